@@ -1,0 +1,1 @@
+"""Solvers, smoothers, bandwidths and random streams: arrays only, and all Numba code."""

@@ -1,0 +1,79 @@
+"""Array types, and the few small operations that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pysiqr._numerics.jit import kernel
+
+Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs lose the width in linear algebra
+Ints = NDArray[np.int64]
+
+
+def frozen(array: Floats) -> Floats:
+    """Return a read-only, C-ordered float64 view, copying only if the layout demands it.
+
+    Kernels take data matrices in this one form, so that each compiles once.
+    """
+    view = np.require(array, np.float64, ["C", "A", "E"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def unit(vector: Floats) -> Floats:
+    """Scale to length one, with the first non-zero entry positive."""
+    scaled = vector / np.abs(vector).max()
+    return scaled * (np.sign(scaled[np.flatnonzero(scaled)[0]]) / np.sqrt(scaled @ scaled))
+
+
+def thin(values: Floats, limit: int = 4096) -> Floats:
+    """Return at most `limit` evenly spaced entries: enough for a scale or a threshold."""
+    return values[:: -(-len(values) // limit)]
+
+
+def middle(values: Floats) -> float:
+    """Return a value near the median, at a fraction of the cost of ``np.median``."""
+    sample = thin(values)
+    return float(np.partition(sample, len(sample) // 2)[len(sample) // 2])
+
+
+def typical_size(values: Floats) -> float:
+    """Return the median absolute value, or the mean one where most values are zero."""
+    return middle(np.abs(thin(values))) or float(np.abs(values).mean())
+
+
+def check_loss(residuals: Floats, tau: float) -> float:
+    """Return the mean of e(τ − 1[e < 0])."""
+    return float(tau * residuals.mean() - np.minimum(residuals, 0.0).mean())
+
+
+def midranks(values: Floats) -> Floats:
+    """Return average ranks divided by n + 1."""
+    _, level, count = np.unique(values, return_inverse=True, return_counts=True)
+    return ((np.cumsum(count) - (count - 1) / 2) / (len(values) + 1))[level]
+
+
+def spread_positions(n: int, size: int) -> Ints:
+    """Pick `size` of `n` rows, one from each equal stretch; the same rows on every call."""
+    if size >= n:
+        return np.arange(n)
+    edges = np.arange(size + 1) * n // size
+    return edges[:-1] + (np.random.default_rng(0).random(size) * np.diff(edges)).astype(np.int64)
+
+
+def project(X: Floats, direction: Floats, centre: Floats | None = None) -> Floats:
+    """Return (X − centre) @ direction. Unlike in BLAS, equal rows give equal results."""
+    out = np.empty(len(X))
+    origin = np.zeros(len(direction)) if centre is None else np.array(centre)
+    _project(frozen(X), np.array(direction), origin, out)
+    return out
+
+
+@kernel
+def _project(X: Floats, direction: Floats, centre: Floats, out: Floats) -> None:
+    for i in range(X.shape[0]):
+        total = 0.0
+        for c in range(X.shape[1]):
+            total += (X[i, c] - centre[c]) * direction[c]
+        out[i] = total

@@ -1,0 +1,136 @@
+"""The direct plug-in bandwidth of Ruppert, Sheather and Wand (1995), with KernSmooth's digits."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats
+
+GRID = 401
+# Second derivatives are averaged without the outer 5% of the grid on each side.
+INTERIOR = slice(20, GRID - 20)
+# Beyond this condition number a local fit is rounding noise, in R as here.
+MAX_CONDITION = 1e13
+
+
+class PlugInFailure(ArithmeticError):
+    """The data do not determine the plug-in bandwidth; the message says why."""
+
+
+def dpill(x: Floats, y: Floats) -> float:
+    """Return the bandwidth for Gaussian local linear regression of y on x.
+
+    Raises
+    ------
+    PlugInFailure
+        On gaps, heavy ties, noise-free data and tiny samples.
+    """
+    cut = len(x) // 100
+    kept = np.argsort(x, kind="stable")[cut : len(x) - cut]
+    x, y = x[kept], y[kept]
+    n, extent = len(x), x[-1] - x[0]
+    if n <= 5 or extent == 0 or np.ptp(y) == 0:
+        raise PlugInFailure("too few distinct values")
+    x = (x - x[0]) / extent
+    y = (y - y.mean()) / y.std()
+    counts, totals = _bin_linearly(x, y)
+    pilot_variance, theta24 = _blocked_quartics(x, y)
+
+    constant = 3 / 8 if theta24 < 0 else 15 / 16
+    h = (constant * pilot_variance / (math.sqrt(math.pi) * abs(theta24) * n)) ** (1 / 7)
+    coefficients, _, _ = _local_polynomials(counts, totals, h, 3, INTERIOR)
+    theta22 = (2 * coefficients[:, 2] / h**2) ** 2 @ counts[INTERIOR] / n
+
+    constant = 4 * (1 / 2 + 2 * math.sqrt(2) - 4 / math.sqrt(3)) / math.sqrt(2 * math.pi)
+    h = (constant * (pilot_variance / (theta22 * n)) ** 2) ** (1 / 9)
+    coefficients, hat, hat_squared = _local_polynomials(counts, totals, h, 1, slice(None))
+    fitted = coefficients[:, 0]
+    variance = (y @ y - fitted @ (2 * totals - fitted * counts)) / (n - (2 * hat - hat_squared) @ counts)
+    if not variance > 0:
+        raise PlugInFailure("no noise is left to estimate")
+    return float(extent * (variance / (2 * math.sqrt(math.pi) * theta22 * n)) ** (1 / 5))
+
+
+def _bin_linearly(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Share each row of x in [0, 1] between its two grid points; return counts and sums of y."""
+    position = x * (GRID - 1)
+    left = np.minimum(position.astype(np.int64), GRID - 2)
+    share = position - left
+
+    def binned(values: Floats | float) -> Floats:
+        return np.add(np.bincount(left, values * (1 - share), GRID), np.bincount(left + 1, values * share, GRID))
+
+    return binned(1.0), binned(y)
+
+
+def _blocked_quartics(x: Floats, y: Floats) -> tuple[float, float]:
+    """Return the noise variance and the mean of m″m⁗, from the blocks that Mallows' Cp prefers."""
+    n = len(x)
+    most = max(min(n // 20, 5), 1)
+    squares, products = np.zeros(most), np.zeros(most)
+    for blocks in range(1, most + 1):
+        edges = [*range(0, n // blocks * blocks, n // blocks), n]
+        for low, high in pairwise(edges):
+            square, product = _quartic(x[low:high], y[low:high])
+            squares[blocks - 1] += square
+            products[blocks - 1] += product
+    if not squares.min() > 1e-24 * n:
+        raise PlugInFailure("no noise is left to estimate")
+    parameters = 5 * np.arange(1, most + 1)
+    best = np.argmin(squares / squares[-1] * (n - 5 * most) + 2 * parameters)
+    if not abs(products[best]) > 0:
+        raise PlugInFailure("heavy ties along the index")
+    return squares[best] / (n - parameters[best]), products[best] / n
+
+
+def _quartic(x: Floats, y: Floats) -> tuple[float, float]:
+    """Return a quartic's residual sum of squares, and its sum of m″m⁗ (NaN if not determined)."""
+    half = (x[-1] - x[0]) / 2 or 1.0
+    z = (x - x[0]) / half - 1
+    powers = np.vander(z, 5, increasing=True)
+    c, _, rank, _ = np.linalg.lstsq(powers, y, rcond=None)
+    residuals = y - powers @ c
+    curvature = 2 * c[2] * len(z) + 6 * c[3] * z.sum() + 12 * c[4] * (z @ z)
+    return residuals @ residuals, 24 * c[4] * curvature / half**6 if rank == 5 else math.nan
+
+
+def _local_polynomials(
+    counts: Floats, totals: Floats, h: float, degree: int, where: slice
+) -> tuple[Floats, Floats, Floats]:
+    """Fit polynomials in (x − grid point)/h, with a Gaussian kernel cut at 4h.
+
+    Returns the coefficients and the diagonals of S and SSᵀ, for the smoother matrix S; all are
+    zero at grid points without data, which carry no weight later.
+    """
+    reach = int(min(4 * h * (GRID - 1), GRID - 1))
+    z = np.arange(-reach, reach + 1) / (h * (GRID - 1))
+    weights = np.exp(-z * z / 2)
+    powers = np.vander(z, 2 * degree + 1, increasing=True) * weights[:, None]
+
+    def windows(values: Floats) -> Floats:
+        padded = np.concatenate([np.zeros(reach), values, np.zeros(reach)])
+        return np.lib.stride_tricks.sliding_window_view(padded, len(z))[where]
+
+    occupied = counts[where] > 0
+    support = windows(np.sign(counts)).sum(axis=1)
+    if support.min() == 0 or support[occupied].min() <= degree:
+        raise PlugInFailure("gaps along the index")
+    hankel = np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
+    local_counts = windows(counts)[occupied]
+    moments = (local_counts @ powers)[:, hankel]
+    try:
+        inverse = np.linalg.inv(moments)
+    except np.linalg.LinAlgError:
+        raise PlugInFailure("gaps along the index") from None
+    if not np.abs(np.einsum("gii,gii->gi", inverse, moments)).max() < MAX_CONDITION:
+        raise PlugInFailure("gaps along the index")
+
+    coefficients = np.zeros((len(occupied), degree + 1))
+    hat, hat_squared = np.zeros((2, len(occupied)))
+    responses = windows(totals)[occupied] @ powers[:, : degree + 1]
+    coefficients[occupied] = np.einsum("gij,gj->gi", inverse, responses)
+    hat[occupied] = inverse[:, 0, 0]
+    squared = (local_counts @ (powers * weights[:, None]))[:, hankel]
+    hat_squared[occupied] = np.einsum("gi,gij,gj->g", inverse[:, 0], squared, inverse[:, 0])
+    return coefficients, hat, hat_squared

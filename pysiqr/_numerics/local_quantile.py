@@ -1,0 +1,207 @@
+"""Exact local linear quantile fits, by a two-parameter simplex over the sorted index.
+
+A fit is the line through two rows. Neighbouring points mostly share that pair, so each fit
+starts from the one before.
+"""
+
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats, Ints, middle, typical_size
+from pysiqr._numerics.jit import kernel, vector_kernel, whole
+from pysiqr._numerics.line_search import crossing
+from pysiqr._numerics.loops import FULL_REACH, batches, bell, span, window
+from pysiqr._numerics.simplex import nudge_sizes
+from pysiqr.exceptions import SolverError
+
+# Among very many tied rows two nudges can coincide, and a fit cycles. Stronger ones then part them.
+_STRENGTHS = (1.0, 37.0, 1370.0)
+_STUCK = "A local quantile fit did not finish. Use a larger bandwidth h."
+
+
+def local_quantiles(
+    u: Floats, y: Floats, tau: float, points: Floats, widths: Floats, reach: float = FULL_REACH
+) -> tuple[Floats, Floats]:
+    """Minimise Σ φ((uᵢ − x)/h) ρ_τ(yᵢ − a − b(uᵢ − x)) at each point x, with its own width h.
+
+    `u` is sorted, and each window of `reach` widths holds two distinct values of it. Sorted
+    points are fastest. Returns the values a and the slopes b.
+    """
+    u, points, widths = np.array(u), np.array(points), np.array(widths)
+    centred = y - middle(y)
+    nudge = nudge_sizes(centred, typical_size(centred))
+    pairs = np.empty((len(points), 2), dtype=np.int64)
+    scratch, rows = np.empty((3, len(u))), np.empty(len(u), dtype=np.int64)
+    for part in batches(len(points), len(u)):
+        for strength in _STRENGTHS:
+            _sweep(u, centred + strength * nudge, tau, points[part], widths[part], reach, pairs[part], scratch, rows)
+            if pairs[part].min() >= 0:
+                break
+        else:
+            raise SolverError(_STUCK)
+    first, second = pairs.T
+    slopes = (y[second] - y[first]) / (u[second] - u[first])
+    nearer = np.where(np.abs(u[first] - points) <= np.abs(u[second] - points), first, second)
+    return y[nearer] + slopes * (points - u[nearer]), slopes
+
+
+@kernel
+def _sweep(
+    u: Floats,
+    y: Floats,
+    tau: float,
+    points: Floats,
+    widths: Floats,
+    reach: float,
+    pairs: Ints,
+    scratch: Floats,
+    rows: Ints,
+) -> None:
+    first, second, slope, turn = whole(-1), whole(-1), 0.0, 1.0
+    for j in range(len(points)):
+        low, high = window(u, points[j], reach * widths[j])
+        if not low <= second < high:
+            second = -1
+        if not low <= first < high:
+            first, second = (second if second >= 0 else (low + high) // 2), -1
+        _weigh(u, points[j], widths[j], low, high, scratch[0])
+        first, second, slope, turn = _best_line(u, y, tau, low, high, first, second, slope, turn, scratch, rows)
+        pairs[j, 0], pairs[j, 1] = first, second
+
+
+@vector_kernel
+def _weigh(u: Floats, point: float, width: float, low: int, high: int, weights: Floats) -> None:
+    inverse = 1 / width
+    for i in span(low, high):
+        weights[i] = bell((u[i] - point) * inverse)
+
+
+def kernel_mass(u: Floats, widths: Floats) -> Floats:
+    """Return Σᵢ exp(−((uᵢ − uⱼ)/widthsⱼ)²/2) for each j, with `u` sorted."""
+    mass = np.empty(len(u))
+    _sum_weights(u, widths, mass)
+    return mass
+
+
+@vector_kernel
+def _sum_weights(u: Floats, widths: Floats, mass: Floats) -> None:
+    for j in range(len(u)):
+        low, high = window(u, u[j], FULL_REACH * widths[j])
+        total, inverse = 0.0, 1 / widths[j]
+        for i in span(low, high):
+            total += bell((u[i] - u[j]) * inverse)
+        mass[j] = total
+
+
+@vector_kernel
+def _best_line(
+    u: Floats,
+    y: Floats,
+    tau: float,
+    low: int,
+    high: int,
+    first: int,
+    second: int,
+    slope: float,
+    turn: float,
+    scratch: Floats,
+    rows: Ints,
+) -> tuple[int, int, float, float]:
+    """Rotate the line about one of its rows until neither rotation lowers the loss.
+
+    It starts through `first` with `slope`, and through `second` too unless that is −1. `turn` is
+    the last change of slope, a guess for the next. ``scratch[0]`` holds the weights. Returns the
+    same four values, with `second` −1 on failure.
+    """
+    weights, step, gain = scratch[0], scratch[1], scratch[2]
+    for _ in range(200):
+        other = second if second >= 0 else first
+        u1, y1, u2 = u[first], y[first], u[other]
+        w1, w2 = weights[first], weights[other]
+        weights[first] = weights[other] = 0.0
+        torque1, torque2, size1, size2 = 0.0, 0.0, 0.0, 0.0
+        for i in span(low, high):
+            d1, d2 = u[i] - u1, u[i] - u2
+            step[i] = (y[i] - y1) - slope * d1
+            force = weights[i] * (tau - 1 if step[i] < 0 else tau)
+            torque1 += force * d1
+            torque2 += force * d2
+            size1 += abs(force * d1)
+            size2 += abs(force * d2)
+        weights[other], weights[first] = w2, w1
+
+        # The row that a rotation leaves behind resists it with its own loss.
+        need1 = abs(torque1) - w2 * abs(u2 - u1) * (1 - tau if (torque1 > 0) == (u2 > u1) else tau)
+        need2 = abs(torque2) - w1 * abs(u2 - u1) * (1 - tau if (torque2 > 0) == (u1 > u2) else tau)
+        falls1, falls2 = need1 > 1e-13 * size1, need2 > 1e-13 * size2
+        if second >= 0 and not falls1 and not falls2:
+            return first, second, slope, turn
+        if second >= 0 and falls2 and (not falls1 or need2 * size1 > need1 * size2):
+            first, other, u1, torque1, need1 = second, first, u2, torque2, need2
+
+        sign = -1.0 if torque1 < 0 else 1.0
+        for i in span(low, high):
+            rate = sign * (u[i] - u1)
+            crosses = ((step[i] < 0) == (rate < 0)) & (rate != 0)
+            step[i] = step[i] / rate if crosses else np.inf
+            gain[i] = weights[i] * abs(rate)
+        step[other] = np.inf
+        second = crossing(step, gain, low, high, max(need1, 1e-300), turn, rows)
+        if second < 0:
+            break
+        turn = max(step[second], turn / 8)
+        slope = (y[second] - y[first]) / (u[second] - u1)
+    return first, -1, slope, turn
+
+
+def refit_resampled(
+    u: Floats, order: Ints, fitted: Floats, residuals: Floats, tau: float, widths: Floats, targets: Ints, draws: Ints
+) -> Floats:
+    """Return the local fit at each sorted position in `targets`, each on a response of its own.
+
+    Response k is the fitted values plus ``residuals[draws[k]]``, in data order. `u`, `fitted` and
+    `widths` are sorted, by `order`.
+    """
+    scratch, rows = np.empty((4, len(u))), np.empty(len(u), dtype=np.int64)
+    level = middle(fitted)
+    nudge = nudge_sizes(fitted - level, float(np.abs(residuals).mean()) + typical_size(fitted - level))
+    values = np.empty(len(targets))
+    for strength in _STRENGTHS:
+        _refit(
+            u, order, fitted - level + strength * nudge, residuals, tau, widths, targets, draws, values, scratch, rows
+        )
+        if not np.isnan(values).any():
+            return values + level
+    raise SolverError(_STUCK)
+
+
+@kernel
+def _refit(
+    u: Floats,
+    order: Ints,
+    base: Floats,
+    residuals: Floats,
+    tau: float,
+    widths: Floats,
+    targets: Ints,
+    draws: Ints,
+    values: Floats,
+    scratch: Floats,
+    rows: Ints,
+) -> None:
+    y = scratch[3]
+    turn = 1.0
+    for k in range(len(targets)):
+        j = targets[k]
+        low, high = window(u, u[j], FULL_REACH * widths[j])
+        for i in span(low, high):
+            y[i] = base[i] + residuals[np.uint64(draws[k, np.uint64(order[i])])]
+        # Start along the fitted curve, through the nearby row that lies closest to it.
+        left, right = window(u, u[j], widths[j])
+        slope = (base[right - 1] - base[left]) / (u[right - 1] - u[left]) if u[right - 1] > u[left] else 0.0
+        first = j
+        for i in range(left, right):
+            if abs(y[i] - base[i]) < abs(y[first] - base[first]):
+                first = i
+        _weigh(u, u[j], widths[j], low, high, scratch[0])
+        first, second, slope, turn = _best_line(u, y, tau, low, high, first, whole(-1), slope, turn, scratch, rows)
+        values[k] = y[first] + slope * (u[j] - u[first]) if second >= 0 else np.nan

@@ -1,0 +1,107 @@
+"""Building blocks of the vectorised inner loops."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.jit import kernel, vector_kernel, whole
+from pysiqr._numerics.work import checkpoint
+
+# Gaussian weights vanish in double precision this many bandwidths away.
+FULL_REACH = 8.5
+# Where R's digits are not at stake, weights below 0.0004 are not worth their time.
+SHORT_REACH = 4.0
+# Rows are transposed this many at a time, to stay in the fastest cache. Not a power of two, whose
+# strides would collide there.
+TILE = 264
+
+
+def batches(count: int, cost: int) -> Iterator[slice]:
+    """Cut `count` items, each visiting `cost` rows, into kernel calls short enough to hear Ctrl-C."""
+    size = 20_000_000 // cost + 1
+    for start in range(0, count, size):
+        checkpoint()
+        yield slice(start, min(start + size, count))
+
+
+@kernel
+def span(low: int, high: int) -> range:
+    """Count with unsigned indices: Numba's check for negative ones blocks vectorisation."""
+    return range(np.uint64(low), np.uint64(high))
+
+
+@vector_kernel
+def bell(z: float) -> float:
+    """Return exp(−z²/2) for |z| ≤ FULL_REACH, with absolute error below 1e-13.
+
+    A Taylor polynomial raised to the 128th power vectorises; the library's exp does not.
+    """
+    x = z * z * (-1 / 256)
+    e = 1 / 720 + x * (1 / 5040 + x * (1 / 40320))
+    e = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * e)))))
+    for _ in range(7):
+        e *= e
+    return e
+
+
+@kernel
+def window(u: Floats, centre: float, radius: float) -> tuple[int, int]:
+    """Return the slice of the sorted `u` that lies within `radius` of `centre`."""
+    low, high = whole(0), whole(0)
+    stride = 1
+    while stride < len(u):
+        stride *= 2
+    while stride:
+        if low + stride <= len(u) and u[low + stride - 1] < centre - radius:
+            low += stride
+        if high + stride <= len(u) and u[high + stride - 1] <= centre + radius:
+            high += stride
+        stride //= 2
+    return low, high
+
+
+@vector_kernel
+def add_gram(tile: Floats, width: int, gram: Floats) -> None:
+    """Add tile[:, :width] @ tile[:, :width].T to the lower triangle of `gram`."""
+    for a in range(gram.shape[0]):
+        for b in range(a + 1):
+            total = 0.0
+            for t in range(width):
+                total += tile[a, t] * tile[b, t]
+            gram[a, b] += total
+
+
+def mirror(lower: Floats) -> Floats:
+    """Complete a symmetric matrix from its lower triangle."""
+    return lower + np.tril(lower, -1).T
+
+
+def neighbour_distances(places: Floats, counts: Floats, points: Floats, k: int) -> tuple[Floats, Floats]:
+    """Return each point's distance to its k-th nearest row, and to its second nearest place.
+
+    `places` holds two or more sorted, distinct values, with ``counts[i]`` rows at ``places[i]``.
+    """
+    out = np.empty((2, len(points)))
+    _walk_outwards(np.array(places), np.array(counts, dtype=np.float64), np.array(points), k, out)
+    return out[0], out[1]
+
+
+@kernel
+def _walk_outwards(places: Floats, counts: Floats, points: Floats, k: int, out: Floats) -> None:
+    for j in range(len(points)):
+        right = window(places, points[j], 0.0)[0]
+        left, rows = right - 1, 0.0
+        out[0, j] = 0.0
+        for visited in range(len(places)):
+            if rows >= k and visited >= 2:
+                break
+            if right == len(places) or (left >= 0 and points[j] - places[left] < places[right] - points[j]):
+                place, left = left, left - 1
+            else:
+                place, right = right, right + 1
+            if rows < k:
+                out[0, j] = abs(places[place] - points[j])
+            if visited == 1:
+                out[1, j] = abs(places[place] - points[j])
+            rows += counts[place]

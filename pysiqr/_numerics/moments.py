@@ -1,0 +1,95 @@
+"""Means, cross-products and ranges that add up over blocks, and the whitening built on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats, frozen
+from pysiqr._numerics.jit import vector_kernel
+from pysiqr._numerics.loops import TILE, add_gram, mirror
+
+# An eigenvalue of the correlation matrix below this is rounding error: the columns are dependent.
+SINGULAR = 1e-13
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Summaries of the columns of X followed by y. A NaN or Inf shows in its column's mean."""
+
+    n: int
+    mean: Floats
+    scatter: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, X: Floats, y: Floats) -> Moments:
+        """Summarise one block, which may be empty."""
+        n, q = len(y), X.shape[1] + 1
+        sums, gram = np.zeros((3, q)), np.zeros((q, q))
+        sums[1], sums[2] = np.inf, -np.inf
+        if n == 0:
+            return cls(0, sums[0], gram, sums[1], sums[2])
+        with np.errstate(all="ignore"):
+            origin = np.append(X[:TILE].mean(axis=0), y[:TILE].mean())  # spares the sums a large offset
+            _accumulate(frozen(X), frozen(y), origin, np.empty((q, TILE)), sums, gram)
+            shift = sums[0] / n
+            return cls(n, origin + shift, mirror(gram) - n * np.outer(shift, shift), sums[1], sums[2])
+
+    def __add__(self, other: Moments) -> Moments:
+        if self.n == 0 or other.n == 0:
+            return self if self.n else other
+        n = self.n + other.n
+        with np.errstate(all="ignore"):
+            gap = other.mean - self.mean
+            scatter = self.scatter + other.scatter + np.outer(gap, gap) * (self.n * other.n / n)
+            mean = self.mean + gap * (other.n / n)
+        return Moments(n, mean, scatter, np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+    @property
+    def sd(self) -> Floats:
+        """Standard deviations, with divisor n − 1."""
+        return np.sqrt(np.maximum(np.diag(self.scatter), 0.0) / (self.n - 1))
+
+    def principal_axes(self) -> tuple[Floats, Floats]:
+        """Return the eigenvalues, ascending, and eigenvectors of X's correlation matrix."""
+        varies = (self.high > self.low)[:-1]
+        scale = np.divide(1.0, self.sd[:-1], out=np.zeros(len(varies)), where=varies)
+        values, vectors = np.linalg.eigh(self.scatter[:-1, :-1] / (self.n - 1) * np.outer(scale, scale))
+        return values, vectors
+
+    def whitening(self) -> Floats:
+        """Return W such that (X − mean) @ W has unit covariance, whatever the columns' units.
+
+        If the columns are dependent, W has one column for each direction in which X varies.
+        """
+        values, vectors = self.principal_axes()
+        kept = values > SINGULAR
+        root = vectors[:, kept] / np.sqrt(values[kept])
+        if kept.all():
+            root = root @ vectors.T  # the symmetric root is unique, unlike the eigenvectors
+        return root / np.where(self.high > self.low, self.sd, np.inf)[:-1, None]
+
+
+@vector_kernel
+def _accumulate(X: Floats, y: Floats, origin: Floats, tile: Floats, sums: Floats, gram: Floats) -> None:
+    n, p = X.shape
+    for start in range(0, n, TILE):
+        width = min(TILE, n - start)
+        for t in range(width):
+            i = np.uint64(start + t)
+            for c in range(p + 1):
+                value = X[i, c] if c < p else y[i]
+                tile[c, t] = value - origin[c]
+                if value < sums[1, c]:
+                    sums[1, c] = value
+                if value > sums[2, c]:
+                    sums[2, c] = value
+        for c in range(p + 1):
+            total = 0.0
+            for t in range(width):
+                total += tile[c, t]
+            sums[0, c] += total
+        add_gram(tile, width, gram)

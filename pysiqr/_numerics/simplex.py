@@ -1,0 +1,170 @@
+"""The dense simplex method for quantile regression (after Barrodale and Roberts 1973).
+
+It is the last stage of every linear solve, on the few rows that screening leaves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.jit import vector_kernel, whole
+from pysiqr._numerics.line_search import crossing
+from pysiqr._numerics.work import checkpoint
+from pysiqr.exceptions import SolverError
+
+# Ties make vertices degenerate, where a simplex can stop early or cycle. Responses are moved by
+# this share of their spread to choose the basis; the coefficients then come from the true ones.
+NUDGE = 1e-11
+
+_OPTIMAL, _UNBOUNDED, _PAUSED = range(3)
+_FIRST_NUDGES = np.random.default_rng(1).uniform(-1, 1, 1 << 16)
+
+
+def nudges(n: int) -> Floats:
+    """Return n fixed, patternless numbers in (−1, 1)."""
+    if n <= len(_FIRST_NUDGES):
+        return _FIRST_NUDGES[:n]
+    return np.random.default_rng(1).uniform(-1, 1, n)
+
+
+def nudge_sizes(response: Floats, scale: float) -> Floats:
+    """Return a nudge for each entry of a centred response, large enough to survive its rounding."""
+    return NUDGE * ((scale or 1.0) + np.abs(response)) * nudges(len(response))
+
+
+@dataclass(frozen=True)
+class Vertex:
+    """A solution, the rows that it interpolates, and the map from their responses to it."""
+
+    coefficients: Floats
+    basis: Ints
+    inverse: Floats
+
+
+def solve_vertex(columns: Floats, response: Floats, tau: float | Floats, pull: Floats) -> Vertex | None:
+    """Minimise Σ ρ_τ(response − θ @ columns) − pull @ θ; return None if that is unbounded.
+
+    `columns` has shape (p, m), with any weights multiplied in. `pull` stands for rows whose signs
+    are taken as known. θ is zero in directions that the rows do not determine.
+    """
+    p, m = columns.shape
+    size = np.sqrt(np.einsum("ij,ij->i", columns, columns))
+    size[size == 0] = 1.0
+    _, singular, axes = np.linalg.svd(np.linalg.qr(columns.T / size, mode="r")) if m else (0, size[:0], np.eye(p))
+    rank = int(np.sum(singular > 1e-13 * singular.max(initial=0.0)))
+    if np.abs(axes[rank:] @ (pull / size)).max(initial=0.0) > 1e-9 * np.abs(pull / size).max():
+        return None
+    # Orthonormal columns make tolerances and edge lengths free of units.
+    to_raw = (axes[:rank] / size).T / singular[:rank]
+    design = to_raw.T @ columns
+    # ρ_τ(e) = |e|/2 + (τ − ½)e, so the kernel needs no τ.
+    tilt = pull @ to_raw + design @ np.full(m, tau - 0.5)
+
+    residuals = np.array(response)
+    basis = np.full(rank, -1)
+    edges = np.eye(rank)
+    pivots_per_call = 10**8 // (m * rank + 1) + 1  # a tenth of a second, so Ctrl-C is heard
+    scratch, rows = np.empty((3, m)), np.empty(m, dtype=np.int64)
+    for _ in range(1 + (2000 + 200 * rank) // pivots_per_call):
+        checkpoint()
+        budget = min(pivots_per_call, 2000 + 200 * rank)
+        status = _pivot(design, residuals, tilt, basis, edges, np.empty((2, rank)), scratch, rows, budget)
+        if status == _UNBOUNDED:
+            return None
+        if status == _OPTIMAL:
+            square = np.eye(rank)
+            used = basis >= 0
+            square[used] = design[:, basis[used]].T
+            inverse = to_raw @ np.linalg.inv(square)[:, used]
+            return Vertex(inverse @ response[basis[used]], basis[used], inverse)
+    raise SolverError("The simplex did not finish. Remove nearly dependent columns, or rescale extreme values.")
+
+
+@vector_kernel
+def _pivot(
+    design: Floats,
+    residuals: Floats,
+    tilt: Floats,
+    basis: Ints,
+    edges: Floats,
+    vectors: Floats,
+    scratch: Floats,
+    rows: Ints,
+    budget: int,
+) -> int:
+    """Minimise Σ|e|/2 − tilt @ θ, updating `residuals`, `basis` and `edges` in place.
+
+    Moving along ``edges[k]`` lowers the residual of ``basis[k]`` at rate one and keeps the other
+    basis rows at zero. A basis entry of −1 is a free coordinate, not yet replaced by a row.
+    """
+    p, m = design.shape
+    gradient, entering_row = vectors[0], vectors[1]
+    rate, step, gain = scratch[0], scratch[1], scratch[2]
+    noise = 1e-14 * np.sqrt(m * p)
+    guess = 0.0
+    for _ in range(budget):
+        for i in range(m):
+            rate[i] = -0.5 if residuals[i] < 0 else 0.5
+        for row in basis:
+            if row >= 0:
+                rate[row] = 0.0
+        for c in range(p):
+            total = tilt[c]
+            for i in range(m):
+                total += design[c, i] * rate[i]
+            gradient[c] = total
+
+        leaving, steepest, need, sign, length = -1, noise, 0.0, 1.0, 1.0
+        for k in range(p):
+            slope, square = 0.0, 0.0
+            for c in range(p):
+                slope += gradient[c] * edges[k, c]
+                square += edges[k, c] * edges[k, c]
+            descent = abs(slope) - (0.5 if basis[k] >= 0 else 0.0)
+            # A free coordinate leaves even on a flat edge, so that the answer is a vertex.
+            score = descent / np.sqrt(square) + (2 * noise if basis[k] < 0 else 0.0)
+            if score > steepest:
+                leaving, steepest, need, length = k, score, max(descent, 1e-300), np.sqrt(square)
+                sign = -1.0 if slope < 0 else 1.0
+        if leaving < 0:
+            return _OPTIMAL
+
+        for i in range(m):
+            rate[i] = 0.0
+        for c in range(p):
+            along = sign * edges[leaving, c]
+            for i in range(m):
+                rate[i] += along * design[c, i]
+        for row in basis:
+            if row >= 0:
+                rate[row] = 0.0
+        for i in range(m):
+            crosses = ((residuals[i] < 0) == (rate[i] < 0)) & (abs(rate[i]) > 1e-14 * length)
+            step[i] = residuals[i] / rate[i] if crosses else np.inf
+            gain[i] = abs(rate[i])
+        entering = crossing(step, gain, whole(0), m, need, guess / length if guess else 1.0, rows)
+        if entering < 0:
+            return _UNBOUNDED
+
+        distance = step[entering]
+        guess = distance * length
+        for i in range(m):
+            residuals[i] -= distance * rate[i]
+        if basis[leaving] >= 0:
+            residuals[basis[leaving]] = -sign * max(distance, 1e-300)
+        residuals[entering] = 0.0
+        basis[leaving] = entering
+
+        for k in range(p):
+            total = 0.0
+            for c in range(p):
+                total += design[c, entering] * edges[k, c]
+            entering_row[k] = total
+        for c in range(p):
+            edges[leaving, c] /= entering_row[leaving]
+        for k in range(p):
+            if k != leaving:
+                for c in range(p):
+                    edges[k, c] -= entering_row[k] * edges[leaving, c]
+    return _PAUSED

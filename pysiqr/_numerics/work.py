@@ -1,0 +1,86 @@
+"""Running long work: threads, interruption and the progress bar."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+QUIET_SECONDS = 2.0
+
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+_bar_after: ContextVar[float | None] = ContextVar("bar_after", default=None)
+
+
+def checkpoint() -> None:
+    """End a worker thread whose caller has given up. Only the main thread sees Ctrl-C itself."""
+    stop = _stop.get()
+    if stop is not None and stop.is_set():
+        raise KeyboardInterrupt
+
+
+def _someone_is_watching() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def _setting_bar(after: float | None) -> Iterator[None]:
+    token = _bar_after.set(after)
+    try:
+        yield
+    finally:
+        _bar_after.reset(token)
+
+
+@contextmanager
+def reporting(progress: bool | None) -> Iterator[None]:
+    """Let loops in this block draw a bar once it has run for QUIET_SECONDS."""
+    wanted = _someone_is_watching() if progress is None else progress
+    with _setting_bar(time.monotonic() + QUIET_SECONDS if wanted else None):
+        yield
+
+
+def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+    """Yield `items`, with a checkpoint before each and a progress bar when one is due."""
+    bar_after = _bar_after.get()
+    bar = None
+    try:
+        for done, item in enumerate(items):
+            checkpoint()
+            if bar is None and bar_after is not None and time.monotonic() > bar_after:
+                from tqdm import tqdm
+
+                bar = tqdm(total=total, initial=done, desc=label, leave=False)
+            yield item
+            if bar is not None:
+                bar.update()
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int, label: str) -> Iterator[R]:
+    """Yield ``function(item)`` in order, computed by up to `n_jobs` threads."""
+    if len(items) == 1:
+        yield function(items[0])
+    elif n_jobs == 1:
+        for item in track(items, len(items), label):
+            with _setting_bar(None):  # one bar at a time
+                result = function(item)
+            yield result
+    else:
+        stop = threading.Event()
+        with ThreadPoolExecutor(n_jobs, initializer=_stop.set, initargs=(stop,)) as pool:
+            try:
+                yield from track(pool.map(function, items), len(items), label)
+            finally:
+                stop.set()
+                pool.shutdown(cancel_futures=True)

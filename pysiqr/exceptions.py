@@ -1,0 +1,65 @@
+"""Named errors and warnings.
+
+Bad input raises a plain ``ValueError`` or ``TypeError``. A fit that is possible but doubtful
+is returned with one of the warnings below, which ``fit.warnings`` also keeps.
+"""
+
+
+class SolverError(RuntimeError):
+    """An exact quantile solver could not reach the optimum."""
+
+
+class NotAvailableError(ValueError, AttributeError):
+    """The fit does not hold what was asked for; the message says how to get it."""
+
+
+class PysiqrWarning(UserWarning):
+    """Base class of every warning in this package."""
+
+
+class ConvergenceWarning(PysiqrWarning):
+    """The iteration limit was reached."""
+
+
+class BandwidthWarning(PysiqrWarning):
+    """The plug-in bandwidth failed, and a cross-validated one took its place."""
+
+
+class SparseDataWarning(PysiqrWarning):
+    """Some rows lie so far from the rest, along the index, that their windows were widened."""
+
+
+class UnitsWarning(PysiqrWarning):
+    """The units of y make the weights of ``siqr(method="r")`` degenerate."""
+
+
+class CollinearityWarning(PysiqrWarning):
+    """Some columns are nearly dependent."""
+
+
+class OutlierWarning(PysiqrWarning):
+    """A few extreme values can steer the fit."""
+
+
+class ExtremeQuantileWarning(PysiqrWarning):
+    """Fewer than five rows are expected beyond the quantile."""
+
+
+class ExtrapolationWarning(PysiqrWarning):
+    """Some index values lie beyond the training data, where the link is held at its end value."""
+
+
+class DirectionWarning(PysiqrWarning):
+    """Another direction fits much better: the start or first stage does not suit this link."""
+
+
+class WeakIndexWarning(PysiqrWarning):
+    """The index explains next to nothing, so its direction is mostly noise."""
+
+
+class StandardErrorWarning(PysiqrWarning):
+    """The standard errors may be too small, or some bootstrap replicates were lost."""
+
+
+class ScalingWarning(PysiqrWarning):
+    """The first coefficient is too near zero to divide by."""
