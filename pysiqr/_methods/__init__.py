@@ -1,0 +1,1 @@
+"""The estimation algorithms: arrays in, dataclasses out."""

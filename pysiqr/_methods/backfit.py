@@ -1,0 +1,144 @@
+"""Wu, Yu and Yu's (2010) iteration: as R's siqr package runs it, and as it was published.
+
+The two differ in the weights of the step over all pairs, and in when the bandwidth is chosen.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pysiqr._methods import diagnostics
+from pysiqr._methods.bandwidth import DIRECTION_FACTOR, plug_in_bandwidth
+from pysiqr._methods.descent import refit_profile
+from pysiqr._methods.estimate import Doubts, Estimate
+from pysiqr._methods.losses import QuantileLoss
+from pysiqr._methods.rows import Rows
+from pysiqr._methods.starts import StartSearch
+from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.linear_quantile import regress_quantile
+from pysiqr._numerics.links import LocalCurve, distinct_places, local_curve
+from pysiqr._numerics.local_quantile import kernel_mass
+from pysiqr._numerics.loops import neighbour_distances
+from pysiqr._numerics.pair_step import PairSolver
+from pysiqr._numerics.work import track
+from pysiqr.exceptions import UnitsWarning
+
+MAX_ROWS = 20_000
+_QUANTREG_TOLERANCE = np.finfo(np.float64).eps ** (2 / 3)
+
+
+@dataclass(frozen=True)
+class _Path:
+    beta: Floats
+    theta: Floats
+    iterations: int
+    settled: bool
+    neighbours: float
+    doubts: Doubts
+
+
+def fit_backfit(
+    rows: Rows, tau: float, start: Floats | None, h: float | None, maxiter: int, tol: float, as_published: bool
+) -> Estimate:
+    """Fit ``siqr(method="r")``, or with `as_published` ``method="paper"``."""
+    X, y = rows.X, rows.y
+    beta = unit(_linear_start(rows, tau) if start is None else start)
+    doubts: Doubts = ()
+    if h is None and not as_published:
+        h, doubts = plug_in_bandwidth(project(X, beta), y, tau)
+    path = _iterate(X, y, tau, beta, h, maxiter, tol, as_published)
+    u = project(X, path.beta)
+    if h is None:
+        h, doubts = plug_in_bandwidth(u, y, tau)
+    link = local_curve(u, y, tau, h)
+
+    # R reports failure whenever the last permitted iteration ran, even if it settled.
+    converged = path.settled if as_published else path.iterations < maxiter
+    doubts = (doubts or path.doubts) + diagnostics.sparse_rows(link)
+    doubts += diagnostics.convergence(converged, path.iterations, 'Raise maxiter, or use method="profile".')
+    doubts += () if as_published or len(beta) == 1 else _degenerate_weights(path.neighbours, link)
+    doubts += diagnostics.wrong_direction(rows, path.beta, tau, "The iteration ended in a poor direction")
+    doubts += diagnostics.weak_quantile_index(link.knots, link.y, link.values, tau, h, len(beta))
+    return Estimate(
+        beta=path.beta,
+        link=link,
+        h=h,
+        iterations=path.iterations,
+        converged=converged,
+        smoother=partial(local_curve, tau=tau, h=h),
+        refit=partial(_refit, rows, tau, path.beta, h, maxiter, tol, as_published),
+        doubts=doubts,
+        coefficients=path.theta,
+    )
+
+
+def _linear_start(rows: Rows, tau: float) -> Floats:
+    slopes = regress_quantile(rows.X, rows.y, tau)[1:]
+    if not slopes.any():  # heavily tied y: R divides by zero here
+        return rows.whitening @ StartSearch(rows).best().direction
+    slopes[0] = abs(slopes[0])
+    return slopes
+
+
+def _iterate(
+    X: Floats, y: Floats, tau: float, beta: Floats, h: float | None, maxiter: int, tol: float, as_published: bool
+) -> _Path:
+    centred = X - X.mean(axis=0)
+    solver = PairSolver(len(y), len(beta), tau)
+    doubts: Doubts = ()
+    for iteration in track(range(1, maxiter + 1), maxiter, "iterations"):  # noqa: B007 (read after the loop)
+        u = project(X, beta)
+        bandwidth, fallback = plug_in_bandwidth(u, y, tau) if h is None else (h, ())
+        doubts = doubts or fallback
+        link = local_curve(u, y, tau, bandwidth)
+        if as_published:
+            slopes, widths, weights = link.slopes, link.widths, 1 / kernel_mass(link.knots, link.widths)
+        else:
+            slopes, weights = _slopes_as_in_r(link), np.ones(len(y))
+            widths = bandwidth / np.maximum(np.abs(slopes), 1e-100)
+        step = solver.solve(centred[link.order], link.y, link.knots, link.values, slopes, widths, weights)
+        theta = beta + step.change
+        # A step to θ = 0, possible on tied y, points nowhere.
+        vanished = np.ptp(centred @ theta) <= 1e-9 * np.ptp(u)
+        previous, beta = beta, beta if vanished else unit(theta)
+        settled = bool(np.sum((beta - previous) ** 2) <= tol)
+        if settled:
+            break
+    return _Path(beta, theta, iteration, settled, step.neighbours, doubts)
+
+
+def _slopes_as_in_r(link: LocalCurve) -> Floats:
+    """Zero the slope of a row whose neighbours all weigh less than quantreg's pivot tolerance."""
+    _, gap = neighbour_distances(*distinct_places(link.knots), link.knots, 0)
+    z = gap / link.h
+    unseen = (z > 5) & (gap * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) < _QUANTREG_TOLERANCE)
+    return np.where(unseen, 0.0, link.slopes)
+
+
+def _degenerate_weights(neighbours: float, link: LocalCurve) -> Doubts:
+    """Warn when R's weights φ(bⱼ(uᵢ − uⱼ)/h) leave a row next to no neighbours, or do not localise."""
+    steepness = np.median(np.abs(link.slopes))
+    if neighbours < 0.5 and steepness > 10:
+        problem = "large against the index that almost every pair of rows has no weight"
+    elif neighbours > 0.98 * (len(link.knots) - 1) and 0 < steepness < 0.05:
+        problem = "small against the index that all pairs of rows weigh the same"
+    else:
+        return ()
+    message = f'R\'s algorithm depends on units, and y is so {problem}. Rescale y, or use method="profile".'
+    return (UnitsWarning(message),)
+
+
+def _refit(
+    rows: Rows, tau: float, beta: Floats, h: float, maxiter: int, tol: float, as_published: bool, X: Floats, y: Floats
+) -> tuple[Floats, bool]:
+    """Fit a resample, from a start that has already moved with it.
+
+    These uncentred steps stall near where they start: from β itself, the spread of the replicates
+    was as little as a third of the true one. From the linear start, some land in another basin.
+    """
+    direction = rows.direction_of(beta)
+    step_h = DIRECTION_FACTOR * h * rows.stretch(direction)
+    start, _ = refit_profile(rows, direction, QuantileLoss(tau), step_h, 10, X, y)
+    path = _iterate(X, y, tau, unit(start), h, maxiter, tol, as_published)
+    return path.beta, path.settled

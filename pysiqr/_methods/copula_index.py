@@ -1,0 +1,101 @@
+"""Yang and Jiang's non-iterative direction: smooth a copula's quantiles along the index."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pysiqr._methods.composite import optimal_weights
+from pysiqr._methods.rows import Rows, tangent_basis
+from pysiqr._numerics.arrays import Floats, typical_size
+from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
+from pysiqr._numerics.gauss_transform import GaussTransform
+from pysiqr._numerics.linear_quantile import regress_quantile
+from pysiqr._numerics.work import checkpoint
+
+# The check loss is rounded within these shares of the noise of its kink, one after the other, so
+# that the optimiser settles. The last costs about 1e-5 of the minimum.
+_ROUNDING = (0.3, 0.01)
+
+
+@dataclass(frozen=True)
+class CopulaDirection:
+    """The minimiser of (2.4), the weights that it used, and the minimum."""
+
+    direction: Floats
+    weights: Floats
+    objective: float
+    iterations: int
+    converged: bool
+
+
+class SmoothedQuantiles:
+    """The objective (2.4) as a function of the whitened direction."""
+
+    def __init__(self, Z: Floats, y: Floats, quantiles: Floats, levels: Floats) -> None:
+        self.Z, self.levels = Z, levels
+        self.h = len(y) ** (-1 / 3)
+        centre = np.median(y)
+        self.y = y - centre
+        self._columns = np.column_stack([quantiles - centre, np.ones(len(y))])
+
+    def residuals(self, direction: Floats) -> Floats:
+        """Return yᵢ − Ĥₖ(uᵢ), with Ĥ the Nadaraya–Watson smoother (2.3)."""
+        sums, _ = GaussTransform(self.Z @ direction, self.h).sums(self._columns)
+        return self.y[:, None] - sums[:, :-1] / sums[:, -1:]
+
+    def objective(self, direction: Floats, weights: Floats, rounding: float = 0.0) -> tuple[float, Floats]:
+        """Return the objective, with |r| replaced by Huber's function, and its gradient."""
+        transform = GaussTransform(self.Z @ direction, self.h)
+        sums, slopes = transform.sums(self._columns)
+        mass = sums[:, -1:]
+        smooth = sums[:, :-1] / mass
+        residuals = self.y[:, None] - smooth
+        sign = np.clip(residuals / rounding, -1, 1) if rounding else np.sign(residuals)
+        score = (sign / 2 + (self.levels - 0.5)) * weights
+        value = np.sum(score * residuals) - rounding / 4 * np.sum(sign**2 @ weights)
+        # A row's index moves its own fit, and through its kernel weight its neighbours' fits.
+        adjoint = np.column_stack([score, -np.sum(score * smooth, axis=1)]) / mass
+        pull = np.sum(adjoint * slopes + self._columns * transform.sums(adjoint)[1], axis=1)
+        return float(value) / len(pull), -(pull @ self.Z) / len(pull)
+
+    def minimise(self, start: Floats, weights: Floats, roundings: tuple[float, ...]) -> tuple[Floats, int, bool]:
+        """Return the nearest minimiser, the optimiser's iterations, and whether it settled."""
+        noise = typical_size(self.residuals(start)[:, len(weights) // 2]) or 1.0
+        basis = tangent_basis(start)
+        if basis.shape[1] == 0:
+            return start, 1, True
+
+        def scaled(delta: Floats, rounding: float) -> tuple[float, Floats]:
+            checkpoint()
+            moved = start + basis @ delta
+            length = np.linalg.norm(moved)
+            value, gradient = self.objective(moved / length, weights, rounding * noise)
+            gradient -= moved * (gradient @ moved) / length**2
+            return value / noise, gradient @ basis / (length * noise)
+
+        delta, iterations = np.zeros(basis.shape[1]), 0
+        for rounding in roundings:
+            options = {"gtol": 1e-7 if rounding == _ROUNDING[-1] else 1e-5, "hess_inv0": 0.2 * np.eye(len(delta))}
+            result = minimize(scaled, delta, (rounding,), "BFGS", jac=True, options=options)
+            delta, iterations = result.x, iterations + result.nit
+        moved = start + basis @ delta
+        # Status 2 is a line search that rounding error stopped: the minimum, as near as it can be told.
+        return moved / np.linalg.norm(moved), iterations, result.status in (0, 2)
+
+
+def copula_direction(rows: Rows, levels: Floats, copula: str, weights: Floats | None) -> CopulaDirection:
+    """Minimise (2.4) with the given weights; without them, first with equal ones to estimate them."""
+    X, y, Z = rows.X, rows.y, rows.whitened()
+    quantiles = gaussian_quantiles(X, y, levels) if copula == "gaussian" else dvine_quantiles(X, y, levels)[0]
+    problem = SmoothedQuantiles(Z, y, quantiles, levels)
+    slopes = regress_quantile(X, y, 0.5)[1:]
+    start = rows.direction_of(slopes) if slopes.any() else (y - y.mean()) @ Z + 1e-12 * y.std()
+    direction, first_iterations = start / np.linalg.norm(start), 0
+    if weights is None:
+        equal = np.full(len(levels), 1 / len(levels))
+        direction, first_iterations, _ = problem.minimise(direction, equal, _ROUNDING[:1])
+        weights = optimal_weights(problem.residuals(direction).mean(axis=1), levels)
+    direction, iterations, converged = problem.minimise(direction, weights, _ROUNDING)
+    objective = problem.objective(direction, weights)[0]
+    return CopulaDirection(direction, weights, objective, first_iterations + iterations, converged)

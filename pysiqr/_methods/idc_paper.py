@@ -1,0 +1,125 @@
+"""Jiang and Peng's (2023) algorithm, as published. γ is the direction with first entry 1."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pysiqr._methods import diagnostics
+from pysiqr._methods.estimate import Estimate
+from pysiqr._methods.rows import Rows, tangent_basis
+from pysiqr._methods.starts import StartSearch
+from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.epanechnikov import ichimura_objective, local_linear
+from pysiqr._numerics.links import Curve, knots_and_widths
+from pysiqr._numerics.smoother import Bins
+from pysiqr._numerics.work import checkpoint, track
+
+MAX_ROWS = 200_000
+DEFAULT_BLOCK_ROWS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperEstimate(Estimate):
+    """An estimate with the bandwidths of the updates, along the index Xγ."""
+
+    h1: float
+    h2: float
+
+
+def fit_idc_paper(rows: Rows, n_blocks: int | None, start: Floats | None, h: float | None) -> PaperEstimate:
+    """Start on the first block, then apply update (6) Q times. `h` is ĥ, along Xβ."""
+    X, y = rows.X, rows.y
+    n = len(y)
+    n_blocks = n_blocks or max(n // max(DEFAULT_BLOCK_ROWS, 10 * X.shape[1]), 1)
+    block = n // n_blocks
+    first = Rows.of(X[:block], y[:block])
+    if first.whitening.shape[1] == 0 or np.ptp(first.y) == 0:
+        raise ValueError(
+            'The first block is constant, so it gives no start. Shuffle the rows, or use method="profile".'
+        )
+    converged, start_h = True, h
+    if start is None or start_h is None:
+        start, block_h, converged = ichimura(first, start)
+        start_h = h or block_h * (block / n) ** 0.2
+    if abs(start[0]) * X[:, 0].std() <= 1e-8 * project(X, start).std():
+        raise ValueError(
+            'The start\'s first coefficient is zero, but method="paper" fixes it at 1. Put another column first.'
+        )
+    gamma = start / start[0]
+    pilot_h = start_h * float(np.linalg.norm(gamma))
+    h1, h2 = pilot_h * n**-0.05 / math.log(n), pilot_h * n**-0.05 * math.log(n) ** 2
+    rounds = math.ceil(1 + math.log2(math.log(n) / math.log(block)))
+    for _ in track(range(rounds), rounds, "rounds"):
+        gamma = update(X, y, gamma, h1, h2)
+
+    beta, h = unit(gamma), h or pilot_h / float(np.linalg.norm(gamma))
+    u = project(X, beta)
+    link = _link(u, y, h)
+    explained = 1 - np.mean((y - link.value(u)) ** 2) / y.var()
+    doubts = diagnostics.convergence(converged, rounds, 'The start did not settle. Use method="profile".')
+    doubts += diagnostics.wrong_direction(rows, beta, 0.5, "The published update did not reach the optimum", "idc_ls")
+    doubts += diagnostics.weak_index(explained, 1.3 * (len(beta) + np.ptp(u) / h), n)
+    return PaperEstimate(
+        beta=beta,
+        link=link,
+        h=h,
+        iterations=rounds,
+        converged=converged,
+        smoother=partial(_link, h=h),
+        refit=partial(_refit, n_blocks),
+        doubts=doubts,
+        h1=h1,
+        h2=h2,
+    )
+
+
+def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
+    """Apply equation (6) once. The blocks' sums add up to the full data's, so none is needed."""
+    u = project(X, gamma)
+    slopes = local_linear(u, y, u, h2)[1]
+    design = X[:, 1:] * np.where(np.abs(slopes) * u.std() > 1e-10 * y.std(), slopes, 0.0)[:, None]  # not rounding
+    size = np.linalg.norm(design, axis=0)
+    size[size == 0] = 1.0
+    change = np.linalg.lstsq(design / size, y - local_linear(u, y, u, h1)[0], rcond=None)[0] / size
+    return gamma + np.append(0.0, change)
+
+
+def ichimura(rows: Rows, start: Floats | None) -> tuple[Floats, float, bool]:
+    """Minimise Ichimura's (1993) objective over the bandwidth and, without `start`, the direction."""
+    from scipy.optimize import minimize
+
+    origin = StartSearch(rows, robust=False).best().direction if start is None else rows.direction_of(start)
+    basis = tangent_basis(origin)[:, : None if start is None else 0]
+    y = (rows.y - rows.y.mean()) / rows.y.std()
+    # An Epanechnikov window of half-width √5·h has the variance of a Gaussian one of width h.
+    first_h = np.sqrt(5) * Bins.of(rows.index(origin), y)[0].cross_validate()[0]
+
+    def unpack(parameters: Floats) -> tuple[Floats, float]:
+        direction = origin + basis @ parameters[1:]
+        return direction / np.linalg.norm(direction), float(first_h * np.exp(np.clip(parameters[0], -4, 2)))
+
+    def objective(parameters: Floats) -> float:
+        checkpoint()
+        direction, h = unpack(parameters)
+        return ichimura_objective(rows.index(direction), y, h)
+
+    # The objective has kinks wherever a row enters a window, so no gradient method settles on it.
+    steps = np.diag(np.append(-0.4, np.full(basis.shape[1], 0.03)))
+    simplex = np.vstack([np.zeros(len(steps)), steps])
+    options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-6, "maxfev": 400 * len(steps)}
+    result = minimize(objective, simplex[0], method="Nelder-Mead", options=options)
+    direction, h = unpack(result.x)
+    return rows.whitening @ direction if start is None else start, h / rows.stretch(direction), bool(result.success)
+
+
+def _link(u: Floats, y: Floats, h: float) -> Curve:
+    knots, _ = knots_and_widths(np.sort(u), h / 10, 0)
+    # A slope needs a wider window than a value does, though not h₂, which spans the whole index.
+    return Curve(knots, local_linear(u, y, knots, h)[0], local_linear(u, y, knots, 2.5 * h)[1])
+
+
+def _refit(n_blocks: int, X: Floats, y: Floats) -> tuple[Floats, bool]:
+    estimate = fit_idc_paper(Rows.of(X, y), n_blocks, None, None)
+    return estimate.beta, estimate.converged

@@ -1,0 +1,147 @@
+"""``idc_ls(method="profile")``: centred least squares steps, from sums that add up over blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from pysiqr._methods import diagnostics
+from pysiqr._methods.bandwidth import DIRECTION_FACTOR
+from pysiqr._methods.descent import SETTLED, Stepper, descend, refit_profile, turned
+from pysiqr._methods.estimate import Estimate
+from pysiqr._methods.losses import SquaredLoss
+from pysiqr._methods.rows import Rows, tangent_basis
+from pysiqr._methods.sandwich import sandwich_doubts, sandwich_of, unit_covariance
+from pysiqr._methods.starts import StartSearch, pilot_size
+from pysiqr._numerics.arrays import Floats, Ints, spread_positions, unit
+from pysiqr._numerics.block_sums import BlockModel, block_sums
+from pysiqr._numerics.links import Curve
+from pysiqr._numerics.loops import mirror
+from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.smoother import Bins, Grid
+from pysiqr._numerics.work import track
+
+S = TypeVar("S")
+
+MAX_COLUMNS = 500
+_FREEZE_BANDWIDTH = 3.0  # once steps are under this many standard errors, so that h cannot cycle
+
+
+class Blocks(Protocol):
+    """Rows that are reached only through sums and a small sample."""
+
+    def total(self, function: Callable[[Floats, Floats], S]) -> S:
+        """Add up ``function(X, y)`` over the blocks."""
+
+    def take(self, positions: Ints) -> tuple[Floats, Floats]:
+        """Fetch rows by their sorted positions."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockEstimate(Estimate):
+    """An estimate with what its results need when the rows are out of reach."""
+
+    mean_slope: float
+    squared_error: float
+    glimpse: tuple[Floats, Floats]
+
+
+def fit_idc_profile(
+    blocks: Blocks, moments: Moments, start: Floats | None, h: float | None, maxiter: int
+) -> BlockEstimate:
+    """Converge on a pilot sample, then pass over all blocks until the step is negligible."""
+    n, p = moments.n, len(moments.mean) - 1
+    pilot = _pilot(blocks, moments)
+    direction = StartSearch(pilot, robust=False).best(*([] if start is None else [pilot.direction_of(start)])).direction
+
+    def bandwidth(bins: Bins) -> float:
+        return h * pilot.stretch(direction) if h else bins.cross_validate(weights=bins.trust)[0]
+
+    factor = 1.0 if h else DIRECTION_FACTOR
+    link_h = bandwidth(Bins.of(pilot.index(direction), pilot.y)[0])
+    direction = descend(pilot, direction, SquaredLoss(), factor * link_h, maxiter).direction
+    u = pilot.index(direction)
+    bins, _ = Bins.of(u, pilot.y, pilot.X, pilot.mean)
+    grid, level = Grid.around(u, n), float(moments.mean[-1])
+
+    stepper = Stepper()
+    size, link_is_from_all_rows = np.inf, len(pilot) == n
+    for iteration in track(range(1, maxiter + 1), maxiter, "passes"):
+        if size > _FREEZE_BANDWIDTH:
+            link_h = bandwidth(bins)
+        model = BlockModel(
+            pilot.mean, level, pilot.whitening @ direction, grid, _tabulate(bins, factor * link_h, grid, level)
+        )
+        sums = blocks.total(partial(block_sums, model))
+        bins = Bins(grid, sums.bins, (sums.low, sums.high), level)
+        basis = tangent_basis(direction)
+        to_raw = pilot.whitening @ basis
+        gram = mirror(sums.gram)
+        bread, score, meat = (
+            to_raw.T @ gram[:p, :p] @ to_raw,
+            gram[p, :p] @ to_raw,
+            to_raw.T @ mirror(sums.meat) @ to_raw,
+        )
+        delta = np.linalg.lstsq(bread, score, rcond=1e-12)[0]
+        share = stepper.share(basis @ delta)
+        size = share * (abs(float(score @ np.linalg.lstsq(meat, score, rcond=1e-12)[0])) / max(p - 1, 1)) ** 0.5
+        converged = link_is_from_all_rows and bool(size < SETTLED or share * np.linalg.norm(delta) < 1e-7)
+        # The last step is not taken, so that the link and the sandwich belong to the reported β.
+        if converged or iteration == maxiter:
+            break
+        direction, link_is_from_all_rows = turned(direction, share * (basis @ delta)), True
+
+    raw = pilot.whitening @ direction
+    beta = unit(raw)
+    scale = float(beta @ raw / (raw @ raw))  # Xβ = scale · u + mean @ β
+    link_h = bandwidth(bins)
+    smooth = bins.smooth(link_h)
+    step = 1 if scale > 0 else -1
+    curve = smooth.curve
+    link = Curve(
+        (scale * curve.knots + pilot.mean @ beta)[::step], curve.values[::step], (curve.slopes / scale)[::step]
+    )
+    cov = unit_covariance(raw, to_raw, sandwich_of(bread, meat) * n / (n - p + 1))
+    squared_error = bins.squared_error(link_h)
+    explained = 1 - squared_error / moments.sd[-1] ** 2
+    glimpse = pilot.sample(pilot_size(1))
+    return BlockEstimate(
+        beta=beta,
+        link=link,
+        h=link_h * abs(scale),
+        iterations=iteration,
+        converged=converged,
+        smoother=partial(SquaredLoss().link, h=link_h * abs(scale)),
+        refit=partial(refit_profile, pilot, direction, SquaredLoss(), factor * link_h, maxiter),
+        doubts=diagnostics.convergence(converged, iteration)
+        + diagnostics.weak_index(explained, 1.3 * (p + bins.count @ smooth.leverage), n)
+        + sandwich_doubts(cov),
+        cov=cov,
+        mean_slope=float(bins.count @ curve.slope(bins.position) / n / scale),
+        squared_error=squared_error,
+        glimpse=(glimpse.X @ beta, glimpse.y),
+    )
+
+
+def _pilot(blocks: Blocks, moments: Moments) -> Rows:
+    """Draw a fiftieth of the rows, within limits, from all over the data."""
+    n, p = moments.n, len(moments.mean) - 1
+    size = max(pilot_size(p), min(n // 50, 500_000 // p, 50_000))
+    pilot = Rows.of(*blocks.take(spread_positions(n, size)), moments).sample(size)
+    if not np.ptp(pilot.X, axis=0).any():
+        raise ValueError("X takes one value on nearly every row, so no index can be fitted. Add a continuous column.")
+    return pilot
+
+
+def _tabulate(bins: Bins, h: float, grid: Grid, level: float) -> Floats:
+    """Smooth, and list the result for every bin of `grid` in the columns of ``block_sums``."""
+    smooth = bins.smooth(h)
+    position = np.clip(grid.midpoints(), *bins.ends)
+    slope = smooth.curve.slope(position)
+    trust, leverage, *centres = (
+        np.interp(position, bins.position, c) for c in (bins.trust, smooth.leverage, *smooth.covariates.T)
+    )
+    value = smooth.curve.value(position) - level
+    return np.column_stack([position - grid.centre, value, slope, slope * trust, 1 / (1 - leverage), *centres])

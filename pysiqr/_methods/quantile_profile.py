@@ -1,0 +1,78 @@
+"""``siqr(method="profile")``: the check loss, minimised in time and memory linear in n."""
+
+from functools import partial
+
+from pysiqr._methods import diagnostics
+from pysiqr._methods.bandwidth import DIRECTION_FACTOR, robust_bandwidth
+from pysiqr._methods.descent import descend, linearise, refit_profile, varied_sample
+from pysiqr._methods.estimate import Estimate
+from pysiqr._methods.losses import QuantileLoss, fitted_loss
+from pysiqr._methods.rows import Rows
+from pysiqr._methods.sandwich import quantile_sandwich, sandwich_doubts, unit_covariance
+from pysiqr._methods.starts import StartSearch, pilot_size
+from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.linear_quantile import regress_quantile
+from pysiqr._numerics.links import quantile_curve
+
+
+def fit_quantile_profile(
+    rows: Rows, tau: float, start: Floats | None, h: float | None, maxiter: int, tol: float, with_sandwich: bool
+) -> Estimate:
+    """Search for a start, converge on a sample, then finish on all rows."""
+    loss = QuantileLoss(tau)
+    sample = varied_sample(rows)
+    direction = _start(sample, loss, [] if start is None else [rows.direction_of(start)])
+
+    def step_bandwidth(direction: Floats) -> float:
+        if h is not None:
+            return h * rows.stretch(direction)
+        return DIRECTION_FACTOR * robust_bandwidth(sample.index(direction), sample.y, tau)
+
+    step_h = step_bandwidth(direction)
+    end = descend(sample, direction, loss, step_h, maxiter, tol)
+    shrink = (len(sample) / len(rows)) ** 0.2
+    every, part = (sample, None) if len(sample) == len(rows) else (rows, sample)
+    if part is not None:
+        end = descend(rows, end.direction, loss, step_h, maxiter, tol, part)
+
+    raw = rows.whitening @ end.direction
+    beta = unit(raw)
+    link_h = h or shrink * robust_bandwidth(project(sample.X, beta), sample.y, tau)
+    doubts = diagnostics.convergence(end.converged, end.iterations)
+    cov = None
+    if with_sandwich:
+        local = linearise(every, end.direction, loss, step_h, part)
+        tangent_cov = quantile_sandwich(local.design, local.residuals, local.u, tau, local.leverage)
+        cov = unit_covariance(raw, rows.whitening @ local.basis, tangent_cov)
+        doubts += sandwich_doubts(cov, len(rows), tau)
+        del local
+    link = quantile_curve(project(every.X, beta), every.y, tau, link_h)
+    u = project(sample.X, beta)
+    doubts += diagnostics.weak_quantile_index(u, sample.y, link.value(u), tau, link_h, len(beta))
+    return Estimate(
+        beta=beta,
+        link=link,
+        h=link_h,
+        iterations=end.iterations,
+        converged=end.converged,
+        smoother=partial(quantile_curve, tau=tau, h=link_h),
+        refit=partial(refit_profile, rows, end.direction, loss, step_h, maxiter),
+        doubts=doubts,
+        cov=cov,
+    )
+
+
+def _start(rows: Rows, loss: QuantileLoss, given: list[Floats]) -> Floats:
+    """Return the search's direction, unless the linear τ-quantile's leads to a lower check loss.
+
+    The search follows the centre of y, and is blind to an index that moves only its spread.
+    """
+    pilot = rows.sample(pilot_size(rows.X.shape[1]))
+    found = StartSearch(pilot).best(*given)
+    slopes = regress_quantile(pilot.X, pilot.y, loss.tau)[1:]
+    if not slopes.any() or abs(rows.direction_of(slopes) @ found.direction) > 0.9 or found.unexplained < 0.5:
+        return found.direction
+    rivals = [found.direction, rows.direction_of(slopes)]
+    h = DIRECTION_FACTOR * min(robust_bandwidth(pilot.index(rival), pilot.y, loss.tau) for rival in rivals)
+    ends = [descend(pilot, rival, loss, h, 5).direction for rival in rivals]
+    return min(ends, key=lambda end: fitted_loss(loss, pilot.index(end), pilot.y, h))
