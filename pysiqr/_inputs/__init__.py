@@ -1,0 +1,1 @@
+"""Arrays, frames, formulas and Dask collections, turned into one validated design."""

@@ -1,0 +1,91 @@
+"""Whether a design can be fitted at all, judged from its moments alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pysiqr._inputs.design import Coding
+from pysiqr._inputs.tables import listing
+from pysiqr._methods.estimate import Doubts
+from pysiqr._numerics.moments import SINGULAR, Moments
+from pysiqr.exceptions import CollinearityWarning, ExtremeQuantileWarning, OutlierWarning
+
+NEARLY_SINGULAR = 1e-4  # a variance inflation of several thousand
+# A value is wild when it lies this many sd from the other rows, and holds this share of the variance.
+WILD_SDS, WILD_SHARE = 7.0, 0.1
+
+
+def check_size(n: int, p: int) -> None:
+    """Raise if there are too few rows."""
+    if n < max(10, p + 5):
+        raise ValueError(
+            f"Too few rows: {n} for {p} columns, where at least {max(10, p + 5)} are needed. Supply more rows."
+        )
+
+
+def check_soundness(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Doubts:
+    """Raise on constant or dependent columns; return warnings of near dependence and wild values.
+
+    ``find_row(column, value)`` returns the label of the first row that holds the value.
+    """
+    check_size(moments.n, coding.p)
+    magnitude = np.maximum(np.abs(moments.low), np.abs(moments.high))
+    constant = np.flatnonzero(moments.high - moments.low <= 4 * np.spacing(magnitude))
+    if coding.p in constant:
+        raise ValueError(f"There is nothing to fit: {coding.describe(coding.p)} is constant. Check the response.")
+    if len(constant):
+        raise ValueError(
+            f"A constant column has no place in the index: remove {_columns(constant, coding)}. "
+            "The link absorbs the intercept."
+        )
+    extreme = np.flatnonzero((magnitude > 1e100) | (moments.high - moments.low < 1e-100))
+    if len(extreme):
+        raise ValueError(
+            f"The values of {_columns(extreme, coding)} are too large or too small to square. Rescale them."
+        )
+
+    values, vectors = moments.principal_axes()
+    if values[0] <= SINGULAR:
+        involved = np.flatnonzero(np.abs(vectors[:, values <= SINGULAR]).max(axis=1) > 1e-5)
+        raise ValueError(
+            f"The columns are linearly dependent (collinear): {_columns(involved, coding)}. Remove one of them; "
+            "of a full set of dummies, leave one out."
+        )
+    doubts: Doubts = ()
+    if values[0] < NEARLY_SINGULAR:
+        involved = np.flatnonzero(np.abs(vectors[:, 0]) > 0.1 * np.abs(vectors[:, 0]).max())
+        message = (
+            f"Nearly dependent columns: {_columns(involved, coding)}. Their coefficients are unstable; remove one."
+        )
+        doubts += (CollinearityWarning(message),)
+    return doubts + _wild_values(moments, coding, find_row)
+
+
+def _columns(positions: np.ndarray, coding: Coding) -> str:
+    return ", ".join(coding.describe(k) for k in positions[:20]) + (", ..." if len(positions) > 20 else "")
+
+
+def _wild_values(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Doubts:
+    n, mean, low, high = moments.n, moments.mean[:-1], moments.low[:-1], moments.high[:-1]
+    squares = np.diag(moments.scatter)[:-1]
+    farthest = np.where(high - mean > mean - low, high, low)
+    own = (farthest - mean) ** 2 * n / (n - 1)
+    two_valued = np.isclose(squares, n * (high - mean) * (mean - low), rtol=1e-9, atol=0)
+    wild = (own > WILD_SHARE * squares) & (own > WILD_SDS**2 * (squares - own) / (n - 2)) & ~two_valued
+    found = [
+        f"row {listing([find_row(k, farthest[k])])} has {farthest[k]:.6g} in {coding.describe(k)}"
+        for k in np.flatnonzero(wild)[:5]
+    ]
+    message = f"Extreme values can steer the direction: {'; '.join(found)}. Check those rows, or transform the column."
+    return (OutlierWarning(message),) if found else ()
+
+
+def tail_doubts(tau: float, n: int) -> Doubts:
+    """Warn when fewer than five rows are expected beyond the quantile."""
+    expected = n * min(tau, 1 - tau)
+    message = (
+        f"Only {expected:.2g} of {n} rows are expected beyond the {tau:g} quantile, too few to place it. "
+        "Use a tau nearer 0.5, or more rows."
+    )
+    return (ExtremeQuantileWarning(message),) if expected < 5 - 1e-9 else ()
