@@ -1,0 +1,40 @@
+"""Single-index regression, y ~ g(Xβ) with g unknown: a drop-in for R's siqr, and more."""
+
+from pysiqr import datasets, exceptions
+from pysiqr._api.display import plot, summary
+from pysiqr._api.idc_ls import idc_ls
+from pysiqr._api.lqr_index import lqr_index
+from pysiqr._api.niwcqr import niwcqr
+from pysiqr._api.r_helpers import LocalFit, lprq0, set_seed
+from pysiqr._api.siqr import siqr
+from pysiqr._results.collection import QuantileFits
+from pysiqr._results.composite_fit import NiwcqrFit
+from pysiqr._results.fit import SingleIndexFit
+from pysiqr._results.idc_fit import IdcFit
+from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
+from pysiqr._results.summary import Summary
+from pysiqr.datasets import generate_data
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IdcFit",
+    "LocalFit",
+    "LqrIndexFit",
+    "NiwcqrFit",
+    "QuantileFit",
+    "QuantileFits",
+    "SingleIndexFit",
+    "Summary",
+    "datasets",
+    "exceptions",
+    "generate_data",
+    "idc_ls",
+    "lprq0",
+    "lqr_index",
+    "niwcqr",
+    "plot",
+    "set_seed",
+    "siqr",
+    "summary",
+]

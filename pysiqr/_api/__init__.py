@@ -1,0 +1,1 @@
+"""The public functions: each checks its arguments, fits, and wraps the result."""

@@ -1,0 +1,113 @@
+"""R's generics ``summary`` and ``plot``, as functions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pysiqr._results.collection import QuantileFits
+from pysiqr._results.fit import SingleIndexFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _require_fit(fit: Any) -> None:
+    if not isinstance(fit, SingleIndexFit | QuantileFits):
+        raise TypeError(f"fit must be a result of siqr, lqr_index, idc_ls or niwcqr; got {type(fit).__name__}.")
+
+
+def summary(fit: SingleIndexFit | QuantileFits, digits: int = 5) -> None:
+    """Print a summary: for ``method="r"`` without standard errors, exactly R's lines.
+
+    ``fit.summary()`` returns the same as an object.
+
+    Parameters
+    ----------
+    fit : SingleIndexFit or QuantileFits
+        A fitted model.
+    digits : int, default 5
+        Precision of the table, as in R.
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> data = pysiqr.generate_data(50, seed=2021)
+    >>> pysiqr.summary(pysiqr.siqr(data.Y, data.X, tau=0.75))
+    Tau: 0.75
+    <BLANKLINE>
+    single index coefficients:
+         Coefficients
+    [1,]       0.6551
+    [2,]       0.5055
+    [3,]       0.5616
+    <BLANKLINE>
+    Model MSAE: 0.05110638
+    Model convergence: TRUE
+    """
+    _require_fit(fit)
+    print(fit.summary(digits))
+
+
+def plot(
+    fit: SingleIndexFit | QuantileFits,
+    data_points: bool = True,
+    bootstrap_interval: bool = False,
+    *,
+    ax: Axes | None = None,
+    seed: int | None = None,
+    kind: str = "fit",
+    prediction_interval: float | None = None,
+    n_boot: int = 100,
+    title: str | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    color: Any = None,
+    point_color: Any = "grey",
+    band_color: Any = None,
+) -> Axes:
+    """Draw a fit: by default the rows and the link along the index, as R does.
+
+    Parameters
+    ----------
+    fit : SingleIndexFit or QuantileFits
+        A fitted model. In a collection each level has its own index; these are shifted and scaled
+        to match that of the level nearest the median, along which the rows are drawn.
+    data_points : bool, default True
+        Draw the rows; over 10,000 are drawn as a density.
+    bootstrap_interval : bool, default False
+        Draw `SingleIndexFit.bootstrap_band`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, a new figure.
+    seed : int, optional
+        Acts like ``set_seed(seed)`` for the band alone.
+    kind : {"fit", "coefficients", "calibration"}
+        The link; the coefficients with any intervals, against τ for a collection; or the share of
+        rows below a fitted quantile, along the index.
+    prediction_interval : float, optional
+        For `lqr_index`, shade the calibrated prediction interval of this level.
+    n_boot : int, default 100
+        Replicates behind the bootstrap band.
+    title, xlabel, ylabel : str, optional
+        Labels, shown as plain text.
+    color : colour or list of colours, optional
+        Of the curve, or of each curve.
+    point_color, band_color : colour, optional
+        Of the rows and of the bands.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> data = pysiqr.generate_data(100, seed=1)
+    >>> pysiqr.plot(pysiqr.siqr(data.Y, data.X), bootstrap_interval=True, seed=1).get_title()
+    'Fitted Quantile Plot'
+    """
+    _require_fit(fit)
+    labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
+    colors = {"color": color, "point_color": point_color, "band_color": band_color}
+    bands = {"seed": seed, "prediction_interval": prediction_interval, "n_boot": n_boot}
+    return fit.plot(data_points, bootstrap_interval, ax=ax, kind=kind, **bands, **labels, **colors)

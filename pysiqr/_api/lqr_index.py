@@ -1,0 +1,123 @@
+"""The two-step quantile estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pysiqr._api import common
+from pysiqr._inputs import arguments
+from pysiqr._inputs.design import read_design
+from pysiqr._methods import two_step
+from pysiqr._methods.bootstrap import Resampler, bootstrap_covariance, resample_pairs
+from pysiqr._methods.estimate import Estimate
+from pysiqr._methods.rows import Rows
+from pysiqr._numerics.arrays import project
+from pysiqr._numerics.work import reporting, thread_map
+from pysiqr._results.quantile_fit import LqrIndexFit
+
+
+def lqr_index(
+    y: Any,
+    X: Any = None,
+    tau: float | Sequence[float] = 0.5,
+    *,
+    h: float | None = None,
+    se_method: str | None = None,
+    bandwidth: str = "robust",
+    share_direction: bool | None = None,
+    n_boot: int = 200,
+    data: Any = None,
+    na_action: str = "fail",
+    seed: int | None = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> Any:
+    """Take β from linear quantile regression, then smooth y along Xβ (Zhu, Huang and Li 2012).
+
+    It is the fastest estimator, and has calibrated prediction intervals. It needs a link that is
+    roughly monotone, and warns when another direction fits much better.
+
+    Parameters
+    ----------
+    y : array_like of shape (n,), or str
+        The response, or an R formula such as ``"medv ~ rm + log(tax)"``.
+    X : array_like of shape (n, p), or data frame
+        The covariates, without an intercept; with a formula, its data.
+    tau : float or list of float, default 0.5
+        The quantile level, or several.
+    h : float, optional
+        Standard deviation of the link's Gaussian kernel, in units of the index.
+    se_method : {None, "bootstrap", "residual_bootstrap", "sandwich"}
+        How to get standard errors. ``"bootstrap"`` resamples rows; ``"residual_bootstrap"`` is the
+        paper's, and assumes that the model holds with the same noise everywhere.
+    bandwidth : {"robust", "dpill"}
+        Without `h`, the base of the paper's rule (2.6): robust cross-validation, or the plug-in.
+    share_direction : bool, optional
+        Use the median's direction at every level. By default a list of `tau` does, and a single
+        `tau` has its own.
+    n_boot : int, default 200
+        Number of bootstrap replicates.
+    data : data frame, optional
+        A formula's data, in place of `X`.
+    na_action : {"fail", "omit"}
+        Refuse incomplete rows, or drop them.
+    seed : int, optional
+        Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
+    n_jobs : int, default 1
+        Number of threads, or -1 for every core. It never changes the result.
+    progress : bool, optional
+        Show a progress bar after two seconds; by default, in a terminal or notebook.
+
+    Returns
+    -------
+    LqrIndexFit or QuantileFits
+        One fit, or for a list of `tau` a collection.
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> boston = pysiqr.datasets.load_boston()
+    >>> fit = pysiqr.lqr_index("medv ~ rm + log(tax) + ptratio + log(lstat)", boston)
+    >>> list(fit.predict_interval(boston.head(), level=0.9))
+    ['lower', 'upper']
+    """
+    taus, several = arguments.check_taus(tau)
+    rule = two_step.LinkRule(
+        arguments.check_bandwidth(h), arguments.check_choice(bandwidth, "bandwidth", ("robust", "dpill"))
+    )
+    shared = several if share_direction is None else arguments.check_flag(share_direction, "share_direction")
+    options = common.check_options(se_method, n_boot, seed, n_jobs, progress, "residual_bootstrap")
+    design = read_design(y, X, data, na_action)
+
+    with reporting(options.progress):
+        rows, doubts = common.checked_rows(design, options)
+        rows = two_step.in_order(rows)
+        leaders = [0.5] if shared else taus
+        directions = list(thread_map(partial(two_step.linear_direction, rows), leaders, options.n_jobs, "directions"))
+        seeds = options.seeds()
+        directions = [_with_errors(rows, direction, rule, seeds, options) for direction in directions]
+
+        def fit_level(k: int) -> Estimate:
+            return two_step.fit_two_step(rows, directions[0 if shared else k], taus[k], rule)
+
+        estimates = list(thread_map(fit_level, range(len(taus)), options.n_jobs, "quantiles"))
+    wrap = partial(LqrIndexFit, se_method=se_method, rule=rule)
+    return common.quantile_result(estimates, taus, several, design, doubts, wrap)
+
+
+def _with_errors(
+    rows: Rows, direction: two_step.LinearDirection, rule: two_step.LinkRule, seeds: list[int], options: common.Options
+) -> two_step.LinearDirection:
+    if options.se_method is None:
+        return direction
+    if options.se_method == "sandwich":
+        cov, doubts = two_step.linear_sandwich(rows, direction)
+    else:
+        resample: Resampler = resample_pairs
+        if options.se_method == "residual_bootstrap":
+            link = two_step.fit_two_step(rows, direction, direction.tau, rule).link
+            resample = partial(two_step.resample_residuals, link.value(project(rows.X, direction.beta)))
+        refit = partial(two_step.refit_linear, direction.tau)
+        cov, doubts = bootstrap_covariance(rows, direction.beta, refit, seeds, options.n_jobs, resample)
+    return replace(direction, cov=cov, doubts=direction.doubts + doubts)

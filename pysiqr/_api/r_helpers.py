@@ -1,0 +1,101 @@
+"""R's small companions to the fit: ``set.seed`` and ``lprq0``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pysiqr._inputs.arguments import check_fraction, check_number, check_seed
+from pysiqr._inputs.design import design_from_columns, refuse_non_finite
+from pysiqr._inputs.tables import as_matrix
+from pysiqr._numerics.links import solvable_widths
+from pysiqr._numerics.local_quantile import local_quantiles
+from pysiqr._numerics.rstream import GLOBAL_STREAM, fresh_seed
+from pysiqr._results.notices import announce
+from pysiqr.exceptions import ExtrapolationWarning, SparseDataWarning
+
+
+def set_seed(seed: int | None) -> None:
+    """Set the package's random stream, as R's ``set.seed`` sets R's.
+
+    NumPy's generators are not touched.
+
+    Parameters
+    ----------
+    seed : int or None
+        None starts afresh from the operating system's entropy.
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> pysiqr.set_seed(1)
+    >>> float(pysiqr.generate_data(1).X[0, 0].round(7))  # set.seed(1); runif(1)
+    0.2655087
+    """
+    checked = check_seed(seed)
+    GLOBAL_STREAM.reseed(fresh_seed() if checked is None else checked)
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """What `lprq0` returns. ``fit["fv"]`` works as well as ``fit.fv``.
+
+    Attributes
+    ----------
+    x0, fv, dv : float or ndarray
+        The point, the fitted value there, and the slope.
+    """
+
+    x0: Any
+    fv: Any
+    dv: Any
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+
+def lprq0(x: ArrayLike, y: ArrayLike, h: float, tau: float, x0: ArrayLike) -> LocalFit:
+    """Fit a local linear quantile: minimise Σ φ((xᵢ − x0)/h) ρ_τ(yᵢ − a − b(xᵢ − x0)).
+
+    Parameters
+    ----------
+    x, y : array_like of shape (n,)
+        The covariate and the response.
+    h : float
+        Standard deviation of the Gaussian kernel.
+    tau : float
+        The quantile level.
+    x0 : float or array_like
+        Where to fit. Where the window holds fewer than two values of x it is widened, with a warning.
+
+    Returns
+    -------
+    LocalFit
+        With `x0`, the value `fv` (a) and the slope `dv` (b).
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> pysiqr.lprq0([1, 2, 3, 4, 5], [2, 4, 6, 8, 100], h=1, tau=0.5, x0=2.5)
+    LocalFit(x0=2.5, fv=5.0, dv=2.0)
+    """
+    h, tau = check_number(h, "h"), check_fraction(tau, "tau")
+    design = design_from_columns(y, x, omit=False)
+    refuse_non_finite(design.X, design.y, design.coding, design.labels, advice="Drop such rows")
+    points = as_matrix(np.ravel(x0), "x0")[0][:, 0].astype(np.float64)
+    if design.coding.p != 1 or len(np.unique(design.X)) < 2:
+        raise ValueError("x must be one column with at least two distinct values. For several columns, use siqr.")
+    if not np.isfinite(points).all():
+        raise ValueError(f"x0 must be finite; got {x0!r}.")
+    order = np.argsort(design.X[:, 0], kind="stable")
+    u = design.X[order, 0].astype(np.float64)
+    widths = solvable_widths(u, points, h)
+    if (widths > h).any():
+        announce((SparseDataWarning("Fewer than two values of x lie within 8 h of x0, so the window was widened."),))
+    if ((points < u[0] - h) | (points > u[-1] + h)).any():
+        announce(
+            (ExtrapolationWarning("x0 lies over a bandwidth beyond the data. The local line is extended, as in R."),)
+        )
+    fits = points, *local_quantiles(u, design.y[order], tau, points, widths)
+    return LocalFit(*(part.reshape(np.shape(x0)) if np.ndim(x0) else float(part[0]) for part in fits))

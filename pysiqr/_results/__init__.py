@@ -1,0 +1,1 @@
+"""Fitted models, their summaries and their plots."""

@@ -1,0 +1,159 @@
+"""The result of ``idc_ls``."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pysiqr._inputs.design import Coding
+from pysiqr._inputs.partitions import DaskBlocks, map_lazily
+from pysiqr._inputs.tables import is_dask
+from pysiqr._methods.estimate import Estimate
+from pysiqr._methods.idc_profile import BlockEstimate
+from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.links import Curve
+from pysiqr._results.fit import SingleIndexFit, labelled, predict_rows
+from pysiqr._results.notices import announce
+from pysiqr._results.summary import r_number
+from pysiqr.exceptions import NotAvailableError, ScalingWarning
+
+# Nearer zero than this many standard errors, a ratio is too skewed for a standard error to describe.
+_SAFE_DIVISOR = 4.0
+
+
+class IdcFit(SingleIndexFit):
+    """What `idc_ls` returns. It keeps no copy of X. See `SingleIndexFit` for the rest.
+
+    With ``method="paper"`` it also has the paper's bandwidths `h1` and `h2`, and its `iterations`
+    are the paper's Q.
+    """
+
+    _function = "idc_ls"
+
+    def _divisor(self) -> float:
+        """Return the first coefficient, with a warning if it is near zero."""
+        first, cov = float(self._estimate.beta[0]), self._estimate.cov
+        if first == 0 or (cov is not None and first < _SAFE_DIVISOR * np.sqrt(abs(cov[0, 0]))):
+            message = (
+                f"gamma divides by the first coefficient, {first:.3g}, which is within {_SAFE_DIVISOR:g} standard "
+                "errors of zero. Use beta, or put a column with a clear effect first."
+            )
+            announce((ScalingWarning(message),))
+        return first
+
+    @property
+    def gamma(self) -> Any:
+        """``beta / beta[0]``, the paper's scaling."""
+        return labelled(self._estimate.beta / self._divisor(), self._coding.names, "gamma")
+
+    @property
+    def gamma_se(self) -> Any:
+        """The standard errors of `gamma`, by the delta method; the first is zero."""
+        beta, cov, first = self._estimate.beta, self._cov, self._divisor()
+        identity = np.eye(len(beta))
+        jacobian = (identity - np.outer(beta / first, identity[0])) / first
+        return labelled(np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T))), self._coding.names, "gamma_se")
+
+    @property
+    def h1(self) -> float:
+        """The paper's bandwidth for g, along the index Xγ."""
+        return self._paper_bandwidth("h1")
+
+    @property
+    def h2(self) -> float:
+        """The paper's bandwidth for g′, along the index Xγ."""
+        return self._paper_bandwidth("h2")
+
+    def _paper_bandwidth(self, name: str) -> float:
+        if self.method != "paper":
+            raise NotAvailableError(f'Only method="paper" has {name}. Use fit.h.')
+        return float(getattr(self._estimate, name))
+
+    @property
+    def MSE(self) -> float:
+        """The mean squared residual."""
+        return float(np.mean((self._rows.y - self._fitted) ** 2))
+
+    def predict(self, X_new: Any = None) -> Any:
+        """Return g(Xβ) for new rows, as `SingleIndexFit.predict` does.
+
+        Parameters
+        ----------
+        X_new : array_like, data frame or Dask collection, optional
+            By default, the training rows.
+
+        Returns
+        -------
+        ndarray, pandas.Series or Dask collection
+            Lazy for Dask input.
+        """
+        if not is_dask(X_new):
+            return super().predict(X_new)
+        work = partial(predict_rows, self._coding, self._estimate.beta, self._estimate.link)
+        work(X_new._meta if hasattr(X_new, "index") else np.empty((0, *X_new.shape[1:])))  # wrong columns fail now
+        return map_lazily(work, X_new, "yhat")
+
+    def _heading(self) -> str:
+        return "Least squares"
+
+    def _loss_line(self) -> str:
+        return f"Model MSE: {r_number(self.MSE)}"
+
+
+class LazyIdcFit(IdcFit):
+    """An `IdcFit` of Dask data: values for rows are Dask collections, and a pickle leaves them out."""
+
+    def __init__(
+        self, estimate: BlockEstimate, coding: Coding, blocks: DaskBlocks, n_obs: int, se_method: str | None
+    ) -> None:
+        super().__init__(estimate, coding, None, "profile", se_method, blocks.n_omitted)
+        self.n_obs = n_obs
+        self._blocks: DaskBlocks | None = blocks
+        self._totals = estimate.mean_slope, estimate.squared_error
+        self._glimpse = estimate.glimpse
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_blocks": None}
+
+    def _lazily(self, part: str, name: str) -> Any:
+        if self._blocks is None:
+            raise NotAvailableError("A pickled fit does not refer to its Dask data. Use fit.predict(data).")
+        estimate: Estimate = self._estimate
+        return self._blocks.per_row(partial(_row_values, part, estimate.beta, estimate.link), name)
+
+    @property
+    def index(self) -> Any:
+        """Xβ for each row, lazily."""
+        return self._lazily("index", "index")
+
+    @property
+    def yhat(self) -> Any:
+        """The fitted value of each row, lazily."""
+        return self._lazily("yhat", "yhat")
+
+    @property
+    def residuals(self) -> Any:
+        """The response less `yhat`, lazily."""
+        return self._lazily("residuals", "residuals")
+
+    @property
+    def y(self) -> Any:
+        """The response, lazily."""
+        return self._lazily("y", self._coding.response)
+
+    @property
+    def MSE(self) -> float:
+        """The mean squared residual, from the binned sums."""
+        return self._totals[1]
+
+    def _mean_slope(self) -> float:
+        return self._totals[0]
+
+    def _points(self) -> tuple[Floats, Floats]:
+        return self._glimpse
+
+
+def _row_values(part: str, beta: Floats, link: Curve, X: Floats, y: Floats) -> Floats:
+    u = project(X, beta)
+    fitted = link.value(u)
+    return {"index": u, "yhat": fitted, "residuals": y - fitted, "y": y}[part]

@@ -1,0 +1,27 @@
+"""The Boston housing data."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+
+def load_boston() -> pd.DataFrame:
+    """Return the five columns of the Boston housing data that the siqr paper analyses.
+
+    The data are from Harrison and Rubinfeld (1978), as given in R's ``MASS::Boston``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        506 census tracts: ``medv`` (median home value, in $1,000), ``rm`` (rooms per dwelling),
+        ``tax`` (property tax per $10,000), ``ptratio`` (pupils per teacher) and ``lstat``
+        (percentage of the population classed as of lower status).
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> pysiqr.datasets.load_boston().shape
+    (506, 5)
+    """
+    with files("pysiqr.datasets").joinpath("boston.csv").open() as source:
+        return pd.read_csv(source)
