@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pysiqr
+from pysiqr._methods.idc_paper import update
+from pysiqr.datasets import simulate
+from pysiqr.exceptions import ScalingWarning
+from pysiqr.tests.support import error, quietly
+
+
+def test_model_8_is_near_its_bound_and_covered():
+    fits = [pysiqr.idc_ls(s.y, s.X, 50) for s in (simulate("jiang8", 10_000, seed=seed) for seed in range(40))]
+    misses = np.array([fit.gamma - [1, 2, -1] for fit in fits])[:, 1:]
+    assert np.linalg.norm(misses, axis=1).mean() < 0.008
+    assert 0.8 < np.std(misses / np.array([fit.gamma_se[1:] for fit in fits])) < 1.25
+
+
+def test_blocks_threads_and_order_do_not_matter():
+    sample = simulate("jiang8", 10_000)
+    fit = pysiqr.idc_ls(sample.y, sample.X, 10)
+    assert_allclose(pysiqr.idc_ls(sample.y, sample.X, 100).beta, fit.beta, atol=1e-10)
+    assert_array_equal(pysiqr.idc_ls(sample.y, sample.X, 10, n_jobs=2).cov, fit.cov)
+    order = np.argsort(sample.y)
+    by_y = pysiqr.idc_ls(sample.y[order], sample.X[order], 10)
+    assert_allclose((by_y.beta - fit.beta) / fit.se, 0, atol=0.25)
+    assert_allclose(by_y.se, fit.se, rtol=0.03)
+
+
+def test_finds_the_basin_of_a_fast_oscillation():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = rng.random((10_000, 3))
+        y = 5 * np.cos(3 * np.pi * X @ [1, 2, -1]) + rng.normal(size=10_000)
+        assert_allclose(pysiqr.idc_ls(y, X).gamma, [1, 2, -1], atol=0.02)
+
+
+def test_a_negative_direction_keeps_its_link():
+    sample = simulate("exponential", 5000)
+    fit = pysiqr.idc_ls(sample.y, -sample.X)
+    assert np.std(fit.yhat - sample.link(sample.X @ sample.beta)) < 0.03
+    assert fit.link(0.0, derivative=True) == pytest.approx(-0.5, abs=0.05)
+
+
+def test_memory_map(tmp_path):
+    sample = simulate("jiang9", 300_000)
+    np.save(tmp_path / "rows.npy", np.column_stack([sample.y, sample.X]).astype(np.float32))
+    rows = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    fit = pysiqr.idc_ls(rows[:, 0], rows[:, 1:])
+    assert_allclose((fit.beta - pysiqr.idc_ls(sample.y, sample.X).beta) / fit.se, 0, atol=0.05)
+    assert_array_equal(fit.predict(rows[:, 1:]), fit.yhat)
+
+
+def test_gamma_warns_when_the_first_coefficient_is_near_zero():
+    sample = simulate("monotone", 2000, p=4)
+    fit = pysiqr.idc_ls(sample.y, sample.X[:, ::-1])
+    with pytest.warns(ScalingWarning, match="Use beta"):
+        assert fit.gamma[0] == 1
+
+
+def test_column_limit():
+    sample = simulate("monotone", 3000, p=150)
+    assert error(pysiqr.idc_ls(sample.y, sample.X).beta, sample.beta) < 0.1
+    with pytest.raises(ValueError, match="at most 500 columns"):
+        pysiqr.idc_ls(np.zeros(10), np.zeros((10, 501)))
+
+
+def test_the_papers_update_is_equation_6(base):
+    gamma, (h1, h2) = np.array([1, 1.5, 2.5]), (3.0, 6.0)
+    u = base.X @ gamma
+
+    def local_line(point, h):
+        return np.polyfit(u - point, base.y, 1, w=np.sqrt(np.maximum(1 - ((u - point) / h) ** 2, 0)))
+
+    values, slopes = np.array([(local_line(point, h1)[1], local_line(point, h2)[0]) for point in u]).T
+    design = slopes[:, None] * base.X[:, 1:]
+    expected = np.linalg.solve(design.T @ design, design.T @ (base.y - values + design @ gamma[1:]))
+    assert_allclose(update(base.X, base.y, gamma, h1, h2), [1, *expected], atol=1e-10)
+
+
+def test_the_papers_bandwidths_and_rounds():
+    sample = simulate("jiang9", 10_000)
+    fit = quietly(pysiqr.idc_ls, sample.y, sample.X, 100, method="paper", beta_initial=[1, 2], h=0.2)
+    pilot = 0.2 * 5**0.5 * 10_000 ** (1 / 5 - 1 / 4)
+    assert_allclose([fit.h1, fit.h2, fit.iterations], [pilot / np.log(10_000), pilot * np.log(10_000) ** 2, 2])

@@ -1,0 +1,93 @@
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import pysiqr
+from pysiqr._methods.composite import link_weights, optimal_weights, quantile_levels
+from pysiqr._methods.copula_index import SmoothedQuantiles
+from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
+from pysiqr.datasets import simulate
+from pysiqr.exceptions import DirectionWarning
+from pysiqr.tests.support import ESTIMATORS, degrees, error, said
+
+paper, profile = ESTIMATORS["niwcqr-paper"], ESTIMATORS["niwcqr-profile"]
+LEVELS = quantile_levels(9)
+
+
+@pytest.mark.parametrize("stage", [gaussian_quantiles, lambda *arguments: dvine_quantiles(*arguments)[0]])
+def test_copula_quantiles_of_a_gaussian_model(stage):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 3)) @ [[1, 0.5, 0], [0, 1, 0.5], [0, 0, 1]]
+    mean = X @ [0.5, -1, 0.8]
+    quantiles = stage(np.exp(X), mean + rng.normal(size=3000), LEVELS)
+    assert np.abs(quantiles - mean[:, None] - stats.norm.ppf(LEVELS)).mean() < 0.07
+
+
+def test_vine_orders_columns_by_their_effect():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 4))
+    assert dvine_quantiles(X, X @ [0.5, 0, 2, 1] + 0.5 * rng.normal(size=500), LEVELS)[1][:3] == [2, 3, 0]
+
+
+def test_vine_fit_with_discrete_data(base):
+    fit = paper(np.round(base.y), np.column_stack([base.X, base.rng.integers(2, size=100)]), copula="dvine")
+    assert degrees(fit.beta, np.array([1, 2, 2, 0]) / 3) < 12
+
+
+def test_without_the_extra_the_error_says_how_to_install(base, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyvinecopulib", None)
+    with pytest.raises(ImportError, match="pip install pyvinecopulib"):
+        pysiqr.niwcqr(base.y, base.X, copula="dvine")
+
+
+def test_gradient_of_the_objective(base):
+    problem = SmoothedQuantiles(base.X, base.y, gaussian_quantiles(base.X, base.y, LEVELS), LEVELS)
+    point, weights = np.array([0.5, 0.5, 0.7]), np.arange(9) / 36
+    numeric = optimize.approx_fprime(point, lambda b: problem.objective(b, weights, 0.05)[0], 1e-7)
+    assert_allclose(problem.objective(point, weights, 0.05)[1], numeric, atol=1e-5)
+
+
+def test_weights_follow_the_noise():
+    grid = (np.arange(200_000) + 0.5) / 200_000
+    assert_allclose(optimal_weights(stats.logistic.ppf(grid), LEVELS), 1 / 9, atol=0.01)
+    assert optimal_weights(stats.laplace.ppf(grid), LEVELS).argmax() == 4
+    skewed = stats.chi2.ppf(grid, 3) - 3
+    assert optimal_weights(skewed, LEVELS).min() == 0
+    v = link_weights(skewed, LEVELS)
+    assert_allclose([v.sum(), v @ np.quantile(skewed, LEVELS)], [1, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize(("options", "expected"), [({"K": 1}, [1]), ({"K": 4, "weights": "equal"}, [0.25] * 4)])
+def test_niqr_and_nicqr(base, options, expected):
+    fit = pysiqr.niwcqr(base.y, base.X, **options)
+    assert_allclose([fit.weights, fit.link_weights], [expected, expected])
+    assert_allclose(fit.levels * (fit.K + 1), np.arange(fit.K) + 1)
+    assert degrees(fit.beta, np.array([1, 2, 2]) / 3) < 4
+
+
+def test_the_link_estimates_the_mean_under_skewed_noise():
+    sample = simulate("monotone", 3000, noise="chi2")
+    assert abs(profile(sample.y, sample.X).residuals.mean()) < 0.05  # the median is 0.32 below the mean
+
+
+def test_warns_on_the_papers_model_where_profile_succeeds():
+    samples = [simulate("yang", 200, seed=seed) for seed in range(12)]
+    assert sum('method="profile"' in said(paper(s.y, s.X), DirectionWarning) for s in samples) >= 11
+    assert not said(paper(samples[0].y, samples[0].X, check_link=False), DirectionWarning)
+    assert np.mean([error(profile(s.y, s.X).beta, s.beta) for s in samples]) < 0.1
+
+
+def test_is_quiet_on_monotone_links():
+    samples = [simulate(design, 200, seed=seed) for design in ("monotone", "exponential") for seed in range(10)]
+    assert sum(bool(said(paper(s.y, s.X), DirectionWarning)) for s in samples) <= 2
+
+
+def test_profile_beats_least_squares_on_heavy_tails_and_is_covered():
+    samples = [simulate("monotone", 400, noise="t3", seed=seed) for seed in range(40)]
+    fits = [profile(s.y, s.X) for s in samples]
+    ours = np.mean([error(fit.beta, s.beta) for fit, s in zip(fits, samples, strict=True)])
+    assert ours < 0.9 * np.mean([error(ESTIMATORS["idc_ls-profile"](s.y, s.X).beta, s.beta) for s in samples])
+    assert 0.75 < np.std([(fit.beta - samples[0].beta) / fit.se for fit in fits]) < 1.25
