@@ -14,7 +14,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 _TOKEN = re.compile(
-    r"""\s*(`[^`]+`|"[^"]*"|'[^']*'|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?|[\w.]+|%[^%\s]*%|\*\*|[<>=!]=|&&|\|\||\S)"""
+    r"""\s*(`[^`]+`|"[^"]*"|'[^']*'|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?|(?:\w+::)?[\w.]+|%[^%\s]*%|\*\*|[<>=!]=|&&|\|\||\S)"""
 )
 _OPERATORS = {
     "^": "**",
@@ -69,11 +69,11 @@ class _ElementWise(ast.NodeTransformer):
 
 
 def _is_name(token: str) -> bool:
-    return token[0] == "`" or bool(re.fullmatch(r"(?!\.?\d)[\w.]+", token))
+    return token[0] == "`" or bool(re.fullmatch(r"(?!\.?\d)[\w.]+(::[\w.]+)?", token))
 
 
 def _variable(text: str, columns: dict[str, Any]) -> Variable:
-    tokens = _TOKEN.findall(text)
+    tokens = [token.rpartition("::")[2] if token[0].isalpha() else token for token in _TOKEN.findall(text)]
     used: list[Any] = []
     code = []
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):

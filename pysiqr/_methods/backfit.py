@@ -95,7 +95,7 @@ def _iterate(
         if as_published:
             slopes, widths, weights = link.slopes, link.widths, 1 / kernel_mass(link.knots, link.widths)
         else:
-            slopes, weights = _slopes_as_in_r(link), np.ones(len(y))
+            slopes, weights = slopes_as_in_r(link), np.ones(len(y))
             widths = bandwidth / np.maximum(np.abs(slopes), 1e-100)
         step = solver.solve(centred[link.order], link.y, link.knots, link.values, slopes, widths, weights)
         theta = beta + step.change
@@ -108,7 +108,7 @@ def _iterate(
     return _Path(beta, theta, iteration, settled, step.neighbours, doubts)
 
 
-def _slopes_as_in_r(link: LocalCurve) -> Floats:
+def slopes_as_in_r(link: LocalCurve) -> Floats:
     """Zero the slope of a row whose neighbours all weigh less than quantreg's pivot tolerance."""
     _, gap = neighbour_distances(*distinct_places(link.knots), link.knots, 0)
     z = gap / link.h

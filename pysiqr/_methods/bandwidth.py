@@ -5,6 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._methods.estimate import Doubts
+from pysiqr._methods.rows import Rows
 from pysiqr._numerics.arrays import Floats, midranks, spread_positions, typical_size
 from pysiqr._numerics.dpill import PlugInFailure, dpill
 from pysiqr._numerics.links import index_scale, quantile_curve
@@ -12,7 +13,7 @@ from pysiqr._numerics.smoother import Bins
 from pysiqr.exceptions import BandwidthWarning
 
 # The direction is estimated best with a smoother link than the one that predicts best.
-DIRECTION_FACTOR = 1.5
+DIRECTION_FACTOR = 1.4
 _CROSS_VALIDATION_ROWS = 50_000
 
 
@@ -22,14 +23,17 @@ def tau_factor(tau: float) -> float:
     return float((tau * (1 - tau) / normal.pdf(normal.inv_cdf(tau)) ** 2) ** 0.2)
 
 
-def robust_bandwidth(u: Floats, y: Floats, tau: float) -> float:
-    """Cross-validate on a median fit plus clipped residuals, then allow for τ."""
+def robust_bandwidth(u: Floats, y: Floats, tau: float, free: int = 0) -> float:
+    """Cross-validate on a median fit plus clipped residuals, then allow for τ.
+
+    `free` counts the parameters of a direction that is being fitted with this bandwidth.
+    """
     sample = spread_positions(len(u), _CROSS_VALIDATION_ROWS)
     shrink = (len(sample) / len(u)) ** 0.2
     u, y = u[sample], y[sample]
     if np.ptp(u) == 0:
         return 1.0
-    pilot_h, _ = Bins.of(u, midranks(y))[0].cross_validate()
+    pilot_h, _ = Bins.of(u, midranks(y))[0].cross_validate(free=free)
     median = quantile_curve(u, y, 0.5, pilot_h).value(u)
     limit = 2.5 * 1.4826 * typical_size(y - median)
     clipped = np.clip(y - median, -limit, limit)
@@ -37,8 +41,15 @@ def robust_bandwidth(u: Floats, y: Floats, tau: float) -> float:
     # the median does not. The extra variance that it brings is divided out again.
     z = NormalDist().inv_cdf(tau)
     bins, _ = Bins.of(u, median + clipped + z * np.sqrt(np.pi / 2) * np.abs(clipped))
-    h, _ = bins.cross_validate(weights=bins.trust)
+    h, _ = bins.cross_validate(weights=bins.trust, free=free)
     return float(h * shrink * tau_factor(tau) / (1 + (np.pi / 2 - 1) * z**2) ** 0.2)
+
+
+def step_bandwidth(rows: Rows, direction: Floats, tau: float, h: float | None) -> float:
+    """Return the bandwidth for estimating the direction, along the whitened index; `h` is the user's."""
+    if h is not None:
+        return h * rows.stretch(direction)
+    return DIRECTION_FACTOR * robust_bandwidth(rows.index(direction), rows.y, tau, len(direction) - 1)
 
 
 def plug_in_bandwidth(u: Floats, y: Floats, tau: float) -> tuple[float, Doubts]:

@@ -107,13 +107,13 @@ class CompositeLoss:
         return score - score.mean(), curvature / (width * np.sqrt(2 * np.pi))
 
     def link(self, u: Floats, y: Floats, h: float) -> Curve:
-        """Take one Newton step from the local median, by smoothing the working response."""
-        median = quantile_curve(u, y, 0.5, h)
-        fitted = median.value(u)
-        score, curvature = self.score(y - fitted)
-        step = Bins.of(u, score / curvature.mean())[0].smooth(h).curve
-        knots = median.knots
-        return Curve(knots, median.values + step.value(knots), median.slopes + step.slope(knots))
+        """Start from the local median, and twice smooth Huber's working response g + ψ/mean ψ′."""
+        curve = quantile_curve(u, y, 0.5, h)
+        for _ in range(2):
+            fitted = curve.value(u)
+            score, curvature = self.score(y - fitted)
+            curve = Bins.of(u, fitted + score / curvature.mean())[0].smooth(h).curve
+        return curve
 
     def regress(self, design: Floats, residuals: Floats) -> Floats:
         """Return the step (DᵀD)⁻¹Dᵀψ / mean ψ′."""

@@ -12,7 +12,6 @@ import numpy as np
 from pysiqr._methods.losses import Loss
 from pysiqr._methods.rows import Rows, tangent_basis
 from pysiqr._numerics.arrays import Floats, thin, typical_size
-from pysiqr._numerics.links import Curve
 from pysiqr._numerics.smoother import Bins, local_spread
 from pysiqr._numerics.work import checkpoint, track
 
@@ -66,25 +65,17 @@ def turned(direction: Floats, step: Floats) -> Floats:
     return moved / np.linalg.norm(moved)
 
 
-def _less_biased(link: Curve, h: float) -> Curve:
-    """Remove a local line's leading bias, h²g″/2.
-
-    Left in, it shifts the level of a quantile, and the rows that the local fits interpolate hold
-    the direction where it is, which makes the bootstrap too narrow.
-    """
-    bend = link.slope(link.knots + h) - link.slope(link.knots - h)
-    return Curve(link.knots, link.values - bend * h / 4, link.slopes)
-
-
 def linearise(rows: Rows, direction: Floats, loss: Loss, h: float, sample: Rows | None = None) -> Linearisation:
     """Fit the link at this direction, on `sample` if given, and differentiate the fitted values."""
     u = rows.index(direction)
     link_u, link_y = (u, rows.y) if sample is None else (sample.index(direction), sample.y)
-    link = loss.link(link_u, link_y, h)
-    link = _less_biased(link, h) if loss.robust else link
-    checkpoint()
     bins, place = Bins.of(u, rows.y, rows.X, rows.mean)
     smooth = bins.smooth(h)
+    checkpoint()
+    plain = loss.link(link_u, link_y, h)
+    # Left in, the bias would flatten the slopes and so inflate the sandwich. It would also shift the
+    # level of a quantile, whose interpolated rows then hold a bootstrap's direction in place.
+    link = (bins if sample is None else Bins.of(link_u, link_y)[0]).sharpen(plain, h)
     slopes = link.slope(bins.position) * bins.trust
     if sample is not None:  # the sample's link says nothing beyond its own range
         slopes[(bins.position < link.knots[0]) | (bins.position > link.knots[-1])] = 0.0

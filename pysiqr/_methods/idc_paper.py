@@ -60,7 +60,7 @@ def fit_idc_paper(rows: Rows, n_blocks: int | None, start: Floats | None, h: flo
     explained = 1 - np.mean((y - link.value(u)) ** 2) / y.var()
     doubts = diagnostics.convergence(converged, rounds, 'The start did not settle. Use method="profile".')
     doubts += diagnostics.wrong_direction(rows, beta, 0.5, "The published update did not reach the optimum", "idc_ls")
-    doubts += diagnostics.weak_index(explained, 1.3 * (len(beta) + np.ptp(u) / h), n)
+    doubts += diagnostics.weak_index(explained, 1.3 * (len(beta) + float(np.ptp(u)) / h), n)
     return PaperEstimate(
         beta=beta,
         link=link,

@@ -56,12 +56,14 @@ def fit_idc_profile(
     pilot = _pilot(blocks, moments)
     direction = StartSearch(pilot, robust=False).best(*([] if start is None else [pilot.direction_of(start)])).direction
 
-    def bandwidth(bins: Bins) -> float:
-        return h * pilot.stretch(direction) if h else bins.cross_validate(weights=bins.trust)[0]
+    def bandwidth(bins: Bins, for_steps: bool = True) -> float:
+        if h is not None:
+            return h * pilot.stretch(direction)
+        factor, free = (DIRECTION_FACTOR, p - 1) if for_steps else (1.0, 0)
+        return factor * bins.cross_validate(weights=bins.trust, free=free)[0]
 
-    factor = 1.0 if h else DIRECTION_FACTOR
-    link_h = bandwidth(Bins.of(pilot.index(direction), pilot.y)[0])
-    direction = descend(pilot, direction, SquaredLoss(), factor * link_h, maxiter).direction
+    step_h = bandwidth(Bins.of(pilot.index(direction), pilot.y)[0])
+    direction = descend(pilot, direction, SquaredLoss(), step_h, maxiter).direction
     u = pilot.index(direction)
     bins, _ = Bins.of(u, pilot.y, pilot.X, pilot.mean)
     grid, level = Grid.around(u, n), float(moments.mean[-1])
@@ -70,10 +72,8 @@ def fit_idc_profile(
     size, link_is_from_all_rows = np.inf, len(pilot) == n
     for iteration in track(range(1, maxiter + 1), maxiter, "passes"):
         if size > _FREEZE_BANDWIDTH:
-            link_h = bandwidth(bins)
-        model = BlockModel(
-            pilot.mean, level, pilot.whitening @ direction, grid, _tabulate(bins, factor * link_h, grid, level)
-        )
+            step_h = bandwidth(bins)
+        model = BlockModel(pilot.mean, level, pilot.whitening @ direction, grid, _tabulate(bins, step_h, grid, level))
         sums = blocks.total(partial(block_sums, model))
         bins = Bins(grid, sums.bins, (sums.low, sums.high), level)
         basis = tangent_basis(direction)
@@ -96,7 +96,7 @@ def fit_idc_profile(
     raw = pilot.whitening @ direction
     beta = unit(raw)
     scale = float(beta @ raw / (raw @ raw))  # Xβ = scale · u + mean @ β
-    link_h = bandwidth(bins)
+    link_h = bandwidth(bins, for_steps=False)
     smooth = bins.smooth(link_h)
     step = 1 if scale > 0 else -1
     curve = smooth.curve
@@ -114,7 +114,7 @@ def fit_idc_profile(
         iterations=iteration,
         converged=converged,
         smoother=partial(SquaredLoss().link, h=link_h * abs(scale)),
-        refit=partial(refit_profile, pilot, direction, SquaredLoss(), factor * link_h, maxiter),
+        refit=partial(refit_profile, pilot, direction, SquaredLoss(), step_h, maxiter),
         doubts=diagnostics.convergence(converged, iteration)
         + diagnostics.weak_index(explained, 1.3 * (p + bins.count @ smooth.leverage), n)
         + sandwich_doubts(cov),
@@ -139,9 +139,10 @@ def _tabulate(bins: Bins, h: float, grid: Grid, level: float) -> Floats:
     """Smooth, and list the result for every bin of `grid` in the columns of ``block_sums``."""
     smooth = bins.smooth(h)
     position = np.clip(grid.midpoints(), *bins.ends)
-    slope = smooth.curve.slope(position)
+    link = bins.sharpen(smooth.curve, h)
+    slope = link.slope(position)
     trust, leverage, *centres = (
         np.interp(position, bins.position, c) for c in (bins.trust, smooth.leverage, *smooth.covariates.T)
     )
-    value = smooth.curve.value(position) - level
+    value = link.value(position) - level
     return np.column_stack([position - grid.centre, value, slope, slope * trust, 1 / (1 - leverage), *centres])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pysiqr._methods import diagnostics
-from pysiqr._methods.bandwidth import DIRECTION_FACTOR, robust_bandwidth
+from pysiqr._methods.bandwidth import robust_bandwidth, step_bandwidth
 from pysiqr._methods.composite import CompositeLoss, composite_link, link_weights, optimal_weights
 from pysiqr._methods.copula_index import copula_direction
 from pysiqr._methods.descent import Descent, descend, linearise, refit_profile, varied_sample
@@ -110,11 +110,7 @@ def _fit_profile(rows: Rows, levels: Floats, weights: Floats | None, h: float | 
     """Descend with equal weights, estimate the weights from the residuals, and descend again."""
     sample = varied_sample(rows)
     direction = StartSearch(sample).best(*starts).direction
-    step_h = (
-        h * rows.stretch(direction)
-        if h
-        else DIRECTION_FACTOR * robust_bandwidth(sample.index(direction), sample.y, 0.5)
-    )
+    step_h = step_bandwidth(sample, direction, 0.5, h)
     if weights is None:
         loss = CompositeLoss(levels, np.full(len(levels), 1 / len(levels)))
         direction = descend(sample, direction, loss, step_h, MAX_STEPS).direction

@@ -3,7 +3,7 @@
 from functools import partial
 
 from pysiqr._methods import diagnostics
-from pysiqr._methods.bandwidth import DIRECTION_FACTOR, robust_bandwidth
+from pysiqr._methods.bandwidth import robust_bandwidth, step_bandwidth
 from pysiqr._methods.descent import descend, linearise, refit_profile, varied_sample
 from pysiqr._methods.estimate import Estimate
 from pysiqr._methods.losses import QuantileLoss, fitted_loss
@@ -22,13 +22,7 @@ def fit_quantile_profile(
     loss = QuantileLoss(tau)
     sample = varied_sample(rows)
     direction = _start(sample, loss, [] if start is None else [rows.direction_of(start)])
-
-    def step_bandwidth(direction: Floats) -> float:
-        if h is not None:
-            return h * rows.stretch(direction)
-        return DIRECTION_FACTOR * robust_bandwidth(sample.index(direction), sample.y, tau)
-
-    step_h = step_bandwidth(direction)
+    step_h = step_bandwidth(sample, direction, tau, h)
     end = descend(sample, direction, loss, step_h, maxiter, tol)
     shrink = (len(sample) / len(rows)) ** 0.2
     every, part = (sample, None) if len(sample) == len(rows) else (rows, sample)
@@ -73,6 +67,6 @@ def _start(rows: Rows, loss: QuantileLoss, given: list[Floats]) -> Floats:
     if not slopes.any() or abs(rows.direction_of(slopes) @ found.direction) > 0.9 or found.unexplained < 0.5:
         return found.direction
     rivals = [found.direction, rows.direction_of(slopes)]
-    h = DIRECTION_FACTOR * min(robust_bandwidth(pilot.index(rival), pilot.y, loss.tau) for rival in rivals)
+    h = min(step_bandwidth(pilot, rival, loss.tau, None) for rival in rivals)
     ends = [descend(pilot, rival, loss, h, 5).direction for rival in rivals]
     return min(ends, key=lambda end: fitted_loss(loss, pilot.index(end), pilot.y, h))

@@ -7,7 +7,7 @@ from pysiqr._numerics.jit import vector_kernel
 from pysiqr._numerics.loops import batches, span, window
 
 
-def _kernel_sums(u: Floats, y: Floats, points: Floats, h: float) -> Floats:
+def kernel_sums(u: Floats, y: Floats, points: Floats, h: float) -> Floats:
     """Return Σw, Σwd, Σwd², Σwy and Σwdy at each point, with d = u − point and w = 1 − (d/h)²."""
     order = np.argsort(u)
     u, y, points = u[order], y[order], np.array(points)
@@ -38,7 +38,7 @@ def _sum_windows(u: Floats, y: Floats, points: Floats, h: float, sums: Floats) -
 def local_linear(u: Floats, y: Floats, points: Floats, h: float) -> tuple[Floats, Floats]:
     """Return ĝ (3) and ĝ′ (5) at points among `u`; a window with one value of u gives its mean."""
     level = y.mean()
-    s0, s1, s2, t0, t1 = _kernel_sums(u, y - level, points, h)
+    s0, s1, s2, t0, t1 = kernel_sums(u, y - level, points, h)
     determinant = s0 * s2 - s1 * s1
     slopes = np.divide(s0 * t1 - s1 * t0, determinant, out=np.zeros(len(s0)), where=determinant > 1e-16 * (s0 * h) ** 2)
     return level + (t0 - slopes * s1) / s0, slopes
@@ -50,6 +50,6 @@ def ichimura_objective(u: Floats, y: Floats, h: float) -> float:
     A row with no neighbour within h is predicted by the mean of y.
     """
     y = y - y.mean()
-    s0, _, _, t0, _ = _kernel_sums(u, y, u, h)
+    s0, _, _, t0, _ = kernel_sums(u, y, u, h)
     others = np.divide(t0 - y, s0 - 1, out=np.zeros(len(y)), where=s0 - 1 > 1e-9)
     return float(np.mean((y - others) ** 2))

@@ -4,7 +4,6 @@ Along an edge, the check loss is piecewise linear: its slope starts at −need a
 ``gain[i]`` when row i changes sign at ``step[i]``. The minimum is a weighted quantile of the steps.
 """
 
-
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.jit import kernel, vector_kernel, whole
 from pysiqr._numerics.loops import span

@@ -109,15 +109,24 @@ class Bins:
     def smooth(self, h: float) -> Smooth:
         """Fit with a Gaussian kernel of standard deviation h, widened where rows are few."""
         values, slopes, leverage = self._fit(h, self._means)
+        return Smooth(self._curve(values[0] + self.level, slopes), values[1:].T, leverage)
+
+    def sharpen(self, curve: Curve, h: float) -> Curve:
+        """Add back what a second smoothing would take away (Tukey's twicing), to cut a curve's bias."""
+        values, slopes = curve.value(self.position) - self.level, curve.slope(self.position)
+        again, slopes_again, _ = self._fit(h, values[None])
+        return self._curve(2 * values - again[0] + self.level, 2 * slopes - slopes_again)
+
+    def _curve(self, values: Floats, slopes: Floats) -> Curve:
+        """Extend fits at the bins to the ends of the index."""
         low, high = min(self.ends[0], self.position[0]), max(self.ends[1], self.position[-1])
-        first = values[0, 0] + slopes[0] * (low - self.position[0])
-        last = values[0, -1] + slopes[-1] * (high - self.position[-1])
-        curve = Curve(
+        first = values[0] + slopes[0] * (low - self.position[0])
+        last = values[-1] + slopes[-1] * (high - self.position[-1])
+        return Curve(
             np.concatenate([[low], self.position, [high]]),
-            np.concatenate([[first], values[0], [last]]) + self.level,
+            np.concatenate([[first], values, [last]]),
             np.concatenate([slopes[:1], slopes, slopes[-1:]]),
         )
-        return Smooth(curve, values[1:].T, leverage)
 
     def _squares(self, values: Floats, slopes: Floats) -> Floats:
         dd, dy, yy = self._within
@@ -128,14 +137,22 @@ class Bins:
         values, slopes, _ = self._fit(h, self._means[:1])
         return float(self._squares(values[0], slopes).sum() / self.n)
 
-    def cross_validate(self, ladder: Floats = LADDER, weights: Floats | float = 1.0) -> tuple[float, float]:
-        """Return the best bandwidth on the ladder, and its mean squared leave-one-out error."""
+    def cross_validate(
+        self, ladder: Floats = LADDER, weights: Floats | float = 1.0, free: int = 0
+    ) -> tuple[float, float]:
+        """Return the best bandwidth on the ladder, and its mean squared leave-one-out error.
+
+        A direction with `free` parameters can be tuned to wiggles of the noise, which then pass
+        for signal. So a narrower bandwidth must win by more than that tuning can gain.
+        """
         errors = np.empty(len(ladder))
         for k, h in enumerate(ladder * self.grid.scale):
             values, slopes, leverage = self._fit(h, self._means[:1])
             errors[k] = (weights * self._squares(values[0], slopes) / (1 - leverage) ** 2).sum()
         # Of bandwidths that tie up to rounding, as on noise-free data, take the widest.
-        tolerance = 1e-9 * errors.min() + 1e-13 * (self._within[2].sum() + self.count @ self._means[0] ** 2)
+        tolerance = (1e-9 + free / self.n) * errors.min() + 1e-13 * (
+            self._within[2].sum() + self.count @ self._means[0] ** 2
+        )
         best = np.flatnonzero(errors <= errors.min() + tolerance)[-1]
         return float(ladder[best] * self.grid.scale), float(errors[best] / self.n)
 

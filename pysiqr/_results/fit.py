@@ -310,7 +310,7 @@ class SingleIndexFit:
         rows = [f"[{k + 1},]".rjust(len(str(p)) + 3) for k in range(p)] if names is None else list(map(str, names))
         notes = [self._loss_line(), f"Model convergence: {str(self.flag_conv).upper()}"]
         if self._is_plain_r():
-            columns = {"Coefficients": r_format(self._estimate.beta.round(4), digits)}
+            columns = {"Coefficients": r_format(self._estimate.beta.round(min(max(digits - 1, 1), 5)), digits)}
         else:
             titles = {"beta": "Coefficients", "se": "Std. Error", "lower": "2.5 %", "upper": "97.5 %"}
             columns = {titles[name]: r_format(values, max(digits - 2, 1)) for name, values in self.to_frame().items()}

@@ -79,7 +79,7 @@ def total_check_loss(residuals, tau, weights=1.0):
 
 
 def lp_quantile(A, y, tau, weights=None):
-    """The oracle: weighted quantile regression by scipy's LP solver."""
+    """Solve a weighted quantile regression with scipy's LP solver: the oracle."""
     n, p = A.shape
     weights = np.ones(n) if weights is None else weights
     cost = np.concatenate([np.zeros(p), weights * tau, weights * (1 - tau)])

@@ -1,5 +1,7 @@
 """Awkward data that every estimator must fit soundly."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -24,9 +26,7 @@ def test_heavy_tailed_covariates(estimator, law):
     angles = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
-        X = {"normal": rng.normal, "t2": lambda size: rng.standard_t(2, size), "lognormal": rng.lognormal}[law](
-            size=(100, 3)
-        )
+        X = {"normal": rng.normal, "t2": partial(rng.standard_t, 2), "lognormal": rng.lognormal}[law](size=(100, 3))
         fit = estimator(np.tanh((X - np.median(X, axis=0)).sum(axis=1)) + 0.2 * rng.normal(size=100), X)
         assert np.isfinite(fit.yhat).all()
         # A linear direction is biased by such covariates, and must then say so.

@@ -40,6 +40,13 @@ def test_band(name):
     assert_allclose(band.upper, expected["upper"], rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("digits", "line"), [(2, "[1,]          0.7"), (4, "[1,]        0.655"), (9, "[1,]      0.65505")]
+)
+def test_digits(digits, line):
+    assert str(refit(FITS["setting1-n50-seed2021"]).summary(digits)).splitlines()[4] == line
+
+
 def test_the_case_that_stops_r_gives_a_fit():
     fit = refit(FITS["setting3-n60-seed8"])
     assert said(fit, BandwidthWarning)

@@ -1,0 +1,122 @@
+"""lqr_index, idc_ls and niwcqr against quantreg, np and our R versions."""
+
+import numpy as np
+import pytest
+
+import pysiqr
+from parity_tests.rsession import PLAIN, r
+from pysiqr._methods import composite
+from pysiqr._methods.copula_index import SmoothedQuantiles
+from pysiqr._methods.rows import Rows
+from pysiqr._numerics.copula import gaussian_quantiles
+from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, local_linear
+from pysiqr.datasets import simulate
+from pysiqr.tests.support import quietly, total_check_loss
+
+LEVELS = composite.quantile_levels(9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_lqr_index(ledger, seed):
+    sample, tau = simulate("zhu", 500, noise=["normal", "t3"][seed % 2], seed=seed), [0.1, 0.5, 0.75][seed % 3]
+    fit = quietly(pysiqr.lqr_index, sample.y, sample.X, tau, bandwidth="dpill")
+    beta = r("beta <- unit_length(coef(rq(y ~ X, tau))[-1])", y=sample.y, X=sample.X, tau=tau)
+    link = r("u <- drop(X %*% beta); local_lines(u, y, tau, rule_of_thumb(u, y, tau))[, 1]")
+    ledger.compare("lqr_index: direction", "quantreg", fit.beta, beta, 1e-8)
+    ledger.compare("lqr_index: link", "quantreg, KernSmooth", fit.yhat, link, 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_exact_sums(ledger, seed):
+    sample, gamma, h = simulate("jiang8", 400, seed=seed), np.array([1, 1.9, -1.1]), 0.4 + 0.1 * seed
+    u, y = sample.X @ gamma, sample.y
+    theirs = r("np_local_linear(u, y, h)", u=u, y=y, h=h, X=sample.X, gamma=gamma)
+    ledger.compare(
+        "idc_ls: equations (3) and (5)", "np::npreg", np.column_stack(local_linear(u, y, u, h)), theirs, 1e-9
+    )
+    call = 'npindexbw(xdat = X, ydat = y, bws = c(gamma, h / sqrt(5)), ckertype = "epanechnikov", {})'
+    objective = r(call.format('nmulti = 1, optim.method = "BFGS", optim.maxit = 0') + "$fval")[0]
+    ledger.compare("idc_ls: Ichimura's objective", "np::npindexbw", ichimura_objective(u, y, h), objective, 1e-9)
+
+    fixed = call.format("bandwidth.compute = FALSE")
+    theirs = r(
+        f"fit <- npindex({fixed}, txdat = X, tydat = y, gradients = TRUE); cbind(fitted(fit), gradients(fit)[, 1])"
+    )
+    s0, _, _, t0, _ = kernel_sums(u, y, u, h)
+    # The gradient is the quotient rule on the same sums. The package itself has no use for it.
+    gaps = np.subtract.outer(u, u)
+    kernel_slopes = -2 * gaps / h**2 * (np.abs(gaps) < h)
+    ours = np.column_stack([t0 / s0, (kernel_slopes @ y - kernel_slopes.sum(axis=1) * t0 / s0) / s0])
+    ledger.compare("idc_ls: local constant fit", "np::npindex", ours, theirs, 1e-9)
+
+
+@pytest.mark.parametrize(("design", "seed"), [("jiang9", 0), ("jiang9", 1), ("monotone", 2), ("exponential", 3)])
+def test_idc_direction(ledger, design, seed):
+    sample = simulate(design, 400, seed=seed)
+    fit = pysiqr.idc_ls(sample.y, sample.X)
+    gamma = r('npindexbw(xdat = X, ydat = y, ckertype = "epanechnikov", nmulti = 2)$beta', X=sample.X, y=sample.y)
+    ledger.compare(
+        "idc_ls: direction, in standard errors", "np::npindexbw", fit.gamma[1:], gamma[1:], 2, fit.gamma_se[1:]
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_idc_paper_update(ledger, seed):
+    sample, start = simulate("jiang8", 600, seed=seed), np.array([1, 2.1, -0.9])
+    fit = quietly(pysiqr.idc_ls, sample.y, sample.X, 6, method="paper", beta_initial=start, h=1.5)
+    code = "for (q in seq_len(rounds)) gamma <- idc_update(X, y, gamma, h1, h2, 6); gamma"
+    theirs = r(code, X=sample.X, y=sample.y, gamma=start, h1=fit.h1, h2=fit.h2, rounds=fit.iterations)
+    ledger.compare("idc_ls: the paper's updates", PLAIN, quietly(getattr, fit, "gamma"), theirs, 1e-9)
+
+
+def composite_sample(seed):
+    sample = simulate(["monotone", "exponential"][seed % 2], 200, noise=["normal", "t3", "chi2"][seed % 3], seed=seed)
+    if seed >= 4:
+        return np.column_stack([sample.X[:, :-1], np.round(sample.X[:, -1])]), np.round(sample.y, 1), sample.beta
+    return sample.X, sample.y, sample.beta
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_niwcqr_parts(ledger, seed):
+    X, y, beta = composite_sample(seed)
+    quantiles, rows = gaussian_quantiles(X, y, LEVELS), Rows.of(X, y)
+    theirs = r("Q <- copula_quantiles(X, y, levels)", X=X, y=y, levels=LEVELS, beta=beta)
+    ledger.compare("niwcqr: copula quantiles", PLAIN, quantiles, theirs, 1e-8)
+    problem, direction = SmoothedQuantiles(rows.whitened(), y, quantiles, LEVELS), rows.direction_of(beta)
+    residuals = problem.residuals(direction)
+    ledger.compare("niwcqr: smoother (2.3)", PLAIN, y[:, None] - residuals, r("smoothed_quantiles(X, Q, beta)"), 1e-8)
+    e = residuals.mean(axis=1)
+    weights = composite.optimal_weights(e, LEVELS)
+    ledger.compare("niwcqr: weights (2.6)", PLAIN, weights, r("w <- composite_weights(e, levels)", e=e), 1e-8)
+    ledger.compare(
+        "niwcqr: weights (2.8)", PLAIN, composite.link_weights(e, LEVELS), r("link_weights(e, levels)"), 1e-8
+    )
+    theirs = r("composite_objective(beta, X, y, Q, levels, w)")[0]
+    ledger.compare("niwcqr: objective (2.4)", PLAIN, problem.objective(direction, weights)[0], theirs, 1e-8)
+
+    u = X @ beta
+    for point in (-1.0, 0.3):
+        fits = (
+            composite.local_composite(u, y, LEVELS, point, 0.4),
+            r("local_composite(u, y, levels, x, 0.4)", u=u, x=point),
+        )
+        kernel = np.exp(-(((u - point) / 0.4) ** 2) / 2)[:, None]
+        losses = [total_check_loss((y - fit[-1] * (u - point))[:, None] - fit[:-1], LEVELS, kernel) for fit in fits]
+        ledger.compare("niwcqr: link (2.5), objective, relative", "quantreg", *losses, 1e-10, losses[1])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_niwcqr_minimum(ledger, seed):
+    X, y, _ = composite_sample(seed)
+    fit = quietly(pysiqr.niwcqr, y, X, check_link=False, se_method=None)
+    ours = r(
+        "composite_objective(b, X, y, copula_quantiles(X, y, levels), levels, w)",
+        b=fit.beta,
+        X=X,
+        y=y,
+        levels=LEVELS,
+        w=fit.weights,
+    )
+    assert fit.objective == pytest.approx(ours[0], rel=1e-8)
+    excess = fit.objective / r("minimum_of_objective(X, y, levels, w)")[0] - 1
+    ledger.record("niwcqr: our minimum of (2.4) above optim's, relative", PLAIN, excess, 1e-4)
