@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pysiqr._api import common
@@ -17,7 +16,7 @@ from pysiqr._methods.estimate import Estimate
 from pysiqr._methods.idc_profile import MAX_COLUMNS, fit_idc_profile
 from pysiqr._methods.rows import Rows
 from pysiqr._methods.sandwich import widened_to
-from pysiqr._numerics.arrays import Floats, frozen, project
+from pysiqr._numerics.arrays import Floats, frozen
 from pysiqr._numerics.work import reporting
 from pysiqr._results.fit import FittedRows
 from pysiqr._results.idc_fit import IdcFit, LazyIdcFit
@@ -142,7 +141,7 @@ def idc_ls(
         if se_method == "bootstrap":
             rows = Rows.of(frozen(design.X), design.y, moments)
             estimate = common.bootstrapped(estimate, rows, options.seeds(), options)
-        index = np.concatenate(list(blocks.each(lambda block, _: project(block, estimate.beta))))
+        index = blocks.index(estimate.beta)
     held = FittedRows(index, design.y, design.labels)
     return IdcFit(common.announced(estimate, doubts), design.coding, held, method, se_method, design.n_omitted)
 

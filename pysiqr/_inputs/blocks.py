@@ -10,7 +10,7 @@ import numpy as np
 from pysiqr._inputs.design import Design, refuse_non_finite
 from pysiqr._inputs.soundness import check_size, check_soundness
 from pysiqr._methods.estimate import Doubts
-from pysiqr._numerics.arrays import Floats, Ints, frozen
+from pysiqr._numerics.arrays import Floats, Ints, frozen, project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import thread_map
 
@@ -28,14 +28,21 @@ class ArrayBlocks:
         count = max(n_blocks, -(-n // (BLOCK_ROWS // -(-p // 32))))
         self._slices = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
 
-    def each(self, function: Callable[[Floats, Floats], S]) -> Any:
-        """Yield ``function(X, y)`` for each block, in order."""
-        X, y = self.design.X, self.design.y
-        return thread_map(lambda part: function(frozen(X[part]), y[part]), self._slices, self.n_jobs, "blocks")
-
     def total(self, function: Callable[[Floats, Floats], S]) -> S:
         """Add up ``function(X, y)`` over the blocks."""
-        return reduce(add, self.each(function))
+        X, y = self.design.X, self.design.y
+        sums = thread_map(lambda part: function(frozen(X[part]), y[part]), self._slices, self.n_jobs, "blocks")
+        return reduce(add, sums)
+
+    def index(self, beta: Floats) -> Floats:
+        """Return Xβ."""
+        index = np.empty(len(self.design.y))
+
+        def fill(part: slice) -> None:
+            index[part] = project(self.design.X[part], beta)
+
+        list(thread_map(fill, self._slices, self.n_jobs, "index"))
+        return index
 
     def take(self, positions: Ints) -> tuple[Floats, Floats]:
         """Fetch rows by position."""

@@ -63,7 +63,7 @@ class Coding:
             X = np.full((len(table), self.p), np.nan)
             X[complete] = self.formula.matrix(table[complete])
         refuse_non_finite(X, None, self, labels, self.omit, _NEW_ROWS_ADVICE)
-        return frozen(X), labels
+        return X, labels
 
 
 @dataclass(frozen=True)

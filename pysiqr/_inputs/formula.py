@@ -30,6 +30,7 @@ class CodedVariable:
         """Return a factor, or numbers of shape (n, width), for rows without missing values."""
         label = self.variable.label
         as_factor = "factor(" in self.variable.code or self.variable.code.startswith(("C(", "relevel("))
+        as_factor = as_factor or self.levels is not None  # new rows may hold only the levels that look like numbers
         names = {f"_{k}": _column(table[name], name, as_factor) for k, name in enumerate(self.variable.columns)}
         try:
             with np.errstate(all="ignore"):

@@ -37,6 +37,12 @@ def _relevel(values: Any, ref: Any) -> pd.Categorical:
     return factor(coded, [first, *(level for level in coded.categories if level != first)])
 
 
+def _as_numeric(values: Any) -> Any:
+    if isinstance(values, pd.Categorical):
+        raise TypeError("R would give a factor's codes, which depend on the levels present; make the column first")
+    return np.asarray(values, dtype=np.float64)
+
+
 def _remembered(summary: Callable[[Any], Any]) -> Any:
     """Make a summary that keeps its training value, so that new rows are coded like the old."""
 
@@ -83,7 +89,7 @@ FUNCTIONS: dict[str, Any] = {
     "pmin": lambda *values: reduce(np.minimum, values),
     "pmax": lambda *values: reduce(np.maximum, values),
     "ifelse": np.where,
-    "as_numeric": lambda x: np.asarray(x, dtype=np.float64),
+    "as_numeric": _as_numeric,
     "I": lambda x: x,
     "c": lambda *values: list(values),
     "np": np,

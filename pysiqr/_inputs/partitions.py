@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,7 +15,7 @@ import pandas as pd
 from pysiqr._inputs import design as reading
 from pysiqr._inputs.design import Coding, Design
 from pysiqr._inputs.soundness import check_soundness
-from pysiqr._inputs.tables import is_dask
+from pysiqr._inputs.tables import is_dask, is_dask_array
 from pysiqr._methods.estimate import Doubts
 from pysiqr._numerics.arrays import Floats, Ints, frozen, spread_positions
 from pysiqr._numerics.moments import Moments
@@ -59,7 +58,7 @@ def _sum(*parts: S) -> S:
 
 def whole_rows(collection: Any) -> Any:
     """Give each chunk of a Dask array all of the columns."""
-    return collection.rechunk({1: -1}) if hasattr(collection, "chunks") and collection.ndim == 2 else collection
+    return collection.rechunk({1: -1}) if is_dask_array(collection) and collection.ndim == 2 else collection
 
 
 def _pieces(collection: Any) -> list[Any]:
@@ -72,7 +71,7 @@ def _aligned(y: Any, X: Any) -> tuple[Any, Any]:
     import dask.array as da
 
     def known_chunks(value: Any) -> bool:
-        return hasattr(value, "chunks") and not np.isnan(value.shape[0])
+        return is_dask_array(value) and not np.isnan(value.shape[0])
 
     if known_chunks(X) and (known_chunks(y) or not is_dask(y)):
         y = y if is_dask(y) else da.from_array(np.array(y))
@@ -94,9 +93,9 @@ class DaskBlocks:
             self.read: Callable[..., Design] = partial(reading.design_from_formula, coding=self.coding)
         else:
             y, X = self.collections = _aligned(y, X)
-            names = list(X.columns) if hasattr(X, "columns") else None
+            names = None if is_dask_array(X) else list(X.columns) if X.ndim == 2 else None
             p = len(names) if names else X.shape[1] if X.ndim == 2 else 1
-            response = y.name if hasattr(y, "index") and getattr(y, "name", None) is not None else "y"
+            response = "y" if is_dask_array(y) or y.ndim == 2 or y.name is None else y.name
             self.coding = Coding(p, names, str(response), omit)
             self.read = partial(reading.design_from_columns, omit=omit)
         self._parts = list(zip(*map(_pieces, self.collections), strict=True))
@@ -141,7 +140,7 @@ class DaskBlocks:
     def per_row(self, function: Callable[[Floats, Floats], Floats], name: str) -> Any:
         """Return ``function(X, y)`` for the fitted rows, lazily."""
         work = partial(_on_design, self.read, partial(_labelled, function, name))
-        if hasattr(self.collections[-1], "chunks"):
+        if is_dask_array(self.collections[-1]):
             import dask.array as da
 
             tasks = self._tasks(partial(_on_arrays, function))
@@ -156,7 +155,7 @@ class DaskBlocks:
 
 def map_lazily(function: Callable[[Any], Any], collection: Any, name: str) -> Any:
     """Apply a function that gives one number a row to each partition of a collection."""
-    if hasattr(collection, "chunks"):
+    if is_dask_array(collection):
         axes = [1] if collection.ndim == 2 else []
         return whole_rows(collection).map_blocks(function, drop_axis=axes, meta=np.empty(0))
     return collection.map_partitions(function, meta=pd.Series([], collection._meta.index, np.float64, name))
@@ -194,7 +193,7 @@ def _formula_coding(text: str, table: Any, omit: bool) -> tuple[Coding, Any]:
     """Learn a formula from a few rows of each partition, among them one of every factor level."""
     from pysiqr._inputs.formula import FormulaCoding
 
-    if not hasattr(table, "columns"):
+    if is_dask_array(table) or table.ndim != 2:
         raise TypeError("A formula needs a Dask DataFrame, not an array.")
     formula = FormulaCoding(text, table._meta)
     table = table[formula.all_columns]
@@ -206,7 +205,7 @@ def _formula_coding(text: str, table: Any, omit: bool) -> tuple[Coding, Any]:
     sample = sample.astype({name: "category" for name, kind in table.dtypes.items() if kind == "category"})
     coding = reading.learn_coding(formula, sample, omit)
     _correct_for_all_rows(formula, pieces)
-    return replace(coding, formula=formula), table
+    return coding, table
 
 
 def _survey(formula: FormulaCoding, omit: bool, size: int, table: pd.DataFrame) -> pd.DataFrame:

@@ -26,6 +26,11 @@ def is_dask(value: Any) -> bool:
     return hasattr(type(value), "__dask_graph__") and hasattr(value, "to_delayed")
 
 
+def is_dask_array(value: Any) -> bool:
+    """Tell a Dask array from a frame, whose attributes can be any column's name."""
+    return is_dask(value) and hasattr(type(value), "rechunk")
+
+
 def as_pandas(value: Any) -> pd.DataFrame | pd.Series | None:
     """Return a frame, series or dict of columns as pandas, and None for anything else."""
     if isinstance(value, pd.DataFrame | pd.Series):

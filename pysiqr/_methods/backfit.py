@@ -110,6 +110,8 @@ def _iterate(
 
 def slopes_as_in_r(link: LocalCurve) -> Floats:
     """Zero the slope of a row whose neighbours all weigh less than quantreg's pivot tolerance."""
+    if np.diff(link.knots).max() <= 5 * link.h:
+        return link.slopes
     _, gap = neighbour_distances(*distinct_places(link.knots), link.knots, 0)
     z = gap / link.h
     unseen = (z > 5) & (gap * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) < _QUANTREG_TOLERANCE)

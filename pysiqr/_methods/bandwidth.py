@@ -8,12 +8,12 @@ from pysiqr._methods.estimate import Doubts
 from pysiqr._methods.rows import Rows
 from pysiqr._numerics.arrays import Floats, midranks, spread_positions, typical_size
 from pysiqr._numerics.dpill import PlugInFailure, dpill
-from pysiqr._numerics.links import index_scale, quantile_curve
-from pysiqr._numerics.smoother import Bins
+from pysiqr._numerics.links import MOST_LINK_ROWS, index_scale, quantile_curve
+from pysiqr._numerics.smoother import Bins, local_spread
 from pysiqr.exceptions import BandwidthWarning
 
-# The direction is estimated best with a smoother link than the one that predicts best.
-DIRECTION_FACTOR = 1.4
+# Under a robust loss, the direction is estimated best with a smoother link than the one that predicts best.
+DIRECTION_FACTOR = 1.25
 _CROSS_VALIDATION_ROWS = 50_000
 
 
@@ -29,7 +29,7 @@ def robust_bandwidth(u: Floats, y: Floats, tau: float, free: int = 0) -> float:
     `free` counts the parameters of a direction that is being fitted with this bandwidth.
     """
     sample = spread_positions(len(u), _CROSS_VALIDATION_ROWS)
-    shrink = (len(sample) / len(u)) ** 0.2
+    shrink = (len(sample) / min(len(u), MOST_LINK_ROWS)) ** 0.2
     u, y = u[sample], y[sample]
     if np.ptp(u) == 0:
         return 1.0
@@ -41,7 +41,9 @@ def robust_bandwidth(u: Floats, y: Floats, tau: float, free: int = 0) -> float:
     # the median does not. The extra variance that it brings is divided out again.
     z = NormalDist().inv_cdf(tau)
     bins, _ = Bins.of(u, median + clipped + z * np.sqrt(np.pi / 2) * np.abs(clipped))
-    h, _ = bins.cross_validate(weights=bins.trust, free=free)
+    # Steps weigh rows by the inverse spread, so their link must be good where the noise is low.
+    weights = bins.trust / local_spread(u, y - median).value(bins.position) ** 2 if free else bins.trust
+    h, _ = bins.cross_validate(weights=weights / weights.max(), free=free)
     return float(h * shrink * tau_factor(tau) / (1 + (np.pi / 2 - 1) * z**2) ** 0.2)
 
 

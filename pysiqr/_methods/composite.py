@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.special import ndtr
+import scipy
 
 from pysiqr._methods.losses import least_squares
 from pysiqr._numerics.arrays import Floats, thin
@@ -49,7 +48,9 @@ def optimal_weights(residuals: Floats, levels: Floats) -> Floats:
     This is (2.6) wherever (2.6) has no negative entry. Negative weights make the loss non-convex.
     """
     root = np.linalg.cholesky(_bridge_covariance(levels))
-    weights = nnls(root.T, np.linalg.solve(root, _densities(residuals, levels)[1]), maxiter=100 * len(levels))[0]
+    weights = scipy.optimize.nnls(
+        root.T, np.linalg.solve(root, _densities(residuals, levels)[1]), maxiter=100 * len(levels)
+    )[0]
     return weights / weights.sum()
 
 
@@ -102,7 +103,7 @@ class CompositeLoss:
         for weight, quantile in zip(self.weights, quantiles, strict=True):
             if weight > 0:
                 z = (residuals - quantile) / width
-                score += weight * ndtr(z)
+                score += weight * scipy.special.ndtr(z)
                 curvature += weight * np.exp(-z * z / 2)
         return score - score.mean(), curvature / (width * np.sqrt(2 * np.pi))
 

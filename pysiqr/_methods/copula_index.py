@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from pysiqr._methods.composite import optimal_weights
 from pysiqr._methods.rows import Rows, tangent_basis
@@ -77,7 +77,7 @@ class SmoothedQuantiles:
         delta, iterations = np.zeros(basis.shape[1]), 0
         for rounding in roundings:
             options = {"gtol": 1e-7 if rounding == _ROUNDING[-1] else 1e-5, "hess_inv0": 0.2 * np.eye(len(delta))}
-            result = minimize(scaled, delta, (rounding,), "BFGS", jac=True, options=options)
+            result = scipy.optimize.minimize(scaled, delta, (rounding,), "BFGS", jac=True, options=options)
             delta, iterations = result.x, iterations + result.nit
         moved = start + basis @ delta
         # Status 2 is a line search that rounding error stopped: the minimum, as near as it can be told.

@@ -59,6 +59,11 @@ class Stepper:
         return float(self._damping * MAX_STEP / max(length, MAX_STEP))
 
 
+def next_is_settled(size: float, last_size: float, n: int) -> bool:
+    """Foresee that the step after this one will not matter: on many rows, steps shrink steadily."""
+    return n > LINK_ROWS and size < 1 and size**2 < SETTLED * last_size
+
+
 def turned(direction: Floats, step: Floats) -> Floats:
     """Return direction + step, at unit length."""
     moved = direction + step
@@ -76,10 +81,11 @@ def linearise(rows: Rows, direction: Floats, loss: Loss, h: float, sample: Rows 
     # Left in, the bias would flatten the slopes and so inflate the sandwich. It would also shift the
     # level of a quantile, whose interpolated rows then hold a bootstrap's direction in place.
     link = (bins if sample is None else Bins.of(link_u, link_y)[0]).sharpen(plain, h)
-    slopes = link.slope(bins.position) * bins.trust
+    slopes = link.slope(bins.position)
+    residuals = rows.y - link.value(bins.position)[place] - slopes[place] * (u - bins.position[place])
+    slopes *= bins.trust
     if sample is not None:  # the sample's link says nothing beyond its own range
         slopes[(bins.position < link.knots[0]) | (bins.position > link.knots[-1])] = 0.0
-    residuals = rows.y - link.value(u)
     if loss.robust:
         weights = 1 / local_spread(link_u, link_y - link.value(link_u)).value(bins.position)
         slopes *= weights
@@ -113,9 +119,7 @@ def descend(
         direction = turned(direction, share * (local.basis @ delta))
         noise = 1.4826 * typical_size(local.residuals) * np.sqrt(len(delta))
         size = share * float(np.linalg.norm(local.design @ delta)) / (noise or 1.0)
-        # On many rows the steps shrink steadily, and the next one can be foreseen.
-        foreseen = len(rows) > LINK_ROWS and size < 1 and size**2 < SETTLED * last_size
-        if size < SETTLED or foreseen or share**2 * (delta @ delta) <= tol:
+        if size < SETTLED or next_is_settled(size, last_size, len(rows)) or share**2 * (delta @ delta) <= tol:
             return Descent(direction, iteration, True)
         last_size = size
         del local  # two designs at once would double the memory

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 
 from pysiqr._methods import diagnostics
 from pysiqr._methods.estimate import Estimate
@@ -88,8 +89,6 @@ def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
 
 def ichimura(rows: Rows, start: Floats | None) -> tuple[Floats, float, bool]:
     """Minimise Ichimura's (1993) objective over the bandwidth and, without `start`, the direction."""
-    from scipy.optimize import minimize
-
     origin = StartSearch(rows, robust=False).best().direction if start is None else rows.direction_of(start)
     basis = tangent_basis(origin)[:, : None if start is None else 0]
     y = (rows.y - rows.y.mean()) / rows.y.std()
@@ -109,7 +108,7 @@ def ichimura(rows: Rows, start: Floats | None) -> tuple[Floats, float, bool]:
     steps = np.diag(np.append(-0.4, np.full(basis.shape[1], 0.03)))
     simplex = np.vstack([np.zeros(len(steps)), steps])
     options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-6, "maxfev": 400 * len(steps)}
-    result = minimize(objective, simplex[0], method="Nelder-Mead", options=options)
+    result = scipy.optimize.minimize(objective, simplex[0], method="Nelder-Mead", options=options)
     direction, h = unpack(result.x)
     return rows.whitening @ direction if start is None else start, h / rows.stretch(direction), bool(result.success)
 

@@ -8,8 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from pysiqr._methods import diagnostics
-from pysiqr._methods.bandwidth import DIRECTION_FACTOR
-from pysiqr._methods.descent import SETTLED, Stepper, descend, refit_profile, turned
+from pysiqr._methods.descent import LINK_ROWS, SETTLED, Stepper, descend, next_is_settled, refit_profile, turned
 from pysiqr._methods.estimate import Estimate
 from pysiqr._methods.losses import SquaredLoss
 from pysiqr._methods.rows import Rows, tangent_basis
@@ -59,8 +58,7 @@ def fit_idc_profile(
     def bandwidth(bins: Bins, for_steps: bool = True) -> float:
         if h is not None:
             return h * pilot.stretch(direction)
-        factor, free = (DIRECTION_FACTOR, p - 1) if for_steps else (1.0, 0)
-        return factor * bins.cross_validate(weights=bins.trust, free=free)[0]
+        return bins.cross_validate(weights=bins.trust, free=p - 1 if for_steps else 0)[0]
 
     step_h = bandwidth(Bins.of(pilot.index(direction), pilot.y)[0])
     direction = descend(pilot, direction, SquaredLoss(), step_h, maxiter).direction
@@ -69,9 +67,10 @@ def fit_idc_profile(
     grid, level = Grid.around(u, n), float(moments.mean[-1])
 
     stepper = Stepper()
+    settled = SETTLED if n > LINK_ROWS else SETTLED / 3  # passes over few rows are cheap
     size, link_is_from_all_rows = np.inf, len(pilot) == n
     for iteration in track(range(1, maxiter + 1), maxiter, "passes"):
-        if size > _FREEZE_BANDWIDTH:
+        if size > _FREEZE_BANDWIDTH or iteration <= 2:  # the second is the first to see all rows
             step_h = bandwidth(bins)
         model = BlockModel(pilot.mean, level, pilot.whitening @ direction, grid, _tabulate(bins, step_h, grid, level))
         sums = blocks.total(partial(block_sums, model))
@@ -86,12 +85,19 @@ def fit_idc_profile(
         )
         delta = np.linalg.lstsq(bread, score, rcond=1e-12)[0]
         share = stepper.share(basis @ delta)
+        last_size = size if iteration > 1 else 0.0
         size = share * (abs(float(score @ np.linalg.lstsq(meat, score, rcond=1e-12)[0])) / max(p - 1, 1)) ** 0.5
-        converged = link_is_from_all_rows and bool(size < SETTLED or share * np.linalg.norm(delta) < 1e-7)
-        # The last step is not taken, so that the link and the sandwich belong to the reported β.
+        converged = link_is_from_all_rows and bool(size < settled or share * np.linalg.norm(delta) < 1e-7)
+        # A negligible step is not taken, so that the link and the sandwich belong to the reported β.
         if converged or iteration == maxiter:
             break
         direction, link_is_from_all_rows = turned(direction, share * (basis @ delta)), True
+        if converged := next_is_settled(size, last_size, n):
+            # This step moves the link negligibly, but can move a row just past its ends.
+            farthest = np.maximum(moments.high - moments.mean, moments.mean - moments.low)[:-1]
+            slack = float(np.abs(pilot.whitening @ direction - model.direction) @ farthest)
+            bins = Bins(grid, sums.bins, (sums.low - slack, sums.high + slack), level)
+            break
 
     raw = pilot.whitening @ direction
     beta = unit(raw)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from pysiqr._methods import diagnostics
 from pysiqr._methods.bandwidth import robust_bandwidth, step_bandwidth
@@ -133,7 +133,7 @@ def _link_test(direction: Floats, best: Floats, basis: Floats, cov: Floats) -> D
     if degrees < HARMLESS_DEGREES:
         return ()
     testable = np.isfinite(cov).all()
-    if gap @ np.linalg.pinv(cov) @ gap < chdtri(len(gap), LINK_TEST_LEVEL) if testable else degrees < 10:
+    if gap @ np.linalg.pinv(cov) @ gap < scipy.special.chdtri(len(gap), LINK_TEST_LEVEL) if testable else degrees < 10:
         return ()
     message = (
         f"The copula stage does not fit: its direction is {degrees:.0f}° from the one found without a copula, more "

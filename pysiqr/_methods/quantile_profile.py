@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from pysiqr._methods import diagnostics
 from pysiqr._methods.bandwidth import robust_bandwidth, step_bandwidth
 from pysiqr._methods.descent import descend, linearise, refit_profile, varied_sample
@@ -12,7 +14,7 @@ from pysiqr._methods.sandwich import quantile_sandwich, sandwich_doubts, unit_co
 from pysiqr._methods.starts import StartSearch, pilot_size
 from pysiqr._numerics.arrays import Floats, project, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.links import quantile_curve
+from pysiqr._numerics.links import MOST_LINK_ROWS, quantile_curve
 
 
 def fit_quantile_profile(
@@ -24,7 +26,7 @@ def fit_quantile_profile(
     direction = _start(sample, loss, [] if start is None else [rows.direction_of(start)])
     step_h = step_bandwidth(sample, direction, tau, h)
     end = descend(sample, direction, loss, step_h, maxiter, tol)
-    shrink = (len(sample) / len(rows)) ** 0.2
+    shrink = (len(sample) / min(len(rows), MOST_LINK_ROWS)) ** 0.2
     every, part = (sample, None) if len(sample) == len(rows) else (rows, sample)
     if part is not None:
         end = descend(rows, end.direction, loss, step_h, maxiter, tol, part)
@@ -38,11 +40,15 @@ def fit_quantile_profile(
         local = linearise(every, end.direction, loss, step_h, part)
         tangent_cov = quantile_sandwich(local.design, local.residuals, local.u, tau, local.leverage)
         cov = unit_covariance(raw, rows.whitening @ local.basis, tangent_cov)
-        doubts += sandwich_doubts(cov, len(rows), tau)
         del local
     link = quantile_curve(project(every.X, beta), every.y, tau, link_h)
     u = project(sample.X, beta)
-    doubts += diagnostics.weak_quantile_index(u, sample.y, link.value(u), tau, link_h, len(beta))
+    fitted = link.value(u)
+    if cov is not None:
+        # The sandwich needs a density at the quantile, and a fit that sits on tied values has none.
+        cov = cov * np.nan if len(beta) > 1 and np.mean(fitted == sample.y) > 0.1 + len(link.knots) / len(u) else cov
+        doubts += sandwich_doubts(cov, len(rows), tau)
+    doubts += diagnostics.weak_quantile_index(u, sample.y, fitted, tau, link_h, len(beta))
     return Estimate(
         beta=beta,
         link=link,

@@ -66,7 +66,9 @@ def project(X: Floats, direction: Floats, centre: Floats | None = None) -> Float
     """Return (X − centre) @ direction. Unlike in BLAS, equal rows give equal results."""
     out = np.empty(len(X))
     origin = np.zeros(len(direction)) if centre is None else np.array(centre)
-    _project(frozen(X), np.array(direction), origin, out)
+    for start in range(0, len(X), 1 << 17):  # a memory map of another type is converted in pieces
+        part = slice(start, start + (1 << 17))
+        _project(frozen(X[part]), np.array(direction), origin, out[part])
     return out
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.jit import vector_kernel
-from pysiqr._numerics.loops import TILE, add_gram
+from pysiqr._numerics.loops import TILE, add_gram, load_tile
 from pysiqr._numerics.smoother import X0, Grid, add_to_bin, bin_number
 
 # Columns of the model's table, one row a bin; m(u) follows them.
@@ -47,8 +47,10 @@ def block_sums(model: BlockModel, X: Floats, y: Floats) -> BlockSums:
     bins, gram, meat = np.zeros((grid.size, X0 + p)), np.zeros((p + 1, p + 1)), np.zeros((p, p))
     # Arrays that crossed a network may be read-only, which would compile the kernel again.
     mean, direction, table = np.array(model.mean), np.array(model.direction), np.array(model.table)
-    tile = np.empty((p + 2, TILE))
-    low, high = _sum_rows(X, y - model.level, mean, direction, grid.centre, grid.scale, table, tile, bins, gram, meat)
+    tile, numbers = np.empty((p + 3, TILE)), np.empty(TILE, dtype=np.int64)
+    low, high = _sum_rows(
+        X, frozen(y), model.level, mean, direction, grid.centre, grid.scale, table, tile, numbers, bins, gram, meat
+    )
     return BlockSums(bins, gram, meat, low + grid.centre, high + grid.centre)
 
 
@@ -56,12 +58,14 @@ def block_sums(model: BlockModel, X: Floats, y: Floats) -> BlockSums:
 def _sum_rows(
     X: Floats,
     y: Floats,
+    level: float,
     mean: Floats,
     direction: Floats,
     centre: float,
     scale: float,
     table: Floats,
     tile: Floats,
+    numbers: Ints,
     bins: Floats,
     gram: Floats,
     meat: Floats,
@@ -70,24 +74,26 @@ def _sum_rows(
     low, high = np.inf, -np.inf
     for start in range(0, n, TILE):
         width = min(TILE, n - start)
+        load_tile(X, start, width, mean, tile)
         for t in range(width):
-            i = np.uint64(start + t)
-            d = -centre
-            for c in range(p):
-                d += (X[i, c] - mean[c]) * direction[c]
-            tile[p, t] = d
+            tile[p, t] = -centre
+        for c in range(p):
+            for t in range(width):
+                tile[p, t] += tile[c, t] * direction[c]
         for t in range(width):
-            i, d = np.uint64(start + t), tile[p, t]
+            numbers[t] = bin_number(tile[p, t], scale, len(bins))
+        for t in range(width):
+            d, b, response = tile[p, t], np.uint64(numbers[t]), y[np.uint64(start + t)] - level
             low, high = min(low, d), max(high, d)
-            b = bin_number(d, scale, len(bins))
-            add_to_bin(bins, b, d, y[i])
-            slope = table[b, TRUSTED_SLOPE]
-            for c in range(p):
-                x = X[i, c] - mean[c]
-                bins[b, X0 + c] += x
-                tile[c, t] = slope * (x - table[b, M0 + c])
-            tile[p, t] = y[i] - table[b, VALUE] - table[b, SLOPE] * (d - table[b, POSITION])
+            add_to_bin(bins, b, d, response)
+            tile[p, t] = response - table[b, VALUE] - table[b, SLOPE] * (d - table[b, POSITION])
             tile[p + 1, t] = tile[p, t] * table[b, INFLATION]
+            tile[p + 2, t] = table[b, TRUSTED_SLOPE]
+        for c in range(p):
+            for t in range(width):
+                b, x = np.uint64(numbers[t]), tile[c, t]
+                bins[b, X0 + c] += x
+                tile[c, t] = tile[p + 2, t] * (x - table[b, M0 + c])
         add_gram(tile, width, gram)
         for c in range(p):
             for t in range(width):

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from pysiqr._numerics.arrays import Floats, midranks, spread_positions
 from pysiqr._numerics.work import checkpoint
@@ -17,12 +17,12 @@ def _inverse_margin(y: Floats, probabilities: Floats) -> Floats:
 
 def gaussian_quantiles(X: Floats, y: Floats, levels: Floats) -> Floats:
     """Return Q[i, k] = F̂⁻¹(Φ(aᵀzᵢ + sΦ⁻¹(τₖ))), from regressing y's normal scores on X's, z."""
-    scores = np.column_stack([ndtri(midranks(column)) for column in (*X.T, y)])
+    scores = np.column_stack([scipy.special.ndtri(midranks(column)) for column in (*X.T, y)])
     correlation = np.corrcoef(scores, rowvar=False)
     # A column and a monotone function of it have the same scores.
     a = np.linalg.lstsq(correlation[:-1, :-1], correlation[:-1, -1], rcond=1e-10)[0]
     s = np.sqrt(max(1 - correlation[-1, :-1] @ a, 0.0))
-    return _inverse_margin(y, ndtr((scores[:, :-1] @ a)[:, None] + s * ndtri(levels)))
+    return _inverse_margin(y, scipy.special.ndtr((scores[:, :-1] @ a)[:, None] + s * scipy.special.ndtri(levels)))
 
 
 def vine_library() -> Any:

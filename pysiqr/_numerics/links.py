@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats, Ints, thin
+from pysiqr._numerics.arrays import Floats, Ints, spread_positions, thin
 from pysiqr._numerics.local_quantile import local_quantiles
 from pysiqr._numerics.loops import SHORT_REACH, neighbour_distances
 
@@ -13,6 +13,8 @@ from pysiqr._numerics.loops import SHORT_REACH, neighbour_distances
 _LAST_NEIGHBOUR = 8.0
 # Across a gap wider than this many h, a local line is an extrapolation from one side.
 _WIDE_GAP = 4.0
+# A link from this many rows is within about 1% of the noise, and larger windows outgrow the cache.
+MOST_LINK_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def local_curve(u: Floats, y: Floats, tau: float, h: float) -> LocalCurve:
     """Fit the papers' link: a Gaussian local linear τ-quantile at every row. Time is O(n²)."""
     order = np.argsort(u, kind="stable")
     u, y = u[order], y[order]
-    widths = solvable_widths(u, u, h)
+    widths = solvable_widths(u, u, h) if np.diff(u).max() > _LAST_NEIGHBOUR * h else np.full(len(u), h)
     values, slopes = local_quantiles(u, y, tau, u, widths)
     return LocalCurve(u, values, slopes, y, order, tau, h, widths)
 
@@ -105,7 +107,8 @@ def window_floor(places: Floats, counts: Floats, points: Floats, k: int) -> Floa
 def knots_and_widths(u: Floats, h: float, k: int) -> tuple[Floats, Floats]:
     """Choose knots among the sorted `u`, closer than the link can bend, and a window for each."""
     places, counts = distinct_places(u)
-    spacing = min(0.6 * h, 0.25 * index_scale(u)[1])
+    # Even at a spacing of h, interpolation adds a quarter of the smoother's own bias at most.
+    spacing = min(h * (0.6 if len(u) < 100_000 else 1.0), 0.25 * index_scale(u)[1])
     cells = np.floor((places - places[0]) / spacing)
     knots = np.append(places[:-1][np.diff(cells[:-1], prepend=-1.0) > 0], u[-1])
     return knots, np.maximum(h, window_floor(places, counts, knots, k))
@@ -113,6 +116,9 @@ def knots_and_widths(u: Floats, h: float, k: int) -> tuple[Floats, Floats]:
 
 def quantile_curve(u: Floats, y: Floats, tau: float, h: float) -> Curve:
     """Fit local linear τ-quantiles at knots, with wider windows where rows are few. Time is O(n)."""
+    if len(u) > MOST_LINK_ROWS:
+        sample = np.append(spread_positions(len(u), MOST_LINK_ROWS), [u.argmin(), u.argmax()])
+        u, y = u[sample], y[sample]
     order = np.argsort(u)
     u, y = u[order], y[order]
     knots, widths = knots_and_widths(u, h, fewest_rows(tau, len(u)))

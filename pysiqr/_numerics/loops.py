@@ -61,6 +61,15 @@ def window(u: Floats, centre: float, radius: float) -> tuple[int, int]:
     return low, high
 
 
+@kernel
+def load_tile(X: Floats, start: int, width: int, origin: Floats, tile: Floats) -> None:
+    """Copy `width` rows of X, less `origin`, into the columns of `tile`."""
+    for c in range(X.shape[1]):
+        level = origin[c]
+        for t in range(width):
+            tile[c, t] = X[np.uint64(start + t), c] - level
+
+
 @vector_kernel
 def add_gram(tile: Floats, width: int, gram: Floats) -> None:
     """Add tile[:, :width] @ tile[:, :width].T to the lower triangle of `gram`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pysiqr._numerics.arrays import Floats, frozen
 from pysiqr._numerics.jit import vector_kernel
-from pysiqr._numerics.loops import TILE, add_gram, mirror
+from pysiqr._numerics.loops import TILE, add_gram, load_tile, mirror
 
 # An eigenvalue of the correlation matrix below this is rounding error: the columns are dependent.
 SINGULAR = 1e-13
@@ -78,18 +78,17 @@ def _accumulate(X: Floats, y: Floats, origin: Floats, tile: Floats, sums: Floats
     n, p = X.shape
     for start in range(0, n, TILE):
         width = min(TILE, n - start)
+        load_tile(X, start, width, origin, tile)
         for t in range(width):
-            i = np.uint64(start + t)
-            for c in range(p + 1):
-                value = X[i, c] if c < p else y[i]
-                tile[c, t] = value - origin[c]
-                if value < sums[1, c]:
-                    sums[1, c] = value
-                if value > sums[2, c]:
-                    sums[2, c] = value
+            tile[p, t] = y[np.uint64(start + t)] - origin[p]
         for c in range(p + 1):
-            total = 0.0
+            low, high = sums[1, c] - origin[c], sums[2, c] - origin[c]
+            total, records = 0.0, 0
             for t in range(width):
                 total += tile[c, t]
+                records += (tile[c, t] <= low) | (tile[c, t] >= high)
             sums[0, c] += total
+            for i in range(start, start + width if records else start):  # counting vectorises; min and max do not
+                value = X[i, c] if c < p else y[i]
+                sums[1, c], sums[2, c] = min(sums[1, c], value), max(sums[2, c], value)
         add_gram(tile, width, gram)

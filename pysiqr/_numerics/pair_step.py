@@ -15,6 +15,9 @@ from pysiqr._numerics.loops import FULL_REACH, batches, bell, span, window
 from pysiqr._numerics.simplex import nudge_sizes, nudges, solve_vertex
 from pysiqr.exceptions import SolverError
 
+_BACKTRACK = (1, 0.3, 0.1, 0.03)
+_GROWTH = 1.15  # each pass first tries a slightly wider radius than the last one ended with
+
 # Rows of the table that the kernels read: one entry per data row, sorted by index.
 _U, _Y, _VALUE, _SLOPE, _WIDTH, _WEIGHT, _NUDGE_I, _NUDGE_J = range(8)
 
@@ -28,13 +31,33 @@ class PairStep:
 
 
 @dataclass(frozen=True)
-class _Screen:
-    """The pairs kept by one pass, the gradient of the others, and the loss of all."""
+class _Pairs:
+    """Some pairs: their (i, j), their (weight, residual), and their rows wᵢⱼbⱼ(Xᵢ − Xⱼ) as columns."""
 
-    i: Ints
-    j: Ints
-    weights: Floats
-    residuals: Floats
+    ends: Ints
+    values: Floats
+    rows: Floats
+
+    @classmethod
+    def of(cls, ends: Ints, values: Floats, count: int, columns: Floats, slopes: Floats) -> "_Pairs":
+        rows = np.empty((len(columns), count))
+        _pair_rows(columns, slopes, ends, values, rows)
+        return cls(ends[:, :count], values[:, :count], rows)
+
+    def __add__(self, other: "_Pairs") -> "_Pairs":
+        ends, values = np.hstack([self.ends, other.ends]), np.hstack([self.values, other.values])
+        return _Pairs(ends, values, np.hstack([self.rows, other.rows]))
+
+    def gradient(self, tau: float) -> Floats:
+        return self.rows @ (tau - (self.values[1] < 0))
+
+
+@dataclass(frozen=True)
+class _Screen:
+    """One pass at θ + change: the pairs kept, the gradient of the others, and the loss of all."""
+
+    change: Floats
+    kept: _Pairs
     radius: float
     pull: Floats
     loss: float
@@ -42,13 +65,14 @@ class _Screen:
 
 
 class PairSolver:
-    """Solves the step for one data set, carrying the screening radius between iterations."""
+    """Solves the step for one data set, carrying the radius and the last step between iterations."""
 
     def __init__(self, n: int, p: int, tau: float) -> None:
         self.tau = tau
         # Each local fit interpolates two pairs, so 2n residuals are zero at the start.
-        self.capacity = int(n * (4 + 1.5 * p) * max(1.0, n / 500) ** 0.5) + 1000
+        self.capacity = int(n * (3 + 0.75 * p) * max(1.0, n / 500) ** 0.5) + 1000
         self.radius = np.inf
+        self.change: Floats = np.zeros(p)
 
     def solve(
         self, X: Floats, y: Floats, u: Floats, values: Floats, slopes: Floats, widths: Floats, weights: Floats
@@ -62,83 +86,90 @@ class PairSolver:
         by_row, by_fit = nudge_sizes(y - level, typical_size(y - level)), nudges(2 * n)[n:]
         table = np.array([u, y - level, values - level, slopes, widths, weights, by_row, by_fit])
         columns = np.ascontiguousarray(X.T)
-        change = np.zeros(p)
         capacity = self.capacity
-        screen = self._screen(table, X, change, capacity, 2 * self.radius)
+        # Successive steps are much alike. Without screening a guess saves nothing, and on so few pairs
+        # it could linger in directions that they do not determine.
+        guess = 0.8 * self.change if self.radius < np.inf else np.zeros(p)
+        screen = self._screen(table, columns, guess, capacity, _GROWTH * self.radius)
         self.radius, neighbours = screen.radius, screen.mass / n
         for _ in range(40):
-            for _ in range(6):
-                rows = (columns[:, screen.i] - columns[:, screen.j]) * (slopes[screen.j] * screen.weights)
-                move = self._newton_move(screen, rows, slopes[screen.j], X)
-                if move is None:
-                    break
-                for shrink in (1.0, 0.25):
-                    trial = self._screen(table, X, change + shrink * move, capacity, 1.5 * screen.radius)
-                    if trial.loss < screen.loss:
-                        change, screen = change + shrink * move, trial
-                        break
-                else:
-                    break
-            exact = self._finish(table, columns, change, screen)
-            if exact is not None:
-                return PairStep(exact, neighbours)
+            screen = self._approach(table, columns, screen, capacity)
+            change = self._finish(table, columns, screen)
+            if change is not None:
+                self.change = change
+                return PairStep(change, neighbours)
             capacity *= 2
-            screen = self._screen(table, X, change, capacity, np.inf)
+            screen = self._screen(table, columns, screen.change, capacity, np.inf)
         raise SolverError('The step over all pairs of rows did not finish. Use method="profile".')
 
-    def _screen(self, table: Floats, X: Floats, change: Floats, capacity: int, radius: float) -> _Screen:
-        n = len(X)
-        pairs, kept = np.empty((2, capacity + n), dtype=np.int64), np.empty((2, capacity + n))
-        forces, scratch = np.zeros(n), np.empty((3, n))
+    def _screen(self, table: Floats, columns: Floats, change: Floats, capacity: int, radius: float) -> _Screen:
+        n = columns.shape[1]
+        ends, values = np.empty((2, capacity + n), dtype=np.int64), np.empty((2, capacity + n))
+        forces, scratch = np.zeros(n), np.empty((2, n))
         state = np.array([radius or np.inf, 0.0, 0.0, 0.0])
-        shift = X @ change
+        shift = change @ columns
         for part in batches(n, n):
-            _screen_pairs(table, shift, self.tau, part.start, part.stop, pairs, kept, forces, scratch, state)
+            _screen_pairs(table, shift, self.tau, part.start, part.stop, ends, values, forces, scratch, state)
         radius, count, loss, mass = state
-        size = int(count)
-        return _Screen(pairs[0, :size], pairs[1, :size], kept[0, :size], kept[1, :size], radius, forces @ X, loss, mass)
+        kept = _Pairs.of(ends, values, int(count), columns, table[_SLOPE])
+        return _Screen(change, kept, radius, columns @ forces, loss, mass)
 
-    def _newton_move(self, screen: _Screen, rows: Floats, slopes: Floats, X: Floats) -> Floats | None:
-        """Estimate the way to the optimum; None when it is within the kept pairs' reach."""
-        if np.isinf(screen.radius):
-            return None
-        gradient = screen.pull + rows @ (self.tau - (screen.residuals < 0))
-        band = screen.radius * np.abs(slopes)
-        # Interpolated pairs are a spike at zero, not part of the density that sets the curvature.
-        density = (np.abs(screen.residuals) > 1e-4 * band) / (2 * band * screen.weights)
-        move = np.linalg.lstsq((rows * density) @ rows.T, gradient, rcond=1e-12)[0]
-        return move if np.ptp(X @ move) > 1.5 * screen.radius else None
+    def _approach(self, table: Floats, columns: Floats, screen: _Screen, capacity: int) -> _Screen:
+        """Take Newton steps, until the optimum seems within the kept pairs' reach."""
+        for _ in range(40 if screen.radius < np.inf else 0):
+            kept, (weights, residuals) = screen.kept, screen.kept.values
+            band = screen.radius * np.abs(table[_SLOPE])[kept.ends[1]]
+            # Interpolated pairs are a spike at zero, not part of the density that sets the curvature.
+            density = (np.abs(residuals) > 1e-4 * band) / (2 * band * weights)
+            curvature = (kept.rows * density) @ kept.rows.T
+            curvature += np.diag(1e-10 * np.diag(curvature) + (np.diag(curvature) == 0))
+            move = np.linalg.solve(curvature, screen.pull + kept.gradient(self.tau))
+            if not np.ptp(move @ columns) > 3 * screen.radius:
+                break
+            trials = (
+                self._screen(table, columns, screen.change + t * move, capacity, _GROWTH * screen.radius)
+                for t in _BACKTRACK
+            )
+            better = next((trial for trial in trials if trial.loss < screen.loss), None)
+            if better is None:
+                break
+            screen = better
+        return screen
 
-    def _finish(self, table: Floats, columns: Floats, change: Floats, screen: _Screen) -> Floats | None:
+    def _finish(self, table: Floats, columns: Floats, screen: _Screen) -> Floats | None:
         """Solve on the kept pairs, adding any others that change sign; None if too many do."""
         n = columns.shape[1]
-        slopes, shift = table[_SLOPE], change @ columns
-        i, j, weights, residuals, pull = screen.i, screen.j, screen.weights, screen.residuals, screen.pull
-        rows = (columns[:, i] - columns[:, j]) * (slopes[j] * weights)
-        flipped, found = np.empty((2, len(i) + n), dtype=np.int64), np.empty((2, len(i) + n))
+        pairs, pull, shift = screen.kept, screen.pull, screen.change @ columns
+        room = pairs.rows.shape[1] + n
+        added = np.empty(0, dtype=np.int64)
         for _ in range(6):
-            vertex = solve_vertex(rows, residuals * weights, self.tau, pull)
+            vertex = solve_vertex(pairs.rows, pairs.values[0] * pairs.values[1], self.tau, pull)
             if vertex is None:
                 return None
             move = vertex.coefficients @ columns
-            count = 0
-            if np.ptp(move) > screen.radius:  # otherwise no folded residual can reach zero
-                for part in batches(n, n):
-                    count = _find_flips(table, shift, move, screen.radius, part.start, part.stop, flipped, found, count)
-                    if count < 0:
-                        return None
-            added = slice(len(screen.i), None)
-            new = np.flatnonzero(~np.isin(flipped[0, :count] * n + flipped[1, :count], i[added] * n + j[added]))
+            ends, values, count = np.empty((2, room), dtype=np.int64), np.empty((2, room)), 0
+            for part in batches(n if np.ptp(move) > screen.radius else 0, n):  # or no folded residual can reach zero
+                count = _find_flips(table, shift, move, screen.radius, part.start, part.stop, ends, values, count)
+                if count < 0:
+                    return None
+            keys = ends[0, :count] * n + ends[1, :count]
+            new = np.flatnonzero(~np.isin(keys, added)) if count else keys
             if len(new) == 0:
-                bi, bj = i[vertex.basis], j[vertex.basis]
-                exact = residuals[vertex.basis] - table[_NUDGE_I, bi] * table[_NUDGE_J, bj]
-                return change + vertex.inverse @ (exact * weights[vertex.basis])
-            (new_i, new_j), (new_weights, new_residuals) = flipped[:, new], found[:, new]
-            new_rows = (columns[:, new_i] - columns[:, new_j]) * (slopes[new_j] * new_weights)
-            pull = pull - new_rows @ (self.tau - (new_residuals < 0))
-            i, j, rows = np.append(i, new_i), np.append(j, new_j), np.hstack([rows, new_rows])
-            weights, residuals = np.append(weights, new_weights), np.append(residuals, new_residuals)
+                (i, j), (weights, residuals) = pairs.ends[:, vertex.basis], pairs.values[:, vertex.basis]
+                return screen.change + vertex.inverse @ (
+                    weights * (residuals - table[_NUDGE_I, i] * table[_NUDGE_J, j])
+                )
+            flipped = _Pairs.of(ends.take(new, axis=1), values.take(new, axis=1), len(new), columns, table[_SLOPE])
+            pairs, pull, added = pairs + flipped, pull - flipped.gradient(self.tau), np.append(added, keys[new])
         return None
+
+
+@kernel
+def _pair_rows(columns: Floats, slopes: Floats, ends: Ints, values: Floats, rows: Floats) -> None:
+    for k in range(rows.shape[1]):
+        i, j = np.uint64(ends[0, k]), np.uint64(ends[1, k])
+        for c in range(len(columns)):
+            rows[c, k] = values[0, k] * slopes[j] * (columns[c, i] - columns[c, j])
 
 
 @kernel

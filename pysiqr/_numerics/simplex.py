@@ -48,10 +48,8 @@ def solve_vertex(columns: Floats, response: Floats, tau: float | Floats, pull: F
     `columns` has shape (p, m), with any weights multiplied in. `pull` stands for rows whose signs
     are taken as known. θ is zero in directions that the rows do not determine.
     """
-    p, m = columns.shape
-    size = np.sqrt(np.einsum("ij,ij->i", columns, columns))
-    size[size == 0] = 1.0
-    _, singular, axes = np.linalg.svd(np.linalg.qr(columns.T / size, mode="r")) if m else (0, size[:0], np.eye(p))
+    m = columns.shape[1]
+    size, singular, axes = _principal_axes(columns)
     rank = int(np.sum(singular > 1e-13 * singular.max(initial=0.0)))
     if np.abs(axes[rank:] @ (pull / size)).max(initial=0.0) > 1e-9 * np.abs(pull / size).max():
         return None
@@ -79,6 +77,19 @@ def solve_vertex(columns: Floats, response: Floats, tau: float | Floats, pull: F
             inverse = to_raw @ np.linalg.inv(square)[:, used]
             return Vertex(inverse @ response[basis[used]], basis[used], inverse)
     raise SolverError("The simplex did not finish. Remove nearly dependent columns, or rescale extreme values.")
+
+
+def _principal_axes(columns: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the columns' lengths, and the singular values and axes of the columns at unit length."""
+    gram = columns @ columns.T
+    size = np.sqrt(np.diag(gram))
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    if values[0] > 1e-8 or columns.shape[1] == 0:
+        return size, np.sqrt(values[::-1]), vectors.T[::-1]
+    # Squaring has lost the small singular values; QR is slower, and keeps them.
+    _, singular, axes = np.linalg.svd(np.linalg.qr(columns.T / size, mode="r"))
+    return size, singular, axes
 
 
 @vector_kernel

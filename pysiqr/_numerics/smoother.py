@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats, Ints, frozen, middle, typical_size
+from pysiqr._numerics.arrays import Floats, Ints, frozen, typical_size
 from pysiqr._numerics.jit import kernel, vector_kernel
 from pysiqr._numerics.links import Curve, fewest_rows, index_scale, window_floor
 from pysiqr._numerics.loops import SHORT_REACH, bell, neighbour_distances, span, window
@@ -170,8 +170,8 @@ class Bins:
 
 def local_spread(u: Floats, residuals: Floats) -> Curve:
     """Return a very smooth, positive measure of the residuals' size along the index."""
-    size = np.abs(residuals - middle(residuals))
-    logs = np.log(size + 0.3 * (typical_size(size) or 1.0))
+    size = np.abs(residuals)
+    logs = np.log(size + 0.15 * (typical_size(size) or 1.0))
     bins, _ = Bins.of(u, logs)
     curve = bins.smooth(0.8 * bins.grid.scale).curve
     # A local line can run wild at an isolated end.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pysiqr._inputs.design import Coding
 from pysiqr._inputs.partitions import DaskBlocks, map_lazily
-from pysiqr._inputs.tables import is_dask
+from pysiqr._inputs.tables import is_dask, is_dask_array
 from pysiqr._methods.estimate import Estimate
 from pysiqr._methods.idc_profile import BlockEstimate
 from pysiqr._numerics.arrays import Floats, project
@@ -90,7 +90,7 @@ class IdcFit(SingleIndexFit):
         if not is_dask(X_new):
             return super().predict(X_new)
         work = partial(predict_rows, self._coding, self._estimate.beta, self._estimate.link)
-        work(X_new._meta if hasattr(X_new, "index") else np.empty((0, *X_new.shape[1:])))  # wrong columns fail now
+        work(np.empty((0, *X_new.shape[1:])) if is_dask_array(X_new) else X_new._meta)  # wrong columns fail now
         return map_lazily(work, X_new, "yhat")
 
     def _heading(self) -> str:

@@ -61,6 +61,15 @@ def test_formula_with_empty_partitions_and_missing_levels(frame, categorical):
     assert pytest.approx(expected.MSE, rel=1e-3) == fit.MSE
 
 
+def test_unknown_chunk_sizes_and_a_single_series(frame):
+    lazy = dd.from_pandas(frame.rename(columns={"b": "chunks"}), npartitions=3)
+    expected = pysiqr.idc_ls(frame.y, frame[["a", "b"]])
+    for y, X in [(lazy.y.values, lazy[["a", "chunks"]].values), (lazy.y, lazy[["a", "chunks"]])]:
+        fit = pysiqr.idc_ls(y, X)
+        assert_allclose([fit.yhat.compute(), fit.predict(X).compute()], [expected.yhat] * 2, atol=1e-9)
+    assert_allclose(pysiqr.idc_ls(lazy.y, lazy.a).predict(lazy.a).compute(), pysiqr.idc_ls(frame.y, frame.a).yhat)
+
+
 def test_the_result_does_not_hold_the_data():
     sample = pysiqr.datasets.simulate("monotone", 200_000)
     fit = pysiqr.idc_ls(da.from_array(sample.y, 50_000), da.from_array(sample.X, 50_000))

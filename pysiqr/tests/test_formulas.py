@@ -76,6 +76,12 @@ def test_categories_keep_their_order_and_lose_unused_levels(frame):
         assert_allclose(design.X[:, 1], frame.g == "A")
 
 
+def test_a_new_row_whose_level_looks_like_a_number(frame):
+    frame["g"] = frame.g.replace("c", "4")
+    fit = quietly(pysiqr.lqr_index, "y ~ x + g", frame)
+    assert fit.predict(frame.iloc[[2]]).item() == fit.yhat[2]
+
+
 def test_a_missing_value_is_not_coded_as_false_or_as_a_level(frame):
     frame.loc[2, "x"] = frame.loc[4, "g"] = None
     design = read_design("y ~ I(x > 0) + g + factor(month, levels=c(5, 6))", frame, None, "omit")
@@ -88,6 +94,7 @@ def test_a_missing_value_is_not_coded_as_false_or_as_a_level(frame):
         ("y ~ solar.R", "no column 'solar.R'.*Did you mean 'Solar.R'"),
         ("y ~ . - idd", "no column 'idd'"),
         ("y ~ s(x)", "unknown function, 's'"),
+        ("y ~ as.numeric(factor(month))", "factor's codes"),
         ("y ~ log(g)", "Cannot compute log"),
         ("y ~ log(x)", "NaN.*log"),
         ("y ~ my col", "no column|backquotes"),

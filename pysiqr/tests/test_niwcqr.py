@@ -55,7 +55,7 @@ def test_weights_follow_the_noise():
     assert_allclose(optimal_weights(stats.logistic.ppf(grid), LEVELS), 1 / 9, atol=0.01)
     assert optimal_weights(stats.laplace.ppf(grid), LEVELS).argmax() == 4
     skewed = stats.chi2.ppf(grid, 3) - 3
-    assert optimal_weights(skewed, LEVELS).min() == 0
+    assert optimal_weights(stats.cauchy.ppf(grid), LEVELS)[0] == 0  # where (2.6) is negative
     v = link_weights(skewed, LEVELS)
     assert_allclose([v.sum(), v @ np.quantile(skewed, LEVELS)], [1, 0], atol=1e-4)
 
