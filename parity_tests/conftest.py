@@ -27,9 +27,8 @@ class Ledger:
         lines = ["| compared | against | cases | largest difference | allowed |", "|---|---|--:|--:|--:|"]
         for (what, against, tolerance), found in self.differences.items():
             lines.append(f"| {what} | {against} | {len(found)} | {np.max(found):.2g} | {tolerance:g} |")
-        versions = r(
-            'c(format(getRversion()), sapply(c("quantreg", "KernSmooth", "np"), packageDescription, fields = "Version"))'
-        )
+        packages = ["base", "quantreg", "KernSmooth", "np"]
+        versions = r('sapply(packages, packageDescription, fields = "Version")', packages=packages)
         real = r('paste("siqr", packageVersion("siqr"))')[0] if HAS_REAL_SIQR else "the real siqr is NOT installed"
         setting = "R {}, quantreg {}, KernSmooth {}, np {}; ".format(*versions) + real + "."
         return "\n".join([*lines, "", *(f"- {note}" for note in [setting, *self.notes]), ""])

@@ -1,0 +1,156 @@
+# /// script
+# dependencies = ["nox[rattler]>=2026.10.20"]
+# ///
+"""Every check of the project. ``nox`` alone runs lint, types, tests and parity."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests", "parity"]
+
+ROOT = Path(__file__).parent.resolve()
+PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+NEWEST_PYTHON = "3.15"  # the newest that Numba supports
+# np is pinned because its later releases change the arguments of npindex.
+R_PACKAGES = ["r-base=4.5", "r-quantreg", "r-kernsmooth", "r-np=0.60_20", "r-mass", "r-jsonlite", "rpy2"]
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def group(name: str) -> list[str]:
+    """List a dependency group of pyproject.toml."""
+    return list(nox.project.dependency_groups(PROJECT, name))
+
+
+def run_tests(session: nox.Session, *arguments: str) -> None:
+    """Run the tests that need no R, and the docstring examples."""
+    session.run("python", "-m", "pytest", "-q", "-n", "auto", *arguments, env=ONE_THREAD | {"MPLBACKEND": "Agg"})
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check style, and that imports keep to the layers."""
+    session.install("ruff", "import-linter")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Type-check the source."""
+    session.install("-e", ".", "mypy")
+    session.run("mypy")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run everything that needs no R; then R's records again, as on a processor without AVX."""
+    session.install("-e", ".[all]", *group("test"))
+    run_tests(session, *session.posargs)
+    session.env["NUMBA_CPU_NAME"] = "generic"
+    run_tests(session, "pysiqr/tests/test_records.py")
+
+
+@nox.session
+def oldest(session: nox.Session) -> None:
+    """Run the tests with every dependency at its lower bound."""
+    extras = PROJECT["project"]["optional-dependencies"]
+    bounds = [*PROJECT["project"]["dependencies"], *extras["dask"], *extras["vine"], *extras["sklearn"]]
+    session.install("-e", ".", *(bound.replace(">=", "==") for bound in bounds), *group("test"))
+    run_tests(session, *session.posargs)
+
+
+@nox.session(venv_backend="rattler", python=NEWEST_PYTHON)
+def newest(session: nox.Session) -> None:
+    """Run the tests on the newest Python."""
+    session.install("-e", ".[all]", *group("test"))
+    run_tests(session, *session.posargs)
+
+
+def build_r(session: nox.Session, *more: str) -> None:
+    """Install R from conda-forge and, unless PYSIQR_CRAN is "off", the real siqr from CRAN."""
+    session.env["R_HOME"] = None  # an inherited one would load another R
+    session.conda_install(*R_PACKAGES, *more, channel="conda-forge")
+    session.install("-e", ".", "pytest")
+    if os.environ.get("PYSIQR_CRAN") != "off":
+        request = (
+            'if (!requireNamespace("siqr", quietly = TRUE)) { chooseCRANmirror(ind = 1); install.packages("siqr") }'
+        )
+        session.run_install("Rscript", "-e", request, success_codes=[0, 1])  # the closing table says if it came
+
+
+@nox.session(venv_backend="rattler", python="3.12")
+def parity(session: nox.Session) -> None:
+    """Compare with R, live. Add ``-- --full`` for all 200 fresh problems."""
+    build_r(session)
+    session.run("python", "-m", "pytest", "-q", "parity_tests", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session(venv_backend="rattler", python="3.12")
+def bench(session: nox.Session) -> None:
+    """Run the benchmarks and simulation studies, and rewrite the tables in docs/measured."""
+    build_r(session, "r-ggplot2")
+    session.install("-e", ".[all]", "pyqreg2")
+    session.run("python", "-m", "parity_tests.benchmarks", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into docs/_build/html, running every example."""
+    session.install("-e", ".[all]", *group("docs"))
+    for stale in ("_build", "gallery", "generated"):
+        shutil.rmtree(ROOT / "docs" / stale, ignore_errors=True)
+    for builder in ("html", "doctest"):
+        session.run(
+            "sphinx-build", "-q", "-W", "--keep-going", "-b", builder, "docs", f"docs/_build/{builder}", env=ONE_THREAD
+        )
+
+
+@nox.session
+def package(session: nox.Session) -> None:
+    """Build the wheel and the sdist, and run the Boston example from clean installs."""
+    session.install("build", "twine")
+    with tempfile.TemporaryDirectory() as folder:
+        outside = Path(folder)
+        session.run("python", "-m", "build", "--outdir", str(outside / "dist"), silent=True)
+        session.run("twine", "check", "--strict", *map(str, (outside / "dist").iterdir()))
+        example = shutil.copy(ROOT / "docs" / "examples" / "boston.py", outside)
+        sources = {"wheel": str(next(outside.glob("dist/*.whl"))), "git": f"git+{ROOT.as_uri()}"}
+        for name, source in sources.items():
+            session.run("python", "-m", "venv", str(outside / name))
+            python = str(outside / name / "bin" / "python")
+            session.run(python, "-m", "pip", "install", "-q", source, external=True)
+            if name == "wheel":
+                run_example(session, python, example, outside / "locked out", locked=outside / name)
+            run_example(session, python, example, outside / f"from {name}")
+
+
+def run_example(session: nox.Session, python: str, example: str, folder: Path, locked: Path | None = None) -> None:
+    """Run the example in a new folder. With `locked`, neither that install nor home can take a cache."""
+    folder.mkdir()
+    environment = {name: value for name, value in os.environ.items() if not re.match("PYTHON|NUMBA|XDG|MPL", name)}
+    blockers = []
+    if locked is not None:
+        # Root ignores permissions, so plain files stand where the cache folders would have to go.
+        blockers = [next(locked.glob("lib/*/site-packages/pysiqr/_numerics")) / "__pycache__", folder / "home"]
+        shutil.rmtree(blockers[0])
+        for blocker in blockers:
+            blocker.touch()
+        environment["HOME"] = str(blockers[1])
+    done = subprocess.run([python, example], cwd=folder, env=environment, capture_output=True, text=True, check=False)
+    for blocker in blockers:
+        blocker.unlink()
+    # The figure is the median fit's, as R prints it.
+    if done.returncode or "Model MSAE: 2.896731" not in done.stdout or not (folder / "boston.png").exists():
+        session.error(f"The example failed in {folder.name!r}:\n{done.stdout}\n{done.stderr}")
+    session.log(f"The example ran: {folder.name}.")
+
+
+if __name__ == "__main__":
+    nox.main()

@@ -1,0 +1,1 @@
+"""Benchmarks and simulation studies. ``nox -s bench`` runs them."""

@@ -1,0 +1,48 @@
+"""Run benchmarks and studies by name, and write the tables that the manual shows."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from pathlib import Path
+
+from pysiqr.exceptions import PysiqrWarning
+
+NAMES = ["against_r", "at_scale", "on_dask", "siqr_study", "lqr_study", "idc_study", "niwcqr_study", "real_data"]
+MEASURED = Path(__file__).parents[2] / "docs" / "measured"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}, or name:table; default all"
+    )
+    parser.add_argument(
+        "--data", type=Path, help="a folder with cars2004.csv and ccpp.csv, to repeat the papers' analyses"
+    )
+    parser.add_argument("--out", type=Path, default=MEASURED, help="where to write the tables")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", PysiqrWarning)  # studies count them from fit.warnings
+
+    jobs = []
+    for entry in arguments.names or ([] if arguments.data else NAMES):
+        name, _, wanted = entry.partition(":")
+        if name not in NAMES:
+            parser.error(f"unknown name {name!r}")
+        module = importlib.import_module(f"parity_tests.benchmarks.{name}")
+        jobs += [getattr(module, wanted)] if wanted else module.TABLES
+    if arguments.data:
+        jobs += importlib.import_module("parity_tests.benchmarks.papers_data").tables(arguments.data)
+
+    missed = 0
+    arguments.out.mkdir(exist_ok=True)
+    for job in jobs:
+        table = job()
+        print(f"\n## {table.name}\n\n{table.markdown()}", flush=True)
+        (arguments.out / f"{table.name}.md").write_text(table.markdown())
+        missed += table.missed
+    sys.exit(f"{missed} targets were missed." if missed else 0)
+
+
+if __name__ == "__main__":
+    main()

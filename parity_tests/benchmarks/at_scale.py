@@ -1,0 +1,113 @@
+"""The linear-time estimators beside their peers and floors."""
+
+from functools import partial
+
+import numpy as np
+from pyqreg import QuantReg
+
+import pysiqr
+from parity_tests.benchmarks.measuring import BOSTON_FORMULA, Table, hardware, peak_bytes, seconds, side_by_side
+from parity_tests.rsession import assign, r
+from pysiqr._numerics.linear_quantile import regress_quantile
+from pysiqr.datasets import simulate
+from pysiqr.tests.support import total_check_loss
+
+
+def fitter(function, n, p=10, **options):
+    sample = simulate("monotone", n, p=p)
+    return partial(function, sample.y, sample.X, **options)
+
+
+def rq(method):
+    return r(f'suppressWarnings(rq.fit(A, y, method = "{method}"))$coefficients')
+
+
+def speed_at_scale():
+    note = f"One thread, p = 10; medians of 5 runs, taken in turn with the peer's. {hardware()}"
+    table = Table("speed_at_scale", "work", "pysiqr", "peer or floor", "its time", "ratio", "target", note=note)
+
+    def row(work, peer, ours, theirs, target, repeats=5):
+        times = side_by_side(ours, theirs, repeats=repeats)
+        ratio = table.check(times[0] / times[1], "{:.2g}", high=target or np.inf)
+        table.add(work, f"{times[0]:.3g} s", peer, f"{times[1]:.3g} s", ratio, f"≤ {target}" if target else "")
+
+    for n in (100_000, 1_000_000):
+        sample = simulate("monotone", n, p=10)
+        y, A = sample.y, np.asfortranarray(np.column_stack([np.ones(n), sample.X]))
+        assign(A=A, y=y)
+        solvers = {
+            "quantreg `pfn`": partial(rq, "pfn"),
+            "pyqreg2": partial(QuantReg(y, A).fit_preproc_ipm, 0.5, np.random.default_rng(0)),
+        }
+        ours = partial(regress_quantile, sample.X, y, 0.5)
+        for peer, theirs in solvers.items():
+            losses = [total_check_loss(y - A @ solver(), 0.5) for solver in (ours, theirs)]
+            if not losses[1] * (1 - 1e-8) <= losses[0] <= losses[1] * (1 + 1e-13):
+                raise RuntimeError(f"Our objective and {peer}'s differ: {losses}")
+            row(f"linear solver, n = {n:,}", peer, ours, theirs, 1)
+    row("`lqr_index`, n = 1,000,000", "quantreg `pfn`", partial(pysiqr.lqr_index, y, sample.X), partial(rq, "pfn"), 3)
+    profile = partial(pysiqr.siqr, y, sample.X, method="profile")
+    row('`siqr(method="profile")`, n = 1,000,000', "quantreg's linear `fn`", profile, partial(rq, "fn"), 0.25)
+
+    big = simulate("monotone", 5_000_000, p=10)
+    row("`idc_ls`, n = 5,000,000", "one XᵀX", partial(pysiqr.idc_ls, big.y, big.X), lambda: big.X.T @ big.X, 12)
+    small = simulate("jiang8", 1000)
+    assign(X=small.X, y=small.y)
+    np_fit = partial(r, 'npindexbw(xdat = X, ydat = y, ckertype = "epanechnikov")$beta')
+    row("`idc_ls`, n = 1,000, p = 3", "np's `npindexbw`", partial(pysiqr.idc_ls, small.y, small.X), np_fit, None, 1)
+    return table
+
+
+def growth():
+    note = f"One thread, p = 10. Memory is the peak that a fit allocates, over the size of X and y. {hardware()}"
+    table = Table("growth", "fit", "rows", "time", "over a tenth of the rows (≤ 12)", "memory", note=note)
+    for label, function, options, sizes, most_memory in [
+        ('`siqr(method="profile")`', pysiqr.siqr, {"method": "profile"}, (10**6, 10**7), 3),
+        ('`niwcqr(method="paper")`', pysiqr.niwcqr, {}, (10**4, 10**5), np.inf),
+        ('`niwcqr(method="profile")`', pysiqr.niwcqr, {"method": "profile"}, (10**4, 10**5), np.inf),
+    ]:
+        for n in sizes:
+            works = [fitter(function, rows, **options) for rows in (n // 10, n)]
+            tenth, whole = side_by_side(*works, repeats=3)
+            memory = table.check(peak_bytes(works[1]) / (88 * n), "{:.1f}×", high=most_memory)
+            table.add(label, f"{n:,}", f"{whole:.3g} s", table.check(whole / tenth, "{:.1f}×", high=12), memory)
+    wide = fitter(pysiqr.siqr, 10**6, 50, method="profile")
+    table.add(
+        '`siqr(method="profile")`, p = 50',
+        "1,000,000",
+        f"{seconds(wide, 3):.3g} s",
+        "",
+        f"{peak_bytes(wide) / 408e6:.1f}×",
+    )
+    boston = seconds(partial(pysiqr.niwcqr, BOSTON_FORMULA, pysiqr.datasets.load_boston()))
+    table.add("`niwcqr` on Boston (< 0.3 s)", 506, table.check(boston, "{:.3g} s", high=0.3), "", "")
+    return table
+
+
+def threads():
+    note = f"The target of 1.7 is checked on the first four rows. Every pair of results was identical. {hardware()}"
+    table = Table("threads", "work", "one thread", "two", "times faster", note=note)
+    bootstrap, taus = {"se_method": "bootstrap", "seed": 1}, {"tau": [0.2, 0.4, 0.6, 0.8]}
+    for k, (label, work) in enumerate(
+        {
+            '`siqr(method="profile")`, 40 replicates, n = 100,000': fitter(
+                pysiqr.siqr, 100_000, method="profile", n_boot=40, **bootstrap
+            ),
+            '`siqr(method="profile")`, four τ, n = 500,000': fitter(pysiqr.siqr, 500_000, method="profile", **taus),
+            '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, maxiter=10, **taus),
+            "`idc_ls`, n = 20,000,000": fitter(pysiqr.idc_ls, 20_000_000),
+            "`idc_ls`, n = 5,000,000": fitter(pysiqr.idc_ls, 5_000_000),
+            '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, n_boot=40, **bootstrap),
+            '`siqr(method="profile")`, 200 replicates, n = 800': fitter(
+                pysiqr.siqr, 800, 3, method="profile", **bootstrap
+            ),
+        }.items()
+    ):
+        if not np.array_equal(work(n_jobs=1).to_frame(), work(n_jobs=2).to_frame()):
+            raise RuntimeError(f"Threads changed the result of {label}.")
+        one, two = side_by_side(partial(work, n_jobs=1), partial(work, n_jobs=2), repeats=3)
+        table.add(label, f"{one:.3g} s", f"{two:.3g} s", table.check(one / two, "{:.2f}", 1.7 if k < 4 else 0))
+    return table
+
+
+TABLES = [speed_at_scale, growth, threads]

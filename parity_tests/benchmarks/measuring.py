@@ -1,0 +1,112 @@
+"""Timers, seeded replication, and tables whose figures are checked against their targets."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+import pysiqr
+from pysiqr.exceptions import PysiqrWarning
+
+BOSTON_FORMULA = "medv ~ rm + log(tax) + ptratio + log(lstat)"
+
+
+class Table:
+    def __init__(self, name, *columns, note=""):
+        self.name, self.columns, self.note = name, columns, note
+        self.rows, self.missed = [], 0
+
+    def add(self, *cells):
+        self.rows.append([str(cell) for cell in cells])
+
+    def check(self, value, style, low=-np.inf, high=np.inf):
+        """Format a figure, and mark it if it is outside its target."""
+        met = low <= value <= high
+        self.missed += not met
+        return style.format(value) + ("" if met else " **(missed)**")
+
+    def markdown(self):
+        rows = [self.columns, ["---"] * len(self.columns), *self.rows]
+        return "".join(f"| {' | '.join(row)} |\n" for row in rows) + (f"\n{self.note}\n" if self.note else "")
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.processor())
+    vectors = ", AVX-512" if any("avx512f" in line for line in lines) else ""
+    return f"Hardware: {name}{vectors}, {os.cpu_count()} cores; Python {platform.python_version()}."
+
+
+def seconds(work, repeats=5, warm=True):
+    """Return the median time of `work`, after one run that compiles."""
+    times = []
+    for _ in range(repeats + warm):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[warm:])
+
+
+def side_by_side(*works, repeats=5):
+    """Return median times, taking turns so that a busy spell of the machine slows all alike."""
+    rounds = [[seconds(work, 1, warm=False) for work in works] for _ in range(repeats + 1)]
+    return np.median(rounds[1:], axis=0)
+
+
+def peak_bytes(work):
+    """Return the most memory that `work` holds at once. Kernels allocate nothing themselves."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def run_python(program, **environment):
+    command = [sys.executable, "-W", "ignore", "-c", program]
+    return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
+
+
+@cache
+def _pool():
+    return ProcessPoolExecutor(initializer=warnings.simplefilter, initargs=("ignore", PysiqrWarning))
+
+
+def replicate(function, runs, *arguments):
+    """Return ``function(*arguments, seed)`` for seeds 0, 1, ..., as one array with a row for each."""
+    return np.array(list(_pool().map(partial(function, *arguments), range(runs), chunksize=5)))
+
+
+def covered(fit, truth):
+    """Return the share of the 95% intervals that hold the true coefficients."""
+    interval, truth = fit.conf_int(), truth * np.sign(fit.beta @ truth)
+    return np.mean((interval.lower <= truth) & (truth <= interval.upper))
+
+
+def bound(design, n, variance):
+    """Return the mean of ‖β̂ − β‖ at the covariance variance · E[g′²(X − m)(X − m)ᵀ]⁻ / n."""
+    sample = pysiqr.datasets.simulate(design, 400_000)
+    u = sample.X @ sample.beta
+    order = np.argsort(u)
+    X, u = sample.X[order].reshape(400, 1000, -1), u[order]
+    slopes = (sample.link(u + 1e-6) - sample.link(u - 1e-6)) / 2e-6
+    D = (X - X.mean(axis=1, keepdims=True)).reshape(len(u), -1) * slopes[:, None]
+    D -= np.outer(D @ sample.beta, sample.beta)
+    variances = variance / n / np.linalg.eigvalsh(D.T @ D / len(u))[1:]
+    return np.sqrt(np.random.default_rng(0).normal(size=(100_000, len(variances))) ** 2 @ variances).mean()
+
+
+def boston_arrays():
+    boston = pysiqr.datasets.load_boston()
+    X = np.column_stack([boston.rm, np.log(boston.tax), boston.ptratio, np.log(boston.lstat)])
+    return (boston.medv - boston.medv.mean()).to_numpy(), X

@@ -1,0 +1,119 @@
+"""The accuracy and the intervals of ``siqr(method="profile")``."""
+
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+import pysiqr
+from parity_tests.benchmarks.measuring import Table, bound, covered, replicate
+from pysiqr.datasets import simulate
+from pysiqr.exceptions import BandwidthWarning
+from pysiqr.tests.support import ESTIMATORS, error, said
+
+profile = partial(pysiqr.siqr, method="profile")
+NOISES = {"normal": {}, "t(3)": {"noise": "t3"}, "heteroscedastic": {"heteroscedastic": True}}
+
+
+def both_errors(design, heteroscedastic, tau, seed):
+    s = simulate(design, 400, heteroscedastic=heteroscedastic, seed=seed)
+    return [error(pysiqr.siqr(s.y, s.X, tau, method=method).beta, s.beta) for method in ("profile", "r")]
+
+
+def basins():
+    note = "n = 400, 200 samples a row, default starts. Error is ‖β̂ − β‖; over 0.3 counts as the wrong basin."
+    columns = "wrong basin (≤ 1%)", 'wrong basin, `"r"`', "median error", 'over that of `"r"` (≤ 1.1)'
+    table = Table("siqr_basins", "design", "τ", *columns, note=note)
+    for design in ("sine_bump", "setting3", "square", "oscillating", "exponential"):
+        for tau in (0.5, 0.9):
+            errors = replicate(both_errors, 200, design, design == "exponential", tau)
+            wrong, median = (errors > 0.3).mean(axis=0), np.median(errors, axis=0)
+            label = design + (", heteroscedastic" if design == "exponential" else "")
+            ratio = table.check(median[0] / median[1], "{:.2f}", high=1.1)
+            table.add(
+                label, tau, table.check(wrong[0], "{:.1%}", high=0.01), f"{wrong[1]:.1%}", f"{median[0]:.4f}", ratio
+            )
+    return table
+
+
+def one_error(design, tau, seed):
+    s = simulate(design, 2000, seed=seed)
+    return error(profile(s.y, s.X, tau).beta, s.beta)
+
+
+def efficiency():
+    note = "n = 2,000, 300 samples a row. The bound is the mean error at the estimator's asymptotic covariance."
+    table = Table("siqr_efficiency", "design", "τ", "mean error", "bound", "ratio (≤ 1.15)", note=note)
+    laws = {
+        "sine_bump": stats.norm(0, 0.1),
+        "setting3": stats.expon(0, 2),
+        "square": stats.norm(0, 0.2),
+        "oscillating": stats.norm(0, 0.2),
+    }
+    for design, law in laws.items():
+        for tau in (0.5, 0.9):
+            found, floor = (
+                replicate(one_error, 300, design, tau).mean(),
+                bound(design, 2000, tau * (1 - tau) / law.pdf(law.ppf(tau)) ** 2),
+            )
+            table.add(design, tau, f"{found:.4f}", f"{floor:.4f}", table.check(found / floor, "{:.2f}", high=1.15))
+    return table
+
+
+def coverage_of(options, n, noise, tau, seed):
+    s = simulate(("monotone", "sine_bump", "exponential")[seed % 3], n, seed=seed, **NOISES[noise])
+    return covered(pysiqr.siqr(s.y, s.X, tau, seed=seed, **options), s.beta)
+
+
+def coverage():
+    note = (
+        "Coverage of 95% intervals, over all coefficients (target 92–98%). n = 800; the samples take turns among three "
+        "links. Sandwich: 600 samples a cell. Bootstrap: 240 samples of 60 replicates."
+    )
+    table = Table("siqr_coverage", "standard errors", "τ", *NOISES, note=note)
+    for se_method, runs, taus in [
+        ("sandwich", 600, (0.05, 0.1, 0.15, 0.5, 0.85, 0.9)),
+        ("bootstrap", 240, (0.1, 0.5, 0.9)),
+    ]:
+        for tau in taus:
+            options = {"method": "profile", "se_method": se_method, "n_boot": 60}
+            target = (0.92, 0.98) if se_method == "bootstrap" or 0.15 <= tau <= 0.85 else ()
+            shares = [replicate(coverage_of, runs, options, 800, noise, tau).mean() for noise in NOISES]
+            table.add(se_method, tau, *(table.check(share, "{:.1%}", *target) for share in shares))
+    return table
+
+
+def backfit_coverage():
+    note = (
+        "Coverage of 95% bootstrap intervals at the median: n = 200, 90 samples of 30 replicates, started at (1, 1, …)."
+    )
+    table = Table("siqr_backfit_coverage", "method", "coverage", note=note)
+    for method in ("r", "paper"):
+        table.add(f'`"{method}"`', f"{replicate(backfit_covered, 90, method).mean():.1%}")
+    return table
+
+
+def backfit_covered(method, seed):
+    s = simulate(("monotone", "sine_bump", "setting3")[seed % 3], 200, seed=seed)
+    options = {"method": method, "se_method": "bootstrap", "n_boot": 30, "seed": seed}
+    return covered(pysiqr.siqr(s.y, s.X, beta_initial=np.ones(len(s.beta)), **options), s.beta)
+
+
+def failures_of(law, seed):
+    rng = np.random.default_rng(seed)
+    X = {"normal": rng.normal, "t(2)": partial(rng.standard_t, 2), "lognormal": rng.lognormal}[law](size=(100, 3))
+    y = np.tanh(X.sum(axis=1)) + 0.2 * rng.normal(size=100)
+    fits = [estimator(y, X) for estimator in ESTIMATORS.values()]
+    return [sum(not np.isfinite([*fit.yhat, *fit.beta]).all() for fit in fits), bool(said(fits[0], BandwidthWarning))]
+
+
+def heavy_tails():
+    note = "y = tanh(x₁ + x₂ + x₃) + noise, n = 100, 200 samples a row, each fitted by all eight methods."
+    table = Table("heavy_tails", "covariates", "errors or NaN, of 1,600 fits", "`dpill` fell back", note=note)
+    for law in ("normal", "t(2)", "lognormal"):
+        found = replicate(failures_of, 200, law)
+        table.add(law, table.check(found[:, 0].sum(), "{}", high=0), f"{found[:, 1].mean():.0%}")
+    return table
+
+
+TABLES = [basins, efficiency, coverage, backfit_coverage, heavy_tails]
