@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pysiqr._inputs.arguments import check_fraction, check_number, check_seed
-from pysiqr._inputs.design import design_from_columns, refuse_non_finite
+from pysiqr._inputs.design import design_from_columns
+from pysiqr._inputs.gaps import refuse_non_finite
 from pysiqr._inputs.tables import as_matrix
 from pysiqr._numerics.links import solvable_widths
 from pysiqr._numerics.local_quantile import local_quantiles
@@ -82,7 +83,7 @@ def lprq0(x: ArrayLike, y: ArrayLike, h: float, tau: float, x0: ArrayLike) -> Lo
     """
     h, tau = check_number(h, "h"), check_fraction(tau, "tau")
     design = design_from_columns(y, x, omit=False)
-    refuse_non_finite(design.X, design.y, design.coding, design.labels, advice="Drop such rows")
+    refuse_non_finite(design.X, design.y, design.coding.describe, design.labels, advice="Drop such rows")
     points = as_matrix(np.ravel(x0), "x0")[0][:, 0].astype(np.float64)
     if design.coding.p != 1 or len(np.unique(design.X)) < 2:
         raise ValueError("x must be one column with at least two distinct values. For several columns, use siqr.")

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from pysiqr._inputs.design import Design, refuse_non_finite
+from pysiqr._inputs.design import Design
 from pysiqr._inputs.soundness import check_size, check_soundness
 from pysiqr._methods.estimate import Doubts
 from pysiqr._numerics.arrays import Floats, Ints, frozen, project
@@ -54,10 +54,5 @@ class ArrayBlocks:
         check_size(*design.X.shape)
         moments = self.total(Moments.of)
         if not np.isfinite(moments.mean).all():
-            refuse_non_finite(design.X, design.y, design.coding, design.labels)
-
-        def find_row(column: int, value: float) -> Any:
-            position = np.argmax(design.X[:, column] == value)
-            return position if design.labels is None else design.labels[position]
-
-        return moments, check_soundness(moments, design.coding, find_row)
+            design.require_finite()
+        return moments, check_soundness(moments, design.coding, design.label_of)

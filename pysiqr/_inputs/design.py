@@ -8,16 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pysiqr._inputs import tables
+from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.arguments import check_choice
+from pysiqr._inputs.gaps import NEW_ROWS_ADVICE, complete_rows, refuse_non_finite, rows_without_nan
+from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, frozen
 
 if TYPE_CHECKING:
     from pysiqr._inputs.formula import FormulaCoding
-
-_SCAN_ROWS = 1 << 17
-_OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
-_NEW_ROWS_ADVICE = 'Drop or fill such rows of X_new; a fit with na_action="omit" predicts NaN for them'
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Coding:
             elif wanted:
                 table = table.to_frame(wanted[0] if table.name is None else table.name)
         if table is not None and wanted is not None:
-            tables.require_columns(table, wanted, "X_new")
+            misreading.require_columns(table, wanted, "X_new")
             table = table[wanted]
         if self.formula is None:
             X = tables.as_matrix(value if table is None else table, "X_new")[0]
@@ -56,13 +54,13 @@ class Coding:
                 raise ValueError(f"X_new must have {self.p} columns, as X had; got shape {np.shape(value)}.")
         elif table is None:
             raise TypeError(
-                f"This fit came from a formula, so X_new must be a data frame with {tables.listing(wanted or [])}."
+                f"This fit came from a formula, so X_new must be a data frame with {listing(wanted or [])}."
             )
         else:
-            complete = complete_rows(table, self.omit, _NEW_ROWS_ADVICE)
+            complete = complete_rows(table, self.omit, NEW_ROWS_ADVICE)
             X = np.full((len(table), self.p), np.nan)
             X[complete] = self.formula.matrix(table[complete])
-        refuse_non_finite(X, None, self, labels, self.omit, _NEW_ROWS_ADVICE)
+        refuse_non_finite(X, None, self.describe, labels, self.omit, NEW_ROWS_ADVICE)
         return X, labels
 
 
@@ -75,6 +73,15 @@ class Design:
     labels: pd.Index | None
     coding: Coding
     n_omitted: int = 0
+
+    def require_finite(self) -> None:
+        """Raise on the first NaN or Inf."""
+        refuse_non_finite(self.X, self.y, self.coding.describe, self.labels)
+
+    def label_of(self, column: int, value: float) -> Any:
+        """Return the label of the first row that holds this value."""
+        position = np.argmax(self.X[:, column] == value)
+        return position if self.labels is None else self.labels[position]
 
     def detached(self) -> Design:
         """Copy X, so that later changes to the caller's array cannot reach a fit."""
@@ -100,7 +107,7 @@ def omits(na_action: Any) -> bool:
 
 
 def read_design(y: Any, X: Any, data: Any, na_action: Any) -> Design:
-    """Read y and X, or a formula and its data. Non-finite values are left to `refuse_non_finite`."""
+    """Read y and X, or a formula and its data. Non-finite values are left to `Design.require_finite`."""
     source, omit = split_arguments(y, X, data), omits(na_action)
     if not isinstance(y, str):
         return design_from_columns(y, source, omit)
@@ -139,13 +146,13 @@ def design_from_columns(y: Any, X: Any, omit: bool) -> Design:
     """Read a response and a matrix of covariates."""
     y_labels, labels = tables.row_labels(y), tables.row_labels(X)
     if isinstance(X, pd.DataFrame):
-        tables.refuse_unnamed(X.columns)
+        misreading.refuse_unnamed(X.columns)
     responses, y_names = tables.as_matrix(y, "y")
     matrix, names = tables.as_matrix(X, "X")
     if responses.shape[1] != 1:
         raise ValueError(f"y must be one column; got shape {responses.shape}. The order of the arguments is y, X.")
     if matrix.shape[1] == 0:
-        hint = tables.misreading_hint(X) if isinstance(X, pd.DataFrame) else ""
+        hint = misreading.misreading_hint(X) if isinstance(X, pd.DataFrame) else ""
         raise ValueError(f"X has no columns. Supply at least one covariate.{hint}")
     if len(responses) != len(matrix):
         raise ValueError(f"y has {len(responses)} rows but X has {len(matrix)}. Their lengths must be the same.")
@@ -161,52 +168,8 @@ def design_from_columns(y: Any, X: Any, omit: bool) -> Design:
 def _without_gaps(design: Design) -> Design:
     if not design.coding.omit:
         return design
-    keep = ~np.isnan(design.y)
-    for start in range(0, len(keep), _SCAN_ROWS):
-        keep[start : start + _SCAN_ROWS] &= ~np.isnan(design.X[start : start + _SCAN_ROWS]).any(axis=1)
+    keep = rows_without_nan(design.X, design.y)
     if keep.all():
         return design
     labels = None if design.labels is None else design.labels[keep]
     return Design(design.X[keep], design.y[keep], labels, design.coding, design.n_omitted + int(np.sum(~keep)))
-
-
-def _empty_rows_note(gaps: np.ndarray) -> str:
-    empty = int(gaps.all(axis=1).sum())
-    return (
-        f" {empty} rows are entirely empty, as blank rows of a spreadsheet are." if empty and gaps.shape[1] > 1 else ""
-    )
-
-
-def complete_rows(table: pd.DataFrame, omit: bool, advice: str = _OMIT_ADVICE) -> np.ndarray:
-    """Return a mask of the rows without missing values; unless `omit`, any other row is an error."""
-    gaps = table.isna().to_numpy(dtype=bool)
-    complete = ~gaps.any(axis=1)
-    if not omit and not complete.all():
-        raise ValueError(
-            f"Missing values (NaN) in column {tables.listing(table.columns[gaps.any(axis=0)])}, at row "
-            f"{tables.listing(table.index[~complete], 3)}.{_empty_rows_note(gaps)} {advice}."
-        )
-    return complete
-
-
-def refuse_non_finite(
-    X: np.ndarray,
-    y: Floats | None,
-    coding: Coding,
-    labels: pd.Index | None,
-    allow_nan: bool = False,
-    advice: str = _OMIT_ADVICE,
-) -> None:
-    """Raise on the first NaN or Inf, naming its column and row. y is None for new rows."""
-    for start in range(0, len(X), _SCAN_ROWS):
-        part = slice(start, start + _SCAN_ROWS)
-        block = X[part] if y is None else np.column_stack([X[part], y[part]])
-        bad = np.isinf(block) if allow_nan else ~np.isfinite(block)
-        if not bad.any():
-            continue
-        row, column = np.argwhere(bad)[0]
-        label = start + row if labels is None else labels[start + row]
-        where = f"in {coding.describe(column)}, at row {tables.listing([label])}"
-        if np.isinf(block[row, column]):
-            raise ValueError(f"Infinite value (Inf) {where}. Drop or correct such rows; log(0) is a common cause.")
-        raise ValueError(f"Missing value (NaN) {where}.{_empty_rows_note(np.isnan(block))} {advice}.")

@@ -8,9 +8,10 @@ import pandas as pd
 from formulaic import Formula, model_matrix
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from pysiqr._inputs import tables
+from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula_functions import FUNCTIONS, factor
 from pysiqr._inputs.formula_syntax import Variable, parse_formula
+from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
 MAX_LEVELS = 1000
@@ -61,7 +62,7 @@ class CodedVariable:
             self.levels = list(values.remove_unused_categories().categories)
             if len(self.levels) < 2:
                 raise ValueError(
-                    f"The factor {label} is constant: it has only the level {tables.listing(self.levels)}. Remove it."
+                    f"The factor {label} is constant: it has only the level {listing(self.levels)}. Remove it."
                 )
             if len(self.levels) > min(MAX_LEVELS, max(len(table) - 5, 10)):
                 raise ValueError(
@@ -87,8 +88,8 @@ class CodedVariable:
         unseen = [level for level in values.remove_unused_categories().categories if level not in self.levels]
         if unseen:
             raise ValueError(
-                f"The factor {label} has the level {tables.listing(unseen)}, not seen in the training data. "
-                f"Drop those rows, or use one of {tables.listing(self.levels, 12)}."
+                f"The factor {label} has the level {listing(unseen)}, not seen in the training data. "
+                f"Drop those rows, or use one of {listing(self.levels, 12)}."
             )
         return values.set_categories(self.levels)
 
@@ -100,7 +101,7 @@ def _column(column: pd.Series, name: Any, as_factor: bool) -> Any:
         return column.to_numpy(dtype=bool)
     if tables.is_text(column):
         if not as_factor:
-            tables.refuse_misread_numbers(column, f"Column {name!r}")
+            misreading.refuse_misread_numbers(column, f"Column {name!r}")
         return column.astype(str).to_numpy(dtype=object)
     if as_factor and (column.dtype.kind in "mM" or (column.dtype.kind in "iu" and column.abs().max() > 1e15)):
         return column.astype(str).to_numpy(dtype=object)
@@ -121,8 +122,8 @@ class FormulaCoding:
         self.columns = list(dict.fromkeys(name for v in self.variables.values() for name in v.variable.columns))
         self.all_columns = list(dict.fromkeys([*parsed.response.columns, *self.columns]))
         mentioned = [name for variable in parsed.variables for name in variable.columns]
-        tables.require_columns(table, list(dict.fromkeys([*self.all_columns, *mentioned])), "The data")
-        tables.refuse_unnamed(name for name in parsed.from_dot if name in self.columns)
+        misreading.require_columns(table, list(dict.fromkeys([*self.all_columns, *mentioned])), "The data")
+        misreading.refuse_unnamed(name for name in parsed.from_dot if name in self.columns)
         if any(
             (v.variable.code, v.variable.columns) == (parsed.response.code, parsed.response.columns)
             for v in self.variables.values()
@@ -138,7 +139,7 @@ class FormulaCoding:
         for variable in self.variables.values():
             variable.learn(table)
         self.names = [self._r_name(column) for column in self._expand(table.iloc[:1]).columns[1:]]
-        tables.refuse_duplicates(self.names, "The design matrix")
+        misreading.refuse_duplicates(self.names, "The design matrix")
 
     def matrix(self, table: pd.DataFrame) -> Floats:
         """Return X for rows without missing values; a transform can still make NaN."""

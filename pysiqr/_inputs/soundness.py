@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.design import Coding
-from pysiqr._inputs.tables import listing
+from pysiqr._inputs.wording import listing
 from pysiqr._methods.estimate import Doubts
 from pysiqr._numerics.moments import SINGULAR, Moments
 from pysiqr.exceptions import CollinearityWarning, ExtremeQuantileWarning, OutlierWarning

@@ -1,24 +1,17 @@
 """From what users hold (lists, arrays, pandas or Polars) to columns of real numbers."""
 
-import difflib
-import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pysiqr._inputs.misreading import misreading_hint, refuse_duplicates, refuse_misread_numbers
+from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
-_LOOKS_NUMERIC = re.compile(r"[\s$€£(+\-−]*[.,]?\d[\d\s.,'’]*(?:[eE][+-]?\d+)?\s*[%$€£)-]?\s*")
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-
-
-def listing(items: Iterable[Any], most: int = 6) -> str:
-    """Quote a few items for a message."""
-    values = [item.item() if isinstance(item, np.generic) else item for item in items]
-    return ", ".join(map(repr, values[:most])) + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
 def is_dask(value: Any) -> bool:
@@ -101,19 +94,6 @@ def is_text(column: pd.Series) -> bool:
     return pd.api.types.is_string_dtype(column.dtype)
 
 
-def refuse_misread_numbers(column: pd.Series, name: str) -> None:
-    """Raise if most values of a text column look like numbers."""
-    sample = column.dropna().iloc[:2000].astype(str)
-    numeric = [bool(_LOOKS_NUMERIC.fullmatch(value)) for value in sample]
-    if numeric and np.mean(numeric) >= 0.5:
-        odd = sample[pd.to_numeric(sample, errors="coerce").isna()].unique()
-        raise ValueError(
-            f"{name} is text, but its values look like numbers ({listing(odd if len(odd) else sample, 3)}). "
-            "It was probably read with the wrong separator or decimal mark: see sep, decimal, thousands and "
-            "na_values in pandas.read_csv. If the values are categories, use factor() in a formula."
-        )
-
-
 def as_numbers(column: pd.Series, name: str) -> Floats:
     """Return a column as float64, with NaN for missing values."""
     if isinstance(column.dtype, pd.SparseDtype):
@@ -158,50 +138,3 @@ def as_matrix(value: Any, name: str) -> tuple[np.ndarray, list[Any] | None]:
             alone = names is None and table.shape[1] == 1
             matrix[:, k] = as_numbers(table.iloc[:, k], name if alone else f"Column {label!r} of {name}")
     return matrix, names
-
-
-def refuse_duplicates(names: Sequence[Any], where: str) -> None:
-    """Raise if a column name occurs twice."""
-    index = pd.Index(names)
-    if index.has_duplicates:
-        raise ValueError(
-            f"{where} has duplicate column names: {listing(index[index.duplicated()].unique())}. Rename them."
-        )
-
-
-def refuse_unnamed(names: Iterable[Any]) -> None:
-    """Raise on the columns that ``pandas.read_csv`` makes of row numbers and trailing commas."""
-    unnamed = [name for name in names if re.fullmatch(r"Unnamed: \d+", str(name))]
-    if unnamed:
-        raise ValueError(
-            f"Column {listing(unnamed)} had no header in its file: it probably holds row numbers, or nothing. "
-            "Read with index_col=0 (or skiprows, if a title precedes the header), or drop or rename the column."
-        )
-
-
-def misreading_hint(table: pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
-    """Return a sentence on how the file was misread, if the table shows the signs."""
-    for separator in ";\t|":
-        if any(separator in str(name) for name in table.columns):
-            return (
-                f" A column name contains {separator!r}: the file was probably read with the wrong separator. "
-                f"Try pandas.read_csv(..., sep={separator!r}), with decimal=',' if it has decimal commas."
-            )
-    head = table.head(8)
-    cells = [*head.to_numpy(dtype=object).ravel(), *head.index.to_frame().to_numpy(dtype=object).ravel()]
-    words = {word.strip(' "') for cell in cells if isinstance(cell, str) for word in re.split(r"[;\t|]", cell)}
-    if words & set(map(str, wanted)):
-        return " The name appears among the first rows: a title row probably precedes the header. Read with skiprows."
-    return ""
-
-
-def require_columns(table: pd.DataFrame, wanted: Sequence[Any], where: str) -> None:
-    """Raise if columns are missing or doubled, with a guess at the cause."""
-    missing = [name for name in wanted if name not in table.columns]
-    if missing:
-        close = difflib.get_close_matches(str(missing[0]), map(str, table.columns), n=1)
-        hint = misreading_hint(table, missing) or (f" Did you mean {close[0]!r}?" if close else "")
-        raise ValueError(
-            f"{where} has no column {listing(missing)}; its columns are {listing(table.columns, 12)}.{hint}"
-        )
-    refuse_duplicates([name for name in table.columns if name in wanted], where)

@@ -98,7 +98,8 @@ def _iterate(
             slopes, weights = slopes_as_in_r(link), np.ones(len(y))
             widths = bandwidth / np.maximum(np.abs(slopes), 1e-100)
         step = solver.solve(centred[link.order], link.y, link.knots, link.values, slopes, widths, weights)
-        theta = beta + step.change
+        # R stops with an error here. The minimiser follows a stray pair or two, so β is better held.
+        theta = beta if step.singular else beta + step.change
         # A step to θ = 0, possible on tied y, points nowhere.
         vanished = np.ptp(centred @ theta) <= 1e-9 * np.ptp(u)
         previous, beta = beta, beta if vanished else unit(theta)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from pysiqr._methods.losses import least_squares
-from pysiqr._numerics.arrays import Floats, thin
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.linear_quantile import linear_quantile
 from pysiqr._numerics.links import Curve, fewest_rows, knots_and_widths, quantile_curve
 from pysiqr._numerics.loops import SHORT_REACH
@@ -120,8 +120,3 @@ class CompositeLoss:
         """Return the step (DᵀD)⁻¹Dᵀψ / mean ψ′."""
         score, curvature = self.score(residuals)
         return least_squares(design, score / curvature.mean())
-
-    def mean(self, residuals: Floats) -> float:
-        """Return the mean loss, unsmoothed."""
-        shifted = residuals[:, None] - np.quantile(thin(residuals), self.levels)
-        return float(np.mean(shifted * (self.levels - (shifted < 0)), axis=0) @ self.weights)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pysiqr._methods.bandwidth import robust_bandwidth
 from pysiqr._methods.estimate import Doubts
-from pysiqr._methods.losses import QuantileLoss, fitted_loss
+from pysiqr._methods.losses import QuantileLoss
 from pysiqr._methods.rows import Rows
 from pysiqr._methods.starts import StartSearch, pilot_size
 from pysiqr._numerics.arrays import Floats, check_loss, thin, typical_size
@@ -30,7 +30,7 @@ def sparse_rows(link: LocalCurve) -> Doubts:
 
 def weak_index(explained: float, parameters: float, n: int) -> Doubts:
     """Warn when the share of the loss explained is negligible, or what a search finds in noise."""
-    if explained > max(0.01, min(3 * (parameters + 2) / n, 0.35)):
+    if explained > max(0.01, min(3 * (parameters + 2) / n, 0.3)):
         return ()
     message = (
         f"The index explains {max(explained, 0):.1%} of the loss, little or no more than it would on pure noise. "
@@ -71,7 +71,7 @@ def wrong_direction(rows: Rows, beta: Floats, tau: float, cause: str, remedy: st
     if np.ptp(u_ours) > 0:
         h = robust_bandwidth(u_rival, pilot.y, tau)
         loss = QuantileLoss(tau)
-        if fitted_loss(loss, u_rival, pilot.y, h) > fitted_loss(loss, u_ours, pilot.y, h):
+        if loss.along(u_rival, pilot.y, h) > loss.along(u_ours, pilot.y, h):
             return ()
     message = (
         f"{cause}: a direction {np.degrees(np.arccos(cosine)):.0f}° away has "

@@ -12,7 +12,7 @@ from pysiqr._numerics.smoother import Bins
 
 
 class Loss(Protocol):
-    """A loss knows how to smooth, how to regress, and its own mean.
+    """A loss knows how to smooth and how to regress.
 
     Under a `robust` loss, rows are weighted by the inverse of the residuals' spread along the index.
     """
@@ -24,9 +24,6 @@ class Loss(Protocol):
 
     def regress(self, design: Floats, residuals: Floats) -> Floats:
         """Regress the residuals on the design, through the origin."""
-
-    def mean(self, residuals: Floats) -> float:
-        """Return the mean loss."""
 
 
 def least_squares(design: Floats, response: Floats) -> Floats:
@@ -48,10 +45,6 @@ class SquaredLoss:
         """Regress the residuals on the design, through the origin."""
         return least_squares(design, residuals)
 
-    def mean(self, residuals: Floats) -> float:
-        """Return the mean loss."""
-        return float(residuals @ residuals) / len(residuals)
-
 
 @dataclass(frozen=True)
 class QuantileLoss:
@@ -68,11 +61,6 @@ class QuantileLoss:
         """Regress the residuals on the design, through the origin."""
         return linear_quantile(design, residuals, self.tau)
 
-    def mean(self, residuals: Floats) -> float:
-        """Return the mean loss."""
-        return check_loss(residuals, self.tau)
-
-
-def fitted_loss(loss: Loss, u: Floats, y: Floats, h: float) -> float:
-    """Return the mean loss about the link fitted along `u`."""
-    return loss.mean(y - loss.link(u, y, h).value(u))
+    def along(self, u: Floats, y: Floats, h: float) -> float:
+        """Return the mean loss about the link fitted along `u`."""
+        return check_loss(y - self.link(u, y, h).value(u), self.tau)

@@ -8,7 +8,7 @@ from pysiqr._methods import diagnostics
 from pysiqr._methods.bandwidth import robust_bandwidth, step_bandwidth
 from pysiqr._methods.descent import descend, linearise, refit_profile, varied_sample
 from pysiqr._methods.estimate import Estimate
-from pysiqr._methods.losses import QuantileLoss, fitted_loss
+from pysiqr._methods.losses import QuantileLoss
 from pysiqr._methods.rows import Rows
 from pysiqr._methods.sandwich import quantile_sandwich, sandwich_doubts, unit_covariance
 from pysiqr._methods.starts import StartSearch, pilot_size
@@ -75,4 +75,4 @@ def _start(rows: Rows, loss: QuantileLoss, given: list[Floats]) -> Floats:
     rivals = [found.direction, rows.direction_of(slopes)]
     h = min(step_bandwidth(pilot, rival, loss.tau, None) for rival in rivals)
     ends = [descend(pilot, rival, loss, h, 5).direction for rival in rivals]
-    return min(ends, key=lambda end: fitted_loss(loss, pilot.index(end), pilot.y, h))
+    return min(ends, key=lambda end: loss.along(pilot.index(end), pilot.y, h))

@@ -24,10 +24,14 @@ _U, _Y, _VALUE, _SLOPE, _WIDTH, _WEIGHT, _NUDGE_I, _NUDGE_J = range(8)
 
 @dataclass(frozen=True)
 class PairStep:
-    """The change of θ, and the mean total weight that a row gives to the other rows."""
+    """The change of θ, and the mean total weight that a row gives to the other rows.
+
+    `singular` says that too few pairs have weight to determine θ, by the test that stops quantreg.
+    """
 
     change: Floats
     neighbours: float
+    singular: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,10 @@ class _Pairs:
     def __add__(self, other: "_Pairs") -> "_Pairs":
         ends, values = np.hstack([self.ends, other.ends]), np.hstack([self.values, other.values])
         return _Pairs(ends, values, np.hstack([self.rows, other.rows]))
+
+    def rank(self) -> int:
+        lengths = np.linalg.norm(self.rows, axis=1, keepdims=True)
+        return int(np.linalg.matrix_rank(self.rows / lengths, tol=1e-7)) if lengths.all() else 0
 
     def gradient(self, tau: float) -> Floats:
         return self.rows @ (tau - (self.values[1] < 0))
@@ -92,12 +100,13 @@ class PairSolver:
         guess = 0.8 * self.change if self.radius < np.inf else np.zeros(p)
         screen = self._screen(table, columns, guess, capacity, _GROWTH * self.radius)
         self.radius, neighbours = screen.radius, screen.mass / n
+        singular = screen.radius == np.inf and screen.kept.rank() < p
         for _ in range(40):
             screen = self._approach(table, columns, screen, capacity)
             change = self._finish(table, columns, screen)
             if change is not None:
                 self.change = change
-                return PairStep(change, neighbours)
+                return PairStep(change, neighbours, singular)
             capacity *= 2
             screen = self._screen(table, columns, screen.change, capacity, np.inf)
         raise SolverError('The step over all pairs of rows did not finish. Use method="profile".')

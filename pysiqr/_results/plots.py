@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, is_color_like
+from matplotlib.colors import LinearSegmentedColormap, is_color_like, to_rgba
 
 from pysiqr._inputs.arguments import check_choice, check_flag
 from pysiqr._numerics.arrays import Floats, project, thin
@@ -105,7 +105,7 @@ def _rows(ax: Axes, u: Floats, y: Floats, color: Any) -> None:
     if len(u) <= MAX_POINTS:
         ax.scatter(u, y, s=14 if len(u) <= 1000 else 4, color=color, alpha=0.6, linewidths=0)
     else:
-        shades = LinearSegmentedColormap.from_list("rows", [(color, 0.15), (color, 1.0)])
+        shades = LinearSegmentedColormap.from_list("rows", [to_rgba(color, 0.15), to_rgba(color, 1.0)])
         ax.hexbin(u, y, gridsize=80, bins="log", mincnt=1, cmap=shades, linewidths=0)
 
 

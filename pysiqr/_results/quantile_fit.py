@@ -62,7 +62,7 @@ class QuantileFit(SingleIndexFit):
 
     def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
         link = self._estimate.link
-        if self._function != "siqr" or not isinstance(link, LocalCurve):
+        if isinstance(self, LqrIndexFit) or not isinstance(link, LocalCurve):
             return super()._band_sd(stream, n_boot)
         sd, doubts = r_band_sd(link, stream, n_boot)
         announce(doubts)

@@ -60,6 +60,14 @@ def test_degenerate_units_make_method_r_warn(base, scale):
     assert degrees(fit.beta, TRUE) < 10
 
 
+def test_a_stray_pair_does_not_steer_method_r():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(100, 3))
+        y = X @ TRUE + np.sin(X @ TRUE) + 0.2 * rng.normal(size=100)
+        assert degrees(ESTIMATORS["siqr-r"](1e4 * y, X).beta, TRUE) < 5
+
+
 @with_tau
 def test_tiny_y_keeps_its_quantile(base, estimator):
     residuals = estimator(base.y * 1e-8, base.X, tau=0.9).residuals

@@ -1,0 +1,67 @@
+"""Missing and infinite values."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from pysiqr._inputs.wording import listing
+from pysiqr._numerics.arrays import Floats
+
+_SCAN_ROWS = 1 << 17
+
+
+_OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
+
+
+NEW_ROWS_ADVICE = 'Drop or fill such rows of X_new; a fit with na_action="omit" predicts NaN for them'
+
+
+def _empty_rows_note(gaps: np.ndarray) -> str:
+    empty = int(gaps.all(axis=1).sum())
+    return (
+        f" {empty} rows are entirely empty, as blank rows of a spreadsheet are." if empty and gaps.shape[1] > 1 else ""
+    )
+
+
+def complete_rows(table: pd.DataFrame, omit: bool, advice: str = _OMIT_ADVICE) -> np.ndarray:
+    """Return a mask of the rows without missing values; unless `omit`, any other row is an error."""
+    gaps = table.isna().to_numpy(dtype=bool)
+    complete = ~gaps.any(axis=1)
+    if not omit and not complete.all():
+        raise ValueError(
+            f"Missing values (NaN) in column {listing(table.columns[gaps.any(axis=0)])}, at row "
+            f"{listing(table.index[~complete], 3)}.{_empty_rows_note(gaps)} {advice}."
+        )
+    return complete
+
+
+def refuse_non_finite(
+    X: np.ndarray,
+    y: Floats | None,
+    describe: Callable[[int], str],
+    labels: pd.Index | None,
+    allow_nan: bool = False,
+    advice: str = _OMIT_ADVICE,
+) -> None:
+    """Raise on the first NaN or Inf, naming its column and row. y is None for new rows."""
+    for start in range(0, len(X), _SCAN_ROWS):
+        part = slice(start, start + _SCAN_ROWS)
+        block = X[part] if y is None else np.column_stack([X[part], y[part]])
+        bad = np.isinf(block) if allow_nan else ~np.isfinite(block)
+        if not bad.any():
+            continue
+        row, column = np.argwhere(bad)[0]
+        label = start + row if labels is None else labels[start + row]
+        where = f"in {describe(column)}, at row {listing([label])}"
+        if np.isinf(block[row, column]):
+            raise ValueError(f"Infinite value (Inf) {where}. Drop or correct such rows; log(0) is a common cause.")
+        raise ValueError(f"Missing value (NaN) {where}.{_empty_rows_note(np.isnan(block))} {advice}.")
+
+
+def rows_without_nan(X: np.ndarray, y: Floats) -> np.ndarray:
+    """Return a mask of the complete rows, reading X in pieces since it may be a memory map."""
+    keep = ~np.isnan(y)
+    for start in range(0, len(keep), _SCAN_ROWS):
+        keep[start : start + _SCAN_ROWS] &= ~np.isnan(X[start : start + _SCAN_ROWS]).any(axis=1)
+    return keep

@@ -1,0 +1,12 @@
+"""Quoting the user's values in messages."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Quote a few items for a message."""
+    values = [item.item() if isinstance(item, np.generic) else item for item in items]
+    return ", ".join(map(repr, values[:most])) + (f" and {len(values) - most} more" if len(values) > most else "")
