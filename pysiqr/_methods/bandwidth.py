@@ -41,9 +41,12 @@ def robust_bandwidth(u: Floats, y: Floats, tau: float, free: int = 0) -> float:
     # the median does not. The extra variance that it brings is divided out again.
     z = NormalDist().inv_cdf(tau)
     bins, _ = Bins.of(u, median + clipped + z * np.sqrt(np.pi / 2) * np.abs(clipped))
-    # Steps weigh rows by the inverse spread, so their link must be good where the noise is low.
-    weights = bins.trust / local_spread(u, y - median).value(bins.position) ** 2 if free else bins.trust
-    h, _ = bins.cross_validate(weights=weights / weights.max(), free=free)
+    h, _ = bins.cross_validate(weights=bins.trust, free=free)
+    if free:
+        # Steps weigh rows by the inverse spread, so their link must be good where the noise is low. That
+        # may only narrow h: a few end rows can carry most of the weight, and ask for a straight line.
+        weights = bins.trust / local_spread(u, y - median).value(bins.position) ** 2
+        h = min(h, bins.cross_validate(weights=weights / weights.max(), free=free)[0])
     return float(h * shrink * tau_factor(tau) / (1 + (np.pi / 2 - 1) * z**2) ** 0.2)
 
 

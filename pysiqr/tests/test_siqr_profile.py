@@ -19,6 +19,12 @@ def test_finds_the_right_basin(design, tau):
     assert max(error(profile(s.y, s.X, tau=tau).beta, s.beta) for s in samples) < 0.2
 
 
+@pytest.mark.parametrize("seed", [102, 104, 112, 157, 178])
+def test_a_quiet_end_of_the_index_does_not_flatten_the_link(seed):
+    sample = simulate("oscillating", 400, seed=seed)
+    assert error(profile(sample.y, sample.X, tau=0.9).beta, sample.beta) < 0.05
+
+
 def test_method_r_warns_exactly_when_it_misses_the_basin():
     fits = [(ESTIMATORS["siqr-r"](s.y, s.X), s) for s in (simulate("sine_bump", 200, seed=seed) for seed in range(15))]
     missed = [error(fit.beta, s.beta) > 0.2 for fit, s in fits]
