@@ -18,9 +18,9 @@ from pysiqr._methods.starts import StartSearch
 from pysiqr._numerics.arrays import Floats, project, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import LocalCurve, distinct_places, local_curve
-from pysiqr._numerics.local_quantile import kernel_mass
+from pysiqr._numerics.local_quantile import kernel_mass, lines_through
 from pysiqr._numerics.loops import neighbour_distances
-from pysiqr._numerics.pair_step import PairSolver
+from pysiqr._numerics.pair_step import PairSolver, PairStep
 from pysiqr._numerics.work import track
 from pysiqr.exceptions import UnitsWarning
 
@@ -99,7 +99,7 @@ def _iterate(
             widths = bandwidth / np.maximum(np.abs(slopes), 1e-100)
         step = solver.solve(centred[link.order], link.y, link.knots, link.values, slopes, widths, weights)
         # R stops with an error here. The minimiser follows a stray pair or two, so β is better held.
-        theta = beta if step.singular else beta + step.change
+        theta = beta if step.singular else _polished(X[link.order], beta, link, step)
         # A step to θ = 0, possible on tied y, points nowhere.
         vanished = np.ptp(centred @ theta) <= 1e-9 * np.ptp(u)
         previous, beta = beta, beta if vanished else unit(theta)
@@ -107,6 +107,18 @@ def _iterate(
         if settled:
             break
     return _Path(beta, theta, iteration, settled, step.neighbours, doubts)
+
+
+def _polished(X: Floats, beta: Floats, link: LocalCurve, step: PairStep) -> Floats:
+    """Return the step's θ, refined once in extended precision where the platform has it.
+
+    An iteration that does not converge can amplify rounding a hundred million times. R's own rounding
+    then uses up much of the tolerance of 1e-7, and ours must not add to it.
+    """
+    X, y, (i, j) = X.astype(np.longdouble), link.y.astype(np.longdouble), step.basis
+    u, theta = X @ beta, beta + step.change
+    values, slopes = lines_through(u, y, link.pairs[j], u[j])
+    return theta + step.inverse @ (y[i] - values - slopes * ((X[i] - X[j]) @ theta)).astype(np.float64)
 
 
 def slopes_as_in_r(link: LocalCurve) -> Floats:

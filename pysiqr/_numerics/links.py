@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions, thin
-from pysiqr._numerics.local_quantile import local_quantiles
+from pysiqr._numerics.local_quantile import best_pairs, lines_through, local_quantiles
 from pysiqr._numerics.loops import SHORT_REACH, neighbour_distances
 
 # A local line needs two distinct index values; R's own fits lose the second at about this many h.
@@ -43,6 +43,7 @@ class LocalCurve(Curve):
     tau: float
     h: float
     widths: Floats
+    pairs: Ints
 
     def value(self, u: Floats) -> Floats:
         """Return g(u)."""
@@ -80,8 +81,8 @@ def local_curve(u: Floats, y: Floats, tau: float, h: float) -> LocalCurve:
     order = np.argsort(u, kind="stable")
     u, y = u[order], y[order]
     widths = solvable_widths(u, u, h) if np.diff(u).max() > _LAST_NEIGHBOUR * h else np.full(len(u), h)
-    values, slopes = local_quantiles(u, y, tau, u, widths)
-    return LocalCurve(u, values, slopes, y, order, tau, h, widths)
+    pairs = best_pairs(u, y, tau, u, widths)
+    return LocalCurve(u, *lines_through(u, y, pairs, u), y, order, tau, h, widths, pairs)
 
 
 def index_scale(u: Floats) -> tuple[float, float]:

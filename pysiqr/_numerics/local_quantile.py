@@ -26,6 +26,11 @@ def local_quantiles(
     `u` is sorted, and each window of `reach` widths holds two distinct values of it. Sorted
     points are fastest. Returns the values a and the slopes b.
     """
+    return lines_through(u, y, best_pairs(u, y, tau, points, widths, reach), points)
+
+
+def best_pairs(u: Floats, y: Floats, tau: float, points: Floats, widths: Floats, reach: float = FULL_REACH) -> Ints:
+    """Return, for each point, the two rows through which the fit of `local_quantiles` passes."""
     u, points, widths = np.array(u), np.array(points), np.array(widths)
     centred = y - middle(y)
     nudge = nudge_sizes(centred, typical_size(centred))
@@ -38,6 +43,11 @@ def local_quantiles(
                 break
         else:
             raise SolverError(_STUCK)
+    return pairs
+
+
+def lines_through(u: Floats, y: Floats, pairs: Ints, points: Floats) -> tuple[Floats, Floats]:
+    """Return the value at each point, and the slope, of the line through its pair of rows."""
     first, second = pairs.T
     slopes = (y[second] - y[first]) / (u[second] - u[first])
     nearer = np.where(np.abs(u[first] - points) <= np.abs(u[second] - points), first, second)

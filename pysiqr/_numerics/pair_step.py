@@ -12,7 +12,7 @@ import numpy as np
 from pysiqr._numerics.arrays import Floats, Ints, middle, typical_size
 from pysiqr._numerics.jit import kernel, vector_kernel
 from pysiqr._numerics.loops import FULL_REACH, batches, bell, span, window
-from pysiqr._numerics.simplex import nudge_sizes, nudges, solve_vertex
+from pysiqr._numerics.simplex import Vertex, nudge_sizes, nudges, solve_vertex
 from pysiqr.exceptions import SolverError
 
 _BACKTRACK = (1, 0.3, 0.1, 0.03)
@@ -26,10 +26,13 @@ _U, _Y, _VALUE, _SLOPE, _WIDTH, _WEIGHT, _NUDGE_I, _NUDGE_J = range(8)
 class PairStep:
     """The change of θ, and the mean total weight that a row gives to the other rows.
 
+    θ interpolates the pairs (i, j) in `basis`, and `inverse` maps their residuals to a change of θ.
     `singular` says that too few pairs have weight to determine θ, by the test that stops quantreg.
     """
 
     change: Floats
+    basis: Ints
+    inverse: Floats
     neighbours: float
     singular: bool
 
@@ -103,10 +106,10 @@ class PairSolver:
         singular = screen.radius == np.inf and screen.kept.rank() < p
         for _ in range(40):
             screen = self._approach(table, columns, screen, capacity)
-            change = self._finish(table, columns, screen)
-            if change is not None:
-                self.change = change
-                return PairStep(change, neighbours, singular)
+            found = self._finish(table, columns, screen)
+            if found is not None:
+                self.change = found.coefficients
+                return PairStep(found.coefficients, found.basis, found.inverse, neighbours, singular)
             capacity *= 2
             screen = self._screen(table, columns, screen.change, capacity, np.inf)
         raise SolverError('The step over all pairs of rows did not finish. Use method="profile".')
@@ -145,7 +148,7 @@ class PairSolver:
             screen = better
         return screen
 
-    def _finish(self, table: Floats, columns: Floats, screen: _Screen) -> Floats | None:
+    def _finish(self, table: Floats, columns: Floats, screen: _Screen) -> Vertex | None:
         """Solve on the kept pairs, adding any others that change sign; None if too many do."""
         n = columns.shape[1]
         pairs, pull, shift = screen.kept, screen.pull, screen.change @ columns
@@ -165,9 +168,9 @@ class PairSolver:
             new = np.flatnonzero(~np.isin(keys, added)) if count else keys
             if len(new) == 0:
                 (i, j), (weights, residuals) = pairs.ends[:, vertex.basis], pairs.values[:, vertex.basis]
-                return screen.change + vertex.inverse @ (
-                    weights * (residuals - table[_NUDGE_I, i] * table[_NUDGE_J, j])
-                )
+                inverse = vertex.inverse * weights
+                change = screen.change + inverse @ (residuals - table[_NUDGE_I, i] * table[_NUDGE_J, j])
+                return Vertex(change, np.array([i, j]), inverse)
             flipped = _Pairs.of(ends.take(new, axis=1), values.take(new, axis=1), len(new), columns, table[_SLOPE])
             pairs, pull, added = pairs + flipped, pull - flipped.gradient(self.tau), np.append(added, keys[new])
         return None

@@ -47,6 +47,14 @@ def test_digits(digits, line):
     assert str(refit(FITS["setting1-n50-seed2021"]).summary(digits)).splitlines()[4] == line
 
 
+def test_a_chaotic_fit_keeps_rs_digits_in_any_row_order():
+    record = FITS["setting3-n100-seed10"]
+    y, X = recorded_inputs(record)
+    for seed in range(20):
+        order = np.random.default_rng(seed).permutation(100)
+        assert_allclose(quietly(pysiqr.siqr, y[order], X[order], 0.75).beta, record["beta"], rtol=0, atol=1e-7)
+
+
 def test_the_case_that_stops_r_gives_a_fit():
     fit = refit(FITS["setting3-n60-seed8"])
     assert said(fit, BandwidthWarning)
