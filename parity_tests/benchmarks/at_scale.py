@@ -85,28 +85,24 @@ def growth():
 
 
 def threads():
-    note = f"The target of 1.7 is checked on the first four rows. Every pair of results was identical. {hardware()}"
+    note = f"Target: 1.7. Every pair of results was identical. {hardware()}"
     table = Table("threads", "work", "one thread", "two", "times faster", note=note)
     bootstrap, taus = {"se_method": "bootstrap", "seed": 1}, {"tau": [0.2, 0.4, 0.6, 0.8]}
-    for k, (label, work) in enumerate(
-        {
-            '`siqr(method="profile")`, 40 replicates, n = 100,000': fitter(
-                pysiqr.siqr, 100_000, method="profile", n_boot=40, **bootstrap
-            ),
-            '`siqr(method="profile")`, four τ, n = 500,000': fitter(pysiqr.siqr, 500_000, method="profile", **taus),
-            '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, maxiter=10, **taus),
-            "`idc_ls`, n = 20,000,000": fitter(pysiqr.idc_ls, 20_000_000),
-            "`idc_ls`, n = 5,000,000": fitter(pysiqr.idc_ls, 5_000_000),
-            '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, n_boot=40, **bootstrap),
-            '`siqr(method="profile")`, 200 replicates, n = 800': fitter(
-                pysiqr.siqr, 800, 3, method="profile", **bootstrap
-            ),
-        }.items()
-    ):
+    for label, work in {
+        '`siqr(method="profile")`, 40 replicates, n = 100,000': fitter(
+            pysiqr.siqr, 100_000, method="profile", n_boot=40, **bootstrap
+        ),
+        '`siqr(method="profile")`, four τ, n = 500,000': fitter(pysiqr.siqr, 500_000, method="profile", **taus),
+        '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, maxiter=10, **taus),
+        "`idc_ls`, n = 20,000,000": fitter(pysiqr.idc_ls, 20_000_000),
+        "`idc_ls`, n = 5,000,000": fitter(pysiqr.idc_ls, 5_000_000),
+        '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, n_boot=40, **bootstrap),
+        '`siqr(method="profile")`, 200 replicates, n = 800': fitter(pysiqr.siqr, 800, 3, method="profile", **bootstrap),
+    }.items():
         if not np.array_equal(work(n_jobs=1).to_frame(), work(n_jobs=2).to_frame()):
             raise RuntimeError(f"Threads changed the result of {label}.")
         one, two = side_by_side(partial(work, n_jobs=1), partial(work, n_jobs=2), repeats=3)
-        table.add(label, f"{one:.3g} s", f"{two:.3g} s", table.check(one / two, "{:.2f}", 1.7 if k < 4 else 0))
+        table.add(label, f"{one:.3g} s", f"{two:.3g} s", table.check(one / two, "{:.2f}", 1.7))
     return table
 
 

@@ -1,5 +1,6 @@
 """The bootstrap, for the direction and for the link."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,8 @@ Resampler = Callable[[Rows, np.random.Generator], tuple[Floats, Floats]]
 
 _DRAWS_AT_ONCE = 1 << 16
 _BAND_WINDOW_ROWS = 1000
+# A small, quick replicate mostly holds Python's global lock, and threads would only slow it down.
+_THREAD_ROWS, _THREAD_SECONDS = 5000, 0.01
 
 
 def replicate_seeds(stream: RStream, n_boot: int) -> list[int]:
@@ -52,7 +55,13 @@ def bootstrap_covariance(
         # The indexes must correlate positively; the first coefficient's sign may be chance.
         return found * np.copysign(1.0, rows.direction_of(found) @ direction), converged
 
-    results = [result for result in thread_map(replicate, seeds, n_jobs, "bootstrap") if result is not None]
+    outcomes = []
+    if n_jobs > 1 and len(rows) < _THREAD_ROWS:
+        start = time.perf_counter()
+        outcomes.append(replicate(seeds[0]))
+        n_jobs = n_jobs if time.perf_counter() - start > _THREAD_SECONDS else 1
+    outcomes += thread_map(replicate, seeds[len(outcomes) :], n_jobs, "bootstrap")
+    results = [outcome for outcome in outcomes if outcome is not None]
     lost, unsettled = len(seeds) - len(results), sum(not converged for _, converged in results)
     problems = []
     if lost:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
+from pysiqr._methods import bootstrap
 from pysiqr.exceptions import ExtrapolationWarning
 from pysiqr.tests.support import TRUE, lp_quantile, quietly, those
 
@@ -75,7 +76,8 @@ def test_pickle(base, estimator):
     assert_array_equal(quietly(copy.bootstrap_band, 1, 3), quietly(fit.bootstrap_band, 1, 3))
 
 
-def test_standard_errors(base, estimator):
+def test_standard_errors(base, estimator, monkeypatch):
+    monkeypatch.setattr(bootstrap, "_THREAD_ROWS", 0)  # so that even these few rows use the threads
     fit = estimator(base.y, base.X, se_method="bootstrap", n_boot=8, seed=4)
     assert_allclose(fit.se**2, np.diag(fit.cov))
     assert_allclose(fit.conf_int(0.9).upper, fit.beta + 1.6448536 * fit.se)
