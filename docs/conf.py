@@ -1,0 +1,37 @@
+"""Sphinx configuration. The build needs no network."""
+
+import pysiqr
+
+project, version, release = "pysiqr", pysiqr.__version__, pysiqr.__version__
+copyright = "the pysiqr developers"
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.doctest",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates", "examples", "measured"]
+templates_path = ["_templates"]
+html_theme = "furo"
+html_title = f"pysiqr {version}"
+myst_heading_anchors = 2
+
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+numpydoc_validation_checks = {"PR01", "PR02", "PR03"}  # every parameter is documented, in order
+numpydoc_validation_exclude = {r"pysiqr\.\w*(Fit|Fits|Summary)$", r"pysiqr\.(datasets\.[A-Z]|exceptions)"}
+doctest_global_setup = "import matplotlib; matplotlib.use('Agg')"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "min_reported_time": 1000,
+    "remove_config_comments": True,
+}
