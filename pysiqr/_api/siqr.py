@@ -11,7 +11,7 @@ from pysiqr._inputs import arguments
 from pysiqr._inputs.design import read_design
 from pysiqr._methods.backfit import MAX_ROWS, fit_backfit
 from pysiqr._methods.estimate import Estimate
-from pysiqr._methods.quantile_profile import fit_quantile_profile
+from pysiqr._methods.quantile_profile import Survey, fit_quantile_profile
 from pysiqr._numerics.work import reporting, thread_map
 from pysiqr._results.quantile_fit import QuantileFit
 
@@ -102,10 +102,11 @@ def siqr(
 
     with reporting(options.progress):
         rows, doubts = common.checked_rows(design, options)
+        survey = Survey.of(rows, start) if method == "profile" else None
 
         def fit_level(level: float) -> Estimate:
-            if method == "profile":
-                return fit_quantile_profile(rows, level, start, h, maxiter, tol, se_method == "sandwich")
+            if survey is not None:
+                return fit_quantile_profile(survey, level, h, maxiter, tol, se_method == "sandwich")
             return fit_backfit(rows, level, start, h, maxiter, tol, as_published=method == "paper")
 
         estimates = list(thread_map(fit_level, taus, options.n_jobs, "quantiles"))

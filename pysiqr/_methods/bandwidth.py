@@ -33,14 +33,14 @@ def robust_bandwidth(u: Floats, y: Floats, tau: float, free: int = 0) -> float:
     u, y = u[sample], y[sample]
     if np.ptp(u) == 0:
         return 1.0
-    pilot_h, _ = Bins.of(u, midranks(y))[0].cross_validate(free=free)
+    pilot_h, _ = Bins.of(u, midranks(y)).cross_validate(free=free)
     median = quantile_curve(u, y, 0.5, pilot_h).value(u)
     limit = 2.5 * 1.4826 * typical_size(y - median)
     clipped = np.clip(y - median, -limit, limit)
     # Adding the spread makes the mean of this response follow the τ-quantile, which can bend where
     # the median does not. The extra variance that it brings is divided out again.
     z = NormalDist().inv_cdf(tau)
-    bins, _ = Bins.of(u, median + clipped + z * np.sqrt(np.pi / 2) * np.abs(clipped))
+    bins = Bins.of(u, median + clipped + z * np.sqrt(np.pi / 2) * np.abs(clipped))
     h, _ = bins.cross_validate(weights=bins.trust, free=free)
     if free:
         # Steps weigh rows by the inverse spread, so their link must be good where the noise is low. That

@@ -21,7 +21,7 @@ Resampler = Callable[[Rows, np.random.Generator], tuple[Floats, Floats]]
 _DRAWS_AT_ONCE = 1 << 16
 _BAND_WINDOW_ROWS = 1000
 # A small, quick replicate mostly holds Python's global lock, and threads would only slow it down.
-_THREAD_ROWS, _THREAD_SECONDS = 5000, 0.01
+_THREAD_ROWS, _THREAD_SECONDS = 10_000, 0.01
 
 
 def replicate_seeds(stream: RStream, n_boot: int) -> list[int]:

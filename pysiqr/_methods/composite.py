@@ -113,7 +113,7 @@ class CompositeLoss:
         for _ in range(2):
             fitted = curve.value(u)
             score, curvature = self.score(y - fitted)
-            curve = Bins.of(u, fitted + score / curvature.mean())[0].smooth(h).curve
+            curve = Bins.of(u, fitted + score / curvature.mean()).smooth(h).curve
         return curve
 
     def regress(self, design: Floats, residuals: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from pysiqr._methods.losses import Loss
 from pysiqr._methods.rows import Rows, tangent_basis
 from pysiqr._numerics.arrays import Floats, thin, typical_size
+from pysiqr._numerics.binned_design import binned_design, binned_residuals
 from pysiqr._numerics.smoother import Bins, local_spread
 from pysiqr._numerics.work import checkpoint, track
 
@@ -20,7 +21,6 @@ from pysiqr._numerics.work import checkpoint, track
 LINK_ROWS = 30_000
 MAX_STEP = 0.5
 SETTLED = 0.1  # a move of this many standard errors no longer matters
-_CHUNK = 8192
 
 
 @dataclass(frozen=True)
@@ -73,35 +73,29 @@ def turned(direction: Floats, step: Floats) -> Floats:
 def linearise(rows: Rows, direction: Floats, loss: Loss, h: float, sample: Rows | None = None) -> Linearisation:
     """Fit the link at this direction, on `sample` if given, and differentiate the fitted values."""
     u = rows.index(direction)
-    link_u, link_y = (u, rows.y) if sample is None else (sample.index(direction), sample.y)
-    bins, place = Bins.of(u, rows.y, rows.X, rows.mean)
+    bins, place = Bins.with_places(u, rows.y, rows.X, rows.mean)
     smooth = bins.smooth(h)
     checkpoint()
-    plain = loss.link(link_u, link_y, h)
+    link_u, link_y = (u, rows.y) if sample is None else (sample.index(direction), sample.y)
+    link_bins, link_place = (bins, place) if sample is None else Bins.with_places(link_u, link_y)
     # Left in, the bias would flatten the slopes and so inflate the sandwich. It would also shift the
     # level of a quantile, whose interpolated rows then hold a bootstrap's direction in place.
-    link = (bins if sample is None else Bins.of(link_u, link_y)[0]).sharpen(plain, h)
-    slopes = link.slope(bins.position)
-    residuals = rows.y - link.value(bins.position)[place] - slopes[place] * (u - bins.position[place])
-    slopes *= bins.trust
+    link = link_bins.sharpen(loss.link(link_u, link_y, h), h)
+    residuals = binned_residuals(u, rows.y, place, bins.position, link)
+    slopes = link.slope(bins.position) * bins.trust
     if sample is not None:  # the sample's link says nothing beyond its own range
         slopes[(bins.position < link.knots[0]) | (bins.position > link.knots[-1])] = 0.0
     if loss.robust:
-        weights = 1 / local_spread(link_u, link_y - link.value(link_u)).value(bins.position)
+        noise = residuals if sample is None else binned_residuals(link_u, link_y, link_place, link_bins.position, link)
+        weights = 1 / local_spread(link_u, noise).value(bins.position)
         slopes *= weights
-        residuals *= weights[place]
-    centres = smooth.covariates + rows.mean
+        residuals *= weights.take(place)
     basis = tangent_basis(direction)
-    to_tangent = rows.whitening @ basis
-    design = np.empty((len(u), basis.shape[1]))
-    for start in range(0, len(u), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        np.matmul(rows.X[part] - centres[place[part]], to_tangent, out=design[part])
-        design[part] *= slopes[place[part], None]
+    design = binned_design(rows.X, place, smooth.covariates + rows.mean, slopes, rows.whitening @ basis)
     # Where rows that share an index share their X too, what is left is rounding, not a gradient.
     if np.abs(thin(design)).max(initial=0.0) < 1e-9 * np.abs(slopes).max():
         design[:] = 0.0
-    return Linearisation(u, residuals, design, basis, smooth.leverage[place])
+    return Linearisation(u, residuals, design, basis, smooth.leverage.take(place))
 
 
 def descend(
@@ -126,10 +120,11 @@ def descend(
     return Descent(direction, maxiter, False)
 
 
-def varied_sample(rows: Rows) -> Rows:
+def varied_sample(rows: Rows, shuffled: bool = False) -> Rows:
     """Return the rows on which to converge first: a sample, unless it misses all of X's variation."""
-    sample = rows.sample(max(LINK_ROWS, 100 * rows.X.shape[1]))
-    return sample if np.ptp(sample.X, axis=0).any() else rows
+    size = max(LINK_ROWS, 100 * rows.X.shape[1])
+    sample = replace(rows, X=rows.X[:size], y=rows.y[:size]) if shuffled else rows.sample(size)
+    return sample if np.not_equal(sample.X, sample.X[0]).any() else rows
 
 
 def refit_profile(
@@ -137,5 +132,6 @@ def refit_profile(
 ) -> tuple[Floats, bool]:
     """Fit a resample from the original estimate, with its bandwidth."""
     rows = replace(rows, X=X, y=y)
-    end = descend(rows, direction, loss, h, maxiter, sample=varied_sample(rows) if len(rows) > LINK_ROWS else None)
+    sample = varied_sample(rows, shuffled=True) if len(rows) > LINK_ROWS else None
+    end = descend(rows, direction, loss, h, maxiter, sample=sample)
     return rows.whitening @ end.direction, end.converged

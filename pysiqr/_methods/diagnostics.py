@@ -49,7 +49,7 @@ def weak_quantile_index(u: Floats, y: Floats, fitted: Floats, tau: float, h: flo
     limit = 5 * (index_scale(fitted)[1] + typical_size(flat))
     gain = check_loss(flat, tau) - check_loss(y - fitted, tau)
     explained = gain / (check_loss(np.clip(flat, -limit, limit), tau) or 1.0)
-    bins, _ = Bins.of(u, y)
+    bins = Bins.of(u, y)
     return weak_index(explained, p + bins.count @ bins.smooth(h).leverage, n)
 
 

@@ -93,7 +93,7 @@ def ichimura(rows: Rows, start: Floats | None) -> tuple[Floats, float, bool]:
     basis = tangent_basis(origin)[:, : None if start is None else 0]
     y = (rows.y - rows.y.mean()) / rows.y.std()
     # An Epanechnikov window of half-width √5·h has the variance of a Gaussian one of width h.
-    first_h = np.sqrt(5) * Bins.of(rows.index(origin), y)[0].cross_validate()[0]
+    first_h = np.sqrt(5) * Bins.of(rows.index(origin), y).cross_validate()[0]
 
     def unpack(parameters: Floats) -> tuple[Floats, float]:
         direction = origin + basis @ parameters[1:]

@@ -60,10 +60,10 @@ def fit_idc_profile(
             return h * pilot.stretch(direction)
         return bins.cross_validate(weights=bins.trust, free=p - 1 if for_steps else 0)[0]
 
-    step_h = bandwidth(Bins.of(pilot.index(direction), pilot.y)[0])
+    step_h = bandwidth(Bins.of(pilot.index(direction), pilot.y))
     direction = descend(pilot, direction, SquaredLoss(), step_h, maxiter).direction
     u = pilot.index(direction)
-    bins, _ = Bins.of(u, pilot.y, pilot.X, pilot.mean)
+    bins, _ = Bins.with_places(u, pilot.y, pilot.X, pilot.mean)
     grid, level = Grid.around(u, n), float(moments.mean[-1])
 
     stepper = Stepper()

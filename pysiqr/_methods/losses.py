@@ -39,7 +39,7 @@ class SquaredLoss:
 
     def link(self, u: Floats, y: Floats, h: float) -> Curve:
         """Smooth y along the index."""
-        return Bins.of(u, y)[0].smooth(h).curve
+        return Bins.of(u, y).smooth(h).curve
 
     def regress(self, design: Floats, residuals: Floats) -> Floats:
         """Regress the residuals on the design, through the origin."""

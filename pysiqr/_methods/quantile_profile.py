@@ -1,5 +1,6 @@
 """``siqr(method="profile")``: the check loss, minimised in time and memory linear in n."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,19 +12,36 @@ from pysiqr._methods.estimate import Estimate
 from pysiqr._methods.losses import QuantileLoss
 from pysiqr._methods.rows import Rows
 from pysiqr._methods.sandwich import quantile_sandwich, sandwich_doubts, unit_covariance
-from pysiqr._methods.starts import StartSearch, pilot_size
+from pysiqr._methods.starts import Start, StartSearch, pilot_size
 from pysiqr._numerics.arrays import Floats, project, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import MOST_LINK_ROWS, quantile_curve
 
 
+@dataclass(frozen=True)
+class Survey:
+    """What the fits of every τ share: the rows, a sample of them, a pilot of that, and a start."""
+
+    rows: Rows
+    sample: Rows
+    pilot: Rows
+    found: Start
+
+    @classmethod
+    def of(cls, rows: Rows, start: Floats | None) -> "Survey":
+        """Draw the samples and search for a start, with the user's among the candidates."""
+        sample = varied_sample(rows)
+        pilot = sample.sample(pilot_size(rows.X.shape[1]))
+        given = [] if start is None else [rows.direction_of(start)]
+        return cls(rows, sample, pilot, StartSearch(pilot).best(*given))
+
+
 def fit_quantile_profile(
-    rows: Rows, tau: float, start: Floats | None, h: float | None, maxiter: int, tol: float, with_sandwich: bool
+    survey: Survey, tau: float, h: float | None, maxiter: int, tol: float, with_sandwich: bool
 ) -> Estimate:
-    """Search for a start, converge on a sample, then finish on all rows."""
-    loss = QuantileLoss(tau)
-    sample = varied_sample(rows)
-    direction = _start(sample, loss, [] if start is None else [rows.direction_of(start)])
+    """Converge on the sample, then finish on all rows."""
+    rows, sample, loss = survey.rows, survey.sample, QuantileLoss(tau)
+    direction = _start(survey.pilot, survey.found, loss)
     step_h = step_bandwidth(sample, direction, tau, h)
     end = descend(sample, direction, loss, step_h, maxiter, tol)
     shrink = (len(sample) / min(len(rows), MOST_LINK_ROWS)) ** 0.2
@@ -62,17 +80,15 @@ def fit_quantile_profile(
     )
 
 
-def _start(rows: Rows, loss: QuantileLoss, given: list[Floats]) -> Floats:
+def _start(pilot: Rows, found: Start, loss: QuantileLoss) -> Floats:
     """Return the search's direction, unless the linear τ-quantile's leads to a lower check loss.
 
     The search follows the centre of y, and is blind to an index that moves only its spread.
     """
-    pilot = rows.sample(pilot_size(rows.X.shape[1]))
-    found = StartSearch(pilot).best(*given)
     slopes = regress_quantile(pilot.X, pilot.y, loss.tau)[1:]
-    if not slopes.any() or abs(rows.direction_of(slopes) @ found.direction) > 0.9 or found.unexplained < 0.5:
+    if not slopes.any() or abs(pilot.direction_of(slopes) @ found.direction) > 0.9 or found.unexplained < 0.5:
         return found.direction
-    rivals = [found.direction, rows.direction_of(slopes)]
+    rivals = [found.direction, pilot.direction_of(slopes)]
     h = min(step_bandwidth(pilot, rival, loss.tau, None) for rival in rivals)
     ends = [descend(pilot, rival, loss, h, 5).direction for rival in rivals]
     return min(ends, key=lambda end: loss.along(pilot.index(end), pilot.y, h))

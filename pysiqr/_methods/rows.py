@@ -30,7 +30,7 @@ class Rows:
 
     def take(self, positions: Ints) -> Rows:
         """Select rows, keeping the coordinates."""
-        return replace(self, X=self.X[positions], y=self.y[positions])
+        return replace(self, X=self.X.take(positions, axis=0), y=self.y.take(positions))
 
     def sample(self, size: int) -> Rows:
         """Return at most `size` rows spread over the data, sorted by value.

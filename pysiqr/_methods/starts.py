@@ -99,7 +99,7 @@ class StartSearch:
         best = Start(direction, np.inf)
         for step in range(steps + 1):
             checkpoint()
-            h, unexplained = Bins.of(self._rows.index(direction), self._rows.y)[0].cross_validate(
+            h, unexplained = Bins.of(self._rows.index(direction), self._rows.y).cross_validate(
                 _COARSE_LADDER, free=len(direction) - 1
             )
             stalled = unexplained > 0.998 * best.unexplained

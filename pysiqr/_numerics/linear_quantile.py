@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats, Ints, middle, spread_positions, thin, typical_size
+from pysiqr._numerics.arrays import Floats, Ints, frozen, middle, spread_positions, thin, typical_size
+from pysiqr._numerics.jit import kernel
 from pysiqr._numerics.simplex import Vertex, nudge_sizes, solve_vertex
 from pysiqr._numerics.work import checkpoint
 from pysiqr.exceptions import SolverError
@@ -59,10 +60,10 @@ def _screen_and_solve(A: Floats, y: Floats, tau: float | Floats) -> Vertex:
     n, p = A.shape
     if n > 1500 + 100 * p:
         sample = spread_positions(n, n // SHRINK)
-        start = _screen_and_solve(A[sample], y[sample], levels(sample)).coefficients
-        residuals = y - A @ start
+        start = _screen_and_solve(A.take(sample, axis=0), y.take(sample), levels(sample)).coefficients
+        residuals, distance = np.empty((2, n))
+        _measure(frozen(A), frozen(y), start, residuals, distance)
         negative = residuals < 0
-        distance = np.abs(residuals) / (np.sqrt(np.einsum("ij,ij->i", A, A)) + 1e-300)
         ranked = np.sort(thin(distance, 20_000))
         # About three standard errors of the sample's fit, as a share of the rows.
         share = 3 * np.sqrt(p / len(sample))
@@ -73,7 +74,7 @@ def _screen_and_solve(A: Floats, y: Floats, tau: float | Floats) -> Vertex:
                 rows = np.flatnonzero(near)
                 score = np.subtract(tau, negative)
                 score[rows] = 0.0
-                vertex = solve_vertex(A[rows].T, residuals[rows], levels(rows), score @ A)
+                vertex = solve_vertex(A.take(rows, axis=0).T, residuals.take(rows), levels(rows), score @ A)
                 if vertex is None:
                     break
                 flipped = ((residuals < A @ vertex.coefficients) != negative) & ~near
@@ -87,3 +88,15 @@ def _screen_and_solve(A: Floats, y: Floats, tau: float | Floats) -> Vertex:
     if vertex is None:
         raise SolverError("The linear quantile fit is numerically singular. Remove nearly dependent columns.")
     return vertex
+
+
+@kernel
+def _measure(A: Floats, y: Floats, theta: Floats, residuals: Floats, distance: Floats) -> None:
+    """Fill in each row's residual, and how far θ must move to change its sign."""
+    for i in range(len(y)):
+        fitted, square = 0.0, 1e-300
+        for c in range(len(theta)):
+            fitted += A[i, c] * theta[c]
+            square += A[i, c] * A[i, c]
+        residuals[i] = y[i] - fitted
+        distance[i] = abs(residuals[i]) / np.sqrt(square)

@@ -66,8 +66,10 @@ class LocalCurve(Curve):
 
 def distinct_places(u: Floats) -> tuple[Floats, Floats]:
     """Return the distinct values of the sorted `u`, and their counts; rounding is no distinction."""
-    first = np.flatnonzero(np.diff(u, prepend=-np.inf) > 1e-12 * (u[-1] - u[0]))
-    return u[first], np.diff(first, append=len(u)).astype(np.float64)
+    is_edge = np.ones(len(u) + 1, dtype=bool)
+    np.greater(u[1:] - u[:-1], 1e-12 * (u[-1] - u[0]), out=is_edge[1:-1])
+    edges = np.flatnonzero(is_edge)
+    return u.take(edges[:-1]), np.subtract(edges[1:], edges[:-1], dtype=np.float64)
 
 
 def solvable_widths(u: Floats, points: Floats, h: float) -> Floats:

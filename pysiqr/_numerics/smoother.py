@@ -59,12 +59,33 @@ def add_to_bin(sums: Floats, b: np.uint64, d: float, y: float) -> None:
 
 
 @kernel
-def _fill_bins(d: Floats, y: Floats, X: Floats, mean: Floats, scale: float, sums: Floats, numbers: Ints) -> None:
-    for i in range(len(d)):
-        b = numbers[i] = bin_number(d[i], scale, len(sums))
-        add_to_bin(sums, b, d[i], y[i])
+def _fill_bins(
+    u: Floats,
+    y: Floats,
+    X: Floats,
+    centre: float,
+    level: float,
+    mean: Floats,
+    scale: float,
+    sums: Floats,
+    ranks: Ints,
+    places: Ints,
+) -> tuple[float, float]:
+    """Fill `sums` and `places`, and return the least and greatest index. `ranks` is scratch space."""
+    low, high = np.inf, -np.inf
+    for i in range(len(u)):
+        low, high = min(low, u[i]), max(high, u[i])
+        b = places[i] = bin_number(u[i] - centre, scale, len(sums))
+        add_to_bin(sums, b, u[i] - centre, y[i] - level)
         for c in range(X.shape[1]):
             sums[b, X0 + c] += X[i, c] - mean[c]
+    occupied = 0
+    for k in range(len(sums)):
+        ranks[k] = occupied
+        occupied += sums[k, COUNT] > 0
+    for i in range(len(u)):
+        places[i] = ranks[np.uint64(places[i])]
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -93,13 +114,23 @@ class Bins:
         self._floor = window_floor(self.position, self.count, self.position, fewest_rows(0.5, self.n))
 
     @classmethod
-    def of(cls, u: Floats, y: Floats, X: Floats | None = None, mean: Floats | None = None) -> tuple[Bins, Ints]:
-        """Bin rows held in memory; also return each row's place among the occupied bins."""
+    def of(cls, u: Floats, y: Floats) -> Bins:
+        """Bin an index and a response held in memory."""
+        return cls.with_places(u, y)[0]
+
+    @classmethod
+    def with_places(
+        cls, u: Floats, y: Floats, X: Floats | None = None, mean: Floats | None = None
+    ) -> tuple[Bins, Ints]:
+        """Bin X − mean too, if given; also return each row's place among the occupied bins."""
         X, mean = (np.empty((len(u), 0)), np.empty(0)) if X is None or mean is None else (X, mean)
         grid, level = Grid.around(u, len(u)), float(y.mean())
-        sums, numbers = np.zeros((grid.size, X0 + len(mean))), np.empty(len(u), dtype=np.int64)
-        _fill_bins(u - grid.centre, y - level, frozen(X), np.array(mean), grid.scale, sums, numbers)
-        return cls(grid, sums, (u.min(), u.max()), level), (np.cumsum(sums[:, COUNT] > 0) - 1)[numbers]
+        sums, places = np.zeros((grid.size, X0 + len(mean))), np.empty(len(u), dtype=np.int64)
+        ranks = np.empty(grid.size, dtype=np.int64)
+        ends = _fill_bins(
+            frozen(u), frozen(y), frozen(X), grid.centre, level, np.array(mean), grid.scale, sums, ranks, places
+        )
+        return cls(grid, sums, ends, level), places
 
     def _fit(self, h: float, means: Floats) -> tuple[Floats, Floats, Floats]:
         values, extras = np.empty(means.shape), np.empty((3, len(self.count)))
@@ -172,7 +203,7 @@ def local_spread(u: Floats, residuals: Floats) -> Curve:
     """Return a very smooth, positive measure of the residuals' size along the index."""
     size = np.abs(residuals)
     logs = np.log(size + 0.15 * (typical_size(size) or 1.0))
-    bins, _ = Bins.of(u, logs)
+    bins = Bins.of(u, logs)
     curve = bins.smooth(0.8 * bins.grid.scale).curve
     # A local line can run wild at an isolated end.
     values = np.exp(np.clip(curve.values, logs.min(), logs.max()))
