@@ -17,6 +17,9 @@ from pysiqr._numerics.loops import SHORT_REACH
 from pysiqr._numerics.smoother import Bins
 from pysiqr._numerics.work import track
 
+# The most Σ|v| of the link's weights. Smooth noise needs about 1.2; tied residuals can ask for thousands.
+_MOST_AMPLIFICATION = 3.0
+
 
 def quantile_levels(K: int) -> Floats:
     """Return τₖ = k/(K + 1)."""
@@ -58,12 +61,19 @@ def link_weights(residuals: Floats, levels: Floats) -> Floats:
     """Return (2.8): the least-variance v with Σv = 1 and Σvₖcₖ = 0, so that Σvₖaₖ is the mean.
 
     If the mean lies outside the cₖ, no sound v reaches it, and the nearest cₖ stands in for it.
+    Large weights of both signs would throw the link far from the data, so then v is kept non-negative.
     """
     quantiles, density = _densities(residuals - residuals.mean(), levels)
     offsets = quantiles - np.clip(0.0, quantiles[0], quantiles[-1])
     constraints = np.column_stack([np.ones(len(levels)), offsets / (np.abs(residuals).mean() or 1.0)])
-    solved = np.linalg.solve(_bridge_covariance(levels) / np.outer(density, density), constraints)
-    return solved @ np.linalg.pinv(constraints.T @ solved, rcond=1e-10)[:, 0]
+    covariance = _bridge_covariance(levels) / np.outer(density, density)
+    solved = np.linalg.solve(covariance, constraints)
+    weights = solved @ np.linalg.pinv(constraints.T @ solved, rcond=1e-10)[:, 0]
+    if np.abs(weights).sum() > _MOST_AMPLIFICATION or not np.isclose(weights.sum(), 1):
+        root = np.linalg.cholesky(covariance / covariance.max()).T
+        stacked = np.vstack([1e4 * constraints.T, root])  # the constraints, as rows that outweigh the rest
+        weights = scipy.optimize.nnls(stacked, np.eye(len(stacked))[0], maxiter=100 * len(levels))[0]
+    return weights / weights.sum()
 
 
 def local_composite(u: Floats, y: Floats, levels: Floats, point: float, h: float) -> Floats:

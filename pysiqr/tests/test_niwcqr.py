@@ -73,6 +73,24 @@ def test_the_link_estimates_the_mean_under_skewed_noise():
     assert abs(profile(sample.y, sample.X).residuals.mean()) < 0.05  # the median is 0.32 below the mean
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_link_stays_near_the_data_when_most_y_are_zero(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=3000)
+    y = np.maximum((x > 0) + 0.2 * np.exp(x / 2) * rng.normal(size=3000) - 0.93, 0)
+    fit = profile(y, x)
+    assert np.abs(fit.link_weights).sum() <= 3
+    assert np.abs(fit.residuals).mean() < np.abs(y - y.mean()).mean()
+
+
+def test_link_weights_on_nearly_tied_residuals_still_give_the_mean():
+    rng = np.random.default_rng(0)
+    residuals = np.maximum(rng.normal(size=4000) - 0.5, 0) + 0.001 * rng.normal(size=4000)
+    v = link_weights(residuals, LEVELS)
+    assert v.min() >= 0
+    assert_allclose([v.sum(), v @ np.quantile(residuals, LEVELS)], [1, residuals.mean()], rtol=1e-5)
+
+
 def test_warns_on_the_papers_model_where_profile_succeeds():
     samples = [simulate("yang", 200, seed=seed) for seed in range(12)]
     assert sum('method="profile"' in said(paper(s.y, s.X), DirectionWarning) for s in samples) >= 11
