@@ -18,8 +18,8 @@ from pysiqr._methods.rows import Rows
 from pysiqr._methods.sandwich import widened_to
 from pysiqr._numerics.arrays import Floats, frozen
 from pysiqr._numerics.work import reporting
-from pysiqr._results.fit import FittedRows
 from pysiqr._results.idc_fit import IdcFit, LazyIdcFit
+from pysiqr._results.row_values import FittedRows
 from pysiqr.exceptions import StandardErrorWarning
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pysiqr._numerics.arrays import project
-from pysiqr._results.fit import beyond, extrapolation
 from pysiqr._results.notices import announce
 from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
+from pysiqr._results.row_values import beyond, extrapolation
 from pysiqr._results.summary import Summary
 from pysiqr.exceptions import NotAvailableError
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from pysiqr._inputs.design import Design
 from pysiqr._methods.niwcqr import CompositeEstimate
-from pysiqr._results.fit import FittedRows, SingleIndexFit
+from pysiqr._results.fit import SingleIndexFit
+from pysiqr._results.row_values import FittedRows
 from pysiqr._results.summary import r_number
 
 

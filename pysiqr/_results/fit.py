@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -12,61 +12,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pysiqr._inputs.arguments import check_count, check_fraction, check_seed
-from pysiqr._inputs.design import Coding, Design
+from pysiqr._inputs.design import Coding
 from pysiqr._methods.bootstrap import pairs_band_sd, replicate_seeds
-from pysiqr._methods.estimate import Doubts, Estimate
-from pysiqr._numerics.arrays import Floats, project
-from pysiqr._numerics.links import Curve
+from pysiqr._methods.estimate import Estimate
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
-from pysiqr._results.notices import announce
+from pysiqr._results.row_values import FittedRows, beyond, evaluate, labelled, predict_rows
 from pysiqr._results.summary import Section, Summary, r_format, r_number
-from pysiqr.exceptions import ExtrapolationWarning, NotAvailableError
+from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True)
-class FittedRows:
-    """A fit's own copy of its rows."""
-
-    index: Floats
-    y: Floats
-    labels: pd.Index | None
-    X: Floats | None = None
-
-    @classmethod
-    def of(cls, design: Design, beta: Floats) -> FittedRows:
-        """Keep a design that is detached from the caller's data."""
-        return cls(project(design.X, beta), design.y, design.labels, design.X)
-
-
-def labelled(values: Floats, labels: Any, name: str) -> Any:
-    """Return a copy of `values`, as a Series if there are labels."""
-    return np.array(values) if labels is None else pd.Series(values, pd.Index(labels).copy(), name=name, copy=True)
-
-
-def beyond(link: Curve, u: Floats) -> np.ndarray:
-    """Mark the index values outside the training range by more than rounding."""
-    low, high = link.knots[0], link.knots[-1]
-    slack = 1e-9 * (high - low) + 1e-14 * max(abs(low), abs(high))
-    return (u < low - slack) | (u > high + slack)
-
-
-def extrapolation(outside: np.ndarray) -> Doubts:
-    """Warn of rows beyond the data."""
-    message = (
-        f"{np.count_nonzero(outside)} of {outside.size} index values lie beyond the training data. "
-        "The link is held at its end value there."
-    )
-    return (ExtrapolationWarning(message),) if outside.any() else ()
-
-
-def evaluate(link: Curve, u: Floats) -> Floats:
-    """Return g(u), with a warning beyond the data."""
-    announce(extrapolation(beyond(link, u)))
-    return link.value(u)
 
 
 class SingleIndexFit:
@@ -371,9 +328,3 @@ class SingleIndexFit:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-def predict_rows(coding: Coding, beta: Floats, link: Curve, X_new: Any) -> Any:
-    """Predict rows in memory, from only as much of a fit as a Dask worker needs."""
-    X, labels = coding.new_rows(X_new)
-    return labelled(evaluate(link, project(X, beta)), labels, "yhat")

@@ -13,8 +13,9 @@ from pysiqr._methods.estimate import Estimate
 from pysiqr._methods.idc_profile import BlockEstimate
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.links import Curve
-from pysiqr._results.fit import SingleIndexFit, labelled, predict_rows
+from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.notices import announce
+from pysiqr._results.row_values import labelled, predict_rows
 from pysiqr._results.summary import r_number
 from pysiqr.exceptions import NotAvailableError, ScalingWarning
 

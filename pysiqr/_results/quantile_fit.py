@@ -15,8 +15,9 @@ from pysiqr._methods.two_step import Band, LinkRule, prediction_band
 from pysiqr._numerics.arrays import Floats, check_loss, project
 from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.rstream import RStream
-from pysiqr._results.fit import FittedRows, SingleIndexFit, beyond, extrapolation, labelled
+from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.notices import announce
+from pysiqr._results.row_values import FittedRows, beyond, extrapolation, labelled
 from pysiqr._results.summary import r_number
 from pysiqr.exceptions import NotAvailableError
 
