@@ -20,7 +20,7 @@ from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import LocalCurve, distinct_places, local_curve
 from pysiqr._numerics.local_quantile import kernel_mass, lines_through
 from pysiqr._numerics.loops import neighbour_distances
-from pysiqr._numerics.pair_step import PairSolver, PairStep
+from pysiqr._numerics.pair_step import PairSolver, PairStep, count_repeats
 from pysiqr._numerics.work import track
 from pysiqr.exceptions import UnitsWarning
 
@@ -85,7 +85,7 @@ def _iterate(
     X: Floats, y: Floats, tau: float, beta: Floats, h: float | None, maxiter: int, tol: float, as_published: bool
 ) -> _Path:
     centred = X - X.mean(axis=0)
-    solver = PairSolver(len(y), len(beta), tau)
+    solver, repeats = PairSolver(len(y), len(beta), tau), count_repeats(X, y)
     doubts: Doubts = ()
     for iteration in track(range(1, maxiter + 1), maxiter, "iterations"):  # noqa: B007 (read after the loop)
         u = project(X, beta)
@@ -97,7 +97,9 @@ def _iterate(
         else:
             slopes, weights = slopes_as_in_r(link), np.ones(len(y))
             widths = bandwidth / np.maximum(np.abs(slopes), 1e-100)
-        step = solver.solve(centred[link.order], link.y, link.knots, link.values, slopes, widths, weights)
+        step = solver.solve(
+            centred[link.order], link.y, link.knots, link.values, slopes, widths, weights, repeats[:, link.order]
+        )
         # R stops with an error here. The minimiser follows a stray pair or two, so β is better held.
         theta = beta if step.singular else _polished(X[link.order], beta, link, step)
         # A step to θ = 0, possible on tied y, points nowhere.

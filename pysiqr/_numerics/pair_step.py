@@ -10,16 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, middle, typical_size
-from pysiqr._numerics.jit import kernel, vector_kernel
-from pysiqr._numerics.loops import FULL_REACH, batches, bell, span, window
+from pysiqr._numerics.loops import batches
+from pysiqr._numerics.pair_passes import NUDGE_I, NUDGE_J, SLOPE, find_flips, pair_rows, screen_pairs
 from pysiqr._numerics.simplex import Vertex, nudge_sizes, nudges, solve_vertex
 from pysiqr.exceptions import SolverError
 
 _BACKTRACK = (1, 0.3, 0.1, 0.03)
 _GROWTH = 1.15  # each pass first tries a slightly wider radius than the last one ended with
-
-# Rows of the table that the kernels read: one entry per data row, sorted by index.
-_U, _Y, _VALUE, _SLOPE, _WIDTH, _WEIGHT, _NUDGE_I, _NUDGE_J = range(8)
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class _Pairs:
     @classmethod
     def of(cls, ends: Ints, values: Floats, count: int, columns: Floats, slopes: Floats) -> "_Pairs":
         rows = np.empty((len(columns), count))
-        _pair_rows(columns, slopes, ends, values, rows)
+        pair_rows(columns, slopes, ends, values, rows)
         return cls(ends[:, :count], values[:, :count], rows)
 
     def __add__(self, other: "_Pairs") -> "_Pairs":
@@ -75,6 +72,20 @@ class _Screen:
     mass: float
 
 
+def count_repeats(X: Floats, y: Floats) -> Floats:
+    """Return, for the first of equal rows, how many share its X and y, and its X; zeros for the rest.
+
+    Equal pairs change sign together, so no screening thins them out: they must be merged instead.
+    """
+    order = np.lexsort((y, *X.T))
+    new_x = np.append(True, np.diff(X[order], axis=0).any(axis=1))
+    repeats = np.zeros((2, len(y)))
+    for counts, is_new in zip(repeats, (new_x | np.append(True, np.diff(y[order]) != 0), new_x), strict=True):
+        starts = np.flatnonzero(is_new)
+        counts[order[starts]] = np.diff(starts, append=len(y))
+    return repeats
+
+
 class PairSolver:
     """Solves the step for one data set, carrying the radius and the last step between iterations."""
 
@@ -86,17 +97,28 @@ class PairSolver:
         self.change: Floats = np.zeros(p)
 
     def solve(
-        self, X: Floats, y: Floats, u: Floats, values: Floats, slopes: Floats, widths: Floats, weights: Floats
+        self,
+        X: Floats,
+        y: Floats,
+        u: Floats,
+        values: Floats,
+        slopes: Floats,
+        widths: Floats,
+        weights: Floats,
+        repeats: Floats,
     ) -> PairStep:
         """Take the step from the θ whose index is `u`.
 
-        Rows are sorted by `u`, and wᵢⱼ = weights[j] · exp(−((uᵢ − uⱼ)/widths[j])²/2).
+        Rows are sorted by `u`, and wᵢⱼ = weights[j] · exp(−((uᵢ − uⱼ)/widths[j])²/2). `repeats` is
+        from `count_repeats`.
         """
         n, p = X.shape
         level = middle(y)
         by_row, by_fit = nudge_sizes(y - level, typical_size(y - level)), nudges(2 * n)[n:]
-        table = np.array([u, y - level, values - level, slopes, widths, weights, by_row, by_fit])
-        columns = np.ascontiguousarray(X.T)
+        copies, equal_fits = repeats
+        distinct = np.flatnonzero(copies)
+        table = np.array([u, y - level, values - level, slopes, widths, weights * equal_fits, copies, by_row, by_fit])
+        table, columns = table.take(distinct, axis=1), X.T.take(distinct, axis=1)
         capacity = self.capacity
         # Successive steps are much alike. Without screening a guess saves nothing, and on so few pairs
         # it could linger in directions that they do not determine.
@@ -109,7 +131,7 @@ class PairSolver:
             found = self._finish(table, columns, screen)
             if found is not None:
                 self.change = found.coefficients
-                return PairStep(found.coefficients, found.basis, found.inverse, neighbours, singular)
+                return PairStep(found.coefficients, distinct[found.basis], found.inverse, neighbours, singular)
             capacity *= 2
             screen = self._screen(table, columns, screen.change, capacity, np.inf)
         raise SolverError('The step over all pairs of rows did not finish. Use method="profile".')
@@ -121,16 +143,16 @@ class PairSolver:
         state = np.array([radius or np.inf, 0.0, 0.0, 0.0])
         shift = change @ columns
         for part in batches(n, n):
-            _screen_pairs(table, shift, self.tau, part.start, part.stop, ends, values, forces, scratch, state)
+            screen_pairs(table, shift, self.tau, part.start, part.stop, ends, values, forces, scratch, state)
         radius, count, loss, mass = state
-        kept = _Pairs.of(ends, values, int(count), columns, table[_SLOPE])
+        kept = _Pairs.of(ends, values, int(count), columns, table[SLOPE])
         return _Screen(change, kept, radius, columns @ forces, loss, mass)
 
     def _approach(self, table: Floats, columns: Floats, screen: _Screen, capacity: int) -> _Screen:
         """Take Newton steps, until the optimum seems within the kept pairs' reach."""
         for _ in range(40 if screen.radius < np.inf else 0):
             kept, (weights, residuals) = screen.kept, screen.kept.values
-            band = screen.radius * np.abs(table[_SLOPE])[kept.ends[1]]
+            band = screen.radius * np.abs(table[SLOPE])[kept.ends[1]]
             # Interpolated pairs are a spike at zero, not part of the density that sets the curvature.
             density = (np.abs(residuals) > 1e-4 * band) / (2 * band * weights)
             curvature = (kept.rows * density) @ kept.rows.T
@@ -161,7 +183,7 @@ class PairSolver:
             move = vertex.coefficients @ columns
             ends, values, count = np.empty((2, room), dtype=np.int64), np.empty((2, room)), 0
             for part in batches(n if np.ptp(move) > screen.radius else 0, n):  # or no folded residual can reach zero
-                count = _find_flips(table, shift, move, screen.radius, part.start, part.stop, ends, values, count)
+                count = find_flips(table, shift, move, screen.radius, part.start, part.stop, ends, values, count)
                 if count < 0:
                     return None
             keys = ends[0, :count] * n + ends[1, :count]
@@ -169,131 +191,8 @@ class PairSolver:
             if len(new) == 0:
                 (i, j), (weights, residuals) = pairs.ends[:, vertex.basis], pairs.values[:, vertex.basis]
                 inverse = vertex.inverse * weights
-                change = screen.change + inverse @ (residuals - table[_NUDGE_I, i] * table[_NUDGE_J, j])
+                change = screen.change + inverse @ (residuals - table[NUDGE_I, i] * table[NUDGE_J, j])
                 return Vertex(change, np.array([i, j]), inverse)
-            flipped = _Pairs.of(ends.take(new, axis=1), values.take(new, axis=1), len(new), columns, table[_SLOPE])
+            flipped = _Pairs.of(ends.take(new, axis=1), values.take(new, axis=1), len(new), columns, table[SLOPE])
             pairs, pull, added = pairs + flipped, pull - flipped.gradient(self.tau), np.append(added, keys[new])
         return None
-
-
-@kernel
-def _pair_rows(columns: Floats, slopes: Floats, ends: Ints, values: Floats, rows: Floats) -> None:
-    for k in range(rows.shape[1]):
-        i, j = np.uint64(ends[0, k]), np.uint64(ends[1, k])
-        for c in range(len(columns)):
-            rows[c, k] = values[0, k] * slopes[j] * (columns[c, i] - columns[c, j])
-
-
-@kernel
-def _residual(y: float, value: float, slope: float, gap: float, nudge: float) -> float:
-    """Strict arithmetic, so that both passes see the same residual to the last bit."""
-    return ((y - value) - slope * gap) + nudge
-
-
-@vector_kernel
-def _screen_pairs(
-    table: Floats,
-    shift: Floats,
-    tau: float,
-    start: int,
-    stop: int,
-    pairs: Ints,
-    kept: Floats,
-    forces: Floats,
-    scratch: Floats,
-    state: Floats,
-) -> None:
-    """Keep pairs with |residual| ≤ radius·|bⱼ|, and add the others' gradient to `forces`.
-
-    The gradient is forces @ X: row and column sums stand in for a loop over covariates. `state`
-    carries the radius, the number kept, the loss and the weight between calls.
-    """
-    u, y, nudge = table[_U], table[_Y], table[_NUDGE_I]
-    weights, residuals = scratch[0], scratch[1]
-    radius, count, loss, mass = state[0], int(state[1]), state[2], state[3]
-    for j in range(start, stop):
-        slope, value, nudge_j, uj, shift_j = table[_SLOPE, j], table[_VALUE, j], table[_NUDGE_J, j], u[j], shift[j]
-        inverse_width, scale = 1 / table[_WIDTH, j], table[_WEIGHT, j]
-        low, high = window(u, uj, FULL_REACH * table[_WIDTH, j])
-        for i in span(low, high):
-            weights[i] = scale * bell((u[i] - uj) * inverse_width)
-        weights[j] = 0.0
-        band = radius * abs(slope)
-        total = 0.0
-        for i in span(low, high):
-            r = _residual(y[i], value, slope, (u[i] - uj) + (shift[i] - shift_j), nudge[i] * nudge_j)
-            force = weights[i] * (tau - 1 if r < 0 else tau)
-            loss += force * r
-            mass += weights[i]
-            residuals[i] = r
-            force = slope * force if abs(r) > band else 0.0
-            forces[i] += force
-            total += force
-        forces[j] -= total
-        if slope == 0:
-            continue
-        residuals[j] = np.nan
-        first = count
-        for i in span(low, high):
-            pairs[0, np.uint64(count)] = i
-            count += abs(residuals[i]) <= band
-        for k in range(first, count):
-            pairs[1, k], kept[0, k], kept[1, k] = j, weights[pairs[0, k]], residuals[pairs[0, k]]
-        while count > pairs.shape[1] - len(u):
-            radius, count = _narrow(table[_SLOPE], tau, radius, count, pairs, kept, forces)
-    state[0], state[1], state[2], state[3] = radius, count, loss, mass
-
-
-@kernel
-def _narrow(
-    slopes: Floats, tau: float, radius: float, count: int, pairs: Ints, kept: Floats, forces: Floats
-) -> tuple[float, int]:
-    """Shrink the radius to the mean distance of the kept pairs, and fold those now outside."""
-    total = 0.0
-    for k in range(count):
-        total += abs(kept[1, k] / slopes[pairs[1, k]])
-    radius = min(1.3 * total / count, 0.7 * radius)
-    size = 0
-    for k in range(count):
-        i, j, weight, r = pairs[0, k], pairs[1, k], kept[0, k], kept[1, k]
-        if abs(r) <= radius * abs(slopes[j]):
-            pairs[0, size], pairs[1, size], kept[0, size], kept[1, size] = i, j, weight, r
-            size += 1
-        else:
-            force = slopes[j] * weight * (tau - 1 if r < 0 else tau)
-            forces[i] += force
-            forces[j] -= force
-    return radius, size
-
-
-@kernel
-def _find_flips(
-    table: Floats,
-    shift: Floats,
-    move: Floats,
-    radius: float,
-    start: int,
-    stop: int,
-    pairs: Ints,
-    found: Floats,
-    count: int,
-) -> int:
-    """Append the folded pairs whose residual changes sign under `move`; −1 if they overflow."""
-    u, y, nudge = table[_U], table[_Y], table[_NUDGE_I]
-    for j in range(start, stop):
-        slope, value, nudge_j, uj, shift_j = table[_SLOPE, j], table[_VALUE, j], table[_NUDGE_J, j], u[j], shift[j]
-        low, high = window(u, uj, FULL_REACH * table[_WIDTH, j])
-        band, move_j = radius * abs(slope), move[j]
-        flips = 0
-        for i in span(low, high):  # counting vectorises, and the count is nearly always zero
-            r = _residual(y[i], value, slope, (u[i] - uj) + (shift[i] - shift_j), nudge[i] * nudge_j)
-            flips += (abs(r) > band) & ((r < 0) != (r < slope * (move[i] - move_j)))
-        if count + flips > pairs.shape[1]:
-            return -1
-        for i in range(low, high if flips else low):
-            r = _residual(y[i], value, slope, (u[i] - uj) + (shift[i] - shift_j), nudge[i] * nudge_j)
-            if abs(r) > band and (r < 0) != (r < slope * (move[i] - move_j)):
-                pairs[0, count], pairs[1, count] = i, j
-                found[0, count], found[1, count] = table[_WEIGHT, j] * bell((u[i] - uj) / table[_WIDTH, j]), r
-                count += 1
-    return count

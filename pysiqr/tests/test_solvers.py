@@ -11,7 +11,8 @@ from pysiqr._methods.composite import local_composite, quantile_levels
 from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
 from pysiqr._numerics.links import local_curve
-from pysiqr._numerics.pair_step import PairSolver
+from pysiqr._numerics.pair_step import PairSolver, count_repeats
+from pysiqr._numerics.simplex import solve_vertex
 from pysiqr.exceptions import ExtrapolationWarning, SparseDataWarning
 from pysiqr.tests.support import lp_quantile, quietly, total_check_loss
 
@@ -100,19 +101,48 @@ def test_local_fits(seed, n, tau, kind, h):
         )
 
 
-@given(seeds, st.integers(12, 24), st.integers(1, 3), taus, kinds, st.sampled_from([60, 10_000]), st.booleans())
-def test_step_over_all_pairs(seed, n, p, tau, kind, capacity, r_weights):
+@given(
+    seeds,
+    st.integers(12, 24),
+    st.integers(1, 3),
+    taus,
+    kinds,
+    st.sampled_from([60, 10_000]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_step_over_all_pairs(seed, n, p, tau, kind, capacity, r_weights, repeated):
     rng, X, y = problem(seed, n, p, kind)
+    if repeated:  # whole rows, and rows of X with another y
+        again = rng.integers(n, size=10)
+        X, y, n = np.vstack([X, X[again]]), np.concatenate([y, y[again[:5]], y[:5]]), n + 10
     beta = rng.uniform(0.2, 1, p)
     link = local_curve(X @ beta, y, tau, 0.8)
     X, u = X[link.order], link.knots
     widths = 0.8 / np.maximum(np.abs(link.slopes), 1e-9) if r_weights else np.full(n, 0.8)
     solver = PairSolver(n, p, tau)
     solver.capacity = capacity  # a small one forces screening
-    change = solver.solve(X, link.y, u, link.values, link.slopes, widths, np.ones(n)).change
+    step = solver.solve(X, link.y, u, link.values, link.slopes, widths, np.ones(n), count_repeats(X, link.y))
     i, j = np.indices((n, n)).reshape(2, -1)
     weights = np.exp(-(((u[i] - u[j]) / widths[j]) ** 2) / 2)
-    assert_optimal(link.slopes[j, None] * (X[i] - X[j]), link.y[i] - link.values[j], tau, beta + change, weights)
+    assert_optimal(link.slopes[j, None] * (X[i] - X[j]), link.y[i] - link.values[j], tau, beta + step.change, weights)
+    assert step.neighbours == pytest.approx(weights.sum() / n - 1, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_step_keeps_few_pairs_when_rows_repeat(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    X = rng.integers(2, size=(2000, 3))
+    y = np.maximum(X @ [1, 2, 2.3] + rng.normal(size=2000) - 3.5, 0)
+    sizes = []
+
+    def watched(columns, *rest):
+        sizes.append(columns.shape[1])
+        return solve_vertex(columns, *rest)
+
+    monkeypatch.setattr("pysiqr._numerics.pair_step.solve_vertex", watched)
+    quietly(pysiqr.siqr, y, X, 0.9, maxiter=5)
+    assert max(sizes) < 25 * len(y)
 
 
 @given(seeds, kinds, st.sampled_from([1, 3, 9]))
