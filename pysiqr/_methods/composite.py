@@ -12,7 +12,7 @@ import scipy
 from pysiqr._methods.losses import least_squares
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.linear_quantile import linear_quantile
-from pysiqr._numerics.links import Curve, fewest_rows, knots_and_widths, quantile_curve
+from pysiqr._numerics.links import Curve, fewest_rows, held_near, knots_and_widths, quantile_curve
 from pysiqr._numerics.loops import SHORT_REACH
 from pysiqr._numerics.smoother import Bins
 from pysiqr._numerics.work import track
@@ -95,7 +95,7 @@ def composite_link(u: Floats, y: Floats, levels: Floats, weights: Floats, h: flo
     for k in track(range(len(knots)), len(knots), "link"):
         near = slice(*np.searchsorted(u, knots[k] + np.array([-1, 1]) * SHORT_REACH * widths[k]))
         fits[k] = local_composite(u[near], y[near], levels, knots[k], widths[k])
-    return Curve(knots, fits[:, :-1] @ weights, fits[:, -1])
+    return held_near(y, knots, fits[:, :-1] @ weights, fits[:, -1])
 
 
 @dataclass(frozen=True)

@@ -125,4 +125,14 @@ def quantile_curve(u: Floats, y: Floats, tau: float, h: float) -> Curve:
     order = np.argsort(u)
     u, y = u[order], y[order]
     knots, widths = knots_and_widths(u, h, fewest_rows(tau, len(u)))
-    return Curve(knots, *local_quantiles(u, y, tau, knots, widths, SHORT_REACH))
+    return held_near(y, knots, *local_quantiles(u, y, tau, knots, widths, SHORT_REACH))
+
+
+def held_near(y: Floats, knots: Floats, values: Floats, slopes: Floats) -> Curve:
+    """Return the curve, kept within the range of y and a tenth more.
+
+    At an isolated end a wide window follows the dense rows, and its line can run far past the data.
+    """
+    low, high = y.min(), y.max()
+    held = np.clip(values, low - 0.1 * (high - low), high + 0.1 * (high - low))
+    return Curve(knots, held, np.where(held == values, slopes, 0.0))

@@ -34,6 +34,15 @@ def test_heavy_tailed_covariates(estimator, law):
     assert np.median(angles) < 10
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_bounded_link_does_not_overshoot_in_a_long_tail(estimator, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.lognormal(size=(1500, 2))
+    link = np.tanh(X @ [0.3, 0.4])
+    fit = estimator(link + 0.01 * rng.normal(size=1500), X, **{"tau": 0.9} if estimator.has_tau else {})
+    assert np.abs(fit.yhat - link).max() < 0.3
+
+
 @unit_free
 @pytest.mark.parametrize(
     ("shift", "scale", "y_shift", "y_scale"),
