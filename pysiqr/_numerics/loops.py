@@ -64,10 +64,9 @@ def window(u: Floats, centre: float, radius: float) -> tuple[int, int]:
 @kernel
 def load_tile(X: Floats, start: int, width: int, origin: Floats, tile: Floats) -> None:
     """Copy `width` rows of X, less `origin`, into the columns of `tile`."""
-    for c in range(X.shape[1]):
-        level = origin[c]
-        for t in range(width):
-            tile[c, t] = X[np.uint64(start + t), c] - level
+    for t in range(width):
+        for c in range(X.shape[1]):
+            tile[c, t] = X[np.uint64(start + t), c] - origin[c]
 
 
 @vector_kernel
