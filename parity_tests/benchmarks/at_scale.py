@@ -89,6 +89,9 @@ def threads():
     table = Table("threads", "work", "one thread", "two", "times faster", note=note)
     bootstrap, taus = {"se_method": "bootstrap", "seed": 1}, {"tau": [0.2, 0.4, 0.6, 0.8]}
     for label, work in {
+        '`siqr(method="profile")`, 200 replicates, n = 50,000': fitter(
+            pysiqr.siqr, 50_000, method="profile", **bootstrap
+        ),
         '`siqr(method="profile")`, 40 replicates, n = 100,000': fitter(
             pysiqr.siqr, 100_000, method="profile", n_boot=40, **bootstrap
         ),

@@ -50,7 +50,8 @@ def whole_rows(collection: Any) -> Any:
 
 def pieces_of(collection: Any) -> list[Any]:
     """Return a lazy object for each partition."""
-    pieces = whole_rows(collection).to_delayed()
+    # Optimised apart, y and X cut from one array would each read it. Frames gain: they read only their columns.
+    pieces = whole_rows(collection).to_delayed(optimize_graph=not is_dask_array(collection))
     return list(pieces.ravel()) if isinstance(pieces, np.ndarray) else pieces
 
 

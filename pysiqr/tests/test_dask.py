@@ -70,6 +70,18 @@ def test_unknown_chunk_sizes_and_a_single_series(frame):
     assert_allclose(pysiqr.idc_ls(lazy.y, lazy.a).predict(lazy.a).compute(), pysiqr.idc_ls(frame.y, frame.a).yhat)
 
 
+def test_y_and_x_cut_from_one_array_share_each_reading(frame):
+    readings = []
+
+    def read(block):
+        readings.append(len(block))
+        return block
+
+    rows = da.from_array(frame[["y", "a", "b"]].to_numpy(), (5000, 3)).map_blocks(read, meta=np.empty((0, 0)))
+    fit = pysiqr.idc_ls(rows[:, 0], rows[:, 1:])
+    assert sum(readings) == (2 + fit.iterations) * len(frame)
+
+
 def test_the_result_does_not_hold_the_data():
     sample = pysiqr.datasets.simulate("monotone", 200_000)
     fit = pysiqr.idc_ls(da.from_array(sample.y, 50_000), da.from_array(sample.X, 50_000))
