@@ -29,7 +29,7 @@ def vine_library() -> Any:
     """Import pyvinecopulib, or say how to install it."""
     try:
         import pyvinecopulib
-    except ImportError:
+    except ModuleNotFoundError:
         raise ImportError(
             'copula="dvine" needs pyvinecopulib. Install it with "pip install pyvinecopulib" (the extra '
             'pysiqr[vine]), or use copula="gaussian".'
