@@ -9,6 +9,7 @@ cell that is more than 15% and two standard errors from the printed one.
 import sys
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -33,9 +34,10 @@ def squared_errors(scale, noise, seed):
     return 2 - 2 * np.abs(fits.beta @ sample.beta)
 
 
-rows = {}
+rows, means = {}, {}
 for case, printed in PRINTED.items():
     errors = pd.DataFrame([squared_errors(*case, seed) for seed in range(runs)])
+    means[case] = errors.mean()
     far = (errors.mean() - printed).abs() > np.maximum(0.15 * np.array(printed), 2 * errors.sem())
     rows[case] = [f"{a:.3f} ({b:.3f}){' *' * c:2}" for a, b, c in zip(errors.mean(), printed, far, strict=True)]
 print("ours (printed)")
@@ -45,3 +47,10 @@ print(pd.DataFrame(rows, [f"τ = {tau}" for tau in TAUS]).T)
 # The median's column reproduces, or comes out lower. The tail columns do not, above all under heavy
 # tails. A quantile's variance is τ(1 − τ)/f², which for Cauchy noise is about 300 times larger at
 # τ = 0.05 than at the median, yet the printed errors are less than twice as large.
+
+_, ax = plt.subplots(layout="constrained")
+for tau, ours, printed in zip(TAUS, np.transpose([*means.values()]), np.transpose([*PRINTED.values()]), strict=True):
+    ax.scatter(printed, ours, label=f"τ = {tau}")
+ax.axline((0, 0), slope=1, color="grey", linestyle=":")
+ax.set(xlabel="printed", ylabel="ours", title="Mean squared error of the direction")
+legend = ax.legend()
