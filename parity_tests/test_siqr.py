@@ -70,6 +70,16 @@ def test_fresh_problems(ledger, full, against):
     assert errors <= 0.25 * count
 
 
+@pytest.mark.parametrize("seed", [1, 3, 4, 6])
+def test_repeated_rows(ledger, seed):
+    y, X, arguments = fresh_problem(seed)
+    # Some rows come again whole, and some with another y. h is given, since dpill can fail on ties.
+    y, X = np.concatenate([y[:50], y[:15], y[15:30] + 0.1]), np.vstack([X[:50], X[:30]])
+    arguments = arguments | {"h": 0.15}
+    theirs = r_fit("plain_siqr", y, X, arguments)
+    note_fit(ledger, "repeated rows", PLAIN, differences(our_fit(y, X, arguments), theirs))
+
+
 @pytest.mark.parametrize("seed", [1, 3, 6, 7, 9, 10])
 def test_paper_method(ledger, seed):
     y, X, arguments = fresh_problem(seed)
