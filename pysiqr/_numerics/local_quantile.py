@@ -4,18 +4,26 @@ A fit is the line through two rows. Neighbouring points mostly share that pair, 
 starts from the one before.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, middle, typical_size
 from pysiqr._numerics.jit import kernel, vector_kernel, whole
 from pysiqr._numerics.line_search import crossing
 from pysiqr._numerics.loops import FULL_REACH, batches, bell, span, window
-from pysiqr._numerics.simplex import nudge_sizes
+from pysiqr._numerics.simplex import coarsely_nudged, nudge_sizes
 from pysiqr.exceptions import SolverError
 
-# Among very many tied rows two nudges can coincide, and a fit cycles. Stronger ones then part them.
-_STRENGTHS = (1.0, 37.0, 1370.0)
 _STUCK = "A local quantile fit did not finish. Use a larger bandwidth h."
+
+
+def _nudged(centred: Floats, scale: float) -> Iterator[Floats]:
+    """Yield the response with ever stronger nudges, for as long as a fit cycles on ties."""
+    nudge = nudge_sizes(centred, scale)
+    for strength in (1.0, 37.0, 1370.0):  # among very many tied rows, two nudges can coincide
+        yield centred + strength * nudge
+    yield coarsely_nudged(centred)
 
 
 def local_quantiles(
@@ -33,12 +41,12 @@ def best_pairs(u: Floats, y: Floats, tau: float, points: Floats, widths: Floats,
     """Return, for each point, the two rows through which the fit of `local_quantiles` passes."""
     u, points, widths = np.array(u), np.array(points), np.array(widths)
     centred = y - middle(y)
-    nudge = nudge_sizes(centred, typical_size(centred))
+    scale = typical_size(centred)
     pairs = np.empty((len(points), 2), dtype=np.int64)
     scratch, rows = np.empty((3, len(u))), np.empty(len(u), dtype=np.int64)
     for part in batches(len(points), len(u)):
-        for strength in _STRENGTHS:
-            _sweep(u, centred + strength * nudge, tau, points[part], widths[part], reach, pairs[part], scratch, rows)
+        for response in _nudged(centred, scale):
+            _sweep(u, response, tau, points[part], widths[part], reach, pairs[part], scratch, rows)
             if pairs[part].min() >= 0:
                 break
         else:
@@ -173,12 +181,9 @@ def refit_resampled(
     """
     scratch, rows = np.empty((4, len(u))), np.empty(len(u), dtype=np.int64)
     level = middle(fitted)
-    nudge = nudge_sizes(fitted - level, float(np.abs(residuals).mean()) + typical_size(fitted - level))
     values = np.empty(len(targets))
-    for strength in _STRENGTHS:
-        _refit(
-            u, order, fitted - level + strength * nudge, residuals, tau, widths, targets, draws, values, scratch, rows
-        )
+    for base in _nudged(fitted - level, float(np.abs(residuals).mean()) + typical_size(fitted - level)):
+        _refit(u, order, base, residuals, tau, widths, targets, draws, values, scratch, rows)
         if not np.isnan(values).any():
             return values + level
     raise SolverError(_STUCK)

@@ -33,6 +33,14 @@ def nudge_sizes(response: Floats, scale: float) -> Floats:
     return NUDGE * ((scale or 1.0) + np.abs(response)) * nudges(len(response))
 
 
+def coarsely_nudged(response: Floats) -> Floats:
+    """Nudge on the scale of the largest response: the last resort of a solver that cycles.
+
+    Where most responses tie only up to rounding, their typical size is rounding too, and parts nothing.
+    """
+    return response + nudge_sizes(response, float(np.abs(response).max()))
+
+
 @dataclass(frozen=True)
 class Vertex:
     """A solution, the rows that it interpolates, and the map from their responses to it."""
@@ -59,24 +67,33 @@ def solve_vertex(columns: Floats, response: Floats, tau: float | Floats, pull: F
     # ρ_τ(e) = |e|/2 + (τ − ½)e, so the kernel needs no τ.
     tilt = pull @ to_raw + design @ np.full(m, tau - 0.5)
 
-    residuals = np.array(response)
-    basis = np.full(rank, -1)
-    edges = np.eye(rank)
-    pivots_per_call = 10**8 // (m * rank + 1) + 1  # a tenth of a second, so Ctrl-C is heard
+    status, basis = _walk(design, np.array(response), tilt)
+    if status == _PAUSED:
+        status, basis = _walk(design, coarsely_nudged(response), tilt)
+    if status == _PAUSED:
+        raise SolverError("The simplex did not finish. Remove nearly dependent columns, or rescale extreme values.")
+    if status == _UNBOUNDED:
+        return None
+    square = np.eye(rank)
+    used = basis >= 0
+    square[used] = design[:, basis[used]].T
+    inverse = to_raw @ np.linalg.inv(square)[:, used]
+    return Vertex(inverse @ response[basis[used]], basis[used], inverse)
+
+
+def _walk(design: Floats, residuals: Floats, tilt: Floats) -> tuple[int, Ints]:
+    """Pivot from θ = 0, and return the status and the basis. It is still paused if it cycles."""
+    rank, m = design.shape
+    basis, edges = np.full(rank, -1), np.eye(rank)
+    most_pivots = 2000 + 200 * rank
+    budget = min(10**8 // (m * rank + 1) + 1, most_pivots)  # a tenth of a second, so Ctrl-C is heard
     scratch, rows = np.empty((3, m)), np.empty(m, dtype=np.int64)
-    for _ in range(1 + (2000 + 200 * rank) // pivots_per_call):
+    for _ in range(0, most_pivots, budget):
         checkpoint()
-        budget = min(pivots_per_call, 2000 + 200 * rank)
         status = _pivot(design, residuals, tilt, basis, edges, np.empty((2, rank)), scratch, rows, budget)
-        if status == _UNBOUNDED:
-            return None
-        if status == _OPTIMAL:
-            square = np.eye(rank)
-            used = basis >= 0
-            square[used] = design[:, basis[used]].T
-            inverse = to_raw @ np.linalg.inv(square)[:, used]
-            return Vertex(inverse @ response[basis[used]], basis[used], inverse)
-    raise SolverError("The simplex did not finish. Remove nearly dependent columns, or rescale extreme values.")
+        if status != _PAUSED:
+            break
+    return status, basis
 
 
 def _principal_axes(columns: Floats) -> tuple[Floats, Floats, Floats]:

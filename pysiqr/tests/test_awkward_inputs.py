@@ -34,6 +34,16 @@ def test_heavy_tailed_covariates(estimator, law):
     assert np.median(angles) < 10
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_y_that_ties_only_up_to_rounding(estimator, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.integers(2, size=(60, 2))
+    y = np.round(X @ [0.4, 0.7] + 0.4 * rng.normal(size=60) - 0.3).clip(0) + 1e-16 * rng.normal(size=60)
+    fit = estimator(y, X)
+    assert np.abs(fit.residuals).mean() < 0.5
+    assert np.isfinite(quietly(fit.bootstrap_band, 1, 4)).all(axis=None)
+
+
 @pytest.mark.parametrize("seed", [1, 3])
 def test_a_bounded_link_does_not_overshoot_in_a_long_tail(estimator, seed):
     rng = np.random.default_rng(seed)

@@ -18,7 +18,7 @@ from pysiqr.tests.support import lp_quantile, quietly, total_check_loss
 
 seeds = st.integers(0, 2**32 - 1)
 taus = st.sampled_from([0.02, 0.1, 0.25, 0.5, 0.75, 0.9])
-KINDS = ["plain", "tied y", "mostly zero", "all discrete", "repeated rows", "exact", "cauchy"]
+KINDS = ["plain", "tied y", "mostly zero", "zero up to rounding", "all discrete", "repeated rows", "exact", "cauchy"]
 kinds = st.sampled_from(KINDS)
 
 
@@ -32,6 +32,8 @@ def problem(seed, n, p, kind):
         y = np.round(y)
     if kind == "mostly zero":
         y *= rng.random(n) < 0.3
+    if kind == "zero up to rounding":
+        X, y = np.round(X), np.round(y) * (rng.random(n) < 0.4) + 1e-16 * rng.normal(size=n)
     rows = rng.integers(n, size=n) if kind == "repeated rows" else np.arange(n)
     return rng, X[rows], y[rows]
 
