@@ -84,6 +84,8 @@ def _sweep(
         _weigh(u, points[j], widths[j], low, high, scratch[0])
         first, second, slope, turn = _best_line(u, y, tau, low, high, first, second, slope, turn, scratch, rows)
         pairs[j, 0], pairs[j, 1] = first, second
+        if second < 0:
+            return
 
 
 @vector_kernel
@@ -220,3 +222,5 @@ def _refit(
         _weigh(u, u[j], widths[j], low, high, scratch[0])
         first, second, slope, turn = _best_line(u, y, tau, low, high, first, whole(-1), slope, turn, scratch, rows)
         values[k] = y[first] + slope * (u[j] - u[first]) if second >= 0 else np.nan
+        if second < 0:
+            return
