@@ -17,7 +17,7 @@ from pysiqr._numerics.loops import SHORT_REACH
 from pysiqr._numerics.smoother import Bins
 from pysiqr._numerics.work import track
 
-# The most Σ|v| of the link's weights. Smooth noise needs about 1.2; tied residuals can ask for thousands.
+# The most Σ|v| of the link's weights. Smooth noise needs about 1.2; tied residuals can ask for hundreds.
 _MOST_AMPLIFICATION = 3.0
 
 
