@@ -18,9 +18,8 @@ from pysiqr.exceptions import SolverError
 _STUCK = "A local quantile fit did not finish. Use a larger bandwidth h."
 
 
-def _nudged(centred: Floats, scale: float) -> Iterator[Floats]:
+def _nudged(centred: Floats, nudge: Floats) -> Iterator[Floats]:
     """Yield the response with ever stronger nudges, for as long as a fit cycles on ties."""
-    nudge = nudge_sizes(centred, scale)
     for strength in (1.0, 37.0, 1370.0):  # among very many tied rows, two nudges can coincide
         yield centred + strength * nudge
     yield coarsely_nudged(centred)
@@ -41,11 +40,11 @@ def best_pairs(u: Floats, y: Floats, tau: float, points: Floats, widths: Floats,
     """Return, for each point, the two rows through which the fit of `local_quantiles` passes."""
     u, points, widths = np.array(u), np.array(points), np.array(widths)
     centred = y - middle(y)
-    scale = typical_size(centred)
+    nudge = nudge_sizes(centred, typical_size(centred))
     pairs = np.empty((len(points), 2), dtype=np.int64)
     scratch, rows = np.empty((3, len(u))), np.empty(len(u), dtype=np.int64)
     for part in batches(len(points), len(u)):
-        for response in _nudged(centred, scale):
+        for response in _nudged(centred, nudge):
             _sweep(u, response, tau, points[part], widths[part], reach, pairs[part], scratch, rows)
             if pairs[part].min() >= 0:
                 break
@@ -183,8 +182,10 @@ def refit_resampled(
     """
     scratch, rows = np.empty((4, len(u))), np.empty(len(u), dtype=np.int64)
     level = middle(fitted)
+    centred = fitted - level
+    nudge = nudge_sizes(centred, float(np.abs(residuals).mean()) + typical_size(centred))
     values = np.empty(len(targets))
-    for base in _nudged(fitted - level, float(np.abs(residuals).mean()) + typical_size(fitted - level)):
+    for base in _nudged(centred, nudge):
         _refit(u, order, base, residuals, tau, widths, targets, draws, values, scratch, rows)
         if not np.isnan(values).any():
             return values + level
