@@ -32,6 +32,8 @@ class Estimate:
         For a published method, maps a resample to a direction, and whether it converged.
     warnings
         Returned as data, because threads cannot catch them safely.
+    notes
+        Lines for the summary, such as which method ran in place of the published one.
     coefficients
         Those of a published method's last linear solve.
     """
@@ -44,6 +46,7 @@ class Estimate:
     smoother: Smoother
     refit: Refit | None = None
     warnings: Warnings = ()
+    notes: tuple[str, ...] = ()
     direction_errors: DirectionErrors | None = None
     joint: Joint | None = None
     coefficients: Floats | None = None

@@ -196,6 +196,7 @@ class SingleIndexFit(IntervalView):
             loss_name=self._loss_name,
             loss_line=self._loss_line,
             effects=self._effect_table,
+            notes=self._estimate.notes,
             has_errors=self._estimate.joint is not None,
             has_selection=self._study.chosen is not None,
         )

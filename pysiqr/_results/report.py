@@ -26,6 +26,8 @@ class Report:
         Returns the summary's line for R's MSAE, or for its counterpart.
     effects
         Maps a confidence level to the fit's ``effects()``. Without standard errors, all but the estimates are NaN.
+    notes
+        What the fitting function has to say about the method that ran.
     has_errors, has_selection : bool
         Whether the fit has standard errors, and whether it chose its index's columns.
     tau
@@ -41,6 +43,7 @@ class Report:
     loss_name: str
     loss_line: Callable[[], str]
     effects: Callable[[float], pd.DataFrame]
+    notes: tuple[str, ...]
     has_errors: bool
     has_selection: bool
     tau: float | None = None

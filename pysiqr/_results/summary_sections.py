@@ -39,7 +39,7 @@ def _section(report: Report, digits: int) -> Section:
         tables = list(_tables(report, max(digits - 2, 1)))
         notes += _notes(report)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
-    return Section(report.heading, tables, notes)
+    return Section(report.heading, tables, [*notes, *report.notes])
 
 
 def _tables(report: Report, digits: int) -> Iterator[Table]:

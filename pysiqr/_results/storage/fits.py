@@ -68,6 +68,7 @@ def write_fit(fit: SavedFit) -> Json:
         "iterations": int(estimate.iterations),
         "converged": bool(estimate.converged),
         "warnings": warnings(estimate.warnings),
+        "notes": list(estimate.notes),
         "details": _write_details(fit),
     }
 
@@ -101,6 +102,7 @@ def read_fit(field: Field) -> SavedFit:
         "iterations": field["iterations"].whole(),
         "converged": field["converged"].flag(),
         "warnings": field["warnings"].warnings(),
+        "notes": field["notes"].texts() if "notes" in field else (),
         "smoother": _needs_rows,
     }
     if function == "niwcqr":
