@@ -77,10 +77,10 @@ def test_wrong_values_under_a_good_checksum_are_refused_or_harmless(files, kind,
         (lambda whole: b"", "empty"),
         (lambda whole: b"[" * 100_000, "nests too deeply"),
         (lambda whole: b'{"beta": [1]}', "not a saved fit"),
-        (lambda whole: pickle.dumps([1]), "pickle"),
+        (lambda whole: pickle.dumps([1]), "not JSON"),
         (lambda whole: whole.replace(b'"rows":150', b'"rows":151'), "checksum"),
         (lambda whole: whole.replace(b'"rows":150', b'"rows":NaN'), "NaN is not JSON"),
-        (lambda whole: whole.replace(b'"format_version":1', b'"format_version":2'), "newer format version 2"),
+        (lambda whole: whole.replace(b'"format_version":2', b'"format_version":3'), "newer format version 3"),
     ],
 )
 def test_the_cause_is_named(files, damage, cause):

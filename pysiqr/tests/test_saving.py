@@ -201,3 +201,20 @@ def test_saving_names_a_path_that_cannot_be_written(saved, tmp_path):
         fit.save(tmp_path / "nowhere" / "fit")
     with pytest.raises(IsADirectoryError):
         fit.save(tmp_path)
+
+
+def test_a_read_only_file_is_not_replaced(tmp_path, base):
+    path = tmp_path / "fit.json"
+    path.write_text("earlier")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        idc_ls(base.y, base.X).save(path)
+    assert path.read_text() == "earlier"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot sync a folder")
+def test_the_folder_is_synced_once_it_holds_the_file(tmp_path, base, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, (tmp_path / "fit").exists())))
+    idc_ls(base.y, base.X).save(tmp_path / "fit")
+    assert synced == [((tmp_path / "fit").stat().st_ino, False), (tmp_path.stat().st_ino, True)]

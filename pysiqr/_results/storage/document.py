@@ -6,13 +6,15 @@ import os
 import secrets
 import shutil
 import stat
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 from pysiqr.exceptions import ModelFileError
 
-FORMAT, VERSION = "pysiqr", 1
+FORMAT, VERSION = "pysiqr", 2
 MAX_BYTES = 1 << 28  # holds a covariance of about 3,000 parameters
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
 def as_path(path: Any) -> Path:
@@ -41,7 +43,8 @@ def write_document(path: Path, model: dict[str, Any]) -> None:
     if target.exists() and not target.is_file():
         kind = IsADirectoryError if target.is_dir() else OSError
         raise kind(f"Cannot save to {str(path)!r}, which is not an ordinary file. Give a file's name.")
-    if target.exists() and not os.access(target, os.W_OK):  # renaming would not ask
+    # Renaming would not ask. The mode is read too, because root has access to everything.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & _WRITABLE):
         raise PermissionError(f"Cannot save to {str(path)!r}, which is read-only. Give another name.")
     draft = target.with_name(f".pysiqr-{secrets.token_hex(8)}.tmp")
     try:
@@ -52,6 +55,7 @@ def write_document(path: Path, model: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise error if error.errno is None else OSError(error.errno, error.strerror, str(path)) from None
     finally:
@@ -59,8 +63,18 @@ def write_document(path: Path, model: dict[str, Any]) -> None:
             draft.unlink()
 
 
-def read_document(path: Path) -> Any:
-    """Return the model of a file that is whole, unaltered and of a version that we know."""
+def _sync_folder(folder: Path) -> None:
+    """Make the new name survive a crash. Windows and some file systems cannot, and the file is saved all the same."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def read_document(path: Path) -> tuple[Any, int]:
+    """Return the model and the format's version, of a file that is whole, unaltered and of a version that we know."""
     document = _parsed(_contents(path))
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ModelFileError("it is JSON, but not a saved fit. Load a file that fit.save() wrote")
@@ -77,7 +91,7 @@ def read_document(path: Path) -> Any:
         intact = False
     if not intact or len(document) != len(("format", "format_version", "sha256", "model")):
         raise ModelFileError("its checksum does not match, so it was altered after saving. Restore it from a copy")
-    return document["model"]
+    return document["model"], version
 
 
 def _contents(path: Path) -> bytes:
@@ -97,12 +111,11 @@ def _parsed(data: bytes) -> Any:
     def refuse(word: str) -> NoReturn:
         raise ValueError(f"{word} is not JSON")
 
-    if data.startswith(b"\x80"):
-        raise ModelFileError("it looks like a pickle, not JSON. Load a file that fit.save() wrote")
     try:
         return json.loads(data, parse_constant=refuse)
     except (ValueError, RecursionError) as error:
         cause = "it nests too deeply" if isinstance(error, RecursionError) else error
         raise ModelFileError(
-            f"it is truncated, damaged or not JSON ({cause if data else 'it is empty'}). Restore it from a copy"
+            f"it is truncated, damaged or not JSON ({cause if data else 'it is empty'}). Load a file that fit.save() "
+            "wrote, or restore it from a copy"
         ) from None

@@ -6,9 +6,10 @@ from typing import Any
 
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.limits import MAX_TAUS
-from pysiqr._results.storage.document import read_document, write_document
+from pysiqr._results.storage.document import VERSION, read_document, write_document
 from pysiqr._results.storage.fields import Field, Json, numbers
 from pysiqr._results.storage.fits import SavedFit, read_fit, write_fit
+from pysiqr._results.storage.format_1 import upgraded
 from pysiqr.exceptions import ModelFileError
 
 
@@ -24,7 +25,7 @@ def save_model(path: Path, model: SavedModel) -> None:
     """Write a model, once it is certain to load."""
     spelt = _write_model(model)
     try:
-        _checked_model(spelt)
+        _checked_model(spelt, VERSION)
     except ModelFileError as error:
         raise ModelFileError(f"This fit was not saved, since the file would not load: {error}.") from None
     write_document(path, spelt)
@@ -33,7 +34,7 @@ def save_model(path: Path, model: SavedModel) -> None:
 def load_model(path: Path) -> SavedModel:
     """Read a model."""
     try:
-        return _checked_model(read_document(path))
+        return _checked_model(*read_document(path))
     except ModelFileError as error:
         raise ModelFileError(f"Cannot load {str(path)!r}: {error}.") from None
 
@@ -45,9 +46,9 @@ def _write_model(model: SavedModel) -> Json:
     }
 
 
-def _checked_model(spelt: Any) -> SavedModel:
+def _checked_model(spelt: Any, version: int) -> SavedModel:
     try:
-        return _read_model(Field(spelt, "model"))
+        return _read_model(Field(upgraded(spelt) if version == 1 else spelt, "model"))
     except (
         ValueError,
         TypeError,
