@@ -20,7 +20,9 @@ from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
 from pysiqr._results.digest import Digest, KeptIntervals
 from pysiqr._results.effect_tables import on_scale_of_y, with_intervals
+from pysiqr._results.grid import one_line
 from pysiqr._results.interval_view import IntervalView, refuse_lone_linear_columns
+from pysiqr._results.notices import announce
 from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
 from pysiqr._results.report import Report
 from pysiqr._results.row_values import Values, indexes_within, predict_lazily, predict_rows
@@ -178,6 +180,7 @@ class SingleIndexFit(IntervalView):
         save_model(as_path(path), SavedModel([self._saved(self._kept_intervals(interval_levels))]))
 
     def _saved(self, intervals: KeptIntervals) -> SavedFit:
+        announce(self._settle_errors())
         digest = Digest(self._effects, self._column_effects, self._losses, self._mean_error, intervals)
         return SavedFit(self._function, self._estimate, replace(self._study, digest=digest))
 
@@ -197,7 +200,7 @@ class SingleIndexFit(IntervalView):
             loss_line=self._loss_line,
             effects=self._effect_table,
             notes=self._estimate.notes,
-            has_errors=self._estimate.joint is not None,
+            has_errors=self._has_errors,
             has_selection=self._study.chosen is not None,
         )
 
@@ -283,7 +286,7 @@ class SingleIndexFit(IntervalView):
         shown = values if names is None else [f"{name} {value}" for name, value in zip(names, values, strict=False)]
         return (
             f"<{self._function} fit, method={self.method!r}; {self._heading()}>\n"
-            f"  beta: {', '.join(shown) or 'nothing selected'}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
+            f"  beta: {', '.join(map(one_line, shown)) or 'nothing selected'}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
             f"  {self.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
         )
 

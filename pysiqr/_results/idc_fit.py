@@ -36,7 +36,7 @@ class IdcFit(SingleIndexFit):
 
     def _divisor(self) -> float:
         """Return the first coefficient, with a warning if it is near zero."""
-        first, cov = float(self._beta[0]), self._cov if self._estimate.joint else None
+        first, cov = float(self._beta[0]), self._cov if self._has_errors else None
         if first == 0 and self._study.chosen:
             raise NotAvailableError("gamma divides by the first coefficient, whose column was not selected. Use beta.")
         if first == 0 or (cov is not None and first < _SAFE_DIVISOR * np.sqrt(abs(cov[0, 0]))):

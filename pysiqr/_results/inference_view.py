@@ -34,10 +34,10 @@ class InferenceView(ModelView):
 
     @property
     def _joint(self) -> Joint:
-        if self._estimate.joint is None:
+        if (joint := self._any_joint) is None:
             other = "" if self._function == "siqr" and self.method != "profile" else ' or "sandwich"'
             raise NotAvailableError(f'This fit has no standard errors. Fit again with se_method="bootstrap"{other}.')
-        return self._estimate.joint
+        return joint
 
     @property
     def _cov(self) -> Floats:
@@ -86,18 +86,18 @@ class InferenceView(ModelView):
             ``beta``, and with standard errors also ``se`` and the 95% ``lower`` and ``upper``.
         """
         table = pd.DataFrame({"beta": self._beta}, self._beta_names)
-        return table if self._estimate.joint is None else table.assign(se=np.asarray(self.se), **self.conf_int())
+        return table if self._any_joint is None else table.assign(se=np.asarray(self.se), **self.conf_int())
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
         if self._study.digest:
             return self._study.digest.effects
-        table = effect_tables.average_effects(self._estimate.predictor, self._estimate.joint, self._sample)
+        table = effect_tables.average_effects(self._estimate.predictor, self._any_joint, self._sample)
         return table if self._estimate.beta.any() else table[table["estimate"] != 0]  # less an empty index's stand-in
 
     def _effect_table(self, level: float) -> pd.DataFrame:
         """Return `effects`, which without standard errors are NaN but for the estimates."""
-        level, dof = check_fraction(level, "level"), self._estimate.joint.dof if self._estimate.joint else np.inf
+        level, dof = check_fraction(level, "level"), self._any_joint.dof if self._any_joint else np.inf
         return effect_tables.with_p_values(effect_tables.with_intervals(self._effects, level, dof), dof)
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -142,7 +142,7 @@ class InferenceView(ModelView):
         pandas.DataFrame
             ``fit``, ``se``, ``lower`` and ``upper``, which without standard errors are NaN but for the first.
         """
-        joint, values = self._estimate.joint, None if at is None else np.ravel(tables.as_matrix(np.ravel(at), "at")[0])
+        joint, values = self._any_joint, None if at is None else np.ravel(tables.as_matrix(np.ravel(at), "at")[0])
         if values is not None and not (len(values) and np.isfinite(values).all()):
             raise ValueError(f"at must hold at least one value, and only finite ones; got {at!r}.")
         curve = effect_tables.effect_curve(self._estimate.predictor, joint, self._sample, variable, values)

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from pysiqr._inference.effects import column_effects
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.joint import Joint
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.digest import NO_ROWS
+from pysiqr._results.notices import announce
 from pysiqr._results.row_values import Matrix, Values, beyond, evaluate, labelled
 from pysiqr._results.study import Chosen, FittedRows, Study
-from pysiqr.exceptions import NotAvailableError
+from pysiqr.exceptions import NotAvailableError, Warnings
 
 RowError: TypeAlias = Callable[[Floats], Floats]  # of residuals
 
@@ -36,6 +38,31 @@ class ModelView:
         self.weight_type, self.lags = study.weight_type, study.lags
         self.n_clusters = study.n_clusters or (estimate.joint.n_clusters if estimate.joint else None)
         self.warnings = estimate.warnings
+
+    @property
+    def _has_errors(self) -> bool:
+        return self._estimate.joint is not None or self._study.pending_errors is not None
+
+    def _settle_errors(self) -> Warnings:
+        """Work out any standard errors that were put off, and return the warnings about them."""
+        if (pending := self._study.pending_errors) is None:
+            return ()
+        settled = replace(self._estimate, warnings=()).with_errors(*pending())
+        self.warnings += settled.warnings
+        self._estimate, self._study = (
+            replace(settled, warnings=self.warnings),
+            replace(self._study, pending_errors=None),
+        )
+        return settled.warnings
+
+    @property
+    def _any_joint(self) -> Joint | None:
+        announce(self._settle_errors())
+        return self._estimate.joint
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle_errors()  # they are far smaller than what it takes to work them out
+        return vars(self)
 
     def _refuse_if_loaded(self) -> None:
         if self._study.digest:

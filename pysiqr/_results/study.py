@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from pysiqr._engine.rows import Block
 from pysiqr._engine.selection import Selection
 from pysiqr._engine.structure import Structure
+from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import Contrast
+from pysiqr._inference.joint import Joint
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
@@ -80,7 +83,8 @@ class Study:
     """How a model was fitted, and to what. It is plain data.
 
     `covariances` holds, for each link, those of the columns with its index, up to a factor. Only a loaded
-    fit has a `digest`.
+    fit has a `digest`. `pending_errors` works out standard errors that were put off until they are needed, and must
+    not refer to the caller's data.
     """
 
     coding: Coding
@@ -96,6 +100,7 @@ class Study:
     covariances: Floats
     chosen: Chosen | None = None
     digest: Digest | None = None
+    pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
 
     @property
     def shown(self) -> slice:
