@@ -94,6 +94,11 @@ class Request:
                 raise ValueError(f'method="{method}" cannot honour {name}. Use method="profile".')
 
 
+def missing_rule(na_action: Any, y: Any) -> Any:
+    """Return `na_action`. By default a formula's incomplete rows are dropped, as in R, and those of arrays refused."""
+    return ("omit" if isinstance(y, str) else "fail") if na_action is None else na_action
+
+
 def refuse_many_rows(n: int, limit: int, method: str) -> None:
     """Raise if a method whose time grows as n² is given more than `limit` rows."""
     if n > limit:

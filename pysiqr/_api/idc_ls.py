@@ -41,7 +41,7 @@ def idc_ls(
     se_method: SeMethod | None = "sandwich",
     n_boot: int = 200,
     data: Any = None,
-    na_action: NaAction = "fail",
+    na_action: NaAction | None = None,
     seed: int | None = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
@@ -91,8 +91,8 @@ def idc_ls(
         Number of bootstrap replicates.
     data : data frame, optional
         A formula's data, in place of `X`.
-    na_action : {"fail", "omit"}
-        Refuse incomplete rows, or drop them.
+    na_action : {"omit", "fail"}, optional
+        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
     seed : int, optional
         Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
     n_jobs : int, default 1
@@ -136,6 +136,7 @@ def idc_ls(
     n_blocks = None if n_blocks is None else arguments.check_count(n_blocks, "n_blocks")
     h, maxiter = arguments.check_bandwidth(h), arguments.check_count(maxiter, "maxiter")
     profile = arguments.check_choice(method, "method", ("profile", "paper", "average")) == "profile"
+    na_action = common.missing_rule(na_action, y)
     options = common.check_options(se_method, n_boot, seed, n_jobs, progress)
     options = replace(options, se_method=se_method or ("sandwich" if profile else None))
     request = common.Request.check(

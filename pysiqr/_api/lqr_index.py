@@ -37,7 +37,7 @@ def lqr_index(
     share_direction: bool | None = None,
     n_boot: int = 200,
     data: Any = None,
-    na_action: NaAction = "fail",
+    na_action: NaAction | None = None,
     seed: int | None = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
@@ -75,8 +75,8 @@ def lqr_index(
         Number of bootstrap replicates.
     data : data frame, optional
         A formula's data, in place of `X`.
-    na_action : {"fail", "omit"}
-        Refuse incomplete rows, or drop them.
+    na_action : {"omit", "fail"}, optional
+        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
     seed : int, optional
         Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
     n_jobs : int, default 1
@@ -111,6 +111,7 @@ def lqr_index(
         arguments.check_bandwidth(h), arguments.check_choice(bandwidth, "bandwidth", ("robust", "dpill", "residual"))
     )
     shared = several if share_direction is None else arguments.check_flag(share_direction, "share_direction")
+    na_action = common.missing_rule(na_action, y)
     options = common.check_options(se_method, n_boot, seed, n_jobs, progress, "residual_bootstrap")
     request = common.Request.check(sample_weight, weight_type, cluster, lags)
     sampling = request.sampling

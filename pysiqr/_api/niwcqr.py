@@ -40,7 +40,7 @@ def niwcqr(
     check_link: bool = True,
     n_boot: int = 200,
     data: Any = None,
-    na_action: NaAction = "fail",
+    na_action: NaAction | None = None,
     seed: int | None = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
@@ -89,8 +89,8 @@ def niwcqr(
         Number of bootstrap replicates.
     data : data frame, optional
         A formula's data, in place of `X`.
-    na_action : {"fail", "omit"}
-        Refuse incomplete rows, or drop them.
+    na_action : {"omit", "fail"}, optional
+        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
     seed : int, optional
         Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
     n_jobs : int, default 1
@@ -138,6 +138,7 @@ def niwcqr(
         raise TypeError("weights must be one of 'optimal', 'equal', for the K levels. Row weights are sample_weight=.")
     equal = arguments.check_choice(weights, "weights", ("optimal", "equal")) == "equal"
     check_link = arguments.check_flag(check_link, "check_link")
+    na_action = common.missing_rule(na_action, y)
     options = common.check_options(se_method, n_boot, seed, n_jobs, progress)
     if stage == "dvine":
         vine_library()

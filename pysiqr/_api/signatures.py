@@ -10,6 +10,7 @@ SiqrMethod = Literal["r", "paper", "profile"]
 Method = Literal["paper", "profile"]
 IdcMethod = Literal[Method, "average"]
 SeMethod = Literal["bootstrap", "sandwich"]
+SiqrSeMethod = Literal["auto", SeMethod]
 LqrSeMethod = Literal[SeMethod, "residual_bootstrap"]
 BandwidthRule = Literal["robust", "dpill", "residual"]
 Copula = Literal["gaussian", "dvine"]
@@ -26,7 +27,7 @@ class SharedKeywords(TypedDict, total=False):
 
     n_boot: int
     data: Any
-    na_action: NaAction
+    na_action: NaAction | None
     seed: int | None
     n_jobs: int | None
     progress: bool | None
@@ -40,7 +41,7 @@ class SiqrKeywords(SharedKeywords, total=False):
     """The keyword-only arguments of ``siqr``."""
 
     method: SiqrMethod
-    se_method: SeMethod | None
+    se_method: SiqrSeMethod | None
     Z: Any
     n_indices: IndexCount
     monotone: bool

@@ -10,7 +10,16 @@ from pysiqr._api.job import Job, quantile_result
 from pysiqr._api.on_dask import read_partitions
 from pysiqr._api.profile_fits import Plan, fits_in_step, profile_fits
 from pysiqr._api.shared_levels import fit_shared
-from pysiqr._api.signatures import IndexCount, Lags, Levels, NaAction, SeMethod, SiqrKeywords, SiqrMethod, WeightType
+from pysiqr._api.signatures import (
+    IndexCount,
+    Lags,
+    Levels,
+    NaAction,
+    SiqrKeywords,
+    SiqrMethod,
+    SiqrSeMethod,
+    WeightType,
+)
 from pysiqr._engine.families import Quantile
 from pysiqr._inputs import arguments
 from pysiqr._inputs.design import read_design
@@ -70,10 +79,10 @@ def siqr(
     tol: float = 1e-8,
     *,
     method: SiqrMethod = "r",
-    se_method: SeMethod | None = None,
+    se_method: SiqrSeMethod | None = "auto",
     n_boot: int = 200,
     data: Any = None,
-    na_action: NaAction = "fail",
+    na_action: NaAction | None = None,
     seed: int | None = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
@@ -116,14 +125,15 @@ def siqr(
         ``"r"`` gives the numbers of R's siqr package, and ``"paper"`` has its paper's weights and bandwidths;
         both take at most 20,000 rows. ``"profile"`` searches for its start, does not depend on
         units, and takes time linear in n.
-    se_method : {None, "bootstrap", "sandwich"}
-        How to get standard errors. The sandwich needs ``method="profile"``.
+    se_method : {"auto", "sandwich", "bootstrap", None}
+        How to get standard errors. The sandwich needs ``method="profile"``. ``"auto"`` is the sandwich for that
+        method, and none for the others, as in R.
     n_boot : int, default 200
         Number of bootstrap replicates.
     data : data frame, optional
         A formula's data, in place of `X`.
-    na_action : {"fail", "omit"}
-        Refuse incomplete rows, or drop them.
+    na_action : {"omit", "fail"}, optional
+        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
     seed : int, optional
         Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
     n_jobs : int, default 1
@@ -172,6 +182,9 @@ def siqr(
     h, maxiter = arguments.check_bandwidth(h), arguments.check_count(maxiter, "maxiter")
     tol = arguments.check_number(tol, "tol", allow_zero=True)
     arguments.check_choice(method, "method", ("r", "paper", "profile"))
+    na_action = common.missing_rule(na_action, y)
+    if arguments.check_choice(se_method, "se_method", ("auto", None, "bootstrap", "sandwich")) == "auto":
+        se_method = "sandwich" if method == "profile" else None
     options = common.check_options(se_method, n_boot, seed, n_jobs, progress)
     if se_method == "sandwich" and method != "profile":
         raise ValueError(

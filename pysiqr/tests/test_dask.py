@@ -98,7 +98,7 @@ def test_a_nan_deep_inside(frame):
     lazy = dd.from_pandas(frame.assign(b=frame.b.mask(frame.index == 15_123)), npartitions=7)
     for arguments in [("y ~ a + b", lazy), (lazy.y, lazy[["a", "b"]])]:
         with pytest.raises(ValueError, match=r"NaN.*'b'.*row 15123.*na_action"):
-            pysiqr.idc_ls(*arguments)
+            pysiqr.idc_ls(*arguments, na_action="fail")
         fit = pysiqr.idc_ls(*arguments, na_action="omit")
         assert (fit.n_obs, fit.n_omitted, len(fit.index.compute())) == (19_999, 1, 19_999)
 

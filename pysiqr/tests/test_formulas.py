@@ -112,7 +112,7 @@ def test_a_missing_value_is_not_coded_as_false_or_as_a_level(frame):
 )
 def test_bad_formula(frame, formula, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        pysiqr.lqr_index(formula, frame)
+        pysiqr.lqr_index(formula, frame, na_action="fail")
 
 
 @pytest.mark.parametrize("values", [["1,5", "2,25"], ["1 200", "950"], ["12%", "7%"], ["n/a", "1.5", "2", "3"]])
@@ -128,7 +128,7 @@ SAVED = {
     "decimal commas": (lambda d: d.to_csv(index=False, decimal=","), "decimal mark"),
     "title": (lambda d: "My data\n" + d.to_csv(index=False), "title row"),
     "padded title": (lambda d: "My data,,\n" + d.to_csv(index=False), "title row"),
-    "empty rows": (lambda d: d.to_csv(index=False) + ",,\n,,\n", "2 rows are entirely empty"),
+    "empty rows": (lambda d: d.to_csv(index=False) + ",,\n,,\n", None),
     "row numbers": (lambda d: d.to_csv(), "index_col=0"),
     "blank lines": (lambda d: d.to_csv(index=False).replace("\n", "\r\n\r\n"), None),
 }

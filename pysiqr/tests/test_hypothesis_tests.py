@@ -96,7 +96,7 @@ def test_anova_refusals():
         with pytest.raises(ValueError, match=message):
             fits.anova()
     with pytest.raises(NotAvailableError, match="se_method"):
-        pysiqr.siqr(FORMULA, DATA, TAUS, method="profile").anova()
+        pysiqr.siqr(FORMULA, DATA, TAUS, method="profile", se_method=None).anova()
 
 
 def test_without_errors_the_way_out_is_named():

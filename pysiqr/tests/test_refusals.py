@@ -23,15 +23,14 @@ def test_non_finite(frame, estimator, value, column):
     frame = frame.astype({column: object})
     frame.loc[7, column] = value
     way_out = "Drop or correct" if value is np.inf else 'na_action="omit"'
-    for arguments in [(frame.y, frame[list("abc")]), ("y ~ .", frame)]:
+    for arguments, options in [((frame.y, frame[list("abc")]), {}), (("y ~ .", frame), {"na_action": "fail"})]:
         with pytest.raises(ValueError, match=f"{column}.*row 7.*{way_out}"):
-            estimator(*arguments)
+            estimator(*arguments, **options)
 
 
 def test_omit_drops_and_counts(frame, estimator):
     frame.loc[3, "a"] = frame.loc[8, "y"] = np.nan
-    for arguments in [(frame.y, frame[list("abc")]), ("y ~ .", frame)]:
-        fit = estimator(*arguments, na_action="omit")
+    for fit in estimator(frame.y, frame[list("abc")], na_action="omit"), estimator("y ~ .", frame):
         pd.testing.assert_series_equal(fit.yhat, estimator("y ~ .", frame.dropna()).yhat)
         assert "(2 observations deleted due to missingness)" in str(fit.summary())
         assert fit.predict(frame.head()).isna().tolist() == [False, False, False, True, False]
@@ -79,7 +78,7 @@ def test_bad_data(frame, estimator, case):
     ("name", "value", "message"),
     [
         *[("h", h, "h must be one positive") for h in (0, -1, np.nan, np.inf, [1, 2], "1", True)],
-        ("se_method", "jackknife", "se_method must be one of None, 'bootstrap', 'sandwich'"),
+        ("se_method", "jackknife", "se_method must be one of .*None, 'bootstrap', 'sandwich'"),
         ("na_action", "drop", "na_action must be one of 'fail', 'omit'"),
         ("n_boot", 1, "n_boot"),
         ("n_jobs", 0, "n_jobs"),

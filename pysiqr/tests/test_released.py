@@ -17,6 +17,13 @@ TOLERANCE = {"rtol": 1e-6, "atol": 1e-8}
 # Without a start and a bandwidth, the paper's steps begin where the start search ends, which is not pinned.
 # Any good start ends within about a standard error.
 LOOSE = {"idc_ls-paper-searched": {"rtol": 0, "atol": 0.02}}
+# Defaults that have changed since the release. The changelog gives the upgrade step for each.
+NEW_DEFAULTS = {
+    "pysiqr.siqr": {"na_action='fail'": "na_action=None", "se_method=None": "se_method='auto'"},
+    "pysiqr.niwcqr": {"na_action='fail'": "na_action=None"},
+    "pysiqr.lqr_index": {"na_action='fail'": "na_action=None"},
+    "pysiqr.idc_ls": {"na_action='fail'": "na_action=None"},
+}
 
 
 @pytest.mark.parametrize("module", RECORDED["names"])
@@ -37,6 +44,8 @@ def signatures():
 @pytest.mark.parametrize("name", RECORDED["signatures"])
 def test_arguments(name, signatures):
     then, now = RECORDED["signatures"][name], signatures[name]
+    changed = NEW_DEFAULTS.get(name, {})
+    then = then | {kind: [changed.get(each, each) for each in then[kind]] for kind in ("positional", "keyword")}
     # A required argument may gain a default, since every call of it still means the same.
     required = {argument for kind in ("positional", "keyword") for argument in then[kind] if "=" not in argument}
     now = now | {

@@ -115,7 +115,7 @@ def test_gaps_follow_na_action(column):
     data, options = DATA.astype({"unit": float}), {"sample_weight": "w", "cluster": "unit"}
     data.loc[[3, 50], column] = np.nan
     with pytest.raises(ValueError, match='na_action="omit"'):
-        pysiqr.idc_ls(FORMULA, data, **options)
+        pysiqr.idc_ls(FORMULA, data, na_action="fail", **options)
     fit = pysiqr.idc_ls(FORMULA, data, na_action="omit", **options)
     assert fit.n_omitted == 2
     assert_same_inference(fit, pysiqr.idc_ls(FORMULA, data.dropna(), **options), NEW)

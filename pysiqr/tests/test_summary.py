@@ -75,7 +75,8 @@ def test_html_has_the_same_words(fit):
 
 
 def test_without_errors_and_with_two_indices():
-    fit = quietly(pysiqr.siqr, "y ~ index(a + b) + index(t + w) + d", panel(), method="profile", cluster="unit")
+    formula = "y ~ index(a + b) + index(t + w) + d"
+    fit = quietly(pysiqr.siqr, formula, panel(), method="profile", se_method=None, cluster="unit")
     found = tables(fit)
     assert list(found) == ["index coefficients:", "linear coefficients:", "terms:"]
     assert_allclose(np.array(list(found["index coefficients:"].values()), dtype=float), fit.betas.T, atol=1e-3)
