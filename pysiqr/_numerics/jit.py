@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event
-from numba.core.runtime import rtsys
+from numba.core import event
+
+from pysiqr._numerics.kernel_cache import cache_on_disk
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,31 +39,14 @@ def _fingerprint(function: Callable[..., Any]) -> str:
         }
         source = _source(function.__globals__) + _source(globals())
         _fingerprints[module] = hashlib.sha256(source + "".join(sorted(imported)).encode()).hexdigest()
-    return _fingerprints[module][:10]
-
-
-class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
-    """A cache that a fit can do without, when the disk is full or cannot be read."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own method first loads its whole compiler, which takes a third of a new process's time.
-        rtsys.initialize(context)
-        with suppress(OSError):
-            return self._load_overload(signature, context)
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, compiled)
+    return _fingerprints[module]
 
 
 def _compile(function: F, fastmath: set[str] | bool) -> F:
-    function.__qualname__ += "_" + _fingerprint(function)  # names the cache file
     compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, _nrt=False, no_cfunc_wrapper=True)(
         function
     )
-    with suppress(RuntimeError, OSError):  # neither the install folder nor home is writable
-        compiled._cache = _OptionalCache(function)  # what cache=True does, with Numba's own class
+    cache_on_disk(compiled, _fingerprint(function))
     return cast(F, compiled)
 
 

@@ -16,6 +16,14 @@ from pysiqr._numerics import work
 # Drawing data compiles one small kernel, by the same path as all the others.
 DRAW = "import pysiqr; print(pysiqr.generate_data(5, seed=1).Y.tolist(), pysiqr.datasets.load_boston().shape)"
 NO_ROOM = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)); "
+# As on a read-only file system, which root cannot get from permissions.
+NO_WRITING = """
+import os, sys
+def refuse(event, arguments):
+    if event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
+        raise OSError(30, "Read-only file system")
+sys.addaudithook(refuse)
+"""
 
 
 def run(program, folder, **environment):
@@ -24,6 +32,23 @@ def run(program, folder, **environment):
     assert done.stdout == f"{pysiqr.generate_data(5, seed=1).Y.tolist()} {pysiqr.datasets.load_boston().shape}\n", (
         done.stderr
     )
+    return "compiling" in done.stderr
+
+
+def test_a_damaged_cache_is_written_again(tmp_path):
+    run(DRAW, tmp_path)
+    for pattern in "*.nbi", "*.nbc":
+        (file,) = tmp_path.rglob(pattern)
+        file.write_bytes(file.read_bytes()[:30])
+        assert run(DRAW, tmp_path)
+    assert not run(NO_WRITING + DRAW, tmp_path)
+
+
+@pytest.mark.skipif("NUMBA_CPU_NAME" in os.environ, reason="the processor is already named")
+def test_each_processor_has_its_own_files(tmp_path):
+    run(DRAW, tmp_path)
+    assert run(DRAW, tmp_path, NUMBA_CPU_NAME="generic")
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot limit the size of a process's files")
