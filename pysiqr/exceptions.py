@@ -28,6 +28,14 @@ class ConvergenceWarning(PysiqrWarning):
     """The iteration limit was reached."""
 
 
+class MethodWarning(PysiqrWarning):
+    """R's algorithm went plainly wrong here, so the result is not the one that R prints for the same call."""
+
+
+class MissingDataWarning(PysiqrWarning):
+    """Over a tenth of the rows were incomplete, and were left out."""
+
+
 class BandwidthWarning(PysiqrWarning):
     """The plug-in bandwidth failed, and a cross-validated one took its place."""
 
@@ -61,7 +69,7 @@ class ExtremeQuantileWarning(PysiqrWarning):
 
 
 class ExtrapolationWarning(PysiqrWarning):
-    """Some index values lie beyond the training data, where the link is held at its end value."""
+    """Some index values lie beyond the training data, where the link only continues in a line."""
 
 
 class DirectionWarning(PysiqrWarning):

@@ -11,8 +11,8 @@ from pysiqr._api.job import Job
 from pysiqr._api.on_dask import read_partitions
 from pysiqr._api.profile_fits import Plan, fits_in_step, profile_fits
 from pysiqr._api.signatures import FamilyName, IdcMethod, IndexCount, Lags, NaAction, SeMethod, WeightType
-from pysiqr._engine.deviance import Deviance
-from pysiqr._engine.families import SquaredError
+from pysiqr._engine.losses import SquaredError
+from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs import arguments

@@ -10,10 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._api.common import Options, Request
-from pysiqr._engine.data import Data
-from pysiqr._engine.estimator import solve_near
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.estimator import solve_near
+from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.smoothness import df_of_bandwidth
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FENCE
 from pysiqr._inference import empty_index, errors

@@ -10,7 +10,7 @@ from pysiqr._api.job import Job
 from pysiqr._api.on_dask import read_partitions
 from pysiqr._api.profile_fits import Plan, fits_in_step, profile_fits
 from pysiqr._api.signatures import Copula, IndexCount, Lags, LevelWeights, Method, NaAction, SeMethod, WeightType
-from pysiqr._engine.families import Composite
+from pysiqr._engine.losses import Composite
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inputs import arguments
 from pysiqr._inputs.design import read_design

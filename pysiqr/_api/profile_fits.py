@@ -10,11 +10,11 @@ import numpy as np
 
 from pysiqr._api.common import Options, Request
 from pysiqr._api.job import Job
-from pysiqr._engine.censored import Censored
-from pysiqr._engine.censoring import Censoring, candidate_splits
-from pysiqr._engine.families import Family, Quantile
+from pysiqr._engine.fitting.selection import Selection, select_columns
+from pysiqr._engine.losses import Family, Quantile
+from pysiqr._engine.losses.censored import Censored
+from pysiqr._engine.losses.censoring import Censoring, candidate_splits
 from pysiqr._engine.rows import Block
-from pysiqr._engine.selection import Selection, select_columns
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, resample
 from pysiqr._inference.empty_index import stand_in

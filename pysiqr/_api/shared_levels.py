@@ -6,7 +6,7 @@ import numpy as np
 
 from pysiqr._api.job import Job
 from pysiqr._api.profile_fits import Plan
-from pysiqr._engine.families import Quantile
+from pysiqr._engine.losses import Quantile
 from pysiqr._inference import diagnostics
 from pysiqr._inference.errors import joint_following
 from pysiqr._inference.profile import ProfileEstimate

@@ -20,7 +20,7 @@ from pysiqr._api.signatures import (
     SiqrSeMethod,
     WeightType,
 )
-from pysiqr._engine.families import Quantile
+from pysiqr._engine.losses import Quantile
 from pysiqr._inputs import arguments
 from pysiqr._inputs.design import read_design
 from pysiqr._inputs.extras import EVENT

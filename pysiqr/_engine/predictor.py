@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._engine.censoring import FollowUp
+from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.links import UNBOUNDED, Link, SplineLink
 from pysiqr._numerics.response import Response, ResponseLink, mean_of, mean_slope

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.data import Data, with_spread
-from pysiqr._engine.estimator import Solution
+from pysiqr._engine.fitting.data import Data, with_spread
+from pysiqr._engine.fitting.estimator import Solution
+from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
-from pysiqr._engine.spread import Spread
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Term
 from pysiqr._numerics import weighted

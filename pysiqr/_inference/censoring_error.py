@@ -7,7 +7,7 @@ That lowers the variance, most of all for a factor that forms the strata (Bang a
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.censored import Censored
+from pysiqr._engine.losses.censored import Censored
 from pysiqr._inference.sandwich import Scorer
 from pysiqr._numerics.arrays import Floats
 

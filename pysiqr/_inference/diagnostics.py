@@ -4,13 +4,13 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from pysiqr._engine.data import Data, with_spread
-from pysiqr._engine.estimator import Solution
-from pysiqr._engine.families import SmoothedCheck
-from pysiqr._engine.iteration import damped_hessian
-from pysiqr._engine.problem import Problem
-from pysiqr._engine.smoothness import LINE_DF
-from pysiqr._engine.tuning import flat_loss, plain_loss
+from pysiqr._engine.fitting.data import Data, with_spread
+from pysiqr._engine.fitting.descent import damped_hessian
+from pysiqr._engine.fitting.estimator import Solution
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.smoothness import LINE_DF
+from pysiqr._engine.fitting.tuning import flat_loss, plain_loss
+from pysiqr._engine.losses import SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.data import SAMPLE_ROWS
-from pysiqr._engine.estimator import finish
-from pysiqr._engine.linear_fit import fit_linear
+from pysiqr._engine.fitting.data import SAMPLE_ROWS
+from pysiqr._engine.fitting.estimator import finish
+from pysiqr._engine.fitting.linear_fit import fit_linear
+from pysiqr._engine.fitting.sample_fit import SampleFit
+from pysiqr._engine.fitting.term_statistics import independent_columns
+from pysiqr._engine.fitting.tuning import Schedule
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import Block
-from pysiqr._engine.sample_fit import SampleFit
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.term_statistics import independent_columns
-from pysiqr._engine.tuning import Schedule
 from pysiqr._engine.units import linear_part
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.direction import DirectionErrors

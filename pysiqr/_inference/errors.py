@@ -8,17 +8,17 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling, root
-from pysiqr._engine.censored import Censored
-from pysiqr._engine.data import SAMPLE_ROWS, Data, batches_of, with_spread
-from pysiqr._engine.deviance import Deviance
-from pysiqr._engine.estimator import Solution
-from pysiqr._engine.families import Quantile
+from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, batches_of, with_spread
+from pysiqr._engine.fitting.estimator import Solution
+from pysiqr._engine.fitting.smoothness import choose_smoothing, smoothest_bends
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.sums import gram, sum_batch
+from pysiqr._engine.fitting.tuning import Schedule
+from pysiqr._engine.losses import Quantile
+from pysiqr._engine.losses.censored import Censored
+from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.smoothness import choose_smoothing, smoothest_bends
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.sums import gram, sum_batch
-from pysiqr._engine.tuning import Schedule
 from pysiqr._engine.units import IndexUnits
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of

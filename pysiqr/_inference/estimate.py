@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
-from pysiqr._engine.families import Family
+from pysiqr._engine.losses import Family
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block
 from pysiqr._inference import diagnostics

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._engine.censoring import FollowUp
+from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._engine.predictor import Predictor
 from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._numerics.arrays import Floats

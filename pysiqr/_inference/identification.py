@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
-from pysiqr._engine.basins import beats_by_aic, merged
-from pysiqr._engine.data import Data
-from pysiqr._engine.estimator import Solution
+from pysiqr._engine.fitting.basins import beats_by_aic, merged
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.estimator import Solution
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.smoothness import bend_statistic
 from pysiqr._engine.predictor import Component
-from pysiqr._engine.problem import Problem
-from pysiqr._engine.smoothness import bend_statistic
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Term
 from pysiqr._inference.diagnostics import named

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.data import SAMPLE_ROWS, Data, with_spread
-from pysiqr._engine.dependence import design_effect
-from pysiqr._engine.deviance import Deviance
-from pysiqr._engine.estimator import solve
-from pysiqr._engine.families import Quantile
+from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, with_spread
+from pysiqr._engine.fitting.design_effect import design_effect
+from pysiqr._engine.fitting.estimator import solve
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.tuning import Schedule, refine
+from pysiqr._engine.losses import Quantile
+from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, OneBlock, Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.sums import sum_batch
-from pysiqr._engine.tuning import Schedule, refine
 from pysiqr._engine.units import predictor_of
 from pysiqr._inference.folds import deal_folds, held_out_scores, ranked_scores
 from pysiqr._inference.residual_size import log_sizes

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.starts import StartSearch
 from pysiqr._numerics.arrays import midranks, project
 from pysiqr._numerics.smoother import Bins
 

@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from pysiqr._engine.data import Data
-from pysiqr._engine.estimator import Solution, solve, solve_near
-from pysiqr._engine.families import Family
-from pysiqr._engine.link_refit import LinkSmoother
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.estimator import Solution, solve, solve_near
+from pysiqr._engine.fitting.link_refit import LinkSmoother
+from pysiqr._engine.fitting.shared_direction import solve_along
+from pysiqr._engine.fitting.smoothness import bandwidth_of_df
+from pysiqr._engine.fitting.tuning import Schedule
+from pysiqr._engine.losses import Family
 from pysiqr._engine.rows import Block, OneBlock, Rows
-from pysiqr._engine.shared_direction import solve_along
-from pysiqr._engine.smoothness import bandwidth_of_df
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.tuning import Schedule
 from pysiqr._engine.units import IndexUnits, predictor_of
 from pysiqr._inference import diagnostics, identification
 from pysiqr._inference.estimate import Estimate

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.families import SquaredError
-from pysiqr._engine.iteration import damped_hessian
+from pysiqr._engine.fitting.descent import damped_hessian
+from pysiqr._engine.fitting.smoothness import choose_smoothing
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Block
-from pysiqr._engine.smoothness import choose_smoothing
-from pysiqr._engine.sums import sum_batch
 from pysiqr._engine.terms import Term
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, project

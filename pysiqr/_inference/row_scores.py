@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.families import Family, Quantile, SmoothedCheck
+from pysiqr._engine.losses import Family, Quantile, SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 

@@ -11,11 +11,11 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling, root
-from pysiqr._engine.data import batches_of, total_of_block
+from pysiqr._engine.fitting.data import batches_of, total_of_block
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.sums import gram
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Blocks, LocalBlocks
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.sums import gram
 from pysiqr._inference.row_scores import RowScores
 from pysiqr._inference.score_sums import ClusterSums, SerialSums, cluster_variance
 from pysiqr._numerics.arrays import Floats, Ints, add_by_group

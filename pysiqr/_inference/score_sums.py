@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.sums import gram
+from pysiqr._engine.fitting.sums import gram
 from pysiqr._numerics.arrays import Floats, Ints
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pysiqr._engine.data import Data
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.predictor import Predictor
 from pysiqr.exceptions import SeparationWarning, Warnings
 

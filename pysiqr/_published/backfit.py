@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.families import Quantile
+from pysiqr._engine.losses import Quantile
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._inference import diagnostics

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pysiqr._engine.fitting.starts import RIGHT_BASIN, StartSearch
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.starts import RIGHT_BASIN, StartSearch
 from pysiqr._inference.diagnostics import weak_index
 from pysiqr._numerics.arrays import Floats, check_loss, project, thin, typical_size
 from pysiqr._numerics.links import LocalCurve, index_scale, quantile_curve

@@ -6,7 +6,7 @@ Equation numbers are those of Yang and Jiang.
 import numpy as np
 import scipy
 
-from pysiqr._engine.level_weights import bridge_covariance, densities
+from pysiqr._engine.losses.level_weights import bridge_covariance, densities
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.composite_quantile import composite_quantile

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pysiqr._engine.level_weights import optimal_weights
+from pysiqr._engine.losses.level_weights import optimal_weights
 from pysiqr._engine.rows import Rows, tangent_basis
 from pysiqr._numerics.arrays import Floats, typical_size
 from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.families import SquaredError
+from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._inference import diagnostics

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._engine.data import with_spread
-from pysiqr._engine.families import Composite
+from pysiqr._engine.fitting.data import with_spread
+from pysiqr._engine.losses import Composite
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows, tangent_basis
 from pysiqr._inference import diagnostics

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.families import Quantile
+from pysiqr._engine.fitting.sums import gram
+from pysiqr._engine.losses import Quantile
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.sums import gram
 from pysiqr._inference import diagnostics
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._engine.linear_fit import losses_beside_linear
+from pysiqr._engine.fitting.linear_fit import losses_beside_linear
 from pysiqr._inference import tests
 from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.joint import Joint

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pysiqr._engine.censoring import FollowUp
+from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._results.inference_view import InferenceView

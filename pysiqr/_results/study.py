@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.fitting.selection import Selection
 from pysiqr._engine.rows import Block
-from pysiqr._engine.selection import Selection
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import Contrast

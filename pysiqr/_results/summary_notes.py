@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pysiqr._engine.censoring import Split
+from pysiqr._engine.losses.censoring import Split
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import labels_of
 from pysiqr._results.report import Report

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from pysiqr._engine import data
+from pysiqr._engine.fitting import data
 from pysiqr.tests.support import ESTIMATORS, Recipe
 
 matplotlib.use("Agg")

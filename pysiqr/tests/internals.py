@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine import data, estimator, iteration, linear_fit, link_refit, sample_fit, tuning, units
+from pysiqr._engine import units
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.families import Quantile, SquaredError
+from pysiqr._engine.fitting import data, descent, estimator, linear_fit, link_refit, sample_fit, tuning
+from pysiqr._engine.fitting.smoothness import choose_smoothing
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.losses import Quantile, SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, OneBlock
-from pysiqr._engine.smoothness import choose_smoothing
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.sums import sum_batch
 from pysiqr._engine.terms import Term
 from pysiqr._inference.row_scores import SmoothScores
 from pysiqr._inference.sandwich import RowSource, Sandwich, Scorer
@@ -23,19 +24,19 @@ from pysiqr._numerics.positive_definite import solve
 
 def record_descents(monkeypatch):
     """Return a list that gains, for each descent, the objective at every point that it accepts."""
-    paths, descend, hessian = [], iteration.descend, iteration.damped_hessian
+    paths, descend, hessian = [], descent.descend, descent.damped_hessian
 
     def at_each_point(model, sums):
-        paths[-1].append(iteration.objective(model, sums))
+        paths[-1].append(descent.objective(model, sums))
         return hessian(model, sums)
 
     def recorded(*arguments, **options):
         paths.append([])
         end = descend(*arguments, **options)
-        paths[-1].append(iteration.objective(end.model, end.sums))
+        paths[-1].append(descent.objective(end.model, end.sums))
         return end
 
-    monkeypatch.setattr(iteration, "damped_hessian", at_each_point)
+    monkeypatch.setattr(descent, "damped_hessian", at_each_point)
     for module in (tuning, estimator, link_refit):
         monkeypatch.setattr(module, "descend", recorded)
     return paths
@@ -110,7 +111,7 @@ def link_at_fixed_direction(X, y, beta, size, tau=None):
     total = partial(sum_batch, family=fit.family, batch=batch)
     sums = total(fit.model)
     model, (df,) = choose_smoothing(fit.model, sums, sums.dispersion, {})
-    model = iteration.descend(total, model, sums, 1000, iteration.Tolerance(0.0)).model
+    model = descent.descend(total, model, sums, 1000, descent.Tolerance(0.0)).model
     term, width = model.terms[0], None if tau is None else fit.family.width
     u, fitted = term.beta @ batch.columns, model.predict(batch.columns)
     return FixedLink(u, term.basis.knots, term.smoothing, df, width, fitted)
@@ -169,9 +170,9 @@ def additive_fit(X, Z, y, weights):
     solution, batch = estimator.solve(prepared, SquaredError(), None, 30, 0.0), prepared.drawn
     total = partial(sum_batch, family=SquaredError(), batch=batch)
     model = solution.fit.model
-    model = iteration.descend(total, model, total(model), 10, iteration.Tolerance(0.0)).model
+    model = descent.descend(total, model, total(model), 10, descent.Tolerance(0.0)).model
     sums = total(model)
-    influence = solve(iteration.damped_hessian(model, sums), sums.hessian).diagonal()
+    influence = solve(descent.damped_hessian(model, sums), sums.hessian).diagonal()
     predictor = units.predictor_of(prepared, replace(solution, fit=replace(solution.fit, model=model), spread=None))
     return AdditiveFit(
         np.column_stack([term.beta @ batch.columns for term in model.terms]),
@@ -185,7 +186,7 @@ def additive_fit(X, Z, y, weights):
 
 def forbid_shortcuts(monkeypatch):
     """Treat many columns, and a factor of many levels, like a few."""
-    monkeypatch.setattr("pysiqr._engine.sums._MANY_LINEAR", np.inf)
+    monkeypatch.setattr("pysiqr._engine.fitting.sums._MANY_LINEAR", np.inf)
     monkeypatch.setattr(linear_fit, "_SOME_COLUMNS", np.inf)
     monkeypatch.setattr(linear_fit, "_MANY_COLUMNS", np.inf)
 

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine import data, estimator, linear_fit
-from pysiqr._engine.families import Composite, Quantile, SquaredError
+from pysiqr._engine.fitting import data, estimator, linear_fit
+from pysiqr._engine.fitting.score_pass import sum_scores
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.starts import StartSearch
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.tuning import plain_loss
+from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.rows import Block, OneBlock, Rows
-from pysiqr._engine.score_pass import sum_scores
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.starts import StartSearch
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.sums import sum_batch
-from pysiqr._engine.tuning import plain_loss
 from pysiqr._numerics import composite_quantile
 from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.links import local_curve

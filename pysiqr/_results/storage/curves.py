@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from pysiqr._engine.censoring import FollowUp, Split
+from pysiqr._engine.losses.censoring import FollowUp, Split
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._numerics.links import Curve, Link, LocalCurve, SplineLink
 from pysiqr._numerics.spline import SplineBasis

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pysiqr._engine.deviance import Deviance
-from pysiqr._engine.families import Composite, Quantile, SquaredError
+from pysiqr._engine.losses import Composite, Quantile, SquaredError
+from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors

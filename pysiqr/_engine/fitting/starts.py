@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.families import SquaredError
+from pysiqr._engine.fitting.tuning import Fit, Schedule, refine, residual_share
+from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._engine.terms import Term, default_size
-from pysiqr._engine.tuning import Fit, Schedule, refine, residual_share
 from pysiqr._numerics.arrays import Floats, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.positive_definite import solve

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._engine import basins
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.dependence import design_effect
-from pysiqr._engine.families import Composite, Family, SmoothedCheck
-from pysiqr._engine.linear_fit import LinearRival, fit_linear, sharpened
-from pysiqr._engine.problem import Problem
-from pysiqr._engine.smoothness import LINE_DF, choose_smoothing, df_of_bandwidth
-from pysiqr._engine.spread import Spread, fit_spread
-from pysiqr._engine.sums import sum_batch
-from pysiqr._engine.tuning import Fit, Schedule, advantage, plain_loss, refine
+from pysiqr._engine.fitting import basins
+from pysiqr._engine.fitting.design_effect import design_effect
+from pysiqr._engine.fitting.linear_fit import LinearRival, fit_linear, sharpened
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.smoothness import LINE_DF, choose_smoothing, df_of_bandwidth
+from pysiqr._engine.fitting.spread import Spread, fit_spread
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.tuning import Fit, Schedule, advantage, plain_loss, refine
+from pysiqr._engine.losses import Composite, Family, SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.weighted import Distribution
 

@@ -9,12 +9,12 @@ from operator import add
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.data import with_spread
-from pysiqr._engine.families import Family
+from pysiqr._engine.fitting.data import with_spread
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.losses import Family
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.sums import Sums, sum_batch
 from pysiqr._numerics.arrays import Floats, Ints, project, thin
 from pysiqr._numerics.index_spline import IndexSpline
 from pysiqr._numerics.work import checkpoint

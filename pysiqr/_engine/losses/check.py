@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol, Self
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.level_weights import optimal_weights
+from pysiqr._engine.losses.level_weights import optimal_weights
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.smoothed_check import smoothed_check

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.families import Composite, Family, Quantile, SmoothedCheck
+from pysiqr._engine.fitting.tuning import Fit, Schedule, plain_loss, refine
+from pysiqr._engine.losses import Composite, Family, Quantile, SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.tuning import Fit, Schedule, plain_loss, refine
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.composite_quantile import composite_quantile

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.smoothness import smoothest_bends
-from pysiqr._engine.sums import sum_batch
-from pysiqr._engine.tuning import Fit
+from pysiqr._engine.fitting.smoothness import smoothest_bends
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.tuning import Fit
 from pysiqr._numerics import weighted
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._engine.families import Family, SmoothedCheck
-from pysiqr._engine.iteration import damped_hessian
+from pysiqr._engine.fitting.descent import damped_hessian
+from pysiqr._engine.fitting.sums import Sums
+from pysiqr._engine.losses import Family, SmoothedCheck
 from pysiqr._engine.model import Model
-from pysiqr._engine.sums import Sums
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
 

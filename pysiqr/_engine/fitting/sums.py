@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.families import Family
+from pysiqr._engine.losses import Family
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats

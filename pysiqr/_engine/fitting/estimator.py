@@ -7,20 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.basins import along
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.data import Data, with_spread
-from pysiqr._engine.families import Family
-from pysiqr._engine.iteration import Tolerance, descend
+from pysiqr._engine.fitting.basins import along
+from pysiqr._engine.fitting.data import Data, with_spread
+from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.sample_fit import SampleFit, fit_sample, with_df
+from pysiqr._engine.fitting.score_pass import inner_cells, sum_scores
+from pysiqr._engine.fitting.smoothness import choose_smoothing, rows_for_margin
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.fitting.tuning import STEPS_A_ROUND, Fit, Schedule, refine
+from pysiqr._engine.losses import Family
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Blocks, OneBlock
-from pysiqr._engine.sample_fit import SampleFit, fit_sample, with_df
-from pysiqr._engine.score_pass import inner_cells, sum_scores
-from pysiqr._engine.smoothness import choose_smoothing, rows_for_margin
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.sums import Sums, sum_batch
 from pysiqr._engine.terms import default_size
-from pysiqr._engine.tuning import STEPS_A_ROUND, Fit, Schedule, refine
 from pysiqr._numerics.arrays import Floats
 
 _FRESH_HESSIAN_ROWS = 20_000  # a larger resample has nearly the Hessian of the data

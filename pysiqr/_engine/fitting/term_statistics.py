@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.families import SmoothedCheck
-from pysiqr._engine.tuning import Fit
+from pysiqr._engine.fitting.tuning import Fit
+from pysiqr._engine.losses import SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 

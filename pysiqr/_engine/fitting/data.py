@@ -11,10 +11,10 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling
-from pysiqr._engine.problem import Problem
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.starts import pilot_size
 from pysiqr._engine.rows import Block, Blocks, Rows
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.starts import pilot_size
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.moments import Moments

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.families import Family
-from pysiqr._engine.iteration import Tolerance, descend, objective
+from pysiqr._engine.fitting.descent import Tolerance, descend, objective
+from pysiqr._engine.fitting.smoothness import LINE_DF, choose_smoothing, rows_for_margin
+from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.losses import Family
 from pysiqr._engine.model import Model
-from pysiqr._engine.smoothness import LINE_DF, choose_smoothing, rows_for_margin
-from pysiqr._engine.sums import Sums, sum_batch
 from pysiqr._numerics.arrays import Floats
 
 STEPS_A_ROUND = 3

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.tuning import Fit, Schedule, advantage, flat_loss, plain_loss, refine
 from pysiqr._engine.model import Model
-from pysiqr._engine.problem import Problem
 from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._engine.terms import Term
-from pysiqr._engine.tuning import Fit, Schedule, advantage, flat_loss, plain_loss, refine
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.sawtooth import sawtooth_columns

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.curved_starts import curved_starts
-from pysiqr._engine.data import SAMPLE_ROWS
-from pysiqr._engine.families import Family, SmoothedCheck
+from pysiqr._engine.fitting.curved_starts import curved_starts
+from pysiqr._engine.fitting.data import SAMPLE_ROWS
+from pysiqr._engine.fitting.term_statistics import ScoreTest, independent_columns, wald_statistics
+from pysiqr._engine.fitting.tuning import Fit, Schedule, refine
+from pysiqr._engine.losses import Family, SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.term_statistics import ScoreTest, independent_columns, wald_statistics
 from pysiqr._engine.terms import Term, default_size
-from pysiqr._engine.tuning import Fit, Schedule, refine
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.work import checkpoint

@@ -5,17 +5,17 @@ from dataclasses import replace
 from functools import partial
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.data import Data, with_spread
-from pysiqr._engine.dependence import design_effect
-from pysiqr._engine.estimator import Solution, finish
-from pysiqr._engine.families import Family
-from pysiqr._engine.iteration import Tolerance, descend
+from pysiqr._engine.fitting.data import Data, with_spread
+from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.design_effect import design_effect
+from pysiqr._engine.fitting.estimator import Solution, finish
+from pysiqr._engine.fitting.sample_fit import SampleFit
+from pysiqr._engine.fitting.smoothness import choose_smoothing
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.tuning import Fit, Schedule
+from pysiqr._engine.losses import Family
 from pysiqr._engine.model import Model
-from pysiqr._engine.sample_fit import SampleFit
-from pysiqr._engine.smoothness import choose_smoothing
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.sums import sum_batch
-from pysiqr._engine.tuning import Fit, Schedule
 from pysiqr._numerics.work import checkpoint
 
 _RETUNED_AFTER = 3  # steps; a fit that took as many has left the tuning of its start behind

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.data import Data
-from pysiqr._engine.estimator import Solution
-from pysiqr._engine.families import Family
-from pysiqr._engine.iteration import Tolerance, descend
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.estimator import Solution
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.losses import Family
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
-from pysiqr._engine.spread import Spread
-from pysiqr._engine.sums import sum_batch
 from pysiqr._engine.terms import Term
 from pysiqr._engine.units import IndexUnits
 from pysiqr._numerics.arrays import Floats

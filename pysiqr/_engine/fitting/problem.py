@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.starts import StartSearch
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Term
 from pysiqr._numerics.arrays import Floats

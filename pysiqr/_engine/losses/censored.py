@@ -14,8 +14,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.censoring import FOLLOWED, Censoring
-from pysiqr._engine.families import Quantile, SmoothedCheck
+from pysiqr._engine.losses import Quantile, SmoothedCheck
+from pysiqr._engine.losses.censoring import FOLLOWED, Censoring
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.smoothed_check import smoothed_check

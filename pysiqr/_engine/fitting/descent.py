@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from pysiqr._engine.fitting.sums import Sums
 from pysiqr._engine.model import Model
-from pysiqr._engine.sums import Sums
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
 
