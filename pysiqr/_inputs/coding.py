@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.gaps import NEW_ROWS_ADVICE, refuse_non_finite
 from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.times import Clock
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import LevelSpellingWarning, PysiqrWarning
@@ -26,7 +27,8 @@ class Coding:
     """How the training columns were made, so that new rows can be made alike.
 
     With arrays and linear columns, `arrays` holds the codings of X and of Z, which stand side by side.
-    After a selection among arrays, the columns are those `kept` of the `whole`.
+    After a selection among arrays, the columns are those `kept` of the `whole`. The data's columns that
+    hold times have `clocks`, by name.
     """
 
     p: int
@@ -37,11 +39,13 @@ class Coding:
     arrays: tuple[Coding, Coding] | None = None
     whole: Coding | None = None
     kept: tuple[int, ...] = ()
+    clocks: dict[Any, Clock] = field(default_factory=dict)
 
     @classmethod
     def of_formula(cls, formula: FormulaCoding, omit: bool) -> Coding:
         """Describe the design that a formula makes."""
-        return cls(len(formula.names), formula.names, formula.response.label, omit, formula)
+        clocks = {column.name: column.clock for column in formula.sources.values() if column.clock is not None}
+        return cls(len(formula.names), formula.names, formula.response.label, omit, formula, clocks=clocks)
 
     def beside(self, linear: Coding) -> Coding:
         """Describe these columns followed by linear ones."""
@@ -51,7 +55,9 @@ class Coding:
             names = [name for letter, own in parts for name in own.names or [f"{letter}{k + 1}" for k in range(own.p)]]
             if len(set(names)) < len(names):  # as when both frames number their columns
                 names[self.p :] = [f"Z[{name}]" for name in names[self.p :]]
-        return Coding(self.p + linear.p, names, self.response, self.omit, None, (self, linear))
+        return Coding(
+            self.p + linear.p, names, self.response, self.omit, None, (self, linear), clocks=self.clocks | linear.clocks
+        )
 
     @cached_property
     def structure(self) -> Structure:
@@ -119,6 +125,8 @@ class Coding:
             return np.hstack([X, linear]), own if labels is None else labels
         table, labels = self._needed_columns(value)
         if self.formula is None:
+            for name, clock in self.clocks.items() if table is not None and self.names else ():
+                table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of X_new"))
             X = tables.as_matrix(value if table is None else table, "X_new")[0]
             X = X.T if table is None and np.ndim(value) == 1 and len(X) == self.p else X
             if X.shape[1] != self.p:

@@ -172,26 +172,28 @@ def design_from_columns(
     y_labels, labels = tables.row_labels(y), tables.row_labels(X)
     if is_frame(X):
         misreading.refuse_unnamed(X.columns)
+    Z_labels = tables.row_labels(Z)
+    X, Z = (own if (table := tables.as_pandas(own)) is None else table for own in (X, Z))
     responses, y_names = tables.as_matrix(y, "y")
     matrix, names = tables.as_matrix(X, "X")
     if responses.shape[1] != 1:
         raise ValueError(f"y must be one column; got shape {responses.shape}. The order of the arguments is y, X.")
     if matrix.shape[1] == 0:
-        hint = misreading.misreading_hint(X) if is_frame(X) else ""
-        raise ValueError(f"X has no columns. Supply at least one covariate.{hint}")
+        raise ValueError("X has no columns. Supply at least one covariate.")
     if len(responses) != len(matrix):
         raise ValueError(f"y has {len(responses)} rows but X has {len(matrix)}. Their lengths must be the same.")
     tables.require_same_labels(y_labels, labels, "y and X", "y")
     limit.check(matrix.shape[1])
-    coding = Coding(matrix.shape[1], names, str(y_names[0]) if y_names else "y", omit)
+    coding = Coding(matrix.shape[1], names, str(y_names[0]) if y_names else "y", omit, clocks=tables.clocks_of(X))
     response, labels = np.array(responses[:, 0], dtype=np.float64), y_labels if labels is None else labels
     if Z is not None:
         linear, linear_names = tables.as_matrix(Z, "Z")
         if linear.shape[1] == 0:
             raise ValueError("Z has no columns. Supply at least one, or leave Z out.")
-        require_same_rows(matrix, labels, linear, tables.row_labels(Z))
+        require_same_rows(matrix, labels, linear, Z_labels)
         limit.check(matrix.shape[1] + linear.shape[1], "X and Z have")
-        matrix, coding = np.hstack([matrix, linear]), coding.beside(Coding(linear.shape[1], linear_names, "y", omit))
+        coding = coding.beside(Coding(linear.shape[1], linear_names, "y", omit, clocks=tables.clocks_of(Z)))
+        matrix = np.hstack([matrix, linear])
     beside = Extras.read(extras or {}, len(matrix), labels)
     if whole:
         beside.require_weight()

@@ -1,4 +1,4 @@
-"""Columns that are missing, doubled or text, and the misread file that is the usual cause."""
+"""Columns that are missing or doubled, and text that stands for numbers, dates or one level in several spellings."""
 
 from __future__ import annotations
 
@@ -8,30 +8,78 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-import numpy as np
-
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE
 from pysiqr._inputs.wording import listing
 
 SAMPLE_SIZE = 2000  # values of a text column that are looked at
-_TITLE_ROWS = 8  # a header that a title has pushed down is sought in this many rows
+_QUOTED = 3  # values in a message
 
+# Three numbers, or two and a month's name, and then perhaps a time.
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_LOOKS_LIKE_DATE = re.compile(
+    rf"\s*(?:\d\d?([./-])\d\d?\1(?:\d\d){{1,2}}|\d{{4}}([./-])\d\d?\2\d\d?"
+    rf"|(?:\w+, )?(?:\d\d?\W*{_MONTH}\W*|{_MONTH}\W*\d\d?\W+)\d{{2,4}})(?:[T ,].*)?\s*",
+    re.IGNORECASE,
+)
 _LOOKS_NUMERIC = re.compile(r"[\s$€£(+\-−]*[.,]?\d[\d\s.,'’]*(?:[eE][+-]?\d+)?\s*[%$€£)-]?\s*")
 # Single letters, and genotypes such as Aa, A/a and AaBb, are told apart by case on purpose.
 _CASE_MATTERS = re.compile(r"[a-z]|(?:([a-z])/?\1 ?)+", re.IGNORECASE)
 
 
-def refuse_misread_numbers(column: pd.Series, name: str) -> None:
-    """Raise if most values of a text column look like numbers."""
-    sample = column.dropna().iloc[:SAMPLE_SIZE].astype(str)
-    numeric = [bool(_LOOKS_NUMERIC.fullmatch(value)) for value in sample]
-    if numeric and np.mean(numeric) >= 0.5:
-        odd = sample[pd.to_numeric(sample, errors="coerce").isna()].unique()
+def _mostly(sample: pd.Series, pattern: re.Pattern[str]) -> bool:
+    return 2 * sum(bool(pattern.fullmatch(str(value))) for value in sample) >= len(sample) > 0
+
+
+def _unlike(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
+    return [value for value in sample.unique() if not pattern.fullmatch(str(value))]
+
+
+def sample_of(column: pd.Series, size: int = SAMPLE_SIZE) -> pd.Series:
+    """Return a column's first values. If they are numbers, add the first few that are not: those made it text."""
+    values = column.dropna()
+    sample = values.iloc[:size].astype(object)
+    if len(values) > size and isinstance(sample.iloc[0], str) and _mostly(sample, _LOOKS_NUMERIC):
+        values = values.astype(object)
+        sample = pd.concat([sample, values[pd.to_numeric(values, errors="coerce").isna()].iloc[:_QUOTED]])
+    return sample
+
+
+def holds_iso_dates(sample: pd.Series) -> bool:
+    """Tell whether most of a text column's values are dates with the year first."""
+    return _mostly(sample, ISO_DATE)
+
+
+def refuse_misread_dates(sample: pd.Series, name: str, allow_iso: bool = True) -> None:
+    """Raise if most values of a text column look like dates, unless they are all ISO dates and those are allowed."""
+    odd = _unlike(sample, ISO_DATE) if _mostly(sample, _LOOKS_LIKE_DATE) else None
+    if odd or (odd is not None and not allow_iso):
         raise ValueError(
-            f"{name} is text, but its values look like numbers ({listing(odd if len(odd) else sample, 3)}). "
-            "It was probably read with the wrong separator or decimal mark: see sep, decimal, thousands and "
-            "na_values in pandas.read_csv. If the values are categories, use factor() in a formula."
+            f"{name} holds dates as text ({listing(odd or sample.unique(), _QUOTED)}). {PARSE_ADVICE}. "
+            "If the values are categories, use factor() in a formula."
         )
+
+
+def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
+    """Raise if most values of a text column look like numbers, and quote those that made it text."""
+    if not _mostly(sample, _LOOKS_NUMERIC) or _mostly(sample, _LOOKS_LIKE_DATE):
+        return
+    unread = sample[pd.to_numeric(sample.astype(str), errors="coerce").isna()]
+    if words := _unlike(unread, _LOOKS_NUMERIC):
+        problem = (
+            f"most of its values look like numbers. These do not: {listing(words, _QUOTED)}. Correct them or, if they "
+            "stand for missing values, list them as na_values in pandas.read_csv"
+        )
+    elif len(unread):
+        problem = (
+            f"its values look like numbers ({listing(unread.unique(), _QUOTED)}). It was probably read with the wrong "
+            "separator or decimal mark, or holds units: see decimal and thousands in pandas.read_csv"
+        )
+    else:
+        problem = (
+            f"its values look like numbers ({listing(sample.unique(), _QUOTED)}). Convert it with pandas.to_numeric"
+        )
+    raise ValueError(f"{name} is text, but {problem}. If the values are categories, use factor() in a formula.")
 
 
 def refuse_duplicates(names: Sequence[Any], where: str) -> None:
@@ -53,28 +101,12 @@ def refuse_unnamed(names: Iterable[Any]) -> None:
         )
 
 
-def misreading_hint(table: pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
-    """Return a sentence on how the file was misread, if the table shows the signs."""
-    for separator in ";\t|":
-        if any(separator in str(name) for name in table.columns):
-            return (
-                f" A column name contains {separator!r}: the file was probably read with the wrong separator. "
-                f"Try pandas.read_csv(..., sep={separator!r}), with decimal=',' if it has decimal commas."
-            )
-    head = table.head(_TITLE_ROWS)
-    cells = [*head.to_numpy(dtype=object).ravel(), *head.index.to_frame().to_numpy(dtype=object).ravel()]
-    words = {word.strip(' "') for cell in cells if isinstance(cell, str) for word in re.split(r"[;\t|]", cell)}
-    if words & set(map(str, wanted)):
-        return " The name appears among the first rows: a title row probably precedes the header. Read with skiprows."
-    return ""
-
-
-def refuse_absent(head: pd.DataFrame, missing: Sequence[Any], where: str, last_hint: str = "") -> NoReturn:
-    """Raise that columns are missing, with a guess at the cause from a table's first rows."""
-    folded = {str(name).casefold(): name for name in head.columns}
+def refuse_absent(names: Sequence[Any], missing: Sequence[Any], where: str, last_hint: str = "") -> NoReturn:
+    """Raise that columns are missing, and list the `names` that there are."""
+    folded = {str(name).casefold(): name for name in names}
     close = difflib.get_close_matches(str(missing[0]).casefold(), folded, n=1)
-    hint = misreading_hint(head, missing) or (f" Did you mean {folded[close[0]]!r}?" if close else "") + last_hint
-    raise ValueError(f"{where} has no column {listing(missing)}; its columns are {listing(head.columns, 12)}.{hint}")
+    hint = (f" Did you mean {folded[close[0]]!r}?" if close else "") + last_hint
+    raise ValueError(f"{where} has no column {listing(missing)}; its columns are {listing(names, 12)}.{hint}")
 
 
 def respelt_levels(levels: Iterable[str]) -> list[list[str]]:

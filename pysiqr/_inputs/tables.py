@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._inputs import misreading
 from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
-from pysiqr._inputs.misreading import misreading_hint, refuse_absent, refuse_duplicates, refuse_misread_numbers
+from pysiqr._inputs.misreading import refuse_absent, refuse_duplicates
+from pysiqr._inputs.times import Clock
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
@@ -62,21 +64,21 @@ def require_columns(frame: Any, wanted: Sequence[Any], where: str, last_hint: st
     names = column_names(frame) or []
     present, sought = set(names), set(wanted)
     if missing := [name for name in wanted if name not in present]:
-        head = frame if is_frame(frame) else pd.DataFrame(columns=names)
-        refuse_absent(head, missing, where, last_hint)
+        refuse_absent(names, missing, where, last_hint)
     refuse_duplicates([name for name in names if name in sought], where)
 
 
 def select(frame: Any, wanted: Sequence[Any]) -> pd.DataFrame:
     """Return some columns of a frame or a dict as pandas. No other column is converted."""
     if is_frame(frame):
-        return frame[list(wanted)]
+        return plain_table(frame[list(wanted)])
     if isinstance(frame, Mapping):
         columns = {name: frame[name] for name in wanted}
         for name, column in columns.items():
             if not isinstance(column, Mapping) and (converted := as_pandas(column)) is not None:
                 columns[name] = converted if is_series(column) else converted.array
-        return pd.DataFrame(columns, index=None if any(map(pd.api.types.is_list_like, columns.values())) else [0])
+        one_row = not any(map(pd.api.types.is_list_like, columns.values()))
+        return plain_table(pd.DataFrame(columns, index=[0] if one_row else None))
     if _is_arrow(frame, "Table", "RecordBatch"):
         return pd.DataFrame({name: _from_arrow(frame.column(name)) for name in wanted})
     native = _through_narwhals(frame)
@@ -100,39 +102,71 @@ def _from_arrow(column: Any) -> pd.Series:
     """Convert with Arrow's own code, which keeps a dictionary's nulls and its order."""
     import pyarrow as pa
 
-    if pa.types.is_dictionary(column.type):
+    if pa.types.is_dictionary(kind := column.type):
         chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-        if any(chunk.dictionary.null_count for chunk in chunks):  # pandas takes no null among the categories
-            levels = pa.concat_arrays([chunk.dictionary for chunk in chunks]).drop_null().unique().to_pandas()
-            values = column.cast(column.type.value_type).to_pandas()
-            return pd.Series(pd.Categorical(values, levels, column.type.ordered))
-    large = pa.types.is_integer(column.type) and column.null_count  # as floats, long identifiers would merge
-    return column.to_pandas(types_mapper=pd.ArrowDtype if large else None).rename(None)
+        # pandas takes no null among the categories, and Arrow does not convert every type of dictionary.
+        levels = _from_arrow(pa.chunked_array([chunk.dictionary for chunk in chunks], kind.value_type))
+        codes, distinct = pd.factorize(levels)
+        starts = np.cumsum([0, *(len(chunk.dictionary) for chunk in chunks)])
+        places = [
+            np.append(codes[start:end], -1)[chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+            for chunk, start, end in zip(chunks, starts, starts[1:], strict=False)
+        ]
+        return pd.Series(pd.Categorical.from_codes(np.concatenate([codes[:0], *places]), distinct, kind.ordered))
+    if pa.types.is_integer(kind) and column.null_count:
+        return _with_gaps(column.fill_null(0).to_numpy(), np.asarray(column.is_null()))
+    if kind == "string_view":  # pandas cannot select its rows
+        column = column.cast(pa.large_string())
+    return column.to_pandas(date_as_object=False).rename(None)
+
+
+def _with_gaps(integers: np.ndarray, missing: np.ndarray) -> pd.Series:
+    """Keep integers as they are: as floats, long identifiers would merge."""
+    return pd.Series(pd.arrays.IntegerArray(integers, missing, copy=True))
 
 
 def _from_narwhals(column: Any) -> pd.Series:
     import narwhals as nw
 
-    if column.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type
-        column = column.cast(nw.Float64)
-    if column.dtype.is_nested():
-        return pd.Series(column.to_list(), dtype=object, name=column.name or None)
-    values = column.to_numpy()
-    if column.dtype == nw.Enum:
-        values = pd.Categorical(values, categories=column.dtype.categories, ordered=True)
-    elif column.dtype == nw.Categorical:
-        values = pd.Categorical(values)
-    return pd.Series(values, name=column.name or None)
+    dtype = column.dtype
+    if dtype.is_nested() or dtype in (nw.Int128, nw.UInt128, nw.Time):  # NumPy has no such types
+        values = pd.Series(column.to_list(), dtype=object)
+    elif dtype.is_integer() and column.null_count():
+        values = _with_gaps(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    elif dtype == nw.Datetime and dtype.time_zone is not None:
+        in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        values = pd.Series(in_utc).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    elif dtype == nw.Enum:
+        values = pd.Series(pd.Categorical(column.to_numpy(), categories=dtype.categories, ordered=True))
+    else:
+        values = pd.Series(column.to_numpy(), dtype="category" if dtype == nw.Categorical else None)
+    return values.rename(column.name or None)
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """Turn a pandas column that holds an Arrow dictionary into a categorical one."""
-    if isinstance(column.dtype, pd.ArrowDtype):
-        import pyarrow as pa
+    """Give a pandas column of one of Arrow's types its usual type, in which NaN is missing and a date is a date."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    import pyarrow as pa
 
-        if pa.types.is_dictionary(column.dtype.pyarrow_dtype):
-            return pd.Series(_from_arrow(pa.array(column.array)).array, column.index, name=column.name)
-    return column
+    return _from_arrow(pa.array(column.array)).set_axis(column.index).rename(column.name)
+
+
+def plain_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Apply `plain_column` to each column."""
+    if not any(isinstance(dtype, pd.ArrowDtype) for dtype in table.dtypes):
+        return table
+    table = table.copy(deep=False)
+    for k in range(table.shape[1]):
+        table.isetitem(k, plain_column(table.iloc[:, k]))
+    return table
+
+
+def with_column(table: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
+    """Return a table with one column replaced."""
+    table = table.copy(deep=False)
+    table[name] = values
+    return table
 
 
 def row_labels(value: Any) -> pd.Index | None:
@@ -187,22 +221,35 @@ def is_text(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
-    """Return a column as float64, with NaN for missing values."""
+    """Return a column as float64, with NaN for missing values, and times as days."""
     column = plain_column(column)
     if isinstance(column.dtype, pd.SparseDtype):
         raise TypeError(f"{name} is sparse. Convert it with .sparse.to_dense().")
+    if (clock := Clock.of(column)) is not None:
+        return clock.days(column, name)
     if is_numeric(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
         if is_text(column):
-            refuse_misread_numbers(column, name)
+            sample = misreading.sample_of(column)
+            misreading.refuse_misread_dates(sample, name, allow_iso=False)
+            misreading.refuse_misread_numbers(sample, name)
         raise TypeError(
             f"{name} holds text or categories ({listing(column.dropna().unique(), 3)}), where numbers are needed. "
             'To use a covariate as a factor, give a formula such as "y ~ x + group".'
-            + misreading_hint(column.to_frame())
         )
     kind = "complex numbers" if "complex" in pd.api.types.infer_dtype(column) else f"values of type {column.dtype}"
-    raise TypeError(f"{name} holds {kind}. Convert it to real numbers; a date, for example, to days since a start.")
+    raise TypeError(f"{name} holds {kind}. Convert it to real numbers.")
+
+
+def clocks_of(value: Any) -> dict[Any, Clock]:
+    """Return the clocks of a pandas frame's columns of times, by name."""
+    table = value.to_frame() if is_series(value) else value
+    if not is_frame(table):
+        return {}
+    kinds = enumerate(table.dtypes)
+    found = {table.columns[k]: Clock.of(plain_column(table.iloc[:, k])) for k, own in kinds if own.kind not in "biuf"}
+    return {name: clock for name, clock in found.items() if clock is not None}
 
 
 def as_matrix(value: Any, name: str) -> tuple[np.ndarray, list[Any] | None]:

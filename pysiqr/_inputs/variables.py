@@ -13,7 +13,12 @@ from pysiqr._inputs import tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.functions import READ_TIMES, function_name
+from pysiqr._inputs.formula.jumps import Jump, jumps_of
+from pysiqr._inputs.formula.syntax import Node
+from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.times import Clock
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
@@ -25,7 +30,7 @@ _JUMP = 100.0  # a term has a step where its two one-sided differences disagree 
 
 @dataclass(frozen=True)
 class Discrete:
-    """A factor, or a variable with two values. `baseline` and each of `values` give X with it at that value."""
+    """A factor, a variable with two values, or a jump. `baseline` and each of `values` give X with it at that value."""
 
     names: list[Any]
     columns: list[int]
@@ -35,39 +40,86 @@ class Discrete:
 
 @dataclass(frozen=True)
 class Continuous:
-    """A numeric variable. `derivative` gives that of X with respect to it, and `at` gives X with it at a value."""
+    """A numeric variable. `derivative` gives that of X with respect to it, and `at` gives X with it at a value.
+
+    A variable of times has a `clock`, and counts in days.
+    """
 
     name: Any
     columns: list[int]
     observed: Floats
     derivative: Callable[[Design], Floats]
     at: Callable[[float, Design], Floats]
+    clock: Clock | None = None
+
+    def numbers(self, at: Any) -> Floats:
+        """Check the values that a user gave for this variable. Times may also be given as days."""
+        column = pd.Series(np.ravel(at) if np.ndim(at) != 1 else at).reset_index(drop=True)
+        if self.clock is None or tables.is_numeric(column):
+            values = tables.as_numbers(column, "at")
+        else:
+            values = self.clock.days(tables.plain_column(column), "at")
+        if not (len(values) and np.isfinite(values).all()):
+            raise ValueError(f"at must hold at least one value, and only finite ones; got {at!r}.")
+        return values
+
+    def index(self, values: Floats) -> pd.Index:
+        """Label values of this variable: as times, if it holds times."""
+        return pd.Index(values if self.clock is None else self.clock.at(values), name=self.name)
 
 
 def variables_of(design: Design) -> Iterator[Discrete | Continuous]:
-    """Yield each numeric variable and each factor, in the order of the design."""
+    """Yield each numeric variable, each factor and each jump within a numeric term, in the order of the design."""
     coding = design.coding
     formula, table = coding.formula, design.table
     if formula is None or table is None:
         for k, name in enumerate(labels_of(coding)):
-            yield _numeric(name, [k], design.X[:, k], partial(_unit_column, k), partial(_with_column, k))
+            changes = partial(_unit_column, k), partial(_with_column, k)
+            yield _numeric(name, [k], design.X[:, k], *changes, coding.clocks.get(name))
         return
     used = list(dict.fromkeys(k for term in formula.terms for k in term.variables))
     factors = {k: _factor(design, k) for k in used if formula.variables[k].levels is not None}
     fitted, seen = set(coding.structure.fitted_columns), {source for _, source in factors.values()}
+    continuous: dict[Any, tuple[Node, ...]] = {}
     for k in used:
         if k in factors:
             yield factors[k][0]
             continue
         for name in formula.variables[k].columns:
             columns = columns_of(coding, name)
-            if name not in seen and fitted & set(columns):
-                seen.add(name)
-                if tables.is_numeric(table[name]):
-                    values = tables.as_numbers(table[name], str(name))
-                    yield _numeric(name, columns, values, partial(_derivative, name), partial(_with_value, name))
-                else:  # text inside a numeric term, as in I(x * (g == "a"))
-                    yield from _text(design, name, columns)
+            if name in seen or not fitted & set(columns):
+                continue
+            seen.add(name)
+            if (own := numbers_of(design, name)) is None:  # text inside a numeric term, as in I(x * (g == "a"))
+                yield from _text(design, name, columns)
+                continue
+            nodes = _nodes_of(formula, name)
+            variable = _numeric(name, columns, own.data, partial(_derivative, nodes), partial(_at, nodes), own.clock)
+            continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
+            yield variable
+        node, columns = formula.variables[k].node, _columns_of_variables(formula, {k})
+        if node.args and fitted & set(columns):
+            moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
+            for jump in jumps_of(formula, node, moving, table):
+                yield Discrete([jump.label], columns, partial(_beside, jump, 0), [partial(_beside, jump, 1)])
+
+
+def numbers_of(design: Design, name: Any) -> Numbers | None:
+    """Return a column of a formula's data as the numbers or days that the formula makes of it; None for labels."""
+    formula, table = _formula_and_table(design)
+    nodes = _nodes_of(formula, name)
+    value = formula.value(nodes[0], table) if nodes else None
+    return value if isinstance(value, Numbers) else None
+
+
+def _nodes_of(formula: FormulaCoding, name: Any) -> tuple[Node, ...]:
+    """Return the nodes that stand for a column as numbers: its name, and calls that only convert it to its type."""
+    own = Node("name", str(name))
+    calls = [node for variable in formula.variables for node in variable.node.walk() if node.kind == "call"]
+    is_text = formula.sources[str(name)].kind in ("text", "factor", "ordered")
+    converters = READ_TIMES | {"as.numeric"} if is_text else READ_TIMES
+    converted = [node for node in calls if node.args[:1] == (own,) and function_name(node) in converters]
+    return tuple(dict.fromkeys(converted + ([] if is_text else [own])))
 
 
 def labels_of(coding: Coding) -> list[Any]:
@@ -100,17 +152,23 @@ def columns_of(coding: Coding, name: Any) -> list[int]:
     raise ValueError(f"The model has no variable or term {name!r}. It has {listing(known, 12)}.")
 
 
+def _columns_of_variables(formula: FormulaCoding, variables: set[int]) -> list[int]:
+    terms = zip(formula.terms, formula.groups, strict=True)
+    return [column for term, group in terms if variables & set(term.variables) for column in group]
+
+
 def _numeric(
     name: Any,
     columns: list[int],
     values: Floats,
     derivative: Callable[[Design], Floats],
     at: Callable[[float, Design], Floats],
+    clock: Clock | None,
 ) -> Discrete | Continuous:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    if np.isin(values[~np.isnan(values)], (low, high)).all():
+    if clock is None and np.isin(values[~np.isnan(values)], (low, high)).all():  # a time's effect is always per day
         return Discrete([name], columns, partial(at, low), [partial(at, high)])
-    return Continuous(name, columns, values, derivative, at)
+    return Continuous(name, columns, values, derivative, at, clock)
 
 
 def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
@@ -165,27 +223,30 @@ def _with_level(k: int, level: str, design: Design) -> Floats:
 
 def _with_value(name: Any, value: Any, design: Design) -> Floats:
     formula, table = _formula_and_table(design)
-    column = table[name]
-    dtype = np.float64 if isinstance(value, float) and column.dtype.kind != "b" else column.dtype
-    return formula.matrix(_replaced(table, name, pd.Series(value, column.index, dtype).array))
+    return formula.matrix(tables.with_column(table, name, pd.Series(value, table.index, table[name].dtype).array))
 
 
-def _replaced(table: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
-    table = table.copy(deep=False)
-    table[name] = values
-    return table
+def _at(nodes: tuple[Node, ...], value: float, design: Design) -> Floats:
+    formula, table = _formula_and_table(design)
+    return formula.matrix(table, held=dict.fromkeys(nodes, np.full(len(table), value)))
 
 
-def _derivative(name: Any, design: Design) -> Floats:
+def _beside(jump: Jump, side: int, design: Design) -> Floats:
+    formula, table = _formula_and_table(design)
+    return formula.moved_matrix(table, {jump.variable: jump.sides(table)[side]})
+
+
+def _derivative(nodes: tuple[Node, ...], design: Design) -> Floats:
     """Differentiate the design numerically, with its factors held. Steps count as flat, and so do undefined slopes."""
     formula, table = _formula_and_table(design)
-    x = tables.as_numbers(table[name], str(name))
+    own = {node: vector(formula.value(node, table)) for node in nodes}
+    x, X = own[nodes[0]], design.X[:]
     spread = float(np.nanstd(x)) or 1.0
     step = np.where(x == 0, _STEP * spread, np.maximum(_STEP * np.minimum(np.abs(x), spread), _LEAST_STEP * spread))
     ahead, behind = (
-        (formula.moved_matrix(table, _replaced(table, name, moved)) - design.X) / (moved - x)[:, None]
-        for moved in (x + step, x - step)
+        (formula.moved_matrix(table, {node: own[node] + move for node in nodes}) - X) / (x + move - x)[:, None]
+        for move in (step, -step)
     )
     smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
-    jumps = np.abs(ahead - behind) * spread > _JUMP * np.abs(smaller) * spread + _JUMP * design.X.std(axis=0)
+    jumps = np.abs(ahead - behind) * spread > _JUMP * np.abs(smaller) * spread + _JUMP * X.std(axis=0)
     return np.nan_to_num(np.where(jumps, smaller, (ahead + behind) / 2), nan=0.0, posinf=0.0, neginf=0.0)

@@ -105,8 +105,6 @@ def test_dates_as_levels(frame):
     design = read_design("y ~ factor(date)", frame, None, "fail")
     for new in (frame.iloc[[2]], {"date": [datetime.date(2020, 1, 2)]}, {"date": "2020-01-02"}):
         assert_array_equal(design.coding.new_rows(new)[0], [[0, 1]])
-    with pytest.raises(TypeError, match="days since a start"):
-        read_design("y ~ date", frame, None, "fail")
 
 
 def test_long_identifiers_stay_apart(frame):

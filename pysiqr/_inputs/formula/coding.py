@@ -122,14 +122,17 @@ class FormulaCoding:
         smooths, linear, offsets = (sum(found[role], ()) for role in (SMOOTH, LINEAR, OFFSET))
         return Structure(tuple(found[INDEX]), smooths, linear, offsets)
 
+    def value(self, node: Node, table: pd.DataFrame, held: Mapping[Node, Floats] | None = None) -> Value:
+        """Evaluate any piece of the formula, with some nodes `held` at other numbers."""
+        return Evaluation(table, self.sources, self.state, held).variable(node)
+
     def level_codes(self, table: pd.DataFrame, k: int) -> np.ndarray:
         """Return each row's level of factor variable k, by position."""
-        value = Evaluation(table, self.sources, self.state).variable(self.variables[k].node)
-        return as_labels(value).codes_in(self.variables[k].levels or ())
+        return as_labels(self.value(self.variables[k].node, table)).codes_in(self.variables[k].levels or ())
 
-    def moved_matrix(self, table: pd.DataFrame, moved: pd.DataFrame) -> Floats:
-        """Return X with the factors of `table` and the numbers of `moved`, which are NaN where undefined."""
-        evaluations = [Evaluation(own, self.sources, self.state) for own in (moved, table)]
+    def moved_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
+        """Return X with some nodes `held`, but the factors as they are. It is NaN where undefined."""
+        evaluations = [Evaluation(table, self.sources, self.state, own) for own in (held, None)]
         values = [evaluations[variable.levels is not None].variable(variable.node) for variable in self.variables]
         for k, value in enumerate(values):
             if isinstance(value, Numbers) and self.variables[k].levels is None:
@@ -137,13 +140,17 @@ class FormulaCoding:
         return self._expand(values, np.ones(len(table), dtype=bool), table.index)
 
     def matrix(
-        self, table: pd.DataFrame, forced: Mapping[int, str] | None = None, refusal: str | None = None
+        self,
+        table: pd.DataFrame,
+        forced: Mapping[int, str] | None = None,
+        refusal: str | None = None,
+        held: Mapping[Node, Floats] | None = None,
     ) -> Floats:
         """Return X, with NaN in incomplete rows; or given `refusal`, raise on those with that advice.
 
         `forced` holds factor variables, by position, at one of their levels in every row.
         """
-        evaluation = Evaluation(table, self.sources, self.state)
+        evaluation = Evaluation(table, self.sources, self.state, held)
         values = [evaluation.variable(variable.node) for variable in self.variables]
         for k, level in (forced or {}).items():
             values[k] = Labels(np.zeros(len(table), dtype=np.int64), [level], True)
@@ -157,11 +164,11 @@ class FormulaCoding:
 
     def responses(self, table: pd.DataFrame) -> Floats:
         """Return y, with NaN where it is missing."""
-        return response_values(self.response, Evaluation(table, self.sources, self.state).variable(self.response.node))
+        return response_values(self.response, self.value(self.response.node, table))
 
     def complete(self, table: pd.DataFrame, allowed: np.ndarray, omit: bool) -> tuple[Floats, Floats, np.ndarray]:
         """Return X and y on the `allowed` rows that are complete, and a mask of those rows."""
-        evaluation = Evaluation(table, self.sources, self.state)
+        evaluation = Evaluation(table, self.sources, self.state, training=True)
         variables = (self.response, *self.variables)
         values = [evaluation.variable(variable.node) for variable in variables]
         keep = complete_rows(table, variables, values, None if omit else gaps.OMIT_ADVICE, allowed)

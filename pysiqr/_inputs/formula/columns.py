@@ -11,31 +11,39 @@ import numpy as np
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, level_label
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.times import Clock
 
-Kind = Literal["number", "single", "logical", "text", "date", "factor", "ordered"]
+Kind = Literal["number", "single", "logical", "text", "time", "factor", "ordered"]
 
-_DATES = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period"}
 _EXACT_INTEGERS = 1e15  # beyond this, 15 digits no longer tell integers apart
 
 
 @dataclass(frozen=True)
 class Column:
-    """What a column held in training. It is `categorised` if the formula only makes factors of it."""
+    """What a column held in training.
+
+    It is `categorised` if the formula only makes factors of it, and `bare` if it enters an index or the linear
+    terms by its name alone. A column of times has their `clock`.
+    """
 
     name: Any
     kind: Kind = "number"
     levels: tuple[str, ...] = ()
     categorised: bool = False
+    clock: Clock | None = None
+    bare: bool = False
 
     def read(self, table: pd.DataFrame) -> Value:
         """Return this column of a table, as the kind of value that it was in training."""
         column = tables.plain_column(table[self.name])
+        if self.clock is not None:
+            return _times(column, self.clock, self.name)
         value = _read(column, _kind(column), self.name)
         if self.kind in ("factor", "ordered"):
             return as_labels(value).as_factor(self.levels, self.kind == "ordered")
-        if self.kind in ("text", "date"):
-            return replace(as_labels(value), kind=self.kind)
-        if isinstance(value, Labels):
+        if self.kind == "text":
+            return as_labels(value)
+        if isinstance(value, Labels) or value.clock is not None:
             if value.missing.all():
                 return Numbers(np.full(len(column), np.nan), True, self.kind == "logical")
             if self.categorised:
@@ -50,11 +58,10 @@ class Column:
 def _kind(column: pd.Series) -> Kind:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "ordered" if column.dtype.ordered else "factor"
-    inferred = pd.api.types.infer_dtype(column)
-    if inferred == "boolean":
+    if pd.api.types.infer_dtype(column) == "boolean":
         return "logical"
-    if inferred in _DATES or column.dtype.kind in "mM":
-        return "date"
+    if Clock.of(column) is not None:
+        return "time"
     if tables.is_text(column):
         return "text"
     return "single" if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 0) == 4 else "number"
@@ -63,46 +70,66 @@ def _kind(column: pd.Series) -> Kind:
 def _read(column: pd.Series, kind: Kind, name: Any) -> Value:
     if kind in ("factor", "ordered"):
         codes, distinct = column.array.codes, column.array.categories
-    elif kind in ("text", "date"):
+    elif kind == "text":
         codes, distinct = pd.factorize(column)
+    elif (clock := Clock.of(column)) is not None:
+        return _times(column, clock, name)
     else:
         data = tables.as_numbers(column, f"Column {name!r}")
-        large = column.dtype.kind in "iu" and bool((np.abs(data) >= _EXACT_INTEGERS).any())
-        return Numbers(data, True, kind == "logical", single=kind == "single", integers=column if large else None)
+        large = column.dtype.kind in "iuO" and bool((np.abs(data) >= _EXACT_INTEGERS).any())
+        return Numbers(data, True, kind == "logical", single=kind == "single", exact=column if large else None)
     return Labels(codes, (), True).renamed(map(level_label, distinct.tolist()))
+
+
+def _times(column: pd.Series, clock: Clock, name: Any) -> Numbers:
+    # A period or a time of day names a level in its own way.
+    own_spelling = clock.zone is None and Clock.of(column) == clock
+    return Numbers(clock.days(column, f"Column {name!r}"), True, exact=column if own_spelling else None, clock=clock)
 
 
 @dataclass(frozen=True)
 class ColumnSummary:
-    """One partition's view of a column: its kind, its categories, and its first values."""
+    """One partition's view of a column: its kind, its categories, and some of its values."""
 
     kind: Kind
     categories: pd.Index | None
     head: pd.Series
+    clock: Clock | None
 
     @classmethod
     def of(cls, column: pd.Series, size: int) -> ColumnSummary:
         """Summarise a column, keeping `size` values that are not missing."""
         column = tables.plain_column(column)
         categories = column.array.categories if isinstance(column.dtype, pd.CategoricalDtype) else None
-        return cls(_kind(column), categories, column.dropna().iloc[:size].astype(object))
+        return cls(_kind(column), categories, misreading.sample_of(column, size), Clock.of(column))
 
 
 def typed_column(column: Column, empty: pd.Series) -> Column | None:
     """Describe a column from its type alone, or return None if that needs its values."""
-    return replace(column, kind=_kind(empty)) if empty.dtype.kind in "biufmM" else None
+    empty = tables.plain_column(empty)
+    return replace(column, kind=_kind(empty), clock=Clock.of(empty)) if empty.dtype.kind in "biufmM" else None
 
 
 def learn_column(column: Column, parts: Sequence[ColumnSummary]) -> Column:
-    """Describe a column from its partitions, refusing numbers that were read as text."""
+    """Describe a column from its partitions, refusing numbers and dates that were read as text.
+
+    ISO dates held as text are dates, except that by their name alone they are a factor, as in R.
+    """
     parts = [part for part in parts if len(part.head)] or parts[:1]
     kind = "text" if any(part.kind == "text" for part in parts) else parts[0].kind
     categories = _all_categories([part.categories for part in parts if part.categories is not None])
     # Stata's reader makes categories of numbers as soon as one of them has a label.
     mixed = 0 < sum(isinstance(category, str) for category in categories) < len(categories)
-    if (kind == "text" or mixed) and not column.categorised:
-        misreading.refuse_misread_numbers(pd.concat([part.head for part in parts]), f"Column {column.name!r}")
-    return replace(column, kind=kind, levels=tuple(dict.fromkeys(map(level_label, categories))))
+    if kind == "text" or mixed:
+        sample, name = pd.concat([part.head for part in parts]), f"Column {column.name!r}"
+        if column.bare:
+            misreading.refuse_misread_dates(sample, name)
+        elif misreading.holds_iso_dates(sample):
+            return replace(column, kind="time", clock=Clock.of_text(sample))
+        if not column.categorised:
+            misreading.refuse_misread_numbers(sample, name)
+    levels = tuple(dict.fromkeys(map(level_label, categories)))
+    return replace(column, kind=kind, levels=levels, clock=parts[0].clock if kind == "time" else None)
 
 
 def _all_categories(parts: list[pd.Index]) -> list[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from pysiqr._inputs.formula import functions, numpy_functions, operators
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.values import Labels, Learner, Value, constant
+from pysiqr._inputs.formula.values import Labels, Learner, Numbers, Value, constant
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import shortened
+from pysiqr._numerics.arrays import Floats
 
 # A column of the same name comes first.
 CONSTANTS: dict[str, Value | None] = {
@@ -44,10 +46,21 @@ def computing(node: Node) -> Iterator[None]:
 
 
 class Evaluation:
-    """Evaluates nodes on one table. `state` holds what each call learnt, under the call's text."""
+    """Evaluates nodes on one table.
 
-    def __init__(self, table: pd.DataFrame, columns: Mapping[str, Column], state: Mapping[str, Any]) -> None:
-        self.table, self.columns, self.state = table, columns, state
+    `state` holds what each call learnt, under the call's text. A node that is `held` has these numbers in place of
+    its own. In `training`, the formula is also checked against the rows.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        columns: Mapping[str, Column],
+        state: Mapping[str, Any],
+        held: Mapping[Node, Floats] | None = None,
+        training: bool = False,
+    ) -> None:
+        self.table, self.columns, self.state, self.held, self.training = table, columns, state, held or {}, training
         self.pending: dict[str, tuple[Node, Learner]] = {}
         self._read: dict[str, Value] = {}
 
@@ -63,6 +76,12 @@ class Evaluation:
         return value
 
     def _value(self, node: Node) -> Value | None:
+        value = self._own_value(node)
+        if self.held and node in self.held and isinstance(value, Numbers):
+            return replace(value, data=self.held[node], single=False, exact=None)
+        return value
+
+    def _own_value(self, node: Node) -> Value | None:
         if node.kind == "number":
             return constant(float(node.value))
         if node.kind == "string":
@@ -75,6 +94,8 @@ class Evaluation:
             operands = map(_operand, self._each(node.args))
             value = next(operands)
             for operator, right in zip(node.tags, operands, strict=True):
+                if self.training and operator in operators.ORDERINGS:
+                    operators.require_safe_order(value, right)
                 value = operators.BINARY[operator](value, right)
             return value
         name = functions.function_name(node)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._inputs.formula.dates import by_period, date_names
 from pysiqr._inputs.formula.operators import at_precision
 from pysiqr._inputs.formula.summaries import training_values
 from pysiqr._inputs.formula.values import (
@@ -19,12 +20,14 @@ from pysiqr._inputs.formula.values import (
     check_length,
     collation_key,
     fixed,
+    on_one_clock,
     option,
     refuse_unseen,
     strings,
     vector,
     whole_option,
 )
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_DIGITS, MAX_LEVELS
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
@@ -44,6 +47,8 @@ def sorted_levels(x: Value, parts: Sequence[Sequence[str]]) -> list[str]:
     """Join the levels found in each partition of `x`, in the order that its kind gives them."""
     found = {level for part in parts for level in part}
     if isinstance(x, Numbers):
+        if x.clock is not None:
+            return sorted(found, key=pd.Timedelta if x.clock.is_duration else str)
         return sorted(found) if x.logical else sorted(found, key=lambda level: (float(level), level))
     return [level for level in x.levels if level in found] if x.is_factor else sorted(found, key=collation_key)
 
@@ -135,13 +140,20 @@ def cut(
     breaks: Value,
     labels: Value | None = None,
     include_lowest: Any = False,
-    right: Any = True,
+    right: Any = None,
     dig_lab: Any = 3,
     ordered_result: Any = False,
 ) -> Value | Learner:
-    """R's ``cut``. One number of `breaks` is a count of equal intervals over the training range."""
-    data = vector(x)
-    closed, on_right = bool(option(include_lowest, "include.lowest")), bool(option(right, "right"))
+    """R's ``cut``. One number of `breaks` is a count of equal intervals over the training range.
+
+    Dates can also be cut by a period such as "month". Their intervals hold their start, and are named by it.
+    """
+    if isinstance(breaks, Labels) and len(breaks.data) == 1:
+        return factor(by_period(x, breaks), labels=labels, ordered=ordered_result)
+    (x, breaks), clock = on_one_clock(x, breaks)
+    data, calendar = vector(x), None if clock is None or clock.is_duration else clock
+    closed = bool(option(include_lowest, "include.lowest"))
+    on_right = calendar is None if right is None else bool(option(right, "right"))
     digits = whole_option(dig_lab, "dig.lab", 1, MAX_DIGITS)
 
     def finish(points: Sequence[float]) -> Value:
@@ -155,7 +167,12 @@ def cut(
         codes[codes == len(edges) - 1] = -1  # above the last break, or missing
         if isinstance(labels, Numbers) and labels.logical and labels.data.tolist() == [0]:
             return Numbers(np.where(codes < 0, np.nan, codes + 1), x.per_row)
-        names = _interval_names(edges, digits, on_right, closed) if labels is None else strings(labels, "labels")
+        if labels is not None:
+            names = strings(labels, "labels")
+        elif calendar is not None:
+            names = date_names(calendar.at(edges[:-1]))
+        else:
+            names = _interval_names(edges, digits, on_right, closed)
         if len(names) != len(edges) - 1:
             raise ValueError(f"it has {len(names)} labels for {len(edges) - 1} intervals")
         coded = Labels(codes, (), x.per_row, "factor").renamed(names)
@@ -169,6 +186,8 @@ def cut(
         seen = training_values(x, complete)
         edges = np.linspace(seen.min(), seen.max(), count + 1)
         edges[[0, -1]] += np.array([-1, 1]) * _CUT_MARGIN * np.ptp(seen)
+        if calendar is not None and not on_right and not (seen % 1).any():  # start each at its first whole day
+            edges = np.append(seen.min(), np.ceil(edges[1:]))
         return edges.tolist()
 
     return Learner(equal_intervals, finish)

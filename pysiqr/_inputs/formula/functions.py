@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.formula import factors, numpy_functions, polynomials, splines
+from pysiqr._inputs.formula import dates, factors, numpy_functions, polynomials, splines
 from pysiqr._inputs.formula.operators import if_else, sequence
 from pysiqr._inputs.formula.summaries import SUMMARIES
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import (
+    CHECK_TYPES,
     Labels,
     Learner,
     Numbers,
@@ -22,6 +23,7 @@ from pysiqr._inputs.formula.values import (
     constant,
     elementwise,
     fixed,
+    on_one_clock,
     option,
     vector,
     whole_option,
@@ -94,14 +96,17 @@ def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Numbers]:
     return extreme
 
 
-def _as_numeric(x: Value) -> Numbers:
+def _as_numeric(x: Value, *, units: Value | None = None) -> Numbers:
     if isinstance(x, Numbers):
-        return replace(x, logical=False)
+        if units is not None and not (x.clock and x.clock.is_duration):
+            raise TypeError("units go with a duration, such as the difference of two dates")
+        return replace(x, logical=False) if x.clock is None else dates.in_units(x, units)
     if x.is_factor:
         raise TypeError("R would give a factor's codes, which depend on the levels present; make the column first")
-    if x.kind == "date":
-        vector(x)  # refuses, with advice on dates
-    return Numbers(np.array([*map(float, x.levels), np.nan])[x.data], x.per_row)
+    try:
+        return Numbers(np.array([*map(float, x.levels), np.nan])[x.data], x.per_row)
+    except ValueError as error:
+        raise ValueError(f"{error}. {CHECK_TYPES}") from None
 
 
 def _is_na(x: Value) -> Numbers:
@@ -143,11 +148,18 @@ R_FUNCTIONS: dict[str, Callable[..., Value | Learner]] = {
     "bs": splines.bs,
     "ns": splines.ns,
     **SUMMARIES,
+    **dates.FUNCTIONS,
 }
 FUNCTIONS = R_FUNCTIONS | numpy_functions.FUNCTIONS
 
+READ_TIMES = frozenset({"as.Date", "as.POSIXct"})
 # These take a column's values as labels, so text that looks like numbers is no mistake in them.
-TAKE_LABELS = frozenset({"factor", "as.factor", "C", "ordered", "relevel", "interaction", "as.character"})
+TAKE_LABELS = frozenset({"factor", "as.factor", "C", "ordered", "relevel", "interaction", "as.character"} | READ_TIMES)
+# These give times if they are given times.
+_KEEP_CLOCK = frozenset(
+    {"c", "seq", "unique", "pmin", "pmax", "abs", "floor", "ceiling", "trunc", "round"}
+    | {"mean", "median", "quantile", "min", "max", "range"}
+)
 # These can give a row an answer although its value in an argument is missing.
 ABSORB_MISSING = frozenset({"is.na", "ifelse", *SUMMARIES}) | numpy_functions.ABSORB_MISSING
 
@@ -158,7 +170,7 @@ _ADVICE = {
         ("index", "s", "offset"), "It can only be a term of its own, on the right of the ~ and added with +"
     ),
     "Surv": "It can only be the whole response, as in Surv(time, event) ~ x",
-    "cbind": "Fit one response at a time, and join covariates with +",
+    "cbind": 'It can only be the whole response, with family="binomial". Join covariates with +',
     "Q": "Put `backquotes` around unusual column names",
     **dict.fromkeys(("lag", "lead", "L", "shift"), f"{_OTHER_ROWS}, as with data['x'].shift(1)"),
     **dict.fromkeys(("diff", "cumsum", "cumprod", "cummax", "cummin", "rank", "rev", "sort", "ave"), _OTHER_ROWS),
@@ -192,6 +204,21 @@ def _signature(name: str) -> inspect.Signature:
 
 
 def call(name: str, tags: Sequence[str], values: Sequence[Value | None]) -> Value | Learner:
+    """Call a listed function."""
+    if name not in _KEEP_CLOCK:
+        return _matched_call(name, tags, values)
+    given, clock = on_one_clock(*(value for value in values if value is not None))
+    result = _matched_call(name, tags, [None if value is None else given.pop(0) for value in values])
+
+    def timed(value: Value) -> Value:
+        return replace(value, clock=clock) if isinstance(value, Numbers) else value
+
+    if isinstance(result, Learner):
+        return replace(result, apply=lambda state: timed(result.apply(state)))
+    return timed(result)
+
+
+def _matched_call(name: str, tags: Sequence[str], values: Sequence[Value | None]) -> Value | Learner:
     """Match arguments as R does: by name or its unique start, and then the rest in order."""
     function, parameters = FUNCTIONS[name], _signature(name).parameters
     unnamed = [value for tag, value in zip(tags, values, strict=True) if not tag]

@@ -21,9 +21,9 @@ from pysiqr._inputs.formula.contrasts import plan_blocks
 from pysiqr._inputs.formula.evaluation import Evaluation, Unlearnt, computing, propagating_names
 from pysiqr._inputs.formula.factors import sorted_levels
 from pysiqr._inputs.formula.model import Model, names_in
-from pysiqr._inputs.formula.parts import ROLES, Part
+from pysiqr._inputs.formula.parts import OFFSET, ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.values import Labels, Value, as_labels, numbers
+from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import LEAST_ROWS, MAX_LEVELS, SPARE_ROWS, ColumnLimit
 from pysiqr._inputs.wording import listing, shortened
@@ -55,6 +55,13 @@ def learn(model: Model, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> F
     limit.check(sum(len(variable.suffixes) for variable in variables), "the formula makes at least")
 
     factors = [k for k, value in enumerate(values) if isinstance(value, Labels) or value.logical]
+    for part in model.parts:
+        k = model.terms[part.terms[0]][0]
+        if part.role in (SMOOTH, OFFSET) and isinstance(values[k], Labels):
+            raise TypeError(
+                f"{part.role}({variables[k].label}) needs one column of numbers or dates, not text or a factor. Write "
+                f"a factor by itself. {CHECK_TYPES}."
+            )
     if factors:
         work = partial(_used_levels, (response, *variables), factors, sources, state, omit)
         counts, found = zip(*rows.sweep(work), strict=True)
@@ -168,9 +175,6 @@ def _summarise_calls(
 def _variable(node: Node, value: Value, sources: dict[str, Column]) -> Variable:
     variable = Variable(node, tuple(sources[name].name for name in names_in(node) if name in sources))
     if isinstance(value, Labels):
-        if value.kind == "date":
-            with computing(node):
-                numbers(value)  # refuses: a date is a factor only if the formula says so
         return variable
     width = value.data.shape[1] if value.data.ndim == 2 else 1
     return (
@@ -188,7 +192,7 @@ def _used_levels(
     allowed: np.ndarray,
 ) -> tuple[int, list[list[str]]]:
     """Count a partition's complete rows, and list their levels. The response is the first variable."""
-    evaluation = Evaluation(table, sources, state)
+    evaluation = Evaluation(table, sources, state, training=True)
     values = [evaluation.variable(variable.node) for variable in variables]
     keep = complete_rows(table, variables, values, None if omit else gaps.OMIT_ADVICE, allowed)
     found = []

@@ -8,7 +8,7 @@ from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula import functions
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.evaluation import CONSTANTS
-from pysiqr._inputs.formula.parts import Part, expand_parts
+from pysiqr._inputs.formula.parts import INDEX, LINEAR, Part, expand_parts
 from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._inputs.wording import shortened
 
@@ -84,7 +84,14 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = ()) -> Model:
         as_labels = any(p.kind == "call" and functions.function_name(p) in functions.TAKE_LABELS for p in node.walk())
         for name in names_in(node):
             categorised[name] = as_labels and categorised.get(name, True)
-    columns = {name: Column(by_text[name], categorised=flag) for name, flag in categorised.items() if name in by_text}
+    as_given = {
+        mentioned[k] for part in parts if part.role in (INDEX, LINEAR) for term in part.terms for k in terms[term]
+    }
+    columns = {
+        name: Column(by_text[name], categorised=flag, bare=Node("name", name) in as_given)
+        for name, flag in categorised.items()
+        if name in by_text
+    }
     typed = {*names_in(response), *names_in(right)}
     misreading.refuse_unnamed(name for name in columns if name not in typed)
     return Model(

@@ -1,10 +1,13 @@
 """R's operators on whole columns: logical values count as 0 and 1, and missing values propagate."""
 
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from pysiqr._inputs.formula.dates import subtract
 from pysiqr._inputs.formula.values import (
     Labels,
     Numbers,
@@ -17,9 +20,11 @@ from pysiqr._inputs.formula.values import (
     elementwise,
     fixed,
     numbers,
+    on_one_clock,
     option,
     refuse_unseen,
 )
+from pysiqr._inputs.times import PARSE_ADVICE
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
@@ -27,6 +32,9 @@ _RANGE_FUZZ = 1e-10  # as in ?seq: lets 0.1 * 30 reach 3
 
 # These can give an answer although an operand is missing: NA & FALSE is FALSE.
 ABSORB_MISSING = frozenset({"&", "|", "%in%"})
+ORDERINGS = frozenset({"<", "<=", ">", ">="})
+
+_SORTS_AS_TEXT = re.compile(r"\D*|\d{4}-\d\d(?:-\d\d)?")  # text without digits, or an ISO month or day
 
 
 def at_precision(values: tuple[Value, ...], data: Floats) -> Floats:
@@ -35,7 +43,31 @@ def at_precision(values: tuple[Value, ...], data: Floats) -> Floats:
     return data.astype(np.float32) if single else data
 
 
+def _add(left: Value, right: Value) -> Numbers:
+    (left, right), clock = on_one_clock(left, right)
+    return replace(elementwise(np.add, left, right), clock=clock)
+
+
+def _subtract(left: Value, right: Value) -> Numbers:
+    (left, right), clock = on_one_clock(left, right)
+    if all(isinstance(side, Numbers) and side.clock and not side.clock.is_duration for side in (left, right)):
+        return subtract(left, right)
+    return replace(elementwise(np.subtract, left, right), clock=clock)
+
+
+def require_safe_order(left: Value, right: Value) -> None:
+    """Raise if two texts are to be ordered by their digits, which puts 10 before 9, and 31/12 after 15/01."""
+    if isinstance(left, Labels) and isinstance(right, Labels) and not (left.is_factor or right.is_factor):
+        unsafe = [level for side in (left, right) for level in side.used() if not _SORTS_AS_TEXT.fullmatch(level)]
+        if unsafe:
+            raise TypeError(
+                f"text with digits in it ({listing(unsafe, 3)}) has no safe order. {PARSE_ADVICE}; if it holds no "
+                "dates, parse it as numbers or make it an ordered factor"
+            )
+
+
 def _compare(test: np.ufunc, left: Value, right: Value) -> Numbers:
+    (left, right), _ = on_one_clock(left, right)
     if isinstance(left, Labels) or isinstance(right, Labels):
         left, right = _ranks(left, right, by_order=test not in (np.equal, np.not_equal))
     both = (left, right)
@@ -46,15 +78,9 @@ def _compare(test: np.ufunc, left: Value, right: Value) -> Numbers:
     return elementwise(compare, left, right, logical=True)
 
 
-def _comparable(value: Value) -> Labels:
-    if isinstance(value, Labels) and value.kind == "date":
-        numbers(value)  # refuses: as text, a date would match in one spelling only
-    return as_labels(value)
-
-
 def _ranks(left: Value, right: Value, by_order: bool) -> tuple[Numbers, Numbers]:
     """Replace labels by numbers that compare as they do."""
-    sides = _comparable(left), _comparable(right)
+    sides = as_labels(left), as_labels(right)
     order = list(dict.fromkeys([*sides[0].levels, *sides[1].levels]))
     if by_order:
         ordered = [side for side in sides if side.kind == "ordered"]
@@ -91,12 +117,12 @@ def _or(a: Floats, b: Floats) -> Floats:
 
 def is_in(x: Value, choices: Value) -> Numbers:
     """R's ``%in%``, which is never missing: a missing value matches only NA."""
-    fixed(choices, "the right side of %in%")
+    (x, choices), _ = on_one_clock(x, fixed(choices, "the right side of %in%"))
     if isinstance(x, Numbers) and isinstance(choices, Numbers):
         found = np.isin(at_precision((x,), x.data), at_precision((x,), choices.data))
         missing = np.isnan(x.data)
     else:
-        found, missing = _comparable(x).codes_in(as_labels(choices).used()) >= 0, x.missing
+        found, missing = as_labels(x).codes_in(as_labels(choices).used()) >= 0, x.missing
     return Numbers((found | (missing & choices.missing.any())).astype(np.float64), x.per_row, logical=True)
 
 
@@ -118,12 +144,11 @@ def _range(left: Value, right: Value) -> Numbers:
 
 def if_else(test: Value, yes: Value, no: Value) -> Value:
     """Choose row by row. A factor gives its labels, where R would give its codes."""
+    (yes, no), clock = on_one_clock(yes, no)
     if isinstance(yes, Numbers) and isinstance(no, Numbers):
-        logical = yes.logical and no.logical
-        return elementwise(
-            lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t, a, b)), test, yes, no, logical=logical
-        )
-    sides = _comparable(yes), _comparable(no)
+        chosen = elementwise(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t, a, b)), test, yes, no)
+        return replace(chosen, logical=yes.logical and no.logical, clock=clock)
+    sides = as_labels(yes), as_labels(no)
     levels = list(dict.fromkeys([*sides[0].levels, *sides[1].levels]))
     (t, a, b), per_row = aligned([test, *sides], [numbers(test), *(side.codes_in(levels) for side in sides)])
     if t.ndim != 1:
@@ -138,8 +163,8 @@ UNARY: dict[str, Callable[[Value], Value]] = {
 }
 
 BINARY: dict[str, Callable[[Value, Value], Value]] = {
-    "+": partial(elementwise, np.add),
-    "-": partial(elementwise, np.subtract),
+    "+": _add,
+    "-": _subtract,
     "*": partial(elementwise, np.multiply),
     "/": partial(elementwise, np.divide),
     "^": partial(elementwise, np.power),

@@ -11,23 +11,27 @@ import numpy as np
 
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_VALUES
+from pysiqr._inputs.times import PARSE_ADVICE, Clock
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, Ints
 
 # Converted to float64, a float32 such as 0.1 has more digits than this. A number that someone typed has fewer.
 _TYPED_DIGITS = 10
 
+CHECK_TYPES = f"Check its columns' types. Does one hold dates as text? {PARSE_ADVICE}"
+
 
 @dataclass(frozen=True)
 class Numbers:
-    """A vector, or for rows also a matrix. NaN is missing, and logical values are 0 and 1."""
+    """A vector, or for rows also a matrix. NaN is missing, logical values are 0 and 1, and times are days."""
 
     data: Floats
     per_row: bool = False
     logical: bool = False
     suffixes: tuple[str, ...] | None = None  # of a matrix's column names, if not 1, 2, ...
     single: bool = False  # read as float32, and so compared at that precision
-    integers: pd.Series | None = None  # the column itself, if float64 would merge its values
+    exact: pd.Series | None = None  # the column itself, if float64 would merge or respell its values
+    clock: Clock | None = None
 
     @property
     def missing(self) -> np.ndarray:
@@ -43,7 +47,7 @@ class Labels:
     data: Ints
     levels: Sequence[str]
     per_row: bool = False
-    kind: Literal["text", "date", "factor", "ordered"] = "text"
+    kind: Literal["text", "factor", "ordered"] = "text"
     unseen: int = 0  # how many of the last levels the training data lacked
 
     @property
@@ -133,7 +137,9 @@ def as_labels(value: Value) -> Labels:
     """Turn numbers into text, with the levels in numerical order."""
     if isinstance(value, Labels):
         return value
-    codes, distinct = pd.factorize(vector(value) if value.integers is None else value.integers, sort=True)
+    codes, distinct = pd.factorize(vector(value) if value.exact is None else value.exact, sort=True)
+    if value.clock is not None and value.exact is None:
+        distinct = value.clock.at(distinct)
     check_length(len(distinct))
     names = map(level_label, distinct.astype(bool) if value.logical else distinct)
     return Labels(codes, (), value.per_row).renamed(names)
@@ -145,9 +151,26 @@ def numbers(value: Value | None) -> Floats:
         return value.data
     if value is None:
         raise TypeError("NULL stands where numbers are needed")
-    if value.kind == "date":
-        raise TypeError("it uses dates. Convert them to real numbers, such as days since a start, or use factor()")
-    raise TypeError("it uses text or a factor where numbers are needed. Check its columns' types")
+    raise TypeError(f"it uses text or a factor where numbers are needed. {CHECK_TYPES}")
+
+
+def on_one_clock(*values: Value) -> tuple[list[Value], Clock | None]:
+    """Where any value is a time, read text as times too, and dates without a zone in the zone of the others."""
+    clocks = [value.clock for value in values if isinstance(value, Numbers) and value.clock is not None]
+    if not clocks:
+        return list(values), None
+    clock = min(clocks, key=lambda own: (own.is_duration, own.zone is None))
+
+    def converted(value: Value) -> Value:
+        if isinstance(value, Labels):
+            days = np.append(clock.days(pd.Series(value.levels, dtype=object), "its text"), np.nan)[value.data]
+        elif value.clock == Clock() and clock.zone is not None:
+            days = clock.days(pd.Series(value.clock.at(vector(value))), "it")
+        else:
+            return value
+        return Numbers(days, value.per_row, clock=clock)
+
+    return list(map(converted, values)), clock
 
 
 def vector(value: Value | None) -> Floats:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pysiqr import exceptions
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import ModelFileError, PysiqrWarning, Warnings
 
@@ -68,6 +69,11 @@ def name(value: Any) -> Any:
 def names(values: Iterable[Any] | None) -> list[Any] | None:
     """Spell the columns' names, if they have any."""
     return None if values is None else [name(value) for value in values]
+
+
+def clock(own: Clock | None) -> Json | None:
+    """Spell how a column tells time."""
+    return None if own is None else {"duration": own.is_duration, "zone": own.zone}
 
 
 def warnings(found: Warnings) -> list[Json]:
@@ -187,6 +193,15 @@ class Field:
     def names(self, count: int) -> list[Any]:
         """Return so many names."""
         return [item.name() for item in self.each(count, count)]
+
+    def clock(self) -> Clock:
+        """Invert `clock`."""
+        zone = self["zone"].optional(Field.text)
+        try:
+            pd.Timestamp(0, tz=zone)
+        except (LookupError, OSError, TypeError, ValueError):
+            self["zone"].refuse(f"names the time zone {zone!r}, which this machine lacks")
+        return Clock(self["duration"].flag(), zone)
 
     def warnings(self) -> Warnings:
         """Invert `warnings`. A kind that this version lacks becomes the base class."""

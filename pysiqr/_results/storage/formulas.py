@@ -17,17 +17,14 @@ from pysiqr._inputs.formula.parts import ROLES, Part
 from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_COLUMNS
-from pysiqr._results.storage.fields import Field, Json, name, numbers, wholes
+from pysiqr._results.storage.fields import Field, Json, clock, name, numbers, wholes
 
 
 def write_formula(formula: FormulaCoding) -> Json:
     """Spell a formula with all that it learnt."""
     return {
         "text": formula.text,
-        "sources": [
-            {"name": name(c.name), "kind": c.kind, "levels": list(c.levels), "only_as_factor": bool(c.categorised)}
-            for c in formula.sources.values()
-        ],
+        "sources": [_write_column(column) for column in formula.sources.values()],
         "learnt": [{"call": call, **_write_state(state)} for call, state in formula.state.items()],
         "response": _write_variable(formula.response),
         "variables": [_write_variable(variable) for variable in formula.variables],
@@ -43,10 +40,7 @@ def write_formula(formula: FormulaCoding) -> Json:
 def read_formula(field: Field, p: int) -> FormulaCoding:
     """Invert `write_formula`, and require that the formula can make p columns."""
     parse(field["text"].text())
-    columns = [
-        Column(c["name"].name(), c["kind"].choice(get_args(Kind)), c["levels"].texts(), c["only_as_factor"].flag())
-        for c in field["sources"].each(1)
-    ]
+    columns = [_read_column(item) for item in field["sources"].each(1)]
     sources = {str(column.name): column for column in columns}
     variables = tuple(_read_variable(item, sources) for item in field["variables"].each(1))
     terms = tuple(_read_term(item, variables) for item in field["terms"].each(1))
@@ -66,10 +60,28 @@ def read_formula(field: Field, p: int) -> FormulaCoding:
         np.empty((0, len(columns))), columns=pd.Index([c.name for c in columns], tupleize_cols=False)
     )
     try:
-        formula.complete(no_rows, np.empty(0, dtype=bool), omit=False)
+        formula.matrix(no_rows)
+        formula.responses(no_rows)
     except Unlearnt:
         field["learnt"].refuse("lacks a call of the formula")
     return formula
+
+
+def _write_column(column: Column) -> Json:
+    return {
+        "name": name(column.name),
+        "kind": column.kind,
+        "levels": list(column.levels),
+        "only_as_factor": bool(column.categorised),
+        "clock": clock(column.clock),
+    }
+
+
+def _read_column(field: Field) -> Column:
+    spelt = field["kind"].choice((*get_args(Kind), "date"))
+    kind: Any = "text" if spelt == "date" else spelt  # in format 1, dates could only name levels
+    own = field["clock"].clock() if kind == "time" else None
+    return Column(field["name"].name(), kind, field["levels"].texts(), field["only_as_factor"].flag(), own)
 
 
 def _write_variable(variable: Variable) -> Json:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.limits import MAX_COLUMNS
 from pysiqr._inputs.subset import array_subset
-from pysiqr._results.storage.fields import Field, Json, names, wholes
+from pysiqr._results.storage.fields import Field, Json, clock, name, names, wholes
 from pysiqr._results.storage.formulas import read_formula, write_formula
 
 
@@ -44,11 +44,15 @@ def _write_columns(coding: Coding) -> Json:
         "count": int(given.p),
         "names": names(given.names),
         "kept": None if coding.whole is None else wholes(coding.kept),
+        "times": [{"name": name(key), "clock": clock(own)} for key, own in given.clocks.items()],
     }
 
 
 def _read_columns(field: Field, response: str, omit: bool) -> Coding:
     p = field["count"].whole(1, MAX_COLUMNS)
-    given = Coding(p, field["names"].optional(Field.names, p), response, omit)
+    times = field["times"].each() if "times" in field else []
+    clocks = {item["name"].name(): item["clock"].clock() for item in times}
+    given = Coding(p, field["names"].optional(Field.names, p), response, omit, clocks=clocks)
+    field.require(given.names is None or set(clocks) <= set(given.names), "made of named columns")
     kept = field["kept"].optional(Field.positions, p, 1)
     return given if kept is None else array_subset(given, kept)
