@@ -17,9 +17,7 @@ from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.times import Clock
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
-from pysiqr.exceptions import LevelSpellingWarning, PysiqrWarning
-
-_NAMED_SPELLINGS = 5  # the most that a message lists
+from pysiqr.exceptions import PysiqrWarning
 
 
 @dataclass(frozen=True)
@@ -80,13 +78,13 @@ class Coding:
     def warnings(self) -> tuple[PysiqrWarning, ...]:
         """Warnings about levels that are probably one level, spelt in several ways."""
         return tuple(
-            LevelSpellingWarning(
-                f"The factor {variable.label} has levels that differ only in case, spaces or Unicode form: "
-                f"{'; '.join(' and '.join(map(ascii, group)) for group in groups[:_NAMED_SPELLINGS])}. They are "
-                "fitted as separate levels. If they are one, spell them alike."
+            warning
+            for variable in ((self.formula.response, *self.formula.variables) if self.formula else ())
+            for warning in misreading.spelling_warnings(
+                f"The factor {variable.label} has levels",
+                misreading.respelt_levels(variable.levels or ()),
+                "are fitted as separate levels",
             )
-            for variable in (self.formula.variables if self.formula else ())
-            if (groups := misreading.respelt_levels(variable.levels or ()))
         )
 
     def describe(self, column: int) -> str:
@@ -100,7 +98,10 @@ class Coding:
         return f"column {column} of X" if self.names is None else f"column {self.names[column]!r}"
 
     def new_rows(self, value: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
-        """Return X for new data, and its row labels. With `omit`, incomplete rows are NaN."""
+        """Return X for new data, and its row labels. With `omit`, incomplete rows are NaN.
+
+        As in `Design`, X may be a `CompactMatrix`.
+        """
         if tables.is_dask(value) or tables.is_dask(Z):
             raise TypeError(
                 "This needs the new rows in memory: only predict is lazy, when X_new is a Dask collection. Call "
@@ -125,8 +126,9 @@ class Coding:
             return np.hstack([X, linear]), own if labels is None else labels
         table, labels = self._needed_columns(value)
         if self.formula is None:
-            for name, clock in self.clocks.items() if table is not None and self.names else ():
-                table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of X_new"))
+            if table is not None and self.names:
+                for name, clock in self.clocks.items():
+                    table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of X_new"))
             X = tables.as_matrix(value if table is None else table, "X_new")[0]
             X = X.T if table is None and np.ndim(value) == 1 and len(X) == self.p else X
             if X.shape[1] != self.p:
@@ -136,7 +138,7 @@ class Coding:
                 f"This fit came from a formula, so X_new must be a data frame with {listing(self.formula.columns)}."
             )
         else:
-            X = self.formula.matrix(table, refusal=None if self.omit else NEW_ROWS_ADVICE)
+            X = self.formula.matrix(table, refusal=None if self.omit else NEW_ROWS_ADVICE, compact=True)
         refuse_non_finite(X, None, self.describe, labels, self.omit, NEW_ROWS_ADVICE)
         return X, labels
 

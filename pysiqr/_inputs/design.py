@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from mmap import mmap
 from typing import Any
@@ -13,21 +14,25 @@ from pysiqr._engine.rows import Block
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.arguments import check_choice
 from pysiqr._inputs.coding import Coding, require_same_rows
+from pysiqr._inputs.compact import CompactMatrix, pieces
 from pysiqr._inputs.extras import EVENT, Extras, split_extras
+from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import TrainingRows, learn
-from pysiqr._inputs.formula.model import Model, read_model
-from pysiqr._inputs.gaps import refuse_non_finite, rows_without_nan
-from pysiqr._inputs.lazy_pandas import is_frame, pd
-from pysiqr._inputs.limits import ANY_METHOD, ColumnLimit
+from pysiqr._inputs.formula.model import read_model
+from pysiqr._inputs.gaps import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
+from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
+from pysiqr._inputs.limits import ANY_METHOD, LEAST_ROWS, ColumnLimit
+from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 
 
 @dataclass(frozen=True)
 class Design:
-    """The rows to fit. X may still be the caller's array, of any real type; it is only read.
+    """The rows to fit. X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read.
 
     `extras` holds other values of these rows by keyword, such as weights. With a formula, `table`
-    holds the columns of the data that it uses, on these rows. `kept` marks them among the rows given.
+    holds the columns of the data that it uses, on these rows. `kept` marks them among the rows given, and `gaps`
+    counts the omitted rows that each column lacked.
     The rest is as in `Block`.
     """
 
@@ -44,6 +49,7 @@ class Design:
     clusters: Ints | None = None
     cluster_ids: Ints | None = None
     outcome: Floats | None = None
+    gaps: Counter[str] = field(default_factory=Counter)
 
     @property
     def censored(self) -> np.ndarray | None:
@@ -62,6 +68,15 @@ class Design:
         while isinstance(owner, np.ndarray):
             owner = owner.base
         return isinstance(owner, mmap)
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether X is held by its non-zero cells, because it is too large to make dense at once."""
+        return isinstance(self.X, CompactMatrix)
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield all rows as one block or, if X is compact, as blocks of bounded size."""
+        return map(self.block, pieces(self.X) if self.is_compact else [slice(None)])
 
     def block(self, rows: Ints | slice = slice(None)) -> Block:
         """Return some rows as the engine takes them, converted to float64."""
@@ -88,7 +103,8 @@ class Design:
     def detached(self) -> Design:
         """Copy X and the table, so that later changes to the caller's data cannot reach a fit."""
         table = None if self.table is None else self.table.copy(deep=True)
-        return replace(self, X=frozen(np.array(self.X, dtype=np.float64, order="C")), table=table, extras={})
+        X = self.X if self.is_compact else frozen(np.array(self.X, dtype=np.float64, order="C"))
+        return replace(self, X=X, table=table, extras={})
 
 
 def split_arguments(y: Any, X: Any, data: Any) -> Any:
@@ -117,10 +133,12 @@ def read_design(
     extras: Mapping[str, Any] | None = None,
     limit: ColumnLimit = ANY_METHOD,
     Z: Any = None,
+    binomial: bool = False,
 ) -> Design:
     """Read y and X, or a formula and its data. Non-finite values are left to `Design.require_finite`.
 
     Each of the `extras` is None, one value a row, or the name of a column, which X or ``.`` then leaves out.
+    A `binomial` response may be spelt in any of the ways of R's ``glm``.
     """
     source, omit = split_arguments(y, X, data), omits(na_action)
     named, given = split_extras(extras, source)
@@ -132,31 +150,59 @@ def read_design(
             )
             # Only a pandas frame has row labels; a dict of arrays says that these columns have none.
             source = kept if is_frame(source) else {name: kept[name].array for name in kept}
-        return design_from_columns(y, source, omit, given, limit, Z, whole=True)
+        if binomial:
+            y = _outcomes(y)
+        return _with_rows_left(design_from_columns(y, source, omit, given, limit, Z, whole=True))
 
     refuse_linear_columns(Z)
-    model = read_model(y, source, named.values())
+    model = read_model(y, source, named.values(), binomial)
     table = tables.select(source, model.all_columns)
+    _require_values(table)
     labelled = is_frame(source)
     if model.event is not None:
         if EVENT in given:
             raise TypeError("The formula's Surv() already names the event. Leave out event=.")
-        given[EVENT] = _event_values(model, source)
+        given[EVENT] = _alone(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)
     beside = Extras.read(given, len(table), table.index if labelled else None)
     beside.require_weight()
     allowed = beside.complete(omit)
     rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed)])
-    design = design_from_formula(table, Coding.of_formula(learn(model, rows, omit, limit), omit), beside)
+    coding = Coding.of_formula(learn(model, rows, omit, limit), omit)
+    design = _with_rows_left(design_from_formula(table, coding, beside, source))
     return design if labelled else replace(design, labels=None)
 
 
-def design_from_formula(table: pd.DataFrame, coding: Coding, extras: Extras) -> Design:
-    """Code a table by a formula that has been learnt."""
-    assert coding.formula is not None
-    X, y, keep = coding.formula.complete(table, extras.complete(coding.omit), coding.omit)
-    used = table[coding.formula.all_columns]
+def _require_values(table: pd.DataFrame) -> None:
+    if not len(table):
+        raise ValueError(f"Too few rows: the data have the columns {listing(table.columns)}, but no rows at all.")
+    first_rows_lack = table.columns[table.iloc[0].isna().to_numpy()]
+    if empty := [name for name in first_rows_lack if table[name].isna().all()]:
+        raise ValueError(f"Too few rows: every value of column {listing(empty)} is missing. Fill it, or leave it out.")
+
+
+def _with_rows_left(design: Design) -> Design:
+    if len(design.y) < LEAST_ROWS <= len(design.y) + design.n_omitted:
+        raise ValueError(
+            f"Too few rows: only {len(design.y)} are complete. Values are missing in {gap_listing(design.gaps)}. "
+            "Fill the gaps, or leave out those columns."
+        )
+    return design
+
+
+def design_from_formula(table: pd.DataFrame, coding: Coding, extras: Extras, source: Any = None) -> Design:
+    """Code a table by a formula that has been learnt. The table is some columns of the `source`, if that is at hand."""
+    formula = coding.formula
+    assert formula is not None
+    used = tables.plain_table(table[formula.all_columns])
+    if is_counts(formula.response.node):
+        extras = extras.with_trials(formula.trials(used))
+    X, y, keep = formula.complete(used, extras.complete(coding.omit), coding.omit)
+    lost, gaps = ~keep & ~extras.weightless, Counter[str]()
+    if lost.any():
+        lost &= ~blank_rows(used, lost, source)
+        gaps = formula.gaps(used[lost]) + extras.gaps(lost)
     used = used if keep.all() else used[keep]
-    return Design(X, y, used.index.copy(deep=True), coding, _count_omitted(keep, extras), extras.at(keep), used, keep)
+    return Design(X, y, used.index.copy(deep=True), coding, int(lost.sum()), extras.at(keep), used, keep, gaps=gaps)
 
 
 def design_from_columns(
@@ -200,18 +246,34 @@ def design_from_columns(
     keep = beside.complete(omit)
     if omit:
         keep &= rows_without_nan(matrix, response)
+    lost, gaps = ~keep & ~beside.weightless, Counter[str]()
+    if lost.any():
+        absent = np.isnan(np.column_stack([matrix[lost], response[lost]]))
+        lost[lost] = ~absent.all(axis=1)  # a blank row loses nothing
+        counts = absent[~absent.all(axis=1)].sum(axis=0).tolist()
+        gaps = beside.gaps(lost) + Counter({coding.describe(k): count for k, count in enumerate(counts)})
     if not keep.all():
         matrix, response, labels = matrix[keep], response[keep], None if labels is None else labels[keep]
-    return Design(matrix, response, labels, coding, _count_omitted(keep, beside), beside.at(keep), kept=keep)
+    return Design(matrix, response, labels, coding, int(lost.sum()), beside.at(keep), kept=keep, gaps=gaps)
 
 
-def _event_values(model: Model, source: Any) -> Floats:
-    """Evaluate the event of ``Surv(time, event)``, as the response of a formula of its own."""
-    assert model.event is not None
-    own = read_model(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)
-    table = tables.select(source, own.all_columns)
+def _alone(text: str, source: Any, binomial: bool = False) -> Floats:
+    """Evaluate the response of a formula in every row. Its right side is only there to make it a formula."""
+    model = read_model(text, source, (), binomial)
+    table = tables.select(source, model.all_columns)
     rows = TrainingRows(table.iloc[:0], lambda function: [function(table, np.ones(len(table), dtype=bool))])
-    return learn(own, rows, True, ANY_METHOD).responses(table)
+    return learn(model, rows, True, ANY_METHOD).responses(table)
+
+
+def _outcomes(y: Any) -> Any:
+    """Code a binomial y of text or categories as a formula would. Leave any other as it is."""
+    column = tables.as_pandas(y)
+    if column is None and np.ndim(y) == 1 and (array := tables.as_array(y, "y")).dtype.kind in "OU":
+        column = pd.Series(array)
+    if not is_series(column) or tables.is_numeric(column := tables.plain_column(column)):
+        return y
+    values = _alone("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
+    return pd.Series(values, column.index, name=column.name) if is_series(y) else values
 
 
 def refuse_linear_columns(Z: Any) -> None:
@@ -220,7 +282,3 @@ def refuse_linear_columns(Z: Any) -> None:
         raise TypeError(
             'Z goes with arrays. In a formula, write linear terms beside the index: "y ~ index(a + b) + z".'
         )
-
-
-def _count_omitted(keep: np.ndarray, extras: Extras) -> int:
-    return int(np.count_nonzero(~keep & ~extras.weightless))

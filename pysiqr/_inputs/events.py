@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysiqr._inputs import tables
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.extras import EVENT
-from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.wording import listing
 
 _LEAST_EVENTS = 10
 
@@ -17,14 +14,7 @@ def events_of(design: Design) -> np.ndarray | None:
     """Return a mask of the rows with an event; None if no row is censored."""
     if EVENT not in design.extras:
         return None
-    values = tables.as_numbers(pd.Series(design.extras[EVENT]), EVENT)
-    codes = set(np.unique(values))
-    if not (codes <= {0, 1} or codes == {1, 2}):
-        raise ValueError(
-            f"The event must be true or 1 where y was observed, and false or 0 where it was censored (or 2 and 1, as R "
-            f"allows); got {listing(sorted(codes))}. For one kind of several, write Surv(time, status == 2)."
-        )
-    event = values == (2 if 2 in codes else 1)
+    event = design.extras[EVENT] == 1
     count = design.weights @ event if design.frequency and design.weights is not None else event.sum()
     if count < _LEAST_EVENTS:
         raise ValueError(
@@ -44,7 +34,7 @@ def factor_columns(design: Design) -> list[list[int]]:
     """List the dummies of each factor, and each other column that has two values. Censoring may depend on them."""
     found = []
     for group in map(list, design.coding.groups):
-        X = design.X[:, group]
+        X = np.asarray(design.X[:, group])
         low, high = X.min(axis=0), X.max(axis=0)
         dummies = ((low == X) | (high == X)).all(axis=0) & (high > low)
         if dummies.all() and ((high == X).sum(axis=1) <= 1).all():

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import listing
 
 WEIGHT, CLUSTER, EVENT = "sample_weight", "cluster", "event"
+
+_EXACT_FLOATS = 2**53  # float64 holds every whole number below this
 
 
 def split_extras(extras: Mapping[str, Any] | None, frame: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -45,10 +48,17 @@ class Extras:
                 raise ValueError(f"{key} has {len(columns[key])} values for {n} rows. Give one value a row.")
             own = tables.row_labels(value)
             tables.require_same_labels(own, labels, f"{key} and the data", key)
-            if key == WEIGHT:
-                columns[key] = _as_weights(columns[key])
+            if key in _CHECKS:
+                columns[key] = _CHECKS[key](columns[key])
             labels = own if labels is None else labels
         return cls(columns, n, labels)
+
+    def with_trials(self, trials: np.ndarray) -> Extras:
+        """Weight each row by its trials too. Where they are missing, so is the response, and that drops the row."""
+        weights = pd.Series(np.nan_to_num(trials, nan=1.0))
+        if WEIGHT in self.columns:
+            weights *= self.columns[WEIGHT].to_numpy()
+        return replace(self, columns=self.columns | {WEIGHT: weights})
 
     def complete(self, omit: bool) -> np.ndarray:
         """Return a mask of the rows to fit. Unless `omit`, a missing value is an error; a zero weight drops its row."""
@@ -70,6 +80,10 @@ class Extras:
         if WEIGHT in self.columns and self.n and not (self.columns[WEIGHT] > 0).any():
             raise ValueError("Every weight in sample_weight is zero or missing, so no row is left. Check the weights.")
 
+    def gaps(self, lost: np.ndarray) -> Counter[str]:
+        """Count each column's missing values on the `lost` rows."""
+        return +Counter({key: int(column[lost].isna().sum()) for key, column in self.columns.items()})
+
     def at(self, keep: np.ndarray) -> dict[str, np.ndarray]:
         """Return copies of the values on the kept rows."""
         return {key: np.array(column[keep].infer_objects().to_numpy()) for key, column in self.columns.items()}
@@ -84,6 +98,30 @@ def _as_weights(column: pd.Series) -> pd.Series:
             f"{listing(column.index[bad], 3)}. Correct those weights, or set them to zero to drop the rows."
         )
     return pd.Series(weights, column.index)
+
+
+def _as_events(column: pd.Series) -> pd.Series:
+    """Code an event as 1 and censoring as 0. As in R, the coding is judged on all rows, whichever are dropped later."""
+    values = tables.as_numbers(column, EVENT)
+    codes = set(np.unique(values[~np.isnan(values)]))
+    if not (codes <= {0, 1} or codes <= {1, 2}):
+        raise ValueError(
+            f"The event must be true or 1 where y was observed, and false or 0 where it was censored (or 2 and 1, as R "
+            f"allows); got {listing(sorted(codes))}. For one kind of several, write Surv(time, status == 2)."
+        )
+    return pd.Series(values - (2 in codes), column.index)
+
+
+def _as_clusters(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "f" and (np.abs(tables.as_numbers(column, CLUSTER)) >= _EXACT_FLOATS).any():
+        raise ValueError(
+            f"{CLUSTER} holds long identifiers as floats, which keep only 15 digits, so clusters may have merged. "
+            'Read the column again as text, or with dtype="Int64".'
+        )
+    return column
+
+
+_CHECKS = {WEIGHT: _as_weights, EVENT: _as_events, CLUSTER: _as_clusters}
 
 
 def _as_column(value: Any, key: str) -> pd.Series:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
+from pysiqr._inputs import tables
+from pysiqr._inputs.compact import pieces
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.wording import abridged, listing
 from pysiqr._numerics.arrays import Floats
 
-_SCAN_ROWS = 1 << 17  # at a time, so that a memory map is never copied whole
+_NAMED_COLUMNS = 10  # the most that a message lists
 
 OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
 NEW_ROWS_ADVICE = 'Drop or fill such rows of X_new; a fit with na_action="omit" predicts NaN for them'
@@ -35,7 +38,7 @@ def refuse_missing(table: pd.DataFrame, advice: str) -> NoReturn:
 
 def complete_rows(table: pd.DataFrame, omit: bool, allowed: np.ndarray) -> np.ndarray:
     """Return a mask of the `allowed` rows without missing values; unless `omit`, any other of them is an error."""
-    complete = ~table.isna().to_numpy(dtype=bool).any(axis=1)
+    complete = ~tables.plain_table(table).isna().to_numpy(dtype=bool).any(axis=1)
     if not omit and not complete[allowed].all():
         refuse_missing(table[allowed], OMIT_ADVICE)
     return complete & allowed
@@ -50,14 +53,13 @@ def refuse_non_finite(
     advice: str = OMIT_ADVICE,
 ) -> None:
     """Raise on the first NaN or Inf, naming its column and row. y is None for new rows."""
-    for start in range(0, len(X), _SCAN_ROWS):
-        part = slice(start, start + _SCAN_ROWS)
+    for part in pieces(X):  # a memory map is never copied whole
         block = X[part] if y is None else np.column_stack([X[part], y[part]])
         bad = np.isinf(block) if allow_nan else ~np.isfinite(block)
         if not bad.any():
             continue
         row, column = np.argwhere(bad)[0]
-        label = start + row if labels is None else labels[start + row]
+        label = part.start + row if labels is None else labels[part.start + row]
         where = f"in {describe(column)}, at row {listing([label])}"
         if np.isinf(block[row, column]):
             raise ValueError(f"Infinite value (Inf) {where}. Drop or correct such rows; log(0) is a common cause.")
@@ -67,6 +69,31 @@ def refuse_non_finite(
 def rows_without_nan(X: np.ndarray, y: Floats) -> np.ndarray:
     """Return a mask of the complete rows, reading X in pieces since it may be a memory map."""
     keep = ~np.isnan(y)
-    for start in range(0, len(keep), _SCAN_ROWS):
-        keep[start : start + _SCAN_ROWS] &= ~np.isnan(X[start : start + _SCAN_ROWS]).any(axis=1)
+    for part in pieces(X):
+        keep[part] &= ~np.isnan(X[part]).any(axis=1)
     return keep
+
+
+def blank_rows(table: pd.DataFrame, lost: np.ndarray, source: Any = None) -> np.ndarray:
+    """Mark the `lost` rows that hold nothing at all, as the empty lines of a file do. Dropping them loses nothing.
+
+    The `table` has some columns of the `source`. Without that, as on Dask, only its last rows can be taken as blank.
+    """
+    blank = lost.copy()
+    blank[lost] = _empty_rows(table[lost])
+    if source is None:
+        return np.logical_and.accumulate(blank[::-1])[::-1]
+    for name in tables.column_names(source) or ():
+        if blank.any() and name not in table.columns and len(other := tables.select(source, [name])) == len(table):
+            blank[blank] = _empty_rows(other[blank])
+    return blank
+
+
+def _empty_rows(table: pd.DataFrame) -> np.ndarray:
+    cells = tables.plain_table(table).astype(object)
+    return (cells.isna() | cells.map(lambda cell: isinstance(cell, str) and not cell.strip())).all(axis=1).to_numpy()
+
+
+def gap_listing(gaps: Counter[str]) -> str:
+    """Name the columns that lost rows, with how many each lacks, the worst first."""
+    return abridged([f"{name} ({count:,})" for name, count in gaps.most_common()], _NAMED_COLUMNS, ", ")

@@ -11,9 +11,10 @@ from typing import Any, NoReturn
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE
 from pysiqr._inputs.wording import listing
+from pysiqr.exceptions import LevelSpellingWarning, Warnings
 
 SAMPLE_SIZE = 2000  # values of a text column that are looked at
-_QUOTED = 3  # values in a message
+_QUOTED, _NAMED_SPELLINGS = 3, 5  # the most that a message lists
 
 # Three numbers, or two and a month's name, and then perhaps a time.
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -115,4 +116,14 @@ def respelt_levels(levels: Iterable[str]) -> list[list[str]]:
     for level in levels:
         text = " ".join(unicodedata.normalize("NFC", level).split())
         groups.setdefault(text if _CASE_MATTERS.fullmatch(text) else text.casefold(), []).append(level)
-    return [group for group in groups.values() if len(group) > 1]
+    return sorted(sorted(group) for group in groups.values() if len(group) > 1)
+
+
+def spelling_warnings(subject: str, groups: list[list[str]], consequence: str) -> Warnings:
+    """Warn of any groups from `respelt_levels`."""
+    quoted = "; ".join(" and ".join(map(ascii, group)) for group in groups[:_NAMED_SPELLINGS])
+    message = (
+        f"{subject} that differ only in case, spaces or Unicode form: {quoted}. They {consequence}. If they are one, "
+        "spell them alike."
+    )
+    return (LevelSpellingWarning(message),) if groups else ()

@@ -12,7 +12,10 @@ from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags
 from pysiqr._inputs.arguments import check_choice, check_count
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.extras import CLUSTER, WEIGHT
+from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.misreading import holds_iso_dates, sample_of
+from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints
 
 _FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
@@ -51,6 +54,8 @@ class Sampling:
             codes, labels = pd.factorize(design.extras[CLUSTER])
             few_clusters(len(labels))  # refuses a single one before any work
             design = replace(design, clusters=codes.astype(np.int64), cluster_ids=np.arange(len(labels)))
+        if self.lags:
+            _require_time_order(design)
         if isinstance(self.lags, int) and self.lags > n // ROWS_A_LAG:
             raise ValueError(f'lags={self.lags} is too many for {n} rows. Use at most {n // ROWS_A_LAG}, or "auto".')
         return design
@@ -79,16 +84,49 @@ class Sampling:
         return replace(design, clusters=places[codes].astype(np.int64), cluster_ids=ids)
 
     def _weighted(self, design: Design) -> Design:
-        if self.weight_type is None:
+        if WEIGHT not in design.extras:
             return design
         weights: Floats = design.extras[WEIGHT].astype(np.float64)
         frequency = self.weight_type == "frequency"
+        if frequency and design.coding.formula and is_counts(design.coding.formula.response.node):
+            raise ValueError(
+                'The trials of cbind() act as sampling weights, so they cannot go with weight_type="frequency". '
+                "Repeat the rows, or multiply the counts."
+            )
         if frequency and ((weights % 1 != 0).any() or weights.sum() > _MOST_REPEATS):
             raise ValueError(
                 'With weight_type="frequency", sample_weight counts repeated rows, so it must hold whole numbers that '
                 f'add up to at most {_MOST_REPEATS:g}. For other weights use weight_type="sampling".'
             )
         return replace(design, weights=weights, frequency=frequency)
+
+
+def _times_of(design: Design) -> dict[str, Floats]:
+    """Return the times that label the rows, or else the model's columns of dates, in days."""
+    found, labels, coding = {}, design.labels, design.coding
+    levels = [] if labels is None else [pd.Series(labels.get_level_values(k)) for k in range(labels.nlevels)]
+    for column in levels:
+        clock = Clock.of(column)
+        if clock is None and column.dtype.kind == "O" and holds_iso_dates(sample := sample_of(column)):
+            clock = Clock.of_text(sample)
+        if clock is not None:
+            found["the index"] = clock.days(column, "The index")
+    dates = [name for name in coding.columns or () if name in coding.clocks and not coding.clocks[name].is_duration]
+    if design.table is not None:
+        return found or {f"column {name!r}": coding.clocks[name].days(design.table[name], name) for name in dates}
+    return found or {f"column {name!r}": design.X[:, (coding.names or []).index(name)] for name in dates}
+
+
+def _require_time_order(design: Design) -> None:
+    """Raise if the rows have times, and follow none of them forwards or backwards."""
+    times = _times_of(design)
+    steps = [np.diff(days[~np.isnan(days)]) for days in times.values()]
+    if steps and not any((own >= 0).all() or (own <= 0).all() for own in steps):
+        raise ValueError(
+            f"lags needs the rows in the order of time, but {next(iter(times))} is not in order. Sort the rows, with "
+            "sort_index() or sort_values(); if they are in order by another time, make that the index. For a panel, "
+            "use cluster instead."
+        )
 
 
 def _hashed(labels: np.ndarray) -> Ints:

@@ -71,7 +71,7 @@ class Clock:
         """Return times as days, with NaN where they are missing. Equal times give equal days in any unit."""
         times = self.times(column, name)
         ticks = (times if self.zone is None else times.dt.tz_convert(None)).to_numpy()
-        ticks_a_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(ticks.dtype)[0])
+        ticks_a_day = np.timedelta64(1, "D").astype(f"m8[{np.datetime_data(ticks.dtype)[0]}]").astype(np.int64)
         whole, rest = np.divmod(ticks.view(np.int64), ticks_a_day)
         return np.where(np.isnat(ticks), np.nan, whole + rest / ticks_a_day)
 

@@ -68,7 +68,9 @@ def test_stata_numbers_with_one_label(frame):
     ages = frame[["y", "x"]].assign(age=np.resize([*range(20, 60), 99], 100))
     ages.to_stata(file, write_index=False, value_labels={"age": {99: "refused"}})
     read = pd.read_stata(io.BytesIO(file.getvalue()))
-    with pytest.raises(ValueError, match=r"'age' is text, but its values look like numbers \('refused'\)"):
+    with pytest.raises(
+        ValueError, match=r"'age' is text, but most of its values look like numbers. These do not: 'refused'"
+    ):
         read_design("y ~ x + age", read, None, "fail")
     assert read_design("y ~ factor(age)", read, None, "fail").coding.p == 40
     assert read_design("y ~ age", ages.astype({"age": "category"}), None, "fail").coding.p == 40

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, product
+from math import prod
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pysiqr._engine.structure import Structure
-from pysiqr._inputs import gaps
+from pysiqr._inputs import gaps, tables
+from pysiqr._inputs.compact import CompactMatrix, is_worth_compacting
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.contrasts import Block
 from pysiqr._inputs.formula.evaluation import Evaluation
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, OFFSET, SMOOTH, Part
+from pysiqr._inputs.formula.responses import response_values
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, refuse_unseen
 from pysiqr._inputs.lazy_pandas import pd
@@ -137,7 +142,7 @@ class FormulaCoding:
         for k, value in enumerate(values):
             if isinstance(value, Numbers) and self.variables[k].levels is None:
                 values[k] = replace(value, data=np.where(np.isinf(value.data), np.nan, value.data))
-        return self._expand(values, np.ones(len(table), dtype=bool), table.index)
+        return self._expand(values, np.ones(len(table), dtype=bool), table.index, compact=False)
 
     def matrix(
         self,
@@ -145,41 +150,88 @@ class FormulaCoding:
         forced: Mapping[int, str] | None = None,
         refusal: str | None = None,
         held: Mapping[Node, Floats] | None = None,
+        compact: bool = False,
     ) -> Floats:
         """Return X, with NaN in incomplete rows; or given `refusal`, raise on those with that advice.
 
-        `forced` holds factor variables, by position, at one of their levels in every row.
+        `forced` holds factor variables, by position, at one of their levels in every row. If `compact`, a large X
+        of mostly zeros is a `CompactMatrix`.
         """
         evaluation = Evaluation(table, self.sources, self.state, held)
         values = [evaluation.variable(variable.node) for variable in self.variables]
         for k, level in (forced or {}).items():
             values[k] = Labels(np.zeros(len(table), dtype=np.int64), [level], True)
         keep = complete_rows(table, self.variables, values, refusal)
-        coded = self._expand(values, keep, table.index)
-        if keep.all():
-            return coded
-        X = np.full((len(table), coded.shape[1]), np.nan)
-        X[keep] = coded
-        return X
+        return self._expand(values, keep, table.index, compact, padded=True)
 
     def responses(self, table: pd.DataFrame) -> Floats:
         """Return y, with NaN where it is missing."""
-        return response_values(self.response, self.value(self.response.node, table))
+        return response_values(self.response.label, self.response.levels, self.value(self.response.node, table))
+
+    def trials(self, table: pd.DataFrame) -> Floats:
+        """Return the trials of a response ``cbind(successes, failures)``."""
+        value = self.value(self.response.node, table)
+        assert isinstance(value, Numbers)
+        assert value.trials is not None
+        return value.trials
 
     def complete(self, table: pd.DataFrame, allowed: np.ndarray, omit: bool) -> tuple[Floats, Floats, np.ndarray]:
-        """Return X and y on the `allowed` rows that are complete, and a mask of those rows."""
+        """Return X, perhaps compact, and y on the `allowed` rows that are complete, and a mask of those rows."""
         evaluation = Evaluation(table, self.sources, self.state, training=True)
         variables = (self.response, *self.variables)
         values = [evaluation.variable(variable.node) for variable in variables]
         keep = complete_rows(table, variables, values, None if omit else gaps.OMIT_ADVICE, allowed)
-        return self._expand(values[1:], keep, table.index), response_values(self.response, values[0])[keep], keep
+        y = response_values(self.response.label, self.response.levels, values[0])
+        return self._expand(values[1:], keep, table.index, compact=True), y[keep], keep
 
-    def _expand(self, values: Sequence[Value], keep: np.ndarray, labels: pd.Index) -> Floats:
-        """Multiply out the terms. A factor places a row's numbers, so no dummies are ever built."""
-        rows = slice(None) if keep.all() else keep
+    def gaps(self, lost: pd.DataFrame) -> Counter[str]:
+        """Count the dropped rows that each column lacks, or else in which a variable is undefined."""
+        blamed: dict[str, np.ndarray] = {}
+        absent = tables.plain_table(lost[self.all_columns]).isna()
+        for variable in (self.response, *self.variables):
+            missing = self.value(variable.node, lost).missing
+            own = {repr(name): missing & absent[name].to_numpy() for name in variable.columns}
+            own[variable.label] = missing & ~np.any(list(own.values()), axis=0)
+            blamed |= {name: blamed.get(name, False) | rows for name, rows in own.items()}
+        return +Counter({name: int(rows.sum()) for name, rows in blamed.items()})
+
+    def _expand(
+        self, values: Sequence[Value], keep: np.ndarray, labels: pd.Index, compact: bool, padded: bool = False
+    ) -> Any:
+        """Return X on the rows to `keep`; or if `padded` on all rows, with NaN in the others."""
+        rows, n = (slice(None) if keep.all() else keep), int(keep.sum())
         coded = [_coded(variable, value, rows, labels) for variable, value in zip(self.variables, values, strict=True)]
-        n = int(keep.sum())
-        X, start = np.zeros((n, self.groups[-1][-1] + 1 + len(self.redundant))), 0
+        shape = len(keep) if padded else n, self.groups[-1][-1] + 1 + len(self.redundant)
+        places, absent = (np.flatnonzero(keep), np.flatnonzero(~keep)) if padded else (np.arange(n), np.arange(0))
+        kept = np.delete(np.arange(shape[1]), self.redundant)
+        if compact and is_worth_compacting(*shape, self._cells_a_row):
+            cells = [(np.full(len(absent), np.nan), absent, np.full(len(absent), kept[0]))]
+            for products, shown, columns in self._cells(coded, n):
+                cells.append(tuple(map(np.ravel, np.broadcast_arrays(products, places[shown, None], columns))))  # type: ignore[arg-type]
+            data, *positions = map(np.concatenate, zip(*cells, strict=True))
+            whole = scipy.sparse.csr_array((data, positions), shape)
+            return CompactMatrix(whole[:, kept] if self.redundant else whole)
+        X = np.zeros(shape)
+        X[absent] = np.nan
+        for products, shown, columns in self._cells(coded, n):
+            if columns.ndim == 1 and not len(absent):  # a slice is much faster
+                X[:, columns[0] : columns[-1] + 1] = products
+            else:
+                X[places[shown, None], columns] = products
+        return X[:, kept] if self.redundant else X
+
+    @property
+    def _cells_a_row(self) -> int:
+        """The most cells of a row that are not zero."""
+        blocks = (block for term in self.terms for block in term.blocks)
+        return sum(prod(len(self.variables[k].suffixes) for k, _ in block) for block in blocks)
+
+    def _cells(self, coded: list[np.ndarray], n: int) -> Iterator[tuple[Floats, Any, np.ndarray]]:
+        """Multiply out each block: yield its numbers, their rows and their columns.
+
+        A factor only places a row's numbers, so no dummies are ever built. Without one, all rows have the same columns.
+        """
+        start = 0
         for block in (block for term in self.terms for block in term.blocks):
             products, offsets, width = np.ones((n, 1)), np.zeros(1, dtype=np.int64), 1
             cell, shown = np.zeros(n, dtype=np.int64), np.ones(n, dtype=bool)
@@ -193,12 +245,10 @@ class FormulaCoding:
                     offsets = (width * np.arange(size)[:, None] + offsets).ravel()
                 width *= size
             if any(self.variables[k].levels for k, _ in block):
-                at = np.flatnonzero(shown)
-                X[at[:, None], start + cell[at, None] + offsets] = products[at]
+                yield products[shown], shown, start + cell[shown, None] + offsets
             else:
-                X[:, start : start + width] = products
+                yield products, slice(None), start + np.arange(width)
             start += width
-        return np.delete(X, self.redundant, axis=1) if self.redundant else X
 
 
 def _coded(variable: Variable, value: Value, rows: np.ndarray | slice, labels: pd.Index) -> np.ndarray:
@@ -217,16 +267,6 @@ def _coded(variable: Variable, value: Value, rows: np.ndarray | slice, labels: p
     if np.isinf(data).any():  # told now, since a product with zero would turn it into NaN
         gaps.refuse_non_finite(data, None, lambda _: f"column {variable.label!r}", labels[rows])
     return data
-
-
-def response_values(response: Variable, value: Value) -> Floats:
-    """Return the response as one column of numbers."""
-    if not isinstance(value, Numbers):
-        if value.levels and set(value.levels) <= {"FALSE", "TRUE"}:
-            return np.where(value.missing, np.nan, value.codes_in(["FALSE", "TRUE"]))
-    elif value.data.shape[1:] in ((), (1,)):
-        return value.data.ravel()
-    raise TypeError(f"The response {response.label} must be one column of numbers. Convert it first.")
 
 
 def complete_rows(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.formula import functions, numpy_functions, operators
+from pysiqr._inputs.formula import functions, numpy_functions, operators, responses
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Labels, Learner, Numbers, Value, constant
@@ -98,6 +98,8 @@ class Evaluation:
                     operators.require_safe_order(value, right)
                 value = operators.BINARY[operator](value, right)
             return value
+        if functions.is_counts(node):
+            return responses.successes_and_failures(*map(_operand, self._each(node.args)))
         name = functions.function_name(node)
         values = list(self._each(node.args, lists=name in numpy_functions.TAKE_LISTS))
         result = functions.call(name, node.tags, values)

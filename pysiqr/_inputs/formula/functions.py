@@ -170,7 +170,7 @@ _ADVICE = {
         ("index", "s", "offset"), "It can only be a term of its own, on the right of the ~ and added with +"
     ),
     "Surv": "It can only be the whole response, as in Surv(time, event) ~ x",
-    "cbind": 'It can only be the whole response, with family="binomial". Join covariates with +',
+    "cbind": 'It can only be the response cbind(successes, failures) of family="binomial". Join covariates with +',
     "Q": "Put `backquotes` around unusual column names",
     **dict.fromkeys(("lag", "lead", "L", "shift"), f"{_OTHER_ROWS}, as with data['x'].shift(1)"),
     **dict.fromkeys(("diff", "cumsum", "cumprod", "cummax", "cummin", "rank", "rev", "sort", "ave"), _OTHER_ROWS),
@@ -181,6 +181,11 @@ _ADVICE = {
 def function_name(call: Node) -> str:
     """Return the listed name of a call's function: ``as_factor`` is ``as.factor``."""
     return call.value if call.value.startswith("np.") else call.value.replace("_", ".")
+
+
+def is_counts(node: Node) -> bool:
+    """Tell ``cbind(successes, failures)``, which can only be a whole response."""
+    return node.kind == "call" and node.value == "cbind" and len(node.args) == 2
 
 
 def require_known_functions(variable: Node) -> None:

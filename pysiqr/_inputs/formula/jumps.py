@@ -74,7 +74,7 @@ def jumps_of(
     trial = table.iloc[spread_positions(len(table), _TRIAL_ROWS)]
     for step in dict.fromkeys(_steps(formula, variable, columns, trial)):
         heights = vector(formula.value(step, table))
-        low, high = np.nanmin(heights), np.nanmax(heights)
+        low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
         least = _LEAST_JUMP * np.ptp(formula.value(variable, table).data, axis=0)
         is_dummy = step == variable and np.isin(heights, (low, high)).all()
         for nodes in _columns_in(step, columns) if low < high else ():

@@ -22,6 +22,7 @@ from pysiqr._inputs.formula.evaluation import Evaluation, Unlearnt, computing, p
 from pysiqr._inputs.formula.factors import sorted_levels
 from pysiqr._inputs.formula.model import Model, names_in
 from pysiqr._inputs.formula.parts import OFFSET, ROLES, SMOOTH, Part
+from pysiqr._inputs.formula.responses import check_outcomes
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels
 from pysiqr._inputs.lazy_pandas import pd
@@ -50,7 +51,8 @@ def learn(model: Model, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> F
     state = _learn_calls(model, sources, rows, omit)
     evaluation = Evaluation(rows.empty, sources, state)
     values = [evaluation.variable(node) for node in model.variables]
-    response = _variable(model.response, evaluation.variable(model.response), sources)
+    outcome = evaluation.variable(model.response)
+    response = _variable(model.response, outcome, sources)
     variables = [_variable(node, value, sources) for node, value in zip(model.variables, values, strict=True)]
     limit.check(sum(len(variable.suffixes) for variable in variables), "the formula makes at least")
 
@@ -62,11 +64,15 @@ def learn(model: Model, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> F
                 f"{part.role}({variables[k].label}) needs one column of numbers or dates, not text or a factor. Write "
                 f"a factor by itself. {CHECK_TYPES}."
             )
-    if factors:
-        work = partial(_used_levels, (response, *variables), factors, sources, state, omit)
+    labelled = [k + 1 for k in factors] + ([0] if model.binomial and isinstance(outcome, Labels) else [])
+    if labelled:
+        work = partial(_used_levels, (response, *variables), labelled, sources, state, omit)
         counts, found = zip(*rows.sweep(work), strict=True)
         _require_rows(sum(counts))
-        for k, parts in zip(factors, zip(*found, strict=True), strict=True):
+        if isinstance(outcome, Labels) and model.binomial:
+            response = replace(response, levels=tuple(sorted_levels(outcome, [own[-1] for own in found])))
+            check_outcomes(response.label, outcome, response.levels or ())
+        for k, parts in zip(factors, zip(*found, strict=True), strict=False):
             levels = sorted_levels(values[k], parts)
             if len(levels) == 1 and limit.allows_constants:  # it gets one column of zeros
                 levels = [*levels, f"(not {levels[0]})"]
@@ -191,16 +197,16 @@ def _used_levels(
     table: pd.DataFrame,
     allowed: np.ndarray,
 ) -> tuple[int, list[list[str]]]:
-    """Count a partition's complete rows, and list their levels. The response is the first variable."""
+    """Count a partition's complete rows, and list the levels of some variables, of which the response is the first."""
     evaluation = Evaluation(table, sources, state, training=True)
     values = [evaluation.variable(variable.node) for variable in variables]
     keep = complete_rows(table, variables, values, None if omit else gaps.OMIT_ADVICE, allowed)
     found = []
     for k in factors:
-        with computing(variables[k + 1].node):
-            labels = as_labels(values[k + 1])
+        with computing(variables[k].node):
+            labels = as_labels(values[k])
         found.append(replace(labels, data=labels.data[keep]).used())
-        _check_levels(variables[k + 1], len(found[-1]), MAX_LEVELS)
+        _check_levels(variables[k], len(found[-1]), MAX_LEVELS)
     return int(keep.sum()), found
 
 

@@ -28,6 +28,7 @@ class Model:
     columns: dict[str, Column]
     parts: tuple[Part, ...]
     event: Node | None = None
+    binomial: bool = False
 
     @property
     def all_columns(self) -> list[Any]:
@@ -46,15 +47,22 @@ def _time_and_event(response: Node) -> tuple[Node, Node | None]:
         return response, None
     named = {tag: node for tag, node in zip(response.tags, response.args, strict=True) if tag}
     rest = [node for tag, node in zip(response.tags, response.args, strict=True) if not tag]
-    if set(named) - {"time", "event"} or len(response.args) != 2:
+    kind = named.pop("type", Node("string", "right"))
+    times = [named.pop("time")] if "time" in named else []
+    given = [*times, *rest, *named.values()]  # of two arguments, R takes a time2 for the event
+    on_the_right = kind.kind == "string" and kind.value != "" and "right".startswith(kind.value)
+    if set(named) - {"time2", "event"} or not (times or rest) or len(given) > 2 or not on_the_right:
         raise ValueError(
             f"Cannot use {shortened(response.text)}: only censoring on the right is fitted. Write Surv(time, event)."
         )
-    return named.get("time") or rest.pop(0), named.get("event") or rest.pop(0)
+    return given[0], given[1] if len(given) == 2 else None
 
 
-def read_model(text: str, data: Any, reserved: Collection[Any] = ()) -> Model:
-    """Parse a formula, and find its columns in the data. ``.`` leaves out the `reserved` columns."""
+def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: bool = False) -> Model:
+    """Parse a formula, and find its columns in the data. ``.`` leaves out the `reserved` columns.
+
+    Only a `binomial` response may be a factor, or ``cbind(successes, failures)``.
+    """
     response, right = parse(text)
     available = tables.column_names(data)
     if available is None:
@@ -66,11 +74,11 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = ()) -> Model:
     if not terms:
         raise ValueError(f"The formula {shortened(text)!r} leaves no covariates. Name at least one after the ~.")
 
-    for node in (response, *mentioned):
+    for node in (*(response.args if binomial and functions.is_counts(response) else [response]), *mentioned):
         functions.require_known_functions(node)
     names = dict.fromkeys(name for node in (response, *mentioned) for name in names_in(node))
     wanted = [by_text.get(name, name) for name in names if name in by_text or name not in CONSTANTS]
-    tables.require_columns(data, wanted, "The data", _CALLING_CODE)
+    tables.require_columns(data, wanted, "The data", "" if by_text.keys().isdisjoint(names) else _CALLING_CODE)
     misreading.refuse_duplicates([str(name) for name in available if str(name) in names], "The data")
 
     places = {k: place for place, k in enumerate(sorted({k for term in terms for k in term}))}
@@ -95,5 +103,12 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = ()) -> Model:
     typed = {*names_in(response), *names_in(right)}
     misreading.refuse_unnamed(name for name in columns if name not in typed)
     return Model(
-        text, response, variables, tuple(tuple(places[k] for k in term) for term in terms), columns, tuple(parts), event
+        text,
+        response,
+        variables,
+        tuple(tuple(places[k] for k in term) for term in terms),
+        columns,
+        tuple(parts),
+        event,
+        binomial,
     )

@@ -32,6 +32,7 @@ class Numbers:
     single: bool = False  # read as float32, and so compared at that precision
     exact: pd.Series | None = None  # the column itself, if float64 would merge or respell its values
     clock: Clock | None = None
+    trials: Floats | None = None  # of a binomial response's shares
 
     @property
     def missing(self) -> np.ndarray:

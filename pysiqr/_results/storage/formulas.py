@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._inputs.formula.coding import FormulaCoding, Term, Variable
 from pysiqr._inputs.formula.columns import Column, Kind
 from pysiqr._inputs.formula.evaluation import CONSTANTS, Unlearnt
-from pysiqr._inputs.formula.functions import require_known_functions
+from pysiqr._inputs.formula.functions import is_counts, require_known_functions
 from pysiqr._inputs.formula.model import names_in
 from pysiqr._inputs.formula.parts import ROLES, Part
 from pysiqr._inputs.formula.syntax import Node, parse
@@ -98,7 +98,8 @@ def _read_variable(field: Field, sources: Mapping[str, Column]) -> Variable:
     text, source = field["expression"].text(), field["source"].optional(Field.text)
     # A column that came in by a dot can have a name that no formula could spell.
     node = parse(f"y~{text}")[1] if source is None else Node("name", source, text=text)
-    require_known_functions(node)
+    for part in node.args if is_counts(node) else [node]:
+        require_known_functions(part)
     field.require(all(used in sources or used in CONSTANTS for used in names_in(node)), "made of the source columns")
     columns = tuple(sources[used].name for used in names_in(node) if used in sources)
     return Variable(node, columns, field["levels"].optional(Field.texts, 2), field["suffixes"].texts(1))
