@@ -180,7 +180,7 @@ def _with_errors(job: Job, estimate: Estimate, maxiter: int) -> Estimate:
         return estimate
     if job.options.se_method == "sandwich":
         profile = job.profiler(maxiter=maxiter).fit(SquaredError())
-        errors = sandwich_errors(profile.data, profile.solution, job.lags)[0].around(job.rows, estimate.beta)
+        errors = sandwich_errors(profile.data, profile.solution, job.dependence)[0].around(job.rows, estimate.beta)
     else:
         errors = job.resampled_direction(job.rows, estimate.beta, estimate.refit)
     return job.with_direction_errors(estimate, errors, estimate.h / HALF_WIDTH_IN_SDS)

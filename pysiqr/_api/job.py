@@ -11,13 +11,14 @@ import numpy as np
 
 from pysiqr._api.common import Options, Request
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.estimator import solve_near
+from pysiqr._engine.fitting.driver import solve_near
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FENCE
 from pysiqr._inference import empty_index, errors
-from pysiqr._inference.bootstrap import Bootstrap, Refit, Resampler, resample
+from pysiqr._inference.bootstrap import Bootstrap, Refit, Resampler
+from pysiqr._inference.dependence import Dependence, dependence_of
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import contrasts_of
 from pysiqr._inference.estimate import AnyEstimate, Estimate
@@ -97,6 +98,11 @@ class Job:
         return replace(self, blocks=ArrayBlocks(design, self.blocks.n_blocks, self.options.n_jobs))
 
     @property
+    def dependence(self) -> Dependence:
+        """How the rows depend on each other."""
+        return dependence_of(self.request.sampling.clustered, self.lags)
+
+    @property
     def coding(self) -> Coding:
         """How the columns were made."""
         return self.blocks.coding
@@ -122,7 +128,7 @@ class Job:
         return self.options.seeds()
 
     def _bootstrap(self, resampler: Resampler | None = None) -> Bootstrap:
-        return Bootstrap(self._seeds, self.options.n_jobs, resampler or partial(resample, self.lags))
+        return Bootstrap(self._seeds, self.options.n_jobs, resampler or self.dependence.resample)
 
     def profiler(self, *starts: Floats | None, h: float | None = None, maxiter: int = 30, tol: float = 0.0) -> Profiler:
         """Prepare the engine, with the given coefficients of the first columns among its starts."""
@@ -134,7 +140,7 @@ class Job:
         """Add the standard errors that were asked for to fits of the engine."""
 
         def add(estimate: ProfileEstimate) -> ProfileEstimate:
-            given = estimate.data, estimate.solution, self.lags
+            given = estimate.data, estimate.solution, self.dependence
             if self.options.se_method == "sandwich":
                 return estimate.with_errors(*errors.sandwich_errors(*given))
             return estimate.with_errors(*errors.bootstrap_errors(*given, self.rows, self._bootstrap(), maxiter))
@@ -151,7 +157,7 @@ class Job:
         if self.options.se_method is None:
             return empty
         bootstrap = self._bootstrap() if self.options.se_method == "bootstrap" else None
-        return empty_index.with_linear_errors(empty, estimate, self.lags, self.design.block(), bootstrap)
+        return empty_index.with_linear_errors(empty, estimate, self.dependence, self.design.block(), bootstrap)
 
     def resampled_direction(
         self, rows: Rows, beta: Floats, refit: Refit | None, resampler: Resampler | None = None
@@ -178,7 +184,7 @@ class Job:
         u = project(data.draw.X, estimate.beta)
         span = float(np.ptp(u.clip(*(np.median(u) + FENCE * u.std() * np.array([-1, 1])))))
         held = solve_near(data, estimate.family, estimate.beta, df_of_bandwidth(h or estimate.h, span))
-        return estimate.with_errors(direction, errors.joint_around(data, held, direction, self.lags))
+        return estimate.with_errors(direction, errors.joint_around(data, held, direction, self.dependence))
 
     def study(self, estimate: Estimate) -> Study:
         """Describe the data and the method."""

@@ -142,7 +142,7 @@ def lqr_index(
 
 def _errors(job: Job, rows: Rows, direction: two_step.LinearDirection, rule: two_step.LinkRule) -> DirectionErrors:
     if job.options.se_method == "sandwich":
-        return two_step.linear_sandwich(rows, direction, job.lags)
+        return two_step.linear_sandwich(rows, direction, job.dependence)
     resampler = None
     if job.options.se_method == "residual_bootstrap":
         fitted = two_step.fit_two_step(rows, direction, direction.tau, rule).predictor.at(rows.X)

@@ -171,7 +171,7 @@ def _by_copula(job: Job, family: Composite, copula: str, h: float | None, check_
     estimate = fit_by_copula(rows, family.levels, copula, family.equal, h)
     if check_link or se_method == "sandwich":
         profile = job.profiler(estimate.beta).fit(family)
-        efficient = sandwich_errors(profile.data, profile.solution, job.lags)[0]
+        efficient = sandwich_errors(profile.data, profile.solution, job.dependence)[0]
         if check_link:
             estimate = replace(estimate, warnings=link_test(rows, estimate.beta, efficient) + estimate.warnings)
         if se_method == "sandwich":

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from pysiqr._api.common import Options, Request
 from pysiqr._api.job import Job
 from pysiqr._engine.fitting.selection import Selection, select_columns
-from pysiqr._engine.losses import Family, Quantile
+from pysiqr._engine.losses import Loss, Quantile
 from pysiqr._engine.losses.censored import Censored
 from pysiqr._engine.losses.censoring import Censoring, candidate_splits
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.bootstrap import Bootstrap, covariance_of, resample
+from pysiqr._inference.bootstrap import Bootstrap, covariance_of
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.empty_index import stand_in
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.follow_up import with_follow_up
@@ -47,7 +47,7 @@ class Plan:
     n_blocks: int = 1
 
 
-def profile_fits(design: Design, families: Sequence[Family], plan: Plan) -> list[tuple[Job, Estimate]]:
+def profile_fits(design: Design, families: Sequence[Loss], plan: Plan) -> list[tuple[Job, Estimate]]:
     """Fit each loss. With selection each has its own columns, and so its own job."""
     if plan.request.select:
         return [_selected(design, family, plan) for family in families]
@@ -55,7 +55,7 @@ def profile_fits(design: Design, families: Sequence[Family], plan: Plan) -> list
     return [(job, estimate) for estimate in estimates]
 
 
-def fits_in_step(job: Job, families: Sequence[Family], plan: Plan) -> list[ProfileEstimate]:
+def fits_in_step(job: Job, families: Sequence[Loss], plan: Plan) -> list[ProfileEstimate]:
     """Fit each loss, with its standard errors, in the same passes over the data."""
     passes = shared_passes(job.blocks, plan.options.n_jobs)
     profiler = job.profiler(plan.start, h=plan.h, maxiter=plan.maxiter, tol=plan.tol)
@@ -64,7 +64,7 @@ def fits_in_step(job: Job, families: Sequence[Family], plan: Plan) -> list[Profi
 
 
 def _fitted(
-    design: Design, families: Sequence[Family], plan: Plan, is_empty: bool = False
+    design: Design, families: Sequence[Loss], plan: Plan, is_empty: bool = False
 ) -> tuple[Job, Sequence[Estimate]]:
     """Fit all columns; or with `is_empty` only the linear terms, beside an index column that is a placeholder."""
     job, censoring = Job.in_memory(design, "profile", plan.options, plan.request, plan.n_blocks), None
@@ -85,12 +85,12 @@ def _censored(design: Design, event: np.ndarray, beta: Floats | None) -> tuple[C
     return censoring, replace(design, outcome=outcome)
 
 
-def _under(censoring: Censoring, family: Family) -> Family:
+def _under(censoring: Censoring, family: Loss) -> Loss:
     assert isinstance(family, Quantile)
     return Censored.at(float(family.levels[0]), censoring)
 
 
-def _selected(whole: Design, family: Family, plan: Plan) -> tuple[Job, Estimate]:
+def _selected(whole: Design, family: Loss, plan: Plan) -> tuple[Job, Estimate]:
     """Choose the columns, then fit them as if they had been given."""
     request, groups = plan.request, whole.coding.groups
     structure = replace(structure_of(whole.coding, 1, request.monotone), response=request.response)
@@ -114,7 +114,7 @@ def _selected(whole: Design, family: Family, plan: Plan) -> tuple[Job, Estimate]
     if not selection.columns:
         estimate = replace(estimate, warnings=(chosen.nothing(), *estimate.warnings))
     if plan.options.se_method == "bootstrap":
-        chosen, warnings = _reselected(chosen, design, structure, searching, selection, plan.options, job.lags)
+        chosen, warnings = _reselected(chosen, design, structure, searching, selection, plan.options, job.dependence)
         estimate = replace(estimate, warnings=estimate.warnings + warnings)
     return replace(job, chosen=chosen), estimate
 
@@ -123,10 +123,10 @@ def _reselected(
     chosen: Chosen,
     design: Design,
     structure: Structure,
-    family: Family,
+    family: Loss,
     selection: Selection,
     options: Options,
-    lags: int | None,
+    dependence: Dependence,
 ) -> tuple[Chosen, Warnings]:
     """Repeat the selection on resamples. A column that a replicate leaves out has the coefficient zero there."""
     groups, p = design.coding.groups, chosen.p
@@ -138,7 +138,7 @@ def _reselected(
         vector[[p + column for group in found.groups for column in groups[group]]] = 1.0
         return vector, True
 
-    bootstrap = Bootstrap(options.seeds(), options.n_jobs, partial(resample, lags or None))
+    bootstrap = Bootstrap(options.seeds(), options.n_jobs, dependence.resample)
     vectors, warnings = bootstrap.run(design.block(), replicate, 2 * p, ())
     vectors = vectors[np.isfinite(vectors[:, 0])]
     # Each replicate's direction gets the sign under which its index rises with the fit's.

@@ -29,10 +29,12 @@ def fit_shared(job: Job, plan: Plan, taus: list[float]) -> list[ProfileEstimate]
     def with_errors(estimate: ProfileEstimate) -> ProfileEstimate:
         if leader.joint is None or leader.direction_errors is None:
             return estimate
-        joint = joint_following(estimate.data, estimate.solution, leader.joint, job.lags)
-        assert isinstance(estimate.family, Quantile)
+        joint = joint_following(estimate.data, estimate.solution, leader.joint, job.dependence)
         own = diagnostics.sandwich_warnings(
-            joint.cov, len(leader.beta), estimate.data.effective_rows, float(estimate.family.levels[0])
+            joint.cov,
+            len(leader.beta),
+            estimate.solution.fit.batch.effective_rows * estimate.data.multiple,
+            estimate.family.level,
         )
         direction = leader.direction_errors
         return estimate.with_errors(replace(direction, warnings=own or direction.warnings), joint)

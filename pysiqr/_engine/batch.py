@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,10 @@ class Batch:
         The relative size of each row's noise, by which its residual is divided.
     outcome, unit
         `Block.outcome`, which is not standardised, and the length in its units of one unit of `y`.
+    repeats : float
+        How many copies of a row stand for one observation.
+    design_effect : float
+        How many times copies and clusters together multiply the variance of a score (Kish 1965).
     """
 
     columns: Floats
@@ -90,6 +95,8 @@ class Batch:
     clusters: Ints | None = None
     outcome: Floats | None = None
     unit: float = 1.0
+    repeats: float = 1.0
+    design_effect: float = 1.0
 
     @classmethod
     def of_weights(cls, rows: Block) -> Batch:
@@ -111,13 +118,23 @@ class Batch:
 
     @cached_property
     def effective_rows(self) -> float:
-        """How many equally weighted rows would say as much (Kish 1965)."""
-        return len(self) if self.variance_weights is None else self.total_weight**2 / float(self.variance_weights.sum())
+        """How many equally weighted rows would say as much (Kish 1965), with copies counted once."""
+        squares = len(self) if self.variance_weights is None else float(self.variance_weights.sum())
+        return self.total_weight**2 / squares / self.repeats
 
     @cached_property
     def counts(self) -> Floats | None:
         """The weights, as numbers of rows."""
         return self.weights if self.weights is None or self.frequency else self.weights / self.weights.mean()
+
+    @cached_property
+    def row_weights(self) -> Floats:
+        """The weights, which are ones if there are none."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def weigh(self, values: Floats) -> Floats:
+        """Multiply a value for each row by its weight."""
+        return values if self.weights is None else values * self.weights
 
     def standardise(self, values: Floats) -> Floats:
         """Divide a value for each row by its spread."""
@@ -125,14 +142,15 @@ class Batch:
 
     def chunks(self) -> Iterator[Batch]:
         """Cut into batches of at most CHUNK_ROWS."""
-        for start in range(0, len(self) or 1, CHUNK_ROWS):
+        if len(self) <= CHUNK_ROWS:
+            yield self
+            return
+        by_row = {"y": self.y, "weights": self.weights, "spread": self.spread, "clusters": self.clusters}
+        by_row["outcome"] = self.outcome
+        for start in range(0, len(self), CHUNK_ROWS):
             part = slice(start, start + CHUNK_ROWS)
-            weights, spread = (None if values is None else values[part] for values in (self.weights, self.spread))
-            clusters = None if self.clusters is None else self.clusters[part]
-            outcome = None if self.outcome is None else self.outcome[part]
-            yield Batch(
-                self.columns[:, part], self.y[part], weights, self.frequency, spread, clusters, outcome, self.unit
-            )
+            cut: dict[str, Any] = {name: values[part] for name, values in by_row.items() if values is not None}
+            yield replace(self, columns=self.columns[:, part], **cut)
 
 
 def offsets_of(X: Floats, offsets: tuple[int, ...]) -> Floats | float:

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.data import Data, with_spread
-from pysiqr._engine.fitting.estimator import Solution
-from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.links import UNBOUNDED, SplineLink
@@ -29,14 +28,14 @@ class IndexUnits:
     length: float
 
     @classmethod
-    def of(cls, term: Term, scaling: Scaling) -> IndexUnits:
+    def of(cls, term: CurveTerm, scaling: Scaling) -> IndexUnits:
         """Read them off a term."""
         raw = term.beta[1:] / scaling.scale
         beta = unit(raw)
         length = float(beta @ raw / (raw @ raw))
         return cls(beta, float(scaling.centre @ beta - length * term.beta[0]), length)
 
-    def link(self, term: Term, coefficients: Floats, ends: Floats, bounds: tuple[float, float]) -> SplineLink:
+    def link(self, term: CurveTerm, coefficients: Floats, ends: Floats, bounds: tuple[float, float]) -> SplineLink:
         """Return the spline with these coefficients on the term's knots, as a function of Xβ."""
         order = slice(None, None, 1 if self.length > 0 else -1)
         basis = SplineBasis((self.origin + self.length * term.basis.knots)[order].copy())
@@ -47,11 +46,9 @@ class IndexUnits:
 
 def predictor_of(data: Data, solution: Solution) -> Predictor:
     """Describe a solution in the units of X and y, with the family's offset added."""
-    fit, scaling, spread, structure = solution.fit, solution.scaling, solution.spread, data.problem.structure
-    drawn, model = with_spread(data.drawn, spread), fit.model
-    offset = fit.family.offset(drawn.standardise(fit.residuals(drawn)), drawn)
+    fit, scaling, structure = solution.fit, solution.scaling, data.problem.structure
+    drawn, model = fit.batch, fit.raised(fit.offset)
     linear, level = linear_part(model, scaling, structure)
-    level += offset * (spread is None)
     # Linear terms may rightly carry a prediction beyond the range of y.
     bounds = (
         None
@@ -59,39 +56,33 @@ def predictor_of(data: Data, solution: Solution) -> Predictor:
         else (float(data.moments.low[-1]), float(data.moments.high[-1]))
     )
 
-    splines = [_with_offset(term, spread, offset) for term in model.terms]
+    splines = [term.coefficients for term in model.curves]
     variances = [1.0]
-    if len(model.terms) > 1 or linear is not None:
-        values = [t.basis.at(t.beta @ drawn.columns).curve(c)[0] for t, c in zip(model.terms, splines, strict=True)]
-        linear_values = model.linear[1:] @ drawn.columns[model.linear_columns[1:]]
+    if len(model.curves) > 1 or linear is not None:
+        values = [t.basis.at(t.beta @ drawn.columns).curve(c)[0] for t, c in zip(model.curves, splines, strict=True)]
+        linear_values = model.linear.at(drawn.columns).values
         variances = [weighted.variance(part, drawn.weights) for part in (*values, linear_values)]
         for k in range(1, len(splines)):  # the later links get mean zero
             mean = weighted.mean(values[k], drawn.weights)
             splines[k], level = splines[k] - mean, level + mean
     splines[0] = splines[0] + level + scaling.y_centre / scaling.y_scale
 
-    alone = bounds if len(model.terms) == 1 and bounds else UNBOUNDED
+    alone = bounds if len(model.curves) == 1 and bounds else UNBOUNDED
     components = []
-    for k, term in enumerate(model.terms):
+    for k, term in enumerate(model.curves):
         units = IndexUnits.of(term, scaling)
         link = units.link(term, scaling.y_scale * splines[k], solution.ends[k], alone)
         share = variances[k] / (sum(variances) or 1.0)
-        components.append(Component(units.beta, link, data.problem.is_index(term.origin), fit.link_df[k], share))
-    return Predictor(tuple(components), linear, bounds if len(model.terms) > 1 else None, structure.response)
+        components.append(Component(units.beta, link, term.is_index, term.link_df, share))
+    return Predictor(tuple(components), linear, bounds if len(model.curves) > 1 else None, structure.response)
 
 
 def linear_part(model: Model, scaling: Scaling, structure: Structure) -> tuple[Floats | None, float]:
     """Return `Predictor.linear`, and the intercept that goes with it in the engine's units."""
     if not (structure.linear or structure.offsets):
-        return None, float(model.linear[0])
+        return None, float(model.linear.coefficients[0])
     linear, columns = np.zeros(len(scaling.scale)), list(structure.linear)
-    linear[columns] = scaling.y_scale * model.linear[1:] / scaling.scale[columns]
-    level = float(model.linear[0] - linear @ scaling.centre / scaling.y_scale)
+    linear[columns] = scaling.y_scale * model.linear.coefficients[1:] / scaling.scale[columns]
+    level = float(model.linear.coefficients[0] - linear @ scaling.centre / scaling.y_scale)
     linear[list(structure.offsets)] += 1.0
     return linear, level
-
-
-def _with_offset(term: Term, spread: Spread | None, offset: float) -> Floats:
-    """Return a term's coefficients; the offset is in multiples of the spread, so it joins the spread's own term."""
-    own = spread is not None and spread.origin == term.origin
-    return term.coefficients + offset * spread.along(term.basis.greville) if own and spread else term.coefficients

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pysiqr._engine.rows import Block
-from pysiqr._inference.bootstrap import resample
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import SplineLink
@@ -16,7 +16,7 @@ _SPLINE_ROWS = 20_000  # drawn for a spline, whose penalty needs them thinned ev
 _SIMULATIONS = 4000
 
 
-def pairs_band_sd(estimate: Estimate, rows: Block, lags: int | None, seeds: list[int]) -> Floats:
+def pairs_band_sd(estimate: Estimate, rows: Block, dependence: Dependence, seeds: list[int]) -> Floats:
     """Return the link's standard deviation at each row, over resamples of rows whose one column is the index.
 
     Of very many plain rows only a share q is drawn, and the result is scaled by √q. That keeps the cost flat in n.
@@ -36,7 +36,7 @@ def pairs_band_sd(estimate: Estimate, rows: Block, lags: int | None, seeds: list
             if plain:
                 yield rows.take(np.searchsorted(chances, np.sort(rng.random(round(chances[-1]))) * chances[-1]))
             else:
-                yield resample(lags, rows, rng)
+                yield dependence.resample(rows, rng)
 
     curves = [estimate.smoother(drawn).value(grid) for drawn in resamples() if np.ptp(drawn.X) > 0]
     return np.interp(u, grid, np.std(curves, axis=0, ddof=1) * np.sqrt(share))

@@ -1,8 +1,8 @@
-"""The one bootstrap, by row, by cluster or by block of time."""
+"""The one bootstrap. A `Dependence` draws its resamples."""
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,33 +17,11 @@ Refit = Callable[[Block], tuple[Floats, bool]]
 Resampler = Callable[[Block, np.random.Generator], Block]
 
 _THREAD_SECONDS = 0.01  # a replicate that takes longer is worth a thread, even on few rows
-_MOST_SINGLE_DRAWS = 10**7  # of repeated rows; more are drawn as counts
 
 
 def replicate_seeds(stream: RStream, n_boot: int) -> list[int]:
     """Draw one seed for each replicate, so that the threads' timing cannot matter."""
     return [int(seed) for seed in stream.runif(n_boot) * 2**32]
-
-
-def resample(lags: int | None, rows: Block, rng: np.random.Generator) -> Block:
-    """Draw with replacement: circular blocks of lags + 1 rows, or else whole clusters, or else rows."""
-    n = len(rows)
-    if lags is not None:
-        starts = rng.integers(n, size=-(-n // (lags + 1)))
-        return rows.take((starts[:, None] + np.arange(lags + 1)).ravel()[:n] % n)
-    if rows.clusters is not None:
-        count = int(rows.clusters.max()) + 1
-        return rows.take(
-            np.repeat(np.arange(n), np.bincount(rng.integers(count, size=count), minlength=count)[rows.clusters])
-        )
-    if rows.weights is None or not rows.frequency:
-        return rows.take(rng.integers(n, size=n))
-    ends = np.cumsum(rows.weights)
-    if ends[-1] <= _MOST_SINGLE_DRAWS:  # the very draws that the repeated rows would get
-        counts = np.bincount(ends.searchsorted(rng.integers(int(ends[-1]), size=int(ends[-1])), "right"), minlength=n)
-    else:
-        counts = rng.multinomial(int(ends[-1]), rows.weights / ends[-1])
-    return replace(rows, weights=counts.astype(np.float64)).take(np.flatnonzero(counts))
 
 
 @dataclass(frozen=True)

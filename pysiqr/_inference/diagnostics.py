@@ -4,13 +4,11 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from pysiqr._engine.fitting.data import Data, with_spread
+from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
-from pysiqr._engine.fitting.estimator import Solution
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
-from pysiqr._engine.fitting.tuning import flat_loss, plain_loss
-from pysiqr._engine.losses import SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
@@ -60,26 +58,25 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
 
 def weak_solution(data: Data, solution: Solution) -> Warnings:
     """Apply `weak_index` to a solution of the engine."""
-    fit, sample = solution.fit, with_spread(data.problem.batch, solution.spread)
-    flat = flat_loss(sample, fit.family)
-    gain = flat - plain_loss(sample, fit)
-    statistic = 2 * gain / solution.plain_dispersion * data.moments.rows / len(sample)
-    turns, bends = sum(t.whitening.shape[1] - 1 for t in fit.model.terms), sum(df - LINE_DF for df in fit.link_df)
-    return weak_index(gain / (flat or 1.0), statistic, fit.df - 1, turns, bends)
+    fit, curves = solution.fit, solution.fit.model.curves
+    gain = fit.flat_loss - fit.plain_loss
+    statistic = 2 * gain / fit.plain_dispersion * data.multiple
+    turns, bends = sum(term.n_turns for term in curves), sum(term.link_df - LINE_DF for term in curves)
+    return weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
 
 
 def idle_indices(problem: Problem, solution: Solution, describe: Callable[[int], str]) -> Warnings:
     """Warn of indices that add no more than on noise to the linear terms, the smooth ones and the earlier indices."""
     fit, hessian, found = solution.fit, damped_hessian(solution.fit.model, solution.sums), Warnings()
-    links = [np.arange(bends.start - 1, bends.stop) for _, bends, _ in fit.model.places()]
-    count = sum(problem.is_index(term.origin) for term in fit.model.terms)
+    links = [np.r_[place.link] for place in fit.model.places]
+    count = sum(term.is_index for term in fit.model.curves)
     # Indices that were added by choice are known to help.
-    for k, term in enumerate(fit.model.terms[: len(problem.structure.indices)]):
-        own, others = links[k], np.concatenate([np.arange(len(fit.model.linear)), *links[:k], *links[count:]])
+    for k, term in enumerate(fit.model.curves[: len(problem.structure.indices)]):
+        own, others = links[k], np.concatenate([np.arange(fit.model.linear.df), *links[:k], *links[count:]])
         shared = hessian[np.ix_(others, own)] @ term.link
         alone = term.link @ hessian[np.ix_(own, own)] @ term.link
         statistic = (alone - shared @ solve(hessian[np.ix_(others, others)], shared)) / fit.dispersion
-        turns, df = term.tangent.shape[1], fit.link_df[k]
+        turns, df = term.tangent.shape[1], term.link_df
         if turns and weak_index(0.0, statistic, turns + df - 1, turns, df - LINE_DF):
             label = f"Index {k + 1}" if count > 1 else "The index"
             advice = 'Use fewer indices, or n_indices="auto"' if k else "Check its columns, or collect more rows"
@@ -101,12 +98,12 @@ def second_index(problem: Problem, solution: Solution) -> Warnings:
     structure, fit = problem.structure, solution.fit
     if len(structure.indices) != 1 or structure.choose_count or structure.monotone or len(structure.indices[0]) == 1:
         return ()
-    batch, term = with_spread(problem.batch, solution.spread), fit.model.terms[0]
-    residuals = batch.standardise(fit.residuals(batch))
+    batch, term = fit.batch, fit.model.curves[0]
+    residuals = fit.scaled_residuals
     if np.abs(residuals).mean() < _NOISE_FREE:
         return ()
     weights = np.ones(len(batch)) if batch.weights is None else batch.weights
-    score = fit.family.evaluate(residuals, batch)[1]
+    score = fit.loss.evaluate(residuals, batch)[1]
     score = score - weighted.mean(score, weights)
     # Far rows are drawn in, so that none can pass for a pattern by itself.
     Z = term.whitening.T @ batch.columns
@@ -122,7 +119,7 @@ def second_index(problem: Problem, solution: Solution) -> Warnings:
             explained, float(totals @ np.linalg.lstsq((powers * weights) @ powers.T, totals, rcond=None)[0])
         )
     share = explained / (weighted.squares(score, weights) or 1.0)
-    least = _SECOND_SHARE * (_SIGN_EFFICIENCY if isinstance(fit.family, SmoothedCheck) else 1.0)
+    least = _SECOND_SHARE * (_SIGN_EFFICIENCY if fit.loss.power == 1 else 1.0)
     if share - (_CHANCE_A_COLUMN * len(Z) + _NOISE_MARGIN) / batch.effective_rows < least:
         return ()
     message = (

@@ -11,8 +11,8 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block
+from pysiqr._inference.dependence import dependence_of
 from pysiqr._inference.joint import Joint
-from pysiqr._inference.score_sums import variance_of_total
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
@@ -107,5 +107,8 @@ class Averager:
         if self.joint is None:
             return mean, np.nan
         batch = Batch.of_weights(rows)
-        sampling = variance_of_total((average.values - mean)[None], batch)[0, 0] / batch.total_weight**2
+        sampling = (
+            dependence_of(rows.clusters is not None, None).total_variance((average.values - mean)[None], batch)[0, 0]
+            / batch.total_weight**2
+        )
         return mean, float(np.sqrt(self.joint.variance(average.gradient) + sampling))

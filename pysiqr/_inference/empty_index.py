@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
+from pysiqr._engine.fitting.all_rows import on_all_rows
 from pysiqr._engine.fitting.data import SAMPLE_ROWS
-from pysiqr._engine.fitting.estimator import finish
 from pysiqr._engine.fitting.linear_fit import fit_linear
-from pysiqr._engine.fitting.sample_fit import SampleFit
 from pysiqr._engine.fitting.term_statistics import independent_columns
-from pysiqr._engine.fitting.tuning import Schedule
+from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import linear_part
 from pysiqr._inference.bootstrap import Bootstrap
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.errors import linear_errors
 from pysiqr._inference.joint import Joint
@@ -46,10 +46,10 @@ def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
     data, structure = estimate.data, estimate.data.problem.structure
     fit = fit_linear(data.problem.batch, structure.linear, estimate.family)
-    solution = finish(data, SampleFit(fit, None, Schedule(0), fit.dispersion))
+    solution = on_all_rows(data, fit, Stop.maxiter)
     fit = solution.fit
     linear, level = linear_part(fit.model, data.scaling, structure)
-    level += fit.family.offset(fit.residuals(data.drawn), data.drawn)
+    level += fit.offset
     basis = SplineBasis(np.array(_ENDS))
     link = SplineLink(
         basis, np.full(basis.size, data.scaling.y_centre + data.scaling.y_scale * level), _ENDS, UNBOUNDED
@@ -60,16 +60,16 @@ def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
 
 
 def with_linear_errors(
-    empty: ProfileEstimate, stood_in: ProfileEstimate, lags: int | None, rows: Block, bootstrap: Bootstrap | None
+    empty: ProfileEstimate, stood_in: ProfileEstimate, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
 ) -> ProfileEstimate:
     """Add the errors of the constant and the linear terms. The stand-in's term joins them, flat and without error."""
-    joint, warnings = linear_errors(empty.data, empty.solution, lags, rows, bootstrap)
+    joint, warnings = linear_errors(empty.data, empty.solution, dependence, rows, bootstrap)
     zeros = np.zeros((len(empty.beta), len(empty.beta)))
     return empty.with_errors(DirectionErrors(zeros, warnings=warnings), _with_flat_term(joint, stood_in))
 
 
 def _with_flat_term(joint: Joint, stood_in: ProfileEstimate) -> Joint:
-    (term,) = stood_in.solution.fit.model.terms
-    model = replace(joint.model, terms=(replace(term, link=0 * term.link),))
-    cov = np.pad(joint.cov, (0, term.size))
-    return replace(joint, model=model, cov=cov, ends=stood_in.solution.ends, link_df=stood_in.solution.fit.link_df)
+    (term,) = stood_in.solution.fit.model.curves
+    model = joint.model.with_curves([replace(term, link=0 * term.link)])
+    cov = np.pad(joint.cov, (0, model.size - joint.model.size))
+    return replace(joint, model=model, cov=cov, ends=stood_in.solution.ends)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
-from pysiqr._engine.losses import Family
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block
 from pysiqr._inference import diagnostics
@@ -39,7 +39,7 @@ class Estimate:
     """
 
     predictor: Predictor
-    family: Family
+    family: Loss
     h: float
     iterations: int
     converged: bool

@@ -1,19 +1,20 @@
 """What the data leave open in a fitted model: terms that cannot be told apart, and an index in pieces."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from pysiqr._engine.fitting.basins import beats_by_aic, merged
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.fitting.basins import SAME_BASIN, correlation
+from pysiqr._engine.fitting.comparison import beats
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.estimator import Solution
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import bend_statistic
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm
 from pysiqr._inference.diagnostics import named
 from pysiqr._numerics.arrays import Floats, midranks
 from pysiqr._numerics.moments import Moments
@@ -40,10 +41,7 @@ def identified(
         for structure, reason in _simplifications(data.problem, solution, describe):
             simpler = data.with_structure(structure)
             rival = solve(simpler)
-            # Weighting by spread changes the dispersion's scale, and the comparison is unweighted.
-            if not beats_by_aic(
-                data.problem.batch, solution.fit, replace(rival.fit, dispersion=rival.plain_dispersion)
-            ):
+            if not beats(solution.fit, rival.fit, least_gain=0.0, searched=True):
                 data, solution, warnings = simpler, rival, (*warnings, IdentificationWarning(reason))
                 break
         else:
@@ -74,29 +72,29 @@ def _simplifications(
     """
     structure, model = problem.structure, solution.fit.model
     # Indices that were added by choice are known to help.
-    terms = tuple(term for term in model.terms if term.origin < len(structure.terms))
+    terms = tuple(term for term in model.curves if term.origin < len(structure.terms))
 
-    def columns(term: Term) -> set[int]:
+    def columns(term: CurveTerm) -> set[int]:
         return set(problem.columns_of(term.origin))
 
-    def label(term: Term) -> str:
-        return f"the {'index' if problem.is_index(term.origin) else 'smooth term'} of {named(columns(term), describe)}"
+    def label(term: CurveTerm) -> str:
+        return f"the {'index' if term.is_index else 'smooth term'} of {named(columns(term), describe)}"
 
-    def without(term: Term, shared: set[int], reason: str) -> tuple[Structure, str]:
+    def without(term: CurveTerm, shared: set[int], reason: str) -> tuple[Structure, str]:
         rule = "was left out" if shared == columns(term) else f"was fitted without {named(shared, describe)}"
         return structure.without(term.origin, shared), f"{reason} {rule}."
 
-    def is_straight(term: Term) -> bool:
-        k = [own.origin for own in model.terms].index(term.origin)
+    def is_straight(term: CurveTerm) -> bool:
+        k = [own.origin for own in model.curves].index(term.origin)
         chance = _CHANCE_BENDS + _CHANCE_A_TURN * term.tangent.shape[1]
         return bend_statistic(model, solution.sums, k) < chance * solution.fit.dispersion
 
-    if pair := merged(problem.batch, terms):
-        kept, lost = pair if problem.is_index(pair[1].origin) else pair[::-1]
+    if pair := _merged(problem.batch, terms):
+        kept, lost = pair if pair[1].is_index else pair[::-1]
         reason = f"Two terms came to the same direction: {label(kept)}, and {label(lost)}. The second"
         yield without(lost, columns(kept) & columns(lost), reason)
     taken = {*structure.linear, *structure.smooths}
-    indices = [term for term in terms if problem.is_index(term.origin)]
+    indices = [term for term in terms if term.is_index]
     for term in filter(is_straight, indices if not structure.is_single_index else ()):
         if shared := columns(term) & taken:
             reason = (
@@ -105,6 +103,15 @@ def _simplifications(
             )
             yield without(term, shared, reason)
         taken |= columns(term)
+
+
+def _merged(batch: Batch, terms: tuple[CurveTerm, ...]) -> tuple[CurveTerm, CurveTerm] | None:
+    """Return two terms that share columns and have come to the same index, the earlier first."""
+    for earlier, later in combinations(terms, 2):
+        share = len(np.intersect1d(earlier.columns, later.columns)) > 1  # all have the constant
+        if share and abs(correlation(batch, earlier.beta, later.beta)) > SAME_BASIN:
+            return earlier, later
+    return None
 
 
 def cut_into_pieces(

@@ -8,18 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, with_spread
-from pysiqr._engine.fitting.design_effect import design_effect
-from pysiqr._engine.fitting.estimator import solve
-from pysiqr._engine.fitting.sums import sum_batch
-from pysiqr._engine.fitting.tuning import Schedule, refine
+from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
+from pysiqr._engine.fitting.driver import solve
+from pysiqr._engine.fitting.tuning import refine
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, OneBlock, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import predictor_of
-from pysiqr._inference.folds import deal_folds, held_out_scores, ranked_scores
+from pysiqr._inference.dependence import Dependence, Independent
+from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.residual_size import log_sizes
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 
@@ -86,7 +85,7 @@ class Intervals:
         return np.where(lower < low, least, lower), np.where(upper > high, most, upper)
 
 
-def around_median(rows: Block, fitted: Predictor, structure: Structure, in_time_order: bool) -> Intervals:
+def around_median(rows: Block, fitted: Predictor, structure: Structure, dependence: Dependence) -> Intervals:
     """Fit the median with the terms of a `fitted` model, and calibrate by fitting it again without each fold.
 
     A model of counts keeps its own family, since its terms add up only on the scale of logarithms.
@@ -96,9 +95,7 @@ def around_median(rows: Block, fitted: Predictor, structure: Structure, in_time_
     family = Quantile.at(0.5) if fitted.response == "identity" else Deviance(fitted.response)
     starts = [component.beta[used] for component in fitted.components if component.is_index]
     data = Data.of(OneBlock(narrow), narrow.moments(), structure, *starts)
-    solution = solve(data, family, None, Schedule.maxiter, 0.0)
-    size = max(term.basis.size for term in solution.fit.model.terms)
-    schedule = Schedule(size, design_effect=design_effect(data.problem.batch, solution.fit))
+    solution = solve(data, family)
     centre = _widened(predictor_of(data, solution), used, rows.X.shape[1])
 
     def refit(rest: Block) -> Predictor:
@@ -106,29 +103,31 @@ def around_median(rows: Block, fitted: Predictor, structure: Structure, in_time_
             return centre
         rest = replace(rest, X=rest.X[:, used])
         batch, moments = data.scaling.batch(rest), rest.moments()
-        weighted = with_spread(batch, solution.spread)
-        fit = refine(weighted, solution.fit, schedule)
+        sample = solution.fit.batch
+        fit = refine(solution.fit.on(replace(batch, repeats=sample.repeats, design_effect=sample.design_effect)))
         own = replace(
             data, moments=moments, draw=Rows.of(rest, data.moments), problem=replace(data.problem, batch=batch)
         )
-        found = replace(solution, fit=fit, sums=sum_batch(fit.model, fit.family, weighted, with_hessian=False))
+        found = replace(solution, fit=fit, sums=fit.sums(with_hessian=False))
         return _widened(predictor_of(own, found), used, rows.X.shape[1])
 
-    return _calibrated(rows, centre, refit, in_time_order)
+    return _calibrated(rows, centre, refit, dependence)
 
 
-def around_fit(sample: Block, fitted: Predictor, n_obs: int, in_time_order: bool) -> Intervals:
+def around_fit(sample: Block, fitted: Predictor, n_obs: int, dependence: Dependence) -> Intervals:
     """Calibrate around a fit to `n_obs` rows that cannot be fitted again: it has no index, or only a sample is left.
 
     Its residuals are raised by their mean leverage to those of rows left out. The sizes are still fitted by fold.
     """
     df = sum(float(np.count_nonzero(term.beta) + np.nan_to_num(term.df)) for term in fitted.components)
     df += 0 if fitted.linear is None else int(np.count_nonzero(fitted.linear))
-    intervals = _calibrated(sample, fitted, lambda _: fitted, in_time_order)
+    intervals = _calibrated(sample, fitted, lambda _: fitted, dependence)
     return replace(intervals, scores=intervals.scores / max(1 - df / n_obs, _LEAST_KEPT))
 
 
-def _calibrated(rows: Block, centre: Predictor, refit: Callable[[Block], Predictor], in_time_order: bool) -> Intervals:
+def _calibrated(
+    rows: Block, centre: Predictor, refit: Callable[[Block], Predictor], dependence: Dependence
+) -> Intervals:
     """Score each row from the other folds, and keep the scores that leave (1 − level)/2 of new rows on each side."""
     bounds, near_bounds = _bounds(rows.y)
     on_low, on_high = (bool(np.mean(rows.y == bound) > 0.5) for bound in bounds)
@@ -140,7 +139,7 @@ def _calibrated(rows: Block, centre: Predictor, refit: Callable[[Block], Predict
         # A row on a bound is covered as soon as an end comes near it.
         return Envelope.around(refit(rest), rest).scores(replace(own, y=own.y.clip(*near_bounds)))
 
-    scores = held_out_scores(_folds(rows, in_time_order), score)
+    scores = held_out_scores(_folds(rows, dependence), score)
     n = Batch.of_weights(rows).effective_rows
     # If most rows lie on a bound, that end stays there, and the other leaves out the whole share.
     below = (1 - LEVELS) * (0.0 if on_low else 1.0 if on_high else 0.5)
@@ -149,9 +148,9 @@ def _calibrated(rows: Block, centre: Predictor, refit: Callable[[Block], Predict
     return Intervals(Envelope.around(centre, rows), LEVELS, ends, bounds, near_bounds, round(n))
 
 
-def _folds(rows: Block, in_time_order: bool) -> Ints:
+def _folds(rows: Block, dependence: Dependence) -> Ints:
     """Deal out rows if the model has an effect for each cluster or period: new rows can only come from those."""
-    folds = deal_folds(rows, in_time_order)
+    folds = dependence.folds(rows)
     if rows.clusters is None:
         return folds
     unseen = 0
@@ -159,7 +158,7 @@ def _folds(rows: Block, in_time_order: bool) -> Ints:
         held, rest = rows.X[folds == k], rows.X[folds != k]
         constant = np.ptp(rest, axis=0) == 0
         unseen += int((held[:, constant] != rest[0, constant]).any(axis=1).sum())
-    return deal_folds(replace(rows, clusters=None), False) if unseen > len(rows) / 2 else folds
+    return Independent().folds(rows) if unseen > len(rows) / 2 else folds
 
 
 def _bounds(y: Floats) -> tuple[tuple[float, float], tuple[float, float]]:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Scaling, offsets_of
-from pysiqr._engine.model import Model
+from pysiqr._engine.model import Linearisation, Model
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import mean_slope
 
+_ROUNDING = 1e-9  # an index has unit spread
 _SMALL_MOVE = 1e-4  # in standard deviations of the columns
 
 
@@ -22,8 +23,6 @@ class Joint:
     ----------
     ends : ndarray of shape (terms, 2)
         The range of each index.
-    link_df : tuple of float
-        The degrees of freedom of each link.
     linearity : tuple
         Wald's statistic that the first link is a line, and its degrees of freedom.
     dof : float
@@ -37,7 +36,6 @@ class Joint:
     model: Model
     scaling: Scaling
     ends: Floats
-    link_df: tuple[float, ...]
     cov: Floats
     linearity: tuple[float, int]
     dof: float = np.inf
@@ -60,7 +58,20 @@ class Joint:
 
     def jacobian(self, X: Floats) -> Floats:
         """Return ∂η/∂θ, with a column for each row of X."""
-        return self.scaling.y_scale * self.model.linearise(self.scaling.columns(X), self.ends).jacobian()
+        return self.scaling.y_scale * self._within(self.scaling.columns(X), self.ends).jacobian()
+
+    def _within(self, columns: Floats, ends: Floats | None) -> Linearisation:
+        """Evaluate the model with each link held beyond its row of `ends`."""
+        at = self.model.linearise(columns)
+        if ends is None:
+            return at
+        curves = []
+        for curve, own in zip(at.curves, ends, strict=True):
+            points = curve.term.basis.at(held := curve.index.clip(*own))
+            values, slopes = points.curve(curve.term.coefficients)
+            inside = np.abs(curve.index - held) < _ROUNDING
+            curves.append(replace(curve, points=points, values=values, slopes=slopes * inside))
+        return replace(at, eta=sum((curve.values for curve in curves), at.linear.values), curves=curves)
 
     def standard_errors(self, X: Floats) -> Floats:
         """Return those of η."""
@@ -72,7 +83,7 @@ class Joint:
         return self._gradient(self.scaling.columns(X), offsets_of(X, self.scaling.offsets), shares, self.ends)
 
     def _gradient(self, columns: Floats, offsets: Floats | float, shares: Floats, ends: Floats | None) -> Floats:
-        at, scaling = self.model.linearise(columns, ends), self.scaling
+        at, scaling = self._within(columns, ends), self.scaling
         return scaling.y_scale * at.gradient(shares * mean_slope(scaling.response, scaling.y_centre + at.eta + offsets))
 
     def slope_gradient(self, X: Floats, change: Floats, shares: Floats) -> Floats:
@@ -92,13 +103,13 @@ class Joint:
         centre = self.scaling.centre
         rows = centre + np.outer(np.append(index, centre @ beta) - centre @ beta, axis / (axis @ beta or 1.0))
         jacobian = self.jacobian(rows)
-        _, bends, turn = list(self.model.places())[k]
+        _, link, _, turn = self.model.places[k]
         own = np.zeros((len(jacobian), 1))
-        own[bends.start - 1 : turn.stop] = 1.0
+        own[link.start : turn.stop] = 1.0
         at_mean = jacobian[:, -1:]
         return own * (jacobian[:, :-1] - at_mean) + (at_mean if k == 0 else 0.0)
 
     def linear_errors(self) -> Floats:
         """Return the standard errors of the linear terms' coefficients."""
-        count, columns = len(self.model.linear), self.model.linear_columns[1:] - 1
+        count, columns = self.model.linear.df, self.model.linear.columns[1:] - 1
         return self.scaling.y_scale * np.sqrt(np.abs(self.cov.diagonal()[1:count])) / self.scaling.scale[columns]

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.estimator import Solution, solve, solve_near
+from pysiqr._engine.fitting.driver import solve, solve_near
 from pysiqr._engine.fitting.link_refit import LinkSmoother
 from pysiqr._engine.fitting.shared_direction import solve_along
 from pysiqr._engine.fitting.smoothness import bandwidth_of_df
-from pysiqr._engine.fitting.tuning import Schedule
-from pysiqr._engine.losses import Family
+from pysiqr._engine.fitting.tuning import Stop
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.rows import Block, OneBlock, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import IndexUnits, predictor_of
@@ -45,12 +46,12 @@ class Profiler:
     maxiter: int = 30
     tol: float = 0.0
 
-    def fit(self, family: Family) -> ProfileEstimate:
+    def fit(self, family: Loss) -> ProfileEstimate:
         """Fit, settle what the data do not identify, and judge the result."""
-        solver = partial(solve, family=family, h=self.h, maxiter=self.maxiter, tol=self.tol)
+        solver = partial(solve, loss=family, h=self.h, stop=Stop(self.maxiter, self.tol))
         data, solution, warnings = identification.identified(self.data, solver, self.describe)
         fit, predictor = solution.fit, predictor_of(data, solution)
-        term, link = fit.model.terms[0], predictor.components[0].link
+        term, link = fit.model.curves[0], predictor.components[0].link
         assert isinstance(link, SplineLink)
         warnings += diagnostics.convergence(fit.converged, fit.iterations)
         warnings += separation(data, predictor, self.describe)
@@ -64,8 +65,8 @@ class Profiler:
             weak = diagnostics.idle_indices(data.problem, solution, self.describe)
         return ProfileEstimate(
             predictor=predictor,
-            family=fit.family,
-            h=self.h or bandwidth_of_df(fit.link_df[0], term.span() * abs(IndexUnits.of(term, data.scaling).length)),
+            family=fit.loss,
+            h=self.h or bandwidth_of_df(term.link_df, term.span() * abs(IndexUnits.of(term, data.scaling).length)),
             iterations=fit.iterations,
             converged=fit.converged,
             smoother=LinkSmoother.of(data, solution, link),
@@ -74,11 +75,11 @@ class Profiler:
             data=data,
         )
 
-    def along(self, leader: ProfileEstimate, families: Sequence[Family]) -> list[ProfileEstimate]:
+    def along(self, leader: ProfileEstimate, families: Sequence[Loss]) -> list[ProfileEstimate]:
         """Fit other losses along the leader's directions. What is doubtful about those holds for all."""
         data, estimates = leader.data, []
-        span = leader.h / bandwidth_of_df(leader.solution.fit.link_df[0], 1.0)
-        for solution in solve_along(data, leader.solution, families, self.maxiter, self.h is not None):
+        span = leader.h / bandwidth_of_df(leader.solution.fit.model.curves[0].link_df, 1.0)
+        for solution in solve_along(data, leader.solution, families, self.maxiter):
             fit, predictor = solution.fit, predictor_of(data, solution)
             link = predictor.components[0].link
             assert isinstance(link, SplineLink)
@@ -87,8 +88,8 @@ class Profiler:
                 replace(
                     leader,
                     predictor=predictor,
-                    family=fit.family,
-                    h=self.h or bandwidth_of_df(fit.link_df[0], span),
+                    family=fit.loss,
+                    h=self.h or bandwidth_of_df(fit.model.curves[0].link_df, span),
                     iterations=fit.iterations,
                     converged=fit.converged and leader.converged,
                     smoother=LinkSmoother.of(data, solution, link),
@@ -105,7 +106,7 @@ class NearbyRefit:
 
     rows: Rows
     beta: Floats
-    family: Family
+    family: Loss
 
     @cached_property
     def _solution(self) -> Solution:
@@ -114,5 +115,5 @@ class NearbyRefit:
 
     def __call__(self, block: Block) -> tuple[Floats, bool]:
         """Return the resample's direction, and whether it converged."""
-        model, converged = self._solution.refit(Schedule.maxiter, block)
-        return model.terms[0].beta[1:] / self._solution.scaling.scale, converged
+        model, converged = self._solution.refit(Stop.maxiter, block)
+        return model.curves[0].beta[1:] / self._solution.scaling.scale, converged

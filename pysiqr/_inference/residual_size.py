@@ -6,13 +6,13 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.descent import damped_hessian
-from pysiqr._engine.fitting.smoothness import choose_smoothing
+from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Block
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm, Linear, Smooth
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.links import UNBOUNDED, SplineLink
@@ -55,18 +55,20 @@ def log_sizes(centre: Predictor, rows: Block) -> tuple[Predictor, Predictor]:
     columns = np.array([np.ones(len(rows)), *(axis.values for axis in axes)])
     weights = rows.weights if rows.weights is None or rows.frequency else rows.weights / rows.weights.mean()
     lines = (
-        Term.line(np.array([0, k]), unit, unit[:, None], 0.0, k) for k, unit in enumerate(np.eye(len(columns))) if k
+        replace(Smooth.line(np.array([0, k]), unit, unit[:, None], 0.0, k), n_splines=_SPLINES)
+        for k, unit in enumerate(np.eye(len(columns)))
+        if k
     )
-    start = Model(np.zeros(1, dtype=np.int64), np.zeros(1), tuple(lines))
+    start = Model(Linear.flat(), tuple(lines))
     whole = Batch(columns, sizes, weights, rows.frequency)
-    start = start.reknotted(whole, _SPLINES)
+    start = start.laid(whole)
 
     def fit(side: np.ndarray) -> Predictor:
         batch = Batch(columns[:, side], sizes[side], None if weights is None else weights[side], rows.frequency)
         own = side.any() and batch.effective_rows >= _ROWS_A_TERM * len(axes)
         model = _smooth(start, batch if own else whole)
-        levels = [np.log(typical) + model.linear[0], *[0.0] * (len(axes) - 1)]
-        return Predictor(tuple(map(_Axis.component, axes, model.terms, levels)))
+        levels = [np.log(typical) + model.linear.coefficients[0], *[0.0] * (len(axes) - 1)]
+        return Predictor(tuple(map(_Axis.component, axes, model.curves, levels)))
 
     return fit(residuals < -_ON_THE_FIT * typical), fit(residuals > _ON_THE_FIT * typical)
 
@@ -80,7 +82,7 @@ class _Axis:
         self.beta, self.ends, self.length = beta, (float(low), float(high)), float(high - low)
         self.values = (index.clip(low, high) - low) / (self.length or 1.0)
 
-    def component(self, term: Term, level: float) -> Component:
+    def component(self, term: CurveTerm, level: float) -> Component:
         """Return a term along this axis, plus a constant, as a function of the index itself."""
         knots = self.ends[0] + self.length * (term.basis.knots - term.beta[0]) / term.beta[term.origin]
         return Component(self.beta, SplineLink(SplineBasis(knots), term.coefficients + level, self.ends, UNBOUNDED))
@@ -92,6 +94,6 @@ def _smooth(model: Model, sizes: Batch) -> Model:
     for _ in range(_ROUNDS):
         batch = replace(sizes, y=np.log(sizes.y + _LOCAL_FLOOR * np.exp(model.predict(sizes.columns))))
         sums = sum_batch(model, SquaredError(), batch)
-        model = choose_smoothing(model, sums, sums.dispersion, {})[0]
+        model = choose_smoothing(model, sums, margin_for(SquaredError(), 1) * sums.dispersion)
         model = model.moved(solve(damped_hessian(model, sums), sums.score - model.penalty()[0]))
     return model

@@ -12,10 +12,10 @@ import scipy
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows, tangent_basis
 from pysiqr._inference.bootstrap import covariance_of
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import unit_jacobian
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
-from pysiqr._inference.score_sums import variance_of_total
 from pysiqr._numerics.arrays import Floats
 
 _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlations
@@ -86,21 +86,21 @@ def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTe
     """Test that these columns' coefficients are zero, and that a link is flat if they are all of its columns."""
     model, wanted = joint.model, np.add(sorted(columns), 1)
     identity = np.eye(model.size)
-    linear = np.flatnonzero(np.isin(model.linear_columns, wanted))
-    values, rows = [model.linear[linear]], [identity[linear]]
+    linear = np.flatnonzero(np.isin(model.linear.columns, wanted))
+    values, rows = [model.linear.coefficients[linear]], [identity[linear]]
     searched = 0
-    for (term, bends, turn), df in zip(model.places(), joint.link_df, strict=True):
+    for term, link, _, turn in model.places:
         own = np.intersect1d(term.columns, wanted)
         if len(own) < len(term.columns) - 1:
             values.append(term.beta[own])
             rows.append(term.tangent[own] @ identity[turn])
             continue
         # A penalised link has only so many shapes that the data determine: test the largest.
-        link, searched = slice(bends.start - 1, bends.stop), searched + term.tangent.shape[1]
-        curve = term.basis.at(term.basis.knots).design().T @ term.to_spline
+        searched += term.tangent.shape[1]
+        curve = term.basis.at(term.basis.knots).design().T @ term.shapes
         curve -= curve.mean(axis=0)
         spread = curve @ joint.cov[link, link] @ curve.T
-        shapes = np.linalg.eigh(np.nan_to_num(spread))[1][:, -max(round(df - 1), 1) :].T @ curve
+        shapes = np.linalg.eigh(np.nan_to_num(spread))[1][:, -max(round(term.link_df - 1), 1) :].T @ curve
         values.append(shapes @ term.link)
         rows.append(shapes @ identity[link])
     restrictions = np.vstack(rows)
@@ -117,7 +117,7 @@ def is_line(joint: Joint) -> WaldTest:
     return _result("the link is a line", statistic, df, joint.dof)
 
 
-def same_direction(estimates: Sequence[Estimate], rows: Rows, columns: list[int], lags: int | None) -> WaldTest:
+def same_direction(estimates: Sequence[Estimate], rows: Rows, columns: list[int], dependence: Dependence) -> WaldTest:
     """Test that several fits to these rows share their direction, in whitened coordinates of the index's columns."""
     to_whitened = np.linalg.inv(rows.moments().select(columns).whitening()) @ np.eye(rows.X.shape[1])[columns]
     points = np.array([to_whitened @ estimate.beta for estimate in estimates])
@@ -139,6 +139,6 @@ def same_direction(estimates: Sequence[Estimate], rows: Rows, columns: list[int]
     if any(each.direction_errors and each.direction_errors.replicates is not None for each in estimates):
         cov = covariance_of(differences.T)
     else:
-        cov = variance_of_total(differences, Batch.of_weights(rows), lags or 0)
+        cov = dependence.total_variance(differences, Batch.of_weights(rows))
     dof = min(estimate.joint.test_dof for estimate in estimates if estimate.joint is not None)
     return _wald("the quantiles share one direction", np.diff(directions @ basis, axis=0).ravel(), cov, dof)

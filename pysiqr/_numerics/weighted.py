@@ -1,6 +1,7 @@
 """Summaries of weighted values. A whole-number weight acts exactly as that many repeats; None is equal weights."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -38,6 +39,12 @@ class Distribution:
         else:
             order = np.argsort(values)
             self.values, self._cumulative = values[order], np.cumsum(weights[order])
+
+    def standardised(self, centre: float, scale: float) -> "Distribution":
+        """Return the distribution of (value − centre)/scale, without sorting again."""
+        moved = copy(self)
+        moved.values = (self.values - centre) / scale
+        return moved
 
     def quantiles(self, levels: Floats | Sequence[float]) -> Floats:
         """Invert the distribution function, taking the middle where it is flat."""

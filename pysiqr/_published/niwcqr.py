@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._engine.fitting.data import with_spread
 from pysiqr._engine.losses import Composite
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows, tangent_basis
@@ -42,10 +41,10 @@ class CompositeEstimate(Estimate):
 def with_levels(profile: Estimate) -> CompositeEstimate:
     """Describe the levels of ``method="profile"``."""
     assert isinstance(profile, ProfileEstimate)
-    fit, sample = profile.solution.fit, with_spread(profile.data.problem.batch, profile.solution.spread)
-    assert isinstance(fit.family, Composite)
-    levels, weights = fit.family.levels, fit.family.weights
-    v = weights if fit.family.equal else link_weights(sample.standardise(fit.residuals(sample)), levels, sample.counts)
+    fit = profile.solution.fit
+    assert isinstance(fit.loss, Composite)
+    levels, weights = fit.loss.levels, fit.loss.weights
+    v = weights if fit.loss.equal else link_weights(fit.scaled_residuals, levels, fit.batch.counts)
     shared = {field.name: getattr(profile, field.name) for field in fields(Estimate)}
     return CompositeEstimate(**shared, levels=levels, weights=weights, link_weights=v, objective=None)
 

@@ -8,14 +8,17 @@ import numpy as np
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.fitting.sums import gram
 from pysiqr._engine.losses import Quantile
+from pysiqr._engine.losses.density import QuantileScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.terms import Linear
 from pysiqr._inference import diagnostics
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.row_scores import QuantileScores
-from pysiqr._inference.sandwich import RowSource, Sandwich, Scorer, leverages
+from pysiqr._inference.sandwich import Sandwich
+from pysiqr._inference.scorer import RowSource, Scorer, leverages
 from pysiqr._numerics.arrays import Floats, Ints, project, thin, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import Curve, LocalCurve, local_curve, quantile_curve
@@ -154,17 +157,17 @@ def refit_linear(tau: float, block: Block) -> tuple[Floats, bool]:
     return regress_quantile(block.X, block.y, tau, block.weights)[1:], True
 
 
-def linear_sandwich(rows: Rows, direction: LinearDirection, lags: int | None) -> DirectionErrors:
+def linear_sandwich(rows: Rows, direction: LinearDirection, dependence: Dependence) -> DirectionErrors:
     """Return the covariance of the paper's Theorem 2, carried over to the unit direction."""
     slopes, p = direction.coefficients[1:], len(direction.beta)
     cov, influence = np.full((p, p), np.nan), None
     if slopes.any() and (found := _scorer(rows, direction)):
         scorer, batch = found
-        sandwich = Sandwich.of(scorer, RowSource(batch, rows.cluster_ids), np.zeros(p + 1), lags)
+        sandwich = Sandwich.of(scorer, RowSource(batch, rows.cluster_ids), np.zeros(p + 1), dependence)
         to_beta = np.sign(slopes @ direction.beta) * unit_jacobian(slopes) @ rows.whitening
         cov = to_beta @ sandwich.covariance()[1:, 1:] @ to_beta.T
         inverse = np.linalg.pinv(sandwich.bread)
-        influence = _Influence(direction, to_beta @ inverse[1:], inverse, rows.mean, rows.whitening, lags is None)
+        influence = _Influence(direction, to_beta @ inverse[1:], inverse, rows.mean, rows.whitening, dependence)
     effective = Batch(np.empty(0), rows.y, rows.weights).effective_rows
     return DirectionErrors(
         cov, (direction.beta, cov), None, influence, diagnostics.sandwich_warnings(cov, p, effective, direction.tau)
@@ -182,7 +185,7 @@ def _scorer(rows: Rows, direction: LinearDirection) -> tuple[Scorer, Batch] | No
     inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
     batch = replace(plain, spread=local_spread(u, residuals).value(u))
     scores = QuantileScores.of(direction.tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
-    model = Model(np.arange(len(columns)), np.zeros(len(columns)))
+    model = Model(Linear.flat(0.0, range(len(columns) - 1)))
     return None if scores is None else (Scorer(model, scores, inverse, weighted=False), batch)
 
 
@@ -195,13 +198,12 @@ class _Influence:
     inverse: Floats
     mean: Floats
     whitening: Floats
-    by_cluster: bool
+    dependence: Dependence
 
     def __call__(self, block: Block) -> Floats:
         found = _scorer(replace(Rows.of(block), mean=self.mean, whitening=self.whitening), self.direction)
         assert found is not None
-        ids = block.cluster_ids if self.by_cluster else None
-        return found[0].influences([found[1]], self.of_design, self.inverse, ids)
+        return self.dependence.influences(found[0], [found[1]], self.of_design, self.inverse)
 
 
 def resample_residuals(fitted: Floats, rows: Block, rng: np.random.Generator) -> Block:

@@ -9,9 +9,9 @@ itself is used, since it also holds at the ends of the index, in widened windows
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.losses.density import QuantileScores
 from pysiqr._engine.rows import Block
-from pysiqr._inference.row_scores import QuantileScores
-from pysiqr._inference.sandwich import MAX_LEVERAGE
+from pysiqr._inference.scorer import MAX_LEVERAGE
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import MOST_LINK_ROWS, Link, LocalCurve, fewest_rows, knots_and_widths
 from pysiqr._numerics.smoother import local_spread

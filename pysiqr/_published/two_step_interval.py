@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._inference.folds import deal_folds, held_out_scores, ranked_scores
+from pysiqr._inference.dependence import Dependence
+from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._numerics.arrays import Floats, project, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import Curve
@@ -31,7 +32,7 @@ class Band:
         return low - margin, np.maximum(high + margin, low - margin)
 
 
-def prediction_band(rows: Rows, level: float, rule: LinkRule, calibrate: bool, in_time_order: bool) -> Band:
+def prediction_band(rows: Rows, level: float, rule: LinkRule, calibrate: bool, dependence: Dependence) -> Band:
     """Fit the (1 ∓ level)/2 quantiles along the median's direction.
 
     Calibration refits without each of five folds, scores the held-out rows by how far they fall
@@ -59,5 +60,5 @@ def prediction_band(rows: Rows, level: float, rule: LinkRule, calibrate: bool, i
         low, high = band(rest.along(index[~held]) if np.ptp(index[~held]) > 0 else rows.along(index)).at(index[held])
         return np.maximum(low - rows.y[held], rows.y[held] - high)
 
-    n, scores = len(rows), held_out_scores(deal_folds(rows, in_time_order), score)
+    n, scores = len(rows), held_out_scores(dependence.folds(rows), score)
     return band(rows.along(u), float(ranked_scores(scores, rows.weights, [math.ceil((n + 1) * level)], n)[0]))

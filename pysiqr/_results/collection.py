@@ -287,7 +287,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             )
         self._refuse_if_lazy("For anova, fit a sample in memory, such as data.sample(frac=0.01).compute().")
         estimates = [fit._estimate for fit in self._fits if fit._joint]  # _joint raises without standard errors
-        return same_direction(estimates, first._scored_rows(), columns, first.lags)
+        return same_direction(estimates, first._scored_rows(), columns, first._study.dependence)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals.

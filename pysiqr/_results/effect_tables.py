@@ -52,7 +52,7 @@ def _coefficients(predictor: Predictor, joint: Joint | None, columns: list[int])
     assert predictor.linear is not None
     errors = np.full(len(predictor.linear), np.nan)
     if joint is not None:
-        errors[joint.model.linear_columns[1:] - 1] = joint.linear_errors()
+        errors[joint.model.linear.columns[1:] - 1] = joint.linear_errors()
     return list(zip(predictor.linear[columns], errors[columns], strict=True))
 
 

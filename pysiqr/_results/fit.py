@@ -124,7 +124,7 @@ class SingleIndexFit(IntervalView):
         if not self._estimate.beta.any():
             raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
         rows = replace(self._rows.along, y=self._partial_response())
-        return pairs_band_sd(self._estimate, rows, self.lags or None, replicate_seeds(stream, n_boot))
+        return pairs_band_sd(self._estimate, rows, self._study.dependence, replicate_seeds(stream, n_boot))
 
     def _partial_response(self) -> Floats:
         """Return y less all terms but the first link."""

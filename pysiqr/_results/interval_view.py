@@ -56,8 +56,8 @@ class IntervalView(InferenceView):
                 'A binary response has no prediction intervals. For the probability use predict(interval="confidence").'
             )
         if len(rows) < self.n_obs or not self._estimate.beta.any():
-            return around_fit(rows, predictor, self.n_obs, bool(self.lags))
-        return around_median(rows, predictor, self._study.structure, bool(self.lags))
+            return around_fit(rows, predictor, self.n_obs, self._study.dependence)
+        return around_median(rows, predictor, self._study.structure, self._study.dependence)
 
     def _loaded_intervals(self) -> KeptIntervals:
         assert self._study.digest is not None

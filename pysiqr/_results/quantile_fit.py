@@ -212,7 +212,7 @@ class LqrIndexFit(QuantileFit):
             return self._interval_source._unannounced_band(level, calibrate)
         if (level, calibrate) not in self._bands:
             rows = Rows.of(self._design.block())
-            self._bands[level, calibrate] = prediction_band(rows, level, self._rule, calibrate, bool(self.lags))
+            self._bands[level, calibrate] = prediction_band(rows, level, self._rule, calibrate, self._study.dependence)
         return self._bands[level, calibrate]
 
     def _loaded_band(self, level: float, calibrate: bool) -> Band:

@@ -8,17 +8,19 @@ import numpy as np
 
 from pysiqr._engine import units
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting import data, descent, estimator, linear_fit, link_refit, sample_fit, tuning
+from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, link_refit, link_size, tuning
+from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.smoothness import choose_smoothing
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import Quantile, SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, OneBlock
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import Term
-from pysiqr._inference.row_scores import SmoothScores
-from pysiqr._inference.sandwich import RowSource, Sandwich, Scorer
-from pysiqr._inference.score_sums import cluster_variance
+from pysiqr._engine.terms import Index, Linear
+from pysiqr._inference.dependence import Clustered, dependence_of
+from pysiqr._inference.dependence.clustered import sums_by_cluster
+from pysiqr._inference.sandwich import Sandwich
+from pysiqr._inference.scorer import RowSource, Scorer
 from pysiqr._numerics.positive_definite import solve
 
 
@@ -37,7 +39,7 @@ def record_descents(monkeypatch):
         return end
 
     monkeypatch.setattr(descent, "damped_hessian", at_each_point)
-    for module in (tuning, estimator, link_refit):
+    for module in (tuning, all_rows, link_refit):
         monkeypatch.setattr(module, "descend", recorded)
     return paths
 
@@ -53,19 +55,19 @@ def record_typical_draws(monkeypatch):
 
 def forbid_growth(monkeypatch):
     """Keep the basis at its first size."""
-    monkeypatch.setattr(sample_fit, "MOST_SPLINES", 0)
+    monkeypatch.setattr(link_size, "MOST_SPLINES", 0)
 
 
 def forbid_weighting(monkeypatch):
     """Find the same spread everywhere."""
-    monkeypatch.setattr(sample_fit, "fit_spread", lambda *arguments: None)
+    monkeypatch.setattr(driver, "fit_spread", lambda *arguments: None)
 
 
 def _line_along(X, y, beta, size):
     """Return rows, and a model with a straight link of `size` B-splines along Xβ."""
     batch, p = Batch(np.vstack([np.ones(len(y)), X.T]), y), len(beta)
-    term = Term.line(np.arange(p + 1), np.append(0.0, beta), np.eye(p + 1)[:, 1:], 1.0)
-    return batch, Model(np.zeros(1, dtype=np.int64), np.zeros(1), (term,)).reknotted(batch, size)
+    term = Index.line(np.arange(p + 1), np.append(0.0, beta), np.eye(p + 1)[:, 1:], 1.0)
+    return batch, Model(Linear.flat(), (replace(term, n_splines=size),)).laid(batch)
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def curved_model(X, y, beta, size, tau):
     family = SquaredError() if tau is None else Quantile.at(tau)
     return Derivatives(
         eta=lambda step: model.moved(step).predict(batch.columns),
-        loss=lambda step: sum_batch(model.moved(step), family, batch).loss,
+        loss=lambda step: sum_batch(model.moved(step), family, batch).value,
         jacobian=model.linearise(batch.columns).jacobian().T,
         scores=[sum_batch(model, family, batch, with_hessian=wanted).score for wanted in (True, False)],
     )
@@ -106,15 +108,15 @@ class FixedLink:
 def link_at_fixed_direction(X, y, beta, size, tau=None):
     """Let the engine choose knots, λ and the loss's width along Xβ; then minimise to full precision under them."""
     batch, model = _line_along(X, y, beta, size)
-    start = tuning.Fit(model, SquaredError() if tau is None else Quantile.at(tau))
-    fit = tuning.refine(batch, start, tuning.Schedule(size, hold_directions=True))
-    total = partial(sum_batch, family=fit.family, batch=batch)
+    start = Candidate(model, SquaredError() if tau is None else Quantile.at(tau), batch)
+    fit = tuning.refine(start, hold_directions=True)
+    total = partial(sum_batch, loss=fit.loss, batch=batch)
     sums = total(fit.model)
-    model, (df,) = choose_smoothing(fit.model, sums, sums.dispersion, {})
+    model = choose_smoothing(fit.model, sums, sums.dispersion)
     model = descent.descend(total, model, sums, 1000, descent.Tolerance(0.0)).model
-    term, width = model.terms[0], None if tau is None else fit.family.width
+    term, width = model.curves[0], None if tau is None else fit.loss.width
     u, fitted = term.beta @ batch.columns, model.predict(batch.columns)
-    return FixedLink(u, term.basis.knots, term.smoothing, df, width, fitted)
+    return FixedLink(u, term.basis.knots, term.smoothing, term.link_df, width, fitted)
 
 
 @dataclass(frozen=True)
@@ -131,21 +133,24 @@ def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None
     """Solve for the link along Xβ with λ = `smoothing`, and sum its sandwich as a fit does."""
     batch, model = _line_along(X, y, beta, size)
     batch, family = replace(batch, weights=weights, clusters=clusters), SquaredError()
-    model = replace(model, terms=(replace(model.terms[0].held(), smoothing=smoothing),))
+    model = model.with_curve(replace(model.curves[0].held(), smoothing=smoothing))
     for _ in range(2):  # the second Newton step removes the solver's ridge
         sums, (gradient, penalty) = sum_batch(model, family, batch), model.penalty()
         information = sums.hessian + np.diag(penalty)
         model = model.moved(np.linalg.solve(information, sums.score - gradient))
-    scores = SmoothScores.of(family, y - model.predict(batch.columns), np.zeros(len(y)), batch)
+    scores = family.row_scores(y - model.predict(batch.columns), np.zeros(len(y)), batch)
     source, to = RowSource(batch, None if clusters is None else np.unique(clusters)), model.to_parameters
-    scorer = Scorer(model, scores, None)
-    plain = Sandwich.of(scorer, source, penalty, lags)
+    scorer, dependence = Scorer(model, scores, None), dependence_of(clusters is not None, lags)
+    plain = Sandwich.of(scorer, source, penalty, dependence)
     if clusters is not None:
-        plain = replace(plain, meat=cluster_variance(source.by_cluster(scorer).sums @ to))
+        sums = sums_by_cluster(scorer, source)
+        plain = replace(plain, meat=Clustered().between(sums.sums @ to, sums.ids).variance)
     elif lags:
         plain = replace(plain, meat=plain.meat * (1 - lags / len(y)))
-    corrected = Sandwich.of(replace(scorer, inverse=to @ np.linalg.solve(information, to.T)), source, penalty, lags)
-    jacobian, term = model.linearise(batch.columns[:, :shown]).jacobian(), model.terms[0]
+    corrected = Sandwich.of(
+        replace(scorer, inverse=to @ np.linalg.solve(information, to.T)), source, penalty, dependence
+    )
+    jacobian, term = model.linearise(batch.columns[:, :shown]).jacobian(), model.curves[0]
     covariances = (jacobian.T @ each.covariance() @ jacobian for each in (plain, corrected))
     return FixedSandwich(term.beta @ batch.columns, term.basis.knots, *covariances)
 
@@ -167,18 +172,18 @@ def additive_fit(X, Z, y, weights):
     p, rows = X.shape[1], Block(np.hstack([X, Z]), y, weights)
     structure = Structure((), tuple(range(p)), tuple(range(p, rows.X.shape[1])))
     prepared = data.Data.of(OneBlock(rows), rows.moments(), structure)
-    solution, batch = estimator.solve(prepared, SquaredError(), None, 30, 0.0), prepared.drawn
-    total = partial(sum_batch, family=SquaredError(), batch=batch)
+    solution, batch = driver.solve(prepared, SquaredError()), prepared.drawn
+    total = partial(sum_batch, loss=SquaredError(), batch=batch)
     model = solution.fit.model
     model = descent.descend(total, model, total(model), 10, descent.Tolerance(0.0)).model
     sums = total(model)
     influence = solve(descent.damped_hessian(model, sums), sums.hessian).diagonal()
-    predictor = units.predictor_of(prepared, replace(solution, fit=replace(solution.fit, model=model), spread=None))
+    predictor = units.predictor_of(prepared, replace(solution, fit=Candidate(model, SquaredError(), batch)))
     return AdditiveFit(
-        np.column_stack([term.beta @ batch.columns for term in model.terms]),
-        [term.basis.knots for term in model.terms],
-        [term.smoothing for term in model.terms],
-        [2 + influence[bends].sum() for _, bends, _ in model.places()],
+        np.column_stack([term.beta @ batch.columns for term in model.curves]),
+        [term.basis.knots for term in model.curves],
+        [term.smoothing for term in model.curves],
+        [2 + influence[place.bends].sum() for place in model.places],
         predictor.linear[p:],
         predictor.at(rows.X),
     )
@@ -187,10 +192,10 @@ def additive_fit(X, Z, y, weights):
 def forbid_shortcuts(monkeypatch):
     """Treat many columns, and a factor of many levels, like a few."""
     monkeypatch.setattr("pysiqr._engine.fitting.sums._MANY_LINEAR", np.inf)
-    monkeypatch.setattr(linear_fit, "_SOME_COLUMNS", np.inf)
-    monkeypatch.setattr(linear_fit, "_MANY_COLUMNS", np.inf)
+    monkeypatch.setattr(Quantile, "linear_floor", lambda *arguments: 0.0)
+    monkeypatch.setattr(linear_fit, "MANY_COLUMNS", np.inf)
 
 
 def sum_every_hessian(monkeypatch):
     """Sum the Hessian at every step, however many columns there are."""
-    monkeypatch.setattr(tuning, "_MANY_COLUMNS", np.inf)
+    monkeypatch.setattr(tuning, "MANY_COLUMNS", np.inf)

@@ -1,7 +1,6 @@
 """The recipe for a new loss in docs/contributing.md, followed step by step for expectiles."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -11,9 +10,9 @@ from scipy import stats
 import pysiqr
 from pysiqr._api.common import Request, check_options
 from pysiqr._api.profile_fits import Plan, profile_fits
+from pysiqr._engine.losses import Loss
 from pysiqr._inputs.design import read_design
 from pysiqr._inputs.limits import COLUMN_LIMITS
-from pysiqr._numerics import weighted
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr.exceptions import ModelFileError
 from pysiqr.tests.support import TRUE, degrees, panel
@@ -21,29 +20,15 @@ from pysiqr.tests.support import TRUE, degrees, panel
 
 # Step 1: the family.
 @dataclass(frozen=True)
-class Expectile:
-    level: float
-    least_spread_ratio: ClassVar[float] = 2.5
-    least_dispersion: ClassVar[float] = 1e-18
+class Expectile(Loss):
+    share: float
 
     def tilt(self, residuals):
-        return np.where(residuals < 0, 1 - self.level, self.level)
+        return np.where(residuals < 0, 1 - self.share, self.share)
 
     def evaluate(self, residuals, batch):
         tilt = self.tilt(residuals)
         return tilt * residuals**2 / 2, tilt * residuals, tilt
-
-    def plain_loss(self, residuals, batch):
-        return weighted.total(self.evaluate(residuals, batch)[0], batch.weights)
-
-    def tuned(self, residuals, batch, df):
-        return self
-
-    def for_rows(self, n, df):
-        return self
-
-    def offset(self, residuals, batch):
-        return float(stats.expectile(residuals, self.level, weights=batch.weights))
 
 
 # Step 2: the result.
@@ -54,7 +39,7 @@ class ExpectileFit(SingleIndexFit):
         return np.square
 
     def _heading(self):
-        return f"Expectile {self._estimate.family.level:g}"
+        return f"Expectile {self._estimate.family.share:g}"
 
     def _loss_line(self):
         return f"Model MSE: {self._mean_error:.5g}"

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,12 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine.fitting import data, estimator, linear_fit
+from pysiqr._engine.fitting import data, driver, linear_fit
 from pysiqr._engine.fitting.score_pass import sum_scores
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.fitting.sums import sum_batch
-from pysiqr._engine.fitting.tuning import plain_loss
+from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.rows import Block, OneBlock, Rows
 from pysiqr._engine.structure import Structure
@@ -93,13 +94,13 @@ def test_pass_over_raw_rows_gives_the_sums_of_the_standardised_ones(family, stru
     X = rng.normal(size=(50_000, 5)) * [1, 2, 1e-4, 1e4, 1] + [0, 1e6, 0, 5, -3]
     y, weights = np.sin(X[:, 0]) + X[:, 4] + rng.normal(size=50_000), rng.uniform(1, 3, 50_000)
     first, _ = prepared(X[:400], y[:400], structure, weights[:400])  # so that later rows lie beyond the knots
-    fit, rows = estimator.solve(first, family, None, 2, 0.0).fit, Block(X, y, weights)
-    spread = Spread(0, fit.model.terms[0].beta, (-2.0, 2.0), np.array([0.0, 0.3, 0.1]), 1.0)
-    plain = sum_batch(fit.model, fit.family, data.with_spread(first.scaling.batch(rows), spread))
+    fit, rows = driver.solve(first, family, stop=Stop(2)).fit, Block(X, y, weights)
+    spread = Spread(0, fit.model.curves[0].beta, (-2.0, 2.0), np.array([0.0, 0.3, 0.1]), 1.0)
+    plain = sum_batch(fit.model, fit.loss, data.with_spread(first.scaling.batch(rows), spread))
     quick = sum_scores(
-        fit.model, fit.family, first.scaling, spread, [np.array([99, 99])] * len(fit.model.terms), rows
+        fit.model, fit.loss, first.scaling, spread, [np.array([99, 99])] * len(fit.model.curves), rows
     )  # no row is inner
-    for name in ("loss", "score", "hessian", "score_variance", "curvature", "low", "high"):
+    for name in ("value", "score", "hessian", "score_variance", "curvature", "low", "high"):
         assert_allclose(getattr(quick, name), getattr(plain, name), rtol=1e-6, err_msg=name)
 
 
@@ -123,10 +124,13 @@ def test_bracket_of_the_linear_loss_agrees_with_the_exact_one(monkeypatch):
     sample = simulate("monotone", 600, p=110)
     batch = prepared(sample.X, sample.y)[0].problem.batch
     linear = linear_fit.fit_linear(batch, range(110), Quantile.at(0.5))
-    exact = plain_loss(batch, linear_fit.exact_linear(batch, linear))
+    exact = linear_fit.exact_linear(linear).plain_loss
     monkeypatch.delattr(linear_fit, "exact_linear")
-    verdicts = [linear_fit.LinearRival(batch, linear).is_matched_by(share * exact) for share in (0.9, 1.0, 1.03, 1.2)]
-    assert verdicts == [True, True, False, False]
+    verdicts = [
+        linear_fit.LinearRival(linear).beats(SimpleNamespace(plain_loss=share * exact))
+        for share in (0.9, 1.0, 1.03, 1.2)
+    ]
+    assert verdicts == [False, False, True, True]
 
 
 def test_search_is_spared_only_where_there_is_nothing_to_find():

@@ -12,7 +12,7 @@ import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling
 from pysiqr._engine.fitting.problem import Problem
-from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.starts import pilot_size
 from pysiqr._engine.rows import Block, Blocks, Rows
 from pysiqr._engine.structure import Structure
@@ -66,11 +66,6 @@ class Data:
         return replace(self, problem=Problem.of(old.batch, structure, old.scale, old.starts, True))
 
     @property
-    def effective_rows(self) -> float:
-        """`Batch.effective_rows` of all rows."""
-        return self.problem.batch.effective_rows * self.moments.rows / len(self.problem.batch)
-
-    @property
     def multiple(self) -> float:
         """How many rows each of the draw stands for."""
         return self.moments.rows / len(self.draw)
@@ -101,11 +96,6 @@ class Data:
         if self.multiple == 1:
             return function(with_spread(self.drawn, spread))
         return self.blocks.total(partial(total_of_block, function, self.scaling, spread))
-
-
-def with_spread(batch: Batch, spread: Spread | None) -> Batch:
-    """Give each row its spread."""
-    return batch if spread is None else replace(batch, spread=spread.of(batch.columns))
 
 
 def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spread | None, block: Block) -> S:

@@ -17,6 +17,7 @@ MAX_TURN = 0.5  # the most that a whitened direction moves in a step: about 27°
 MAX_HALVINGS = 12
 _EACH_PARAMETER, _EACH_COEFFICIENT = 0.5, 0.1
 _LEAST_CURVATURE = 0.2  # of the predicted one, as in Powell's safeguard
+_ROUNDING = 1e-11  # of the objective: a step that promises less may fail to lower it, even at the minimum
 _DUAL_RIDGE = 1e-8  # relative; on a straight link all constraints are one, and the dual is singular
 
 
@@ -30,7 +31,7 @@ class Tolerance:
     @classmethod
     def for_many_rows(cls, model: Model) -> Tolerance:
         """Where a pass is dear, allow a small part of a standard error for each parameter, not for all together."""
-        directions = max(sum(term.tangent.shape[1] for term in model.terms), 1)
+        directions = max(sum(term.tangent.shape[1] for term in model.curves), 1)
         return cls(_EACH_PARAMETER * model.size**0.5, _EACH_COEFFICIENT * directions**0.5)
 
 
@@ -46,14 +47,14 @@ class Descent:
 
 def objective(model: Model, sums: Sums) -> float:
     """Return the penalised loss."""
-    return sums.loss + model.roughness()
+    return sums.value + model.roughness()
 
 
 def damped_hessian(model: Model, sums: Sums) -> Floats:
     """Return the objective's Hessian, damped so that a direction that the data leave open stays put."""
     diagonal = model.penalty()[1]
-    for _, _, turn in model.places():
-        diagonal[turn] = sums.dispersion
+    for place in model.places:
+        diagonal[place.turn] = sums.dispersion
     hessian = sums.hessian.copy()
     hessian.flat[:: len(diagonal) + 1] += diagonal
     return hessian
@@ -62,10 +63,10 @@ def damped_hessian(model: Model, sums: Sums) -> Floats:
 def _keeping_links_monotone(model: Model, hessian: Floats, score: Floats) -> Floats:
     """Return the Newton step, or the best one after which no monotone link's coefficients fall."""
     step, rows, slack = solve(hessian, score), [], []
-    for term, bends, _ in model.places():
+    for term, link, _, _ in model.places:
         if term.monotone:
             rows.append(np.zeros((term.basis.size - 1, len(step))))
-            rows[-1][:, bends.start - 1 : bends.stop] = np.diff(term.to_spline, axis=0)
+            rows[-1][:, link] = np.diff(term.shapes, axis=0)
             slack.append(np.maximum(np.diff(term.coefficients), 0.0))
     if not rows:
         return step
@@ -93,12 +94,13 @@ def descend(total: Callable[[Model], Sums], model: Model, sums: Sums, max_steps:
     """Lower the objective from `model`, at which the sums are `sums`. No step can raise it.
 
     Where ``total`` spares itself the Hessian, that of `sums` is kept, and the steps correct it as in BFGS.
+    It has not converged if no part of a step lowers the objective, though the step promised more than rounding.
     """
     hessian = sums.hessian
     for steps in range(max_steps + 1):
         score = sums.score - model.penalty()[0]
         step = _keeping_links_monotone(model, damped_hessian(model, replace(sums, hessian=hessian)), score)
-        turns = [turn for _, _, turn in model.places()]
+        turns = [place.turn for place in model.places]
         # Both are squared lengths in standard errors, times the dispersion.
         whole, turning = step @ score, sum(step[turn] @ sums.hessian[turn, turn] @ step[turn] for turn in turns)
         settled = bool(whole < tolerance.step**2 * sums.dispersion and turning < tolerance.turn**2 * sums.dispersion)
@@ -112,7 +114,7 @@ def descend(total: Callable[[Model], Sums], model: Model, sums: Sums, max_steps:
             if objective(trial, trial_sums) < before:
                 break
         else:
-            return Descent(model, sums, steps, True)  # the minimum, as near as rounding can tell
+            return Descent(model, sums, steps, bool(whole < _ROUNDING * abs(before)))
         if trial_sums.hessian.size:
             model, sums, hessian = trial, trial_sums, trial_sums.hessian
         else:

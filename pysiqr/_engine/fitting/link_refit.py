@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import Tolerance, descend
-from pysiqr._engine.fitting.estimator import Solution
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.sums import sum_batch
-from pysiqr._engine.losses import Family
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.units import IndexUnits
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import UNBOUNDED, SplineLink
@@ -28,19 +28,19 @@ _MOST_STEPS = 30
 class LinkSmoother:
     """Fits the first link again, with the same knots and smoothness, up to a constant that does not vary."""
 
-    term: Term
+    term: CurveTerm
     intercept: float
     units: IndexUnits
     ends: Floats
     y_centre: float
     y_scale: float
-    family: Family
+    loss: Loss
     spread: Spread | None
 
     @classmethod
     def of(cls, data: Data, solution: Solution, link: SplineLink) -> LinkSmoother:
         """Keep what a refit needs. The term's λ is that for rows of total weight one."""
-        scaling, term, spread = solution.scaling, solution.fit.model.terms[0], solution.spread
+        scaling, term, spread = solution.scaling, solution.fit.model.curves[0], solution.fit.spread
         units, smoothing = IndexUnits.of(term, scaling), term.smoothing / (data.drawn.total_weight * data.multiple)
         own = replace(term, beta=np.array([0.0, 1.0]), whitening=np.empty((2, 0)), tangent=np.empty((2, 0)))
         coefficients = link.coefficients[:: 1 if units.length > 0 else -1]
@@ -48,7 +48,7 @@ class LinkSmoother:
         spread = spread if spread is not None and spread.origin == term.origin else None
         own = replace(own, smoothing=smoothing)
         return cls(
-            own, intercept, units, solution.ends[0], scaling.y_centre, scaling.y_scale, solution.fit.family, spread
+            own, intercept, units, solution.ends[0], scaling.y_centre, scaling.y_scale, solution.fit.loss, spread
         )
 
     def __call__(self, rows: Block) -> SplineLink:
@@ -57,8 +57,8 @@ class LinkSmoother:
         y, spread = (rows.y - self.y_centre) / self.y_scale, self.spread.along(u) if self.spread else None
         batch = Batch(np.array([np.ones(len(u)), u]), y, rows.weights, rows.frequency, spread)
         term = replace(self.term, smoothing=self.term.smoothing * batch.total_weight)
-        model = Model(np.zeros(1, dtype=np.int64), np.array([self.intercept]), (term,))
-        total = partial(sum_batch, family=self.family, batch=batch)
+        model = Model(Linear.flat(self.intercept), (term,))
+        total = partial(sum_batch, loss=self.loss, batch=batch)
         model = descend(total, model, total(model), _MOST_STEPS, Tolerance()).model
-        coefficients = self.y_centre + self.y_scale * (model.linear[0] + model.terms[0].coefficients)
+        coefficients = self.y_centre + self.y_scale * (model.linear.coefficients[0] + model.curves[0].coefficients)
         return self.units.link(term, coefficients, self.ends, UNBOUNDED)

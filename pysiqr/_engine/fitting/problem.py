@@ -10,7 +10,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm, Index, Smooth
 from pysiqr._numerics.arrays import Floats
 
 
@@ -25,7 +25,7 @@ class Problem:
     starts : tuple of ndarray
         Coefficients that join every search.
     whitenings : dict
-        `Term.whitening` for each set of columns.
+        `CurveTerm.whitening` for each set of columns.
     searched : ndarray, optional
         For a single index, the search's best, which does not depend on the loss.
     """
@@ -76,10 +76,6 @@ class Problem:
         terms = self.structure.terms
         return terms[origin] if origin < len(terms) else self.structure.indices[-1]
 
-    def is_index(self, origin: int) -> bool:
-        """Tell an index from a smooth term."""
-        return not len(self.structure.indices) <= origin < len(self.structure.terms)
-
     def search(self, origin: int, response: Floats) -> Floats:
         """Search a term's columns for the index that best explains the response."""
         if self.searched is not None:
@@ -87,11 +83,12 @@ class Problem:
         columns = self.columns_of(origin)
         return _best(StartSearch(_rows_of(self.batch, columns, response)), self.batch, columns, self.starts)
 
-    def line(self, origin: int, beta: Floats, slope: float) -> Term:
-        """Return a term with a straight link."""
-        columns = self.columns_of(origin)
-        monotone = self.structure.monotone and (self.is_index(origin) or not self.structure.indices)
-        return Term.line(np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin, monotone)
+    def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:
+        """Return a curve of the structure, or a further index, with a straight link."""
+        structure, columns = self.structure, self.columns_of(origin)
+        kind = Smooth if len(structure.indices) <= origin < len(structure.terms) else Index
+        monotone = structure.monotone and (kind.is_index or not structure.indices)
+        return kind.line(np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin, monotone)
 
 
 def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> Rows:

@@ -9,10 +9,9 @@ from operator import add
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.data import with_spread
-from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
-from pysiqr._engine.losses import Family
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
 from pysiqr._numerics.arrays import Floats, Ints, project, thin
@@ -26,11 +25,11 @@ _CELLS = 500_000  # so much of X stays in the cache between its two readings, an
 def inner_cells(model: Model, batch: Batch) -> list[Ints]:
     """Return for each term the first and the last cell between its knots that is not in a tail of the index."""
     shares = [_TAIL, 1 - _TAIL]
-    return [t.basis.at(np.quantile(thin(t.beta @ batch.columns), shares)).cells for t in model.terms]
+    return [t.basis.at(np.quantile(thin(t.beta @ batch.columns), shares)).cells for t in model.curves]
 
 
 def sum_scores(
-    model: Model, family: Family, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Block
+    model: Model, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Block
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 
@@ -38,12 +37,9 @@ def sum_scores(
     """
     splines = [
         IndexSpline(term.basis, term.coefficients, term.beta[0], term.beta[1:] / scaling.scale, scaling.centre)
-        for term in model.terms
+        for term in model.curves
     ]
-    has_linear = len(model.linear) > 1
-    linear = np.zeros(len(scaling.scale) + 1)
-    linear[model.linear_columns] = model.linear
-
+    has_linear, linear = model.linear.df > 1, model.linear.on_all(len(scaling.scale) + 1)
     outer = np.zeros(len(block), dtype=bool)
 
     def sum_part(part: slice) -> Sums:
@@ -54,23 +50,23 @@ def sum_scores(
             batch = replace(batch, spread=spread.along(_combination(spread.beta, scaling, rows.X)))
         residuals = batch.y - (_combination(linear, scaling, rows.X) if has_linear else linear[0])
         points = [spline.subtract_from(residuals, rows.X) for spline in splines]
-        loss, score, curvature = family.evaluate(batch.standardise(residuals), batch)
-        factors = batch.standardise(score if batch.weights is None else score * batch.weights)
-        parts = [_column_sums(factors, scaling, rows.X)[model.linear_columns] if has_linear else [factors.sum()]]
-        for term, (at, slopes, _) in zip(model.terms, points, strict=True):
+        values, score, curvature = loss.evaluate(batch.standardise(residuals), batch)
+        factors = batch.standardise(batch.weigh(score))
+        parts = [_column_sums(factors, scaling, rows.X)[model.linear.columns] if has_linear else [factors.sum()]]
+        for term, (at, slopes, _) in zip(model.curves, points, strict=True):
             parts.append(at.sums(factors))
             if term.tangent.shape[1]:
                 parts.append(_column_sums(slopes * factors, scaling, rows.X)[term.columns])
         for (at, _, _), (first, last) in zip(points, inner, strict=True) if inner else ():
             outer[part] |= (at.cells < first) | (at.cells > last)
         ends = [own for _, _, own in points]
-        return Sums.of_rows(family, batch, loss, score, curvature, np.concatenate(parts), None, ends)
+        return Sums.of_rows(loss, batch, values, score, curvature, np.concatenate(parts), None, ends)
 
     size = _CELLS // block.X.shape[1] + 1
     sums = reduce(add, (sum_part(slice(start, start + size)) for start in range(0, len(block) or 1, size)))
     if inner is not None:
         tails = with_spread(scaling.batch(block.take(np.flatnonzero(outer))), spread)
-        sums = replace(sums, hessian=sum_batch(model, family, tails).hessian)
+        sums = replace(sums, hessian=sum_batch(model, loss, tails).hessian)
     return replace(sums, score=sums.score @ model.to_parameters)
 
 

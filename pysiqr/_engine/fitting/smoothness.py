@@ -1,13 +1,12 @@
 """Choosing each link's λ, and the bandwidth that smooths as much."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.sums import Sums
-from pysiqr._engine.losses import Family, SmoothedCheck
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
@@ -20,6 +19,7 @@ _DF_OFFSET, _DF_PER_WINDOW = 1.3, 0.41
 _MARGIN, _FULL_MARGIN_ROWS = 0.4, 2000
 _TESTED_BENDS = 4
 _LOG_GRID = np.linspace(-32.0, 10.0, 127)  # of λ over the greatest curvature of a bend
+_GRID = np.exp(_LOG_GRID)
 
 
 def df_of_bandwidth(h: float, span: float) -> float:
@@ -32,38 +32,26 @@ def bandwidth_of_df(df: float, span: float) -> float:
     return _DF_PER_WINDOW * span / (max(df, LINE_DF) - _DF_OFFSET)
 
 
-def rows_for_margin(family: Family, rows: float) -> float:
-    """Return the `rows` for `choose_smoothing`. A quantile keeps the full margin, or it would follow heaps in y."""
-    return _FULL_MARGIN_ROWS if isinstance(family, SmoothedCheck) else rows
+def margin_for(loss: Loss, rows: float) -> float:
+    """Return the factor on the dispersion for `choose_smoothing`, for so many independent rows."""
+    return 1 + _MARGIN * (1.0 if loss.follows_heaps else min(_FULL_MARGIN_ROWS / rows, 1.0))
 
 
-def choose_smoothing(
-    model: Model, sums: Sums, dispersion: float, wanted: Mapping[int, float], rows: float = _FULL_MARGIN_ROWS
-) -> tuple[Model, list[float]]:
-    """Set each λ by restricted maximum likelihood on the working linear model, or to give the `wanted` df.
-
-    Also returns each link's degrees of freedom, of which a line has two.
-    """
-    dfs, inflation = [], 1 + _MARGIN * min(_FULL_MARGIN_ROWS / rows, 1.0)
-    for k, term in enumerate(model.terms):
+def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
+    """Set each λ by restricted maximum likelihood on the working linear model, or to give the term's `fixed_df`."""
+    for k, term in enumerate(model.curves):
         curvatures, scores, _ = _working_model(model, sums, k)
-        top = max(curvatures[-1], 1e-12 * sums.curvature)
-        ratios = curvatures / (top * np.exp(_LOG_GRID))[:, None]
-        if (df := wanted.get(term.origin)) is None:
-            fits = (scores**2 / (1 + ratios)).sum(axis=1) / (top * np.exp(_LOG_GRID))
-            place = _least(np.log1p(ratios).sum(axis=1) - fits / (inflation * dispersion))
+        top, free = max(curvatures[-1], 1e-12 * sums.curvature), 1 + term.free
+        ratios = curvatures / (top * _GRID)[:, None]
+        if term.fixed_df is None:
+            fits = (scores**2 / (1 + ratios)).sum(axis=1) / (top * _GRID)
+            place = _least(np.log1p(ratios).sum(axis=1) - fits / dispersion)
         else:
-            place = float(np.interp(LINE_DF - df, -(ratios / (1 + ratios)).sum(axis=1), _LOG_GRID))
+            place = float(np.interp(free - term.fixed_df, -(ratios / (1 + ratios)).sum(axis=1), _LOG_GRID))
         smoothing = float(top * np.exp(place))
-        model = _with_smoothing(model, k, smoothing)
-        dfs.append(LINE_DF + float(np.sum(curvatures / (curvatures + smoothing))))
-    return model, dfs
-
-
-def _with_smoothing(model: Model, k: int, smoothing: float) -> Model:
-    terms = list(model.terms)
-    terms[k] = replace(terms[k], smoothing=smoothing)
-    return replace(model, terms=tuple(terms))
+        df = free + float(np.sum(curvatures / (curvatures + smoothing)))
+        model = model.with_curve(replace(term, smoothing=smoothing, link_df=df))
+    return model
 
 
 def smoothest_bends(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats]:
@@ -89,16 +77,16 @@ def _working_model(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats, Fl
 
     Returns their curvatures, their scores where they are zero, and the contrasts of the whole score that give those.
     """
-    model = _with_smoothing(model, k, 0.0)
-    term, bends, _ = list(model.places())[k]
+    term, _, bends, _ = model.places[k]
     hessian, score = damped_hessian(model, sums), sums.score - model.penalty()[0]
+    hessian[bends, bends], score[bends], own = sums.hessian[bends, bends], sums.score[bends], term.link[term.free :]
     others = np.r_[: bends.start, bends.stop : len(score)]
     rows = hessian[others]
-    contrasts = np.zeros((len(score), len(term.link) - 1))
-    contrasts[bends], contrasts[others] = np.eye(len(term.link) - 1), -solve(rows[:, others], rows[:, bends])
+    contrasts = np.zeros((len(score), len(own)))
+    contrasts[bends], contrasts[others] = np.eye(len(own)), -solve(rows[:, others], rows[:, bends])
     curvature = hessian[bends] @ contrasts
     values, vectors = np.linalg.eigh(curvature)
-    scores = (score @ contrasts + curvature @ term.link[1:]) @ vectors
+    scores = (score @ contrasts + curvature @ own) @ vectors
     known = values > 1e-14 * hessian[bends, bends].trace()  # the rest is rounding
     return values * known, scores * known, contrasts @ vectors
 

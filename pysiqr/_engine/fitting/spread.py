@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.weighted import Distribution
@@ -44,20 +44,25 @@ class Spread:
         return self.along(self.beta @ columns)
 
 
-def fit_spread(term: Term, batch: Batch, residuals: Floats, least_ratio: float) -> Spread | None:
+def with_spread(batch: Batch, spread: Spread | None) -> Batch:
+    """Give each row its spread."""
+    return batch if spread is None else replace(batch, spread=spread.of(batch.columns))
+
+
+def fit_spread(term: CurveTerm, batch: Batch, residuals: Floats, least_ratio: float) -> Spread | None:
     """Regress log|residual| on the index. Return None unless the spread clearly varies `least_ratio` times."""
     if least_ratio == np.inf:
         return None
     u = term.beta @ batch.columns
     low, inner_low, inner_high, high = Distribution(u, batch.weights).quantiles([_TAIL, *_INNER, 1 - _TAIL])
-    sizes = np.abs(residuals)
+    sizes = np.abs(residuals - Distribution(residuals, batch.weights).quantiles([0.5]))
     typical = Distribution(sizes, batch.weights).quantiles([0.75])[0]
     if not typical > 0:
         return None
     logs, u = np.log(sizes / typical + _LOG_FLOOR), u.clip(low, high)
     logs -= weighted.mean(logs, batch.weights)
     design = np.array([np.ones(len(u)), u, u * u])
-    weighted_design = design if batch.weights is None else design * batch.weights
+    weighted_design = batch.weigh(design)
     coefficients = np.linalg.lstsq(weighted_design @ design.T, weighted_design @ logs, rcond=1e-10)[0]
     fitted = coefficients @ design
     explained, left = (weighted.mean(values**2, batch.weights) for values in (fitted, logs - fitted))

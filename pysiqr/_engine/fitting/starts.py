@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.tuning import Fit, Schedule, refine, residual_share
+from pysiqr._engine.fitting.candidate import Candidate, residual_share
+from pysiqr._engine.fitting.tuning import Stop, refine
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.terms import Term, default_size
+from pysiqr._engine.terms import Index, Linear
 from pysiqr._numerics.arrays import Floats, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.positive_definite import solve
@@ -28,7 +29,7 @@ RIGHT_BASIN = 0.3  # a direction that leaves less of the ranks' variance unexpla
 _ROUNDS = 4
 _SAME_START, _SAME_END = 0.97, 0.99  # cosines at which two directions lead to the same place
 _STALLED = 0.99  # a round must cut the unexplained share to this, or the start is given up
-_SETTLED = 1.5  # in standard errors: a start need only be near
+_ONE_ROUND = Stop(maxiter=1, settled=1.5)  # a start need only be near
 _HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE = 0.24, 6  # a row beyond both is an outlier
 # `is_near_best` takes the link as a polynomial of this degree in the index, drawn in beyond _SOFT_SDS.
 _DEGREE, _SOFT_SDS = 5, 3.0
@@ -53,7 +54,6 @@ class StartSearch:
 
     def __init__(self, rows: Rows) -> None:
         self.pilot = _without_outliers(_unweighted_pilot(rows))
-        self._schedule = Schedule(default_size(len(self.pilot)), maxiter=1, settled=_SETTLED)
 
     @cached_property
     def _framed(self) -> Rows:
@@ -139,13 +139,13 @@ class StartSearch:
         for end in known:
             if abs(end[0] @ direction) > _SAME_START:
                 return end
-        term = Term.line(np.arange(p + 1), np.append(0.0, direction), np.eye(p + 1)[:, 1:], 0.0)
-        fit = Fit(Model(np.zeros(1, dtype=np.int64), np.zeros(1), (term,)), SquaredError())
+        term = Index.line(np.arange(p + 1), np.append(0.0, direction), np.eye(p + 1)[:, 1:], 0.0)
+        fit = Candidate(Model(Linear.flat(), (term,)), SquaredError(), batch)
         best = direction, np.inf
         for round_ in range(rounds + 1 if p > 1 else 1):
-            fit = refine(batch, fit, replace(self._schedule, hold_directions=round_ == 0))
-            direction = fit.model.terms[0].beta[1:] / np.linalg.norm(fit.model.terms[0].beta[1:])
-            unexplained = float(np.mean(fit.residuals(batch) ** 2) * _overfit(fit.df, len(batch)))
+            fit = refine(fit, _ONE_ROUND, hold_directions=round_ == 0)
+            direction = fit.model.curves[0].beta[1:] / np.linalg.norm(fit.model.curves[0].beta[1:])
+            unexplained = float(np.mean(fit.residuals**2) * _overfit(fit.model.df, len(batch)))
             stalled = unexplained > _STALLED * best[1]
             best = min(best, (direction, unexplained), key=lambda end: end[1])
             if stalled or any(abs(end[0] @ direction) > _SAME_END for end in known):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.losses import Family
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
@@ -26,15 +26,17 @@ class Sums:
 
     Attributes
     ----------
-    loss, score, hessian
+    value, score, hessian
         Σw·loss, ΣwψJ and ΣwcJJᵀ. The last is empty if it was not summed.
     score_variance, curvature
         The variance of Σwψ, and Σwc.
     low, high
         The range of each index.
+    least_dispersion, design_effect
+        The loss's and the batch's.
     """
 
-    loss: float
+    value: float
     score: Floats
     hessian: Floats
     score_variance: float
@@ -42,35 +44,37 @@ class Sums:
     low: Floats
     high: Floats
     least_dispersion: float
+    design_effect: float
 
     @classmethod
     def of_rows(
         cls,
-        family: Family,
+        loss: Loss,
         batch: Batch,
-        loss: Floats,
+        values: Floats,
         score: Floats,
         curvature: Floats | float,
         gradient: Floats,
         hessian: Floats | None,
         ends: list[tuple[float, float]],
     ) -> Sums:
-        """Sum what `Family.evaluate` gave for each row."""
+        """Sum what `Loss.evaluate` gave for each row."""
         weights = batch.weights
         return cls(
-            weighted.total(loss, weights),
+            weighted.total(values, weights),
             gradient,
             np.zeros((0, 0)) if hessian is None else hessian,
             weighted.squares(score, batch.variance_weights),
             curvature * batch.total_weight if isinstance(curvature, float) else weighted.total(curvature, weights),
             np.array([low for low, _ in ends]),
             np.array([high for _, high in ends]),
-            family.least_dispersion,
+            loss.least_dispersion,
+            batch.design_effect,
         )
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
-            self.loss + other.loss,
+            self.value + other.value,
             self.score + other.score,
             self.hessian + other.hessian,
             self.score_variance + other.score_variance,
@@ -78,12 +82,13 @@ class Sums:
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
             self.least_dispersion,
+            self.design_effect,
         )
 
     @property
     def dispersion(self) -> float:
         """φ, such that twice a fall in the loss, over φ, is on the scale of a χ² statistic."""
-        return max(self.score_variance / self.curvature, self.least_dispersion)
+        return self.design_effect * max(self.score_variance / self.curvature, self.least_dispersion)
 
 
 def gram(design: Floats, factors: Floats | float) -> Floats:
@@ -111,31 +116,31 @@ def gram_of_dummies(design: Floats, factors: Floats | float) -> Floats:
     return total + shift + shift.T
 
 
-def sum_batch(model: Model, family: Family, batch: Batch, with_hessian: bool = True) -> Sums:
+def sum_batch(model: Model, loss: Loss, batch: Batch, with_hessian: bool = True) -> Sums:
     """Sum the loss and its derivatives over rows in memory. The Hessian takes most of the time."""
     if not with_hessian:
-        return _sum_chunk(model, family, batch, False)
-    sums = reduce(add, (_sum_chunk(model, family, chunk, True) for chunk in batch.chunks()))
-    if (k := len(model.linear)) <= _MANY_LINEAR:
+        return _sum_chunk(model, loss, batch, False)
+    sums = reduce(add, (_sum_chunk(model, loss, chunk, True) for chunk in batch.chunks()))
+    if (k := model.linear.df) <= _MANY_LINEAR:
         return replace(sums, hessian=model.to_parameters.T @ sums.hessian @ model.to_parameters)
     to_terms = model.to_parameters[k:, k:]  # the linear coefficients are parameters as they are
     hessian = np.hstack([sums.hessian[:, :k], sums.hessian[:, k:] @ to_terms])
     return replace(sums, hessian=np.vstack([hessian[:k], to_terms.T @ hessian[k:]]))
 
 
-def _sum_chunk(model: Model, family: Family, batch: Batch, with_hessian: bool) -> Sums:
+def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Sums:
     checkpoint()
     at = model.linearise(batch.columns)
-    loss, score, curvature = family.evaluate(batch.standardise(batch.y - at.eta), batch)
-    factors = batch.standardise(score if batch.weights is None else score * batch.weights)
+    values, score, curvature = loss.evaluate(batch.standardise(batch.y - at.eta), batch)
+    factors = batch.standardise(batch.weigh(score))
     gradient: Floats
     hessian = None
     if with_hessian:
         design = at.design()
         gradient = design @ factors @ model.to_parameters
-        sum_squares = gram_of_dummies if len(model.linear) > _MANY_LINEAR else gram
+        sum_squares = gram_of_dummies if model.linear.df > _MANY_LINEAR else gram
         hessian = sum_squares(design, batch.standardise(np.sqrt(curvature) * root(batch.weights)))
     else:
         gradient = at.gradient(factors)
-    ends = [(u.min(initial=np.inf), u.max(initial=-np.inf)) for u in at.indexes]
-    return Sums.of_rows(family, batch, loss, score, curvature, gradient, hessian, ends)
+    ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]
+    return Sums.of_rows(loss, batch, values, score, curvature, gradient, hessian, ends)

@@ -10,9 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.fitting.tuning import Fit
-from pysiqr._engine.losses import SmoothedCheck
-from pysiqr._numerics import weighted
+from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._numerics.arrays import Floats, Ints
 
 _DEPENDENT = 1e-8  # a column with less of its variance left by the others adds nothing
@@ -27,16 +25,14 @@ class ScoreTest:
     products with the batch, which is never copied.
     """
 
-    def __init__(self, batch: Batch, fit: Fit, fitted_columns: Floats, has_index: bool) -> None:
-        at = fit.model.linearise(fitted_columns)
-        _, score, curvature = fit.family.evaluate(batch.y - at.eta, batch)
-        weights = np.ones(len(batch)) if batch.weights is None else batch.weights
-        if isinstance(fit.family, SmoothedCheck):
-            # With the mean curvature, a rare dummy's statistic does not hang on where its few residuals fall.
-            curvature = weighted.mean(np.broadcast_to(curvature, len(batch)), weights)
+    def __init__(self, batch: Batch, fit: Candidate, has_index: bool) -> None:
+        at, weights = fit.model.linearise(fit.batch.columns), batch.row_weights
+        score = fit.loss.evaluate(fit.residuals, batch)[1]
+        # So a rare dummy's statistic does not hang on where its few residuals fall.
+        curvature = fit.loss.expected_curvature(fit.residuals, batch)
         factors = np.sqrt(weights * curvature)
         self._batch, self._basis = batch, _hat_basis(at.jacobian() * factors, fit.model.penalty()[1])
-        self._slopes = factors * at.slopes[-1] if has_index else factors
+        self._slopes = factors * at.curves[-1].slopes if has_index else factors
         score = score * weights / factors
         self._score = score - self._basis.T @ (self._basis @ score)
 
@@ -46,7 +42,7 @@ class ScoreTest:
         variances = self._score**2 / weights if batch.frequency else self._score**2
         observed = _row_squares(batch.columns, self._slopes**2 * variances) / np.maximum(self._squares, _TINY)
         # The observed variance keeps one wild residual from choosing its row's dummy.
-        self._dispersions = np.maximum(fit.dispersion, observed)
+        self._dispersions = np.maximum(fit.dispersion, batch.repeats * observed)
         left = self._squares - np.einsum("ij,ij->i", self._explained, self._explained)
         singles = self._totals**2 / np.maximum(self._dispersions * left, _TINY)
         self._singles = np.where(left > _DEPENDENT * self._squares, singles, -np.inf)
@@ -62,7 +58,7 @@ class ScoreTest:
         return np.sum(totals**2 / values[known]) if known.any() else -np.inf, int(known.sum())
 
     def design_effect(self, term: Ints) -> float:
-        """Return how many times the clusters multiply the variance of a term's score; at least one."""
+        """Return how many times the clusters multiply the variance of a term's score, beyond what copies do."""
         batch = self._batch
         if batch.clusters is None:
             return 1.0
@@ -70,14 +66,14 @@ class ScoreTest:
         scores = (rows - rows @ self._basis.T @ self._basis) * self._score
         by_row = np.sum(scores**2 / batch.weights if batch.frequency and batch.weights is not None else scores**2)
         by_cluster = sum(np.sum(np.bincount(batch.clusters, row) ** 2) for row in scores)
-        return max(float(by_cluster / (by_row or 1.0)), 1.0)
+        return max(float(by_cluster / (batch.repeats * by_row or 1.0)), 1.0)
 
 
-def wald_statistics(batch: Batch, fit: Fit, terms: Sequence[Ints]) -> Floats:
+def wald_statistics(fit: Candidate, terms: Sequence[Ints]) -> Floats:
     """Return the χ² of dropping each term from a fit's last index."""
-    model, index = fit.model, fit.model.terms[-1]
-    at, turn = model.linearise(batch.columns), list(model.places())[-1][2]
-    design = at.jacobian() * np.sqrt(fit.family.evaluate(batch.y - at.eta, batch)[2]) * root(batch.weights)
+    batch, model, index = fit.batch, fit.model, fit.model.curves[-1]
+    at, turn = model.linearise(batch.columns), model.places[-1].turn
+    design = at.jacobian() * np.sqrt(fit.loss.evaluate(batch.y - at.eta, batch)[2]) * root(batch.weights)
     inverse = np.linalg.pinv(design @ design.T + np.diag(model.penalty()[1]), hermitian=True)
     cov = fit.dispersion * index.tangent @ inverse[turn, turn] @ index.tangent.T
     return np.array(

@@ -1,5 +1,9 @@
-"""What a fit minimises."""
+"""What a fit minimises. `Loss` says what the rest of the package may ask of one."""
 
-from pysiqr._engine.losses.check import Composite, Family, Quantile, SmoothedCheck, SquaredError, residual_scale
+from pysiqr._engine.losses.base import Loss, RowScores
+from pysiqr._engine.losses.check import SmoothedCheck, residual_scale
+from pysiqr._engine.losses.composite import Composite
+from pysiqr._engine.losses.quantile import Quantile
+from pysiqr._engine.losses.squared import SquaredError
 
-__all__ = ["Composite", "Family", "Quantile", "SmoothedCheck", "SquaredError", "residual_scale"]
+__all__ = ["Composite", "Loss", "Quantile", "RowScores", "SmoothedCheck", "SquaredError", "residual_scale"]

@@ -14,8 +14,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.losses import Quantile, SmoothedCheck
-from pysiqr._engine.losses.censoring import FOLLOWED, Censoring
+from pysiqr._engine.losses.censoring import FOLLOWED, Censoring, through_weights
+from pysiqr._engine.losses.check import SmoothedCheck
+from pysiqr._engine.losses.quantile import Quantile
+from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.smoothed_check import smoothed_check
@@ -62,14 +64,29 @@ class Censored(SmoothedCheck):
         )
 
     def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, Floats]:
-        """See `Family.evaluate`. Here `mean_curvature` is that of a row that is sure to be uncensored."""
+        """See `Loss.evaluate`. Here `mean_curvature` is that of a row that is sure to be uncensored."""
         loss, score, curvature, chance = self._derivatives(residuals, batch)
         return loss, score, (1 - self.mixing) * curvature + self.mixing * self.mean_curvature * (chance + _LEAST_CHANCE)
 
-    def reweighted_score(self, residuals: Floats, batch: Batch) -> Floats:
-        """Return the part of each score that is divided by S(y). It is zero for a censored row."""
+    def through_nuisance(self, model: Model, residuals: Floats, batch: Batch) -> Floats:
+        """Allow for the estimate of S, which lowers the variance (Bang and Tsiatis 2000).
+
+        A censored row hands its weight on to the later events of its stratum, so it carries their mean score too.
+        """
+        assert batch.outcome is not None
         _, score, _, chance = self._derivatives(residuals, batch)
-        return score - chance * self.levels[0]
+        jacobian = model.linearise(batch.columns).jacobian()
+        reweighted = (jacobian * (score - chance * self.levels[0])).T  # the part that is divided by S(y)
+        inverse, strata, time = batch.outcome.T
+        added = np.zeros(reweighted.shape)
+        for stratum in np.unique(strata):
+            own = strata == stratum
+            added[own] = through_weights(time[own], inverse[own] == 0, batch.row_weights[own], reweighted[own])
+        return added.T
+
+    def exact_step(self, X: Floats, residuals: Floats, batch: Batch) -> float:
+        """Take none, since this loss is no linear programme."""
+        return 0.0
 
     def tuned(self, residuals: Floats, batch: Batch, df: float) -> Self:
         """Take the scale from the events."""
@@ -78,14 +95,14 @@ class Censored(SmoothedCheck):
         events = events if events.sum() > 1 else np.ones(len(events), dtype=bool)
         weights = None if batch.weights is None else batch.weights[events]
         plain = replace(Quantile.at(self.levels[0]), sharpness=self.sharpness)
-        plain = plain.tuned(residuals[events], Batch(batch.columns, batch.y[events], weights, batch.frequency), df)
-        family = replace(self, scale=plain.scale, width=plain.width)
-        _, _, curvature, chance = family._derivatives(residuals, batch)
+        plain = plain.tuned(residuals[events], replace(batch, y=batch.y[events], weights=weights), df)
+        loss = replace(self, scale=plain.scale, width=plain.width)
+        _, _, curvature, chance = loss._derivatives(residuals, batch)
         mean = weighted.total(curvature, batch.weights) / weighted.total(chance + _LEAST_CHANCE, batch.weights)
-        return replace(family, mean_curvature=max(mean, FOLLOWED / plain.scale))
+        return replace(loss, mean_curvature=max(mean, FOLLOWED / plain.scale))
 
     def plain_loss(self, residuals: Floats, batch: Batch) -> float:
-        """See `Family.plain_loss`."""
+        """See `Loss.plain_loss`."""
         inverse, _, _, gap, rest = self._parts(residuals, batch)
         return weighted.total(inverse * np.maximum(-gap, 0.0) + rest, batch.weights)
 

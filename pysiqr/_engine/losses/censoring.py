@@ -142,3 +142,16 @@ def _needed(rows: Block, event: np.ndarray, candidates: Sequence[Split]) -> tupl
             break
         chosen += (waiting.pop(int(np.argmin(p_values))),)
     return chosen
+
+
+def through_weights(time: Floats, censored: np.ndarray, weights: Floats, scores: Floats) -> Floats:
+    """Return each row's ∫ q(t) dM(t), for its censoring martingale M and the later `scores` q for each row at risk."""
+    order = np.lexsort((censored, time))  # events leave before a censoring at the same time
+    ordered = time[order], censored[order]
+    starts = np.append(True, (np.diff(ordered[0]) > 0) | (ordered[1][1:] != ordered[1][:-1]))
+    first, groups = np.flatnonzero(starts), np.empty(len(time), dtype=np.int64)
+    groups[order] = np.cumsum(starts) - 1
+    at_risk = np.cumsum(weights[order][::-1])[::-1][first]
+    later = np.cumsum((scores * weights[:, None])[order][::-1], axis=0)[::-1][first] / at_risk[:, None]
+    hazards = np.bincount(groups, weights * censored) / at_risk
+    return censored[:, None] * later[groups] - np.cumsum(hazards[:, None] * later, axis=0)[groups]

@@ -1,92 +1,34 @@
-"""The losses that the iteration can minimise. Each sees the residuals y − η divided by the rows' spread."""
+"""What all check losses share: the smoothing of their kinks."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.losses.level_weights import optimal_weights
+from pysiqr._engine.losses.base import LEAST_SCALE, Loss, RowScores, SmoothScores
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.composite_quantile import composite_quantile
 from pysiqr._numerics.smoothed_check import smoothed_check
 from pysiqr._numerics.weighted import Distribution
 
 # The kernel's width is this share of the residuals' scale: _WIDTH · ((df + log n)/n)^0.4, at He, Pan,
 # Tan and Zhou's (2023) rate, and at least _LEAST_WIDTH.
 _WIDTH, _WIDTH_RATE, _LEAST_WIDTH = 1.2, 0.4, 0.03
-_LEAST_SCALE = 1e-9  # y is standardised, so smaller residuals are rounding
 # A step takes this share of each row's curvature from the mean, so that a few rows cannot throw it.
-_MIXING = 0.2
+# A sandwich wants nearly the true curvature.
+_MIXING, SANDWICH_MIXING = 0.2, 0.05
 _SCALE_TAIL, _NORMAL_CLIPPED_DEVIATION = 0.1, 0.703  # the second is E min(|e|, Φ⁻¹(0.9)) for standard normal e
 _LEAST_DISPERSION = 0.25  # times the scale; normal noise has 0.3 to 0.63
 _LEAST_CURVATURE = 0.01  # over the scale; normal noise has up to 0.4
 _LEAST_SHARE_OF_MEAN = 0.001
 
 
-class Family(Protocol):
-    """A loss, with whatever it tunes to the residuals.
-
-    Attributes
-    ----------
-    least_spread_ratio : float
-        Rows are weighted by their spread once it varies this many times along the index.
-    """
-
-    least_spread_ratio: ClassVar[float]
-
-    def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, Floats | float]:
-        """Return each row's loss, its score −∂loss/∂η, and a positive curvature for the step."""
-
-    def tuned(self, residuals: Floats, batch: Batch, df: float) -> Self:
-        """Adapt to the residuals of a fit with `df` degrees of freedom."""
-
-    def for_rows(self, n: float, df: float) -> Self:
-        """Adapt to n rows like those to which the loss is tuned."""
-
-    @property
-    def least_dispersion(self) -> float:
-        """A floor for `Sums.dispersion`."""
-
-    def plain_loss(self, residuals: Floats, batch: Batch) -> float:
-        """Return the total loss as users know it, without any smoothing."""
-
-    def offset(self, residuals: Floats, batch: Batch) -> float:
-        """Return what must be added to the minimiser to make it the estimate."""
-
-
-@dataclass(frozen=True)
-class SquaredError:
-    """Half the squared residual, for the mean."""
-
-    least_spread_ratio: ClassVar[float] = 2.5
-    least_dispersion: ClassVar[float] = _LEAST_SCALE**2
-
-    def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, float]:
-        """See `Family.evaluate`."""
-        return residuals * residuals / 2, residuals, 1.0
-
-    def tuned(self, residuals: Floats, batch: Batch, df: float) -> Self:
-        """See `Family.tuned`."""
-        return self
-
-    def for_rows(self, n: float, df: float) -> Self:
-        """See `Family.for_rows`."""
-        return self
-
-    def plain_loss(self, residuals: Floats, batch: Batch) -> float:
-        """See `Family.plain_loss`."""
-        return weighted.total(residuals * residuals, batch.weights) / 2
-
-    def offset(self, residuals: Floats, batch: Batch) -> float:
-        """See `Family.offset`."""
-        return 0.0
-
-
 @dataclass(frozen=True, kw_only=True)
-class SmoothedCheck:
+class SmoothedCheck(Loss):
     """Σₖ wₖρ_τₖ(r − cₖ), with its kinks smoothed so that Newton steps apply and ties do not matter.
 
     Attributes
@@ -109,7 +51,9 @@ class SmoothedCheck:
     sharpness: float = 1.0
     mean_curvature: float = 1.0
     mixing: float = _MIXING
+    power: ClassVar[int] = 1
     least_spread_ratio: ClassVar[float] = 1.5
+    follows_heaps: ClassVar[bool] = True
 
     @property
     def least_dispersion(self) -> float:
@@ -121,74 +65,45 @@ class SmoothedCheck:
         return smoothed_check(residuals, self.levels, self.weights, self.centres, self.width)
 
     def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, Floats]:
-        """See `Family.evaluate`."""
+        """See `Loss.evaluate`."""
         loss, score, curvature = self.derivatives(residuals)
         return loss, score, (1 - self.mixing) * curvature + self.mixing * self.mean_curvature
 
-    def tuned(self, residuals: Floats, batch: Batch, df: float) -> Self:
-        """See `Family.tuned`."""
-        distribution = Distribution(residuals, batch.weights)
-        scale = max(residual_scale(residuals, distribution, batch.weights), _LEAST_SCALE)
-        family = replace(self, scale=scale, centres=self._centres(distribution)).for_rows(batch.effective_rows, df)
-        curvature = weighted.mean(family.derivatives(residuals)[2], batch.weights)
-        return replace(family, mean_curvature=max(curvature, _LEAST_CURVATURE / scale))
-
-    def for_rows(self, n: float, df: float) -> Self:
-        """See `Family.for_rows`."""
-        share = max(
-            _WIDTH * ((df + np.log(max(n, 2))) / n) ** _WIDTH_RATE,
-            _LEAST_WIDTH,
-        )
-        return replace(self, width=float(self.scale * share / self.sharpness))
-
-    def _centres(self, distribution: Distribution) -> Floats:
-        return self.centres
-
     def plain_loss(self, residuals: Floats, batch: Batch) -> float:
-        """See `Family.plain_loss`."""
+        """See `Loss.plain_loss`."""
         centres = self._centres(Distribution(residuals, batch.weights)) if len(self.levels) > 1 else self.centres
         gaps = residuals - centres[:, None]
         return weighted.total(self.weights @ (gaps * (self.levels[:, None] - (gaps < 0))), batch.weights)
 
+    def tuned(self, residuals: Floats, batch: Batch, df: float) -> Self:
+        """See `Loss.tuned`."""
+        distribution = Distribution(residuals, batch.weights)
+        scale = max(residual_scale(residuals, distribution, batch.weights), LEAST_SCALE)
+        loss = replace(self, scale=scale, centres=self._centres(distribution)).for_rows(batch.effective_rows, df)
+        curvature = weighted.mean(loss.derivatives(residuals)[2], batch.weights)
+        return replace(loss, mean_curvature=max(curvature, _LEAST_CURVATURE / scale))
 
-@dataclass(frozen=True, kw_only=True)
-class Quantile(SmoothedCheck):
-    """The check loss at one level."""
+    def for_rows(self, n: float, df: float) -> Self:
+        """See `Loss.for_rows`."""
+        share = max(_WIDTH * ((df + np.log(max(n, 2))) / n) ** _WIDTH_RATE, _LEAST_WIDTH)
+        return replace(self, width=float(self.scale * share / self.sharpness))
 
-    @classmethod
-    def at(cls, tau: float) -> Quantile:
-        """Return the loss for the τ-quantile."""
-        return cls(levels=np.array([tau]), weights=np.ones(1), centres=np.zeros(1))
+    def sharpened(self, factor: float) -> Self:
+        """See `Loss.sharpened`."""
+        return replace(self, sharpness=factor * self.sharpness)
 
-    def offset(self, residuals: Floats, batch: Batch) -> float:
-        """Undo the shift of the smoothing, so that a share τ of the rows lies below the fit."""
-        return float(Distribution(residuals, batch.weights).quantiles(self.levels)[0])
+    def exact_step(self, X: Floats, residuals: Floats, batch: Batch) -> Floats | float:
+        """Solve the linear programme."""
+        levels, shares = (values[self.weights > 0] for values in (self.levels, self.weights))
+        step = composite_quantile(X, residuals, levels, batch.row_weights, shares)
+        return np.append(step[: len(levels)].mean(), step[len(levels) :])
 
-
-@dataclass(frozen=True, kw_only=True)
-class Composite(SmoothedCheck):
-    """A weighted sum of check losses, each centred on its quantile of the residuals."""
-
-    equal: bool
-
-    @classmethod
-    def at(cls, levels: Floats, equal: bool) -> Composite:
-        """Return the loss with equal weights. Unless they are to stay `equal`, `reweighted` estimates them."""
-        return cls(levels=levels, weights=np.full(len(levels), 1 / len(levels)), centres=0 * levels, equal=equal)
-
-    def reweighted(self, residuals: Floats, batch: Batch) -> Composite:
-        """Give the levels the weights that suit these residuals."""
-        return self if self.equal else replace(self, weights=optimal_weights(residuals, self.levels, batch.counts))
+    def row_scores(self, residuals: Floats, leverage: Floats, batch: Batch) -> RowScores | None:
+        """See `Loss.row_scores`."""
+        return SmoothScores.of(replace(self, mixing=SANDWICH_MIXING), residuals, leverage, batch)
 
     def _centres(self, distribution: Distribution) -> Floats:
-        return distribution.quantiles(self.levels)
-
-    def offset(self, residuals: Floats, batch: Batch) -> float:
-        """Return Yang and Jiang's Σvₖcₖ: with estimated weights the mean, as far as the centres reach."""
-        centres = self._centres(Distribution(residuals, batch.weights))
-        return float(
-            centres.mean() if self.equal else np.clip(weighted.mean(residuals, batch.weights), *centres[[0, -1]])
-        )
+        return self.centres
 
 
 def residual_scale(residuals: Floats, distribution: Distribution, weights: Floats | None) -> float:

@@ -1,20 +1,21 @@
-"""One term of the model: an index, and a penalised spline along it."""
+"""A penalised spline along an index or along one column."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import tangent_basis
-from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.spline import SplineBasis
+from pysiqr._engine.terms.base import select
+from pysiqr._engine.terms.knots import FENCE, corners_among_rows, knots_around, ramps, spread_knots
+from pysiqr._numerics.arrays import Floats, Ints, add_by_group, block_diagonal
+from pysiqr._numerics.spline import SplineBasis, SplinePoints
 from pysiqr._numerics.weighted import Distribution
 
-FENCE = 8.0  # an index value this many spreads from the centre is an outlier
-_KNOT_TAIL = 0.002  # the share of rows at each end that has no say in where the inner knots lie
 _FEWEST_SPLINES, _MOST_SPLINES = 8, 24
 
 
@@ -24,12 +25,11 @@ def default_size(n: float) -> int:
 
 
 @dataclass(frozen=True)
-class Term:
-    """g(u), with u = beta @ batch.columns and g a cubic spline that is zero near the centre.
+class CurveTerm:
+    """The `Term` g(u), with u = beta @ batch.columns, and g a sum of *shapes* that are cubic splines.
 
-    The link's parameters are its slope at the centre, then its *bends*: the changes of slope
-    from one B-spline coefficient to the next. The penalty is λ/2 times the bends' sum of squares,
-    so a line is free.
+    The first `free` shapes cost nothing. The others are *bends*, and the penalty is λ/2 times the sum of their
+    squared coefficients. A subclass chooses other shapes in `layout`.
 
     Attributes
     ----------
@@ -41,16 +41,18 @@ class Term:
         Uncorrelated combinations of the columns, of unit variance.
     tangent : ndarray of shape (p + 1, k − 1)
         The ways in which `beta` can turn while the index keeps its mean and, at first, its spread.
-    to_spline : ndarray of shape (m, m − 1)
-        Maps `link` to B-spline coefficients.
-    link : ndarray of shape (m − 1,)
-        The slope and the bends.
-    smoothing : float
-        λ.
+    shapes : ndarray of shape (basis.size, m)
+        The B-spline coefficients of each shape.
+    link : ndarray of shape (m,)
+        How much g has of each.
+    smoothing, link_df : float
+        λ, and the degrees of freedom of g under it, of which a line has two.
     origin : int
         The term's place in `Structure.terms`, or beyond them for a further index.
     monotone : bool
-        The B-spline coefficients may not fall, and so neither can the link.
+        The B-spline coefficients may not fall, and so neither can g.
+    n_splines, fixed_df : optional
+        The size of the basis, and `link_df`. By default the first follows the number of rows, and the second the data.
     """
 
     columns: Ints
@@ -58,115 +60,165 @@ class Term:
     whitening: Floats
     tangent: Floats
     basis: SplineBasis
-    to_spline: Floats
+    shapes: Floats
     link: Floats
     smoothing: float = 0.0
+    link_df: float = 2.0
     origin: int = 0
     monotone: bool = False
+    n_splines: int | None = None
+    fixed_df: float | None = None
+
+    is_index: ClassVar[bool] = False
+    free: ClassVar[int] = 1
 
     @classmethod
     def line(
         cls, columns: Ints, beta: Floats, whitening: Floats, slope: float, origin: int = 0, monotone: bool = False
-    ) -> Term:
-        """Return slope · u, which is ready to be fitted once it is `reknotted`."""
+    ) -> Self:
+        """Return slope · u, which is ready to be fitted once it is `laid`."""
         basis = SplineBasis(np.array([-1.0, 1.0]))
-        return cls(
-            columns,
-            beta,
-            whitening,
-            whitening[:, :0],
-            basis,
-            _to_spline(basis),
-            np.array([slope, 0.0, 0.0]),
-            0.0,
-            origin,
-            monotone,
-        )
+        shapes, link = basis.greville[:, None], np.array([slope])
+        return cls(columns, beta, whitening, whitening[:, :0], basis, shapes, link, origin=origin, monotone=monotone)
+
+    def layout(self, index: Distribution, size: int) -> tuple[SplineBasis, Floats]:
+        """Return a basis of about `size` B-splines along the standardised index, and the shapes: a line, then ramps."""
+        knots = spread_knots(index, size)
+        # The rows of an index move as it turns, and so do its gaps.
+        corners = None if self.n_turns else corners_among_rows(index.values, knots)
+        basis = SplineBasis(knots if corners is None else knots_around(corners))
+        return basis, ramps(basis, (basis.greville if corners is None else corners)[1:-1])
 
     @property
-    def size(self) -> int:
-        """The number of parameters: those of the link, then those of the direction."""
-        return len(self.link) + self.tangent.shape[1]
+    def n_turns(self) -> int:
+        """The degrees of freedom of the direction, whether or not it is `held`."""
+        return self.whitening.shape[1] - 1
 
     @property
-    def coefficients(self) -> Floats:
-        """The link's B-spline coefficients."""
-        return self.to_spline @ self.link
+    def df(self) -> float:
+        """See `Term.df`. The constant in g is the model's."""
+        return self.n_turns + self.link_df - 1
 
     @cached_property
-    def tangent_inverse(self) -> Floats:
-        """Maps a change in `beta` back to a step."""
-        return np.linalg.pinv(self.tangent)
+    def coefficients(self) -> Floats:
+        """The B-spline coefficients of g."""
+        return self.shapes @ self.link
 
-    def moved(self, step: Floats) -> Term:
-        """Add a step in the parameters."""
+    @property
+    def to_parameters(self) -> Floats:
+        """See `Term.to_parameters`. The parameters are `link`, then steps along the `tangent`."""
+        if not self.tangent.shape[1]:
+            return self.shapes
+        return block_diagonal([self.shapes, self.tangent[self.columns]])
+
+    def at(self, columns: Floats) -> CurveAtRows:
+        """See `Term.at`."""
+        index = self.beta @ columns
+        points = self.basis.at(index)
+        return CurveAtRows(self, columns, index, points, *points.curve(self.coefficients))
+
+    def penalty(self) -> tuple[Floats, Floats]:
+        """See `Term.penalty`."""
+        parameters, weights = np.zeros((2, len(self.link) + self.tangent.shape[1]))
+        parameters[: len(self.link)], weights[self.free : len(self.link)] = self.link, self.smoothing
+        return parameters, weights
+
+    def moved(self, step: Floats) -> Self:
+        """See `Term.moved`."""
         m = len(self.link)
         return replace(self, link=self.link + step[:m], beta=self.beta + self.tangent @ step[m:])
 
-    def held(self) -> Term:
-        """Fix the direction."""
+    def step_to(self, other: Self) -> Floats:
+        """See `Term.step_to`."""
+        return np.append(other.link - self.link, self._tangent_inverse @ (other.beta - self.beta))
+
+    @cached_property
+    def _tangent_inverse(self) -> Floats:
+        return np.linalg.pinv(self.tangent)
+
+    def held(self) -> Self:
+        """Fix the direction, until the term is next `laid`."""
         return replace(self, tangent=self.tangent[:, :0])
 
-    def reknotted(self, batch: Batch, size: int) -> tuple[Term, float]:
-        """Standardise the index, and lay `size` B-splines along it.
+    def laid(self, batch: Batch) -> tuple[Self, float]:
+        """Standardise the index, and lay the basis along it.
 
         Returns nearly the same function less a constant, and that constant.
         """
         u = self.beta @ batch.columns
         distribution = Distribution(u, batch.weights)
         middle, spread = distribution.location_and_scale()
-        weights = (np.abs(u - middle) <= FENCE * spread) * (1.0 if batch.weights is None else batch.weights)
+        weights = (np.abs(u - middle) <= FENCE * spread) * batch.row_weights
         weights /= weights.sum()
         means = batch.columns @ weights
         centre = float(self.beta @ means)
         covariances = batch.columns @ (weights * (u - centre))
         sd = float(np.sqrt(max(float(self.beta @ covariances), 0.0)))
+
         beta = self.beta / sd
         beta[0] -= centre / sd
-
         normal = covariances @ self.whitening
         tangent = tangent_basis(normal / np.linalg.norm(normal), self.whitening)
         tangent[0] -= means @ tangent
 
-        knots = _place_knots(distribution, middle - FENCE * spread, middle + FENCE * spread, size)
-        basis = SplineBasis((knots - centre) / sd)
+        size = self.n_splines or default_size(batch.effective_rows)
+        basis, shapes = self.layout(distribution.standardised(centre, sd), size)
         coefficients = basis.interpolate(self.basis.at(centre + sd * basis.greville).curve(self.coefficients)[0])
-        term = replace(self, beta=beta, tangent=tangent, basis=basis, to_spline=_to_spline(basis))
-        return term.with_coefficients(coefficients)
+        return replace(self, beta=beta, tangent=tangent, basis=basis, shapes=shapes).with_coefficients(coefficients)
 
-    def with_coefficients(self, coefficients: Floats) -> tuple[Term, float]:
-        """Return the term with these B-spline coefficients less a constant, and that constant."""
+    def with_coefficients(self, coefficients: Floats) -> tuple[Self, float]:
+        """Return the term nearest to these B-spline coefficients less a constant, and that constant."""
         coefficients = np.maximum.accumulate(coefficients) if self.monotone else coefficients
-        parameters = np.linalg.solve(np.column_stack([np.ones(len(coefficients)), self.to_spline]), coefficients)
+        shapes = np.column_stack([np.ones(len(coefficients)), self.shapes])
+        if shapes.shape[1] == len(coefficients):
+            parameters = np.linalg.solve(shapes, coefficients)
+        else:
+            parameters = np.linalg.lstsq(shapes, coefficients, rcond=None)[0]
         return replace(self, link=parameters[1:]), float(parameters[0])
-
-    def values(self, columns: Floats) -> Floats:
-        """Return g(u) for each row."""
-        return self.basis.at(self.beta @ columns).curve(self.coefficients)[0]
 
     def span(self) -> float:
         """Return the length of the index over which the link is smoothed, without any far outliers."""
         return float(min(self.basis.knots[-1], FENCE) - max(self.basis.knots[0], -FENCE))
 
 
-def _place_knots(index: Distribution, lowest: float, highest: float, size: int) -> Floats:
-    """Average an even grid and a grid of quantiles. The even one keeps knots apart on tied values."""
-    shares = np.arange(size - 2) / (size - 3)
-    quantiles = index.quantiles(_KNOT_TAIL + (1 - 2 * _KNOT_TAIL) * shares).clip(lowest, highest)
-    low, high = index.values[0], index.values[-1]
-    if quantiles[-1] - quantiles[0] < 1e-9 * (high - low):
-        return low + (high - low) * shares
-    knots = (quantiles + quantiles[0] + (quantiles[-1] - quantiles[0]) * shares) / 2
-    knots[0], knots[-1] = low, high
-    return knots
+class Index(CurveTerm):
+    """A link along a combination of columns, which is estimated too."""
+
+    is_index: ClassVar[bool] = True
 
 
-def _to_spline(basis: SplineBasis) -> Floats:
-    """Return the line, then for each bend a ramp that rises away from the centre.
+class Smooth(CurveTerm):
+    """A curve along one column."""
 
-    Every bend costs the same, so where rows are sparse and knots far apart, the link is stiffer.
-    """
-    points = basis.greville
-    corners = points[1:-1]
-    ramps = np.maximum((points[:, None] - corners) * np.where(corners < 0, -1.0, 1.0), 0.0)
-    return np.column_stack([points, ramps])
+
+@dataclass(frozen=True)
+class CurveAtRows:
+    """`TermAtRows` with each row's index u, its place among the knots, and g′(u). The design is B(u), then g′(u)·X."""
+
+    term: CurveTerm
+    columns: Floats
+    index: Floats
+    points: SplinePoints
+    values: Floats
+    slopes: Floats
+
+    def fill(self, design: Floats) -> None:
+        """See `TermAtRows.fill`."""
+        size = self.term.basis.size
+        self.points.design(design[:size])
+        if len(design) > size:
+            np.multiply(select(self.columns, self.term.columns), self.slopes, out=design[size:])
+
+    def sums(self, factors: Floats) -> Floats:
+        """See `TermAtRows.sums`."""
+        splines = self.points.sums(factors)
+        if not self.term.tangent.shape[1]:
+            return splines
+        return np.concatenate([splines, select(self.columns, self.term.columns) @ (self.slopes * factors)])
+
+    def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
+        """See `TermAtRows.add_by_group`."""
+        self.points.add_by_group(factors, groups, out, start)
+        if self.term.tangent.shape[1]:
+            own = select(self.columns, self.term.columns)
+            add_by_group(own, self.slopes * factors, groups, out, start + self.term.basis.size)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.model import Model
-from pysiqr._engine.terms import Term
+from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._inference.joint import Joint
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._results.storage.fields import Field, Json, numbers, whole, wholes
@@ -19,20 +19,20 @@ def write_joint(joint: Joint) -> Json:
             "direction": numbers(term.beta),
             "turns": numbers(term.tangent),
             "knots": numbers(term.basis.knots),
-            "shapes": numbers(term.to_spline),
+            "shapes": numbers(term.shapes),
             "shape_coefficients": numbers(term.link),
             "domain": numbers(ends),
-            "df": numbers(df),
+            "df": numbers(term.link_df),
         }
-        for term, ends, df in zip(model.terms, joint.ends, joint.link_df, strict=True)
+        for term, ends in zip(model.curves, joint.ends, strict=True)
     ]
     return {
         "column_centres": numbers(scaling.centre),
         "column_scales": numbers(scaling.scale),
         "response_centre": numbers(scaling.y_centre),
         "response_scale": numbers(scaling.y_scale),
-        "linear_columns": wholes(model.linear_columns),
-        "linear": numbers(model.linear),
+        "linear_columns": wholes(model.linear.columns),
+        "linear": numbers(model.linear.coefficients),
         "terms": terms,
         "covariance": numbers(joint.cov),
         "band_bias": None if joint.more_bias is None else numbers(joint.more_bias),
@@ -46,7 +46,8 @@ def write_joint(joint: Joint) -> Json:
 def read_joint(field: Field, p: int, n_terms: int) -> Joint:
     """Invert `write_joint`."""
     terms, columns = field["terms"].each(n_terms, n_terms), field["linear_columns"].positions(p + 1, 1)
-    model = Model(np.array(columns), field["linear"].array(len(columns)), tuple(_read_term(term, p) for term in terms))
+    linear = Linear(np.array(columns), field["linear"].array(len(columns)))
+    model = Model(linear, tuple(_read_term(term, p) for term in terms))
     scales = field["column_scales"].array(p)
     field["column_scales"].require((scales > 0).all(), "positive")
     return Joint(
@@ -58,7 +59,6 @@ def read_joint(field: Field, p: int, n_terms: int) -> Joint:
             field["response_scale"].positive(),
         ),
         np.array([term["domain"].limits(True) for term in terms]),
-        tuple(term["df"].number(finite=True) for term in terms),
         field["covariance"].array(model.size, model.size, finite=False),
         (field["linearity"]["statistic"].number(), field["linearity"]["df"].whole()),
         field["df"].number(),
@@ -68,14 +68,16 @@ def read_joint(field: Field, p: int, n_terms: int) -> Joint:
     )
 
 
-def _read_term(field: Field, p: int) -> Term:
+def _read_term(field: Field, p: int) -> CurveTerm:
     basis = SplineBasis(field["knots"].knots(distinct=True))
-    return Term(
+    link = field["shape_coefficients"].array(None)
+    return CurveTerm(
         columns=np.array(field["columns"].positions(p + 1, 1)),
         beta=field["direction"].array(p + 1),
         whitening=np.empty((p + 1, 0)),  # only fitting needs it
         tangent=field["turns"].array(p + 1, None),
         basis=basis,
-        to_spline=field["shapes"].array(basis.size, basis.size - 1),
-        link=field["shape_coefficients"].array(basis.size - 1),
+        shapes=field["shapes"].array(basis.size, len(link)),
+        link=link,
+        link_df=field["df"].number(finite=True),
     )

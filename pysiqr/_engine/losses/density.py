@@ -1,70 +1,23 @@
-"""What each row adds to a sandwich under each loss: its score and its curvature."""
+"""The curvature of a check loss for a sandwich: the density of the residuals at the quantile."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Protocol
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.losses import Family, Quantile, SmoothedCheck
+from pysiqr._engine.losses.check import SANDWICH_MIXING, SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 
 _NORMAL = NormalDist()
 _MOST_OF_TAIL = 0.7  # the window for the density takes at most this share of the rows beyond the quantile
 # A narrow window sets the density's level. Its pattern over the rows comes from a less noisy kernel, with
-# this standard deviation in windows, and this floor.
-_PATTERN_WIDTH, _PATTERN_FLOOR = 0.75, 0.05
+# this standard deviation in windows.
+_PATTERN_WIDTH = 0.75
 _TIED = 0.2  # if the smoothed density is under this share of that in the window, the fit sits on tied values
-
-
-class RowScores(Protocol):
-    """Scores and curvatures for residuals that are divided by their spread."""
-
-    @property
-    def typical_score(self) -> float:
-        """The root mean square score."""
-
-    @property
-    def typical_curvature(self) -> float:
-        """The mean curvature."""
-
-    def score(self, residuals: Floats, batch: Batch) -> Floats:
-        """Return each row's score."""
-
-    def at(self, residuals: Floats, leverage: Floats, batch: Batch) -> tuple[Floats, Floats | float]:
-        """Return each row's score and curvature."""
-
-
-@dataclass(frozen=True)
-class SmoothScores:
-    """The derivatives of a smooth loss."""
-
-    family: Family
-    typical_score: float
-    typical_curvature: float
-
-    @classmethod
-    def of(cls, family: Family, residuals: Floats, leverage: Floats, batch: Batch) -> SmoothScores:
-        """Take the loss with nearly its true curvature, not the one mixed for steps."""
-        if isinstance(family, SmoothedCheck):
-            family = replace(family, mixing=_PATTERN_FLOOR)
-        _, score, curvature = family.evaluate(residuals, batch)
-        variance = weighted.mean(score * score, batch.weights) / (1 - weighted.mean(leverage, batch.weights))
-        return cls(
-            family, float(np.sqrt(variance)), weighted.mean(np.broadcast_to(curvature, len(score)), batch.weights)
-        )
-
-    def score(self, residuals: Floats, batch: Batch) -> Floats:
-        """See `RowScores.score`."""
-        return self.family.evaluate(residuals, batch)[1]
-
-    def at(self, residuals: Floats, leverage: Floats, batch: Batch) -> tuple[Floats, Floats | float]:
-        """See `RowScores.at`."""
-        return self.family.evaluate(residuals, batch)[1:]
 
 
 @dataclass(frozen=True)
@@ -79,7 +32,7 @@ class QuantileScores:
         The width of the residuals' quantiles between τ less and plus Hall and Sheather's (1988) bandwidth.
     height : float
         Makes the mean curvature the density in that window.
-    family : Quantile, optional
+    loss : SmoothedCheck, optional
         The smoothed loss that was minimised, whose scores vary a little less than the check loss's.
     """
 
@@ -88,7 +41,7 @@ class QuantileScores:
     window: float
     height: float
     typical_curvature: float
-    family: Quantile | None = None
+    loss: SmoothedCheck | None = None
 
     @classmethod
     def of(cls, tau: float, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores | None:
@@ -115,30 +68,34 @@ class QuantileScores:
         pattern = scores.at(residuals, leverage, batch)[1]
         return replace(scores, height=scores.typical_curvature / weighted.mean(pattern, batch.weights))
 
-    def _smoothed(self, family: Quantile, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores:
+    def _smoothed(self, loss: SmoothedCheck, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores:
         """Adapt to a fit that minimised the smoothed loss, by averaging the density with that loss's own curvature.
 
         In the tails smoothing raises the curvature above the density, which alone makes intervals too wide. The
         fit draws residuals into its kernel, so the loss's curvature alone makes them too narrow.
         """
-        own = weighted.mean(family.derivatives(self._left_out(residuals, leverage))[2], batch.weights)
+        own = weighted.mean(loss.derivatives(self._left_out(residuals, leverage))[2], batch.weights)
         curvature = (self.typical_curvature + own) / 2
         height = self.height * curvature / self.typical_curvature
-        return replace(self, family=family, height=height, typical_curvature=curvature)
+        return replace(self, loss=loss, height=height, typical_curvature=curvature)
 
     @classmethod
-    def of_fit(cls, family: Quantile, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores | None:
+    def of_fit(cls, loss: SmoothedCheck, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores | None:
         """As `of`, for the minimiser of a smoothed loss."""
-        scores = cls.of(float(family.levels[0]), residuals, leverage, batch)
+        scores = cls.of(float(loss.levels[0]), residuals, leverage, batch)
         return (
             None
-            if scores is None or scores.sparsity * family.mean_curvature < _TIED
-            else scores._smoothed(family, residuals, leverage, batch)
+            if scores is None or scores.sparsity * loss.mean_curvature < _TIED
+            else scores._smoothed(loss, residuals, leverage, batch)
         )
+
+    def variance(self, residuals: Floats, batch: Batch) -> float:
+        """See `RowScores.variance`."""
+        return 1.0
 
     def score(self, residuals: Floats, batch: Batch) -> Floats:
         """See `RowScores.score`."""
-        return self.tau - (residuals < 0) if self.family is None else self.family.derivatives(residuals)[1]
+        return self.tau - (residuals < 0) if self.loss is None else self.loss.derivatives(residuals)[1]
 
     @property
     def typical_score(self) -> float:
@@ -148,7 +105,7 @@ class QuantileScores:
     def at(self, residuals: Floats, leverage: Floats, batch: Batch) -> tuple[Floats, Floats]:
         """See `RowScores.at`."""
         z = self._left_out(residuals, leverage) / (_PATTERN_WIDTH * self.window)
-        return self.score(residuals, batch), self.height * (np.exp(-0.5 * z * z) + _PATTERN_FLOOR)
+        return self.score(residuals, batch), self.height * (np.exp(-0.5 * z * z) + SANDWICH_MIXING)
 
     def _left_out(self, residuals: Floats, leverage: Floats) -> Floats:
         """Return leave-one-out residuals. The fit shrinks the others, which would pass for a high density."""

@@ -1,0 +1,119 @@
+"""From the fit of a sample to that of all rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pysiqr._engine.batch import Scaling
+from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.dependent_rows import scaled_up
+from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.score_pass import inner_cells, sum_scores
+from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
+from pysiqr._engine.fitting.spread import with_spread
+from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.fitting.tuning import STEPS_A_ROUND
+from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
+from pysiqr._engine.rows import Block, Blocks, OneBlock
+from pysiqr._numerics.arrays import Floats
+
+_FRESH_HESSIAN_ROWS = 20_000  # a larger resample has nearly the Hessian of the data
+# Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
+# for this many rows.
+_SMOOTH_HESSIAN_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimiser of the objective over all rows.
+
+    Attributes
+    ----------
+    fit : Candidate
+        On the rows of the draw.
+    sums : Sums
+        Over all rows.
+    """
+
+    fit: Candidate
+    scaling: Scaling
+    sums: Sums
+
+    @property
+    def ends(self) -> Floats:
+        """The range of each index, with shape (curves, 2)."""
+        return np.column_stack([self.sums.low, self.sums.high])
+
+    def refit(self, maxiter: int, block: Block) -> tuple[Model, bool]:
+        """Fit a resample, from this solution and with its tuning."""
+        model, loss, spread = self.fit.model, self.fit.loss, self.fit.spread
+        if len(block) <= _FRESH_HESSIAN_ROWS:
+            total = partial(sum_batch, loss=loss, batch=with_spread(self.scaling.batch(block), spread))
+            end = descend(total, model, total(model), STEPS_A_ROUND * maxiter, Tolerance())
+        else:
+            total = partial(sum_scores, loss=loss, scaling=self.scaling, spread=spread, inner=None, block=block)
+            sums = replace(total(model), hessian=self.sums.hessian)
+            end = descend(total, model, sums, STEPS_A_ROUND * maxiter, Tolerance.for_many_rows(model))
+        return end.model, end.converged
+
+
+class _DrawnHessian:
+    """The Hessian of any number of rows, from the draw.
+
+    The draw says too little about the tails of an index, so there the first pass sums the rows themselves.
+    """
+
+    def __init__(self, data: Data, fit: Candidate) -> None:
+        loss = fit.loss.for_rows(_SMOOTH_HESSIAN_ROWS, fit.model.df)
+        self._reading = data.scaling, fit.spread, inner_cells(fit.model, data.problem.batch)
+        whole, tails = sum_batch(fit.model, loss, fit.batch), sum_scores(fit.model, loss, *self._reading, data.draw)
+        self._inner = (whole.hessian - tails.hessian) / whole.curvature
+
+    def first_pass(self, blocks: Blocks, model: Model, loss: Loss) -> Sums:
+        """Sum over the blocks."""
+        sums = blocks.total(partial(sum_scores, model, loss, *self._reading))
+        return replace(sums, hessian=sums.hessian + self._inner * sums.curvature)
+
+
+def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
+    """Take a fit of the sample on to the draw and then to all rows, with the loss and λ tuned to their number."""
+    sample = fit.batch
+    if len(sample) == data.moments.rows:
+        return Solution(fit, data.scaling, fit.sums())
+    repeats, effect = scaled_up(sample, len(data.draw) / len(sample))
+    fit = fit.on(replace(data.drawn, repeats=repeats, design_effect=effect))
+    # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.
+    is_typical = data.draw_is_typical if data.multiple > 1 else data.sample_is_typical
+    hessian = _DrawnHessian(data, fit) if is_typical else None
+
+    def descend_on(blocks: Blocks, rows: int) -> tuple[Candidate, Sums]:
+        repeats, effect = scaled_up(sample, rows / len(sample))
+        count = sample.effective_rows * sample.repeats * rows / len(sample)
+        loss = fit.loss.for_rows(count / repeats, fit.model.df)
+
+        def total(model: Model) -> Sums:
+            if hessian is not None:
+                sums = blocks.total(partial(sum_scores, model, loss, data.scaling, fit.spread, None))
+            elif rows == len(fit.batch):
+                sums = sum_batch(model, loss, fit.batch)
+            else:
+                sums = data.total(partial(sum_batch, model, loss), fit.spread)
+            return replace(sums, design_effect=effect)
+
+        sums = total(fit.model) if hessian is None else hessian.first_pass(blocks, fit.model, loss)
+        sums = replace(sums, design_effect=effect)
+        model = choose_smoothing(fit.model, sums, margin_for(loss, count / effect) * sums.dispersion)
+        end = descend(total, model, sums, maxiter, Tolerance.for_many_rows(model))
+        found = Candidate(end.model, loss, fit.batch, fit.spread, end.sums.dispersion, end.steps + 1, end.converged)
+        return found, end.sums
+
+    if len(data.draw) > len(sample):
+        fit, sums = descend_on(OneBlock(data.draw), len(data.draw))
+    if data.multiple > 1:
+        fit, sums = descend_on(data.blocks, data.moments.rows)
+    return Solution(fit, data.scaling, sums)

@@ -1,0 +1,105 @@
+"""A model fitted to rows in memory, as the search for the best one handles it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.spread import Spread, with_spread
+from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
+from pysiqr._numerics.arrays import Floats
+
+_LEAST_RESIDUAL_SHARE = 0.1  # keeps the dispersion of a saturated fit finite
+
+
+def residual_share(df: float, n: float) -> float:
+    """Return the share of n rows' degrees of freedom that a fit leaves."""
+    return max(1 - df / n, _LEAST_RESIDUAL_SHARE)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model with the loss that it minimises, and the rows.
+
+    Attributes
+    ----------
+    spread : Spread, optional
+        What gave the batch its spread.
+    dispersion : float
+        `Sums.dispersion`, allowing for the degrees of freedom.
+    """
+
+    model: Model
+    loss: Loss
+    batch: Batch
+    spread: Spread | None = None
+    dispersion: float = np.inf
+    iterations: int = 0
+    converged: bool = False
+
+    def on(self, batch: Batch) -> Candidate:
+        """Take the model to other rows, which get their spread."""
+        return replace(self, batch=with_spread(batch, self.spread))
+
+    def sums(self, with_hessian: bool = True) -> Sums:
+        """Sum the loss and its derivatives."""
+        return sum_batch(self.model, self.loss, self.batch, with_hessian)
+
+    def dispersion_of(self, sums: Sums) -> float:
+        """Allow for the degrees of freedom."""
+        return sums.dispersion / residual_share(self.model.df, self.batch.effective_rows)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Y − η."""
+        return self.batch.y - self.model.predict(self.batch.columns)
+
+    @property
+    def scaled_residuals(self) -> Floats:
+        """The residuals as the loss sees them: over any spread."""
+        return self.batch.standardise(self.residuals)
+
+    @cached_property
+    def offset(self) -> float:
+        """What must be added to the minimiser to make it the estimate, in multiples of any spread."""
+        return self.loss.offset(self.scaled_residuals, self.batch)
+
+    def raised(self, offset: float) -> Model:
+        """Add a multiple of the spread to η. The spread's own curve takes it, as nearly as a spline can."""
+        if self.spread is None:
+            return self.model.shifted(offset)
+        term = self.model.curve(self.spread.origin)
+        term, constant = term.with_coefficients(term.coefficients + offset * self.spread.along(term.basis.greville))
+        return self.model.with_curve(term).shifted(constant)
+
+    @cached_property
+    def estimate_residuals(self) -> Floats:
+        """The residuals once the model is `raised` by its `offset`, as its user will see them."""
+        if self.spread is None:
+            return self.residuals - self.offset
+        return self.batch.y - self.raised(self.offset).predict(self.batch.columns)
+
+    @cached_property
+    def plain_loss(self) -> float:
+        """The estimate's loss, without smoothing or weighting by spread."""
+        return self.loss.plain_loss(self.estimate_residuals, self.batch)
+
+    @cached_property
+    def flat_loss(self) -> float:
+        """The same for a constant."""
+        y = self.batch.y
+        return self.loss.plain_loss(y - self.loss.offset(y, self.batch), self.batch)
+
+    @cached_property
+    def plain_dispersion(self) -> float:
+        """The dispersion that goes with `plain_loss`."""
+        if self.spread is None:
+            return self.dispersion
+        batch = replace(self.batch, spread=None)
+        loss = self.loss.tuned(self.residuals, batch, self.model.df)
+        return self.dispersion_of(sum_batch(self.model, loss, batch, with_hessian=False))

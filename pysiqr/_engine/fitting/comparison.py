@@ -1,0 +1,39 @@
+"""Which of two fits to the same rows is better. The simpler one stays unless it is clearly beaten."""
+
+import numpy as np
+
+from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._numerics import weighted
+
+DF_COST = 3.0  # the AIC's 2, with the margin that the choice of smoothness has too
+LEAST_GAIN = 0.01  # of the loss; on many rows any gain is significant, so it must also matter
+
+
+def advantage(rival: Candidate, fit: Candidate, df_cost: float = DF_COST, judge: Candidate | None = None) -> float:
+    """Return how much lower the rival has the criterion 2·loss/dispersion + df_cost·df.
+
+    These are the plain loss and the dispersion of `fit`, or else the smoothed loss and the dispersion of a `judge`.
+    """
+    if judge is None:
+        gain, dispersion = _plain_gain(rival, fit), fit.plain_dispersion
+    else:
+        ours, theirs = (judge.loss.evaluate(each.residuals, each.batch)[0] for each in (fit, rival))
+        gain, dispersion = weighted.total(ours - theirs, fit.batch.weights), judge.dispersion
+    return 2 * gain / dispersion - df_cost * (rival.model.df - fit.model.df)
+
+
+def beats(
+    rival: Candidate, fit: Candidate, least_gain: float = LEAST_GAIN, df_cost: float = DF_COST, searched: bool = False
+) -> bool:
+    """Tell whether the rival has the `advantage`, and saves at least a share `least_gain` of the loss.
+
+    A rival that was `searched` for must also win by 2·log n, which a search can gain by chance. It may show a
+    pattern that `fit` misses altogether, so its share is of the loss that `fit` explains, if that is less.
+    """
+    loss = min(fit.plain_loss, fit.flat_loss - fit.plain_loss) if searched else fit.plain_loss
+    hurdle = 2 * np.log(fit.batch.effective_rows) if searched else 0.0
+    return _plain_gain(rival, fit) > least_gain * loss and advantage(rival, fit, df_cost) > hurdle
+
+
+def _plain_gain(rival: Candidate, fit: Candidate) -> float:
+    return fit.plain_loss - fit.loss.plain_loss(rival.estimate_residuals, fit.batch)

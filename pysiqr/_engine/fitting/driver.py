@@ -1,0 +1,102 @@
+"""The profile fit, step by step as the manual's page on the method has it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysiqr._engine.fitting import basins, link_size
+from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
+from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.dependent_rows import with_dependence
+from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.smoothness import LINE_DF
+from pysiqr._engine.fitting.spread import fit_spread
+from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine, tuned
+from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
+from pysiqr._engine.terms import CurveTerm, Linear
+from pysiqr._numerics import weighted
+from pysiqr._numerics.arrays import Floats
+
+
+def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED) -> Solution:
+    """Choose and tune the model on the sample, then finish on all rows."""
+    problem = data.problem
+
+    # 1. Descend from the linear regression; and again, if the rows turn out to say less than their number.
+    linear = fit_linear(problem.batch, problem.structure.fitted_columns, loss)
+    fit = refine(basins.straight_links(problem, linear), stop)
+    if (batch := with_dependence(fit)) is not fit.batch:
+        linear = refine(linear.on(batch))
+        fit = refine(basins.straight_links(problem, linear), stop)
+
+    # 2. Try other starts, and add any further indices.
+    fit = basins.best_of_starts(problem, _by_importance(fit), stop)
+    fit = basins.with_all_indices(problem, fit, stop)
+    if problem.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
+        fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
+        stop = basins.for_each_index(problem, fit, stop)
+
+    # 3. Settle how flexible each link is.
+    fit = link_size.without_sawteeth(basins.straight_links(problem, linear), link_size.grown(fit, stop), stop)
+    if h is not None:
+        fit = link_size.with_bandwidth(problem, fit, h, stop)
+
+    # 4. Weight the loss's own parts, and the rows by their spread; but never lose to the linear regression.
+    if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
+        fit, linear = (refine(replace(each, loss=loss), stop) for each in (fit, linear))
+    rival = LinearRival(linear)
+    if (by_spread := _weighted_by_spread(fit, stop)) and not rival.beats(by_spread):
+        fit = by_spread
+    else:
+        fit = _no_worse_than(rival, problem, fit, stop, may_straighten=h is None)
+
+    # 5. Go on to all rows.
+    return on_all_rows(data, _by_importance(fit), stop.maxiter)
+
+
+def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) -> Solution:
+    """Descend from the coefficients `beta` on X alone, whether or not another basin is better.
+
+    Given the link's degrees of freedom `df`, hold the direction there.
+    """
+    problem = data.problem
+    flat = Candidate(Model(Linear.flat()), loss, problem.batch)
+    fit = basins.along(problem, flat, 0, np.append(0.0, beta * problem.scale))
+    fit = fit.on(with_dependence(fit))
+    fit = refine(fit if df is None else link_size.with_df(fit, {0: df}), hold_directions=df is not None)
+    return on_all_rows(data, fit, CONVERGED.maxiter)
+
+
+def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
+    """Fit again with the noisier rows counting for less, if the noise clearly varies along some curve."""
+    spreads = (fit_spread(term, fit.batch, fit.residuals, fit.loss.least_spread_ratio) for term in fit.model.curves)
+    spread = max(filter(None, spreads), key=lambda spread: spread.explained, default=None)
+    return None if spread is None else refine(replace(fit, spread=spread).on(fit.batch), stop)
+
+
+def _no_worse_than(rival: LinearRival, problem: Problem, fit: Candidate, stop: Stop, may_straighten: bool) -> Candidate:
+    """Smooth the loss less, until the fit matches the linear regression. Failing that, return the regression."""
+    for _ in range(SHARPENINGS):
+        if not rival.beats(fit):
+            return fit
+        fit = sharpened(fit, stop)
+    line = basins.straight_links(problem, rival.exact) if may_straighten and rival.beats(fit) else fit
+    if line is fit or len(line.model.curves) < len(fit.model.curves):
+        return fit
+    line = link_size.with_df(line, {term.origin: LINE_DF for term in line.model.curves})
+    return tuned(replace(line, model=line.model.laid(line.batch)))[0]
+
+
+def _by_importance(fit: Candidate) -> Candidate:
+    """Put the indices first, by the variance of their links, and then the smooth terms as they were given."""
+
+    def rank(term: CurveTerm) -> tuple[bool, float]:
+        if not term.is_index:
+            return True, term.origin
+        return False, -weighted.variance(term.at(fit.batch.columns).values, fit.batch.weights)
+
+    curves = fit.model.curves
+    return fit if len(curves) == 1 else replace(fit, model=fit.model.with_curves(sorted(curves, key=rank)))

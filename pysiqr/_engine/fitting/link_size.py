@@ -1,0 +1,70 @@
+"""How many B-splines a link gets, and how many degrees of freedom where the data do not choose them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, is_sawtooth
+from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.comparison import beats
+from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.smoothness import LINE_DF, df_of_bandwidth
+from pysiqr._engine.fitting.tuning import Stop, refine
+from pysiqr._engine.terms import CurveTerm, default_size
+
+MOST_SPLINES = 120
+_GROWTH, _CROWDED = 1.6, 0.55  # a basis grows by this factor if its link uses over this share of it
+_ROWS_A_DF = 5
+_STIFF_DF = 6.0
+
+
+def grown(fit: Candidate, stop: Stop) -> Candidate:
+    """Add B-splines to the crowded links, for as long as they clearly need them."""
+    n = fit.batch.effective_rows
+    while True:
+        model = fit.model
+        for term in model.curves:
+            size = round(_GROWTH * _size(term, n))
+            if term.link_df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_A_DF):
+                model = model.with_curve(replace(term, n_splines=size))
+        if model is fit.model or not beats(rival := refine(replace(fit, model=model), stop), fit):
+            return fit
+        fit = rival
+
+
+def without_sawteeth(line: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+    """Descend again from the `line` with stiff links in place of any sawteeth, which stay only if far better."""
+    jagged = [term.origin for term in fit.model.curves if is_sawtooth(fit.batch, term)]
+    if not jagged or len(fit.model.curves) > len(line.model.curves):
+        return fit
+    rival = refine(with_df(line, dict.fromkeys(jagged, _STIFF_DF)), stop)
+    return fit if beats(fit, rival, SAWTOOTH_GAIN, searched=True) else rival
+
+
+def with_bandwidth(problem: Problem, fit: Candidate, h: float, stop: Stop) -> Candidate:
+    """Give each index's link the degrees of freedom of a local linear smoother with bandwidth h along Xβ."""
+    for _ in range(2):  # the span moves a little with the direction
+        df = {
+            term.origin: df_of_bandwidth(h, term.span() / float(np.linalg.norm(term.beta[1:] / problem.scale)))
+            for term in fit.model.curves
+            if term.is_index or not problem.structure.indices
+        }
+        fit = refine(with_df(fit, df), stop)
+    return fit
+
+
+def with_df(fit: Candidate, df: dict[int, float]) -> Candidate:
+    """Fix the degrees of freedom of links, by their origin, as far as the rows allow.
+
+    A basis that is large enough for them stays, so that a fit's own bandwidth gives that fit again.
+    """
+    model, n = fit.model, fit.batch.effective_rows
+    for origin, wanted in df.items():
+        term, wanted = model.curve(origin), min(wanted, max(min(MOST_SPLINES / _GROWTH, n / _ROWS_A_DF), LINE_DF))
+        size = term.n_splines if wanted < _size(term, n) - 1 else round(_GROWTH * wanted)
+        model = model.with_curve(replace(term, n_splines=size, fixed_df=wanted))
+    return replace(fit, model=model)
+
+
+def _size(term: CurveTerm, n: float) -> int:
+    return term.n_splines or default_size(n)

@@ -1,0 +1,78 @@
+"""The intercept, and the columns that enter linearly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysiqr._engine.terms.base import select
+from pysiqr._numerics.arrays import Floats, Ints, add_by_group
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A `Term` without a penalty: coefficients on some rows of ``batch.columns``, the ones first."""
+
+    columns: Ints
+    coefficients: Floats
+
+    @classmethod
+    def flat(cls, level: float = 0.0, columns: Sequence[int] = ()) -> Linear:
+        """Return a constant, with slopes of zero on some columns of X."""
+        return cls(np.add([-1, *columns], 1), np.append(level, np.zeros(len(columns))))
+
+    @property
+    def to_parameters(self) -> Floats:
+        """See `Term.to_parameters`."""
+        return np.eye(len(self.columns))
+
+    @property
+    def df(self) -> int:
+        """See `Term.df`."""
+        return len(self.columns)
+
+    def at(self, columns: Floats) -> LinearAtRows:
+        """See `Term.at`."""
+        if self.df == 1:
+            return LinearAtRows(np.full(columns.shape[1], self.coefficients[0]), columns, self.columns)
+        # Zeros for the other columns are cheaper than a copy of these.
+        return LinearAtRows(self.on_all(len(columns)) @ columns, columns, self.columns)
+
+    def on_all(self, count: int) -> Floats:
+        """Return coefficients on all `count` rows of ``batch.columns``."""
+        return np.bincount(self.columns, self.coefficients, count).astype(np.float64)
+
+    def penalty(self) -> tuple[Floats, Floats]:
+        """See `Term.penalty`."""
+        return self.coefficients, np.zeros(self.df)
+
+    def moved(self, step: Floats | float) -> Linear:
+        """See `Term.moved`."""
+        return Linear(self.columns, self.coefficients + step)
+
+    def step_to(self, other: Linear) -> Floats:
+        """See `Term.step_to`."""
+        return other.coefficients - self.coefficients
+
+
+@dataclass(frozen=True)
+class LinearAtRows:
+    """`TermAtRows` whose design is the `own` rows of `columns`."""
+
+    values: Floats
+    columns: Floats
+    own: Ints
+
+    def fill(self, design: Floats) -> None:
+        """See `TermAtRows.fill`."""
+        design[:] = select(self.columns, self.own)
+
+    def sums(self, factors: Floats) -> Floats:
+        """See `TermAtRows.sums`."""
+        return select(self.columns, self.own) @ factors
+
+    def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
+        """See `TermAtRows.add_by_group`."""
+        add_by_group(select(self.columns, self.own), factors, groups, out, start)

@@ -1,0 +1,13 @@
+"""How the rows depend on each other. `Dependence` says what the rest of the package may ask of that."""
+
+from pysiqr._inference.dependence.base import FOLDS, Dependence, ScoreSums
+from pysiqr._inference.dependence.clustered import Clustered
+from pysiqr._inference.dependence.independent import Independent
+from pysiqr._inference.dependence.serial import Serial
+
+__all__ = ["FOLDS", "Clustered", "Dependence", "Independent", "ScoreSums", "Serial", "dependence_of"]
+
+
+def dependence_of(clustered: bool, lags: int | None) -> Dependence:
+    """Return the kind that a fitting function's `cluster` and `lags` describe."""
+    return Serial(lags) if lags else Clustered() if clustered else Independent()

@@ -1,0 +1,142 @@
+"""Rows in independent clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.fitting.data import batches_of
+from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.rows import Block, LocalBlocks
+from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
+from pysiqr._inference.dependence.independent import Squares
+from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, ScoredRows, Scorer
+from pysiqr._numerics.arrays import Floats, Ints, add_by_group
+from pysiqr._numerics.positive_definite import solve
+
+_MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
+
+
+@dataclass(frozen=True)
+class Clustered(Dependence):
+    """Rows that share a cluster may depend on each other in any way."""
+
+    def between(self, sums: Floats, ids: Ints) -> Meat:
+        """Return G/(G − 1) · Σsₘsₘᵀ over the `sums` of G clusters, which have these `ids`."""
+        count = len(sums)
+        return Meat(count / max(count - 1, 1) * (sums.T @ sums), count - 1, count)
+
+    def total_variance(self, values: Floats, batch: Batch) -> Floats:
+        """See `Dependence.total_variance`."""
+        assert batch.clusters is not None
+        sums = np.array([np.bincount(batch.clusters, row) for row in batch.weigh(values)], dtype=np.float64).T
+        present = np.flatnonzero(np.bincount(batch.clusters))
+        return self.between(sums[present], present).variance
+
+    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+        """Draw whole clusters with replacement."""
+        count = _count(rows)
+        draws = np.bincount(rng.integers(count, size=count), minlength=count)
+        return rows.take(np.repeat(np.arange(len(rows)), draws[rows.clusters]))
+
+    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+        """Deal out whole clusters."""
+        return (np.random.default_rng(0).permutation(_count(rows)) % count)[rows.clusters]
+
+    def sums(self, rows: ScoredRows, batch: Batch) -> Squares:
+        """Sum the rows that have a parameter to themselves, whose noise no cluster's score can show."""
+        alone = rows.leverage >= MAX_LEVERAGE
+        if not alone.any():
+            return Squares(np.zeros((len(rows.design), len(rows.design))))
+        return Squares.of(rows.design, rows.score * alone, batch)
+
+    def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
+        """Sum the scores by cluster, with the first term of the cluster jackknife (Bell and McCaffrey 2002)."""
+        clusters, to = sums_by_cluster(scorer, source), scorer.model.to_parameters
+        scores = clusters.sums
+        if source.multiple == 1 or len(scores) < _MANY_CLUSTERS:
+            scores = scores + _absorbed(scorer, source, clusters.ids, solve(bread, (scores @ to).T).T @ to.T)
+        meat = self.between(scores, clusters.ids)
+        return meat._replace(variance=meat.variance + summed)
+
+    def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
+        """Apply half the meat's correction, which makes the variance about unbiased.
+
+        The other half stands in for the variance's own noise, which a test of many restrictions allows for itself.
+        """
+        count = max(int(batch.clusters.max()) + 1 for batch in batches if batch.clusters is not None)
+        moves, parts = _add_up(scorer, batches, np.arange(count)).sums @ inverse, []
+        for batch in batches:
+            design, taken = _taken(scorer, batch, moves)
+            score = scorer.plain_scores(batch, scorer.model.predict(batch.columns)) + taken / 2
+            parts.append(of_design @ design * score)
+        return np.hstack(parts)
+
+
+def _count(rows: Block) -> int:
+    assert rows.clusters is not None
+    return int(rows.clusters.max()) + 1
+
+
+@dataclass(frozen=True)
+class ClusterSums:
+    """The scores summed by cluster: a row for each of the sorted `ids`."""
+
+    ids: Ints
+    sums: Floats
+
+    def __add__(self, other: ClusterSums) -> ClusterSums:
+        if self.ids is other.ids:
+            return ClusterSums(self.ids, self.sums + other.sums)
+        ids = np.union1d(self.ids, other.ids)
+        sums = np.zeros((len(ids), self.sums.shape[1]))
+        for part in (self, other):
+            sums[ids.searchsorted(part.ids)] += part.sums
+        return ClusterSums(ids, sums)
+
+
+def sums_by_cluster(scorer: Scorer, source: RowSource) -> ClusterSums:
+    """Sum the plain scores times the design over each cluster of all rows."""
+    assert source.cluster_ids is not None
+    if source.blocks is None:
+        return _add_up(scorer, [source.drawn], source.cluster_ids)
+    blocks, scaling, spread = source.blocks
+    if isinstance(blocks, LocalBlocks) and len(source.cluster_ids) >= _MANY_CLUSTERS:
+        # A table of sums for each block would cost more than the pass itself.
+        batches = (batch for block in blocks.in_turn() for batch in batches_of(block, scaling, spread))
+        return _add_up(scorer, batches, source.cluster_ids)
+    return blocks.total(partial(_of_block, scorer, scaling, spread))
+
+
+def _of_block(scorer: Scorer, scaling: Scaling, spread: Spread | None, block: Block) -> ClusterSums:
+    assert block.cluster_ids is not None
+    return _add_up(scorer, batches_of(block, scaling, spread), block.cluster_ids)
+
+
+def _add_up(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> ClusterSums:
+    sums = np.zeros((len(ids), len(scorer.model.to_parameters)))
+    for batch in batches:
+        assert batch.clusters is not None
+        at = scorer.model.linearise(batch.columns)
+        at.add_by_group(batch.weigh(scorer.plain_scores(batch, at.eta)), batch.clusters, sums)
+    return ClusterSums(ids, sums)
+
+
+def _taken(scorer: Scorer, batch: Batch, moves: Floats, places: Ints | None = None) -> tuple[Floats, Floats]:
+    """Return the design, and what each row's score lost as the fit moved towards its cluster."""
+    rows, clusters = scorer.rows(batch), batch.clusters if places is None else places
+    return rows.design, rows.curvature * np.einsum("ij,ji->j", rows.design, moves[clusters])
+
+
+def _absorbed(scorer: Scorer, source: RowSource, ids: Ints, moves: Floats) -> Floats:
+    """Add up `_taken` by cluster."""
+    assert source.cluster_ids is not None
+    places, absorbed = ids.searchsorted(source.cluster_ids), np.zeros(moves.shape)
+    for chunk in source.drawn.chunks():
+        design, taken = _taken(scorer, chunk, moves, places[chunk.clusters])
+        add_by_group(design, chunk.weigh(taken), places[chunk.clusters], absorbed, 0)
+    return absorbed * source.multiple
