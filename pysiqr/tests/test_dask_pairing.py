@@ -120,6 +120,45 @@ class TestOnEachScheduler:
             with pytest.raises(ValueError, match="y and X were shuffled apart"):
                 pysiqr.idc_ls(y, X)
 
+    def test_collections_persisted_apart_are_refused(self):
+        E = STEPS["merge"](dd.from_pandas(FRAME, npartitions=3))
+        y, X = E.y, E[["a", "b"]]
+        held_y, held_X = y.persist(), X.persist()
+        for pair in [
+            (held_y, held_X),
+            (held_y, X),
+            (2 * y, held_X),
+            dask.persist(y, X),
+            (held_y.values, held_X.values),
+            (y.values.persist(), X.values.persist()),
+            (
+                dd.from_delayed(y.to_delayed(), meta=FRAME.y[:0]),
+                dd.from_delayed(X.to_delayed(), meta=FRAME[["a", "b"]][:0]),
+            ),
+        ]:
+            with pytest.raises(ValueError, match=r"persisted apart.*Persist the frame"):
+                pysiqr.idc_ls(*pair)
+        whole = E.persist()
+        with pytest.raises(ValueError, match="persisted apart"):
+            pysiqr.idc_ls("y ~ a + b", whole, sample_weight=(E.v + 1).persist())
+        with pytest.raises(ValueError, match="persisted apart"):
+            pysiqr.idc_ls(FRAME.y, FRAME[["a", "b"]], Z=FRAME[["c"]]).predict(held_X, Z=E[["c"]].persist())
+
+    def test_persisted_rows_whose_pairing_is_certain(self, folder):
+        D = dd.from_pandas(FRAME, npartitions=2)
+        P, E = dd.read_parquet(folder), STEPS["merge"](D).persist()
+        arrays = [da.from_array(FRAME[own].to_numpy(), 450) for own in ("y", ["a", "b"])]
+        for y, X in [
+            (E.y, E[["a", "b"]]),
+            (E.y.to_dask_array(lengths=True), E[["a", "b"]].to_dask_array(lengths=True)),
+            (D.y.persist(), D[["a", "b"]].persist()),
+            (D.y.values, D[["a", "b"]].values),
+            (P.y.values, P[["a", "b"]].values),
+            dask.persist(*arrays),
+        ]:
+            moments = DaskBlocks(y, X, False).inspect()[0]
+            assert_allclose(moments.scatter, np.cov(FRAME[["a", "b", "y"]].T) * (ROWS - 1))
+
     @pytest.mark.parametrize(
         "thin", [lambda d: d[np.random.default_rng().random(len(d)) < 0.7], lambda d: d.sample(99)]
     )

@@ -43,20 +43,3 @@ def add_up(*parts: S) -> S:
 def whole_rows(collection: Any) -> Any:
     """Give each chunk of a Dask array all of the columns."""
     return collection.rechunk({1: -1}) if is_dask_array(collection) and collection.ndim == 2 else collection
-
-
-def without_categorize(collection: Any) -> Any:
-    """Restate each ``categorize()`` as ``astype()``. Dask's optimiser fails to select columns through the first."""
-    if is_dask_array(collection):
-        return collection
-    from dask.dataframe.dask_expr import new_collection
-
-    expr = collection.expr
-    while (step := next((step for step in expr.walk() if type(step).__name__ == "Categorize"), None)) is not None:
-        frame, categories = new_collection(step.frame), step.operand("categories")
-        if step.operand("index") is None:
-            restated = frame.astype({name: step._meta[name].dtype for name in categories})
-        else:
-            restated = frame.map_partitions(step.operation, categories, step.operand("index"), meta=step._meta)
-        expr = expr.substitute(step, restated.expr)
-    return new_collection(expr)

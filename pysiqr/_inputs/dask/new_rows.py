@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.dask.graph import whole_rows, without_categorize
+from pysiqr._inputs.dask.graph import whole_rows
+from pysiqr._inputs.dask.lineage import no_rows, without_categorize
 from pysiqr._inputs.dask.pairing import PairedRows
 from pysiqr._inputs.tables import is_dask, is_dask_array
 
@@ -33,7 +34,7 @@ def map_lazily(function: Callable[[Any, Any], Any], X: Any, Z: Any, columns: lis
 
 
 def _no_rows(collection: Any) -> Any:
-    return np.empty((0, *collection.shape[1:])) if is_dask_array(collection) else collection._meta
+    return np.empty((0, *collection.shape[1:])) if is_dask_array(collection) else no_rows(collection)
 
 
 def _of_X(function: Callable[[Any, Any], Any], X: Any) -> Any:
