@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.rows import Block
 from pysiqr._inputs.arguments import as_list, check_choice
 from pysiqr._inputs.extras import WEIGHT, Extras
 from pysiqr._inputs.wording import listing
@@ -17,57 +18,49 @@ from pysiqr._numerics.arrays import Floats
 _MOST_REPEATED_VALUES = 100_000_000  # 800 MB
 
 
-@dataclass(frozen=True)
-class WeightedRows:
-    """Rows with positive weights, which count repeats if `frequency`. No weights count each row once."""
+def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> Block:
+    """Check the weights, settle their type, and drop the rows that have none."""
+    weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
+    if weights is None:
+        return Block(X, y, frequency=True)
+    Extras.read({WEIGHT: weights}, len(y), None).require_weight()
+    weights = weights.ravel()
+    whole, kept = not (weights % 1).any(), weights > 0
+    if weight_type == "frequency" and not whole:
+        raise ValueError('With weight_type="frequency", sample_weight must hold whole numbers. Use "sampling".')
+    return Block(X[kept], y[kept], weights[kept], whole and weight_type != "sampling")
 
-    X: np.ndarray
-    y: np.ndarray
-    weights: Floats | None = None
-    frequency: bool = True
 
-    @classmethod
-    def of(cls, X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> WeightedRows:
-        """Check the weights, settle their type, and drop the rows that have none."""
-        weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
-        if weights is None:
-            return cls(X, y)
-        Extras.read({WEIGHT: weights}, len(y), None).require_weight()
-        weights = weights.ravel()
-        whole, kept = not (weights % 1).any(), weights > 0
-        if weight_type == "frequency" and not whole:
-            raise ValueError('With weight_type="frequency", sample_weight must hold whole numbers. Use "sampling".')
-        return cls(X[kept], y[kept], weights[kept], whole and weight_type != "sampling")
+def row_count(rows: Block) -> int:
+    """Return the number of rows, with their repeats."""
+    return int(rows.weights.sum()) if rows.weights is not None and rows.frequency else len(rows)
 
-    @property
-    def count(self) -> int:
-        """The number of rows, with their repeats."""
-        return int(self.weights.sum()) if self.weights is not None and self.frequency else len(self.y)
 
-    def merged(self) -> WeightedRows:
-        """Sort the rows and count the equal ones, so that neither their order nor their form can matter."""
-        if not self.frequency:
-            return self
-        distinct, places = np.unique(np.column_stack([self.X, self.y]), axis=0, return_inverse=True)
-        counts = np.bincount(places.ravel(), self.weights).astype(np.float64)
-        return replace(self, X=distinct[:, :-1], y=distinct[:, -1], weights=counts)
+def merged(rows: Block) -> Block:
+    """Sort the rows and count the equal ones, so that neither their order nor their form can matter."""
+    if not rows.frequency:
+        return rows
+    distinct, places = np.unique(np.column_stack([rows.X, rows.y]), axis=0, return_inverse=True)
+    counts = np.bincount(places.ravel(), rows.weights).astype(np.float64)
+    return replace(rows, X=distinct[:, :-1], y=distinct[:, -1], weights=counts)
 
-    def repeated(self, method: str) -> WeightedRows:
-        """Repeat the rows for a method that takes no weights."""
-        if self.weights is None:
-            return self
-        if not self.frequency:
-            raise ValueError(
-                f'method="{method}" takes sample_weight only as whole numbers that count repeated rows. '
-                'For sampling weights use method="profile".'
-            )
-        if self.count * self.X.shape[1] > _MOST_REPEATED_VALUES:
-            raise ValueError(
-                f'method="{method}" repeats each row by its sample_weight, and {self.count:,} rows are too many. '
-                'Use method="profile".'
-            )
-        counts = self.weights.astype(np.int64)
-        return WeightedRows(self.X.repeat(counts, axis=0), self.y.repeat(counts))
+
+def repeated(rows: Block, method: str) -> Block:
+    """Repeat the rows for a method that takes no weights."""
+    if rows.weights is None:
+        return rows
+    if not rows.frequency:
+        raise ValueError(
+            f'method="{method}" takes sample_weight only as whole numbers that count repeated rows. '
+            'For sampling weights use method="profile".'
+        )
+    if row_count(rows) * rows.X.shape[1] > _MOST_REPEATED_VALUES:
+        raise ValueError(
+            f'method="{method}" repeats each row by its sample_weight, and {row_count(rows):,} rows are too many. '
+            'Use method="profile".'
+        )
+    counts = rows.weights.astype(np.int64)
+    return Block(rows.X.repeat(counts, axis=0), rows.y.repeat(counts))
 
 
 def linear_positions(linear: Any, names: Sequence[str] | None, p: int) -> list[int]:

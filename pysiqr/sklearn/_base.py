@@ -1,6 +1,8 @@
 """From scikit-learn's conventions to a fitting function's, and back."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, Literal, Self, TypeAlias
 
@@ -15,7 +17,7 @@ from pysiqr._api.signatures import (
 )
 from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
 from pysiqr._inputs.principal_components import PrincipalComponents, too_few_rows
-from pysiqr._inputs.regressor_rows import WeightedRows, linear_positions
+from pysiqr._inputs.regressor_rows import linear_positions, merged, repeated, weighted_rows
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.notices import announce
 from pysiqr.exceptions import FewRowsWarning, Warnings
@@ -32,9 +34,19 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     _function: Any
 
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Leave the earlier model whole if a fit fails: checking the data already replaces the columns' names."""
+        earlier = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = earlier
+            raise
+
     def _fit(self, X: np.ndarray, y: np.ndarray, sample_weight: Any) -> Self:
         options = self._options()
-        rows = WeightedRows.of(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
+        rows = weighted_rows(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
         self._linear = linear_positions(options.pop("linear", None), self._names(), X.shape[1])
         self._index = [k for k in range(X.shape[1]) if k not in self._linear]
         method = options.get("method", "profile")  # lqr_index has no other method, and takes weights
@@ -44,11 +56,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self._components: PrincipalComponents | None = None
         warnings: Warnings = ()
         if not options.get("select") and too_few_rows(rows):
-            rows = rows.merged()
+            rows = merged(rows)
             self._components = PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
             warnings = (_few_rows_warning(*self._components.loadings.shape),)
             announce(warnings)
-        rows = rows if method == "profile" else rows.repeated(method)
+        rows = rows if method == "profile" else repeated(rows, method)
         if rows.weights is not None:
             options |= {"sample_weight": rows.weights, "weight_type": "frequency" if rows.frequency else "sampling"}
         columns, linear = self._split(rows.X)
@@ -62,7 +74,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def _options(self) -> dict[str, Any]:
-        options = {_FUNCTION_KEYWORDS.get(name, name): value for name, value in self.get_params().items()}
+        # A subclass may have more parameters than the function, or fewer.
+        declared = next(kind for kind in type(self).__mro__ if "_function" in vars(kind))
+        options = {
+            _FUNCTION_KEYWORDS.get(name, name): getattr(self, name) for name in inspect.signature(declared).parameters
+        }
         if "tau" in options:
             check_fraction(options["tau"], "quantile")
         if "seed" in options:
@@ -117,11 +133,12 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         self
             With ``coef_``, which is zero for the linear columns, ``linear_coef_``, ``n_iter_`` and ``result_``.
         """
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
-        return self._fit(X, y, sample_weight)
+        with self._all_or_nothing():
+            X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
+            return self._fit(X, y, sample_weight)
 
     def predict(self, X: Any) -> Floats:
-        """Predict; beyond the training range of the index, the link is held at its end value.
+        """Predict; beyond the training range of the index, the link goes on in a line.
 
         Parameters
         ----------
@@ -146,7 +163,7 @@ def as_weights(sample_weight: Any, n: int) -> Floats | None:
 
 def _seed(random_state: Any) -> Any:
     """Keep a seed that R accepts, so that it gives the fitting function's draws. Draw one from anything else."""
-    if random_state is None or (isinstance(random_state, Real) and abs(float(random_state)) < SEED_LIMIT):
+    if isinstance(random_state, Real) and abs(float(random_state)) < SEED_LIMIT:
         return random_state
     try:
         return int(check_random_state(random_state).randint(SEED_LIMIT - 1))

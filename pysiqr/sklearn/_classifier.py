@@ -11,7 +11,7 @@ from pysiqr._api.idc_ls import idc_ls
 from pysiqr._api.signatures import (
     IndexCount,
 )
-from pysiqr._inputs.regressor_rows import WeightedRows
+from pysiqr._inputs.regressor_rows import weighted_rows
 from pysiqr._numerics.arrays import Floats
 from pysiqr.sklearn._base import Columns, Estimator, RegressorWeightType, as_weights
 
@@ -83,17 +83,18 @@ class IDCClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         self
             With ``classes_``, and the regressors' attributes for the log odds of the second class.
         """
-        X, y = validate_data(self, X, y, ensure_min_samples=2)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) > 2:
-            raise ValueError(
-                f"Only binary classification is supported. y has {len(self.classes_)} classes: "
-                "wrap this in sklearn.multiclass.OneVsRestClassifier."
-            )
-        if np.ptp(WeightedRows.of(X, codes, as_weights(sample_weight, len(y)), self.weight_type).y) == 0:
-            raise ValueError("The rows with any weight are all of one class. Supply rows of two classes.")
-        return self._fit(X, codes.astype(np.float64), sample_weight)
+        with self._all_or_nothing():
+            X, y = validate_data(self, X, y, ensure_min_samples=2)
+            check_classification_targets(y)
+            self.classes_, codes = np.unique(y, return_inverse=True)
+            if len(self.classes_) > 2:
+                raise ValueError(
+                    f"Only binary classification is supported. y has {len(self.classes_)} classes: "
+                    "wrap this in sklearn.multiclass.OneVsRestClassifier."
+                )
+            if np.ptp(weighted_rows(X, codes, as_weights(sample_weight, len(y)), self.weight_type).y) == 0:
+                raise ValueError("The rows with any weight are all of one class. Supply rows of two classes.")
+            return self._fit(X, codes.astype(np.float64), sample_weight)
 
     def predict_proba(self, X: Any) -> Floats:
         """Return each class's probability.

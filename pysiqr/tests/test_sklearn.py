@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 from mapie.regression import ConformalizedQuantileRegressor
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.metrics import make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -148,3 +150,33 @@ def test_mapie(regressor):
     mapie = ConformalizedQuantileRegressor(models, confidence_level=0.8, prefit=True).conformalize(X_held, y_held)
     lower, upper = mapie.predict_interval(X_new)[1][:, :, 0].T
     assert np.mean((lower <= y_new) & (y_new <= upper)) == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.parametrize("estimator", [IDCRegressor, IDCClassifier])
+def test_a_failed_refit_leaves_the_earlier_model(base, estimator):
+    X, y, model = pd.DataFrame(base.X, columns=list("abc")), 1 * (base.y + base.e > 0), estimator()
+    with pytest.raises(ValueError, match="negative"):
+        model.fit(X, y, -1)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+    expected = model.fit(X, y).predict(X)
+    with pytest.raises(ValueError, match="negative"):
+        model.fit(X[list("cba")], y + 5, -1)
+    assert_array_equal(model.predict(X), expected)
+
+
+def test_no_random_state_follows_the_global_seed(base):
+    def errors(seed):
+        np.random.seed(seed)  # noqa: NPY002
+        return tuple(LQRIndexRegressor(se_method="bootstrap").fit(base.X, base.y).result_.se)
+
+    assert errors(1) == errors(1) != errors(2)
+
+
+def test_a_subclass_with_its_own_parameters(base):
+    class Upper(SIQRRegressor):
+        def __init__(self, share_above=0.1):
+            super().__init__(1 - share_above)
+            self.share_above = share_above
+
+    assert_array_equal(clone(Upper(0.25)).fit(base.X, base.y).coef_, SIQRRegressor(0.75).fit(base.X, base.y).coef_)
