@@ -89,6 +89,11 @@ class Extras:
         return {key: np.array(column[keep].infer_objects().to_numpy()) for key, column in self.columns.items()}
 
 
+def check_weights(weights: Any, n: int) -> None:
+    """Raise unless these are the weights of n rows, of which some are positive."""
+    Extras.read({WEIGHT: weights}, n, None).require_weight()
+
+
 def _as_weights(column: pd.Series) -> pd.Series:
     weights = tables.as_numbers(column, WEIGHT)
     bad = (weights < 0) | np.isinf(weights)

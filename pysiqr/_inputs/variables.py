@@ -112,6 +112,15 @@ def numbers_of(design: Design, name: Any) -> Numbers | None:
     return value if isinstance(value, Numbers) else None
 
 
+def clock_of_column(design: Design, column: int) -> Clock | None:
+    """Return the clock of a column of X that holds times as they are."""
+    coding, name = design.coding, labels_of(design.coding)[column]
+    if coding.formula is None or design.table is None:
+        return coding.clocks.get(name)
+    alone = (own.node for own in coding.formula.variables if own.names == [name])
+    return next((getattr(coding.formula.value(node, design.table.iloc[:1]), "clock", None) for node in alone), None)
+
+
 def _nodes_of(formula: FormulaCoding, name: Any) -> tuple[Node, ...]:
     """Return the nodes that stand for a column as numbers: its name, and calls that only convert it to its type."""
     own = Node("name", str(name))

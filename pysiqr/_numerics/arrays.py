@@ -11,7 +11,7 @@ Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs lose the wid
 Ints = NDArray[np.int64]
 
 _TRANSPOSED_ROWS = 32  # at a time, so that they stay in the fastest cache
-_CONVERTED_ROWS = 1 << 17  # at a time, so that a memory map of another type is never copied whole
+_CONVERTED_CELLS = 1 << 22  # at a time, so that a memory map or a compact matrix is never made dense whole
 
 
 def frozen(array: Floats) -> Floats:
@@ -85,8 +85,9 @@ def project(X: Floats, direction: Floats, centre: Floats | None = None) -> Float
     """Return (X − centre) @ direction. Unlike in BLAS, equal rows give equal results."""
     out = np.empty(len(X))
     origin = np.zeros(len(direction)) if centre is None else np.array(centre)
-    for start in range(0, len(X), _CONVERTED_ROWS):
-        part = slice(start, start + _CONVERTED_ROWS)
+    size = _CONVERTED_CELLS // max(len(direction), 1)
+    for start in range(0, len(X), size):
+        part = slice(start, start + size)
         _project(frozen(X[part]), np.array(direction), origin, out[part])
     return out
 

@@ -40,10 +40,10 @@ def test_column_names_stay_text(base, tau):
 def test_many_rows_are_a_density_and_are_calibrated():
     sample = pysiqr.datasets.simulate("monotone", 30_000)
     fits = pysiqr.siqr(sample.y, sample.X, tau=[0.1, 0.9], method="profile")
-    ax = fits.plot()
-    assert [line.get_label() for line in ax.lines] == ["τ = 0.1", "τ = 0.9"]
-    assert [isinstance(drawn, PathCollection) for drawn in ax.collections] == [False]
-    shares = {line.get_label(): line.get_ydata() for line in fits.plot(kind="calibration").lines}
+    for ax, label in zip(fits.plot().figure.axes, ["τ = 0.1", "τ = 0.9"], strict=True):
+        assert [line.get_label() for line in ax.lines] == [label]
+        assert [isinstance(drawn, PathCollection) for drawn in ax.collections] == [False]
+    shares = {ax.get_title(): ax.lines[-1].get_ydata() for ax in fits.plot(kind="calibration").figure.axes}
     assert_allclose(shares["τ = 0.1"], 0.1, atol=0.025)
     assert_allclose(shares["τ = 0.9"], 0.9, atol=0.025)
 

@@ -17,7 +17,7 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inputs import gaps, tables
 from pysiqr._inputs.compact import CompactMatrix, is_worth_compacting
 from pysiqr._inputs.formula.columns import Column
-from pysiqr._inputs.formula.contrasts import Block
+from pysiqr._inputs.formula.contrasts import TermBlock
 from pysiqr._inputs.formula.evaluation import Evaluation
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, OFFSET, SMOOTH, Part
 from pysiqr._inputs.formula.responses import response_values
@@ -52,13 +52,13 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Term:
+class FormulaTerm:
     """A product of `variables`, by position, with the source `columns` that they read."""
 
     label: str
     variables: tuple[int, ...]
     columns: tuple[Any, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[TermBlock, ...]
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class FormulaCoding:
     text: str
     response: Variable
     variables: tuple[Variable, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[FormulaTerm, ...]
     sources: dict[str, Column]
     state: dict[str, Any]
     parts: tuple[Part, ...]

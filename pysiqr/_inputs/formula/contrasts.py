@@ -11,16 +11,16 @@ from math import prod
 from pysiqr._inputs.limits import ColumnLimit
 
 # Pairs of a variable and its first column: 1 for a factor without its baseline level, otherwise 0.
-Block = tuple[tuple[int, int], ...]
+TermBlock = tuple[tuple[int, int], ...]
 
 
 def plan_blocks(
     terms: Sequence[tuple[int, ...]], sizes: Mapping[int, int], factors: set[int], limit: ColumnLimit
-) -> list[tuple[Block, ...]]:
+) -> list[tuple[TermBlock, ...]]:
     """Return each term's blocks, counting columns first. `sizes` holds each variable's levels or width."""
     source = "the formula makes at least"
     limit.check(max(prod(sizes[k] for k in term) for term in terms) - 1, source)
-    spanned: set[Block] = {()}
+    spanned: set[TermBlock] = {()}
     effects, p = [], 0
     for term in terms:
         effects.append(_new_effects(tuple((k, int(k in factors)) for k in term), spanned))
@@ -29,11 +29,11 @@ def plan_blocks(
     return [_merged(own) for own in effects]
 
 
-def _without_one_factor(block: Block) -> list[tuple[int, Block]]:
+def _without_one_factor(block: TermBlock) -> list[tuple[int, TermBlock]]:
     return [(at, block[:at] + block[at + 1 :]) for at, (_, first) in enumerate(block) if first]
 
 
-def _new_effects(whole: Block, spanned: set[Block]) -> list[Block]:
+def _new_effects(whole: TermBlock, spanned: set[TermBlock]) -> list[TermBlock]:
     """List a term's effects that are not yet spanned, smallest first, and mark them as spanned."""
     found, stack = [], [whole]
     while stack:
@@ -45,8 +45,8 @@ def _new_effects(whole: Block, spanned: set[Block]) -> list[Block]:
     return sorted(found, key=lambda effect: (len(effect), effect))
 
 
-def _merged(effects: list[Block]) -> tuple[Block, ...]:
-    blocks: dict[Block, int] = {}  # with the order of their making
+def _merged(effects: list[TermBlock]) -> tuple[TermBlock, ...]:
+    blocks: dict[TermBlock, int] = {}  # with the order of their making
     for made, block in enumerate(effects):
         while partners := [(blocks[rest], at, rest) for at, rest in _without_one_factor(block) if rest in blocks]:
             _, at, rest = min(partners)

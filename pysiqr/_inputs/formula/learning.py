@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs import gaps, misreading
-from pysiqr._inputs.formula.coding import FormulaCoding, Term, Variable, complete_rows
+from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, Variable, complete_rows
 from pysiqr._inputs.formula.columns import Column, ColumnSummary, learn_column, typed_column
 from pysiqr._inputs.formula.contrasts import plan_blocks
 from pysiqr._inputs.formula.evaluation import Evaluation, Unlearnt, computing, propagating_names
 from pysiqr._inputs.formula.factors import sorted_levels
-from pysiqr._inputs.formula.model import Model, names_in
+from pysiqr._inputs.formula.model import MatchedFormula, names_in
 from pysiqr._inputs.formula.parts import OFFSET, ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.responses import check_outcomes
 from pysiqr._inputs.formula.syntax import Node
@@ -45,7 +45,7 @@ class TrainingRows:
     n_partitions: int | None = None  # None for rows in memory
 
 
-def learn(model: Model, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> FormulaCoding:
+def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> FormulaCoding:
     """Fix a formula's coding, and count its columns without building them."""
     sources = _learn_columns(model, rows)
     state = _learn_calls(model, sources, rows, omit)
@@ -80,7 +80,7 @@ def learn(model: Model, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> F
 
     sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(variables)}
     terms = tuple(
-        Term(
+        FormulaTerm(
             ":".join(variables[k].label for k in term),
             term,
             tuple(dict.fromkeys(name for k in term for name in variables[k].columns)),
@@ -94,7 +94,9 @@ def learn(model: Model, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> F
     return coding
 
 
-def _by_role(terms: tuple[Term, ...], parts: tuple[Part, ...]) -> tuple[tuple[Term, ...], tuple[Part, ...]]:
+def _by_role(
+    terms: tuple[FormulaTerm, ...], parts: tuple[Part, ...]
+) -> tuple[tuple[FormulaTerm, ...], tuple[Part, ...]]:
     """Put the indices' terms first, then the smooth ones, the linear ones and the offsets."""
     ordered = sorted(parts, key=lambda part: ROLES.index(part.role))
     place = {k: new for new, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
@@ -111,7 +113,7 @@ def _require_rows(n: int) -> None:
         )
 
 
-def _learn_columns(model: Model, rows: TrainingRows) -> dict[str, Column]:
+def _learn_columns(model: MatchedFormula, rows: TrainingRows) -> dict[str, Column]:
     typed = {name: typed_column(column, rows.empty[column.name]) for name, column in model.columns.items()}
     rest = {name: column for name, column in model.columns.items() if typed[name] is None}
     size = misreading.SAMPLE_SIZE // (rows.n_partitions or 1) + 1
@@ -128,7 +130,7 @@ def _summarise_columns(
     return {name: ColumnSummary.of(table[column.name], size) for name, column in columns.items()}
 
 
-def _learn_calls(model: Model, sources: dict[str, Column], rows: TrainingRows, omit: bool) -> dict[str, Any]:
+def _learn_calls(model: MatchedFormula, sources: dict[str, Column], rows: TrainingRows, omit: bool) -> dict[str, Any]:
     nodes = [model.response, *model.variables]
     propagating = set().union(*map(propagating_names, nodes))
     needed = [column.name for name, column in sources.items() if name in propagating]

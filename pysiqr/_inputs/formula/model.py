@@ -18,7 +18,7 @@ _CALLING_CODE = (
 
 
 @dataclass(frozen=True)
-class Model:
+class MatchedFormula:
     """The response, the variables that the terms use, each term's variables, the columns, and the parts."""
 
     text: str
@@ -58,7 +58,7 @@ def _time_and_event(response: Node) -> tuple[Node, Node | None]:
     return given[0], given[1] if len(given) == 2 else None
 
 
-def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: bool = False) -> Model:
+def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: bool = False) -> MatchedFormula:
     """Parse a formula, and find its columns in the data. ``.`` leaves out the `reserved` columns.
 
     Only a `binomial` response may be a factor, or ``cbind(successes, failures)``.
@@ -102,7 +102,7 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: b
     }
     typed = {*names_in(response), *names_in(right)}
     misreading.refuse_unnamed(name for name in columns if name not in typed)
-    return Model(
+    return MatchedFormula(
         text,
         response,
         variables,

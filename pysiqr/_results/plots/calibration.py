@@ -1,14 +1,24 @@
 """The share of rows below each fitted quantile, along the index."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import Labels, Options, central_fit, curve_colors, level_label, subject
+from pysiqr._results.plots.common import (
+    Captions,
+    PlotOptions,
+    central_fit,
+    curve_colors,
+    level_label,
+    shown_levels,
+    subject,
+)
 from pysiqr._results.plots.data import PlotData, PlottedRows
-from pysiqr._results.plots.index_axis import IndexAxis, axis_of
+from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
 
 GROUP_ROWS = 50  # a share of this many rows has a standard error of at most 0.07
 MIN_GROUPS, MAX_GROUPS = 2, 20
@@ -16,27 +26,45 @@ _SHADING_ALPHA = 0.12
 _LEVELS_AT_FULL_DETAIL = 5  # more levels get fewer and larger groups, so that their curves stay apart
 
 
-def draw_calibration(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
-    """Draw the weighted share in groups of neighbouring rows, against τ ± 2 standard errors."""
+def draw_calibration(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+    """Draw the weighted share in groups of neighbouring rows, against τ ± 2 standard errors.
+
+    Levels that share their indices share a panel; otherwise each has its own.
+    """
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
+    shared = [level for level, fit in enumerate(fits) if _has_same_indices(fit, central)]
+    levels, note = shown_levels(fits) if len(shared) < len(fits) else (shared, "")
+    leaders = [level for level in levels if fits[level] is central or level not in shared]
+    for ax, leader in zip(canvas.panels(len(leaders), sharey=True), leaders, strict=True):
+        own = shared if fits[leader] is central else [leader]
+        _draw_panel(ax, fits[leader], [fits[level] for level in own], [colors[level] for level in own])
+        if len(own) == 1 < len(fits):
+            ax.set_title(level_label(fits[leader]), fontsize="medium")
+    if len(shared) > 1 or len(fits) == 1:
+        canvas.key(fits, colors, outside=True)
+    title = f"Calibration{note} " if central.like_r else f"Calibration: {subject(fits)}{note}\n"
+    return Captions(f"{title}(shaded: ±2 standard errors)", None, "Share of rows below the fit")
+
+
+def _has_same_indices(fit: PlotData, central: PlotData) -> bool:
+    count = len(central.rows.indexes)
+    return len(fit.rows.indexes) == count and all(shares_axis(fit, k, central, k) for k in range(count))
+
+
+def _draw_panel(ax: Axes, leader: PlotData, fits: Sequence[PlotData], colors: Sequence[Any]) -> None:
     # With terms beside the index, only the fitted value orders the rows by the whole model.
-    axis = IndexAxis(central.rows.fitted, "Fitted value") if central.has_other_terms else axis_of(central, 0)
-    ax, size = canvas.single(), _effective_rows(central.rows)
-    crowding = max(len(fits) / _LEVELS_AT_FULL_DETAIL, 1)
+    axis = IndexAxis(leader.rows.fitted, "Fitted value") if leader.has_other_terms else axis_of(leader, 0)
+    axis.mark(ax)
+    size, crowding = _effective_rows(leader.rows), max(len(fits) / _LEVELS_AT_FULL_DETAIL, 1)
     count = int(np.clip(size // (GROUP_ROWS * crowding**2), MIN_GROUPS, MAX_GROUPS))
     for fit, color in zip(fits, colors, strict=True):
         assert fit.tau is not None
-        rows = fit.rows
-        x = axis.position(rows.fitted if central.has_other_terms else rows.indexes[0])
-        centres, shares = _shares(x, rows, count)
+        centres, shares = _shares(axis.x, fit.rows, count)
         half_width = 2 * np.sqrt(fit.tau * (1 - fit.tau) * count / size)
         ax.axhspan(fit.tau - half_width, fit.tau + half_width, color=color, alpha=_SHADING_ALPHA, linewidth=0)
         ax.axhline(fit.tau, color=color, linestyle="--", linewidth=1 / crowding**0.5)
         ax.plot(centres, shares, "o-", color=color, markersize=6 / crowding**0.5, label=level_label(fit))
     ax.set_ylim(-0.02, 1.02)
-    canvas.key(fits, colors, outside=True)
-    title = "Calibration " if central.like_r else f"Calibration: {subject(fits)}\n"
-    return Labels(f"{title}(shaded: ±2 standard errors)", axis.label, "Share of rows below the fit")
 
 
 def _effective_rows(rows: PlottedRows) -> float:

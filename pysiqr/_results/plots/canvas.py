@@ -11,7 +11,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pysiqr._results.plots.common import LEGEND_AT_RIGHT, Labels
+from pysiqr._results.plots.common import LEGEND_AT_RIGHT, Captions
 from pysiqr._results.plots.data import PlotData
 
 _PANEL_INCHES, _MARGIN_INCHES = (3.0, 2.4), 0.8
@@ -82,7 +82,7 @@ class Canvas:
         else:
             self.axes[0].legend()
 
-    def label(self, default: Labels, title: str | None, xlabel: str | None, ylabel: str | None) -> None:
+    def label(self, default: Captions, title: str | None, xlabel: str | None, ylabel: str | None) -> None:
         """Set the user's labels or else the plot's own, as plain text."""
         heading = default.title if title is None else title
         if len(self.axes) > 1 and self._figure is not None:

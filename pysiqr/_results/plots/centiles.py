@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import Labels, Options, central_fit, curve_colors, level_label
+from pysiqr._results.plots.common import Captions, PlotOptions, central_fit, curve_colors, level_label
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.index_axis import axis_of
 from pysiqr._results.plots.link import draw_rows
@@ -18,11 +18,12 @@ _LABEL_GAP = 0.035  # of the axes' height
 _LABEL_OFFSET, _LABEL_MARGIN = (3, 0), 0.06  # in points; and the share of the axis left free for them
 
 
-def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
+def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw the curves as ``predict`` gives them, and shade between each and its opposite."""
     central = central_fit(fits)
     _require_one_axis(fits, central)
     ax, axis, term = canvas.single(), axis_of(central, 0), central.terms[0]
+    axis.mark(ax)
     if options.data_points:
         draw_rows(ax, axis.x, term.partial, central.rows.weights, options.point_color, small=True)
     grid = np.unique(np.concatenate([fit.terms[0].link.grid() for fit in fits]))
@@ -36,7 +37,7 @@ def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: Options) ->
     ax.margins(x=_LABEL_MARGIN)
     _number(ax, float(x[-1]), np.array(curves)[:, -1], [fit.tau or 0.0 for fit in fits], central.tau or 0.0)
     response = central.report.coding.response
-    return Labels(f"Centiles of {response}", axis.label, response)
+    return Captions(f"Centiles of {response}", None, response)
 
 
 def _require_one_axis(fits: Sequence[PlotData], central: PlotData) -> None:

@@ -8,8 +8,8 @@ import pandas as pd
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.common import (
     LEGEND_AT_RIGHT,
-    Labels,
-    Options,
+    Captions,
+    PlotOptions,
     central_fit,
     curve_colors,
     have_errors,
@@ -24,7 +24,7 @@ _MOST_LINES = 10  # matplotlib's colours repeat after this many
 _MOST_SLANTED = 12  # more names than this overlap along the bottom, so they go down the side
 
 
-def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
+def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw each fit's first direction, with the sign that agrees with the central fit's."""
     central = central_fit(fits)
     report, most = central.report, MOST_FOREST_ROWS if len(fits) == 1 else _MOST_LINES
@@ -46,13 +46,13 @@ def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: Options
     errors = None if half_width is None else half_width[0]
     if len(fits) == 1 and len(names) > _MOST_SLANTED:
         draw_forest(canvas, names, beta[0], errors, options.color)
-        return Labels(title + note, "Coefficient", "")
+        return Captions(title + note, "Coefficient", "")
     ax = canvas.single()
     zero_line(ax)
     if len(fits) == 1:
         ax.errorbar(range(len(names)), beta[0], errors, fmt="o", color=options.color)
         ax.set_xticks(range(len(names)), names, rotation=30, ha="right", parse_math=False)
-        return Labels(title + note, "", "Coefficient")
+        return Captions(title + note, "", "Coefficient")
 
     taus, lines = np.array([fit.tau for fit in fits]), []
     colors = [None] * len(names) if options.color is None else curve_colors(options.color, len(names))
@@ -64,4 +64,4 @@ def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: Options
     legend = ax.legend(lines, ["name"] * len(names), **LEGEND_AT_RIGHT)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
-    return Labels(title + note, "τ", "Coefficient")
+    return Captions(title + note, "τ", "Coefficient")

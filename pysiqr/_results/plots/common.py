@@ -21,7 +21,7 @@ _LAST_COLOR = 0.8  # the colour map ends in a yellow that is hard to see on whit
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class PlotOptions:
     """The keywords of ``pysiqr.plot`` that say what to draw, and in which colours."""
 
     data_points: bool
@@ -48,7 +48,7 @@ class Options:
         return f"{100 * self.level:g}%"
 
 
-class Labels(NamedTuple):
+class Captions(NamedTuple):
     """A plot's default labels. With `x` None, each panel keeps its own."""
 
     title: str
@@ -57,8 +57,16 @@ class Labels(NamedTuple):
 
 
 def central_fit(fits: Sequence[PlotData]) -> PlotData:
-    """Return the fit whose level is nearest the median. The others are drawn along its index."""
+    """Return the fit whose level is nearest the median."""
     return min(fits, key=lambda fit: 0.0 if fit.tau is None else abs(fit.tau - 0.5))
+
+
+def shown_levels(fits: Sequence[PlotData]) -> tuple[list[int], str]:
+    """Return the positions of the levels that get a panel each, and a note for the title if those are not all."""
+    central = [fit is central_fit(fits) for fit in fits].index(True)
+    spread = np.linspace(0, len(fits) - 1, min(len(fits), MOST_PANELS)).round().astype(np.int64)
+    spread[np.abs(spread - central).argmin()] = central
+    return spread.tolist(), "" if len(spread) == len(fits) else f" ({len(spread)} of {len(fits)} levels)"
 
 
 def have_errors(fits: Sequence[PlotData]) -> bool:

@@ -10,11 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from pysiqr._engine.predictor import Component, Predictor
-from pysiqr._inputs import tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.formula.values import Numbers
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.variables import labels_of
+from pysiqr._inputs.variables import labels_of, numbers_of
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.links import Link
@@ -24,6 +24,7 @@ from pysiqr._results.report import Report
 PlotKind = Literal["fit", "coefficients", "calibration", "effects", "effect_curve", "centiles", "path"]
 BandKind = Literal["pointwise", "simultaneous"]
 _RIBBON_POINTS = 1000
+_SAME_INDEX = 1e-6  # in standard deviations: rounding alone
 
 
 def orientation(own: Floats, target: Floats) -> float:
@@ -36,6 +37,11 @@ def aligned(u: Floats, own: Floats, target: Floats) -> Floats:
     if own is target:
         return u
     return target.mean() + orientation(own, target) * target.std() / (own.std() or 1.0) * (u - own.mean())
+
+
+def same_index(own: Floats, target: Floats) -> bool:
+    """Tell whether two indices of the rows differ only in origin, unit and sign."""
+    return bool(np.abs(aligned(own, own, target) - target).max() <= _SAME_INDEX * target.std())
 
 
 def outline(x: Floats, most: int) -> Ints:
@@ -77,17 +83,16 @@ class PlottedRows:
     fitted: Floats
     weights: Floats | None
     frequency: bool
-    covariate: Floats | None = None
+    covariate: Numbers | None = None
     eta: Floats | None = None
     censored: np.ndarray | None = None
 
     @classmethod
     def of(cls, predictor: Predictor, design: Design) -> PlottedRows:
         """Evaluate a model on some rows."""
-        rows, name, covariate = design.block(), transformed_covariate(predictor, design.coding), None
-        if name is not None and design.table is not None and tables.is_numeric(design.table[name]):
-            values = tables.as_numbers(design.table[name], str(name))
-            covariate = values if np.isfinite(values).all() else None
+        rows, name = design.block(), transformed_covariate(predictor, design.coding)
+        covariate = None if name is None else numbers_of(design, name)
+        covariate = covariate if covariate is not None and np.isfinite(covariate.data).all() else None
         indexes = predictor.indexes(rows.X)
         eta = predictor.eta(rows.X, indexes)
         fitted = mean_of(predictor.response, eta)
@@ -113,7 +118,7 @@ def transformed_covariate(predictor: Predictor, coding: Coding) -> Any:
 
 
 @dataclass(frozen=True)
-class Term:
+class PlottedTerm:
     """A link or smooth term, raised by the mean of the other terms so that it lies on the scale of their sum.
 
     Attributes
@@ -175,14 +180,14 @@ class PlotData:
         return self.plotted_rows()
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[PlottedTerm]:
         """Each link and smooth term."""
         rows, predictor, found = self.rows, self.predictor, []
         if predictor.is_link_alone:
-            return [Term(predictor.link, predictor.components[0].is_index, rows.indexes[0], rows.y, 0.0)]
+            return [PlottedTerm(predictor.link, predictor.components[0].is_index, rows.indexes[0], rows.y, 0.0)]
         residuals = working_residuals(predictor.response, rows.y, rows.fitted)
         for component, u in zip(predictor.components, rows.indexes, strict=True):
             own = component.link.value(u)
             shift = weighted.mean((rows.fitted if rows.eta is None else rows.eta) - own, rows.weights)
-            found.append(Term(component.link, component.is_index, u, residuals + own + shift, shift))
+            found.append(PlottedTerm(component.link, component.is_index, u, residuals + own + shift, shift))
         return found

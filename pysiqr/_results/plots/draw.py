@@ -10,7 +10,7 @@ from pysiqr._results.plots.calibration import draw_calibration
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.centiles import draw_centiles
 from pysiqr._results.plots.coefficients import draw_coefficients
-from pysiqr._results.plots.common import Labels, Options, central_fit
+from pysiqr._results.plots.common import Captions, PlotOptions, central_fit
 from pysiqr._results.plots.data import BandKind, PlotData, PlotKind
 from pysiqr._results.plots.effect_curves import draw_effect_curves
 from pysiqr._results.plots.effects import draw_effects
@@ -18,7 +18,7 @@ from pysiqr._results.plots.link import draw_links
 from pysiqr._results.plots.path import draw_path
 from pysiqr.exceptions import NotAvailableError
 
-KINDS: dict[PlotKind, Callable[[Canvas, Sequence[PlotData], Options], Labels]] = {
+KINDS: dict[PlotKind, Callable[[Canvas, Sequence[PlotData], PlotOptions], Captions]] = {
     "fit": draw_links,
     "coefficients": draw_coefficients,
     "calibration": draw_calibration,
@@ -52,7 +52,7 @@ def draw(
 ) -> Axes:
     """Draw on `ax`, or on a new figure. The keywords are documented on ``pysiqr.plot``."""
     check_choice(kind, "kind", list(KINDS))
-    options = Options(
+    options = PlotOptions(
         data_points=check_flag(data_points, "data_points"),
         bootstrap_interval=check_flag(bootstrap_interval, "bootstrap_interval"),
         seed=seed,
@@ -83,7 +83,7 @@ def _has_terms(fit: PlotData) -> bool:
     return fit.has_other_terms or bool(fit.predictor.components[0].beta.any())
 
 
-def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: Options) -> None:
+def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOptions) -> None:
     fit = central_fit(fits)
     if kind == "calibration" and fit.tau is None:
         raise ValueError('kind="calibration" needs a fit of a quantile, from siqr or lqr_index.')

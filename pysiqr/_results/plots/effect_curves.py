@@ -11,8 +11,8 @@ from pysiqr._numerics.arrays import Floats, thin
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.common import (
     MOST_PANELS,
-    Labels,
-    Options,
+    Captions,
+    PlotOptions,
     curve_colors,
     level_label,
     sentence,
@@ -21,40 +21,40 @@ from pysiqr._results.plots.common import (
     suits_bands,
 )
 from pysiqr._results.plots.data import PlotData
+from pysiqr._results.plots.index_axis import mark_axis, on_axis
 from pysiqr._results.plots.selection import select
 
 _RUG_MARKS, _RUG_HEIGHT = 200, 0.03  # the height is a share of the panel's
 
 
-def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
+def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw every fit's ``effect_curve`` for the numeric variables; of many, for the first."""
     report, colors = fits[0].report, curve_colors(options.color, len(fits))
-    continuous = [
-        {own.name: own.observed for own in variables_of(fit.sample()) if isinstance(own, Continuous)} for fit in fits
-    ]
-    observed = {name: values for own in continuous for name, values in own.items()}
-    if not observed:
+    continuous = [{own.name: own for own in variables_of(fit.sample()) if isinstance(own, Continuous)} for fit in fits]
+    variables = {name: variable for own in continuous for name, variable in own.items()}
+    if not variables:
         raise ValueError('An effect curve needs a numeric variable with over two values. Use kind="effects".')
-    shown, note = select(report, pd.Series(0.0, list(observed)), options.variables, MOST_PANELS)
+    shown, note = select(report, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
     band = options.band_or(suits_bands(fits))
     for ax, name in zip(canvas.panels(len(shown), sharey=True), shown, strict=True):
+        variable = variables[name]
+        mark_axis(ax, report.label(name), variable.clock)
         for fit, own, color in zip(fits, continuous, colors, strict=True):
             if name not in own:  # a selection left it out at this level
                 continue
             curve = fit.report.fit.effect_curve(name, level=options.level)
-            x = curve.index.to_numpy()
+            x = on_axis(variable.numbers(curve.index), variable.clock)
             ax.plot(x, curve["fit"].to_numpy(), color=color, label=level_label(fit))
             if band:
                 shade(ax, x, curve["lower"].to_numpy(), curve["upper"].to_numpy(), options.band_color or color)
         if options.data_points:
-            _draw_rug(ax, observed[name], x, options.point_color)
-        ax.set_xlabel(report.label(name), parse_math=False)
+            _draw_rug(ax, on_axis(variable.observed, variable.clock), x, options.point_color)
     if len(fits) > 1:
         canvas.key(fits, colors)
     title = f"{sentence(subject(fits))}, averaged over the rows{note}" + (
         f"\n{options.percent} pointwise band" if band else ""
     )
-    return Labels(title, None, report.coding.response)
+    return Captions(title, None, report.coding.response)
 
 
 def _draw_rug(ax: Axes, values: Floats, grid: Floats, color: object) -> None:

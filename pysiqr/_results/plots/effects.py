@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import MOST_PANELS, Labels, Options, curve_colors, shade, subject, zero_line
+from pysiqr._results.plots.common import MOST_PANELS, Captions, PlotOptions, curve_colors, shade, subject, zero_line
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.forest import MOST_FOREST_ROWS, draw_forest
 from pysiqr._results.plots.selection import select
@@ -15,7 +15,7 @@ from pysiqr._results.plots.selection import select
 _TITLE_LETTERS = 30  # that fit over a small panel
 
 
-def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
+def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw the effects; of many, those furthest from zero in standard errors."""
     report, tables = fits[0].report, [fit.report.effects(options.level) for fit in fits]
     # After a selection each level has its own variables, and the others have no effect.
@@ -31,7 +31,7 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> 
     if len(fits) == 1:
         estimate, upper = tables[0].loc[shown][["estimate", "upper"]].to_numpy().T
         draw_forest(canvas, names, estimate, upper - estimate if band else None, color)
-        return Labels(f"{title}\n{details.strip()}".strip(), f"Change in {report.coding.response}", "")
+        return Captions(f"{title}\n{details.strip()}".strip(), f"Change in {report.coding.response}", "")
 
     taus = np.array([fit.tau for fit in fits])
     for ax, row, name in zip(canvas.panels(len(shown)), shown, names, strict=True):
@@ -42,4 +42,4 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> 
         zero_line(ax)
         ax.set_title(textwrap.fill(name, _TITLE_LETTERS), fontsize="medium", parse_math=False)
     title = title if len(shown) > 1 else f"Effect of {names[0]} on the {subject(fits)}"
-    return Labels(f"{title}\n{details.strip()}".strip(), "τ", "Effect")
+    return Captions(f"{title}\n{details.strip()}".strip(), "τ", "Effect")

@@ -1,7 +1,7 @@
 """The rows, each link and smooth term, and their bands."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,18 +10,19 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from pysiqr._numerics.arrays import Floats, spread_positions, thin
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.common import (
-    Labels,
-    Options,
+    Captions,
+    PlotOptions,
     central_fit,
     curve_colors,
     level_label,
     sentence,
     shade,
+    shown_levels,
     subject,
     suits_bands,
 )
 from pysiqr._results.plots.data import BandKind, PlotData, PlottedRows, aligned
-from pysiqr._results.plots.index_axis import IndexAxis, axis_of
+from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
 
 MAX_POINTS = 10_000  # more rows than this are drawn as a density
 MAX_LARGE_POINTS = 1000
@@ -32,36 +33,63 @@ _SCALES = {"identity": "", "logit": "log odds of ", "log": "log mean of "}
 _WEIGHTED_AREAS = 0.2, 6.0  # the least and the most, as multiples of the average row's
 
 
-def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
-    """Draw a panel for each of the central fit's terms, with every fit's curve."""
+class _Panel(NamedTuple):
+    """The fit and its term that give the axis and the points; and the level and term of each curve, by position."""
+
+    leader: PlotData
+    term: int
+    curves: list[tuple[int, int]]
+
+
+def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+    """Draw a panel for each term. Levels that share its index share the panel; otherwise each has its own."""
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
     count = len(central.terms)
     if options.term is not None and options.term >= count:
         raise ValueError(f"term must be below {count}, the number of links and smooth terms; got {options.term}.")
-    shown = range(count) if options.term is None else [options.term]
+    levels, note = shown_levels(fits)
+    panels = [
+        panel
+        for k in (range(count) if options.term is None else [options.term])
+        for panel in _panels(fits, central, k, levels)
+    ]
     band = options.band_or(central.has_other_terms and suits_bands(fits))
-    for ax, k in zip(canvas.panels(len(shown), sharey=True), shown, strict=True):
-        axis = axis_of(central, k)
-        ax.set_xlabel(axis.label, parse_math=False)
+    for ax, (leader, k, curves) in zip(canvas.panels(len(panels), sharey=True), panels, strict=True):
+        axis = axis_of(leader, k)
+        axis.mark(ax)
+        if len(curves) == 1 < len(fits):
+            ax.set_title(level_label(leader), fontsize="medium")
         if options.data_points:
-            _draw_observed(ax, axis.x, central.terms[k].partial, central.rows, options.point_color, len(shown) > 1)
-        if k == 0 and options.prediction_interval is not None:
+            _draw_observed(ax, axis.x, leader.terms[k].partial, leader.rows, options.point_color, len(panels) > 1)
+        if leader is central and k == 0 and options.prediction_interval is not None:
             _draw_prediction_band(ax, axis, central, options.prediction_interval, options.band_color or "tab:blue")
-        for fit, color in zip(fits, colors, strict=True):
-            if (own := _matching_term(fit, central, k)) is not None:
-                _draw_term(ax, axis, fit, own, color, band, options)
-                if own == 0 and options.bootstrap_interval:
-                    dashes = options.band_color or (color if len(fits) > 1 else "blue")
-                    _draw_bootstrap_band(ax, axis, fit, dashes, options)
+        for level, own in curves:
+            _draw_term(ax, axis, fits[level], own, colors[level], band, options)
+            if own == 0 and options.bootstrap_interval:
+                dashes = options.band_color or (colors[level] if len(fits) > 1 else "blue")
+                _draw_bootstrap_band(ax, axis, fits[level], dashes, options)
     marks_censoring = options.data_points and central.rows.censored is not None
-    if len(fits) > 1 or options.prediction_interval is not None or marks_censoring:
+    sizes = [len(panel.curves) for panel in panels]
+    if max(sizes) > 1 or options.prediction_interval is not None or marks_censoring:
         canvas.key(fits, colors)
+    note = note if min(sizes) == 1 else ""
     if central.like_r:
-        return Labels("Fitted Quantile Plot", None, "Predicted Y")
-    title = sentence(subject(fits)) + (f"\n{options.percent} {band} band" if band else "")
+        return Captions(f"Fitted Quantile Plot{note}", None, "Predicted Y")
+    title = sentence(subject(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
     response = central.report.coding.response
     partial = f"{_SCALES[central.predictor.response]}{response} (partial)"
-    return Labels(title, None, partial if central.has_other_terms else response)
+    return Captions(title, None, partial if central.has_other_terms else response)
+
+
+def _panels(fits: Sequence[PlotData], central: PlotData, k: int, levels: list[int]) -> list[_Panel]:
+    """Lay out the counterparts of the central fit's term k. Only the given `levels` can have a panel of their own."""
+    curves = [(level, j) for level, fit in enumerate(fits) if (j := _matching_term(fit, central, k)) is not None]
+    shared = [(level, j) for level, j in curves if shares_axis(fits[level], j, central, k)]
+    return [
+        _Panel(fits[level], j, shared if fits[level] is central else [(level, j)])
+        for level, j in curves
+        if fits[level] is central or (level in levels and (level, j) not in shared)
+    ]
 
 
 def _matching_term(fit: PlotData, central: PlotData, k: int) -> int | None:
@@ -79,7 +107,7 @@ def _matching_term(fit: PlotData, central: PlotData, k: int) -> int | None:
 
 
 def _draw_term(
-    ax: Axes, axis: IndexAxis, fit: PlotData, k: int, color: Any, band: BandKind | None, options: Options
+    ax: Axes, axis: IndexAxis, fit: PlotData, k: int, color: Any, band: BandKind | None, options: PlotOptions
 ) -> None:
     term = fit.terms[k]
     grid = term.link.grid()
@@ -95,7 +123,7 @@ def _draw_term(
         shade(ax, x, lower, upper, options.band_color or color)
 
 
-def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, options: Options) -> None:
+def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, options: PlotOptions) -> None:
     term, table = fit.terms[0], fit.bootstrap_band(options.seed, options.n_boot).sort_values("index", kind="stable")
     band = np.column_stack([table["index"], table["upper"] - table["fit"]])
     u, margin = np.vstack([thin(band[:-1], MAX_POINTS), band[-1]]).T.copy()

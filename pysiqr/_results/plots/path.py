@@ -9,8 +9,8 @@ from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.common import (
     MOST_PANELS,
     REFERENCE_LINE,
-    Labels,
-    Options,
+    Captions,
+    PlotOptions,
     curve_colors,
     level_label,
     subject,
@@ -22,7 +22,7 @@ _MOST_NAMED = 60  # steps in a figure of one path; more names would overlap
 _MOST_NAMED_IN_PANEL = 16
 
 
-def draw_path(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Labels:
+def draw_path(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw a panel for each fit, with the steps from the top down."""
     if len(fits) > MOST_PANELS:
         raise ValueError(f'kind="path" draws at most {MOST_PANELS} levels. Choose one, as in fits[0.5].plot(...).')
@@ -36,7 +36,7 @@ def draw_path(canvas: Canvas, fits: Sequence[PlotData], options: Options) -> Lab
         for ax, fit in zip(canvas.panels(len(fits)), fits, strict=True):
             _draw_steps(ax, fit, color, _MOST_NAMED_IN_PANEL)
             ax.set_title(level_label(fit), fontsize="medium")
-    return Labels(f"Selection for the {subject(fits)}", "Extended BIC, less that of no term", "Step")
+    return Captions(f"Selection for the {subject(fits)}", "Extended BIC, less that of no term", "Step")
 
 
 def _draw_steps(ax: Axes, fit: PlotData, color: object, most_named: int) -> None:

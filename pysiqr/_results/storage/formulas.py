@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from pysiqr._inputs.formula.coding import FormulaCoding, Term, Variable
+from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, Variable
 from pysiqr._inputs.formula.columns import Column, Kind
 from pysiqr._inputs.formula.evaluation import CONSTANTS, Unlearnt
 from pysiqr._inputs.formula.functions import is_counts, require_known_functions
@@ -105,14 +105,14 @@ def _read_variable(field: Field, sources: Mapping[str, Column]) -> Variable:
     return Variable(node, columns, field["levels"].optional(Field.texts, 2), field["suffixes"].texts(1))
 
 
-def _read_term(field: Field, variables: tuple[Variable, ...]) -> Term:
+def _read_term(field: Field, variables: tuple[Variable, ...]) -> FormulaTerm:
     own, blocks = field["variables"].positions(len(variables), 1), []
     for block in field["blocks"].each():
         pairs = [pair.each(2, 2) for pair in block.each(1, len(own))]
         blocks.append(tuple((k.whole(), first.whole(0, 1)) for k, first in pairs))
         block.require(all(k in own for k, _ in blocks[-1]), "made of its term's variables")
     columns = tuple(dict.fromkeys(column for k in own for column in variables[k].columns))
-    return Term(":".join(variables[k].label for k in own), own, columns, tuple(blocks))
+    return FormulaTerm(":".join(variables[k].label for k in own), own, columns, tuple(blocks))
 
 
 def _write_state(state: Any) -> Json:

@@ -1,0 +1,47 @@
+"""Each curve is drawn over the rows along its own axis, and dates are ticked as dates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.dates import ConciseDateFormatter, date2num
+from numpy.testing import assert_allclose
+
+import pysiqr
+
+TAUS = [0.1, 0.5, 0.9]
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.normal(size=400), "b": rng.uniform(size=400)})
+    frame["day"] = pd.date_range("2023-01-01", periods=400, tz="Europe/Paris")
+    return frame.assign(y=frame.a + np.sin(np.arange(400) / 60) + 3 * frame.b * rng.normal(size=400))
+
+
+def test_each_level_has_a_panel_along_its_own_index(data):
+    fits = pysiqr.siqr("y ~ a + b", data, TAUS, method="profile")
+    links, calibrations = (fits.plot(kind=kind).figure.axes for kind in ("fit", "calibration"))
+    for tau, link, calibration in zip(TAUS, links, calibrations, strict=True):
+        assert link.get_title() == calibration.get_title() == f"τ = {tau}"
+        assert_allclose(link.collections[0].get_offsets(), np.column_stack([fits[tau].index, data.y]))
+        (curve,) = link.lines
+        assert_allclose(curve.get_ydata(), fits[tau].link(curve.get_xdata()))
+        groups = np.sort(fits[tau].index).reshape(8, 50)
+        assert_allclose(calibration.lines[-1].get_xdata(), np.median(groups, axis=1))
+
+
+def test_levels_share_the_panels_of_what_they_share(data):
+    shared = pysiqr.siqr("y ~ a + b", data, TAUS, method="profile", share_direction=True)
+    assert [len(shared.plot(kind=kind).figure.axes) for kind in ("fit", "calibration")] == [1, 1]
+    fits = pysiqr.siqr("y ~ index(a + b) + s(day)", data, TAUS, method="profile")
+    assert [len(ax.lines) for ax in fits.plot().figure.axes] == [1, 1, 1, 3]
+
+
+@pytest.mark.parametrize("right", ["s(day)", "ns(day, 3)", None])
+@pytest.mark.parametrize("kind", ["fit", "effect_curve"])
+def test_dates_on_the_axis(data, right, kind):
+    fit = pysiqr.idc_ls(data.y, data[["day"]]) if right is None else pysiqr.idc_ls(f"y ~ {right}", data)
+    ax = fit.plot(kind=kind)
+    assert isinstance(ax.xaxis.get_major_formatter(), ConciseDateFormatter)
+    assert_allclose(ax.lines[0].get_xdata()[[0, -1]], date2num(data.day.iloc[[0, -1]]), rtol=0, atol=5)
