@@ -157,7 +157,7 @@ def read_design(
     refuse_linear_columns(Z)
     model = read_model(y, source, named.values(), binomial)
     table = tables.select(source, model.all_columns)
-    _require_values(table)
+    _require_values({**table, **{name: pd.Series(given[key]) for key, name in named.items()}})
     labelled = is_frame(source)
     if model.event is not None:
         if EVENT in given:
@@ -172,11 +172,10 @@ def read_design(
     return design if labelled else replace(design, labels=None)
 
 
-def _require_values(table: pd.DataFrame) -> None:
-    if not len(table):
-        raise ValueError(f"Too few rows: the data have the columns {listing(table.columns)}, but no rows at all.")
-    first_rows_lack = table.columns[table.iloc[0].isna().to_numpy()]
-    if empty := [name for name in first_rows_lack if table[name].isna().all()]:
+def _require_values(columns: dict[Any, pd.Series]) -> None:
+    if not any(map(len, columns.values())):
+        raise ValueError(f"Too few rows: the data have the columns {listing(columns)}, but no rows at all.")
+    if empty := [name for name, column in columns.items() if not column.iloc[:1].count() and not column.count()]:
         raise ValueError(f"Too few rows: every value of column {listing(empty)} is missing. Fill it, or leave it out.")
 
 

@@ -53,12 +53,14 @@ def holds_iso_dates(sample: pd.Series) -> bool:
 
 def refuse_misread_dates(sample: pd.Series, name: str, allow_iso: bool = True) -> None:
     """Raise if most values of a text column look like dates, unless they are all ISO dates and those are allowed."""
-    odd = _unlike(sample, ISO_DATE) if _mostly(sample, _LOOKS_LIKE_DATE) else None
-    if odd or (odd is not None and not allow_iso):
-        raise ValueError(
-            f"{name} holds dates as text ({listing(odd or sample.unique(), _QUOTED)}). {PARSE_ADVICE}. "
-            "If the values are categories, use factor() in a formula."
-        )
+    if not _mostly(sample, _LOOKS_LIKE_DATE) or (allow_iso and not _unlike(sample, ISO_DATE)):
+        return
+    words = _unlike(sample, _LOOKS_LIKE_DATE)
+    raise ValueError(
+        f"{name} holds dates as text ({listing(sample.unique(), _QUOTED)})"
+        + (f", and {listing(words, _QUOTED)} among them" if words else "")
+        + f". {PARSE_ADVICE}. If the values are categories, use factor() in a formula."
+    )
 
 
 def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
@@ -73,8 +75,8 @@ def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
         )
     elif len(unread):
         problem = (
-            f"its values look like numbers ({listing(unread.unique(), _QUOTED)}). It was probably read with the wrong "
-            "separator or decimal mark, or holds units: see decimal and thousands in pandas.read_csv"
+            f"its values look like numbers ({listing(unread.unique(), _QUOTED)}). Remove any units or unusual signs; "
+            "for a wrong separator or decimal mark, see decimal and thousands in pandas.read_csv"
         )
     else:
         problem = (

@@ -96,7 +96,9 @@ def _ranks(left: Value, right: Value, by_order: bool) -> tuple[Numbers, Numbers]
                     raise ValueError(f"{listing(outside)} is not among the levels, {listing(order, 12)}")
                 refuse_unseen("the ordered factor", outside, order)
         elif isinstance(left, Numbers) or isinstance(right, Numbers):
-            raise TypeError("it orders text against numbers. Check its columns' types")
+            raise TypeError(
+                "it orders text against numbers. Check its columns' types; a date must be a date, not a count"
+            )
         else:
             order.sort(key=collation_key)
     first, second = (Numbers(np.where(side.missing, np.nan, side.codes_in(order)), side.per_row) for side in sides)
