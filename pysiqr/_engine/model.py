@@ -158,6 +158,11 @@ class Linearisation:
         """Return the gradient of Σfᵢηᵢ, without building the design."""
         return np.concatenate([term.sums(factors) for term in self._terms]) @ self.model.to_parameters
 
+    def second_derivatives(self, factors: Floats) -> Floats:
+        """Return the Hessian of Σfᵢηᵢ."""
+        linear = np.zeros((self.model.linear.df, self.model.linear.df))
+        return block_diagonal([linear, *(curve.second_derivatives(factors) for curve in self.curves)])
+
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats) -> None:
         """Add each row's design times its factor to its group's row of `out`, without building the design."""
         for term, start in zip(self._terms, self.model.design_starts, strict=False):

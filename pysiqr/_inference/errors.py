@@ -174,7 +174,7 @@ def _sandwich(data: Data, solution: Solution, dependence: Dependence) -> tuple[S
     scorer = Scorer(fit.model, scores or SmoothScores.of(fit.loss, fit.scaled_residuals, leverage, fit.batch), inverse)
     blocks = (data.blocks, data.scaling, fit.spread) if data.multiple > 1 else None
     source = RowSource(fit.batch, data.draw.cluster_ids, data.multiple, blocks)
-    sandwich = Sandwich.of(scorer, source, penalty, dependence, from_draw)
+    sandwich = Sandwich.of(scorer, source, penalty, dependence, from_draw).with_residual_terms(scorer, source)
     if data.multiple == 1 and np.isinf(sandwich.dof):
         sandwich = replace(sandwich, meat=sandwich.meat + _through_nuisance(scorer, fit))
     return scorer, sandwich, scores is None

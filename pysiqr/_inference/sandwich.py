@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
 import numpy as np
+import scipy
 
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.fitting.sums import gram
@@ -16,6 +17,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
 
 _SINGULAR = 1e-13
+_FLATTEST = 0.25  # the least share of its curvature that the bread keeps, along any change
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,36 @@ class Sandwich:
         meat = dependence.meat(multiple * sums.meat.total, scorer, source, bread)
         return cls(bread, to.T @ meat.variance @ to, meat.dof, meat.n_clusters)
 
+    def with_residual_terms(self, scorer: Scorer, source: RowSource) -> Sandwich:
+        """Take Σwψ·∂²η/∂θ∂θᵀ from the bread, which makes it Newton's Hessian.
+
+        That sum is noise if the model is true. If it is not, the sum can flatten the loss along some changes of the
+        direction. It may only flatten it here, and only so far, so that its noise cannot make the errors small.
+        """
+        size = np.sqrt(self.bread.diagonal())
+        if not scorer.model.curves or not self.is_regular:
+            return self
+
+        def of_chunk(chunk: Batch) -> Floats:
+            at = scorer.model.linearise(chunk.columns)
+            return at.second_derivatives(chunk.weigh(scorer.plain_scores(chunk, at.eta)))
+
+        scale = np.outer(size, size)
+        terms = source.multiple * reduce(add, map(of_chunk, source.drawn.chunks())) / scale
+        losses, axes = scipy.linalg.eigh(terms, self.bread / scale)
+        duals = self.bread / scale @ axes
+        lost = losses.clip(0.0, 1 - _FLATTEST)
+        return replace(self, bread=self.bread - scale * (duals * lost @ duals.T))
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the data determine every parameter."""
+        size = np.sqrt(self.bread.diagonal())
+        return bool((size > 0).all() and np.linalg.eigvalsh(self.bread / np.outer(size, size))[0] > _SINGULAR)
+
     def covariance(self, prior: Floats | None = None) -> Floats:
         """Return bread⁻¹ · (meat + diag(prior)) · bread⁻¹; all NaN if the data leave a parameter undetermined."""
-        size = np.sqrt(self.bread.diagonal())
-        if not (size > 0).all() or not np.linalg.eigvalsh(self.bread / np.outer(size, size))[0] > _SINGULAR:
+        if not self.is_regular:
             return np.full(self.bread.shape, np.nan)
         return solve(self.bread, solve(self.bread, self.meat if prior is None else self.meat + np.diag(prior)).T)
 

@@ -71,6 +71,12 @@ class SplinePoints:
         _curve(self.pieces, np.array(coefficients), self.cells, self.offsets, cubics, out)
         return out[0], out[1]
 
+    def derivative(self) -> SplinePoints:
+        """Return the same points on the B-splines' derivatives."""
+        pieces = np.zeros(self.pieces.shape)
+        pieces[..., :-1] = self.pieces[..., 1:] * np.arange(1, ORDER)
+        return SplinePoints(pieces, self.cells, self.offsets)
+
     def design(self, out: Floats | None = None) -> Floats:
         """Return the B-splines at the points, with shape (size, n). `out` must hold zeros."""
         out = np.zeros((len(self.pieces) + 1, len(self.cells))) if out is None else out

@@ -85,7 +85,7 @@ def with_enough_indices(problem: Problem, fit: Candidate, stop: Stop) -> Candida
     structure, first = problem.structure, fit
     trial = replace(stop, maxiter=min(stop.maxiter, _TRIAL_ROUNDS), settled=_TRIAL_STEP)
     most = min(MOST_INDICES, len(structure.indices[-1]))
-    for origin in range(len(structure.terms), len(structure.terms) + most - 1):
+    for origin in range(len(fit.model.curves), len(structure.terms) + most - 1):
         rival = _with_index(problem, fit, origin, trial)
         if not beats(rival, fit, df_cost=np.log(fit.batch.effective_rows)):
             break

@@ -8,7 +8,7 @@ from pysiqr._engine.fitting import basins, link_size
 from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.dependent_rows import with_dependence
+from pysiqr._engine.fitting.dependent_rows import recounted, with_dependence
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
@@ -24,27 +24,17 @@ from pysiqr._numerics.arrays import Floats
 def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED) -> Solution:
     """Choose and tune the model on the sample, then finish on all rows."""
     problem = data.problem
-
-    # 1. Descend from the linear regression; and again, if the rows turn out to say less than their number.
-    linear = fit_linear(problem.batch, problem.structure.fitted_columns, loss)
-    fit = refine(basins.straight_links(problem, linear), stop)
-    if (batch := with_dependence(fit)) is not fit.batch:
+    linear, fit = _from_the_line(problem, loss, stop)
+    fit = _chosen(problem, linear, fit, stop)
+    # What a poor model misses passes for copies of rows, so a better one counts them again.
+    while (batch := recounted(fit)) is not fit.batch:
         linear = refine(linear.on(batch))
-        fit = refine(basins.straight_links(problem, linear), stop)
-
-    # 2. Try other starts, and add any further indices.
-    fit = basins.best_of_starts(problem, _by_importance(fit), stop)
-    fit = basins.with_all_indices(problem, fit, stop)
-    if problem.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
-        fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
-        stop = basins.for_each_index(problem, fit, stop)
-
-    # 3. Settle how flexible each link is.
-    fit = link_size.without_sawteeth(basins.straight_links(problem, linear), link_size.grown(fit, stop), stop)
+        fit = _chosen(problem, linear, refine(fit.on(batch), stop), stop)
+    stop = basins.for_each_index(problem, fit, stop)
     if h is not None:
         fit = link_size.with_bandwidth(problem, fit, h, stop)
 
-    # 4. Weight the loss's own parts, and the rows by their spread; but never lose to the linear regression.
+    # Weight the loss's own parts, and the rows by their spread; but never lose to the linear regression.
     if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
         fit, linear = (refine(replace(each, loss=loss), stop) for each in (fit, linear))
     rival = LinearRival(linear)
@@ -52,8 +42,6 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
         fit = by_spread
     else:
         fit = _no_worse_than(rival, problem, fit, stop, may_straighten=h is None)
-
-    # 5. Go on to all rows.
     return on_all_rows(data, _by_importance(fit), stop.maxiter)
 
 
@@ -68,6 +56,26 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     fit = fit.on(with_dependence(fit))
     fit = refine(fit if df is None else link_size.with_df(fit, {0: df}), hold_directions=df is not None)
     return on_all_rows(data, fit, CONVERGED.maxiter)
+
+
+def _from_the_line(problem: Problem, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
+    """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
+    linear = fit_linear(problem.batch, problem.structure.fitted_columns, loss)
+    fit = refine(basins.straight_links(problem, linear), stop)
+    if (batch := with_dependence(fit)) is fit.batch:
+        return linear, fit
+    linear = refine(linear.on(batch))
+    return linear, refine(basins.straight_links(problem, linear), stop)
+
+
+def _chosen(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+    """Try other starts, add any further indices, and settle how flexible each link may be."""
+    fit = basins.best_of_starts(problem, _by_importance(fit), stop)
+    fit = basins.with_all_indices(problem, fit, stop)
+    if problem.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
+        fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
+    stop = basins.for_each_index(problem, fit, stop)
+    return link_size.without_sawteeth(problem, linear, link_size.grown(fit, stop), stop)
 
 
 def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, is_sawtooth
+from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, is_sawtooth, straight_links
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.comparison import beats
 from pysiqr._engine.fitting.problem import Problem
@@ -32,10 +32,10 @@ def grown(fit: Candidate, stop: Stop) -> Candidate:
         fit = rival
 
 
-def without_sawteeth(line: Candidate, fit: Candidate, stop: Stop) -> Candidate:
-    """Descend again from the `line` with stiff links in place of any sawteeth, which stay only if far better."""
+def without_sawteeth(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+    """Descend again from the `linear` fit with stiff links in place of any sawteeth, which stay only if far better."""
     jagged = [term.origin for term in fit.model.curves if is_sawtooth(fit.batch, term)]
-    if not jagged or len(fit.model.curves) > len(line.model.curves):
+    if not jagged or len(fit.model.curves) > len((line := straight_links(problem, linear)).model.curves):
         return fit
     rival = refine(with_df(line, dict.fromkeys(jagged, _STIFF_DF)), stop)
     return fit if beats(fit, rival, SAWTOOTH_GAIN, searched=True) else rival

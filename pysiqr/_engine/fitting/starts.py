@@ -165,13 +165,24 @@ def _overfit(df: float, n: int) -> float:
 
 def _unweighted_pilot(rows: Rows) -> Rows:
     """Draw rows in proportion to their weights, evenly along the invariant order, and whiten them afresh."""
-    if rows.weights is None and len(rows) <= pilot_size(rows.X.shape[1]):
+    copies = _common_count(rows)
+    if rows.weights is None and copies == 1 and len(rows) <= pilot_size(rows.X.shape[1]):
         return rows
     order = rows.invariant_order()
     ends = np.arange(1.0, len(rows) + 1) if rows.weights is None else np.cumsum(rows.weights[order])
-    size = min(round(ends[-1]) if rows.frequency else len(rows), pilot_size(rows.X.shape[1]))
+    size = min((round(ends[-1]) if rows.frequency else len(rows)) // copies, pilot_size(rows.X.shape[1]))
     chosen = order[np.searchsorted(ends, (np.arange(size) + 1 / np.e) * ends[-1] / size)]
     return Rows.of(Block(rows.X[chosen], rows.y[chosen]))
+
+
+def _common_count(rows: Rows) -> int:
+    """Return how many times over the rows hold the same data."""
+    counts = rows.weights if rows.frequency else None
+    for key in (rows.y, np.column_stack([rows.y, rows.X])):  # the first is quick, and mostly settles it
+        places = np.unique(key, axis=0 if key.ndim > 1 else None, return_inverse=True)[1]
+        if (common := int(np.gcd.reduce(np.bincount(places.ravel(), counts).astype(np.int64)))) == 1:
+            break
+    return common
 
 
 def _without_outliers(rows: Rows) -> Rows:

@@ -222,3 +222,13 @@ class CurveAtRows:
         if self.term.tangent.shape[1]:
             own = select(self.columns, self.term.columns)
             add_by_group(own, self.slopes * factors, groups, out, start + self.term.basis.size)
+
+    def second_derivatives(self, factors: Floats) -> Floats:
+        """Return Σfᵢ·∂²g(uᵢ)/∂θ∂θᵀ. Only turning the direction makes g other than linear in its parameters."""
+        term, m = self.term, len(self.term.link)
+        turns, slopes = term.tangent.T @ self.columns, self.points.derivative()
+        total = np.zeros((m + len(turns), m + len(turns)))
+        total[:m, m:] = term.shapes.T @ (slopes.design() @ (turns * factors).T)
+        total[m:, :m] = total[:m, m:].T
+        total[m:, m:] = turns * (factors * slopes.curve(term.coefficients)[1]) @ turns.T
+        return total

@@ -8,6 +8,7 @@ from pysiqr._numerics.weighted import Distribution
 
 FENCE = 8.0  # an index value this many spreads from the centre is an outlier
 _KNOT_TAIL = 0.002  # the share of rows at each end that has no say in where the inner knots lie
+_WIDE_GAP = 2.5  # times the usual distance between knots
 _TIED = 1e-9  # of the range: nearer values differ by rounding
 
 
@@ -25,18 +26,17 @@ def spread_knots(index: Distribution, size: int) -> Floats:
 
 
 def corners_among_rows(values: Floats, knots: Floats) -> Floats | None:
-    """If a stretch between the `knots` holds none of the sorted `values`, return values to bend at instead.
+    """If the sorted `values` have a gap that is wide beside the `knots`' spacing, return values to bend at instead.
 
     Nothing holds a spline in place across such a gap, so it would swing there to fit the rows beside it.
     """
-    tied = _TIED * (values[-1] - values[0])
-    first, last = values.searchsorted(knots[:-1] + tied), values.searchsorted(knots[1:] - tied)
-    empty = first[first == last]
-    if not len(empty):
+    gaps = np.flatnonzero(np.diff(values) > _WIDE_GAP * np.median(np.diff(knots)))
+    if not len(gaps):
         return None
+    tied = _TIED * (values[-1] - values[0])
     distinct = _distinct(values, tied)
     evenly = distinct[np.linspace(0, len(distinct) - 1, len(knots) + 2).round().astype(np.int64)]
-    corners = _distinct(np.sort(np.concatenate([evenly, values[empty - 1], values[empty]])), tied)
+    corners = _distinct(np.sort(np.concatenate([evenly, values[gaps], values[gaps + 1]])), tied)
     return corners if len(corners) > 2 else None
 
 
