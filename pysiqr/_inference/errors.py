@@ -58,7 +58,7 @@ def sandwich_errors(data: Data, solution: Solution, dependence: Dependence) -> t
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
     scorer, sandwich, tied = _sandwich(data, solution, dependence)
-    cov = sandwich.covariance(fit.dispersion * _penalty(solution)) * (np.nan if tied else 1.0)
+    cov = sandwich.covariance(_bias_scale(solution) * _penalty(solution)) * (np.nan if tied else 1.0)
     beta, raw = IndexUnits.of(term, data.scaling).beta, term.beta[1:] / data.scaling.scale
     to_beta = np.sign(raw @ beta) * unit_jacobian(raw) @ (term.tangent[1:] / data.scaling.scale[:, None])
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
@@ -81,7 +81,7 @@ def bootstrap_errors(
     raw = (term.beta + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
     direction = DirectionErrors.of_replicates(rows, IndexUnits.of(term, data.scaling).beta, raw, warnings)
     sandwich = _sandwich(data, solution, dependence)[1]
-    bias = solve(sandwich.bread, np.diag(np.sqrt(fit.dispersion * _penalty(solution))))
+    bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
     joint = _joint(solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return direction, replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
 
@@ -145,7 +145,7 @@ def _joint_with_turns(
     link = np.ix_(~turn, ~turn)
     cov, follow = np.zeros((model.size, model.size)), np.eye(model.size)[:, turn]
     at_direction = Sandwich(sandwich.bread[link], sandwich.meat[link])
-    cov[link] = at_direction.covariance(fit.dispersion * model.penalty()[1][~turn])
+    cov[link] = at_direction.covariance(_bias_scale(held) * model.penalty()[1][~turn])
     # As a direction turns, the links follow it.
     follow[~turn] = -solve(at_direction.bread, sandwich.bread[np.ix_(~turn, turn)])
     return _joint(solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
@@ -154,6 +154,11 @@ def _joint_with_turns(
 def _resampled_step(solution: Solution, maxiter: int, rows: Block) -> tuple[Floats, bool]:
     model, converged = solution.refit(maxiter, rows)
     return solution.fit.model.step_to(model), converged
+
+
+def _bias_scale(solution: Solution) -> float:
+    """Return the φ of the allowance for bias. The errors take copies of a row at their word, and so does this."""
+    return solution.fit.dispersion / solution.fit.batch.repeats
 
 
 def _penalty(solution: Solution) -> Floats:
@@ -240,5 +245,5 @@ def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
     own, rougher = (model.penalty()[1] for model in (fit.model, with_df(wanted)))
     bends = np.flatnonzero(own)
     sizes = np.zeros((len(own), len(bends)))
-    sizes[bends] = np.diag(np.sqrt(fit.dispersion * own[bends] * np.maximum(own[bends] / rougher[bends] - 1, 0.0)))
+    sizes[bends] = np.diag(np.sqrt(_bias_scale(solution) * own[bends] * np.maximum(own[bends] / rougher[bends] - 1, 0.0)))
     return solve(sandwich.bread, sizes)

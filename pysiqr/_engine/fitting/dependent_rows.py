@@ -7,7 +7,6 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate, residual_share
 from pysiqr._engine.fitting.smoothness import smoothest_bends
-from pysiqr._engine.fitting.tuning import refine
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 
@@ -22,14 +21,6 @@ def with_dependence(fit: Candidate) -> Batch:
     repeats = repeats_of(batch, scores, fit.model.df)
     effect = max(repeats, _of_clusters(fit, scores))
     return replace(batch, repeats=repeats, design_effect=effect) if effect > NOTABLE else batch
-
-
-def recounted(fit: Candidate) -> Batch:
-    """Measure again, with links that are free to follow every row. Return the batch unchanged unless copies fell."""
-    if fit.batch.repeats == 1:
-        return fit.batch
-    batch = with_dependence(refine(fit.on(replace(fit.batch, repeats=1.0, design_effect=1.0))))
-    return batch if NOTABLE * batch.repeats < fit.batch.repeats else fit.batch
 
 
 def repeats_of(batch: Batch, scores: Floats, df: float) -> float:

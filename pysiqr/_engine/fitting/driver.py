@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import basins, link_size
 from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.dependent_rows import recounted, with_dependence
+from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
@@ -27,7 +28,7 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
     linear, fit = _from_the_line(problem, loss, stop)
     fit = _chosen(problem, linear, fit, stop)
     # What a poor model misses passes for copies of rows, so a better one counts them again.
-    while (batch := recounted(fit)) is not fit.batch:
+    while (batch := _recounted(problem, fit, stop)) is not fit.batch:
         linear = refine(linear.on(batch))
         fit = _chosen(problem, linear, refine(fit.on(batch), stop), stop)
     stop = basins.for_each_index(problem, fit, stop)
@@ -76,6 +77,14 @@ def _chosen(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> 
         fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
     stop = basins.for_each_index(problem, fit, stop)
     return link_size.without_sawteeth(problem, linear, link_size.grown(fit, stop), stop)
+
+
+def _recounted(problem: Problem, fit: Candidate, stop: Stop) -> Batch:
+    """Count copies with a model that is free to follow every row. Return the batch unchanged unless they fell."""
+    if fit.batch.repeats <= NOTABLE:
+        return fit.batch
+    batch = with_dependence(basins.best_of_starts(problem, refine(fit.on(problem.batch), stop), stop))
+    return batch if NOTABLE * batch.repeats < fit.batch.repeats else fit.batch
 
 
 def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
