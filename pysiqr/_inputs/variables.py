@@ -122,12 +122,11 @@ def clock_of_column(design: Design, column: int) -> Clock | None:
 
 
 def _nodes_of(formula: FormulaCoding, name: Any) -> tuple[Node, ...]:
-    """Return the nodes that stand for a column as numbers: its name, and calls that only convert it to its type."""
+    """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times."""
     own = Node("name", str(name))
     calls = [node for variable in formula.variables for node in variable.node.walk() if node.kind == "call"]
     is_text = formula.sources[str(name)].kind in ("text", "factor", "ordered")
-    converters = READ_TIMES | {"as.numeric"} if is_text else READ_TIMES
-    converted = [node for node in calls if node.args[:1] == (own,) and function_name(node) in converters]
+    converted = [node for node in calls if node.args[:1] == (own,) and function_name(node) in READ_TIMES]
     return tuple(dict.fromkeys(converted + ([] if is_text else [own])))
 
 
