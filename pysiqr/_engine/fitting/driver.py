@@ -83,7 +83,7 @@ def _recounted(problem: Problem, fit: Candidate, stop: Stop) -> Batch:
     """Count copies with a model that is free to follow every row. Return the batch unchanged unless they fell."""
     if fit.batch.repeats <= NOTABLE:
         return fit.batch
-    batch = with_dependence(basins.best_of_starts(problem, refine(fit.on(problem.batch), stop), stop))
+    batch = with_dependence(refine(fit.on(problem.batch), stop))
     return batch if NOTABLE * batch.repeats < fit.batch.repeats else fit.batch
 
 
