@@ -6,26 +6,22 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pysiqr._api import common
 from pysiqr._api.job import Job
-from pysiqr._api.on_dask import read_partitions
-from pysiqr._api.profile_fits import Plan, fits_in_step, profile_fits
+from pysiqr._api.methods import Method, Published, run
+from pysiqr._api.outcome import Fitted
+from pysiqr._api.profile_fits import profile_fits
 from pysiqr._api.signatures import FamilyName, IdcMethod, IndexCount, Lags, NaAction, SeMethod, WeightType
+from pysiqr._api.spec import Spec
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._inference.errors import sandwich_errors
-from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs import arguments
-from pysiqr._inputs.design import read_design
+from pysiqr._inputs.blocks import Source, check_block_count
 from pysiqr._inputs.events import refuse_events
-from pysiqr._inputs.limits import COLUMN_LIMITS, SELECTING
-from pysiqr._inputs.model_structure import check_start
+from pysiqr._inputs.limits import COLUMN_LIMITS
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._numerics.work import reporting
+from pysiqr._inputs.soundness import least_rows
 from pysiqr._published import idc
 from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
 from pysiqr._results.idc_fit import IdcFit
-from pysiqr._results.lazy import LazyIdcFit
 
 
 @explaining_r_habits
@@ -133,54 +129,33 @@ def idc_ls(
     >>> pysiqr.idc_ls(sample.y, sample.X, n_blocks=50).gamma.round(1)
     array([ 1.,  2., -1.])
     """
-    n_blocks = None if n_blocks is None else arguments.check_count(n_blocks, "n_blocks")
-    h, maxiter = arguments.check_bandwidth(h), arguments.check_count(maxiter, "maxiter")
-    profile = arguments.check_choice(method, "method", ("profile", "paper", "average")) == "profile"
-    na_action = common.missing_rule(na_action, y)
-    options = common.check_options(se_method, n_boot, seed, n_jobs, progress)
-    options = replace(options, se_method=se_method or ("sandwich" if profile else None))
-    request = common.Request.check(
-        sample_weight, weight_type, cluster, lags, Z, n_indices, monotone, select, family=family
-    )
-    request.require_profile(method)
-    limit = SELECTING if select else COLUMN_LIMITS["idc_ls", None]
-    loss = SquaredError() if request.response == "identity" else Deviance(request.response)
-
-    if partitions := read_partitions(y, X, data, na_action, limit, method, options, request):
-        plan = Plan(options, request, check_start(beta_initial, partitions.coding), h, maxiter)
-        with reporting(options.progress):
-            job = Job.of(partitions, method, options, request)
-            return LazyIdcFit(*job.held_lazily(job.announced(fits_in_step(job, [loss], plan)[0])))
-
-    design = read_design(y, X, data, na_action, request.extras, limit, Z)
-    n, start = len(design.y), check_start(beta_initial, design.coding)
-    refuse_events(design)
-    least_block = 1 if profile else max(10, design.coding.p + 5)
-    if n_blocks is not None and n_blocks > max(n // least_block, 1):
-        raise ValueError(
-            f"n_blocks={n_blocks} leaves too few of the {n} rows in a block. Use at most {max(n // least_block, 1)}."
-        )
-    if method == "paper":
-        common.refuse_many_rows(n, idc.MAX_ROWS, method)
-
-    with reporting(options.progress):
-        if profile:
-            ((job, estimate),) = profile_fits(
-                design, [loss], Plan(options, request, start, h, maxiter, 0.0, n_blocks or 1)
-            )
-        else:
-            job = Job.in_memory(design, method, options, request, n_blocks or 1)
-            fit = idc.fit_idc_paper if method == "paper" else partial(idc.fit_idc_average, n_jobs=options.n_jobs)
-            estimate = _with_errors(job, fit(job.rows, n_blocks, start, h), maxiter)
-        return IdcFit(*job.held(job.announced(estimate), with_X=False))
+    (fitted,) = run(Spec(**locals()), METHODS)
+    return fitted.result(IdcFit, with_X=False)
 
 
-def _with_errors(job: Job, estimate: Estimate, maxiter: int) -> Estimate:
-    if job.options.se_method is None:
-        return estimate
-    if job.options.se_method == "sandwich":
-        profile = job.profiler(maxiter=maxiter).fit(SquaredError())
-        errors = sandwich_errors(profile.data, profile.solution, job.dependence)[0].around(job.rows, estimate.beta)
-    else:
-        errors = job.resampled_direction(job.rows, estimate.beta, estimate.refit)
-    return job.with_direction_errors(estimate, errors, estimate.h / HALF_WIDTH_IN_SDS)
+def _profile(source: Source, spec: Spec) -> list[Fitted]:
+    if source.design:
+        refuse_events(source.design)
+    loss = SquaredError() if spec.response == "identity" else Deviance(spec.response)
+    return profile_fits(source, replace(spec, se_method=spec.se_method or "sandwich"), [loss])
+
+
+def _by_blocks(source: Source, spec: Spec) -> list[Fitted]:
+    """Fit ``"paper"`` or ``"average"``. Their sandwich is the profile fit's, widened by the distance from it."""
+    job = Job.of(source, spec)
+    check_block_count(spec.n_blocks or 1, job.moments.rows, least_rows(job.coding.p))
+    fit = idc.fit_idc_paper if spec.method == "paper" else partial(idc.fit_idc_average, n_jobs=spec.n_jobs)
+    estimate = fit(job.rows, spec.n_blocks, job.start, spec.h)
+    h = estimate.h / HALF_WIDTH_IN_SDS
+    if spec.se_method == "sandwich":
+        efficient = job.sandwich(job.profiler().fit(SquaredError()))[0]
+        estimate = job.with_direction_errors(estimate, efficient.around(job.rows, estimate.beta), h)
+    return [Fitted(job, job.with_resampled_errors(estimate, h), spec.method)]
+
+
+_COLUMNS = COLUMN_LIMITS["idc_ls", None]
+METHODS = {
+    "profile": Method(_profile, _COLUMNS),
+    "paper": Published(_by_blocks, _COLUMNS, idc.MAX_ROWS),
+    "average": Published(_by_blocks, _COLUMNS),
+}

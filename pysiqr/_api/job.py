@@ -1,162 +1,179 @@
-"""The steps that every fitting function takes, from checked rows to what a result holds."""
+"""Rows that were found fit for a Spec, and the steps that all methods take on them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
 
 import numpy as np
 
-from pysiqr._api.common import Options, Request
+from pysiqr._api.spec import Spec
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve_near
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FENCE
 from pysiqr._inference import empty_index, errors
 from pysiqr._inference.bootstrap import Bootstrap, Refit, Resampler
 from pysiqr._inference.dependence import Dependence, dependence_of
 from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.effects import contrasts_of
-from pysiqr._inference.estimate import AnyEstimate, Estimate
+from pysiqr._inference.estimate import AnyEstimate
+from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate, Profiler
-from pysiqr._inputs.blocks import BLOCK_ROWS, ArrayBlocks
+from pysiqr._inputs.blocks import BLOCK_ROWS, ArrayBlocks, Source
 from pysiqr._inputs.cluster_checks import cluster_warnings
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.events import refuse_events
-from pysiqr._inputs.model_structure import advice_outside, refuse_flat_smooths, structure_of
-from pysiqr._inputs.soundness import check_range, rare_levels, tail_warnings
+from pysiqr._inputs.model_structure import advice_outside, check_start, refuse_flat_smooths, structure_of
+from pysiqr._inputs.soundness import check_range, check_soundness, rare_levels
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import THREAD_ROWS, thread_map
-from pysiqr._results.collection import QuantileFits
-from pysiqr._results.interval_view import share_intervals
-from pysiqr._results.notices import announce
-from pysiqr._results.quantile_fit import QuantileFit
-from pysiqr._results.study import Chosen, FittedRows, Study, effect_sample
+from pysiqr._results.study import Chosen, effect_sample
 from pysiqr.exceptions import Warnings
-
-AnyQuantileFit = TypeVar("AnyQuantileFit", bound=QuantileFit)
 
 
 @dataclass(frozen=True)
 class Job:
-    """Rows that can be fitted, in memory or on Dask, with their moments and the warnings about them."""
+    """Rows that can be fitted, with their moments and the warnings about them.
 
-    blocks: ArrayBlocks | DaskBlocks
+    Attributes
+    ----------
+    start
+        `beta_initial`, checked against the columns.
+    lags
+        Their number, once "auto" is settled.
+    error_warnings
+        Those about the rows that matter only to standard errors.
+    """
+
+    source: Source
+    spec: Spec
     structure: Structure
-    method: str
-    options: Options
-    request: Request
     moments: Moments
-    lags: int | None
+    start: Floats | None
     warnings: Warnings
+    error_warnings: Warnings
+    lags: int | None = None
     chosen: Chosen | None = None
 
     @classmethod
-    def in_memory(
-        cls,
-        design: Design,
-        method: str,
-        options: Options,
-        request: Request,
-        n_blocks: int = 1,
-        remedy: str = 'method="profile"',
-    ) -> Job:
-        """Refuse rows in memory that cannot be fitted. `remedy` names what can fit terms beside the index."""
-        if method != "profile" and not design.coding.structure.is_single_index:
-            raise ValueError(
-                f"This method fits one index and nothing beside it. For s(), offset() or other terms use {remedy}."
-            )
-        if method != "profile":
-            refuse_events(design)
-        design = request.sampling.in_memory(design)
-        job = cls.of(ArrayBlocks(design, n_blocks, options.n_jobs), method, options, request)
-        design, lags = request.sampling.with_lags(design)
-        return replace(job, blocks=ArrayBlocks(design, n_blocks, options.n_jobs), lags=lags)
-
-    @classmethod
-    def of(cls, blocks: ArrayBlocks | DaskBlocks, method: str, options: Options, request: Request) -> Job:
+    def of(cls, source: Source, spec: Spec) -> Job:
         """Refuse rows that cannot be fitted."""
-        structure = replace(structure_of(blocks.coding, request.n_indices, request.monotone), response=request.response)
-        moments, warnings = blocks.inspect()
-        check_range(float(moments.low[-1]), float(moments.high[-1]), request.response)
-        refuse_flat_smooths(blocks.coding, moments)
-        warnings += rare_levels(moments, blocks.coding) if options.se_method else ()
-        if options.se_method and request.sampling.clustered:
-            warnings += cluster_warnings(blocks, moments, blocks.coding)
-        return cls(blocks, structure, method, options, request, moments, None, warnings)
+        start = check_start(spec.beta_initial, source.coding)
+        structure = replace(structure_of(source.coding, spec.index_count, spec.monotone), response=spec.response)
+        (moments, warnings), coding = source.inspect(), source.coding
+        warnings += check_soundness(moments, coding, source.label_of)
+        check_range(float(moments.low[-1]), float(moments.high[-1]), spec.response)
+        refuse_flat_smooths(coding, moments)
+        error_warnings = rare_levels(moments, coding) if spec.se_method else ()
+        if spec.se_method and spec.cluster is not None:
+            error_warnings += cluster_warnings(source, moments, coding)
+        job = cls(source, spec, structure, moments, start, warnings, error_warnings)
+        if spec.lags is None:
+            return job
+        design, lags = spec.sampling.with_lags(job.design)
+        return replace(job.with_design(design), lags=lags)
 
     def with_design(self, design: Design) -> Job:
         """Replace the design by one of the same rows, such as one that also holds their censoring."""
-        assert isinstance(self.blocks, ArrayBlocks)
-        return replace(self, blocks=ArrayBlocks(design, self.blocks.n_blocks, self.options.n_jobs))
+        return replace(self, source=self._source_of(design))
 
-    @property
-    def dependence(self) -> Dependence:
-        """How the rows depend on each other."""
-        return dependence_of(self.request.sampling.clustered, self.lags)
+    def _source_of(self, design: Design) -> Source:
+        return ArrayBlocks(design, self.spec.n_blocks or 1, self.spec.n_jobs)
 
     @property
     def coding(self) -> Coding:
         """How the columns were made."""
-        return self.blocks.coding
+        return self.source.coding
 
     @property
     def design(self) -> Design:
-        """The rows, which must be in memory."""
-        assert isinstance(self.blocks, ArrayBlocks)
-        return self.blocks.design
+        """The rows. Whatever needs them in one place was refused on reading, if they are not."""
+        assert self.source.design is not None
+        return self.source.design
+
+    @property
+    def dependence(self) -> Dependence:
+        """How the rows depend on each other."""
+        return dependence_of(self.spec.cluster is not None, self.lags)
 
     @cached_property
     def rows(self) -> Rows:
         """All rows at once, with their whitening."""
         return Rows.of(self.design.block(), self.moments)
 
+    @cached_property
+    def sample(self) -> Design:
+        """A copy of the rows over which effects are averaged."""
+        return effect_sample(self.source.at_hand)
+
+    @cached_property
+    def own_copy(self) -> Design:
+        """All rows, safe from later changes to the caller's data."""
+        return replace(self.sample, labels=self.design.labels) if self.is_small else self.design.detached()
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the `sample` is all rows, so that `own_copy` costs nothing."""
+        return self.source.design is not None and len(self.sample.y) == self.moments.rows
+
     @property
     def threads_for_levels(self) -> int:
         """How many of the engine's fits to run at once. Beyond one block, the threads do more good on the blocks."""
-        return self.options.n_jobs if THREAD_ROWS <= self.moments.rows <= BLOCK_ROWS else 1
+        return self.spec.n_jobs if THREAD_ROWS <= self.moments.rows <= BLOCK_ROWS else 1
 
     @cached_property
     def _seeds(self) -> list[int]:
-        return self.options.seeds()
+        return self.spec.seeds()
 
     def _bootstrap(self, resampler: Resampler | None = None) -> Bootstrap:
-        return Bootstrap(self._seeds, self.options.n_jobs, resampler or self.dependence.resample)
+        return Bootstrap(self._seeds, self.spec.n_jobs, resampler or self.dependence.resample)
 
-    def profiler(self, *starts: Floats | None, h: float | None = None, maxiter: int = 30, tol: float = 0.0) -> Profiler:
+    def profiler(self, *starts: Floats | None, h: float | None = None) -> Profiler:
         """Prepare the engine, with the given coefficients of the first columns among its starts."""
         given = (np.pad(start, (0, self.coding.p - len(start))) for start in starts if start is not None)
-        data = Data.of(self.blocks, self.moments, self.structure, *given)
-        return Profiler(data, self.coding.describe, partial(advice_outside, self.coding), h, maxiter, tol)
+        data, spec = Data.of(self.source, self.moments, self.structure, *given), self.spec
+        return Profiler(data, self.coding.describe, partial(advice_outside, self.coding), h, spec.maxiter, spec.tol)
 
-    def with_profile_errors(self, estimates: Sequence[ProfileEstimate], maxiter: int = 30) -> list[ProfileEstimate]:
-        """Add the standard errors that were asked for to fits of the engine."""
+    def sandwich(self, estimate: ProfileEstimate) -> tuple[DirectionErrors, Joint]:
+        """Return the sandwich errors of a fit of the engine."""
+        return errors.sandwich_errors(estimate.data, estimate.solution, self.dependence)
 
-        def add(estimate: ProfileEstimate) -> ProfileEstimate:
-            given = estimate.data, estimate.solution, self.dependence
-            if self.options.se_method == "sandwich":
-                return estimate.with_errors(*errors.sandwich_errors(*given))
-            return estimate.with_errors(*errors.bootstrap_errors(*given, self.rows, self._bootstrap(), maxiter))
+    def profile_errors(self, estimate: ProfileEstimate) -> tuple[DirectionErrors, Joint]:
+        """Return the errors of a fit of the engine: by the bootstrap if that was asked for, or by the sandwich."""
+        if self.spec.se_method != "bootstrap":
+            return self.sandwich(estimate)
+        given = estimate.data, estimate.solution, self.dependence
+        return errors.bootstrap_errors(*given, self.rows, self._bootstrap(), self.spec.maxiter)
 
-        if self.options.se_method is None:
+    @property
+    def puts_off_errors(self) -> bool:
+        """Whether the engine's errors wait until they are needed: nobody asked for them, and the fit keeps its rows."""
+        spec = self.spec
+        independent = spec.cluster is None and spec.lags is None
+        return spec.se_method == "auto" and independent and not (spec.share_direction or self.source.passes_are_slow)
+
+    def with_profile_errors(self, estimates: Sequence[ProfileEstimate]) -> list[ProfileEstimate]:
+        """Add the standard errors that are wanted now to fits of the engine."""
+        if self.spec.se_method is None or self.puts_off_errors:
             return list(estimates)
-        # A bootstrap has its own threads.
-        n_jobs = self.threads_for_levels if self.options.se_method == "sandwich" else 1
-        return list(thread_map(add, estimates, n_jobs, "standard errors"))
+        n_jobs = 1 if self.spec.se_method == "bootstrap" else self.threads_for_levels  # a bootstrap has its own threads
+        return list(thread_map(lambda e: e.with_errors(*self.profile_errors(e)), estimates, n_jobs, "standard errors"))
+
+    def later_errors(self, estimate: ProfileEstimate) -> partial[tuple[DirectionErrors, Joint]]:
+        """Return a function that works out the sandwich, from the fit's own copy of the rows."""
+        data = replace(estimate.data, blocks=self._source_of(self.own_copy))
+        return partial(_sandwich_with_warnings, replace(estimate, data=data), self.dependence, self.error_warnings)
 
     def without_index(self, estimate: ProfileEstimate) -> ProfileEstimate:
         """Replace a fit by one of its linear terms alone, with the standard errors that were asked for."""
         empty = empty_index.without_index(estimate)
-        if self.options.se_method is None:
+        if self.spec.se_method is None:
             return empty
-        bootstrap = self._bootstrap() if self.options.se_method == "bootstrap" else None
+        bootstrap = self._bootstrap() if self.spec.se_method == "bootstrap" else None
         return empty_index.with_linear_errors(empty, estimate, self.dependence, self.design.block(), bootstrap)
 
     def resampled_direction(
@@ -170,7 +187,7 @@ class Job:
     @cached_property
     def _unsearched(self) -> Data:
         """The rows as the engine takes them, without its search for a start."""
-        return Data.of(self.blocks, self.moments, self.structure, search=False)
+        return Data.of(self.source, self.moments, self.structure, search=False)
 
     def with_direction_errors(
         self, estimate: AnyEstimate, direction: DirectionErrors, h: float | None = None, data: Data | None = None
@@ -186,85 +203,16 @@ class Job:
         held = solve_near(data, estimate.family, estimate.beta, df_of_bandwidth(h or estimate.h, span))
         return estimate.with_errors(direction, errors.joint_around(data, held, direction, self.dependence))
 
-    def study(self, estimate: Estimate) -> Study:
-        """Describe the data and the method."""
-        in_memory, sampling = isinstance(self.blocks, ArrayBlocks), self.request.sampling
-        ids = self.design.cluster_ids if in_memory and sampling.clustered else None
-        return Study(
-            self.coding,
-            self.structure,
-            self.method,
-            self.options.se_method,
-            self.moments.rows,
-            self.design.n_omitted if isinstance(self.blocks, ArrayBlocks) else self.blocks.n_omitted,
-            sampling.weight_type,
-            None if ids is None else len(ids),
-            self.lags,
-            contrasts_of(self.moments, self.coding.groups),
-            np.array([self.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
-            self.chosen,
-        )
-
-    @cached_property
-    def _own_copy(self) -> Design | None:
-        """All rows, safe from later changes to the caller's data; None for a large memory map, which stays on disk."""
-        if len(self._sample.y) == len(self.design.y):
-            return replace(self._sample, labels=self.design.labels)
-        return None if self.method == "profile" and self.design.is_memory_map else self.design.detached()
-
-    @cached_property
-    def _sample(self) -> Design:
-        drawn = self.blocks.drawn if isinstance(self.blocks, DaskBlocks) else self.design
-        assert drawn is not None
-        return effect_sample(drawn)
-
-    def held(self, estimate: AnyEstimate, with_X: bool = True) -> tuple[AnyEstimate, Study, FittedRows, Design]:
-        """Return what a result holds: the design matrix only if `with_X`."""
-        assert isinstance(self.blocks, ArrayBlocks)
-        design, predictor = self.design, estimate.predictor
-        index = self.blocks.per_row(lambda X: project(X, estimate.beta))
-        along = Block(index[:, None], design.y, design.weights, design.frequency, design.clusters, design.cluster_ids)
-        rows = FittedRows(
-            along,
-            design.labels,
-            None if predictor.is_link_alone else self.blocks.per_row(predictor.at),
-            self._own_copy if with_X else None,
-        )
-        return without_engine(estimate), self.study(estimate), rows, self._sample
-
-    def held_lazily(self, estimate: AnyEstimate) -> tuple[AnyEstimate, Study, DaskBlocks, Design]:
-        """Return what a result of Dask data holds."""
-        assert isinstance(self.blocks, DaskBlocks)
-        return without_engine(estimate), self.study(estimate), self.blocks, self._sample
-
-    def announced(self, estimate: AnyEstimate, more: Warnings = ()) -> AnyEstimate:
-        """Raise the warnings about the data and the fit, and record both."""
-        warnings = self.warnings + more + estimate.warnings
-        announce(warnings)
-        return replace(estimate, warnings=warnings)
+    def with_resampled_errors(self, estimate: AnyEstimate, h: float | None = None) -> AnyEstimate:
+        """Bootstrap a published method by its own `refit`, if a bootstrap was asked for."""
+        if self.spec.se_method != "bootstrap":
+            return estimate
+        direction = self.resampled_direction(self.rows, estimate.beta, estimate.refit)
+        return self.with_direction_errors(estimate, direction, h)
 
 
-def quantile_result(
-    fitted: Sequence[tuple[Job, Estimate]], taus: list[float], several: bool, wrap: Callable[..., AnyQuantileFit]
-) -> AnyQuantileFit | QuantileFits:
-    """Return one fit or a collection, after raising each warning once, with the levels it concerns."""
-    fits = []
-    levels: dict[tuple[type, str], list[str]] = {}
-    for (job, estimate), tau in zip(fitted, taus, strict=True):
-        own = tail_warnings(tau, job.moments.n) + estimate.warnings
-        held = job.held_lazily if isinstance(job.blocks, DaskBlocks) else job.held
-        fits.append(wrap(*held(replace(estimate, warnings=job.warnings + own)), tau))
-        for warning in own:
-            levels.setdefault((type(warning), str(warning)), []).append(f"{tau:g}")
-    by_level = (kind(f"At tau = {', '.join(at)}: {text}" if several else text) for (kind, text), at in levels.items())
-    announce(tuple(warning for job, _ in fitted for warning in job.warnings) + tuple(by_level))
-    if all(job is fitted[0][0] for job, _ in fitted):  # after a selection each level has its own columns
-        share_intervals(fits, min(fits, key=lambda fit: abs(fit.tau - 0.5)))
-    return QuantileFits(fits) if several else fits[0]
-
-
-def without_engine(estimate: AnyEstimate) -> AnyEstimate:
-    """Drop the engine's own state, which refers to the caller's data."""
-    if not isinstance(estimate, ProfileEstimate):
-        return estimate
-    return Estimate(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})  # type: ignore[return-value]
+def _sandwich_with_warnings(
+    estimate: ProfileEstimate, dependence: Dependence, warnings: Warnings
+) -> tuple[DirectionErrors, Joint]:
+    direction, joint = errors.sandwich_errors(estimate.data, estimate.solution, dependence)
+    return replace(direction, warnings=warnings + direction.warnings), joint

@@ -1,20 +1,23 @@
 """The two-step quantile estimator."""
 
-from functools import partial
 from typing import Any, Unpack, overload
 
-from pysiqr._api import common
-from pysiqr._api.job import Job, quantile_result
-from pysiqr._api.signatures import BandwidthRule, Lags, Levels, LqrIndexKeywords, LqrSeMethod, NaAction, WeightType
-from pysiqr._engine.rows import Rows
-from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs import arguments
-from pysiqr._inputs.design import read_design
-from pysiqr._inputs.limits import COLUMN_LIMITS
+from pysiqr._api.lqr_methods import METHODS
+from pysiqr._api.methods import run
+from pysiqr._api.outcome import quantile_result
+from pysiqr._api.signatures import (
+    BandwidthRule,
+    Lags,
+    Levels,
+    LqrIndexKeywords,
+    LqrMethod,
+    LqrSeMethod,
+    NaAction,
+    WeightType,
+)
+from pysiqr._api.spec import Spec
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._numerics.work import reporting, thread_map
-from pysiqr._published import two_step
+from pysiqr._published.two_step import LinkRule
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.quantile_fit import LqrIndexFit
 
@@ -31,6 +34,7 @@ def lqr_index(
     X: Any = None,
     tau: float | Levels = 0.5,
     *,
+    method: LqrMethod = "auto",
     h: float | None = None,
     se_method: LqrSeMethod | None = None,
     bandwidth: BandwidthRule = "robust",
@@ -48,8 +52,8 @@ def lqr_index(
 ) -> LqrIndexFit | QuantileFits:
     """Take β from linear quantile regression, then smooth y along Xβ (Zhu, Huang and Li 2012).
 
-    It is the fastest estimator, and has calibrated prediction intervals. It needs a link that is
-    roughly monotone, and warns when another direction fits much better.
+    It has calibrated prediction intervals. The linear direction needs a link that is roughly monotone, and columns
+    that are not very skewed; by default, where it is plainly wrong, the profile fit's takes its place.
 
     Parameters
     ----------
@@ -59,6 +63,9 @@ def lqr_index(
         The covariates, without an intercept; with a formula, its data.
     tau : float or list of float, default 0.5
         The quantile level, or several.
+    method : {"auto", "paper", "profile"}
+        The first step. ``"paper"`` is the linear direction, which is the fastest. ``"profile"`` is the direction of
+        ``siqr(method="profile")``. ``"auto"`` is the first unless it is plainly wrong.
     h : float, optional
         Standard deviation of the link's Gaussian kernel, in units of the index.
     se_method : {None, "bootstrap", "residual_bootstrap", "sandwich"}
@@ -106,45 +113,5 @@ def lqr_index(
     >>> list(fit.predict_interval(boston.head(), level=0.9))
     ['lower', 'upper']
     """
-    taus, several = arguments.check_taus(tau)
-    rule = two_step.LinkRule(
-        arguments.check_bandwidth(h), arguments.check_choice(bandwidth, "bandwidth", ("robust", "dpill", "residual"))
-    )
-    shared = several if share_direction is None else arguments.check_flag(share_direction, "share_direction")
-    na_action = common.missing_rule(na_action, y)
-    options = common.check_options(se_method, n_boot, seed, n_jobs, progress, "residual_bootstrap")
-    request = common.Request.check(sample_weight, weight_type, cluster, lags)
-    sampling = request.sampling
-    if se_method == "residual_bootstrap" and (
-        sampling.weight_type == "sampling" or sampling.clustered or sampling.lags
-    ):
-        raise ValueError(
-            'se_method="residual_bootstrap" takes all rows as alike and independent, so it cannot honour sampling '
-            'weights, cluster or lags. Use se_method="bootstrap".'
-        )
-    design = read_design(y, X, data, na_action, request.extras, COLUMN_LIMITS["lqr_index", None])
-
-    with reporting(options.progress):
-        job = Job.in_memory(design, "paper", options, request, remedy='siqr(method="profile")')
-        as_given = two_step.as_sampled(job.rows)
-        rows, leaders = two_step.in_order(as_given), [0.5] if shared else taus
-        directions = list(thread_map(partial(two_step.linear_direction, rows), leaders, options.n_jobs, "directions"))
-
-        def fit_level(k: int) -> Estimate:
-            return two_step.fit_two_step(rows, directions[0 if shared else k], taus[k], rule)
-
-        estimates = list(thread_map(fit_level, range(len(taus)), options.n_jobs, "quantiles"))
-        if se_method is not None:
-            errors = [_errors(job, as_given if job.lags else rows, direction, rule) for direction in directions]
-            estimates = [job.with_direction_errors(e, errors[0 if shared else k]) for k, e in enumerate(estimates)]
-        return quantile_result([(job, e) for e in estimates], taus, several, partial(LqrIndexFit, rule=rule))
-
-
-def _errors(job: Job, rows: Rows, direction: two_step.LinearDirection, rule: two_step.LinkRule) -> DirectionErrors:
-    if job.options.se_method == "sandwich":
-        return two_step.linear_sandwich(rows, direction, job.dependence)
-    resampler = None
-    if job.options.se_method == "residual_bootstrap":
-        fitted = two_step.fit_two_step(rows, direction, direction.tau, rule).predictor.at(rows.X)
-        resampler = partial(two_step.resample_residuals, fitted)
-    return job.resampled_direction(rows, direction.beta, partial(two_step.refit_linear, direction.tau), resampler)
+    spec = Spec(**locals(), own_se_methods=("residual_bootstrap",))
+    return quantile_result(run(spec, METHODS), LqrIndexFit, LinkRule(spec.h, spec.bandwidth))

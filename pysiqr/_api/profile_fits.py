@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._api.common import Options, Request
 from pysiqr._api.job import Job
+from pysiqr._api.outcome import Fitted
+from pysiqr._api.shared_levels import fit_shared
+from pysiqr._api.spec import Spec
 from pysiqr._engine.fitting.selection import Selection, select_columns
 from pysiqr._engine.losses import Loss, Quantile
 from pysiqr._engine.losses.censored import Censored
@@ -18,11 +20,12 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.empty_index import stand_in
-from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.follow_up import with_follow_up
-from pysiqr._inference.profile import ProfileEstimate
+from pysiqr._inference.profile import ProfileEstimate, Profiler
+from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.events import events_of, factor_columns
+from pysiqr._inputs.extras import EVENT
 from pysiqr._inputs.model_structure import structure_of
 from pysiqr._inputs.shared_passes import shared_passes
 from pysiqr._inputs.soundness import check_selectable
@@ -34,49 +37,39 @@ from pysiqr._results.study import Chosen
 from pysiqr.exceptions import Warnings
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The checked arguments of a fitting function."""
-
-    options: Options
-    request: Request
-    start: Floats | None = None
-    h: float | None = None
-    maxiter: int = 30
-    tol: float = 0.0
-    n_blocks: int = 1
-
-
-def profile_fits(design: Design, families: Sequence[Loss], plan: Plan) -> list[tuple[Job, Estimate]]:
+def profile_fits(source: Source, spec: Spec, losses: Sequence[Loss]) -> list[Fitted]:
     """Fit each loss. With selection each has its own columns, and so its own job."""
-    if plan.request.select:
-        return [_selected(design, family, plan) for family in families]
-    job, estimates = _fitted(design, families, plan)
-    return [(job, estimate) for estimate in estimates]
+    if spec.share_direction and (spec.select or (source.design and EVENT in source.design.extras)):
+        raise ValueError("share_direction cannot be combined with select or with a censored response. Leave it out.")
+    if spec.select:
+        assert source.design is not None
+        return [_selected(source.design, spec, loss) for loss in losses]
+    return _fitted(Job.of(source, spec), losses)
 
 
-def fits_in_step(job: Job, families: Sequence[Loss], plan: Plan) -> list[ProfileEstimate]:
-    """Fit each loss, with its standard errors, in the same passes over the data."""
-    passes = shared_passes(job.blocks, plan.options.n_jobs)
-    profiler = job.profiler(plan.start, h=plan.h, maxiter=plan.maxiter, tol=plan.tol)
-    profiler = replace(profiler, data=replace(profiler.data, blocks=passes))
-    return passes.map(lambda family: job.with_profile_errors([profiler.fit(family)])[0], families)
-
-
-def _fitted(
-    design: Design, families: Sequence[Loss], plan: Plan, is_empty: bool = False
-) -> tuple[Job, Sequence[Estimate]]:
+def _fitted(job: Job, losses: Sequence[Loss], is_empty: bool = False) -> list[Fitted]:
     """Fit all columns; or with `is_empty` only the linear terms, beside an index column that is a placeholder."""
-    job, censoring = Job.in_memory(design, "profile", plan.options, plan.request, plan.n_blocks), None
-    if (event := events_of(job.design)) is not None:
+    censoring = None
+    if job.source.design and (event := events_of(job.design)) is not None:
         censoring, design = _censored(job.design, event, start_search(job.rows).best().beta)
-        job, families = job.with_design(design), [_under(censoring, family) for family in families]
-    elif len(families) > 1 and design.is_memory_map and plan.options.se_method != "bootstrap":
-        return job, fits_in_step(job, families, plan)  # each pass may read the disk
-    profiler = job.profiler(plan.start, h=plan.h, maxiter=plan.maxiter, tol=plan.tol)
-    fitted = list(thread_map(profiler.fit, families, job.threads_for_levels, "quantiles"))
-    estimates = list(map(job.without_index, fitted)) if is_empty else job.with_profile_errors(fitted, plan.maxiter)
-    return job, [with_follow_up(estimate, censoring.follow_up) if censoring else estimate for estimate in estimates]
+        job, losses = job.with_design(design), [_under(censoring, loss) for loss in losses]
+    profiler = job.profiler(job.start, h=job.spec.h)
+    if job.spec.share_direction:
+        estimates = fit_shared(job, profiler)
+    elif is_empty:
+        estimates = [job.without_index(profiler.fit(loss)) for loss in losses]
+    elif len(losses) > 1 and job.source.passes_are_slow and job.spec.se_method != "bootstrap":
+        estimates = _in_step(job, profiler, losses)
+    else:
+        estimates = job.with_profile_errors(list(thread_map(profiler.fit, losses, job.threads_for_levels, "quantiles")))
+    return [Fitted(job, with_follow_up(e, censoring.follow_up) if censoring else e, "profile") for e in estimates]
+
+
+def _in_step(job: Job, profiler: Profiler, losses: Sequence[Loss]) -> list[ProfileEstimate]:
+    """Fit each loss, with its standard errors, in the same passes over the data."""
+    passes = shared_passes(job.source, job.spec.n_jobs)
+    profiler = replace(profiler, data=replace(profiler.data, blocks=passes))
+    return passes.map(lambda loss: job.with_profile_errors([profiler.fit(loss)])[0], losses)
 
 
 def _censored(design: Design, event: np.ndarray, beta: Floats | None) -> tuple[Censoring, Design]:
@@ -85,47 +78,40 @@ def _censored(design: Design, event: np.ndarray, beta: Floats | None) -> tuple[C
     return censoring, replace(design, outcome=outcome)
 
 
-def _under(censoring: Censoring, family: Loss) -> Loss:
-    assert isinstance(family, Quantile)
-    return Censored.at(float(family.levels[0]), censoring)
+def _under(censoring: Censoring, loss: Loss) -> Loss:
+    assert isinstance(loss, Quantile)
+    return Censored.at(float(loss.levels[0]), censoring)
 
 
-def _selected(whole: Design, family: Loss, plan: Plan) -> tuple[Job, Estimate]:
+def _selected(whole: Design, spec: Spec, loss: Loss) -> Fitted:
     """Choose the columns, then fit them as if they had been given."""
-    request, groups = plan.request, whole.coding.groups
-    structure = replace(structure_of(whole.coding, 1, request.monotone), response=request.response)
-    design = request.sampling.in_memory(whole)
-    check_selectable(design, structure)
-    if plan.start is not None:
-        raise ValueError("select=True finds its own columns, so it cannot honour beta_initial. Leave it out.")
-    design, searching = request.sampling.with_lags(design, searchable=False)[0], family
+    structure = replace(structure_of(whole.coding, 1, spec.monotone), response=spec.response)
+    check_selectable(whole, structure)
+    design, searching = spec.sampling.with_lags(whole, searchable=False)[0], loss
     if (event := events_of(design)) is not None:
         censoring, design = _censored(design, event, None)
-        searching = _under(censoring, family)
-    selection = select_columns(design.block(), structure, groups, searching)
+        searching = _under(censoring, loss)
+    selection = select_columns(design.block(), structure, whole.coding.groups, searching)
 
-    if selection.columns or structure.smooths:
-        start = selection.beta if selection.columns else None
-        job, (estimate,) = _fitted(subset(whole, selection.columns), [family], replace(plan, start=start))
-    else:
-        narrow = subset(whole, (stand_in(design.block(), structure),))
-        job, (estimate,) = _fitted(narrow, [family], plan, is_empty=True)
+    is_empty = not (selection.columns or structure.smooths)
+    columns = (stand_in(design.block(), structure),) if is_empty else selection.columns
+    job = Job.of(ArrayBlocks(subset(whole, columns), spec.n_blocks or 1, spec.n_jobs), spec)
+    (fitted,) = _fitted(replace(job, start=selection.beta if selection.columns else None), [loss], is_empty)
     chosen = Chosen.of(whole.coding, selection)
-    if not selection.columns:
-        estimate = replace(estimate, warnings=(chosen.nothing(), *estimate.warnings))
-    if plan.options.se_method == "bootstrap":
-        chosen, warnings = _reselected(chosen, design, structure, searching, selection, plan.options, job.dependence)
-        estimate = replace(estimate, warnings=estimate.warnings + warnings)
-    return replace(job, chosen=chosen), estimate
+    warnings = (() if selection.columns else (chosen.nothing(),)) + fitted.estimate.warnings
+    if spec.se_method == "bootstrap":
+        chosen, more = _reselected(chosen, design, structure, searching, selection, spec, job.dependence)
+        warnings += more
+    return replace(fitted, job=replace(fitted.job, chosen=chosen), estimate=replace(fitted.estimate, warnings=warnings))
 
 
 def _reselected(
     chosen: Chosen,
     design: Design,
     structure: Structure,
-    family: Loss,
+    loss: Loss,
     selection: Selection,
-    options: Options,
+    spec: Spec,
     dependence: Dependence,
 ) -> tuple[Chosen, Warnings]:
     """Repeat the selection on resamples. A column that a replicate leaves out has the coefficient zero there."""
@@ -133,18 +119,18 @@ def _reselected(
 
     def replicate(rows: Block) -> tuple[Floats, bool]:
         """Return p coefficients, then p flags of the chosen columns."""
-        found, vector = select_columns(rows, structure, groups, family), np.zeros(2 * p)
+        found, vector = select_columns(rows, structure, groups, loss), np.zeros(2 * p)
         vector[list(found.columns)] = found.beta / (np.linalg.norm(found.beta) or 1.0)
         vector[[p + column for group in found.groups for column in groups[group]]] = 1.0
         return vector, True
 
-    bootstrap = Bootstrap(options.seeds(), options.n_jobs, dependence.resample)
+    bootstrap = Bootstrap(spec.seeds(), spec.n_jobs, dependence.resample)
     vectors, warnings = bootstrap.run(design.block(), replicate, 2 * p, ())
     vectors = vectors[np.isfinite(vectors[:, 0])]
     # Each replicate's direction gets the sign under which its index rises with the fit's.
     ever = np.flatnonzero(vectors[:, :p].any(axis=0))
-    X = design.X[:, ever]
-    u = design.X[:, list(selection.columns)] @ selection.beta
+    X = np.asarray(design.X[:, ever])
+    u = np.asarray(design.X[:, list(selection.columns)]) @ selection.beta
     betas = vectors[:, ever] * np.copysign(1.0, vectors[:, ever] @ ((u - u.mean()) @ X))[:, None]
     frequency = vectors[:, p:].mean(axis=0) if len(vectors) else np.full(p, np.nan)
     return replace(

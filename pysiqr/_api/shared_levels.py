@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._api.job import Job
-from pysiqr._api.profile_fits import Plan
 from pysiqr._engine.losses import Quantile
 from pysiqr._inference import diagnostics
 from pysiqr._inference.errors import joint_following
-from pysiqr._inference.profile import ProfileEstimate
+from pysiqr._inference.profile import ProfileEstimate, Profiler
 from pysiqr._inputs.limits import SAME_LEVEL
 from pysiqr._numerics.work import thread_map
 
 
-def fit_shared(job: Job, plan: Plan, taus: list[float]) -> list[ProfileEstimate]:
+def fit_shared(job: Job, profiler: Profiler) -> list[ProfileEstimate]:
     """Fit the sorted levels along the median's directions; if all lie to one side of it, along the nearest level's."""
-    profiler = job.profiler(plan.start, h=plan.h, maxiter=plan.maxiter, tol=plan.tol)
+    taus = job.spec.taus
     centre = float(np.clip(0.5, taus[0], taus[-1]))
     at_centre = [tau for tau in taus if abs(tau - centre) < SAME_LEVEL][:1]  # np.arange gives 0.5 only up to rounding
     centre = at_centre[0] if at_centre else centre
@@ -24,7 +23,7 @@ def fit_shared(job: Job, plan: Plan, taus: list[float]) -> list[ProfileEstimate]
     # Each level starts from its neighbour, so both sides are fitted outwards.
     below = profiler.along(leader, [Quantile.at(tau) for tau in reversed(taus) if tau < centre])[::-1]
     above = profiler.along(leader, [Quantile.at(tau) for tau in taus if tau > centre])
-    (leader,) = job.with_profile_errors([leader], profiler.maxiter)
+    (leader,) = job.with_profile_errors([leader])
 
     def with_errors(estimate: ProfileEstimate) -> ProfileEstimate:
         if leader.joint is None or leader.direction_errors is None:
@@ -39,5 +38,5 @@ def fit_shared(job: Job, plan: Plan, taus: list[float]) -> list[ProfileEstimate]
         direction = leader.direction_errors
         return estimate.with_errors(replace(direction, warnings=own or direction.warnings), joint)
 
-    others = list(thread_map(with_errors, below + above, job.options.n_jobs, "standard errors"))
+    others = list(thread_map(with_errors, below + above, job.spec.n_jobs, "standard errors"))
     return others[: len(below)] + [leader] * len(at_centre) + others[len(below) :]

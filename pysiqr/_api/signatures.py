@@ -6,9 +6,10 @@ from typing import Any, Literal, TypedDict
 from pysiqr._numerics.arrays import Floats
 
 Levels = Sequence[float] | Floats
-SiqrMethod = Literal["r", "paper", "profile"]
-Method = Literal["paper", "profile"]
-IdcMethod = Literal[Method, "average"]
+SiqrMethod = Literal["auto", "r", "paper", "profile"]
+LqrMethod = Literal["auto", "paper", "profile"]
+Method = Literal[LqrMethod, "piecewise"]
+IdcMethod = Literal["profile", "paper", "average"]
 SeMethod = Literal["bootstrap", "sandwich"]
 SiqrSeMethod = Literal["auto", SeMethod]
 LqrSeMethod = Literal[SeMethod, "residual_bootstrap"]
@@ -53,6 +54,7 @@ class SiqrKeywords(SharedKeywords, total=False):
 class LqrIndexKeywords(SharedKeywords, total=False):
     """The keyword-only arguments of ``lqr_index``."""
 
+    method: LqrMethod
     h: float | None
     se_method: LqrSeMethod | None
     bandwidth: BandwidthRule

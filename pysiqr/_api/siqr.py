@@ -1,15 +1,11 @@
 """Single-index quantile regression."""
 
-from functools import partial
 from typing import Any, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from pysiqr._api import common
-from pysiqr._api.job import Job, quantile_result
-from pysiqr._api.on_dask import read_partitions
-from pysiqr._api.profile_fits import Plan, fits_in_step, profile_fits
-from pysiqr._api.shared_levels import fit_shared
+from pysiqr._api.methods import run
+from pysiqr._api.outcome import quantile_result
 from pysiqr._api.signatures import (
     IndexCount,
     Lags,
@@ -20,17 +16,10 @@ from pysiqr._api.signatures import (
     SiqrSeMethod,
     WeightType,
 )
-from pysiqr._engine.losses import Quantile
-from pysiqr._inputs import arguments
-from pysiqr._inputs.design import read_design
-from pysiqr._inputs.extras import EVENT
-from pysiqr._inputs.limits import COLUMN_LIMITS, SELECTING
-from pysiqr._inputs.model_structure import check_start
-from pysiqr._inputs.r_habits import explaining_r_habits, refuse_paper_order
-from pysiqr._numerics.work import reporting, thread_map
-from pysiqr._published.backfit import MAX_ROWS, fit_backfit
+from pysiqr._api.siqr_methods import METHODS
+from pysiqr._api.spec import Spec
+from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.lazy import LazyQuantileFit
 from pysiqr._results.quantile_fit import QuantileFit
 
 
@@ -78,7 +67,7 @@ def siqr(
     maxiter: int = 30,
     tol: float = 1e-8,
     *,
-    method: SiqrMethod = "r",
+    method: SiqrMethod = "auto",
     se_method: SiqrSeMethod | None = "auto",
     n_boot: int = 200,
     data: Any = None,
@@ -121,7 +110,9 @@ def siqr(
     tol : float, default 1e-8
         Stop once the squared change of the direction is at most this. ``method="profile"``
         measures it on standardised columns, and also stops once a step is a tenth of a standard error.
-    method : {"r", "paper", "profile"}
+    method : {"auto", "r", "paper", "profile"}
+        ``"auto"`` is ``"r"`` for a call that R could make, started again if it ends plainly wrong, and ``"profile"``
+        for a formula or an option that R lacks. Given `beta_initial` or `h`, it runs ``"r"`` once.
         ``"r"`` gives the numbers of R's siqr package, and ``"paper"`` has its paper's weights and bandwidths;
         both take at most 20,000 rows. ``"profile"`` searches for its start, does not depend on
         units, and takes time linear in n.
@@ -177,50 +168,4 @@ def siqr(
     >>> pysiqr.siqr(data.Y, data.X, tau=0.75).beta.round(4)
     array([0.6551, 0.5055, 0.5616])
     """
-    taus, several = arguments.check_taus(tau)
-    refuse_paper_order(beta_initial, h)
-    h, maxiter = arguments.check_bandwidth(h), arguments.check_count(maxiter, "maxiter")
-    tol = arguments.check_number(tol, "tol", allow_zero=True)
-    arguments.check_choice(method, "method", ("r", "paper", "profile"))
-    na_action = common.missing_rule(na_action, y)
-    if arguments.check_choice(se_method, "se_method", ("auto", None, "bootstrap", "sandwich")) == "auto":
-        se_method = "sandwich" if method == "profile" else None
-    options = common.check_options(se_method, n_boot, seed, n_jobs, progress)
-    if se_method == "sandwich" and method != "profile":
-        raise ValueError(
-            f'se_method="sandwich" needs method="profile". With method="{method}", use se_method="bootstrap".'
-        )
-    request = common.Request.check(sample_weight, weight_type, cluster, lags, Z, n_indices, monotone, select, event)
-    request.require_profile(method)
-    if arguments.check_flag(share_direction, "share_direction") and method != "profile":
-        raise ValueError(f'method="{method}" cannot honour share_direction. Use method="profile", or lqr_index.')
-    limit, families = SELECTING if select else COLUMN_LIMITS["siqr", method], list(map(Quantile.at, taus))
-    if partitions := read_partitions(y, X, data, na_action, limit, method, options, request):
-        plan = Plan(options, request, check_start(beta_initial, partitions.coding), h, maxiter, tol)
-        with reporting(options.progress):
-            job = Job.of(partitions, method, options, request)
-            found = fit_shared(job, plan, taus) if share_direction else fits_in_step(job, families, plan)
-            return quantile_result([(job, estimate) for estimate in found], taus, several, LazyQuantileFit)
-
-    design = read_design(y, X, data, na_action, request.extras, limit, Z)
-    if share_direction and (select or EVENT in design.extras):
-        raise ValueError("share_direction cannot be combined with select or with a censored response. Leave it out.")
-    start = check_start(beta_initial, design.coding)
-    plan = Plan(options, request, start, h, maxiter, tol)
-    if method != "profile":
-        common.refuse_many_rows(len(design.y), MAX_ROWS, method)
-
-    with reporting(options.progress):
-        if method == "profile" and not share_direction:
-            return quantile_result(profile_fits(design, families, plan), taus, several, QuantileFit)
-        job = Job.in_memory(design, method, options, request)
-        if share_direction:
-            shared = fit_shared(job, plan, taus)
-            return quantile_result([(job, estimate) for estimate in shared], taus, several, QuantileFit)
-        fit = partial(fit_backfit, job.rows, start=start, h=h, maxiter=maxiter, tol=tol, as_published=method == "paper")
-        estimates = list(thread_map(fit, taus, options.n_jobs, "quantiles"))
-        if se_method is not None:
-            estimates = [
-                job.with_direction_errors(e, job.resampled_direction(job.rows, e.beta, e.refit)) for e in estimates
-            ]
-        return quantile_result([(job, estimate) for estimate in estimates], taus, several, QuantileFit)
+    return quantile_result(run(Spec(**locals(), own_se_methods=("auto",)), METHODS), QuantileFit)

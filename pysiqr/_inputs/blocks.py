@@ -1,16 +1,18 @@
-"""Rows in memory or in a memory map, served in blocks to a pool of threads."""
+"""Where the rows are. Arrays, memory maps and Dask collections differ only in their `Source`."""
 
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
 from operator import add
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Block, Blocks
+from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.soundness import check_size, check_soundness
+from pysiqr._inputs.findings import Findings
+from pysiqr._inputs.soundness import check_size
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint, thread_map
@@ -22,12 +24,45 @@ BLOCK_ROWS = 1 << 17  # bounds the memory of a converted block, and the wait for
 _BLOCK_COLUMNS = 32  # each further this many columns divide the rows of a block, which bounds its memory
 
 
+class Source(Blocks, Protocol):
+    """Coded rows, reached through sums over their blocks and through samples.
+
+    Attributes
+    ----------
+    n_omitted
+        The incomplete rows that were dropped; known after `inspect`.
+    """
+
+    coding: Coding
+    n_omitted: int
+
+    @property
+    def design(self) -> Design | None:
+        """All rows, if they are in one place."""
+
+    @property
+    def passes_are_slow(self) -> bool:
+        """Whether a pass reads a disk or a cluster, so that several fits should share it."""
+
+    @property
+    def at_hand(self) -> Design:
+        """All rows if they are in one place, and otherwise those last fetched."""
+
+    def inspect(self) -> tuple[Moments, Warnings]:
+        """Return the moments of all rows, and the warnings from reading them. Raise if a value is not finite."""
+
+    def label_of(self, column: int, value: float) -> Any:
+        """Name the first row that holds this value, the least or the greatest of its column."""
+
+
 class ArrayBlocks:
-    """Cuts a design into at least `n_blocks` blocks. The cuts never depend on `n_jobs`."""
+    """The `Source` of arrays and memory maps: at least `n_blocks` blocks, whose cuts never depend on `n_jobs`."""
 
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
-        self.n_blocks, (n, p) = n_blocks, design.X.shape
+        self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
+        n, p = design.X.shape
+        check_block_count(n_blocks, n, 1)
         most_rows = BLOCK_ROWS // math.ceil(p / _BLOCK_COLUMNS)
         count = max(n_blocks, math.ceil(n / most_rows))
         self._slices = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
@@ -59,10 +94,19 @@ class ArrayBlocks:
         return self.design.block(positions)
 
     def inspect(self) -> tuple[Moments, Warnings]:
-        """Refuse data that cannot be fitted; return the moments and any warnings."""
-        design = self.design
-        check_size(design.count, design.coding.p)
+        """See `Source.inspect`."""
+        check_size(self.design.count, self.coding.p)
         moments = self.total(Block.moments)
         if not np.isfinite(moments.mean).all():
-            design.require_finite()
-        return moments, check_soundness(moments, design.coding, design.label_of)
+            self.design.require_finite()
+        return moments, Findings.of(self.design).warnings
+
+    def label_of(self, column: int, value: float) -> Any:
+        """See `Source.label_of`."""
+        return self.design.label_of(column, value)
+
+
+def check_block_count(n_blocks: int, n: int, least: int) -> None:
+    """Raise unless every block gets the `least` rows."""
+    if n_blocks > (most := max(n // least, 1)):
+        raise ValueError(f"n_blocks={n_blocks} leaves too few of the {n} rows in a block. Use at most {most}.")

@@ -174,6 +174,6 @@ def check_selectable(design: Design, structure: Structure) -> None:
     if np.ptp(design.y) == 0:
         _refuse_constant_response(design.coding)
     own = sorted(set(structure.indices[0]) - set(structure.linear))
-    if not (design.X.max(axis=0) > design.X.min(axis=0))[own].any():
+    if not np.ptp(np.asarray(design.X), axis=0)[own].any():
         raise ValueError("Every column of the index is constant, so there is nothing to select. Check the columns.")
     check_range(float(design.y.min()), float(design.y.max()), structure.response)

@@ -27,7 +27,8 @@ def subset(design: Design, chosen: Sequence[int]) -> Design:
         )
     else:
         coding = array_subset(coding, chosen)
-    return replace(design, X=np.ascontiguousarray(design.X[:, kept]), coding=coding, table=table)
+    X = design.X[:, kept]
+    return replace(design, X=X if design.is_compact else np.ascontiguousarray(X), coding=coding, table=table)
 
 
 def array_subset(coding: Coding, chosen: Sequence[int]) -> Coding:

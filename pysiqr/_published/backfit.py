@@ -50,9 +50,19 @@ class _Path:
 
 
 def fit_backfit(
-    rows: Rows, tau: float, start: Floats | None, h: float | None, maxiter: int, tol: float, as_published: bool
+    rows: Rows,
+    tau: float,
+    start: Floats | None,
+    h: float | None,
+    maxiter: int,
+    tol: float,
+    as_published: bool = False,
+    check: bool = True,
 ) -> Estimate:
-    """Fit ``siqr(method="r")``, or with `as_published` ``method="paper"``."""
+    """Fit ``siqr(method="r")``, or with `as_published` ``method="paper"``.
+
+    With `check`, warn of a direction that may be poor. A caller that judges the direction itself needs no such guess.
+    """
     X, y = rows.X, rows.y
     beta = unit(_linear_start(rows, tau) if start is None else start)
     warnings: Warnings = ()
@@ -68,8 +78,9 @@ def fit_backfit(
     converged = path.settled if as_published else path.iterations < maxiter
     warnings = (warnings or path.warnings) + checks.sparse_rows(link)
     warnings += diagnostics.convergence(converged, path.iterations, 'Raise maxiter, or use method="profile".')
-    warnings += () if as_published or len(beta) == 1 else _degenerate_weights(path.neighbours, link)
-    warnings += checks.wrong_direction(rows, path.beta, tau, "The iteration ended in a poor direction")
+    if check:
+        warnings += () if as_published or len(beta) == 1 else _degenerate_weights(path.neighbours, link)
+        warnings += checks.wrong_direction(rows, path.beta, tau, "The iteration ended in a poor direction")
     warnings += checks.weak_quantile_index(link.knots, link.y, link.values, tau, h, len(beta))
     nearby = NearbyRefit(rows, path.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
     return Estimate(
@@ -153,6 +164,11 @@ def slopes_as_in_r(link: LocalCurve) -> Floats:
     z = gap / link.h
     unseen = (z > _ISOLATED) & (gap * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) < _QUANTREG_TOLERANCE)
     return np.where(unseen, 0.0, link.slopes)
+
+
+def may_stall(rows: Rows, estimate: Estimate) -> bool:
+    """Tell whether the link is so steep, in the data's units, that R's weights leave a row few neighbours."""
+    return bool(np.median(np.abs(estimate.link.slope(project(rows.X, estimate.beta)))) > _STEEP)
 
 
 def _degenerate_weights(neighbours: float, link: LocalCurve) -> Warnings:

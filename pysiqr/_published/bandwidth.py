@@ -12,7 +12,7 @@ from pysiqr.exceptions import BandwidthWarning, Warnings
 
 _CROSS_VALIDATION_ROWS = 50_000
 _CLIP_SDS = 2.5  # residuals are clipped this far out
-_SD_OVER_MAD = 1.4826  # for normal noise
+SD_OVER_MAD = 1.4826  # for normal noise
 _MOST_SDS = 8.0  # a quantile this far out already makes the link a line, and further out φ² underflows
 RATE = 0.2  # the best bandwidth shrinks as n^(−1/5)
 _VANISHING = 1e-6  # a plug-in bandwidth under this many spreads of the index comes from noise-free data
@@ -44,7 +44,7 @@ def robust_bandwidth(u: Floats, y: Floats, tau: float) -> float:
         return 1.0
     pilot_h = Bins.of(u, midranks(y)).cross_validate()
     median = quantile_curve(u, y, 0.5, pilot_h).value(u)
-    limit = _CLIP_SDS * _SD_OVER_MAD * typical_size(y - median)
+    limit = _CLIP_SDS * SD_OVER_MAD * typical_size(y - median)
     clipped = np.clip(y - median, -limit, limit)
     # Adding the spread makes the mean of this response follow the τ-quantile, which can bend where
     # the median does not. The extra variance that it brings is divided out again.

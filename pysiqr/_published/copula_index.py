@@ -12,6 +12,7 @@ from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
 from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.work import checkpoint
+from pysiqr._published.pieces import Pieces
 
 # BFGS needs a smooth loss, so the kink is rounded as in Huber's function: first over the larger of these
 # shares of the noise, then over the smaller, which costs about 1e-5 of the minimum.
@@ -102,11 +103,28 @@ class SmoothedQuantiles:
         return moved / np.linalg.norm(moved), iterations, result.status in (0, 2)
 
 
-def copula_direction(rows: Rows, levels: Floats, copula: str, weights: Floats | None) -> CopulaDirection:
-    """Minimise (2.4) with the given weights; without them, first with equal ones to estimate them."""
+def _quantiles(X: Floats, y: Floats, levels: Floats, copula: str) -> Floats:
+    varies = np.ptp(X, axis=0) > 0  # within a piece a dummy may be constant, and so may y
+    if not (varies.any() and np.ptp(y)):
+        return np.tile(np.quantile(y, levels), (len(y), 1))
+    X = X if varies.all() else X[:, varies]
+    return gaussian_quantiles(X, y, levels) if copula == "gaussian" else dvine_quantiles(X, y, levels)[0]
+
+
+def copula_direction(
+    rows: Rows, levels: Floats, copula: str, weights: Floats | None, pieces: Pieces | None = None
+) -> CopulaDirection:
+    """Minimise (2.4) with the given weights; without them, first with equal ones to estimate them.
+
+    The paper has one copula, and starts from the linear median. Given `pieces`, each has a copula of its own.
+    """
     X, y = rows.X, rows.y
-    slopes = regress_quantile(X, y, 0.5)[1:]
-    quantiles = gaussian_quantiles(X, y, levels) if copula == "gaussian" else dvine_quantiles(X, y, levels)[0]
+    if pieces is None:
+        slopes, quantiles = regress_quantile(X, y, 0.5)[1:], _quantiles(X, y, levels, copula)
+    else:
+        slopes, quantiles = pieces.beta, np.empty((len(y), len(levels)))
+        for own in pieces.rows_of(X):
+            quantiles[own] = _quantiles(X[own], y[own], levels, copula)
     problem = SmoothedQuantiles(Z := rows.whitened(), y, quantiles, levels)
     del quantiles  # as large as X
     start = rows.direction_of(slopes) if slopes.any() else (y - y.mean()) @ Z + _NONZERO * y.std()

@@ -4,28 +4,25 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
-import scipy
 
 from pysiqr._engine.losses import Composite
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, Rows, tangent_basis
+from pysiqr._engine.rows import Block, Rows
 from pysiqr._inference import diagnostics
+from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate, on_index
-from pysiqr._inference.profile import ProfileEstimate
+from pysiqr._inference.profile import NearbyRefit, ProfileEstimate
 from pysiqr._numerics.arrays import Floats, project, unit
 from pysiqr._numerics.links import quantile_curve
-from pysiqr._published import checks
+from pysiqr._published import checks, verdict
 from pysiqr._published.bandwidth import robust_bandwidth
 from pysiqr._published.composite import composite_link, link_weights
 from pysiqr._published.copula_index import copula_direction
+from pysiqr._published.pieces import Pieces
 from pysiqr.exceptions import DirectionWarning, Warnings
 
 MAX_LEVELS = 49
-LINK_TEST_LEVEL = 0.001
-# On many rows the test detects any bias of the copula stage. Below this one it is not worth a warning.
-HARMLESS_DEGREES = 3.0
-_UNTESTED_DEGREES = 10.0  # the limit where there are no standard errors to test with
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,25 +46,29 @@ def with_levels(profile: Estimate) -> CompositeEstimate:
     return CompositeEstimate(**shared, levels=levels, weights=weights, link_weights=v, objective=None)
 
 
-def fit_by_copula(rows: Rows, levels: Floats, copula: str, equal: bool, h: float | None) -> CompositeEstimate:
-    """Fit ``method="paper"``: the direction by (2.4), then the link by (2.5) and (2.8)."""
+def fit_by_copula(
+    rows: Rows, levels: Floats, copula: str, equal: bool, h: float | None, pieces: Pieces | None = None
+) -> CompositeEstimate:
+    """Fit the direction by (2.4), then the link by (2.5) and (2.8). Without `pieces` this is ``method="paper"``."""
     weights = np.full(len(levels), 1 / len(levels)) if equal else None
-    found = copula_direction(rows, levels, copula, weights)
+    found = copula_direction(rows, levels, copula, weights, pieces)
     beta = unit(rows.whitening @ found.direction)
     u = project(rows.X, beta)
     h = h or robust_bandwidth(u, rows.y, 0.5)
     median = quantile_curve(u, rows.y, 0.5, h).value(u)
     v = link_weights(rows.y - median, levels) if weights is None else weights
     smoother = partial(composite_link, levels=levels, weights=v, h=h)
+    family = replace(Composite.at(levels, equal), weights=found.weights)
+    pilot = NearbyRefit(rows, pieces.beta, family) if pieces else None
     advice = "The index may be weak, or its columns discrete."
     return CompositeEstimate(
         predictor=Predictor.of(beta, smoother(u, rows.y)),
-        family=replace(Composite.at(levels, equal), weights=found.weights),
+        family=family,
         h=h,
         iterations=found.iterations,
         converged=found.converged,
         smoother=partial(on_index, smoother),
-        refit=partial(_refit, levels, copula, weights),
+        refit=partial(_refit, levels, copula, weights, pieces, pilot),
         warnings=diagnostics.convergence(found.converged, found.iterations, advice)
         + checks.weak_quantile_index(u, rows.y, median, 0.5, h, len(beta)),
         levels=levels,
@@ -81,16 +82,8 @@ def link_test(rows: Rows, beta: Floats, profile: DirectionErrors) -> Warnings:
     """Test the copula direction against the profile one, by Wald's statistic."""
     assert profile.linear is not None
     direction, best = rows.direction_of(beta), rows.direction_of(profile.linear[0])
-    degrees = np.degrees(np.arccos(np.minimum(abs(direction @ best), 1.0)))
-    if degrees < HARMLESS_DEGREES:
-        return ()
-    if np.isfinite(profile.cov).all():
-        # In whitened coordinates, perpendicular to the profile direction, where units cannot matter.
-        to_tangent = tangent_basis(best).T @ np.linalg.inv(rows.whitening) * rows.stretch(best)
-        gap, cov = direction @ tangent_basis(best), to_tangent @ profile.cov @ to_tangent.T
-        if gap @ np.linalg.pinv(cov) @ gap < scipy.special.chdtri(len(gap), LINK_TEST_LEVEL):
-            return ()
-    elif degrees < _UNTESTED_DEGREES:
+    degrees = float(np.degrees(np.arccos(np.minimum(abs(direction @ best), 1.0))))
+    if degrees < verdict.HARMLESS_DEGREES or not verdict.rejects(rows, beta, profile, degrees):
         return ()
     message = (
         f"The copula stage does not fit: its direction is {degrees:.0f}° from the one found without a copula, more "
@@ -99,7 +92,13 @@ def link_test(rows: Rows, beta: Floats, profile: DirectionErrors) -> Warnings:
     return (DirectionWarning(message),)
 
 
-def _refit(levels: Floats, copula: str, weights: Floats | None, block: Block) -> tuple[Floats, bool]:
+def _refit(
+    levels: Floats, copula: str, weights: Floats | None, pieces: Pieces | None, pilot: Refit | None, block: Block
+) -> tuple[Floats, bool]:
+    """Fit a resample. Pieces that stayed along the first pilot would hold the direction back, so that moves too."""
     rows = Rows.of(block)
-    found = copula_direction(rows, levels, copula, weights)
+    if pieces and pilot:
+        beta = pilot(block)[0]
+        pieces = replace(pieces, beta=beta * np.sign(beta @ rows.covariance_with(pieces.beta)))
+    found = copula_direction(rows, levels, copula, weights, pieces)
     return rows.whitening @ found.direction, found.converged

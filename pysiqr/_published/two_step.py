@@ -36,11 +36,11 @@ _ROUNDING = 1e-12  # of the sizes of the terms that make up a fitted value
 
 
 @dataclass(frozen=True)
-class LinearDirection:
-    """The first step: the linear τ-quantile's intercept and slopes, and β."""
+class FirstStep:
+    """The direction β, and if it is the paper's, the linear τ-quantile's intercept and slopes."""
 
     tau: float
-    coefficients: Floats
+    coefficients: Floats | None
     beta: Floats
     warnings: Warnings
 
@@ -95,7 +95,7 @@ def in_order(rows: Rows) -> Rows:
     return rows.by_response() if len(rows) <= 10 * EXACT_ROWS else rows
 
 
-def linear_direction(rows: Rows, tau: float, check: bool = True) -> LinearDirection:
+def linear_direction(rows: Rows, tau: float, check: bool = True) -> FirstStep:
     """Fit the direction. With `check`, warn if another one fits much better."""
     coefficients = regress_quantile(rows.X, rows.y, tau, rows.weights)
     if not coefficients[1:].any():
@@ -104,10 +104,10 @@ def linear_direction(rows: Rows, tau: float, check: bool = True) -> LinearDirect
             'direction of the ranks of y was used. Use another tau, or siqr(method="profile").'
         )
         beta = unit(checks.start_search(rows).best().beta)
-        return LinearDirection(tau, coefficients, beta, (DirectionWarning(message),))
+        return FirstStep(tau, coefficients, beta, (DirectionWarning(message),))
     beta = unit(coefficients[1:])
     warnings = checks.wrong_direction(rows, beta, tau, "The linear direction does not fit") if check else ()
-    return LinearDirection(tau, coefficients, beta, warnings)
+    return FirstStep(tau, coefficients, beta, warnings)
 
 
 def knot_link(rows: Block, tau: float, h: float) -> Curve:
@@ -132,7 +132,7 @@ def paper_link(rows: Block, tau: float, h: float) -> Curve:
     return knot_link(rows, tau, h)
 
 
-def fit_two_step(rows: Rows, direction: LinearDirection, tau: float, rule: LinkRule) -> Estimate:
+def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule) -> Estimate:
     """Fit the τ-quantile link along a direction, which may be another level's."""
     u = project(rows.X, direction.beta)
     h, warnings = rule.bandwidth(u, rows, tau)
@@ -157,8 +157,9 @@ def refit_linear(tau: float, block: Block) -> tuple[Floats, bool]:
     return regress_quantile(block.X, block.y, tau, block.weights)[1:], True
 
 
-def linear_sandwich(rows: Rows, direction: LinearDirection, dependence: Dependence) -> DirectionErrors:
+def linear_sandwich(rows: Rows, direction: FirstStep, dependence: Dependence) -> DirectionErrors:
     """Return the covariance of the paper's Theorem 2, carried over to the unit direction."""
+    assert direction.coefficients is not None
     slopes, p = direction.coefficients[1:], len(direction.beta)
     cov, influence = np.full((p, p), np.nan), None
     if slopes.any() and (found := _scorer(rows, direction)):
@@ -174,8 +175,9 @@ def linear_sandwich(rows: Rows, direction: LinearDirection, dependence: Dependen
     )
 
 
-def _scorer(rows: Rows, direction: LinearDirection) -> tuple[Scorer, Batch] | None:
+def _scorer(rows: Rows, direction: FirstStep) -> tuple[Scorer, Batch] | None:
     """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
+    assert direction.coefficients is not None
     u = project(rows.X, direction.coefficients[1:])
     residuals, columns = rows.y - direction.coefficients[0] - u, np.vstack([np.ones(len(u)), rows.whitened().T])
     # The fit passes through p + 1 rows, and rounding must not choose the sign of their scores.
@@ -193,7 +195,7 @@ def _scorer(rows: Rows, direction: LinearDirection) -> tuple[Scorer, Batch] | No
 class _Influence:
     """Maps rows to each one's effect on β."""
 
-    direction: LinearDirection
+    direction: FirstStep
     of_design: Floats
     inverse: Floats
     mean: Floats

@@ -2,24 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import check_flag, check_fraction
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.lazy_pandas import is_series
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.rstream import RStream
 from pysiqr._published.r_band import r_band_sd
 from pysiqr._published.two_step import LinkRule, as_sampled
-from pysiqr._published.two_step_errors import link_errors
 from pysiqr._published.two_step_interval import Band, prediction_band
 from pysiqr._results.digest import KeptIntervals
 from pysiqr._results.fit import SingleIndexFit
@@ -102,7 +99,7 @@ class QuantileFit(SingleIndexFit):
         """The last linear solve. Its ``coefficients`` are θ, before scaling to length one."""
         coefficients, names = self._estimate.coefficients, self._coding.names
         if coefficients is None:
-            raise NotAvailableError('method="profile" has no rqfit. Use fit.beta, or fit with method="r".')
+            raise NotAvailableError('method="profile" has no rqfit. Use fit.beta, or fit with method="r" or "paper".')
         if names is not None and len(coefficients) > len(names):
             names = ["(Intercept)", *names]
         return RqFit(labelled(coefficients, names, "coefficients"))
@@ -135,7 +132,7 @@ class QuantileFit(SingleIndexFit):
 class LqrIndexFit(QuantileFit):
     """What `lqr_index` returns: a `QuantileFit` whose prediction intervals are its paper's two links.
 
-    Its ``rqfit.coefficients`` are the linear quantile regression's intercept and slopes.
+    With ``method="paper"``, its ``rqfit.coefficients`` are the linear quantile regression's intercept and slopes.
     """
 
     _function = "lqr_index"
@@ -156,50 +153,6 @@ class LqrIndexFit(QuantileFit):
     def _scored_rows(self) -> Rows:
         return as_sampled(super()._scored_rows())
 
-    def link_se(self, u: ArrayLike) -> float | Values:
-        """Return the standard error of `link` at index values, by the paper's Theorem 3.
-
-        It needs no `se_method`. Like the theorem, it takes the direction as known and the rows as independent, and
-        it leaves out the bias of smoothing. For an interval that allows for the direction's error, see `link_band`.
-
-        Parameters
-        ----------
-        u : float or array_like
-            Index values. Beyond the training range the error is that at the nearer end, with a warning.
-
-        Returns
-        -------
-        float, ndarray or pandas.Series
-            In the shape of `u`, and in units of y.
-
-        Examples
-        --------
-        >>> import pysiqr
-        >>> sample = pysiqr.datasets.simulate("monotone", 2000)
-        >>> middle, outer = pysiqr.lqr_index(sample.y, sample.X).link_se([0.0, 2.5])
-        >>> bool(middle < outer)
-        True
-        """
-        knots, errors = self._link_errors
-        missing = np.isnan(self.link(u))  # which also checks u, and warns beyond the range
-        values = np.where(missing, np.nan, np.interp(np.asarray(u, dtype=np.float64), knots, errors))
-        return labelled(values, u.index, "link_se") if is_series(u) else values[()]
-
-    @cached_property
-    def _link_errors(self) -> tuple[Floats, Floats]:
-        if self.n_clusters or self.lags:
-            raise NotAvailableError(
-                "link_se takes the rows as independent, so it cannot honour cluster or lags. Fit with a se_method, "
-                "and use link_band()."
-            )
-        found = link_errors(as_sampled(Rows.of(self._rows.along)), self._estimate.link, self.tau, self.h)
-        if found is None:
-            raise NotAvailableError(
-                "link_se needs the residuals' density at the quantile, but too many of them are tied there. "
-                "If y itself has few ties, fit with a larger h; otherwise use bootstrap_band()."
-            )
-        return found
-
     def _band(self, level: float, calibrate: bool) -> Band:
         band = self._unannounced_band(check_fraction(level, "level"), check_flag(calibrate, "calibrate"))
         announce(band.warnings + tail_warnings((1 - level) / 2, self.n_obs))
@@ -212,7 +165,10 @@ class LqrIndexFit(QuantileFit):
             return self._interval_source._unannounced_band(level, calibrate)
         if (level, calibrate) not in self._bands:
             rows = Rows.of(self._design.block())
-            self._bands[level, calibrate] = prediction_band(rows, level, self._rule, calibrate, self._study.dependence)
+            near = self._estimate.beta if self.method == "profile" else None
+            self._bands[level, calibrate] = prediction_band(
+                rows, level, self._rule, calibrate, self._study.dependence, near
+            )
         return self._bands[level, calibrate]
 
     def _loaded_band(self, level: float, calibrate: bool) -> Band:

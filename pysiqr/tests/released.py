@@ -173,22 +173,23 @@ _TWO_STEP = "MSAE", "rqfit.coefficients"
 _IDC = "gamma", "h1", "h2", "MSE", "iterations"
 _COMPOSITE = "levels", "weights", "link_weights", "objective"
 _RESAMPLING = {"n_boot": 20, "seed": 1}
+_R, _LINEAR, _COPULA = (ESTIMATORS[name] for name in ("siqr-r", "lqr_index", "niwcqr-paper"))
 _IDC_PAPER = {"method": "paper", "se_method": None}
 
 # Left out, because they rest on the profile fit: the sandwiches of idc_ls and niwcqr, and siqr's bootstrap.
 NUMBERS = {
-    "siqr-r": _case(pysiqr.siqr, _simulated, *_BACKFIT, "band"),
-    "siqr-r-boston": _case(pysiqr.siqr, _boston, *_BACKFIT, tau=0.25),
-    "siqr-r-given": _case(pysiqr.siqr, _simulated, *_BACKFIT, tau=0.75, beta_initial=[1, 1, 1], h=0.4),
-    "siqr-r-levels": partial(_levels, pysiqr.siqr),
+    "siqr-r": _case(_R, _simulated, *_BACKFIT, "band"),
+    "siqr-r-boston": _case(_R, _boston, *_BACKFIT, tau=0.25),
+    "siqr-r-given": _case(_R, _simulated, *_BACKFIT, tau=0.75, beta_initial=[1, 1, 1], h=0.4),
+    "siqr-r-levels": partial(_levels, _R),
     "siqr-paper": _case(pysiqr.siqr, _simulated, *_BACKFIT, "band", method="paper"),
     "siqr-paper-boston": _case(pysiqr.siqr, _boston, *_BACKFIT, method="paper", tau=0.75),
-    "lqr_index": _case(pysiqr.lqr_index, _simulated, *_TWO_STEP, "band", "interval", "plain_interval"),
-    "lqr_index-boston": _case(pysiqr.lqr_index, _boston, *_TWO_STEP, "interval", tau=0.25),
-    "lqr_index-dpill": _case(pysiqr.lqr_index, _simulated, *_TWO_STEP, bandwidth="dpill", tau=0.75),
-    "lqr_index-levels": partial(_levels, pysiqr.lqr_index),
+    "lqr_index": _case(_LINEAR, _simulated, *_TWO_STEP, "band", "interval", "plain_interval"),
+    "lqr_index-boston": _case(_LINEAR, _boston, *_TWO_STEP, "interval", tau=0.25),
+    "lqr_index-dpill": _case(_LINEAR, _simulated, *_TWO_STEP, bandwidth="dpill", tau=0.75),
+    "lqr_index-levels": partial(_levels, _LINEAR),
     **{
-        f"lqr_index-{errors}": _case(pysiqr.lqr_index, _simulated, "se", "cov", se_method=errors, **_RESAMPLING)
+        f"lqr_index-{errors}": _case(_LINEAR, _simulated, "se", "cov", se_method=errors, **_RESAMPLING)
         for errors in ("sandwich", "bootstrap", "residual_bootstrap")
     },
     "idc_ls-paper": _case(pysiqr.idc_ls, _simulated, *_IDC, beta_initial=[1, 1.8, 2.2], h=0.8, **_IDC_PAPER),
@@ -196,10 +197,10 @@ NUMBERS = {
         pysiqr.idc_ls, _simulated, *_IDC, n_blocks=4, beta_initial=[1, 1.8, 2.2], h=0.8, **_IDC_PAPER
     ),
     "idc_ls-paper-searched": partial(_direction, pysiqr.idc_ls, _simulated, **_IDC_PAPER),
-    "niwcqr-paper": _case(pysiqr.niwcqr, _simulated, *_COMPOSITE, "band"),
-    "niwcqr-paper-boston": _case(pysiqr.niwcqr, _boston, *_COMPOSITE, K=5, se_method=None, check_link=False),
-    "niwcqr-paper-equal": _case(pysiqr.niwcqr, _simulated, *_COMPOSITE, weights="equal", h=0.4),
-    "niwcqr-paper-bootstrap": _case(pysiqr.niwcqr, _simulated, "se", se_method="bootstrap", **_RESAMPLING),
+    "niwcqr-paper": _case(_COPULA, _simulated, *_COMPOSITE, "band"),
+    "niwcqr-paper-boston": _case(_COPULA, _boston, *_COMPOSITE, K=5, se_method=None, check_link=False),
+    "niwcqr-paper-equal": _case(_COPULA, _simulated, *_COMPOSITE, weights="equal", h=0.4),
+    "niwcqr-paper-bootstrap": _case(_COPULA, _simulated, "se", se_method="bootstrap", **_RESAMPLING),
 }
 
 

@@ -32,15 +32,18 @@ class Estimator:
 
 
 ESTIMATORS = {
-    "siqr-r": Estimator(pysiqr.siqr, {}, unit_free=False, has_tau=True, sandwich=False),
+    "siqr-r": Estimator(pysiqr.siqr, {"method": "r"}, unit_free=False, has_tau=True, sandwich=False),
     "siqr-paper": Estimator(pysiqr.siqr, {"method": "paper"}, unit_free=False, has_tau=True, sandwich=False),
     "siqr-profile": Estimator(pysiqr.siqr, {"method": "profile"}, has_tau=True),
-    "lqr_index": Estimator(pysiqr.lqr_index, {}, has_tau=True),
+    "lqr_index": Estimator(pysiqr.lqr_index, {"method": "paper"}, has_tau=True),
     "idc_ls-profile": Estimator(pysiqr.idc_ls, {}),
     "idc_ls-paper": Estimator(pysiqr.idc_ls, {"method": "paper"}),
     "idc_ls-average": Estimator(pysiqr.idc_ls, {"method": "average"}),
-    "niwcqr-paper": Estimator(pysiqr.niwcqr, {}),
+    "niwcqr-paper": Estimator(pysiqr.niwcqr, {"method": "paper"}),
     "niwcqr-profile": Estimator(pysiqr.niwcqr, {"method": "profile"}),
+    "siqr-auto": Estimator(pysiqr.siqr, {}, unit_free=False, has_tau=True, sandwich=False),
+    "lqr_index-auto": Estimator(pysiqr.lqr_index, {}, has_tau=True),
+    "niwcqr-auto": Estimator(pysiqr.niwcqr, {}),
 }
 
 

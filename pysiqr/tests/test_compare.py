@@ -26,7 +26,7 @@ def fits():
     return (
         quietly(pysiqr.lqr_index, "y ~ a + b + w", data, [0.25, 0.75], se_method="sandwich", cluster="unit"),
         quietly(pysiqr.idc_ls, "y ~ index(a + b) + I(1 - d) + factor(unit)", data),
-        quietly(pysiqr.siqr, "y ~ b + t", data[:100]),
+        quietly(pysiqr.siqr, "y ~ b + t", data[:100], method="r"),
     )
 
 

@@ -40,9 +40,15 @@ def oversized():
         "`n_boot=10**9`": (lambda: pysiqr.siqr(y, X, se_method="bootstrap", n_boot=10**9), "limit of 100,000"),
         "10⁶ levels of τ": (lambda: pysiqr.siqr(y, X, tau=grid), "limit of 10,000"),
         "endless levels of τ": (lambda: pysiqr.lqr_index(y, X, tau=itertools.repeat(0.5)), "limit of 10,000"),
-        '501 columns, `siqr(method="r")`': (lambda: pysiqr.siqr(crossed.y, wide[:, :501]), 'at most 500.*"profile"'),
+        '501 columns, `siqr(method="r")`': (
+            lambda: pysiqr.siqr(crossed.y, wide[:, :501], method="r"),
+            'at most 500.*"profile"',
+        ),
         "3,001 columns, `lqr_index`": (lambda: pysiqr.lqr_index(crossed.y, wide[:, :3001]), "at most 3,000"),
-        "3,001 columns, `niwcqr`": (lambda: pysiqr.niwcqr(crossed.y, wide[:, :3001]), "at most 3,000"),
+        '3,001 columns, `niwcqr(method="paper")`': (
+            lambda: pysiqr.niwcqr(crossed.y, wide[:, :3001], method="paper"),
+            "at most 3,000",
+        ),
         '10,001 columns, `siqr(method="profile")`': (
             lambda: pysiqr.siqr(crossed.y, wide, method="profile"),
             "at most 10,000",

@@ -57,7 +57,7 @@ def test_X_is_not_copied(mapped, name, tmp_path):
 def test_levels_share_each_pass(mapped, monkeypatch):
     passes, total = [], blocks.ArrayBlocks.total
     monkeypatch.setattr(blocks.ArrayBlocks, "total", lambda *given: passes.append(1) or total(*given))
-    fits = pysiqr.siqr(*mapped, LEVELS, method="profile")
+    fits = pysiqr.siqr(*mapped, LEVELS, method="profile", se_method=None)
     assert len(passes) == 1 + max(fit.iterations for fit in fits.values())  # the first is for the moments
 
 

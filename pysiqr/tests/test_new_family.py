@@ -1,6 +1,7 @@
 """The recipe for a new loss in docs/contributing.md, followed step by step for expectiles."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,11 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pysiqr
-from pysiqr._api.common import Request, check_options
-from pysiqr._api.profile_fits import Plan, profile_fits
+from pysiqr._api.methods import Method, run
+from pysiqr._api.profile_fits import profile_fits
+from pysiqr._api.spec import Spec
 from pysiqr._engine.losses import Loss
-from pysiqr._inputs.design import read_design
-from pysiqr._inputs.limits import COLUMN_LIMITS
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr.exceptions import ModelFileError
 from pysiqr.tests.support import TRUE, degrees, panel
@@ -47,11 +47,9 @@ class ExpectileFit(SingleIndexFit):
 
 # Step 3: the function.
 def expectile(y, X, level, *, h=None, se_method="sandwich", sample_weight=None, cluster=None):
-    options = check_options(se_method, n_boot=40, seed=1, n_jobs=1, progress=False)
-    request = Request.check(sample_weight, "sampling", cluster, lags=None)
-    design = read_design(y, X, None, "fail", request.extras, COLUMN_LIMITS["idc_ls", None])
-    ((job, estimate),) = profile_fits(design, [Expectile(level)], Plan(options, request, h=h))
-    return ExpectileFit(*job.held(job.announced(estimate)))
+    spec = Spec(y=y, X=X, h=h, se_method=se_method, sample_weight=sample_weight, cluster=cluster, n_boot=40, seed=1)
+    (fitted,) = run(spec, {"profile": Method(partial(profile_fits, losses=[Expectile(level)]))})
+    return fitted.result(ExpectileFit)
 
 
 def linear_expectile(A, y, level):

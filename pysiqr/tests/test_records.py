@@ -14,7 +14,7 @@ FITS = {record["name"]: record for record in records("siqr")}
 
 
 def refit(record):
-    return quietly(pysiqr.siqr, *recorded_inputs(record), **python_arguments(record["args"]))
+    return quietly(pysiqr.siqr, *recorded_inputs(record), method="r", **python_arguments(record["args"]))
 
 
 @pytest.mark.parametrize("name", [name for name in FITS if "error" not in FITS[name]])
@@ -52,7 +52,7 @@ def test_a_chaotic_fit_keeps_rs_digits_in_any_row_order():
     y, X = recorded_inputs(record)
     for seed in range(20):
         order = np.random.default_rng(seed).permutation(100)
-        assert_allclose(quietly(pysiqr.siqr, y[order], X[order], 0.75).beta, record["beta"], rtol=0, atol=1e-7)
+        assert_allclose(quietly(pysiqr.siqr, y[order], X[order], 0.75, method="r").beta, record["beta"], rtol=0, atol=1e-7)
 
 
 def test_the_case_that_stops_r_gives_a_fit():

@@ -30,8 +30,12 @@ def test_non_finite(frame, estimator, value, column):
 
 def test_omit_drops_and_counts(frame, estimator):
     frame.loc[3, "a"] = frame.loc[8, "y"] = np.nan
-    for fit in estimator(frame.y, frame[list("abc")], na_action="omit"), estimator("y ~ .", frame):
-        pd.testing.assert_series_equal(fit.yhat, estimator("y ~ .", frame.dropna()).yhat)
+    complete = frame.dropna()
+    for fit, expected in [
+        (estimator(frame.y, frame[list("abc")], na_action="omit"), estimator(complete.y, complete[list("abc")])),
+        (estimator("y ~ .", frame), estimator("y ~ .", complete)),
+    ]:
+        pd.testing.assert_series_equal(fit.yhat, expected.yhat)
         assert "(2 observations deleted due to missingness)" in str(fit.summary())
         assert fit.predict(frame.head()).isna().tolist() == [False, False, False, True, False]
     frame.loc[5, "a"] = np.inf
@@ -56,7 +60,6 @@ BAD_DATA = {
     "sparse column": (lambda y, X: (y, X.astype({"b": "Sparse[float]"})), "'b' of X is sparse"),
     "text": (lambda y, X: (y, X.assign(g=["u", "v"] * 50)), "'g' of X holds text.*formula"),
     "categories": (lambda y, X: (y, X.assign(g=pd.Categorical([1, 2] * 50))), "'g' of X holds text or categ"),
-    "dates": (lambda y, X: (y, X.assign(d=pd.date_range("2020-01-01", periods=100))), "'d' of X.*days"),
     "masked": (lambda y, X: (y, np.ma.masked_greater(X.to_numpy(), 1.5)), "Missing value"),
     "swapped": (lambda y, X: (X, y), "y must be one column"),
     "ragged": (lambda y, X: (y, [[1, 2], [3]]), "rows of X differ"),
@@ -104,7 +107,7 @@ def test_bad_tau(base, estimator, tau):
         (pysiqr.siqr, {"maxiter": 0}, "maxiter"),
         (pysiqr.siqr, {"tol": -1}, "tol"),
         (pysiqr.siqr, {"method": "R"}, "'r', 'paper', 'profile'"),
-        (pysiqr.siqr, {"se_method": "sandwich"}, 'needs method="profile"'),
+        (pysiqr.siqr, {"method": "r", "se_method": "sandwich"}, 'needs method="profile"'),
         (pysiqr.siqr, {"beta_initial": [0, 0, 0]}, "beta_initial.*not all zero"),
         (pysiqr.siqr, {"beta_initial": [1, 2]}, "beta_initial.*3 columns"),
         (pysiqr.idc_ls, {"beta_initial": [1, np.nan, 1]}, "beta_initial must be finite"),

@@ -16,7 +16,7 @@ from pysiqr.tests.sampling_designs import Population
 from pysiqr.tests.support import ESTIMATORS, degrees, quietly
 from pysiqr.tests.survey_frames import FORMULA, assert_same_inference, assert_same_test, middle_rows, survey
 
-WEIGHTED = ["siqr-profile", "lqr_index", "idc_ls-profile", "niwcqr-profile"]
+WEIGHTED = ["siqr-profile", "lqr_index", "lqr_index-auto", "idc_ls-profile", "niwcqr-profile"]
 ERRORS = {"sandwich": {"se_method": "sandwich"}, "bootstrap": {"se_method": "bootstrap", "n_boot": 8, "seed": 1}}
 DATA = survey()
 NEW = middle_rows(DATA)
@@ -151,7 +151,7 @@ def test_refusals(options, message):
             ESTIMATORS[name](FORMULA, DATA, **options)
 
 
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in WEIGHTED])
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in WEIGHTED and "auto" not in name])
 def test_published_methods_refuse_weights(name):
     with pytest.raises(ValueError, match=r'cannot honour sample_weight. Use method="profile"'):
         ESTIMATORS[name](FORMULA, DATA, sample_weight="w")

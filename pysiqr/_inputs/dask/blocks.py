@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,12 +17,13 @@ from pysiqr._inputs.dask.graph import add_up, compute, shared, task
 from pysiqr._inputs.dask.pairing import PairedRows
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
 from pysiqr._inputs.extras import Extras, split_extras
+from pysiqr._inputs.findings import Findings
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import ANY_METHOD, ColumnLimit
 from pysiqr._inputs.sampling import Sampling
-from pysiqr._inputs.soundness import check_soundness
+from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
 from pysiqr.exceptions import Warnings
@@ -35,10 +37,13 @@ _DATA = "the data"
 
 
 class DaskBlocks:
-    """The partitions of Dask arrays or frames, coded alike, on whichever scheduler is active.
+    """The `Source` of Dask arrays or frames: their partitions, coded alike, on whichever scheduler is active.
 
-    `extras`, `limit` and `Z` are as in `read_design`.
+    `extras`, `limit`, `Z` and `binomial` are as in `read_design`.
     """
+
+    design, passes_are_slow = None, True
+    at_hand: Design  # the rows last fetched
 
     def __init__(
         self,
@@ -49,13 +54,14 @@ class DaskBlocks:
         limit: ColumnLimit = ANY_METHOD,
         Z: Any = None,
         sampling: Sampling | None = None,
+        binomial: bool = False,
     ) -> None:
         named, given = split_extras(extras, X._meta if _is_frame(X) else None)
         self._sampling = sampling or Sampling()
         read: Callable[[Pieces], Design]
         if isinstance(y, str):
             refuse_linear_columns(Z)
-            self._rows, self.coding = _learn_formula(y, X, named, given, omit, limit)
+            self._rows, self.coding = _learn_formula(y, X, named, given, omit, limit, binomial)
             read = partial(_read_formula, self.coding, named)
         else:
             self._rows = PairedRows({"y": y, **given, **({} if Z is None else {"Z": Z}), "X": X})
@@ -64,7 +70,7 @@ class DaskBlocks:
         self._read = partial(_on_design, read, self._sampling.in_partition)
         self._tallies: list[_Tally] = []  # of each partition, from the first pass
         self.n_omitted = 0
-        self.drawn: Design | None = None  # the rows last fetched
+        self._ranges: list[tuple[Floats, Floats]] = []  # of each partition's columns
 
     def _tasks(self, function: Callable[[Design], Any]) -> list[Any]:
         work = shared(partial(_on_design, self._read, function))
@@ -104,27 +110,34 @@ class DaskBlocks:
             add_up(*self._tallies).require_same_rows(add_up(*tallies))
         joined = {key: np.concatenate([own[key] for own in extras]) for key in extras[0]}
         table = None if frames[0] is None else pd.concat(frames)
-        design = Design(frozen(np.concatenate(X)), np.concatenate(y), None, self.coding, 0, joined, table)
-        self.drawn = self._sampling.in_partition(design)
-        return self.drawn
+        design = Design(
+            X=frozen(np.concatenate(X)),
+            y=np.concatenate(y),
+            labels=None,
+            coding=self.coding,
+            extras=joined,
+            table=table,
+        )
+        self.at_hand = self._sampling.in_partition(design)
+        return self.at_hand
 
     def inspect(self) -> tuple[Moments, Warnings]:
-        """Refuse data that cannot be fitted; return the moments and any warnings."""
-        tallies, omitted = zip(*compute(self._tasks(_checked_moments)), strict=True)
-        self.n_omitted = sum(omitted)
-        parts = [tally.value for tally in tallies]
+        """See `Source.inspect`."""
+        tallies, found = zip(*compute(self._tasks(_checked_moments)), strict=True)
+        findings = add_up(*found)
+        self.n_omitted, self._tallies = findings.omitted, [replace(tally, value=0) for tally in tallies]
+        self._ranges = [(tally.value.low, tally.value.high) for tally in tallies]
+        return add_up(*(tally.value for tally in tallies)), findings.warnings
 
-        def find_row(column: int, value: float) -> Any:
-            k = next(k for k, part in enumerate(parts) if value in (part.low[column], part.high[column]))
-            return f"{self._tasks(partial(Design.label_of, column=column, value=value))[k].compute()} of partition {k}"
-
-        self._tallies, moments = [replace(tally, value=0) for tally in tallies], add_up(*parts)
-        return moments, check_soundness(moments, self.coding, find_row)
+    def label_of(self, column: int, value: float) -> Any:
+        """See `Source.label_of`."""
+        k = next(k for k, (low, high) in enumerate(self._ranges) if value in (low[column], high[column]))
+        return f"{self._tasks(partial(Design.label_of, column=column, value=value))[k].compute()} of partition {k}"
 
     def per_row(self, function: Callable[[Block], Floats], name: str) -> Any:
         """Return ``function(block)`` for the fitted rows, lazily."""
         if tables.is_dask_array(self._rows.leader):
-            work = partial(_on_design, self._read, partial(_on_block, function))
+            work = partial(_on_design, self._read, partial(_by_row, function))
             return self._rows.array(work, [tally.n for tally in self._tallies])
         meta = pd.Series([], self._rows.leader._meta.index, np.float64, name)
         return self._rows.frame(partial(_labelled, self._read, function, name), meta)
@@ -136,12 +149,18 @@ def _is_frame(value: Any, ndim: int = 2) -> bool:
 
 
 def _learn_formula(
-    formula: str, data: Any, named: dict[str, Any], given: dict[str, Any], omit: bool, limit: ColumnLimit
+    formula: str,
+    data: Any,
+    named: dict[str, Any],
+    given: dict[str, Any],
+    omit: bool,
+    limit: ColumnLimit,
+    binomial: bool,
 ) -> tuple[PairedRows, Coding]:
     """Return the partitions of the columns in use, and the coding that a few readings of them give."""
     if not _is_frame(data):
         raise TypeError("A formula needs a Dask DataFrame, not an array.")
-    model = read_model(formula, data._meta, named.values())
+    model = read_model(formula, data._meta, named.values(), binomial)
     if model.event is not None:
         raise ValueError('A censored response needs the rows in memory, and siqr(method="profile").')
     table = data[list(dict.fromkeys([*model.all_columns, *named.values()]))]
@@ -158,12 +177,16 @@ def _learn_formula(
 def _coding_of_columns(y: Any, X: Any, Z: Any, named: dict[str, Any], omit: bool, limit: ColumnLimit) -> Coding:
     response = (_names(y) or ["y"])[0] if _is_frame(y, ndim=1) else "y"
     X = X.drop(columns=list(named.values())) if named else X
-    coding = Coding(_width(X), _names(X), str(response), omit)
+    coding = Coding(_width(X), _names(X), str(response), omit, clocks=_clocks(X))
     limit.check(coding.p)
     if Z is None:
         return coding
     limit.check(coding.p + _width(Z), "X and Z have")
-    return coding.beside(Coding(_width(Z), _names(Z), "y", omit))
+    return coding.beside(Coding(_width(Z), _names(Z), "y", omit, clocks=_clocks(Z)))
+
+
+def _clocks(value: Any) -> dict[Any, Clock]:
+    return tables.clocks_of(value._meta if tables.is_dask(value) else value)
 
 
 def _width(value: Any) -> int:
@@ -235,14 +258,18 @@ def _on_design(read: Callable[[Pieces], Design], function: Callable[[Design], S]
 
 
 def _on_block(function: Callable[[Block], S], design: Design) -> S:
-    return function(design.block())
+    return reduce(add, map(function, design.blocks()))
+
+
+def _by_row(function: Callable[[Block], Floats], design: Design) -> Floats:
+    return np.concatenate([function(block) for block in design.blocks()])
 
 
 def _labelled(
     read: Callable[[Pieces], Design], function: Callable[[Block], Floats], name: str, pieces: Pieces
 ) -> pd.Series:
     design, given = read(pieces), pieces[_DATA if _DATA in pieces else "X"].index
-    values = _on_block(function, design)
+    values = _by_row(function, design)
     if not (design.n_omitted and given.has_duplicates):
         return pd.Series(values, design.labels, name=name)
     # pandas can match repeated labels only by position, so the dropped rows must keep their places.
@@ -260,8 +287,8 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
     return design.X[positions], design.y[positions], extras, table, tally
 
 
-def _checked_moments(design: Design) -> tuple[_Tally, int]:
-    moments = design.block().moments()
+def _checked_moments(design: Design) -> tuple[_Tally, Findings]:
+    moments = _on_block(Block.moments, design)
     if not np.isfinite(moments.mean).all():
         design.require_finite()
-    return _Tally.of(lambda _: moments, design), design.n_omitted
+    return _Tally.of(lambda _: moments, design), Findings.of(design)

@@ -1,0 +1,93 @@
+"""From a Spec to its fits: read the rows, refuse what the method cannot do, and run it."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+from pysiqr._api.outcome import Fitted
+from pysiqr._api.sources import read_source
+from pysiqr._api.spec import Spec
+from pysiqr._inputs.arguments import check_choice
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.extras import EVENT, WEIGHT
+from pysiqr._inputs.limits import ANY_METHOD, SELECTING, ColumnLimit
+from pysiqr._numerics.work import reporting
+
+Fitter = Callable[[Source, Spec], list[Fitted]]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A value of `method` that takes any source and every option. `fit` returns a fit for each loss."""
+
+    fit: Fitter
+    columns: ColumnLimit = ANY_METHOD
+
+    def needs_one_place(self, spec: Spec) -> str | None:
+        """Name this method if it cannot work on partitions."""
+        return None
+
+    def obstacle(self, source: Source, spec: Spec) -> str | None:
+        """Say why this method cannot fit this, if it cannot."""
+        return None
+
+    def can_fit(self, source: Source, spec: Spec) -> bool:
+        """Tell whether a call that named this method would be accepted."""
+        return source.coding.p <= self.columns.most and self.obstacle(source, spec) is None
+
+
+@dataclass(frozen=True)
+class Published(Method):
+    """A paper's algorithm, or R's. It fits one index to rows in one place, and of the options only those it `takes`.
+
+    `function` stands in messages for a function whose methods are all like this.
+    """
+
+    most_rows: float = math.inf
+    takes: Collection[str] = ("sandwich",)
+    function: str | None = None
+
+    def needs_one_place(self, spec: Spec) -> str:
+        """See `Method.needs_one_place`."""
+        return self.function or f'method="{spec.method}"'
+
+    def obstacle(self, source: Source, spec: Spec) -> str | None:
+        """See `Method.obstacle`."""
+        name, design = self.needs_one_place(spec), source.design
+        remedy = 'siqr(method="profile")' if self.function else 'method="profile"'
+        if design is None:
+            return f"{name} needs all rows in one place."
+        if spec.se_method == "sandwich" and "sandwich" not in self.takes:
+            return f'se_method="sandwich" needs {remedy}. With {name}, use se_method="bootstrap".'
+        asked = {
+            WEIGHT: spec.sample_weight is not None,
+            "Z": spec.Z is not None,
+            "n_indices": spec.n_indices != 1,
+            "monotone": spec.monotone,
+            "select": spec.select,
+            EVENT: spec.event is not None,
+            "family": spec.family != "gaussian",
+            "share_direction": spec.share_direction,
+        }
+        if lacking := [option for option, given in asked.items() if given and option not in self.takes]:
+            return f"{name} cannot honour {lacking[0]}. Use {remedy}."
+        if not source.coding.structure.is_single_index:
+            return f"This method fits one index and nothing beside it. For s(), offset() or other terms use {remedy}."
+        if EVENT in design.extras:
+            return 'This method cannot honour a censored response. Use siqr(method="profile").'
+        if len(design.y) > self.most_rows:
+            return (
+                f"{name} takes time in proportion to n², and is limited to {self.most_rows:,} rows; got "
+                f"{len(design.y):,}. Use {remedy}."
+            )
+        return None
+
+
+def run(spec: Spec, methods: Mapping[str, Method]) -> list[Fitted]:
+    """Fit by whichever of a function's `methods` the Spec names."""
+    method = methods[check_choice(spec.method, "method", tuple(methods))]
+    source, spec = read_source(spec, SELECTING if spec.select else method.columns, method.needs_one_place(spec))
+    if obstacle := method.obstacle(source, spec):
+        raise ValueError(obstacle)
+    with reporting(spec.progress):
+        return method.fit(source, spec)

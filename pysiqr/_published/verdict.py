@@ -1,0 +1,87 @@
+"""The one rule of ``method="auto"``: when a published algorithm's direction is plainly wrong.
+
+It is wrong if its index lies far from the profile fit's, *and* the data clearly prefer the profile fit. Either
+alone is common in sound fits: a weak index wanders, and two links along one index differ in their loss.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from pysiqr._engine.rows import Rows, tangent_basis
+from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.estimate import Estimate
+from pysiqr._numerics.arrays import Floats, check_loss, project
+from pysiqr._published.checks import start_search
+from pysiqr.exceptions import WeakIndexWarning
+
+WALD_LEVEL = 0.001
+HARMLESS_DEGREES = 3.0  # on many rows Wald's test detects any bias, and a smaller one changes nothing
+_UNTESTED_DEGREES = 10.0  # the limit where there are no standard errors to test with
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """How far R's algorithm may be from the profile fit, in `degrees` or else as a ratio of their losses."""
+
+    degrees: float
+    loss_ratio: float
+
+
+# R's digits are given up only for a gross failure. Its errors on its own simulations fall under 12° or over 24°.
+AS_IN_R = Leeway(15.0, 1.2)
+# Where the units of y starve R's weights its steps stall anywhere, so a smaller failure is a failure too.
+STALLED = Leeway(5.0, 1.1)
+
+
+def plainly_wrong(
+    rows: Rows, beta: Floats, profile: Estimate, harmless: float, is_worse: Callable[[float], bool]
+) -> float | None:
+    """Return the degrees between β's index and the profile fit's if β is plainly wrong, and otherwise None.
+
+    ``is_worse(degrees)`` weighs the evidence, and is asked only if they are beyond the `harmless`.
+    """
+    if any(isinstance(warning, WeakIndexWarning) for warning in profile.warnings):  # it is no standard then
+        return None
+    degrees = degrees_between(rows, beta, profile.beta)
+    return degrees if degrees > harmless and is_worse(degrees) else None
+
+
+def wrong_by_loss(rows: Rows, estimate: Estimate, profile: Estimate, tau: float, leeway: Leeway) -> float | None:
+    """Apply `plainly_wrong` with the evidence of the check loss."""
+
+    def is_worse(_: float) -> bool:
+        own, theirs = (check_loss(rows.y - fit.predictor.at(rows.X), tau) for fit in (estimate, profile))
+        return own > leeway.loss_ratio * theirs
+
+    return plainly_wrong(rows, estimate.beta, profile, leeway.degrees, is_worse)
+
+
+def wrong_by_test(rows: Rows, beta: Floats, profile: Estimate, errors: Callable[[], DirectionErrors]) -> float | None:
+    """Apply `plainly_wrong` with the evidence of Wald's test.
+
+    Skewed columns bias a linear or copula direction by too little for the loss to show, yet no interval covers.
+    """
+    return plainly_wrong(rows, beta, profile, HARMLESS_DEGREES, lambda degrees: rejects(rows, beta, errors(), degrees))
+
+
+def degrees_between(rows: Rows, first: Floats, second: Floats) -> float:
+    """Return the angle whose cosine is the two indices' correlation. Neither units nor a far row can move it."""
+    X = start_search(rows).pilot.X
+    u, v = (project(X, beta, X.mean(axis=0)) for beta in (first, second))
+    cosine = abs(u @ v) / (np.linalg.norm(u) * np.linalg.norm(v) or 1.0)
+    return float(np.degrees(np.arccos(np.minimum(cosine, 1.0))))
+
+
+def rejects(rows: Rows, beta: Floats, profile: DirectionErrors, degrees: float) -> bool:
+    """Tell whether β, which is so many degrees from the profile direction, is further than its errors allow."""
+    assert profile.linear is not None
+    if not np.isfinite(profile.cov).all():
+        return degrees >= _UNTESTED_DEGREES
+    # In whitened coordinates, perpendicular to the profile direction, where units cannot matter.
+    direction, best = rows.direction_of(beta), rows.direction_of(profile.linear[0])
+    to_tangent = tangent_basis(best).T @ np.linalg.inv(rows.whitening) * rows.stretch(best)
+    gap, cov = direction @ tangent_basis(best), to_tangent @ profile.cov @ to_tangent.T
+    return bool(gap @ np.linalg.pinv(cov) @ gap >= scipy.special.chdtri(len(gap), WALD_LEVEL))
