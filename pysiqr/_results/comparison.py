@@ -17,7 +17,6 @@ from pysiqr._results.report import Report
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
 _STATISTICS = ["estimate", "se", "p_value"]
 _LEVEL = 0.95  # any will do, as intervals are not shown
-_ESTIMATOR_WITHOUT_METHODS = "lqr_index"
 
 
 class Comparison:
@@ -148,7 +147,7 @@ def _facts(reports: Sequence[Report], digits: int) -> Iterator[Row]:
     facts: dict[str, Callable[[Report], str]] = {
         "Response": lambda own: str(own.coding.response),
         "Estimator": lambda own: own.function,
-        "Method": lambda own: "" if own.function == _ESTIMATOR_WITHOUT_METHODS else own.fit.method,
+        "Method": lambda own: own.fit.method,
         "Quantile": lambda own: "" if own.tau is None else f"{own.tau:g}",
         "Standard errors": lambda own: own.fit.se_method or "",
         "Weights": lambda own: own.fit.weight_type or "",

@@ -125,4 +125,4 @@ def _notes(report: Report) -> Iterator[str]:
         yield f"Dependence: {dependence[0]}"
     yield from (*selection_notes(report), *censoring_notes(report))
     yield f"{report.loss_name}: {r_number(fit.loss, 4)}; linear model: {r_number(fit.linear_loss, 4)}"
-    yield from (f"Warning: {warning}" for warning in fit.warnings)
+    yield from (f"Warning: {warning}" for warning in fit.warnings if str(warning) not in report.notes)

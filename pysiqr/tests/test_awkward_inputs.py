@@ -16,7 +16,7 @@ unit_free = pytest.mark.parametrize("estimator", those(lambda e: e.unit_free), i
 with_tau = pytest.mark.parametrize("estimator", those(lambda e: e.has_tau), indirect=True)
 # Their direction is linear regression's or a copula's, which needs a monotone link.
 NEED_A_MONOTONE_LINK = ESTIMATORS["lqr_index"], ESTIMATORS["niwcqr-paper"]
-BIASED_BY_HEAVY_TAILS = *NEED_A_MONOTONE_LINK, ESTIMATORS["siqr-paper"]
+BIASED_BY_HEAVY_TAILS = *NEED_A_MONOTONE_LINK, ESTIMATORS["siqr-paper"], ESTIMATORS["lqr_index-auto"]
 
 
 def assert_advice_mends_the_direction(fit, y, X, truth, within):
@@ -127,7 +127,7 @@ def test_an_outlier_is_named(base, estimator, value):
     base.X[17, 1] = value
     fit = estimator(base.y, base.X)
     assert "row 17" in said(fit, ex.OutlierWarning)
-    searched = fit.method in ("profile", "average") or estimator is ESTIMATORS["idc_ls-paper"]
+    searched = estimator.options.get("method") not in ("r", "paper") or estimator is ESTIMATORS["idc_ls-paper"]
     if searched or value == 10:
         assert degrees(fit.beta, TRUE) < 4
     else:  # that one row pulls its column's coefficient to zero

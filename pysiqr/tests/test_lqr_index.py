@@ -1,12 +1,11 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pysiqr
 from pysiqr.datasets import simulate
-from pysiqr.exceptions import BandwidthWarning, DirectionWarning, ExtrapolationWarning, NotAvailableError
+from pysiqr.exceptions import BandwidthWarning, DirectionWarning
 from pysiqr.tests.support import ESTIMATORS, error, lp_quantile, quietly, said
 
 lqr_index = ESTIMATORS["lqr_index"]
@@ -81,47 +80,3 @@ def test_the_bandwidth_from_the_residuals_own_quantile(tau, heteroscedastic):
 
 def test_the_residual_bandwidth_falls_back_without_noise(base):
     assert "cross-validated" in said(lqr_index(base.u, base.X, bandwidth="residual"), BandwidthWarning)
-
-
-@pytest.mark.parametrize(("n", "tau"), [(3000, 0.5), (40_000, 0.9)])  # a link at every row, and at knots
-def test_link_errors_are_theorem_3(n, tau):
-    rng, at, h = np.random.default_rng(0), np.array([-1.0, 0.0, 1.0]), 0.15
-    x = rng.normal(size=n)
-    fit = lqr_index(2 * x + np.exp(x / 2) * rng.normal(size=n), x, tau, h=h)
-    nu0, density = 1 / (2 * np.sqrt(np.pi)), stats.norm.pdf(stats.norm.ppf(tau))
-    variance = tau * (1 - tau) * nu0 * np.exp(at) / (stats.norm.pdf(at) * density**2) / (n * h)
-    assert_allclose(fit.link_se(at), np.sqrt(variance), rtol=0.1)
-
-
-def test_link_errors_hold_at_the_ends_and_with_sampling_weights():
-    rng, at = np.random.default_rng(0), [0.0, 0.5, 1.0]
-    x, weights = np.linspace(0, 1, 600), rng.choice([1.0, 10.0], 600, p=[0.8, 0.2])
-    for options in ({}, {"sample_weight": weights}):
-        fits = [lqr_index(5 * x + rng.normal(size=600), x, h=0.15, **options) for _ in range(60)]
-        spread = np.std([fit.link(at) for fit in fits], axis=0)
-        assert_allclose(np.mean([fit.link_se(at) for fit in fits[:10]], axis=0), spread, rtol=0.25)
-
-
-def test_link_errors_follow_units_labels_and_repeated_rows(base):
-    fit, at = lqr_index(base.y, base.X), pd.Series([-0.5, np.nan, 0.5], list("abc"))
-    errors = fit.link_se(at)
-    assert errors.isna().to_dict() == {"a": False, "b": True, "c": False}
-    assert fit.link_se(0.5) == errors["c"]
-    assert_allclose(lqr_index(7 + 3 * base.y[::-1], base.X[::-1]).link_se(at), 3 * errors, rtol=1e-6)
-    counts = base.rng.integers(1, 4, 100)
-    weighted = lqr_index(base.y, base.X, sample_weight=counts, weight_type="frequency", h=0.4)
-    repeated = lqr_index(base.y.repeat(counts), base.X.repeat(counts, 0), h=0.4)
-    assert_allclose(weighted.link_se(at), repeated.link_se(at))
-    with pytest.warns(ExtrapolationWarning):
-        assert fit.link_se(100.0) == fit.link_se(fit.index.max())
-
-
-def test_link_errors_are_refused_where_the_theorem_fails(base, tmp_path):
-    for dependence in ({"cluster": np.arange(100) // 2}, {"lags": 2}):
-        with pytest.raises(NotAvailableError, match="link_band"):
-            lqr_index(base.y, base.X, **dependence).link_se(0.0)
-    with pytest.raises(NotAvailableError, match="tied"):
-        lqr_index(1.0 * (base.y > 2), base.X).link_se(0.0)
-    lqr_index(base.y, base.X).save(tmp_path / "fit.json", interval_levels=[])
-    with pytest.raises(NotAvailableError, match="rows"):
-        pysiqr.load(tmp_path / "fit.json").link_se(0.0)

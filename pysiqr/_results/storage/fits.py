@@ -27,7 +27,7 @@ from pysiqr._results.study import Study
 from pysiqr.exceptions import NotAvailableError
 
 FUNCTIONS = ("siqr", "lqr_index", "idc_ls", "niwcqr")
-METHODS = ("r", "paper", "profile", "average")
+METHODS = ("r", "paper", "profile", "average", "piecewise")
 
 
 @dataclass(frozen=True)
