@@ -25,6 +25,7 @@ NAMES = [
     "response_study",
     "real_data",
     "real_models",
+    "beyond_data",
     "terms_study",
 ]
 MEASURED = Path(__file__).parents[2] / "docs" / "measured"

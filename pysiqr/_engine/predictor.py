@@ -7,9 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp
+from pysiqr._engine.rows import Block
 from pysiqr._numerics.arrays import Floats, project
-from pysiqr._numerics.links import UNBOUNDED, Link, SplineLink
-from pysiqr._numerics.response import Response, ResponseLink, mean_of, mean_slope
+from pysiqr._numerics.domain import Domain
+from pysiqr._numerics.links import Curve, Link
+from pysiqr._numerics.response import Response, mean_of, mean_slope
+from pysiqr._numerics.support import Support, bounds_of
+
+_ANY_VALUE = Support()
+_GRID_ROWS = 50_000  # are enough to place a grid along the index
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Component:
 
 @dataclass(frozen=True)
 class Predictor:
-    """Σₖ gₖ(Xβₖ) + X @ linear, kept within `bounds`. The first link holds the intercept.
+    """Σₖ gₖ(Xβₖ) + X @ linear, held to the `support` of y. The first link holds the intercept.
 
     Attributes
     ----------
@@ -45,26 +51,37 @@ class Predictor:
         The scale of that sum.
     follow_up
         For a censored response, where follow-up ends.
+    local_fit
+        A kernel method's own curve, which gives its training rows their published values. It is never saved.
     """
 
     components: tuple[Component, ...]
     linear: Floats | None = None
-    bounds: tuple[float, float] | None = None
+    support: Support = _ANY_VALUE
     response: Response = "identity"
     follow_up: FollowUp | None = None
+    local_fit: Curve | None = None
 
     @classmethod
     def of(cls, beta: Floats, link: Link) -> Predictor:
         """Return the model g(Xβ)."""
         return cls((Component(beta, link),))
 
+    @classmethod
+    def of_curve(cls, beta: Floats, curve: Curve, rows: Block) -> Predictor:
+        """Return the model g(Xβ) for a kernel method's fit to some rows."""
+        some = rows.thinned(_GRID_ROWS)
+        link = curve.tabulated(project(some.X, beta), some.weights)
+        return cls((Component(beta, link),), None, Support(bounds_of(rows.X, rows.y, rows.weights)), local_fit=curve)
+
+    @property
+    def at_rows(self) -> Predictor:
+        """The model as it was fitted, for the training rows."""
+        return self if self.local_fit is None else Predictor.of(self.components[0].beta, self.local_fit)
+
     def unbounded(self) -> Predictor:
-        """Return the same model, no longer kept within the range of y."""
-        components = tuple(
-            replace(c, link=replace(c.link, bounds=UNBOUNDED)) if isinstance(c.link, SplineLink) else c
-            for c in self.components
-        )
-        return replace(self, components=components, bounds=None)
+        """Return the plain sum of the terms, which is held at no bound or mass point."""
+        return replace(self, support=_ANY_VALUE)
 
     def indexes(self, X: Floats) -> list[Floats]:
         """Return each Xβₖ."""
@@ -79,13 +96,14 @@ class Predictor:
     def link(self) -> Link:
         """The first link: on the scale of y if it is the whole model, and otherwise on that of η."""
         link = self.components[0].link
-        return ResponseLink(link, self.response) if self.is_link_alone and self.response != "identity" else link
+        is_mapped = self.response != "identity" or self.support != _ANY_VALUE
+        return _WholeModel(link, self.support, self.response) if self.is_link_alone and is_mapped else link
 
     def eta(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
-        """Return the sum of the terms, from the `indexes` if they are at hand."""
+        """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
         first, *others = (c.link.value(u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True))
         values = sum(others, first) if self.linear is None else sum(others, first + project(X, self.linear))
-        return values if self.bounds is None else values.clip(*self.bounds)
+        return self.support.hold(values)
 
     def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Predict."""
@@ -99,7 +117,30 @@ class Predictor:
         return slopes * self.sensitivity(X)
 
     def sensitivity(self, X: Floats) -> Floats | float:
-        """Return the derivative of each row's prediction in the sum of the terms."""
+        """Return the derivative of each row's prediction in the sum of the terms. It is zero where a row is held."""
         if self.response != "identity":
             return mean_slope(self.response, self.eta(X))
-        return 1.0 if self.bounds is None else 1.0 - np.isin(self.eta(X), self.bounds)
+        return 1.0 if self.support == _ANY_VALUE else self.support.slope(self.unbounded().eta(X))
+
+
+@dataclass(frozen=True)
+class _WholeModel:
+    """A link that is the whole model, seen on the scale of y. See `Link` for its members."""
+
+    inner: Link
+    support: Support
+    response: Response
+
+    @property
+    def domain(self) -> Domain:
+        return self.inner.domain
+
+    def grid(self) -> Floats:
+        return self.inner.grid()
+
+    def value(self, u: Floats) -> Floats:
+        return mean_of(self.response, self.support.hold(self.inner.value(u)))
+
+    def slope(self, u: Floats) -> Floats:
+        eta = self.inner.value(u)
+        return mean_slope(self.response, eta) * self.support.slope(eta) * self.inner.slope(u)

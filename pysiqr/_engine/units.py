@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, unit
-from pysiqr._numerics.links import UNBOUNDED, SplineLink
+from pysiqr._numerics.domain import Domain
+from pysiqr._numerics.lattice import Lattice
+from pysiqr._numerics.links import SplineLink, widened_range
 from pysiqr._numerics.spline import SplineBasis
+from pysiqr._numerics.support import Support, bounds_of, mass_points, with_masses
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,20 @@ class IndexUnits:
         length = float(beta @ raw / (raw @ raw))
         return cls(beta, float(scaling.centre @ beta - length * term.beta[0]), length)
 
-    def link(self, term: CurveTerm, coefficients: Floats, ends: Floats, bounds: tuple[float, float]) -> SplineLink:
+    def link(self, term: CurveTerm, coefficients: Floats, domain: Domain) -> SplineLink:
         """Return the spline with these coefficients on the term's knots, as a function of Xβ."""
         order = slice(None, None, 1 if self.length > 0 else -1)
         basis = SplineBasis((self.origin + self.length * term.basis.knots)[order].copy())
         coefficients = np.maximum.accumulate(coefficients) if term.monotone else coefficients
-        low, high = (self.origin + self.length * ends)[order]
-        return SplineLink(basis, coefficients[order].copy(), (float(low), float(high)), bounds)
+        domain = domain.moved(self.origin, self.length)
+        return SplineLink(basis, coefficients[order].copy(), domain.ends, domain.pivots)
+
+
+def domains_of(data: Data, solution: Solution) -> tuple[Domain, ...]:
+    """Return the domain of each curve, along its standardised index."""
+    sample = data.problem.batch
+    pairs = zip(solution.fit.model.curves, solution.ends, strict=True)
+    return tuple(Domain.of(term.beta @ sample.columns, sample.weights, *ends) for term, ends in pairs)
 
 
 def predictor_of(data: Data, solution: Solution) -> Predictor:
@@ -49,12 +59,6 @@ def predictor_of(data: Data, solution: Solution) -> Predictor:
     fit, scaling, structure = solution.fit, solution.scaling, data.problem.structure
     drawn, model = fit.batch, fit.raised(fit.offset)
     linear, level = linear_part(model, scaling, structure)
-    # Linear terms may rightly carry a prediction beyond the range of y.
-    bounds = (
-        None
-        if linear is not None or structure.response != "identity"
-        else (float(data.moments.low[-1]), float(data.moments.high[-1]))
-    )
 
     splines = [term.coefficients for term in model.curves]
     variances = [1.0]
@@ -67,14 +71,48 @@ def predictor_of(data: Data, solution: Solution) -> Predictor:
             splines[k], level = splines[k] - mean, level + mean
     splines[0] = splines[0] + level + scaling.y_centre / scaling.y_scale
 
-    alone = bounds if len(model.curves) == 1 and bounds else UNBOUNDED
     components = []
-    for k, term in enumerate(model.curves):
+    for k, (term, domain) in enumerate(zip(model.curves, domains_of(data, solution), strict=True)):
         units = IndexUnits.of(term, scaling)
-        link = units.link(term, scaling.y_scale * splines[k], solution.ends[k], alone)
+        link = units.link(term, scaling.y_scale * splines[k], domain)
         share = variances[k] / (sum(variances) or 1.0)
         components.append(Component(units.beta, link, term.is_index, term.link_df, share))
-    return Predictor(tuple(components), linear, bounds if len(model.curves) > 1 else None, structure.response)
+    predictor = Predictor(tuple(components), linear, response=structure.response)
+    return held_to_support(predictor, data, solution)
+
+
+def held_to_support(predictor: Predictor, data: Data, solution: Solution) -> Predictor:
+    """Keep a solution's predictions within the bounds of y, and a quantile on the mass points that it sits on."""
+    if predictor.response != "identity":  # its scale has the bounds
+        return predictor
+    rows, fit = data.draw, solution.fit
+    support = Support(
+        bounds_of(rows.X, rows.y, rows.weights, (float(data.moments.low[-1]), float(data.moments.high[-1])))
+    )
+
+    if predictor.is_link_alone:
+        predictor = replace(predictor, components=(_near_responses(predictor.components[0], data, support),))
+
+    def loss(fitted: Floats) -> float:
+        return fit.loss.plain_loss((rows.y - fitted) / solution.scaling.y_scale, fit.batch)
+
+    if fit.loss.level is not None and len(points := mass_points(rows.X, rows.y, rows.weights, support.bounds)):
+        eta, df = predictor.unbounded().eta(rows.X), fit.model.df / fit.batch.effective_rows
+        support = with_masses(support, points, eta, rows.weights, loss, df)
+    return replace(predictor, support=support)
+
+
+def _near_responses(component: Component, data: Data, support: Support) -> Component:
+    """Bend a link back where it leaves the range of y far behind, as a stiff one does on its way to an outlying row."""
+    link, moments = component.link, data.moments
+    assert isinstance(link, SplineLink)
+    values, (low, high) = link.value(link.grid()), widened_range(moments.low[-1], moments.high[-1])
+    falls, rises = np.isinf(support.bounds) & [values.min() < low, values.max() > high]
+    if not (falls or rises):
+        return component
+    lattice = Lattice.of(data.draw.y, data.draw.weights)  # the limits must not give away the extremes
+    held = link.coefficients.clip(lattice.below(low) if falls else -np.inf, lattice.above(high) if rises else np.inf)
+    return replace(component, link=replace(link, coefficients=held))
 
 
 def linear_part(model: Model, scaling: Scaling, structure: Structure) -> tuple[Floats | None, float]:

@@ -8,7 +8,7 @@ from pysiqr._engine.rows import Block
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import SplineLink
+from pysiqr._numerics.links import Curve
 from pysiqr._numerics.work import track
 
 _WINDOW_ROWS = 1000  # drawn from each window of a kernel smoother
@@ -23,7 +23,7 @@ def pairs_band_sd(estimate: Estimate, rows: Block, dependence: Dependence, seeds
     """
     u, grid = rows.X[:, 0], estimate.link.grid()
     plain = rows.weights is None and rows.clusters is None
-    if not plain or isinstance(estimate.link, SplineLink):
+    if not plain or not isinstance(estimate.link, Curve):
         share = np.full(len(grid), min(_SPLINE_ROWS / len(u), 1.0) if plain else 1.0)
     else:
         ranked = np.sort(u)

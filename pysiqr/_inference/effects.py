@@ -55,13 +55,14 @@ def column_effects(predictor: Predictor, rows: Block, contrasts: Sequence[Contra
     linear_part = X @ linear if contrasts else 0.0
     for contrast in contrasts:
         changed = [contrast.column, *contrast.others]
-        if predictor.response == "identity" and not any(component.beta[changed].any() for component in components):
+        if np.all(sensitivity == 1) and not any(component.beta[changed].any() for component in components):
             continue  # its coefficient is its effect
         means = []
         for value in (contrast.high, contrast.low):
             moves = np.eye(len(changed))[0] * value - X[:, changed]
             moved = [u + moves @ component.beta[changed] for component, u in zip(components, indexes, strict=True)]
-            eta = replace(predictor, linear=None).eta(X, moved) + linear_part + moves @ linear[changed]
+            eta = replace(predictor.unbounded(), linear=None).eta(X, moved) + linear_part + moves @ linear[changed]
+            eta = predictor.support.hold(eta)
             means.append(weighted.mean(mean_of(predictor.response, eta), rows.weights))
         effects[contrast.column] = (means[0] - means[1]) / (contrast.high - contrast.low)
     return effects

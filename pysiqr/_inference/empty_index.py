@@ -16,14 +16,14 @@ from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.units import linear_part
+from pysiqr._engine.units import domains_of, held_to_support, linear_part
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.errors import linear_errors
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate
-from pysiqr._numerics.links import UNBOUNDED, SplineLink
+from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.spline import SplineBasis
 
 _ENDS = (-1.0, 1.0)  # of the flat link, around an index that is always zero
@@ -51,11 +51,9 @@ def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
     linear, level = linear_part(fit.model, data.scaling, structure)
     level += fit.offset
     basis = SplineBasis(np.array(_ENDS))
-    link = SplineLink(
-        basis, np.full(basis.size, data.scaling.y_centre + data.scaling.y_scale * level), _ENDS, UNBOUNDED
-    )
+    link = SplineLink(basis, np.full(basis.size, data.scaling.y_centre + data.scaling.y_scale * level), _ENDS)
     flat = Component(0 * estimate.beta, link, df=1.0, share=0.0)
-    predictor = replace(estimate.predictor, components=(flat,), linear=linear)
+    predictor = held_to_support(replace(estimate.predictor, components=(flat,), linear=linear), data, solution)
     return replace(estimate, predictor=predictor, solution=solution, warnings=(), converged=fit.converged)
 
 
@@ -72,4 +70,4 @@ def _with_flat_term(joint: Joint, stood_in: ProfileEstimate) -> Joint:
     (term,) = stood_in.solution.fit.model.curves
     model = joint.model.with_curves([replace(term, link=0 * term.link)])
     cov = np.pad(joint.cov, (0, model.size - joint.model.size))
-    return replace(joint, model=model, cov=cov, ends=stood_in.solution.ends)
+    return replace(joint, model=model, cov=cov, domains=domains_of(stood_in.data, stood_in.solution))

@@ -18,7 +18,7 @@ from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.units import IndexUnits
+from pysiqr._engine.units import IndexUnits, domains_of
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
@@ -68,7 +68,7 @@ def sandwich_errors(data: Data, solution: Solution, dependence: Dependence) -> t
     p, n = len(data.problem.structure.fitted_columns), fit.batch.effective_rows * data.multiple
     influence = Influence(scorer, data.scaling, fit.spread, to_beta @ moves[turn], to @ moves, dependence)
     warnings = diagnostics.sandwich_warnings(cov, p, n, fit.loss.level)
-    return DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings), _joint(solution, sandwich, cov)
+    return DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings), _joint(data, solution, sandwich, cov)
 
 
 def bootstrap_errors(
@@ -82,7 +82,7 @@ def bootstrap_errors(
     direction = DirectionErrors.of_replicates(rows, IndexUnits.of(term, data.scaling).beta, raw, warnings)
     sandwich = _sandwich(data, solution, dependence)[1]
     bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
-    joint = _joint(solution, sandwich, covariance_of(steps) + bias @ bias.T)
+    joint = _joint(data, solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return direction, replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
 
 
@@ -95,7 +95,7 @@ def linear_errors(
     if bootstrap is not None:
         steps, warnings = bootstrap.run(rows, partial(_resampled_step, solution, Stop.maxiter), model.size, ())
         cov, replicates = covariance_of(steps), int(np.isfinite(steps[:, 0]).sum())
-    joint = Joint(model, data.scaling, solution.ends, cov, (np.nan, 0), sandwich.dof, sandwich.n_clusters, replicates)
+    joint = Joint(model, data.scaling, (), cov, (np.nan, 0), sandwich.dof, sandwich.n_clusters, replicates)
     return joint, warnings
 
 
@@ -148,7 +148,7 @@ def _joint_with_turns(
     cov[link] = at_direction.covariance(_bias_scale(held) * model.penalty()[1][~turn])
     # As a direction turns, the links follow it.
     follow[~turn] = -solve(at_direction.bread, sandwich.bread[np.ix_(~turn, turn)])
-    return _joint(solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
+    return _joint(data, solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
 
 
 def _resampled_step(solution: Solution, maxiter: int, rows: Block) -> tuple[Floats, bool]:
@@ -218,13 +218,15 @@ def _draw_is_typical(data: Data, solution: Solution) -> bool:
     return data.draw_is_typical and abs(variance - solution.sums.score_variance) < _TYPICAL_SCORES * variance
 
 
-def _joint(solution: Solution, sandwich: Sandwich, cov: Floats) -> Joint:
+def _joint(data: Data, solution: Solution, sandwich: Sandwich, cov: Floats) -> Joint:
     # The penalty shrinks the bends, so test their scores instead, which it leaves alone.
     contrasts, scores = smoothest_bends(solution.fit.model, solution.sums, 0)
     statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
     linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
     model, scaling = solution.fit.model, solution.scaling
-    return Joint(model, scaling, solution.ends, cov, linearity, sandwich.dof, sandwich.n_clusters, None, bias)
+    return Joint(
+        model, scaling, domains_of(data, solution), cov, linearity, sandwich.dof, sandwich.n_clusters, None, bias
+    )
 
 
 def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
@@ -245,5 +247,7 @@ def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
     own, rougher = (model.penalty()[1] for model in (fit.model, with_df(wanted)))
     bends = np.flatnonzero(own)
     sizes = np.zeros((len(own), len(bends)))
-    sizes[bends] = np.diag(np.sqrt(_bias_scale(solution) * own[bends] * np.maximum(own[bends] / rougher[bends] - 1, 0.0)))
+    sizes[bends] = np.diag(
+        np.sqrt(_bias_scale(solution) * own[bends] * np.maximum(own[bends] / rougher[bends] - 1, 0.0))
+    )
     return solve(sandwich.bread, sizes)

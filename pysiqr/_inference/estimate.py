@@ -58,8 +58,8 @@ class Estimate:
 
     @property
     def link(self) -> Link:
-        """The first link."""
-        return self.predictor.link
+        """The first link, as the training rows have it."""
+        return self.predictor.at_rows.link
 
     def with_errors(self, direction: DirectionErrors, joint: Joint) -> Self:
         """Add standard errors, and the warnings about them."""

@@ -20,13 +20,15 @@ from pysiqr._engine.units import predictor_of
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.residual_size import log_sizes
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
+from pysiqr._numerics.support import bounds_of
 
 # Only the scores at these levels are kept, so that a saved fit has every level, but no score of a single row.
 LEVELS = np.array(
     [0, 0.2, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9999]
 )
-_BOUND_SHARE, _BOUND_ROWS = 0.01, 3  # an extreme of y that so many rows share is a bound, such as zero for counts
+_NEAR_STEPS = 8  # to a doubling, in which the distance from a bound to its next value is kept
 _LEAST_KEPT = 0.1  # of a residual, by a fit with nearly as many parameters as rows
 
 
@@ -63,7 +65,7 @@ class Intervals:
     scores : ndarray of shape (len(levels), 2)
         The held-out scores at the two ends of each level's interval.
     bounds, near_bounds
-        What the response cannot pass, and the points halfway from there to its next values. An end beyond
+        What the response cannot pass, and the points about halfway from there to its next values. An end beyond
         such a point moves out to the bound.
     n_scores : int
         How many rows were scored.
@@ -129,7 +131,7 @@ def _calibrated(
     rows: Block, centre: Predictor, refit: Callable[[Block], Predictor], dependence: Dependence
 ) -> Intervals:
     """Score each row from the other folds, and keep the scores that leave (1 − level)/2 of new rows on each side."""
-    bounds, near_bounds = _bounds(rows.y)
+    bounds, near_bounds = _bounds(rows)
     on_low, on_high = (bool(np.mean(rows.y == bound) > 0.5) for bound in bounds)
     rows = rows.take(spread_positions(len(rows), SAMPLE_ROWS))
 
@@ -161,17 +163,20 @@ def _folds(rows: Block, dependence: Dependence) -> Ints:
     return Independent().folds(rows) if unseen > len(rows) / 2 else folds
 
 
-def _bounds(y: Floats) -> tuple[tuple[float, float], tuple[float, float]]:
+def _bounds(rows: Block) -> tuple[tuple[float, float], tuple[float, float]]:
     """Return `Intervals.bounds` and `Intervals.near_bounds`."""
 
-    def least(values: Floats) -> tuple[float, float]:
-        on_it = values == values.min()
-        if on_it.sum() < max(_BOUND_SHARE * len(y), _BOUND_ROWS) or on_it.all():
-            return -np.inf, -np.inf
-        return float(values.min()), float(values.min() + values[~on_it].min()) / 2
+    def near(bound: float, inwards: int) -> float:
+        distances = np.abs(rows.y - bound)
+        if distances.all() or not distances.any():
+            return bound
+        # The exact distance would give away the next response.
+        unit = weighted.mean(distances, rows.weights)
+        steps = np.round(_NEAR_STEPS * np.log2(distances[distances > 0].min() / 2 / unit))
+        return float(bound + inwards * unit * 2 ** (steps / _NEAR_STEPS))
 
-    (low, near_low), (high, near_high) = least(y), least(-y)
-    return (low, -high), (near_low, -near_high)
+    low, high = bounds_of(rows.X, rows.y, rows.weights)
+    return (low, high), (near(low, 1), near(high, -1))
 
 
 def _terms_in_use(fitted: Predictor, given: Structure) -> tuple[Ints, Structure]:

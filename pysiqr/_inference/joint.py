@@ -8,10 +8,12 @@ import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Scaling, offsets_of
 from pysiqr._engine.model import Linearisation, Model
+from pysiqr._engine.terms import CurveAtRows
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.response import mean_slope
+from pysiqr._numerics.spline import SplinePoints
 
-_ROUNDING = 1e-9  # an index has unit spread
 _SMALL_MOVE = 1e-4  # in standard deviations of the columns
 
 
@@ -21,8 +23,8 @@ class Joint:
 
     Attributes
     ----------
-    ends : ndarray of shape (terms, 2)
-        The range of each index.
+    domains : tuple of Domain
+        That of each standardised index.
     linearity : tuple
         Wald's statistic that the first link is a line, and its degrees of freedom.
     dof : float
@@ -35,7 +37,7 @@ class Joint:
 
     model: Model
     scaling: Scaling
-    ends: Floats
+    domains: tuple[Domain, ...]
     cov: Floats
     linearity: tuple[float, int]
     dof: float = np.inf
@@ -58,19 +60,12 @@ class Joint:
 
     def jacobian(self, X: Floats) -> Floats:
         """Return ∂η/∂θ, with a column for each row of X."""
-        return self.scaling.y_scale * self._within(self.scaling.columns(X), self.ends).jacobian()
+        return self.scaling.y_scale * self._continued(self.scaling.columns(X)).jacobian()
 
-    def _within(self, columns: Floats, ends: Floats | None) -> Linearisation:
-        """Evaluate the model with each link held beyond its row of `ends`."""
+    def _continued(self, columns: Floats) -> Linearisation:
+        """Evaluate the model with each link going on along its chords."""
         at = self.model.linearise(columns)
-        if ends is None:
-            return at
-        curves = []
-        for curve, own in zip(at.curves, ends, strict=True):
-            points = curve.term.basis.at(held := curve.index.clip(*own))
-            values, slopes = points.curve(curve.term.coefficients)
-            inside = np.abs(curve.index - held) < _ROUNDING
-            curves.append(replace(curve, points=points, values=values, slopes=slopes * inside))
+        curves = list(map(_continued_curve, at.curves, self.domains))
         return replace(at, eta=sum((curve.values for curve in curves), at.linear.values), curves=curves)
 
     def standard_errors(self, X: Floats) -> Floats:
@@ -80,10 +75,10 @@ class Joint:
 
     def gradient(self, X: Floats, shares: Floats) -> Floats:
         """Return the gradient of the predictions' weighted sum."""
-        return self._gradient(self.scaling.columns(X), offsets_of(X, self.scaling.offsets), shares, self.ends)
+        return self._gradient(self.scaling.columns(X), offsets_of(X, self.scaling.offsets), shares)
 
-    def _gradient(self, columns: Floats, offsets: Floats | float, shares: Floats, ends: Floats | None) -> Floats:
-        at, scaling = self._within(columns, ends), self.scaling
+    def _gradient(self, columns: Floats, offsets: Floats | float, shares: Floats) -> Floats:
+        at, scaling = self._continued(columns), self.scaling
         return scaling.y_scale * at.gradient(shares * mean_slope(scaling.response, scaling.y_centre + at.eta + offsets))
 
     def slope_gradient(self, X: Floats, change: Floats, shares: Floats) -> Floats:
@@ -91,7 +86,7 @@ class Joint:
         columns, move = self.scaling.columns(X), np.vstack([np.zeros(len(X)), (change / self.scaling.scale).T])
         step = _SMALL_MOVE / (np.abs(move).max() or 1.0)
         offsets, moved = (offsets_of(own, self.scaling.offsets) for own in (X, change))
-        ahead, behind = (self._gradient(columns + s * move, offsets + s * moved, shares, None) for s in (step, -step))
+        ahead, behind = (self._gradient(columns + s * move, offsets + s * moved, shares) for s in (step, -step))
         return (ahead - behind) / (2 * step)
 
     def term_jacobian(self, k: int, index: Floats, beta: Floats, axis: Floats) -> Floats:
@@ -113,3 +108,34 @@ class Joint:
         """Return the standard errors of the linear terms' coefficients."""
         count, columns = self.model.linear.df, self.model.linear.columns[1:] - 1
         return self.scaling.y_scale * np.sqrt(np.abs(self.cov.diagonal()[1:count])) / self.scaling.scale[columns]
+
+
+@dataclass(frozen=True)
+class _ContinuedPoints(SplinePoints):
+    """Points whose B-splines go on beyond a domain: `chords` has their slopes there, and `overshoots` the distances."""
+
+    chords: Floats
+    overshoots: Floats
+
+    def design(self, out: Floats | None = None) -> Floats:
+        out = super().design(out)
+        out += self.chords @ self.overshoots
+        return out
+
+    def sums(self, factors: Floats) -> Floats:
+        return super().sums(factors) + self.chords @ (self.overshoots @ factors)
+
+
+def _continued_curve(curve: CurveAtRows, domain: Domain) -> CurveAtRows:
+    if not (beyond := domain.beyond(curve.index)).any():
+        return curve
+    basis, coefficients = curve.term.basis, curve.term.coefficients
+    held, overshoots = basis.at(curve.index.clip(*domain.ends)), domain.overshoots(curve.index)
+    chords = domain.chords(lambda u: basis.at(u).design())
+    (values, slopes), lines = held.curve(coefficients), coefficients @ chords
+    return replace(
+        curve,
+        points=_ContinuedPoints(held.pieces, held.cells, held.offsets, chords, overshoots),
+        values=values + lines @ overshoots,
+        slopes=np.where(beyond, lines @ (overshoots != 0), slopes),
+    )

@@ -15,7 +15,8 @@ from pysiqr._engine.rows import Block
 from pysiqr._engine.terms import CurveTerm, Linear, Smooth
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, project
-from pysiqr._numerics.links import UNBOUNDED, SplineLink
+from pysiqr._numerics.lattice import Lattice
+from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.weighted import Distribution
@@ -50,7 +51,7 @@ def log_sizes(centre: Predictor, rows: Block) -> tuple[Predictor, Predictor]:
     axes = [axis for beta in directions if (axis := _Axis(beta, rows)).length > 0]
     if not axes or count < _FEWEST_ROWS * len(axes):
         level = np.full(4, np.log(typical) + weighted.mean(np.log(sizes), rows.weights))
-        flat = Predictor.of(directions[0], SplineLink(SplineBasis(np.array([0.0, 1.0])), level, (0.0, 1.0), UNBOUNDED))
+        flat = Predictor.of(directions[0], SplineLink(SplineBasis(np.array([0.0, 1.0])), level, (0.0, 1.0)))
         return flat, flat
     columns = np.array([np.ones(len(rows)), *(axis.values for axis in axes)])
     weights = rows.weights if rows.weights is None or rows.frequency else rows.weights / rows.weights.mean()
@@ -79,13 +80,16 @@ class _Axis:
     def __init__(self, beta: Floats, rows: Block) -> None:
         index = project(rows.X, beta)
         low, high = Distribution(index, rows.weights).quantiles([_TAIL, 1 - _TAIL])
+        if low < high:
+            lattice = Lattice.of(index, rows.weights)
+            low, high = lattice.below(low), lattice.above(high)
         self.beta, self.ends, self.length = beta, (float(low), float(high)), float(high - low)
         self.values = (index.clip(low, high) - low) / (self.length or 1.0)
 
     def component(self, term: CurveTerm, level: float) -> Component:
         """Return a term along this axis, plus a constant, as a function of the index itself."""
         knots = self.ends[0] + self.length * (term.basis.knots - term.beta[0]) / term.beta[term.origin]
-        return Component(self.beta, SplineLink(SplineBasis(knots), term.coefficients + level, self.ends, UNBOUNDED))
+        return Component(self.beta, SplineLink(SplineBasis(knots), term.coefficients + level, self.ends))
 
 
 def _smooth(model: Model, sizes: Batch) -> Model:

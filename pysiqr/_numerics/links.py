@@ -1,12 +1,16 @@
 """Estimated link functions, and the two ways to fit a quantile link."""
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions, thin
+from pysiqr._numerics.domain import UNBOUNDED, Domain
+from pysiqr._numerics.lattice import Lattice
 from pysiqr._numerics.local_quantile import best_pairs, lines_through, local_quantiles
 from pysiqr._numerics.loops import SHORT_SUPPORT, neighbour_distances
 from pysiqr._numerics.piecewise import piecewise
@@ -22,7 +26,6 @@ MOST_LINK_ROWS = 1_000_000
 # A window is too sparse if it expects under this many rows beyond the quantile. The rows within
 # _COUNTED_WINDOW bandwidths are as many as the Gaussian weights add up to.
 _LEAST_TAIL_ROWS, _COUNTED_WINDOW = 0.1, 1.25
-UNBOUNDED = (-np.inf, np.inf)
 _MANY_POINTS = 20_000  # from here a table of buckets beats NumPy's search, with the same result
 _GRID_STEPS = 12  # between two knots of a spline
 _TIED = 1e-12  # index values that differ by this share of their range are equal up to rounding
@@ -31,14 +34,16 @@ _INSIDE = 0.95  # a value that a window must hold lies within this share of its 
 # Knots are this many h apart, or one h from _MANY_ROWS on, and at most _WIDEST_SPACING spreads of the index.
 _KNOT_SPACING, _MANY_ROWS, _WIDEST_SPACING = 0.6, 100_000, 0.25
 _OVERSHOOT = 0.1  # a link may leave the range of y by this share of it
+_PRECISION = 2.0**-12  # of a table's values and slopes, as a share of their range
+_FLAT = 1e-9  # of that range: neighbouring values that differ by less are one value
 
 
 class Link(Protocol):
-    """A fitted link. It is held at its end values beyond the range of the index."""
+    """A fitted link."""
 
     @property
-    def ends(self) -> tuple[float, float]:
-        """The least and the greatest index in the training data."""
+    def domain(self) -> Domain:
+        """The range of the index in the training data."""
 
     def grid(self) -> Floats:
         """Return sorted index values, from end to end, between which the link is nearly straight."""
@@ -47,33 +52,70 @@ class Link(Protocol):
         """Return g(u)."""
 
     def slope(self, u: Floats) -> Floats:
-        """Return g′(u), taken at the nearer end for u beyond the ends."""
+        """Return g′(u)."""
+
+
+class ContinuedLink(ABC):
+    """A link that is fitted within its domain, and goes on along its chords."""
+
+    @property
+    @abstractmethod
+    def domain(self) -> Domain:
+        """See `Link.domain`."""
+
+    @abstractmethod
+    def _value_within(self, u: Floats) -> Floats:
+        """Return g at the point of the domain that is nearest to u."""
+
+    @abstractmethod
+    def _slope_within(self, u: Floats) -> Floats:
+        """Return g′ there."""
+
+    @cached_property
+    def end_slopes(self) -> Floats:
+        """The slopes of the lines below and above the domain."""
+        return np.zeros(2) if np.isinf(self.domain.pivots).all() else self.domain.chords(self._value_within)
+
+    def value(self, u: Floats) -> Floats:
+        """See `Link.value`."""
+        values = self._value_within(u)
+        for end, slope, is_past in zip(self.domain.ends, self.end_slopes, (np.less, np.greater), strict=True):
+            if slope and (past := is_past(u, end)).any():
+                values[past] += slope * (u[past] - end)
+        return values
+
+    def slope(self, u: Floats) -> Floats:
+        """See `Link.slope`."""
+        lines = np.where(u < self.domain.ends[0], *self.end_slopes)
+        return np.where(self.domain.beyond(u), lines, self._slope_within(u))
 
 
 @dataclass(frozen=True)
-class SplineLink:
-    """A cubic spline, kept within `bounds`, the range of y."""
+class SplineLink(ContinuedLink):
+    """A cubic spline. `ends` and `pivots` are those of its `Domain`."""
 
     basis: SplineBasis
     coefficients: Floats
     ends: tuple[float, float]
-    bounds: tuple[float, float]
+    pivots: tuple[float, float] = UNBOUNDED
+
+    @property
+    def domain(self) -> Domain:
+        """See `Link.domain`."""
+        return Domain(self.ends, self.pivots)
 
     def grid(self) -> Floats:
         """See `Link.grid`."""
         knots = np.union1d(self.basis.knots[1:-1].clip(*self.ends), self.ends)
         return np.append(np.linspace(knots[:-1], knots[1:], _GRID_STEPS, endpoint=False).T, knots[-1])
 
-    def value(self, u: Floats) -> Floats:
-        """See `Link.value`."""
+    def _value_within(self, u: Floats) -> Floats:
         basis, scale = self._scaled
-        return piecewise(u, basis.knots, basis.cubics(self.coefficients), self.ends, self.bounds, scale)
+        return piecewise(u, basis.knots, basis.cubics(self.coefficients), self.ends, scale)
 
-    def slope(self, u: Floats) -> Floats:
-        """See `Link.slope`."""
+    def _slope_within(self, u: Floats) -> Floats:
         basis, scale = self._scaled
-        values, slopes = basis.at(u.clip(*self.ends) * scale).curve(self.coefficients)
-        return np.where((values < self.bounds[0]) | (values > self.bounds[1]), 0.0, slopes * scale)
+        return basis.at(u.clip(*self.ends) * scale).curve(self.coefficients)[1] * scale
 
     @property
     def _scaled(self) -> tuple[SplineBasis, float]:
@@ -83,34 +125,40 @@ class SplineLink:
 
 
 @dataclass(frozen=True)
-class Curve:
-    """A link known at sorted knots: linear between them, and held at its end values beyond."""
+class Curve(ContinuedLink):
+    """A link known at sorted knots, and linear between them."""
 
     knots: Floats
     values: Floats
     slopes: Floats
+    pivots: tuple[float, float] = field(default=UNBOUNDED, kw_only=True)
 
     @property
-    def ends(self) -> tuple[float, float]:
-        """See `Link.ends`."""
-        return float(self.knots[0]), float(self.knots[-1])
+    def domain(self) -> Domain:
+        """See `Link.domain`."""
+        return Domain((float(self.knots[0]), float(self.knots[-1])), self.pivots)
 
     def grid(self) -> Floats:
         """See `Link.grid`."""
         return self.knots
 
-    def value(self, u: Floats) -> Floats:
-        """Return g(u)."""
+    def _value_within(self, u: Floats) -> Floats:
         if np.ndim(u) != 1 or len(u) < _MANY_POINTS:
             return np.interp(u, self.knots, self.values)
         lines, steps = np.zeros((len(self.knots) + 1, ORDER)), np.diff(self.knots)
         lines[1:, 0] = self.values
         np.divide(np.diff(self.values), steps, out=lines[1:-1, 1], where=steps > 0)
-        return piecewise(u, self.knots, lines, self.ends, UNBOUNDED)
+        return piecewise(u, self.knots, lines, self.domain.ends)
 
-    def slope(self, u: Floats) -> Floats:
-        """Return g′(u), taken at the nearer end for u beyond the knots."""
+    def _slope_within(self, u: Floats) -> Floats:
         return np.interp(u, self.knots, self.slopes)
+
+    def tabulated(self, u: Floats, weights: Floats | None) -> "Curve":
+        """Return nearly the same curve on a grid that does not follow the rows, whose index is `u`, and continue it."""
+        domain = Domain.of(u, weights, *self.domain.ends)
+        grid = Lattice.of(u, weights).grid(*domain.ends)
+        values, slopes = (_blurred(np.interp(grid, self.knots, own)) for own in (self.values, self.slopes))
+        return Curve(grid, values, slopes, pivots=domain.pivots)
 
 
 @dataclass(frozen=True)
@@ -128,13 +176,11 @@ class LocalCurve(Curve):
     widths: Floats
     pairs: Ints
 
-    def value(self, u: Floats) -> Floats:
-        """Return g(u)."""
-        return self._refine(u, super().value(u), 0)
+    def _value_within(self, u: Floats) -> Floats:
+        return self._refine(u, super()._value_within(u), 0)
 
-    def slope(self, u: Floats) -> Floats:
-        """Return g′(u), taken at the nearer end for u beyond the knots."""
-        return self._refine(u, super().slope(u), 1)
+    def _slope_within(self, u: Floats) -> Floats:
+        return self._refine(u, super()._slope_within(u), 1)
 
     def _refine(self, u: Floats, interpolated: Floats, part: int) -> Floats:
         right = np.clip(np.searchsorted(self.knots, u), 1, len(self.knots) - 1)
@@ -147,6 +193,20 @@ class LocalCurve(Curve):
             )
             interpolated[between] = local_quantiles(self.knots, self.y, self.tau, u[between], widths)[part]
         return interpolated
+
+
+def _blurred(values: Floats) -> Floats:
+    """Drop the last digits, except where the curve is flat, as it is along a mass point.
+
+    A local quantile's line passes through rows, so exact values would give away where those lines cross.
+    """
+    size = float(np.ptp(values))
+    if not size > 0:
+        return values
+    centre, step = values.mean(), _PRECISION * size
+    # Beyond its rows a curve is flat too, so the steps at the ends do not count.
+    is_level = np.pad(np.abs(np.diff(values[1:-1])) < _FLAT * size, 2)
+    return np.where(is_level[:-1] | is_level[1:], values, centre + step * np.round((values - centre) / step))
 
 
 def distinct_places(u: Floats) -> tuple[Floats, Floats]:
@@ -225,11 +285,15 @@ def quantile_curve(u: Floats, y: Floats, tau: float, h: float) -> Curve:
     return held_near(y, knots, *local_quantiles(u, y, tau, knots, widths, SHORT_SUPPORT))
 
 
+def widened_range(low: float, high: float) -> tuple[float, float]:
+    """Return what a link may reach among its rows, given the range of y."""
+    return low - _OVERSHOOT * (high - low), high + _OVERSHOOT * (high - low)
+
+
 def held_near(y: Floats, knots: Floats, values: Floats, slopes: Floats) -> Curve:
     """Return the curve, kept within the range of y and a tenth more.
 
     At an isolated end a wide window follows the dense rows, and its line can run far past the data.
     """
-    low, high = y.min(), y.max()
-    held = np.clip(values, low - _OVERSHOOT * (high - low), high + _OVERSHOOT * (high - low))
+    held = np.clip(values, *widened_range(y.min(), y.max()))
     return Curve(knots, held, np.where(held == values, slopes, 0.0))

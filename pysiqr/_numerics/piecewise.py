@@ -43,23 +43,21 @@ def cell_of(x: float, bucket: float, padded: Floats, starts: Ints) -> np.uint64:
     return k
 
 
-def piecewise(
-    u: Floats, knots: Floats, cubics: Floats, ends: tuple[float, float], bounds: tuple[float, float], scale: float = 1.0
-) -> Floats:
-    """Evaluate at x = scale · u, with u held within `ends` and the result within `bounds`.
+def piecewise(u: Floats, knots: Floats, cubics: Floats, ends: tuple[float, float], scale: float = 1.0) -> Floats:
+    """Evaluate at x = scale · u, with u held within `ends`.
 
     Row k of `cubics` serves the points with k knots at or below them, in powers of x less the last of those
     knots, or less the first knot for row 0.
     """
     buckets, out = Buckets.over(knots, ends[0] * scale, ends[1] * scale, len(u)), np.empty(len(u))
-    limits = np.array([*ends, *bounds, scale, buckets.density], dtype=np.float64)
+    limits = np.array([*ends, scale, buckets.density], dtype=np.float64)
     _evaluate(frozen(u), buckets.padded, np.ascontiguousarray(cubics), buckets.starts, limits, out)
     return out
 
 
 @kernel
 def _evaluate(u: Floats, padded: Floats, cubics: Floats, starts: Ints, limits: Floats, out: Floats) -> None:
-    low, high, least, most, scale, density = limits[0], limits[1], limits[2], limits[3], limits[4], limits[5]
+    low, high, scale, density = limits[0], limits[1], limits[2], limits[3]
     for i in range(len(u)):
         if np.isnan(u[i]):
             out[i] = np.nan
@@ -67,4 +65,4 @@ def _evaluate(u: Floats, padded: Floats, cubics: Floats, starts: Ints, limits: F
         x = min(max(u[i], low), high) * scale
         k = cell_of(x, (x - low * scale) * density, padded, starts)
         t = x - padded[k]
-        out[i] = min(max(cubics[k, 0] + t * (cubics[k, 1] + t * (cubics[k, 2] + t * cubics[k, 3])), least), most)
+        out[i] = cubics[k, 0] + t * (cubics[k, 1] + t * (cubics[k, 2] + t * cubics[k, 3]))

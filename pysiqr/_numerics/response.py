@@ -1,12 +1,10 @@
 """The scale on which a model is additive: that of y, of its log odds, or of its logarithm."""
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import Link
 
 Response = Literal["identity", "logit", "log"]
 RESPONSES: dict[str, Response] = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}  # by family
@@ -42,28 +40,3 @@ def working_residuals(response: Response, y: Floats, fitted: Floats) -> Floats:
     if response == "identity":
         return y - fitted
     return (y - fitted) / (fitted * (1 - fitted) if response == "logit" else fitted)
-
-
-@dataclass(frozen=True)
-class ResponseLink:
-    """A link on the scale of η, seen on that of y."""
-
-    inner: Link
-    response: Response
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """See `Link.ends`."""
-        return self.inner.ends
-
-    def grid(self) -> Floats:
-        """See `Link.grid`."""
-        return self.inner.grid()
-
-    def value(self, u: Floats) -> Floats:
-        """See `Link.value`."""
-        return mean_of(self.response, self.inner.value(u))
-
-    def slope(self, u: Floats) -> Floats:
-        """See `Link.slope`."""
-        return mean_slope(self.response, self.inner.value(u)) * self.inner.slope(u)

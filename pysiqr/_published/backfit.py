@@ -84,7 +84,7 @@ def fit_backfit(
     warnings += checks.weak_quantile_index(link.knots, link.y, link.values, tau, h, len(beta))
     nearby = NearbyRefit(rows, path.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
     return Estimate(
-        predictor=Predictor.of(path.beta, link),
+        predictor=Predictor.of_curve(path.beta, link, rows),
         family=Quantile.at(tau),
         h=h,
         iterations=path.iterations,

@@ -183,7 +183,7 @@ def _with_link(
     warnings += checks.wrong_direction(rows, beta, 0.5, cause, "idc_ls")
     warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
     return {
-        "predictor": Predictor.of(beta, link),
+        "predictor": Predictor.of_curve(beta, link, rows),
         "family": SquaredError(),
         "h": h,
         "smoother": partial(on_index, partial(smooth, h=h)),

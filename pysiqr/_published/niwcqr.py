@@ -62,7 +62,7 @@ def fit_by_copula(
     pilot = NearbyRefit(rows, pieces.beta, family) if pieces else None
     advice = "The index may be weak, or its columns discrete."
     return CompositeEstimate(
-        predictor=Predictor.of(beta, smoother(u, rows.y)),
+        predictor=Predictor.of_curve(beta, smoother(u, rows.y), rows),
         family=family,
         h=h,
         iterations=found.iterations,

@@ -141,7 +141,7 @@ def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule) -
     u, y = thin(u, 50_000), thin(rows.y, 50_000)
     warnings += direction.warnings + checks.weak_quantile_index(u, y, link.value(u), tau, h, len(direction.beta))
     return Estimate(
-        predictor=Predictor.of(direction.beta, link),
+        predictor=Predictor.of_curve(direction.beta, link, rows),
         family=Quantile.at(tau),
         h=h,
         iterations=1,

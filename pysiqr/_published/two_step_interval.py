@@ -12,7 +12,9 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.domain import UNBOUNDED
 from pysiqr._numerics.links import Curve
+from pysiqr._numerics.support import bounds_of
 from pysiqr._published.two_step import (
     LinkRule,
     as_sampled,
@@ -27,19 +29,23 @@ from pysiqr.exceptions import Warnings
 
 @dataclass(frozen=True)
 class Band:
-    """Two quantile links along one direction, each moved outwards by `margin`."""
+    """Two quantile links along one direction, each moved outwards by `margin`, within the `bounds` of y."""
 
     beta: Floats
     lower: Curve
     upper: Curve
     margin: float = 0.0
     warnings: Warnings = ()
+    bounds: tuple[float, float] = UNBOUNDED
 
     def at(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the ends, which never cross."""
-        low, high = np.sort([self.lower.value(u), self.upper.value(u)], axis=0)
+        within = u.clip(*self.lower.domain.ends)
+        # Beyond the data both ends go on with their mean slope, since two lines could meet.
+        onward = sum(curve.value(u) - curve.value(within) for curve in (self.lower, self.upper)) / 2
+        low, high = np.sort([self.lower.value(within), self.upper.value(within)], axis=0) + onward
         margin = np.maximum(self.margin, (low - high) / 2)
-        return low - margin, np.maximum(high + margin, low - margin)
+        return (low - margin).clip(*self.bounds), np.maximum(high + margin, low - margin).clip(*self.bounds)
 
 
 def prediction_band(
@@ -58,8 +64,8 @@ def prediction_band(
     (h_low, warnings), (h_high, _) = (rule.bandwidth(u, rows, tau) for tau in taus)
     smoother = knot_link if calibrate else paper_link
 
-    def band(along: Block, margin: float = 0.0) -> Band:
-        return Band(beta, smoother(along, taus[0], h_low), smoother(along, taus[1], h_high), margin, warnings)
+    def band(along: Block) -> Band:
+        return Band(beta, smoother(along, taus[0], h_low), smoother(along, taus[1], h_high), 0.0, warnings)
 
     if not calibrate:
         return band(rows.along(u))
@@ -74,4 +80,7 @@ def prediction_band(
         return np.maximum(low - rows.y[held], rows.y[held] - high)
 
     n, scores = len(rows), held_out_scores(dependence.folds(rows), score)
-    return band(rows.along(u), float(ranked_scores(scores, rows.weights, [math.ceil((n + 1) * level)], n)[0]))
+    margin = float(ranked_scores(scores, rows.weights, [math.ceil((n + 1) * level)], n)[0])
+    fitted = band(rows.along(u))
+    lower, upper = (curve.tabulated(u, rows.weights) for curve in (fitted.lower, fitted.upper))
+    return Band(beta, lower, upper, margin, warnings, bounds_of(rows.X, rows.y, rows.weights))

@@ -16,6 +16,7 @@ from pysiqr._inputs.variables import Continuous, Discrete, variables_of
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import Response, mean_of, mean_slope
+from pysiqr._numerics.support import Support
 from pysiqr._numerics.weighted import Distribution
 
 _CURVE_POINTS, _CURVE_TAIL = 41, 0.01  # an effect curve's grid leaves out this share of the rows at each end
@@ -89,13 +90,15 @@ def with_intervals(table: pd.DataFrame, level: float, dof: float, unbounded: Flo
 
 
 def with_margins(table: pd.DataFrame, margins: Floats, unbounded: Floats | None) -> pd.DataFrame:
-    """Add ``lower`` and ``upper``, widened to cover the `unbounded` values: those not clipped to the range of y.
-
-    The true quantile or mean of a row at an end of the index can lie beyond every observed response.
-    """
+    """Add ``lower`` and ``upper``, widened to cover the `unbounded` values, which no bound or mass holds."""
     centre = table.iloc[:, 0].to_numpy()
     other = centre if unbounded is None else unbounded
     return table.assign(lower=np.minimum(centre, other) - margins, upper=np.maximum(centre, other) + margins)
+
+
+def confined(table: pd.DataFrame, support: Support) -> pd.DataFrame:
+    """Keep ``lower`` and ``upper`` within the bounds of y."""
+    return table.assign(**{end: support.confine(table[end].to_numpy()) for end in ("lower", "upper")})
 
 
 def on_scale_of_y(table: pd.DataFrame, response: Response) -> pd.DataFrame:

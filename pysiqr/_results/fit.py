@@ -19,7 +19,7 @@ from pysiqr._numerics.response import working_residuals
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
 from pysiqr._results.digest import Digest, KeptIntervals
-from pysiqr._results.effect_tables import on_scale_of_y, with_intervals
+from pysiqr._results.effect_tables import confined, on_scale_of_y, with_intervals
 from pysiqr._results.grid import one_line
 from pysiqr._results.interval_view import IntervalView, refuse_lone_linear_columns
 from pysiqr._results.notices import announce
@@ -83,7 +83,7 @@ class SingleIndexFit(IntervalView):
     ) -> Values | pd.DataFrame | LazyValues:
         """Return the model's value for new rows.
 
-        Beyond the training range of an index its link is held at its end value, with an
+        Beyond the training range of an index its link goes on in a line, with an
         `ExtrapolationWarning`. Incomplete rows are an error, unless the fit had
         ``na_action="omit"``: then they get NaN.
 
@@ -116,7 +116,7 @@ class SingleIndexFit(IntervalView):
         eta = predictor.eta(X, indexes_within([predictor], X)[0])
         table = pd.DataFrame({"fit": eta, "se": joint.standard_errors(X)}, labels)
         table = with_intervals(table, level, joint.dof, predictor.unbounded().eta(X))
-        return on_scale_of_y(table, predictor.response)
+        return on_scale_of_y(confined(table, predictor.support), predictor.response)
 
     def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
         if self._estimate.predictor.response != "identity" or self._estimate.predictor.follow_up is not None:
@@ -166,8 +166,7 @@ class SingleIndexFit(IntervalView):
     def save(self, path: str | os.PathLike[str], *, interval_levels: Sequence[float] | None = None) -> None:
         """Write the fit to one JSON file, for `pysiqr.load`. A failure leaves any earlier file whole.
 
-        The file holds no training rows, except that a local fit keeps each row's index and response:
-        ``siqr``'s methods ``"r"`` and ``"paper"``, and `lqr_index` on up to 5,000 rows without sampling weights.
+        The file holds no training rows.
 
         Parameters
         ----------

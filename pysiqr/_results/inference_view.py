@@ -19,6 +19,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import columns_of
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.support import Support
 from pysiqr._results import effect_tables
 from pysiqr._results.model_view import ModelView
 from pysiqr._results.row_values import Matrix, Values, labelled
@@ -92,7 +93,7 @@ class InferenceView(ModelView):
     def _effects(self) -> pd.DataFrame:
         if self._study.digest:
             return self._study.digest.effects
-        table = effect_tables.average_effects(self._estimate.predictor, self._any_joint, self._sample)
+        table = effect_tables.average_effects(self._estimate.predictor.at_rows, self._any_joint, self._sample)
         return table if self._estimate.beta.any() else table[table["estimate"] != 0]  # less an empty index's stand-in
 
     def _effect_table(self, level: float) -> pd.DataFrame:
@@ -183,8 +184,9 @@ class InferenceView(ModelView):
             else critical_value(level, joint.dof)
         )
         predictor = self._estimate.predictor
-        unbounded = predictor.unbounded().components[int(term)].link.value(grid)
-        band = effect_tables.with_margins(pd.DataFrame({"fit": link.value(grid), "se": se}), multiple * se, unbounded)
+        support, unbounded = predictor.support if predictor.is_link_alone else Support(), link.value(grid)
+        band = pd.DataFrame({"fit": support.hold(unbounded), "se": se})
+        band = effect_tables.confined(effect_tables.with_margins(band, multiple * se, unbounded), support)
         band.insert(0, "index", grid)
         return effect_tables.on_scale_of_y(band, predictor.response) if predictor.is_link_alone else band
 
@@ -233,7 +235,9 @@ class InferenceView(ModelView):
         if self._study.digest:
             return self._study.digest.losses
         rows, structure = self._sample.block(), self._study.structure
-        return losses_beside_linear(rows, self._estimate.predictor.eta(rows.X), structure, self._estimate.family)
+        return losses_beside_linear(
+            rows, self._estimate.predictor.at_rows.eta(rows.X), structure, self._estimate.family
+        )
 
     @property
     def loss(self) -> float:

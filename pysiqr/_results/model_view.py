@@ -19,7 +19,7 @@ from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.digest import NO_ROWS
 from pysiqr._results.notices import announce
-from pysiqr._results.row_values import Matrix, Values, beyond, evaluate, labelled
+from pysiqr._results.row_values import Matrix, Values, evaluate, labelled
 from pysiqr._results.study import Chosen, FittedRows, Study
 from pysiqr.exceptions import NotAvailableError, Warnings
 
@@ -236,7 +236,7 @@ class ModelView:
         Parameters
         ----------
         u : float or array_like
-            Index values. Beyond the training range g is held, so g′ is zero, with a warning.
+            Index values. Beyond the training range g goes on in a line, with a warning.
         derivative : bool, default False
             Return g′, the local slope.
 
@@ -249,10 +249,10 @@ class ModelView:
             points = np.asarray(u, dtype=np.float64)
         except (TypeError, ValueError):
             raise TypeError(f"u must hold real numbers, values of the index; got {u!r}.") from None
-        curve, flat = self._estimate.link, points.ravel()
+        curve, flat = self._estimate.predictor.link, points.ravel()
         values = evaluate(curve, flat)
         if derivative:
-            values = np.where(beyond(curve, flat), 0.0, curve.slope(flat))
+            values = curve.slope(flat)
         return labelled(values, u.index, "link") if is_series(u) else values.reshape(points.shape)[()]
 
     @cached_property
@@ -260,7 +260,7 @@ class ModelView:
         if self._study.digest:
             return self._study.digest.column_effects
         design = self._held_rows.design if self._held_rows else None
-        return column_effects(self._estimate.predictor, (design or self._sample).block(), self._study.contrasts)
+        return column_effects(self._estimate.predictor.at_rows, (design or self._sample).block(), self._study.contrasts)
 
     def marginal_effects(self) -> Values:
         """Return the average effect of each column of the design matrix on the prediction.

@@ -28,9 +28,6 @@ else:  # the same, for typing.get_type_hints, without importing pandas
     Values = Floats | ForwardRef("pd.Series", module=__name__)
     Matrix = Floats | ForwardRef("pd.DataFrame", module=__name__)
 
-# An index value counts as inside the training range up to these shares of the range and of its own size.
-_RANGE_SLACK, _ROUNDING = 1e-9, 1e-14
-
 
 def labelled(values: Floats, labels: Any, name: str) -> Values:
     """Return a copy of `values`, as a Series if there are labels."""
@@ -38,17 +35,15 @@ def labelled(values: Floats, labels: Any, name: str) -> Values:
 
 
 def beyond(link: Link, u: Floats) -> np.ndarray:
-    """Mark the index values outside the training range by more than rounding."""
-    low, high = link.ends
-    slack = _RANGE_SLACK * (high - low) + _ROUNDING * max(abs(low), abs(high))
-    return (u < low - slack) | (u > high + slack)
+    """Mark the index values outside the training range."""
+    return link.domain.beyond(u)
 
 
 def extrapolation(outside: np.ndarray) -> Warnings:
     """Warn of rows beyond the data."""
     message = (
         f"{np.count_nonzero(outside)} of {outside.size} index values lie beyond the training data. "
-        "The link is held at its end value there."
+        "The link goes on there in a straight line, which no data support."
     )
     return (ExtrapolationWarning(message),) if outside.any() else ()
 

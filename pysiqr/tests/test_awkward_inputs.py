@@ -229,12 +229,14 @@ def test_quantiles_never_cross(base, estimator):
     assert np.all(np.diff(predicted, axis=1) >= 0)
 
 
-def test_beyond_the_data_the_end_value_is_held(base, estimator):
+def test_beyond_the_data_the_link_goes_on_in_a_line(base, estimator):
     fit = estimator(base.y, base.X)
     last = np.argmax(fit.index)
     with pytest.warns(ex.ExtrapolationWarning, match="3 of 3"):
         predicted = fit.predict(base.X[last] + np.outer([5, 10, 20], fit.h * fit.beta))
-    assert_allclose(predicted, fit.yhat[last])
+    slopes = (predicted - fit.yhat[last]) / (np.array([5, 10, 20]) * fit.h)
+    assert_allclose(slopes, slopes[-1], rtol=0.05)
+    assert 0.5 < slopes[-1] < 1.5
 
 
 def test_nearly_dependent_columns_warn(base, estimator):

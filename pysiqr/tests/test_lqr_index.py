@@ -31,7 +31,7 @@ def test_lists_share_the_medians_direction(base):
 
 def test_plain_interval_is_the_pair_of_quantiles(base):
     fits = pysiqr.lqr_index(base.y, base.X, [0.1, 0.9])
-    assert_allclose(fits.predict_interval(base.X, 0.8, calibrate=False), fits.predict(base.X))
+    assert_allclose(fits.predict_interval(base.X, 0.8, calibrate=False), fits.yhat)
     assert_array_equal(lqr_index(base.y, base.X, tau=0.7).predict_interval(base.X), fits.predict_interval())
 
 

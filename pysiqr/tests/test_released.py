@@ -17,6 +17,8 @@ TOLERANCE = {"rtol": 1e-6, "atol": 1e-8}
 # Without a start and a bandwidth, the paper's steps begin where the start search ends, which is not pinned.
 # Any good start ends within about a standard error.
 LOOSE = {"idc_ls-paper-searched": {"rtol": 0, "atol": 0.02}}
+# These are now read off a grid, so that no rows need be kept.
+INTERPOLATED = {"link": {"atol": 0.01}, "interval": {"atol": 0.01}, "slope": {"atol": 0.1}}
 # Defaults that have changed since the release. The changelog gives the upgrade step for each.
 NEW_DEFAULTS = {
     "pysiqr.siqr": {
@@ -78,4 +80,10 @@ def test_numbers_of_the_published_methods(name):
     now = released.NUMBERS[name]()
     for quantity, expected in RECORDED["numbers"][name].items():
         actual = np.asarray(now[quantity], dtype=float).ravel()
-        assert_allclose(actual, expected, equal_nan=False, err_msg=quantity, **LOOSE.get(name, TOLERANCE))
+        assert_allclose(
+            actual,
+            expected,
+            equal_nan=False,
+            err_msg=quantity,
+            **INTERPOLATED.get(quantity, LOOSE.get(name, TOLERANCE)),
+        )

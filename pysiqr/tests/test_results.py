@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pysiqr
 from pysiqr._inference import bootstrap
 from pysiqr.exceptions import ExtrapolationWarning
-from pysiqr.tests.support import TRUE, lp_quantile, quietly, those
+from pysiqr.tests.support import TRUE, quietly, those
+
+INTERPOLATION = 0.03  # a kernel method predicts from a grid; the noise of `base` is 0.2
 
 
 def test_members_agree(base, estimator):
@@ -18,9 +20,12 @@ def test_members_agree(base, estimator):
     assert np.linalg.norm(fit.beta) == pytest.approx(1)
     assert_allclose(fit.index, base.X @ fit.beta, atol=1e-14)
     assert_allclose(fit.yhat + fit.residuals, base.y, atol=1e-14)
-    assert_array_equal(fit.predict(base.X[::-1]), fit.yhat[::-1])
-    assert_array_equal(fit.link(fit.index), fit.yhat)
-    assert fit.predict(base.X[3]) == fit.yhat[3]
+    predicted = fit.predict(base.X)
+    assert_array_equal(fit.predict(), fit.yhat)
+    assert_allclose(predicted, fit.yhat, rtol=0, atol=0 if fit.method == "profile" else INTERPOLATION)
+    assert_array_equal(fit.predict(base.X[::-1]), predicted[::-1])
+    assert_array_equal(fit.link(fit.index), predicted)
+    assert fit.predict(base.X[3]) == predicted[3]
     assert fit.predict(base.X[:0]).shape == (0,)
     assert fit.n_obs == 100
     assert len(repr(fit).splitlines()) == 3
@@ -34,14 +39,13 @@ def test_link_and_effects_match_the_truth(estimator):
     assert_allclose(fit.link(u, derivative=True), 1 + np.cos(u), atol=0.4)
     assert_allclose(fit.marginal_effects(), (1 + np.exp(-0.5)) * TRUE, atol=0.1)
     with pytest.warns(ExtrapolationWarning):
-        assert fit.link(99.0, derivative=True) == 0
+        assert fit.link(99.0, derivative=True) > 0.3
 
 
-def test_between_rows_method_r_predicts_by_a_local_fit(base):
-    fit = pysiqr.siqr(base.y, base.X, tau=0.3)
-    gap = fit.index - 0.123
-    expected = lp_quantile(np.column_stack([np.ones(100), gap]), base.y, 0.3, np.exp(-((gap / fit.h) ** 2) / 2))
-    assert_allclose([fit.link(0.123), fit.link(0.123, derivative=True)], expected, atol=1e-8)
+def test_between_rows_method_r_interpolates_its_fitted_values(base):
+    fit, u = pysiqr.siqr(base.y, base.X, tau=0.3, method="r"), np.linspace(-1.5, 1.5, 200)
+    order = np.argsort(fit.index)
+    assert_allclose(fit.link(u), np.interp(u, fit.index[order], fit.yhat[order]), atol=INTERPOLATION)
 
 
 def test_labels_carry_through(base, estimator):
@@ -108,8 +112,8 @@ def test_collection(base, estimator):
     single = estimator(base.y, base.X, tau=0.5, **options)
     assert_array_equal(fits.beta.loc[0.5], single.beta)
     assert_array_equal(fits.se.loc[0.5], single.se)
-    assert_array_equal(fits.predict(base.X), np.sort([fits[0.3].yhat, single.yhat], axis=0).T)
-    assert_array_equal(fits.yhat, pickle.loads(pickle.dumps(fits)).predict(base.X))
+    assert_array_equal(fits.predict(base.X), np.sort([fits[0.3].predict(base.X), single.predict(base.X)], axis=0).T)
+    assert_array_equal(fits.predict(base.X), pickle.loads(pickle.dumps(fits)).predict(base.X))
     assert str(fits.summary()).count("Tau:") == 2
     assert fits.to_frame().shape == (6, 4)
     with pytest.raises(KeyError, match="levels are"):

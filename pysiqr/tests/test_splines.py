@@ -70,5 +70,5 @@ def test_links_on_many_points_are_what_they_are_on_few():
         values = np.sin(own)
         np.testing.assert_array_equal(Curve(own, values, values).value(u), np.interp(u, own, values))
     basis, coefficients = SplineBasis(knots), rng.normal(size=42)
-    expected = basis.at(u.clip(-4, 1)).curve(coefficients)[0].clip(-1, 9)
-    np.testing.assert_allclose(SplineLink(basis, coefficients, (-4.0, 1.0), (-1.0, 9.0)).value(u), expected, atol=1e-12)
+    expected = basis.at(u.clip(-4, 1)).curve(coefficients)[0]
+    np.testing.assert_allclose(SplineLink(basis, coefficients, (-4.0, 1.0)).value(u), expected, atol=1e-12)

@@ -18,8 +18,8 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.units import IndexUnits
-from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import UNBOUNDED, SplineLink
+from pysiqr._numerics.domain import Domain
+from pysiqr._numerics.links import SplineLink
 
 _MOST_STEPS = 30
 
@@ -31,7 +31,7 @@ class LinkSmoother:
     term: CurveTerm
     intercept: float
     units: IndexUnits
-    ends: Floats
+    domain: Domain
     y_centre: float
     y_scale: float
     loss: Loss
@@ -47,9 +47,8 @@ class LinkSmoother:
         intercept = float(np.mean((coefficients - scaling.y_centre) / scaling.y_scale - term.coefficients))
         spread = spread if spread is not None and spread.origin == term.origin else None
         own = replace(own, smoothing=smoothing)
-        return cls(
-            own, intercept, units, solution.ends[0], scaling.y_centre, scaling.y_scale, solution.fit.loss, spread
-        )
+        domain = link.domain.moved(-units.origin / units.length, 1 / units.length)
+        return cls(own, intercept, units, domain, scaling.y_centre, scaling.y_scale, solution.fit.loss, spread)
 
     def __call__(self, rows: Block) -> SplineLink:
         """Fit to rows whose one column is Xβ, and whose response is net of any other terms."""
@@ -61,4 +60,4 @@ class LinkSmoother:
         total = partial(sum_batch, loss=self.loss, batch=batch)
         model = descend(total, model, total(model), _MOST_STEPS, Tolerance()).model
         coefficients = self.y_centre + self.y_scale * (model.linear.coefficients[0] + model.curves[0].coefficients)
-        return self.units.link(term, coefficients, self.ends, UNBOUNDED)
+        return self.units.link(term, coefficients, self.domain)

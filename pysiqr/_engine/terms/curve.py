@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import tangent_basis
 from pysiqr._engine.terms.base import select
-from pysiqr._engine.terms.knots import FENCE, corners_among_rows, knots_around, ramps, spread_knots
+from pysiqr._engine.terms.knots import FENCE, corners_among_rows, knots_around, ramps, spread_knots, widened
 from pysiqr._numerics.arrays import Floats, Ints, add_by_group, block_diagonal
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
 from pysiqr._numerics.weighted import Distribution
@@ -86,7 +86,7 @@ class CurveTerm:
         knots = spread_knots(index, size)
         # The rows of an index move as it turns, and so do its gaps.
         corners = None if self.n_turns else corners_among_rows(index.values, knots)
-        basis = SplineBasis(knots if corners is None else knots_around(corners))
+        basis = SplineBasis(widened(knots if corners is None else knots_around(corners)))
         return basis, ramps(basis, (basis.greville if corners is None else corners)[1:-1])
 
     @property

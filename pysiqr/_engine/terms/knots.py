@@ -3,6 +3,7 @@
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.lattice import Lattice
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.weighted import Distribution
 
@@ -46,6 +47,12 @@ def knots_around(corners: Floats) -> Floats:
     reach = np.minimum(gaps[:-1], gaps[1:]) / 2
     knots = np.sort(np.concatenate([corners, corners[1:-1] - reach, corners[1:-1] + reach]))
     return _distinct(knots, reach.min() / 2)
+
+
+def widened(knots: Floats) -> Floats:
+    """Move the end knots of a standardised index just off its outermost rows, which a saved file must not show."""
+    lattice = Lattice(0.0, 1.0)
+    return np.concatenate([[lattice.below(knots[0])], knots[1:-1], [lattice.above(knots[-1])]])
 
 
 def ramps(basis: SplineBasis, corners: Floats) -> Floats:

@@ -21,7 +21,7 @@ def ordering_steps(frame: Any) -> frozenset[str]:
     found, seen, stack = set(), set(), [frame.expr.lower_completely()]
     while stack:
         step = stack.pop()
-        if step._name not in seen and getattr(step, "ndim", 0):
+        if step._name not in seen and step.ndim:
             seen.add(step._name)
             if type(step).__name__.endswith(_UNORDERED_STEPS):
                 found.add(step._name)

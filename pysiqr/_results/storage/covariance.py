@@ -7,12 +7,14 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._inference.joint import Joint
 from pysiqr._numerics.spline import SplineBasis
+from pysiqr._results.storage.curves import read_domain
 from pysiqr._results.storage.fields import Field, Json, numbers, whole, wholes
 
 
 def write_joint(joint: Joint) -> Json:
     """Spell what confidence intervals and tests need."""
-    model, scaling = joint.model, joint.scaling
+    scaling = joint.scaling
+    model = joint.model.shifted(scaling.y_centre / scaling.y_scale)  # the centre is the median row's own response
     terms = [
         {
             "columns": wholes(term.columns),
@@ -21,15 +23,15 @@ def write_joint(joint: Joint) -> Json:
             "knots": numbers(term.basis.knots),
             "shapes": numbers(term.shapes),
             "shape_coefficients": numbers(term.link),
-            "domain": numbers(ends),
+            "domain": numbers(domain.ends),
+            "pivots": numbers(domain.pivots),
             "df": numbers(term.link_df),
         }
-        for term, ends in zip(model.curves, joint.ends, strict=True)
+        for term, domain in zip(model.curves, joint.domains, strict=True)
     ]
     return {
         "column_centres": numbers(scaling.centre),
         "column_scales": numbers(scaling.scale),
-        "response_centre": numbers(scaling.y_centre),
         "response_scale": numbers(scaling.y_scale),
         "linear_columns": wholes(model.linear.columns),
         "linear": numbers(model.linear.coefficients),
@@ -55,10 +57,10 @@ def read_joint(field: Field, p: int, n_terms: int) -> Joint:
         Scaling(
             field["column_centres"].array(p),
             scales,
-            field["response_centre"].number(),
+            0.0,
             field["response_scale"].positive(),
         ),
-        np.array([term["domain"].limits(True) for term in terms]),
+        tuple(map(read_domain, terms)),
         field["covariance"].array(model.size, model.size, finite=False),
         (field["linearity"]["statistic"].number(), field["linearity"]["df"].whole()),
         field["df"].number(),

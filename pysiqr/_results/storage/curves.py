@@ -6,20 +6,22 @@ import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp, Split
 from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.links import Curve, Link, LocalCurve, SplineLink
 from pysiqr._numerics.spline import SplineBasis
+from pysiqr._numerics.support import Mass, Support
 from pysiqr._results.storage.fields import Field, Json, numbers
 
 
 def write_link(link: Link) -> Json:
-    """Spell a link. A local fit needs each row's index and response, but not their order in the data."""
+    """Spell a link. Only a fit that was read from a file of format 1 still has a local one."""
     if isinstance(link, SplineLink):
         return {
             "kind": "spline",
             "knots": numbers(link.basis.knots),
             "coefficients": numbers(link.coefficients),
             "domain": numbers(link.ends),
-            "range": numbers(link.bounds),
+            "pivots": numbers(link.pivots),
         }
     assert isinstance(link, Curve)
     table = {
@@ -27,6 +29,7 @@ def write_link(link: Link) -> Json:
         "knots": numbers(link.knots),
         "values": numbers(link.values),
         "slopes": numbers(link.slopes),
+        "pivots": numbers(link.pivots),
     }
     if not isinstance(link, LocalCurve):
         return table
@@ -44,9 +47,8 @@ def read_link(field: Field) -> Link:
     kind = field["kind"].choice(("spline", "table", "local"))
     if kind == "spline":
         basis = SplineBasis(field["knots"].knots(distinct=True))
-        return SplineLink(
-            basis, field["coefficients"].array(basis.size), field["domain"].limits(True), field["range"].limits()
-        )
+        domain = read_domain(field)
+        return SplineLink(basis, field["coefficients"].array(basis.size), domain.ends, domain.pivots)
     table = read_table(field)
     if kind == "table":
         return table
@@ -60,7 +62,21 @@ def read_link(field: Field) -> Link:
 def read_table(field: Field) -> Curve:
     """Read a link that is linear between its knots."""
     knots = field["knots"].knots(distinct=False)
-    return Curve(knots, field["values"].array(len(knots)), field["slopes"].array(len(knots), finite=False))
+    values, slopes = field["values"].array(len(knots)), field["slopes"].array(len(knots), finite=False)
+    return Curve(knots, values, slopes, pivots=_read_pivots(field["pivots"], (knots[0], knots[-1])))
+
+
+def read_domain(field: Field) -> Domain:
+    """Read the members ``domain`` and ``pivots``."""
+    ends = field["domain"].limits(True)
+    return Domain(ends, _read_pivots(field["pivots"], ends))
+
+
+def _read_pivots(field: Field, ends: tuple[float, float]) -> tuple[float, float]:
+    """Read where the chords of a link with these ends begin."""
+    lower, upper = field.array(2, finite=False).tolist()
+    field.require(abs(lower - ends[0]) > 0 and abs(upper - ends[1]) > 0, "away from the ends")
+    return lower, upper
 
 
 def write_predictor(predictor: Predictor) -> Json:
@@ -77,7 +93,9 @@ def write_predictor(predictor: Predictor) -> Json:
             for component in predictor.components
         ],
         "linear": numbers(predictor.linear),
-        "range": numbers(predictor.bounds),
+        "range": numbers(predictor.support.bounds),
+        "range_is_firm": predictor.support.firm,
+        "masses": numbers(predictor.support.masses),
         "scale": predictor.response,
         "follow_up": None if predictor.follow_up is None else _write_follow_up(predictor.follow_up),
     }
@@ -98,10 +116,16 @@ def read_predictor(field: Field, p: int) -> Predictor:
     return Predictor(
         components,
         field["linear"].optional(Field.array, p),
-        field["range"].optional(Field.limits),
+        Support(field["range"].limits(), tuple(map(_read_mass, field["masses"].each())), field["range_is_firm"].flag()),
         field["scale"].choice(("identity", "logit", "log")),
         field["follow_up"].optional(_read_follow_up, p),
     )
+
+
+def _read_mass(field: Field) -> Mass:
+    mass = Mass(*field.array(3, finite=False).tolist())
+    field.require(np.isfinite(mass.value) and mass.below >= 0 and mass.above >= 0, "a value and two distances")
+    return mass
 
 
 def _write_follow_up(follow_up: FollowUp) -> Json:
@@ -117,5 +141,5 @@ def _read_follow_up(field: Field, p: int) -> FollowUp:
         Split(item["direction"].array(p), item["cuts"].array(None), item["along_index"].flag())
         for item in field["splits"].each()
     )
-    count = field["censored_rows"].optional(Field.whole) if "censored_rows" in field else None
+    count = field["censored_rows"].optional(Field.whole)
     return FollowUp(splits, field["ends"].array(prod(len(split.cuts) + 1 for split in splits), finite=False), count)

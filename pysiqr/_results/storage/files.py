@@ -53,6 +53,7 @@ def _checked_model(spelt: Any, version: int) -> SavedModel:
         ValueError,
         TypeError,
         LookupError,
+        ArithmeticError,
         RecursionError,
     ) as error:  # also from the formula's parser and functions
         raise ModelFileError(str(error).rstrip(".")) from None

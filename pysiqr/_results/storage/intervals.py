@@ -30,6 +30,7 @@ def write_intervals(kept: KeptIntervals) -> Json:
             "lower": write_link(band.lower),
             "upper": write_link(band.upper),
             "margin": numbers(band.margin),
+            "range": numbers(band.bounds),
             "warnings": warnings(band.warnings),
         }
         for level, band in kept.items()
@@ -49,6 +50,7 @@ def read_intervals(field: Field, p: int, by_level: bool) -> KeptIntervals:
                 read_table(band["upper"]),
                 band["margin"].number(finite=True),
                 band["warnings"].warnings(),
+                band["range"].limits(),
             )
             for band in field["bands"].each(1)
         }
