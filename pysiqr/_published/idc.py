@@ -19,11 +19,12 @@ from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._numerics.arrays import Floats, project, unit
 from pysiqr._numerics.epanechnikov import local_linear
 from pysiqr._numerics.links import Curve, knots_and_widths
+from pysiqr._numerics.smoother import Bins
 from pysiqr._numerics.work import thread_map, track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE
-from pysiqr._published.idc_block import BlockFit, ichimura, least_squares_direction
-from pysiqr.exceptions import ConvergenceWarning, DirectionWarning, Warnings
+from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS, BlockFit, ichimura, least_squares_direction
+from pysiqr.exceptions import ConvergenceWarning, DirectionWarning, MethodWarning, Warnings
 
 MAX_ROWS = 200_000  # of all rows for the update, and of a block for the average: both take time n²
 DEFAULT_BLOCK_ROWS = 1000
@@ -94,22 +95,51 @@ def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
 def fit_idc_average(
     rows: Rows, n_blocks: int | None, start: Floats | None, h: float | None, n_jobs: int = 1
 ) -> Estimate:
-    """Take the mean (4) of the blocks' own γ. Any `start` joins each block's search; `h` serves only the link."""
+    """Take the mean (4) of the blocks' own γ. Any `start` joins each block's search; `h` serves only the link.
+
+    Small blocks can settle in different local minima, whose mean is no minimum at all. If it fits worse than the
+    linear regression, that regression's direction takes its place.
+    """
     n_blocks = n_blocks or _default_blocks(rows)
     gamma, fits = _average(rows, n_blocks, start, n_jobs)
     beta, unsettled = unit(gamma), sum(not fit.converged for fit in fits)
     _check_bandwidth(h, project(rows.X, beta))
-    h = h or float(np.median([fit.h for fit in fits]) / n_blocks**RATE)
+    own_h = h or float(np.median([fit.h for fit in fits]) / n_blocks**RATE)
+    u, slopes = project(rows.X, beta), _linear_slopes(rows)[0]
+    if np.mean((rows.y - _average_link(u, rows.y, own_h).value(u)) ** 2) > np.var(rows.y - project(rows.X, slopes)):
+        return _along_the_line(rows, unit(slopes), h, n_blocks)
     warnings = _opposed_blocks(rows, gamma, fits)
     if unsettled:
         warnings += (ConvergenceWarning(f'{unsettled} of {n_blocks} blocks did not converge. Use method="profile".'),)
     return Estimate(
         **_with_link(
-            rows, beta, _average_link, h, warnings, "The average of the blocks' directions is not the optimum"
+            rows, beta, _average_link, own_h, warnings, "The average of the blocks' directions is not the optimum"
         ),
         iterations=1,
         converged=not unsettled,
         refit=partial(_refit_average, n_blocks, start),
+    )
+
+
+def _linear_slopes(block: Block) -> tuple[Floats, bool]:
+    """Return the least squares slopes, which always converge."""
+    rows = Rows.of(block)
+    return rows.whitening @ np.linalg.lstsq(rows.whitened(), rows.y - rows.y.mean(), rcond=None)[0], True
+
+
+def _along_the_line(rows: Rows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
+    u = project(rows.X, beta)
+    h = h or HALF_WIDTH_IN_SDS * u.std() * Bins.of((u - u.mean()) / u.std(), rows.y / rows.y.std()).cross_validate()
+    warning = MethodWarning(
+        f"The average over {n_blocks} blocks fitted worse than the linear regression, so the link was fitted along "
+        "that regression's direction instead. Use fewer blocks, put a column with a clear effect first, or use "
+        'method="profile".'
+    )
+    return Estimate(
+        **_with_link(rows, beta, _average_link, float(h), (warning,), "The linear direction is not the optimum"),
+        iterations=1,
+        converged=True,
+        refit=_linear_slopes,
     )
 
 

@@ -5,8 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pysiqr
 from pysiqr._published.idc import update
 from pysiqr.datasets import simulate
-from pysiqr.exceptions import DirectionWarning, NotAvailableError, ScalingWarning
+from pysiqr.exceptions import DirectionWarning, MethodWarning, NotAvailableError, ScalingWarning
 from pysiqr.sklearn import IDCRegressor
+from pysiqr.tests.real_models import load
 from pysiqr.tests.support import ESTIMATORS, error, quietly, said
 
 average = ESTIMATORS["idc_ls-average"]
@@ -142,3 +143,11 @@ def test_the_average_refuses_dask(base):
 
     with pytest.raises(ValueError, match='method="average" needs all rows in one place'):
         average(da.from_array(base.y, 50), da.from_array(base.X, (50, 3)))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_the_average_of_small_blocks_is_no_worse_than_the_line(seed):
+    data = load("AER", "CPS1985").sample(frac=1, random_state=seed)
+    fit = average("log(wage) ~ education + experience + gender + occupation", data, 2)
+    assert "linear regression" in said(fit, MethodWarning)
+    assert fit.loss < fit.linear_loss
