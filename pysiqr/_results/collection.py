@@ -59,13 +59,10 @@ class QuantileFits(Mapping[float, QuantileFit]):
         return len(self._fits)
 
     def _labels(self) -> pd.Index:
-        from pysiqr._results.level_index import level_index  # it subclasses pandas' Index
-
-        return level_index([fit.tau for fit in self._fits])
+        return pd.Index(self.tau, name="tau")
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        table = pd.concat(tables, keys=self.tau, names=["tau", "term"])
-        return table.set_axis(table.index.set_levels(self._labels(), level="tau"))
+        return pd.concat(tables, keys=self.tau, names=["tau", "term"])
 
     def _by_level(self, rows: list[Any]) -> pd.DataFrame:
         return pd.DataFrame(np.array(rows), self._labels(), getattr(rows[0], "index", None))
@@ -151,7 +148,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         first, predictors = self._fits[0], [fit._estimate.predictor for fit in self._fits]
         if first._study.chosen:
             raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
-        predict = partial(predict_quantiles, first._coding, predictors, pd.Index(self.tau, name="tau"))
+        predict = partial(predict_quantiles, first._coding, predictors, self._labels())
         return predict_lazily(predict, first._coding, X_new, Z, interval)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results import markup
-from pysiqr._results.grid import Grid, Row, html_lines, without_math
+from pysiqr._results.grid import Grid, Row
 from pysiqr._results.number_text import style_of
 from pysiqr._results.report import Report
 
@@ -73,7 +73,7 @@ class Comparison:
         str
             A table, and a paragraph of notes.
         """
-        return without_math(self._grid.html() + html_lines(self._notes))
+        return markup.without_math(markup.html(self._grid) + markup.html_lines(self._notes))
 
     def _repr_html_(self) -> str:
         return self.to_html()

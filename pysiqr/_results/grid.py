@@ -1,9 +1,8 @@
-"""A table of formatted cells, laid out as text or HTML."""
+"""A table of formatted cells, laid out as R prints a matrix."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
 
 Row = Sequence[str]
 
@@ -23,26 +22,13 @@ class Grid:
     def lines(self, gap: int = 1) -> list[str]:
         """Lay out the header and the rows as R prints a matrix: labels to the left, cells to the right."""
         rows = [[one_line(cell) for cell in row] for row in [self.header, *self.rows]]
-        widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
+        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
         def padded(k: int, cell: str) -> str:
-            padding = " " * (widths[k] - width(cell))
+            padding = " " * (widths[k] - _width(cell))
             return padding + cell if k else cell + padding
 
         return [(" " * gap).join(padded(k, cell) for k, cell in enumerate(row)).rstrip() for row in rows]
-
-    def html(self, caption: str = "") -> str:
-        """Lay the table out in HTML, with users' text kept as text."""
-
-        def cells(tag: str, texts: Iterable[str]) -> str:
-            return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
-
-        bodies = "".join(
-            f"<tbody>{''.join('<tr>' + cells('th', row[:1]) + cells('td', row[1:]) + '</tr>' for row in group)}</tbody>"
-            for group in self.groups
-        )
-        title = cells("caption", [caption] if caption else [])
-        return f"<table>{title}<thead><tr>{cells('th', self.header)}</tr></thead>{bodies}</table>"
 
 
 def one_line(text: str) -> str:
@@ -50,17 +36,7 @@ def one_line(text: str) -> str:
     return "".join(" " if unicodedata.category(letter) in ("Cc", "Zl", "Zp") else letter for letter in text)
 
 
-def width(text: str) -> int:
+def _width(text: str) -> int:
     """Return the columns that text takes in a terminal: none for an accent, two for a Chinese character."""
     letters = (letter for letter in text if not unicodedata.combining(letter))
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in letters)
-
-
-def html_lines(lines: Sequence[str]) -> str:
-    """Return some lines of text as a paragraph."""
-    return f"<p>{'<br>'.join(map(escape, lines))}</p>" if lines else ""
-
-
-def without_math(html: str) -> str:
-    """Stop a notebook's MathJax from reading a column name between dollars as TeX."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'

@@ -1,6 +1,6 @@
 """Quantile levels as users write them.
 
-``np.arange(0.1, 1, 0.1)`` holds 0.30000000000000004, and users look that level up both as 0.3 and by their own number.
+``np.arange(0.1, 1, 0.1)`` holds 0.30000000000000004, which tables label 0.3.
 """
 
 from typing import Any

@@ -1,39 +1,53 @@
-"""A table as Markdown or LaTeX, with users' text kept as text."""
+"""A table as HTML, Markdown or LaTeX. tabulate lays it out; what it does not escape of users' text is escaped here."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 
-from pysiqr._results.grid import Grid, Row, one_line, width
+from pysiqr._results.grid import Grid, one_line
 
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*_\[\]|$~^@{}]")
-_LEAST_RULE = 4  # a colon and three dashes
 _LATEX = str.maketrans(
     {
-        **{letter: f"\\{letter}" for letter in "&%$#_{}"},
         # After the \\ that ends a row, a bare [ or * would be read as its option.
         **{letter: f"{{{letter}}}" for letter in "[]*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
         "|": r"\textbar{}",
         "`": r"\textasciigrave{}",
         '"': r"\texttt{\char34}",
         "τ": r"$\tau$",
     }
 )
-_ESTIMATE = re.compile(r"(-?)(\d[\d.e+-]*)(\**)")
+_MINUS, _STARS = re.compile(r"(?<=& )( *)-(?=\d)"), re.compile(r"(?<=\d)(\{\*\})+(?= +(&|\\\\))")
+
+
+def _laid_out(grid: Grid, style: str, text: Callable[[str], str] = one_line, align: str = "right") -> str:
+    from tabulate import SEPARATING_LINE, tabulate
+
+    rule = [SEPARATING_LINE] if style == "latex_booktabs" else []
+    rows = [row for group in grid.groups if group for row in [*rule, *([*map(text, row)] for row in group)]]
+    aligned = ["left", *[align] * (len(grid.header) - 1)] if rows else None
+    return tabulate(rows[len(rule) :], [*map(text, grid.header)], style, disable_numparse=True, colalign=aligned)
+
+
+def html(grid: Grid, caption: str = "") -> str:
+    """Lay out a table."""
+    table = re.sub(r" +(?=</t[hd]>)|(?<=>) +", "", _laid_out(grid, "html"))  # without the padding
+    return table.replace("<table>", f"<table><caption>{escape(caption)}</caption>", 1) if caption else table
+
+
+def html_lines(lines: Sequence[str]) -> str:
+    """Return some lines of text as a paragraph."""
+    return f"<p>{'<br>'.join(map(escape, lines))}</p>" if lines else ""
+
+
+def without_math(html: str) -> str:
+    """Stop a notebook's MathJax from reading a column name between dollars as TeX."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 def markdown(grid: Grid, notes: Sequence[str]) -> str:
     """Lay out a pipe table, and then the notes."""
-    rows = [[_markdown_text(cell) for cell in row] for row in [grid.header, *grid.rows]]
-    widths = [max(_LEAST_RULE, *map(width, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, [":".ljust(widths[0], "-"), *(":".rjust(size, "-") for size in widths[1:])])
-    padded = ([cell + " " * (size - width(cell)) for cell, size in zip(row, widths, strict=True)] for row in rows)
-    return "\n".join([*(f"| {' | '.join(row)} |" for row in padded), "", _markdown_text(" ".join(notes))])
+    return f"{_laid_out(grid, 'pipe', _markdown_text)}\n\n{_markdown_text(' '.join(notes))}"
 
 
 def _markdown_text(text: str) -> str:
@@ -41,28 +55,10 @@ def _markdown_text(text: str) -> str:
 
 
 def latex(grid: Grid, notes: Sequence[str]) -> str:
-    """Lay out a ``tabular`` with booktabs' rules."""
-    columns = len(grid.header)
-    lines = [rf"\begin{{tabular}}{{l{'c' * (columns - 1)}}}", r"\toprule"]
-    lines.append(" & ".join(map(_latex_text, grid.header)) + r" \\")
-    for group in grid.groups:
-        lines += [r"\midrule", *map(_latex_row, group)]
-    lines.append(r"\bottomrule")
-    lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {_latex_text(note)}}} \\" for note in notes]
-    return "\n".join([*lines, r"\end{tabular}"])
-
-
-def _latex_row(row: Row) -> str:
-    return " & ".join([_latex_text(row[0]), *map(_latex_cell, row[1:])]) + r" \\"
-
-
-def _latex_cell(cell: str) -> str:
-    """Give an estimate a true minus sign, and raise its stars."""
-    if (number := _ESTIMATE.fullmatch(cell)) is None:
-        return _latex_text(cell)
-    minus, digits, stars = number.groups()
-    return ("$-$" if minus else "") + digits + (f"$^{{{stars}}}$" if stars else "")
-
-
-def _latex_text(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", one_line(text).translate(_LATEX))  # two hyphens would join into a dash
+    """Lay out a ``tabular`` with booktabs' rules, true minus signs and raised stars. The `notes` are our own text."""
+    table = re.sub("-(?=-)", "-{}", _laid_out(grid, "latex_booktabs", align="center").translate(_LATEX))
+    table = _STARS.sub(lambda stars: f"$^{{{'*' * stars[0].count('*')}}}$", _MINUS.sub(r"\1$-$", table))
+    lines = (
+        rf"\multicolumn{{{len(grid.header)}}}{{l}}{{\footnotesize {note.replace('<', '$<$')}}} \\" for note in notes
+    )
+    return "\n".join([table.removesuffix("\n\\end{tabular}"), *lines, r"\end{tabular}"])

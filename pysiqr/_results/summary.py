@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from pysiqr._results.grid import Grid, html_lines, without_math
+from pysiqr._results.grid import Grid
+from pysiqr._results.markup import html, html_lines, without_math
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Table:
 
     def html(self) -> str:
         """Lay the table out in HTML."""
-        return self.grid.html(self.title) + html_lines(self.omitted)
+        return html(self.grid, self.title) + html_lines(self.omitted)
 
 
 @dataclass(frozen=True)

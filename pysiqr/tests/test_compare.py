@@ -15,8 +15,8 @@ from pysiqr.tests.support import panel, quietly
 AWKWARD = {
     "[a]&b_c": r"{[}a{]}\&b\_c",
     "*$x$*|`%`#": r"{*}\$x\${*}\textbar{}\textasciigrave{}\%\textasciigrave{}\#",
-    "<script>--": r"\textless{}script\textgreater{}-{}-",
-    r"\input{~^}`": r"\textbackslash{}input\{\textasciitilde{}\textasciicircum{}\}\textasciigrave{}",
+    "<script>--": r"\ensuremath{<}script\ensuremath{>}-{}-",
+    r"\input{~^}`": r"\textbackslash{}input\{\textasciitilde{}\^{}\}\textasciigrave{}",
 }
 
 
@@ -97,19 +97,23 @@ def test_what_is_no_fit(arguments):
 def test_users_text_in_html_and_markdown(awkward):
     expected = cells(awkward.to_html())
     assert [row[0] for row in expected[1:9:2]] == list(AWKWARD)
-    expected[0][1] = "A & B |_x_"
+    assert expected[0][1] == "A & B |_x_"
     assert cells(MarkdownIt().enable("table").render(awkward.to_markdown())) == expected
     assert not re.search(r"(?<!\\)\$", awkward.to_markdown())  # which notebooks would read as TeX
 
 
 def test_latex(awkward, fits):
-    rows = [line.removesuffix(r" \\").split(" & ") for line in awkward.to_latex().splitlines() if " & " in line]
+    rows = [
+        [cell.strip() for cell in line.removesuffix(r"\\").split(" & ")]
+        for line in awkward.to_latex().splitlines()
+        if " & " in line
+    ]
     assert [row[0] for row in rows[1:9:2]] == list(AWKWARD.values())
     assert rows[0] == ["", r"A \& B \textbar{}\_x\_"]
     assert ["Response", r"y\_1"] in rows
     data = panel()
     latex = pysiqr.compare(quietly(pysiqr.lqr_index, "-y ~ a + b", data, se_method="sandwich"), stars=True).to_latex()
-    assert re.search(r"a & \$-\$0\.\d+\$\^\{\*\*\*\}\$", latex)
+    assert re.search(r"a +& +\$-\$0\.\d+\$\^\{\*\*\*\}\$", latex)
     assert latex.isascii()
 
 
