@@ -26,8 +26,8 @@ jobs:
           - { os: ubuntu-latest, session: newest }
           - { os: ubuntu-24.04-arm, session: parity }
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - run: pip install "nox[rattler]"

@@ -10,7 +10,8 @@ from pysiqr._inputs.lazy_pandas import pd
 def load_boston() -> pd.DataFrame:
     """Return the five columns of the Boston housing data that the siqr paper analyses.
 
-    The data are from Harrison and Rubinfeld (1978), as given in R's ``MASS::Boston``.
+    The data are from Harrison and Rubinfeld (1978), by way of ``Boston`` in R's package MASS, by Venables and
+    Ripley.
 
     Returns
     -------
