@@ -31,10 +31,10 @@ def precompile() -> None:
     few, many = (y[:_FEW_ROWS], X[:_FEW_ROWS]), (y[:_MANY_ROWS], X[:_MANY_ROWS])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PysiqrWarning)
-        siqr(*few, maxiter=3).bootstrap_band(seed=1, n_boot=2)
+        siqr(*few, maxiter=3, method="r").bootstrap_band(seed=1, n_boot=2)
         siqr(*few, maxiter=3, method="paper")
         idc_ls(*few, method="paper")
         niwcqr(*few)
-        lqr_index(*many)
+        lqr_index(*many, method="paper")
         siqr(*few, method="profile", se_method="sandwich", cluster=np.arange(_FEW_ROWS) % _CLUSTERS)
         idc_ls(y, X).link([0.0])

@@ -11,11 +11,12 @@ import numpy as np
 
 from pysiqr._engine.rows import Block
 from pysiqr._inputs.arguments import as_list, check_choice
-from pysiqr._inputs.extras import WEIGHT, Extras
+from pysiqr._inputs.extras import check_weights
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
 _MOST_REPEATED_VALUES = 100_000_000  # 800 MB
+_FEW_COPIES = 10
 
 
 def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> Block:
@@ -23,7 +24,7 @@ def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_t
     weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
     if weights is None:
         return Block(X, y, frequency=True)
-    Extras.read({WEIGHT: weights}, len(y), None).require_weight()
+    check_weights(weights, len(y))
     weights = weights.ravel()
     whole, kept = not (weights % 1).any(), weights > 0
     if weight_type == "frequency" and not whole:
@@ -43,6 +44,11 @@ def merged(rows: Block) -> Block:
     distinct, places = np.unique(np.column_stack([rows.X, rows.y]), axis=0, return_inverse=True)
     counts = np.bincount(places.ravel(), rows.weights).astype(np.float64)
     return replace(rows, X=distinct[:, :-1], y=distinct[:, -1], weights=counts)
+
+
+def repeats_are_few(rows: Block) -> bool:
+    """Tell whether the weights count a few copies of each row, and are not those of a survey or a table."""
+    return rows.frequency and row_count(rows) <= _FEW_COPIES * len(rows)
 
 
 def repeated(rows: Block, method: str) -> Block:

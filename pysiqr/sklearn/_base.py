@@ -17,7 +17,7 @@ from pysiqr._api.signatures import (
 )
 from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
 from pysiqr._inputs.principal_components import PrincipalComponents, too_few_rows
-from pysiqr._inputs.regressor_rows import linear_positions, merged, repeated, weighted_rows
+from pysiqr._inputs.regressor_rows import linear_positions, merged, repeated, repeats_are_few, weighted_rows
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.notices import announce
 from pysiqr.exceptions import FewRowsWarning, Warnings
@@ -33,6 +33,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     """Passes its parameters to one fitting function, under that function's names."""
 
     _function: Any
+    _always_takes_weights = False
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -49,8 +50,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         rows = weighted_rows(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
         self._linear = linear_positions(options.pop("linear", None), self._names(), X.shape[1])
         self._index = [k for k in range(X.shape[1]) if k not in self._linear]
-        method = options.get("method", "profile")  # lqr_index has no other method, and takes weights
-        if self._linear and method != "profile":
+        method = options.get("method", "profile")
+        if self._linear and method not in ("profile", "auto"):
             raise ValueError(f'method="{method}" cannot honour linear. Use method="profile".')
 
         self._components: PrincipalComponents | None = None
@@ -60,7 +61,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             self._components = PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
             warnings = (_few_rows_warning(*self._components.loadings.shape),)
             announce(warnings)
-        rows = rows if method == "profile" else repeated(rows, method)
+        # Given weights, "auto" would choose another method than it does for the same rows written out.
+        if not (method == "profile" or self._always_takes_weights) and (method != "auto" or repeats_are_few(rows)):
+            rows = repeated(rows, method)
         if rows.weights is not None:
             options |= {"sample_weight": rows.weights, "weight_type": "frequency" if rows.frequency else "sampling"}
         columns, linear = self._split(rows.X)

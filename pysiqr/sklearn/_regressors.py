@@ -11,6 +11,7 @@ from pysiqr._api.signatures import (
     FamilyName,
     IdcMethod,
     IndexCount,
+    LqrMethod,
     LqrSeMethod,
     Method,
     SeMethod,
@@ -27,7 +28,7 @@ class SIQRRegressor(Regressor):
     ----------
     quantile : float, default 0.5
         The level τ.
-    method : {"profile", "r", "paper"}
+    method : {"profile", "auto", "r", "paper"}
         The algorithm.
     h : float, optional
         The bandwidth.
@@ -89,6 +90,8 @@ class LQRIndexRegressor(Regressor):
     ----------
     quantile : float, default 0.5
         The level τ.
+    method : {"auto", "paper", "profile"}
+        Where the direction comes from.
     h : float, optional
         The bandwidth.
     bandwidth : {"robust", "dpill", "residual"}
@@ -103,12 +106,13 @@ class LQRIndexRegressor(Regressor):
         Number of threads; −1 is every core, and −2 all but one.
     """
 
-    _function = lqr_index
+    _function, _always_takes_weights = lqr_index, True
 
     def __init__(
         self,
         quantile: float = 0.5,
         *,
+        method: LqrMethod = "auto",
         h: float | None = None,
         bandwidth: BandwidthRule = "robust",
         se_method: LqrSeMethod | None = None,
@@ -116,7 +120,7 @@ class LQRIndexRegressor(Regressor):
         weight_type: RegressorWeightType = "auto",
         n_jobs: int | None = None,
     ) -> None:
-        self.quantile, self.h, self.bandwidth = quantile, h, bandwidth
+        self.quantile, self.method, self.h, self.bandwidth = quantile, method, h, bandwidth
         self.se_method, self.random_state, self.weight_type, self.n_jobs = se_method, random_state, weight_type, n_jobs
 
 
@@ -183,7 +187,7 @@ class NIWCQRRegressor(Regressor):
     ----------
     K : int, default 9
         Number of quantile levels.
-    method : {"paper", "profile"}
+    method : {"auto", "paper", "piecewise", "profile"}
         The algorithm.
     copula : {"gaussian", "dvine"}
         The first stage of ``method="paper"``.
@@ -214,7 +218,7 @@ class NIWCQRRegressor(Regressor):
     def __init__(
         self,
         K: int = 9,
-        method: Method = "paper",
+        method: Method = "auto",
         *,
         copula: Copula = "gaussian",
         h: float | None = None,

@@ -53,7 +53,7 @@ def on_dask(data):
 
 PLAIN = "y ~ a + b + c"
 KINDS = {
-    "siqr_r": lambda data: on_arrays(siqr)(data[:60]),
+    "siqr_r": lambda data: on_arrays(siqr, method="r")(data[:60]),
     "siqr_paper": lambda data: on_formula(siqr, PLAIN, method="paper", se_method="bootstrap", n_boot=8, seed=1)(
         data[:60]
     ),
@@ -85,13 +85,13 @@ KINDS = {
     "censored": on_formula(profile, "Surv(time, event) ~ a + b + c + g", tau=[0.3, 0.5], **SANDWICH),
     "binomial": on_formula(idc_ls, "yes ~ a + b + c", family="binomial"),
     "poisson": on_formula(idc_ls, "count ~ index(a + b + c) + g + offset(log(w))", family="poisson"),
-    "lqr_index": lambda data: on_formula(lqr_index, PLAIN, **SANDWICH)(data[:80]),
-    "lqr_levels": on_formula(lqr_index, PLAIN, tau=[0.3, 0.6], sample_weight="w"),
+    "lqr_index": lambda data: on_formula(lqr_index, PLAIN, method="paper", **SANDWICH)(data[:80]),
+    "lqr_levels": on_formula(lqr_index, PLAIN, method="paper", tau=[0.3, 0.6], sample_weight="w"),
     "idc_profile": on_formula(idc_ls, PLAIN, sample_weight="w", weight_type="frequency"),
     "idc_paper": on_arrays(idc_ls, method="paper"),
     "idc_average": on_formula(idc_ls, PLAIN, n_blocks=2, method="average"),
     "idc_dask": on_dask,
-    "niwcqr_paper": on_formula(niwcqr, PLAIN, K=3),
+    "niwcqr_paper": on_formula(niwcqr, PLAIN, K=3, method="paper"),
     "niwcqr_profile": on_arrays(niwcqr, K=3, method="profile", se_method="bootstrap", n_boot=20, seed=1),
 }
 ATTRIBUTES = """

@@ -42,7 +42,7 @@ def test_pipeline_keeps_names_and_numbers(base, regressor):
     expected = REGRESSORS[regressor](base.y, pipeline[0].transform(X))
     pd.testing.assert_series_equal(pipeline[-1].result_.beta, expected.beta)
     assert_array_equal(pipeline[-1].coef_, expected.beta)
-    assert_array_equal(pipeline.predict(X), expected.yhat)
+    assert_array_equal(pipeline.predict(X), expected.predict(pipeline[0].transform(X)))
 
 
 @pytest.mark.parametrize("regressor", REGRESSORS)
@@ -71,7 +71,7 @@ def test_sampling_weights(base, weight_type, scale):
     fit = IDCRegressor(weight_type=weight_type).fit(base.X, base.y, weights).result_
     assert_array_equal(fit.se, pysiqr.idc_ls(base.y, base.X, sample_weight=weights).se)
     with pytest.raises(ValueError, match='method="profile"'):
-        NIWCQRRegressor(weight_type=weight_type).fit(base.X, base.y, weights)
+        NIWCQRRegressor(method="paper", weight_type=weight_type).fit(base.X, base.y, weights)
 
 
 @pytest.mark.parametrize(
@@ -80,8 +80,8 @@ def test_sampling_weights(base, weight_type, scale):
         (IDCRegressor(), -1, "negative"),
         (IDCRegressor(weight_type="frequency"), 0.5, "whole numbers"),
         (IDCRegressor(weight_type="survey"), None, "weight_type"),
-        (NIWCQRRegressor(), 1e9, "too many"),
-        (NIWCQRRegressor(linear=[0]), None, 'linear. Use method="profile"'),
+        (NIWCQRRegressor(method="paper"), 1e9, "too many"),
+        (NIWCQRRegressor(method="paper", linear=[0]), None, 'linear. Use method="profile"'),
         (IDCRegressor(linear=["a"]), None, "data frame"),
         (IDCRegressor(linear=[3]), None, "below 3"),
         (IDCRegressor(linear=[2, -1]), None, "twice"),
@@ -180,3 +180,25 @@ def test_a_subclass_with_its_own_parameters(base):
             self.share_above = share_above
 
     assert_array_equal(clone(Upper(0.25)).fit(base.X, base.y).coef_, SIQRRegressor(0.75).fit(base.X, base.y).coef_)
+
+
+@pytest.mark.parametrize("regressor", [SIQRRegressor, IDCRegressor, NIWCQRRegressor])
+def test_whole_survey_weights_predict_as_sampling_weights_do(regressor):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2300, 10))
+    u = X[:, :3] @ [0.4, 0.8, -0.4]
+    y, weights = u + np.sin(u) + rng.normal(size=2300), rng.integers(500, 3000, 300)
+    scores = [
+        regressor(weight_type=kind).fit(X[:300], y[:300], weights).score(X[300:], y[300:])
+        for kind in ("auto", "sampling")
+    ]
+    assert scores[0] > scores[1] - 0.02 > 0.6
+
+
+def test_binomial_trials_as_weights():
+    rng = np.random.default_rng(0)
+    X, trials = rng.normal(size=(80, 2)), rng.integers(200, 2000, 80)
+    chance = 1 / (1 + np.exp(-X @ [1, 0.5]))
+    model = IDCRegressor(family="binomial").fit(X, rng.binomial(trials, chance) / trials, trials)
+    truth = np.average(chance * (1 - chance), weights=trials)
+    assert_allclose(model.result_.marginal_effects(), [truth, truth / 2], atol=0.01)
