@@ -26,29 +26,22 @@ from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 
 
-@dataclass(frozen=True)
-class Design:
-    """The rows to fit. X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read.
+@dataclass(frozen=True, kw_only=True)
+class Design(Block):
+    """All rows to fit, with where they came from. The engine reads them through `block`.
 
-    `extras` holds other values of these rows by keyword, such as weights. With a formula, `table`
-    holds the columns of the data that it uses, on these rows. `kept` marks them among the rows given, and `gaps`
-    counts the omitted rows that each column lacked.
-    The rest is as in `Block`.
+    X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read. `extras` holds other
+    values of these rows by keyword, such as weights. With a formula, `table` holds the columns of the data that it
+    uses, on these rows. `kept` marks them among the rows given, and `gaps` counts the omitted rows that each column
+    lacked.
     """
 
-    X: np.ndarray
-    y: Floats
-    labels: pd.Index | None
     coding: Coding
-    n_omitted: int = 0
+    labels: pd.Index | None = None
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     table: pd.DataFrame | None = None
     kept: np.ndarray | None = None
-    weights: Floats | None = None
-    frequency: bool = False
-    clusters: Ints | None = None
-    cluster_ids: Ints | None = None
-    outcome: Floats | None = None
+    n_omitted: int = 0
     gaps: Counter[str] = field(default_factory=Counter)
 
     @property
@@ -80,16 +73,13 @@ class Design:
 
     def block(self, rows: Ints | slice = slice(None)) -> Block:
         """Return some rows as the engine takes them, converted to float64."""
-        weights = None if self.weights is None else self.weights[rows]
-        clusters = None if self.clusters is None else self.clusters[rows]
-        outcome = None if self.outcome is None else self.outcome[rows]
-        return Block(frozen(self.X[rows]), self.y[rows], weights, self.frequency, clusters, self.cluster_ids, outcome)
+        own = Block(**{field.name: getattr(self, field.name) for field in fields(Block)}).take(rows)
+        return replace(own, X=frozen(own.X))
 
-    def take(self, positions: Ints) -> Design:
-        """Copy some rows."""
-        block, table = self.block(positions), None if self.table is None else self.table.iloc[positions]
-        shared = {field.name: getattr(block, field.name) for field in fields(Block)}
-        return Design(**shared, labels=None, coding=self.coding, table=table)
+    def take(self, positions: Ints | slice) -> Design:
+        """Select some rows, without their labels and extras."""
+        table = None if self.table is None else self.table.iloc[positions]
+        return Design(**vars(self.block(positions)), coding=self.coding, table=table)
 
     def require_finite(self) -> None:
         """Raise on the first NaN or Inf."""
@@ -201,7 +191,17 @@ def design_from_formula(table: pd.DataFrame, coding: Coding, extras: Extras, sou
         lost &= ~blank_rows(used, lost, source)
         gaps = formula.gaps(used[lost]) + extras.gaps(lost)
     used = used if keep.all() else used[keep]
-    return Design(X, y, used.index.copy(deep=True), coding, int(lost.sum()), extras.at(keep), used, keep, gaps=gaps)
+    return Design(
+        X,
+        y,
+        coding=coding,
+        labels=used.index.copy(deep=True),
+        extras=extras.at(keep),
+        table=used,
+        kept=keep,
+        n_omitted=int(lost.sum()),
+        gaps=gaps,
+    )
 
 
 def design_from_columns(
@@ -253,7 +253,16 @@ def design_from_columns(
         gaps = beside.gaps(lost) + Counter({coding.describe(k): count for k, count in enumerate(counts)})
     if not keep.all():
         matrix, response, labels = matrix[keep], response[keep], None if labels is None else labels[keep]
-    return Design(matrix, response, labels, coding, int(lost.sum()), beside.at(keep), kept=keep, gaps=gaps)
+    return Design(
+        matrix,
+        response,
+        coding=coding,
+        labels=labels,
+        extras=beside.at(keep),
+        kept=keep,
+        n_omitted=int(lost.sum()),
+        gaps=gaps,
+    )
 
 
 def _alone(text: str, source: Any, binomial: bool = False) -> Floats:

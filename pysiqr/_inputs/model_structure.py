@@ -1,6 +1,5 @@
 """The model's structure, from the formula or the arrays and the keywords."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +7,7 @@ from pysiqr._engine.structure import MOST_INDICES, Structure
 from pysiqr._inputs.arguments import check_count, check_direction, check_flag
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.parts import INDEX, LINEAR
+from pysiqr._inputs.formula.syntax import spell_name
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 
@@ -70,8 +70,7 @@ def advice_outside(coding: Coding, columns: list[int]) -> str:
 
     def text(term: int) -> str:
         nodes = [formula.variables[k].node for k in formula.terms[term].variables]
-        quoted = (node.kind == "name" and not re.fullmatch(r"[^\W\d][\w.]*", node.value) for node in nodes)
-        return ":".join(f"`{node.value}`" if odd else node.text for node, odd in zip(nodes, quoted, strict=True))
+        return ":".join(spell_name(node.value) if node.kind == "name" else node.text for node in nodes)
 
     moved = [term for term, group in enumerate(formula.groups) if set(group) & set(columns)]
     pieces, linear = [], []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -102,6 +102,23 @@ def variables_of(design: Design) -> Iterator[Discrete | Continuous]:
             moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
             for jump in jumps_of(formula, node, moving, table):
                 yield Discrete([jump.label], columns, partial(_beside, jump, 0), [partial(_beside, jump, 1)])
+
+
+def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | None, Clock | None]]:
+    """Return each variable's values in the rows, with any levels that they number and any clock."""
+    formula, table = design.coding.formula, design.table
+    if formula is None or table is None:
+        names = enumerate(labels_of(design.coding))
+        return {name: (design.X[:, k], None, design.coding.clocks.get(name)) for k, name in names}
+    found: dict[Any, tuple[Floats, Sequence[str] | None, Clock | None]] = {}
+    for k, variable in enumerate(formula.variables):
+        if variable.levels is not None:
+            found[variable.label] = formula.level_codes(table, k).astype(np.float64), variable.levels, None
+            continue
+        for name in variable.columns:
+            if (own := numbers_of(design, name)) is not None:
+                found.setdefault(name, (own.data, None, own.clock))
+    return found
 
 
 def numbers_of(design: Design, name: Any) -> Numbers | None:

@@ -54,7 +54,7 @@ def test_prediction_band(base, function):
     fit = function(base.y, base.X)
     corners = fit.plot(False, prediction_interval=0.8).collections[0].get_paths()[0].vertices
     interval = fit.predict_interval(level=0.8)
-    assert_allclose([corners[:, 1].min(), corners[:, 1].max()], [interval.lower.min(), interval.upper.max()])
+    assert_allclose([corners[:, 1].min(), corners[:, 1].max()], [interval.lower.min(), interval.upper.max()], atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -200,3 +200,21 @@ def parse(formula: str) -> tuple[Node, Node]:
     terms = parser.expression()
     parser.expect("")
     return response, terms
+
+
+def spell_name(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+
+def with_dots_as(node: Node, replacement: Node) -> str:
+    """Return a node's text with each dot replaced, in brackets unless its meaning is safe without them."""
+
+    def replaced(match: re.Match[str]) -> str:
+        if match.group() != ".":
+            return match.group()
+        before, after = node.text[: match.start()].rstrip()[-1:], node.text[match.end() :].lstrip()[:1]
+        is_safe = replacement.kind not in ("chain", "unary") or (before in "(," and after in "),")
+        return replacement.text if is_safe else f"({replacement.text})"
+
+    return _TOKEN.sub(replaced, node.text)

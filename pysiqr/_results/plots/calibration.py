@@ -17,7 +17,7 @@ from pysiqr._results.plots.common import (
     shown_levels,
     subject,
 )
-from pysiqr._results.plots.data import PlotData, PlottedRows
+from pysiqr._results.plots.data import PlotData, PlottedRows, equal_groups
 from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
 
 GROUP_ROWS = 50  # a share of this many rows has a standard error of at most 0.07
@@ -76,9 +76,8 @@ def _effective_rows(rows: PlottedRows) -> float:
 
 def _shares(x: Floats, rows: PlottedRows, count: int) -> tuple[list[float], list[float]]:
     """Split the rows along x into groups of about equal weight. Return each one's middle, and its share below."""
-    weights, order = np.ones(len(x)) if rows.weights is None else rows.weights, np.argsort(x)
+    weights = np.ones(len(x)) if rows.weights is None else rows.weights
     below = (1 - np.sign(rows.y - rows.fitted)) / 2  # a row that the fit passes through counts half
-    middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    groups = [group for group in np.split(order, middles.searchsorted(np.arange(1, count) / count)) if len(group)]
+    groups = equal_groups(x, weights, count)
     shares = [float(np.average(below[group], weights=weights[group])) for group in groups]
     return [float(np.median(x[group])) for group in groups], shares

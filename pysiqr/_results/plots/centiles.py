@@ -11,6 +11,7 @@ from pysiqr._results.plots.common import Captions, PlotOptions, central_fit, cur
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.index_axis import axis_of
 from pysiqr._results.plots.link import draw_rows
+from pysiqr._results.plots.scales import spread_out
 
 _FAN_ALPHA = 0.45  # of all bands together, where they overlap at the centre
 _THIN, _THICK = 0.8, 2.0  # the widths of a curve, and of the central one
@@ -24,6 +25,7 @@ def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions
     _require_one_axis(fits, central)
     ax, axis, term = canvas.single(), axis_of(central, 0), central.terms[0]
     axis.mark(ax)
+    scale = spread_out(ax, "y", term.partial) if options.data_points else ""
     if options.data_points:
         draw_rows(ax, axis.x, term.partial, central.rows.weights, options.point_color, small=True)
     grid = np.unique(np.concatenate([fit.terms[0].link.grid() for fit in fits]))
@@ -37,7 +39,7 @@ def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions
     ax.margins(x=_LABEL_MARGIN)
     _number(ax, float(x[-1]), np.array(curves)[:, -1], [fit.tau or 0.0 for fit in fits], central.tau or 0.0)
     response = central.report.coding.response
-    return Captions(f"Centiles of {response}", None, response)
+    return Captions(f"Centiles of {response}", None, response + scale)
 
 
 def _require_one_axis(fits: Sequence[PlotData], central: PlotData) -> None:
@@ -56,11 +58,12 @@ def _require_one_axis(fits: Sequence[PlotData], central: PlotData) -> None:
 
 def _number(ax: Axes, x: float, heights: Floats, taus: list[float], centre: float) -> None:
     """Label the curves' right ends: the central one, then from the outside in, as long as there is room."""
-    gap, placed = _LABEL_GAP * np.ptp(ax.get_ylim()), list[float]()
+    on_page = ax.yaxis.get_transform().transform
+    gap, placed = _LABEL_GAP * np.ptp(on_page(np.array(ax.get_ylim()))), list[float]()
     for height, tau in sorted(
         zip(heights, taus, strict=True), key=lambda own: (own[1] != centre, -abs(own[1] - centre))
     ):
-        if all(abs(height - other) >= gap for other in placed):
+        if all(np.ptp(on_page(np.array([height, other]))) >= gap for other in placed):
             placed.append(height)
             ax.annotate(
                 f"{100 * tau:g}", (x, height), _LABEL_OFFSET, textcoords="offset points", va="center", size="small"

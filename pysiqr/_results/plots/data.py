@@ -21,7 +21,7 @@ from pysiqr._numerics.links import Link
 from pysiqr._numerics.response import mean_of, working_residuals
 from pysiqr._results.report import Report
 
-PlotKind = Literal["fit", "coefficients", "calibration", "effects", "effect_curve", "centiles", "path"]
+PlotKind = Literal["fit", "coefficients", "calibration", "effects", "effect_curve", "centiles", "path", "residuals"]
 BandKind = Literal["pointwise", "simultaneous"]
 _RIBBON_POINTS = 1000
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone
@@ -42,6 +42,15 @@ def aligned(u: Floats, own: Floats, target: Floats) -> Floats:
 def same_index(own: Floats, target: Floats) -> bool:
     """Tell whether two indices of the rows differ only in origin, unit and sign."""
     return bool(np.abs(aligned(own, own, target) - target).max() <= _SAME_INDEX * target.std())
+
+
+def equal_groups(x: Floats, weights: Floats, count: int) -> list[Ints]:
+    """Split the rows along x into at most so many groups of about equal weight. Tied rows stay together."""
+    order = np.argsort(x)
+    middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    cuts = middles.searchsorted(np.arange(1, count) / count).clip(min=1)
+    ends = x[order].searchsorted(x[order][cuts - 1], "right")
+    return [group for group in np.split(order, np.unique(ends)) if len(group)]
 
 
 def outline(x: Floats, most: int) -> Ints:
@@ -182,7 +191,7 @@ class PlotData:
     @cached_property
     def terms(self) -> list[PlottedTerm]:
         """Each link and smooth term."""
-        rows, predictor, found = self.rows, self.predictor, []
+        rows, predictor, found = self.rows, self.predictor.at_rows, []
         if predictor.is_link_alone:
             return [PlottedTerm(predictor.link, predictor.components[0].is_index, rows.indexes[0], rows.y, 0.0)]
         residuals = working_residuals(predictor.response, rows.y, rows.fitted)

@@ -16,6 +16,7 @@ from pysiqr._results.plots.effect_curves import draw_effect_curves
 from pysiqr._results.plots.effects import draw_effects
 from pysiqr._results.plots.link import draw_links
 from pysiqr._results.plots.path import draw_path
+from pysiqr._results.plots.residuals import draw_residuals
 from pysiqr.exceptions import NotAvailableError
 
 KINDS: dict[PlotKind, Callable[[Canvas, Sequence[PlotData], PlotOptions], Captions]] = {
@@ -26,6 +27,7 @@ KINDS: dict[PlotKind, Callable[[Canvas, Sequence[PlotData], PlotOptions], Captio
     "effect_curve": draw_effect_curves,
     "centiles": draw_centiles,
     "path": draw_path,
+    "residuals": draw_residuals,
 }
 
 
@@ -87,14 +89,14 @@ def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOp
     fit = central_fit(fits)
     if kind == "calibration" and fit.tau is None:
         raise ValueError('kind="calibration" needs a fit of a quantile, from siqr or lqr_index.')
-    if kind == "calibration" and fit.predictor.follow_up is not None:
-        raise ValueError('kind="calibration" cannot tell if a censored row lies below the fit. Use kind="fit".')
+    if kind in ("calibration", "residuals") and fit.predictor.follow_up is not None:
+        raise ValueError(f'kind="{kind}" cannot tell if a censored row lies below the fit. Use kind="fit".')
     if options.prediction_interval is not None and fit.has_other_terms:
         raise ValueError(
             "prediction_interval can be drawn only where one link is the whole model. Use fit.predict_interval()."
         )
     if options.variables is not None and kind in ("fit", "calibration", "centiles", "path"):
-        raise ValueError('variables goes with kind="effects", "effect_curve" or "coefficients".')
+        raise ValueError('variables goes with kind="effects", "effect_curve", "residuals" or "coefficients".')
     if options.term is not None and kind != "fit":
         raise ValueError('term goes with kind="fit". For this kind, choose with variables.')
     if options.band == "simultaneous" and kind != "fit":
@@ -103,8 +105,8 @@ def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOp
         raise ValueError(f'kind="{kind}" has its own shading. Leave band out.')
     if kind == "centiles" and (options.bootstrap_interval or options.prediction_interval is not None):
         raise ValueError('bootstrap_interval and prediction_interval go with kind="fit".')
-    if options.band is not None and kind == "path":
-        raise ValueError('kind="path" has no band. Leave it out.')
+    if options.band is not None and kind in ("path", "residuals"):
+        raise ValueError(f'kind="{kind}" has no band. Leave it out.')
     if kind in ("coefficients", "effects", "effect_curve") and not any(map(_has_terms, fits)):
         raise ValueError('Nothing was selected, so there is nothing to draw. kind="path" shows what was tried.')
     if options.band and not fit.report.has_errors:

@@ -23,12 +23,13 @@ from pysiqr._results.plots.common import (
 )
 from pysiqr._results.plots.data import BandKind, PlotData, PlottedRows, aligned
 from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
+from pysiqr._results.plots.scales import even_edges, spread_out
 
 MAX_POINTS = 10_000  # more rows than this are drawn as a density
 MAX_LARGE_POINTS = 1000
 _LARGE_POINT, _SMALL_POINT = 14, 4  # areas, in points squared
 _POINT_ALPHA = 0.6
-_CELLS, _FAINTEST_CELL = 80, 0.15  # of a density: its hexagons across, and the opacity of the emptiest
+_CELLS, _FAINTEST_CELL = 80, 0.15  # of a density: its cells across, and the opacity of the emptiest
 _SCALES = {"identity": "", "logit": "log odds of ", "log": "log mean of "}
 _WEIGHTED_AREAS = 0.2, 6.0  # the least and the most, as multiples of the average row's
 
@@ -54,7 +55,9 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
         for panel in _panels(fits, central, k, levels)
     ]
     band = options.band_or(central.has_other_terms and suits_bands(fits))
-    for ax, (leader, k, curves) in zip(canvas.panels(len(panels), sharey=True), panels, strict=True):
+    axes = canvas.panels(len(panels), sharey=True)
+    scale = spread_out(axes[0], "y", central.terms[0].partial) if options.data_points and not central.like_r else ""
+    for ax, (leader, k, curves) in zip(axes, panels, strict=True):
         axis = axis_of(leader, k)
         axis.mark(ax)
         if len(curves) == 1 < len(fits):
@@ -78,7 +81,7 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     title = sentence(subject(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
     response = central.report.coding.response
     partial = f"{_SCALES[central.predictor.response]}{response} (partial)"
-    return Captions(title, None, partial if central.has_other_terms else response)
+    return Captions(title, None, (partial if central.has_other_terms else response) + scale)
 
 
 def _panels(fits: Sequence[PlotData], central: PlotData, k: int, levels: list[int]) -> list[_Panel]:
@@ -159,6 +162,8 @@ def draw_rows(ax: Axes, x: Floats, y: Floats, weights: Floats | None, color: Any
         ax.scatter(x, y, s=areas, color=color, alpha=_POINT_ALPHA, linewidths=0)
     else:
         shades = LinearSegmentedColormap.from_list("rows", [to_rgba(color, _FAINTEST_CELL), to_rgba(color, 1.0)])
-        ax.hexbin(
-            x, y, weights, reduce_C_function=np.sum, gridsize=_CELLS, bins="log", mincnt=1, cmap=shades, linewidths=0
-        )
+        edges = even_edges(ax, "x", x, _CELLS), even_edges(ax, "y", y, _CELLS)
+        density = np.ma.masked_equal(np.histogram2d(x, y, edges, weights=weights)[0].T, 0)
+        mesh = ax.pcolormesh(*edges, density, cmap=shades, norm="log", rasterized=True)
+        mesh.sticky_edges.x.clear()  # so that the axes keep their margins
+        mesh.sticky_edges.y.clear()

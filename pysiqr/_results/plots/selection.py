@@ -30,7 +30,7 @@ def _rows_of(report: Report, name: Any, known: pd.Index) -> list[Any]:
     rows = [row for row in known if name in (row, report.label(row))]
     for variable in formula.variables if formula and not rows else ():
         if name == variable.label or variable.columns == (name,):
-            rows += [row for row in variable.names if row in known]
+            rows += [row for row in (variable.label, *variable.names) if row in known]
     if not rows:
         raise ValueError(f"variables holds {name!r}, which this plot cannot draw. It has {listing(known, 12)}.")
     return rows

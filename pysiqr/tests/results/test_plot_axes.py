@@ -7,6 +7,7 @@ from matplotlib.dates import ConciseDateFormatter, date2num
 from numpy.testing import assert_allclose
 
 import pysiqr
+from pysiqr.tests.support import quietly
 
 TAUS = [0.1, 0.5, 0.9]
 
@@ -45,3 +46,33 @@ def test_dates_on_the_axis(data, right, kind):
     ax = fit.plot(kind=kind)
     assert isinstance(ax.xaxis.get_major_formatter(), ConciseDateFormatter)
     assert_allclose(ax.lines[0].get_xdata()[[0, -1]], date2num(data.day.iloc[[0, -1]]), rtol=0, atol=5)
+
+
+def test_residuals_show_what_the_model_misses(data):
+    bent = data.assign(y=data.y + 4 * (data.b - 0.5) ** 2 * 10, g=np.resize(["$u$", "v"], 400))
+    fit = pysiqr.idc_ls("y ~ index(a) + b + g + day", bent)
+    panels = {ax.get_xlabel(): ax for ax in fit.plot(kind="residuals").figure.axes}
+    assert set(panels) == {"Fitted value", "a", "b", "g", "day", "Normal quantile"}
+    assert_allclose(panels["b"].collections[0].get_offsets(), np.column_stack([bent.b, fit.residuals]))
+    means = panels["b"].lines[-1].get_ydata()
+    assert min(means[0], means[-1]) > 3 > -1 > means[len(means) // 2]
+    assert [tick.get_text() for tick in panels["g"].get_xticklabels()] == ["$u$", "v"]
+    assert_allclose(panels["g"].lines[-1].get_ydata(), fit.residuals.groupby(bent.g).mean(), atol=1e-12)
+    assert_allclose(panels["Normal quantile"].collections[0].get_offsets()[:, 1], np.sort(fit.residuals), atol=0.2)
+
+
+def test_each_levels_residuals_have_their_quantile_near_zero(data):
+    fits = pysiqr.siqr("y ~ index(a) + s(b)", data, [0.25, 0.75])
+    lines = fits.plot(kind="residuals", variables="b").figure.axes[1].lines[-2:]
+    assert [abs(np.median(line.get_ydata())) < 0.2 for line in lines] == [True, True]
+
+
+@pytest.mark.parametrize("kind", ["fit", "residuals"])
+def test_a_skewed_response_fills_its_axis(data, kind):
+    assert pysiqr.siqr("y ~ a + b", data).plot(kind=kind).get_yscale() == "linear"
+    fit = quietly(pysiqr.siqr, "exp(y) ~ a + b", data)
+    ax = fit.plot(kind=kind)
+    bulk = np.quantile(fit.y if kind == "fit" else fit.residuals, [0.1, 0.9])
+    on_page = ax.yaxis.get_transform().transform
+    assert np.ptp(on_page(bulk)) > 0.3 * np.ptp(on_page(np.array(ax.get_ylim())))
+    assert "log-like" in ax.get_ylabel()

@@ -1,0 +1,29 @@
+"""The algebra of R's update.formula."""
+
+import pytest
+
+from pysiqr._inputs.formula.update import updated_formula
+
+
+@pytest.mark.parametrize(
+    ("old", "change", "new"),
+    [
+        ("y ~ a + b", ". ~ . - a", "y ~ b"),
+        ("y ~ a * b", "log(.) ~ . - a:b + s(z)", "log(y) ~ a + b + s(z)"),
+        ("y ~ a + b", "~ .^2", "y ~ a + b + a:b"),
+        ("y ~ a.b + I(a > .5)", ". ~ . * g", "y ~ a.b + I(a > .5) + g + a.b:g + I(a > .5):g"),
+        ("y ~ a", ". ~ b", "y ~ b"),
+        ("k/n ~ a + `b c`", "I(.^2) ~ index(.) + s(t)", "I((k/n)^2) ~ index(a + `b c`) + s(t)"),
+        ("y ~ index(a + b) + s(t) + z", ". ~ . - a - z", "y ~ index(b) + s(t)"),
+        ("y ~ index(a) + s(t)", ". ~ . - a", "y ~ s(t)"),
+        ("y ~ .", ". ~ . - x", "y ~ . - x"),
+        ("y ~ .", "z ~ .", "z ~ . - y"),
+    ],
+)
+def test_updates(old, change, new):
+    assert updated_formula(old, change) == new
+
+
+def test_a_term_that_is_not_there_cannot_be_taken_away():
+    with pytest.raises(ValueError, match="no term 'x'"):
+        updated_formula("y ~ a + log(x)", ". ~ . - x")
