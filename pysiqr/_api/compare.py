@@ -12,7 +12,12 @@ from pysiqr._results.report import Report
 
 
 def compare(
-    *fits: SingleIndexFit | QuantileFits, names: Sequence[str] | None = None, stars: bool = False, digits: int = 3
+    *fits: SingleIndexFit | QuantileFits,
+    names: Sequence[str] | None = None,
+    stars: bool = False,
+    digits: int = 3,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
 ) -> Comparison:
     """Set fits side by side in a regression table: their effects with errors, their rows and their losses.
 
@@ -28,6 +33,9 @@ def compare(
         Mark p-values below 0.1, 0.05 and 0.01.
     digits : int, default 3
         The least number of significant digits.
+    keep, drop : str or list of str, optional
+        The only rows to show, in this order; and rows to leave out. A variable's name stands for all of its levels
+        and interactions.
 
     Returns
     -------
@@ -46,7 +54,9 @@ def compare(
     groups = [_reports(fit) for fit in fits]
     reports = [report for group in groups for report in group]
     columns = _default_names(reports) if names is None else _given_names(names, groups)
-    return Comparison(reports, columns, check_flag(stars, "stars"), min(check_count(digits, "digits"), MAX_DIGITS))
+    stars, digits = check_flag(stars, "stars"), min(check_count(digits, "digits"), MAX_DIGITS)
+    kept, dropped = (None if own is None else list(map(str, as_list(own))) for own in (keep, drop))
+    return Comparison(reports, columns, stars, digits, kept, dropped or [])
 
 
 def _reports(fit: Any) -> list[Report]:

@@ -10,37 +10,49 @@ import numpy as np
 
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results import markup
+from pysiqr._results.compared_rows import STATISTICS, chosen_labels, compared_rows, interactions
 from pysiqr._results.grid import Grid, Row
 from pysiqr._results.number_text import style_of
 from pysiqr._results.report import Report
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
-_STATISTICS = ["estimate", "se", "p_value"]
-_LEVEL = 0.95  # any will do, as intervals are not shown
 
 
 class Comparison:
     """What `compare` returns. It prints as text, and renders as HTML in a notebook."""
 
-    def __init__(self, reports: Sequence[Report], names: Sequence[str], stars: bool, digits: int) -> None:
+    def __init__(
+        self,
+        reports: Sequence[Report],
+        names: Sequence[str],
+        stars: bool,
+        digits: int,
+        keep: list[str] | None,
+        drop: list[str],
+    ) -> None:
         self._stars, self._digits = stars, digits
         self._header = ["", *names]
-        effects = [report.effects(_LEVEL)[_STATISTICS] for report in reports]
-        split = [report.without_fixed_effects(table) for report, table in zip(reports, effects, strict=True)]
-        self._frame = _frame(reports, effects, names)
+        columns = compared_rows(reports)
+        rows = [row for column in columns for row in column]
+        labels = chosen_labels(rows, keep, drop)
+        self._frame = _frame(reports, labels, [{row.label: row.statistics for row in own} for own in columns], names)
+        # Fixed effects are listed only if they were asked for.
         self._effects = [
-            table.set_axis(list(map(report.label, table.index)))
-            for report, (table, _) in zip(reports, split, strict=True)
+            {row.label: row.statistics for row in own if keep or not row.is_fixed_effect} for own in columns
         ]
-        self._facts = [*_fixed_effects([counts for _, counts in split]), *_facts(reports, digits + 1)]
+        self._labels = [label for label in labels if any(label in own for own in self._effects)]
+        terms = [[*own.without_fixed_effects(own.effects(0.95))[1], *interactions(own)] for own in reports]
+        self._facts = [*_has_terms(terms), *_facts(reports, digits + 1)]
         self._notes = ["Average effects, in units of the response."]
+        if any(row.is_interaction and row.label in self._labels for row in rows):
+            self._notes += ["An interaction's row is its linear coefficient."]
         self._notes += ["Standard errors in parentheses."] if any(report.has_errors for report in reports) else []
         self._notes += [", ".join(f"{mark} p < {p:g}" for mark, p in reversed(_STARS.items()))] if stars else []
 
     def _effect_rows(self) -> Iterator[Row]:
         """Yield a row of estimates for each variable of any fit, and under it their errors."""
-        for name in dict.fromkeys(name for table in self._effects for name in table.index):
-            found = [tuple(table.loc[name]) if name in table.index else None for table in self._effects]
+        for name in self._labels:
+            found = [own.get(name) for own in self._effects]
             styles = [style_of(cell[0], cell[1], self._digits) for cell in found if cell]
             fixed = [style for style in styles if style.endswith("f")]
             style = max(fixed) if fixed else styles[0]  # the most decimals that any column needs
@@ -114,12 +126,14 @@ def _hanging(cell: str, room: int) -> str:
     return cell + " " * (room - len(cell) + len(cell.rstrip("*)")))
 
 
-def _frame(reports: Sequence[Report], effects: Sequence[pd.DataFrame], names: Sequence[str]) -> pd.DataFrame:
+def _frame(
+    reports: Sequence[Report], labels: list[str], effects: Sequence[dict[str, tuple[float, ...]]], names: Sequence[str]
+) -> pd.DataFrame:
     columns: list[dict[tuple[str, str], Any]] = [
-        {(report.label(name), key): value for name, row in table.iterrows() for key, value in row.items()}
-        for report, table in zip(reports, effects, strict=True)
+        {(label, key): value for label, row in own.items() for key, value in zip(STATISTICS, row, strict=True)}
+        for own in effects
     ]
-    rows = list(dict.fromkeys(key for column in columns for key in column))
+    rows = [(label, key) for label in labels for key in STATISTICS]
     for report, column in zip(reports, columns, strict=True):
         fit = report.fit
         facts = {"tau": report.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
@@ -130,9 +144,9 @@ def _frame(reports: Sequence[Report], effects: Sequence[pd.DataFrame], names: Se
     return pd.DataFrame(values, pd.MultiIndex.from_tuples(rows, names=["term", "statistic"]), list(names))
 
 
-def _fixed_effects(counts: Sequence[dict[str, int]]) -> Iterator[Row]:
-    for label in dict.fromkeys(label for own in counts for label in own):
-        yield [label, *("Yes" if label in own else "No" for own in counts)]
+def _has_terms(terms: Sequence[list[str]]) -> Iterator[Row]:
+    for label in dict.fromkeys(label for own in terms for label in own):
+        yield [label, *("Yes" if label in own else "No" for own in terms)]
 
 
 def _facts(reports: Sequence[Report], digits: int) -> Iterator[Row]:

@@ -128,3 +128,34 @@ def test_columns_that_are_not_named_by_text(base, columns, expected):
     assert [row[0] for row in cells(fit.summary()._repr_html_())[1:3]] == expected
     assert [text.get_text() for text in fit.plot(kind="effects").get_yticklabels()] == expected
     assert [ax.get_xlabel() for ax in fit.plot(kind="effect_curve").figure.axes] == expected
+
+
+@pytest.fixture(scope="module")
+def with_factor():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=300), "w": rng.normal(size=300), "g": rng.choice(list("abc"), 300)})
+    data["y"] = data.x + data.w * (1 + (data.g == "c")) + 2 * (data.g == "b") + 0.2 * rng.normal(size=300)
+    from_b = data.assign(g=pd.Categorical(data.g, list("bac")))
+    return [pysiqr.idc_ls(*own) for own in (("y ~ index(x) + w + g", data), ("y ~ index(x) + w * g", from_b))]
+
+
+def test_baselines_are_named_where_they_differ_and_interactions_are_shown(with_factor):
+    table = pysiqr.compare(*with_factor)
+    estimates = table.to_frame().xs("estimate", level="statistic")
+    assert estimates.loc["gc (vs a)"].tolist() == pytest.approx([0, np.nan], abs=0.3, nan_ok=True)
+    assert estimates.loc["gc (vs b)"].tolist() == pytest.approx([np.nan, -2], abs=0.3, nan_ok=True)
+    assert estimates.loc["w:gc (vs b)"].tolist() == pytest.approx([np.nan, 1], abs=0.1, nan_ok=True)
+    assert ["w:g", "No", "Yes"] in cells(table.to_html())
+    assert "vs" not in str(pysiqr.compare(with_factor[1]))
+
+
+def test_keep_and_drop(with_factor):
+    def shown(**options):
+        return list(pysiqr.compare(with_factor[1], **options).to_frame().xs("se", level="statistic").index)
+
+    assert shown(keep=["g", "x"]) == ["ga", "gc", "w:ga", "w:gc", "x"]
+    assert shown(drop=["w:g", "ga"]) == ["x", "w", "gc"]
+    assert shown(keep="g", drop="w") == ["ga", "gc"]
+    assert "gc" not in str(pysiqr.compare(with_factor[1], keep="x"))
+    with pytest.raises(ValueError, match="no fit has 'z'"):
+        shown(drop="z")
