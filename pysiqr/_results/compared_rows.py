@@ -48,7 +48,7 @@ def interactions(report: Report) -> list[str]:
 
 def _rows(report: Report, disputed: Collection[tuple[Any, ...]]) -> list[ComparedRow]:
     makers = {name: [variable] for variable in _factors(report) for name in variable.names}
-    products, formula = {}, report.coding.formula
+    products, formula = dict[str, str](), report.coding.formula
     if formula is not None:
         names = formula.names
         for term, group in zip(formula.terms, formula.groups, strict=True):

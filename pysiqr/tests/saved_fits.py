@@ -156,7 +156,9 @@ def assert_same(found, expected, tolerance=1e-12):
     for name, wanted in expected.items():
         if isinstance(wanted, dict):
             assert found[name] is not None, name
-            assert found[name]["labels"] == wanted["labels"], name
+            for axes in zip(found[name]["labels"], wanted["labels"], strict=True):
+                # A file numbers the dummies that a selection left out.
+                assert all(own == label or own.startswith("(column ") for own, label in zip(*axes, strict=True)), name
             assert_allclose(found[name]["values"], wanted["values"], rtol=tolerance, atol=tolerance, err_msg=name)
         else:
             assert found[name] == wanted, name

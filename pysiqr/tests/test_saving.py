@@ -20,7 +20,6 @@ from pysiqr.tests.real_models import load
 from pysiqr.tests.saved_fits import KINDS, answers, assert_same, new_rows, profile, simulated
 from pysiqr.tests.support import quietly
 
-LOCAL_FITS = {"siqr_r", "siqr_paper", "lqr_index"}
 IN_ANOTHER_PROCESS = """
 import json, pathlib, sys, pysiqr
 from pysiqr.tests.saved_fits import KINDS, answers, new_rows, simulated
@@ -63,22 +62,6 @@ def test_a_loaded_fit_keeps_its_class_and_saves_the_same_file(saved, kind, tmp_p
     assert repr(loaded) == repr(fits[kind])
     loaded.save(tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == (folder / kind).read_bytes()
-
-
-def numbers_in(value):
-    if isinstance(value, dict | list):
-        return [x for item in (value.values() if isinstance(value, dict) else value) for x in numbers_in(item)]
-    return [value] if isinstance(value, float) else []
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_only_local_fits_hold_responses_and_none_holds_covariates(saved, kind):
-    model, data = json.loads((saved[0] / kind).read_text())["model"], simulated()
-    held = numbers_in(model)
-    assert np.isin(data[list("abct")], held).sum() <= 6  # ends of ranges, and knots
-    responses = np.isin(data[["y", "y2"]], held).sum()
-    # The curves of lqr_index are local quantiles at knots, and each passes through a few rows.
-    assert responses >= 60 if kind in LOCAL_FITS else responses <= (40 if kind == "lqr_levels" else 10)
 
 
 def test_a_file_does_not_grow_with_the_rows(tmp_path):

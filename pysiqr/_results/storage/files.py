@@ -10,6 +10,7 @@ from pysiqr._results.storage.document import VERSION, read_document, write_docum
 from pysiqr._results.storage.fields import Field, Json, numbers
 from pysiqr._results.storage.fits import SavedFit, read_fit, write_fit
 from pysiqr._results.storage.format_1 import upgraded
+from pysiqr._results.storage.privacy import without_data
 from pysiqr.exceptions import ModelFileError
 
 
@@ -41,7 +42,7 @@ def load_model(path: Path) -> SavedModel:
 
 def _write_model(model: SavedModel) -> Json:
     return {
-        "fits": [write_fit(fit) for fit in model.fits],
+        "fits": [write_fit(without_data(fit)) for fit in model.fits],
         "collection": None if model.anova is None else {"anova": _write_test(model.anova)},
     }
 

@@ -13,10 +13,22 @@ def upgraded(model: Json) -> Json:
 def _fit(fit: Json) -> Json:
     return fit | {
         "notes": [],
+        "inputs": _inputs(fit["inputs"]),
         "errors": fit["errors"] and fit["errors"] | {"joint": _joint(fit["errors"]["joint"])},
         "predictor": _predictor(fit["predictor"]),
         "prediction_intervals": _intervals(fit["prediction_intervals"]),
     }
+
+
+def _inputs(inputs: Json) -> Json:
+    """Dates could only name levels."""
+    inputs = inputs | {key: inputs[key] and inputs[key] | {"times": []} for key in ("X", "Z")}
+    if not (formula := inputs["formula"]):
+        return inputs
+    sources = [
+        own | {"kind": "text" if own["kind"] == "date" else own["kind"], "clock": None} for own in formula["sources"]
+    ]
+    return inputs | {"formula": formula | {"sources": sources}}
 
 
 def _flat_beyond(link: Json) -> Json:
