@@ -42,6 +42,16 @@ class WaldTest:
     df: int
     p_value: float
 
+    @classmethod
+    def of(cls, hypothesis: str, statistic: float, df: int, dof: float = np.inf) -> WaldTest:
+        """Find the p-value, for a covariance with `dof` degrees of freedom."""
+        if df == 0:
+            raise ValueError(f"Cannot test that {hypothesis}: these data leave nothing to test.")
+        if not np.isfinite(dof):
+            return cls(hypothesis, statistic, df, float(scipy.special.chdtrc(df, statistic)))
+        left = dof - df + 1
+        return cls(hypothesis, statistic, df, float(scipy.special.fdtrc(df, left, statistic * left / (df * dof))))
+
     def __repr__(self) -> str:
         return f"Test that {self.hypothesis}: statistic {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
 
@@ -57,16 +67,7 @@ def two_sided(z: Floats, dof: float) -> Floats:
     return 2 * (scipy.special.stdtr(dof, -np.abs(z)) if np.isfinite(dof) else scipy.special.ndtr(-np.abs(z)))
 
 
-def _result(hypothesis: str, statistic: float, df: int, dof: float) -> WaldTest:
-    if df == 0:
-        raise ValueError(f"Cannot test that {hypothesis}: these data leave nothing to test.")
-    if not np.isfinite(dof):
-        return WaldTest(hypothesis, statistic, df, float(scipy.special.chdtrc(df, statistic)))
-    left = dof - df + 1
-    return WaldTest(hypothesis, statistic, df, float(scipy.special.fdtrc(df, left, statistic * left / (df * dof))))
-
-
-def _wald(hypothesis: str, values: Floats, cov: Floats, dof: float, searched: int = 0) -> WaldTest:
+def wald(hypothesis: str, values: Floats, cov: Floats, dof: float, searched: int = 0) -> WaldTest:
     """Test that the values are zero. `searched` parameters were fitted, but mean nothing if they are."""
     if len(values) + searched > dof:
         raise ValueError(
@@ -75,11 +76,13 @@ def _wald(hypothesis: str, values: Floats, cov: Floats, dof: float, searched: in
         )
     if not np.isfinite(cov).all():
         return WaldTest(hypothesis, np.nan, len(values), np.nan)
+    if not (values.any() or cov.any()):  # as for a quantile that sits on a mass point
+        return WaldTest(hypothesis, 0.0, len(values), 1.0)
     errors = np.sqrt(np.maximum(cov.diagonal(), 1e-300))
     variances, axes = np.linalg.eigh(cov / np.outer(errors, errors))
     kept = variances > _SINGULAR
     statistic = np.sum((values / errors @ axes[:, kept]) ** 2 / variances[kept])
-    return _result(hypothesis, float(statistic), int(kept.sum()) + searched, dof)
+    return WaldTest.of(hypothesis, float(statistic), int(kept.sum()) + searched, dof)
 
 
 def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTest:
@@ -104,7 +107,7 @@ def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTe
         values.append(shapes @ term.link)
         rows.append(shapes @ identity[link])
     restrictions = np.vstack(rows)
-    return _wald(
+    return wald(
         hypothesis, np.concatenate(values), restrictions @ joint.cov @ restrictions.T, joint.test_dof, searched
     )
 
@@ -114,7 +117,7 @@ def is_line(joint: Joint) -> WaldTest:
     statistic, df = joint.linearity
     if df > joint.dof:
         raise ValueError(f"A test of the link's {df} bends needs more than {df} clusters.")
-    return _result("the link is a line", statistic, df, joint.dof)
+    return WaldTest.of("the link is a line", statistic, df, joint.dof)
 
 
 def same_direction(estimates: Sequence[Estimate], rows: Rows, columns: list[int], dependence: Dependence) -> WaldTest:
@@ -141,4 +144,4 @@ def same_direction(estimates: Sequence[Estimate], rows: Rows, columns: list[int]
     else:
         cov = dependence.total_variance(differences, Batch.of_weights(rows))
     dof = min(estimate.joint.test_dof for estimate in estimates if estimate.joint is not None)
-    return _wald("the quantiles share one direction", np.diff(directions @ basis, axis=0).ravel(), cov, dof)
+    return wald("the quantiles share one direction", np.diff(directions @ basis, axis=0).ravel(), cov, dof)

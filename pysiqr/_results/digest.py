@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from pysiqr._inference.effects import Effects
 from pysiqr._inference.intervals import Intervals
-from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._numerics.arrays import Floats
 from pysiqr._published.two_step_interval import Band
 
 # Intervals of every level, or ``lqr_index``'s by level, or the reason why there are none.
@@ -21,16 +20,13 @@ class Digest:
 
     Attributes
     ----------
-    effects : pandas.DataFrame
-        The ``estimate`` and ``se`` of each variable.
     losses
         The mean loss of the fit, and of the linear regression.
     mean_error
         ``MSAE``, ``MSE`` or ``MAE``.
     """
 
-    effects: pd.DataFrame
-    column_effects: Floats
+    effects: Effects
     losses: tuple[float, float]
     mean_error: float
     intervals: KeptIntervals

@@ -180,7 +180,7 @@ class SingleIndexFit(IntervalView):
 
     def _saved(self, intervals: KeptIntervals) -> SavedFit:
         announce(self._settle_errors())
-        digest = Digest(self._effects, self._column_effects, self._losses, self._mean_error, intervals)
+        digest = Digest(self._effects, self._losses, self._mean_error, intervals)
         return SavedFit(self._function, self._estimate, replace(self._study, digest=digest))
 
     def _heading(self) -> str:
@@ -198,6 +198,7 @@ class SingleIndexFit(IntervalView):
             loss_name=self._loss_name,
             loss_line=self._loss_line,
             effects=self._effect_table,
+            averages=lambda: self._effects,
             notes=self._estimate.notes,
             has_errors=self._has_errors,
             has_selection=self._study.chosen is not None,
@@ -283,9 +284,10 @@ class SingleIndexFit(IntervalView):
             beta, names = beta[beta != 0], [self._report().candidate_label(k) for k in self.to_frame().index[beta != 0]]
         p, values = len(beta), [f"{value:.4g}" for value in beta[:_SHOWN_COEFFICIENTS]]
         shown = values if names is None else [f"{name} {value}" for name, value in zip(names, values, strict=False)]
+        listed = ", ".join(map(one_line, shown)) or "nothing selected"
         return (
             f"<{self._function} fit, method={self.method!r}; {self._heading()}>\n"
-            f"  beta: {', '.join(map(one_line, shown)) or 'nothing selected'}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
+            f"  beta: {listed}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
             f"  {self.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
         )
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from pysiqr._engine.fitting.linear_fit import losses_beside_linear
 from pysiqr._inference import tests
 from pysiqr._inference.bands import simultaneous_multiple
+from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.tests import WaldTest, critical_value
-from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import columns_of
@@ -60,7 +60,8 @@ class InferenceView(ModelView):
     @property
     def linear_se(self) -> pd.Series:
         """The standard errors of `linear`."""
-        return self._by_linear_column(self._joint.linear_errors(), "linear_se")
+        errors = np.where(self._confined[self._linear_columns], np.nan, self._joint.linear_errors())
+        return self._by_linear_column(errors, "linear_se")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals for `beta`: normal ones, or Student's with clusters or lags.
@@ -76,6 +77,7 @@ class InferenceView(ModelView):
             ``lower`` and ``upper``, with a row for each coefficient.
         """
         margin = critical_value(check_fraction(level, "level"), self._joint.dof) * np.asarray(self.se)
+        margin[self._shown(self._confined) > 0] = np.nan
         return pd.DataFrame({"lower": self._beta - margin, "upper": self._beta + margin}, self._beta_names)
 
     def to_frame(self) -> pd.DataFrame:
@@ -89,20 +91,23 @@ class InferenceView(ModelView):
         table = pd.DataFrame({"beta": self._beta}, self._beta_names)
         return table if self._any_joint is None else table.assign(se=np.asarray(self.se), **self.conf_int())
 
-    @cached_property
-    def _effects(self) -> pd.DataFrame:
-        if self._study.digest:
-            return self._study.digest.effects
-        table = effect_tables.average_effects(self._estimate.predictor.at_rows, self._any_joint, self._sample)
-        return table if self._estimate.beta.any() else table[table["estimate"] != 0]  # less an empty index's stand-in
-
     def _effect_table(self, level: float) -> pd.DataFrame:
         """Return `effects`, which without standard errors are NaN but for the estimates."""
-        level, dof = check_fraction(level, "level"), self._any_joint.dof if self._any_joint else np.inf
-        return effect_tables.with_p_values(effect_tables.with_intervals(self._effects, level, dof), dof)
+        joint = self._any_joint
+        return effect_tables.effect_table(self._effects, check_fraction(level, "level"), joint.dof if joint else None)
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return effect_tables.correction_of(self._estimate, self._sample)
+
+    @property
+    def _confined(self) -> np.ndarray:
+        """Marks the columns that too few clusters bear on for them to have an interval."""
+        confined = self._effects.confined_columns if self.n_clusters else []
+        return np.isin(np.arange(self._coding.p), confined)
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each variable's average effect on the prediction, in units of y.
+        """Return each variable's average effect, in units of y, corrected for what the model leaves out.
 
         A numeric variable has the average derivative through all its terms, or the change between its
         values if it has only two. A factor's level has the average change from the baseline.
@@ -127,7 +132,7 @@ class InferenceView(ModelView):
         return self._joint and self._effect_table(level)
 
     def effect_curve(self, variable: Any, at: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Return the average prediction, with one variable set to each of some values in every row.
+        """Return the average prediction, corrected as `effects` are, with one variable set to each of some values in every row.
 
         Parameters
         ----------
@@ -143,10 +148,9 @@ class InferenceView(ModelView):
         pandas.DataFrame
             ``fit``, ``se``, ``lower`` and ``upper``, which without standard errors are NaN but for the first.
         """
-        joint, values = self._any_joint, None if at is None else np.ravel(tables.as_matrix(np.ravel(at), "at")[0])
-        if values is not None and not (len(values) and np.isfinite(values).all()):
-            raise ValueError(f"at must hold at least one value, and only finite ones; got {at!r}.")
-        curve = effect_tables.effect_curve(self._estimate.predictor, joint, self._sample, variable, values)
+        joint, dependence = self._any_joint, self._study.dependence
+        curve = effect_tables.effect_curve(self._correction, self._sample, variable, at, dependence)
+        curve = curve if joint else curve.assign(se=np.nan)
         curve = effect_tables.with_intervals(curve, check_fraction(level, "level"), joint.dof if joint else np.inf)
         return effect_tables.kept_in_range(curve, self._estimate.predictor.response)
 
@@ -218,7 +222,36 @@ class InferenceView(ModelView):
         }
         if not columns:
             raise ValueError(f"terms must name at least one variable or term with a coefficient; got {terms!r}.")
-        return tests.no_effect(joint, columns, f"{listing(names)} {'has' if len(names) == 1 else 'have'} no effect")
+        hypothesis = f"{listing(names)} {'has' if len(names) == 1 else 'have'} no effect"
+        if self._effects.restrictions is None:
+            return tests.no_effect(joint, columns, hypothesis)
+        return self._effects.no_effect(columns, hypothesis, joint.dof)
+
+    def specification_test(self) -> WaldTest:
+        """Test that the model leaves nothing out: no line or curve in one variable, and no product of two.
+
+        The effects are corrected for these either way. If the test rejects, predictions can be improved,
+        and the summary shows how.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.idc_ls("medv ~ rm + lstat + dis", pysiqr.datasets.load_boston())
+        >>> fit.specification_test().p_value < 0.05
+        True
+        """
+        if self._effects.restrictions is None:
+            raise NotAvailableError("This fit was saved by a version that had no specification test. Fit again.")
+        if (test := self._effects.specification.test) is None:
+            raise NotAvailableError(
+                "There is nothing to test: the model has a curve for its one variable, or is constant."
+            )
+        return test
 
     def linearity_test(self) -> WaldTest:
         """Test that the first link is a line, against its four smoothest bends.

@@ -44,7 +44,8 @@ class IntervalView(InferenceView):
             return loaded
         if self._interval_source is not None:
             return self._interval_source._intervals
-        design = (self._held_rows.design if self._held_rows else None) or self._sample
+        design = self._held_rows.design if self._held_rows else None
+        design = self._sample if design is None or design.is_compact else design
         rows, predictor = design.block(), self._estimate.predictor
         if predictor.follow_up is not None:
             raise NotAvailableError(

@@ -9,7 +9,6 @@ import numpy as np
 
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block
-from pysiqr._inference.effects import Contrast, column_effects
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import Design
@@ -39,24 +38,20 @@ class LazyFit(SingleIndexFit):
         self._plotted = PlottedRows.of(estimate.predictor, sample.take(spread_positions(len(sample.y), _PLOTTED_ROWS)))
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"_effects": self._effects, "_losses": self._losses} | vars(self)
+        state = {"_effects": self._effects, "_losses": self._losses} | super().__getstate__()
         if "_totals" not in state:  # pickling must not start a pass over the data
             state["_totals"] = _totals(*self._to_total, self._sample.block())
         return state | {"_blocks": None, "_held_sample": None}
 
     @property
-    def _to_total(self) -> tuple[Predictor, tuple[Contrast, ...], RowError]:
-        return self._estimate.predictor, self._study.contrasts, self._row_error()
+    def _to_total(self) -> tuple[Predictor, RowError]:
+        return self._estimate.predictor, self._row_error()
 
     @cached_property
     def _totals(self) -> Floats:
         """`_totals` of all rows, from one pass."""
         assert self._blocks is not None
         return self._blocks.total(partial(_totals, *self._to_total))
-
-    @cached_property
-    def _column_effects(self) -> Floats:
-        return self._totals[:-2] / self._totals[-1]
 
     def _lazily(self, part: str, name: str) -> LazyValues:
         if self._blocks is None:
@@ -102,13 +97,10 @@ class LazyNiwcqrFit(LazyFit, NiwcqrFit):
     """A `NiwcqrFit` of Dask data."""
 
 
-def _totals(predictor: Predictor, contrasts: tuple[Contrast, ...], error: RowError, block: Block) -> Floats:
-    """Return a block's summed effects, its summed errors, and its weight."""
-    if not len(block):
-        return np.zeros(block.X.shape[1] + 2)
-    weight = weighted.total(np.ones(len(block)), block.weights)
-    errors = weighted.total(error(block.y - predictor.at(block.X)), block.weights)
-    return np.append(weight * column_effects(predictor, block, contrasts), [errors, weight])
+def _totals(predictor: Predictor, error: RowError, block: Block) -> Floats:
+    """Return a block's summed errors, and its weight."""
+    errors = error(block.y - predictor.at(block.X))
+    return np.array([weighted.total(values, block.weights) for values in (errors, np.ones(len(block)))])
 
 
 def _row_values(part: str, predictor: Predictor, block: Block) -> Floats:

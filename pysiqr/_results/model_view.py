@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._inference.effects import column_effects
+from pysiqr._inference.effects import Effects
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inputs.design import Design
@@ -18,6 +18,7 @@ from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.digest import NO_ROWS
+from pysiqr._results.effect_tables import effects_of
 from pysiqr._results.notices import announce
 from pysiqr._results.row_values import Matrix, Values, evaluate, labelled
 from pysiqr._results.study import Chosen, FittedRows, Study
@@ -62,7 +63,7 @@ class ModelView:
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle_errors()  # they are far smaller than what it takes to work them out
-        return vars(self)
+        return {name: value for name, value in vars(self).items() if name != "_correction"}
 
     def _refuse_if_loaded(self) -> None:
         if self._study.digest:
@@ -256,18 +257,17 @@ class ModelView:
         return labelled(values, u.index, "link") if is_series(u) else values.reshape(points.shape)[()]
 
     @cached_property
-    def _column_effects(self) -> Floats:
+    def _effects(self) -> Effects:
         if self._study.digest:
-            return self._study.digest.column_effects
-        design = self._held_rows.design if self._held_rows else None
-        return column_effects(self._estimate.predictor.at_rows, (design or self._sample).block(), self._study.contrasts)
+            return self._study.digest.effects
+        return effects_of(self._estimate, self._sample, self._study.contrasts, self._study.dependence)
 
     def marginal_effects(self) -> Values:
         """Return the average effect of each column of the design matrix on the prediction.
 
         For most columns it is the mean slope over the training rows. For a column with only two values
         it is the mean change between them, per unit; for a factor's, that from the baseline level.
-        For effects of variables, with standard errors, see `effects`.
+        Like `effects`, which is for variables and has standard errors, it is corrected for what the model leaves out.
 
         Returns
         -------
@@ -275,7 +275,7 @@ class ModelView:
             In units of y per unit of each column.
         """
         columns = self._study.structure.fitted_columns
-        effects, names = self._column_effects[columns], self._names(columns)
+        effects, names = self._effects.column_effects[columns], self._names(columns)
         if chosen := self._study.chosen:
             rest = slice(max(len(chosen.fitted), len(self._study.structure.indices)), None)
             effects = np.append(chosen.padded(effects), effects[rest])

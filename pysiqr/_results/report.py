@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from pysiqr._engine.losses.censoring import FollowUp
+from pysiqr._inference.effects import Effects
+from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._results.inference_view import InferenceView
-
-MOST_LEVELS = 20  # a factor with more is taken for fixed effects, and is counted instead of listed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,8 @@ class Report:
         Returns the summary's line for R's MSAE, or for its counterpart.
     effects
         Maps a confidence level to the fit's ``effects()``. Without standard errors, all but the estimates are NaN.
+    averages
+        Returns what the effects are read from.
     notes
         What the fitting function has to say about the method that ran.
     has_errors, has_selection : bool
@@ -43,6 +45,7 @@ class Report:
     loss_name: str
     loss_line: Callable[[], str]
     effects: Callable[[float], pd.DataFrame]
+    averages: Callable[[], Effects]
     notes: tuple[str, ...]
     has_errors: bool
     has_selection: bool

@@ -22,8 +22,8 @@ from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._results.digest import Digest
 from pysiqr.exceptions import WeakIndexWarning
 
-# Effects are averaged over at most this many rows; over fewer if rows times columns squared pass _EFFECT_WORK.
-_EFFECT_ROWS, _FEWEST_EFFECT_ROWS, _EFFECT_WORK = 200_000, 2000, 300_000_000
+# Effects rest on at most _EFFECT_ROWS rows and _EFFECT_CELLS cells; but on _ROWS_A_COLUMN, if that is more.
+_EFFECT_ROWS, _EFFECT_CELLS, _ROWS_A_COLUMN = 200_000, 5_000_000, 20
 
 
 @dataclass(frozen=True)
@@ -147,5 +147,5 @@ class FittedRows:
 def effect_sample(design: Design) -> Design:
     """Return the rows over which effects are averaged: all, or of very many a copy of some from all over the data."""
     n, p = design.X.shape
-    size = min(_EFFECT_ROWS, max(_FEWEST_EFFECT_ROWS, _EFFECT_WORK // p**2))
+    size = min(_EFFECT_ROWS, max(_EFFECT_CELLS // p, _ROWS_A_COLUMN * p))
     return design.take(spread_positions(n, size) if size < n else np.arange(n))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from pysiqr._results.grid import Grid
 from pysiqr._results.number_text import p_value_text, r_format, r_number, style_of
 from pysiqr._results.report import Report
 from pysiqr._results.summary import Section, Summary, Table
+from pysiqr._results.summary_effects import effect_notes
 from pysiqr._results.summary_notes import censoring_notes, selection_notes
 
 _LEVEL = 0.95
@@ -60,7 +62,19 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
         yield _estimates(report, "linear coefficients", linear, linear.index, digits)
     if len(terms := fit.terms) > 1:
         columns = {"df": [f"{df:.1f}" for df in terms["df"]], "Share": [f"{share:.1%}" for share in terms["share"]]}
-        yield _table("terms", terms.index, columns)
+        yield _table("terms", terms.index, columns | _smooth_tests(report))
+
+
+def _smooth_tests(report: Report) -> dict[str, list[str]]:
+    """Test that each smooth term is flat."""
+    fit, smooths = report.fit, report.coding.structure.smooths
+    if not (smooths and report.has_errors and report.averages().restrictions):
+        return {}
+    cells = dict.fromkeys(fit.terms.index, "")
+    for name in (labels_of(report.coding)[k] for k in smooths):
+        with suppress(ValueError):  # there are too few clusters for so many restrictions
+            cells[f"s({name})"] = p_value_text(fit.wald_test(name).p_value)
+    return {"p-value": list(cells.values())}
 
 
 def _table(title: str, labels: Iterable[object], columns: Mapping[str, Sequence[str]]) -> Table:
@@ -120,9 +134,11 @@ def _notes(report: Report) -> Iterator[str]:
     yield f"Method: {fit.method}; {fit.n_obs} rows{weights}; bandwidth {r_number(fit.h, 4)}"
     dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
     if report.has_errors:
-        yield "; ".join([f"Standard errors: {fit.se_method}", *dependence])
+        is_mixed = fit.se_method != "sandwich" and report.averages().restrictions is not None
+        yield "; ".join([f"Standard errors: {fit.se_method}{', and sandwich for the effects' * is_mixed}", *dependence])
     elif dependence:
         yield f"Dependence: {dependence[0]}"
     yield from (*selection_notes(report), *censoring_notes(report))
     yield f"{report.loss_name}: {r_number(fit.loss, 4)}; linear model: {r_number(fit.linear_loss, 4)}"
+    yield from effect_notes(report) if report.has_errors else ()
     yield from (f"Warning: {warning}" for warning in fit.warnings if str(warning) not in report.notes)

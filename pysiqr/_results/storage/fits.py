@@ -13,13 +13,13 @@ from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results.digest import NO_ROWS, Digest, KeptIntervals
 from pysiqr._results.storage.covariance import read_joint, write_joint
 from pysiqr._results.storage.curves import read_predictor, write_predictor
-from pysiqr._results.storage.fields import Field, Json, name, numbers, warnings, whole, wholes
+from pysiqr._results.storage.effects import read_effects, write_effects
+from pysiqr._results.storage.fields import Field, Json, numbers, warnings, whole, wholes
 from pysiqr._results.storage.inputs import read_inputs, write_inputs
 from pysiqr._results.storage.intervals import read_intervals, write_intervals
 from pysiqr._results.storage.selection import read_selection, write_selection
@@ -55,7 +55,7 @@ def write_fit(fit: SavedFit) -> Json:
         "selection": None if study.chosen is None else write_selection(study.chosen),
         "roles": _write_structure(study.structure),
         "errors": _write_errors(estimate, study),
-        "averages": _write_digest(study.digest),
+        "averages": _write_digest(study.digest, estimate.joint is not None),
         "data": {
             "rows": int(study.n_obs),
             "rows_omitted": int(study.n_omitted),
@@ -94,7 +94,7 @@ def read_fit(field: Field) -> SavedFit:
         contrasts=(),  # the digest has the effects that these serve
         covariances=data["index_covariances"].array(n_terms, p, finite=False),
         chosen=field["selection"].optional(read_selection, p),
-        digest=_read_digest(field["averages"], p, intervals),
+        digest=_read_digest(field["averages"], p, data["rows"].whole(1), intervals),
     )
     shared: dict[str, Any] = errors | {
         "predictor": predictor,
@@ -187,23 +187,17 @@ def _read_errors(field: Field, p: int, n_terms: int, shown: int) -> tuple[str, d
     return field["method"].text(), {"direction_errors": direction, "joint": read_joint(field["joint"], p, n_terms)}
 
 
-def _write_digest(digest: Digest) -> Json:
-    rows = zip(digest.effects.index, digest.effects["estimate"], digest.effects["se"], strict=True)
-    return {
-        "effects": [{"name": name(label), "estimate": numbers(value), "se": numbers(se)} for label, value, se in rows],
-        "column_effects": numbers(digest.column_effects),
+def _write_digest(digest: Digest, has_errors: bool) -> Json:
+    return write_effects(digest.effects, has_errors) | {
         "loss": numbers(digest.losses[0]),
         "linear_model_loss": numbers(digest.losses[1]),
         "mean_error": numbers(digest.mean_error),
     }
 
 
-def _read_digest(field: Field, p: int, intervals: KeptIntervals) -> Digest:
-    rows = field["effects"].each()
-    values = [(row["estimate"].number(), row["se"].number()) for row in rows]
+def _read_digest(field: Field, p: int, n: int, intervals: KeptIntervals) -> Digest:
     return Digest(
-        pd.DataFrame(values, [row["name"].name() for row in rows], ["estimate", "se"], float),
-        field["column_effects"].array(p, finite=False),
+        read_effects(field, p, n),
         (field["loss"].number(), field["linear_model_loss"].number()),
         field["mean_error"].number(),
         intervals,

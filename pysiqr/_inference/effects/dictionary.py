@@ -1,0 +1,311 @@
+"""The functions on which a fit's residuals are regressed: the model's own, and those that it may have missed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.rows import Block
+from pysiqr._inference.effects.features import Axes, Curves, Features, Index, Lines, NaturalSpline
+from pysiqr._numerics.arrays import Floats, Ints, midranks
+from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.weighted import Distribution
+
+Group = tuple[int, ...]  # the columns of one term
+
+MOST_LEVELS = 20  # a factor with more is taken for fixed effects
+_KNOT_RATE, _MOST_KNOTS = 0.25, 8  # a column's spline has about n to this power knots
+_FEW_VALUES = 5
+_OUTER_SHARE = 0.01  # of the rows lie beyond each end knot of a column's spline
+_MOST_CURVES, _MOST_PRODUCTS, _ROWS_A_PRODUCT = 30, 120, 10
+_NO_VARIANCE = 1e-9  # as a share of a feature's own
+_SORTED_ROWS, _MOST_SWEEPS = 200, 3  # see `_functions_of`
+
+
+class Kind(IntEnum):
+    """What features are for. Each kind has its own prior."""
+
+    MODEL = 0  # they move the model's own parameters
+    LINE = 1
+    CURVE = 2
+    PRODUCT = 3
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Features, with the `terms` whose line, curve or product they are."""
+
+    features: Features
+    kind: Kind
+    terms: tuple[Group, ...] = ()
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """A constant, and then the entries' features. Those of the model come first, the linear terms at their head.
+
+    Attributes
+    ----------
+    linear : ndarray of int
+        The columns that enter the model linearly.
+    entangled : frozenset of int
+        Columns that are functions of each other, such as x and x². A curve in one could stand for the others.
+    passed_over : int
+        How many features of curves were left out for showing too little.
+    """
+
+    entries: tuple[Entry, ...]
+    linear: Ints
+    entangled: frozenset[int]
+    passed_over: int
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each entry's features stand."""
+        ends = np.cumsum([1, *(entry.features.size for entry in self.entries)])
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def kinds(self) -> Ints:
+        """The `Kind` of each feature."""
+        sizes = [entry.features.size for entry in self.entries]
+        return np.repeat([Kind.MODEL, *(entry.kind for entry in self.entries)], [1, *sizes])
+
+    @cached_property
+    def shaping(self) -> np.ndarray:
+        """Marks the features on which the size of the noise may depend: the links' splines, and the columns."""
+        wanted = [
+            entry.kind == Kind.LINE
+            or (entry.kind == Kind.MODEL and isinstance(entry.features, Curves))
+            or (k == 0 and 0 < len(self.linear) < MOST_LEVELS)
+            for k, entry in enumerate(self.entries)
+        ]
+        return np.repeat([True, *wanted], [1, *(entry.features.size for entry in self.entries)])
+
+    def values(self, X: Floats) -> Floats:
+        """Return the features, with a row for each of X."""
+        values = np.ones((len(X), len(self.kinds)), order="F")
+        for entry, place in zip(self.entries, self.places, strict=True):
+            values[:, place] = entry.features.values(X)
+        return values
+
+    def moved_by(self, columns: Sequence[int] | Ints) -> Iterator[tuple[Features, slice]]:
+        """Yield the features that depend on any of these columns, with their places."""
+        wanted = set(map(int, columns))
+        for entry, place in zip(self.entries, self.places, strict=True):
+            if not wanted.isdisjoint(entry.features.columns.tolist()):
+                yield entry.features, place
+
+    @cached_property
+    def bent(self) -> frozenset[int]:
+        """The columns in which some feature is not linear."""
+        bent = (e.features for e in self.entries if not (isinstance(e.features, Lines) and e.features.index is None))
+        return frozenset(column for features in bent for column in features.columns.tolist())
+
+    def disentangled(self) -> Dictionary:
+        """Leave out the curves of `entangled` columns, so that each of those has an effect of its own."""
+        kept = (e for e in self.entries if e.kind != Kind.CURVE or self.entangled.isdisjoint(e.terms[0]))
+        return replace(self, entries=tuple(kept), entangled=frozenset())
+
+
+def knot_count(n: float) -> int:
+    """Return how many knots a spline of one column gets."""
+    return int(np.clip(round(n**_KNOT_RATE), 3, _MOST_KNOTS))
+
+
+def knots_of(u: Floats, weights: Floats | None, count: int, outer_share: float = 0.0) -> Floats:
+    """Return up to `count` quantiles, which ignore the sign of u. Where ties merge them, distinct values count more."""
+    levels = np.linspace(outer_share, 1 - outer_share, count)
+    apart = _NO_VARIANCE * np.ptp(u)
+    knots = _distinct(Distribution(u, weights).quantiles(levels), apart)
+    if len(knots) == count:
+        return knots
+    values, places = np.unique(np.round((u - np.mean(u[[u.argmin(), u.argmax()]])) / apart), return_inverse=True)
+    sizes = np.bincount(places, weights)
+    values = np.bincount(places, u) / np.bincount(places)
+    capped = np.minimum(sizes, (sizes.sum() - sizes.max()) / count)
+    return values if len(values) <= count else _distinct(Distribution(values, capped).quantiles(levels), apart)
+
+
+def _distinct(knots: Floats, apart: float) -> Floats:
+    return knots[np.append(True, np.diff(knots) > apart)]
+
+
+def smoothed(component: Component, rows: Block, n: float) -> NaturalSpline:
+    """Return the spline nearest to a link, with one more degree of freedom than the link."""
+    u = rows.X @ component.beta
+    basis = NaturalSpline.basis(knots_of(u, rows.weights, max(round(component.df) + 1, knot_count(n) - 1)))
+    design = basis.value(u)
+    weighted = design.T * shares_of(rows)
+    return replace(basis, heights=solve(weighted @ design, weighted @ component.link.value(u)))
+
+
+def dictionary_of(
+    predictor: Predictor, rows: Block, groups: Sequence[Group], mains: Sequence[Group], n: float, scores: Floats
+) -> Dictionary:
+    """Choose the features for a fit to rows that say as much as `n` independent ones.
+
+    `groups` are the model's terms, and `mains` those of one variable. Among very many, the rows' `scores` choose
+    which get curves, and the fit which get products.
+    """
+    X, shares = rows.X, shares_of(rows)
+    axes = {group: _whitened(X, group, shares) for group in groups}
+    components = [component for component in predictor.components if np.ptp(X @ component.beta) > 0]
+    curved = {int(k) for component in components for k in np.flatnonzero(component.beta)}
+    linear = [
+        g for g in groups if curved.isdisjoint(g) or (predictor.linear is not None and predictor.linear[[*g]].any())
+    ]
+    entries = [Entry(Lines(_joined([axes[g] for g in linear])), Kind.MODEL)] if linear else []
+
+    importance = dict.fromkeys(groups, 0.0)
+    for group in linear if predictor.linear is not None else ():
+        importance[group] += _variance(X[:, group] @ predictor.linear[[*group]], shares)  # type: ignore[index]
+    for component in components:
+        own = [group for group in groups if component.beta[[*group]].any()]
+        index, link = (
+            Index(np.flatnonzero(component.beta), component.beta[component.beta != 0]),
+            smoothed(component, rows, n),
+        )
+        entries.append(Entry(_link_curves(index, link.knots, X, shares), Kind.MODEL))
+        steepness = np.sqrt(shares @ link.slope(index.value(X)) ** 2)
+        if len(index.columns) > 1 and steepness > 0:  # these turn the direction
+            link = replace(link, heights=link.heights / steepness)
+            entries.append(Entry(Lines(_joined([axes[g] for g in own]), index, link=link), Kind.MODEL))
+        for group in own:
+            importance[group] += steepness**2 * _variance(X[:, group] @ component.beta[[*group]], shares)
+
+    alone = {int(np.abs(c.beta).argmax()) for c in components if np.count_nonzero(c.beta) == 1}  # they have a curve
+    entries += [Entry(Lines(axes[g]), Kind.LINE, (g,)) for g in groups if g not in linear and alone.isdisjoint(g)]
+    mains = [group for group in mains if len(group) < MOST_LEVELS and axes[group].matrix.size]
+    bends = {g[0]: _bends(rows, g[0], n) for g in mains if len(g) == 1}
+    derived, entangled = _functions_of(rows, [k for k in bends if bends[k]])
+    curves = [Entry(own, Kind.CURVE, ((k,),)) for k, own in bends.items() if own and k not in derived | alone]
+    if len(curves) > _MOST_CURVES:
+        curves.sort(key=lambda entry: -np.sum(entry.features.total(X, shares * scores) ** 2))
+    mains = sorted((group for group in mains if derived.isdisjoint(group)), key=lambda group: -importance[group])
+    products = _products(mains, axes, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
+    entries += curves[:_MOST_CURVES] + _not_spanned(products, _joined(list(axes.values())), X, shares)
+    return Dictionary(
+        tuple(entry for entry in entries if entry.features.size),
+        np.array([column for group in linear for column in group], dtype=np.int64),
+        frozenset(entangled),
+        sum(entry.features.size for entry in curves[_MOST_CURVES:]),
+    )
+
+
+def shares_of(rows: Block) -> Floats:
+    """Return the weights, with sum one."""
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    return weights / weights.sum()
+
+
+def _variance(values: Floats, shares: Floats) -> float:
+    return float(shares @ (values - shares @ values) ** 2)
+
+
+def _whitening(values: Floats, shares: Floats) -> Floats:
+    """Return the matrix that makes centred values uncorrelated, with variance one. Dependent ones get no column."""
+    gram = (values.T * shares) @ values
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    variances, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+    kept = variances > _NO_VARIANCE
+    return axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
+
+
+def _whitened(X: Floats, group: Group, shares: Floats) -> Axes:
+    """Recode a term, so that its units and its baseline cannot matter."""
+    values = X[:, group]
+    centre = np.where(np.ptp(values, axis=0) > 0, shares @ values, values[0])
+    return Axes(np.array(group), centre, _whitening(values - centre, shares))
+
+
+def _joined(axes: Sequence[Axes]) -> Axes:
+    return Axes(
+        np.concatenate([own.columns for own in axes]),
+        np.concatenate([own.centre for own in axes]),
+        scipy.linalg.block_diag(*(own.matrix for own in axes)),
+    )
+
+
+def _link_curves(index: Index, knots: Floats, X: Floats, shares: Floats) -> Curves:
+    """Return whitened splines of an index."""
+    design = NaturalSpline.basis(knots).value(index.value(X))
+    centred = scipy.linalg.null_space((shares @ design)[None])
+    return Curves(index, NaturalSpline(knots, centred @ _whitening(design @ centred, shares)))
+
+
+def _bends(rows: Block, column: int, n: float) -> Curves | None:
+    """Return splines of a column that are uncorrelated with it; None if it has only two values.
+
+    Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
+    Between very few values there is no slope to find, so there they only allow for the bend, and the effect is a line's.
+    """
+    x, shares = rows.X[:, column], shares_of(rows)
+    values, places = np.unique(x, return_inverse=True)
+    if len(values) <= 2:
+        return None
+    masses, steps = np.bincount(places, shares), len(values) <= _FEW_VALUES
+    knots = values if steps else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
+    basis = NaturalSpline.basis(knots)
+    design, slopes = basis.value(values), basis.slope(values) * np.sqrt(_variance(values, masses)) * (not steps)
+    bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)
+    whitening = _whitening(np.vstack([design, slopes]) @ bent, np.tile(masses, 2))
+    return Curves(Index(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
+
+
+def _functions_of(rows: Block, columns: list[int]) -> tuple[set[int], set[int]]:
+    """Find the columns that are functions of another, as x² is of x; and those together with the others.
+
+    Along rows sorted by x, such a column sweeps through its ranks only a few times. Of two that are functions of each
+    other, the more skewed is taken as derived.
+    """
+    X = rows.thinned(_SORTED_ROWS).X[:, columns]
+    if len(columns) < 2:
+        return set(), set()
+    ranks = np.column_stack([midranks(x) for x in X.T])
+    ranks = (ranks - ranks.min(axis=0)) / np.where(np.ptp(ranks, axis=0) > 0, np.ptp(ranks, axis=0), np.nan)
+    # Ties are broken alike whatever the order of the rows, and not along any column.
+    shuffled = np.sin(len(X) * np.nansum(ranks, axis=1))
+    sweeps = np.array([np.abs(np.diff(ranks[np.lexsort((shuffled, x))], axis=0)).sum(axis=0) for x in X.T])
+    follows = (sweeps <= _MOST_SWEEPS) & ~np.eye(len(columns), dtype=bool)  # [i, j]: j is a function of i
+    skew = np.abs(((X - X.mean(axis=0)) ** 3).mean(axis=0)) / np.maximum(X.std(axis=0), 1e-100) ** 3
+    rank = skew.argsort().argsort()
+    derived = (follows & (~follows.T | (rank[:, None] < rank))).any(axis=0)
+    return set(np.compress(derived, columns).tolist()), set(
+        np.compress((follows | follows.T).any(axis=0), columns).tolist()
+    )
+
+
+def _products(terms: Sequence[Group], axes: dict[Group, Axes], room: float) -> list[Entry]:
+    """Multiply each term by the earlier ones, for as long as there is room."""
+    entries: list[Entry] = []
+    for k, term in enumerate(terms):
+        own = axes[term]
+        more = [
+            Entry(Lines(axes[other], Index(own.columns, beta), float(-own.centre @ beta)), Kind.PRODUCT, (other, term))
+            for other in terms[:k]
+            for beta in own.matrix.T
+        ]
+        if (size := sum(entry.features.size for entry in more)) > room:
+            break
+        entries, room = entries + more, room - size
+    return entries
+
+
+def _not_spanned(entries: list[Entry], columns: Axes, X: Floats, shares: Floats) -> list[Entry]:
+    """Leave out products that the model has as columns already."""
+    if not entries:
+        return entries
+    known = np.column_stack([np.ones(len(X)), columns.values(X)])
+    values = np.hstack([entry.features.values(X) for entry in entries])
+    weighted = known.T * shares
+    crossed, squares = weighted @ values, shares @ values**2
+    is_new = squares - np.sum(crossed * solve(weighted @ known, crossed), axis=0) > _NO_VARIANCE * squares
+    starts = np.cumsum([0, *(entry.features.size for entry in entries[:-1])])
+    return [entry for entry, new in zip(entries, np.logical_or.reduceat(is_new, starts), strict=True) if new]

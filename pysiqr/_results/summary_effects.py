@@ -1,0 +1,81 @@
+"""A summary's closing lines about its effects: what they rest on, and what the model misses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pysiqr._inference.effects.specification import Addition
+from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.parts import INDEX, LINEAR, SMOOTH
+from pysiqr._inputs.variables import labels_of
+from pysiqr._inputs.wording import abridged
+from pysiqr._results.number_text import p_value_text
+from pysiqr._results.report import Report
+
+_NAMED = 5  # the most that a line lists
+_MOST_TERMS = 30  # a longer index is written with a dot
+
+
+def effect_notes(report: Report) -> Iterator[str]:
+    """Say which effects have no errors, how many rows they rest on, and what would fit clearly better."""
+    effects, fit = report.averages(), report.fit
+    table = report.without_fixed_effects(report.effects(0.95))[0]
+    if fit.n_clusters and (confined := [report.label(name) for name in table.index[table["se"].isna()]]):
+        yield (
+            f"No interval or p-value for {abridged(confined, _NAMED)}: a value occurs in so few clusters that their "
+            "noise cannot be told from its effect"
+        )
+    if effects.n_rows < fit.n_obs:
+        yield f"Effects and their errors rest on {effects.n_rows} rows from all over the data"
+    if (test := effects.specification.test) and (additions := effects.specification.additions):
+        yield (
+            f"The model misses something (specification test, p {_relation(test.p_value)}). The effects allow for "
+            "that; the predictions do not"
+        )
+        frame = "" if report.coding.formula else "with the columns in a data frame, "
+        yield f"To catch it, {frame}try: {_formula_with(report, additions)}"
+
+
+def _relation(p_value: float) -> str:
+    text = p_value_text(p_value)
+    return text.replace("<", "< ") if text.startswith("<") else f"= {text}"
+
+
+def _formula_with(report: Report, additions: Sequence[Addition]) -> str:
+    """Write the model with each addition as a term of its own, outside the index."""
+    coding, structure = report.coding, report.coding.structure
+    if formula := coding.formula:
+        left, texts = (
+            formula.text.partition("~")[0].strip(),
+            [_term_text(formula, k) for k in range(len(formula.terms))],
+        )
+        parts = [(part.role, list(part.terms)) for part in formula.parts]
+    else:
+        left, *texts = map(_quoted, [coding.response, *map(report.label, labels_of(coding))])
+        parts = [(INDEX, list(structure.index_columns)), (LINEAR, list(structure.linear))]
+    term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
+    moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
+    pieces = []
+    for role, terms in parts:
+        kept = [texts[k] for k in terms if k not in moved or role not in (INDEX, LINEAR)]
+        if role == LINEAR or (role == INDEX and len(kept) == 1):
+            pieces += kept
+        elif kept:
+            pieces.append(f"{role}({'.' if len(kept) > _MOST_TERMS else ' + '.join(kept)})")
+    pieces += [f"{SMOOTH}({texts[k]})" if is_curve else texts[k] for k, is_curve in sorted(moved.items())]
+    pieces += [
+        ":".join(texts[term_of[k]] for k in np.sort(each.columns)) for each in additions if len(each.columns) > 1
+    ]
+    return f"{left} ~ {' + '.join(dict.fromkeys(pieces))}"
+
+
+def _term_text(formula: FormulaCoding, k: int) -> str:
+    nodes = (formula.variables[variable].node for variable in formula.terms[k].variables)
+    return ":".join(_quoted(node.value) if node.kind == "name" else node.text for node in nodes)
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
