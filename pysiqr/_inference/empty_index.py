@@ -16,12 +16,11 @@ from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.units import domains_of, held_to_support, linear_part
+from pysiqr._engine.units import held_to_support, linear_part
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.errors import linear_errors
-from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.spline import SplineBasis
@@ -58,16 +57,8 @@ def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
 
 
 def with_linear_errors(
-    empty: ProfileEstimate, stood_in: ProfileEstimate, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
+    empty: ProfileEstimate, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
 ) -> ProfileEstimate:
-    """Add the errors of the constant and the linear terms. The stand-in's term joins them, flat and without error."""
-    joint, warnings = linear_errors(empty.data, empty.solution, dependence, rows, bootstrap)
-    zeros = np.zeros((len(empty.beta), len(empty.beta)))
-    return empty.with_errors(DirectionErrors(zeros, warnings=warnings), _with_flat_term(joint, stood_in))
-
-
-def _with_flat_term(joint: Joint, stood_in: ProfileEstimate) -> Joint:
-    (term,) = stood_in.solution.fit.model.curves
-    model = joint.model.with_curves([replace(term, link=0 * term.link)])
-    cov = np.pad(joint.cov, (0, model.size - joint.model.size))
-    return replace(joint, model=model, cov=cov, domains=domains_of(stood_in.data, stood_in.solution))
+    """Add the errors of the constant and the linear terms. The flat link has none."""
+    joint, warnings = linear_errors(empty, dependence, rows, bootstrap)
+    return empty.with_errors(DirectionErrors(np.zeros((len(empty.beta), len(empty.beta))), warnings=warnings), joint)

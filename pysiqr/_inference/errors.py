@@ -17,13 +17,15 @@ from pysiqr._engine.fitting.sums import gram, sum_batch
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
+from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block, Rows
-from pysiqr._engine.units import IndexUnits, domains_of
+from pysiqr._engine.units import IndexUnits, predictor_of
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.joint import Joint
+from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, Scorer, leverages
 from pysiqr._numerics import weighted
@@ -54,8 +56,9 @@ class Influence:
         return self.dependence.influences(self.scorer, batches, self.of_design, self.inverse) / self.scaling.weight_unit
 
 
-def sandwich_errors(data: Data, solution: Solution, dependence: Dependence) -> tuple[DirectionErrors, Joint]:
+def sandwich_errors(estimate: ProfileEstimate, dependence: Dependence) -> tuple[DirectionErrors, Joint]:
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
+    data, solution = estimate.data, estimate.solution
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
     scorer, sandwich, tied = _sandwich(data, solution, dependence)
     cov = sandwich.covariance(_bias_scale(solution) * _penalty(solution)) * (np.nan if tied else 1.0)
@@ -68,13 +71,16 @@ def sandwich_errors(data: Data, solution: Solution, dependence: Dependence) -> t
     p, n = len(data.problem.structure.fitted_columns), fit.batch.effective_rows * data.multiple
     influence = Influence(scorer, data.scaling, fit.spread, to_beta @ moves[turn], to @ moves, dependence)
     warnings = diagnostics.sandwich_warnings(cov, p, n, fit.loss.level)
-    return DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings), _joint(data, solution, sandwich, cov)
+    return DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings), _joint(
+        estimate.predictor, solution, sandwich, cov
+    )
 
 
 def bootstrap_errors(
-    data: Data, solution: Solution, dependence: Dependence, rows: Rows, bootstrap: Bootstrap, maxiter: int
+    estimate: ProfileEstimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap, maxiter: int
 ) -> tuple[DirectionErrors, Joint]:
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
+    data, solution = estimate.data, estimate.solution
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
     refit = partial(_resampled_step, solution, maxiter)
     steps, warnings = bootstrap.run(rows, refit, fit.model.size, data.problem.structure.index_columns)
@@ -82,21 +88,21 @@ def bootstrap_errors(
     direction = DirectionErrors.of_replicates(rows, IndexUnits.of(term, data.scaling).beta, raw, warnings)
     sandwich = _sandwich(data, solution, dependence)[1]
     bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
-    joint = _joint(data, solution, sandwich, covariance_of(steps) + bias @ bias.T)
+    joint = _joint(estimate.predictor, solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return direction, replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
 
 
 def linear_errors(
-    data: Data, solution: Solution, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
+    estimate: ProfileEstimate, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
 ) -> tuple[Joint, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
+    data, solution = estimate.data, estimate.solution
     model, (_, sandwich, tied), warnings = solution.fit.model, _sandwich(data, solution, dependence), Warnings()
     cov, replicates = sandwich.covariance() * (np.nan if tied else 1.0), None
     if bootstrap is not None:
         steps, warnings = bootstrap.run(rows, partial(_resampled_step, solution, Stop.maxiter), model.size, ())
         cov, replicates = covariance_of(steps), int(np.isfinite(steps[:, 0]).sum())
-    joint = Joint(model, data.scaling, (), cov, (np.nan, 0), sandwich.dof, sandwich.n_clusters, replicates)
-    return joint, warnings
+    return replace(_joint(estimate.predictor, solution, sandwich, cov), n_replicates=replicates), warnings
 
 
 def joint_around(data: Data, held: Solution, direction: DirectionErrors, dependence: Dependence) -> Joint:
@@ -108,18 +114,27 @@ def joint_around(data: Data, held: Solution, direction: DirectionErrors, depende
     term = replace(term, tangent=term.laid(data.problem.batch)[0].tangent)
     to_coordinates = np.linalg.solve(np.column_stack([term.beta, term.tangent])[1:], np.diag(data.scaling.scale))
     turn_cov = direction.in_coordinates(to_coordinates)
-    joint = _joint_with_turns(data, held, held.fit.model.with_curve(term), turn_cov, dependence)[0]
+    joint = _joint_with_turns(
+        data, held, predictor_of(data, held), held.fit.model.with_curve(term), turn_cov, dependence
+    )[0]
     replicates = None if direction.replicates is None else int(np.isfinite(direction.replicates[:, 0]).sum())
     return replace(joint, n_replicates=replicates)
 
 
-def joint_following(data: Data, held: Solution, leader: Joint, dependence: Dependence) -> Joint:
-    """Join the `leader`'s errors of the directions with the sandwich of links and linear terms `held` along them."""
-    pairs = zip(held.fit.model.curves, leader.model.curves, strict=True)
+def joint_following(estimate: ProfileEstimate, leader: ProfileEstimate, dependence: Dependence) -> Joint:
+    """Join the `leader`'s errors of the directions with the sandwich of links and linear terms held along them."""
+    assert leader.joint is not None
+    held, curves = estimate.solution, leader.solution.fit.model.curves
+    pairs = zip(held.fit.model.curves, curves, strict=True)
     model = held.fit.model.with_curves(replace(own, tangent=theirs.tangent) for own, theirs in pairs)
-    turns = _turning(model)
-    joint, tied = _joint_with_turns(data, held, model, leader.cov[np.ix_(turns, turns)], dependence)
-    return replace(joint, cov=joint.cov * (np.nan if tied else 1.0), n_replicates=leader.n_replicates)
+    from_joint = np.zeros((0, len(leader.joint.cov)))
+    for term, (_, _, _, turn) in zip(curves, leader.joint.places(), strict=True):
+        if term.tangent.shape[1]:
+            moves = IndexUnits.of(term, held.scaling).length * term.tangent[term.columns]
+            from_joint = np.vstack([from_joint, np.linalg.pinv(moves) @ np.eye(from_joint.shape[1])[turn]])
+    turn_cov = from_joint @ leader.joint.cov @ from_joint.T
+    joint, tied = _joint_with_turns(estimate.data, held, estimate.predictor, model, turn_cov, dependence)
+    return replace(joint, cov=joint.cov * (np.nan if tied else 1.0), n_replicates=leader.joint.n_replicates)
 
 
 def _turning(model: Model) -> np.ndarray:
@@ -131,7 +146,7 @@ def _turning(model: Model) -> np.ndarray:
 
 
 def _joint_with_turns(
-    data: Data, held: Solution, model: Model, turn_cov: Floats, dependence: Dependence
+    data: Data, held: Solution, fitted: Predictor, model: Model, turn_cov: Floats, dependence: Dependence
 ) -> tuple[Joint, bool]:
     """Return the covariance of `model`, which is that of `held` with directions that turn with this covariance.
 
@@ -148,7 +163,7 @@ def _joint_with_turns(
     cov[link] = at_direction.covariance(_bias_scale(held) * model.penalty()[1][~turn])
     # As a direction turns, the links follow it.
     follow[~turn] = -solve(at_direction.bread, sandwich.bread[np.ix_(~turn, turn)])
-    return _joint(data, solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
+    return _joint(fitted, solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
 
 
 def _resampled_step(solution: Solution, maxiter: int, rows: Block) -> tuple[Floats, bool]:
@@ -218,15 +233,14 @@ def _draw_is_typical(data: Data, solution: Solution) -> bool:
     return data.draw_is_typical and abs(variance - solution.sums.score_variance) < _TYPICAL_SCORES * variance
 
 
-def _joint(data: Data, solution: Solution, sandwich: Sandwich, cov: Floats) -> Joint:
-    # The penalty shrinks the bends, so test their scores instead, which it leaves alone.
-    contrasts, scores = smoothest_bends(solution.fit.model, solution.sums, 0)
-    statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
-    linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
-    model, scaling = solution.fit.model, solution.scaling
-    return Joint(
-        model, scaling, domains_of(data, solution), cov, linearity, sandwich.dof, sandwich.n_clusters, None, bias
-    )
+def _joint(fitted: Predictor, solution: Solution, sandwich: Sandwich, cov: Floats) -> Joint:
+    model, linearity, bias = solution.fit.model, (np.nan, 0), None
+    if model.curves:  # the penalty shrinks the bends, so test their scores instead, which it leaves alone
+        contrasts, scores = smoothest_bends(model, solution.sums, 0)
+        statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
+        linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
+    joint = Joint.of(fitted, model, solution.scaling, cov, linearity, bias)
+    return replace(joint, dof=sandwich.dof, n_clusters=sandwich.n_clusters)
 
 
 def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:

@@ -117,6 +117,15 @@ class SplineLink(ContinuedLink):
         basis, scale = self._scaled
         return basis.at(u.clip(*self.ends) * scale).curve(self.coefficients)[1] * scale
 
+    def design(self, u: Floats) -> Floats:
+        """Return the derivative of g(u) in each coefficient, with shape (coefficients, n)."""
+        (basis, scale), domain = self._scaled, self.domain
+
+        def within(points: Floats) -> Floats:
+            return basis.at(points.clip(*self.ends) * scale).design()
+
+        return within(u) + domain.chords(within) @ domain.overshoots(u)
+
     @property
     def _scaled(self) -> tuple[SplineBasis, float]:
         """The basis on knots of range near one, since a cubic's coefficients can overflow in the data's units."""

@@ -52,7 +52,9 @@ def test_a_chaotic_fit_keeps_rs_digits_in_any_row_order():
     y, X = recorded_inputs(record)
     for seed in range(20):
         order = np.random.default_rng(seed).permutation(100)
-        assert_allclose(quietly(pysiqr.siqr, y[order], X[order], 0.75, method="r").beta, record["beta"], rtol=0, atol=1e-7)
+        assert_allclose(
+            quietly(pysiqr.siqr, y[order], X[order], 0.75, method="r").beta, record["beta"], rtol=0, atol=1e-7
+        )
 
 
 def test_the_case_that_stops_r_gives_a_fit():

@@ -1,41 +1,21 @@
-"""The joint covariance, with the standardised model whose parameters it belongs to."""
+"""The joint covariance of a fit's parameters."""
 
-import numpy as np
-
-from pysiqr._engine.batch import Scaling
-from pysiqr._engine.model import Model
-from pysiqr._engine.terms import CurveTerm, Linear
+from pysiqr._engine.predictor import Predictor
 from pysiqr._inference.joint import Joint
-from pysiqr._numerics.spline import SplineBasis
-from pysiqr._results.storage.curves import read_domain
+from pysiqr._numerics.links import SplineLink
+from pysiqr._results.storage.curves import read_predictor, write_predictor
 from pysiqr._results.storage.fields import Field, Json, numbers, whole, wholes
 
 
-def write_joint(joint: Joint) -> Json:
-    """Spell what confidence intervals and tests need."""
-    scaling = joint.scaling
-    model = joint.model.shifted(scaling.y_centre / scaling.y_scale)  # the centre is the median row's own response
-    terms = [
-        {
-            "columns": wholes(term.columns),
-            "direction": numbers(term.beta),
-            "turns": numbers(term.tangent),
-            "knots": numbers(term.basis.knots),
-            "shapes": numbers(term.shapes),
-            "shape_coefficients": numbers(term.link),
-            "domain": numbers(domain.ends),
-            "pivots": numbers(domain.pivots),
-            "df": numbers(term.link_df),
-        }
-        for term, domain in zip(model.curves, joint.domains, strict=True)
-    ]
+def write_joint(joint: Joint, fitted: Predictor | None) -> Json:
+    """Spell what confidence intervals and tests need. The model is left out if it is the `fitted` one."""
+    is_fitted = fitted is not None and joint.model.components is fitted.components
     return {
-        "column_centres": numbers(scaling.centre),
-        "column_scales": numbers(scaling.scale),
-        "response_scale": numbers(scaling.y_scale),
-        "linear_columns": wholes(model.linear.columns),
-        "linear": numbers(model.linear.coefficients),
-        "terms": terms,
+        "stand_in": None if is_fitted else write_predictor(joint.model),
+        "column_centres": numbers(joint.centre),
+        "column_scales": numbers(joint.scale),
+        "linear_columns": wholes(joint.linear),
+        "turning_columns": [wholes(own) for own in joint.turning],
         "covariance": numbers(joint.cov),
         "band_bias": None if joint.more_bias is None else numbers(joint.more_bias),
         "df": numbers(joint.dof),
@@ -45,41 +25,25 @@ def write_joint(joint: Joint) -> Json:
     }
 
 
-def read_joint(field: Field, p: int, n_terms: int) -> Joint:
+def read_joint(field: Field, p: int, fitted: Predictor) -> Joint:
     """Invert `write_joint`."""
-    terms, columns = field["terms"].each(n_terms, n_terms), field["linear_columns"].positions(p + 1, 1)
-    linear = Linear(np.array(columns), field["linear"].array(len(columns)))
-    model = Model(linear, tuple(_read_term(term, p) for term in terms))
-    scales = field["column_scales"].array(p)
+    model, count = field["stand_in"].optional(read_predictor, p) or fitted, len(fitted.components)
+    linear, scales = field["linear_columns"].positions(p + 1, 1), field["column_scales"].array(p)
+    turning = tuple(own.positions(p + 1) for own in field["turning_columns"].each(0, count))
+    splines = [c.link for c in model.components if isinstance(c.link, SplineLink)]
+    field["stand_in"].require(len(splines) == len(model.components) == count, "a spline for each term")
     field["column_scales"].require((scales > 0).all(), "positive")
+    size = len(linear) + sum(link.basis.size + len(own) for link, own in zip(splines, turning, strict=False))
     return Joint(
         model,
-        Scaling(
-            field["column_centres"].array(p),
-            scales,
-            0.0,
-            field["response_scale"].positive(),
-        ),
-        tuple(map(read_domain, terms)),
-        field["covariance"].array(model.size, model.size, finite=False),
+        field["column_centres"].array(p),
+        scales,
+        linear,
+        turning,
+        field["covariance"].array(size, size, finite=False),
         (field["linearity"]["statistic"].number(), field["linearity"]["df"].whole()),
         field["df"].number(),
         field["clusters"].optional(Field.whole),
         field["replicates"].optional(Field.whole),
-        field["band_bias"].optional(lambda bias: bias.array(model.size, None, finite=False)),
-    )
-
-
-def _read_term(field: Field, p: int) -> CurveTerm:
-    basis = SplineBasis(field["knots"].knots(distinct=True))
-    link = field["shape_coefficients"].array(None)
-    return CurveTerm(
-        columns=np.array(field["columns"].positions(p + 1, 1)),
-        beta=field["direction"].array(p + 1),
-        whitening=np.empty((p + 1, 0)),  # only fitting needs it
-        tangent=field["turns"].array(p + 1, None),
-        basis=basis,
-        shapes=field["shapes"].array(basis.size, len(link)),
-        link=link,
-        link_df=field["df"].number(finite=True),
+        field["band_bias"].optional(lambda bias: bias.array(size, None, finite=False)),
     )
