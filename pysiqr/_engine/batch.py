@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
@@ -66,7 +67,17 @@ class Scaling:
         y = (on_eta_scale(self.response, block.y) - (offsets_of(block.X, self.offsets) + self.y_centre)) / self.y_scale
         weights = None if block.weights is None else block.weights / self.weight_unit
         outcome = block.outcome if self.response == "identity" else block.y[:, None]
-        return Batch(columns, y, weights, block.frequency, None, block.clusters, outcome, self.y_scale)
+        return Batch(
+            columns,
+            y,
+            weights,
+            block.frequency,
+            None,
+            block.clusters,
+            outcome,
+            self.y_scale,
+            cluster_ids=block.cluster_ids,
+        )
 
 
 @dataclass(frozen=True)
@@ -97,11 +108,20 @@ class Batch:
     unit: float = 1.0
     repeats: float = 1.0
     design_effect: float = 1.0
+    cluster_ids: Ints | None = None
 
     @classmethod
     def of_weights(cls, rows: Block) -> Batch:
         """Return the weights and clusters of some rows, without their columns."""
-        return cls(np.empty((0, len(rows))), rows.y, rows.weights, rows.frequency, None, rows.clusters)
+        return cls(
+            np.empty((0, len(rows))),
+            rows.y,
+            rows.weights,
+            rows.frequency,
+            None,
+            rows.clusters,
+            cluster_ids=rows.cluster_ids,
+        )
 
     def __len__(self) -> int:
         return len(self.y)
@@ -131,6 +151,11 @@ class Batch:
     def row_weights(self) -> Floats:
         """The weights, which are ones if there are none."""
         return np.ones(len(self)) if self.weights is None else self.weights
+
+    @cached_property
+    def ways(self) -> list[Ints]:
+        """Each row's cluster, in each way of clustering."""
+        return [] if self.clusters is None else ways_of(self.clusters, self.cluster_ids)
 
     def weigh(self, values: Floats) -> Floats:
         """Multiply a value for each row by its weight."""

@@ -240,7 +240,7 @@ def _joint(fitted: Predictor, solution: Solution, sandwich: Sandwich, cov: Float
         statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
         linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
     joint = Joint.of(fitted, model, solution.scaling, cov, linearity, bias)
-    return replace(joint, dof=sandwich.dof, n_clusters=sandwich.n_clusters)
+    return replace(joint, dof=sandwich.dof, n_clusters=sandwich.n_clusters, note=sandwich.note)
 
 
 def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:

@@ -64,7 +64,8 @@ class Estimate:
     def with_errors(self, direction: DirectionErrors, joint: Joint) -> Self:
         """Add standard errors, and the warnings about them."""
         warnings = self.warnings + direction.warnings + diagnostics.few_clusters(joint.n_clusters)
-        return replace(self, direction_errors=direction, joint=joint, warnings=warnings)
+        notes = self.notes if joint.note is None else (*self.notes, joint.note)
+        return replace(self, direction_errors=direction, joint=joint, warnings=warnings, notes=notes)
 
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)

@@ -34,6 +34,8 @@ class Joint:
         What the covariance rests on.
     more_bias : ndarray of shape (size, bends), optional
         A square root of what `cov` would gain if the true links were rougher than the fitted ones.
+    note : str, optional
+        What the summary should say of the sampling design.
     """
 
     model: Predictor
@@ -47,6 +49,7 @@ class Joint:
     n_clusters: int | None = None
     n_replicates: int | None = None
     more_bias: Floats | None = None
+    note: str | None = None
 
     @classmethod
     def of(

@@ -31,6 +31,7 @@ class Sandwich:
     meat: Floats
     dof: float = np.inf
     n_clusters: int | None = None
+    note: str | None = None
 
     @classmethod
     def of(
@@ -42,7 +43,7 @@ class Sandwich:
         sums, multiple = (work(source.drawn), source.multiple) if from_draw else (source.total(work), 1.0)
         bread = multiple * (to.T @ sums.bread @ to) + np.diag(penalty)
         meat = dependence.meat(multiple * sums.meat.total, scorer, source, bread)
-        return cls(bread, to.T @ meat.variance @ to, meat.dof, meat.n_clusters)
+        return cls(bread, to.T @ meat.variance @ to, meat.dof, meat.n_clusters, meat.note)
 
     def with_residual_terms(self, scorer: Scorer, source: RowSource) -> Sandwich:
         """Take Σwψ·∂²η/∂θ∂θᵀ from the bread, which makes it Newton's Hessian.

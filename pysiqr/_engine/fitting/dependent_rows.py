@@ -57,7 +57,7 @@ def _of_clusters(fit: Candidate, scores: Floats) -> float:
     sums = fit.sums()
     contrasts = np.hstack([smoothest_bends(model, sums, k)[0] for k in range(len(model.curves))])
     bends = (model.to_parameters @ contrasts).T @ model.linearise(batch.columns).design()
-    return float(np.mean([_inflation(bend * scores, batch.clusters, batch) for bend in bends] or [1.0]))
+    return max(float(np.mean([_inflation(bend * scores, way, batch) for bend in bends] or [1])) for way in batch.ways)
 
 
 def _inflation(scores: Floats, groups: Ints, batch: Batch) -> float:

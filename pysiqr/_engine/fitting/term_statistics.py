@@ -65,7 +65,7 @@ class ScoreTest:
         rows = batch.columns[term] * self._slopes
         scores = (rows - rows @ self._basis.T @ self._basis) * self._score
         by_row = np.sum(scores**2 / batch.weights if batch.frequency and batch.weights is not None else scores**2)
-        by_cluster = sum(np.sum(np.bincount(batch.clusters, row) ** 2) for row in scores)
+        by_cluster = max(sum(np.sum(np.bincount(way, row) ** 2) for row in scores) for way in batch.ways)
         return max(float(by_cluster / (batch.repeats * by_row or 1.0)), 1.0)
 
 

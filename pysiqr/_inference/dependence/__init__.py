@@ -4,8 +4,20 @@ from pysiqr._inference.dependence.base import FOLDS, Dependence, ScoreSums
 from pysiqr._inference.dependence.clustered import Clustered
 from pysiqr._inference.dependence.independent import Independent
 from pysiqr._inference.dependence.serial import Serial
+from pysiqr._inference.dependence.stratified import Stratified
+from pysiqr._inference.dependence.two_way import TwoWay
 
-__all__ = ["FOLDS", "Clustered", "Dependence", "Independent", "ScoreSums", "Serial", "dependence_of"]
+__all__ = [
+    "FOLDS",
+    "Clustered",
+    "Dependence",
+    "Independent",
+    "ScoreSums",
+    "Serial",
+    "Stratified",
+    "TwoWay",
+    "dependence_of",
+]
 
 
 def dependence_of(clustered: bool, lags: int | None) -> Dependence:

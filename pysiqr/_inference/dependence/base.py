@@ -27,11 +27,12 @@ class ScoreSums(Protocol):
 
 
 class Meat(NamedTuple):
-    """The variance of the design's scores, its degrees of freedom, and the number of any clusters."""
+    """The variance of the design's scores, its degrees of freedom, the number of any clusters, and a note on those."""
 
     variance: Floats
     dof: float = np.inf
     n_clusters: int | None = None
+    note: str | None = None
 
 
 class Dependence(ABC):

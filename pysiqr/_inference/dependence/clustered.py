@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,23 +19,25 @@ from pysiqr._numerics.arrays import Floats, Ints, add_by_group
 from pysiqr._numerics.positive_definite import solve
 
 _MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
+# Maps the sums of groups of clusters, and each cluster's group, to those sums corrected for leverage.
+Jackknife = Callable[[Floats, Ints], Floats]
 
 
 @dataclass(frozen=True)
 class Clustered(Dependence):
     """Rows that share a cluster may depend on each other in any way."""
 
-    def between(self, sums: Floats, ids: Ints) -> Meat:
-        """Return G/(G − 1) · Σsₘsₘᵀ over the `sums` of G clusters, which have these `ids`."""
-        count = len(sums)
-        return Meat(count / max(count - 1, 1) * (sums.T @ sums), count - 1, count)
+    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
+        """Return the variance of the total of the `sums` of the clusters with these `ids`."""
+        return Meat(plain_variance(jackknife(sums, np.arange(len(ids)))), len(ids) - 1, len(ids))
 
     def total_variance(self, values: Floats, batch: Batch) -> Floats:
         """See `Dependence.total_variance`."""
         assert batch.clusters is not None
         sums = np.array([np.bincount(batch.clusters, row) for row in batch.weigh(values)], dtype=np.float64).T
         present = np.flatnonzero(np.bincount(batch.clusters))
-        return self.between(sums[present], present).variance
+        ids = present if batch.cluster_ids is None else batch.cluster_ids[present]
+        return self.between(sums[present], ids, lambda sums, _: sums).variance
 
     def resample(self, rows: Block, rng: np.random.Generator) -> Block:
         """Draw whole clusters with replacement."""
@@ -57,10 +59,14 @@ class Clustered(Dependence):
     def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
         """Sum the scores by cluster, with the first term of the cluster jackknife (Bell and McCaffrey 2002)."""
         clusters, to = sums_by_cluster(scorer, source), scorer.model.to_parameters
-        scores = clusters.sums
-        if source.multiple == 1 or len(scores) < _MANY_CLUSTERS:
-            scores = scores + _absorbed(scorer, source, clusters.ids, solve(bread, (scores @ to).T).T @ to.T)
-        meat = self.between(scores, clusters.ids)
+
+        def jackknife(sums: Floats, groups: Ints) -> Floats:
+            if source.multiple > 1 and len(sums) >= _MANY_CLUSTERS:
+                return sums
+            places = groups[clusters.ids.searchsorted(source.cluster_ids)]
+            return sums + _absorbed(scorer, source, places, solve(bread, (sums @ to).T).T @ to.T)
+
+        meat = self.between(clusters.sums, clusters.ids, jackknife)
         return meat._replace(variance=meat.variance + summed)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
@@ -75,6 +81,16 @@ class Clustered(Dependence):
             score = scorer.plain_scores(batch, scorer.model.predict(batch.columns)) + taken / 2
             parts.append(of_design @ design * score)
         return np.hstack(parts)
+
+
+def plain_variance(sums: Floats) -> Floats:
+    """Return G/(G − 1) · Σsₘsₘᵀ over the G rows of `sums`."""
+    return len(sums) / max(len(sums) - 1, 1) * (sums.T @ sums)
+
+
+def group_sums(sums: Floats, groups: Ints) -> Floats:
+    """Add up the rows of `sums` by group."""
+    return np.array([np.bincount(groups, column) for column in sums.T], dtype=np.float64).T
 
 
 def _count(rows: Block) -> int:
@@ -132,10 +148,9 @@ def _taken(scorer: Scorer, batch: Batch, moves: Floats, places: Ints | None = No
     return rows.design, rows.curvature * np.einsum("ij,ji->j", rows.design, moves[clusters])
 
 
-def _absorbed(scorer: Scorer, source: RowSource, ids: Ints, moves: Floats) -> Floats:
-    """Add up `_taken` by cluster."""
-    assert source.cluster_ids is not None
-    places, absorbed = ids.searchsorted(source.cluster_ids), np.zeros(moves.shape)
+def _absorbed(scorer: Scorer, source: RowSource, places: Ints, moves: Floats) -> Floats:
+    """Add up `_taken` by group. The draw's clusters have these `places` among the groups."""
+    absorbed = np.zeros(moves.shape)
     for chunk in source.drawn.chunks():
         design, taken = _taken(scorer, chunk, moves, places[chunk.clusters])
         add_by_group(design, chunk.weigh(taken), places[chunk.clusters], absorbed, 0)
