@@ -17,7 +17,7 @@ from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FENCE
 from pysiqr._inference import empty_index, errors
 from pysiqr._inference.bootstrap import Bootstrap, Refit, Resampler
-from pysiqr._inference.dependence import Dependence, dependence_of
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate
 from pysiqr._inference.joint import Joint
@@ -98,7 +98,7 @@ class Job:
     @property
     def dependence(self) -> Dependence:
         """How the rows depend on each other."""
-        return dependence_of(self.spec.cluster is not None, self.lags)
+        return self.spec.sampling.dependence(self.lags)
 
     @cached_property
     def rows(self) -> Rows:
@@ -140,20 +140,19 @@ class Job:
 
     def sandwich(self, estimate: ProfileEstimate) -> tuple[DirectionErrors, Joint]:
         """Return the sandwich errors of a fit of the engine."""
-        return errors.sandwich_errors(estimate.data, estimate.solution, self.dependence)
+        return errors.sandwich_errors(estimate, self.dependence)
 
     def profile_errors(self, estimate: ProfileEstimate) -> tuple[DirectionErrors, Joint]:
         """Return the errors of a fit of the engine: by the bootstrap if that was asked for, or by the sandwich."""
         if self.spec.se_method != "bootstrap":
             return self.sandwich(estimate)
-        given = estimate.data, estimate.solution, self.dependence
-        return errors.bootstrap_errors(*given, self.rows, self._bootstrap(), self.spec.maxiter)
+        return errors.bootstrap_errors(estimate, self.dependence, self.rows, self._bootstrap(), self.spec.maxiter)
 
     @property
     def puts_off_errors(self) -> bool:
         """Whether the engine's errors wait until they are needed: nobody asked for them, and the fit keeps its rows."""
         spec = self.spec
-        independent = spec.cluster is None and spec.lags is None
+        independent = not spec.sampling.clustered and spec.lags is None
         return spec.se_method == "auto" and independent and not (spec.share_direction or self.source.passes_are_slow)
 
     def with_profile_errors(self, estimates: Sequence[ProfileEstimate]) -> list[ProfileEstimate]:
@@ -174,7 +173,7 @@ class Job:
         if self.spec.se_method is None:
             return empty
         bootstrap = self._bootstrap() if self.spec.se_method == "bootstrap" else None
-        return empty_index.with_linear_errors(empty, estimate, self.dependence, self.design.block(), bootstrap)
+        return empty_index.with_linear_errors(empty, self.dependence, self.design.block(), bootstrap)
 
     def resampled_direction(
         self, rows: Rows, beta: Floats, refit: Refit | None, resampler: Resampler | None = None
@@ -214,5 +213,5 @@ class Job:
 def _sandwich_with_warnings(
     estimate: ProfileEstimate, dependence: Dependence, warnings: Warnings
 ) -> tuple[DirectionErrors, Joint]:
-    direction, joint = errors.sandwich_errors(estimate.data, estimate.solution, dependence)
+    direction, joint = errors.sandwich_errors(estimate, dependence)
     return replace(direction, warnings=warnings + direction.warnings), joint

@@ -32,6 +32,7 @@ def niwcqr(
     sample_weight: Any = None,
     weight_type: WeightType = "sampling",
     cluster: Any = None,
+    strata: Any = None,
     lags: Lags = None,
     Z: Any = None,
     n_indices: IndexCount = 1,
@@ -87,8 +88,10 @@ def niwcqr(
         Row weights, or the name of their column; for ``method="profile"``. A row of weight zero is dropped.
     weight_type : {"sampling", "frequency"}
         Whether only the weights' ratios matter, or they count repeated rows.
-    cluster : array_like of shape (n,), or str, optional
-        Labels, or the name of their column. Rows that share a label may be dependent.
+    cluster : array_like of shape (n,), str, or a list of two, optional
+        Labels, or the name of their column. Rows that share a label may be dependent. Two give two-way clusters.
+    strata : array_like of shape (n,), or str, optional
+        A survey's strata. The labels of `cluster` then count within each.
     lags : int or "auto", optional
         The rows are in time order, and dependent this far. The sandwich is then Newey and West's,
         and the bootstrap draws blocks.

@@ -28,7 +28,7 @@ def fit_shared(job: Job, profiler: Profiler) -> list[ProfileEstimate]:
     def with_errors(estimate: ProfileEstimate) -> ProfileEstimate:
         if leader.joint is None or leader.direction_errors is None:
             return estimate
-        joint = joint_following(estimate.data, estimate.solution, leader.joint, job.dependence)
+        joint = joint_following(estimate, leader, job.dependence)
         own = diagnostics.sandwich_warnings(
             joint.cov,
             len(leader.beta),

@@ -35,6 +35,7 @@ class SharedKeywords(TypedDict, total=False):
     sample_weight: Any
     weight_type: WeightType
     cluster: Any
+    strata: Any
     lags: Lags
 
 

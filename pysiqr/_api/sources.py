@@ -36,6 +36,7 @@ def _refuse_on_partitions(spec: Spec, method: str | None) -> None:
         method: method is not None,
         'se_method="bootstrap"': spec.se_method == "bootstrap",
         "lags": spec.lags is not None,
+        "strata without cluster": spec.strata is not None and spec.cluster is None,
         "select": spec.select,
         "event": spec.event is not None,
     }

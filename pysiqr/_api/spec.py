@@ -12,7 +12,7 @@ import numpy as np
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inputs import arguments
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag
-from pysiqr._inputs.extras import CLUSTER, EVENT, WEIGHT
+from pysiqr._inputs.extras import CLUSTER, EVENT, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways
 from pysiqr._inputs.model_structure import check_terms
 from pysiqr._inputs.r_habits import refuse_paper_order
 from pysiqr._inputs.sampling import Sampling
@@ -39,6 +39,7 @@ class Spec:
     sample_weight: Any = None
     weight_type: str = "sampling"
     cluster: Any = None
+    strata: Any = None
     lags: int | str | None = None
     # The loss
     tau: Any = 0.5
@@ -101,12 +102,13 @@ class Spec:
     @property
     def extras(self) -> dict[str, Any]:
         """What is to be read beside y and X."""
-        return {WEIGHT: self.sample_weight, CLUSTER: self.cluster, EVENT: self.event}
+        ways = dict(zip((CLUSTER, SECOND_CLUSTER), cluster_ways(self.cluster), strict=False))
+        return {WEIGHT: self.sample_weight, **ways, STRATA: self.strata, EVENT: self.event}
 
     @property
     def sampling(self) -> Sampling:
         """How the rows were sampled."""
-        return Sampling.check(self.sample_weight, self.weight_type, self.cluster, self.lags)
+        return Sampling.check(self.sample_weight, self.weight_type, self.cluster, self.strata, self.lags)
 
     @property
     def several_taus(self) -> bool:

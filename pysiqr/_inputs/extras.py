@@ -15,8 +15,28 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import listing
 
 WEIGHT, CLUSTER, EVENT = "sample_weight", "cluster", "event"
+SECOND_CLUSTER, STRATA = "the second cluster", "strata"
 
+_FEWEST_ROWS = 10  # of any fit, so a shorter list is no list of labels
 _EXACT_FLOATS = 2**53  # float64 holds every whole number below this
+
+
+def cluster_ways(cluster: Any) -> list[Any]:
+    """Split `cluster` into its ways, each a column's name or one value a row."""
+    if cluster is None:
+        return []
+    if isinstance(cluster, list | tuple) and 0 < len(cluster) < _FEWEST_ROWS:
+        ways = list(cluster)
+    elif (names := tables.column_names(cluster)) is not None and len(names) > 1:
+        ways = [cluster[name] for name in names]
+    else:
+        ways = list(cluster.T) if isinstance(cluster, np.ndarray) and cluster.ndim == 2 else [cluster]
+    if len(ways) > 2:
+        raise ValueError(
+            f"cluster takes one way or two; got {len(ways)}. For nested clusters give only the largest, and for labels "
+            "give one a row."
+        )
+    return ways
 
 
 def split_extras(extras: Mapping[str, Any] | None, frame: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -126,7 +146,7 @@ def _as_clusters(column: pd.Series) -> pd.Series:
     return column
 
 
-_CHECKS = {WEIGHT: _as_weights, EVENT: _as_events, CLUSTER: _as_clusters}
+_CHECKS = {WEIGHT: _as_weights, EVENT: _as_events, **dict.fromkeys((CLUSTER, SECOND_CLUSTER, STRATA), _as_clusters)}
 
 
 def _as_column(value: Any, key: str) -> pd.Series:

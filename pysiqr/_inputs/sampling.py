@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.cluster_ids import crossed_ids, nested_ids, parts_of, ways_of
+from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.diagnostics import few_clusters
 from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags
 from pysiqr._inputs.arguments import check_choice, check_count
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import CLUSTER, WEIGHT
+from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.misreading import holds_iso_dates, sample_of
@@ -24,14 +27,15 @@ _MOST_REPEATS = 1e15  # whole numbers are exact up to here
 
 @dataclass(frozen=True)
 class Sampling:
-    """The checked keywords. `lags` is None, a number or "auto"."""
+    """The checked keywords. `ways` counts those of clustering, and `lags` is None, a number or "auto"."""
 
     weight_type: str | None = None
-    clustered: bool = False
+    ways: int = 0
+    stratified: bool = False
     lags: int | str | None = None
 
     @classmethod
-    def check(cls, sample_weight: Any, weight_type: Any, cluster: Any, lags: Any) -> Sampling:
+    def check(cls, sample_weight: Any, weight_type: Any, cluster: Any, strata: Any, lags: Any) -> Sampling:
         """Check the keywords against each other."""
         weight_type = check_choice(weight_type, "weight_type", ("sampling", "frequency"))
         if lags is not None and not (isinstance(lags, str) and lags == "auto"):
@@ -43,7 +47,23 @@ class Sampling:
             )
         if lags is not None and sample_weight is not None and weight_type == "frequency":
             raise ValueError('Repeated rows have no order in time, so lags cannot go with weight_type="frequency".')
-        return cls(None if sample_weight is None else weight_type, cluster is not None, lags)
+        ways = len(cluster_ways(cluster))
+        if strata is not None and (lags is not None or ways == 2):
+            raise ValueError("strata go with a survey's clusters, so not with lags or two-way clusters. Leave one out.")
+        if strata is not None and sample_weight is not None and weight_type == "frequency":
+            raise ValueError('strata describe a sample, whose weights need weight_type="sampling".')
+        return cls(None if sample_weight is None else weight_type, ways, strata is not None, lags)
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the rows get clusters. Within strata that have none, each row is its own."""
+        return self.ways > 0 or self.stratified
+
+    def dependence(self, lags: int | None) -> Dependence:
+        """Say how the rows depend on each other, once the number of `lags` is settled."""
+        if lags:
+            return Serial(lags)
+        return Stratified() if self.stratified else (Independent, Clustered, TwoWay)[self.ways]()
 
     def in_memory(self, design: Design) -> Design:
         """Give a whole design its weights and clusters."""
@@ -51,9 +71,9 @@ class Sampling:
         if design.weights is not None and not design.frequency and n:  # so that their squares cannot overflow
             design = replace(design, weights=design.weights / design.weights.max())
         if self.clustered:
-            codes, labels = pd.factorize(design.extras[CLUSTER])
-            few_clusters(len(labels))  # refuses a single one before any work
-            design = replace(design, clusters=codes.astype(np.int64), cluster_ids=np.arange(len(labels)))
+            design = self._with_clusters(design, lambda labels: pd.factorize(labels)[0].astype(np.int64))
+            assert design.cluster_ids is not None
+            self._require_enough(design.cluster_ids)
         if self.lags:
             _require_time_order(design)
         if isinstance(self.lags, int) and self.lags > n // ROWS_A_LAG:
@@ -77,11 +97,27 @@ class Sampling:
     def in_partition(self, design: Design) -> Design:
         """Give part of the rows their weights and clusters, named so that all parts agree."""
         design = self._weighted(design)
-        if not self.clustered:
-            return design
-        codes, labels = pd.factorize(design.extras[CLUSTER])
-        ids, places = np.unique(_hashed(np.asarray(labels)), return_inverse=True)
-        return replace(design, clusters=places[codes].astype(np.int64), cluster_ids=ids)
+        return self._with_clusters(design, _hashed_codes) if self.clustered else design
+
+    def _with_clusters(self, design: Design, code: Callable[[np.ndarray], Ints]) -> Design:
+        extras = design.extras
+        ids = code(extras[CLUSTER]) if self.ways else np.arange(len(design.y))
+        if self.stratified:
+            ids = nested_ids(code(extras[STRATA]), ids)
+        elif self.ways == 2:
+            ids = crossed_ids(ids, code(extras[SECOND_CLUSTER]))
+        ids, places = np.unique(ids, return_inverse=True)
+        return replace(design, clusters=places.astype(np.int64), cluster_ids=ids)
+
+    def _require_enough(self, ids: Ints) -> None:
+        """Refuse clusters that leave nothing to estimate errors from, before any work."""
+        if self.stratified and len(ids) > 1 and parts_of(ids)[0].max() + 1 == len(ids):
+            raise ValueError(
+                "Every stratum holds a single cluster, which leaves nothing to compare it with. Check that cluster and "
+                "strata are not swapped, or join the strata in pairs."
+            )
+        if len(ids):
+            few_clusters(min(int(way.max()) + 1 for way in ways_of(np.arange(len(ids)), ids)))
 
     def _weighted(self, design: Design) -> Design:
         if WEIGHT not in design.extras:
@@ -127,6 +163,11 @@ def _require_time_order(design: Design) -> None:
             "sort_index() or sort_values(); if they are in order by another time, make that the index. For a panel, "
             "use cluster instead."
         )
+
+
+def _hashed_codes(labels: np.ndarray) -> Ints:
+    codes, distinct = pd.factorize(labels)
+    return (_hashed(np.asarray(distinct)) & np.iinfo(np.int64).max)[codes]
 
 
 def _hashed(labels: np.ndarray) -> Ints:

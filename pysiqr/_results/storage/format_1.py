@@ -1,6 +1,19 @@
 """Files of format 1, respelt as format 2 so that one reader serves both. They give the numbers that they gave."""
 
-from pysiqr._results.storage.fields import Json
+from dataclasses import replace
+
+import numpy as np
+
+from pysiqr._engine.batch import Scaling
+from pysiqr._engine.model import Model
+from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.terms import CurveTerm, Linear
+from pysiqr._engine.units import IndexUnits
+from pysiqr._inference.joint import Joint
+from pysiqr._numerics.domain import Domain
+from pysiqr._numerics.spline import SplineBasis
+from pysiqr._results.storage.covariance import write_joint
+from pysiqr._results.storage.fields import Field, Json
 
 _UNBOUNDED = ["-Infinity", "Infinity"]
 
@@ -14,7 +27,7 @@ def _fit(fit: Json) -> Json:
     return fit | {
         "notes": [],
         "inputs": _inputs(fit["inputs"]),
-        "errors": fit["errors"] and fit["errors"] | {"joint": _joint(fit["errors"]["joint"])},
+        "errors": fit["errors"] and fit["errors"] | {"joint": _joint(Field(fit["errors"]["joint"], "errors.joint"))},
         "predictor": _predictor(fit["predictor"]),
         "prediction_intervals": _intervals(fit["prediction_intervals"]),
     }
@@ -48,12 +61,45 @@ def _predictor(predictor: Json) -> Json:
     }
 
 
-def _joint(joint: Json) -> Json:
-    intercept, *slopes = joint["linear"]
-    return joint | {
-        "linear": [intercept + joint["response_centre"] / joint["response_scale"], *slopes],
-        "terms": [_flat_beyond(term) for term in joint["terms"]],
-    }
+def _joint(field: Field) -> Json:
+    """Carry a covariance over from the standardised model that was stored with it, which becomes its stand-in."""
+    centre = field["column_centres"].array(None)
+    p, terms = len(centre), field["terms"].each(1)
+    scales, y_scale = field["column_scales"].array(p), field["response_scale"].positive()
+    field["column_scales"].require((scales > 0).all(), "positive")
+    scaling, columns = Scaling(centre, scales, 0.0, y_scale), field["linear_columns"].positions(p + 1, 1)
+    linear = Linear(np.array(columns), field["linear"].array(len(columns)))
+    model, components = Model(linear, tuple(_curve(term, p) for term in terms)), []
+    for curve, term in zip(model.curves, terms, strict=True):
+        term["direction"].require(curve.beta[1:].any(), "other than zero")
+        units = IndexUnits.of(curve, scaling)
+        link = units.link(curve, y_scale * curve.coefficients, Domain(term["domain"].limits(True)))
+        components.append(Component(units.beta, link, df=curve.link_df))
+    stand_in = Predictor(tuple(components), y_scale * linear.on_all(p + 1)[1:] / scales)
+    joint = Joint.of(
+        stand_in,
+        model,
+        scaling,
+        field["covariance"].array(model.size, model.size, finite=False),
+        (field["linearity"]["statistic"].number(), field["linearity"]["df"].whole()),
+        field["band_bias"].optional(lambda bias: bias.array(model.size, None, finite=False)),
+    )
+    clusters, replicates = (field[name].optional(Field.whole) for name in ("clusters", "replicates"))
+    return write_joint(replace(joint, dof=field["df"].number(), n_clusters=clusters, n_replicates=replicates), None)
+
+
+def _curve(field: Field, p: int) -> CurveTerm:
+    basis = SplineBasis(field["knots"].knots(distinct=True))
+    return CurveTerm(
+        columns=np.array(field["columns"].positions(p + 1, 1)),
+        beta=field["direction"].array(p + 1),
+        whitening=np.empty((p + 1, 0)),  # only fitting needs it
+        tangent=field["turns"].array(p + 1, None),
+        basis=basis,
+        shapes=field["shapes"].array(basis.size, basis.size - 1),
+        link=field["shape_coefficients"].array(basis.size - 1),
+        link_df=field["df"].number(finite=True),
+    )
 
 
 def _intervals(intervals: Json) -> Json:
