@@ -10,6 +10,8 @@ import scipy
 
 from pysiqr._engine.rows import Block
 from pysiqr._numerics.arrays import Floats, Ints, project
+from pysiqr._numerics.lattice import Lattice
+from pysiqr._numerics.support import SHARED_ROWS
 from pysiqr._numerics.survival import KaplanMeier
 from pysiqr._numerics.weighted import Distribution
 
@@ -86,6 +88,8 @@ class Censoring:
             inverse[own] = event[own] / curve.survival(time, just_before=True)
             chances[k, 1:-1] = curve.survival((knots[:-1] + knots[1:]) / 2)
             limits[k] = curve.times[curve.survival(curve.times) < FOLLOWED].min(initial=np.inf)
+            if np.isfinite(limits[k]) and _count(rows)[rows.y == limits[k]].sum() < SHARED_ROWS:
+                limits[k] = Lattice.of(rows.y, rows.weights).below(limits[k])  # a file must not show one row's time
         limits[np.isnan(limits)] = np.nanmin(limits)  # a crossing that only new rows can have
         integrals = np.pad(np.cumsum(chances[:, 1:-1] * np.diff(knots), axis=1), ((0, 0), (2, 0)))
         follow_up = FollowUp(splits, limits, int(np.count_nonzero(~event)))
@@ -109,9 +113,11 @@ def candidate_splits(rows: Block, factors: Sequence[Sequence[int]], beta: Floats
     if beta is None:
         return splits
     count = int(np.clip(_count(rows).sum() // _INDEX_STRATUM_ROWS, 2, _MOST_INDEX_STRATA))
-    index = Distribution(project(rows.X, beta), rows.weights)
-    # Each cut lies just above its quantile, so that rounding cannot part tied rows.
-    cuts = np.unique(index.quantiles(np.arange(1, count) / count)) + 1e-9 * np.ptp(index.values)
+    index = project(rows.X, beta)
+    lattice = Lattice.of(index, rows.weights)
+    # Each cut lies just above its quantile, so that it neither parts tied rows nor shows a row's index.
+    quantiles = Distribution(index, rows.weights).quantiles(np.arange(1, count) / count)
+    cuts = np.unique([lattice.above(quantile) for quantile in quantiles])
     return [*splits, Split(beta, cuts, True)]
 
 
