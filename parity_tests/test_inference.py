@@ -84,6 +84,42 @@ def test_leverage_of_independent_rows(ledger, weighted):
     problem.compare("covariance of independent rows", "sandwich::vcovHC", problem.ours.corrected, code)
 
 
+def design_problem(clusters, **design):
+    """Return our covariance of an unpenalised link, which is a linear model, and give R the same rows."""
+    rng, n = np.random.default_rng(0), len(clusters)
+    X, weights = rng.uniform(-2, 2, (n, 2)), rng.uniform(0.4, 2, n)
+    (other,) = design.values()
+    y = np.sin(2 * X[:, 0]) + rng.normal(size=n) + X[:, 0] * (rng.normal(size=n)[clusters] + rng.normal(size=n)[other])
+    ours = sandwich_at_fixed_direction(X, y, np.array([1, 0.05]), 8, 0.0, SHOWN, weights, clusters, **design)
+    assign(u=ours.u, y=y, knots=ours.knots, w=weights, ids=clusters, other=other)
+    return ours
+
+
+def compare_design(ledger, what, against, ours, code):
+    theirs = r(f"B <- spline_parts(u, knots)$B; V <- {code}; B[1:{SHOWN}, ] %*% V %*% t(B[1:{SHOWN}, ])")
+    errors = np.sqrt(theirs.diagonal())
+    ledger.compare(f"profile: {what}", against, ours, theirs, 1e-8, np.outer(errors, errors))
+
+
+def test_two_way_clusters(ledger):
+    firms, years = np.random.default_rng(1).integers([60, 40], size=(3000, 2)).T
+    code = 'sandwich::vcovCL(lm(y ~ B - 1, weights = w), cluster = data.frame(ids, other), type = "HC0")'
+    compare_design(ledger, "two-way clusters", "sandwich::vcovCL", design_problem(firms, second=years).plain, code)
+
+
+@pytest.mark.parametrize("lone", [0, 3])
+def test_strata(ledger, lone):
+    strata, clusters = np.random.default_rng(1).integers([20, 3], size=(1500, 2)).T
+    ours = design_problem(np.where(strata < lone, 0, clusters % (2 + strata % 2)), strata=strata)
+    code = """{
+        options(survey.lonely.psu = "adjust")
+        rows <- data.frame(y = y, w = w, ids = ids, other = other, B = I(B))
+        design <- survey::svydesign(~ids, strata = ~other, weights = ~w, data = rows, nest = TRUE)
+        vcov(survey::svyglm(y ~ B - 1, design))
+    }"""
+    compare_design(ledger, "strata", "survey::svyglm", ours.corrected, code)
+
+
 def test_cluster_bootstrap(ledger):
     """Quantreg perturbs each cluster's score and we resample clusters, so only the errors' sizes can agree."""
     y, X, keywords = Population().sample(300, 0, 3000)

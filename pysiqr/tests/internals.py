@@ -8,6 +8,7 @@ import numpy as np
 
 from pysiqr._engine import units
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.cluster_ids import crossed_ids, nested_ids
 from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, link_refit, link_size, tuning
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.smoothness import choose_smoothing
@@ -17,7 +18,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, OneBlock
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Linear
-from pysiqr._inference.dependence import Clustered, dependence_of
+from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.dependence.clustered import sums_by_cluster
 from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import RowSource, Scorer
@@ -129,8 +130,17 @@ class FixedSandwich:
     corrected: np.ndarray
 
 
-def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None, clusters=None, lags=None):
-    """Solve for the link along Xβ with λ = `smoothing`, and sum its sandwich as a fit does."""
+def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None, clusters=None, lags=None, **design):
+    """Solve for the link along Xβ with λ = `smoothing`, and sum its sandwich as a fit does.
+
+    The `design` may have the codes of a `second` way of clustering, or of `strata`.
+    """
+    dependence, ids = Serial(lags) if lags else Independent() if clusters is None else Clustered(), clusters
+    if "second" in design:
+        dependence, ids = TwoWay(), crossed_ids(clusters, design["second"])
+    if "strata" in design:
+        dependence, ids = Stratified(), nested_ids(design["strata"], clusters)
+    ids, clusters = (None, None) if ids is None else np.unique(ids, return_inverse=True)
     batch, model = _line_along(X, y, beta, size)
     batch, family = replace(batch, weights=weights, clusters=clusters), SquaredError()
     model = model.with_curve(replace(model.curves[0].held(), smoothing=smoothing))
@@ -139,12 +149,12 @@ def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None
         information = sums.hessian + np.diag(penalty)
         model = model.moved(np.linalg.solve(information, sums.score - gradient))
     scores = family.row_scores(y - model.predict(batch.columns), np.zeros(len(y)), batch)
-    source, to = RowSource(batch, None if clusters is None else np.unique(clusters)), model.to_parameters
-    scorer, dependence = Scorer(model, scores, None), dependence_of(clusters is not None, lags)
+    source, to = RowSource(batch, ids), model.to_parameters
+    scorer = Scorer(model, scores, None)
     plain = Sandwich.of(scorer, source, penalty, dependence)
     if clusters is not None:
         sums = sums_by_cluster(scorer, source)
-        plain = replace(plain, meat=Clustered().between(sums.sums @ to, sums.ids).variance)
+        plain = replace(plain, meat=dependence.between(sums.sums @ to, sums.ids, lambda sums, _: sums).variance)
     elif lags:
         plain = replace(plain, meat=plain.meat * (1 - lags / len(y)))
     corrected = Sandwich.of(
