@@ -8,7 +8,8 @@ import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._engine.rows import Block
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._engine.structure import Multiplier
+from pysiqr._numerics.arrays import Floats, Ints, project
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.links import Curve, Link
 from pysiqr._numerics.response import Response, mean_of, mean_slope
@@ -28,6 +29,8 @@ class Component:
         Of length one, with zeros for the columns that are not its own.
     df, share : float
         The link's degrees of freedom, and its part of the summed variances of all terms.
+    by : Multiplier, optional
+        What a smooth term's g is multiplied by.
     """
 
     beta: Floats
@@ -35,6 +38,18 @@ class Component:
     is_index: bool = True
     df: float = np.nan
     share: float = 1.0
+    by: Multiplier | None = None
+
+    def values(self, X: Floats, u: Floats) -> Floats:
+        """Return what the term adds to each row, whose index is u."""
+        return self.link.value(u) if self.by is None else self.link.value(u) * self.by.of(X)
+
+    def slopes(self, X: Floats, u: Floats, columns: Ints) -> Floats:
+        """Return the derivatives of `values` in some columns, with a row for each of X."""
+        slopes = np.outer(self.link.slope(u), self.beta[columns])
+        if self.by is None:
+            return slopes
+        return slopes * self.by.of(X)[:, None] + np.outer(self.link.value(u), self.by.slopes(X.shape[1])[columns])
 
 
 @dataclass(frozen=True)
@@ -53,6 +68,8 @@ class Predictor:
         For a censored response, where follow-up ends.
     local_fit
         A kernel method's own curve, which gives its training rows their published values. It is never saved.
+    constant
+        The intercept, if the first link is multiplied by something and so cannot hold it.
     """
 
     components: tuple[Component, ...]
@@ -61,6 +78,7 @@ class Predictor:
     response: Response = "identity"
     follow_up: FollowUp | None = None
     local_fit: Curve | None = None
+    constant: float = 0.0
 
     @classmethod
     def of(cls, beta: Floats, link: Link) -> Predictor:
@@ -99,10 +117,17 @@ class Predictor:
         is_mapped = self.response != "identity" or self.support != _ANY_VALUE
         return _WholeModel(link, self.support, self.response) if self.is_link_alone and is_mapped else link
 
+    def constant_of(self, component: Component) -> float:
+        """Return the part of a varying coefficient that is a linear term; zero for any other component."""
+        by = component.by
+        return 0.0 if by is None or by.is_level or self.linear is None else float(self.linear[by.columns[0]])
+
     def eta(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
-        first, *others = (c.link.value(u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True))
-        values = sum(others, first) if self.linear is None else sum(others, first + project(X, self.linear))
+        first, *others = (c.values(X, u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True))
+        values = (
+            sum(others, first) if self.linear is None else sum(others, first + project(X, self.linear) + self.constant)
+        )
         return self.support.hold(values)
 
     def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
@@ -113,7 +138,7 @@ class Predictor:
         """Return the derivative of each row's prediction, as X moves along `change`."""
         slopes = np.zeros(len(X)) if self.linear is None else change @ self.linear
         for component, u in zip(self.components, self.indexes(X), strict=True):
-            slopes += component.link.slope(u) * (change @ component.beta)
+            slopes += np.einsum("ij,ij->i", component.slopes(X, u, np.arange(X.shape[1])), change)
         return slopes * self.sensitivity(X)
 
     def sensitivity(self, X: Floats) -> Floats | float:

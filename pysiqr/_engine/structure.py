@@ -2,11 +2,62 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.response import Response
 
 MOST_INDICES = 8
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """What a smooth term is multiplied by: a linear column, which may be the dummy of a factor's level.
+
+    The baseline level has no dummy of its own. It is one less the sum of the factor's `columns`.
+    """
+
+    columns: tuple[int, ...]
+    is_level: bool = False
+    is_baseline: bool = False
+
+    def slopes(self, p: int) -> Floats:
+        """Return its derivative in each of p columns."""
+        return np.isin(np.arange(p), self.columns) * (-1.0 if self.is_baseline else 1.0)
+
+    def of(self, X: Floats) -> Floats:
+        """Return it for each row."""
+        return self.is_baseline + project(X, self.slopes(X.shape[1]))
+
+    def moved(self, place: Callable[[int], int]) -> Multiplier:
+        """Give its columns other positions."""
+        return replace(self, columns=tuple(map(place, self.columns)))
+
+
+@dataclass(frozen=True)
+class SmoothOptions:
+    """How one smooth term is fitted.
+
+    Attributes
+    ----------
+    kind
+        Its name in `terms.SMOOTHS`.
+    size
+        The number of B-splines; by default it follows the rows.
+    ends
+        The range that the basis spans, in the column's units; by default that of the rows.
+    has_line
+        Whether the term, with its factor's other levels, holds the column's straight line.
+    """
+
+    kind: str = "ps"
+    size: int | None = None
+    ends: tuple[float, float] | None = None
+    by: Multiplier | None = None
+    has_line: bool = True
 
 
 @dataclass(frozen=True)
@@ -17,6 +68,8 @@ class Structure:
     ----------
     indices
         The columns of each index. Indices may share columns, with each other and with the rest.
+    smooths, smooth_options
+        The column of each smooth term, and how it is fitted. Without options, all are plain.
     choose_count
         Add further indices like the last, for as long as they clearly improve the fit.
     monotone
@@ -32,6 +85,7 @@ class Structure:
     choose_count: bool = False
     monotone: bool = False
     response: Response = "identity"
+    smooth_options: tuple[SmoothOptions, ...] = ()
 
     @classmethod
     def one_index(cls, p: int, linear: int = 0) -> Structure:
@@ -57,6 +111,20 @@ class Structure:
     def fitted_columns(self) -> list[int]:
         """All columns that have a coefficient."""
         return sorted({*self.linear, *(column for term in self.terms for column in term)})
+
+    def options_of(self, j: int) -> SmoothOptions:
+        """Return the options of smooth term j."""
+        return self.smooth_options[j] if self.smooth_options else SmoothOptions()
+
+    @property
+    def lined_smooths(self) -> set[int]:
+        """The columns whose straight line is held by smooth terms."""
+        return {column for j, column in enumerate(self.smooths) if self.options_of(j).has_line}
+
+    @property
+    def line_columns(self) -> list[int]:
+        """The columns of the linear regression that the model contains."""
+        return sorted({*self.linear, *self.lined_smooths, *(column for index in self.indices for column in index)})
 
     def without(self, k: int, columns: set[int]) -> Structure:
         """Take columns out of index k, and the index out of the model if none is left."""

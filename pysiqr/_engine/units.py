@@ -61,23 +61,27 @@ def predictor_of(data: Data, solution: Solution) -> Predictor:
     linear, level = linear_part(model, scaling, structure)
 
     splines = [term.coefficients for term in model.curves]
+    first_smooth = len(structure.indices)
+    multipliers = [None if t.is_index else structure.options_of(t.origin - first_smooth).by for t in model.curves]
     variances = [1.0]
     if len(model.curves) > 1 or linear is not None:
-        values = [t.basis.at(t.beta @ drawn.columns).curve(c)[0] for t, c in zip(model.curves, splines, strict=True)]
+        values = [term.at(drawn.columns).values for term in model.curves]
         linear_values = model.linear.at(drawn.columns).values
         variances = [weighted.variance(part, drawn.weights) for part in (*values, linear_values)]
         for k in range(1, len(splines)):  # the later links get mean zero
-            mean = weighted.mean(values[k], drawn.weights)
+            mean = weighted.mean(values[k], drawn.weights) if multipliers[k] is None else 0.0
             splines[k], level = splines[k] - mean, level + mean
-    splines[0] = splines[0] + level + scaling.y_centre / scaling.y_scale
+    constant = 0.0 if multipliers[0] is None else level * scaling.y_scale + scaling.y_centre
+    if multipliers[0] is None:
+        splines[0] = splines[0] + level + scaling.y_centre / scaling.y_scale
 
     components = []
     for k, (term, domain) in enumerate(zip(model.curves, domains_of(data, solution), strict=True)):
         units = IndexUnits.of(term, scaling)
         link = units.link(term, scaling.y_scale * splines[k], domain)
         share = variances[k] / (sum(variances) or 1.0)
-        components.append(Component(units.beta, link, term.is_index, term.link_df, share))
-    predictor = Predictor(tuple(components), linear, response=structure.response)
+        components.append(Component(units.beta, link, term.is_index, term.link_df, share, multipliers[k]))
+    predictor = Predictor(tuple(components), linear, response=structure.response, constant=constant)
     return held_to_support(predictor, data, solution)
 
 

@@ -93,7 +93,7 @@ def _simplifications(
         kept, lost = pair if pair[1].is_index else pair[::-1]
         reason = f"Two terms came to the same direction: {label(kept)}, and {label(lost)}. The second"
         yield without(lost, columns(kept) & columns(lost), reason)
-    taken = {*structure.linear, *structure.smooths}
+    taken = {*structure.linear, *structure.lined_smooths}
     indices = [term for term in terms if term.is_index]
     for term in filter(is_straight, indices if not structure.is_single_index else ()):
         if shared := columns(term) & taken:
@@ -109,7 +109,12 @@ def _merged(batch: Batch, terms: tuple[CurveTerm, ...]) -> tuple[CurveTerm, Curv
     """Return two terms that share columns and have come to the same index, the earlier first."""
     for earlier, later in combinations(terms, 2):
         share = len(np.intersect1d(earlier.columns, later.columns)) > 1  # all have the constant
-        if share and abs(correlation(batch, earlier.beta, later.beta)) > SAME_BASIN:
+        if (
+            share
+            and earlier.is_index
+            and later.is_plain
+            and abs(correlation(batch, earlier.beta, later.beta)) > SAME_BASIN
+        ):
             return earlier, later
     return None
 

@@ -191,6 +191,7 @@ def _terms_in_use(fitted: Predictor, given: Structure) -> tuple[Ints, Structure]
         tuple(map(place, given.offsets)),
         monotone=given.monotone,
         response=fitted.response,
+        smooth_options=tuple(replace(own, by=own.by and own.by.moved(place)) for own in given.smooth_options),
     )
     return np.array(used), structure
 
@@ -201,7 +202,10 @@ def _widened(predictor: Predictor, used: Ints, p: int) -> Predictor:
     def widen(coefficients: Floats) -> Floats:
         return np.bincount(used, coefficients, p).astype(np.float64)
 
-    components = tuple(replace(component, beta=widen(component.beta)) for component in predictor.components)
+    components = tuple(
+        replace(own, beta=widen(own.beta), by=own.by and own.by.moved(used.tolist().__getitem__))
+        for own in predictor.components
+    )
     return replace(
         predictor, components=components, linear=None if predictor.linear is None else widen(predictor.linear)
     )

@@ -102,7 +102,7 @@ class Joint:
         parts = [z[list(self.linear)]]
         for (component, link, _, _), turning in zip(self.places(), self.turning, strict=True):
             u = project(X, component.beta)
-            parts += [link.design(u), z[list(turning)] * link.slope(u)]
+            parts += [link.design(u) * (1.0 if component.by is None else component.by.of(X)), z[list(turning)] * link.slope(u)]
         return np.vstack(parts)
 
     def standard_errors(self, X: Floats) -> Floats:
@@ -114,15 +114,25 @@ class Joint:
         """Return ∂gₖ/∂θ at values of Xβ, for rows that differ from the mean row only along `axis`.
 
         The first link includes the intercept and the mean of the linear terms. Later ones are taken as
-        the difference from their value at the mean row.
+        the difference from their value at the mean row. A term with ``by`` is taken for a multiplier of one.
         """
         centre = self.centre
         rows = centre + np.outer(np.append(index, centre @ beta) - centre @ beta, axis / (axis @ beta or 1.0))
         jacobian, own = self.jacobian(rows), np.zeros((len(self.cov), 1))
-        for _, _, link, turn in list(self.places())[k : k + 1]:  # a model without curves has none
+        for component, spline, link, turn in list(self.places())[k : k + 1]:  # a model without curves has none
+            if component.by is not None:
+                alone = 0 * jacobian[:, :-1]
+                alone[link] = spline.design(index)
+                return alone
             own[link.start : turn.stop] = 1.0
         at_mean = jacobian[:, -1:]
         return own * (jacobian[:, :-1] - at_mean) + (at_mean if k == 0 else 0.0)
+
+    def linear_gradient(self, column: int) -> Floats:
+        """Return the gradient of one linear column's coefficient."""
+        gradient = np.zeros(len(self.cov))
+        gradient[self.linear.index(column + 1)] = 1 / self.scale[column]
+        return gradient
 
     def linear_errors(self) -> Floats:
         """Return the standard errors of the linear terms' coefficients."""

@@ -169,6 +169,8 @@ def check_selectable(design: Design, structure: Structure) -> None:
             f"select=True chooses the columns of one index, but the model has {len(structure.indices)}. "
             "Write one index()."
         )
+    if any(options.by for options in structure.smooth_options):
+        raise ValueError("select=True cannot search beside a smooth term with by. Select without it, then add it.")
     check_size(design.count, len(structure.linear) + len(structure.smooths) + 1)
     design.require_finite()
     if np.ptp(design.y) == 0:

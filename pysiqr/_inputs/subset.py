@@ -9,7 +9,7 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.model import names_in
-from pysiqr._inputs.formula.parts import INDEX, Part
+from pysiqr._inputs.formula.parts import INDEX
 
 
 def subset(design: Design, chosen: Sequence[int]) -> Design:
@@ -52,7 +52,7 @@ def _formula_subset(formula: FormulaCoding, chosen: Sequence[int], kept: list[in
     parts = []
     for part in formula.parts:
         own = [k for k in part.terms if part.role != INDEX or set(formula.groups[k]) & set(chosen)]
-        parts += [Part(part.role, tuple(map(used.index, own)))] if own else []
+        parts += [replace(part, terms=tuple(map(used.index, own)))] if own else []
     own_variables = tuple(formula.variables[k] for k in variables)
     needed = {name for variable in (formula.response, *own_variables) for name in names_in(variable.node)}
     columns = [column for k in used for column in formula.groups[k]]

@@ -121,6 +121,8 @@ class SingleIndexFit(IntervalView):
     def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
         if self._estimate.predictor.response != "identity" or self._estimate.predictor.follow_up is not None:
             raise NotAvailableError("The bootstrap band is for a plain response. For this fit, use link_band().")
+        if self._estimate.predictor.components[0].by is not None:
+            raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
         if not self._estimate.beta.any():
             raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
         rows = replace(self._rows.along, y=self._partial_response())

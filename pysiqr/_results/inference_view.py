@@ -165,7 +165,7 @@ class InferenceView(ModelView):
             Cover the whole curve at once, not each point by itself. Its ``se`` allows for more smoothing bias.
         term : int, default 0
             Which link or smooth term, by its row in `terms`. The band of a later one is for its difference
-            from the value at the average row.
+            from the value at the average row. For a numeric ``by``, it is for the whole coefficient.
 
         Returns
         -------
@@ -179,6 +179,8 @@ class InferenceView(ModelView):
         grid = link.grid()
         grid = grid[np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.int64))]
         jacobian = joint.term_jacobian(int(term), grid, beta, self._study.covariances[int(term)])
+        if (by := components[int(term)].by) is not None and not by.is_level:
+            jacobian += joint.linear_gradient(by.columns[0])[:, None]
         if check_flag(simultaneous, "simultaneous"):
             joint = joint.with_more_bias()
         se = np.sqrt(joint.variance(jacobian))
@@ -189,6 +191,7 @@ class InferenceView(ModelView):
         )
         predictor = self._estimate.predictor
         support, unbounded = predictor.support if predictor.is_link_alone else Support(), link.value(grid)
+        unbounded += predictor.constant_of(components[int(term)])
         band = pd.DataFrame({"fit": support.hold(unbounded), "se": se})
         band = effect_tables.confined(effect_tables.with_margins(band, multiple * se, unbounded), support)
         band.insert(0, "index", grid)

@@ -47,7 +47,8 @@ class Solution:
     @property
     def ends(self) -> Floats:
         """The range of each index, with shape (curves, 2)."""
-        return np.column_stack([self.sums.low, self.sums.high])
+        ranges = zip(self.fit.model.curves, self.sums.low, self.sums.high, strict=True)
+        return np.array([term.reach(low, high) for term, low, high in ranges]).reshape(-1, 2)
 
     def refit(self, maxiter: int, block: Block) -> tuple[Model, bool]:
         """Fit a resample, from this solution and with its tuning."""

@@ -37,10 +37,15 @@ def straight_links(problem: Problem, linear: Candidate) -> Candidate:
     coefficients = linear.model.linear.on_all(len(batch.columns))
     claims: dict[int, np.ndarray] = {}
     for origin, columns in enumerate(structure.terms):
-        own = set(columns) - set(structure.smooths) if origin < len(structure.indices) else set(columns)
-        if columns not in structure.terms[:origin]:
-            claims[origin] = np.isin(np.arange(len(coefficients)) - 1, list(own))
+        if (j := origin - len(structure.indices)) >= 0:
+            own = set(columns) if structure.options_of(j).has_line else set()
+        elif columns not in structure.indices[:origin]:
+            own = set(columns) - structure.lined_smooths
+        else:
+            continue
+        claims[origin] = np.isin(np.arange(len(coefficients)) - 1, list(own))
     claimants, curves = np.sum(list(claims.values()), axis=0), []
+    claimants[[column + 1 for column in structure.lined_smooths]] = 1  # a factor's curves serve different rows
     for origin, claim in claims.items():
         beta = np.where(claim, coefficients / np.maximum(claimants, 1), 0.0)
         slope = float(np.std(beta @ batch.columns))

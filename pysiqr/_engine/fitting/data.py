@@ -57,13 +57,13 @@ class Data:
         scaling = Scaling.of(moments, sample, structure)
         given = tuple(np.append(0.0, start * scaling.scale) for start in starts)
         whitening = draw.whitening * scaling.scale[:, None] if len(sample) == moments.rows else None
-        problem = Problem.of(scaling.batch(sample), structure, scaling.scale, given, search, whitening)
+        problem = Problem.of(scaling.batch(sample), structure, scaling, given, search, whitening)
         return cls(blocks, moments, scaling, draw, problem)
 
     def with_structure(self, structure: Structure) -> Data:
         """Prepare the same rows for another model."""
         old = self.problem
-        return replace(self, problem=Problem.of(old.batch, structure, old.scale, old.starts, True))
+        return replace(self, problem=Problem.of(old.batch, structure, old.scaling, old.starts, True))
 
     @property
     def multiple(self) -> float:

@@ -61,7 +61,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
 
 def _from_the_line(problem: Problem, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
-    linear = fit_linear(problem.batch, problem.structure.fitted_columns, loss)
+    linear = fit_linear(problem.batch, problem.structure.line_columns, loss)
     fit = refine(basins.straight_links(problem, linear), stop)
     if (batch := with_dependence(fit)) is fit.batch:
         return linear, fit
@@ -89,7 +89,8 @@ def _recounted(problem: Problem, fit: Candidate, stop: Stop) -> Batch:
 
 def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
     """Fit again with the noisier rows counting for less, if the noise clearly varies along some curve."""
-    spreads = (fit_spread(term, fit.batch, fit.residuals, fit.loss.least_spread_ratio) for term in fit.model.curves)
+    curves = [term for term in fit.model.curves if term.is_plain]  # only those can take up the spread's offset
+    spreads = (fit_spread(term, fit.batch, fit.residuals, fit.loss.least_spread_ratio) for term in curves)
     spread = max(filter(None, spreads), key=lambda spread: spread.explained, default=None)
     return None if spread is None else refine(replace(fit, spread=spread).on(fit.batch), stop)
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch
+from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import CurveTerm, Index, Smooth
+from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index
 from pysiqr._numerics.arrays import Floats
 
 
@@ -20,8 +20,8 @@ class Problem:
 
     Attributes
     ----------
-    scale : ndarray of shape (p,)
-        The columns' units, in which a bandwidth is given.
+    scaling : Scaling
+        The columns' units, in which a bandwidth and a smooth term's options are given.
     starts : tuple of ndarray
         Coefficients that join every search.
     whitenings : dict
@@ -32,7 +32,7 @@ class Problem:
 
     batch: Batch
     structure: Structure
-    scale: Floats
+    scaling: Scaling
     starts: tuple[Floats, ...]
     whitenings: dict[tuple[int, ...], Floats]
     searched: Floats | None
@@ -42,7 +42,7 @@ class Problem:
         cls,
         batch: Batch,
         structure: Structure,
-        scale: Floats,
+        scaling: Scaling,
         starts: tuple[Floats, ...],
         search: bool,
         full_whitening: Floats | None = None,
@@ -54,7 +54,7 @@ class Problem:
         whitenings: dict[tuple[int, ...], Floats] = {}
         searched = None
         for columns in set(structure.terms):
-            is_whole = columns == tuple(range(len(scale)))
+            is_whole = columns == tuple(range(len(scaling.scale)))
             rows, places = _rows_of(batch, columns, batch.y, full_whitening if is_whole else None), np.add(columns, 1)
             if rows.whitening.shape[1] == 0:
                 raise ValueError(
@@ -69,7 +69,12 @@ class Problem:
             whitenings[columns][places] = whitening
             if search and structure.is_single_index:
                 searched = _best(found, batch, columns, starts, None if starts else found.plain_slope())
-        return cls(batch, structure, scale, starts, whitenings, searched)
+        return cls(batch, structure, scaling, starts, whitenings, searched)
+
+    @property
+    def scale(self) -> Floats:
+        """The unit of each column."""
+        return self.scaling.scale
 
     def columns_of(self, origin: int) -> tuple[int, ...]:
         """Return the columns of a term of the structure; beyond its terms, those of a further index."""
@@ -86,9 +91,16 @@ class Problem:
     def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:
         """Return a curve of the structure, or a further index, with a straight link."""
         structure, columns = self.structure, self.columns_of(origin)
-        kind = Smooth if len(structure.indices) <= origin < len(structure.terms) else Index
-        monotone = structure.monotone and (kind.is_index or not structure.indices)
-        return kind.line(np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin, monotone)
+        given = np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin
+        if not len(structure.indices) <= origin < len(structure.terms):
+            return Index.line(*given, structure.monotone)
+        options, centre, scale = structure.options_of(origin - len(structure.indices)), self.scaling.centre, self.scale
+        term = SMOOTHS[options.kind].line(*given, structure.monotone and not structure.indices)
+        if options.ends is not None:
+            term = replace(term, ends=(np.array(options.ends) - centre[columns[0]]) / scale[columns[0]])
+        if (by := options.by) is not None:
+            term = replace(term, by=np.append(by.of(centre[None]), by.slopes(len(scale)) * scale))
+        return replace(term, fixed_size=options.size)
 
 
 def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> Rows:

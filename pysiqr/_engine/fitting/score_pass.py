@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.fitting.data import total_of_block
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
@@ -33,8 +34,11 @@ def sum_scores(
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 
-    Given the `inner_cells`, the Hessian is summed over the few rows outside them.
+    Given the `inner_cells`, the Hessian is summed over the few rows outside them. A term that is not a plain
+    spline needs `sum_batch` itself, and then all rows count as outside.
     """
+    if not all(term.is_plain for term in model.curves):
+        return total_of_block(partial(sum_batch, model, loss, with_hessian=inner is not None), scaling, spread, block)
     splines = [
         IndexSpline(term.basis, term.coefficients, term.beta[0], term.beta[1:] / scaling.scale, scaling.centre)
         for term in model.curves

@@ -2,7 +2,22 @@
 
 from pysiqr._engine.terms.base import Term, TermAtRows
 from pysiqr._engine.terms.curve import CurveAtRows, CurveTerm, Index, Smooth, default_size
+from pysiqr._engine.terms.cyclic import Cyclic
 from pysiqr._engine.terms.knots import FENCE
 from pysiqr._engine.terms.linear import Linear
 
-__all__ = ["FENCE", "CurveAtRows", "CurveTerm", "Index", "Linear", "Smooth", "Term", "TermAtRows", "default_size"]
+__all__ = [
+    "FENCE",
+    "SMOOTHS",
+    "CurveAtRows",
+    "CurveTerm",
+    "Index",
+    "Linear",
+    "Smooth",
+    "Term",
+    "TermAtRows",
+    "default_size",
+]
+
+# The kinds of smooth term, by the value of ``bs`` in ``s()``. mgcv's usual bases all stand for the one plain spline.
+SMOOTHS: dict[str, type[Smooth]] = {**dict.fromkeys(("ps", "tp", "cr"), Smooth), **dict.fromkeys(("cc", "cp"), Cyclic)}

@@ -17,6 +17,7 @@ from pysiqr._numerics.spline import SplineBasis, SplinePoints
 from pysiqr._numerics.weighted import Distribution
 
 _FEWEST_SPLINES, _MOST_SPLINES = 8, 24
+_NO_MULTIPLE = 1e-9  # a dummy's zero, up to the rounding in standardised columns
 
 
 def default_size(n: float) -> int:
@@ -53,6 +54,12 @@ class CurveTerm:
         The B-spline coefficients may not fall, and so neither can g.
     n_splines, fixed_df : optional
         The size of the basis, and `link_df`. By default the first follows the number of rows, and the second the data.
+    fixed_size : int, optional
+        The size that the user asked for, which overrides `n_splines`.
+    by : ndarray of shape (p + 1,), optional
+        g is multiplied by ``by @ batch.columns``. It then has no constant: that multiple is a linear term.
+    ends : ndarray of shape (2,), optional
+        The range that the basis must span, on the one row of ``batch.columns`` that the term uses.
     """
 
     columns: Ints
@@ -68,9 +75,13 @@ class CurveTerm:
     monotone: bool = False
     n_splines: int | None = None
     fixed_df: float | None = None
+    fixed_size: int | None = None
+    by: Floats | None = None
+    ends: Floats | None = None
 
     is_index: ClassVar[bool] = False
     free: ClassVar[int] = 1
+    has_line: ClassVar[bool] = True  # among its free shapes
 
     @classmethod
     def line(
@@ -88,6 +99,15 @@ class CurveTerm:
         corners = None if self.n_turns else corners_among_rows(index.values, knots)
         basis = SplineBasis(widened(knots if corners is None else knots_around(corners)))
         return basis, ramps(basis, (basis.greville if corners is None else corners)[1:-1])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the term is g(u) alone, and can take any smooth shape."""
+        return self.by is None and self.has_line
+
+    def reach(self, low: float, high: float) -> Floats:
+        """Return the range of the index on which g is known, given that of the rows."""
+        return np.array([low, high]) if self.ends is None else np.sort(self.beta[0] + self.beta[1:].sum() * self.ends)
 
     @property
     def n_turns(self) -> int:
@@ -114,8 +134,8 @@ class CurveTerm:
     def at(self, columns: Floats) -> CurveAtRows:
         """See `Term.at`."""
         index = self.beta @ columns
-        points = self.basis.at(index)
-        return CurveAtRows(self, columns, index, points, *points.curve(self.coefficients))
+        points, factor = self.basis.at(index), None if self.by is None else self.by @ columns
+        return CurveAtRows(self, columns, index, points, *points.curve(self.coefficients), factor)
 
     def penalty(self) -> tuple[Floats, Floats]:
         """See `Term.penalty`."""
@@ -161,10 +181,16 @@ class CurveTerm:
         tangent = tangent_basis(normal / np.linalg.norm(normal), self.whitening)
         tangent[0] -= means @ tangent
 
-        size = self.n_splines or default_size(batch.effective_rows)
-        basis, shapes = self.layout(distribution.standardised(centre, sd), size)
+        turned = replace(self, beta=beta, tangent=tangent)
+        rows = batch.effective_rows
+        own = None if self.by is None else np.abs(self.by @ batch.columns) > _NO_MULTIPLE
+        if own is not None and own.any() and np.ptp(u[own]):  # the knots follow the rows that the curve serves
+            distribution = Distribution(u[own], None if batch.weights is None else batch.weights[own])
+            rows *= own.mean()
+        size = self.fixed_size or self.n_splines or default_size(rows)
+        basis, shapes = turned.layout(distribution.standardised(centre, sd), size)
         coefficients = basis.interpolate(self.basis.at(centre + sd * basis.greville).curve(self.coefficients)[0])
-        return replace(self, beta=beta, tangent=tangent, basis=basis, shapes=shapes).with_coefficients(coefficients)
+        return replace(turned, basis=basis, shapes=shapes).with_coefficients(coefficients)
 
     def with_coefficients(self, coefficients: Floats) -> tuple[Self, float]:
         """Return the term nearest to these B-spline coefficients less a constant, and that constant."""
@@ -174,7 +200,7 @@ class CurveTerm:
             parameters = np.linalg.solve(shapes, coefficients)
         else:
             parameters = np.linalg.lstsq(shapes, coefficients, rcond=None)[0]
-        return replace(self, link=parameters[1:]), float(parameters[0])
+        return replace(self, link=parameters[1:]), float(parameters[0]) if self.by is None else 0.0
 
     def span(self) -> float:
         """Return the length of the index over which the link is smoothed, without any far outliers."""
@@ -193,32 +219,46 @@ class Smooth(CurveTerm):
 
 @dataclass(frozen=True)
 class CurveAtRows:
-    """`TermAtRows` with each row's index u, its place among the knots, and g′(u). The design is B(u), then g′(u)·X."""
+    """`TermAtRows` with each row's index u, its place among the knots, g(u) and g′(u).
+
+    The design is B(u) times any `factor`, which is the term's ``by``; then g′(u)·X.
+    """
 
     term: CurveTerm
     columns: Floats
     index: Floats
     points: SplinePoints
-    values: Floats
+    heights: Floats
     slopes: Floats
+    factor: Floats | None = None
+
+    def _times(self, values: Floats) -> Floats:
+        return values if self.factor is None else values * self.factor
+
+    @property
+    def values(self) -> Floats:
+        """See `TermAtRows.values`."""
+        return self._times(self.heights)
 
     def fill(self, design: Floats) -> None:
         """See `TermAtRows.fill`."""
         size = self.term.basis.size
         self.points.design(design[:size])
+        if self.factor is not None:
+            design[:size] *= self.factor
         if len(design) > size:
             np.multiply(select(self.columns, self.term.columns), self.slopes, out=design[size:])
 
     def sums(self, factors: Floats) -> Floats:
         """See `TermAtRows.sums`."""
-        splines = self.points.sums(factors)
+        splines = self.points.sums(self._times(factors))
         if not self.term.tangent.shape[1]:
             return splines
         return np.concatenate([splines, select(self.columns, self.term.columns) @ (self.slopes * factors)])
 
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
         """See `TermAtRows.add_by_group`."""
-        self.points.add_by_group(factors, groups, out, start)
+        self.points.add_by_group(self._times(factors), groups, out, start)
         if self.term.tangent.shape[1]:
             own = select(self.columns, self.term.columns)
             add_by_group(own, self.slopes * factors, groups, out, start + self.term.basis.size)

@@ -6,11 +6,12 @@ import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp, Split
 from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.structure import Multiplier
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.links import Curve, Link, LocalCurve, SplineLink
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.support import Mass, Support
-from pysiqr._results.storage.fields import Field, Json, numbers
+from pysiqr._results.storage.fields import Field, Json, numbers, wholes
 
 
 def write_link(link: Link) -> Json:
@@ -89,10 +90,12 @@ def write_predictor(predictor: Predictor) -> Json:
                 "link": write_link(component.link),
                 "df": numbers(component.df),
                 "share": numbers(component.share),
+                "by": None if component.by is None else _write_multiplier(component.by),
             }
             for component in predictor.components
         ],
         "linear": numbers(predictor.linear),
+        "constant": numbers(predictor.constant),
         "range": numbers(predictor.support.bounds),
         "range_is_firm": predictor.support.firm,
         "masses": numbers(predictor.support.masses),
@@ -110,6 +113,7 @@ def read_predictor(field: Field, p: int) -> Predictor:
             term["kind"].choice(("index", "smooth")) == "index",
             term["df"].number(),
             term["share"].number(),
+            term["by"].optional(_read_multiplier, p),
         )
         for term in field["terms"].each(1)
     )
@@ -119,7 +123,16 @@ def read_predictor(field: Field, p: int) -> Predictor:
         Support(field["range"].limits(), tuple(map(_read_mass, field["masses"].each())), field["range_is_firm"].flag()),
         field["scale"].choice(("identity", "logit", "log")),
         field["follow_up"].optional(_read_follow_up, p),
+        constant=field["constant"].number(finite=True),
     )
+
+
+def _write_multiplier(by: Multiplier) -> Json:
+    return {"columns": wholes(by.columns), "is_level": by.is_level, "is_baseline": by.is_baseline}
+
+
+def _read_multiplier(field: Field, p: int) -> Multiplier:
+    return Multiplier(field["columns"].positions(p, 1), field["is_level"].flag(), field["is_baseline"].flag())
 
 
 def _read_mass(field: Field) -> Mass:

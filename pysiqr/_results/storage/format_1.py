@@ -41,7 +41,9 @@ def _inputs(inputs: Json) -> Json:
     sources = [
         own | {"kind": "text" if own["kind"] == "date" else own["kind"], "clock": None} for own in formula["sources"]
     ]
-    return inputs | {"formula": formula | {"sources": sources}}
+    return inputs | {
+        "formula": formula | {"sources": sources, "parts": [part | {"call": None} for part in formula["parts"]]}
+    }
 
 
 def _flat_beyond(link: Json) -> Json:
@@ -53,10 +55,11 @@ def _predictor(predictor: Json) -> Json:
     first = predictor["terms"][0]["link"]
     own = first["range"] if first["kind"] == "spline" else _UNBOUNDED
     return predictor | {
-        "terms": [term | {"link": _flat_beyond(term["link"])} for term in predictor["terms"]],
+        "terms": [term | {"link": _flat_beyond(term["link"]), "by": None} for term in predictor["terms"]],
         "range": predictor["range"] or own,
         "range_is_firm": False,
         "masses": [],
+        "constant": 0.0,
         "follow_up": predictor["follow_up"] and {"censored_rows": None} | predictor["follow_up"],
     }
 
