@@ -102,7 +102,10 @@ class Joint:
         parts = [z[list(self.linear)]]
         for (component, link, _, _), turning in zip(self.places(), self.turning, strict=True):
             u = project(X, component.beta)
-            parts += [link.design(u) * (1.0 if component.by is None else component.by.of(X)), z[list(turning)] * link.slope(u)]
+            parts += [
+                link.design(u) * (1.0 if component.by is None else component.by.of(X)),
+                z[list(turning)] * link.slope(u),
+            ]
         return np.vstack(parts)
 
     def standard_errors(self, X: Floats) -> Floats:

@@ -87,24 +87,24 @@ def wald(hypothesis: str, values: Floats, cov: Floats, dof: float, searched: int
 
 def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTest:
     """Test that these columns' coefficients are zero, and that a link is flat if they are all of its columns."""
-    model, wanted = joint.model, np.add(sorted(columns), 1)
-    identity = np.eye(model.size)
-    linear = np.flatnonzero(np.isin(model.linear.columns, wanted))
-    values, rows = [model.linear.coefficients[linear]], [identity[linear]]
-    searched = 0
-    for term, link, _, turn in model.places:
-        own = np.intersect1d(term.columns, wanted)
-        if len(own) < len(term.columns) - 1:
-            values.append(term.beta[own])
-            rows.append(term.tangent[own] @ identity[turn])
+    wanted, identity = np.array(sorted(columns)), np.eye(len(joint.cov))
+    linear = np.flatnonzero(np.isin(joint.linear, wanted + 1))
+    values, rows, searched = [], [identity[linear]], 0
+    if joint.model.linear is not None:
+        values.append((joint.model.linear * joint.scale)[np.array(joint.linear)[linear] - 1])
+    for (component, spline, link, turn), turning in zip(joint.places(), joint.turning, strict=True):
+        own = np.array(turning[1:]) - 1 if turning else np.flatnonzero(component.beta)
+        if not (tested := np.isin(own, wanted)).all():
+            values.append((component.beta * joint.scale)[own[tested]])
+            rows.append(identity[turn][1:][np.flatnonzero(tested)])
             continue
         # A penalised link has only so many shapes that the data determine: test the largest.
-        searched += term.tangent.shape[1]
-        curve = term.basis.at(term.basis.knots).design().T @ term.shapes
+        searched += len(own) - 1
+        curve = spline.basis.at(spline.basis.knots).design().T
         curve -= curve.mean(axis=0)
         spread = curve @ joint.cov[link, link] @ curve.T
-        shapes = np.linalg.eigh(np.nan_to_num(spread))[1][:, -max(round(term.link_df - 1), 1) :].T @ curve
-        values.append(shapes @ term.link)
+        shapes = np.linalg.eigh(np.nan_to_num(spread))[1][:, -max(round(component.df - 1), 1) :].T @ curve
+        values.append(shapes @ spline.coefficients)
         rows.append(shapes @ identity[link])
     restrictions = np.vstack(rows)
     return wald(

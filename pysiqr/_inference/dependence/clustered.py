@@ -60,10 +60,13 @@ class Clustered(Dependence):
         """Sum the scores by cluster, with the first term of the cluster jackknife (Bell and McCaffrey 2002)."""
         clusters, to = sums_by_cluster(scorer, source), scorer.model.to_parameters
 
+        ids = source.cluster_ids
+        assert ids is not None
+
         def jackknife(sums: Floats, groups: Ints) -> Floats:
             if source.multiple > 1 and len(sums) >= _MANY_CLUSTERS:
                 return sums
-            places = groups[clusters.ids.searchsorted(source.cluster_ids)]
+            places = groups[clusters.ids.searchsorted(ids)]
             return sums + _absorbed(scorer, source, places, solve(bread, (sums @ to).T).T @ to.T)
 
         meat = self.between(clusters.sums, clusters.ids, jackknife)

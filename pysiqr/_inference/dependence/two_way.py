@@ -22,7 +22,7 @@ class TwoWay(Clustered):
     def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
         """Add the variances of the two ways, less that of the cells (Cameron, Gelbach and Miller 2011)."""
         ways = parts_of(ids)
-        both = sum(plain_variance(jackknife(group_sums(sums, way), way)) for way in ways)
+        both = np.sum([plain_variance(jackknife(group_sums(sums, way), way)) for way in ways], axis=0)
         cells = plain_variance(jackknife(sums, np.arange(len(ids))))
         first, second = (int(way.max()) + 1 for way in ways)
         fewer = min(first, second)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
+from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
@@ -80,7 +81,7 @@ def read_fit(field: Field) -> SavedFit:
     p, data, details = coding.p, field["data"], field["details"]
     predictor, method = read_predictor(field["predictor"], p), field["method"].choice(METHODS)
     n_terms, structure = len(predictor.components), _read_structure(field["roles"], p)
-    se_method, errors = field["errors"].optional(_read_errors, p, n_terms, len(structure.index_columns)) or (None, {})
+    se_method, errors = field["errors"].optional(_read_errors, p, predictor, len(structure.index_columns)) or (None, {})
     study = Study(
         coding=coding,
         structure=replace(structure, response=predictor.response),
@@ -178,13 +179,13 @@ def _write_errors(estimate: Estimate, study: Study) -> Json | None:
     return {
         "method": study.se_method,
         "direction_covariance": numbers(estimate.direction_errors.cov[study.shown, study.shown]),
-        "joint": write_joint(estimate.joint),
+        "joint": write_joint(estimate.joint, estimate.predictor),
     }
 
 
-def _read_errors(field: Field, p: int, n_terms: int, shown: int) -> tuple[str, dict[str, Any]]:
+def _read_errors(field: Field, p: int, predictor: Predictor, shown: int) -> tuple[str, dict[str, Any]]:
     direction = DirectionErrors(field["direction_covariance"].array(shown, shown, finite=False))
-    return field["method"].text(), {"direction_errors": direction, "joint": read_joint(field["joint"], p, n_terms)}
+    return field["method"].text(), {"direction_errors": direction, "joint": read_joint(field["joint"], p, predictor)}
 
 
 def _write_digest(digest: Digest, has_errors: bool) -> Json:
