@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from pysiqr._api.job import Job
+from pysiqr._engine.cluster_ids import fewest_clusters
 from pysiqr._engine.rows import Block
 from pysiqr._inference.effects import contrasts_of
 from pysiqr._inference.estimate import Estimate
@@ -99,7 +100,8 @@ class Fitted:
             n_obs=job.moments.rows,
             n_omitted=job.source.n_omitted,
             weight_type=None if job.sample.weights is None else spec.sampling.weight_type or "sampling",
-            n_clusters=None if ids is None else len(ids),
+            n_clusters=None if ids is None else fewest_clusters(ids),
+            dependence=job.dependence,
             lags=job.lags,
             contrasts=contrasts_of(job.moments, job.coding.groups),
             covariances=np.array([job.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),

@@ -30,3 +30,8 @@ def parts_of(ids: Ints) -> list[Ints]:
 def ways_of(clusters: Ints, ids: Ints | None) -> list[Ints]:
     """Return each row's cluster in each way of clustering, from its place among the `ids`."""
     return [clusters] if ids is None or ids[0] >= 0 else [way[clusters] for way in parts_of(ids)]
+
+
+def fewest_clusters(ids: Ints) -> int:
+    """Count the clusters; of two crossed ways, those of the one that has fewer."""
+    return min(int(way.max()) + 1 for way in ways_of(np.arange(len(ids)), ids))

@@ -107,9 +107,7 @@ def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTe
         values.append(shapes @ spline.coefficients)
         rows.append(shapes @ identity[link])
     restrictions = np.vstack(rows)
-    return wald(
-        hypothesis, np.concatenate(values), restrictions @ joint.cov @ restrictions.T, joint.test_dof, searched
-    )
+    return wald(hypothesis, np.concatenate(values), restrictions @ joint.cov @ restrictions.T, joint.test_dof, searched)
 
 
 def is_line(joint: Joint) -> WaldTest:

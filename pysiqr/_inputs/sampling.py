@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.cluster_ids import crossed_ids, nested_ids, parts_of, ways_of
+from pysiqr._engine.cluster_ids import crossed_ids, fewest_clusters, nested_ids, parts_of
 from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.diagnostics import few_clusters
 from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags
@@ -63,7 +63,7 @@ class Sampling:
         """Say how the rows depend on each other, once the number of `lags` is settled."""
         if lags:
             return Serial(lags)
-        return Stratified() if self.stratified else (Independent, Clustered, TwoWay)[self.ways]()
+        return Stratified(self.ways > 0) if self.stratified else (Independent, Clustered, TwoWay)[self.ways]()
 
     def in_memory(self, design: Design) -> Design:
         """Give a whole design its weights and clusters."""
@@ -117,7 +117,7 @@ class Sampling:
                 "strata are not swapped, or join the strata in pairs."
             )
         if len(ids):
-            few_clusters(min(int(way.max()) + 1 for way in ways_of(np.arange(len(ids)), ids)))
+            few_clusters(fewest_clusters(ids))
 
     def _weighted(self, design: Design) -> Design:
         if WEIGHT not in design.extras:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.fitting.selection import Selection
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.dependence import Dependence, dependence_of
+from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import Contrast
 from pysiqr._inference.joint import Joint
@@ -99,14 +99,10 @@ class Study:
     lags: int | None
     contrasts: tuple[Contrast, ...]
     covariances: Floats
+    dependence: Dependence = field(default_factory=Independent)  # a loaded fit has no rows to apply it to
     chosen: Chosen | None = None
     digest: Digest | None = None
     pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
-
-    @property
-    def dependence(self) -> Dependence:
-        """How the rows depend on each other."""
-        return dependence_of(self.n_clusters is not None, self.lags)
 
     @property
     def shown(self) -> slice:

@@ -18,8 +18,3 @@ __all__ = [
     "TwoWay",
     "dependence_of",
 ]
-
-
-def dependence_of(clustered: bool, lags: int | None) -> Dependence:
-    """Return the kind that a fitting function's `cluster` and `lags` describe."""
-    return Serial(lags) if lags else Clustered() if clustered else Independent()

@@ -21,8 +21,10 @@ class Stratified(Clustered):
     """Every stratum is in every sample, so only the differences between its clusters count.
 
     A cluster that is alone in its stratum counts by its distance from zero, which is the mean of all. That errs on
-    the safe side, and is the rule that R's survey package calls "adjust".
+    the safe side, and is the rule that R's survey package calls "adjust". Without `has_clusters`, each row is one.
     """
+
+    has_clusters: bool = True
 
     def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
         """Centre the sums in each stratum. That also removes the first term of the jackknife."""
@@ -32,7 +34,8 @@ class Stratified(Clustered):
         centred = sums - (group_sums(sums, strata) * ((sizes > 1) / sizes)[:, None])[strata]
         lone = int(np.count_nonzero(sizes == 1))
         note = f"Strata: {len(sizes)}" + (f"; {lone} with one cluster, centred at the overall mean" if lone else "")
-        return Meat(centred.T * (sizes / others)[strata] @ centred, max(len(ids) - len(sizes), 1), len(ids), note)
+        variance = centred.T * (sizes / others)[strata] @ centred
+        return Meat(variance, max(len(ids) - len(sizes), 1), len(ids) if self.has_clusters else None, note)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
         """Take the plain scores."""

@@ -156,7 +156,9 @@ class Averager:
         moves = residuals.unit * end.solve(quantities.gradients)
         pulls = moves.T @ end.design.T
         evidence = _evidence(pulls**2 * end.curvatures, batch)
-        longer = scipy.special.stdtrit(np.clip(evidence - 1, _LEAST_DOF, dof), _USUAL) / scipy.special.stdtrit(dof, _USUAL)
+        longer = scipy.special.stdtrit(np.clip(evidence - 1, _LEAST_DOF, dof), _USUAL) / scipy.special.stdtrit(
+            dof, _USUAL
+        )
         pulls *= longer[:, None] * end.left_out_scores / (total * self._shares[residuals.free].sum())
         influences[:, residuals.free] += pulls
         prior = (moves.T * end.penalty) @ moves * (end.dispersion / (batch.effective_rows * batch.repeats))

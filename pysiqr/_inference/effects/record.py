@@ -13,7 +13,6 @@ from pysiqr._inference.tests import WaldTest, wald
 from pysiqr._numerics.arrays import Floats
 
 
-
 @dataclass(frozen=True)
 class Effects:
     """Corrected averages with their covariance.

@@ -42,9 +42,7 @@ def read_effects(field: Field, p: int, n: int) -> Effects:
     estimates, errors = (np.array([row[key].number() for row in rows]) for key in ("estimate", "se"))
     if "correction" not in field or (own := field["correction"].optional(lambda own: own)) is None:
         places = {label: k for k, label in enumerate(labels)}
-        return Effects(
-            estimates, np.diag(errors**2), frozenset(), places, per_unit, None, Specification(), n
-        )
+        return Effects(estimates, np.diag(errors**2), frozenset(), places, per_unit, None, Specification(), n)
     size = len(estimates := own["estimates"].array(None, finite=False))
 
     def positions(listed: Field, count: int, *limits: int) -> tuple[int, ...]:
