@@ -130,3 +130,23 @@ def test_cluster_bootstrap(ledger):
     theirs = np.std(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), axis=0, ddof=1)
     # The ratio of two standard deviations of B draws each has a standard error of 1/√B, here 0.032.
     ledger.compare("lqr_index: cluster bootstrap errors, relative", "boot.rq(cluster=)", fit.se, theirs, 0.1, theirs)
+
+
+def test_a_health_survey(ledger):
+    """A straight link makes the model linear. The data are NHANES 2009-10, as R's survey package ships them."""
+    r('data(nhanes, package = "survey"); nh <- transform(na.omit(nhanes), age = as.integer(agecat)); NULL')
+    frame = {name: r(f"as.numeric(nh${name})") for name in ("HI_CHOL", "age", "RIAGENDR", "race", "WTMEC2YR")}
+    frame |= {"psu": r("nh$SDMVPSU"), "stratum": r("nh$SDMVSTRA")}
+    design = {"sample_weight": "WTMEC2YR", "cluster": "psu", "strata": "stratum"}
+    fit = quietly(
+        pysiqr.idc_ls, "HI_CHOL ~ index(age) + RIAGENDR + factor(race)", frame, family="binomial", h=1e6, **design
+    )
+    code = """{
+        design <- survey::svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, data = nh, nest = TRUE)
+        coef(summary(survey::svyglm(HI_CHOL ~ age + RIAGENDR + factor(race), design, family = quasibinomial)))[3:6, 1:2]
+    }"""
+    coefficients, errors = r(code).T
+    # The iteration stops within a tenth of a standard error, and the errors move with the estimate.
+    ledger.compare("NHANES: coefficients, in standard errors", "survey::svyglm", fit.linear, coefficients, 0.1, errors)
+    ledger.compare("NHANES: standard errors, relative", "survey::svyglm", fit.linear_se, errors, 0.02, errors)
+    assert fit.n_clusters == 31

@@ -29,7 +29,7 @@ class ConvergenceWarning(PysiqrWarning):
 
 
 class MethodWarning(PysiqrWarning):
-    """R's algorithm went plainly wrong here, so the result is not the one that R prints for the same call."""
+    """A published algorithm went plainly wrong here, so the result is not the one that it gives."""
 
 
 class MissingDataWarning(PysiqrWarning):

@@ -149,7 +149,7 @@ def few_clusters(count: int | None) -> Warnings:
     if count is None or count >= _FEW_CLUSTERS:
         return ()
     message = (
-        f"There are only {count} clusters. Intervals and tests allow for that, with {count - 1} degrees of freedom, "
+        f"There are only {count} clusters. Intervals and tests allow for that, "
         "but the standard errors are themselves uncertain and can be too small."
     )
     return (StandardErrorWarning(message),)

@@ -16,5 +16,4 @@ __all__ = [
     "Serial",
     "Stratified",
     "TwoWay",
-    "dependence_of",
 ]
