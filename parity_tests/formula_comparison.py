@@ -98,7 +98,7 @@ def check_rows_alone(problem, design):
         np.vstack([design.coding.new_rows(row)[0] for row in alone]), design.X[::10], rtol=1e-13, atol=1e-13
     )
     try:
-        fit = quietly(pysiqr.lqr_index, problem.formula, problem.frame, na_action="omit")
+        fit = quietly(pysiqr.lqr_index, problem.formula, problem.frame, method="paper")
     except ValueError as error:
         if not any(cause in str(error) for cause in ("constant column", "linearly dependent", "Too few rows")):
             raise

@@ -152,7 +152,7 @@ def test_number_formats(ledger):
 
 def test_a_new_users_first_fits():
     air = pd.DataFrame(r("lapply(airquality, as.numeric)"))
-    fit = quietly(pysiqr.siqr, "Ozone ~ Temp + Wind + Solar.R + factor(Month)", air, na_action="omit")
+    fit = quietly(pysiqr.siqr, "Ozone ~ Temp + Wind + Solar.R + factor(Month)", air, method="r")
     assert (fit.n_obs, fit.n_omitted, quietly(fit.predict, air).isna().sum()) == (111, 42, 7)
     cars = pd.DataFrame(r('as.list(MASS::Cars93[c("Price", "Horsepower", "Weight", "MPG.city")])'))
     fit = quietly(pysiqr.siqr, "I(1000 * Price) ~ .", cars, method="profile")

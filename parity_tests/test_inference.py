@@ -20,7 +20,7 @@ def test_weighted_direction(ledger, n, tau, weight_type):
     y, X, keywords = Population().sample("informative", n, n)
     X, weights = X[:, :3], keywords["sample_weight"]  # without the dummy, the solution is unique
     weights = weights.round() if weight_type == "frequency" else weights
-    fit = quietly(pysiqr.lqr_index, y, X, tau, sample_weight=weights, weight_type=weight_type)
+    fit = quietly(pysiqr.lqr_index, y, X, tau, method="paper", sample_weight=weights, weight_type=weight_type)
     theirs = r("coef(rq(y ~ X, tau, weights = w))", y=y, X=X, tau=tau, w=weights)
     ledger.compare("lqr_index: weighted coefficients", "rq(weights=)", fit.rqfit.coefficients, theirs, 1e-8)
 
@@ -124,7 +124,7 @@ def test_cluster_bootstrap(ledger):
     """Quantreg perturbs each cluster's score and we resample clusters, so only the errors' sizes can agree."""
     y, X, keywords = Population().sample(300, 0, 3000)
     tau, replicates = 0.25, 1000
-    fit = pysiqr.lqr_index(y, X, tau, se_method="bootstrap", n_boot=replicates, seed=1, **keywords)
+    fit = pysiqr.lqr_index(y, X, tau, method="paper", se_method="bootstrap", n_boot=replicates, seed=1, **keywords)
     code = "set.seed(1); boot.rq(cbind(1, X), y, tau, R = R, cluster = ids)$B"
     slopes = r(code, y=y, X=X, tau=tau, R=replicates, ids=keywords["cluster"] + 1)[:, 1:]
     theirs = np.std(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), axis=0, ddof=1)

@@ -20,7 +20,7 @@ LEVELS = composite.quantile_levels(9)
 @pytest.mark.parametrize("seed", range(12))
 def test_lqr_index(ledger, seed):
     sample, tau = simulate("zhu", 500, noise=["normal", "t3"][seed % 2], seed=seed), [0.1, 0.5, 0.75][seed % 3]
-    fit = quietly(pysiqr.lqr_index, sample.y, sample.X, tau, bandwidth="dpill")
+    fit = quietly(pysiqr.lqr_index, sample.y, sample.X, tau, method="paper", bandwidth="dpill")
     beta = r("beta <- unit_length(coef(rq(y ~ X, tau))[-1])", y=sample.y, X=sample.X, tau=tau)
     link = r("u <- drop(X %*% beta); local_lines(u, y, tau, rule_of_thumb(u, y, tau))[, 1]")
     ledger.compare("lqr_index: direction", "quantreg", fit.beta, beta, 1e-8)
@@ -128,7 +128,7 @@ def test_niwcqr_parts(ledger, seed):
 @pytest.mark.needs("np")
 def test_niwcqr_minimum(ledger, seed):
     X, y, _ = composite_sample(seed)
-    fit = quietly(pysiqr.niwcqr, y, X, check_link=False, se_method=None)
+    fit = quietly(pysiqr.niwcqr, y, X, method="paper", check_link=False, se_method=None)
     ours = r(
         "composite_objective(b, X, y, copula_quantiles(X, y, levels), levels, w)",
         b=fit.beta,

@@ -38,12 +38,3 @@ def test_lqr_index_residual_bandwidth(ledger, tau, seed):
     theirs = r("residual_bandwidth(u, y, tau)", u=u, y=y, tau=tau)[0]
     ours = quietly(pysiqr.lqr_index, y, u, tau, bandwidth="residual").h
     ledger.compare("lqr_index: bandwidth (2.6) from residuals, relative", PLAIN, ours, theirs, 0.03, theirs)
-
-
-@pytest.mark.parametrize(("tau", "seed"), [(0.25, 0), (0.5, 1), (0.75, 2)])
-def test_lqr_index_link_errors(ledger, tau, seed):
-    """Each side estimates the theorem's densities in its own way, to within about 5%."""
-    (u, y), at = skewed_sample(seed), np.array([-1.0, 0.0, 1.0])
-    fit = quietly(pysiqr.lqr_index, y, u, tau)
-    theirs = r("theorem_3(u, e, tau, h, at)", u=u, e=fit.residuals, tau=tau, h=fit.h, at=at)
-    ledger.compare("lqr_index: errors of Theorem 3, relative", PLAIN, fit.link_se(at), theirs, 0.15, theirs)

@@ -15,8 +15,9 @@ boston = pysiqr.datasets.load_boston()
 formula = "I(medv - mean(medv)) ~ rm + log(tax) + ptratio + log(lstat)"
 
 # %%
+# With a formula the default is the profile method, so R's is asked for by name.
 # The upper quartile does not converge in 30 iterations. Nor does it in R, which does not warn.
-fits = pysiqr.siqr(formula, boston, tau=[0.25, 0.5, 0.75])
+fits = pysiqr.siqr(formula, boston, tau=[0.25, 0.5, 0.75], method="r")
 pysiqr.summary(fits)
 
 # %%

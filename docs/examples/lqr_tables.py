@@ -31,7 +31,7 @@ PRINTED = {
 
 def squared_errors(scale, noise, seed):
     sample = pysiqr.datasets.simulate("zhu", 500, noise=noise, heteroscedastic=scale != "σ = 1", seed=seed)
-    fits = pysiqr.lqr_index(sample.y, sample.X, TAUS, share_direction=False)
+    fits = pysiqr.lqr_index(sample.y, sample.X, TAUS, method="paper", share_direction=False)
     return 2 - 2 * np.abs(fits.beta @ sample.beta)
 
 

@@ -30,7 +30,8 @@ NOISES = ["normal", "uniform", "chi2"]
 
 def cell(options, noise, printed):
     samples = [pysiqr.datasets.simulate("yang", 200, noise=noise, seed=seed) for seed in range(runs)]
-    cosines = [pysiqr.niwcqr(s.y, s.X, check_link=False, se_method=None, **options).beta @ s.beta for s in samples]
+    options = {"method": "paper", "check_link": False, "se_method": None} | options
+    cosines = [pysiqr.niwcqr(s.y, s.X, **options).beta @ s.beta for s in samples]
     error = np.mean(np.sqrt(2 - 2 * np.abs(cosines)))
     return f"{error:.3f} ({printed:.3f})"
 

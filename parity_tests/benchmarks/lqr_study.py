@@ -1,6 +1,7 @@
 """``lqr_index`` against its paper, and on new rows."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -16,7 +17,7 @@ from pysiqr.tests.support import error, said
 NOISES = {"normal": {}, "Cauchy": {"noise": "cauchy"}, "heteroscedastic": {"heteroscedastic": True}}
 SIGMA = {"monotone": 0.5, "sine_bump": 0.1, "oscillating": 0.2, "zhu": 1.0}  # each design's noise level
 RULES = "robust", "dpill", "residual"
-POINTS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+paper = partial(pysiqr.lqr_index, method="paper")
 SCALES = "1", "exp(u)"
 ON_THE_CURVE = 1e-9  # a local quantile passes through some rows, which count as covered
 
@@ -72,7 +73,7 @@ def backfitting(runs=12):
 
 def own_rows_covered(p, noise, scale, seed):
     s = papers_sample(p, noise, scale, seed)
-    fits = [pysiqr.lqr_index(s.y, X, bandwidth="dpill") for X in (s.X, s.X @ s.beta)]
+    fits = [paper(s.y, X, bandwidth="dpill") for X in (s.X, s.X @ s.beta)]
     intervals = [fit.predict_interval(level=level, calibrate=False) for fit in fits for level in (0.9, 0.95)]
     return [100 * np.mean((i.lower - ON_THE_CURVE <= s.y) & (s.y <= i.upper + ON_THE_CURVE)) for i in intervals]
 
@@ -94,7 +95,7 @@ def papers_coverage(runs=25):
 
 def new_rows_covered(noise, seed):
     s, new = (simulate("zhu", n, seed=k, **NOISES[noise]) for n, k in [(500, seed), (2000, 10_000 + seed)])
-    fit = pysiqr.lqr_index(s.y, s.X)
+    fit = paper(s.y, s.X)
     intervals = [fit.predict_interval(new.X, level, calibrate=way) for way in (True, False) for level in (0.9, 0.95)]
     return [np.mean((interval.lower <= new.y) & (new.y <= interval.upper)) for interval in intervals]
 
@@ -113,7 +114,7 @@ def link_errors(design, noise, tau, seed):
     s = simulate(design, 500, seed=seed, **(NOISES | {"skewed": {"noise": "chi2"}})[noise])
     u = s.X @ s.beta
     truth = s.link(u) + (SIGMA[design] * (stats.chi2.ppf(tau, 3) - 3) if noise == "skewed" else 0.0)
-    return [np.abs(pysiqr.lqr_index(s.y, u, tau, bandwidth=rule).yhat - truth).mean() for rule in RULES]
+    return [np.abs(paper(s.y, u, tau, bandwidth=rule).yhat - truth).mean() for rule in RULES]
 
 
 def bandwidths(runs=50):
@@ -129,35 +130,10 @@ def bandwidths(runs=50):
     return table
 
 
-def link_at_points(design, noise, tau, seed):
-    """Return the link's errors at `POINTS`, and their standard errors."""
-    s = simulate(design, 1000, seed=seed, **NOISES[noise])
-    fit = pysiqr.lqr_index(s.y, s.X, tau)
-    quantile = (stats.cauchy if noise == "Cauchy" else stats.norm).ppf(tau)
-    truth = s.link(POINTS) + SIGMA[design] * quantile * np.exp(POINTS * (noise == "heteroscedastic"))
-    at = POINTS * np.sign(fit.beta @ s.beta)
-    return fit.link(at) - truth, fit.link_se(at)
-
-
-def link_coverage(runs=200):
-    note = (
-        f"n = 1,000, {runs} samples a row, with the direction estimated. Each cell has the median `link_se` over the "
-        "spread of the link's estimates, and the coverage of the link ± 1.96 `link_se`. The spread is the "
-        "interquartile range over 1.349."
-    )
-    table = Table("lqr_link_errors", "design", "noise", "τ", *(f"u = {point:g}" for point in POINTS), note=note)
-    for case in [*(("monotone", noise, tau) for noise in NOISES for tau in (0.5, 0.9)), ("zhu", "normal", 0.5)]:
-        misses, errors = replicate(link_at_points, runs, *case).transpose(1, 0, 2)
-        ratios = np.median(errors, axis=0) / stats.iqr(misses, axis=0, scale="normal")
-        shares = np.mean(np.abs(misses) <= 1.96 * errors, axis=0)
-        table.add(*case, *(f"{ratio:.2f}, {share:.0%}" for ratio, share in zip(ratios, shares, strict=True)))
-    return table
-
-
 def coverages(design, noise, seed):
     s = simulate(design, 500, seed=seed, **NOISES[noise])
     ways = "bootstrap", "residual_bootstrap", "sandwich"
-    fits = [pysiqr.lqr_index(s.y, s.X, se_method=way, n_boot=100, seed=seed) for way in ways]
+    fits = [paper(s.y, s.X, se_method=way, n_boot=100, seed=seed) for way in ways]
     return [*(covered(fit, s.beta) for fit in fits), bool(said(fits[0], DirectionWarning))]
 
 
@@ -172,4 +148,4 @@ def standard_errors():
     return table
 
 
-TABLES = [papers_tables, backfitting, papers_coverage, intervals, bandwidths, link_coverage, standard_errors]
+TABLES = [papers_tables, backfitting, papers_coverage, intervals, bandwidths, standard_errors]

@@ -72,7 +72,7 @@ TABLE_1 = {
 
 def direction_and_link_errors(noise, options, seed):
     s = simulate("yang", 200, noise=noise, seed=seed)
-    fit = pysiqr.niwcqr(s.y, s.X, check_link=False, se_method=None, **options)
+    fit = pysiqr.niwcqr(s.y, s.X, check_link=False, se_method=None, **{"method": "paper"} | options)
     grid = np.linspace(*np.quantile(s.X @ s.beta, [0.025, 0.975]), 200)
     return error(fit.beta, s.beta), np.mean((fit.link(grid * np.sign(fit.beta @ s.beta)) - s.link(grid)) ** 2)
 
@@ -111,7 +111,7 @@ def rivals():
 
 def three_coverages(design, n, seed):
     s = simulate(design, n, seed=seed)
-    fit = partial(pysiqr.niwcqr, s.y, s.X, check_link=False)
+    fit = partial(pysiqr.niwcqr, s.y, s.X, method="paper", check_link=False)
     default = fit()
     # Equation (2.7) is the efficient fit's covariance, here put around the copula estimate.
     unwidened = np.mean(np.abs(default.beta - s.beta) <= 1.96 * fit(method="profile").se)
@@ -137,7 +137,7 @@ def boston():
         "D-vine": {"copula": "dvine"},
         '`"profile"`': {"method": "profile"},
     }.items():
-        fit = partial(pysiqr.niwcqr, BOSTON_FORMULA, **options)
+        fit = partial(pysiqr.niwcqr, BOSTON_FORMULA, **{"method": "paper"} | options)
         held_out = [fit(data[fold != k]).predict(data[fold == k]) - data.medv[fold == k] for k in range(10)]
         whole = fit(data)
         maes = whole.residuals.abs().mean(), np.abs(np.concatenate(held_out)).mean()

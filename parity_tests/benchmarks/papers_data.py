@@ -18,7 +18,7 @@ def cars(path):
     columns = ["engine", "cylinders", "hp", "city_mpg", "hwy_mpg", "weight", "wheelbase"]
     data = pd.read_csv(path)[["retail", *columns]].dropna()
     data = standardised(data.assign(retail=np.log(data.retail)))
-    fit = partial(pysiqr.lqr_index, "retail ~ .", data, n_boot=500, seed=1)
+    fit = partial(pysiqr.lqr_index, "retail ~ .", data, method="paper", n_boot=500, seed=1)
     pairs, residual = fit(se_method="bootstrap"), fit(se_method="residual_bootstrap")
     printed = np.array([0.3254, -0.1846, -0.6332, 0.3688, -0.3326, -0.4156, 0.1994])
 

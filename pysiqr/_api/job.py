@@ -27,9 +27,11 @@ from pysiqr._inputs.cluster_checks import cluster_warnings
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.model_structure import advice_outside, check_start, refuse_flat_smooths, structure_of
-from pysiqr._inputs.soundness import check_range, check_soundness, rare_levels
+from pysiqr._inputs.soundness import check_range, find_left_out, rare_levels, soundness_warnings
+from pysiqr._inputs.subset import LeftOut
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.work import THREAD_ROWS, thread_map
 from pysiqr._results.study import Chosen, effect_sample
 from pysiqr.exceptions import Warnings
@@ -56,22 +58,32 @@ class Job:
     start: Floats | None
     warnings: Warnings
     error_warnings: Warnings
+    left_out: LeftOut
     lags: int | None = None
     chosen: Chosen | None = None
 
     @classmethod
     def of(cls, source: Source, spec: Spec) -> Job:
-        """Refuse rows that cannot be fitted."""
+        """Refuse rows that cannot be fitted, and leave out constant and dependent columns."""
         start = check_start(spec.beta_initial, source.coding)
-        structure = replace(structure_of(source.coding, spec.index_count, spec.monotone), response=spec.response)
-        (moments, warnings), coding = source.inspect(), source.coding
-        warnings += check_soundness(moments, coding, source.label_of)
+        structure_of(source.coding, spec.index_count, spec.monotone)  # its refusals need no pass over the rows
+        moments, warnings = source.inspect()
+        fitted = source.coding.structure.fitted_columns  # offsets may be anything
+        left_out, more = find_left_out(moments.select(fitted), source.coding, fitted, refuse=spec.method == "r")
+        warnings += source.coding.warnings + more
+        if left_out:
+            kept = left_out.kept(source.coding.p)
+            start = None if start is None else _same_index(start, moments, kept)
+            source, moments = source.with_columns(kept), moments.select(kept)
+        coding = source.coding
+        structure = replace(structure_of(coding, spec.index_count, spec.monotone), response=spec.response)
+        warnings += soundness_warnings(moments, coding, source.label_of)
         check_range(float(moments.low[-1]), float(moments.high[-1]), spec.response)
         refuse_flat_smooths(coding, moments)
         error_warnings = rare_levels(moments, coding) if spec.se_method else ()
         if spec.se_method and spec.cluster is not None:
             error_warnings += cluster_warnings(source, moments, coding)
-        job = cls(source, spec, structure, moments, start, warnings, error_warnings)
+        job = cls(source, spec, structure, moments, start, warnings, error_warnings, left_out)
         if spec.lags is None:
             return job
         design, lags = spec.sampling.with_lags(job.design)
@@ -208,6 +220,13 @@ class Job:
             return estimate
         direction = self.resampled_direction(self.rows, estimate.beta, estimate.refit)
         return self.with_direction_errors(estimate, direction, h)
+
+
+def _same_index(start: Floats, moments: Moments, kept: list[int]) -> Floats | None:
+    """Return the coefficients of the `kept` columns whose index is that of `start`; None if it is constant."""
+    own = [k for k in kept if k < len(start)]
+    beta = solve(moments.scatter[np.ix_(own, own)], moments.scatter[own, : len(start)] @ start)
+    return beta if start[moments.high[: len(start)] > moments.low[: len(start)]].any() and beta.any() else None
 
 
 def _sandwich_with_warnings(

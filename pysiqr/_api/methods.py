@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pysiqr._api.outcome import Fitted
 from pysiqr._api.sources import read_source
@@ -10,7 +10,7 @@ from pysiqr._api.spec import Spec
 from pysiqr._inputs.arguments import check_choice
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.extras import EVENT, WEIGHT
-from pysiqr._inputs.limits import ANY_METHOD, SELECTING, ColumnLimit
+from pysiqr._inputs.limits import SELECTING, ColumnLimit
 from pysiqr._numerics.work import reporting
 
 Fitter = Callable[[Source, Spec], list[Fitted]]
@@ -21,7 +21,7 @@ class Method:
     """A value of `method` that takes any source and every option. `fit` returns a fit for each loss."""
 
     fit: Fitter
-    columns: ColumnLimit = ANY_METHOD
+    columns: ColumnLimit = field(default_factory=ColumnLimit)
 
     def needs_one_place(self, spec: Spec) -> str | None:
         """Name this method if it cannot work on partitions."""

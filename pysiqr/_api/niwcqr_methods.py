@@ -18,7 +18,7 @@ from pysiqr._numerics.copula import vine_library
 from pysiqr._published.composite import quantile_levels
 from pysiqr._published.niwcqr import fit_by_copula, link_test, with_levels
 from pysiqr._published.pieces import Pieces
-from pysiqr._published.verdict import wrong_by_test
+from pysiqr._published.verdict import upheld, wrong_by_test
 
 _FOR_PAPER = 'For the published numbers, use method="paper".'
 
@@ -63,6 +63,7 @@ def _by_copula(source: Source, spec: Spec) -> list[Fitted]:
         note = f"The copula's direction is {degrees:.0f}° from the profile fit's, more than chance allows, so this is"
         return [Fitted(job, with_levels(instead), "profile").noting(f"{note} the profile fit. {_FOR_PAPER}")]
 
+    estimate = upheld(estimate, profile()) if spec.method == "auto" else estimate
     if spec.se_method == "sandwich":
         estimate = job.with_direction_errors(estimate, sandwich()[0].around(rows, estimate.beta), data=profile().data)
     estimate = job.with_resampled_errors(estimate)

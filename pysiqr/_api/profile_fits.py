@@ -28,8 +28,8 @@ from pysiqr._inputs.events import events_of, factor_columns
 from pysiqr._inputs.extras import EVENT
 from pysiqr._inputs.model_structure import structure_of
 from pysiqr._inputs.shared_passes import shared_passes
-from pysiqr._inputs.soundness import check_selectable
-from pysiqr._inputs.subset import subset
+from pysiqr._inputs.soundness import check_selectable, find_left_out
+from pysiqr._inputs.subset import LeftOut, coding_subset, narrowed, subset
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published.checks import start_search
@@ -42,8 +42,7 @@ def profile_fits(source: Source, spec: Spec, losses: Sequence[Loss]) -> list[Fit
     if spec.share_direction and (spec.select or (source.design and EVENT in source.design.extras)):
         raise ValueError("share_direction cannot be combined with select or with a censored response. Leave it out.")
     if spec.select:
-        assert source.design is not None
-        return [_selected(source.design, spec, loss) for loss in losses]
+        return _selected_fits(source, spec, losses)
     return _fitted(Job.of(source, spec), losses)
 
 
@@ -83,10 +82,25 @@ def _under(censoring: Censoring, loss: Loss) -> Loss:
     return Censored.at(float(loss.levels[0]), censoring)
 
 
+def _selected_fits(source: Source, spec: Spec, losses: Sequence[Loss]) -> list[Fitted]:
+    """Leave out the redundant columns beside the index. Those in it are the selection's to pass over."""
+    design, structure = source.design, source.coding.structure
+    assert design is not None
+    check_selectable(design, replace(structure_of(design.coding, 1, spec.monotone), response=spec.response))
+    outside, left_out, warnings = sorted({*structure.smooths, *structure.linear}), LeftOut(), Warnings()
+    if outside:
+        moments = source.total(lambda rows: replace(rows, X=rows.X[:, outside]).moments())
+        left_out, warnings = find_left_out(moments, design.coding, outside)
+    if left_out:
+        kept = left_out.kept(design.coding.p)
+        design = narrowed(coding_subset(design.coding, kept, kept), kept, design)
+    fits = [_selected(design, spec, loss) for loss in losses]
+    return [replace(fit, job=replace(fit.job, left_out=left_out, warnings=warnings + fit.job.warnings)) for fit in fits]
+
+
 def _selected(whole: Design, spec: Spec, loss: Loss) -> Fitted:
     """Choose the columns, then fit them as if they had been given."""
     structure = replace(structure_of(whole.coding, 1, spec.monotone), response=spec.response)
-    check_selectable(whole, structure)
     design, searching = spec.sampling.with_lags(whole, searchable=False)[0], loss
     if (event := events_of(design)) is not None:
         censoring, design = _censored(design, event, None)

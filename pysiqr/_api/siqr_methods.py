@@ -65,11 +65,11 @@ def _checked_r(job: Job) -> list[Fitted]:
     def fit_level(tau: float) -> Fitted:
         first = run_r(tau, start=None)
         # Most sound fits are known for what they are without a profile fit, which takes as long as R's.
-        if job.coding.p == 1 or start_search(rows).is_near_best(first.beta):
+        if job.coding.p == 1 or (not may_stall(rows, first) and start_search(rows).is_near_best(first.beta)):
             return Fitted(job, first, "r")
         profile = profiler().fit(Quantile.at(tau))
         if (degrees := wrong_by(first, profile, tau)) is None:
-            return Fitted(job, first, "r")
+            return Fitted(job, verdict.upheld(first, profile), "r")
         failure = f"R's algorithm, from its own start, ends {degrees:.0f}° from a direction that fits far better."
         second = run_r(tau, start=profile.beta)
         stops_in_r = any(isinstance(warning, BandwidthWarning) for warning in second.warnings)
@@ -77,7 +77,10 @@ def _checked_r(job: Job) -> list[Fitted]:
             fitted, news = Fitted(job, profile, "profile"), 'It fails from that one too, so this is method="profile".'
         else:
             call = _r_call(job, tau, profile.beta)
-            fitted, news = Fitted(job, second, "r"), f"It was started again from there, as in R's {call}."
+            fitted, news = (
+                Fitted(job, verdict.upheld(second, profile), "r"),
+                f"It was started again from there, as in R's {call}.",
+            )
         return fitted.noting(f"{failure} {news} {_FOR_R}", MethodWarning)
 
     def with_errors(fitted: Fitted) -> Fitted:
@@ -91,7 +94,8 @@ def _checked_r(job: Job) -> list[Fitted]:
 def _r_call(job: Job, tau: float, start: Floats) -> str:
     """Write the call that gives this fit in R. Its iteration magnifies rounding, so the start has every digit."""
     spec, numbers = job.spec, ", ".join(map(repr, start.tolist()))
-    return f"siqr(y, X, tau = {tau!r}, beta.initial = c({numbers}), maxiter = {spec.maxiter}, tol = {spec.tol!r})"
+    X = f"X[, -c({', '.join(str(k + 1) for k in job.left_out.columns.places)})]" if job.left_out else "X"
+    return f"siqr(y, {X}, tau = {tau!r}, beta.initial = c({numbers}), maxiter = {spec.maxiter}, tol = {spec.tol!r})"
 
 
 _ANY = COLUMN_LIMITS["siqr", "profile"]

@@ -1,5 +1,7 @@
 """Where the rows are. Arrays, memory maps and Dask collections differ only in their `Source`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
@@ -13,6 +15,7 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.findings import Findings
 from pysiqr._inputs.soundness import check_size
+from pysiqr._inputs.subset import coding_subset, narrowed
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint, thread_map
@@ -54,6 +57,9 @@ class Source(Blocks, Protocol):
     def label_of(self, column: int, value: float) -> Any:
         """Name the first row that holds this value, the least or the greatest of its column."""
 
+    def with_columns(self, kept: list[int]) -> Source:
+        """Return the same rows with only these columns; `inspect` must have read them."""
+
 
 class ArrayBlocks:
     """The `Source` of arrays and memory maps: at least `n_blocks` blocks, whose cuts never depend on `n_jobs`."""
@@ -61,7 +67,7 @@ class ArrayBlocks:
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
         self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
-        n, p = design.X.shape
+        self._n_blocks, (n, p) = n_blocks, design.X.shape
         check_block_count(n_blocks, n, 1)
         most_rows = BLOCK_ROWS // math.ceil(p / _BLOCK_COLUMNS)
         count = max(n_blocks, math.ceil(n / most_rows))
@@ -104,6 +110,11 @@ class ArrayBlocks:
     def label_of(self, column: int, value: float) -> Any:
         """See `Source.label_of`."""
         return self.design.label_of(column, value)
+
+    def with_columns(self, kept: list[int]) -> ArrayBlocks:
+        """See `Source.with_columns`."""
+        design = narrowed(coding_subset(self.coding, kept, kept), kept, self.design)
+        return ArrayBlocks(design, self._n_blocks, self.n_jobs)
 
 
 def check_block_count(n_blocks: int, n: int, least: int) -> None:

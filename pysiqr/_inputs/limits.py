@@ -18,12 +18,12 @@ LEAST_ROWS, SPARE_ROWS = 10, 5  # a fit needs this many rows, and this many more
 
 @dataclass(frozen=True)
 class ColumnLimit:
-    """The most columns that a method takes, and what to do instead. Only a selection can pass over constants."""
+    """The most columns that a method takes, and what to do instead; and whether it passes over constant ones."""
 
     most: int = MAX_COLUMNS
     method: str = "pysiqr"
     advice: str = "Select or combine columns first."
-    allows_constants: bool = False
+    allows_constants: bool = True
 
     def check(self, p: int, source: str = "X has") -> None:
         """Raise if `p` columns are too many."""
@@ -31,13 +31,13 @@ class ColumnLimit:
             raise ValueError(f"{self.method} takes at most {self.most:,} columns; {source} {p:,}. {self.advice}")
 
 
-ANY_METHOD = ColumnLimit()
-SELECTING = ColumnLimit(method="select=True", advice="Screen the columns first.", allows_constants=True)
+ANY_METHOD = ColumnLimit(allows_constants=False)
+SELECTING = ColumnLimit(method="select=True", advice="Screen the columns first.")
 
 _TRY_PROFILE = 'Use method="profile", or select or combine columns first.'
 # By function and method. The time of a fit grows with the cube of its columns, or faster.
 COLUMN_LIMITS = {
-    ("siqr", "r"): ColumnLimit(500, 'siqr(method="r")', _TRY_PROFILE),
+    ("siqr", "r"): ColumnLimit(500, 'siqr(method="r")', _TRY_PROFILE, allows_constants=False),
     ("siqr", "paper"): ColumnLimit(500, 'siqr(method="paper")', _TRY_PROFILE),
     ("siqr", "profile"): ColumnLimit(MAX_COLUMNS, "siqr"),
     ("niwcqr", "paper"): ColumnLimit(3000, 'niwcqr(method="paper")', _TRY_PROFILE),

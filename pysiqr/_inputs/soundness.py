@@ -1,16 +1,18 @@
 """Whether a design can be fitted at all, judged from its moments alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 
+from pysiqr._engine.rows import tangent_basis
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.limits import LEAST_ROWS, SPARE_ROWS
+from pysiqr._inputs.subset import LeftOut
 from pysiqr._inputs.wording import abridged, listing
 from pysiqr._numerics.moments import SINGULAR, Moments
 from pysiqr._numerics.response import Response
@@ -50,38 +52,67 @@ def check_size(n: int, p: int) -> None:
         )
 
 
-def check_soundness(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
-    """Raise on constant or dependent columns; return warnings of near dependence and outliers.
+def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Return the `candidates` that are constant, and those that depend on earlier ones. Raise if none can be fitted.
+
+    A smooth term's column counts as earlier than all others, since its curve is more than they could replace.
+    """
+    check_size(moments.n, len(candidates))
+    magnitude, span = np.maximum(np.abs(moments.low), np.abs(moments.high)), moments.high - moments.low
+    is_constant = span <= _CONSTANT_ULPS * np.spacing(magnitude)
+    if is_constant[-1]:
+        _refuse_constant_response(coding)
+    if (extreme := ~is_constant & ((magnitude > _HUGE) | (span < _TINY))).any():
+        named = _columns(np.array([*candidates, coding.p])[extreme], coding)
+        raise ValueError(f"The values of {named} are too large or too small to square. Rescale them.")
+    constant = [k for k, flat in zip(candidates, is_constant, strict=False) if flat]
+    varying = [k for k in candidates if k not in constant]
+    if not varying:
+        return constant, []
+    values, vectors = (
+        moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments
+    ).principal_axes
+    null, dependent = vectors[:, values <= SINGULAR], []
+    for place in sorted(range(len(varying)), key=lambda j: (varying[j] in coding.structure.smooths, -j)):
+        if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column
+            null = tangent_basis(null[place] / np.linalg.norm(null[place]), null)
+            dependent.append(varying[place])
+    return constant, sorted(dependent)
+
+
+def find_left_out(
+    moments: Moments, coding: Coding, candidates: Sequence[int], refuse: bool = False
+) -> tuple[LeftOut, Warnings]:
+    """Return the redundant ones among some columns, and a warning. Raise if told to, or if an index has no others.
+
+    The `moments` are those of the `candidates` alone.
+    """
+    constant, dependent = _redundant_columns(moments, coding, candidates)
+    if not (constant or dependent):
+        return LeftOut(), ()
+    causes = {"constant": constant, "linearly dependent on other columns (collinear)": dependent}
+    found = "; and as ".join(f"{cause}: {_columns(own, coding)}" for cause, own in causes.items() if own)
+    if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
+        raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
+    if refuse:
+        raise ValueError(
+            f'As in R, method="r" needs these removed, as {found}. The link absorbs the intercept, so of a full set '
+            "of dummies leave one out. The other methods leave such columns out by themselves."
+        )
+    warning = CollinearityWarning(f"Left out as {found}. Their coefficients are 0, and their effects undefined.")
+    return LeftOut.of(coding, sorted(constant + dependent)), (warning,)
+
+
+def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
+    """Warn of near dependence, of an index of dummies, and of outliers.
 
     ``find_row(column, value)`` returns the label of the first row that holds the value.
     """
     fitted = coding.structure.fitted_columns
     if len(fitted) < coding.p:  # offsets come last, and may be anything
         moments, coding = moments.select(fitted), replace(coding, p=len(fitted))
-    check_size(moments.n, coding.p)
-    magnitude = np.maximum(np.abs(moments.low), np.abs(moments.high))
-    constant = np.flatnonzero(moments.high - moments.low <= _CONSTANT_ULPS * np.spacing(magnitude))
-    if coding.p in constant:
-        _refuse_constant_response(coding)
-    if len(constant):
-        raise ValueError(
-            f"A constant column has no place in the index: remove {_columns(constant, coding)}. "
-            "The link absorbs the intercept."
-        )
-    extreme = np.flatnonzero((magnitude > _HUGE) | (moments.high - moments.low < _TINY))
-    if len(extreme):
-        raise ValueError(
-            f"The values of {_columns(extreme, coding)} are too large or too small to square. Rescale them."
-        )
-
     values, vectors = moments.principal_axes
-    if values[0] <= SINGULAR:
-        involved = np.flatnonzero(np.abs(vectors[:, values <= SINGULAR]).max(axis=1) > _EXACT_LOADING)
-        raise ValueError(
-            f"The columns are linearly dependent (collinear): {_columns(involved, coding)}. Remove one of them; "
-            "of a full set of dummies, leave one out."
-        )
-    warnings: Warnings = coding.warnings
+    warnings: Warnings = ()
     if values[0] < NEARLY_SINGULAR:
         involved = np.flatnonzero(np.abs(vectors[:, 0]) > _NEAR_LOADING * np.abs(vectors[:, 0]).max())
         message = (
@@ -102,7 +133,7 @@ def _refuse_constant_response(coding: Coding) -> NoReturn:
     raise ValueError(f"There is nothing to fit: {coding.describe(coding.p)} is constant. Check the response.")
 
 
-def _columns(positions: np.ndarray, coding: Coding) -> str:
+def _columns(positions: Iterable[int], coding: Coding) -> str:
     return abridged([coding.describe(k) for k in positions], _NAMED_COLUMNS, ", ")
 
 

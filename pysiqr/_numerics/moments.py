@@ -69,6 +69,8 @@ class Moments:
 
     def select(self, columns: Sequence[int]) -> Moments:
         """Keep some columns of X, and y."""
+        if list(columns) == list(range(len(self.mean) - 1)):
+            return self  # with whatever it has already worked out
         k = [*columns, -1]
         return Moments(self.n, self.rows, self.mean[k], self.scatter[np.ix_(k, k)], self.low[k], self.high[k])
 

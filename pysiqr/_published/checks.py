@@ -19,14 +19,14 @@ _RIVAL_LOSS = 0.8  # a rival direction must leave at most this share of the cros
 _SAME_DIRECTION = 0.995  # a cosine, about 6°
 
 
-def sparse_rows(link: LocalCurve) -> Warnings:
-    """Warn of rows whose window had to be widened to reach a second value of the index."""
+def sparse_rows(link: LocalCurve, harmless: float = 0.0) -> Warnings:
+    """Warn if over a `harmless` share of the windows had to be widened to reach a second value of the index."""
     count = np.count_nonzero(link.widths > link.floor)
     message = (
         f"{count} of {len(link.knots)} rows have no neighbour within 8 bandwidths along the index. Their windows "
         "were widened, and the link there follows single rows. Transform heavy-tailed columns, or use a larger h."
     )
-    return (SparseDataWarning(message),) if count else ()
+    return (SparseDataWarning(message),) if count > harmless * len(link.knots) else ()
 
 
 def weak_kernel_index(explained: float, df: float, n: int) -> Warnings:

@@ -26,10 +26,10 @@ from pysiqr._numerics.smoother import local_spread
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE, plug_in_bandwidth, robust_bandwidth
 from pysiqr._published.composite import composite_link
+from pysiqr._published.copies import copies_a_row
 from pysiqr.exceptions import DirectionWarning, Warnings
 
 EXACT_ROWS = 5000  # up to here the link is fitted at every row; beyond, at knots
-MAX_REPEATED_ROWS = 20_000_000
 _FEWEST_DRAWN = 20  # rows, to choose a bandwidth from
 _FIRST_DRAW = 0.5**0.5  # irrational, so that with round weights no draw falls on the edge between two rows
 _ROUNDING = 1e-12  # of the sizes of the terms that make up a fitted value
@@ -37,10 +37,10 @@ _ROUNDING = 1e-12  # of the sizes of the terms that make up a fitted value
 
 @dataclass(frozen=True)
 class FirstStep:
-    """The direction β, and if it is the paper's, the linear τ-quantile's intercept and slopes."""
+    """The linear τ-quantile's intercept and slopes, and β: in the paper, those slopes."""
 
     tau: float
-    coefficients: Floats | None
+    coefficients: Floats
     beta: Floats
     warnings: Warnings
 
@@ -72,22 +72,6 @@ def _drawn_by_weight(weights: Floats, size: int) -> Ints:
     """Draw a systematic sample. No row comes twice, since cross-validation would then favour tiny bandwidths."""
     ends = np.cumsum(weights)
     return np.unique(ends.searchsorted((np.arange(size) + _FIRST_DRAW) * ends[-1] / size))
-
-
-def as_sampled(rows: Rows) -> Rows:
-    """Write out rows that are repeated, and drop weights that are all alike: the paper's link has no weights."""
-    if rows.weights is None:
-        return rows
-    if rows.frequency:
-        if rows.weights.sum() > MAX_REPEATED_ROWS:
-            raise ValueError(
-                f"lqr_index writes out repeated rows, at most {MAX_REPEATED_ROWS:,}; the weights add up to "
-                f'{rows.weights.sum():,.0f}. Use siqr(method="profile").'
-            )
-        return replace(
-            rows.take(np.repeat(np.arange(len(rows)), rows.weights.astype(np.int64))), weights=None, frequency=False
-        )
-    return replace(rows, weights=rows.weights / rows.weights.mean() if np.ptp(rows.weights) else None)
 
 
 def in_order(rows: Rows) -> Rows:
@@ -132,12 +116,12 @@ def paper_link(rows: Block, tau: float, h: float) -> Curve:
     return knot_link(rows, tau, h)
 
 
-def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule) -> Estimate:
-    """Fit the τ-quantile link along a direction, which may be another level's."""
+def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule, harmless: float = 0.0) -> Estimate:
+    """Fit the τ-quantile link along a direction, which may be another level's. `harmless` is as in `sparse_rows`."""
     u = project(rows.X, direction.beta)
     h, warnings = rule.bandwidth(u, rows, tau)
     link = paper_link(rows.along(u), tau, h)
-    warnings += checks.sparse_rows(link) if isinstance(link, LocalCurve) else ()
+    warnings += checks.sparse_rows(link, harmless) if isinstance(link, LocalCurve) else ()
     u, y = thin(u, 50_000), thin(rows.y, 50_000)
     warnings += direction.warnings + checks.weak_quantile_index(u, y, link.value(u), tau, h, len(direction.beta))
     return Estimate(
@@ -159,7 +143,6 @@ def refit_linear(tau: float, block: Block) -> tuple[Floats, bool]:
 
 def linear_sandwich(rows: Rows, direction: FirstStep, dependence: Dependence) -> DirectionErrors:
     """Return the covariance of the paper's Theorem 2, carried over to the unit direction."""
-    assert direction.coefficients is not None
     slopes, p = direction.coefficients[1:], len(direction.beta)
     cov, influence = np.full((p, p), np.nan), None
     if slopes.any() and (found := _scorer(rows, direction)):
@@ -177,13 +160,12 @@ def linear_sandwich(rows: Rows, direction: FirstStep, dependence: Dependence) ->
 
 def _scorer(rows: Rows, direction: FirstStep) -> tuple[Scorer, Batch] | None:
     """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
-    assert direction.coefficients is not None
     u = project(rows.X, direction.coefficients[1:])
     residuals, columns = rows.y - direction.coefficients[0] - u, np.vstack([np.ones(len(u)), rows.whitened().T])
     # The fit passes through p + 1 rows, and rounding must not choose the sign of their scores.
     terms = abs(direction.coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(direction.coefficients[1:])
     residuals[np.abs(residuals) < _ROUNDING * terms] = 0.0
-    plain = Batch(columns, residuals, rows.weights, clusters=rows.clusters)
+    plain = Batch(columns, residuals, rows.weights, rows.frequency, clusters=rows.clusters, repeats=copies_a_row(rows))
     inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
     batch = replace(plain, spread=local_spread(u, residuals).value(u))
     scores = QuantileScores.of(direction.tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)

@@ -1,7 +1,7 @@
 """Prediction intervals from two quantile links along the median's direction (Zhu, Huang and Li 2012)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +17,6 @@ from pysiqr._numerics.links import Curve
 from pysiqr._numerics.support import bounds_of
 from pysiqr._published.two_step import (
     LinkRule,
-    as_sampled,
     in_order,
     knot_link,
     linear_direction,
@@ -56,7 +55,7 @@ def prediction_band(
     Calibration refits without each of five folds, scores the held-out rows by how far they fall
     outside, and widens by the ⌈(n + 1)·level⌉-th score (Romano, Patterson and Candès 2019).
     """
-    rows = in_order(as_sampled(rows))
+    rows = replace(in_order(rows), frequency=False)  # copies of a row are held out together
     refit = partial(refit_linear, 0.5) if near is None else NearbyRefit(rows, near, Quantile.at(0.5))
     beta = linear_direction(rows, 0.5, check=False).beta if near is None else unit(refit(rows)[0])
     u = project(rows.X, beta)

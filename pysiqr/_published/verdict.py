@@ -5,17 +5,18 @@ alone is common in sound fits: a weak index wanders, and two links along one ind
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
 from pysiqr._engine.rows import Rows, tangent_basis
 from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import AnyEstimate, Estimate
+from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._numerics.arrays import Floats, check_loss, project
 from pysiqr._published.checks import start_search
-from pysiqr.exceptions import WeakIndexWarning
+from pysiqr.exceptions import Warnings, WeakIndexWarning
 
 WALD_LEVEL = 0.001
 HARMLESS_DEGREES = 3.0  # on many rows Wald's test detects any bias, and a smaller one changes nothing
@@ -43,7 +44,7 @@ def plainly_wrong(
 
     ``is_worse(degrees)`` weighs the evidence, and is asked only if they are beyond the `harmless`.
     """
-    if any(isinstance(warning, WeakIndexWarning) for warning in profile.warnings):  # it is no standard then
+    if _weak(profile):  # it is no standard then
         return None
     degrees = degrees_between(rows, beta, profile.beta)
     return degrees if degrees > harmless and is_worse(degrees) else None
@@ -53,18 +54,36 @@ def wrong_by_loss(rows: Rows, estimate: Estimate, profile: Estimate, tau: float,
     """Apply `plainly_wrong` with the evidence of the check loss."""
 
     def is_worse(_: float) -> bool:
-        own, theirs = (check_loss(rows.y - fit.predictor.at(rows.X), tau) for fit in (estimate, profile))
+        own, theirs = (check_loss(rows.y - fit.predictor.at_rows.at(rows.X), tau) for fit in (estimate, profile))
         return own > leeway.loss_ratio * theirs
 
     return plainly_wrong(rows, estimate.beta, profile, leeway.degrees, is_worse)
 
 
-def wrong_by_test(rows: Rows, beta: Floats, profile: Estimate, errors: Callable[[], DirectionErrors]) -> float | None:
+def wrong_by_test(
+    rows: Rows, beta: Floats, profile: ProfileEstimate, errors: Callable[[], DirectionErrors]
+) -> float | None:
     """Apply `plainly_wrong` with the evidence of Wald's test.
 
     Skewed columns bias a linear or copula direction by too little for the loss to show, yet no interval covers.
     """
-    return plainly_wrong(rows, beta, profile, HARMLESS_DEGREES, lambda degrees: rejects(rows, beta, errors(), degrees))
+    # Copies of a row shrink the errors, unless they share a cluster, but they are no evidence against β.
+    copies = profile.solution.fit.batch.repeats if rows.clusters is None else 1.0
+
+    def is_worse(degrees: float) -> bool:
+        return rejects(rows, beta, replace(found := errors(), cov=found.cov * copies), degrees)
+
+    return plainly_wrong(rows, beta, profile, HARMLESS_DEGREES, is_worse)
+
+
+def upheld(estimate: AnyEstimate, profile: Estimate) -> AnyEstimate:
+    """Let the profile fit say whether the index is weak. A kernel fit's own test of that is only rough."""
+    refuted = () if _weak(profile) else _weak(estimate)
+    return replace(estimate, warnings=tuple(warning for warning in estimate.warnings if warning not in refuted))
+
+
+def _weak(estimate: Estimate) -> Warnings:
+    return tuple(warning for warning in estimate.warnings if isinstance(warning, WeakIndexWarning))
 
 
 def degrees_between(rows: Rows, first: Floats, second: Floats) -> float:

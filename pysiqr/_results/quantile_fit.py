@@ -15,8 +15,9 @@ from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.rstream import RStream
+from pysiqr._published.copies import as_sampled
 from pysiqr._published.r_band import r_band_sd
-from pysiqr._published.two_step import LinkRule, as_sampled
+from pysiqr._published.two_step import LinkRule
 from pysiqr._published.two_step_interval import Band, prediction_band
 from pysiqr._results.digest import KeptIntervals
 from pysiqr._results.fit import SingleIndexFit
@@ -99,7 +100,7 @@ class QuantileFit(SingleIndexFit):
         """The last linear solve. Its ``coefficients`` are θ, before scaling to length one."""
         coefficients, names = self._estimate.coefficients, self._coding.names
         if coefficients is None:
-            raise NotAvailableError('method="profile" has no rqfit. Use fit.beta, or fit with method="r" or "paper".')
+            raise NotAvailableError('method="profile" has no rqfit. Use fit.beta, or fit with method="r".')
         if names is not None and len(coefficients) > len(names):
             names = ["(Intercept)", *names]
         return RqFit(labelled(coefficients, names, "coefficients"))
@@ -132,7 +133,7 @@ class QuantileFit(SingleIndexFit):
 class LqrIndexFit(QuantileFit):
     """What `lqr_index` returns: a `QuantileFit` whose prediction intervals are its paper's two links.
 
-    With ``method="paper"``, its ``rqfit.coefficients`` are the linear quantile regression's intercept and slopes.
+    Its ``rqfit.coefficients`` are the linear quantile regression's intercept and slopes.
     """
 
     _function = "lqr_index"
@@ -151,7 +152,7 @@ class LqrIndexFit(QuantileFit):
         self._bands: dict[tuple[float, bool], Band] = {}
 
     def _scored_rows(self) -> Rows:
-        return as_sampled(super()._scored_rows())
+        return as_sampled(super()._scored_rows(), bool(self.lags))
 
     def _band(self, level: float, calibrate: bool) -> Band:
         band = self._unannounced_band(check_fraction(level, "level"), check_flag(calibrate, "calibrate"))
@@ -164,7 +165,7 @@ class LqrIndexFit(QuantileFit):
         if isinstance(self._interval_source, LqrIndexFit):
             return self._interval_source._unannounced_band(level, calibrate)
         if (level, calibrate) not in self._bands:
-            rows = Rows.of(self._design.block())
+            rows = self._scored_rows()
             near = self._estimate.beta if self.method == "profile" else None
             self._bands[level, calibrate] = prediction_band(
                 rows, level, self._rule, calibrate, self._study.dependence, near

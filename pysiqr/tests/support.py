@@ -1,6 +1,7 @@
 """What the tests share. A new estimator joins all the shared tests by a line in ESTIMATORS."""
 
 import json
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import pysiqr
-from pysiqr.exceptions import PysiqrWarning
+from pysiqr.exceptions import MethodWarning, PysiqrWarning
 
 RECORDS = Path(__file__).parents[2] / "r_reference" / "records"
 TRUE = np.array([1, 2, 2]) / 3
@@ -116,3 +117,8 @@ def panel():
     data = data.assign(t=rng.uniform(0, 6, 600), d=rng.integers(2, size=600), w=rng.uniform(1, 3, 600))
     u = (data.a + 2 * data.b) / 2
     return data.assign(y=u + np.sin(u) + np.sin(data.t) + data.d + 0.3 * rng.normal(size=600), unit=data.index // 10)
+
+
+def printed_start(fit):
+    """Return the ``beta.initial`` of the R call that a restarted fit's warning prints."""
+    return np.array(re.search(r"beta\.initial = c\((.*?)\)", said(fit, MethodWarning))[1].split(","), dtype=float)

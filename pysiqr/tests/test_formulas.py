@@ -106,7 +106,6 @@ def test_a_missing_value_is_not_coded_as_false_or_as_a_level(frame):
         ("g ~ x", "response g must be one column of numbers"),
         ("y ~ x + y", "also a term"),
         ("y ~ factor(x)", "100 levels"),
-        ("y ~ x + I(x > 99)", "constant"),
         ("y ~ I(np.cumsum(x))", "depends on other rows"),
     ],
 )

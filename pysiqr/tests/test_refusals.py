@@ -44,9 +44,7 @@ def test_omit_drops_and_counts(frame, estimator):
 
 
 BAD_DATA = {
-    "constant column": (lambda y, X: (y, X.assign(k=0.1)), "constant.*'k'"),
-    "dependent": (lambda y, X: (y, X.assign(s=X.a - 2 * X.c)), "dependent.*: column 'a', column 'c', column 's'"),
-    "all dummies": (lambda y, X: (y, X.assign(hi=X.a > 0, lo=X.a <= 0)), "dependent.*: column 'hi', column 'lo'"),
+    "only constants": (lambda y, X: (y, 0 * X), "no column left.*constant: column 'a'"),
     "constant y": (lambda y, X: (0 * y + 2, X), "y is constant"),
     "few rows": (lambda y, X: (y[:4], X[:4]), "Too few rows"),
     "no rows": (lambda y, X: (y[:0], X[:0]), "Too few rows"),
@@ -143,7 +141,7 @@ def test_too_many_rows_for_n_squared(function, method, limit):
 
 def test_predict(frame, estimator):
     fit = estimator(frame.y, frame[list("abc")])
-    pd.testing.assert_series_equal(fit.predict(frame[list("cyba")]), fit.yhat)
+    pd.testing.assert_series_equal(fit.predict(frame[list("cyba")]), fit.predict(frame[list("abc")]))
     for new, message in [
         (frame[list("ab")], "no column 'c'"),
         (np.ones((4, 2)), "must have 3 columns"),

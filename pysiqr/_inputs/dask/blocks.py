@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -23,6 +24,7 @@ from pysiqr._inputs.formula.model import read_model
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import ANY_METHOD, ColumnLimit
 from pysiqr._inputs.sampling import Sampling
+from pysiqr._inputs.subset import coding_subset, narrowed
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
@@ -133,6 +135,14 @@ class DaskBlocks:
         """See `Source.label_of`."""
         k = next(k for k, (low, high) in enumerate(self._ranges) if value in (low[column], high[column]))
         return f"{self._tasks(partial(Design.label_of, column=column, value=value))[k].compute()} of partition {k}"
+
+    def with_columns(self, kept: list[int]) -> DaskBlocks:
+        """See `Source.with_columns`."""
+        narrow = copy(self)
+        narrow.coding = coding_subset(self.coding, kept, kept)
+        narrow._read = partial(_on_design, self._read, partial(narrowed, narrow.coding, kept))
+        narrow._ranges = [(low[kept], high[kept]) for low, high in self._ranges]
+        return narrow
 
     def per_row(self, function: Callable[[Block], Floats], name: str) -> Any:
         """Return ``function(block)`` for the fitted rows, lazily."""

@@ -1,0 +1,66 @@
+"""Rows that occur several times, for a kernel method whose paper knows only single ones.
+
+In a table of counts each is an observation, and is written out. But copies of one observation say nothing new about
+the link's shape, and a bandwidth chosen from them would chase the noise. Those stay one row, with a count.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.dependent_rows import NOTABLE
+from pysiqr._engine.fitting.driver import solve
+from pysiqr._engine.losses import SquaredError
+from pysiqr._engine.rows import Block, OneBlock, Rows
+from pysiqr._engine.structure import Structure
+from pysiqr._numerics.arrays import project
+
+MAX_WRITTEN_ROWS = 20_000_000
+
+
+def as_sampled(rows: Rows, in_time_order: bool) -> Rows:
+    """Return rows whose `frequency` weights, if any, count copies. Counts and repeated rows give the same."""
+    if rows.weights is not None and not rows.frequency:
+        return rows if np.ptp(rows.weights) else replace(rows, weights=None)
+    if in_time_order or (rows.weights is None and len(np.unique(rows.y)) == len(rows)):
+        return rows
+    distinct = _distinct(rows)
+    return distinct if _are_copies(distinct) else written_out(rows)
+
+
+def copies_a_row(rows: Block) -> float:
+    """Return the mean count of a row, over all that are counted; one without counts."""
+    return float(np.average(rows.weights, weights=rows.weights)) if rows.frequency and rows.weights is not None else 1.0
+
+
+def written_out(rows: Rows) -> Rows:
+    """Repeat each row by its count."""
+    if rows.weights is None:
+        return rows
+    if rows.weights.sum() > MAX_WRITTEN_ROWS:
+        raise ValueError(
+            f"Here lqr_index must write out the counted rows, at most {MAX_WRITTEN_ROWS:,}; the weights add up to "
+            f'{rows.weights.sum():,.0f}. Use siqr(method="profile").'
+        )
+    repeated = rows.take(np.repeat(np.arange(len(rows)), rows.weights.astype(np.int64)))
+    return replace(repeated, weights=None, frequency=False)
+
+
+def _distinct(rows: Rows) -> Rows:
+    """Merge the rows that agree in X, y and cluster, and keep their order."""
+    mix = np.random.default_rng(0).normal(size=rows.whitening.shape[1])
+    key = project(rows.X, rows.whitening @ mix, rows.mean) + (rows.y - rows.y.mean()) / rows.y.std()
+    key = key if rows.clusters is None else key + 1j * rows.clusters
+    _, first, place = np.unique(key, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    counts = np.bincount(place, rows.weights).astype(np.float64)
+    return replace(rows.take(first[order]), weights=counts[order], frequency=True)
+
+
+def _are_copies(distinct: Rows) -> bool:
+    """Tell whether the rows that the engine takes for one observation are nearer a row's whole count than one."""
+    if (count := copies_a_row(distinct)) <= NOTABLE:
+        return False
+    data = Data.of(OneBlock(distinct), distinct.moments(), Structure.one_index(distinct.X.shape[1]))
+    return solve(data, SquaredError()).fit.batch.repeats > max(np.sqrt(count), NOTABLE)
