@@ -67,7 +67,8 @@ def effects_of(estimate: Estimate, design: Design, contrasts: Sequence[Contrast]
         for averager, own in averagers
         for k, quantities in column_effects(averager, own, contrasts).items()
     }
-    variables, restrictions, labels = {}, {k: [place] for k, place in places.items()}, labels_of(design.coding)
+    variables: dict[Any, int] = {}
+    restrictions, labels = {k: [place] for k, place in places.items()}, labels_of(design.coding)
     described = [variable for variable in variables_of(design) if places.keys() & set(variable.columns)]
     uses = np.bincount([k for variable in described for k in variable.columns], minlength=design.coding.p)
     for variable in described:
@@ -88,12 +89,12 @@ def effects_of(estimate: Estimate, design: Design, contrasts: Sequence[Contrast]
         for k, quantities in hidden_effects(averager, own, contrasts):
             restrictions[k] += add(averager, quantities, k in spans)
 
-    estimates, cov, confined = _averaged(found, Batch.of_weights(correction.rows), dependence)
+    estimates, cov, errors = _averaged(found, Batch.of_weights(correction.rows), dependence)
     per_unit = np.zeros(design.coding.p)
     per_unit[list(places)] = [estimates[place] / spans.get(k, 1.0) for k, place in places.items()]
     by_column = tuple(tuple(restrictions.get(k, ())) for k in range(design.coding.p))
     tested = specification(correction, dependence)
-    return Effects(estimates, cov, confined, variables, per_unit, by_column, tested, len(design.y))
+    return Effects(estimates, cov, errors, variables, per_unit, by_column, tested, len(design.y))
 
 
 def _are_plain(variable: Continuous | Discrete, contrasts: Sequence[Contrast]) -> bool:
@@ -104,23 +105,25 @@ def _are_plain(variable: Continuous | Discrete, contrasts: Sequence[Contrast]) -
 
 def _averaged(
     found: Sequence[tuple[Averager, Quantities, bool]], rows: Batch, dependence: Dependence
-) -> tuple[Floats, Floats, frozenset[int]]:
-    """Return the quantities' means, their covariance, and the contrasts that too few clusters bear on."""
+) -> tuple[Floats, Floats, Floats]:
+    """Return the quantities' means, their covariance, and their errors."""
     size, dof = len(found), _dof(rows)
     estimates, evidence, influences = np.zeros(size), np.zeros(size), np.zeros((size, len(rows)))
-    cov = np.zeros((size, size))
+    cov, stretches = np.zeros((size, size)), np.ones(size)
     for averager in {id(averager.correction): averager for averager, _, _ in found}.values():
         own = [k for k in range(size) if found[k][0].correction is averager.correction]
-        averages = averager.averages(Quantities.joined([found[k][1] for k in own]), dof)
+        averages = averager.averages(Quantities.joined([found[k][1] for k in own]))
+        stretches[own] = averages.stretches(dof)
         estimates[own], evidence[own], influences[own] = averages.values, averages.evidence, averages.influences
         cov[np.ix_(own, own)] = averages.prior_variances
     cov += dependence.total_variance(influences, rows) if size else 0.0
     fewest = min(_FEWEST_CLUSTERS, (dof + 1) / 2) if rows.clusters is not None else 0
-    return estimates, cov, frozenset(k for k in range(size) if found[k][2] and evidence[k] < fewest)
+    is_confined = np.array([is_contrast for _, _, is_contrast in found], dtype=bool) & (evidence < fewest)
+    return estimates, cov, np.where(is_confined, np.nan, stretches * np.sqrt(cov.diagonal()))
 
 
 def _dof(rows: Batch) -> float:
-    return np.inf if rows.clusters is None else np.count_nonzero(np.bincount(rows.clusters)) - 1
+    return np.inf if rows.clusters is None else int(np.count_nonzero(np.bincount(rows.clusters))) - 1
 
 
 def _variable_effects(averager: Averager, variable: Continuous | Discrete, design: Design) -> Iterator[Quantities]:
@@ -211,6 +214,6 @@ def effect_curve(correction: Correction, design: Design, name: Any, at: Any, dep
             raise ValueError(f"A term of the model is undefined at {name} = {value:g}. Pass other values as at.")
         levels.append(averager.level(X, variable.columns))
     rows = Batch.of_weights(correction.rows)
-    averages = averager.averages(Quantities.joined(levels), _dof(rows))
-    errors = np.sqrt(averages.covariance(rows, dependence).diagonal())
+    averages = averager.averages(Quantities.joined(levels))
+    errors = averages.stretches(_dof(rows)) * np.sqrt(averages.covariance(rows, dependence).diagonal())
     return pd.DataFrame({"fit": averages.values, "se": errors}, variable.index(values))

@@ -113,6 +113,7 @@ class SingleIndexFit(IntervalView):
             return self.yhat if X_new is None else predict_rows(self._coding, predictor, X_new, Z)
         joint, level = self._joint, check_fraction(level, "level")
         X, labels = self._rows_to_predict(X_new, Z)
+        predictor = predictor.at_rows if X_new is None else predictor
         eta = predictor.eta(X, indexes_within([predictor], X)[0])
         table = pd.DataFrame({"fit": eta, "se": joint.standard_errors(X)}, labels)
         table = with_intervals(table, level, joint.dof, predictor.unbounded().eta(X))

@@ -132,7 +132,7 @@ class InferenceView(ModelView):
         return self._joint and self._effect_table(level)
 
     def effect_curve(self, variable: Any, at: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Return the average prediction, corrected as `effects` are, with one variable set to each of some values in every row.
+        """Return the corrected average prediction, with one variable set to each of some values in every row.
 
         Parameters
         ----------

@@ -55,7 +55,7 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
         yield _estimates(report, f"average effects on {report.coding.response}", effects, linear.index, digits)
         # Most linear terms are effects too, and are not listed twice.
         linear = linear.assign(se=fit.linear_se.to_numpy())
-        linear = linear[~np.isclose(linear["estimate"], effects["estimate"].reindex(linear.index), atol=0)]
+        linear = linear[~_are_effects(report, linear["estimate"], effects["estimate"])]
     if report.has_index:
         yield _directions(report, digits)
     if len(linear):
@@ -63,6 +63,17 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
     if len(terms := fit.terms) > 1:
         columns = {"df": [f"{df:.1f}" for df in terms["df"]], "Share": [f"{share:.1%}" for share in terms["share"]]}
         yield _table("terms", terms.index, columns | _smooth_tests(report))
+
+
+def _are_effects(report: Report, linear: pd.Series, effects: pd.Series) -> np.ndarray:
+    """Mark the linear columns whose coefficient estimates what an effect of the same name does."""
+    averages, structure = report.averages(), report.coding.structure
+    if averages.restrictions is None:
+        return np.isclose(linear, effects.reindex(linear.index), atol=0)
+    is_plain = structure.response == "identity"
+    alone = {k: averages.restrictions[k] for k in structure.linear if is_plain and k not in structure.index_columns}
+    names = zip(structure.linear, linear.index, strict=True)
+    return np.array([alone.get(k) == (averages.variables.get(name),) for k, name in names], dtype=bool)
 
 
 def _smooth_tests(report: Report) -> dict[str, list[str]]:

@@ -68,6 +68,15 @@ class Averages:
     prior_variances: Floats
     evidence: Floats
 
+    def stretches(self, dof: float) -> Floats:
+        """Return what each error must be multiplied by, since one that few rows or clusters decide is itself uncertain.
+
+        The usual 95% interval on `dof` degrees of freedom is then as long as Student's on their number
+        (Bell and McCaffrey 2002).
+        """
+        own = np.clip(self.evidence - 1, _LEAST_DOF, dof)
+        return scipy.special.stdtrit(own, _USUAL) / scipy.special.stdtrit(dof, _USUAL)
+
     def covariance(self, rows: Batch, dependence: Dependence) -> Floats:
         """Sum the influences as any scores are summed."""
         return dependence.total_variance(self.influences, rows) + self.prior_variances
@@ -140,12 +149,10 @@ class Averager:
             gradients += correction.design.T @ (slopes * (self._shares * (ahead - behind) / (2 * _SMALL_STEP))[:, None])
         return Quantities(slopes * sensitivity, gradients)
 
-    def averages(self, quantities: Quantities, dof: float) -> Averages:
+    def averages(self, quantities: Quantities) -> Averages:
         """Take the means. A row moves one by its score in the correction, and by its own value.
 
-        Both go into one influence, since they are correlated where the model is wrong. Where a few rows or clusters have
-        most of the say, the error is itself uncertain. It is then raised, so that the usual 95% interval on `dof`
-        degrees of freedom is as long as Student's on their number (Bell and McCaffrey 2002).
+        Both go into one influence, since they are correlated where the model is wrong.
         """
         rows, end = self.correction.rows, self.correction.end
         means, total = self._shares @ quantities.values, Batch.of_weights(rows).total_weight
@@ -155,11 +162,9 @@ class Averager:
         residuals, batch = end.residuals, end.residuals.batch
         moves = residuals.unit * end.solve(quantities.gradients)
         pulls = moves.T @ end.design.T
-        evidence = _evidence(pulls**2 * end.curvatures, batch)
-        longer = scipy.special.stdtrit(np.clip(evidence - 1, _LEAST_DOF, dof), _USUAL) / scipy.special.stdtrit(
-            dof, _USUAL
-        )
-        pulls *= longer[:, None] * end.left_out_scores / (total * self._shares[residuals.free].sum())
+        noise = end.curvatures * (1.0 if batch.spread is None else batch.spread**residuals.loss.power)
+        evidence = _evidence(pulls**2 * noise, batch)
+        pulls *= end.left_out_scores / (total * self._shares[residuals.free].sum())
         influences[:, residuals.free] += pulls
         prior = (moves.T * end.penalty) @ moves * (end.dispersion / (batch.effective_rows * batch.repeats))
         return Averages(means, influences, prior, evidence)
@@ -168,10 +173,12 @@ class Averager:
 def _evidence(says: Floats, batch: Batch) -> Floats:
     """Return Satterthwaite's count of rows or clusters, from what each row would add to each of some variances."""
     says = says / np.maximum(says.max(axis=1, keepdims=True), 1e-300)
+    copies: Floats | float = 1.0
     if batch.clusters is not None:
-        says, copies = (by_cluster(batch, batch.row_weights**2) @ says.T).T, 1.0
+        says = (by_cluster(batch, batch.row_weights**2) @ says.T).T
+    elif batch.frequency:
+        copies = batch.row_weights
     else:
-        copies = batch.row_weights if batch.frequency else 1.0
-        says = says if batch.frequency else says * batch.row_weights**2
+        says *= batch.row_weights**2
     totals, squares = (says * copies).sum(axis=1), (says**2 * copies).sum(axis=1)
     return np.divide(totals**2, squares, out=np.full(len(says), np.inf), where=squares > 0)

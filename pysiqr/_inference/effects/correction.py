@@ -101,7 +101,7 @@ class Residuals:
 
 
 def is_free(predictor: Predictor, X: Floats) -> np.ndarray:
-    """Mark the rows that the model does not hold at a bound or a mass point, as it may a quantile at a heap of zeros."""
+    """Mark the rows that the model does not hold at a bound or a mass point, such as a heap of zeros."""
     return np.broadcast_to(predictor.sensitivity(X) > 0, len(X))
 
 
@@ -273,9 +273,11 @@ def _regress(predictor: Predictor, rows: Block, dictionary: Dictionary, residual
     whole, kinds = dictionary.values(rows.X), dictionary.kinds
     design = whole if residuals.free.all() else whole[residuals.free]
     shaping = design[:, dictionary.shaping]
-    linear, coefficients, fitted = 1 + len(dictionary.linear), np.zeros(len(kinds)), np.zeros(len(design))
+    linear = 1 + len(dictionary.linear)
+    coefficients: Floats = np.zeros(len(kinds))
+    fitted: Floats = np.zeros(len(design))
     start = Regression.at(residuals.tuned(fitted, len(kinds), shaping), design, fitted, linear)
-    precisions = _precisions(start, kinds, dictionary.passed_over)
+    precisions = _precisions(start, dictionary)
 
     def penalised(regression: Regression) -> Regression:
         penalty = np.maximum(regression.penalty, precisions * regression.dispersion / residuals.n)
@@ -294,9 +296,9 @@ def _regress(predictor: Predictor, rows: Block, dictionary: Dictionary, residual
     )
 
 
-def _precisions(start: Regression, kinds: np.ndarray, passed_over: int) -> Floats:
+def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
     """Return one over each coefficient's prior variance. Features that show nothing then cost little precision."""
-    size, n = np.count_nonzero(kinds == Kind.MODEL), start.residuals.n
+    kinds, size, n = dictionary.kinds, dictionary.model_size, start.residuals.n
     _, information, score = start.beyond(size)
     information, precisions = information / start.curvature, np.zeros(len(kinds))
     least = _LEAST_SHARE * min(n / (_ROWS_A_FEATURE * (len(kinds) - size or 1)), 1.0) ** 3
@@ -305,7 +307,7 @@ def _precisions(start: Regression, kinds: np.ndarray, passed_over: int) -> Float
         variances, axes = np.linalg.eigh(information[np.ix_(own, own)])
         damped = variances + 1 / n
         explained = np.sum((score[own] @ axes) ** 2 / damped) / (start.curvature * start.dispersion)
-        chance = (np.sum(variances / damped) + passed_over * (kind == Kind.CURVE)) / n
+        chance = (np.sum(variances / damped) + dictionary.passed_over * (kind == Kind.CURVE)) / n
         share = max(_UNDERSMOOTHING * (explained - chance), least)
         novelty = max(variances.sum(), _LEAST_NOVELTY * own.sum())
         precisions[kinds == kind] = novelty * start.curvature / (share * start.dispersion)
@@ -318,7 +320,7 @@ def _minimised(regression: Regression, coefficients: Floats) -> Floats:
 
     def objective(at: Floats) -> tuple[float, Floats]:
         loss, scores, _ = residuals.derivatives(design @ at)
-        return loss + penalty @ at**2 / 2, (residuals.shares * scores) @ design - penalty * at
+        return loss + float(penalty @ at**2) / 2, (residuals.shares * scores) @ design - penalty * at
 
     value, score = objective(coefficients)
     for _ in range(_MOST_STEPS):

@@ -77,6 +77,11 @@ class Dictionary:
         sizes = [entry.features.size for entry in self.entries]
         return np.repeat([Kind.MODEL, *(entry.kind for entry in self.entries)], [1, *sizes])
 
+    @property
+    def model_size(self) -> int:
+        """How many features are the model's own."""
+        return int(np.count_nonzero(self.kinds == Kind.MODEL))
+
     @cached_property
     def shaping(self) -> np.ndarray:
         """Marks the features on which the size of the noise may depend: the links' splines, and the columns."""
@@ -122,7 +127,7 @@ def knot_count(n: float) -> int:
 def knots_of(u: Floats, weights: Floats | None, count: int, outer_share: float = 0.0) -> Floats:
     """Return up to `count` quantiles, which ignore the sign of u. Where ties merge them, distinct values count more."""
     levels = np.linspace(outer_share, 1 - outer_share, count)
-    apart = _NO_VARIANCE * np.ptp(u)
+    apart = _NO_VARIANCE * float(np.ptp(u))
     knots = _distinct(Distribution(u, weights).quantiles(levels), apart)
     if len(knots) == count:
         return knots
@@ -244,13 +249,13 @@ def _bends(rows: Block, column: int, n: float) -> Curves | None:
     """Return splines of a column that are uncorrelated with it; None if it has only two values.
 
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
-    Between very few values there is no slope to find, so there they only allow for the bend, and the effect is a line's.
+    Between very few values there is no slope to find, so they only allow for the bend, and the effect is a line's.
     """
     x, shares = rows.X[:, column], shares_of(rows)
     values, places = np.unique(x, return_inverse=True)
     if len(values) <= 2:
         return None
-    masses, steps = np.bincount(places, shares), len(values) <= _FEW_VALUES
+    masses, steps = np.bincount(places, shares).astype(np.float64), len(values) <= _FEW_VALUES
     knots = values if steps else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
     basis = NaturalSpline.basis(knots)
     design, slopes = basis.value(values), basis.slope(values) * np.sqrt(_variance(values, masses)) * (not steps)

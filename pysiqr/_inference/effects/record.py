@@ -19,8 +19,8 @@ class Effects:
 
     Attributes
     ----------
-    confined : frozenset of int
-        The places of contrasts that so few clusters bear on that they have no usable error.
+    errors : ndarray
+        Those of `cov`, times `Averages.stretches`; NaN for a contrast that too few clusters bear on.
     variables : dict
         The place of each variable's or level's effect, by its label.
     column_effects : ndarray of shape (p,)
@@ -33,7 +33,7 @@ class Effects:
 
     estimates: Floats
     cov: Floats
-    confined: frozenset[int]
+    errors: Floats
     variables: dict[Any, int]
     column_effects: Floats
     restrictions: tuple[tuple[int, ...], ...] | None
@@ -41,22 +41,19 @@ class Effects:
     n_rows: int
 
     @property
-    def errors(self) -> Floats:
-        """The standard errors."""
-        return np.where(np.isin(np.arange(len(self.cov)), [*self.confined]), np.nan, np.sqrt(self.cov.diagonal()))
-
-    @property
     def confined_columns(self) -> list[int]:
-        """The columns whose effects are `confined`."""
-        return [k for k, own in enumerate(self.restrictions or ()) if self.confined.intersection(own)]
+        """The columns whose effects have no error."""
+        return [k for k, own in enumerate(self.restrictions or ()) if np.isnan(self.errors[list(own)]).any()]
 
     def no_effect(self, columns: Collection[int], hypothesis: str, dof: float) -> WaldTest:
         """Test that some columns have no effect."""
         assert self.restrictions is not None
         own = sorted({place for k in columns for place in self.restrictions[k]})
-        if self.confined.intersection(own):
+        if np.isnan(self.errors[list(own)]).any():
             raise ValueError(
                 f"Cannot test that {hypothesis}: a value occurs in so few clusters that their noise cannot be told "
                 "from its effect. Use it only as a control, or merge levels."
             )
-        return wald(hypothesis, self.estimates[own], self.cov[np.ix_(own, own)], dof)
+        # Stretching several errors would make the test depend on a factor's baseline.
+        cov = self.cov[np.ix_(own, own)] if len(own) > 1 else np.diag(self.errors[own] ** 2)
+        return wald(hypothesis, self.estimates[own], cov, dof)

@@ -43,7 +43,7 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     statistic is then scaled to the χ² with the same mean and variance (Satterthwaite 1946).
     """
     start, dictionary = correction.start, correction.dictionary
-    size = np.count_nonzero(dictionary.kinds == Kind.MODEL)
+    size = dictionary.model_size
     if start is None or size == len(dictionary.kinds):
         return Specification()
     projection, information, score = start.beyond(size)

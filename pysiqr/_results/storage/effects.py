@@ -27,7 +27,7 @@ def _write_correction(effects: Effects, restrictions: tuple[tuple[int, ...], ...
         "rows": effects.n_rows,
         "estimates": numbers(effects.estimates),
         "covariance": numbers(effects.cov),
-        "withheld": wholes(sorted(effects.confined)),
+        "errors": numbers(effects.errors),
         "effects": wholes(list(effects.variables.values())),
         "restrictions": [wholes(own) for own in restrictions],
         "specification": test and {"statistic": numbers(test.statistic), "df": test.df},
@@ -42,7 +42,7 @@ def read_effects(field: Field, p: int, n: int) -> Effects:
     estimates, errors = (np.array([row[key].number() for row in rows]) for key in ("estimate", "se"))
     if "correction" not in field or (own := field["correction"].optional(lambda own: own)) is None:
         places = {label: k for k, label in enumerate(labels)}
-        return Effects(estimates, np.diag(errors**2), frozenset(), places, per_unit, None, Specification(), n)
+        return Effects(estimates, np.diag(errors**2), errors, places, per_unit, None, Specification(), n)
     size = len(estimates := own["estimates"].array(None, finite=False))
 
     def positions(listed: Field, count: int, *limits: int) -> tuple[int, ...]:
@@ -54,7 +54,7 @@ def read_effects(field: Field, p: int, n: int) -> Effects:
     return Effects(
         estimates,
         own["covariance"].array(size, size, finite=False) if size else np.empty((0, 0)),
-        frozenset(positions(own["withheld"], size)),
+        own["errors"].array(size, finite=False),
         dict(zip(labels, positions(own["effects"], size, len(labels), len(labels)), strict=True)),
         per_unit,
         tuple(positions(listed, size) for listed in own["restrictions"].each(p, p)),

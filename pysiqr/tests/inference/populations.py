@@ -47,7 +47,7 @@ def natural_splines(x, knots):
 
 @dataclass(frozen=True)
 class Population:
-    """Real rows. The truth is an additive fit to the real y, with all products of two columns; its noise is the rest."""
+    """Real rows. The truth is an additive fit to the real y, with all products of two columns. The rest is noise."""
 
     X: np.ndarray
     truth: np.ndarray
