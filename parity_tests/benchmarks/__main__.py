@@ -15,6 +15,7 @@ NAMES = [
     "at_scale",
     "on_dask",
     "inputs",
+    "auto_study",
     "siqr_study",
     "lqr_study",
     "idc_study",

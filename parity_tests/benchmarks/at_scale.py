@@ -87,7 +87,7 @@ def growth():
     table = Table("growth", "fit", "rows", "time", "over a tenth of the rows", "memory", note=note)
     for label, function, options, sizes, most_memory in [
         ('`siqr(method="profile")`', pysiqr.siqr, {"method": "profile"}, (10**6, 10**7), 3),
-        ('`niwcqr(method="paper")`', pysiqr.niwcqr, {}, (10**5,), 16 / 3),
+        ('`niwcqr(method="paper")`', pysiqr.niwcqr, {"method": "paper"}, (10**5,), 16 / 3),
         ('`niwcqr(method="profile")`', pysiqr.niwcqr, {"method": "profile"}, (10**6,), 3),
     ]:
         for n in sizes:
@@ -118,10 +118,10 @@ def threads():
         ),
         '`siqr(method="profile")`, four τ, n = 500,000': fitter(pysiqr.siqr, 500_000, method="profile", **taus),
         '`siqr(method="profile")`, four τ, n = 800': fitter(pysiqr.siqr, 800, 3, method="profile", **taus),
-        '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, maxiter=10, **taus),
+        '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, method="r", maxiter=10, **taus),
         "`idc_ls`, n = 20,000,000": fitter(pysiqr.idc_ls, 20_000_000),
         "`idc_ls`, n = 5,000,000": fitter(pysiqr.idc_ls, 5_000_000),
-        '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, n_boot=40, **bootstrap),
+        '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, method="r", n_boot=40, **bootstrap),
         '`siqr(method="profile")`, 200 replicates, n = 800': fitter(pysiqr.siqr, 800, 3, method="profile", **bootstrap),
     }.items():
         if not np.array_equal(work(n_jobs=1).to_frame(), work(n_jobs=2).to_frame()):

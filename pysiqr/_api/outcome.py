@@ -106,6 +106,7 @@ class Fitted:
             contrasts=contrasts_of(job.moments, job.coding.groups),
             covariances=np.array([job.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
             chosen=job.chosen,
+            left_out=job.left_out,
             pending_errors=pending,
         )
 

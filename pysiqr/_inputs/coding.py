@@ -91,11 +91,12 @@ class Coding:
         """Name a column of X, or y as column p, for a message."""
         if column == self.p:
             return "y" if self.response == "y" else f"the response {self.response!r}"
-        if self.arrays and self.names is None and column >= self.arrays[0].p:
-            return f"column {column - self.arrays[0].p} of Z"
-        if (own := self.arrays[0] if self.arrays else self).whole and self.names is None:
-            return f"column {own.kept[column]} of X"
-        return f"column {column} of X" if self.names is None else f"column {self.names[column]!r}"
+        if self.names is not None:
+            return f"column {self.names[column]!r}"
+        own, name = self.arrays[0] if self.arrays else self, "X"
+        if self.arrays and column >= own.p:
+            column, own, name = column - own.p, self.arrays[1], "Z"
+        return f"column {own.kept[column] if own.whole else column} of {name}"
 
     def new_rows(self, value: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
         """Return X for new data, and its row labels. With `omit`, incomplete rows are NaN.

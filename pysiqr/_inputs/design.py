@@ -58,7 +58,7 @@ class Design(Block):
     def is_memory_map(self) -> bool:
         """Whether X is a view of a file."""
         owner: Any = self.X
-        while isinstance(owner, np.ndarray):
+        while hasattr(owner, "base"):
             owner = owner.base
         return isinstance(owner, mmap)
 

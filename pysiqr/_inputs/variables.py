@@ -149,10 +149,12 @@ def _nodes_of(formula: FormulaCoding, name: Any) -> tuple[Node, ...]:
 
 def labels_of(coding: Coding) -> list[Any]:
     """Return the columns' names, or else their positions among all that were given."""
-    own = coding.arrays[0] if coding.arrays else coding
-    if coding.names is not None or own.whole is None:
-        return coding.names or list(range(coding.p))
-    return [*own.kept, *range(own.whole.p, own.whole.p + coding.p - own.p)]
+    if coding.names is not None:
+        return coding.names
+    if coding.arrays is None:
+        return list(coding.kept if coding.whole else range(coding.p))
+    X, Z = coding.arrays
+    return [*labels_of(X), *((X.whole or X).p + k for k in labels_of(Z))]
 
 
 def columns_of(coding: Coding, name: Any) -> list[int]:

@@ -205,6 +205,7 @@ class SingleIndexFit(IntervalView):
             notes=self._estimate.notes,
             has_errors=self._has_errors,
             has_selection=self._study.chosen is not None,
+            left_out=self._study.left_out,
         )
 
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:

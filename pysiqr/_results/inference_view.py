@@ -44,7 +44,8 @@ class InferenceView(ModelView):
     def _cov(self) -> Floats:
         errors, shown = self._joint and self._estimate.direction_errors, self._study.shown
         assert errors is not None
-        return self._study.chosen.padded_cov(errors.cov) if self._study.chosen else errors.cov[shown, shown]
+        cov = self._study.chosen.padded_cov(errors.cov) if self._study.chosen else errors.cov[shown, shown]
+        return self._study.left_out.index.filled(cov, 0.0)
 
     @property
     def cov(self) -> Matrix:
@@ -94,7 +95,10 @@ class InferenceView(ModelView):
     def _effect_table(self, level: float) -> pd.DataFrame:
         """Return `effects`, which without standard errors are NaN but for the estimates."""
         joint = self._any_joint
-        return effect_tables.effect_table(self._effects, check_fraction(level, "level"), joint.dof if joint else None)
+        table = effect_tables.effect_table(self._effects, check_fraction(level, "level"), joint.dof if joint else None)
+        undefined = self._study.left_out.effects
+        table = table.drop(list(undefined.labels), errors="ignore")  # a factor's level without its dummy has a zero
+        return table.reindex(undefined.named(list(table.index)))
 
     @cached_property
     def _correction(self) -> Correction:

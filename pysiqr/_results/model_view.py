@@ -112,7 +112,8 @@ class ModelView:
     @property
     def _beta_names(self) -> list[Any] | None:
         arrays, chosen = self._coding.arrays, self._study.chosen
-        return chosen.names if chosen else arrays[0].names if arrays else self._names(self._study.shown)
+        names = chosen.names if chosen else arrays[0].names if arrays else self._names(self._study.shown)
+        return self._study.left_out.index.named(names)
 
     @property
     def _beta(self) -> Floats:
@@ -120,7 +121,8 @@ class ModelView:
 
     def _shown(self, values: Floats) -> Floats:
         """Return values for the model's columns as values for those that `beta` has."""
-        return self._study.chosen.padded(values) if self._study.chosen else values[self._study.shown]
+        study = self._study
+        return study.left_out.index.filled(study.chosen.padded(values) if study.chosen else values[study.shown], 0.0)
 
     @property
     def beta(self) -> Values:
@@ -166,7 +168,8 @@ class ModelView:
     def _by_linear_column(self, values: Floats, name: str) -> pd.Series:
         arrays = self._coding.arrays
         names = arrays[1].names if arrays else self._names(self._linear_columns)
-        return pd.Series(values, names, np.float64, name, copy=True)
+        gaps = self._study.left_out.linear
+        return pd.Series(gaps.filled(values, 0.0), gaps.named(names), np.float64, name, copy=True)
 
     @property
     def linear(self) -> pd.Series:
@@ -226,7 +229,7 @@ class ModelView:
 
     @property
     def X(self) -> Matrix:
-        """The design matrix of the indices' columns; after a selection, of those that were fitted."""
+        """The design matrix of the indices' columns: of those that were fitted, if some were left out."""
         shown = slice(len(self._chosen.fitted)) if self._study.chosen else self._study.shown
         X, names = self._design.X[:, shown], self._beta_names and self._names(shown)
         return X.copy() if names is None else pd.DataFrame(X, self._rows.labels, names, copy=True)
@@ -280,4 +283,5 @@ class ModelView:
             rest = slice(max(len(chosen.fitted), len(self._study.structure.indices)), None)
             effects = np.append(chosen.padded(effects), effects[rest])
             names = names and [*(chosen.names or range(chosen.p)), *names[rest]]
-        return labelled(effects, names, "marginal_effect")
+        gaps = self._study.left_out.columns
+        return labelled(gaps.filled(effects, np.nan), gaps.named(names), "marginal_effect")

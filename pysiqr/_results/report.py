@@ -11,6 +11,7 @@ from pysiqr._inference.effects import Effects
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.subset import LeftOut
 from pysiqr._results.inference_view import InferenceView
 
 
@@ -49,6 +50,7 @@ class Report:
     notes: tuple[str, ...]
     has_errors: bool
     has_selection: bool
+    left_out: LeftOut
     tau: float | None = None
     follow_up: FollowUp | None = None
 

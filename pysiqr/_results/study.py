@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pysiqr._inference.joint import Joint
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.subset import LeftOut
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._results.digest import Digest
 from pysiqr.exceptions import WeakIndexWarning
@@ -101,6 +102,7 @@ class Study:
     covariances: Floats
     dependence: Dependence = field(default_factory=Independent)  # a loaded fit has no rows to apply it to
     chosen: Chosen | None = None
+    left_out: LeftOut = field(default_factory=LeftOut)
     digest: Digest | None = None
     pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
 

@@ -48,8 +48,7 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
     fit = report.fit
     linear = fit.linear.to_frame("estimate")
     if report.coding.arrays:  # name them as the effects do, which count through X and then Z
-        first = report.coding.arrays[0].p
-        linear.index = labels_of(report.coding)[first:]
+        linear.index = (report.left_out.columns.named(labels_of(report.coding)) or [])[-len(linear) :]
     if report.has_errors:
         effects = report.effects(_LEVEL)
         yield _estimates(report, f"average effects on {report.coding.response}", effects, linear.index, digits)

@@ -14,6 +14,7 @@ from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.subset import LeftOut
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results.digest import NO_ROWS, Digest, KeptIntervals
@@ -23,7 +24,7 @@ from pysiqr._results.storage.effects import read_effects, write_effects
 from pysiqr._results.storage.fields import Field, Json, numbers, warnings, whole, wholes
 from pysiqr._results.storage.inputs import read_inputs, write_inputs
 from pysiqr._results.storage.intervals import read_intervals, write_intervals
-from pysiqr._results.storage.selection import read_selection, write_selection
+from pysiqr._results.storage.selection import read_left_out, read_selection, write_left_out, write_selection
 from pysiqr._results.study import Study
 from pysiqr.exceptions import NotAvailableError
 
@@ -54,6 +55,7 @@ def write_fit(fit: SavedFit) -> Json:
         "predictor": write_predictor(estimate.predictor),
         "prediction_intervals": write_intervals(study.digest.intervals),
         "selection": None if study.chosen is None else write_selection(study.chosen),
+        "left_out": write_left_out(study.left_out) if study.left_out else None,
         "roles": _write_structure(study.structure),
         "errors": _write_errors(estimate, study),
         "averages": _write_digest(study.digest, estimate.joint is not None),
@@ -95,6 +97,7 @@ def read_fit(field: Field) -> SavedFit:
         contrasts=(),  # the digest has the effects that these serve
         covariances=data["index_covariances"].array(n_terms, p, finite=False),
         chosen=field["selection"].optional(read_selection, p),
+        left_out=field["left_out"].optional(read_left_out) or LeftOut(),
         digest=_read_digest(field["averages"], p, data["rows"].whole(1), intervals),
     )
     shared: dict[str, Any] = errors | {

@@ -26,6 +26,7 @@ def upgraded(model: Json) -> Json:
 def _fit(fit: Json) -> Json:
     return fit | {
         "notes": [],
+        "left_out": None,
         "inputs": _inputs(fit["inputs"]),
         "errors": fit["errors"] and fit["errors"] | {"joint": _joint(Field(fit["errors"]["joint"], "errors.joint"))},
         "predictor": _predictor(fit["predictor"]),

@@ -54,5 +54,5 @@ def _read_columns(field: Field, response: str, omit: bool) -> Coding:
     clocks = {item["name"].name(): item["clock"].clock() for item in times}
     given = Coding(p, field["names"].optional(Field.names, p), response, omit, clocks=clocks)
     field.require(given.names is None or set(clocks) <= set(given.names), "made of named columns")
-    kept = field["kept"].optional(Field.positions, p, 1)
+    kept = field["kept"].optional(Field.positions, p)
     return given if kept is None else array_subset(given, kept)

@@ -1,10 +1,11 @@
-"""What ``select=True`` chose."""
+"""What ``select=True`` chose, and the redundant columns that were left out."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from pysiqr._inputs.limits import MAX_COLUMNS
+from pysiqr._inputs.subset import Gaps, LeftOut
 from pysiqr._results.storage.fields import Field, Json, name, names, numbers, wholes
 from pysiqr._results.study import Chosen
 
@@ -43,3 +44,19 @@ def _with_bootstrap(field: Field, chosen: Chosen) -> Chosen:
     cov = field["covariance"].array(len(ever), len(ever), finite=False) if ever else np.empty((0, 0))
     frequency = field["frequency"].array(chosen.p, finite=False)
     return replace(chosen, frequency=frequency, resampled_columns=ever, resampled_cov=cov)
+
+
+def write_left_out(left_out: LeftOut) -> Json:
+    """Spell the gaps in each listing."""
+    return {key: {"places": wholes(gaps.places), "labels": names(gaps.labels)} for key, gaps in vars(left_out).items()}
+
+
+def read_left_out(field: Field) -> LeftOut:
+    """Invert `write_left_out`."""
+
+    def gaps(own: Field) -> Gaps:
+        places = tuple(item.whole(0, MAX_COLUMNS) for item in own["places"].each())
+        own["places"].require(list(places) == sorted(places), "in increasing order")
+        return Gaps(places, tuple(own["labels"].names(len(places))))
+
+    return LeftOut(*(gaps(field[listing.name]) for listing in fields(LeftOut)))
