@@ -24,12 +24,14 @@ def check_terms(n_indices: Any, monotone: Any) -> tuple[int | None, bool]:
 def structure_of(coding: Coding, count: int | None, monotone: bool) -> Structure:
     """Apply the keywords to the terms, and refuse what no data could identify."""
     structure = replace(coding.structure, monotone=monotone)
-    if both := sorted({*structure.smooths} & {*structure.linear}):
+    if both := sorted(structure.lined_smooths & {*structure.linear}):
         raise ValueError(
             f"A smooth term includes a line, so {coding.describe(both[0])} cannot also be linear. Drop one."
         )
+    if monotone and not structure.indices and any(own.by or not own.has_line for own in structure.smooth_options):
+        raise ValueError("A smooth term that is cyclic, or has by, cannot be monotone. Leave out monotone=True.")
     for index in structure.indices:
-        if set(index) <= {*structure.linear, *structure.smooths}:
+        if set(index) <= {*structure.linear, *structure.lined_smooths}:
             names = ", ".join(map(coding.describe, index))
             raise ValueError(
                 f"Every column of an index ({names}) also has a term of its own, so their effects cannot be told "
@@ -78,6 +80,8 @@ def advice_outside(coding: Coding, columns: list[int]) -> str:
         kept = [text(term) for term in part.terms if part.role != INDEX or term not in moved]
         if part.role == LINEAR:
             linear = kept
+        elif part.call is not None:
+            pieces.append(part.call.text)
         elif kept:
             pieces.append(f"{part.role}({' + '.join(kept)})")
     left = formula.text.partition("~")[0].strip()

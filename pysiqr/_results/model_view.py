@@ -187,12 +187,10 @@ class ModelView:
         The degrees of freedom count a link's shape, with two for a line. A share is the term's variance over
         the rows, divided by the sum of all terms' variances.
         """
-        components, names = self._estimate.predictor.components, self._coding.names
+        components, formula = self._estimate.predictor.components, self._coding.formula
         count = sum(component.is_index for component in components)
-        labels = [
-            (f"index {k + 1}" if count > 1 else "index") if c.is_index else f"s({(names or [])[int(c.beta.argmax())]})"
-            for k, c in enumerate(components)
-        ]
+        labels = [f"index {k + 1}" if count > 1 else "index" for k in range(count)]
+        labels += [smooth.label for smooth in formula.smooths] if formula else []
         rows = [(component.df, component.share) for component in components]
         if self._linear_columns:
             labels, rows = [*labels, "linear terms"], [*rows, (len(self._linear_columns), 1 - sum(r[1] for r in rows))]

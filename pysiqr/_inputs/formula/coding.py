@@ -21,6 +21,7 @@ from pysiqr._inputs.formula.contrasts import TermBlock
 from pysiqr._inputs.formula.evaluation import Evaluation
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, OFFSET, SMOOTH, Part
 from pysiqr._inputs.formula.responses import response_values
+from pysiqr._inputs.formula.smooths import SmoothTerm, smooth_terms
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, refuse_unseen
 from pysiqr._inputs.lazy_pandas import pd
@@ -124,8 +125,14 @@ class FormulaCoding:
                     f"{part.role}({first.label}) needs one column of numbers. Write {first.label} by itself."
                 )
             found[part.role].append(columns)
-        smooths, linear, offsets = (sum(found[role], ()) for role in (SMOOTH, LINEAR, OFFSET))
-        return Structure(tuple(found[INDEX]), smooths, linear, offsets)
+        linear, offsets = (sum(found[role], ()) for role in (LINEAR, OFFSET))
+        smooths, options = tuple(own.column for own in self.smooths), tuple(own.options for own in self.smooths)
+        return Structure(tuple(found[INDEX]), smooths, linear, offsets, smooth_options=options)
+
+    @cached_property
+    def smooths(self) -> tuple[SmoothTerm, ...]:
+        """The smooth terms, with one for each level of a factor given as ``by``."""
+        return smooth_terms(self)
 
     def value(self, node: Node, table: pd.DataFrame, held: Mapping[Node, Floats] | None = None) -> Value:
         """Evaluate any piece of the formula, with some nodes `held` at other numbers."""

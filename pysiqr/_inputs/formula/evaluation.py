@@ -75,6 +75,12 @@ class Evaluation:
             raise ValueError(f"{shortened(node.text)} in the formula must give one value for each row. Remove it.")
         return value
 
+    def constant(self, node: Node, name: str) -> Value:
+        """Return an argument that may use no column."""
+        if any(part.kind == "name" and part.value not in CONSTANTS for part in node.walk()):
+            raise ValueError(f"{name} must be a constant, written into the formula")
+        return _operand(self._value(node))
+
     def _value(self, node: Node) -> Value | None:
         value = self._own_value(node)
         if self.held and node in self.held and isinstance(value, Numbers):

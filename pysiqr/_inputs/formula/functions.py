@@ -147,6 +147,7 @@ R_FUNCTIONS: dict[str, Callable[..., Value | Learner]] = {
     "center": polynomials.center,
     "bs": splines.bs,
     "ns": splines.ns,
+    "wrap": splines.wrap,
     **SUMMARIES,
     **dates.FUNCTIONS,
 }

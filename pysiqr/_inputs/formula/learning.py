@@ -101,7 +101,7 @@ def _by_role(
     ordered = sorted(parts, key=lambda part: ROLES.index(part.role))
     place = {k: new for new, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
     return tuple(terms[k] for k in place), tuple(
-        Part(p.role, tuple(sorted(place[k] for k in p.terms))) for p in ordered
+        replace(p, terms=tuple(sorted(place[k] for k in p.terms))) for p in ordered
     )
 
 

@@ -5,20 +5,40 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pysiqr._inputs.formula.syntax import Node
+from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._inputs.formula.terms import expand_terms
 from pysiqr._inputs.wording import shortened
 
 INDEX, SMOOTH, LINEAR, OFFSET = ROLES = ("index", "s", "linear", "offset")
 _CALLS = (INDEX, SMOOTH, OFFSET)
+_SMOOTH_ARGUMENTS = ("k", "bs", "period", "by")
+CYCLIC_BASES = ("cc", "cp")
 
 
 @dataclass(frozen=True)
 class Part:
-    """One index, one smooth term, the linear terms or one offset, by the positions of its terms."""
+    """One index, one smooth term, the linear terms or one offset, by the positions of its terms.
+
+    A smooth term with options keeps its `call`.
+    """
 
     role: str
     terms: tuple[int, ...]
+    call: Node | None = None
+
+
+def smooth_arguments(call: Node) -> dict[str, Node]:
+    """Return the named arguments of ``s()``."""
+    return dict(zip(call.tags[1:], call.args[1:], strict=True))
+
+
+def _smoothed(call: Node) -> Node:
+    """Return the variable of ``s()``. That of a cyclic one is wrapped into its cycle, in new rows too."""
+    arguments, own = smooth_arguments(call), call.args[0]
+    if "period" in arguments:
+        return parse(f"y ~ wrap({own.text}, {arguments['period'].text})")[1]
+    is_cyclic = "bs" in arguments and arguments["bs"].value in CYCLIC_BASES
+    return parse(f"y ~ wrap({own.text})")[1] if is_cyclic else own
 
 
 def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
@@ -31,7 +51,7 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
     named = {node.value for node in right.walk() if node.kind == "name"}
     rest = [name for name in dot if name not in named]
     outer, terms = expand_terms(right, rest)
-    found: list[tuple[str, list[frozenset[Node]]]] = []
+    found: list[tuple[str, list[frozenset[Node]], Node | None]] = []
     plain, mentioned = [], [node for node in outer if not _is_part(node)]
     for term in terms:
         calls = [outer[k] for k in term if _is_part(outer[k])]
@@ -39,21 +59,24 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
             plain.append(frozenset(outer[k] for k in term))
             continue
         call = _checked(calls[0], len(term))
-        inner, own = expand_terms(call.args[0], rest) if call.value == INDEX else ([call.args[0]], [(0,)])
+        inner, own = expand_terms(call.args[0], rest) if call.value == INDEX else ([_smoothed(call)], [(0,)])
         if not own:
             raise ValueError(f"{shortened(call.text)} holds no terms. Name at least one in it.")
         mentioned += inner
-        found.append((call.value, [frozenset(inner[k] for k in each) for each in own]))
+        found.append((call.value, [frozenset(inner[k] for k in each) for each in own], call if call.args[1:] else None))
+        if (by := smooth_arguments(call).get("by")) is not None:  # its curves have no constants of their own
+            mentioned.append(by)
+            plain.append(frozenset([by]))
     if plain:
-        found.append((LINEAR if any(role != OFFSET for role, _ in found) else INDEX, plain))
-    if all(role == OFFSET for role, _ in found):
+        found.append((LINEAR if any(role != OFFSET for role, _, _ in found) else INDEX, [*dict.fromkeys(plain)], None))
+    if all(role == OFFSET for role, _, _ in found):
         raise ValueError("An offset alone leaves nothing to fit. Name at least one covariate.")
 
     variables = list(dict.fromkeys(mentioned))
     place = {node: k for k, node in enumerate(variables)}
-    distinct = sorted(dict.fromkeys(term for _, own in found for term in own), key=len)
+    distinct = sorted(dict.fromkeys(term for _, own, _ in found for term in own), key=len)
     position = {term: k for k, term in enumerate(distinct)}
-    parts = [Part(role, tuple(sorted(position[term] for term in own))) for role, own in found]
+    parts = [Part(role, tuple(sorted(position[term] for term in own)), call) for role, own, call in found]
     return variables, [tuple(sorted(place[node] for node in term)) for term in distinct], parts
 
 
@@ -65,10 +88,12 @@ def _checked(call: Node, factors: int) -> Node:
     text = shortened(call.text)
     if factors > 1:
         raise ValueError(f"{text} cannot be in an interaction. Add it with +, and put interactions inside index().")
-    if len(call.args) != 1 or call.tags[0]:
+    named = call.tags[1:]
+    is_allowed = call.value == SMOOTH and {*named} <= {*_SMOOTH_ARGUMENTS} and len({*named}) == len(named)
+    if not call.args or call.tags[0] or (named and not is_allowed):
         advice = {
             INDEX: "Join its terms with +.",
-            SMOOTH: "Its smoothness is chosen from the data; for a function of several variables use index(a + b).",
+            SMOOTH: "It may be followed by k, bs, period and by, each named. For two variables use index(a + b).",
             OFFSET: "Add several with +.",
         }
         raise ValueError(f"{text} takes one argument. {advice[call.value]}")

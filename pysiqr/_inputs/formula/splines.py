@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.formula.summaries import sample_quantiles, training_values
+from pysiqr._inputs.formula.summaries import present, sample_quantiles, training_values
 from pysiqr._inputs.formula.values import Learner, Numbers, Value, fixed, option, vector, whole_option
 from pysiqr._inputs.limits import MAX_DEGREE, MAX_LEVELS
 from pysiqr._inputs.wording import listing
@@ -50,6 +50,24 @@ def ns(
         return np.einsum("ij,jk->ik", values[:, first:], uncurved)  # BLAS would round a row differently in a batch
 
     return _with_knots(x, df, knots, boundary_knots, 2 - first, basis)
+
+
+def wrap(x: Value, period: Value | None = None) -> Value | Learner:
+    """Bring values into one cycle: from 0 to the `period`, or else over the range of the training rows."""
+    if period is not None:
+        if not 0 < (length := option(period, "period")) < np.inf:
+            raise ValueError("period must be a positive number; for dates, of days")
+        return Numbers(vector(x) % length, x.per_row)
+
+    def ends(complete: np.ndarray) -> Floats:
+        seen = present(vector(x)[complete])
+        return np.array([seen.min(initial=np.inf), seen.max(initial=-np.inf)])
+
+    def apply(learnt: list[float]) -> Numbers:
+        low, high = learnt
+        return Numbers(low + (vector(x) - low) % (high - low), x.per_row, clock=getattr(x, "clock", None))
+
+    return Learner(ends, apply, lambda parts: [float(np.min(parts, axis=0)[0]), float(np.max(parts, axis=0)[1])])
 
 
 def _b_splines(points: list[float], degree: int) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,6 +12,7 @@ import numpy as np
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.formula.values import Numbers
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import labels_of, numbers_of
@@ -84,7 +85,8 @@ class PlottedRows:
     """The rows, or a sample of them, with the index of each link and smooth term.
 
     `covariate` holds the values of `transformed_covariate`, if there is one. `eta` is the sum of
-    the terms, which is needed where it is not the fitted value, as in a binomial model.
+    the terms, which is needed where it is not the fitted value, as in a binomial model. `multipliers` holds
+    each term's ``by``.
     """
 
     indexes: list[Floats]
@@ -95,6 +97,7 @@ class PlottedRows:
     covariate: Numbers | None = None
     eta: Floats | None = None
     censored: np.ndarray | None = None
+    multipliers: Sequence[Floats | None] = (None,)
 
     @classmethod
     def of(cls, predictor: Predictor, design: Design) -> PlottedRows:
@@ -105,7 +108,8 @@ class PlottedRows:
         indexes = predictor.indexes(rows.X)
         eta = predictor.eta(rows.X, indexes)
         fitted = mean_of(predictor.response, eta)
-        return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored)
+        by = [None if component.by is None else component.by.of(rows.X) for component in predictor.components]
+        return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
 
 
 def sources(component: Component, coding: Coding) -> list[Any]:
@@ -121,7 +125,7 @@ def sources(component: Component, coding: Coding) -> list[Any]:
 def transformed_covariate(predictor: Predictor, coding: Coding) -> Any:
     """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
     first, *others = predictor.components
-    if others or coding.formula is None or len(names := sources(first, coding)) != 1:
+    if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
         return None
     return None if [coding.formula.names[k] for k in np.flatnonzero(first.beta)] == names else names[0]
 
@@ -135,7 +139,9 @@ class PlottedTerm:
     index, partial : ndarray
         The rows' index values, and their residuals plus the raised term.
     shift : float
-        The mean of the other terms.
+        The mean of the other terms. A varying coefficient has its linear part instead.
+    own : ndarray of bool or slice
+        The rows that the curve serves.
     """
 
     link: Link
@@ -143,6 +149,8 @@ class PlottedTerm:
     index: Floats
     partial: Floats
     shift: float
+    own: np.ndarray | slice
+    is_coefficient: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,6 +191,11 @@ class PlotData:
         """Whether there is anything beside the first link."""
         return not self.predictor.is_link_alone
 
+    def smooth(self, k: int) -> SmoothTerm | None:
+        """Return the formula's description of term k, unless that is an index."""
+        formula, components = self.report.coding.formula, self.predictor.components
+        return None if formula is None or components[k].is_index else formula.smooths[k - len(components)]
+
     @cached_property
     def rows(self) -> PlottedRows:
         """The rows to draw."""
@@ -193,10 +206,16 @@ class PlotData:
         """Each link and smooth term."""
         rows, predictor, found = self.rows, self.predictor.at_rows, []
         if predictor.is_link_alone:
-            return [PlottedTerm(predictor.link, predictor.components[0].is_index, rows.indexes[0], rows.y, 0.0)]
+            return [
+                PlottedTerm(predictor.link, predictor.components[0].is_index, rows.indexes[0], rows.y, 0.0, slice(None))
+            ]
         residuals = working_residuals(predictor.response, rows.y, rows.fitted)
-        for component, u in zip(predictor.components, rows.indexes, strict=True):
-            own = component.link.value(u)
-            shift = weighted.mean((rows.fitted if rows.eta is None else rows.eta) - own, rows.weights)
-            found.append(PlottedTerm(component.link, component.is_index, u, residuals + own + shift, shift))
+        for component, u, by in zip(predictor.components, rows.indexes, rows.multipliers, strict=False):
+            values, own = component.link.value(u), slice(None) if by is None or not by.any() else by != 0
+            others = (rows.fitted if rows.eta is None else rows.eta) - values
+            shift = weighted.mean(others[own], None if rows.weights is None else rows.weights[own])
+            is_coefficient = component.by is not None and not component.by.is_level
+            shift = predictor.constant_of(component) if is_coefficient else shift
+            partial = residuals + values + shift
+            found.append(PlottedTerm(component.link, component.is_index, u, partial, shift, own, is_coefficient))
         return found

@@ -21,7 +21,7 @@ from pysiqr._results.plots.common import (
     subject,
     suits_bands,
 )
-from pysiqr._results.plots.data import BandKind, PlotData, PlottedRows, aligned
+from pysiqr._results.plots.data import BandKind, PlotData, PlottedRows, PlottedTerm, aligned
 from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
 from pysiqr._results.plots.scales import even_edges, spread_out
 
@@ -55,15 +55,20 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
         for panel in _panels(fits, central, k, levels)
     ]
     band = options.band_or(central.has_other_terms and suits_bands(fits))
-    axes = canvas.panels(len(panels), sharey=True)
-    scale = spread_out(axes[0], "y", central.terms[0].partial) if options.data_points and not central.like_r else ""
+    on_one_scale = not any(panel.leader.terms[panel.term].is_coefficient for panel in panels)
+    axes = canvas.panels(len(panels), sharey=on_one_scale)
+    may_spread = options.data_points and on_one_scale and not central.like_r
+    scale = spread_out(axes[0], "y", central.terms[0].partial) if may_spread else ""
     for ax, (leader, k, curves) in zip(axes, panels, strict=True):
         axis = axis_of(leader, k)
         axis.mark(ax)
+        term, smooth = leader.terms[k], leader.smooth(k)
         if len(curves) == 1 < len(fits):
             ax.set_title(level_label(leader), fontsize="medium")
-        if options.data_points:
-            _draw_observed(ax, axis.x, leader.terms[k].partial, leader.rows, options.point_color, len(panels) > 1)
+        elif smooth and smooth.by and len(panels) > 1:
+            ax.set_title("Coefficient of " * term.is_coefficient + smooth.by, fontsize="medium", parse_math=False)
+        if options.data_points and not term.is_coefficient:
+            _draw_observed(ax, axis.x, term, leader.rows, options.point_color, len(panels) > 1)
         if leader is central and k == 0 and options.prediction_interval is not None:
             _draw_prediction_band(ax, axis, central, options.prediction_interval, options.band_color or "tab:blue")
         for level, own in curves:
@@ -80,6 +85,10 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
         return Captions(f"Fitted Quantile Plot{note}", None, "Predicted Y")
     title = sentence(subject(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
     response = central.report.coding.response
+    if len(panels) == 1 and (smooth := central.smooth(panels[0].term)) and smooth.by:
+        return Captions(
+            title, None, f"{response} (partial), {smooth.by}" if on_one_scale else f"Coefficient of {smooth.by}"
+        )
     partial = f"{_SCALES[central.predictor.response]}{response} (partial)"
     return Captions(title, None, (partial if central.has_other_terms else response) + scale)
 
@@ -100,12 +109,14 @@ def _matching_term(fit: PlotData, central: PlotData, k: int) -> int | None:
     if fit is central:
         return k
     target = central.terms[k]
+    if not target.is_index:  # every level has the same smooth terms, after its indices
+        return k + len(fit.terms) - len(central.terms)
 
     def closeness(j: int) -> float:
         own = fit.terms[j].index
         return float(aligned(own, own, target.index) @ target.index)  # rises with the correlation's size
 
-    alike = [j for j, term in enumerate(fit.terms) if term.is_index == target.is_index]
+    alike = [j for j, term in enumerate(fit.terms) if term.is_index]
     return max(alike, key=closeness, default=None)
 
 
@@ -117,13 +128,22 @@ def _draw_term(
     if not term.index.any():  # nothing was selected at this level, so its fit is flat along the whole axis
         ax.axhline(term.link.value(grid)[0] + term.shift, color=color, label=level_label(fit), zorder=3)
         return
+    grid = grid if isinstance(term.own, slice) else grid[_among(grid, term.index[term.own])]
     curve = axis.curves(term.index, grid, term.link.value(grid) + term.shift)
     ax.plot(*curve, color=color, label=level_label(fit), zorder=3)
     if band:
         table = fit.report.fit.link_band(options.level, band == "simultaneous", k)
+        table = table if isinstance(term.own, slice) else table[_among(table["index"].to_numpy(), grid)]
         u, lower, upper = table[["index", "lower", "upper"]].to_numpy().T
-        x, lower, upper = axis.curves(term.index, u, lower + term.shift, upper + term.shift)
+        shift = 0.0 if term.is_coefficient else term.shift  # a coefficient's band already has it
+        x, lower, upper = axis.curves(term.index, u, lower + shift, upper + shift)
         shade(ax, x, lower, upper, options.band_color or color)
+
+
+def _among(points: Floats, values: Floats) -> np.ndarray:
+    """Mark the sorted points within the range of some values, and the next one at each end."""
+    first, last = points.searchsorted(values.min(), "right") - 1, points.searchsorted(values.max())
+    return (first <= np.arange(len(points))) & (np.arange(len(points)) <= last)
 
 
 def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, options: PlotOptions) -> None:
@@ -142,14 +162,15 @@ def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float
     shade(ax, x, lower, upper, color, f"{100 * level:g}% prediction interval")
 
 
-def _draw_observed(ax: Axes, x: Floats, y: Floats, rows: PlottedRows, color: Any, small: bool) -> None:
-    """Draw the rows. A censored one is an arrowhead, since its true value lies somewhere above."""
+def _draw_observed(ax: Axes, x: Floats, term: PlottedTerm, rows: PlottedRows, color: Any, small: bool) -> None:
+    """Draw a term's rows. A censored one is an arrowhead, since its true value lies somewhere above."""
+    x, y, weights = x[term.own], term.partial[term.own], None if rows.weights is None else rows.weights[term.own]
     if rows.censored is None:
-        draw_rows(ax, x, y, rows.weights, color, small)
+        draw_rows(ax, x, y, weights, color, small)
         return
-    seen, marked = ~rows.censored, np.flatnonzero(rows.censored)
+    seen, marked = ~rows.censored[term.own], np.flatnonzero(rows.censored[term.own])
     marked = marked[spread_positions(len(marked), MAX_POINTS)]
-    draw_rows(ax, x[seen], y[seen], None if rows.weights is None else rows.weights[seen], color, small)
+    draw_rows(ax, x[seen], y[seen], None if weights is None else weights[seen], color, small)
     area = 2 * _SMALL_POINT if small or len(x) > MAX_LARGE_POINTS else _LARGE_POINT
     ax.scatter(x[marked], y[marked], area, "tab:blue", marker="2", alpha=_POINT_ALPHA, linewidths=0.7, label="censored")
 

@@ -13,7 +13,7 @@ from pysiqr._inputs.formula.columns import Column, Kind
 from pysiqr._inputs.formula.evaluation import CONSTANTS, Unlearnt
 from pysiqr._inputs.formula.functions import is_counts, require_known_functions
 from pysiqr._inputs.formula.model import names_in
-from pysiqr._inputs.formula.parts import ROLES, Part
+from pysiqr._inputs.formula.parts import ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_COLUMNS
@@ -33,7 +33,10 @@ def write_formula(formula: FormulaCoding) -> Json:
             for term in formula.terms
         ],
         "dropped": wholes(formula.redundant),
-        "parts": [{"role": part.role, "terms": wholes(part.terms)} for part in formula.parts],
+        "parts": [
+            {"role": part.role, "terms": wholes(part.terms), "call": part.call and part.call.text}
+            for part in formula.parts
+        ],
     }
 
 
@@ -50,9 +53,7 @@ def read_formula(field: Field, p: int) -> FormulaCoding:
     field["terms"].require(
         sum(widths) == p + len(dropped) <= MAX_COLUMNS and all(widths), f"terms of {p} columns in all"
     )
-    parts = tuple(
-        Part(item["role"].choice(ROLES), item["terms"].positions(len(terms), 1)) for item in field["parts"].each(1)
-    )
+    parts = tuple(_read_part(item, len(terms)) for item in field["parts"].each(1))
     state = {item["call"].text(): _read_state(item) for item in field["learnt"].each()}
     response = _read_variable(field["response"], sources)
     formula = FormulaCoding(field["text"].text(), response, variables, terms, sources, state, parts, dropped)
@@ -67,6 +68,16 @@ def read_formula(field: Field, p: int) -> FormulaCoding:
     return formula
 
 
+def _read_part(field: Field, n_terms: int) -> Part:
+    text = field["call"].optional(Field.text)
+    call = None if text is None else parse(f"y~{text}")[1]
+    if call is not None:
+        field["call"].require(call.kind == "call" and call.value == SMOOTH and call.args, "a smooth term")
+        for argument in call.args:
+            require_known_functions(argument)
+    return Part(field["role"].choice(ROLES), field["terms"].positions(n_terms, 1), call)
+
+
 def _write_column(column: Column) -> Json:
     return {
         "name": name(column.name),
@@ -78,8 +89,7 @@ def _write_column(column: Column) -> Json:
 
 
 def _read_column(field: Field) -> Column:
-    spelt = field["kind"].choice((*get_args(Kind), "date"))
-    kind: Any = "text" if spelt == "date" else spelt  # in format 1, dates could only name levels
+    kind = field["kind"].choice(get_args(Kind))
     own = field["clock"].clock() if kind == "time" else None
     return Column(field["name"].name(), kind, field["levels"].texts(), field["only_as_factor"].flag(), own)
 

@@ -50,7 +50,7 @@ def _write_columns(coding: Coding) -> Json:
 
 def _read_columns(field: Field, response: str, omit: bool) -> Coding:
     p = field["count"].whole(1, MAX_COLUMNS)
-    times = field["times"].each() if "times" in field else []
+    times = field["times"].each()
     clocks = {item["name"].name(): item["clock"].clock() for item in times}
     given = Coding(p, field["names"].optional(Field.names, p), response, omit, clocks=clocks)
     field.require(given.names is None or set(clocks) <= set(given.names), "made of named columns")
