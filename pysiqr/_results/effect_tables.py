@@ -10,7 +10,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.averages import Averager, Quantities
-from pysiqr._inference.effects.columns import Contrast, column_effects, hidden_effects
+from pysiqr._inference.effects.columns import Contrast, column_effects, curve_steps, hidden_effects
 from pysiqr._inference.effects.correction import Correction, correct
 from pysiqr._inference.effects.record import Effects
 from pysiqr._inference.effects.specification import specification
@@ -36,7 +36,11 @@ def correction_of(estimate: Estimate, design: Design) -> Correction:
     groups = [tuple(k for k in group if k in fitted) for group in coding.groups]
     is_main = [len(term.variables) == 1 for term in coding.formula.terms] if coding.formula else [True] * len(groups)
     mains = [group for group, main in zip(groups, is_main, strict=True) if group and main]
-    return correct(estimate.predictor, estimate.h, estimate.family, design.block(), [*filter(None, groups)], mains)
+    smooths = coding.formula.smooths if coding.formula else ()
+    cycles = {own.column: own.options.ends for own in smooths if own.options.ends}
+    return correct(
+        estimate.predictor, estimate.h, estimate.family, design.block(), [*filter(None, groups)], mains, cycles
+    )
 
 
 def _fitted_columns(estimate: Estimate, design: Design) -> list[int]:
@@ -83,8 +87,19 @@ def effects_of(estimate: Estimate, design: Design, contrasts: Sequence[Contrast]
         variables |= zip(names, own, strict=True)
         if is_own:  # then its test is that of its effects
             restrictions |= {k: [place] for k, place in zip(variable.columns, own, strict=True)}
-    for k in design.coding.structure.smooths:
-        restrictions[k] = []
+    steps, curves = [], [component for component in correction.predictor.components if not component.is_index]
+    smooths = design.coding.formula.smooths if design.coding.formula else ()
+    restrictions |= {smooth.column: [] for smooth in smooths}  # their steps stand in for their mean slopes
+    for smooth, curve in zip(smooths, curves, strict=True):
+        averager = averagers[smooth.column in entangled][0]
+        steps.append(
+            add(averager, curve_steps(averager, curve, smooth.baseline if smooth.is_difference else None), False)
+        )
+        restrictions[smooth.column] += steps[-1]
+        if curve.by is not None and not curve.by.is_baseline:  # it has no effect only if it leaves the curve alone
+            is_known = smooth.is_difference or not curve.by.is_level
+            own = steps[-1] if is_known else add(averager, curve_steps(averager, curve, smooth.baseline), False)
+            restrictions[curve.by.columns[0]] += own
     for averager, own in averagers:
         for k, quantities in hidden_effects(averager, own, contrasts):
             restrictions[k] += add(averager, quantities, k in spans)
@@ -94,7 +109,8 @@ def effects_of(estimate: Estimate, design: Design, contrasts: Sequence[Contrast]
     per_unit[list(places)] = [estimates[place] / spans.get(k, 1.0) for k, place in places.items()]
     by_column = tuple(tuple(restrictions.get(k, ())) for k in range(design.coding.p))
     tested = specification(correction, dependence)
-    return Effects(estimates, cov, errors, variables, per_unit, by_column, tested, len(design.y))
+    flat = tuple(map(tuple, steps))
+    return Effects(estimates, cov, errors, variables, per_unit, by_column, tested, len(design.y), flat)
 
 
 def _are_plain(variable: Continuous | Discrete, contrasts: Sequence[Contrast]) -> bool:

@@ -203,6 +203,7 @@ class SingleIndexFit(IntervalView):
             effects=self._effect_table,
             averages=lambda: self._effects,
             notes=self._estimate.notes,
+            is_flat=lambda j: self._effects.is_flat(j, self._joint.dof),
             has_errors=self._has_errors,
             has_selection=self._study.chosen is not None,
             left_out=self._study.left_out,

@@ -9,6 +9,7 @@ from typing import Any
 from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._inference.effects import Effects
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
+from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.subset import LeftOut
@@ -29,6 +30,8 @@ class Report:
         Maps a confidence level to the fit's ``effects()``. Without standard errors, all but the estimates are NaN.
     averages
         Returns what the effects are read from.
+    is_flat
+        Tests that a smooth term, given by its position among them, is flat.
     notes
         What the fitting function has to say about the method that ran.
     has_errors, has_selection : bool
@@ -48,6 +51,7 @@ class Report:
     effects: Callable[[float], pd.DataFrame]
     averages: Callable[[], Effects]
     notes: tuple[str, ...]
+    is_flat: Callable[[int], WaldTest]
     has_errors: bool
     has_selection: bool
     left_out: LeftOut

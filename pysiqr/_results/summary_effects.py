@@ -52,17 +52,19 @@ def _formula_with(report: Report, additions: Sequence[Addition]) -> str:
             formula.text.partition("~")[0].strip(),
             [_term_text(formula, k) for k in range(len(formula.terms))],
         )
-        parts = [(part.role, list(part.terms)) for part in formula.parts]
+        parts = [(part.role, list(part.terms), part.call) for part in formula.parts]
     else:
         left, *texts = map(_quoted, [coding.response, *map(report.label, labels_of(coding))])
-        parts = [(INDEX, list(structure.index_columns)), (LINEAR, list(structure.linear))]
+        parts = [(INDEX, list(structure.index_columns), None), (LINEAR, list(structure.linear), None)]
     term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
     moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
     pieces = []
-    for role, terms in parts:
+    for role, terms, call in parts:
         kept = [texts[k] for k in terms if k not in moved or role not in (INDEX, LINEAR)]
         if role == LINEAR or (role == INDEX and len(kept) == 1):
             pieces += kept
+        elif call is not None:
+            pieces.append(call.text)
         elif kept:
             pieces.append(f"{role}({'.' if len(kept) > _MOST_TERMS else ' + '.join(kept)})")
     pieces += [f"{SMOOTH}({texts[k]})" if is_curve else texts[k] for k, is_curve in sorted(moved.items())]

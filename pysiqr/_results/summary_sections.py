@@ -77,13 +77,13 @@ def _are_effects(report: Report, linear: pd.Series, effects: pd.Series) -> np.nd
 
 def _smooth_tests(report: Report) -> dict[str, list[str]]:
     """Test that each smooth term is flat."""
-    fit, smooths = report.fit, report.coding.structure.smooths
-    if not (smooths and report.has_errors and report.averages().restrictions):
+    formula = report.coding.formula
+    if not (formula and formula.smooths and report.has_errors and report.averages().steps):
         return {}
-    cells = dict.fromkeys(fit.terms.index, "")
-    for name in (labels_of(report.coding)[k] for k in smooths):
+    cells = dict.fromkeys(report.fit.terms.index, "")
+    for j, smooth in zip(range(len(report.averages().steps)), formula.smooths, strict=False):
         with suppress(ValueError):  # there are too few clusters for so many restrictions
-            cells[f"s({name})"] = p_value_text(fit.wald_test(name).p_value)
+            cells[smooth.label] = p_value_text(report.is_flat(j).p_value)
     return {"p-value": list(cells.values())}
 
 

@@ -172,7 +172,7 @@ def test_calls_learn_from_the_complete_rows_unless_told_otherwise():
         ("d$w", "column's name alone"),
         ("I(w[1])", "Indexing"),
         ("index(w + age):g", "cannot be in an interaction"),
-        ("s(w, k = 5)", "takes one argument"),
+        ("s(w, 5)", "takes one argument"),
         ("log(offset(age))", "'offset'.*term of its own"),
         ("Surv(w, a)", "'Surv'.*whole response"),
         ("bs(w, knots = 12)", "between two boundary knots"),

@@ -138,7 +138,7 @@ class Averager:
         slopes, gradients = np.zeros(factors.shape), np.zeros((len(correction.coefficients), len(columns)))
         slopes += 0.0 if predictor.linear is None else predictor.linear[columns]
         for component, u in zip(predictor.components, predictor.indexes(X), strict=True):
-            slopes += np.outer(component.link.slope(u), component.beta[columns])
+            slopes += component.slopes(X, u, columns)
         for features, place in correction.dictionary.moved_by(columns):
             own = np.flatnonzero(np.isin(columns, features.columns))
             slopes[:, own] += features.slopes(X, correction.coefficients[place], columns[own])

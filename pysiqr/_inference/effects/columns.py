@@ -8,8 +8,10 @@ from itertools import groupby
 
 import numpy as np
 
+from pysiqr._engine.predictor import Component
+from pysiqr._engine.structure import Multiplier
 from pysiqr._inference.effects.averages import Averager, Quantities
-from pysiqr._inference.effects.dictionary import knot_count, knots_of
+from pysiqr._inference.effects.dictionary import knot_count, knots_of, served_by
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
@@ -68,22 +70,33 @@ def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequen
 def hidden_effects(
     averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]
 ) -> Iterator[tuple[int, Quantities]]:
-    """Yield, with their columns, the effects that would cancel in a plain average.
-
-    Under a link that turns, these are the effects weighted by its slope. Under a smooth term, they are the steps
-    of its effect curve, which then stand in for its mean slope.
-    """
-    correction = averager.correction
-    rows, predictor = correction.rows, correction.predictor
+    """Yield, with their columns, the effects that cancel in a plain average: under a link that turns, by its slope."""
+    rows, predictor = averager.correction.rows, averager.correction.predictor
     for component, u in zip(predictor.components, predictor.indexes(rows.X), strict=True):
-        own = [k for k in columns if component.beta[k]]
-        if own and not component.is_index:
-            count = min(max(round(component.df), knot_count(correction.n) - 1), _MOST_POINTS)
-            yield own[0], _steps(averager, own[0], knots_of(rows.X[:, own[0]], rows.weights, count, 0.5 / count))
-            continue
+        own = [k for k in columns if component.beta[k] and component.is_index]
         slopes = component.link.slope(u)
         if abs(weighted.mean(slopes, rows.weights)) < _TURNING * (size := weighted.mean(np.abs(slopes), rows.weights)):
             yield from column_effects(replace(averager, emphasis=slopes / size), own, contrasts).items()
+
+
+def curve_steps(averager: Averager, component: Component, baseline: Multiplier | None = None) -> Quantities:
+    """Return the steps of a smooth term's effect curve, which are zero if it is flat.
+
+    A level's are taken over its own rows, less those over any `baseline`'s. A varying coefficient's are regressed on
+    what it multiplies.
+    """
+    correction, column = averager.correction, int(component.beta.argmax())
+    rows, served = correction.rows, served_by(component, correction.rows)
+
+    def over(by: Multiplier) -> Floats:
+        values = by.of(rows.X)
+        values -= 0.0 if by.is_level else weighted.mean(values, rows.weights)
+        return values / (weighted.mean(values**2, rows.weights) or 1.0)
+
+    if component.by is not None:
+        averager = replace(averager, emphasis=over(component.by) - (0.0 if baseline is None else over(baseline)))
+    count = min(max(round(component.df), knot_count(correction.n) - 1), _MOST_POINTS)
+    return _steps(averager, column, knots_of(served.X[:, column], served.weights, count, 0.5 / count))
 
 
 def _steps(averager: Averager, column: int, points: Floats) -> Quantities:

@@ -16,7 +16,7 @@ from pysiqr._engine.losses.base import Loss
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.effects.dictionary import Dictionary, Group, Kind, dictionary_of, smoothed
+from pysiqr._inference.effects.dictionary import Cycles, Dictionary, Group, Kind, dictionary_of, smoothed
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
@@ -242,7 +242,13 @@ class Correction:
 
 
 def correct(
-    predictor: Predictor, h: float, loss: Loss, rows: Block, groups: Sequence[Group], mains: Sequence[Group]
+    predictor: Predictor,
+    h: float,
+    loss: Loss,
+    rows: Block,
+    groups: Sequence[Group],
+    mains: Sequence[Group],
+    cycles: Cycles,
 ) -> Correction:
     """Regress a model's residuals on the features of `dictionary_of`. `h` is the bandwidth of any kernel link."""
     predictor = predictor.unbounded() if loss.level is None else predictor  # only a quantile can sit on a bound
@@ -256,7 +262,9 @@ def correct(
         return Correction(predictor, rows, empty, empty.values(rows.X), np.zeros(1), None, None)
     scores = np.zeros(len(rows))
     scores[residuals.free] = residuals.derivatives(0.0)[1]
-    return _regress(predictor, rows, dictionary_of(predictor, rows, groups, mains, residuals.n, scores), residuals)
+    return _regress(
+        predictor, rows, dictionary_of(predictor, rows, groups, mains, cycles, residuals.n, scores), residuals
+    )
 
 
 def _with_spline_links(predictor: Predictor, h: float, rows: Block, n: float) -> Predictor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -12,12 +12,13 @@ import scipy
 
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Block
-from pysiqr._inference.effects.features import Axes, Curves, Features, Index, Lines, NaturalSpline
+from pysiqr._inference.effects.features import Axes, Curves, Features, Index, Lines, Multiplied, NaturalSpline
 from pysiqr._numerics.arrays import Floats, Ints, midranks
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.weighted import Distribution
 
 Group = tuple[int, ...]  # the columns of one term
+Cycles = Mapping[int, tuple[float, float]]  # the two ends of each column that is cyclic
 
 MOST_LEVELS = 20  # a factor with more is taken for fixed effects
 _KNOT_RATE, _MOST_KNOTS = 0.25, 8  # a column's spline has about n to this power knots
@@ -142,17 +143,35 @@ def _distinct(knots: Floats, apart: float) -> Floats:
     return knots[np.append(True, np.diff(knots) > apart)]
 
 
-def smoothed(component: Component, rows: Block, n: float) -> NaturalSpline:
+def served_by(component: Component, rows: Block) -> Block:
+    """Return the rows that a curve bears on."""
+    if component.by is None:
+        return rows
+    own = rows.take(np.flatnonzero(component.by.of(rows.X)))
+    return own if len(own) and np.ptp(own.X @ component.beta) else rows
+
+
+def smoothed(component: Component, rows: Block, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
     """Return the spline nearest to a link, with one more degree of freedom than the link."""
     u = rows.X @ component.beta
-    basis = NaturalSpline.basis(knots_of(u, rows.weights, max(round(component.df) + 1, knot_count(n) - 1)))
+    count = max(round(component.df) + 1, knot_count(n) - 1)
+    if cycle is None:
+        basis = NaturalSpline.basis(knots_of(u, rows.weights, count))
+    else:
+        basis = NaturalSpline.cyclic_basis(np.linspace(cycle[0], cycle[1], min(count, len(np.unique(u))) + 1))
     design = basis.value(u)
     weighted = design.T * shares_of(rows)
-    return replace(basis, heights=solve(weighted @ design, weighted @ component.link.value(u)))
+    return replace(basis, heights=basis.heights @ solve(weighted @ design, weighted @ component.link.value(u)))
 
 
 def dictionary_of(
-    predictor: Predictor, rows: Block, groups: Sequence[Group], mains: Sequence[Group], n: float, scores: Floats
+    predictor: Predictor,
+    rows: Block,
+    groups: Sequence[Group],
+    mains: Sequence[Group],
+    cycles: Cycles,
+    n: float,
+    scores: Floats,
 ) -> Dictionary:
     """Choose the features for a fit to rows that say as much as `n` independent ones.
 
@@ -173,11 +192,16 @@ def dictionary_of(
         importance[group] += _variance(X[:, group] @ predictor.linear[[*group]], shares)  # type: ignore[index]
     for component in components:
         own = [group for group in groups if component.beta[[*group]].any()]
-        index, link = (
+        index, served = (
             Index(np.flatnonzero(component.beta), component.beta[component.beta != 0]),
-            smoothed(component, rows, n),
+            served_by(component, rows),
         )
-        entries.append(Entry(_link_curves(index, link.knots, X, shares), Kind.MODEL))
+        link = smoothed(component, served, n, None if component.is_index else cycles.get(int(index.columns[0])))
+        splines: Features = _link_curves(index, link, served.X, shares_of(served))
+        if (by := component.by) is not None:
+            size, columns = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0, np.array(by.columns)
+            splines = Multiplied(splines, Index(columns, by.slopes(X.shape[1])[columns] / size), by.is_baseline / size)
+        entries.append(Entry(splines, Kind.MODEL))
         steepness = np.sqrt(shares @ link.slope(index.value(X)) ** 2)
         if len(index.columns) > 1 and steepness > 0:  # these turn the direction
             link = replace(link, heights=link.heights / steepness)
@@ -185,7 +209,10 @@ def dictionary_of(
         for group in own:
             importance[group] += steepness**2 * _variance(X[:, group] @ component.beta[[*group]], shares)
 
-    alone = {int(np.abs(c.beta).argmax()) for c in components if np.count_nonzero(c.beta) == 1}  # they have a curve
+    for_all_rows = [c for c in components if c.by is None or c.by.is_level]
+    alone = {int(np.abs(c.beta).argmax()) for c in for_all_rows if np.count_nonzero(c.beta) == 1}  # they have a curve
+    alone |= set(cycles)  # a line or a product in those would not join up
+    mains = [group for group in mains if group[0] not in cycles]
     entries += [Entry(Lines(axes[g]), Kind.LINE, (g,)) for g in groups if g not in linear and alone.isdisjoint(g)]
     mains = [group for group in mains if len(group) < MOST_LEVELS and axes[group].matrix.size]
     bends = {g[0]: _bends(rows, g[0], n) for g in mains if len(g) == 1}
@@ -238,11 +265,12 @@ def _joined(axes: Sequence[Axes]) -> Axes:
     )
 
 
-def _link_curves(index: Index, knots: Floats, X: Floats, shares: Floats) -> Curves:
+def _link_curves(index: Index, link: NaturalSpline, X: Floats, shares: Floats) -> Curves:
     """Return whitened splines of an index."""
-    design = NaturalSpline.basis(knots).value(index.value(X))
+    basis = (NaturalSpline.cyclic_basis if link.is_cyclic else NaturalSpline.basis)(link.knots)
+    design = basis.value(index.value(X))
     centred = scipy.linalg.null_space((shares @ design)[None])
-    return Curves(index, NaturalSpline(knots, centred @ _whitening(design @ centred, shares)))
+    return Curves(index, replace(basis, heights=basis.heights @ centred @ _whitening(design @ centred, shares)))
 
 
 def _bends(rows: Block, column: int, n: float) -> Curves | None:

@@ -18,16 +18,23 @@ class NaturalSpline:
 
     knots: Floats
     heights: Floats
+    is_cyclic: bool = False  # then the ends join instead
 
     @classmethod
     def basis(cls, knots: Floats) -> NaturalSpline:
         """Return splines that span all the others on these knots."""
         return cls(knots, np.eye(len(knots)))
 
+    @classmethod
+    def cyclic_basis(cls, knots: Floats) -> NaturalSpline:
+        """Return splines that span those whose two ends join smoothly."""
+        return cls(knots, np.eye(len(knots) - 1)[np.r_[: len(knots) - 1, 0]], True)
+
     @cached_property
     def _cubics(self) -> scipy.interpolate.CubicSpline:
         # On knots of range one, since a cubic's coefficients can overflow in the data's units.
-        return scipy.interpolate.CubicSpline(self._place(self.knots), self.heights, bc_type="natural")
+        ends = "periodic" if self.is_cyclic else "natural"
+        return scipy.interpolate.CubicSpline(self._place(self.knots), self.heights, bc_type=ends)
 
     def _place(self, u: Floats) -> Floats:
         return (u - self.knots[0]) / np.ptp(self.knots)
@@ -220,3 +227,47 @@ class Lines:
             along = weights * self._factor_slope(X, self.index)[:, None]
             totals += self.index.slopes(columns)[:, None] * (along.T @ self.axes.values(X))
         return totals
+
+
+@dataclass(frozen=True)
+class Multiplied:
+    """`Features` that are other ones times `index` plus `shift`, as a smooth term is by its ``by``."""
+
+    inner: Features
+    index: Index
+    shift: float
+
+    @cached_property
+    def columns(self) -> Ints:
+        """See `Features.columns`."""
+        return np.union1d(self.inner.columns, self.index.columns)
+
+    @property
+    def size(self) -> int:
+        """See `Features.size`."""
+        return self.inner.size
+
+    def _factor(self, X: Floats) -> Floats:
+        return self.index.value(X) + self.shift
+
+    def values(self, X: Floats) -> Floats:
+        """See `Features.values`."""
+        return self.inner.values(X) * self._factor(X)[:, None]
+
+    def combined(self, X: Floats, coefficients: Floats) -> Floats:
+        """See `Features.combined`."""
+        return self.inner.combined(X, coefficients) * self._factor(X)
+
+    def total(self, X: Floats, weights: Floats) -> Floats:
+        """See `Features.total`."""
+        return self.inner.total(X, weights * self._factor(X))
+
+    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+        """See `Features.slopes`."""
+        along = np.outer(self.inner.combined(X, coefficients), self.index.slopes(columns))
+        return self.inner.slopes(X, coefficients, columns) * self._factor(X)[:, None] + along
+
+    def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+        """See `Features.total_slopes`."""
+        along = self.index.slopes(columns)[:, None] * (weights.T @ self.inner.values(X))
+        return self.inner.total_slopes(X, weights * self._factor(X)[:, None], columns) + along

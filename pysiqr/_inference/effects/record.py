@@ -29,6 +29,8 @@ class Effects:
         For each column, the places of the estimates that are zero if it has no effect. A file of format 1 has none.
     n_rows : int
         How many rows they rest on.
+    steps : tuple
+        For each smooth term, the places of the estimates that are zero if it is flat.
     """
 
     estimates: Floats
@@ -39,6 +41,7 @@ class Effects:
     restrictions: tuple[tuple[int, ...], ...] | None
     specification: Specification
     n_rows: int
+    steps: tuple[tuple[int, ...], ...] = ()
 
     @property
     def confined_columns(self) -> list[int]:
@@ -57,3 +60,8 @@ class Effects:
         # Stretching several errors would make the test depend on a factor's baseline.
         cov = self.cov[np.ix_(own, own)] if len(own) > 1 else np.diag(self.errors[own] ** 2)
         return wald(hypothesis, self.estimates[own], cov, dof)
+
+    def is_flat(self, j: int, dof: float) -> WaldTest:
+        """Test that smooth term j is flat."""
+        own = list(self.steps[j])
+        return wald("the smooth term is flat", self.estimates[own], self.cov[np.ix_(own, own)], dof)

@@ -24,12 +24,17 @@ _MOST_CURVES = 50  # of one factor
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """One curve, along a `column` of the design. `variable` and `by` are as typed; `by` includes a factor's level."""
+    """One curve, along a `column` of the design. `variable` and `by` are as typed; `by` includes a factor's level.
+
+    Such a level has its factor's `baseline`. It `is_difference` from that if the baseline has no curve of its own.
+    """
 
     column: int
     options: SmoothOptions
     variable: str
     by: str | None = None
+    baseline: Multiplier | None = None
+    is_difference: bool = False
 
     @property
     def label(self) -> str:
@@ -47,7 +52,10 @@ def smooth_terms(formula: FormulaCoding) -> tuple[SmoothTerm, ...]:
         if column in served and by is None:
             raise ValueError(f"The formula has {own[0].label} twice, with different options. Keep one.")
         if by is not None and (column in served or not by.is_level):
-            own[:] = [replace(each, options=replace(each.options, has_line=False)) for each in own[by.is_baseline :]]
+            own[:] = [
+                replace(each, options=replace(each.options, has_line=False), is_difference=by.is_level)
+                for each in own[by.is_baseline :]
+            ]
         else:
             served.add(column)
     return tuple(curve for own in curves for curve in own)
@@ -67,8 +75,10 @@ def _curves(formula: FormulaCoding, part: Part) -> Iterator[SmoothTerm]:
     if "by" not in arguments:
         yield term
         return
-    for label, by in _multipliers(formula, part, column):
-        yield replace(term, options=replace(options, by=by), by=label)
+    multipliers = _multipliers(formula, part, column)
+    baseline = next((by for _, by in multipliers if by.is_baseline), None)
+    for label, by in multipliers:
+        yield replace(term, options=replace(options, by=by), by=label, baseline=baseline)
 
 
 def _options(constants: dict[str, Any], learnt_ends: list[float] | None) -> SmoothOptions:

@@ -30,6 +30,7 @@ def _write_correction(effects: Effects, restrictions: tuple[tuple[int, ...], ...
         "errors": numbers(effects.errors),
         "effects": wholes(list(effects.variables.values())),
         "restrictions": [wholes(own) for own in restrictions],
+        "steps": [wholes(own) for own in effects.steps],
         "specification": test and {"statistic": numbers(test.statistic), "df": test.df},
         "additions": [{"columns": wholes(each.columns), "curve": each.is_curve} for each in additions],
     }
@@ -60,6 +61,7 @@ def read_effects(field: Field, p: int, n: int) -> Effects:
         tuple(positions(listed, size) for listed in own["restrictions"].each(p, p)),
         Specification(own["specification"].optional(_read_test), tuple(additions)),
         own["rows"].whole(1),
+        tuple(positions(listed, size) for listed in own["steps"].each()),
     )
 
 

@@ -74,6 +74,48 @@ def test_the_baseline_and_the_units_do_not_matter():
     assert_allclose(other.yhat, fit.yhat, atol=0.01)
 
 
+def p_values(fit):
+    lines = [line.split() for line in str(fit.summary()).splitlines() if line.startswith("s(")]
+    return {line[0]: float(line[-1].lstrip("<")) for line in lines}
+
+
+def test_each_curve_has_its_own_test():
+    data = rows(900).assign(y=lambda d: (d.g == "b") * np.sin(d.t * np.pi / 12) + d.z + d.e)
+    fit = pysiqr.idc_ls("y ~ s(t, period = 24, by = g) + s(w, by = z)", data)
+    assert {name: p < 0.01 for name, p in p_values(fit).items()} == {
+        "s(t):ga": False,
+        "s(t):gb": True,
+        "s(t):gc": False,
+        "s(w):z": False,
+    }
+    # The levels' curves cross, so on average they do not differ.
+    assert fit.wald_test("g").p_value < 1e-6 < 0.01 < fit.effects().p_value["gb"]
+    shared = pysiqr.idc_ls("y ~ s(t) + s(t, by = g)", data.assign(y=np.sin(data.t / 12) + data.e))
+    assert {name: p < 0.01 for name, p in p_values(shared).items()} == {
+        "s(t)": True,
+        "s(t):gb": False,
+        "s(t):gc": False,
+    }
+
+
+def test_effects_go_through_the_multipliers_and_the_cycle():
+    data = rows(1500)
+    data["y"] = by_level(data) + data.z * np.sin(data.w) + data.e
+    effects = pysiqr.idc_ls("y ~ s(t, by = g) + s(w, by = z)", data).effects()
+    truth = {
+        "t": np.select([data.g == "a", data.g == "b"], [np.cos(data.t / 10) / 10, 1 / 50], 0).mean(),
+        "w": (data.z * np.cos(data.w)).mean(),
+        "z": np.sin(data.w).mean(),
+        "gb": (by_level(data.assign(g="b")) - by_level(data.assign(g="a"))).mean(),
+    }
+    assert (np.abs(effects.estimate - pd.Series(truth)) / effects.se).max() < 3
+    assert effects.se["gb"] < 0.04
+    data["y"] = np.sin(data.t * np.pi / 12) + data.t / 30 + data.e
+    slope = (np.cos(data.t * np.pi / 12) * np.pi / 12).mean() + 1 / 30
+    trend = pysiqr.idc_ls("y ~ s(t, period = 24) + t", data).effects()
+    assert abs(trend.estimate["t"] - slope) < trend.se["t"] < 0.006  # the rows' own slopes alone make it 0.005
+
+
 def test_a_varying_coefficient_is_drawn_whole():
     data = rows(1000).assign(y=lambda d: d.base + d.z * (2 + np.sin(d.t / 12)) + d.e)
     fit = pysiqr.idc_ls("y ~ index(x + w) + s(t, by = z)", data)
