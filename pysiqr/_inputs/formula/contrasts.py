@@ -8,24 +8,30 @@ effects that differ by one factor merge into one *block*, with a column for ever
 from collections.abc import Mapping, Sequence
 from math import prod
 
-from pysiqr._inputs.limits import ColumnLimit
+from pysiqr._inputs.limits import ANY_METHOD, ColumnLimit
 
 # Pairs of a variable and its first column: 1 for a factor without its baseline level, otherwise 0.
 TermBlock = tuple[tuple[int, int], ...]
 
 
 def plan_blocks(
-    terms: Sequence[tuple[int, ...]], sizes: Mapping[int, int], factors: set[int], limit: ColumnLimit
+    terms: Sequence[tuple[int, ...]], sizes: Mapping[int, int], factors: set[int], limit: ColumnLimit, spared: set[int]
 ) -> list[tuple[TermBlock, ...]]:
-    """Return each term's blocks, counting columns first. `sizes` holds each variable's levels or width."""
+    """Return each term's blocks, counting columns first. `sizes` holds each variable's levels or width.
+
+    The terms at the `spared` positions count only towards the limit of every method.
+    """
     source = "the formula makes at least"
-    limit.check(max(prod(sizes[k] for k in term) for term in terms) - 1, source)
+    for position, term in enumerate(terms):
+        (ANY_METHOD if position in spared else limit).check(prod(sizes[k] for k in term) - 1, source)
     spanned: set[TermBlock] = {()}
-    effects, p = [], 0
-    for term in terms:
+    effects, p, counted = [], 0, 0
+    for position, term in enumerate(terms):
         effects.append(_new_effects(tuple((k, int(k in factors)) for k in term), spanned))
-        p += sum(prod(sizes[k] - first for k, first in effect) for effect in effects[-1])
-        limit.check(p, source)
+        width = sum(prod(sizes[k] - first for k, first in effect) for effect in effects[-1])
+        p, counted = p + width, counted + width * (position not in spared)
+        limit.check(counted, source)
+        ANY_METHOD.check(p, source)
     return [_merged(own) for own in effects]
 
 

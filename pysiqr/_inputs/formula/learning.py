@@ -21,7 +21,7 @@ from pysiqr._inputs.formula.contrasts import plan_blocks
 from pysiqr._inputs.formula.evaluation import Evaluation, Unlearnt, computing, propagating_names
 from pysiqr._inputs.formula.factors import sorted_levels
 from pysiqr._inputs.formula.model import MatchedFormula, names_in
-from pysiqr._inputs.formula.parts import OFFSET, ROLES, SMOOTH, Part
+from pysiqr._inputs.formula.parts import LINEAR, OFFSET, ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.responses import check_outcomes
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels
@@ -79,6 +79,10 @@ def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLi
             variables[k] = _with_levels(variables[k], levels, sum(counts))
 
     sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(variables)}
+    # The limits of the methods come from the search for an index, in which a linear factor has no part.
+    curved = {term for part in model.parts if part.role != LINEAR for term in part.terms}
+    spared = {k for k, term in enumerate(model.terms) if k not in curved and set(term) <= set(factors)}
+    planned = plan_blocks(model.terms, sizes, set(factors), limit, spared)
     terms = tuple(
         FormulaTerm(
             ":".join(variables[k].label for k in term),
@@ -86,7 +90,7 @@ def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLi
             tuple(dict.fromkeys(name for k in term for name in variables[k].columns)),
             blocks,
         )
-        for term, blocks in zip(model.terms, plan_blocks(model.terms, sizes, set(factors), limit), strict=True)
+        for term, blocks in zip(model.terms, planned, strict=True)
     )
     terms, parts = _by_role(terms, model.parts)
     coding = FormulaCoding(model.text, response, tuple(variables), terms, sources, state, parts)

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 import pysiqr
 from pysiqr._inputs import compact
 from pysiqr._inputs.design import read_design
+from pysiqr._inputs.limits import COLUMN_LIMITS
 
 
 def panel(n, levels):
@@ -51,3 +52,11 @@ def test_a_factor_of_many_levels_takes_a_fraction_of_its_dummies_memory(tmp_path
     assert peak < 0.75 * 8 * n * levels
     assert predicted.to_numpy() == pytest.approx(fit.yhat.to_numpy())
     assert estimates["g7"] == pytest.approx(effects[7] - effects[0], abs=0.02)
+
+
+def test_a_linear_factor_does_not_count_towards_a_methods_columns():
+    data = panel(3000, 600)[0]
+    limit = COLUMN_LIMITS["idc_ls", None]
+    assert read_design("y ~ index(x + w) + g", data, None, "omit", limit=limit).coding.p > limit.most
+    with pytest.raises(ValueError, match="at most 500 columns"):
+        read_design("y ~ x + w + g", data, None, "omit", limit=limit)
