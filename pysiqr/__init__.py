@@ -14,6 +14,7 @@ from pysiqr._inference.tests import WaldTest
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.comparison import Comparison
 from pysiqr._results.composite_fit import NiwcqrFit
+from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.idc_fit import IdcFit
 from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
@@ -28,6 +29,7 @@ __all__ = [
     "LocalFit",
     "LqrIndexFit",
     "NiwcqrFit",
+    "PredictiveDistribution",
     "QuantileFit",
     "QuantileFits",
     "SingleIndexFit",

@@ -21,7 +21,8 @@ def too_few_rows(rows: Block) -> bool:
     if row_count(rows) < least_rows(1) or p == 1:
         return False
     # The first rows nearly always settle it, which spares sorting them all.
-    return row_count(rows) < least_rows(p) or all(_distinct(X) <= p for X in (rows.X[: 2 * p], rows.X))
+    heads = (np.column_stack([rows.X[:n], rows.y[:n]]) for n in (2 * p, None))
+    return row_count(rows) < least_rows(p) or all(_distinct(own) <= p for own in heads)
 
 
 def _distinct(X: np.ndarray) -> int:

@@ -18,6 +18,7 @@ from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Floats
+from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.fit import plot_data, report_of
 from pysiqr._results.lazy import LazyFit
 from pysiqr._results.levels import plain_level
@@ -178,11 +179,28 @@ class QuantileFits(Mapping[float, QuantileFit]):
         """
         return self._central.predict_interval(X_new, level, Z=Z, calibrate=calibrate)
 
+    def distribution(self, X_new: Any = None, *, Z: Any = None) -> PredictiveDistribution:
+        """Return `SingleIndexFit.distribution` of the fit nearest the median. It does not depend on the levels.
+
+        Parameters
+        ----------
+        X_new : array_like, data frame or Dask collection, optional
+            As in `predict`.
+        Z : array_like or data frame, optional
+            The new rows' linear columns, if the fits had `Z`.
+
+        Returns
+        -------
+        PredictiveDistribution
+            One object for all the rows.
+        """
+        return self._central.distribution(X_new, Z=Z)
+
     def cdf(self, X_new: Any = None, y: Any = None, *, Z: Any = None) -> Values:
         """Return each row's centile: the estimated probability of a response at most y.
 
-        It is τ at the row's τ-quantile, and rises with y. Its normal score is linear in y between two quantiles,
-        and beyond an outer one goes on along the line from the middle one.
+        It is ``distribution(X_new).cdf(y)``. Fits that have no distribution, such as those of a censored response,
+        interpolate between their own quantiles instead, linearly in the normal score.
 
         Parameters
         ----------
@@ -204,11 +222,18 @@ class QuantileFits(Mapping[float, QuantileFit]):
         >>> import pysiqr
         >>> boston = pysiqr.datasets.load_boston()
         >>> fits = pysiqr.siqr("medv ~ rm + log(lstat)", boston, [0.1, 0.5, 0.9], method="profile")
-        >>> fits.cdf(boston.head(2), fits.predict(boston.head(2))[0.9]).round(6).tolist()
+        >>> fits.cdf(boston.head(2), fits.distribution(boston.head(2)).quantile(0.9)).round(6).tolist()
         [0.9, 0.9]
         """
-        if len(self) < 2:
-            raise ValueError("cdf interpolates between quantiles, so it needs at least two levels of tau. Fit more.")
+        try:
+            distribution = self.distribution(X_new, Z=Z)
+        except NotAvailableError:
+            if len(self) < 2:
+                raise
+            return self._between_quantiles(X_new, y, Z)
+        return distribution.cdf(y)
+
+    def _between_quantiles(self, X_new: Any, y: Any, Z: Any) -> Values:
         first = self._fits[0]
         X, labels = first._rows_to_predict(X_new, Z)
         if X_new is None and y is None:

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pysiqr._inference.effects import Effects
-from pysiqr._inference.intervals import Intervals
+from pysiqr._inference.intervals import ScaledIntervals
+from pysiqr._inference.law.base import Law
 from pysiqr._published.two_step_interval import Band
 
-# Intervals of every level, or ``lqr_index``'s by level, or the reason why there are none.
-KeptIntervals = Intervals | dict[float, Band] | str
-
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
+
+
+@dataclass(frozen=True)
+class KeptIntervals:
+    """The `law` of a new response, or why there is none; ``lqr_index``'s `bands` by level; format 1's intervals."""
+
+    law: Law | str
+    bands: dict[float, Band] = field(default_factory=dict)
+    scaled: ScaledIntervals | None = None
 
 
 @dataclass(frozen=True)

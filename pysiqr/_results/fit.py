@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+import numpy as np
+
 from pysiqr._inference.bands import pairs_band_sd
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inputs.arguments import check_choice, check_flag, check_fraction, check_replicates, check_seed
@@ -259,10 +261,10 @@ class SingleIndexFit(IntervalView):
         return PlottedRows([rows.index], rows.y, self._fitted, rows.along.weights, rows.along.frequency)
 
     def _ribbon(self, level: float) -> Ribbon:
-        X = self._sample.X
-        ends = self._interval_ends(X, check_fraction(level, "prediction_interval"), calibrate=True)
-        medians, own = (model.indexes(X)[0] for model in (self._intervals.envelope.centre, self._estimate.predictor))
-        return Ribbon.of_rows(medians, own, *ends)
+        X, predictor = self._sample.X, self._estimate.predictor
+        share, law = check_fraction(level, "prediction_interval"), self._law.at(X)
+        lower, upper = (law.quantile(np.array((1 + side * share) / 2)) for side in (-1, 1))
+        return Ribbon.of_rows(predictor.indexes(X)[0], lower, upper)
 
     def _plot_data(self) -> PlotData:
         return PlotData(

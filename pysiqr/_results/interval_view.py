@@ -1,25 +1,30 @@
-"""The part of a fit that gives intervals for new responses."""
+"""The part of a fit that gives the distribution of new responses, and their intervals."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pysiqr._inference.intervals import Intervals, around_fit, around_median
+from pysiqr._inference.law.base import Law
+from pysiqr._inference.law.fitting import fit_law
 from pysiqr._inputs.arguments import check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats
+from pysiqr._published.two_step_interval import Band
 from pysiqr._results.digest import KeptIntervals
+from pysiqr._results.distribution import Forecaster, PredictiveDistribution
 from pysiqr._results.inference_view import InferenceView
 from pysiqr._results.notices import announce
 from pysiqr._results.row_values import indexes_within
 from pysiqr.exceptions import NotAvailableError, SolverError
 
 USUAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
+_NOT_SAVED = "This fit was saved without prediction intervals. Fit again, and save it without interval_levels."
 
 
 class IntervalView(InferenceView):
@@ -37,13 +42,13 @@ class IntervalView(InferenceView):
         return self._training_rows() if X_new is None else self._coding.new_rows(X_new, Z)
 
     @cached_property
-    def _intervals(self) -> Intervals:
+    def _law(self) -> Law:
         if self._study.digest:
-            loaded = self._loaded_intervals()
-            assert isinstance(loaded, Intervals)
-            return loaded
+            if isinstance(law := self._study.digest.intervals.law, str):
+                raise NotAvailableError(law)
+            return law
         if self._interval_source is not None:
-            return self._interval_source._intervals
+            return self._interval_source._law
         design = self._held_rows.design if self._held_rows else None
         design = self._sample if design is None or design.is_compact else design
         rows, predictor = design.block(), self._estimate.predictor
@@ -56,18 +61,10 @@ class IntervalView(InferenceView):
             raise NotAvailableError(
                 'A binary response has no prediction intervals. For the probability use predict(interval="confidence").'
             )
-        if len(rows) < self.n_obs or not self._estimate.beta.any():
-            return around_fit(rows, predictor, self.n_obs, self._study.dependence)
-        return around_median(rows, predictor, self._study.structure, self._study.dependence)
+        return fit_law(rows, predictor, self._study.structure, self._study.dependence)
 
-    def _loaded_intervals(self) -> KeptIntervals:
-        assert self._study.digest is not None
-        if isinstance(reason := self._study.digest.intervals, str):
-            raise NotAvailableError(reason)
-        return self._study.digest.intervals
-
-    def _intervals_to_save(self, levels: Sequence[float]) -> KeptIntervals:
-        return self._intervals
+    def _bands_to_save(self, levels: Sequence[float]) -> dict[float, Band]:
+        return {}
 
     def _kept_intervals(self, levels: Sequence[float] | None) -> KeptIntervals:
         """Return the intervals for a file. A fit that has none is still saved, with the reason."""
@@ -79,31 +76,58 @@ class IntervalView(InferenceView):
             raise TypeError(f"interval_levels must be a list of levels, such as [0.8, 0.95]; got {levels!r}.")
         levels = [check_fraction(level, "each of interval_levels") for level in levels]
         if not levels:
-            return "This fit was saved without prediction intervals. Fit again, and save it without interval_levels."
+            return KeptIntervals(_NOT_SAVED)
         if self._study.digest:
-            return self._intervals_to_save(levels)
+            return replace(self._study.digest.intervals, bands=self._bands_to_save(levels))
+        bands: dict[float, Band] = {}
         try:
-            return self._intervals_to_save(levels)
+            bands = self._bands_to_save(levels)
+            return KeptIntervals(self._law, bands)
         except (ValueError, SolverError) as error:
-            return str(error)
+            return KeptIntervals(str(error), bands)
 
-    def _interval_ends(self, X: Floats, level: float, calibrate: bool) -> tuple[Floats, Floats]:
+    def distribution(self, X_new: Any = None, *, Z: Any = None) -> PredictiveDistribution:
+        """Return the whole distribution of the response at new rows.
+
+        It rests on the fit's terms, whatever its loss or `tau` was. The spread has an index of its own, and mass
+        points, ratings, counts and heavy tails are found from the data. The first call fits the model again without
+        each of five folds, and learns the errors from the rows that were held out.
+
+        Parameters
+        ----------
+        X_new : array_like, data frame or Dask collection, optional
+            As in `predict`.
+        Z : array_like or data frame, optional
+            The new rows' linear columns, if the fit had `Z`.
+
+        Returns
+        -------
+        PredictiveDistribution
+            With quantiles, probabilities, intervals, means, scores, draws and plots.
+        """
+        refuse_lone_linear_columns(X_new, Z)
+        rows = self._training_rows() if X_new is None else None
+        model = Forecaster(self._coding, self._estimate.predictor, self._law)
+        return model.of_new_rows(X_new, Z) if rows is None else PredictiveDistribution(model, *rows, self._rows.y.copy)
+
+    def _interval(self, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
         if not calibrate:
             raise ValueError("Only lqr_index has a plain interval, its paper's. Leave out calibrate=False.")
-        intervals = self._intervals
-        announce(tail_warnings((1 - level) / 2, intervals.n_scores))
-        indexes_within([intervals.envelope.centre], X)
-        return intervals.at(X, level)
+        if self._study.digest and (scaled := self._study.digest.intervals.scaled):
+            X, labels = self._rows_to_predict(X_new, Z)
+            indexes_within([scaled.centre], X)
+            table = pd.DataFrame(dict(zip(("lower", "upper"), scaled.at(X, level), strict=True)), labels)
+        else:
+            table = self.distribution(X_new, Z=Z).interval(level)
+        announce(tail_warnings((1 - level) / 2, self.n_obs))
+        return table
 
     def predict_interval(
         self, X_new: Any = None, level: float = 0.9, *, Z: Any = None, calibrate: bool = True
     ) -> pd.DataFrame:
         """Return prediction intervals for the response at new rows.
 
-        They lie around the *median* under the fit's terms, whatever its loss or `tau` was, and their
-        widths follow the spread along the index. Five held-out folds, which keep clusters and
-        stretches of time whole, set the widths so that the level holds on new rows. The first call
-        fits those folds.
+        They are ``distribution(X_new).interval(level)``, except that `lqr_index` has its paper's.
 
         Parameters
         ----------
@@ -129,10 +153,7 @@ class IntervalView(InferenceView):
         >>> list(fit.predict_interval(boston.head(), level=0.9))
         ['lower', 'upper']
         """
-        level, calibrate = check_fraction(level, "level"), check_flag(calibrate, "calibrate")
-        X, labels = self._rows_to_predict(X_new, Z)
-        lower, upper = self._interval_ends(X, level, calibrate)
-        return pd.DataFrame({"lower": lower, "upper": upper}, labels)
+        return self._interval(X_new, Z, check_fraction(level, "level"), check_flag(calibrate, "calibrate"))
 
 
 def refuse_lone_linear_columns(X_new: Any, Z: Any) -> None:

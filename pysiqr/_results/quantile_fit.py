@@ -11,6 +11,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import check_flag, check_fraction
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.links import LocalCurve
@@ -173,8 +174,8 @@ class LqrIndexFit(QuantileFit):
         return self._bands[level, calibrate]
 
     def _loaded_band(self, level: float, calibrate: bool) -> Band:
-        bands = self._loaded_intervals()
-        assert isinstance(bands, dict)
+        assert self._study.digest is not None
+        bands = self._study.digest.intervals.bands
         if level not in bands or not calibrate:
             raise NotAvailableError(
                 f"A loaded lqr_index fit has only the calibrated intervals of the levels {list(bands)}; others need "
@@ -182,7 +183,7 @@ class LqrIndexFit(QuantileFit):
             )
         return bands[level]
 
-    def _intervals_to_save(self, levels: Sequence[float]) -> KeptIntervals:
+    def _bands_to_save(self, levels: Sequence[float]) -> dict[float, Band]:
         return {plain_level(level): self._unannounced_band(level, calibrate=True) for level in levels}
 
     def _ribbon(self, level: float) -> Ribbon:
@@ -190,8 +191,8 @@ class LqrIndexFit(QuantileFit):
         u = np.union1d(band.lower.knots, band.upper.knots)
         return Ribbon(u, *band.at(u), index=project(self._design.X, band.beta))
 
-    def _interval_ends(self, X: Floats, level: float, calibrate: bool) -> tuple[Floats, Floats]:
-        band = self._band(level, calibrate)
+    def _interval(self, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
+        (X, labels), band = self._rows_to_predict(X_new, Z), self._band(level, calibrate)
         u = project(X, band.beta)
         announce(extrapolation(beyond(band.lower, u)))
-        return band.at(u)
+        return pd.DataFrame(dict(zip(("lower", "upper"), band.at(u), strict=True)), labels)

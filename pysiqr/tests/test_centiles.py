@@ -38,7 +38,7 @@ def test_held_out_centiles_of_children_are_uniform():
 
 def test_where_the_response_comes_from(base):
     boston = load_boston()
-    fits = quietly(siqr, "log(medv) ~ rm + lstat", boston, LEVELS, **shared)
+    fits = quietly(siqr, "log(medv) ~ rm + lstat", boston, LEVELS, na_action="fail", **shared)
     assert_array_equal(fits.cdf(), fits.cdf(boston))
     assert_array_equal(fits.cdf(boston), fits.cdf(boston[["rm", "lstat"]], np.log(boston.medv)))
     assert_array_equal(fits.cdf(boston, 3), fits.cdf(boston, np.full(506, 3)))
@@ -52,8 +52,11 @@ def test_where_the_response_comes_from(base):
             fits.cdf(*arguments)
     with pytest.raises(TypeError, match="pass the new responses as y"):
         siqr(base.y, base.X, [0.3, 0.6], **shared).cdf(base.X)
-    with pytest.raises(ValueError, match="at least two levels"):
-        siqr(base.y, base.X, [0.3], **shared).cdf()
+
+
+def test_without_a_distribution_the_cdf_passes_through_the_quantiles(base):
+    fits = quietly(siqr, base.y, base.X, [0.3, 0.6], method="profile", event=base.e < 1)
+    assert_allclose(quietly(fits.cdf, base.X, quietly(fits.predict, base.X)[0.6]), 0.6)
 
 
 @pytest.mark.parametrize(("taus", "leader"), [([0.2, 0.5, 0.8], 0.5), ([0.2, 0.8], 0.5), ([0.7, 0.9], 0.7)])

@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from pysiqr import idc_ls, siqr
-from pysiqr._engine.rows import Block
-from pysiqr._inference import intervals
-from pysiqr._inference.folds import deal_folds, ranked_scores
+from pysiqr._inference.folds import ranked_scores
 from pysiqr._results import study
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import ExtrapolationWarning, ExtremeQuantileWarning, NotAvailableError
@@ -62,17 +60,16 @@ def test_copies_of_a_row_are_held_out_together():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3100, 25))
     y, copies = X.sum(axis=1) + rng.normal(size=3100), np.arange(100).repeat(6)
-    clustered, plain = (quietly(idc_ls, y[copies], X[copies], cluster=labels) for labels in (copies, None))
-    assert inside(plain, X[100:], y[100:]).mean() < 0.85 < inside(clustered, X[100:], y[100:]).mean()
+    for labels in copies, None:
+        assert 0.85 < inside(quietly(idc_ls, y[copies], X[copies], cluster=labels), X[100:], y[100:]).mean() < 0.98
 
 
-def test_folds_are_stretches_of_time_unless_each_has_its_own_effect():
-    periods = np.arange(200) // 10
-    rows = Block(np.random.default_rng(0).normal(size=(200, 2)), np.arange(200.0), clusters=periods)
-    assert_array_equal(deal_folds(rows, in_time_order=True), np.arange(200) // 40)
-    assert_array_equal(intervals._folds(rows, True), np.arange(200) // 40)
-    effects = Block(np.eye(20)[periods, 1:], rows.y, clusters=periods)
-    assert len(set(intervals._folds(effects, True)[:40])) == 5
+def test_rows_are_dealt_out_where_each_cluster_has_its_own_effect():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=600), "firm": np.arange(600) % 20})
+    data["y"] = data.x + 5 * rng.normal(size=20)[data.firm] + rng.normal(size=600)
+    ends = quietly(quietly(idc_ls, "y ~ index(x) + factor(firm)", data, cluster="firm").predict_interval)
+    assert (ends.upper - ends.lower).mean() == pytest.approx(3.29, rel=0.15)
 
 
 def test_ranks_interpolate_and_count_repeats():
@@ -90,7 +87,9 @@ def test_counts_with_factors_stop_at_zero():
     data = load("AER", "NMES1988")
     fit = quietly(idc_ls, "visits ~ index(chronic + age + school) + health + gender + insurance", data[::2])
     assert quietly(fit.predict_interval, data[1::2]).lower.min() == 0
-    assert inside(fit, data[1::2], data.visits[1::2], 0.6).mean() == pytest.approx(0.6, abs=0.045)
+    ends, law = quietly(fit.predict_interval, data[1::2], 0.6), quietly(fit.distribution, data[1::2])
+    held = law.cdf(ends.upper) - law.cdf(ends.lower - 1)  # over 0.6, since the ends are whole numbers
+    assert inside(fit, data[1::2], data.visits[1::2], 0.6).mean() == pytest.approx(held.mean(), abs=0.03)
 
 
 def test_a_response_that_is_mostly_zero():

@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import pysiqr
@@ -202,3 +202,9 @@ def test_binomial_trials_as_weights():
     model = IDCRegressor(family="binomial").fit(X, rng.binomial(trials, chance) / trials, trials)
     truth = np.average(chance * (1 - chance), weights=trials)
     assert_allclose(model.result_.marginal_effects(), [truth, truth / 2], atol=0.01)
+
+
+def test_all_dummies_of_one_factor_give_the_groups_means(base):
+    groups = np.arange(100)[:, None] % 4
+    model = make_pipeline(OneHotEncoder(sparse_output=False), IDCRegressor()).fit(groups, base.y)
+    assert_allclose(model.predict(groups[:4]), base.y.reshape(25, 4).mean(axis=0), atol=1e-3)

@@ -11,18 +11,22 @@ from pysiqr._inputs.dask.lineage import no_rows, without_categorize
 from pysiqr._inputs.dask.pairing import PairedRows
 from pysiqr._inputs.tables import is_dask, is_dask_array
 
+_MORE = ("the argument",)
 
-def map_lazily(function: Callable[[Any, Any], Any], X: Any, Z: Any, columns: list[Any] | None) -> Any:
-    """Apply ``function(X, Z)``, which gives numbers for each row, to each partition.
 
-    Without Z, only a frame's `columns` are read. The function is tried on no rows first, so that wrong columns
+def map_lazily(function: Callable[..., Any], X: Any, Z: Any, columns: list[Any] | None, *more: Any) -> Any:
+    """Apply ``function(X, Z, *more)``, which gives numbers for each row, to each partition.
+
+    If X is alone, only a frame's `columns` are read. The function is tried on no rows first, so that wrong columns
     fail now.
     """
-    if Z is not None and not (is_dask(Z) and is_dask_array(Z) == is_dask_array(X)):
-        raise TypeError("X_new and Z must both be Dask arrays, or both be taken from one Dask frame.")
-    meta = function(_no_rows(X), None if Z is None else _no_rows(Z))
-    if Z is not None:
-        rows, of_pair = PairedRows({"Z": Z, "X_new": X}), partial(_of_pair, function)
+    others = ({} if Z is None else {"Z": Z}) | dict(zip(_MORE, more, strict=False))
+    for name, other in others.items():
+        if not (is_dask(other) and is_dask_array(other) == is_dask_array(X)):
+            raise TypeError(f"X_new and {name} must both be Dask arrays, or both be taken from one Dask frame.")
+    meta = function(_no_rows(X), None if Z is None else _no_rows(Z), *map(_no_rows, more))
+    if others:
+        rows, of_pair = PairedRows(others | {"X_new": X}), partial(_of_pair, function)
         return rows.array(of_pair, X.chunks[0], meta.shape[1:]) if is_dask_array(X) else rows.frame(of_pair, meta)
     of_X = partial(_of_X, function)
     if not is_dask_array(X):
@@ -41,5 +45,5 @@ def _of_X(function: Callable[[Any, Any], Any], X: Any) -> Any:
     return function(X, None)
 
 
-def _of_pair(function: Callable[[Any, Any], Any], pieces: dict[str, Any]) -> Any:
-    return function(pieces["X_new"], pieces["Z"])
+def _of_pair(function: Callable[..., Any], pieces: dict[str, Any]) -> Any:
+    return function(pieces["X_new"], pieces.get("Z"), *(pieces[name] for name in _MORE if name in pieces))

@@ -24,7 +24,7 @@ from pysiqr._results.report import Report
 
 PlotKind = Literal["fit", "coefficients", "calibration", "effects", "effect_curve", "centiles", "path", "residuals"]
 BandKind = Literal["pointwise", "simultaneous"]
-_RIBBON_POINTS = 1000
+_RIBBON_POINTS = 40
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone
 
 
@@ -73,11 +73,13 @@ class Ribbon:
     index: Floats | None = None
 
     @classmethod
-    def of_rows(cls, own: Floats, target: Floats, lower: Floats, upper: Floats) -> Ribbon:
-        """Carry rows' intervals, which are smooth along their `own` index, over to the fit's."""
-        u = aligned(own, own, target)
-        kept = outline(u, _RIBBON_POINTS)
-        return cls(u[kept], lower[kept], upper[kept])
+    def of_rows(cls, index: Floats, lower: Floats, upper: Floats) -> Ribbon:
+        """Average rows' intervals in short stretches of the index, since their widths follow another one."""
+        u = np.linspace(index.min(), index.max(), _RIBBON_POINTS)
+        stretch = np.rint(np.interp(index, u, np.arange(len(u)))).astype(np.int64)
+        counts = np.bincount(stretch)
+        u, lower, upper = (np.bincount(stretch, own)[counts > 0] / counts[counts > 0] for own in (index, lower, upper))
+        return cls(u, lower, upper)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def write_fit(fit: SavedFit) -> Json:
 def read_fit(field: Field) -> SavedFit:
     """Invert `write_fit`."""
     function, coding = field["function"].choice(FUNCTIONS), read_inputs(field["inputs"])
-    intervals = read_intervals(field["prediction_intervals"], coding.p, by_level=function == "lqr_index")
+    intervals = read_intervals(field["prediction_intervals"], coding.p)
     p, data, details = coding.p, field["data"], field["details"]
     predictor, method = read_predictor(field["predictor"], p), field["method"].choice(METHODS)
     n_terms, structure = len(predictor.components), _read_structure(field["roles"], p)

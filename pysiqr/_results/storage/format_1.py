@@ -16,6 +16,7 @@ from pysiqr._results.storage.covariance import write_joint
 from pysiqr._results.storage.fields import Field, Json
 
 _UNBOUNDED = ["-Infinity", "Infinity"]
+_NO_LAW = "A file of format 1 has prediction intervals, but no distribution. Fit the model again."
 
 
 def upgraded(model: Json) -> Json:
@@ -107,11 +108,12 @@ def _curve(field: Field, p: int) -> CurveTerm:
 
 
 def _intervals(intervals: Json) -> Json:
-    if intervals["kind"] == "scaled":
-        return intervals | {key: _predictor(intervals[key]) for key in ("centre", "log_size_below", "log_size_above")}
-    if intervals["kind"] == "bands":
-        return intervals | {"bands": [_band(band) for band in intervals["bands"]]}
-    return intervals
+    kind, parts = intervals["kind"], ("centre", "log_size_below", "log_size_above")
+    return {
+        "law": {"reason": intervals["reason"] if kind == "none" else _NO_LAW},
+        "bands": [_band(band) for band in intervals["bands"]] if kind == "bands" else [],
+        "scaled": intervals | {key: _predictor(intervals[key]) for key in parts} if kind == "scaled" else None,
+    }
 
 
 def _band(band: Json) -> Json:

@@ -42,15 +42,14 @@ def test_no_kind_of_file_holds_a_value_or_an_index_of_a_row(kind, tmp_path):
     observed = [data[[*"abct", "y", "y2", "time", "noise"]].to_numpy().ravel()]
     for fit in fits.values() if isinstance(fits, pysiqr.QuantileFits) else [fits]:
         observed += [np.asarray(fit.index)] if np.any(fit.beta) else []
-    # The medians behind the intervals have directions of their own, and the errors a standardised index.
+    # The medians behind the intervals have directions of their own.
     for own in model["fits"]:
         if (own["inputs"]["names"] or list("abc")) == list("abc"):
             X, intervals = data[list("abc")].to_numpy(), own["prediction_intervals"]
-            terms = intervals.get("bands") or intervals.get("centre", {}).get("terms", [])
+            terms = intervals["bands"] + [
+                term for centre in intervals["law"].get("centres", []) for term in centre["terms"]
+            ]
             observed += [X @ term["direction"] for term in terms if any(term["direction"])]
-            if joint := own["errors"] and own["errors"]["joint"]:
-                z = np.column_stack([np.ones(len(X)), (X - joint["column_centres"]) / joint["column_scales"]])
-                observed += [z @ term["direction"] for term in joint["terms"]]
     assert found(np.concatenate(observed), numbers_in(model)) <= NEEDED.get(kind, 0)
 
 

@@ -1,0 +1,1 @@
+"""The law of a new response, given its row of X."""

@@ -1,0 +1,342 @@
+"""The distribution of a new response, for each of some rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pysiqr._engine.predictor import Predictor
+from pysiqr._inference.law import summaries
+from pysiqr._inference.law.base import Law, LawAtRows
+from pysiqr._inputs import tables
+from pysiqr._inputs.arguments import check_choice, check_count, check_fraction, check_seed
+from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.dask.new_rows import map_lazily
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.responses import new_responses
+from pysiqr._inputs.variables import labels_of
+from pysiqr._numerics.arrays import Floats, project
+from pysiqr._results.row_values import Matrix, Values, indexes_within, labelled
+from pysiqr.exceptions import NotAvailableError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_JUST_BELOW = 1e-7  # of the range of the distribution: a step that leaves a value, and reaches no other
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """As much of a fit as a Dask worker needs. Its `predictor` tells which rows lie beyond the data."""
+
+    coding: Coding
+    predictor: Predictor
+    law: Law
+
+    def of_new_rows(self, X_new: Any, Z: Any) -> PredictiveDistribution:
+        """Return the distribution for rows in memory or on Dask."""
+        if tables.is_dask(X_new):
+            return LazyDistribution(self, X_new, Z)
+        X, labels = self.coding.new_rows(X_new, Z)
+        indexes_within([self.predictor], X)
+        return PredictiveDistribution(self, X, labels, partial(new_responses, self.coding, X_new, None, len(X), labels))
+
+
+class PredictiveDistribution:
+    """The distribution of a new response at each of some rows, as ``fit.distribution(X_new)`` returns it.
+
+    An argument is a number, or one value a row. A result has one value a row, labelled like that of ``predict``, and
+    is lazy for Dask rows. A single row takes any number of values.
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> boston = pysiqr.datasets.load_boston()
+    >>> law = pysiqr.idc_ls("medv ~ rm + log(lstat) + ptratio", boston).distribution(boston.head(2))
+    >>> law.cdf(law.quantile(0.9)).round(6).tolist()
+    [0.9, 0.9]
+    """
+
+    def __init__(self, model: Forecaster, X: Floats, labels: pd.Index | None, responses: Callable[[], Floats]) -> None:
+        self._model, self._X, self._labels, self._responses = model, X, labels, responses
+
+    @cached_property
+    def _at_rows(self) -> LawAtRows:
+        return self._model.law.at(self._X)
+
+    def _labelled(self, values: Floats, name: str) -> Values:
+        return labelled(values, self._labels if len(values) == len(self._X) else None, name)
+
+    def _levels(self, value: Any, name: str) -> Floats:
+        if np.ndim(value) == 0:
+            return np.array(check_fraction(value, name))
+        matrix, n = tables.as_matrix(value, name)[0], len(self._X)
+        if matrix.shape[1] != 1 or n not in (1, len(matrix)):
+            raise ValueError(f"{name} must be one level, or one for each of the {n} rows; got shape {np.shape(value)}.")
+        if len(matrix) == n:
+            tables.require_same_labels(tables.row_labels(value), self._labels, f"{name} and X_new", name)
+        for extreme in (matrix.min(), matrix.max()) if len(matrix) else ():
+            check_fraction(float(extreme), name)
+        return np.array(matrix[:, 0], dtype=np.float64)
+
+    def _observed(self, y: Any) -> Floats:
+        return (
+            self._responses() if y is None else new_responses(self._model.coding, None, y, len(self._X), self._labels)
+        )
+
+    def quantile(self, q: Any) -> Values:
+        """Return the q-quantile. Quantiles never cross.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Between 0 and 1.
+
+        Returns
+        -------
+        ndarray or pandas.Series
+            The least y whose `cdf` is at least q.
+        """
+        return self._labelled(self._at_rows.quantile(self._levels(q, "q")), "quantile")
+
+    def cdf(self, y: Any = None) -> Values:
+        """Return the probability of a response at most y. It counts any mass at y, such as the zeros.
+
+        Parameters
+        ----------
+        y : float or array_like, optional
+            After any transform of the formula's response. By default the rows' own responses.
+
+        Returns
+        -------
+        ndarray or pandas.Series
+            Between 0 and 1.
+        """
+        return self._labelled(self._at_rows.cdf(self._observed(y)), "cdf")
+
+    def interval(self, level: Any = 0.9) -> pd.DataFrame:
+        """Return the interval between the (1 ∓ level)/2 quantiles.
+
+        Parameters
+        ----------
+        level : float or array_like, default 0.9
+            The share of new rows that it should hold. With a mass at either end it holds more.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``.
+        """
+        share = self._levels(level, "level")
+        lower, upper = (self._at_rows.quantile((1 + side * share) / 2) for side in (-1, 1))
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._labels if len(lower) == len(self._X) else None)
+
+    def mean(self) -> Values:
+        """Return the mean.
+
+        Returns
+        -------
+        ndarray or pandas.Series
+            In units of y.
+        """
+        return self._labelled(summaries.mean(self._at_rows), "mean")
+
+    def expected_shortfall(self, tau: Any) -> Values:
+        """Return the mean response beyond the τ-quantile: below it for τ up to 0.5, and otherwise above it.
+
+        Parameters
+        ----------
+        tau : float or array_like
+            Between 0 and 1.
+
+        Returns
+        -------
+        ndarray or pandas.Series
+            In units of y.
+        """
+        shortfall = summaries.expected_shortfall(self._at_rows, self._levels(tau, "tau"))
+        return self._labelled(shortfall, "expected_shortfall")
+
+    def crps(self, y: Any = None) -> Values:
+        """Return the continuous ranked probability score, ∫(F(t) − 1[y ≤ t])²dt. Smaller is better.
+
+        Parameters
+        ----------
+        y : float or array_like, optional
+            As in `cdf`.
+
+        Returns
+        -------
+        ndarray or pandas.Series
+            In units of y.
+        """
+        return self._labelled(summaries.crps(self._at_rows, self._observed(y)), "crps")
+
+    def sample(self, n: int, seed: int | None = None) -> Matrix:
+        """Draw responses, independently for each row.
+
+        Parameters
+        ----------
+        n : int
+            Draws a row.
+        seed : int, optional
+            Makes them repeatable.
+
+        Returns
+        -------
+        ndarray or pandas.DataFrame
+            A column for each draw.
+        """
+        seed = check_seed(seed)
+        levels = np.random.default_rng(seed and seed % 2**32).random((check_count(n, "n"), len(self._X)))
+        draws = self._at_rows.quantile(levels).T
+        return draws if self._labels is None else pd.DataFrame(draws, self._labels)
+
+    @property
+    def spread(self) -> Values:
+        """Each row's interquartile range."""
+        return self._labelled(np.diff(self.interval(0.5).to_numpy())[:, 0], "spread")
+
+    @property
+    def _spread_direction(self) -> Floats:
+        if (log_size := self._model.law.log_size) is None:
+            raise NotAvailableError(
+                "The spread of these counts follows from their mean, so it has no index of its own."
+            )
+        first = log_size.predictor.components[0]
+        low, high = first.link.value(np.array(first.link.domain.ends))
+        return np.copysign(1.0, high - low) * first.beta / (np.linalg.norm(first.beta) or 1.0) + 0.0
+
+    @property
+    def spread_beta(self) -> Values:
+        """The direction along which the spread grows, of length one; all zero if the data show none."""
+        coding = self._model.coding
+        is_plain = coding.names is None and labels_of(coding) == list(range(coding.p))
+        return labelled(self._spread_direction, None if is_plain else labels_of(coding), "spread_beta")
+
+    def plot(
+        self,
+        y: Any = None,
+        *,
+        kind: str | None = None,
+        along: Any = None,
+        levels: Sequence[float] = (0.5, 0.8, 0.95),
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a fan chart or, given y, a histogram of the probability integral transform.
+
+        Parameters
+        ----------
+        y : array_like, optional
+            The rows' observed responses.
+        kind : {"fan", "pit", "spread"}, optional
+            ``"fan"`` draws the intervals, and over them any y. ``"pit"`` is flat if y follows the distribution.
+            ``"spread"`` draws `spread` against its index.
+        along : array_like, optional
+            The fan's x axis, with a value for each row. By default the rows' dates, or else their order by the median.
+        levels : list of float, default (0.5, 0.8, 0.95)
+            The fan's intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+        """
+        from pysiqr._results.plots import distribution as plots  # matplotlib is slow to import
+
+        kind = check_choice(kind or ("fan" if y is None else "pit"), "kind", ("fan", "pit", "spread"))
+        law, response = self._at_rows, str(self._model.coding.response)
+        if kind == "spread":
+            if not (direction := self._spread_direction).any():
+                raise NotAvailableError("The data show no change in the spread, so there is no index to draw it along.")
+            return plots.draw_spread(ax, project(self._X, direction), np.asarray(self.spread), response)
+        if kind == "pit":
+            observed = self._observed(y)
+            step = _JUST_BELOW * np.nanmax(np.diff(self.interval(1 - _JUST_BELOW).to_numpy()))
+            return plots.draw_pit(ax, law.cdf(observed - step), law.cdf(observed))
+        if along is None and isinstance(self._labels, pd.DatetimeIndex):
+            along = self._labels
+        if along is not None and np.shape(along) != (len(self._X),):
+            raise ValueError(f"along must have a value for each of the {len(self._X)} rows; got {np.shape(along)}.")
+        shares = sorted(check_fraction(level, "each of levels") for level in levels)
+        bands = {share: self.interval(share).to_numpy() for share in shares}
+        observed_or_none = None if y is None else self._observed(y)
+        return plots.draw_fan(ax, along, law.quantile(np.array(0.5)), bands, observed_or_none, response)
+
+    def __repr__(self) -> str:
+        return f"<distribution of {self._model.coding.response} at {len(self._X)} rows>"
+
+
+class LazyDistribution(PredictiveDistribution):
+    """The same for Dask rows: each answer is that of the partitions' own distributions."""
+
+    def __init__(self, model: Forecaster, X_new: Any, Z: Any) -> None:
+        self._model, self._rows = model, (X_new, Z)
+        self.quantile(0.5)  # wrong columns fail now
+
+    def _lazily(self, member: str, *argument: Any) -> Any:
+        coding, own = self._model.coding, argument[0] if argument else 0
+        columns = coding.columns
+        if own is None and coding.formula and columns:
+            columns = list(dict.fromkeys([*columns, *coding.formula.response.columns]))
+        if not tables.is_dask(own) and np.ndim(own):
+            raise TypeError("For Dask rows, an argument is one number, or a Dask column from the same frame.")
+        if tables.is_dask(own):
+            return map_lazily(partial(_answer, self._model, member), *self._rows, columns, own)
+        return map_lazily(partial(_answer_to, self._model, member, argument), *self._rows, columns)
+
+    def quantile(self, q: Any) -> Any:
+        """See `PredictiveDistribution.quantile`."""
+        return self._lazily("quantile", q)
+
+    def cdf(self, y: Any = None) -> Any:
+        """See `PredictiveDistribution.cdf`."""
+        return self._lazily("cdf", y)
+
+    def interval(self, level: Any = 0.9) -> Any:
+        """See `PredictiveDistribution.interval`."""
+        return self._lazily("interval", level)
+
+    def mean(self) -> Any:
+        """See `PredictiveDistribution.mean`."""
+        return self._lazily("mean")
+
+    def expected_shortfall(self, tau: Any) -> Any:
+        """See `PredictiveDistribution.expected_shortfall`."""
+        return self._lazily("expected_shortfall", tau)
+
+    def crps(self, y: Any = None) -> Any:
+        """See `PredictiveDistribution.crps`."""
+        return self._lazily("crps", y)
+
+    @property
+    def spread(self) -> Any:
+        """See `PredictiveDistribution.spread`."""
+        return self._lazily("spread")
+
+    def sample(self, n: int, seed: int | None = None) -> Any:
+        """Refuse, since one seed would give each partition the same draws."""
+        raise TypeError("sample needs the rows in memory. Call .compute() first, or pass uniform draws to quantile.")
+
+    def plot(self, *_: Any, **__: Any) -> Any:
+        """Refuse."""
+        raise TypeError("plot needs the rows in memory. Call .compute() on a sample of them first.")
+
+    def __repr__(self) -> str:
+        return f"<distribution of {self._model.coding.response} at Dask rows>"
+
+
+def _answer(model: Forecaster, member: str, X: Any, Z: Any, *argument: Any) -> Any:
+    found = getattr(model.of_new_rows(X, Z), member)
+    found = found(*argument) if callable(found) else found
+    return np.asarray(found) if isinstance(X, np.ndarray) else found
+
+
+def _answer_to(model: Forecaster, member: str, argument: tuple[Any, ...], X: Any, Z: Any) -> Any:
+    return _answer(model, member, X, Z, *argument)
