@@ -13,7 +13,7 @@ from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, batches_of
 from pysiqr._engine.fitting.smoothness import choose_smoothing, smoothest_bends
 from pysiqr._engine.fitting.spread import Spread
-from pysiqr._engine.fitting.sums import gram, sum_batch
+from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
@@ -31,6 +31,7 @@ from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, Scorer, leverages
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.products import gram
 from pysiqr.exceptions import Warnings
 
 _TYPICAL_SCORES = 0.04  # the draw stands in for all rows if its scores' variance is within this share of theirs

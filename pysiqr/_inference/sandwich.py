@@ -10,11 +10,11 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.fitting.sums import gram
 from pysiqr._inference.dependence import Dependence, ScoreSums
 from pysiqr._inference.scorer import RowSource, Scorer
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.products import gram
 
 _SINGULAR = 1e-13
 _FLATTEST = 0.25  # the least share of its curvature that the bread keeps, along any change

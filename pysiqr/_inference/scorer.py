@@ -16,6 +16,7 @@ from pysiqr._engine.losses import RowScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.products import quadratic_forms
 
 S = TypeVar("S")
 
@@ -72,7 +73,7 @@ class Scorer:
 
 def leverages(design: Floats, inverse: Floats, batch: Batch, variance: Floats | float = 1.0) -> Floats:
     """Return each row's hat value, given the inverse of Σw·variance·DDᵀ/spread² with any penalty."""
-    hat = variance * batch.standardise(batch.standardise(np.einsum("ij,ij->j", inverse @ design, design)))
+    hat = variance * batch.standardise(batch.standardise(quadratic_forms(design, inverse)))
     return np.minimum(hat if batch.frequency else batch.weigh(hat), MAX_LEVERAGE)
 
 

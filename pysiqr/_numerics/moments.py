@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pysiqr._numerics import products
 from pysiqr._numerics.arrays import Floats, frozen
 from pysiqr._numerics.jit import vector_kernel
 from pysiqr._numerics.loops import TILE, add_gram, load_tile, mirror
@@ -47,7 +48,7 @@ class Moments:
                 both = np.column_stack([X, y])
                 sums[1], sums[2] = both.min(axis=0), both.max(axis=0)
                 both -= origin
-                sums[0], gram = both.sum(axis=0), np.tril(both.T @ both)
+                sums[0], gram = both.sum(axis=0), np.tril(products.gram(both.T))
             if counts is not None:
                 both = np.column_stack([X, y])
                 mean = np.average(both, axis=0, weights=counts)

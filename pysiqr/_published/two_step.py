@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.fitting.sums import gram
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.density import QuantileScores
 from pysiqr._engine.model import Model
@@ -22,6 +21,7 @@ from pysiqr._inference.scorer import RowSource, Scorer, leverages
 from pysiqr._numerics.arrays import Floats, Ints, project, thin, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import Curve, LocalCurve, local_curve, quantile_curve
+from pysiqr._numerics.products import gram
 from pysiqr._numerics.smoother import local_spread
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE, plug_in_bandwidth, robust_bandwidth

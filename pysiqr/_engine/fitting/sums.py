@@ -7,17 +7,14 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-import scipy
 
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.products import MANY_VARIABLES, gram
 from pysiqr._numerics.work import checkpoint
-
-# With this many linear columns, of which at most this share is filled, a sparse product is the quicker.
-_MANY_LINEAR, _SPARSE = 150, 0.1
 
 
 @dataclass(frozen=True)
@@ -91,37 +88,12 @@ class Sums:
         return self.design_effect * max(self.score_variance / self.curvature, self.least_dispersion)
 
 
-def gram(design: Floats, factors: Floats | float) -> Floats:
-    """Return Σfᵢ²dᵢdᵢᵀ over the columns of `design`."""
-    if isinstance(factors, float):
-        return factors**2 * (design @ design.T)
-    scaled = design * factors
-    return scaled @ scaled.T
-
-
-def gram_of_dummies(design: Floats, factors: Floats | float) -> Floats:
-    """Return `gram` of a design whose first row is ones, quickly if the others are mostly at their least value.
-
-    Standardised dummies are: less that value they are sparse, and the ones put it back.
-    """
-    least = np.append(0.0, design[1:].min(axis=1, initial=0.0))
-    raised = np.flatnonzero(design != least[:, None])
-    if len(raised) > _SPARSE * design.size:
-        return gram(design, factors)
-    rows, columns = np.divmod(raised, design.shape[1])
-    values = (design[rows, columns] - least[rows]) * np.broadcast_to(factors, design.shape[1])[columns]
-    sparse = scipy.sparse.csr_array((values, (rows, columns)), shape=design.shape)
-    total = (sparse @ sparse.T).toarray()
-    shift = np.outer(least, total[0] + least * total[0, 0] / 2)
-    return total + shift + shift.T
-
-
 def sum_batch(model: Model, loss: Loss, batch: Batch, with_hessian: bool = True) -> Sums:
     """Sum the loss and its derivatives over rows in memory. The Hessian takes most of the time."""
     if not with_hessian:
         return _sum_chunk(model, loss, batch, False)
     sums = reduce(add, (_sum_chunk(model, loss, chunk, True) for chunk in batch.chunks()))
-    if (k := model.linear.df) <= _MANY_LINEAR:
+    if (k := model.linear.df) <= MANY_VARIABLES:
         return replace(sums, hessian=model.to_parameters.T @ sums.hessian @ model.to_parameters)
     to_terms = model.to_parameters[k:, k:]  # the linear coefficients are parameters as they are
     hessian = np.hstack([sums.hessian[:, :k], sums.hessian[:, k:] @ to_terms])
@@ -138,8 +110,7 @@ def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Su
     if with_hessian:
         design = at.design()
         gradient = design @ factors @ model.to_parameters
-        sum_squares = gram_of_dummies if model.linear.df > _MANY_LINEAR else gram
-        hessian = sum_squares(design, batch.standardise(np.sqrt(curvature) * root(batch.weights)))
+        hessian = gram(design, batch.standardise(np.sqrt(curvature) * root(batch.weights)))
     else:
         gradient = at.gradient(factors)
     ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]

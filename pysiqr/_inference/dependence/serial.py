@@ -8,11 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.fitting.sums import gram
 from pysiqr._engine.rows import Block
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
 from pysiqr._inference.scorer import RowSource, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.products import gram
 
 _BARTLETT_DOF = 1.5  # times the rows over the lags
 
