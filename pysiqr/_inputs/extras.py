@@ -27,7 +27,7 @@ def cluster_ways(cluster: Any) -> list[Any]:
         return []
     if isinstance(cluster, list | tuple) and 0 < len(cluster) < _FEWEST_ROWS:
         ways = list(cluster)
-    elif (names := tables.column_names(cluster)) is not None and len(names) > 1:
+    elif not tables.is_dask(cluster) and (names := tables.column_names(cluster)) is not None and len(names) > 1:
         ways = [cluster[name] for name in names]
     else:
         ways = list(cluster.T) if isinstance(cluster, np.ndarray) and cluster.ndim == 2 else [cluster]

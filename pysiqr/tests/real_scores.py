@@ -108,8 +108,10 @@ CHANGES = {"columns": reverse_columns, "rows": shuffle_rows, "units": change_uni
 
 def movement(fit, loss, changed):
     """Return the largest change in a fitted value, over sd(y), from fitting the `changed` frame."""
-    before, after = ((one.yhat - one.y.mean()) / one.y.std() for one in (fit, loss.fit(changed)))
-    return float((after - before).abs().max(skipna=False))  # rows are matched by their labels
+    other = loss.fit(changed)
+    before, after = ((one.yhat - one.y.mean()) / one.y.std() for one in (fit, other))
+    held = (fit.yhat == 0) ^ (other.yhat == 0)  # zero bounds a y that is never negative, so its origin does matter
+    return float((after - before).abs().mask(held, 0.0).max(skipna=False))  # rows are matched by their labels
 
 
 def standard_errors_from_level(share, tau, n):

@@ -124,7 +124,7 @@ def test_what_needs_all_rows_is_refused(frame):
         with pytest.raises(ValueError, match=f"{next(iter(options))}.* needs all rows in one place"):
             pysiqr.siqr("y ~ a + b", lazy, method="profile", **options)
     with pytest.raises(ValueError, match='"paper" needs all rows'):
-        pysiqr.niwcqr("y ~ a + b", lazy)
+        pysiqr.niwcqr("y ~ a + b", lazy, method="paper")
     fits = pysiqr.siqr("y ~ a + b + g", lazy, [0.25, 0.75], **PROFILE)
     with pytest.raises(NotAvailableError, match=r"rows in memory.*For anova"):
         fits.anova()

@@ -57,7 +57,7 @@ def test_refusals(data, terms, options, message):
         pysiqr.idc_ls(f"y ~ {terms}", data, **options)
 
 
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if "profile" not in name])
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if "profile" not in name and "auto" not in name])
 def test_published_methods_refuse(data, name):
     for terms in ("index(a + b) + z", "s(a)", "a + b + offset(z)", "index(a + b) + index(c + z)"):
         with pytest.raises(ValueError, match='method="profile"'):

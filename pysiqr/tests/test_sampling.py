@@ -135,8 +135,7 @@ def test_gaps_follow_na_action(column):
         ({"sample_weight": "w", "weight_type": "analytic"}, "weight_type"),
         ({"sample_weight": "k", "weight_type": "frequency", "lags": 2}, "no order in time"),
         ({"cluster": np.ones(len(DATA))}, "single cluster"),
-        ({"cluster": DATA[["unit", "g"]]}, "one value a row"),
-        ({"cluster": ["unit", "g"]}, "one value a row"),
+        ({"cluster": DATA[["unit", "g", "k"]]}, "one way or two"),
         ({"cluster": "unit", "lags": 2}, "cannot be combined"),
         ({"lags": -1}, "lags"),
         ({"lags": 1.5}, "lags"),
@@ -218,6 +217,7 @@ def test_clusters_reach_the_bootstrap_of_the_backfit(method):
 @pytest.mark.parametrize("dependence", [{"cluster": "row"}, {"lags": 30}], ids=["cluster", "lags"])
 def test_dependence_reaches_the_smoothness(dependence):
     data, copies = copied_rows(12)
+    copies["a"] += 1e-6 * np.arange(len(copies))  # exact copies would be found without being told
     once, aware, plain = (
         quietly(pysiqr.idc_ls, FORMULA, rows, **own).h for rows, own in [(data, {}), (copies, dependence), (copies, {})]
     )
@@ -278,7 +278,8 @@ def test_folds_hold_out_whole_clusters_and_stretches(dependence):
     y = X.sum(axis=1) / 2 + 2 * rng.normal(size=len(X))
 
     def coverage(**options):
-        fit = quietly(pysiqr.lqr_index, y[:60].repeat(10), X[:60].repeat(10, axis=0), h=1.0, **options)
+        near_copies = X[:60].repeat(10, axis=0) + 1e-6 * rng.normal(size=(600, 25))
+        fit = quietly(pysiqr.lqr_index, y[:60].repeat(10), near_copies, h=1.0, method="paper", **options)
         ends = quietly(fit.predict_interval, X[60:], 0.8)
         return np.mean((ends.lower <= y[60:]) & (y[60:] <= ends.upper))
 

@@ -181,6 +181,8 @@ def test_frequency_weights_are_repeated_rows_and_sampling_weights_have_no_scale(
 def test_clusters_keep_copies_of_rows_from_choosing_noise(data):
     copies = data.head(80).loc[np.repeat(np.arange(80), 8)].rename_axis("unit").reset_index()
     formula = f"y ~ a + b + {IDLE} + noise + t"
+    assert mean(formula, copies).selected == ["a", "b"]
+    copies["a"] += 1e-6 * np.arange(len(copies))  # only exact copies are found without being told
     assert len(quietly(mean, formula, copies).selected) > 2
     assert mean(formula, copies, cluster="unit").selected == ["a", "b"]
 

@@ -98,7 +98,7 @@ def test_many_tied_rows_and_a_level_that_the_pilot_misses(name):
 
 def test_paper_weights_fit_boston_better_than_rs():
     formula, boston = "medv ~ rm + log(tax) + ptratio + log(lstat)", pysiqr.datasets.load_boston()
-    in_r = pysiqr.siqr(formula, boston, tau=0.25)
+    in_r = pysiqr.siqr(formula, boston, tau=0.25, method="r")
     assert pysiqr.siqr(formula, boston, tau=0.25, h=in_r.h, method="paper").MSAE < in_r.MSAE - 0.02
 
 

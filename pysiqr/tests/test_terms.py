@@ -126,8 +126,10 @@ def test_auto_finds_the_indices(fitter, name):
 def test_auto_is_not_misled_by_repeated_rows_in_clusters():
     y, X = surface("x₁ + sin 2x₁", 150, 0)
     rows = np.repeat(np.arange(150), 8)
-    assert len(quietly(pysiqr.idc_ls, y[rows], X[rows, :3], n_indices="auto").betas) > 1
-    assert len(pysiqr.idc_ls(y[rows], X[rows, :3], n_indices="auto", cluster=rows).betas) == 1
+    assert len(pysiqr.idc_ls(y[rows], X[rows, :3], n_indices="auto").betas) == 1
+    near = X[rows, :3] + 1e-9 * np.arange(len(rows))[:, None]  # only exact copies are found without being told
+    assert len(quietly(pysiqr.idc_ls, y[rows], near, n_indices="auto").betas) > 1
+    assert len(pysiqr.idc_ls(y[rows], near, n_indices="auto", cluster=rows).betas) == 1
 
 
 @settings(max_examples=12)
