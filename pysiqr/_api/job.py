@@ -34,7 +34,7 @@ from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.work import THREAD_ROWS, thread_map
 from pysiqr._results.study import Chosen, effect_sample
-from pysiqr.exceptions import Warnings
+from pysiqr.exceptions import MissingDataWarning, Warnings
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,8 @@ class Job:
         start = check_start(spec.beta_initial, source.coding)
         structure_of(source.coding, spec.index_count, spec.monotone)  # its refusals need no pass over the rows
         moments, warnings = source.inspect()
+        if spec.na_action == "omit":  # whoever asks for that knows of the gaps
+            warnings = tuple(warning for warning in warnings if not isinstance(warning, MissingDataWarning))
         fitted = source.coding.structure.fitted_columns  # offsets may be anything
         left_out, more = find_left_out(moments.select(fitted), source.coding, fitted, refuse=spec.method == "r")
         warnings += source.coding.warnings + more

@@ -53,7 +53,8 @@ class Findings:
         if self.omitted > _MOST_LOST * (given := self.rows + self.omitted):
             message = (
                 f"{self.omitted:,} of {given:,} rows ({self.omitted / given:.0%}) were dropped for missing values, in "
-                f"{gap_listing(self.gaps)}. The rest may not be typical. Fill the gaps, or leave out those columns."
+                f"{gap_listing(self.gaps)}. The rest may not be typical. Fill the gaps, leave out those columns, "
+                'or accept the loss with na_action="omit".'
             )
             found += (MissingDataWarning(message),)
         found += misreading.spelling_warnings(

@@ -75,7 +75,7 @@ def test_a_missing_event_is_an_incomplete_row(data):
     holed = data.assign(event=data.event.astype(float).mask(data.index < 5))
     assert_array_equal(fit_of(holed, na_action="omit").yhat, fit_of(data[5:]).yhat)
     with pytest.raises(ValueError, match="event"):
-        fit_of(holed)
+        fit_of(holed, na_action="fail")
 
 
 def test_without_censoring_it_is_the_plain_fit(data):

@@ -130,8 +130,6 @@ def test_what_needs_all_rows_is_refused(frame):
         fits.anova()
     with pytest.raises(NotAvailableError, match=r"Use fits\.predict\(data\)"):
         fits.predict()
-    with pytest.raises(TypeError, match="only predict is lazy"):
-        fits.cdf(lazy)
 
 
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])

@@ -60,6 +60,7 @@ def test_a_row_with_other_values_is_not_empty(data):
     data.loc[150:, ["y", "x", "w"]] = np.nan
     with pytest.warns(MissingDataWarning, match="50 of 200"):
         pysiqr.idc_ls("y ~ x + w", data)
+    assert pysiqr.idc_ls("y ~ x + w", data, na_action="omit").warnings == ()
 
 
 @pytest.mark.parametrize(
