@@ -8,7 +8,8 @@ from pysiqr._api.load import load
 from pysiqr._api.lqr_index import lqr_index
 from pysiqr._api.niwcqr import niwcqr
 from pysiqr._api.precompile import precompile
-from pysiqr._api.r_helpers import LocalFit, lprq0, set_seed
+from pysiqr._api.r_helpers import LocalCurveFit, LocalFit, lprq, lprq0, set_seed
+from pysiqr._api.rq import rq
 from pysiqr._api.siqr import siqr
 from pysiqr._inference.tests import WaldTest
 from pysiqr._results.collection import QuantileFits
@@ -17,6 +18,7 @@ from pysiqr._results.composite_fit import NiwcqrFit
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.idc_fit import IdcFit
+from pysiqr._results.linear_fit import LinearFit, LinearFits
 from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.summary import Summary
 from pysiqr.datasets import generate_data
@@ -26,6 +28,9 @@ __version__ = "0.2.0"
 __all__ = [
     "Comparison",
     "IdcFit",
+    "LinearFit",
+    "LinearFits",
+    "LocalCurveFit",
     "LocalFit",
     "LqrIndexFit",
     "NiwcqrFit",
@@ -41,12 +46,14 @@ __all__ = [
     "generate_data",
     "idc_ls",
     "load",
+    "lprq",
     "lprq0",
     "lqr_index",
     "niwcqr",
     "plot",
     "plot_siqr",
     "precompile",
+    "rq",
     "set_seed",
     "siqr",
     "summary",

@@ -132,7 +132,7 @@ def idc_ls(
     >>> pysiqr.idc_ls(sample.y, sample.X, n_blocks=50).gamma.round(1)
     array([ 1.,  2., -1.])
     """
-    (fitted,) = run(Spec(**locals()), METHODS)
+    (fitted,) = run(Spec(**locals(), function=idc_ls), METHODS)
     return fitted.result(IdcFit, with_X=False)
 
 

@@ -45,6 +45,8 @@ class Job:
     ----------
     start
         `beta_initial`, checked against the columns.
+    columns
+        The positions of the model's columns among those that were read.
     lags
         Their number, once "auto" is settled.
     error_warnings
@@ -59,6 +61,7 @@ class Job:
     warnings: Warnings
     error_warnings: Warnings
     left_out: LeftOut
+    columns: list[int]
     lags: int | None = None
     chosen: Chosen | None = None
 
@@ -73,8 +76,8 @@ class Job:
         fitted = source.coding.structure.fitted_columns  # offsets may be anything
         left_out, more = find_left_out(moments.select(fitted), source.coding, fitted, refuse=spec.method == "r")
         warnings += source.coding.warnings + more
+        kept = left_out.kept(source.coding.p)
         if left_out:
-            kept = left_out.kept(source.coding.p)
             start = None if start is None else _same_index(start, moments, kept)
             source, moments = source.with_columns(kept), moments.select(kept)
         coding = source.coding
@@ -85,11 +88,15 @@ class Job:
         error_warnings = rare_levels(moments, coding) if spec.se_method else ()
         if spec.se_method and spec.cluster is not None:
             error_warnings += cluster_warnings(source, moments, coding)
-        job = cls(source, spec, structure, moments, start, warnings, error_warnings, left_out)
+        job = cls(source, spec, structure, moments, start, warnings, error_warnings, left_out, kept)
         if spec.lags is None:
             return job
         design, lags = spec.sampling.with_lags(job.design)
         return replace(job.with_design(design), lags=lags)
+
+    def within(self, kept: list[int]) -> Job:
+        """Record that the columns it was given were those `kept` of some others."""
+        return replace(self, columns=[kept[k] for k in self.columns])
 
     def with_design(self, design: Design) -> Job:
         """Replace the design by one of the same rows, such as one that also holds their censoring."""
@@ -143,7 +150,8 @@ class Job:
     def _seeds(self) -> list[int]:
         return self.spec.seeds()
 
-    def _bootstrap(self, resampler: Resampler | None = None) -> Bootstrap:
+    def bootstrap(self, resampler: Resampler | None = None) -> Bootstrap:
+        """Return the bootstrap that was asked for. All levels share its seeds."""
         return Bootstrap(self._seeds, self.spec.n_jobs, resampler or self.dependence.resample)
 
     def profiler(self, *starts: Floats | None, h: float | None = None) -> Profiler:
@@ -160,7 +168,7 @@ class Job:
         """Return the errors of a fit of the engine: by the bootstrap if that was asked for, or by the sandwich."""
         if self.spec.se_method != "bootstrap":
             return self.sandwich(estimate)
-        return errors.bootstrap_errors(estimate, self.dependence, self.rows, self._bootstrap(), self.spec.maxiter)
+        return errors.bootstrap_errors(estimate, self.dependence, self.rows, self.bootstrap(), self.spec.maxiter)
 
     @property
     def puts_off_errors(self) -> bool:
@@ -186,7 +194,7 @@ class Job:
         empty = empty_index.without_index(estimate)
         if self.spec.se_method is None:
             return empty
-        bootstrap = self._bootstrap() if self.spec.se_method == "bootstrap" else None
+        bootstrap = self.bootstrap() if self.spec.se_method == "bootstrap" else None
         return empty_index.with_linear_errors(empty, self.dependence, self.design.block(), bootstrap)
 
     def resampled_direction(
@@ -194,7 +202,7 @@ class Job:
     ) -> DirectionErrors:
         """Bootstrap a published method's direction."""
         assert refit is not None
-        found, warnings = self._bootstrap(resampler).run(rows, refit, len(beta), range(len(beta)))
+        found, warnings = self.bootstrap(resampler).run(rows, refit, len(beta), range(len(beta)))
         return DirectionErrors.of_replicates(rows, beta, found, warnings)
 
     @cached_property

@@ -116,5 +116,5 @@ def lqr_index(
     >>> list(fit.predict_interval(boston.head(), level=0.9))
     ['lower', 'upper']
     """
-    spec = Spec(**locals(), own_se_methods=("residual_bootstrap",))
+    spec = Spec(**locals(), function=lqr_index, own_se_methods=("residual_bootstrap",))
     return quantile_result(run(spec, METHODS), LqrIndexFit, LinkRule(spec.h, spec.bandwidth))

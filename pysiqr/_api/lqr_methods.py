@@ -53,7 +53,7 @@ def _two_steps(source: Source, spec: Spec) -> list[Fitted]:
             )
         return _Direction(replace(linear, beta=profile.beta, warnings=profile.warnings), "profile", profile, note)
 
-    shared = spec.several_taus if spec.share_direction is None else spec.share_direction
+    shared = spec.shares_direction
     directions = list(thread_map(first_step, [0.5] if shared else taus, spec.n_jobs, "directions"))
     errors = [_errors(job, as_given if job.lags else rows, direction, rule) for direction in directions]
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
+from pysiqr._api.call import SpecCall, checksum
 from pysiqr._api.outcome import Fitted
 from pysiqr._api.sources import read_source
 from pysiqr._api.spec import Spec
@@ -86,8 +88,12 @@ class Published(Method):
 def run(spec: Spec, methods: Mapping[str, Method]) -> list[Fitted]:
     """Fit by whichever of a function's `methods` the Spec names."""
     method = methods[check_choice(spec.method, "method", tuple(methods))]
-    source, spec = read_source(spec, SELECTING if spec.select else method.columns, method.needs_one_place(spec))
+    limit, in_one_place = SELECTING if spec.select else method.columns, method.needs_one_place(spec)
+    read = partial(read_source, limit=limit, in_one_place=in_one_place)
+    source, spec = read(spec)
     if obstacle := method.obstacle(source, spec):
         raise ValueError(obstacle)
     with reporting(spec.progress):
-        return method.fit(source, spec)
+        fits = method.fit(source, spec)
+    call = SpecCall(spec, read, method.fit, checksum(source))
+    return [replace(fitted, call=call.at(tau)) for fitted, tau in zip(fits, spec.taus, strict=True)]

@@ -118,6 +118,6 @@ def niwcqr(
     >>> bool(fit.beta @ sample.beta > 0.99)
     True
     """
-    (fitted,) = run(spec := Spec(**locals()), METHODS)
+    (fitted,) = run(spec := Spec(**locals(), function=niwcqr), METHODS)
     tail = tail_warnings(1 / (spec.K + 1), fitted.job.moments.n)
     return fitted.result(NiwcqrFit, None if fitted.method == "profile" else spec.copula, more=tail)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self, TypeVar
 
@@ -11,8 +11,10 @@ import numpy as np
 from pysiqr._api.job import Job
 from pysiqr._engine.cluster_ids import fewest_clusters
 from pysiqr._engine.rows import Block
+from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import contrasts_of
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._inputs.blocks import ArrayBlocks
 from pysiqr._inputs.soundness import tail_warnings
@@ -25,6 +27,7 @@ from pysiqr._results.interval_view import share_intervals
 from pysiqr._results.lazy import LazyIdcFit, LazyNiwcqrFit, LazyQuantileFit
 from pysiqr._results.notices import announce
 from pysiqr._results.quantile_fit import QuantileFit
+from pysiqr._results.refitting import Call
 from pysiqr._results.study import FittedRows, Study
 from pysiqr.exceptions import PysiqrWarning, Warnings
 
@@ -36,11 +39,16 @@ _LAZY: dict[type, Any] = {IdcFit: LazyIdcFit, NiwcqrFit: LazyNiwcqrFit, Quantile
 
 @dataclass(frozen=True)
 class Fitted:
-    """One loss's estimate, the rows that it was fitted to, and the method that ran."""
+    """One loss's estimate, the rows that it was fitted to, and the method that ran.
+
+    `later` works out standard errors that the method has put off.
+    """
 
     job: Job
     estimate: Estimate
     method: str
+    later: Callable[[], tuple[DirectionErrors, Joint]] | None = None
+    call: Call | None = None
 
     def noting(self, note: str, category: type[PysiqrWarning] | None = None) -> Self:
         """Add a line for the summary. Given a `category`, it is a warning too."""
@@ -86,7 +94,7 @@ class Fitted:
 
     def _study(self) -> Study:
         job, estimate, spec = self.job, self.estimate, self.job.spec
-        pending, se_method = None, spec.se_method
+        pending, se_method = self.later, spec.se_method
         if isinstance(estimate, ProfileEstimate) and estimate.joint is None and job.puts_off_errors:
             pending = job.later_errors(estimate)
         if se_method == "auto":

@@ -29,7 +29,7 @@ from pysiqr._inputs.extras import EVENT
 from pysiqr._inputs.model_structure import structure_of
 from pysiqr._inputs.shared_passes import shared_passes
 from pysiqr._inputs.soundness import check_selectable, find_left_out
-from pysiqr._inputs.subset import LeftOut, coding_subset, narrowed, subset
+from pysiqr._inputs.subset import LeftOut, coding_subset, narrowed
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published.checks import start_search
@@ -91,11 +91,14 @@ def _selected_fits(source: Source, spec: Spec, losses: Sequence[Loss]) -> list[F
     if outside:
         moments = source.total(lambda rows: replace(rows, X=rows.X[:, outside]).moments())
         left_out, warnings = find_left_out(moments, design.coding, outside)
+    kept = left_out.kept(design.coding.p)
     if left_out:
-        kept = left_out.kept(design.coding.p)
         design = narrowed(coding_subset(design.coding, kept, kept), kept, design)
     fits = [_selected(design, spec, loss) for loss in losses]
-    return [replace(fit, job=replace(fit.job, left_out=left_out, warnings=warnings + fit.job.warnings)) for fit in fits]
+    return [
+        replace(fit, job=replace(fit.job.within(kept), left_out=left_out, warnings=warnings + fit.job.warnings))
+        for fit in fits
+    ]
 
 
 def _selected(whole: Design, spec: Spec, loss: Loss) -> Fitted:
@@ -109,7 +112,9 @@ def _selected(whole: Design, spec: Spec, loss: Loss) -> Fitted:
 
     is_empty = not (selection.columns or structure.smooths)
     columns = (stand_in(design.block(), structure),) if is_empty else selection.columns
-    job = Job.of(ArrayBlocks(subset(whole, columns), spec.n_blocks or 1, spec.n_jobs), spec)
+    kept = sorted({*columns, *structure.smooths, *structure.linear, *structure.offsets})
+    narrow = narrowed(coding_subset(whole.coding, kept, columns), kept, whole)
+    job = Job.of(ArrayBlocks(narrow, spec.n_blocks or 1, spec.n_jobs), spec).within(kept)
     (fitted,) = _fitted(replace(job, start=selection.beta if selection.columns else None), [loss], is_empty)
     chosen = Chosen.of(whole.coding, selection)
     warnings = (() if selection.columns else (chosen.nothing(),)) + fitted.estimate.warnings

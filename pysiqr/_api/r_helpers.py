@@ -1,13 +1,14 @@
-"""R's small companions to the fit: ``set.seed`` and ``lprq0``."""
+"""R's small companions to the fit: ``set.seed``, ``lprq0`` and ``lprq``."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._inputs.arguments import check_fraction, check_number, check_seed
+from pysiqr._inputs.arguments import check_count, check_fraction, check_number, check_seed
 from pysiqr._inputs.design import design_from_columns
 from pysiqr._inputs.gaps import refuse_non_finite
+from pysiqr._inputs.limits import MAX_VALUES
 from pysiqr._inputs.tables import as_matrix
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import solvable_widths
@@ -102,3 +103,55 @@ def lprq0(x: ArrayLike, y: ArrayLike, h: float, tau: float = 0.5, x0: ArrayLike 
         )
     fits = points, *local_quantiles(u, design.y[order], tau, points, widths)
     return LocalFit(*(part.reshape(np.shape(x0)) if np.ndim(x0) else float(part[0]) for part in fits))
+
+
+@dataclass(frozen=True)
+class LocalCurveFit:
+    """What `lprq` returns. ``fit["fv"]`` works as well as ``fit.fv``.
+
+    Attributes
+    ----------
+    xx, fv, dv : ndarray of shape (m,)
+        The points, the fitted values there, and the slopes.
+    """
+
+    xx: Floats
+    fv: Floats
+    dv: Floats
+
+    def __getitem__(self, name: str) -> Floats:
+        return vars(self)[name]
+
+
+def lprq(x: ArrayLike, y: ArrayLike, h: float, tau: float = 0.5, m: int = 50) -> LocalCurveFit:
+    """Fit a local linear quantile curve, as quantreg's ``lprq`` does: `lprq0` at points that span x evenly.
+
+    Parameters
+    ----------
+    x, y : array_like of shape (n,)
+        The covariate and the response.
+    h : float
+        Standard deviation of the Gaussian kernel.
+    tau : float, default 0.5
+        The quantile level.
+    m : int, default 50
+        Number of points, at most 100,000.
+
+    Returns
+    -------
+    LocalCurveFit
+        With the points `xx`, the values `fv` and the slopes `dv`.
+
+    Examples
+    --------
+    >>> import pysiqr
+    >>> pysiqr.lprq([1, 2, 3, 4, 5], [2, 4, 6, 8, 10], h=1, m=3).fv
+    array([ 2.,  6., 10.])
+    """
+    if check_count(m, "m") > MAX_VALUES:
+        raise ValueError(f"m is beyond the limit of {MAX_VALUES:,}; got {m:,}. Fit fewer points, and interpolate.")
+    values = as_matrix(x, "x")[0]
+    known = values[np.isfinite(values)]  # lprq0 names any other value
+    xx = np.linspace(known.min(), known.max(), int(m)) if known.size else np.zeros(1)
+    fit = lprq0(x, y, h, tau, xx)
+    return LocalCurveFit(xx, np.asarray(fit.fv), np.asarray(fit.dv))

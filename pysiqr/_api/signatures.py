@@ -13,6 +13,7 @@ IdcMethod = Literal["profile", "paper", "average"]
 SeMethod = Literal["bootstrap", "sandwich"]
 SiqrSeMethod = Literal["auto", SeMethod]
 LqrSeMethod = Literal[SeMethod, "residual_bootstrap"]
+RqSeMethod = Literal[SeMethod, "nid", "iid", "ker"]
 BandwidthRule = Literal["robust", "dpill", "residual"]
 Copula = Literal["gaussian", "dvine"]
 LevelWeights = Literal["optimal", "equal"]
@@ -60,3 +61,9 @@ class LqrIndexKeywords(SharedKeywords, total=False):
     se_method: LqrSeMethod | None
     bandwidth: BandwidthRule
     share_direction: bool | None
+
+
+class RqKeywords(SharedKeywords, total=False):
+    """The keyword-only arguments of ``rq``."""
+
+    se_method: RqSeMethod | None

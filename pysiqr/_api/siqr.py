@@ -171,4 +171,4 @@ def siqr(
     >>> pysiqr.siqr(data.Y, data.X, tau=0.75).beta.round(4)
     array([0.6551, 0.5055, 0.5616])
     """
-    return quantile_result(run(Spec(**locals(), own_se_methods=("auto",)), METHODS), QuantileFit)
+    return quantile_result(run(Spec(**locals(), function=siqr, own_se_methods=("auto",)), METHODS), QuantileFit)

@@ -23,12 +23,13 @@ from pysiqr._published.niwcqr import MAX_LEVELS
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Spec:
-    """The arguments of a fitting function, under their own names. Those that it lacks keep these defaults.
+    """The arguments of a fitting `function`, under their own names. Those that it lacks keep these defaults.
 
     Making a Spec checks all that can be checked without the data, and so does `dataclasses.replace`.
     `own_se_methods` are the function's values of `se_method` beyond those that all have.
     """
 
+    function: Callable[..., Any] | None = None
     # The rows
     y: Any
     X: Any = None
@@ -119,6 +120,11 @@ class Spec:
     def taus(self) -> list[float]:
         """The quantile levels, in increasing order."""
         return list(self.tau) if self.several_taus else [self.tau]
+
+    @property
+    def shares_direction(self) -> bool:
+        """`share_direction`, where None leaves it to whether there are several levels."""
+        return self.several_taus if self.share_direction is None else self.share_direction
 
     @property
     def response(self) -> Response:

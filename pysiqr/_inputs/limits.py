@@ -43,5 +43,6 @@ COLUMN_LIMITS = {
     ("niwcqr", "paper"): ColumnLimit(3000, 'niwcqr(method="paper")', _TRY_PROFILE),
     ("niwcqr", "profile"): ColumnLimit(MAX_COLUMNS, "niwcqr"),
     ("lqr_index", None): ColumnLimit(3000, "lqr_index"),
+    ("rq", None): ColumnLimit(3000, "rq"),
     ("idc_ls", None): ColumnLimit(500, "idc_ls"),
 }

@@ -86,13 +86,6 @@ class LeftOut:
         return np.delete(np.arange(p), self.columns.places).tolist()
 
 
-def subset(design: Design, chosen: Sequence[int]) -> Design:
-    """Keep the `chosen` columns of the index, and all other terms. New rows then need only what those use."""
-    structure = design.coding.structure
-    kept = sorted({*chosen, *structure.smooths, *structure.linear, *structure.offsets})
-    return narrowed(coding_subset(design.coding, kept, chosen), kept, design)
-
-
 def narrowed(coding: Coding, kept: list[int], design: Design) -> Design:
     """Keep the columns that a `coding_subset` describes."""
     table = None if design.table is None or coding.formula is None else design.table[coding.formula.all_columns]

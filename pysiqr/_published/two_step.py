@@ -1,5 +1,6 @@
 """Zhu, Huang and Li's (2012) estimator: a linear quantile direction, then a local linear link."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import RowSource, Scorer, leverages
-from pysiqr._numerics.arrays import Floats, Ints, project, thin, unit
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, project, thin, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import Curve, LocalCurve, local_curve, quantile_curve
 from pysiqr._numerics.products import gram
@@ -141,43 +142,68 @@ def refit_linear(tau: float, block: Block) -> tuple[Floats, bool]:
     return regress_quantile(block.X, block.y, tau, block.weights)[1:], True
 
 
+@dataclass(frozen=True)
+class LineSandwich:
+    """The sandwich of a linear quantile: of its value at the mean row, and then of some combinations of its slopes.
+
+    `influence` is for those combinations. The rest is as in `Sandwich`.
+    """
+
+    cov: Floats
+    warnings: Warnings
+    influence: Callable[[Block], Floats] | None = None
+    dof: float = np.inf
+    n_clusters: int | None = None
+    note: str | None = None
+
+
+def line_sandwich(
+    rows: Rows, coefficients: Floats, tau: float, dependence: Dependence, of_slopes: Floats
+) -> LineSandwich:
+    """Return the covariance of the paper's Theorem 2. It is NaN if ties leave the residuals no density."""
+    p, effective = len(coefficients) - 1, Batch(np.empty(0), rows.y, rows.weights).effective_rows
+    if not (coefficients[1:].any() and (found := _scorer(rows, coefficients, tau))):
+        cov = np.full((p + 1, p + 1), np.nan)
+        return LineSandwich(cov, diagnostics.sandwich_warnings(cov, p, effective, tau))
+    scorer, batch = found
+    sandwich = Sandwich.of(scorer, RowSource(batch, rows.cluster_ids), np.zeros(p + 1), dependence)
+    to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
+    cov = to @ sandwich.covariance() @ to.T
+    influence = _Influence(coefficients, tau, to[1:] @ inverse, inverse, rows.mean, rows.whitening, dependence)
+    warnings = diagnostics.sandwich_warnings(cov, p, effective, tau)
+    return LineSandwich(cov, warnings, influence, sandwich.dof, sandwich.n_clusters, sandwich.note)
+
+
 def linear_sandwich(rows: Rows, direction: FirstStep, dependence: Dependence) -> DirectionErrors:
-    """Return the covariance of the paper's Theorem 2, carried over to the unit direction."""
-    slopes, p = direction.coefficients[1:], len(direction.beta)
-    cov, influence = np.full((p, p), np.nan), None
-    if slopes.any() and (found := _scorer(rows, direction)):
-        scorer, batch = found
-        sandwich = Sandwich.of(scorer, RowSource(batch, rows.cluster_ids), np.zeros(p + 1), dependence)
-        to_beta = np.sign(slopes @ direction.beta) * unit_jacobian(slopes) @ rows.whitening
-        cov = to_beta @ sandwich.covariance()[1:, 1:] @ to_beta.T
-        inverse = np.linalg.pinv(sandwich.bread)
-        influence = _Influence(direction, to_beta @ inverse[1:], inverse, rows.mean, rows.whitening, dependence)
-    effective = Batch(np.empty(0), rows.y, rows.weights).effective_rows
-    return DirectionErrors(
-        cov, (direction.beta, cov), None, influence, diagnostics.sandwich_warnings(cov, p, effective, direction.tau)
-    )
+    """Carry `line_sandwich` over to the unit direction."""
+    slopes = direction.coefficients[1:]
+    to_beta = np.sign(slopes @ direction.beta) * unit_jacobian(slopes) if slopes.any() else np.eye(len(slopes))
+    found = line_sandwich(rows, direction.coefficients, direction.tau, dependence, to_beta)
+    cov = found.cov[1:, 1:]
+    return DirectionErrors(cov, (direction.beta, cov), None, found.influence, found.warnings)
 
 
-def _scorer(rows: Rows, direction: FirstStep) -> tuple[Scorer, Batch] | None:
+def _scorer(rows: Rows, coefficients: Floats, tau: float) -> tuple[Scorer, Batch] | None:
     """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
-    u = project(rows.X, direction.coefficients[1:])
-    residuals, columns = rows.y - direction.coefficients[0] - u, np.vstack([np.ones(len(u)), rows.whitened().T])
+    u = project(rows.X, coefficients[1:])
+    residuals, columns = rows.y - coefficients[0] - u, np.vstack([np.ones(len(u)), rows.whitened().T])
     # The fit passes through p + 1 rows, and rounding must not choose the sign of their scores.
-    terms = abs(direction.coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(direction.coefficients[1:])
+    terms = abs(coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(coefficients[1:])
     residuals[np.abs(residuals) < _ROUNDING * terms] = 0.0
     plain = Batch(columns, residuals, rows.weights, rows.frequency, clusters=rows.clusters, repeats=copies_a_row(rows))
     inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
     batch = replace(plain, spread=local_spread(u, residuals).value(u))
-    scores = QuantileScores.of(direction.tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
+    scores = QuantileScores.of(tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
     model = Model(Linear.flat(0.0, range(len(columns) - 1)))
     return None if scores is None else (Scorer(model, scores, inverse, weighted=False), batch)
 
 
 @dataclass(frozen=True)
 class _Influence:
-    """Maps rows to each one's effect on β."""
+    """Maps rows to each one's effect on the slopes' combinations."""
 
-    direction: FirstStep
+    coefficients: Floats
+    tau: float
     of_design: Floats
     inverse: Floats
     mean: Floats
@@ -185,7 +211,7 @@ class _Influence:
     dependence: Dependence
 
     def __call__(self, block: Block) -> Floats:
-        found = _scorer(replace(Rows.of(block), mean=self.mean, whitening=self.whitening), self.direction)
+        found = _scorer(replace(Rows.of(block), mean=self.mean, whitening=self.whitening), self.coefficients, self.tau)
         assert found is not None
         return self.dependence.influences(found[0], [found[1]], self.of_design, self.inverse)
 

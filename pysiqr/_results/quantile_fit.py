@@ -1,5 +1,7 @@
 """Fits of one quantile."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -73,10 +73,11 @@ def draw(link, n=2000):
 def test_a_straight_link_gives_linear_expectile_regression(level):
     y, X = draw(lambda u: 50 + 3 * u)
     coefficients, cov = linear_expectile(np.column_stack([np.ones(len(y)), X]), y, level)
-    fit, se = expectile(y, X, level, h=1e3), np.sqrt(cov.diagonal()[1:])
+    fit, points = expectile(y, X, level, h=1e3), np.column_stack([np.ones(3), np.eye(3)])
+    found, se = fit.predict(np.eye(3), interval="confidence"), np.sqrt((points @ cov @ points.T).diagonal())
     # The iteration stops within a tenth of a standard error, and the sandwich adds HC3's correction.
-    assert np.abs((fit.effects().estimate - coefficients[1:]) / se).max() < 0.1
-    assert_allclose(fit.effects().se, se, rtol=0.03)
+    assert np.abs((found.fit - points @ coefficients) / se).max() < 0.1
+    assert_allclose(found.se, se, rtol=0.03)
     residuals = y - coefficients[0] - X @ coefficients[1:]
     assert fit.linear_loss == pytest.approx(np.mean(np.abs(level - (residuals < 0)) * residuals**2), rel=1e-3)
     assert fit.loss == pytest.approx(fit.linear_loss, rel=1e-3)

@@ -28,8 +28,10 @@ NEW_DEFAULTS = {
     },
     "pysiqr.niwcqr": {"na_action='fail'": "na_action=None", "method='paper'": "method='auto'"},
     "pysiqr.lqr_index": {"na_action='fail'": "na_action=None"},
+    "pysiqr.sklearn.NIWCQRRegressor": {"method='paper'": "method='auto'"},
     "pysiqr.idc_ls": {"na_action='fail'": "na_action=None"},
 }
+CORRECTED = {"marginal_effects"}  # for what the model leaves out; no paper defines them
 WITHDRAWN = {"link_se"}  # the changelog names what takes the place of each
 
 
@@ -79,6 +81,8 @@ def test_result_types(name):
 def test_numbers_of_the_published_methods(name):
     now = released.NUMBERS[name]()
     for quantity, expected in RECORDED["numbers"][name].items():
+        if quantity in CORRECTED:
+            continue
         actual = np.asarray(now[quantity], dtype=float).ravel()
         assert_allclose(
             actual,

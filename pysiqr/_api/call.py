@@ -1,0 +1,93 @@
+"""Making a call again: with changes, or on some of its rows."""
+
+from __future__ import annotations
+
+import inspect
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pysiqr._api.spec import Spec
+from pysiqr._engine.rows import Block
+from pysiqr._inputs.blocks import ArrayBlocks, Source
+from pysiqr._inputs.formula.update import updated_formula
+from pysiqr._numerics.arrays import Floats, spread_positions
+from pysiqr._numerics.work import reporting, track
+from pysiqr.exceptions import NotAvailableError
+
+if TYPE_CHECKING:
+    from pysiqr._api.outcome import Fitted
+
+_CHECKED_CELLS = 100_000  # of X, to notice that the caller has changed the data since
+
+
+def checksum(source: Source) -> int:
+    """Sum up y and a sample of X. A Dask collection is not changed in place, and would have to be read."""
+    if (design := source.design) is None:
+        return 0
+    rows = design.block(spread_positions(len(design.y), _CHECKED_CELLS // design.coding.p + 1))
+    return zlib.crc32(np.concatenate([[design.y.sum()], rows.y, rows.X.ravel()]).tobytes())
+
+
+@dataclass(frozen=True)
+class SpecCall:
+    """The `Call` of a Spec, with its method's ways to `read` the rows and to `fit` them."""
+
+    spec: Spec
+    read: Callable[[Spec], tuple[Source, Spec]]
+    fit: Callable[[Source, Spec], list[Fitted]]
+    checksum: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def at(self, tau: float) -> SpecCall:
+        """Return the call of one level's fit."""
+        spec = self.spec
+        return replace(self, spec=replace(spec, tau=tau, share_direction=spec.shares_direction))
+
+    def _source(self) -> Source:
+        source = self.read(self.spec)[0]
+        if checksum(source) != self.checksum:
+            raise ValueError(
+                "The data have been changed since this fit. To fit them as they are now, pass them to update as "
+                "data=, or as y= and X=."
+            )
+        return source
+
+    def again(self, formula: str | None, options: dict[str, Any]) -> Any:
+        """See `Call.again`."""
+        spec = self.spec
+        if spec.function is None:
+            raise NotAvailableError("This fit's function is not known, so it cannot be updated. Call it again.")
+        arguments = {name: getattr(spec, name) for name in inspect.signature(spec.function).parameters}
+        if options.keys() & {"X", "data"}:
+            arguments |= {"X": None, "data": None}
+        elif "y" not in options:
+            self._source()
+        if formula is not None:
+            if not (spec.has_formula and isinstance(formula, str)):
+                raise TypeError(
+                    'update takes a formula, such as ". ~ . - x", only for a fit that had one. For arrays, pass X=.'
+                )
+            arguments["y"] = updated_formula(spec.y, formula)
+        return spec.function(**arguments | options)
+
+    def held_out(self, count: int) -> tuple[Block, Floats]:
+        """See `Call.held_out`. Each fold chooses its own method, columns and smoothness, as the call did."""
+        design, sampling = self._source().design, self.spec.sampling
+        if design is None:
+            raise NotAvailableError("Cross-validation needs the rows in memory. Fit a sample, after .compute().")
+        design, lags = sampling.with_lags(design, searchable=not self.spec.select)
+        spec, rows = replace(self.spec, se_method=None, n_blocks=None, lags=lags), design.block()
+        folds, eta = sampling.dependence(lags).folds(rows, count), np.empty(len(rows))
+        with reporting(spec.progress):
+            for fold in track(np.unique(folds), count, "folds"):
+                rest = np.flatnonzero(folds != fold)
+                training = replace(design.take(rest), extras={key: own[rest] for key, own in design.extras.items()})
+                (fitted,) = self.fit(ArrayBlocks(training, 1, spec.n_jobs), spec)
+                eta[folds == fold] = fitted.estimate.predictor.eta(rows.X[np.ix_(folds == fold, fitted.job.columns)])
+        return rows, eta
