@@ -13,6 +13,7 @@ from pysiqr.exceptions import PysiqrWarning
 NAMES = [
     "against_r",
     "at_scale",
+    "rq_speed",
     "on_dask",
     "inputs",
     "auto_study",

@@ -7,6 +7,7 @@ from pysiqr._results.collection import QuantileFits
 from pysiqr._results.composite_fit import NiwcqrFit
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.idc_fit import IdcFit
+from pysiqr._results.linear_fit import LinearFit, LinearFits
 from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import load_model
@@ -48,7 +49,8 @@ def load(path: str | os.PathLike[str]) -> SingleIndexFit | QuantileFits:
     model = load_model(as_path(path))
     if model.anova is None:
         return _fit(model.fits[0])
-    return QuantileFits([_quantile_fit(saved) for saved in model.fits], model.anova)
+    collection = LinearFits if model.fits[0].function == "rq" else QuantileFits
+    return collection([_quantile_fit(saved) for saved in model.fits], model.anova)
 
 
 def _fit(saved: SavedFit) -> SingleIndexFit:
@@ -61,4 +63,4 @@ def _quantile_fit(saved: SavedFit) -> QuantileFit:
     assert saved.tau is not None
     if saved.function == "lqr_index":
         return LqrIndexFit(saved.estimate, saved.study, None, None, saved.tau, rule=None)
-    return QuantileFit(saved.estimate, saved.study, None, None, saved.tau)
+    return (LinearFit if saved.function == "rq" else QuantileFit)(saved.estimate, saved.study, None, None, saved.tau)

@@ -116,6 +116,7 @@ class Fitted:
             chosen=job.chosen,
             left_out=job.left_out,
             pending_errors=pending,
+            call=self.call,
         )
 
 

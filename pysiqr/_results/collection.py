@@ -336,6 +336,28 @@ class QuantileFits(Mapping[float, QuantileFit]):
         """
         return self._stacked([fit.to_frame() for fit in self._fits])
 
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for fits of arrays."""
+        return self._fits[0].formula
+
+    def update(self, formula: str | None = None, **options: Any) -> Any:
+        """Make the call again with changes. See `SingleIndexFit.update`.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A new formula, in which a dot stands for the same side of the old one: ``". ~ . - x"``.
+        **options
+            Arguments of the fitting function to change, such as `tau` or `data`.
+
+        Returns
+        -------
+        SingleIndexFit or QuantileFits
+            What the function returns.
+        """
+        return self._fits[0].update(formula, **{"tau": [fit.tau for fit in self._fits]} | options)
+
     def save(self, path: str | os.PathLike[str], *, interval_levels: Sequence[float] | None = None) -> None:
         """Write the fits to one JSON file, for `pysiqr.load`. A failure leaves any earlier file whole.
 

@@ -26,6 +26,7 @@ from pysiqr._results.grid import one_line
 from pysiqr._results.interval_view import IntervalView, refuse_lone_linear_columns
 from pysiqr._results.notices import announce
 from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
+from pysiqr._results.refitting import required
 from pysiqr._results.report import Report
 from pysiqr._results.row_values import Values, indexes_within, predict_lazily, predict_rows
 from pysiqr._results.storage.document import as_path
@@ -167,6 +168,37 @@ class SingleIndexFit(IntervalView):
         return pd.DataFrame(
             {"index": rows.index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin}, rows.labels
         )
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a fit of arrays."""
+        return self._coding.formula.text if self._coding.formula else None
+
+    def update(self, formula: str | None = None, **options: Any) -> Any:
+        """Make the call again with changes, on the same data, as R's ``update`` does.
+
+        A fit refers to its data for this, but a saved or pickled one does not.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A new formula, in which a dot stands for the same side of the old one: ``". ~ . - x"``.
+        **options
+            Arguments of the fitting function to change, such as `tau` or `data`.
+
+        Returns
+        -------
+        SingleIndexFit or QuantileFits
+            What the function returns.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.siqr("medv ~ rm + lstat + tax", pysiqr.datasets.load_boston())
+        >>> fit.update(". ~ . - tax + ptratio", tau=0.9).formula
+        'medv ~ rm + lstat + ptratio'
+        """
+        return required(self._study.call).again(formula, options)
 
     def save(self, path: str | os.PathLike[str], *, interval_levels: Sequence[float] | None = None) -> None:
         """Write the fit to one JSON file, for `pysiqr.load`. A failure leaves any earlier file whole.

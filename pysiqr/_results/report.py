@@ -66,7 +66,7 @@ class Report:
     def label(self, name: Any) -> str:
         """Name a variable. Columns without names are x1, x2 and so on, and those of Z are z1, z2 and so on."""
         coding = self.coding
-        if coding.names is not None:
+        if coding.names is not None or isinstance(name, str):
             return str(name)
         index = coding.arrays[0] if coding.arrays else coding
         in_index = (index.whole or index).p  # after a selection, columns keep their first numbers

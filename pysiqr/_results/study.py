@@ -21,6 +21,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.subset import LeftOut
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._results.digest import Digest
+from pysiqr._results.refitting import Call
 from pysiqr.exceptions import WeakIndexWarning
 
 # Effects rest on at most _EFFECT_ROWS rows and _EFFECT_CELLS cells; but on _ROWS_A_COLUMN, if that is more.
@@ -104,6 +105,7 @@ class Study:
     chosen: Chosen | None = None
     left_out: LeftOut = field(default_factory=LeftOut)
     digest: Digest | None = None
+    call: Call | None = None
     pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
 
     @property

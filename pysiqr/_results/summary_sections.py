@@ -71,8 +71,8 @@ def _are_effects(report: Report, linear: pd.Series, effects: pd.Series) -> np.nd
         return np.isclose(linear, effects.reindex(linear.index), atol=0)
     is_plain = structure.response == "identity"
     alone = {k: averages.restrictions[k] for k in structure.linear if is_plain and k not in structure.index_columns}
-    names = zip(structure.linear, linear.index, strict=True)
-    return np.array([alone.get(k) == (averages.variables.get(name),) for k, name in names], dtype=bool)
+    labels = labels_of(report.coding)
+    return linear.index.isin([labels[k] for k, own in alone.items() if own == (averages.variables.get(labels[k]),)])
 
 
 def _smooth_tests(report: Report) -> dict[str, list[str]]:

@@ -28,8 +28,8 @@ from pysiqr._results.storage.selection import read_left_out, read_selection, wri
 from pysiqr._results.study import Study
 from pysiqr.exceptions import NotAvailableError
 
-FUNCTIONS = ("siqr", "lqr_index", "idc_ls", "niwcqr")
-METHODS = ("r", "paper", "profile", "average", "piecewise")
+FUNCTIONS = ("siqr", "lqr_index", "idc_ls", "niwcqr", "rq")
+METHODS = ("r", "paper", "profile", "average", "piecewise", "simplex")
 
 
 @dataclass(frozen=True)
