@@ -72,6 +72,25 @@ def table_1(runs=40):
     return table
 
 
+def error_after(n_blocks, rounds, seed):
+    y, X, gamma = draw("(8)", 10_000, seed)
+    beta = pysiqr.idc_ls(y, X, n_blocks, method="paper", rounds=rounds, se_method=None).beta
+    return np.linalg.norm(beta / beta[0] - gamma)
+
+
+def by_rounds(runs=10):
+    note = f"Model (8), n = 10,000: the mean of ‖γ̂ − γ‖ ± its standard error, over {runs} samples."
+    table = Table("idc_rounds", "blocks", "printed", "2 rounds, the default", "10 rounds", "30 rounds", note=note)
+    for n_blocks in 10, 100:
+        errors = [np.array([error_after(n_blocks, rounds, seed) for seed in range(runs)]) for rounds in (None, 10, 30)]
+        table.add(
+            n_blocks,
+            TABLE_1["paper", n_blocks][2],
+            *(f"{e.mean():.4f} ± {e.std(ddof=1) / runs**0.5:.4f}" for e in errors),
+        )
+    return table
+
+
 def absolute_error(n, method, n_blocks, seed):
     y, X, gamma = draw("(9)", n, seed)
     beta = pysiqr.idc_ls(y, X, n_blocks, method=method, se_method=None).beta
@@ -152,4 +171,4 @@ def airline(n=100_000):
     return table
 
 
-TABLES = [table_1, table_2, accuracy, airline]
+TABLES = [by_rounds, table_1, table_2, accuracy, airline]

@@ -1,19 +1,22 @@
 """Single-index least squares by divide and conquer."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pysiqr._api.job import Job
-from pysiqr._api.methods import Method, Published, run
+from pysiqr._api.methods import ON_PARTITIONS, Method, Published, run
 from pysiqr._api.outcome import Fitted
 from pysiqr._api.profile_fits import profile_fits
 from pysiqr._api.signatures import FamilyName, IdcMethod, IndexCount, Lags, NaAction, SeMethod, WeightType
 from pysiqr._api.spec import Spec
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.losses.deviance import Deviance
+from pysiqr._engine.rows import Rows
+from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.blocks import Source, check_block_count
 from pysiqr._inputs.events import refuse_events
 from pysiqr._inputs.limits import COLUMN_LIMITS
@@ -21,6 +24,7 @@ from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.soundness import least_rows
 from pysiqr._published import idc
 from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
+from pysiqr._published.idc_partitions import Partitions
 from pysiqr._results.idc_fit import IdcFit
 
 
@@ -34,6 +38,7 @@ def idc_ls(
     beta_initial: ArrayLike | None = None,
     h: float | None = None,
     maxiter: int = 30,
+    rounds: int | None = None,
     se_method: SeMethod | None = "sandwich",
     n_boot: int = 200,
     data: Any = None,
@@ -69,9 +74,9 @@ def idc_ls(
         default have about 1,000 rows.
     method : {"profile", "paper", "average"}
         ``"profile"`` fits a spline link, with the efficiency of a fit on all rows.
-        ``"paper"`` applies the paper's update (6) to the first block's fit, which falls short of that; it takes
-        at most 200,000 rows. ``"average"`` is the paper's (4), the mean of every block's own `gamma`, and needs
-        large blocks. Those two need the rows in memory.
+        ``"paper"`` applies the paper's update (6) to the first block's fit, which falls short of that; in memory
+        it takes at most 200,000 rows. ``"average"`` is the paper's (4), the mean of every block's own `gamma`, and
+        needs large blocks. That one needs the rows in memory.
     beta_initial : array_like of shape (p,), optional
         A start. It joins the starts that are tried, except with ``method="paper"``, where it replaces the first
         block's direction.
@@ -81,6 +86,9 @@ def idc_ls(
         of an Epanechnikov kernel; the blocks of ``"average"`` choose their own.
     maxiter : int, default 30
         With ``method="profile"``, the most rounds of tuning on the sample, and the most steps on all rows.
+    rounds : int, optional
+        How often ``method="paper"`` applies its update. By default the least number that the paper allows, which is
+        2 or 3; each round removes only a small part of the error.
     se_method : {"sandwich", "bootstrap", None}
         How to get standard errors. ``method="profile"`` has the sandwich even with None, since
         it costs nothing. The bootstrap needs the rows in memory.
@@ -132,6 +140,8 @@ def idc_ls(
     >>> pysiqr.idc_ls(sample.y, sample.X, n_blocks=50).gamma.round(1)
     array([ 1.,  2., -1.])
     """
+    if rounds is not None and method != "paper":
+        raise ValueError(f'rounds is for method="paper"; got method={method!r}. Leave it out.')
     (fitted,) = run(Spec(**locals(), function=idc_ls), METHODS)
     return fitted.result(IdcFit, with_X=False)
 
@@ -147,18 +157,29 @@ def _by_blocks(source: Source, spec: Spec) -> list[Fitted]:
     """Fit ``"paper"`` or ``"average"``. Their sandwich is the profile fit's, widened by the distance from it."""
     job = Job.of(source, spec)
     check_block_count(spec.n_blocks or 1, job.moments.rows, least_rows(job.coding.p))
-    fit = idc.fit_idc_paper if spec.method == "paper" else partial(idc.fit_idc_average, n_jobs=spec.n_jobs)
-    estimate = fit(job.rows, spec.n_blocks, job.start, spec.h)
+    rows, apart = (job.rows, None) if source.design else _on_partitions(job)
+    estimate: Estimate
+    if spec.method == "paper":
+        estimate = idc.fit_idc_paper(rows, spec.n_blocks, job.start, spec.h, spec.rounds, apart)
+    else:
+        estimate = idc.fit_idc_average(rows, spec.n_blocks, job.start, spec.h, spec.n_jobs)
     h = estimate.h / HALF_WIDTH_IN_SDS
     if spec.se_method == "sandwich":
         efficient = job.sandwich(job.profiler().fit(SquaredError()))[0]
-        estimate = job.with_direction_errors(estimate, efficient.around(job.rows, estimate.beta), h)
+        estimate = job.with_direction_errors(estimate, efficient.around(rows, estimate.beta), h)
     return [Fitted(job, job.with_resampled_errors(estimate, h), spec.method)]
+
+
+def _on_partitions(job: Job) -> tuple[Rows, Partitions]:
+    """Fetch the first block, and then the sample that the result keeps."""
+    size = idc.first_block_rows(job.moments.rows, job.coding.p, job.spec.n_blocks)
+    apart = Partitions(job.source, job.moments, Rows.of(job.source.take(np.arange(size))))
+    return Data.of(job.source, job.moments, job.structure, search=False).draw, apart
 
 
 _COLUMNS = COLUMN_LIMITS["idc_ls", None]
 METHODS = {
     "profile": Method(_profile, _COLUMNS),
-    "paper": Published(_by_blocks, _COLUMNS, idc.MAX_ROWS),
+    "paper": Published(_by_blocks, _COLUMNS, idc.MAX_ROWS, takes=("sandwich", ON_PARTITIONS)),
     "average": Published(_by_blocks, _COLUMNS),
 }

@@ -16,6 +16,7 @@ from pysiqr._inputs.limits import SELECTING, ColumnLimit
 from pysiqr._numerics.work import reporting
 
 Fitter = Callable[[Source, Spec], list[Fitted]]
+ON_PARTITIONS = "partitions"  # among what a published method takes
 
 
 @dataclass(frozen=True)
@@ -49,15 +50,18 @@ class Published(Method):
     takes: Collection[str] = ("sandwich",)
     function: str | None = None
 
-    def needs_one_place(self, spec: Spec) -> str:
-        """See `Method.needs_one_place`."""
+    def _name(self, spec: Spec) -> str:
         return self.function or f'method="{spec.method}"'
+
+    def needs_one_place(self, spec: Spec) -> str | None:
+        """See `Method.needs_one_place`."""
+        return None if ON_PARTITIONS in self.takes else self._name(spec)
 
     def obstacle(self, source: Source, spec: Spec) -> str | None:
         """See `Method.obstacle`."""
-        name, design = self.needs_one_place(spec), source.design
+        name, design = self._name(spec), source.design
         remedy = 'siqr(method="profile")' if self.function else 'method="profile"'
-        if design is None:
+        if design is None and self.needs_one_place(spec):
             return f"{name} needs all rows in one place."
         if spec.se_method == "sandwich" and "sandwich" not in self.takes:
             return f'se_method="sandwich" needs {remedy}. With {name}, use se_method="bootstrap".'
@@ -75,9 +79,9 @@ class Published(Method):
             return f"{name} cannot honour {lacking[0]}. Use {remedy}."
         if not source.coding.structure.is_single_index:
             return f"This method fits one index and nothing beside it. For s(), offset() or other terms use {remedy}."
-        if EVENT in design.extras:
+        if design and EVENT in design.extras:
             return 'This method cannot honour a censored response. Use siqr(method="profile").'
-        if len(design.y) > self.most_rows:
+        if design and len(design.y) > self.most_rows:
             return (
                 f"{name} takes time in proportion to n², and is limited to {self.most_rows:,} rows; got "
                 f"{len(design.y):,}. Use {remedy}."

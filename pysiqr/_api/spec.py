@@ -62,6 +62,7 @@ class Spec:
     copula: str = "gaussian"
     check_link: bool = True
     n_blocks: int | None = None
+    rounds: int | None = None
     # The standard errors
     se_method: str | None = "sandwich"
     own_se_methods: tuple[str, ...] = ()
@@ -181,6 +182,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "copula": partial(check_choice, name="copula", valid=("gaussian", "dvine")),
     "check_link": partial(check_flag, name="check_link"),
     "n_blocks": _unless_none(check_count, "n_blocks"),
+    "rounds": _unless_none(check_count, "rounds"),
     "n_boot": arguments.check_replicates,
     "seed": arguments.check_seed,
     "n_jobs": arguments.check_jobs,

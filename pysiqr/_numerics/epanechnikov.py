@@ -41,12 +41,18 @@ def _sum_windows(u: Floats, y: Floats, points: Floats, h: float, sums: Floats) -
 def local_linear(u: Floats, y: Floats, points: Floats, h: float) -> tuple[Floats, Floats]:
     """Return ĝ (3) and ĝ′ (5) at points among `u`; a window with one value of u gives its mean."""
     level = y.mean()
-    s0, s1, s2, t0, t1 = kernel_sums(u, y - level, points, h)
+    values, slopes = lines_of(kernel_sums(u, y - level, points, h), h)
+    return level + values, slopes
+
+
+def lines_of(sums: Floats, h: float) -> tuple[Floats, Floats]:
+    """Return the value and the slope of each local line, from its `kernel_sums`."""
+    s0, s1, s2, t0, t1 = sums
     determinant = s0 * s2 - s1 * s1
     slopes = np.divide(
         s0 * t1 - s1 * t0, determinant, out=np.zeros(len(s0)), where=determinant > _SINGULAR * (s0 * h) ** 2
     )
-    return level + (t0 - slopes * s1) / s0, slopes
+    return (t0 - slopes * s1) / s0, slopes
 
 
 def ichimura_objective(u: Floats, y: Floats, h: float) -> float:

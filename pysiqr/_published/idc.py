@@ -24,6 +24,7 @@ from pysiqr._numerics.work import thread_map, track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE
 from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS, BlockFit, ichimura, least_squares_direction
+from pysiqr._published.idc_partitions import Partitions
 from pysiqr.exceptions import ConvergenceWarning, DirectionWarning, MethodWarning, Warnings
 
 MAX_ROWS = 200_000  # of all rows for the update, and of a block for the average: both take time n²
@@ -46,13 +47,22 @@ class PaperEstimate(Estimate):
     h2: float
 
 
-def fit_idc_paper(rows: Rows, n_blocks: int | None, start: Floats | None, h: float | None) -> PaperEstimate:
-    """Start on the first block, then apply update (6) Q times. `h` is ĥ, along Xβ."""
-    X, y, given = rows.X, rows.y, (start, h)
-    n = len(y)
-    n_blocks = n_blocks or _default_blocks(rows)
-    block = n // n_blocks
-    first = Rows.of(rows.take(slice(block)))
+def fit_idc_paper(
+    rows: Rows,
+    n_blocks: int | None,
+    start: Floats | None,
+    h: float | None,
+    rounds: int | None,
+    apart: Partitions | None = None,
+) -> PaperEstimate:
+    """Start on the first block, then apply update (6) for some `rounds`: by default the paper's least Q.
+
+    `h` is ĥ, along Xβ. If the blocks lie `apart`, the `rows` are a sample of them.
+    """
+    X, y, given = rows.X, rows.y, (start, h, rounds)
+    n = apart.moments.rows if apart else len(y)
+    block = first_block_rows(n, X.shape[1], n_blocks)
+    first = apart.first if apart else Rows.of(rows.take(slice(block)))
     if first.whitening.shape[1] == 0 or np.ptp(first.y) == 0:
         raise ValueError(
             'The first block is constant, so it gives no start. Shuffle the rows, or use method="profile".'
@@ -65,20 +75,28 @@ def fit_idc_paper(rows: Rows, n_blocks: int | None, start: Floats | None, h: flo
     _check_bandwidth(h, project(X, unit(start)))
     pilot_h = start_h * float(np.linalg.norm(gamma))
     h1, h2 = pilot_h * n**_UNDERSMOOTHING / math.log(n), pilot_h * n**_UNDERSMOOTHING * math.log(n) ** 2
-    rounds = math.ceil(1 + math.log2(math.log(n) / math.log(block)))
+    rounds = rounds or math.ceil(1 + math.log2(math.log(n) / math.log(block)))
     for _ in track(range(rounds), rounds, "rounds"):
-        gamma = update(X, y, gamma, h1, h2)
+        gamma = apart.update(gamma, h1, h2) if apart else update(X, y, gamma, h1, h2)
 
     warnings = diagnostics.convergence(converged, rounds, 'The start did not settle. Use method="profile".')
     h, cause = h or pilot_h / float(np.linalg.norm(gamma)), "The published update did not reach the optimum"
+    link = apart.curve(unit(gamma), h, _SLOPE_WINDOW * h) if apart else None
     return PaperEstimate(
-        **_with_link(rows, unit(gamma), _paper_link, h, warnings, cause),
+        **_with_link(rows, unit(gamma), _paper_link, h, warnings, cause, link),
         iterations=rounds,
         converged=converged,
         refit=partial(_refit_paper, n_blocks, *given),
         h1=h1,
         h2=h2,
     )
+
+
+def first_block_rows(n: int, p: int, n_blocks: int | None) -> int:
+    """Return the size of the block that gives the start."""
+    if (size := n // (n_blocks or _default_blocks(n, p))) > MAX_ROWS:
+        raise ValueError(f"The first block is limited to {MAX_ROWS:,} rows; got {size:,}. Use more blocks.")
+    return size
 
 
 def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
@@ -100,7 +118,7 @@ def fit_idc_average(
     Small blocks can settle in different local minima, whose mean is no minimum at all. If it fits worse than the
     linear regression, that regression's direction takes its place.
     """
-    n_blocks = n_blocks or _default_blocks(rows)
+    n_blocks = n_blocks or _default_blocks(*rows.X.shape)
     gamma, fits = _average(rows, n_blocks, start, n_jobs)
     beta, unsettled = unit(gamma), sum(not fit.converged for fit in fits)
     _check_bandwidth(h, project(rows.X, beta))
@@ -179,8 +197,8 @@ def _opposed_blocks(rows: Rows, gamma: Floats, fits: list[BlockFit]) -> Warnings
     return (DirectionWarning(message),) if count else ()
 
 
-def _default_blocks(rows: Rows) -> int:
-    return max(len(rows) // max(DEFAULT_BLOCK_ROWS, _BLOCK_ROWS_A_COLUMN * rows.X.shape[1]), 1)
+def _default_blocks(n: int, p: int) -> int:
+    return max(n // max(DEFAULT_BLOCK_ROWS, _BLOCK_ROWS_A_COLUMN * p), 1)
 
 
 def _first_at_one(X: Floats, coefficients: Floats, whose: str, method: str) -> Floats:
@@ -201,14 +219,20 @@ def _check_bandwidth(h: float | None, u: Floats) -> None:
 
 
 def _with_link(
-    rows: Rows, beta: Floats, smooth: Callable[..., Curve], h: float, warnings: Warnings, cause: str
+    rows: Rows,
+    beta: Floats,
+    smooth: Callable[..., Curve],
+    h: float,
+    warnings: Warnings,
+    cause: str,
+    link: Curve | None = None,
 ) -> dict[str, Any]:
-    """Fit the link (3) to all rows, and return the fields of an `Estimate` that follow from it.
+    """Fit the link (3) unless it is given, and return the fields of an `Estimate` that follow from it.
 
     `cause` is what to blame if another direction fits much better.
     """
     u = project(rows.X, beta)
-    link = smooth(u, rows.y, h)
+    link = link or smooth(u, rows.y, h)
     explained = 1 - np.mean((rows.y - link.value(u)) ** 2) / rows.y.var()
     warnings += checks.wrong_direction(rows, beta, 0.5, cause, "idc_ls")
     warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
@@ -237,8 +261,10 @@ def _average_link(u: Floats, y: Floats, h: float) -> Curve:
     return Curve(knots, values, np.interp(knots, knots[dense], slopes[dense]) if dense.any() else slopes)
 
 
-def _refit_paper(n_blocks: int, start: Floats | None, h: float | None, block: Block) -> tuple[Floats, bool]:
-    estimate = fit_idc_paper(Rows.of(block), n_blocks, start, h)
+def _refit_paper(
+    n_blocks: int | None, start: Floats | None, h: float | None, rounds: int | None, block: Block
+) -> tuple[Floats, bool]:
+    estimate = fit_idc_paper(Rows.of(block), n_blocks, start, h, rounds)
     return estimate.beta, estimate.converged
 
 

@@ -202,7 +202,7 @@ def test_one_dimensional_x(base, estimator):
     fit = estimator(base.y, base.u, se_method="sandwich" if estimator.sandwich else "bootstrap", n_boot=3)
     assert_array_equal([fit.beta, fit.se], [[1], [0]])
     assert np.std(fit.yhat - base.u - np.sin(base.u)) < 0.12
-    assert_allclose(fit.predict(base.u), fit.yhat)
+    assert_allclose(fit.predict(base.u), fit.yhat, atol=0.03)  # the kernel methods interpolate
 
 
 def test_row_order_does_not_matter(base, estimator):

@@ -114,7 +114,7 @@ def test_refusals(frame):
     for call, message in [
         (lambda: pysiqr.siqr("y ~ a", lazy, method="r"), 'method="r" needs all rows'),
         (lambda: pysiqr.lqr_index("y ~ a", lazy), "lqr_index needs all rows"),
-        (lambda: pysiqr.idc_ls("y ~ a", lazy, method="paper"), "all rows in one place"),
+        (lambda: pysiqr.idc_ls("y ~ a", lazy, method="average"), "all rows in one place"),
         (lambda: pysiqr.idc_ls("y ~ I(a - mean(a))", lazy), "depends on all rows"),
         (lambda: pysiqr.idc_ls(lazy.y.repartition(npartitions=2), lazy[["a"]]), "same partitions"),
         (lambda: pysiqr.idc_ls("y ~ a + b", lazy).predict(lazy[["a"]]), "no column 'b'"),

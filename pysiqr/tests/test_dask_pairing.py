@@ -182,6 +182,7 @@ def test_each_pass_reads_the_used_columns_once():
     assert readings == [{"y", "a", "b", "c", "id"}] * 3
 
 
+@pytest.mark.filterwarnings("ignore::pysiqr.exceptions.MissingDataWarning")
 @pytest.mark.parametrize("gaps", [False, True])
 def test_lazy_results_line_up_in_files_without_an_index(tmp_path, gaps):
     frame = FRAME.assign(a=FRAME.a.mask(gaps & (FRAME.id % 7 == 0)))

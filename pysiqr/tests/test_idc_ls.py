@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
+from pysiqr import idc_ls
 from pysiqr._published.idc import update
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import DirectionWarning, MethodWarning, NotAvailableError, ScalingWarning
@@ -151,3 +152,32 @@ def test_the_average_of_small_blocks_is_no_worse_than_the_line(seed):
     fit = average("log(wage) ~ education + experience + gender + occupation", data, 2)
     assert "linear regression" in said(fit, MethodWarning)
     assert fit.loss < fit.linear_loss
+
+
+def test_more_rounds_bring_the_papers_update_nearer():
+    sample, given = (
+        simulate("jiang8", 2000),
+        {"method": "paper", "beta_initial": [1, 2.1, -1.05], "h": 0.05, "se_method": None},
+    )
+    fits = [quietly(idc_ls, sample.y, sample.X, rounds=rounds, **given) for rounds in (1, 30)]
+    few, many = (np.linalg.norm(fit.gamma - [1, 2, -1]) for fit in fits)
+    assert many < few / 2
+    assert [fit.iterations for fit in fits] == [1, 30]
+    for options in {"rounds": 3}, {"rounds": 0, "method": "paper"}:
+        with pytest.raises(ValueError, match="rounds"):
+            idc_ls(sample.y, sample.X, **options)
+
+
+def test_the_papers_method_on_dask_is_that_in_memory():
+    import dask.array as da
+
+    sample = simulate("jiang8", 4000)
+    chunks = (1500, 0, 2500)
+    lazy = idc_ls(
+        da.from_array(sample.y, (chunks,)), da.from_array(sample.X, (chunks, 3)), 20, method="paper", rounds=4
+    )
+    fit = idc_ls(sample.y, sample.X, 20, method="paper", rounds=4)
+    assert np.abs(fit.gamma - idc_ls(sample.y, sample.X, 20, method="paper", rounds=1).gamma).max() > 2e-3
+    assert_allclose(lazy.gamma, fit.gamma, atol=2e-4)
+    assert_allclose(lazy.se, fit.se, rtol=0.02)
+    assert np.std(lazy.yhat.compute() - fit.yhat) < 0.01  # the noise is 1

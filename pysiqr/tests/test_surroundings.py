@@ -88,3 +88,7 @@ def test_unusual_stderr(base, monkeypatch, stream, progress):
     monkeypatch.setattr(work, "QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", stream())
     assert_array_equal(pysiqr.lqr_index(base.y, base.X, progress=progress, **options).se, expected.se)
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {pysiqr.__version__}\n" in (Path(__file__).parents[2] / "CITATION.cff").read_text()
