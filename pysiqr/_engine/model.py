@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
@@ -58,17 +58,18 @@ class Model:
         return sum(term.df for term in self.terms)
 
     @cached_property
-    def _penalty(self) -> Floats:
+    def penalised(self) -> Floats:
+        """θ and P, for the penalty ½ΣPⱼθⱼ²."""
         return np.concatenate([term.penalty() for term in self.terms], axis=1)
 
     def penalty(self) -> tuple[Floats, Floats]:
         """Return the penalty's gradient, and its Hessian, which is diagonal."""
-        parameters, weights = self._penalty
+        parameters, weights = self.penalised
         return weights * parameters, weights.copy()
 
     def roughness(self) -> float:
         """Return the penalty."""
-        parameters, weights = self._penalty
+        parameters, weights = self.penalised
         return float(weights * parameters @ parameters) / 2
 
     def moved(self, step: Floats) -> Model:
@@ -82,7 +83,7 @@ class Model:
 
     def shifted(self, constant: float) -> Model:
         """Add a constant to η."""
-        return replace(self, linear=self.linear.moved(constant * (self.linear.columns == 0)))
+        return Model(self.linear.moved(constant * (self.linear.columns == 0)), self.curves)
 
     def with_curves(self, curves: Iterable[CurveTerm]) -> Model:
         """Replace all curves."""

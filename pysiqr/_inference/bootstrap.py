@@ -10,12 +10,13 @@ from pysiqr._engine.rows import Block
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import SINGULAR
 from pysiqr._numerics.rstream import RStream
-from pysiqr._numerics.work import THREAD_ROWS, thread_map
+from pysiqr._numerics.work import thread_map
 from pysiqr.exceptions import SolverError, StandardErrorWarning, Warnings
 
 Refit = Callable[[Block], tuple[Floats, bool]]
 Resampler = Callable[[Block, np.random.Generator], Block]
 
+THREAD_ROWS = 2000  # from here on, a replicate spends most of its time in compiled calls
 _THREAD_SECONDS = 0.01  # a replicate that takes longer is worth a thread, even on few rows
 
 

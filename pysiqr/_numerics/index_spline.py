@@ -6,9 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, frozen
-from pysiqr._numerics.jit import vector_kernel
+from pysiqr._numerics.jit import kernel, vector_kernel
+from pysiqr._numerics.loops import TILE, span
 from pysiqr._numerics.piecewise import Buckets, cell_of
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
+
+_FEW_COLUMNS = 24
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,28 @@ class IndexSpline:
         return SplinePoints(self.basis.pieces, cells, offsets), slopes, ends
 
 
+def column_sums(factors: Floats, X: Floats) -> Floats:
+    """Return ``factors @ X``. BLAS is slow at that on few columns."""
+    if X.shape[1] > _FEW_COLUMNS:
+        return factors @ X
+    sums = np.zeros(X.shape[1])
+    _add_rows(frozen(X), factors, sums)
+    return sums
+
+
+@kernel
+def _add_rows(X: Floats, factors: Floats, sums: Floats) -> None:
+    last = len(sums) - 1
+    for start in range(0, len(X), TILE):
+        for a in range(0, len(sums), 4):  # four sums at a time, so that none waits for itself
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            ta, tb, tc, td = sums[a], sums[b], sums[c], sums[d]
+            for i in span(start, min(start + TILE, len(X))):
+                f = factors[i]
+                ta, tb, tc, td = ta + f * X[i, a], tb + f * X[i, b], tc + f * X[i, c], td + f * X[i, d]
+            sums[a], sums[b], sums[c], sums[d] = ta, tb, tc, td
+
+
 @vector_kernel
 def _subtract(
     X: Floats,
@@ -50,15 +75,28 @@ def _subtract(
     offsets: Floats,
     slopes: Floats,
 ) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
-    for i in range(len(X)):
-        u = constant
-        for c in range(len(beta)):
-            u += (X[i, c] - centre[c]) * beta[c]
-        low, high = min(low, u), max(high, u)
-        k = cell_of(u, (u - padded[0]) * density, padded, starts)
-        t = u - padded[k]
-        cells[i], offsets[i] = k, t
-        values[i] -= cubics[k, 0] + t * (cubics[k, 1] + t * (cubics[k, 2] + t * cubics[k, 3]))
-        slopes[i] = cubics[k, 1] + t * (2 * cubics[k, 2] + 3 * t * cubics[k, 3])
+    low, high, last = np.inf, -np.inf, len(X) - 1
+    for start in range(0, len(X), TILE):
+        stop = min(start + TILE, len(X))
+        for a in range(start, stop, 4):  # four rows share each coefficient
+            i, j, k, m = (
+                np.uint64(a),
+                np.uint64(min(a + 1, last)),
+                np.uint64(min(a + 2, last)),
+                np.uint64(min(a + 3, last)),
+            )
+            ui = uj = uk = um = constant
+            for c in range(len(beta)):
+                b, z = beta[c], centre[c]
+                ui, uj = ui + (X[i, c] - z) * b, uj + (X[j, c] - z) * b
+                uk, um = uk + (X[k, c] - z) * b, um + (X[m, c] - z) * b
+            offsets[i], offsets[j], offsets[k], offsets[m] = ui, uj, uk, um
+        for row in span(start, stop):
+            u = offsets[row]
+            low, high = u if u < low else low, u if u > high else high
+            k = cell_of(u, (u - padded[0]) * density, padded, starts)
+            t = u - padded[k]
+            cells[row], offsets[row] = k, t
+            values[row] -= cubics[k, 0] + t * (cubics[k, 1] + t * (cubics[k, 2] + t * cubics[k, 3]))
+            slopes[row] = cubics[k, 1] + t * (2 * cubics[k, 2] + 3 * t * cubics[k, 3])
     return low, high

@@ -15,6 +15,7 @@ SHORT_SUPPORT = 4.0
 # Rows are transposed this many at a time, to stay in the fastest cache. Not a power of two, whose
 # strides would collide there.
 TILE = 264
+BLOCK = 3
 _ROWS_A_CALL = 20_000_000  # a kernel visits this many rows in a small part of a second
 
 
@@ -72,6 +73,31 @@ def load_tile(X: Floats, start: int, width: int, origin: Floats, tile: Floats) -
 
 
 @vector_kernel
+def add_products(left: Floats, right: Floats, width: int, lower: bool, out: Floats) -> None:
+    """Add ``left[:, :width] @ right[:, :width].T`` to `out`; or with `lower`, at least its lower triangle.
+
+    Both need a multiple of three rows. Nine sums at a time stay in registers, which beats BLAS on small matrices.
+    """
+    for a in range(0, len(left), BLOCK):
+        for b in range(0, a + 1 if lower else len(right), BLOCK):
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+            for t in range(width):
+                x0, x1, x2 = left[a, t], left[a + 1, t], left[a + 2, t]
+                y0, y1, y2 = right[b, t], right[b + 1, t], right[b + 2, t]
+                s00, s01, s02 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2
+                s10, s11, s12 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2
+                s20, s21, s22 = s20 + x2 * y0, s21 + x2 * y1, s22 + x2 * y2
+            sums = s00, s01, s02, s10, s11, s12, s20, s21, s22
+            for k in range(BLOCK * BLOCK):
+                out[a + k // BLOCK, b + k % BLOCK] += sums[k]
+
+
+def in_blocks(count: int) -> int:
+    """Round a number of rows up to what `add_products` needs."""
+    return count + -count % BLOCK
+
+
+@vector_kernel
 def add_gram(tile: Floats, width: int, gram: Floats) -> None:
     """Add tile[:, :width] @ tile[:, :width].T to the lower triangle of `gram`."""
     for a in range(gram.shape[0]):
@@ -84,7 +110,7 @@ def add_gram(tile: Floats, width: int, gram: Floats) -> None:
 
 def mirror(lower: Floats) -> Floats:
     """Complete a symmetric matrix from its lower triangle."""
-    return lower + np.tril(lower, -1).T
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def neighbour_distances(places: Floats, counts: Floats, points: Floats, k: int) -> tuple[Floats, Floats]:

@@ -1,26 +1,54 @@
 """Symmetric positive definite systems. For small ones, calling LAPACK directly saves most of the time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
 from pysiqr._numerics.arrays import Floats
 
-_RIDGE = 1e-12  # relative; it only keeps a singular system solvable
+RIDGE = 1e-12  # relative; it only keeps a singular system solvable
+LEAST_DIAGONAL = 1e-300
 # Larger systems go to NumPy, whose LAPACK frees the GIL and shares its threads with the matrix products.
-_SMALL = 100
+_SMALL, _SMALL_FOR_AXES = 200, 32
 _WELL_CONDITIONED = 1e-8  # a least eigenvalue that keeps half the digits
 
 
-def solve(matrix: Floats, right: Floats, ridge: float = _RIDGE) -> Floats:
-    """Solve a positive semi-definite system whose rows differ greatly in size."""
-    scale = np.maximum(matrix.diagonal(), 1e-300) ** -0.5
-    scaled, right = matrix * scale * scale[:, None], (right.T * scale).T
-    scaled.flat[:: len(scale) + 1] = 1 + ridge
-    if 0 < len(scale) <= _SMALL and right.size:
-        _, solution, failed = scipy.linalg.lapack.dposv(scaled, right)
+def solver(matrix: Floats, ridge: float = RIDGE) -> Callable[[Floats], Floats]:
+    """Factor a positive semi-definite matrix whose rows differ greatly in size, to solve with it often."""
+    size, ridged = len(matrix), matrix.copy()
+    diagonal = ridged.reshape(-1)[:: size + 1]
+    diagonal[:] = np.maximum(diagonal, LEAST_DIAGONAL) * (1 + ridge)
+    if (root := _upper_root(ridged)) is not None:
+        return lambda right: scipy.linalg.lapack.dpotrs(root, right)[0] if right.size else right
+    scale = diagonal**-0.5  # unlike Cholesky's method, pivoting depends on the rows' sizes
+    scaled = ridged * scale * scale[:, None]
+    return lambda right: (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T
+
+
+def solve(matrix: Floats, right: Floats, ridge: float = RIDGE) -> Floats:
+    """Apply `solver` once."""
+    return solver(matrix, ridge)(right)
+
+
+def symmetric_axes(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return ``np.linalg.eigh(matrix)``."""
+    if 0 < len(matrix) <= _SMALL_FOR_AXES:
+        values, axes, failed = scipy.linalg.lapack.dsyev(matrix, lower=True)
         if not failed:
-            return (solution.T * scale).T
-    return (np.linalg.solve(scaled, right).T * scale).T
+            return values, axes
+    values, axes = np.linalg.eigh(matrix)
+    return values, axes
+
+
+def _upper_root(matrix: Floats) -> Floats | None:
+    if 0 < len(matrix) <= _SMALL:
+        root, failed = scipy.linalg.lapack.dpotrf(matrix)
+        return None if failed else root
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        return None
 
 
 def inverse_root(gram: Floats) -> Floats | None:

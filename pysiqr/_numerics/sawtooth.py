@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, spread_positions
+from pysiqr._numerics.weighted import interpolated_quantiles
 
 _ROWS = 2000
 _FEWEST_VALUES, _MOST_VALUES = 3, 100
@@ -13,13 +14,19 @@ _WINDING = 2.0  # of the link's total variation over its range; that of a U is a
 _TAIL = 0.02
 
 
+def may_wind(coefficients: Floats) -> bool:
+    """Tell whether a spline can turn more than once. It turns no more often than its B-spline coefficients."""
+    rises = coefficients[1:] > coefficients[:-1]
+    return int(np.count_nonzero(rises[1:] != rises[:-1])) > 1
+
+
 def sawtooth_columns(columns: Floats, beta: Floats, u: Floats, link: Callable[[Floats], Floats]) -> list[int]:
     """Return the rows of `columns` for which the link's slope says little about the change over one step.
 
     `u` is the index, with the coefficients `beta`. The link is then a shape that repeats at each of the
     column's values, and so a disguised term in the other columns.
     """
-    low, high = np.quantile(u, [_TAIL, 1 - _TAIL])
+    low, high = interpolated_quantiles(u, [_TAIL, 1 - _TAIL], None)
     curve = link(np.linspace(low, high, _ROWS))
     if not np.abs(np.diff(curve)).sum() > _WINDING * np.ptp(curve):
         return []

@@ -18,12 +18,13 @@ def smoothed_check(residuals: Floats, levels: Floats, weights: Floats, centres: 
     out = np.zeros((3, len(residuals)))
     for tau, weight, centre in zip(levels, weights, centres, strict=True):
         if weight > 0:
-            _add_level(residuals, tau, weight, centre, TRIWEIGHT_SUPPORT * width, out)
+            add_level(residuals, tau, weight, centre, TRIWEIGHT_SUPPORT * width, out)
     return out
 
 
 @vector_kernel
-def _add_level(residuals: Floats, tau: float, weight: float, centre: float, radius: float, out: Floats) -> None:
+def add_level(residuals: Floats, tau: float, weight: float, centre: float, radius: float, out: Floats) -> None:
+    """Add one level's part of `smoothed_check` to `out`."""
     inverse = 1 / radius
     for i in range(len(residuals)):
         r = residuals[i] - centre

@@ -44,7 +44,7 @@ class SplineBasis:
     def at(self, u: Floats) -> SplinePoints:
         """Find the cell of each point."""
         cells, offsets = np.empty(len(u), dtype=np.int64), np.empty(len(u))
-        _locate(np.require(u, np.float64, ["C", "W"]), self.knots, cells, offsets)
+        locate(u if u.flags.carray and u.dtype == np.float64 else np.array(u, np.float64), self.knots, cells, offsets)
         return SplinePoints(self.pieces, cells, offsets)
 
     def cubics(self, coefficients: Floats) -> Floats:
@@ -68,7 +68,7 @@ class SplinePoints:
     def curve(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the values and the slopes of a spline."""
         out, cubics = np.empty((2, len(self.cells))), np.empty((len(self.pieces), ORDER))
-        _curve(self.pieces, np.array(coefficients), self.cells, self.offsets, cubics, out)
+        spline_at(self.pieces, np.array(coefficients), self.cells, self.offsets, cubics, out)
         return out[0], out[1]
 
     def derivative(self) -> SplinePoints:
@@ -80,13 +80,13 @@ class SplinePoints:
     def design(self, out: Floats | None = None) -> Floats:
         """Return the B-splines at the points, with shape (size, n). `out` must hold zeros."""
         out = np.zeros((len(self.pieces) + 1, len(self.cells))) if out is None else out
-        _fill_design(self.pieces, self.cells, self.offsets, out)
+        fill_splines(self.pieces, self.cells, self.offsets, np.ones(len(self.cells)), out)
         return out
 
     def sums(self, factors: Floats) -> Floats:
         """Return ΣfᵢB(uᵢ)."""
         moments, sums = np.zeros((len(self.pieces), ORDER)), np.zeros(len(self.pieces) + 1)
-        _sum_splines(self.pieces, self.cells, self.offsets, factors, moments, sums)
+        sum_splines(self.pieces, self.cells, self.offsets, factors, moments, sums)
         return sums
 
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
@@ -118,7 +118,7 @@ def _fill_pieces(padded: Floats, pieces: Floats) -> None:
 
 
 @vector_kernel
-def _locate(u: Floats, knots: Floats, cells: Ints, offsets: Floats) -> None:
+def locate(u: Floats, knots: Floats, cells: Ints, offsets: Floats) -> None:
     """Count the knots below each point, which vectorises and so beats a binary search."""
     for start in range(0, len(u), TILE):
         stop = min(start + TILE, len(u))
@@ -132,7 +132,8 @@ def _locate(u: Floats, knots: Floats, cells: Ints, offsets: Floats) -> None:
 
 
 @vector_kernel
-def _curve(pieces: Floats, coefficients: Floats, cells: Ints, offsets: Floats, cubics: Floats, out: Floats) -> None:
+def spline_at(pieces: Floats, coefficients: Floats, cells: Ints, offsets: Floats, cubics: Floats, out: Floats) -> None:
+    """Write a spline's values and slopes to the two rows of `out`, and its polynomials to `cubics`."""
     for cell in range(len(pieces)):
         first = min(max(cell - 1, 0), len(pieces) - 3)
         for power in range(ORDER):
@@ -151,12 +152,13 @@ def _cubic(pieces: Floats, c: np.uint64, j: int, t: float) -> float:
 
 
 @vector_kernel
-def _fill_design(pieces: Floats, cells: Ints, offsets: Floats, out: Floats) -> None:
+def fill_splines(pieces: Floats, cells: Ints, offsets: Floats, factors: Floats, out: Floats) -> None:
+    """Write each point's four B-splines, times its factor, to its column of `out`."""
     for i in range(len(cells)):
         c, t = np.uint64(cells[i]), offsets[i]
         first = min(max(cells[i] - 1, 0), len(pieces) - 3)
         for j in range(ORDER):
-            out[np.uint64(first + j), i] = _cubic(pieces, c, j, t)
+            out[np.uint64(first + j), i] = factors[i] * _cubic(pieces, c, j, t)
 
 
 @vector_kernel
@@ -172,7 +174,8 @@ def _add_by_group(
 
 
 @vector_kernel
-def _sum_splines(pieces: Floats, cells: Ints, offsets: Floats, factors: Floats, moments: Floats, sums: Floats) -> None:
+def sum_splines(pieces: Floats, cells: Ints, offsets: Floats, factors: Floats, moments: Floats, sums: Floats) -> None:
+    """Add ΣfᵢB(uᵢ) to `sums`, by way of each cell's `moments`, which must hold zeros."""
     for i in range(len(cells)):
         c, term = np.uint64(cells[i]), factors[i]
         for power in range(ORDER):

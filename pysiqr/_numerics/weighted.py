@@ -8,6 +8,7 @@ import numpy as np
 from pysiqr._numerics.arrays import Floats
 
 NORMAL_90_PERCENT_RANGE = 3.29  # in standard deviations
+_EITHER_SIDE = np.array([-1e-11, 1e-11])  # of a level, by more than rounding
 
 
 def total(values: Floats, weights: Floats | None) -> float:
@@ -48,23 +49,23 @@ class Distribution:
 
     def quantiles(self, levels: Floats | Sequence[float]) -> Floats:
         """Invert the distribution function, taking the middle where it is flat."""
-        mass = self._cumulative[-1]
-        targets, rounding = np.multiply(levels, mass), 1e-11 * mass
-        below = self.values.take(self._cumulative.searchsorted(targets - rounding), mode="clip")
-        return (below + self.values.take(self._cumulative.searchsorted(targets + rounding), mode="clip")) / 2
+        mass = float(self._cumulative[-1])
+        places = self._cumulative.searchsorted(np.add.outer(_EITHER_SIDE, levels) * mass)
+        below, above = self.values.take(places, mode="clip")
+        return (below + above) / 2
 
     def location_and_scale(self) -> tuple[float, float]:
         """Return a centre and a spread that outliers do not move; for normal values, the mean and sd."""
-        low, high = self.quantiles([0.05, 0.95])
-        whole = self.values[-1] - self.values[0]
+        low, high = self.quantiles([0.05, 0.95]).tolist()
+        whole = float(self.values[-1] - self.values[0])
         width = high - low if high - low > 1e-9 * whole else whole
-        return float(low + high) / 2, float(width) / NORMAL_90_PERCENT_RANGE
+        return (low + high) / 2, width / NORMAL_90_PERCENT_RANGE
 
 
 def interpolated_quantiles(values: Floats, levels: Sequence[float], weights: Floats | None) -> Floats:
     """Return R's default quantiles, for weights that count rows."""
     if weights is None:
-        return np.quantile(values, levels)
+        return np.interp(np.multiply(levels, len(values) - 1), np.arange(len(values)), np.sort(values))
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     ranks = np.multiply(levels, cumulative[-1] - 1)

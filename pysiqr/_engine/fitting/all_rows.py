@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.compiled import Compiled
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import scaled_up
 from pysiqr._engine.fitting.descent import Tolerance, descend
@@ -50,16 +51,25 @@ class Solution:
         ranges = zip(self.fit.model.curves, self.sums.low, self.sums.high, strict=True)
         return np.array([term.reach(low, high) for term, low, high in ranges]).reshape(-1, 2)
 
+    @cached_property
+    def _compiled(self) -> Compiled | None:
+        return Compiled.of(self.fit.model, self.fit.loss)
+
     def refit(self, maxiter: int, block: Block) -> tuple[Model, bool]:
         """Fit a resample, from this solution and with its tuning."""
         model, loss, spread = self.fit.model, self.fit.loss, self.fit.spread
-        if len(block) <= _FRESH_HESSIAN_ROWS:
-            total = partial(sum_batch, loss=loss, batch=with_spread(self.scaling.batch(block), spread))
-            end = descend(total, model, total(model), STEPS_A_ROUND * maxiter, Tolerance())
-        else:
+        steps = STEPS_A_ROUND * maxiter
+        if len(block) > _FRESH_HESSIAN_ROWS:
             total = partial(sum_scores, loss=loss, scaling=self.scaling, spread=spread, inner=None, block=block)
             sums = replace(total(model), hessian=self.sums.hessian)
-            end = descend(total, model, sums, STEPS_A_ROUND * maxiter, Tolerance.for_many_rows(model))
+            end = descend(total, model, sums, steps, Tolerance.for_many_rows(model))
+            return end.model, end.converged
+        batch = with_spread(self.scaling.batch(block), spread)
+        if self._compiled:
+            end = self._compiled.descend(batch, None, steps, Tolerance.step)
+        else:
+            total = partial(sum_batch, loss=loss, batch=batch)
+            end = descend(total, model, total(model), steps, Tolerance(), partial(total, with_hessian=False))
         return end.model, end.converged
 
 

@@ -16,7 +16,7 @@ from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.sawtooth import sawtooth_columns
+from pysiqr._numerics.sawtooth import may_wind, sawtooth_columns
 
 SAME_BASIN = 0.98  # the correlation of two indexes
 _WEAK, _SAME_DIRECTION = 0.8, 0.999  # a fit that leaves over this share of the loss must be this near
@@ -43,7 +43,7 @@ def straight_links(problem: Problem, linear: Candidate) -> Candidate:
             own = set(columns) - structure.lined_smooths
         else:
             continue
-        claims[origin] = np.isin(np.arange(len(coefficients)) - 1, list(own))
+        claims[origin] = np.array([column in own for column in range(-1, len(coefficients) - 1)])
     claimants, curves = np.sum(list(claims.values()), axis=0), []
     claimants[[column + 1 for column in structure.lined_smooths]] = 1  # a factor's curves serve different rows
     for origin, claim in claims.items():
@@ -133,10 +133,14 @@ def is_sawtooth(batch: Batch, term: CurveTerm) -> bool:
     def link(u: Floats) -> Floats:
         return term.basis.at(u).curve(term.coefficients)[0]
 
-    return term.n_turns > 0 and bool(sawtooth_columns(batch.columns, term.beta, term.beta @ batch.columns, link))
+    if not (term.n_turns and may_wind(term.coefficients)):
+        return False
+    return bool(sawtooth_columns(batch.columns, term.beta, term.beta @ batch.columns, link))
 
 
 def correlation(batch: Batch, one: Floats, other: Floats) -> float:
     """Return the correlation of two indexes."""
-    cov = np.cov(np.array([one, other]) @ batch.columns, aweights=batch.weights)
+    u = np.array([one, other]) @ batch.columns
+    u -= u @ batch.row_weights[:, None] / batch.total_weight
+    cov = batch.weigh(u) @ u.T
     return float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))

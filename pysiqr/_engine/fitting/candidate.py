@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.compiled import Compiled
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
+from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics.arrays import Floats
 
 _LEAST_RESIDUAL_SHARE = 0.1  # keeps the dispersion of a saturated fit finite
@@ -32,6 +34,10 @@ class Candidate:
         What gave the batch its spread.
     dispersion : float
         `Sums.dispersion`, allowing for the degrees of freedom.
+    is_one_of_many : bool
+        So many fits like it follow that it is worth compiling the whole descent.
+    last_laid
+        The rows along which curves were last `laid`, and those curves.
     """
 
     model: Model
@@ -41,13 +47,37 @@ class Candidate:
     dispersion: float = np.inf
     iterations: int = 0
     converged: bool = False
+    is_one_of_many: bool = False
+    last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
 
     def on(self, batch: Batch) -> Candidate:
         """Take the model to other rows, which get their spread."""
         return replace(self, batch=with_spread(batch, self.spread))
 
+    def laid(self, hold_directions: bool = False) -> Candidate:
+        """Apply `CurveTerm.laid` to the curves, but for those that it would leave as they are."""
+        batch, earlier = self.last_laid or (None, ())
+        known = {id(term.basis): term for term in earlier if batch is self.batch}
+        curves, shift = [], 0.0
+        for term in self.model.curves:
+            old = known.get(id(term.basis))
+            if old and old.n_splines == term.n_splines and not term.monotone and (old.beta == term.beta).all():
+                term, constant = replace(term, tangent=old.tangent), 0.0
+            else:
+                term, constant = term.laid(self.batch)
+            curves.append(term)
+            shift += constant
+        model = self.model.with_curves(term.held() if hold_directions else term for term in curves).shifted(shift)
+        return replace(self, model=model, last_laid=(self.batch, tuple(curves)))
+
+    def compiled(self) -> Compiled | None:
+        """Return the compiled form, if there is one and it is worth having."""
+        return Compiled.of(self.model, self.loss) if self.is_one_of_many else None
+
     def sums(self, with_hessian: bool = True) -> Sums:
         """Sum the loss and its derivatives."""
+        if compiled := self.compiled():
+            return compiled.sums(self.batch, with_hessian)
         return sum_batch(self.model, self.loss, self.batch, with_hessian)
 
     def dispersion_of(self, sums: Sums) -> float:

@@ -11,13 +11,12 @@ import scipy
 from pysiqr._engine.fitting.sums import Sums
 from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.model_descent import LEAST_CURVATURE, MAX_HALVINGS, MAX_TURN, ROUNDING, SHORT_GAIN, SHORT_TURN
+from pysiqr._numerics.positive_definite import solver
 
-MAX_TURN = 0.5  # the most that a whitened direction moves in a step: about 27°
-MAX_HALVINGS = 12
+Total = Callable[[Model], Sums]
+
 _EACH_PARAMETER, _EACH_COEFFICIENT = 0.5, 0.1
-_LEAST_CURVATURE = 0.2  # of the predicted one, as in Powell's safeguard
-_ROUNDING = 1e-11  # of the objective: a step that promises less may fail to lower it, even at the minimum
 _DUAL_RIDGE = 1e-8  # relative; on a straight link all constraints are one, and the dual is singular
 
 
@@ -60,9 +59,32 @@ def damped_hessian(model: Model, sums: Sums) -> Floats:
     return hessian
 
 
-def _keeping_links_monotone(model: Model, hessian: Floats, score: Floats) -> Floats:
+class _Inverse:
+    """Solves with a Hessian that is factored once, and then corrected by the steps as in BFGS (Nocedal 1980)."""
+
+    def __init__(self, hessian: Floats) -> None:
+        self._solve = solver(hessian)
+        self._pairs: list[tuple[Floats, Floats]] = []
+
+    def correct(self, step: Floats, change: Floats, predicted: float) -> None:
+        """Take in the score's `change` over a step, unless it is too small for a convex loss."""
+        if (found := change @ step) > LEAST_CURVATURE * predicted > 0:
+            self._pairs.append((step / found**0.5, change / found**0.5))
+
+    def __call__(self, right: Floats) -> Floats:
+        shares = []
+        for step, change in reversed(self._pairs):
+            shares.append(step @ right)
+            right = right - np.multiply.outer(change, shares[-1])
+        solution = self._solve(right)
+        for step, change in self._pairs:
+            solution = solution + np.multiply.outer(step, shares.pop() - change @ solution)
+        return solution
+
+
+def _keeping_links_monotone(model: Model, inverse: _Inverse, score: Floats) -> Floats:
     """Return the Newton step, or the best one after which no monotone link's coefficients fall."""
-    step, rows, slack = solve(hessian, score), [], []
+    step, rows, slack = inverse(score), [], []
     for term, link, _, _ in model.places:
         if term.monotone:
             rows.append(np.zeros((term.basis.size - 1, len(step))))
@@ -75,51 +97,51 @@ def _keeping_links_monotone(model: Model, hessian: Floats, score: Floats) -> Flo
     if gaps.min() >= 0:
         return step
     # The dual of this quadratic programme is a non-negative least squares problem.
-    responses = solve(hessian, constraints.T)
+    responses = inverse(constraints.T)
     dual = constraints @ responses
     root = np.linalg.cholesky(dual + np.diag(_DUAL_RIDGE * dual.diagonal()))
     return step + responses @ scipy.optimize.nnls(root.T, -np.linalg.solve(root, gaps), maxiter=100 * len(gaps))[0]
 
 
-def _secant_update(hessian: Floats, step: Floats, change: Floats) -> Floats:
-    """Return the BFGS update, unless the change of the gradient is too small for a convex loss."""
-    predicted = hessian @ step
-    if not change @ step > _LEAST_CURVATURE * (predicted @ step) > 0:
-        return hessian
-    factors = np.array([change / (change @ step), -predicted / (predicted @ step)])
-    return hessian + factors.T @ np.array([change, predicted])
-
-
-def descend(total: Callable[[Model], Sums], model: Model, sums: Sums, max_steps: int, tolerance: Tolerance) -> Descent:
+def descend(
+    total: Total, model: Model, sums: Sums, max_steps: int, tolerance: Tolerance, cheap: Total | None = None
+) -> Descent:
     """Lower the objective from `model`, at which the sums are `sums`. No step can raise it.
 
-    Where ``total`` spares itself the Hessian, that of `sums` is kept, and the steps correct it as in BFGS.
-    It has not converged if no part of a step lowers the objective, though the step promised more than rounding.
+    Short steps, and the last, are judged by any `cheap` total. Where a total spares itself the Hessian, the one
+    before is kept, and the steps correct it. It has not converged if no part of a step lowers the objective,
+    though the step promised more than rounding.
     """
-    hessian = sums.hessian
+    turns, inverse = [place.turn for place in model.places], _Inverse(damped_hessian(model, sums))
+    score, before = sums.score - model.penalty()[0], objective(model, sums)
     for steps in range(max_steps + 1):
-        score = sums.score - model.penalty()[0]
-        step = _keeping_links_monotone(model, damped_hessian(model, replace(sums, hessian=hessian)), score)
-        turns = [place.turn for place in model.places]
-        # Both are squared lengths in standard errors, times the dispersion.
-        whole, turning = step @ score, sum(step[turn] @ sums.hessian[turn, turn] @ step[turn] for turn in turns)
-        settled = bool(whole < tolerance.step**2 * sums.dispersion and turning < tolerance.turn**2 * sums.dispersion)
+        step = _keeping_links_monotone(model, inverse, score)
+        promise = float(step @ score)  # a squared length in standard errors, times the dispersion
+        settled = promise < tolerance.step**2 * sums.dispersion and (
+            tolerance.turn == np.inf
+            or sum(step[own] @ sums.hessian[own, own] @ step[own] for own in turns)
+            < tolerance.turn**2 * sums.dispersion
+        )
         if settled or steps == max_steps:
             break
-        step *= MAX_TURN / max([MAX_TURN, *(float(np.linalg.norm(step[turn])) for turn in turns)])
-        before = objective(model, sums)
-        for halvings in range(MAX_HALVINGS):
-            trial = model.moved(step / 2**halvings)
-            trial_sums = total(trial)
-            if objective(trial, trial_sums) < before:
+        turn = max((float(step[own] @ step[own]) for own in turns), default=0.0) ** 0.5
+        is_long = steps + 1 < max_steps and (turn > SHORT_TURN or promise > SHORT_GAIN * sums.value)
+        share = MAX_TURN / max(MAX_TURN, turn)
+        for _ in range(MAX_HALVINGS):
+            trial = model.moved(share * step)
+            trial_sums = total(trial) if is_long or cheap is None else cheap(trial)
+            if (after := objective(trial, trial_sums)) < before:
                 break
+            share /= 2
         else:
-            return Descent(model, sums, steps, bool(whole < _ROUNDING * abs(before)))
-        if trial_sums.hessian.size:
-            model, sums, hessian = trial, trial_sums, trial_sums.hessian
-        else:
-            hessian = _secant_update(hessian, step / 2**halvings, sums.score - trial_sums.score)
-            model, sums = trial, replace(trial_sums, hessian=sums.hessian)
-        if 2 * (before - objective(model, sums)) < min(tolerance.step, tolerance.turn) ** 2 * sums.dispersion:
+            return Descent(model, sums, steps, bool(promise < ROUNDING * abs(before)))
+        is_fresh = trial_sums.hessian.size > 0
+        model, sums = trial, trial_sums if is_fresh else replace(trial_sums, hessian=sums.hessian)
+        if 2 * (before - after) < min(tolerance.step, tolerance.turn) ** 2 * sums.dispersion:
             return Descent(model, sums, steps + 1, True)
-    return Descent(model, sums, steps, settled)
+        last, score, before = score, sums.score - model.penalty()[0], after
+        if is_fresh:
+            inverse = _Inverse(damped_hessian(model, sums))
+        else:
+            inverse.correct(share * step, last - score, share**2 * promise)
+    return Descent(model, sums, steps, bool(settled))

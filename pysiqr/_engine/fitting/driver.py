@@ -62,6 +62,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
 def _from_the_line(problem: Problem, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
     linear = fit_linear(problem.batch, problem.structure.line_columns, loss)
+    linear = replace(linear, is_one_of_many=problem.structure.choose_count or len(problem.structure.indices) > 1)
     fit = refine(basins.straight_links(problem, linear), stop)
     if (batch := with_dependence(fit)) is fit.batch:
         return linear, fit
@@ -105,7 +106,7 @@ def _no_worse_than(rival: LinearRival, problem: Problem, fit: Candidate, stop: S
     if line is fit or len(line.model.curves) < len(fit.model.curves):
         return fit
     line = link_size.with_df(line, {term.origin: LINE_DF for term in line.model.curves})
-    return tuned(replace(line, model=line.model.laid(line.batch)))[0]
+    return tuned(line.laid())[0]
 
 
 def _by_importance(fit: Candidate) -> Candidate:

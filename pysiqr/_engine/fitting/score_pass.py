@@ -16,7 +16,7 @@ from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block
 from pysiqr._numerics.arrays import Floats, Ints, project, thin
-from pysiqr._numerics.index_spline import IndexSpline
+from pysiqr._numerics.index_spline import IndexSpline, column_sums
 from pysiqr._numerics.work import checkpoint
 
 _TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw cannot supply
@@ -82,4 +82,4 @@ def _combination(coefficients: Floats, scaling: Scaling, X: Floats) -> Floats:
 def _column_sums(factors: Floats, scaling: Scaling, X: Floats) -> Floats:
     """Return ``scaling.columns(X) @ factors``."""
     total = factors.sum()
-    return np.append(total, (factors @ X - total * scaling.centre) / scaling.scale)
+    return np.append(total, (column_sums(factors, X) - total * scaling.centre) / scaling.scale)

@@ -1,5 +1,6 @@
 """Choosing each link's λ, and the bandwidth that smooths as much."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.sums import Sums
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
+from pysiqr._engine.model import Model, Place
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.positive_definite import solve, symmetric_axes
 
 LINE_DF = 2.0
 # A Gaussian local linear smoother has about 1.3 + 0.41·range/h degrees of freedom (Zhang 2003).
@@ -19,7 +20,7 @@ _DF_OFFSET, _DF_PER_WINDOW = 1.3, 0.41
 _MARGIN, _FULL_MARGIN_ROWS = 0.4, 2000
 _TESTED_BENDS = 4
 _LOG_GRID = np.linspace(-32.0, 10.0, 127)  # of λ over the greatest curvature of a bend
-_GRID = np.exp(_LOG_GRID)
+_INVERSE_GRID = np.exp(-_LOG_GRID)[:, None]
 
 
 def df_of_bandwidth(h: float, span: float) -> float:
@@ -39,19 +40,26 @@ def margin_for(loss: Loss, rows: float) -> float:
 
 def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
     """Set each λ by restricted maximum likelihood on the working linear model, or to give the term's `fixed_df`."""
-    for k, term in enumerate(model.curves):
-        curvatures, scores, _ = _working_model(model, sums, k)
-        top, free = max(curvatures[-1], 1e-12 * sums.curvature), 1 + term.free
-        ratios = curvatures / (top * _GRID)[:, None]
+    hessian, score, curves = damped_hessian(model, sums), sums.score - model.penalty()[0], []
+    for place in model.places:
+        term, bends = place.term, place.bends
+        curvatures, scores, _ = _profiled(hessian, score, sums, place)
+        top, free = max(float(curvatures[-1]), 1e-12 * sums.curvature), 1 + term.free
+        ratios = _INVERSE_GRID * (curvatures / top)
+        ratios += 1
         if term.fixed_df is None:
-            fits = (scores**2 / (1 + ratios)).sum(axis=1) / (top * _GRID)
-            place = _least(np.log1p(ratios).sum(axis=1) - fits / dispersion)
+            fits = (1 / ratios) @ (scores * scores / (top * dispersion)) * _INVERSE_GRID[:, 0]
+            at = _least(np.log(ratios) @ np.ones(len(scores)) - fits)
         else:
-            place = float(np.interp(free - term.fixed_df, -(ratios / (1 + ratios)).sum(axis=1), _LOG_GRID))
-        smoothing = float(top * np.exp(place))
-        df = free + float(np.sum(curvatures / (curvatures + smoothing)))
-        model = model.with_curve(replace(term, smoothing=smoothing, link_df=df))
-    return model
+            at = float(np.interp(free - term.fixed_df, (1 / ratios - 1).sum(axis=1), _LOG_GRID))
+        smoothing = top * math.exp(at)
+        df = free + float(curvatures @ (1 / (curvatures + smoothing)))
+        curves.append(replace(term, smoothing=smoothing, link_df=df))
+        if len(curves) < len(model.curves):  # the later links are chosen under this λ
+            diagonal = hessian.reshape(-1)[:: len(score) + 1]
+            diagonal[bends] = sums.hessian.diagonal()[bends] + smoothing
+            score[bends] = sums.score[bends] - smoothing * term.link[term.free :]
+    return model.with_curves(curves)
 
 
 def smoothest_bends(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats]:
@@ -77,24 +85,32 @@ def _working_model(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats, Fl
 
     Returns their curvatures, their scores where they are zero, and the contrasts of the whole score that give those.
     """
-    term, _, bends, _ = model.places[k]
     hessian, score = damped_hessian(model, sums), sums.score - model.penalty()[0]
-    hessian[bends, bends], score[bends], own = sums.hessian[bends, bends], sums.score[bends], term.link[term.free :]
-    others = np.r_[: bends.start, bends.stop : len(score)]
-    rows = hessian[others]
-    contrasts = np.zeros((len(score), len(own)))
-    contrasts[bends], contrasts[others] = np.eye(len(own)), -solve(rows[:, others], rows[:, bends])
-    curvature = hessian[bends] @ contrasts
-    values, vectors = np.linalg.eigh(curvature)
-    scores = (score @ contrasts + curvature @ own) @ vectors
-    known = values > 1e-14 * hessian[bends, bends].trace()  # the rest is rounding
-    return values * known, scores * known, contrasts @ vectors
+    curvatures, scores, (contrasts, axes) = _profiled(hessian, score, sums, model.places[k])
+    return curvatures, scores, contrasts @ axes
+
+
+def _profiled(hessian: Floats, score: Floats, sums: Sums, place: Place) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
+    """Return `_working_model` from the penalised Hessian and score, with its contrasts as two factors."""
+    term, _, bends, _ = place
+    own, identity = term.link[term.free :], np.eye(bends.stop - bends.start)
+    others, right = hessian.copy(), -hessian[:, bends]
+    others[bends], others[:, bends] = 0.0, 0.0
+    others[bends, bends] = right[bends] = identity
+    contrasts = solve(others, right)
+    contrasts[bends] = identity  # without the solver's ridge
+    curvature, score = sums.hessian[bends] @ contrasts, score.copy()
+    score[bends] = sums.score[bends]
+    values, axes = symmetric_axes(curvature)
+    scores = (score @ contrasts + curvature @ own) @ axes
+    known = values > 1e-14 * sums.hessian[bends, bends].trace()  # the rest is rounding
+    return values * known, scores * known, (contrasts, axes)
 
 
 def _least(criterion: Floats) -> float:
     """Locate the minimum over _LOG_GRID, by a parabola through its neighbours so that it moves smoothly."""
-    k = int(np.argmin(criterion))
-    if k in (0, len(criterion) - 1) or np.ptp(criterion) == 0:
+    k = int(criterion.argmin())
+    if k in (0, len(criterion) - 1):
         return float(_LOG_GRID[k if np.ptp(criterion) else -1])
-    left, middle, right = criterion[k - 1 : k + 2]
+    left, middle, right = criterion[k - 1 : k + 2].tolist()
     return float(_LOG_GRID[k] + (_LOG_GRID[1] - _LOG_GRID[0]) * (left - right) / (2 * (left - 2 * middle + right)))

@@ -6,7 +6,7 @@ squares steps on the ranks of y, and generalised cross-validation picks among th
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Block, Rows
 from pysiqr._engine.terms import Index, Linear
-from pysiqr._numerics.arrays import Floats, midranks
+from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.positive_definite import solve
 
@@ -52,8 +52,8 @@ def pilot_size(p: int) -> int:
 class StartSearch:
     """Searches on a pilot sample, in coordinates that ignore the order and coding of rows and columns."""
 
-    def __init__(self, rows: Rows) -> None:
-        self.pilot = _without_outliers(_unweighted_pilot(rows))
+    def __init__(self, rows: Rows, is_one_of_many: bool = False) -> None:
+        self.pilot, self._is_one_of_many = _without_outliers(_unweighted_pilot(rows)), is_one_of_many
 
     @cached_property
     def _framed(self) -> Rows:
@@ -126,9 +126,8 @@ class StartSearch:
         curvatures, axes = np.linalg.eigh((Z * (y - slope @ Z)) @ Z.T)
         for axis in axes.T[np.argsort(-np.abs(curvatures))[:2]]:
             yield axis * np.copysign(1.0, axis[0])
-        random = np.random.default_rng(0).normal(size=(min(RANDOM_TRIED, _RANDOM_A_PAIR * p**2), p))
-        random /= np.linalg.norm(random, axis=1, keepdims=True)
-        scores = explained_by_steps(random @ Z, y, int(np.clip(np.sqrt(n), *_STEPS)))
+        random = _random_directions(p)
+        scores = explained_by_steps(random, Z, y, int(np.clip(np.sqrt(n), *_STEPS)))
         for _ in range(RANDOM_KEPT):
             best = random[np.argmax(scores)]
             yield best
@@ -140,7 +139,7 @@ class StartSearch:
             if abs(end[0] @ direction) > _SAME_START:
                 return end
         term = Index.line(np.arange(p + 1), np.append(0.0, direction), np.eye(p + 1)[:, 1:], 0.0)
-        fit = Candidate(Model(Linear.flat(), (term,)), SquaredError(), batch)
+        fit = Candidate(Model(Linear.flat(), (term,)), SquaredError(), batch, is_one_of_many=self._is_one_of_many)
         best = direction, np.inf
         for round_ in range(rounds + 1 if p > 1 else 1):
             fit = refine(fit, _ONE_ROUND, hold_directions=round_ == 0)
@@ -151,6 +150,12 @@ class StartSearch:
             if stalled or any(abs(end[0] @ direction) > _SAME_END for end in known):
                 break
         return best
+
+
+@lru_cache(maxsize=1)
+def _random_directions(p: int) -> Floats:
+    random = np.random.default_rng(0).normal(size=(min(RANDOM_TRIED, _RANDOM_A_PAIR * p**2), p))
+    return frozen(random / np.linalg.norm(random, axis=1, keepdims=True))
 
 
 def _standard_ranks(y: Floats) -> Floats:
@@ -178,6 +183,8 @@ def _unweighted_pilot(rows: Rows) -> Rows:
 def _common_count(rows: Rows) -> int:
     """Return how many times over the rows hold the same data."""
     counts = rows.weights if rows.frequency else None
+    if counts is None and np.count_nonzero(rows.y == rows.y[0]) == 1:
+        return 1
     for key in (rows.y, np.column_stack([rows.y, rows.X])):  # the first is quick, and mostly settles it
         places = np.unique(key, axis=0 if key.ndim > 1 else None, return_inverse=True)[1]
         if (common := int(np.gcd.reduce(np.bincount(places.ravel(), counts).astype(np.int64)))) == 1:

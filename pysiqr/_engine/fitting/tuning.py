@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.descent import Tolerance, descend, objective
+from pysiqr._engine.fitting.descent import Descent, Tolerance, descend, objective
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.model import Model
@@ -45,22 +45,19 @@ CONVERGED = Stop()
 
 def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False) -> Candidate:
     """Tune the knots, the loss and λ to the fit, take a few steps under them, and repeat."""
-    tuning, is_narrow = True, len(fit.batch.columns) <= MANY_COLUMNS
-    sums: Sums | None = None
-    steps = STEPS_A_ROUND if is_narrow else _CHEAP_STEPS_A_ROUND
+    tuning, sums = True, None
+    is_fixed = not (fit.model.curves or fit.loss.has_tuning)  # as in linear least squares
     for iteration in range(1, stop.maxiter + 1):
-        if tuning or sums is None:
-            model = fit.model.laid(fit.batch)
-            fit, sums = tuned(
-                replace(fit, model=model.held() if hold_directions else model), None if is_narrow else sums
-            )
-        elif not is_narrow:
+        if tuning:
+            fit, sums = tuned(fit.laid(hold_directions), None if _is_narrow(fit) else sums)
+        else:
             sums = fit.sums()
-        total = partial(sum_batch, loss=fit.loss, batch=fit.batch, with_hessian=is_narrow)
-        end = descend(total, fit.model, sums, steps, Tolerance(max(_ROUGH * tuning, stop.settled)))
-        moved = np.sqrt(2 * (objective(fit.model, sums) - objective(end.model, end.sums)) / fit.dispersion)
-        if tuning and moved < _TUNED:
-            end, tuning = descend(total, end.model, end.sums, steps, Tolerance(stop.settled)), False
+        end = _descend(fit, sums, max(_ROUGH * (tuning and not is_fixed), stop.settled))
+        moved = np.sqrt(2 * max(objective(fit.model, sums) - objective(end.model, end.sums), 0.0) / fit.dispersion)
+        if is_fixed:
+            fit, tuning = replace(fit, dispersion=fit.dispersion_of(end.sums)), False
+        elif tuning and moved < _TUNED:
+            end, tuning = _descend(replace(fit, model=end.model), end.sums, stop.settled), False
         is_stuck = not (tuning or end.converged or end.steps)
         is_still = iteration > 1 and not is_stuck and _turn(fit.model, end.model) <= stop.tol
         converged = (end.converged and not tuning) or is_still
@@ -71,23 +68,37 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
     return fit
 
 
+def _is_narrow(fit: Candidate) -> bool:
+    return len(fit.batch.columns) <= MANY_COLUMNS
+
+
+def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
+    """Take one round's steps."""
+    total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
+    cheap = partial(total, with_hessian=False)
+    if not _is_narrow(fit):
+        return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, Tolerance(tolerance))
+    if compiled := fit.compiled():
+        return compiled.descend(fit.batch, sums, STEPS_A_ROUND, tolerance)
+    return descend(total, fit.model, sums, STEPS_A_ROUND, Tolerance(tolerance), cheap)
+
+
 def tuned(fit: Candidate, last: Sums | None = None) -> tuple[Candidate, Sums]:
     """Tune the loss and each λ. Also return the sums under that loss.
 
     A linear model's Hessian changes little but in size, so that of the `last` sums serves again.
     """
     batch = fit.batch
-    loss = fit.loss.tuned(fit.scaled_residuals, batch, fit.model.df)
+    if fit.loss.has_tuning:
+        fit = replace(fit, loss=fit.loss.tuned(fit.scaled_residuals, batch, fit.model.df))
     if fit.model.curves or last is None:
-        sums = sum_batch(fit.model, loss, batch)
+        sums = fit.sums()
     else:
-        sums = sum_batch(fit.model, loss, batch, with_hessian=False)
+        sums = fit.sums(with_hessian=False)
         sums = replace(sums, hessian=last.hessian * (sums.curvature / last.curvature))
     dispersion = fit.dispersion_of(sums)
-    margin = margin_for(loss, batch.effective_rows * batch.repeats / batch.design_effect)
-    return replace(
-        fit, model=choose_smoothing(fit.model, sums, margin * dispersion), loss=loss, dispersion=dispersion
-    ), sums
+    margin = margin_for(fit.loss, batch.effective_rows * batch.repeats / batch.design_effect)
+    return replace(fit, model=choose_smoothing(fit.model, sums, margin * dispersion), dispersion=dispersion), sums
 
 
 def _turn(before: Model, after: Model) -> float:

@@ -12,6 +12,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.model_sums import LossForm
 
 LEAST_SCALE = 1e-9  # y is standardised, so smaller residuals are rounding
 _OFFSET_STEPS = 300
@@ -41,6 +42,10 @@ class Loss(ABC):
     @abstractmethod
     def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, Floats | float]:
         """Return each row's loss, its score −∂loss/∂η, and a positive curvature for the step."""
+
+    def compiled_form(self) -> LossForm | None:
+        """Return `evaluate` as the compiled descent takes it, if it can. That only saves time."""
+        return None
 
     @property
     def level(self) -> float | None:
@@ -83,6 +88,11 @@ class Loss(ABC):
     def tuned(self, residuals: Floats, batch: Batch, df: float) -> Self:
         """Adapt to the residuals of a fit with `df` degrees of freedom. This happens in every round."""
         return self
+
+    @property
+    def has_tuning(self) -> bool:
+        """Whether the loss has its own `tuned`. If not, the rounds spare themselves the residuals."""
+        return type(self).tuned is not Loss.tuned
 
     def reweighted(self, residuals: Floats, batch: Batch) -> Self:
         """Adapt once more, when the model has been chosen."""

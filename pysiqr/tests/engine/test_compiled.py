@@ -1,0 +1,148 @@
+"""The compiled pass and descent, and the descent's other shortcuts, against the plain computation."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pysiqr
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting import descent, smoothness
+from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.compiled import Compiled
+from pysiqr._engine.fitting.descent import Tolerance, descend, objective
+from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.tuning import tuned
+from pysiqr._engine.losses import Composite, Quantile, SquaredError
+from pysiqr._engine.model import Model
+from pysiqr._engine.terms import Index, Linear, Smooth
+from pysiqr.datasets import simulate
+
+LOSSES = [SquaredError(), Quantile.at(0.3), Composite.at(np.array([0.2, 0.5, 0.9]), True)]
+FIELDS = "value", "score", "hessian", "score_variance", "curvature", "low", "high", "dispersion"
+
+
+def line(kind, columns, beta, origin):
+    whitening = np.eye(7)[:, columns]
+    return kind.line(np.array([0, *columns]), whitening @ beta, whitening, 0.5, origin)
+
+
+def start(loss, n=700, weighted=True, held=False):
+    """Return a rough fit of two overlapping indices, a smooth term and a linear one."""
+    rng = np.random.default_rng(n)
+    columns = np.vstack([np.ones(n), rng.normal(size=(6, n))])
+    y = np.tanh(columns[1] + columns[2]) + (columns[3] - columns[2]) ** 2 / 4 + np.sin(columns[5]) + columns[6]
+    batch = Batch(columns, y + 0.3 * rng.normal(size=n), design_effect=1.5)
+    if weighted:
+        batch = replace(batch, weights=rng.uniform(0.5, 2, n), spread=np.exp(columns[1] / 4))
+    curves = (
+        line(Index, [1, 2, 4], [1.0, 0.5, 0.3], 0),
+        line(Smooth, [5], [1.0], 1),
+        line(Index, [2, 3], [-0.6, 1.0], 2),
+    )
+    return tuned(Candidate(Model(Linear.flat(0.0, [5]), curves), loss, batch).laid(held))
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("n", "weighted", "held"), [(700, True, False), (264, False, False), (99, True, True)])
+def test_the_compiled_pass_gives_the_plain_sums(loss, n, weighted, held):
+    fit, _ = start(loss, n, weighted, held)
+    model = fit.model.moved(0.2 * np.random.default_rng(0).normal(size=fit.model.size))  # some rows leave the knots
+    for with_hessian in (True, False):
+        ours = Compiled.of(model, fit.loss).sums(fit.batch, with_hessian)
+        plain = sum_batch(model, fit.loss, fit.batch, with_hessian)
+        for name in FIELDS:
+            assert_allclose(getattr(ours, name), getattr(plain, name), rtol=1e-9, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("max_steps", [0, 1, 3, 40])
+def test_the_compiled_descent_takes_the_plain_steps(loss, max_steps):
+    fit, sums = start(loss)
+    total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
+    plain = descend(total, fit.model, sums, max_steps, Tolerance(), partial(total, with_hessian=False))
+    for given in (sums, None):
+        ours = Compiled.of(fit.model, fit.loss).descend(fit.batch, given, max_steps, Tolerance.step)
+        assert (ours.steps, ours.converged) == (plain.steps, plain.converged)
+        assert_allclose(ours.model.predict(fit.batch.columns), plain.model.predict(fit.batch.columns), atol=1e-6)
+        assert_allclose(ours.sums.value, plain.sums.value, rtol=1e-7)
+    assert plain.converged == (max_steps == 40)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_short_steps_without_a_new_hessian_reach_the_same_minimum(loss):
+    fit, sums = start(loss)
+    total, spared = partial(sum_batch, loss=fit.loss, batch=fit.batch), []
+    plain = descend(total, fit.model, sums, 500, Tolerance(1e-4))
+    ours = descend(total, fit.model, sums, 50, Tolerance(), lambda m: spared.append(m) or total(m, with_hessian=False))
+    assert spared
+    assert 2 * (objective(ours.model, ours.sums) - objective(plain.model, plain.sums)) < 0.2**2 * plain.sums.dispersion
+
+
+def test_the_corrected_inverse_is_that_of_the_bfgs_matrix():
+    rng = np.random.default_rng(0)
+    matrix, truth = (np.cov(rng.normal(size=(5, 30))) for _ in range(2))
+    inverse, right = descent._Inverse(matrix), rng.normal(size=(5, 2))
+    for step in rng.normal(size=(3, 5)):
+        change, predicted = truth @ step, matrix @ step
+        inverse.correct(step, change, predicted @ step)
+        matrix = (
+            matrix + np.outer(change, change) / (change @ step) - np.outer(predicted, predicted) / (predicted @ step)
+        )
+    assert_allclose(inverse(right), np.linalg.solve(matrix, right))
+
+
+def test_a_curve_that_has_not_turned_is_laid_as_it_would_be_again():
+    fit, sums = start(SquaredError(), held=True)
+    fit = replace(
+        fit, model=descend(partial(sum_batch, loss=fit.loss, batch=fit.batch), fit.model, sums, 3, Tolerance()).model
+    )
+    ours, plain = fit.laid().model, fit.model.laid(fit.batch)
+    assert all(new.basis is old.basis for new, old in zip(ours.curves, fit.model.curves, strict=True))
+    assert_allclose(*(model.linearise(fit.batch.columns).jacobian() for model in (ours, plain)), atol=1e-8)
+    assert_allclose(*(model.predict(fit.batch.columns) for model in (ours, plain)), atol=1e-8)
+    other_rows = fit.on(start(SquaredError(), 300)[0].batch).laid().model
+    assert other_rows.curves[0].basis.size < ours.curves[0].basis.size
+
+
+def test_each_smoothness_minimises_the_restricted_likelihood_given_the_earlier_ones():
+    fit, sums = start(SquaredError(), held=True)
+    chosen, model = smoothness.choose_smoothing(fit.model, sums, 0.1), fit.model
+    parameters = model.penalised[0]
+
+    def criterion(model, k, smoothing):
+        model = model.with_curve(replace(model.curves[k], smoothing=smoothing))
+        hessian, right = descent.damped_hessian(model, sums), sums.score + sums.hessian @ parameters
+        size = np.linalg.slogdet(hessian)[1] - (len(model.curves[k].link) - 1) * np.log(smoothing)
+        return size - right @ np.linalg.solve(hessian, right) / 0.1
+
+    for k, term in enumerate(chosen.curves):
+        assert np.argmin([criterion(model, k, term.smoothing * factor) for factor in (0.95, 1, 1.05)]) == 1
+        model = model.with_curve(term)
+
+
+@dataclass(frozen=True)
+class Doubled(SquaredError):
+    def evaluate(self, residuals, batch):
+        return residuals**2, 2 * residuals, 2.0
+
+
+def test_what_the_kernel_does_not_know_stays_in_python():
+    model = start(SquaredError())[0].model
+    assert Compiled.of(model, Doubled()) is None
+    for change in ({"monotone": True}, {"by": np.eye(7)[6]}):
+        assert Compiled.of(model.with_curve(replace(model.curves[1], **change)), SquaredError()) is None
+
+
+@pytest.mark.parametrize("options", [{"se_method": "bootstrap", "n_boot": 20, "seed": 1}, {"n_indices": 2}])
+def test_whole_fits_are_the_same_without_the_kernel(options, monkeypatch):
+    sample = simulate("monotone", 500, p=4)
+    y = sample.y + ("n_indices" in options) * (sample.X[:, 0] - sample.X[:, 1]) ** 2
+    fit, calls, kernel = partial(pysiqr.siqr, y, sample.X, method="profile", **options), [], Compiled.descend
+    monkeypatch.setattr(Compiled, "descend", lambda *arguments: calls.append(1) or kernel(*arguments))
+    ours = fit()
+    assert len(calls) >= 20
+    monkeypatch.setattr(Compiled, "of", lambda *arguments: None)
+    assert_allclose(ours.to_frame(), fit().to_frame(), rtol=1e-4, atol=1e-7)
