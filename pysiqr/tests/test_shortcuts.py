@@ -21,11 +21,15 @@ from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.rows import Block, OneBlock, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import composite_quantile
+from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.links import local_curve
 from pysiqr._numerics.local_quantile import local_quantiles
 from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.outer_axes import outer_axes
 from pysiqr._numerics.rstream import RStream
+from pysiqr._numerics.sawtooth import may_wind
+from pysiqr._numerics.spline import SplineBasis
 from pysiqr.datasets import simulate
 from pysiqr.tests import internals
 from pysiqr.tests.support import lp_quantile, total_check_loss
@@ -104,10 +108,11 @@ def test_pass_over_raw_rows_gives_the_sums_of_the_standardised_ones(family, stru
         assert_allclose(getattr(quick, name), getattr(plain, name), rtol=1e-6, err_msg=name)
 
 
-def test_moments_of_many_columns():
-    X = np.random.default_rng(0).normal(size=(300, 80)) + 1e6
+@pytest.mark.parametrize(("n", "q"), [(300, 80), (300, 5), (2500, 5), (2500, 6), (2500, 7)])  # NumPy, and the kernel
+def test_moments_of_few_and_many_columns(n, q):
+    X = np.random.default_rng(0).normal(size=(n, q)) + 1e6
     moments = Moments.of(X[:, :-1], X[:, -1])
-    assert_allclose(moments.scatter / 299, np.cov(X.T), atol=1e-9)
+    assert_allclose(moments.scatter / (n - 1), np.cov(X.T), atol=1e-9)
     assert_allclose([moments.mean, moments.low, moments.high], [X.mean(0), X.min(0), X.max(0)], rtol=1e-14)
 
 
@@ -152,3 +157,28 @@ def test_threads_change_no_level(n):
     sample = simulate("monotone", n)
     fit = partial(pysiqr.siqr, sample.y, sample.X, [0.3, 0.7], method="profile", se_method="sandwich")
     assert_array_equal(fit(n_jobs=2).to_frame(), fit(n_jobs=1).to_frame())
+
+
+def test_a_few_lanczos_steps_find_the_axes_that_stand_out():
+    Z = np.random.default_rng(0).normal(size=(200, 3000))
+    factors = Z[0] ** 2 - Z[1] ** 2
+    exact = np.linalg.eigh((Z * factors) @ Z.T)[1].T[[0, -1]]
+    assert np.abs((outer_axes(Z, factors) * exact).sum(axis=1)).min() > 0.999
+
+
+def test_a_spline_whose_coefficients_cannot_wind_turns_at_most_once():
+    rng, spared = np.random.default_rng(0), 0
+    points = SplineBasis(np.array([0.0, 0.2, 1.0])).at(np.linspace(-0.5, 1.5, 400))
+    for coefficients in rng.normal(size=(300, 5)):
+        if not may_wind(coefficients):
+            spared += 1
+            assert np.count_nonzero(np.diff(points.curve(coefficients)[1] > 0)) <= 1
+    assert 30 < spared < 150
+
+
+def test_step_functions_along_many_directions():
+    rng = np.random.default_rng(0)
+    directions, columns, y = rng.normal(size=(50, 3)), rng.normal(size=(3, 200)), rng.normal(size=200)
+    bins = np.digitize(directions @ columns, np.linspace(-2.5, 2.5, 8)[1:-1])
+    plain = [sum(y[own == b].sum() ** 2 / np.sum(own == b) for b in set(own)) for own in bins]
+    assert_allclose(explained_by_steps(directions, columns, y, 7), plain)
