@@ -37,4 +37,5 @@ def precompile() -> None:
         niwcqr(*few)
         lqr_index(*many, method="paper")
         siqr(*few, method="profile", se_method="sandwich", cluster=np.arange(_FEW_ROWS) % _CLUSTERS)
+        siqr(*few, method="profile", n_indices=2, se_method="bootstrap", n_boot=2, seed=1)
         idc_ls(y, X).link([0.0])

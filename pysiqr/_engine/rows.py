@@ -44,9 +44,8 @@ class Block:
         weights = None if self.weights is None else self.weights[positions]
         clusters = None if self.clusters is None else self.clusters[positions]
         outcome = None if self.outcome is None else self.outcome[positions]
-        return replace(
-            self, X=self.X[positions], y=self.y[positions], weights=weights, clusters=clusters, outcome=outcome
-        )
+        X = rows_of(self.X, positions)
+        return replace(self, X=X, y=self.y[positions], weights=weights, clusters=clusters, outcome=outcome)
 
     def thinned(self, size: int) -> Self:
         """Return at most `size` rows, from all over the block."""
@@ -151,6 +150,14 @@ class Rows(Block):
     def stretch(self, direction: Floats) -> float:
         """Return the whitened index's length per unit of Xβ, with β of length one."""
         return float(np.linalg.norm(self.whitening @ direction))
+
+
+def rows_of(X: Floats, positions: Ints | slice) -> Floats:
+    """Return ``X[positions]``. NumPy's ``take`` is three times as quick, but would first copy a scattered X whole."""
+    is_plain = type(X) is np.ndarray and X.flags.c_contiguous
+    if is_plain and isinstance(positions, np.ndarray) and positions.dtype != bool:
+        return X.take(positions, axis=0)
+    return X[positions]
 
 
 def response_order(X: Floats, y: Floats) -> Ints:

@@ -110,7 +110,10 @@ def _near_responses(component: Component, data: Data, support: Support) -> Compo
     """Bend a link back where it leaves the range of y far behind, as a stiff one does on its way to an outlying row."""
     link, moments = component.link, data.moments
     assert isinstance(link, SplineLink)
-    values, (low, high) = link.value(link.grid()), widened_range(moments.low[-1], moments.high[-1])
+    low, high = widened_range(moments.low[-1], moments.high[-1])
+    if low <= link.coefficients.min() and link.coefficients.max() <= high:  # a spline stays among its coefficients
+        return component
+    values = link.value(link.grid())
     falls, rises = np.isinf(support.bounds) & [values.min() < low, values.max() > high]
     if not (falls or rises):
         return component

@@ -11,6 +11,7 @@ from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.outer_axes import outer_axes
 from pysiqr._numerics.positive_definite import solve
 from pysiqr.exceptions import (
     ConvergenceWarning,
@@ -98,6 +99,8 @@ def second_index(problem: Problem, solution: Solution) -> Warnings:
     structure, fit = problem.structure, solution.fit
     if len(structure.indices) != 1 or structure.choose_count or structure.monotone or len(structure.indices[0]) == 1:
         return ()
+    if len(fit.batch) > len(problem.batch):  # the sample is enough to see so large a share
+        fit = fit.on(problem.batch)
     batch, term = fit.batch, fit.model.curves[0]
     residuals = fit.scaled_residuals
     if np.abs(residuals).mean() < _NOISE_FREE:
@@ -107,11 +110,10 @@ def second_index(problem: Problem, solution: Solution) -> Warnings:
     score = score - weighted.mean(score, weights)
     # Far rows are drawn in, so that none can pass for a pattern by itself.
     Z = term.whitening.T @ batch.columns
-    Z = Z - (Z @ weights / weights.sum())[:, None]
-    Z /= np.maximum(np.sqrt((Z * Z).sum(axis=0) / len(Z)) / _FAR_ROW, 1.0)
-    axes = np.linalg.eigh((Z * (score * weights)) @ Z.T)[1]
+    Z -= (Z @ weights / weights.sum())[:, None]
+    Z /= np.maximum(np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z)) / _FAR_ROW, 1.0)
     explained = 0.0
-    for direction in (Z @ (score * weights), axes[:, 0], axes[:, -1]):
+    for direction in (Z @ (score * weights), *outer_axes(Z, score * weights)):
         u = (direction @ Z / (np.linalg.norm(direction) or 1.0)).clip(-_FAR_INDEX, _FAR_INDEX)
         powers = np.array([np.ones(len(u)), u, u * u, u * u * u])
         totals = powers @ (score * weights)

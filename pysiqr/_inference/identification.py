@@ -17,8 +17,9 @@ from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm
 from pysiqr._inference.diagnostics import named
 from pysiqr._numerics.arrays import Floats, midranks
+from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.moments import Moments
-from pysiqr._numerics.sawtooth import sawtooth_columns
+from pysiqr._numerics.sawtooth import may_wind, sawtooth_columns
 from pysiqr.exceptions import IdentificationWarning, Warnings
 
 # A link is a line unless its bends pass the 1% point of χ² on 4 degrees of freedom, and what turning can add.
@@ -145,7 +146,7 @@ def sawtooth(
         {
             k
             for c in components
-            if np.count_nonzero(c.beta) > 1
+            if np.count_nonzero(c.beta) > 1 and (not isinstance(c.link, SplineLink) or may_wind(c.link.coefficients))
             for k in sawtooth_columns(X.T, c.beta, X @ c.beta, c.link.value)
         }
     )

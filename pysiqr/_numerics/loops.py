@@ -97,17 +97,6 @@ def in_blocks(count: int) -> int:
     return count + -count % BLOCK
 
 
-@vector_kernel
-def add_gram(tile: Floats, width: int, gram: Floats) -> None:
-    """Add tile[:, :width] @ tile[:, :width].T to the lower triangle of `gram`."""
-    for a in range(gram.shape[0]):
-        for b in range(a + 1):
-            total = 0.0
-            for t in range(width):
-                total += tile[a, t] * tile[b, t]
-            gram[a, b] += total
-
-
 def mirror(lower: Floats) -> Floats:
     """Complete a symmetric matrix from its lower triangle."""
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)

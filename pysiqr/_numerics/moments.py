@@ -11,11 +11,12 @@ import numpy as np
 from pysiqr._numerics import products
 from pysiqr._numerics.arrays import Floats, frozen
 from pysiqr._numerics.jit import vector_kernel
-from pysiqr._numerics.loops import TILE, add_gram, load_tile, mirror
+from pysiqr._numerics.loops import TILE, add_products, in_blocks, load_tile, mirror
 
 # An eigenvalue of the correlation matrix below this is rounding error: the columns are dependent.
 SINGULAR = 1e-13
-_KERNEL_COLUMNS = 64  # with more, BLAS makes up for the copy that it needs
+# With more columns, BLAS makes up for the copy that it needs. On fewer rows, a kernel does not repay its compilation.
+_KERNEL_COLUMNS, _KERNEL_ROWS = 64, 2000
 
 
 @dataclass(frozen=True)
@@ -36,26 +37,28 @@ class Moments:
     def of(cls, X: Floats, y: Floats, counts: Floats | None = None) -> Moments:
         """Summarise one block, which may be empty. Rows are repeated `counts` times."""
         n, q = len(y), X.shape[1] + 1
-        sums, gram = np.zeros((3, q)), np.zeros((q, q))
+        sums, gram = np.zeros((3, q)), np.zeros((in_blocks(q), in_blocks(q)))
         sums[1], sums[2] = np.inf, -np.inf
         if n == 0:
-            return cls(0, 0, sums[0], gram, sums[1], sums[2])
+            return cls(0, 0, sums[0], gram[:q, :q], sums[1], sums[2])
         with np.errstate(all="ignore"):
             origin = np.append(X[:TILE].mean(axis=0), y[:TILE].mean())  # spares the sums a large offset
-            if q <= _KERNEL_COLUMNS:
-                _accumulate(frozen(X), frozen(y), origin, np.empty((q, TILE)), sums, gram)
+            if q <= _KERNEL_COLUMNS and n > _KERNEL_ROWS:
+                _accumulate(frozen(X), frozen(y), origin, np.zeros((len(gram), TILE)), sums, gram)
+                squares = mirror(gram[:q, :q])
             else:
-                both = np.column_stack([X, y])
+                both = np.empty((n, q), order="F" if q <= _KERNEL_COLUMNS else "C")  # NumPy is quick on long runs
+                both[:, :-1], both[:, -1] = X, y
                 sums[1], sums[2] = both.min(axis=0), both.max(axis=0)
                 both -= origin
-                sums[0], gram = both.sum(axis=0), np.tril(products.gram(both.T))
+                sums[0], squares = both.sum(axis=0), products.gram(both.T)
             if counts is not None:
                 both = np.column_stack([X, y])
                 mean = np.average(both, axis=0, weights=counts)
                 both -= mean
                 return cls(round(counts.sum()), n, mean, (both.T * counts) @ both, sums[1], sums[2])
             shift = sums[0] / n
-            return cls(n, n, origin + shift, mirror(gram) - n * np.outer(shift, shift), sums[1], sums[2])
+            return cls(n, n, origin + shift, squares - n * np.outer(shift, shift), sums[1], sums[2])
 
     def __add__(self, other: Moments) -> Moments:
         if self.n == 0 or other.n == 0:
@@ -84,14 +87,15 @@ class Moments:
     def two_valued(self) -> np.ndarray:
         """Which columns of X take two values. Only those have the greatest variance that their range allows."""
         greatest = self.n * (self.high - self.mean) * (self.mean - self.low)
-        return np.isclose(np.diag(self.scatter), greatest, rtol=1e-9, atol=0)[:-1]
+        return (np.abs(self.scatter.diagonal() - greatest) <= 1e-9 * np.abs(greatest))[:-1]
 
     def are_levels(self, columns: Sequence[int]) -> bool:
         """Tell whether these columns are dummies of zeros and ones, of which no row has two."""
         k = list(columns)
+        if not (self.two_valued[k].all() and not self.low[k].any() and (self.high[k] == 1).all()):
+            return False
         both = self.scatter[np.ix_(k, k)] + self.n * np.outer(self.mean[k], self.mean[k])
-        dummies = self.two_valued[k].all() and not self.low[k].any() and (self.high[k] == 1).all()
-        return bool(dummies and np.abs(np.triu(both, 1)).max() < 0.5)
+        return bool(np.abs(np.triu(both, 1)).max() < 0.5)
 
     @cached_property
     def principal_axes(self) -> tuple[Floats, Floats]:
@@ -132,4 +136,4 @@ def _accumulate(X: Floats, y: Floats, origin: Floats, tile: Floats, sums: Floats
             for i in range(start, start + width if records else start):  # counting vectorises; min and max do not
                 value = X[i, c] if c < p else y[i]
                 sums[1, c], sums[2, c] = min(sums[1, c], value), max(sums[2, c], value)
-        add_gram(tile, width, gram)
+        add_products(tile, tile, width, True, gram)

@@ -86,7 +86,9 @@ class Problem:
         if self.searched is not None:
             return self.searched
         columns = self.columns_of(origin)
-        return _best(StartSearch(_rows_of(self.batch, columns, response)), self.batch, columns, self.starts)
+        is_one_of_many = self.structure.choose_count or len(self.structure.indices) > 1
+        search = StartSearch(_rows_of(self.batch, columns, response), is_one_of_many)
+        return _best(search, self.batch, columns, self.starts)
 
     def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:
         """Return a curve of the structure, or a further index, with a straight link."""
