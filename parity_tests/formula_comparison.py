@@ -103,7 +103,7 @@ def check_rows_alone(problem, design):
         if not any(cause in str(error) for cause in ("constant column", "linearly dependent", "Too few rows")):
             raise
         return False
-    assert_allclose(pd.concat([fit.predict(row) for row in alone]), fit.yhat[labels], rtol=1e-9, atol=1e-9)
+    assert_allclose(pd.concat([fit.predict(row) for row in alone]), fit.predict(pd.concat(alone)), rtol=1e-9, atol=1e-9)
     return True
 
 
