@@ -3,7 +3,8 @@ Value at risk
 =============
 
 The 5% value at risk is the loss that tomorrow exceeds with probability 0.05: a conditional quantile.
-We forecast it for the Dow Jones Industrial Average through the crisis of 2008. The prices are from
+The expected shortfall is the mean loss on the days that exceed it. Both come from ``fit.distribution``.
+We forecast them for the Dow Jones Industrial Average through the crisis of 2008. The prices are from
 Franses, van Dijk and Opschoor (2014), as ``DJIA8012`` in R's AER package.
 """
 
@@ -36,15 +37,16 @@ formula, tau = "loss ~ " + " + ".join(columns), 0.95
 # quantile regression, which ``lqr_index`` fits as its first step. The other is historical simulation:
 # the quantile of the last 250 losses.
 #
-# Some days lie beyond the training index, where ``predict`` warns and holds the link at its end value. We
-# silence that warning here, and see its cost in the plot: a flat forecast at the height of the crisis.
-years = []
+# Some days of the crisis lie beyond the training data, where the forecasts go on in a line. We silence the warning.
+years, shortfalls = [], []
 for year in range(2005, 2013):
     train, test = days.loc[str(year - 10) : str(year - 1)], days.loc[str(year)]
-    fit = pysiqr.siqr(formula, train, tau, method="profile", monotone=True)
-    intercept, *slopes = pysiqr.lqr_index(formula, train, tau).rqfit.coefficients
+    fit = pysiqr.siqr(formula, train, tau, lags=5)
     with warnings.catch_warnings(action="ignore", category=pysiqr.exceptions.ExtrapolationWarning):
-        forecast = fit.predict(test)
+        law = fit.distribution(test)
+    intercept, *slopes = pysiqr.lqr_index(formula, train, tau, method="paper").rqfit.coefficients
+    forecast = law.quantile(tau)
+    shortfalls.append(law.expected_shortfall(tau))
     years.append(pd.DataFrame({"single index": forecast, "linear": intercept + test[columns] @ slopes}))
 risk = pd.concat(years).assign(historical=past.rolling(250).quantile(tau))
 actual = loss[risk.index]
@@ -58,9 +60,8 @@ legend = ax.legend()
 
 # %%
 # A good forecast is exceeded on 5% of days, which the binomial test checks, and has a low check loss.
-# Both regressions beat historical simulation, which reacts late and stays high long after. But the linear
-# model wins narrowly: it follows the crisis beyond its training data, and it alone passes the test. Without 2008 the
-# two regressions are level. All three forecasts are exceeded far too often in that year.
+# Both regressions beat historical simulation, which reacts late and stays high long after. They have
+# the same check loss, and both pass the test. All three forecasts are exceeded too often in 2008.
 errors = risk.rsub(actual, axis=0)
 exceeded = errors > 0
 check_loss = errors * (tau - 1 * (errors < 0))
@@ -74,8 +75,12 @@ backtest = {
 print(pd.DataFrame(backtest).round(3))
 
 # %%
-# The last fit shows why the index gains nothing here: its link is straight. ``lags="auto"`` gives
-# Newey–West standard errors. The value at risk rises with the past month's volatility, and after a falling week.
-fit = pysiqr.siqr(formula, train, tau, method="profile", monotone=True, se_method="sandwich", lags="auto")
-print(fit.effects().round(3))
-ax = fit.plot(band="pointwise", title="Value at risk, with a 95% pointwise band", ylabel="Loss, %")
+# On the days that exceeded the value at risk, the mean loss should be near the mean of the expected shortfalls.
+beyond, shortfall = exceeded["single index"], pd.concat(shortfalls)
+print(f"Mean loss {actual[beyond].mean():.2f}%, expected {shortfall[beyond].mean():.2f}%")
+
+# %%
+# Returns have almost no centre to predict, so the risk is all in the spread. Its index shows what drives it:
+# the past month's volatility, and a falling week.
+print(law.spread_beta.round(2))
+ax = law.plot(kind="spread")

@@ -117,11 +117,10 @@ def centiles():
         f"Share of held-out centiles at or below each decile: `weight ~ height + age + gender` on the {len(data):,} "
         "complete rows of openintro's yrbss, 19 levels, each random half predicted from the other."
     )
-    table = Table("prediction_centiles", "direction", *(f"{share:.0%}" for share in deciles), note=note)
+    table = Table("prediction_centiles", *(f"{share:.0%}" for share in deciles), note=note)
     half = np.random.default_rng(0).permutation(len(data)) % 2 == 0
-    for name, share in {"shared": True, "each level's own": False}.items():
-        found = np.concatenate([fit_children(data[~held], share=share).cdf(data[held]) for held in (half, ~half)])
-        table.add(name, *(table.check(np.mean(found <= x), "{:.1%}", x - 0.02, x + 0.02) for x in deciles))
+    found = np.concatenate([fit_children(data[~held]).cdf(data[held]) for held in (half, ~half)])
+    table.add(*(table.check(np.mean(found <= x), "{:.1%}", x - 0.02, x + 0.02) for x in deciles))
     return table
 
 
@@ -190,7 +189,7 @@ def speed():
     train = pd.DataFrame(s.X).add_prefix("x").assign(y=s.y)
     add("`profile`, formula of 10", pysiqr.siqr("y ~ .", train, method="profile"), pd.DataFrame(X).add_prefix("x"), X)
     add("`lqr_index` of 6,000 rows, 10 columns", pysiqr.lqr_index(s.y, s.X), X, X)
-    add("R's local fit of 500 rows, 10 columns", pysiqr.siqr(s.y[:500], s.X[:500]), X, X, repeats=1)
+    add("R's algorithm on 500 rows, 10 columns", pysiqr.siqr(s.y[:500], s.X[:500], method="r"), X, X)
     return table
 
 

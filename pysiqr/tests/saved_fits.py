@@ -1,7 +1,7 @@
 """A fit of each kind, and all that a loaded fit must repeat.
 
 ``python -m pysiqr.tests.saved_fits FOLDER`` writes a fixture for each kind that FOLDER lacks. Never replace one: the
-files in ``format_1`` stand for those that users hold.
+files in ``format_1`` and ``format_2`` stand for those that users hold.
 """
 
 import json
@@ -91,6 +91,10 @@ KINDS = {
     "idc_paper": on_arrays(idc_ls, method="paper"),
     "idc_average": on_formula(idc_ls, PLAIN, n_blocks=2, method="average"),
     "idc_dask": on_dask,
+    "zeros": on_formula(profile, "pmax(y, 0) ~ a + b + c"),
+    "ratings": on_formula(idc_ls, "round(y) ~ a + b + c"),
+    "varying": on_formula(idc_ls, "y2 ~ index(a + b) + g + s(t, by = g) + s(c, period = 7)"),
+    "left_out": on_formula(idc_ls, "y ~ a + b + c + I(a + b)"),
     "niwcqr_paper": on_formula(niwcqr, PLAIN, K=3, method="paper"),
     "niwcqr_profile": on_arrays(niwcqr, K=3, method="profile", se_method="bootstrap", n_boot=20, seed=1),
 }
@@ -117,6 +121,8 @@ def answers(fit, rows):
         "predict": lambda: fit.predict(**rows),
         "confidence": lambda: fit.predict(**rows, interval="confidence", level=0.8),
         **{f"interval {level}": partial(fit.predict_interval, **rows, level=level) for level in (0.8, 0.9, 0.95)},
+        "quantile": lambda: fit.distribution(**rows).quantile(0.97),
+        "probability": lambda: fit.distribution(**rows).cdf(1.0),
         "effects": lambda: fit.effects(0.9),
         "marginal_effects": fit.marginal_effects,
         "conf_int": fit.conf_int,
@@ -173,7 +179,7 @@ def write_fixtures(folder):
     for kind, make in KINDS.items():
         if not (folder / f"{kind}.json").exists():
             fit = make(simulated())
-            fit.save(folder / f"{kind}.json")
+            quietly(fit.save, folder / f"{kind}.json")
             # Later versions may word a summary anew and answer more, but not change a number.
             given = {name: value for name, value in answers(fit, new_rows(kind, new)).items() if value is not None}
             del given["summary"]

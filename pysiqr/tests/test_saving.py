@@ -32,7 +32,7 @@ print(json.dumps({kind: answers(pysiqr.load(folder / kind), new_rows(kind, new))
 def saved(tmp_path_factory):
     folder, fits = tmp_path_factory.mktemp("saved"), {kind: make(simulated()) for kind, make in KINDS.items()}
     for kind, fit in fits.items():
-        fit.save(folder / kind)
+        quietly(fit.save, folder / kind)
     return folder, fits
 
 

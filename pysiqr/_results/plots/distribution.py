@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter, DateLocator
 
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._results.plots.canvas import Canvas
@@ -44,6 +45,8 @@ def draw_fan(
     if y is not None:
         ax.scatter(x, y[rows], s=8, color="black", linewidths=0, label="observed", zorder=3)
     ax.legend(loc="upper left", ncols=len(bands) + 2, fontsize="small")
+    if isinstance(ticks := ax.xaxis.get_major_locator(), DateLocator):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
     ax.margins(x=0, y=0.12)
     name = "Rows, ranked by their median" if along is None else str(getattr(along, "name", None) or "")
     return _labelled(canvas, Captions(f"Predictive distribution of {response}", name, response))

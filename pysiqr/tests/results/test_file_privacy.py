@@ -26,7 +26,7 @@ def found(observed, held):
 
 
 def saved(fit, tmp_path):
-    fit.save(tmp_path / "fit")
+    quietly(fit.save, tmp_path / "fit")
     return (tmp_path / "fit").read_text()
 
 
