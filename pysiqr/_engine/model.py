@@ -117,17 +117,27 @@ class Model:
 
     @cached_property
     def _blocks(self) -> list[Floats]:
-        return [term.to_parameters for term in self.terms]
+        return [term.to_parameters for term in self.curves]
 
     @cached_property
     def to_parameters(self) -> Floats:
         """The map from the rows of the design to the parameters."""
-        return block_diagonal(self._blocks)
+        return block_diagonal([self.linear.to_parameters, *self._blocks])
+
+    def sum_in_parameters(self, sums: Floats) -> Floats:
+        """Return ``sums @ to_parameters``, term by term. The linear coefficients are parameters as they are."""
+        starts = self.design_starts
+        curves = [sums[..., starts[k] : starts[k + 1]] @ block for k, block in enumerate(self._blocks, 1)]
+        return np.concatenate([sums[..., : starts[1]], *curves], axis=-1)
+
+    def in_parameters(self, squares: Floats) -> Floats:
+        """Return ``to_parameters.T @ squares @ to_parameters``, for symmetric `squares` of the design."""
+        return self.sum_in_parameters(self.sum_in_parameters(squares).T)
 
     @cached_property
     def design_starts(self) -> list[int]:
         """The first row of each term in the design, and then the number of rows."""
-        return list(accumulate(map(len, self._blocks), initial=0))
+        return [0, *accumulate(map(len, self._blocks), initial=self.linear.df)]
 
 
 @dataclass(frozen=True)
@@ -157,7 +167,7 @@ class Linearisation:
 
     def gradient(self, factors: Floats) -> Floats:
         """Return the gradient of Σfᵢηᵢ, without building the design."""
-        return np.concatenate([term.sums(factors) for term in self._terms]) @ self.model.to_parameters
+        return self.model.sum_in_parameters(np.concatenate([term.sums(factors) for term in self._terms]))
 
     def second_derivatives(self, factors: Floats) -> Floats:
         """Return the Hessian of Σfᵢηᵢ."""

@@ -41,6 +41,11 @@ def symmetric_axes(matrix: Floats) -> tuple[Floats, Floats]:
     return values, axes
 
 
+def is_positive_definite(matrix: Floats) -> bool:
+    """Tell whether a symmetric matrix has a Cholesky root."""
+    return _upper_root(matrix) is not None
+
+
 def _upper_root(matrix: Floats) -> Floats | None:
     if 0 < len(matrix) <= _SMALL:
         root, failed = scipy.linalg.lapack.dpotrf(matrix)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine.fitting import data, driver, linear_fit
+from pysiqr._engine.fitting import data, driver, linear_fit, starts
 from pysiqr._engine.fitting.score_pass import sum_scores
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.starts import StartSearch
@@ -182,3 +182,27 @@ def test_step_functions_along_many_directions():
     bins = np.digitize(directions @ columns, np.linspace(-2.5, 2.5, 8)[1:-1])
     plain = [sum(y[own == b].sum() ** 2 / np.sum(own == b) for b in set(own)) for own in bins]
     assert_allclose(explained_by_steps(directions, columns, y, 7), plain)
+
+
+def test_the_bound_on_leverages_never_hides_an_outlier():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 6)) @ (np.eye(6) + 0.3 * rng.normal(size=(6, 6))) * [1, 1e3, 1e-3, 1, 1, 1]
+    rows = Rows.of(Block(X, X[:, 0]))
+    greatest = (rows.whitened() ** 2).sum(axis=1).max() / 400
+    verdicts = [starts._leverages_are_below(rows, factor * greatest) for factor in (0.5, 0.999, 100)]
+    assert verdicts == [False, False, True]
+
+
+def test_a_wide_linear_fit_needs_no_hessian_but_the_moments(monkeypatch):
+    sample = simulate("monotone", 900, p=110)
+    rows, loss = prepared(sample.X, sample.y)[0], Quantile.at(0.3)
+    batch = rows.problem.batch
+    assert_allclose(rows.mean_squares(), batch.columns @ batch.columns.T / 900, atol=1e-12)
+    with monkeypatch.context() as patch:
+        patch.delattr("pysiqr._engine.fitting.sums.gram")
+        quick = linear_fit.fit_linear(batch, range(110), loss, rows.mean_squares())
+    internals.sum_every_hessian(monkeypatch)
+    plain = linear_fit.fit_linear(batch, range(110), loss)
+    step = quick.model.step_to(plain.model)
+    assert quick.converged
+    assert step @ plain.sums().hessian @ step < 0.5**2 * plain.dispersion  # in standard errors, of all together

@@ -95,7 +95,7 @@ def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
     """Take a fit of the sample on to the draw and then to all rows, with the loss and λ tuned to their number."""
     sample = fit.batch
     if len(sample) == data.moments.rows:
-        return Solution(fit, data.scaling, fit.sums())
+        return Solution(fit, data.scaling, fit.near_sums())
     repeats, effect = scaled_up(sample, len(data.draw) / len(sample))
     fit = fit.on(replace(data.drawn, repeats=repeats, design_effect=effect))
     # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.

@@ -36,6 +36,8 @@ class Candidate:
         `Sums.dispersion`, allowing for the degrees of freedom.
     is_one_of_many : bool
         So many fits like it follow that it is worth compiling the whole descent.
+    last_hessian
+        Where the Hessian is dear: a model, and a Hessian near it, divided by `Sums.curvature`.
     last_laid
         The rows along which curves were last `laid`, and those curves.
     """
@@ -48,6 +50,7 @@ class Candidate:
     iterations: int = 0
     converged: bool = False
     is_one_of_many: bool = False
+    last_hessian: tuple[Model, Floats] | None = None
     last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
 
     def on(self, batch: Batch) -> Candidate:
@@ -79,6 +82,15 @@ class Candidate:
         if compiled := self.compiled():
             return compiled.sums(self.batch, with_hessian)
         return sum_batch(self.model, self.loss, self.batch, with_hessian)
+
+    def near_sums(self) -> Sums:
+        """Return `sums`, with the `last_hessian` if it serves. That of a linear model changes little but in size."""
+        if self.last_hessian is not None:
+            (old, hessian), new = self.last_hessian, self.model
+            if old is new or (old.linear.columns is new.linear.columns and not (old.curves or new.curves)):
+                sums = self.sums(with_hessian=False)
+                return replace(sums, hessian=hessian * sums.curvature)
+        return self.sums()
 
     def dispersion_of(self, sums: Sums) -> float:
         """Allow for the degrees of freedom."""

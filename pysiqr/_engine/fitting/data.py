@@ -14,9 +14,10 @@ from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.starts import pilot_size
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS
 from pysiqr._engine.rows import Block, Blocks, Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._numerics.arrays import Floats, spread_positions
+from pysiqr._numerics.arrays import Floats, block_diagonal, spread_positions
 from pysiqr._numerics.moments import Moments
 
 S = TypeVar("S")
@@ -74,6 +75,13 @@ class Data:
     def drawn(self) -> Batch:
         """The draw, standardised."""
         return self.problem.batch if len(self.problem.batch) == len(self.draw) else self.scaling.batch(self.draw)
+
+    def mean_squares(self) -> Floats | None:
+        """Return the mean cross-products of the sample's ``columns``, if they are dear and the moments hold them."""
+        batch, scale = self.problem.batch, self.scaling.scale
+        if len(batch.columns) <= MANY_COLUMNS or len(batch) < self.moments.rows or batch.weights is not None:
+            return None
+        return block_diagonal([np.ones((1, 1)), self.moments.scatter[:-1, :-1] / np.outer(scale, len(batch) * scale)])
 
     @cached_property
     def draw_is_typical(self) -> bool:

@@ -25,7 +25,7 @@ from pysiqr._numerics.arrays import Floats
 def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED) -> Solution:
     """Choose and tune the model on the sample, then finish on all rows."""
     problem = data.problem
-    linear, fit = _from_the_line(problem, loss, stop)
+    linear, fit = _from_the_line(data, loss, stop)
     fit = _chosen(problem, linear, fit, stop)
     # What a poor model misses passes for copies of rows, so a better one counts them again.
     while (batch := _recounted(problem, fit, stop)) is not fit.batch:
@@ -59,9 +59,10 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     return on_all_rows(data, fit, CONVERGED.maxiter)
 
 
-def _from_the_line(problem: Problem, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
+def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
-    linear = fit_linear(problem.batch, problem.structure.line_columns, loss)
+    problem = data.problem
+    linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares())
     linear = replace(linear, is_one_of_many=problem.structure.choose_count or len(problem.structure.indices) > 1)
     fit = refine(basins.straight_links(problem, linear), stop)
     if (batch := with_dependence(fit)) is fit.batch:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.comparison import LEAST_GAIN
@@ -19,9 +21,11 @@ from pysiqr._numerics.response import on_eta_scale
 SHARPENINGS = 4  # the most times that a loss's smoothing is halved
 
 
-def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss) -> Candidate:
-    """Fit the linear regression on some columns."""
-    return refine(Candidate(Model(Linear.flat(loss.offset(batch.y, batch), columns)), loss, batch))
+def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss, squares: Floats | None = None) -> Candidate:
+    """Fit the linear regression on some columns. Any mean `squares` of ``batch.columns`` spare its Hessian."""
+    model = Model(Linear.flat(loss.offset(batch.y, batch), columns))
+    hessian = None if squares is None else (model, squares[np.ix_(model.linear.columns, model.linear.columns)])
+    return refine(Candidate(model, loss, batch, last_hessian=hessian))
 
 
 def exact_linear(linear: Candidate) -> Candidate:

@@ -19,7 +19,7 @@ from pysiqr._engine.rows import Block, Rows
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.positive_definite import is_positive_definite, solve
 
 PILOT_ROWS, _PILOT_ROWS_A_COLUMN = 2000, 20
 RANDOM_TRIED, RANDOM_KEPT = 1000, 5
@@ -196,7 +196,7 @@ def _without_outliers(rows: Rows) -> Rows:
     """Drop rows of very high leverage, each of which would pin a coefficient; then whiten afresh."""
     n, p = rows.X.shape
     most = max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * p / n)
-    if most >= 1:
+    if most >= 1 or _leverages_are_below(rows, most):
         return rows
     Z = rows.whitened()
     ordinary = np.einsum("ij,ij->i", Z, Z) / n < most
@@ -205,6 +205,14 @@ def _without_outliers(rows: Rows) -> Rows:
     kept = rows.take(np.flatnonzero(ordinary))
     usable = p + 2 < len(kept) and np.ptp(kept.y) > 0 and np.ptp(kept.X, axis=0).any()
     return Rows.of(Block(kept.X, kept.y)) if usable else rows
+
+
+def _leverages_are_below(rows: Rows, most: float) -> bool:
+    """Tell from the rows' lengths, where that is enough, without whitening them."""
+    centred, sizes = rows.X - rows.mean, np.einsum("ij,ij->i", rows.whitening, rows.whitening)
+    longest = float(np.einsum("ij,ij,j->i", centred, centred, sizes).max())
+    axes = rows.whitening / np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
+    return is_positive_definite(most * len(rows) * np.eye(axes.shape[1]) - longest * (axes.T @ axes))
 
 
 def _in_invariant_frame(rows: Rows) -> Rows:

@@ -93,11 +93,7 @@ def sum_batch(model: Model, loss: Loss, batch: Batch, with_hessian: bool = True)
     if not with_hessian:
         return _sum_chunk(model, loss, batch, False)
     sums = reduce(add, (_sum_chunk(model, loss, chunk, True) for chunk in batch.chunks()))
-    if (k := model.linear.df) <= MANY_VARIABLES:
-        return replace(sums, hessian=model.to_parameters.T @ sums.hessian @ model.to_parameters)
-    to_terms = model.to_parameters[k:, k:]  # the linear coefficients are parameters as they are
-    hessian = np.hstack([sums.hessian[:, :k], sums.hessian[:, k:] @ to_terms])
-    return replace(sums, hessian=np.vstack([hessian[:k], to_terms.T @ hessian[k:]]))
+    return replace(sums, hessian=model.in_parameters(sums.hessian))
 
 
 def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Sums:
@@ -109,8 +105,12 @@ def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Su
     hessian = None
     if with_hessian:
         design = at.design()
-        gradient = design @ factors @ model.to_parameters
-        hessian = gram(design, batch.standardise(np.sqrt(curvature) * root(batch.weights)))
+        gradient = model.sum_in_parameters(design @ factors)
+        roots: Floats | float = batch.standardise(np.sqrt(curvature) * root(batch.weights))
+        if model.linear.df <= MANY_VARIABLES and not isinstance(roots, float):  # many dummies must stay sparse
+            design *= roots
+            roots = 1.0
+        hessian = gram(design, roots)
     else:
         gradient = at.gradient(factors)
     ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]

@@ -45,13 +45,13 @@ CONVERGED = Stop()
 
 def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False) -> Candidate:
     """Tune the knots, the loss and λ to the fit, take a few steps under them, and repeat."""
-    tuning, sums = True, None
+    tuning = True
     is_fixed = not (fit.model.curves or fit.loss.has_tuning)  # as in linear least squares
     for iteration in range(1, stop.maxiter + 1):
         if tuning:
-            fit, sums = tuned(fit.laid(hold_directions), None if _is_narrow(fit) else sums)
+            fit, sums = tuned(fit.laid(hold_directions))
         else:
-            sums = fit.sums()
+            sums = fit.sums() if fit.model.curves else fit.near_sums()
         end = _descend(fit, sums, max(_ROUGH * (tuning and not is_fixed), stop.settled))
         moved = np.sqrt(2 * max(objective(fit.model, sums) - objective(end.model, end.sums), 0.0) / fit.dispersion)
         if is_fixed:
@@ -61,7 +61,8 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
         is_stuck = not (tuning or end.converged or end.steps)
         is_still = iteration > 1 and not is_stuck and _turn(fit.model, end.model) <= stop.tol
         converged = (end.converged and not tuning) or is_still
-        fit, sums = replace(fit, model=end.model, iterations=iteration, converged=converged), end.sums
+        hessian = None if _is_narrow(fit) else (end.model, sums.hessian / sums.curvature)
+        fit = replace(fit, model=end.model, iterations=iteration, converged=converged, last_hessian=hessian)
         tuning = tuning and iteration < TUNING_ROUNDS
         if converged or is_stuck:
             break
@@ -83,19 +84,12 @@ def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
     return descend(total, fit.model, sums, STEPS_A_ROUND, Tolerance(tolerance), cheap)
 
 
-def tuned(fit: Candidate, last: Sums | None = None) -> tuple[Candidate, Sums]:
-    """Tune the loss and each λ. Also return the sums under that loss.
-
-    A linear model's Hessian changes little but in size, so that of the `last` sums serves again.
-    """
+def tuned(fit: Candidate) -> tuple[Candidate, Sums]:
+    """Tune the loss and each λ. Also return the sums under that loss."""
     batch = fit.batch
     if fit.loss.has_tuning:
         fit = replace(fit, loss=fit.loss.tuned(fit.scaled_residuals, batch, fit.model.df))
-    if fit.model.curves or last is None:
-        sums = fit.sums()
-    else:
-        sums = fit.sums(with_hessian=False)
-        sums = replace(sums, hessian=last.hessian * (sums.curvature / last.curvature))
+    sums = fit.near_sums()
     dispersion = fit.dispersion_of(sums)
     margin = margin_for(fit.loss, batch.effective_rows * batch.repeats / batch.design_effect)
     return replace(fit, model=choose_smoothing(fit.model, sums, margin * dispersion), dispersion=dispersion), sums
