@@ -7,26 +7,29 @@ from dataclasses import dataclass
 
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import CLUSTER
+from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.gaps import gap_listing
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr.exceptions import MissingDataWarning, Warnings
 
 _MOST_LOST = 0.1  # of the rows, without a warning
+_GROUPS = {CLUSTER: "clusters", SECOND_CLUSTER: "clusters", STRATA: "strata"}
 
 
 @dataclass(frozen=True)
 class Findings:
     """Counts and labels, which add up over partitions.
 
-    `labels` holds the distinct texts of the clusters, under None, and of each column that is tested for a text.
+    `labels` holds the distinct texts of the clusters and strata, by keyword, and `texts` those of each column that is
+    tested for a text.
     """
 
     rows: int
     omitted: int
     gaps: Counter[str]
-    labels: dict[str | None, set[str]]
+    labels: dict[str, set[str]]
+    texts: dict[str, set[str]]
     formula: FormulaCoding | None
 
     @classmethod
@@ -35,16 +38,16 @@ class Findings:
         formula, columns = design.coding.formula, {}
         if formula is not None and design.table is not None:
             columns = {name: design.table[formula.sources[name].name] for name in _matched_texts(formula)}
-        clusters = design.extras.get(CLUSTER)
-        labels: dict[str | None, set[str]] = {name: _texts(column) for name, column in columns.items()}
-        labels[None] = set() if clusters is None or clusters.dtype.kind not in "OU" else _texts(pd.Series(clusters))
-        return cls(len(design.y), design.n_omitted, design.gaps, labels, formula)
+        groups = {key: values for key, values in design.extras.items() if key in _GROUPS}
+        labels = {key: _texts(pd.Series(own)) if own.dtype.kind in "OU" else set() for key, own in groups.items()}
+        texts = {name: _texts(column) for name, column in columns.items()}
+        return cls(len(design.y), design.n_omitted, design.gaps, labels, texts, formula)
 
     def __add__(self, other: Findings) -> Findings:
-        labels = {name: own | other.labels[name] for name, own in self.labels.items()}
-        return Findings(
-            self.rows + other.rows, self.omitted + other.omitted, self.gaps + other.gaps, labels, self.formula
-        )
+        labels = {key: own | other.labels[key] for key, own in self.labels.items()}
+        texts = {name: own | other.texts[name] for name, own in self.texts.items()}
+        counts = self.rows + other.rows, self.omitted + other.omitted, self.gaps + other.gaps
+        return Findings(*counts, labels, texts, self.formula)
 
     @property
     def warnings(self) -> Warnings:
@@ -57,11 +60,11 @@ class Findings:
                 'or accept the loss with na_action="omit".'
             )
             found += (MissingDataWarning(message),)
-        found += misreading.spelling_warnings(
-            "The clusters have labels", misreading.respelt_levels(self.labels[None]), "count as separate clusters"
-        )
+        for key, labels in self.labels.items():
+            subject, consequence = f"The {_GROUPS[key]} have labels", f"count as separate {_GROUPS[key]}"
+            found += misreading.spelling_warnings(subject, misreading.respelt_levels(labels), consequence)
         for name, written in _matched_texts(self.formula).items() if self.formula else ():
-            groups = misreading.respelt_levels(self.labels[name] | written)
+            groups = misreading.respelt_levels(self.texts[name] | written)
             missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
             found += misreading.spelling_warnings(
                 f"Column {name!r} and the formula have values", missed, "do not match"

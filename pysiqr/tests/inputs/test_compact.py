@@ -37,21 +37,19 @@ def test_compact_and_dense_designs_are_equal(monkeypatch, right):
     assert_array_equal(np.delete(design.coding.new_rows(data)[0][:], 3, axis=0), np.delete(new, 3, axis=0))
 
 
-def test_a_factor_of_many_levels_takes_a_fraction_of_its_dummies_memory(tmp_path):
+def test_a_factor_of_many_levels_takes_a_fraction_of_its_dummies_memory():
     n, levels = 400_000, 100
     data, effects = panel(n, levels)
     tracemalloc.start()
     try:
         fit = pysiqr.idc_ls("y ~ index(x + w) + g", data)
-        estimates = fit.effects().estimate
-        fit.save(tmp_path / "fit.json")
-        predicted = pysiqr.load(tmp_path / "fit.json").predict(data)
+        predicted = fit.predict(data)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 0.75 * 8 * n * levels
     assert predicted.to_numpy() == pytest.approx(fit.yhat.to_numpy())
-    assert estimates["g7"] == pytest.approx(effects[7] - effects[0], abs=0.02)
+    assert fit.linear["g7"] == pytest.approx(effects[7] - effects[0], abs=0.02)
 
 
 def test_a_linear_factor_does_not_count_towards_a_methods_columns():

@@ -153,3 +153,12 @@ def test_text_with_digits_has_no_order(daily):
     with pytest.raises(ValueError, match=r"'15/01/2024'.*2024-01-31"):
         coded('I(day > "15/01/2024")', sizes)
     assert_array_equal(coded('I(word > "m")', sizes)[0][:, 0], sizes.word == "z")
+
+
+def test_an_effect_curve_takes_and_gives_dates(daily):
+    fit, twin = (pysiqr.idc_ls(f"y ~ index(x) + s({name})", daily) for name in ("day", "n"))
+    expected = twin.effect_curve("n", [NEW_YEAR, NEW_YEAR + 31])
+    for at in (["2024-01-01", "2024-02-01"], pd.date_range("2024-01-01", periods=2, freq="MS")):
+        curve = fit.effect_curve("day", at)
+        assert list(curve.index) == [pd.Timestamp("2024-01-01"), pd.Timestamp("2024-02-01")]
+        assert_allclose(curve, expected, rtol=1e-6)

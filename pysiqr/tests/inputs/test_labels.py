@@ -60,6 +60,8 @@ def test_respelt_clusters_and_matches_warn(data, hold):
     firms = [f"firm {own % 25}" if own < 25 else f"Firm {own % 25} " for own in data.id]
     with pytest.warns(LevelSpellingWarning, match="clusters.*'Firm 0 ' and 'firm 0'"):
         pysiqr.idc_ls("y ~ x", hold(data.assign(firm=firms)), cluster="firm")
+    with pytest.warns(LevelSpellingWarning, match="clusters.*'Firm 0 ' and 'firm 0'"):
+        pysiqr.idc_ls("y ~ x", data.assign(firm=firms, week=data.index % 31), cluster=["week", "firm"])
     respelt = hold(data.assign(a=data.a.mask((data.a == "yes") & (data.index > 100), "Yes")))
     for term in ('I(a == "yes")', 'ifelse(a %in% c("yes", "maybe"), x, 0)'):
         with pytest.warns(LevelSpellingWarning, match="Column 'a'.*'Yes' and 'yes'"):
