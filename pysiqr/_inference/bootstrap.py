@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from pysiqr._engine.rows import Block
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import SINGULAR
+from pysiqr._numerics.positive_definite import is_positive_definite
 from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.work import thread_map
 from pysiqr.exceptions import SolverError, StandardErrorWarning, Warnings
@@ -16,6 +18,7 @@ from pysiqr.exceptions import SolverError, StandardErrorWarning, Warnings
 Refit = Callable[[Block], tuple[Floats, bool]]
 Resampler = Callable[[Block, np.random.Generator], Block]
 
+_ROWS_A_COLUMN, _CLEARLY = 4, 100.0  # for `_Degeneracy`: the rows to try, and its margin for rounding
 THREAD_ROWS = 2000  # from here on, a replicate spends most of its time in compiled calls
 _THREAD_SECONDS = 0.01  # a replicate that takes longer is worth a thread, even on few rows
 
@@ -23,6 +26,32 @@ _THREAD_SECONDS = 0.01  # a replicate that takes longer is worth a thread, even 
 def replicate_seeds(stream: RStream, n_boot: int) -> list[int]:
     """Draw one seed for each replicate, so that the threads' timing cannot matter."""
     return [int(seed) for seed in stream.runif(n_boot) * 2**32]
+
+
+@dataclass(frozen=True)
+class _Degeneracy:
+    """Tells whether a resample has a constant y, or `needed` columns that are dependent. A few rows mostly show not."""
+
+    needed: list[int]
+    floor: Floats
+
+    @classmethod
+    def of(cls, rows: Block, needed: Sequence[int]) -> Self:
+        """Bound any resample's sums of squares by the columns' ranges."""
+        count = rows.weights.sum() if rows.frequency and rows.weights is not None else len(rows)
+        ranges = np.ptp(rows.X, axis=0)[list(needed)] if needed else np.empty(0)
+        return cls(list(needed), np.diag(_CLEARLY * SINGULAR * count * ranges**2))
+
+    def __call__(self, block: Block) -> bool:
+        if block.y[0] == block.y[-1] and np.ptp(block.y) == 0:
+            return True
+        if not self.needed:
+            return False
+        few = block.X[:: len(block) // (_ROWS_A_COLUMN * len(self.needed)) + 1, self.needed]
+        few -= few.sum(axis=0) / len(few)
+        if is_positive_definite(few.T @ few - self.floor):
+            return False
+        return bool(block.moments().select(self.needed).principal_axes[0][0] <= SINGULAR)
 
 
 @dataclass(frozen=True)
@@ -35,10 +64,11 @@ class Bootstrap:
 
     def run(self, rows: Block, refit: Refit, size: int, needed: Sequence[int]) -> tuple[Floats, Warnings]:
         """Return ``refit``'s vector for each seed: NaN where it fails, or the `needed` columns are dependent."""
+        is_degenerate = _Degeneracy.of(rows, needed)
 
         def replicate(seed: int) -> tuple[Floats, bool] | None:
             block = self.resample(rows, np.random.default_rng(seed))
-            if np.ptp(block.y) == 0 or (needed and block.moments().select(needed).principal_axes[0][0] <= SINGULAR):
+            if is_degenerate(block):
                 return None
             try:
                 return refit(block)

@@ -20,6 +20,7 @@ from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.rows import Block, OneBlock, Rows
 from pysiqr._engine.structure import Structure
+from pysiqr._inference import bootstrap
 from pysiqr._numerics import composite_quantile
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.gauss_transform import GaussTransform
@@ -206,3 +207,14 @@ def test_a_wide_linear_fit_needs_no_hessian_but_the_moments(monkeypatch):
     step = quick.model.step_to(plain.model)
     assert quick.converged
     assert step @ plain.sums().hessian @ step < 0.5**2 * plain.dispersion  # in standard errors, of all together
+
+
+@pytest.mark.parametrize("rare", [1, 2, 150])
+def test_a_few_rows_settle_only_the_resamples_that_are_sound(rare):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4)) * [1, 1e5, 1, 1] + [0, 0, 1e3, 0]
+    X[rare:, 3] = X[rare:, 0] - X[rare:, 2]  # only a few rows keep the columns apart
+    rows = Block(X, rng.normal(size=300))
+    is_degenerate = bootstrap._Degeneracy.of(rows, range(4))
+    for drawn in rng.integers(300, size=(30, 300)):
+        assert is_degenerate(rows.take(drawn)) == (drawn.min() >= rare)
