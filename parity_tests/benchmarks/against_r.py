@@ -103,6 +103,7 @@ def start_up():
         "`siqr`": "siqr(d.Y, d.X)",
         '`siqr(method="profile")`': "siqr(d.Y, d.X, method='profile')",
         "`idc_ls`": "idc_ls(d.Y, d.X)",
+        "`idc_ls` with a bootstrap": "idc_ls(d.Y, d.X, se_method='bootstrap', seed=1)",
     }.items():
         program = f"import pysiqr; d = pysiqr.generate_data(50, seed=1); pysiqr.{call}"
         runs = in_turns(partial(run_uncached, program), partial(run_python, program)).T

@@ -57,7 +57,8 @@ def speed_at_scale():
             row(f"linear solver, n = {n:,}", peer, ours, theirs, 1)
     row("`lqr_index`, n = 1,000,000", "quantreg `pfn`", partial(pysiqr.lqr_index, y, sample.X), partial(rq, "pfn"), 3)
     profile = partial(pysiqr.siqr, y, sample.X, method="profile")
-    row('`siqr(method="profile")`, n = 1,000,000', "quantreg's linear `fn`", profile, partial(rq, "fn"), 0.07, 3)
+    row('`siqr(method="profile")`, n = 1,000,000', "quantreg's linear `fn`", profile, partial(rq, "fn"), 0.06, 3)
+    row('`siqr(method="profile")`, n = 1,000,000', "quantreg's linear `pfn`", profile, partial(rq, "pfn"), None, 3)
     composite = partial(pysiqr.niwcqr, y, sample.X, method="profile")
     row('`niwcqr(method="profile")`, n = 1,000,000', "our median fit", composite, profile, 2, 3)
 
@@ -70,7 +71,7 @@ def speed_at_scale():
     small = simulate("monotone", 1000, p=10)
     assign(X=small.X, y=small.y)
     pursuit = partial(r, "ppr(X, y, nterms = 1)$alpha")
-    row("`idc_ls`, n = 1,000", "R's `ppr`, one term", partial(pysiqr.idc_ls, small.y, small.X), pursuit, 3, 21)
+    row("`idc_ls`, n = 1,000", "R's `ppr`, one term", partial(pysiqr.idc_ls, small.y, small.X), pursuit, 2, 21)
     for p in (300, 1000):
         wide = simulate("monotone", 5000, p=p)
         assign(X=wide.X, y=wide.y)
@@ -117,12 +118,12 @@ def threads():
             pysiqr.siqr, 100_000, method="profile", n_boot=40, **bootstrap
         ),
         '`siqr(method="profile")`, four τ, n = 500,000': fitter(pysiqr.siqr, 500_000, method="profile", **taus),
-        '`siqr(method="profile")`, four τ, n = 800': fitter(pysiqr.siqr, 800, 3, method="profile", **taus),
+        '`siqr(method="profile")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, method="profile", **taus),
         '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, method="r", maxiter=10, **taus),
         "`idc_ls`, n = 20,000,000": fitter(pysiqr.idc_ls, 20_000_000),
         "`idc_ls`, n = 5,000,000": fitter(pysiqr.idc_ls, 5_000_000),
         '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, method="r", n_boot=40, **bootstrap),
-        '`siqr(method="profile")`, 200 replicates, n = 800': fitter(pysiqr.siqr, 800, 3, method="profile", **bootstrap),
+        '`siqr(method="profile")`, 200 replicates, n = 3,000': fitter(pysiqr.siqr, 3000, method="profile", **bootstrap),
     }.items():
         if not np.array_equal(work(n_jobs=1).to_frame(), work(n_jobs=2).to_frame()):
             raise RuntimeError(f"Threads changed the result of {label}.")

@@ -18,6 +18,7 @@ STEPS_A_ROUND = 3
 MANY_COLUMNS, _CHEAP_STEPS_A_ROUND = 100, 10
 TUNING_ROUNDS = 8  # after these the tuning is fixed, so that it cannot cycle
 _TUNED = 1.0  # a round that moves the fit by fewer standard errors ends the tuning
+_TUNED_A_PARAMETER = 0.2  # with many columns, the same for the typical parameter, not for all together
 _ROUGH = 0.5  # while tuning goes on, shorter steps than this many standard errors are not worth taking
 
 
@@ -56,7 +57,7 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
         moved = np.sqrt(2 * max(objective(fit.model, sums) - objective(end.model, end.sums), 0.0) / fit.dispersion)
         if is_fixed:
             fit, tuning = replace(fit, dispersion=fit.dispersion_of(end.sums)), False
-        elif tuning and moved < _TUNED:
+        elif tuning and moved < (_TUNED if _is_narrow(fit) else _TUNED_A_PARAMETER * fit.model.size**0.5):
             end, tuning = _descend(replace(fit, model=end.model), end.sums, stop.settled), False
         is_stuck = not (tuning or end.converged or end.steps)
         is_still = iteration > 1 and not is_stuck and _turn(fit.model, end.model) <= stop.tol
