@@ -59,6 +59,9 @@ def uci(folder, most_splits=None):
     for name, (subfolder, best) in UCI.items():
         own = folder / subfolder / "data"
         count = (most_splits or {}).get(name, int(np.loadtxt(own / "n_splits.txt")))
+        if not count:
+            table.add(name, 0, "not measured", best, "", "")
+            continue
         scores, shares = np.transpose([uci_split(own, k) for k in range(count)])
         ratios[name], error = scores.mean() / best, f" ± {stats.sem(scores):.2g}" if count > 1 else ""
         ratio = table.check(ratios[name], "{:.2f}", high=1.08 if name in POOLED else np.inf)
