@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Block, Blocks
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.soundness import RARE_ROWS
@@ -30,15 +31,26 @@ def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnin
             f"The clusters differ so much in size that they count as about {effective:.0f}; the largest is "
             f"{shares.max():.0%} of the data. Standard errors can be far too small. Use smaller clusters, if you can."
         )
-    dummies = np.intersect1d(np.flatnonzero(moments.two_valued), coding.structure.fitted_columns)
-    confined = [coding.describe(int(k)) for k in dummies if count > _CONFINED and _is_confined(rows, int(k))]
+    dummies = set(np.flatnonzero(moments.two_valued).tolist()) & set(coding.structure.fitted_columns)
+    terms = [group for group in coding.groups if dummies.issuperset(group) and not _are_fixed_effects(rows, group)]
+    confined = [coding.describe(k) for group in terms for k in group if count > _CONFINED and _is_confined(rows, k)]
     if confined:
         named = abridged(confined, _NAMED)
         problems.append(
-            f"Some dummies take one of their values in at most {_CONFINED} clusters: {named}. Their own standard "
-            "errors and p-values are far too small. Use them only as controls, or merge levels."
+            f"Some dummies take one of their values in at most {_CONFINED} clusters: {named}. The noise of those "
+            "cannot be told from their effects, which get no interval or p-value. Use them only as controls, or merge "
+            "levels."
         )
     return tuple(map(StandardErrorWarning, problems))
+
+
+def _are_fixed_effects(rows: Block, dummies: tuple[int, ...]) -> bool:
+    """Tell whether some dummies give most clusters a level of their own. Nobody reads their effects."""
+    assert rows.clusters is not None
+    if len(dummies) <= _CONFINED:
+        return False
+    levels = rows.X[:, dummies] @ np.arange(1, len(dummies) + 1)
+    return any(len(np.unique(levels)) > len(np.unique(way)) / 2 for way in ways_of(rows.clusters, rows.cluster_ids))
 
 
 def _is_confined(rows: Block, column: int) -> bool:

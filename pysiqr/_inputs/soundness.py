@@ -9,6 +9,7 @@ import numpy as np
 
 from pysiqr._engine.rows import tangent_basis
 from pysiqr._engine.structure import Structure
+from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.limits import LEAST_ROWS, SPARE_ROWS
@@ -157,9 +158,12 @@ def rare_levels(moments: Moments, coding: Coding) -> Warnings:
     n, span = moments.n, moments.high - moments.low
     high_rows = np.round(n * (moments.mean - moments.low) / np.where(span > 0, span, 1.0))
     dummies = np.intersect1d(np.flatnonzero(moments.two_valued), coding.structure.fitted_columns)
-    counts = {coding.describe(int(k)): min(high_rows[k], n - high_rows[k]) for k in dummies}
+    linear = set(coding.structure.linear)
+    # Nobody reads fixed effects, and β does not depend on their errors.
+    absorbed = {k for group in coding.groups if len(group) >= MOST_LEVELS and linear.issuperset(group) for k in group}
+    counts = {coding.describe(int(k)): min(high_rows[k], n - high_rows[k]) for k in dummies if k not in absorbed}
     for group in coding.groups:
-        if len(group) > 1 and moments.are_levels(group):
+        if len(group) > 1 and absorbed.isdisjoint(group) and moments.are_levels(group):
             counts[f"the baseline level of {_columns(np.array(group), coding)}"] = n - high_rows[list(group)].sum()
     rare = [f"{name} ({count:.0f})" for name, count in counts.items() if count <= RARE_ROWS]
     message = (

@@ -11,7 +11,7 @@ import numpy as np
 
 from pysiqr._inference.centiles import probabilities
 from pysiqr._inference.tests import WaldTest, same_direction
-from pysiqr._inputs.arguments import check_flag
+from pysiqr._inputs.arguments import as_list, check_flag
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import SAME_LEVEL
 from pysiqr._inputs.r_habits import explaining_r_habits
@@ -19,6 +19,7 @@ from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
+from pysiqr._results.effects.questions import same_across
 from pysiqr._results.fit import plot_data, report_of
 from pysiqr._results.lazy import LazyFit
 from pysiqr._results.levels import plain_level
@@ -63,7 +64,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         return pd.Index(self.tau, name="tau")
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat(tables, keys=self.tau, names=["tau", "term"])
+        return pd.concat(tables, keys=self.tau, names=["tau", *tables[0].index.names[:-1], "term"])
 
     def _by_level(self, rows: list[Any]) -> pd.DataFrame:
         return pd.DataFrame(np.array(rows), self._labels(), getattr(rows[0], "index", None))
@@ -255,23 +256,30 @@ class QuantileFits(Mapping[float, QuantileFit]):
         """
         return self._by_level([fit.marginal_effects() for fit in self._fits])
 
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
+    def effects(self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
         """Return each fit's `SingleIndexFit.effects`.
 
         Parameters
         ----------
         level : float, default 0.95
             Confidence level.
+        by, at : optional
+            As there.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by τ and variable.
+            Indexed by τ, any group and values, and variable.
         """
-        return self._stacked([fit.effects(level) for fit in self._fits])
+        return self._stacked([fit.effects(level, by=by, at=at) for fit in self._fits])
 
-    def anova(self) -> WaldTest:
+    def anova(self, terms: Any = None) -> WaldTest:
         """Test that the quantiles share one direction. Their links and linear terms may differ.
+
+        Parameters
+        ----------
+        terms : str, int or list, optional
+            Test instead that these variables' `effects` are the same at each level.
 
         Returns
         -------
@@ -285,6 +293,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
         >>> pysiqr.siqr(sample.y, sample.X, [0.25, 0.5, 0.75], method="profile", se_method="sandwich").anova().df
         4
         """
+        if terms is not None:
+            return self._same_effects(as_list(terms))
         if isinstance(self._saved_anova, str):
             raise NotAvailableError(self._saved_anova)
         if self._saved_anova is not None:
@@ -310,6 +320,15 @@ class QuantileFits(Mapping[float, QuantileFit]):
         self._refuse_if_lazy("For anova, fit a sample in memory, such as data.sample(frac=0.01).compute().")
         estimates = [fit._estimate for fit in self._fits if fit._joint]  # _joint raises without standard errors
         return same_direction(estimates, first._scored_rows(), columns, first._study.dependence)
+
+    def _same_effects(self, names: list[Any]) -> WaldTest:
+        first = self._fits[0]
+        if len(self) < 2:
+            raise ValueError("anova compares levels of tau, so it needs at least two.")
+        if first._study.chosen:
+            raise ValueError("After select=True each level has its own columns. Fit the same columns at all levels.")
+        dof = min(fit._joint.dof for fit in self._fits)
+        return same_across((fit._fresh_correction() for fit in self._fits), names, first._study.dependence, dof)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals.

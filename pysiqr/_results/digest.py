@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from pysiqr._inference.effects import Effects
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.law.base import Law
 from pysiqr._published.two_step_interval import Band
+from pysiqr._results.effects.overall import Effects
 
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
 

@@ -21,7 +21,7 @@ from pysiqr._numerics.response import working_residuals
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
 from pysiqr._results.digest import Digest, KeptIntervals
-from pysiqr._results.effect_tables import confined, on_scale_of_y, with_intervals
+from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals
 from pysiqr._results.grid import one_line
 from pysiqr._results.interval_view import IntervalView, refuse_lone_linear_columns
 from pysiqr._results.notices import announce
@@ -237,7 +237,7 @@ class SingleIndexFit(IntervalView):
             effects=self._effect_table,
             averages=lambda: self._effects,
             notes=self._estimate.notes,
-            is_flat=lambda j: self._effects.is_flat(j, self._joint.dof),
+            is_flat=self._is_flat,
             has_errors=self._has_errors,
             has_selection=self._study.chosen is not None,
             left_out=self._study.left_out,

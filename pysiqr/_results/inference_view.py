@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,18 +12,20 @@ from numpy.typing import ArrayLike
 from pysiqr._engine.fitting.linear_fit import losses_beside_linear
 from pysiqr._inference import tests
 from pysiqr._inference.bands import simultaneous_multiple
-from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.tests import WaldTest, critical_value
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
-from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.variables import columns_of
+from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._inputs.wording import listing
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.support import Support
-from pysiqr._results import effect_tables
+from pysiqr._results.effects import equations, questions
+from pysiqr._results.effects import tables as effect_tables
+from pysiqr._results.effects.conditional import effect_curve
 from pysiqr._results.model_view import ModelView
 from pysiqr._results.row_values import Matrix, Values, labelled
+from pysiqr._results.study import label_of
 from pysiqr.exceptions import NotAvailableError
 
 _BAND_POINTS = 120
@@ -94,23 +97,47 @@ class InferenceView(ModelView):
 
     def _effect_table(self, level: float) -> pd.DataFrame:
         """Return `effects`, which without standard errors are NaN but for the estimates."""
-        joint = self._any_joint
-        table = effect_tables.effect_table(self._effects, check_fraction(level, "level"), joint.dof if joint else None)
+        joint, effects = self._any_joint, self._effects
+        estimates, labels = effects.estimates.take([*effects.variables.values()]), list(effects.variables)
+        level, dof = check_fraction(level, "level"), joint.dof if joint else None
+        return self._with_left_out(effect_tables.estimate_table(estimates, labels, level, dof))
+
+    def _with_left_out(self, table: pd.DataFrame) -> pd.DataFrame:
         undefined = self._study.left_out.effects
         table = table.drop(list(undefined.labels), errors="ignore")  # a factor's level without its dummy has a zero
         return table.reindex(undefined.named(list(table.index)))
 
-    @cached_property
-    def _correction(self) -> Correction:
-        return effect_tables.correction_of(self._estimate, self._sample)
+    def _group_labels(self, by: Any) -> pd.Series | None:
+        """Return the labels that `by` gives the rows over which effects are averaged."""
+        if by is None:
+            return None
+        sample, labels = self._sample, labels_of(self._coding)
+        if np.ndim(by) == 0:
+            if sample.table is not None and by in sample.table:
+                return sample.table[by]
+            if sample.table is None and by in labels:
+                return pd.Series(sample.X[:, labels.index(by)], name=by)
+            raise ValueError(f"by names {by!r}, which is no variable of the model. Pass its value in each row instead.")
+        rows = self._rows
+        if is_series(by) and rows.labels is not None and not by.index.equals(rows.labels):
+            if not (by.index.is_unique and rows.labels.isin(by.index).all()):
+                raise ValueError("The index of by does not match the rows that were fitted. Pass a column of the data.")
+            by = by.loc[rows.labels]
+        if np.ndim(by) != 1 or len(by) != len(rows.y):
+            raise ValueError(f"by must name one variable, or have a label for each of the {len(rows.y)} fitted rows.")
+        by = pd.Series(by, name=getattr(by, "name", None) or "group")
+        return by.iloc[spread_positions(len(by), len(sample.y))]
+
+    def _is_flat(self, smooth: int) -> WaldTest:
+        assert self._effects.tests is not None
+        return self._effects.estimates.take(self._effects.tests.smooths[smooth]).test("it is flat", self._joint.dof)
 
     @property
     def _confined(self) -> np.ndarray:
         """Marks the columns that too few clusters bear on for them to have an interval."""
-        confined = self._effects.confined_columns if self.n_clusters else []
-        return np.isin(np.arange(self._coding.p), confined)
+        return self._effects.withheld if self.n_clusters else np.zeros(self._coding.p, dtype=bool)
 
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
+    def effects(self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
         """Return each variable's average effect, in units of y, corrected for what the model leaves out.
 
         A numeric variable has the average derivative through all its terms, or the change between its
@@ -120,11 +147,17 @@ class InferenceView(ModelView):
         ----------
         level : float, default 0.95
             Confidence level.
+        by : str or array_like, optional
+            A column of the data, or a label for each fitted row. Each group gets effects from its own rows.
+        at : dict, optional
+            Variables and their values, as in ``{"age": [30, 60]}``. The effects are those with the variables at
+            each combination of values in every row.
 
         Returns
         -------
         pandas.DataFrame
-            ``estimate``, ``se``, ``lower``, ``upper`` and ``p_value``.
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``p_value``. Rows are labelled by any group and values,
+            and then by the variable.
 
         Examples
         --------
@@ -133,7 +166,12 @@ class InferenceView(ModelView):
         >>> list(fit.effects().index)
         ['rm', 'lstat']
         """
-        return self._joint and self._effect_table(level)
+        dof, level = self._joint.dof, check_fraction(level, "level")
+        if by is None and at is None:
+            return self._effect_table(level)
+        groups, dependence = self._group_labels(by), self._study.dependence
+        tables, names = questions.conditional_tables(self._correction, groups, at, level, dependence, dof)
+        return pd.concat({key: self._with_left_out(table) for key, table in tables.items()}, names=[*names, "term"])
 
     def effect_curve(self, variable: Any, at: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return the corrected average prediction, with one variable set to each of some values in every row.
@@ -152,9 +190,9 @@ class InferenceView(ModelView):
         pandas.DataFrame
             ``fit``, ``se``, ``lower`` and ``upper``, which without standard errors are NaN but for the first.
         """
-        joint, dependence = self._any_joint, self._study.dependence
-        curve = effect_tables.effect_curve(self._correction, self._sample, variable, at, dependence)
-        curve = curve if joint else curve.assign(se=np.nan)
+        joint, (index, averages) = self._any_joint, effect_curve(self._correction, variable, at)
+        estimates = averages.estimates(self._sample.block(), self._study.dependence)
+        curve = pd.DataFrame({"fit": estimates.values, "se": estimates.errors(joint.dof) if joint else np.nan}, index)
         curve = effect_tables.with_intervals(curve, check_fraction(level, "level"), joint.dof if joint else np.inf)
         return effect_tables.kept_in_range(curve, self._estimate.predictor.response)
 
@@ -201,14 +239,17 @@ class InferenceView(ModelView):
         band.insert(0, "index", grid)
         return effect_tables.on_scale_of_y(band, predictor.response) if predictor.is_link_alone else band
 
-    def wald_test(self, terms: Any) -> WaldTest:
-        """Test that some variables or terms have no effect.
+    def wald_test(self, terms: Any, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> WaldTest:
+        """Test that variables or terms have no effect, that effects are equal, or that they are the same throughout.
 
         Parameters
         ----------
         terms : str, int or list
             A variable stands for every term that it enters. A term or a column of the design can be named
-            too, and columns without names are given by position.
+            too, and columns without names are given by position. Or equations between numbers and the
+            rows of `effects`, such as ``"a = b"`` and ``"a = 0.1"``; there, columns without names are x1, x2 and so on.
+        by, at : optional
+            As in `effects`. The test is then that the effects of `terms` are the same in each group, and at each value.
 
         Returns
         -------
@@ -222,17 +263,30 @@ class InferenceView(ModelView):
         >>> fit.wald_test("rm").df
         2
         """
-        joint = self._joint
-        names = as_list(terms)
-        columns = {k for name in names for k in columns_of(self._coding, name)} & {
-            *self._study.structure.fitted_columns
-        }
+        joint, names = self._joint, as_list(terms)
+        if undefined := [name for name in names if name in self._study.left_out.effects.labels]:
+            raise ValueError(f"{listing(undefined)} was left out as constant or redundant, so it cannot be tested.")
+        if by is not None or at is not None:
+            groups, dependence = self._group_labels(by), self._study.dependence
+            return questions.same_within(self._correction, names, groups, at, dependence, joint.dof)
+        is_equation = [len(equations.sides_of(name)) > 1 and name not in labels_of(self._coding) for name in names]
+        if any(is_equation):
+            if not all(is_equation):
+                raise ValueError(f'Test either names or equations, not both; got {terms!r}. For "a" write "a = 0".')
+            if self._effects.tests is None:
+                raise NotAvailableError(
+                    "This fit was saved by a version that kept no covariance of effects. Fit again."
+                )
+            places = {label_of(self._coding, label): place for label, place in self._effects.variables.items()}
+            return equations.differences(self._effects.estimates, places, names).test(" and ".join(names), joint.dof)
+        columns = {k for name in names for k in columns_of(self._coding, name)}
+        columns &= {*self._study.structure.fitted_columns}
         if not columns:
             raise ValueError(f"terms must name at least one variable or term with a coefficient; got {terms!r}.")
         hypothesis = f"{listing(names)} {'has' if len(names) == 1 else 'have'} no effect"
-        if self._effects.restrictions is None:
+        if self._effects.tests is None:
             return tests.no_effect(joint, columns, hypothesis)
-        return self._effects.no_effect(columns, hypothesis, joint.dof)
+        return self._effects.of_columns(columns).test(hypothesis, joint.dof)
 
     def specification_test(self) -> WaldTest:
         """Test that the model leaves nothing out: no line or curve in one variable, and no product of two.
@@ -252,9 +306,9 @@ class InferenceView(ModelView):
         >>> fit.specification_test().p_value < 0.05
         True
         """
-        if self._effects.restrictions is None:
+        if self._effects.tests is None:
             raise NotAvailableError("This fit was saved by a version that had no specification test. Fit again.")
-        if (test := self._effects.specification.test) is None:
+        if (test := self._effects.tests.specification.test) is None:
             raise NotAvailableError(
                 "There is nothing to test: the model has a curve for its one variable, or is constant."
             )

@@ -14,7 +14,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.bootstrap import covariance_of
-from pysiqr._inference.effects import Effects
+from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.tests import WaldTest, critical_value, two_sided, wald
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
 from pysiqr._inputs.design import Design
@@ -26,6 +26,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._published.copies import as_sampled
 from pysiqr._published.rq import LineErrors
 from pysiqr._results.collection import QuantileFits
+from pysiqr._results.effects.overall import Effects
 from pysiqr._results.grid import Grid
 from pysiqr._results.number_text import r_number
 from pysiqr._results.quantile_fit import QuantileFit
@@ -126,15 +127,12 @@ class LinearFit(QuantileFit):
         changes = dict(_mean_changes(self._sample))
         gradients = np.vstack([np.eye(p), *changes.values()])
         cov = gradients @ (joint.cov[1:, 1:] if joint else np.full((p, p), np.nan)) @ gradients.T
-        confined = gradients[:, corrected.confined_columns if self.n_clusters else []].any(axis=1)
-        return replace(
-            corrected,
-            estimates=gradients @ self._estimate.beta,
-            cov=cov,
-            errors=np.where(confined, np.nan, np.sqrt(np.abs(cov.diagonal()))),
-            variables={name: p + k for k, name in enumerate(changes)},
-            column_effects=self._estimate.beta,
-            restrictions=tuple((k,) for k in range(p)),
+        confined = gradients[:, corrected.withheld & bool(self.n_clusters)].any(axis=1)
+        return Effects(
+            Estimates(gradients @ self._estimate.beta, cov, np.where(confined, np.nan, np.inf)),
+            {name: p + k for k, name in enumerate(changes)},
+            self._estimate.beta,
+            corrected.tests and replace(corrected.tests, columns=tuple((k,) for k in range(p))),
         )
 
     @cached_property

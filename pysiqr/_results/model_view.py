@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._inference.effects import Effects
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inputs.design import Design
@@ -18,7 +17,8 @@ from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.digest import NO_ROWS
-from pysiqr._results.effect_tables import effects_of
+from pysiqr._results.effects.corrected import Corrected
+from pysiqr._results.effects.overall import Effects, overall_effects
 from pysiqr._results.notices import announce
 from pysiqr._results.row_values import Matrix, Values, evaluate, labelled
 from pysiqr._results.study import Chosen, FittedRows, Study
@@ -261,7 +261,15 @@ class ModelView:
     def _effects(self) -> Effects:
         if self._study.digest:
             return self._study.digest.effects
-        return effects_of(self._estimate, self._sample, self._study.contrasts, self._study.dependence)
+        return overall_effects(self._fresh_correction(), self._study.dependence)
+
+    def _fresh_correction(self) -> Corrected:
+        """Return the correction for one use. It is as large as the rows, so a fit keeps it only when asked again."""
+        return vars(self).get("_correction") or Corrected(self._estimate, self._sample, self._study.contrasts)
+
+    @cached_property
+    def _correction(self) -> Corrected:
+        return self._fresh_correction()
 
     def marginal_effects(self) -> Values:
         """Return the average effect of each column of the design matrix on the prediction.

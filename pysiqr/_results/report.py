@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pysiqr._engine.losses.censoring import FollowUp
-from pysiqr._inference.effects import Effects
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.subset import LeftOut
+from pysiqr._results.effects.overall import Effects
 from pysiqr._results.inference_view import InferenceView
+from pysiqr._results.study import label_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,12 +66,7 @@ class Report:
 
     def label(self, name: Any) -> str:
         """Name a variable. Columns without names are x1, x2 and so on, and those of Z are z1, z2 and so on."""
-        coding = self.coding
-        if coding.names is not None or isinstance(name, str):
-            return str(name)
-        index = coding.arrays[0] if coding.arrays else coding
-        in_index = (index.whole or index).p  # after a selection, columns keep their first numbers
-        return f"x{name + 1}" if name < in_index else f"z{name - in_index + 1}"
+        return label_of(self.coding, name)
 
     def candidate_label(self, name: Any) -> str:
         """Name a term or column that a selection could choose, whether or not it did."""

@@ -149,3 +149,12 @@ def effect_sample(design: Design) -> Design:
     n, p = design.X.shape
     size = min(_EFFECT_ROWS, max(_EFFECT_CELLS // p, _ROWS_A_COLUMN * p))
     return design.take(spread_positions(n, size) if size < n else np.arange(n))
+
+
+def label_of(coding: Coding, name: Any) -> str:
+    """Name a variable. Columns without names are x1, x2 and so on, and those of Z are z1, z2 and so on."""
+    if coding.names is not None or isinstance(name, str):
+        return str(name)
+    index = coding.arrays[0] if coding.arrays else coding
+    in_index = (index.whole or index).p  # after a selection, columns keep their first numbers
+    return f"x{name + 1}" if name < in_index else f"z{name - in_index + 1}"

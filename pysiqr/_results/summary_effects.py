@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pysiqr._inference.effects.estimates import TOO_FEW
 from pysiqr._inference.effects.specification import Addition
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, SMOOTH
@@ -16,21 +17,21 @@ from pysiqr._results.number_text import p_value_text
 from pysiqr._results.report import Report
 
 _NAMED = 5  # the most that a line lists
+# A column that gets its own term stays in the index too, if the link brings the loss under this share of a line's.
+_WORKING_LINK = 0.8
 _MOST_TERMS = 30  # a longer index is written with a dot
 
 
 def effect_notes(report: Report) -> Iterator[str]:
     """Say which effects have no errors, how many rows they rest on, and what would fit clearly better."""
-    effects, fit = report.averages(), report.fit
+    if (tests := report.averages().tests) is None:
+        return
     table = report.without_fixed_effects(report.effects(0.95))[0]
-    if fit.n_clusters and (confined := [report.label(name) for name in table.index[table["se"].isna()]]):
-        yield (
-            f"No interval or p-value for {abridged(confined, _NAMED)}: a value occurs in so few clusters that their "
-            "noise cannot be told from its effect"
-        )
-    if effects.n_rows < fit.n_obs:
-        yield f"Effects and their errors rest on {effects.n_rows} rows from all over the data"
-    if (test := effects.specification.test) and (additions := effects.specification.additions):
+    if confined := [report.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
+        yield f"No interval or p-value for {abridged(confined, _NAMED)}: {TOO_FEW}"
+    if tests.n_rows < report.fit.n_obs:
+        yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
+    if (test := tests.specification.test) and (additions := tests.specification.additions):
         yield (
             f"The model misses something (specification test, p {_relation(test.p_value)}). The effects allow for "
             "that; the predictions do not"
@@ -45,7 +46,7 @@ def _relation(p_value: float) -> str:
 
 
 def _formula_with(report: Report, additions: Sequence[Addition]) -> str:
-    """Write the model with each addition as a term of its own, outside the index."""
+    """Write the model with each addition as a term of its own."""
     coding, structure = report.coding, report.coding.structure
     if formula := coding.formula:
         left, texts = (
@@ -59,9 +60,13 @@ def _formula_with(report: Report, additions: Sequence[Addition]) -> str:
     term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
     moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
     pieces = []
+    has_own_term = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
     for role, terms, call in parts:
-        kept = [texts[k] for k in terms if k not in moved or role not in (INDEX, LINEAR)]
-        if role == LINEAR or (role == INDEX and len(kept) == 1):
+        stays = role == INDEX and report.fit.loss < _WORKING_LINK * report.fit.linear_loss
+        kept = [texts[k] for k in terms if stays or k not in moved or role not in (INDEX, LINEAR)]
+        if role == INDEX and len(alone := [k for k in terms if k not in has_own_term]) < 2:
+            pieces += [texts[k] for k in alone]  # the other terms leave the index nothing to do
+        elif role == LINEAR:
             pieces += kept
         elif call is not None:
             pieces.append(call.text)

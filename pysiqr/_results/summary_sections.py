@@ -67,21 +67,22 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
 def _are_effects(report: Report, linear: pd.Series, effects: pd.Series) -> np.ndarray:
     """Mark the linear columns whose coefficient estimates what an effect of the same name does."""
     averages, structure = report.averages(), report.coding.structure
-    if averages.restrictions is None:
+    if averages.tests is None:
         return np.isclose(linear, effects.reindex(linear.index), atol=0)
     is_plain = structure.response == "identity"
-    alone = {k: averages.restrictions[k] for k in structure.linear if is_plain and k not in structure.index_columns}
+    alone = {k: averages.tests.columns[k] for k in structure.linear if is_plain and k not in structure.index_columns}
     labels = labels_of(report.coding)
-    return linear.index.isin([labels[k] for k, own in alone.items() if own == (averages.variables.get(labels[k]),)])
+    same = [labels[k] for k, own in alone.items() if own == (averages.variables.get(labels[k]),)]
+    return linear.index.isin([*same, *report.left_out.effects.labels])
 
 
 def _smooth_tests(report: Report) -> dict[str, list[str]]:
     """Test that each smooth term is flat."""
     formula = report.coding.formula
-    if not (formula and formula.smooths and report.has_errors and report.averages().steps):
+    if not (formula and formula.smooths and report.has_errors and (tests := report.averages().tests)):
         return {}
     cells = dict.fromkeys(report.fit.terms.index, "")
-    for j, smooth in zip(range(len(report.averages().steps)), formula.smooths, strict=False):
+    for j, smooth in zip(range(len(tests.smooths)), formula.smooths, strict=False):
         with suppress(ValueError):  # there are too few clusters for so many restrictions
             cells[smooth.label] = p_value_text(report.is_flat(j).p_value)
     return {"p-value": list(cells.values())}
@@ -101,10 +102,14 @@ def _estimates(report: Report, title: str, table: pd.DataFrame, linear: pd.Index
     if len(listed := table.index.intersection(linear, sort=False)) > _MOST_LINEAR:
         table, counts["other linear terms"] = table.drop(listed[_FIRST_LINEAR:]), len(listed) - _FIRST_LINEAR
     styles = [style_of(row["estimate"], row.get("se", np.nan), digits) for _, row in table.iterrows()]
-    columns = {_TITLES[name]: list(map(format, table[name], styles)) for name in table if name in _TITLES}
+    columns = {_TITLES[name]: list(map(_cell, table[name], styles)) for name in table if name in _TITLES}
     if "p_value" in table:
         columns["p-value"] = list(map(p_value_text, table["p_value"]))
     return replace(_table(title, map(report.label, table.index), columns), omitted=_omitted(counts))
+
+
+def _cell(value: float, style: str) -> str:
+    return "NaN" if np.isnan(value) else format(value, style)
 
 
 def _direction_labels(report: Report, index: pd.Index) -> Iterable[object]:
@@ -144,7 +149,7 @@ def _notes(report: Report) -> Iterator[str]:
     yield f"Method: {fit.method}; {fit.n_obs} rows{weights}; bandwidth {r_number(fit.h, 4)}"
     dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
     if report.has_errors:
-        is_mixed = fit.se_method != "sandwich" and report.averages().restrictions is not None
+        is_mixed = fit.se_method != "sandwich" and report.averages().tests is not None
         yield "; ".join([f"Standard errors: {fit.se_method}{', and sandwich for the effects' * is_mixed}", *dependence])
     elif dependence:
         yield f"Dependence: {dependence[0]}"

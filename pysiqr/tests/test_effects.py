@@ -1,4 +1,4 @@
-"""Effects, against changes in `predict`; and what no inference may depend on."""
+"""Effects, against changes in `predict` where the model leaves nothing to correct; and what no inference may depend on."""
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,12 @@ STEP = 1e-6
 
 def average(fit, weights=None, **values):
     return np.average(quietly(fit.predict, DATA.assign(**values)), weights=weights)
+
+
+def exact_fit(fitter, formula, data=DATA, **options):
+    """Fit the model to its own predictions, with a little noise."""
+    noise = 1e-4 * np.random.default_rng(1).normal(size=len(data))
+    return quietly(fitter, formula, data.assign(y=quietly(fitter, formula, data, **options).yhat + noise), **options)
 
 
 def slope(name):
@@ -59,7 +65,7 @@ CASES = {
 
 @pytest.mark.parametrize(("formula", "weights"), [(FORMULA, None), *((formula, DATA.w) for formula in CASES)])
 def test_effects_are_changes_in_the_prediction(formula, weights):
-    fit = quietly(pysiqr.idc_ls, formula, DATA, sample_weight=weights)
+    fit = exact_fit(pysiqr.idc_ls, formula, sample_weight=weights)
     effects = fit.effects()
     assert sorted(effects.index) == sorted(CASES[formula])
     # The two rows at the ends of an index have a slope to one side only.
@@ -69,45 +75,40 @@ def test_effects_are_changes_in_the_prediction(formula, weights):
 
 
 def test_effects_of_every_method_on_arrays(estimator):
-    X, y = DATA[["a", "b", "dose"]].to_numpy()[:150], DATA.y.to_numpy()[:150]
+    """The truth is no single index, so each method's own slopes are wrong."""
+    X = DATA[["a", "b", "dose"]].to_numpy()[:300]
+    y = 2 * X[:, 0] + (X[:, 1] - 1) ** 2 + 0.1 * X[:, 2] + 0.2 * np.random.default_rng(1).normal(size=len(X))
     fit = estimator(y, X, se_method="bootstrap", n_boot=3, seed=1)
-
-    def at(k, values):
-        return quietly(fit.predict, np.where(np.arange(3) == k, values, X)).mean()
-
-    expected = [(at(k, X + STEP) - at(k, X - STEP)) / (2 * STEP) for k in (0, 1)] + [at(2, 25) - at(2, 10)]
-    assert list(fit.effects().index) == [0, 1, 2]
-    # A kernel link's slope is that of its local line, which is not quite the derivative of its values.
-    assert_allclose(fit.effects().estimate, expected, rtol=0.02 if fit.method == "profile" else 0.06)
+    effects = fit.effects()
+    assert list(effects.index) == [0, 1, 2]
+    assert_allclose(effects.estimate, [2, 2 * (X[:, 1].mean() - 1), 1.5], rtol=0.05)
+    assert_allclose(fit.marginal_effects(), effects.estimate / [1, 1, 15])
 
 
 def test_a_variable_in_steps_has_its_change_between_the_quartiles():
-    fit = pysiqr.idc_ls(
-        "y ~ a + d + floor(b)", DATA, sample_weight=(counts := 1 + 5 * (DATA.b > 3)), weight_type="frequency"
-    )
+    counts = 1 + 5 * (DATA.b > 3)
+    fit = exact_fit(pysiqr.idc_ls, "y ~ a + d + floor(b)", sample_weight=counts, weight_type="frequency")
     low, high = np.quantile(DATA.b.repeat(counts), [0.25, 0.75], method="averaged_inverted_cdf")
-    assert fit.effects().estimate["b"] == pytest.approx(change("b", low, high, high - low)(fit, counts))
+    assert fit.effects().estimate["b"] == pytest.approx(change("b", low, high, high - low)(fit, counts), rel=1e-3)
 
 
 def test_a_step_at_observed_values_is_not_a_slope():
-    fit = quietly(pysiqr.idc_ls, "y ~ a + d + years + floor(years / 4)", DATA)
+    fit = exact_fit(pysiqr.idc_ls, "y ~ a + d + years + floor(years / 4)")
     ahead = (average(fit, years=DATA.years + STEP) - average(fit)) / STEP
     assert fit.effects().estimate["years"] == pytest.approx(ahead, rel=0.01)
 
 
 @pytest.mark.parametrize("options", [{}, {"sample_weight": "w", "cluster": "unit"}], ids=["plain", "survey"])
-def test_errors_of_effects_agree_with_the_bootstrap(options):
-    sandwich, bootstrap = (
-        pysiqr.idc_ls("y ~ a + I(a^2) + b + d + g", DATA, se_method=errors, n_boot=200, seed=1, **options).effects().se
-        for errors in ("sandwich", "bootstrap")
-    )
-    assert_allclose(sandwich, bootstrap, rtol=0.2)  # 200 replicates give an error to 5%
+def test_errors_of_effects_are_their_spread_over_samples(options):
+    tables = np.array([pysiqr.idc_ls("y ~ log(b) + a + d + g", survey(400, seed), **options).effects() for seed in range(25)])
+    ratios = tables[:, :, 0].std(axis=0, ddof=1) / tables[:, :, 1].mean(axis=0)
+    assert ratios.mean() == pytest.approx(1, abs=0.2)  # three of its errors
 
 
 def test_effect_curve_is_the_average_prediction():
-    fit = pysiqr.idc_ls("y ~ a + b + I(b^2) + d + g", DATA, sample_weight="w")
+    fit = exact_fit(pysiqr.idc_ls, "y ~ a + b + I(b^2) + d + g", sample_weight="w")
     curve = fit.effect_curve("b", [1.5, 3.0], level=0.9)
-    assert_allclose(curve.fit, [average(fit, DATA.w, b=b) for b in (1.5, 3.0)])
+    assert_allclose(curve.fit, [average(fit, DATA.w, b=b) for b in (1.5, 3.0)], atol=1e-3)
     assert_allclose(curve.upper - curve.fit, 1.6448536 * curve.se)
     assert DATA.b.min() < fit.effect_curve("b").index.min() < 1.1
     for name in ("g", "d", "nothing"):
@@ -124,8 +125,8 @@ def test_effect_curve_refuses_values_where_a_term_is_undefined():
 
 
 def test_effect_curve_follows_a_variable_into_its_factors():
-    fit = quietly(pysiqr.idc_ls, "y ~ a + b + I(b > 2)", DATA)
-    assert_allclose(fit.effect_curve("b", [1.5, 3.0]).fit, [average(fit, b=b) for b in (1.5, 3.0)])
+    fit = exact_fit(pysiqr.idc_ls, "y ~ a + b + I(b > 2)")
+    assert_allclose(fit.effect_curve("b", [1.5, 3.0]).fit, [average(fit, b=b) for b in (1.5, 3.0)], atol=1e-3)
 
 
 def recoded(data, a, b, d, shift, baseline):

@@ -48,7 +48,7 @@ def test_wald_test_agrees_with_the_fall_in_the_squared_error():
 
 def test_a_linear_term_has_the_usual_test():
     fit = pysiqr.idc_ls("y ~ index(a + b + d + g) + z", DATA, cluster="unit")
-    assert fit.wald_test("z").statistic == pytest.approx((fit.linear["z"] / fit.linear_se["z"]) ** 2)
+    assert fit.wald_test("z").statistic == pytest.approx((fit.effects().estimate / fit.effects().se)["z"] ** 2)
     assert fit.wald_test("z").p_value == pytest.approx(fit.effects().p_value["z"])
 
 
@@ -107,11 +107,9 @@ def test_without_errors_the_way_out_is_named():
     assert fit.effect_curve("a").se.isna().all()
 
 
-def test_errors_of_predictions_and_effects_are_their_spread_over_samples():
+def test_errors_of_predictions_are_their_spread_over_samples():
     population, new = Population(), np.array([[0, 0, 0, 0, 0], [1.5, -1.5, 0, 1, 2], [0, 1, 1, 0, 0]])
     fits = [pysiqr.idc_ls(*population.sample("independent", seed, 400)[:2]) for seed in range(80)]
-    effects = np.array([fit.effects() for fit in fits])
-    assert_allclose(effects[:, :, 1].mean(axis=0), effects[:, :, 0].std(axis=0), rtol=0.25)
     tables = np.array([fit.predict(new, interval="confidence") for fit in fits])
     errors = np.sqrt(np.mean((tables[:, :, 0] - population.link(new @ population.beta)) ** 2, axis=0))
     assert_allclose(tables[:, :, 1].mean(axis=0), errors, rtol=0.25)

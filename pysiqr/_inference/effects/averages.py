@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.cluster_ids import ways_of
+from pysiqr._engine.rows import Block
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction, by_cluster, is_free
-from pysiqr._inference.effects.dictionary import shares_of
+from pysiqr._inference.effects.estimates import Estimates
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.response import mean_of, mean_slope
 
-_USUAL, _LEAST_DOF = 0.975, 3  # the upper end of the usual interval; with fewer, Student's t has no variance
+# A contrast that rests on so few clusters of equal say, and on under half of them all, has no usable error.
+_FEWEST_CLUSTERS = 3.5
 _SMALL_STEP = 1e-5  # in η, for the second derivative of the mean
 
 
@@ -51,55 +54,108 @@ class Quantities:
 
 @dataclass(frozen=True)
 class Averages:
-    """Estimates whose errors are weighted sums over the rows. Those from any fits to the same rows can be joined.
+    """Estimates whose errors are weighted sums over the rows. Those of any fits to the same rows can be joined.
 
     Attributes
     ----------
     influences : ndarray of shape (estimates, n)
         What each row adds to each error, for each unit of its weight.
-    prior_variances : ndarray of shape (estimates, estimates)
-        The covariance of the biases of shrinking, under the prior that the penalty stands for (Nychka 1988).
-    evidence : ndarray of shape (estimates,)
-        How many rows or clusters of equal say each error is estimated from.
+    biases : dict
+        For each correction, a square root of the covariance of its biases of shrinking, under the prior that its
+        penalty stands for (Nychka 1988).
+    evidence
+        See `Estimates`.
     """
 
     values: Floats
     influences: Floats
-    prior_variances: Floats
+    biases: dict[Hashable, Floats]
     evidence: Floats
 
-    def stretches(self, dof: float) -> Floats:
-        """Return what each error must be multiplied by, since one that few rows or clusters decide is itself uncertain.
+    def __len__(self) -> int:
+        return len(self.values)
 
-        The usual 95% interval on `dof` degrees of freedom is then as long as Student's on their number
-        (Bell and McCaffrey 2002).
-        """
-        own = np.clip(self.evidence - 1, _LEAST_DOF, dof)
-        return scipy.special.stdtrit(own, _USUAL) / scipy.special.stdtrit(dof, _USUAL)
+    def take(self, places: Sequence[int]) -> Averages:
+        """Select some."""
+        own = list(places)
+        biases = {key: root[own] for key, root in self.biases.items()}
+        return Averages(self.values[own], self.influences[own], biases, self.evidence[own])
 
-    def covariance(self, rows: Batch, dependence: Dependence) -> Floats:
+    def among(self, members: Ints, n: int) -> Averages:
+        """Restate averages over some rows as depending on all n, of which those are the `members`."""
+        influences = np.zeros((len(self), n))
+        influences[:, members] = self.influences
+        return replace(self, influences=influences)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Averages]) -> Averages:
+        """Put them one after the other."""
+        biases: dict[Hashable, Floats] = {}
+        ends = np.cumsum([0, *map(len, parts)])
+        for part, start, stop in zip(parts, ends, ends[1:], strict=False):
+            for key, root in part.biases.items():
+                if key not in biases:
+                    biases[key] = np.zeros((ends[-1], root.shape[1]))
+                biases[key][start:stop] = root
+        values, influences = np.concatenate([p.values for p in parts]), np.vstack([p.influences for p in parts])
+        return cls(values, influences, biases, np.concatenate([part.evidence for part in parts]))
+
+    def estimates(self, rows: Block, dependence: Dependence) -> Estimates:
         """Sum the influences as any scores are summed."""
-        return dependence.total_variance(self.influences, rows) + self.prior_variances
+        cov = dependence.total_variance(self.influences, Batch.of_weights(rows)) if len(self) else np.empty((0, 0))
+        return Estimates(self.values, sum((root @ root.T for root in self.biases.values()), cov), self.evidence)
 
 
 @dataclass(frozen=True)
 class Averager:
-    """Averages a corrected model's predictions and slopes. `emphasis` multiplies the weight of each row."""
+    """Averages a corrected model's predictions and slopes over its rows.
+
+    Attributes
+    ----------
+    recoded : ndarray, optional
+        The rows as they would be with some variables at other values, in place of their own X.
+    emphasis : ndarray or float
+        Multiplies each row's quantities.
+    members : ndarray of bool, optional
+        Marks the only rows to average over.
+    """
 
     correction: Correction
+    recoded: Floats | None = None
     emphasis: Floats | float = 1.0
+    members: np.ndarray | None = None
+
+    @property
+    def X(self) -> Floats:
+        """The rows."""
+        return self.correction.rows.X if self.recoded is None else self.recoded
+
+    @cached_property
+    def _design(self) -> Floats:
+        return self.correction.design if self.recoded is None else self.correction.dictionary.values(self.recoded)
+
+    @cached_property
+    def _counted(self) -> Floats:
+        """What each unit of a row's weight counts for."""
+        members = np.ones(len(self.X)) if self.members is None else 1.0 * self.members
+        return members / weighted.total(members, self.correction.rows.weights)
 
     @cached_property
     def _shares(self) -> Floats:
-        return shares_of(self.correction.rows)
+        return Batch.of_weights(self.correction.rows).weigh(self._counted)
 
     @cached_property
     def _shift(self) -> Floats:
-        return self.correction.design @ self.correction.coefficients
+        return self._design @ self.correction.coefficients
 
     @cached_property
     def _at_rows(self) -> tuple[Floats, Floats]:
-        return self._corrected(self.correction.rows.X, self._shift)
+        return self._corrected(self.X, self._shift)
+
+    @cached_property
+    def disentangled(self) -> Averager:
+        """The same, under `Correction.disentangled`."""
+        return replace(self, correction=self.correction.disentangled)
 
     def _corrected(self, X: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Return η, and one for each row where it can move. A row that the model holds stays where it is."""
@@ -119,17 +175,17 @@ class Averager:
         coefficients, moved = correction.coefficients, list(correction.dictionary.moved_by(changed))
         shift = self._shift.copy()
         for features, place in moved:
-            shift += features.combined(X, coefficients[place]) - correction.design[:, place] @ coefficients[place]
+            shift += features.combined(X, coefficients[place]) - self._design[:, place] @ coefficients[place]
         eta, free = self._corrected(X, shift)
         weights = self._shares * self.emphasis * free * mean_slope(response, eta)
-        gradient = weights @ correction.design
+        gradient = weights @ self._design
         for features, place in moved:
             gradient[place] = features.total(X, weights)
         return Quantities((mean_of(response, eta) * self.emphasis)[:, None], gradient[:, None])
 
     def slopes(self, columns: Ints, changes: Floats | float = 1.0) -> Quantities:
         """Return the predictions' derivatives in some columns, times their `changes` in each row."""
-        correction, predictor, X = self.correction, self.correction.predictor, self.correction.rows.X
+        correction, predictor, X = self.correction, self.correction.predictor, self.X
         eta, free = self._at_rows
         factors = np.broadcast_to((free * self.emphasis)[:, None] * changes, (len(X), len(columns)))
         sensitivity = mean_slope(predictor.response, eta)[:, None]
@@ -146,39 +202,43 @@ class Averager:
         slopes *= factors
         if predictor.response != "identity":
             ahead, behind = (mean_slope(predictor.response, eta + step) for step in (_SMALL_STEP, -_SMALL_STEP))
-            gradients += correction.design.T @ (slopes * (self._shares * (ahead - behind) / (2 * _SMALL_STEP))[:, None])
+            gradients += self._design.T @ (slopes * (self._shares * (ahead - behind) / (2 * _SMALL_STEP))[:, None])
         return Quantities(slopes * sensitivity, gradients)
 
-    def averages(self, quantities: Quantities) -> Averages:
+    def averages(self, quantities: Quantities, are_contrasts: Sequence[bool] | bool = False) -> Averages:
         """Take the means. A row moves one by its score in the correction, and by its own value.
 
         Both go into one influence, since they are correlated where the model is wrong.
         """
-        rows, end = self.correction.rows, self.correction.end
-        means, total = self._shares @ quantities.values, Batch.of_weights(rows).total_weight
-        influences = (quantities.values - means).T / total
-        if end is None:
-            return Averages(means, influences, np.zeros((len(means), len(means))), np.full(len(means), np.inf))
+        rows, end, means = self.correction.rows, self.correction.end, self._shares @ quantities.values
+        influences = (quantities.values - means).T * self._counted
+        if end is None:  # then only what the model holds still is known
+            return Averages(means, influences, {}, np.where(quantities.values.any(axis=0), np.nan, np.inf))
         residuals, batch = end.residuals, end.residuals.batch
         moves = residuals.unit * end.solve(quantities.gradients)
         pulls = moves.T @ end.design.T
         noise = end.curvatures * (1.0 if batch.spread is None else batch.spread**residuals.loss.power)
-        evidence = _evidence(pulls**2 * noise, batch)
-        pulls *= end.left_out_scores / (total * self._shares[residuals.free].sum())
-        influences[:, residuals.free] += pulls
-        prior = (moves.T * end.penalty) @ moves * (end.dispersion / (batch.effective_rows * batch.repeats))
-        return Averages(means, influences, prior, evidence)
+        evidence = _evidence(pulls**2 * noise, batch, np.asarray(are_contrasts, dtype=bool))
+        pulls *= end.left_out_scores / weighted.total(1.0 * residuals.free, rows.weights)
+        influences[:, slice(None) if residuals.free.all() else residuals.free] += pulls
+        biases = moves.T * np.sqrt(end.penalty * end.dispersion / (batch.effective_rows * batch.repeats))
+        return Averages(means, influences, {self.correction.key: biases}, evidence)
 
 
-def _evidence(says: Floats, batch: Batch) -> Floats:
-    """Return Satterthwaite's count of rows or clusters, from what each row would add to each of some variances."""
-    says = says / np.maximum(says.max(axis=1, keepdims=True), 1e-300)
-    copies: Floats | float = 1.0
-    if batch.clusters is not None:
-        says = (by_cluster(batch, batch.row_weights**2) @ says.T).T
-    elif batch.frequency:
-        copies = batch.row_weights
-    else:
-        says *= batch.row_weights**2
+def _evidence(says: Floats, batch: Batch, are_contrasts: np.ndarray) -> Floats:
+    """Return `Estimates.evidence`, from what each row would add to each of some variances."""
+    says /= np.maximum(says.max(axis=1, keepdims=True, initial=0.0), 1e-300)
+    if batch.clusters is None:
+        return _equal_says(says, batch.row_weights) if batch.frequency else _equal_says(says * batch.row_weights**2)
+    evidence = np.full(len(says), np.inf)
+    for way in ways_of(batch.clusters, batch.cluster_ids):
+        own = _equal_says((by_cluster(way, batch.row_weights**2) @ says.T).T)
+        is_confined = are_contrasts & (own < min(_FEWEST_CLUSTERS, len(np.unique(way)) / 2))
+        evidence = np.minimum(evidence, np.where(is_confined, np.nan, own))
+    return evidence
+
+
+def _equal_says(says: Floats, copies: Floats | float = 1.0) -> Floats:
+    """Return Satterthwaite's count."""
     totals, squares = (says * copies).sum(axis=1), (says**2 * copies).sum(axis=1)
     return np.divide(totals**2, squares, out=np.full(len(says), np.inf), where=squares > 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -10,24 +10,24 @@ import numpy as np
 
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.structure import Multiplier
-from pysiqr._inference.effects.averages import Averager, Quantities
+from pysiqr._inference.effects.averages import Averager, Averages, Quantities
 from pysiqr._inference.effects.dictionary import knot_count, knots_of, served_by
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 
 _TURNING = 0.5  # a link turns if its mean slope is under this share of its mean absolute slope
-_MOST_POINTS = 9  # at which a smooth term is tested for being flat
+_FEWEST_POINTS, _MOST_POINTS = 3, 9  # at which a smooth term is tested for being flat
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """A change in a two-valued column, from `low` to `high`, while its factor's `others` are zero."""
+    """A change in a two-valued column, from `low` to `high`, while the rest of its factor's `levels` are zero."""
 
     column: int
     low: float
     high: float
-    others: tuple[int, ...]
+    levels: tuple[int, ...]
 
 
 def contrasts_of(moments: Moments, groups: Sequence[Sequence[int]]) -> tuple[Contrast, ...]:
@@ -36,24 +36,36 @@ def contrasts_of(moments: Moments, groups: Sequence[Sequence[int]]) -> tuple[Con
     for group in groups:
         levels = tuple(group) if moments.are_levels(group) else ()
         found += [
-            Contrast(k, float(moments.low[k]), float(moments.high[k]), tuple(j for j in levels if j != k))
+            Contrast(k, float(moments.low[k]), float(moments.high[k]), levels or (k,))
             for k in group
             if moments.two_valued[k] and moments.high[k] > moments.low[k]
         ]
     return tuple(found)
 
 
-def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]) -> dict[int, Quantities]:
-    """Return each column's slope, or the change over its contrast."""
-    if not columns:
-        return {}
-    slopes = averager.slopes(np.array(columns))
-    found = {k: slopes[place] for place, k in enumerate(columns)}
-    wanted = [contrast for contrast in contrasts if contrast.column in found]
-    X = np.array(averager.correction.rows.X, order="F") if wanted else np.empty((0, 0))
-    for changed, own in groupby(wanted, lambda contrast: sorted([contrast.column, *contrast.others])):
+def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]) -> Averages:
+    """Return each column's mean slope, or the mean change over its contrast."""
+    entangled = averager.correction.dictionary.entangled
+    plain, tangled = [k for k in columns if k not in entangled], [k for k in columns if k in entangled]
+    if not tangled:
+        return _column_effects(averager, plain, contrasts)
+    parts = [_column_effects(averager, plain, contrasts), _column_effects(averager.disentangled, tangled, contrasts)]
+    return Averages.joined(parts).take([(plain + tangled).index(k) for k in columns])
+
+
+def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[Contrast]) -> Averages:
+    places = {k: place for place, k in enumerate(columns)}
+    found, wanted = averager.slopes(np.array(columns, dtype=np.int64)), [c for c in contrasts if c.column in places]
+    X = np.array(averager.X, order="F") if wanted else np.empty((0, 0))
+
+    def put(contrast: Contrast, change: Quantities) -> None:
+        place = places[contrast.column]
+        found.values[:, place], found.gradients[:, place] = change.values[:, 0], change.gradients[:, 0]
+
+    for changed, own in groupby(wanted, lambda contrast: contrast.levels):
         if averager.is_linear_in(changed):
-            found |= {contrast.column: found[contrast.column] * (contrast.high - contrast.low) for contrast in own}
+            for contrast in own:
+                put(contrast, found[places[contrast.column]] * (contrast.high - contrast.low))
             continue
         observed, baseline = X[:, changed], None
         for contrast in own:
@@ -61,47 +73,43 @@ def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequen
                 X[:, changed], X[:, contrast.column] = 0.0, contrast.low
                 baseline = averager.level(X, changed)
             X[:, contrast.column] = contrast.high
-            found[contrast.column] = averager.level(X, changed) - baseline
+            put(contrast, averager.level(X, changed) - baseline)
             X[:, contrast.column] = contrast.low
         X[:, changed] = observed
-    return found
+    averages = averager.averages(found, np.isin(columns, [contrast.column for contrast in wanted]).tolist())
+    # These rows can be a sample that has missed a rare level.
+    is_constant = np.ptp(averager.correction.rows.X, axis=0)[columns] == 0
+    return replace(averages, evidence=np.where(is_constant, np.nan, averages.evidence))
 
 
-def hidden_effects(
-    averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]
-) -> Iterator[tuple[int, Quantities]]:
-    """Yield, with their columns, the effects that cancel in a plain average: under a link that turns, by its slope."""
-    rows, predictor = averager.correction.rows, averager.correction.predictor
-    for component, u in zip(predictor.components, predictor.indexes(rows.X), strict=True):
-        own = [k for k in columns if component.beta[k] and component.is_index]
-        slopes = component.link.slope(u)
-        if abs(weighted.mean(slopes, rows.weights)) < _TURNING * (size := weighted.mean(np.abs(slopes), rows.weights)):
-            yield from column_effects(replace(averager, emphasis=slopes / size), own, contrasts).items()
+def hidden_effects(averager: Averager, index: Component, contrasts: Sequence[Contrast]) -> Averages | None:
+    """Return an index's effects weighted by its link's slope, if that turns so that plain ones would cancel."""
+    slopes, weights = index.link.slope(averager.X @ index.beta), averager.correction.rows.weights
+    if abs(weighted.mean(slopes, weights)) >= _TURNING * (size := weighted.mean(np.abs(slopes), weights)):
+        return None
+    return column_effects(replace(averager, emphasis=slopes / size), np.flatnonzero(index.beta).tolist(), contrasts)
 
 
-def curve_steps(averager: Averager, component: Component, baseline: Multiplier | None = None) -> Quantities:
+def curve_steps(averager: Averager, smooth: Component, baseline: Multiplier | None = None) -> Averages:
     """Return the steps of a smooth term's effect curve, which are zero if it is flat.
 
     A level's are taken over its own rows, less those over any `baseline`'s. A varying coefficient's are regressed on
     what it multiplies.
     """
-    correction, column = averager.correction, int(component.beta.argmax())
-    rows, served = correction.rows, served_by(component, correction.rows)
+    correction, column = averager.correction, int(smooth.beta.argmax())
+    rows, served = correction.rows, served_by(smooth, correction.rows)
 
     def over(by: Multiplier) -> Floats:
         values = by.of(rows.X)
         values -= 0.0 if by.is_level else weighted.mean(values, rows.weights)
         return values / (weighted.mean(values**2, rows.weights) or 1.0)
 
-    if component.by is not None:
-        averager = replace(averager, emphasis=over(component.by) - (0.0 if baseline is None else over(baseline)))
-    count = min(max(round(component.df), knot_count(correction.n) - 1), _MOST_POINTS)
-    return _steps(averager, column, knots_of(served.X[:, column], served.weights, count, 0.5 / count))
-
-
-def _steps(averager: Averager, column: int, points: Floats) -> Quantities:
-    X, levels = np.array(averager.correction.rows.X), []
-    for point in points:
+    averager = averager.disentangled if column in correction.dictionary.entangled else averager
+    if smooth.by is not None:
+        averager = replace(averager, emphasis=over(smooth.by) - (0.0 if baseline is None else over(baseline)))
+    count = min(max(round(smooth.df), knot_count(correction.n) - 1, _FEWEST_POINTS), _MOST_POINTS)
+    X, levels = np.array(rows.X), []
+    for point in knots_of(served.X[:, column], served.weights, count, 0.5 / count):
         X[:, column] = point
         levels.append(averager.level(X, [column]))
-    return Quantities.joined([level - levels[0] for level in levels[1:]])
+    return averager.averages(Quantities.joined([level - levels[0] for level in levels[1:]]))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from pysiqr._engine.rows import Block
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import Cycles, Dictionary, Group, Kind, dictionary_of, smoothed
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.response import on_eta_scale
 
@@ -26,6 +26,9 @@ from pysiqr._numerics.response import on_eta_scale
 # variance that its scores show. It is at least _LEAST_SHARE, since a prior that bites would leave a bias.
 _UNDERSMOOTHING, _LEAST_SHARE = 4.0, 0.5
 _ROWS_A_FEATURE = 30  # with fewer rows the least share falls, as the cube of their number
+# A wiggle moves the slope at a heap of values a lot, as with years of school. It counts as far as it explains over
+# _CLEAR_WIGGLE times what chance would, and as _LEAST_WIGGLE times that otherwise.
+_CLEAR_WIGGLE, _LEAST_WIGGLE = 1.5, 1.0
 _LEAST_NOVELTY = 0.05  # of a feature's variance, the least that is counted as not the model's own
 _MODEL_PRIOR_ROWS, _LEAST_PENALTY = 0.01, 1e-8  # they only settle what the rows leave open
 _ROUNDS, _MOST_STEPS, _HALVINGS = 2, 20, 20
@@ -105,9 +108,9 @@ def is_free(predictor: Predictor, X: Floats) -> np.ndarray:
     return np.broadcast_to(predictor.sensitivity(X) > 0, len(X))
 
 
-def by_cluster(batch: Batch, factors: Floats) -> scipy.sparse.csr_array:
+def by_cluster(clusters: Ints, factors: Floats) -> scipy.sparse.csr_array:
     """Return the matrix that sums rows by cluster, each times its factor."""
-    return scipy.sparse.csr_array((factors, (batch.clusters, np.arange(len(batch)))))
+    return scipy.sparse.csr_array((factors, (clusters, np.arange(len(clusters)))))
 
 
 def _spread(residuals: Floats, design: Floats, shares: Floats, n: float) -> Floats | None:
@@ -199,7 +202,7 @@ class Regression:
         """
         batch, shares = self.residuals.batch, self.residuals.shares
         if batch.clusters is not None:
-            moves = self.solve((by_cluster(batch, shares * self.scores) @ self.design).T).T
+            moves = self.solve((by_cluster(batch.clusters, shares * self.scores) @ self.design).T).T
             return self.scores + self.curvatures * np.einsum("ij,ij->i", self.design, moves[batch.clusters])
         squares = scipy.linalg.solve_triangular(self._root, self.design.T, lower=True, check_finite=False) ** 2
         squares *= self.curvatures * (1 / batch.total_weight if batch.frequency else shares)
@@ -218,7 +221,9 @@ class Correction:
     design : ndarray of shape (n, features)
         D at those rows.
     start, end : Regression, optional
-        At the model, and at the corrected one. None if the model holds every row at a bound.
+        At the model, and at the corrected one. None if the model holds nearly every row at a bound.
+    key
+        Tells this correction from others, whose biases are independent of its own.
     """
 
     predictor: Predictor
@@ -228,14 +233,16 @@ class Correction:
     coefficients: Floats
     start: Regression | None
     end: Regression | None
+    key: Hashable = field(default_factory=object)
 
     @property
     def n(self) -> float:
         """See `Residuals.n`."""
         return self.start.residuals.n if self.start else 0.0
 
+    @cached_property
     def disentangled(self) -> Correction:
-        """Correct again, with `Dictionary.disentangled`."""
+        """The correction with `Dictionary.disentangled`."""
         if self.start is None or not self.dictionary.entangled:
             return self
         return _regress(self.predictor, self.rows, self.dictionary.disentangled(), self.start.residuals)
@@ -258,13 +265,12 @@ def correct(
         predictor = _with_spline_links(predictor, h, rows, residuals.n)
         residuals = Residuals.of(predictor, loss, rows, df)
     if len(residuals.batch) <= df:  # too few rows are free to tell anything
-        empty = Dictionary((), np.empty(0, np.int64), frozenset(), 0)
+        empty = Dictionary((), 0, frozenset(), 0)
         return Correction(predictor, rows, empty, empty.values(rows.X), np.zeros(1), None, None)
     scores = np.zeros(len(rows))
     scores[residuals.free] = residuals.derivatives(0.0)[1]
-    return _regress(
-        predictor, rows, dictionary_of(predictor, rows, groups, mains, cycles, residuals.n, scores), residuals
-    )
+    dictionary = dictionary_of(predictor, rows, groups, mains, cycles, residuals.n, scores)
+    return _regress(predictor, rows, dictionary, residuals)
 
 
 def _with_spline_links(predictor: Predictor, h: float, rows: Block, n: float) -> Predictor:
@@ -281,7 +287,7 @@ def _regress(predictor: Predictor, rows: Block, dictionary: Dictionary, residual
     whole, kinds = dictionary.values(rows.X), dictionary.kinds
     design = whole if residuals.free.all() else whole[residuals.free]
     shaping = design[:, dictionary.shaping]
-    linear = 1 + len(dictionary.linear)
+    linear = 1 + dictionary.linear
     coefficients: Floats = np.zeros(len(kinds))
     fitted: Floats = np.zeros(len(design))
     start = Regression.at(residuals.tuned(fitted, len(kinds), shaping), design, fitted, linear)
@@ -306,19 +312,27 @@ def _regress(predictor: Predictor, rows: Block, dictionary: Dictionary, residual
 
 def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
     """Return one over each coefficient's prior variance. Features that show nothing then cost little precision."""
-    kinds, size, n = dictionary.kinds, dictionary.model_size, start.residuals.n
-    _, information, score = start.beyond(size)
-    information, precisions = information / start.curvature, np.zeros(len(kinds))
-    least = _LEAST_SHARE * min(n / (_ROWS_A_FEATURE * (len(kinds) - size or 1)), 1.0) ** 3
-    for kind in np.unique(kinds[size:]):
-        own = kinds[size:] == kind
-        variances, axes = np.linalg.eigh(information[np.ix_(own, own)])
+    size, n, precisions = dictionary.model_size, start.residuals.n, np.zeros(len(dictionary.kinds))
+    projection, information, score = start.beyond(size)
+    unit, batch = start.curvature * start.dispersion, start.residuals.batch
+    least = _LEAST_SHARE * min(n / (_ROWS_A_FEATURE * (len(score) or 1)), 1.0) ** 3
+    sums = None
+    if batch.clusters is not None:
+        sums = by_cluster(batch.clusters, start.residuals.shares * start.scores) @ start.design
+        sums = sums[:, size:] - sums[:, :size] @ projection
+    for kind, places in dictionary.priors():
+        own = places - size
+        variances, axes = np.linalg.eigh(information[np.ix_(own, own)] / start.curvature)
         damped = variances + 1 / n
-        explained = np.sum((score[own] @ axes) ** 2 / damped) / (start.curvature * start.dispersion)
-        chance = (np.sum(variances / damped) + dictionary.passed_over * (kind == Kind.CURVE)) / n
-        share = max(_UNDERSMOOTHING * (explained - chance), least)
-        novelty = max(variances.sum(), _LEAST_NOVELTY * own.sum())
-        precisions[kinds == kind] = novelty * start.curvature / (share * start.dispersion)
+        explained, chance = np.sum((score[own] @ axes) ** 2 / damped) / unit, np.sum(variances / damped) / n
+        if sums is not None:
+            chance = max(chance, np.sum((sums[:, own] @ axes) ** 2 / damped) / unit)
+        chance += dictionary.passed_over / n * (kind == Kind.CURVE)
+        if kind == Kind.WIGGLE:
+            share = max(_UNDERSMOOTHING * (explained - _CLEAR_WIGGLE * chance), _LEAST_WIGGLE * chance, 1e-12)
+        else:
+            share = max(_UNDERSMOOTHING * (explained - chance), least)
+        precisions[places] = max(variances.sum(), _LEAST_NOVELTY * len(own)) * start.curvature / (share * start.dispersion)
     return precisions
 
 

@@ -22,9 +22,10 @@ Cycles = Mapping[int, tuple[float, float]]  # the two ends of each column that i
 
 MOST_LEVELS = 20  # a factor with more is taken for fixed effects
 _KNOT_RATE, _MOST_KNOTS = 0.25, 8  # a column's spline has about n to this power knots
-_FEW_VALUES = 5
+_FEW_VALUES, _BENDS = 5, 2
 _OUTER_SHARE = 0.01  # of the rows lie beyond each end knot of a column's spline
 _MOST_CURVES, _MOST_PRODUCTS, _ROWS_A_PRODUCT = 30, 120, 10
+_FAR = 3.0  # standard deviations
 _NO_VARIANCE = 1e-9  # as a share of a feature's own
 _SORTED_ROWS, _MOST_SWEEPS = 200, 3  # see `_functions_of`
 
@@ -35,7 +36,8 @@ class Kind(IntEnum):
     MODEL = 0  # they move the model's own parameters
     LINE = 1
     CURVE = 2
-    PRODUCT = 3
+    WIGGLE = 3  # what a column's spline can do beyond its smoothest bends
+    PRODUCT = 4
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,8 @@ class Dictionary:
 
     Attributes
     ----------
-    linear : ndarray of int
-        The columns that enter the model linearly.
+    linear : int
+        How many features are linear terms.
     entangled : frozenset of int
         Columns that are functions of each other, such as x and x². A curve in one could stand for the others.
     passed_over : int
@@ -62,7 +64,7 @@ class Dictionary:
     """
 
     entries: tuple[Entry, ...]
-    linear: Ints
+    linear: int
     entangled: frozenset[int]
     passed_over: int
 
@@ -78,6 +80,15 @@ class Dictionary:
         sizes = [entry.features.size for entry in self.entries]
         return np.repeat([Kind.MODEL, *(entry.kind for entry in self.entries)], [1, *sizes])
 
+    def priors(self) -> Iterator[tuple[Kind, Ints]]:
+        """Yield the places of features that share a prior: those of one kind, but each column's wiggles apart."""
+        for kind in (Kind.LINE, Kind.CURVE, Kind.PRODUCT):
+            if (own := self.kinds == kind).any():
+                yield kind, np.flatnonzero(own)
+        for entry, place in zip(self.entries, self.places, strict=True):
+            if entry.kind == Kind.WIGGLE:
+                yield entry.kind, np.arange(place.start, place.stop)
+
     @property
     def model_size(self) -> int:
         """How many features are the model's own."""
@@ -89,7 +100,7 @@ class Dictionary:
         wanted = [
             entry.kind == Kind.LINE
             or (entry.kind == Kind.MODEL and isinstance(entry.features, Curves))
-            or (k == 0 and 0 < len(self.linear) < MOST_LEVELS)
+            or (k == 0 and 0 < self.linear < MOST_LEVELS)
             for k, entry in enumerate(self.entries)
         ]
         return np.repeat([True, *wanted], [1, *(entry.features.size for entry in self.entries)])
@@ -101,12 +112,18 @@ class Dictionary:
             values[:, place] = entry.features.values(X)
         return values
 
+    @cached_property
+    def _users(self) -> dict[int, list[int]]:
+        users: dict[int, list[int]] = {}
+        for k, entry in enumerate(self.entries):
+            for column in entry.features.columns.tolist():
+                users.setdefault(column, []).append(k)
+        return users
+
     def moved_by(self, columns: Sequence[int] | Ints) -> Iterator[tuple[Features, slice]]:
         """Yield the features that depend on any of these columns, with their places."""
-        wanted = set(map(int, columns))
-        for entry, place in zip(self.entries, self.places, strict=True):
-            if not wanted.isdisjoint(entry.features.columns.tolist()):
-                yield entry.features, place
+        for k in sorted({k for column in columns for k in self._users.get(int(column), ())}):
+            yield self.entries[k].features, self.places[k]
 
     @cached_property
     def bent(self) -> frozenset[int]:
@@ -116,7 +133,7 @@ class Dictionary:
 
     def disentangled(self) -> Dictionary:
         """Leave out the curves of `entangled` columns, so that each of those has an effect of its own."""
-        kept = (e for e in self.entries if e.kind != Kind.CURVE or self.entangled.isdisjoint(e.terms[0]))
+        kept = (e for e in self.entries if e.kind not in (Kind.CURVE, Kind.WIGGLE) or self.entangled.isdisjoint(e.terms[0]))
         return replace(self, entries=tuple(kept), entangled=frozenset())
 
 
@@ -179,56 +196,78 @@ def dictionary_of(
     which get curves, and the fit which get products.
     """
     X, shares = rows.X, shares_of(rows)
-    axes = {group: _whitened(X, group, shares) for group in groups}
+    axes = {group: each for group in groups if (each := _whitened(X, group, shares)).matrix.size}
     components = [component for component in predictor.components if np.ptp(X @ component.beta) > 0]
-    curved = {int(k) for component in components for k in np.flatnonzero(component.beta)}
-    linear = [
-        g for g in groups if curved.isdisjoint(g) or (predictor.linear is not None and predictor.linear[[*g]].any())
-    ]
-    entries = [Entry(Lines(_joined([axes[g] for g in linear])), Kind.MODEL)] if linear else []
-
-    importance = dict.fromkeys(groups, 0.0)
-    for group in linear if predictor.linear is not None else ():
-        importance[group] += _variance(X[:, group] @ predictor.linear[[*group]], shares)  # type: ignore[index]
+    curved = np.any([0 * X[0], *(component.beta for component in components)], axis=0)
+    slopes = 0 * X[0] if predictor.linear is None else predictor.linear
+    linear = [group for group in axes if slopes[[*group]].any() or not curved[[*group]].any()]
+    entries = [Entry(Lines(_joined([axes[group] for group in linear])), Kind.MODEL)] if linear else []
+    importance = {group: _variance(X[:, group] @ slopes[[*group]], shares) for group in axes}
     for component in components:
-        own = [group for group in groups if component.beta[[*group]].any()]
-        index, served = (
-            Index(np.flatnonzero(component.beta), component.beta[component.beta != 0]),
-            served_by(component, rows),
-        )
-        link = smoothed(component, served, n, None if component.is_index else cycles.get(int(index.columns[0])))
-        splines: Features = _link_curves(index, link, served.X, shares_of(served))
-        if (by := component.by) is not None:
-            size, columns = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0, np.array(by.columns)
-            splines = Multiplied(splines, Index(columns, by.slopes(X.shape[1])[columns] / size), by.is_baseline / size)
-        entries.append(Entry(splines, Kind.MODEL))
-        steepness = np.sqrt(shares @ link.slope(index.value(X)) ** 2)
-        if len(index.columns) > 1 and steepness > 0:  # these turn the direction
-            link = replace(link, heights=link.heights / steepness)
-            entries.append(Entry(Lines(_joined([axes[g] for g in own]), index, link=link), Kind.MODEL))
+        if not (own := [group for group in axes if component.beta[[*group]].any()]):
+            continue
+        features, steepness = _moves_of(component, _joined([axes[group] for group in own]), rows, cycles, n)
+        entries += [Entry(each, Kind.MODEL) for each in features]
         for group in own:
-            importance[group] += steepness**2 * _variance(X[:, group] @ component.beta[[*group]], shares)
+            importance[group] += _variance(steepness * (X[:, group] @ component.beta[[*group]]), shares)
 
     for_all_rows = [c for c in components if c.by is None or c.by.is_level]
     alone = {int(np.abs(c.beta).argmax()) for c in for_all_rows if np.count_nonzero(c.beta) == 1}  # they have a curve
     alone |= set(cycles)  # a line or a product in those would not join up
-    mains = [group for group in mains if group[0] not in cycles]
-    entries += [Entry(Lines(axes[g]), Kind.LINE, (g,)) for g in groups if g not in linear and alone.isdisjoint(g)]
-    mains = [group for group in mains if len(group) < MOST_LEVELS and axes[group].matrix.size]
-    bends = {g[0]: _bends(rows, g[0], n) for g in mains if len(g) == 1}
-    derived, entangled = _functions_of(rows, [k for k in bends if bends[k]])
-    curves = [Entry(own, Kind.CURVE, ((k,),)) for k, own in bends.items() if own and k not in derived | alone]
-    if len(curves) > _MOST_CURVES:
-        curves.sort(key=lambda entry: -np.sum(entry.features.total(X, shares * scores) ** 2))
+    entries += [Entry(Lines(axes[g]), Kind.LINE, (g,)) for g in axes if g not in linear and alone.isdisjoint(g)]
+    mains = [group for group in mains if len(group) < MOST_LEVELS and group in axes and group[0] not in cycles]
+    single = [group[0] for group in mains if len(group) == 1]
+    curves, derived, entangled, passed_over = _curves_of(single, rows, n, alone, shares * scores)
     mains = sorted((group for group in mains if derived.isdisjoint(group)), key=lambda group: -importance[group])
     products = _products(mains, axes, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
-    entries += curves[:_MOST_CURVES] + _not_spanned(products, _joined(list(axes.values())), X, shares)
+    entries += curves + _not_spanned(products, list(axes.values()), X, shares)
     return Dictionary(
         tuple(entry for entry in entries if entry.features.size),
-        np.array([column for group in linear for column in group], dtype=np.int64),
+        sum(axes[group].matrix.shape[1] for group in linear),
         frozenset(entangled),
-        sum(entry.features.size for entry in curves[_MOST_CURVES:]),
+        _BENDS * passed_over,
     )
+
+
+def _moves_of(component: Component, axes: Axes, rows: Block, cycles: Cycles, n: float) -> tuple[list[Features], float]:
+    """Return the features that reshape a term's link and turn its direction, and the link's root mean square slope."""
+    X, shares, served = rows.X, shares_of(rows), served_by(component, rows)
+    index = Index(np.flatnonzero(component.beta), component.beta[component.beta != 0])
+    link = smoothed(component, served, n, None if component.is_index else cycles.get(int(index.columns[0])))
+    features: list[Features] = [_link_curves(index, link, served.X, shares_of(served))]
+    if (by := component.by) is not None:
+        size, columns = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0, np.array(by.columns)
+        factor = Index(columns, by.slopes(X.shape[1])[columns] / size)
+        features = [Multiplied(features[0], factor, by.is_baseline / size)]
+    steepness = float(np.sqrt(shares @ link.slope(index.value(X)) ** 2))
+    if len(index.columns) > 1 and steepness > 0:
+        features.append(Lines(axes, index, link=replace(link, heights=link.heights / steepness)))
+    return features, steepness
+
+
+def _curves_of(
+    columns: list[int], rows: Block, n: float, alone: set[int], scores: Floats
+) -> tuple[list[Entry], set[int], set[int], int]:
+    """Return the curves of the columns that are not `alone`, `_functions_of`, and how many were passed over."""
+    bending = [k for k in columns if _bends_at_all(rows.X[:, k])]
+    derived, entangled = _functions_of(rows, bending)
+    wanted = [k for k in bending if k not in derived | alone]
+    if len(wanted) > _MOST_CURVES:
+        wanted.sort(key=lambda k: -_promise(rows.X[:, k], shares_of(rows), scores))
+    curves = [entry for k in wanted[:_MOST_CURVES] for entry in _bends(rows, k, n)]
+    return curves, derived, entangled, len(wanted[_MOST_CURVES:])
+
+
+def _bends_at_all(x: Floats) -> bool:
+    return bool(((x.min() < x) & (x < x.max())).any())
+
+
+def _promise(x: Floats, shares: Floats, scores: Floats) -> float:
+    """Return what the square and the cube of a column explain of the weighted scores, beyond its line."""
+    z = ((x - shares @ x) / np.sqrt(_variance(x, shares))).clip(-_FAR, _FAR)
+    powers = np.array([np.ones(len(z)), z, z * z, z * z * z])
+    gram, totals = (powers * shares) @ powers.T, powers @ scores
+    return float(totals @ solve(gram, totals, _NO_VARIANCE) - totals[:2] @ solve(gram[:2, :2], totals[:2]))
 
 
 def shares_of(rows: Block) -> Floats:
@@ -273,23 +312,25 @@ def _link_curves(index: Index, link: NaturalSpline, X: Floats, shares: Floats) -
     return Curves(index, replace(basis, heights=basis.heights @ centred @ _whitening(design @ centred, shares)))
 
 
-def _bends(rows: Block, column: int, n: float) -> Curves | None:
-    """Return splines of a column that are uncorrelated with it; None if it has only two values.
+def _bends(rows: Block, column: int, n: float) -> Iterator[Entry]:
+    """Yield splines of a column that are uncorrelated with it: the smoothest, and then the rest.
 
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
     Between very few values there is no slope to find, so they only allow for the bend, and the effect is a line's.
     """
     x, shares = rows.X[:, column], shares_of(rows)
     values, places = np.unique(x, return_inverse=True)
-    if len(values) <= 2:
-        return None
     masses, steps = np.bincount(places, shares).astype(np.float64), len(values) <= _FEW_VALUES
     knots = values if steps else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
     basis = NaturalSpline.basis(knots)
     design, slopes = basis.value(values), basis.slope(values) * np.sqrt(_variance(values, masses)) * (not steps)
     bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)
     whitening = _whitening(np.vstack([design, slopes]) @ bent, np.tile(masses, 2))
-    return Curves(Index(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
+    heights = bent @ whitening
+    heights = heights @ np.linalg.eigh(((design @ heights).T * masses) @ design @ heights)[1][:, ::-1]
+    index, smooth = Index(np.array([column]), np.ones(1)), len(knots) if steps else _BENDS
+    for kind, own in ((Kind.CURVE, heights[:, :smooth]), (Kind.WIGGLE, heights[:, smooth:])):
+        yield Entry(Curves(index, NaturalSpline(knots, own), steps), kind, ((column,),))
 
 
 def _functions_of(rows: Block, columns: list[int]) -> tuple[set[int], set[int]]:
@@ -331,11 +372,11 @@ def _products(terms: Sequence[Group], axes: dict[Group, Axes], room: float) -> l
     return entries
 
 
-def _not_spanned(entries: list[Entry], columns: Axes, X: Floats, shares: Floats) -> list[Entry]:
+def _not_spanned(entries: list[Entry], axes: list[Axes], X: Floats, shares: Floats) -> list[Entry]:
     """Leave out products that the model has as columns already."""
     if not entries:
         return entries
-    known = np.column_stack([np.ones(len(X)), columns.values(X)])
+    known = np.column_stack([np.ones(len(X)), _joined(axes).values(X)])
     values = np.hstack([entry.features.values(X) for entry in entries])
     weighted = known.T * shares
     crossed, squares = weighted @ values, shares @ values**2

@@ -17,6 +17,7 @@ from pysiqr._numerics.positive_definite import solve
 
 HYPOTHESIS = "the model leaves nothing out"
 CLEAR = 0.001  # a p-value
+_HESSIAN_SHARE = 0.3
 _NOISE_FREE = 0.005  # of y's own size: smaller residuals are the error of the splines
 _MOST_ADDITIONS, _LEAST_GAIN = 8, 0.01  # the second is a share of what all features gain
 
@@ -39,8 +40,8 @@ class Specification:
 def specification(correction: Correction, dependence: Dependence) -> Specification:
     """Test the scores of the features that are not the model's own.
 
-    They are weighed by their Hessian, since their covariance may rest on fewer clusters than there are features. The
-    statistic is then scaled to the χ² with the same mean and variance (Satterthwaite 1946).
+    Their covariance may rest on fewer clusters than there are features, so it is steadied by a share of their Hessian.
+    The statistic is then scaled to the χ² with the same mean and variance (Satterthwaite 1946).
     """
     start, dictionary = correction.start, correction.dictionary
     size = dictionary.model_size
@@ -49,20 +50,24 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     projection, information, score = start.beyond(size)
     residuals = start.residuals
     information = information + np.eye(len(score)) * start.curvature / residuals.n
-    influences = (start.design[:, size:] - start.design[:, :size] @ projection).T * start.leading(size).left_out_scores
-    influences -= (influences @ residuals.shares)[:, None]
+    # Half the way to the left-out scores makes the variance about unbiased. Centring them would make a test on few
+    # clusters reject far too often.
+    scores = (start.scores + start.leading(size).left_out_scores) / 2
+    influences = (start.design[:, size:] - start.design[:, :size] @ projection).T * scores
     variance = dependence.total_variance(influences, residuals.batch) / residuals.batch.total_weight**2
-    ratios = solve(information, variance)
-    mean, spread = np.trace(ratios), np.sum(ratios * ratios.T)
-    if not spread > 0:
+    if not variance.any():
         return Specification()
+    chance = float(np.median(variance.diagonal() / information.diagonal()))
+    metric = _HESSIAN_SHARE * chance * information + variance
+    ratios = solve(metric, variance)
+    mean, spread = np.trace(ratios), np.sum(ratios * ratios.T)
     # The curves that were passed over showed less than those kept, so at most as much as chance would.
     df = max(round(mean**2 / spread * (1 + dictionary.passed_over / len(score))), 1)
-    statistic = float(score @ solve(information, score) / mean * df / (1 + dictionary.passed_over / len(score)))
+    statistic = float(score @ solve(metric, score) / mean * df / (1 + dictionary.passed_over / len(score)))
     test = WaldTest.of(HYPOTHESIS, statistic, df)
     if test.p_value >= CLEAR or residuals.shares @ np.abs(residuals.batch.y) < _NOISE_FREE:
         return Specification(test)
-    return Specification(test, _additions(_candidates(dictionary, size), information, score, mean / len(score)))
+    return Specification(test, _additions(_candidates(dictionary, size), information, score, chance))
 
 
 def _candidates(dictionary: Dictionary, size: int) -> dict[Addition, list[int]]:

@@ -2,67 +2,64 @@
 
 import numpy as np
 
-from pysiqr._inference.effects import Effects
+from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import HYPOTHESIS, Addition, Specification
 from pysiqr._inference.tests import WaldTest
+from pysiqr._results.effects.overall import Effects, Places, Tests
 from pysiqr._results.storage.fields import Field, Json, name, numbers, wholes
 
 
-def write_effects(effects: Effects, has_errors: bool) -> Json:
+def write_effects(effects: Effects) -> Json:
     """Spell the members of ``averages`` that hold effects."""
-    errors = effects.errors * (1.0 if has_errors else np.nan)
+    estimates = effects.estimates
     return {
-        "effects": [
-            {"name": name(label), "estimate": numbers(effects.estimates[k]), "se": numbers(errors[k])}
-            for label, k in effects.variables.items()
-        ],
+        "estimates": numbers(estimates.values),
+        "covariance": numbers(estimates.cov),
+        "evidence": numbers(estimates.evidence),
+        "effects": [{"name": name(label), "place": place} for label, place in effects.variables.items()],
         "column_effects": numbers(effects.column_effects),
-        "correction": None if effects.restrictions is None else _write_correction(effects, effects.restrictions),
+        "tests": effects.tests and _write_tests(effects.tests),
     }
 
 
-def _write_correction(effects: Effects, restrictions: tuple[tuple[int, ...], ...]) -> Json:
-    test, additions = effects.specification.test, effects.specification.additions
+def _write_tests(tests: Tests) -> Json:
+    test, additions = tests.specification.test, tests.specification.additions
     return {
-        "rows": effects.n_rows,
-        "estimates": numbers(effects.estimates),
-        "covariance": numbers(effects.cov),
-        "errors": numbers(effects.errors),
-        "effects": wholes(list(effects.variables.values())),
-        "restrictions": [wholes(own) for own in restrictions],
-        "steps": [wholes(own) for own in effects.steps],
+        "rows": tests.n_rows,
+        "columns": [wholes(own) for own in tests.columns],
+        "smooths": [wholes(own) for own in tests.smooths],
         "specification": test and {"statistic": numbers(test.statistic), "df": test.df},
         "additions": [{"columns": wholes(each.columns), "curve": each.is_curve} for each in additions],
     }
 
 
-def read_effects(field: Field, p: int, n: int) -> Effects:
-    """Invert `write_effects`, for a fit of n rows and p columns."""
-    rows, per_unit = field["effects"].each(), field["column_effects"].array(p, finite=False)
-    labels = [row["name"].name() for row in rows]
-    estimates, errors = (np.array([row[key].number() for row in rows]) for key in ("estimate", "se"))
-    if "correction" not in field or (own := field["correction"].optional(lambda own: own)) is None:
-        places = {label: k for k, label in enumerate(labels)}
-        return Effects(estimates, np.diag(errors**2), errors, places, per_unit, None, Specification(), n)
-    size = len(estimates := own["estimates"].array(None, finite=False))
-
-    def positions(listed: Field, count: int, *limits: int) -> tuple[int, ...]:
-        return tuple(item.whole(0, count - 1) for item in listed.each(*limits))
-
-    additions = (
-        Addition(positions(each["columns"], p, 1, 2), each["curve"].flag()) for each in own["additions"].each()
-    )
+def read_effects(field: Field, p: int) -> Effects:
+    """Invert `write_effects`, for a design of p columns."""
+    size = len(values := field["estimates"].array(None, finite=False))
+    cov = field["covariance"].array(size, size, finite=False) if size else np.empty((0, 0))
+    field["covariance"].require(not (cov.diagonal() < 0).any(), "a covariance")
     return Effects(
-        estimates,
-        own["covariance"].array(size, size, finite=False) if size else np.empty((0, 0)),
-        own["errors"].array(size, finite=False),
-        dict(zip(labels, positions(own["effects"], size, len(labels), len(labels)), strict=True)),
-        per_unit,
-        tuple(positions(listed, size) for listed in own["restrictions"].each(p, p)),
-        Specification(own["specification"].optional(_read_test), tuple(additions)),
-        own["rows"].whole(1),
-        tuple(positions(listed, size) for listed in own["steps"].each()),
+        Estimates(values, cov, field["evidence"].array(size, finite=False)),
+        {row["name"].name(): row["place"].whole(0, size - 1) for row in field["effects"].each()},
+        field["column_effects"].array(p, finite=False),
+        field["tests"].optional(_read_tests, p, size),
     )
+
+
+def _read_tests(field: Field, p: int, size: int) -> Tests:
+    additions = tuple(
+        Addition(_places(each["columns"], p, 1, 2), each["curve"].flag()) for each in field["additions"].each()
+    )
+    return Tests(
+        tuple(_places(listed, size) for listed in field["columns"].each(p, p)),
+        tuple(_places(listed, size) for listed in field["smooths"].each()),
+        Specification(field["specification"].optional(_read_test), additions),
+        field["rows"].whole(1),
+    )
+
+
+def _places(field: Field, count: int, *limits: int) -> Places:
+    return tuple(item.whole(0, count - 1) for item in field.each(*limits))
 
 
 def _read_test(field: Field) -> WaldTest:

@@ -58,7 +58,7 @@ def write_fit(fit: SavedFit) -> Json:
         "left_out": write_left_out(study.left_out) if study.left_out else None,
         "roles": _write_structure(study.structure),
         "errors": _write_errors(estimate, study),
-        "averages": _write_digest(study.digest, estimate.joint is not None),
+        "averages": _write_digest(study.digest),
         "data": {
             "rows": int(study.n_obs),
             "rows_omitted": int(study.n_omitted),
@@ -98,7 +98,7 @@ def read_fit(field: Field) -> SavedFit:
         covariances=data["index_covariances"].array(n_terms, p, finite=False),
         chosen=field["selection"].optional(read_selection, p),
         left_out=field["left_out"].optional(read_left_out) or LeftOut(),
-        digest=_read_digest(field["averages"], p, data["rows"].whole(1), intervals),
+        digest=_read_digest(field["averages"], p, intervals),
     )
     shared: dict[str, Any] = errors | {
         "predictor": predictor,
@@ -191,17 +191,17 @@ def _read_errors(field: Field, p: int, predictor: Predictor, shown: int) -> tupl
     return field["method"].text(), {"direction_errors": direction, "joint": read_joint(field["joint"], p, predictor)}
 
 
-def _write_digest(digest: Digest, has_errors: bool) -> Json:
-    return write_effects(digest.effects, has_errors) | {
+def _write_digest(digest: Digest) -> Json:
+    return write_effects(digest.effects) | {
         "loss": numbers(digest.losses[0]),
         "linear_model_loss": numbers(digest.losses[1]),
         "mean_error": numbers(digest.mean_error),
     }
 
 
-def _read_digest(field: Field, p: int, n: int, intervals: KeptIntervals) -> Digest:
+def _read_digest(field: Field, p: int, intervals: KeptIntervals) -> Digest:
     return Digest(
-        read_effects(field, p, n),
+        read_effects(field, p),
         (field["loss"].number(), field["linear_model_loss"].number()),
         field["mean_error"].number(),
         intervals,

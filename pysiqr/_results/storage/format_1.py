@@ -13,7 +13,7 @@ from pysiqr._inference.joint import Joint
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._results.storage.covariance import write_joint
-from pysiqr._results.storage.fields import Field, Json
+from pysiqr._results.storage.fields import Field, Json, name, numbers
 
 _UNBOUNDED = ["-Infinity", "Infinity"]
 _NO_LAW = "A file of format 1 has prediction intervals, but no distribution. Fit the model again."
@@ -27,11 +27,24 @@ def upgraded(model: Json) -> Json:
 def _fit(fit: Json) -> Json:
     return fit | {
         "notes": [],
+        "averages": fit["averages"] | _effects(Field(fit["averages"]["effects"], "averages.effects")),
         "left_out": None,
         "inputs": _inputs(fit["inputs"]),
         "errors": fit["errors"] and fit["errors"] | {"joint": _joint(Field(fit["errors"]["joint"], "errors.joint"))},
         "predictor": _predictor(fit["predictor"]),
         "prediction_intervals": _intervals(fit["prediction_intervals"]),
+    }
+
+
+def _effects(field: Field) -> Json:
+    """Effects were the model's own, and only their errors were kept."""
+    rows = field.each()
+    return {
+        "estimates": numbers([row["estimate"].number() for row in rows]),
+        "covariance": numbers(np.diag([row["se"].number() ** 2 for row in rows])),
+        "evidence": numbers(np.full(len(rows), np.inf)),
+        "effects": [{"name": name(row["name"].name()), "place": place} for place, row in enumerate(rows)],
+        "tests": None,
     }
 
 
@@ -89,7 +102,7 @@ def _joint(field: Field) -> Json:
         (field["linearity"]["statistic"].number(), field["linearity"]["df"].whole()),
         field["band_bias"].optional(lambda bias: bias.array(model.size, None, finite=False)),
     )
-    clusters, replicates = (field[name].optional(Field.whole) for name in ("clusters", "replicates"))
+    clusters, replicates = (field[key].optional(Field.whole) for key in ("clusters", "replicates"))
     return write_joint(replace(joint, dof=field["df"].number(), n_clusters=clusters, n_replicates=replicates), None)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -95,3 +96,33 @@ def fit_at(tau, y, X, **options):
 
 def holds(table, truth):
     return ((table.lower <= truth) & (truth <= table.upper)).to_numpy()
+
+
+DIRECTION = np.array([1, 2, -1]) / 6**0.5
+MEAN_SLOPE = 1 + np.exp(-0.5)  # of u + sin u, for standard normal u
+
+
+def one_index(seed, n=1000):
+    """Return y, X and the true effects, where the model holds."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3))
+    return (u := X @ DIRECTION) + np.sin(u) + 0.5 * rng.normal(size=n), X, MEAN_SLOPE * DIRECTION
+
+
+def uneven_noise(tau, seed, n=1000):
+    """As `one_index`, with noise in proportion to exp(u), which varies fiftyfold over the inner 95% of the rows."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3))
+    y = (u := X @ DIRECTION) + np.sin(u) + np.exp(u) * rng.normal(size=n)
+    return y, X, (MEAN_SLOPE + NormalDist().inv_cdf(tau) * np.exp(0.5)) * DIRECTION
+
+
+def two_groups(seed, n=1500):
+    """Return data in which a's effect is 1 in group p and 2 in group q, while b's and c's are 1 and -0.5 in both.
+
+    The groups differ in b, and so sit at different places on any shared link.
+    """
+    rng = np.random.default_rng(seed)
+    data, q = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "c"]), rng.uniform(size=n) < 0.4
+    data["b"] += q
+    return data.assign(g=np.where(q, "q", "p"), y=(1 + q) * data.a + data.b - 0.5 * data.c + q + rng.normal(size=n))
