@@ -42,6 +42,10 @@ class Quantities:
     def __getitem__(self, k: int) -> Quantities:
         return Quantities(self.values[:, k : k + 1], self.gradients[:, k : k + 1])
 
+    def put(self, k: int, other: Quantities) -> None:
+        """Overwrite one."""
+        self.values[:, k], self.gradients[:, k] = other.values[:, 0], other.gradients[:, 0]
+
     def summed(self) -> Quantities:
         """Add them up into one."""
         return Quantities(self.values.sum(axis=1, keepdims=True), self.gradients.sum(axis=1, keepdims=True))
@@ -171,20 +175,40 @@ class Averager:
 
     def level(self, X: Floats, changed: Sequence[int]) -> Quantities:
         """Return the predictions for the rows, recoded as X, which differs from them in the `changed` columns."""
+        return self._level(X, changed, self.emphasis)
+
+    def _level(self, X: Floats, changed: Sequence[int], factors: Floats | float) -> Quantities:
         correction, response = self.correction, self.correction.predictor.response
         coefficients, moved = correction.coefficients, list(correction.dictionary.moved_by(changed))
         shift = self._shift.copy()
         for features, place in moved:
             shift += features.combined(X, coefficients[place]) - self._design[:, place] @ coefficients[place]
         eta, free = self._corrected(X, shift)
-        weights = self._shares * self.emphasis * free * mean_slope(response, eta)
+        weights = self._shares * factors * free * mean_slope(response, eta)
         gradient = weights @ self._design
         for features, place in moved:
             gradient[place] = features.total(X, weights)
-        return Quantities((mean_of(response, eta) * self.emphasis)[:, None], gradient[:, None])
+        return Quantities((mean_of(response, eta) * factors)[:, None], gradient[:, None])
 
     def slopes(self, columns: Ints, changes: Floats | float = 1.0) -> Quantities:
-        """Return the predictions' derivatives in some columns, times their `changes` in each row."""
+        """Return the predictions' derivatives in some columns, times their `changes` in each row.
+
+        Between the values of a column on a coarse grid, the rows say nothing of the model's slope. There it is taken
+        from one unit below to one above.
+        """
+        found, units = self._derivatives(columns, changes), self.correction.dictionary.units
+        gridded = [(place, k) for place, k in enumerate(columns.tolist()) if k in units and not self.is_linear_in([k])]
+        X = np.array(self.X, order="F") if gridded else self.X
+        for place, k in gridded:
+            factors = np.broadcast_to(changes, found.values.shape)[:, place] * self.emphasis / (2 * units[k])
+            X[:, k] = self.X[:, k] + units[k]
+            above = self._level(X, [k], factors)
+            X[:, k] = self.X[:, k] - units[k]
+            found.put(place, above - self._level(X, [k], factors))
+            X[:, k] = self.X[:, k]
+        return found
+
+    def _derivatives(self, columns: Ints, changes: Floats | float) -> Quantities:
         correction, predictor, X = self.correction, self.correction.predictor, self.X
         eta, free = self._at_rows
         factors = np.broadcast_to((free * self.emphasis)[:, None] * changes, (len(X), len(columns)))

@@ -58,14 +58,10 @@ def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[
     found, wanted = averager.slopes(np.array(columns, dtype=np.int64)), [c for c in contrasts if c.column in places]
     X = np.array(averager.X, order="F") if wanted else np.empty((0, 0))
 
-    def put(contrast: Contrast, change: Quantities) -> None:
-        place = places[contrast.column]
-        found.values[:, place], found.gradients[:, place] = change.values[:, 0], change.gradients[:, 0]
-
     for changed, own in groupby(wanted, lambda contrast: contrast.levels):
         if averager.is_linear_in(changed):
             for contrast in own:
-                put(contrast, found[places[contrast.column]] * (contrast.high - contrast.low))
+                found.put(places[contrast.column], found[places[contrast.column]] * (contrast.high - contrast.low))
             continue
         observed, baseline = X[:, changed], None
         for contrast in own:
@@ -73,7 +69,7 @@ def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[
                 X[:, changed], X[:, contrast.column] = 0.0, contrast.low
                 baseline = averager.level(X, changed)
             X[:, contrast.column] = contrast.high
-            put(contrast, averager.level(X, changed) - baseline)
+            found.put(places[contrast.column], averager.level(X, changed) - baseline)
             X[:, contrast.column] = contrast.low
         X[:, changed] = observed
     averages = averager.averages(found, np.isin(columns, [contrast.column for contrast in wanted]).tolist())

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._engine.losses.base import Loss
@@ -20,15 +20,13 @@ from pysiqr._inference.effects.dictionary import Cycles, Dictionary, Group, Kind
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.products import gram
 from pysiqr._numerics.response import on_eta_scale
 
 # Each kind of feature beyond the model's is taken to explain _UNDERSMOOTHING times the share of the residuals'
 # variance that its scores show. It is at least _LEAST_SHARE, since a prior that bites would leave a bias.
 _UNDERSMOOTHING, _LEAST_SHARE = 4.0, 0.5
 _ROWS_A_FEATURE = 30  # with fewer rows the least share falls, as the cube of their number
-# A wiggle moves the slope at a heap of values a lot, as with years of school. It counts as far as it explains over
-# _CLEAR_WIGGLE times what chance would, and as _LEAST_WIGGLE times that otherwise.
-_CLEAR_WIGGLE, _LEAST_WIGGLE = 1.5, 1.0
 _LEAST_NOVELTY = 0.05  # of a feature's variance, the least that is counted as not the model's own
 _MODEL_PRIOR_ROWS, _LEAST_PENALTY = 0.01, 1e-8  # they only settle what the rows leave open
 _ROUNDS, _MOST_STEPS, _HALVINGS = 2, 20, 20
@@ -127,8 +125,15 @@ def _spread(residuals: Floats, design: Floats, shares: Floats, n: float) -> Floa
 
 
 def _gram(design: Floats, weights: Floats) -> Floats:
-    scaled = design * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
+    total = np.zeros((design.shape[1], design.shape[1]))
+    for part in _chunks(len(design)):
+        total += gram(design[part].T, np.sqrt(weights[part]))
+    return total
+
+
+def _chunks(n: int) -> list[slice]:
+    """Cut rows into stretches, so that no second copy of a design is ever made."""
+    return [slice(start, start + CHUNK_ROWS) for start in range(0, n, CHUNK_ROWS)]
 
 
 @dataclass(frozen=True)
@@ -200,13 +205,18 @@ class Regression:
         account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear terms, whose fixed effects
         would otherwise double the variance of a short panel.
         """
-        batch, shares = self.residuals.batch, self.residuals.shares
+        batch, shares, parts = self.residuals.batch, self.residuals.shares, _chunks(len(self.design))
         if batch.clusters is not None:
             moves = self.solve((by_cluster(batch.clusters, shares * self.scores) @ self.design).T).T
-            return self.scores + self.curvatures * np.einsum("ij,ij->i", self.design, moves[batch.clusters])
-        squares = scipy.linalg.solve_triangular(self._root, self.design.T, lower=True, check_finite=False) ** 2
-        squares *= self.curvatures * (1 / batch.total_weight if batch.frequency else shares)
-        linear, whole = squares[: self.linear].sum(axis=0), squares.sum(axis=0)
+            taken = [np.einsum("ij,ij->i", self.design[part], moves[batch.clusters[part]]) for part in parts]
+            return self.scores + self.curvatures * np.concatenate(taken)
+
+        def distances(part: slice) -> Floats:
+            squares = scipy.linalg.solve_triangular(self._root, self.design[part].T, lower=True, check_finite=False) ** 2
+            return np.array([squares[: self.linear].sum(axis=0), squares.sum(axis=0)])
+
+        each = self.curvatures * (1 / batch.total_weight if batch.frequency else shares)
+        linear, whole = np.hstack([distances(part) for part in parts]) * each
         factors = np.sqrt(1 - linear.clip(max=_MOST_LEVERAGE)) / (1 - whole.clip(max=_MOST_LEVERAGE))
         # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
         return np.where(whole > _MOST_LEVERAGE, np.sqrt(self.dispersion * self.curvatures), self.scores * factors)
@@ -265,7 +275,7 @@ def correct(
         predictor = _with_spline_links(predictor, h, rows, residuals.n)
         residuals = Residuals.of(predictor, loss, rows, df)
     if len(residuals.batch) <= df:  # too few rows are free to tell anything
-        empty = Dictionary((), 0, frozenset(), 0)
+        empty = Dictionary((), 0, frozenset(), {}, 0)
         return Correction(predictor, rows, empty, empty.values(rows.X), np.zeros(1), None, None)
     scores = np.zeros(len(rows))
     scores[residuals.free] = residuals.derivatives(0.0)[1]
@@ -312,27 +322,19 @@ def _regress(predictor: Predictor, rows: Block, dictionary: Dictionary, residual
 
 def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
     """Return one over each coefficient's prior variance. Features that show nothing then cost little precision."""
-    size, n, precisions = dictionary.model_size, start.residuals.n, np.zeros(len(dictionary.kinds))
-    projection, information, score = start.beyond(size)
-    unit, batch = start.curvature * start.dispersion, start.residuals.batch
-    least = _LEAST_SHARE * min(n / (_ROWS_A_FEATURE * (len(score) or 1)), 1.0) ** 3
-    sums = None
-    if batch.clusters is not None:
-        sums = by_cluster(batch.clusters, start.residuals.shares * start.scores) @ start.design
-        sums = sums[:, size:] - sums[:, :size] @ projection
-    for kind, places in dictionary.priors():
-        own = places - size
-        variances, axes = np.linalg.eigh(information[np.ix_(own, own)] / start.curvature)
+    kinds, size, n = dictionary.kinds, dictionary.model_size, start.residuals.n
+    _, information, score = start.beyond(size)
+    information, precisions = information / start.curvature, np.zeros(len(kinds))
+    least = _LEAST_SHARE * min(n / (_ROWS_A_FEATURE * (len(kinds) - size or 1)), 1.0) ** 3
+    for kind in np.unique(kinds[size:]):
+        own = kinds[size:] == kind
+        variances, axes = np.linalg.eigh(information[np.ix_(own, own)])
         damped = variances + 1 / n
-        explained, chance = np.sum((score[own] @ axes) ** 2 / damped) / unit, np.sum(variances / damped) / n
-        if sums is not None:
-            chance = max(chance, np.sum((sums[:, own] @ axes) ** 2 / damped) / unit)
-        chance += dictionary.passed_over / n * (kind == Kind.CURVE)
-        if kind == Kind.WIGGLE:
-            share = max(_UNDERSMOOTHING * (explained - _CLEAR_WIGGLE * chance), _LEAST_WIGGLE * chance, 1e-12)
-        else:
-            share = max(_UNDERSMOOTHING * (explained - chance), least)
-        precisions[places] = max(variances.sum(), _LEAST_NOVELTY * len(own)) * start.curvature / (share * start.dispersion)
+        explained = np.sum((score[own] @ axes) ** 2 / damped) / (start.curvature * start.dispersion)
+        chance = (np.sum(variances / damped) + dictionary.passed_over * (kind == Kind.CURVE)) / n
+        share = max(_UNDERSMOOTHING * (explained - chance), least)
+        novelty = max(variances.sum(), _LEAST_NOVELTY * own.sum())
+        precisions[kinds == kind] = novelty * start.curvature / (share * start.dispersion)
     return precisions
 
 

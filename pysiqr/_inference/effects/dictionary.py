@@ -22,9 +22,11 @@ Cycles = Mapping[int, tuple[float, float]]  # the two ends of each column that i
 
 MOST_LEVELS = 20  # a factor with more is taken for fixed effects
 _KNOT_RATE, _MOST_KNOTS = 0.25, 8  # a column's spline has about n to this power knots
-_FEW_VALUES, _BENDS = 5, 2
+_FEW_VALUES = 5
+_SCREENED = 2  # features of each column, in `_promise`
 _OUTER_SHARE = 0.01  # of the rows lie beyond each end knot of a column's spline
 _MOST_CURVES, _MOST_PRODUCTS, _ROWS_A_PRODUCT = 30, 120, 10
+_MOST_GRID_VALUES, _WIDEST_GAP = 30, 0.75  # the second in standard deviations
 _FAR = 3.0  # standard deviations
 _NO_VARIANCE = 1e-9  # as a share of a feature's own
 _SORTED_ROWS, _MOST_SWEEPS = 200, 3  # see `_functions_of`
@@ -36,8 +38,7 @@ class Kind(IntEnum):
     MODEL = 0  # they move the model's own parameters
     LINE = 1
     CURVE = 2
-    WIGGLE = 3  # what a column's spline can do beyond its smoothest bends
-    PRODUCT = 4
+    PRODUCT = 3
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Dictionary:
         How many features are linear terms.
     entangled : frozenset of int
         Columns that are functions of each other, such as x and x². A curve in one could stand for the others.
+    units : dict
+        The spacing of each column whose values lie on a coarse grid, as years of school do.
     passed_over : int
         How many features of curves were left out for showing too little.
     """
@@ -66,6 +69,7 @@ class Dictionary:
     entries: tuple[Entry, ...]
     linear: int
     entangled: frozenset[int]
+    units: Mapping[int, float]
     passed_over: int
 
     @cached_property
@@ -79,15 +83,6 @@ class Dictionary:
         """The `Kind` of each feature."""
         sizes = [entry.features.size for entry in self.entries]
         return np.repeat([Kind.MODEL, *(entry.kind for entry in self.entries)], [1, *sizes])
-
-    def priors(self) -> Iterator[tuple[Kind, Ints]]:
-        """Yield the places of features that share a prior: those of one kind, but each column's wiggles apart."""
-        for kind in (Kind.LINE, Kind.CURVE, Kind.PRODUCT):
-            if (own := self.kinds == kind).any():
-                yield kind, np.flatnonzero(own)
-        for entry, place in zip(self.entries, self.places, strict=True):
-            if entry.kind == Kind.WIGGLE:
-                yield entry.kind, np.arange(place.start, place.stop)
 
     @property
     def model_size(self) -> int:
@@ -133,7 +128,7 @@ class Dictionary:
 
     def disentangled(self) -> Dictionary:
         """Leave out the curves of `entangled` columns, so that each of those has an effect of its own."""
-        kept = (e for e in self.entries if e.kind not in (Kind.CURVE, Kind.WIGGLE) or self.entangled.isdisjoint(e.terms[0]))
+        kept = (e for e in self.entries if e.kind != Kind.CURVE or self.entangled.isdisjoint(e.terms[0]))
         return replace(self, entries=tuple(kept), entangled=frozenset())
 
 
@@ -225,7 +220,8 @@ def dictionary_of(
         tuple(entry for entry in entries if entry.features.size),
         sum(axes[group].matrix.shape[1] for group in linear),
         frozenset(entangled),
-        _BENDS * passed_over,
+        {k: unit for k in single if k not in entangled and k not in cycles and (unit := _unit_of(X[:, k], shares))},
+        _SCREENED * passed_over,
     )
 
 
@@ -254,8 +250,17 @@ def _curves_of(
     wanted = [k for k in bending if k not in derived | alone]
     if len(wanted) > _MOST_CURVES:
         wanted.sort(key=lambda k: -_promise(rows.X[:, k], shares_of(rows), scores))
-    curves = [entry for k in wanted[:_MOST_CURVES] for entry in _bends(rows, k, n)]
+    curves = [Entry(_bends(rows, k, n), Kind.CURVE, ((k,),)) for k in wanted[:_MOST_CURVES]]
     return curves, derived, entangled, len(wanted[_MOST_CURVES:])
+
+
+def _unit_of(x: Floats, shares: Floats) -> float:
+    """Return the usual gap between a column's values, if they are few but near enough to stand for a slope; else 0."""
+    if not _FEW_VALUES < len(values := np.unique(x)) <= _MOST_GRID_VALUES:
+        return 0.0
+    masses = np.bincount(values.searchsorted(x), shares)
+    gap = float(Distribution(np.diff(values), masses[1:] + masses[:-1]).quantiles([0.5])[0])
+    return gap if gap <= _WIDEST_GAP * np.sqrt(_variance(x, shares)) else 0.0
 
 
 def _bends_at_all(x: Floats) -> bool:
@@ -312,8 +317,8 @@ def _link_curves(index: Index, link: NaturalSpline, X: Floats, shares: Floats) -
     return Curves(index, replace(basis, heights=basis.heights @ centred @ _whitening(design @ centred, shares)))
 
 
-def _bends(rows: Block, column: int, n: float) -> Iterator[Entry]:
-    """Yield splines of a column that are uncorrelated with it: the smoothest, and then the rest.
+def _bends(rows: Block, column: int, n: float) -> Curves:
+    """Return splines of a column that are uncorrelated with it.
 
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
     Between very few values there is no slope to find, so they only allow for the bend, and the effect is a line's.
@@ -326,11 +331,7 @@ def _bends(rows: Block, column: int, n: float) -> Iterator[Entry]:
     design, slopes = basis.value(values), basis.slope(values) * np.sqrt(_variance(values, masses)) * (not steps)
     bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)
     whitening = _whitening(np.vstack([design, slopes]) @ bent, np.tile(masses, 2))
-    heights = bent @ whitening
-    heights = heights @ np.linalg.eigh(((design @ heights).T * masses) @ design @ heights)[1][:, ::-1]
-    index, smooth = Index(np.array([column]), np.ones(1)), len(knots) if steps else _BENDS
-    for kind, own in ((Kind.CURVE, heights[:, :smooth]), (Kind.WIGGLE, heights[:, smooth:])):
-        yield Entry(Curves(index, NaturalSpline(knots, own), steps), kind, ((column,),))
+    return Curves(Index(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
 
 
 def _functions_of(rows: Block, columns: list[int]) -> tuple[set[int], set[int]]:

@@ -53,7 +53,8 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     # Half the way to the left-out scores makes the variance about unbiased. Centring them would make a test on few
     # clusters reject far too often.
     scores = (start.scores + start.leading(size).left_out_scores) / 2
-    influences = (start.design[:, size:] - start.design[:, :size] @ projection).T * scores
+    influences = np.vstack([-projection, np.eye(len(score))]).T @ start.design.T
+    influences *= scores
     variance = dependence.total_variance(influences, residuals.batch) / residuals.batch.total_weight**2
     if not variance.any():
         return Specification()
