@@ -81,23 +81,23 @@ def variables_of(design: Design) -> Iterator[Discrete | Continuous]:
     factors = {k: _factor(design, k) for k in used if formula.variables[k].levels is not None}
     fitted, seen = set(coding.structure.fitted_columns), {source for _, source in factors.values()}
     continuous: dict[Any, tuple[Node, ...]] = {}
+    (of_variable, of_source), readers = _entered_columns(formula), _time_readers(formula)
     for k in used:
         if k in factors:
             yield factors[k][0]
             continue
         for name in formula.variables[k].columns:
-            columns = columns_of(coding, name)
-            if name in seen or not fitted & set(columns):
+            if name in seen or fitted.isdisjoint(columns := of_source[name]):
                 continue
             seen.add(name)
-            if (own := numbers_of(design, name)) is None:  # text inside a numeric term, as in I(x * (g == "a"))
+            nodes = _nodes_of(formula, name, readers)
+            if (own := _numbers(formula, nodes, table)) is None:  # text inside a numeric term, as in I(x * (g == "a"))
                 yield from _text(design, name, columns)
                 continue
-            nodes = _nodes_of(formula, name)
             variable = _numeric(name, columns, own.data, partial(_derivative, nodes), partial(_at, nodes), own.clock)
             continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
             yield variable
-        node, columns = formula.variables[k].node, _columns_of_variables(formula, {k})
+        node, columns = formula.variables[k].node, of_variable[k]
         if node.args and fitted & set(columns):
             moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
             for jump in jumps_of(formula, node, moving, table):
@@ -124,7 +124,10 @@ def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | N
 def numbers_of(design: Design, name: Any) -> Numbers | None:
     """Return a column of a formula's data as the numbers or days that the formula makes of it; None for labels."""
     formula, table = _formula_and_table(design)
-    nodes = _nodes_of(formula, name)
+    return _numbers(formula, _nodes_of(formula, name, _time_readers(formula)), table)
+
+
+def _numbers(formula: FormulaCoding, nodes: tuple[Node, ...], table: pd.DataFrame) -> Numbers | None:
     value = formula.value(nodes[0], table) if nodes else None
     return value if isinstance(value, Numbers) else None
 
@@ -138,12 +141,16 @@ def clock_of_column(design: Design, column: int) -> Clock | None:
     return next((getattr(coding.formula.value(node, design.table.iloc[:1]), "clock", None) for node in alone), None)
 
 
-def _nodes_of(formula: FormulaCoding, name: Any) -> tuple[Node, ...]:
+def _time_readers(formula: FormulaCoding) -> list[Node]:
+    calls = (node for variable in formula.variables for node in variable.node.walk() if node.kind == "call")
+    return [node for node in calls if function_name(node) in READ_TIMES]
+
+
+def _nodes_of(formula: FormulaCoding, name: Any, readers: list[Node]) -> tuple[Node, ...]:
     """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times."""
     own = Node("name", str(name))
-    calls = [node for variable in formula.variables for node in variable.node.walk() if node.kind == "call"]
     is_text = formula.sources[str(name)].kind in ("text", "factor", "ordered")
-    converted = [node for node in calls if node.args[:1] == (own,) and function_name(node) in READ_TIMES]
+    converted = [node for node in readers if node.args[:1] == (own,)]
     return tuple(dict.fromkeys(converted + ([] if is_text else [own])))
 
 
@@ -179,9 +186,16 @@ def columns_of(coding: Coding, name: Any) -> list[int]:
     raise ValueError(f"The model has no variable or term {name!r}. It has {listing(known, 12)}.")
 
 
-def _columns_of_variables(formula: FormulaCoding, variables: set[int]) -> list[int]:
-    terms = zip(formula.terms, formula.groups, strict=True)
-    return [column for term, group in terms if variables & set(term.variables) for column in group]
+def _entered_columns(formula: FormulaCoding) -> tuple[dict[int, list[int]], dict[Any, list[int]]]:
+    """List the design's columns that each of the formula's variables enters, and each column of the data."""
+    of_variable: dict[int, list[int]] = {}
+    of_source: dict[Any, list[int]] = {}
+    for term, group in zip(formula.terms, formula.groups, strict=True):
+        for k in term.variables:
+            of_variable.setdefault(k, []).extend(group)
+        for name in {name for k in term.variables for name in formula.variables[k].columns}:
+            of_source.setdefault(name, []).extend(group)
+    return of_variable, of_source
 
 
 def _numeric(

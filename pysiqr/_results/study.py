@@ -14,6 +14,7 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import Contrast
+from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._inference.joint import Joint
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
@@ -24,8 +25,9 @@ from pysiqr._results.digest import Digest
 from pysiqr._results.refitting import Call
 from pysiqr.exceptions import WeakIndexWarning
 
-# Effects rest on at most _EFFECT_ROWS rows and _EFFECT_CELLS cells; but on _ROWS_A_COLUMN, if that is more.
-_EFFECT_ROWS, _EFFECT_CELLS, _ROWS_A_COLUMN = 200_000, 5_000_000, 20
+# Effects rest on at most _EFFECT_ROWS rows, and on as many as fill _EFFECT_CELLS of the correction's design; but on
+# _ROWS_A_COLUMN, if that is more.
+_EFFECT_ROWS, _EFFECT_CELLS, _ROWS_A_COLUMN = 200_000, 25_000_000, 20
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class FittedRows:
 def effect_sample(design: Design) -> Design:
     """Return the rows over which effects are averaged: all, or of very many a copy of some from all over the data."""
     n, p = design.X.shape
-    size = min(_EFFECT_ROWS, max(_EFFECT_CELLS // p, _ROWS_A_COLUMN * p))
+    size = min(_EFFECT_ROWS, max(_EFFECT_CELLS // most_features(p), _ROWS_A_COLUMN * p))
     return design.take(spread_positions(n, size) if size < n else np.arange(n))
 
 

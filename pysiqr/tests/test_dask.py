@@ -58,7 +58,8 @@ def test_formula_with_empty_partitions_and_missing_levels(frame, categorical):
     for values in (fit.yhat, fit.predict(lazy)):
         assert isinstance(values, dd.Series)
         pd.testing.assert_series_equal(values.compute(), expected.yhat, atol=1e-7)
-    assert_allclose(fit.marginal_effects(), expected.marginal_effects(), rtol=1e-3)
+    # A Dask fit corrects its effects on the rows that it drew.
+    assert ((fit.effects().estimate - expected.effects().estimate).abs() < 3 * fit.effects().se).all()
     assert pytest.approx(expected.MSE, rel=1e-3) == fit.MSE
 
 

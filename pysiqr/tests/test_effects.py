@@ -1,4 +1,4 @@
-"""Effects, against changes in `predict` where the model leaves nothing to correct; and what no inference may depend on."""
+"""Effects, against changes in `predict` where nothing needs correcting; and what no inference may depend on."""
 
 import numpy as np
 import pandas as pd
@@ -100,7 +100,9 @@ def test_a_step_at_observed_values_is_not_a_slope():
 
 @pytest.mark.parametrize("options", [{}, {"sample_weight": "w", "cluster": "unit"}], ids=["plain", "survey"])
 def test_errors_of_effects_are_their_spread_over_samples(options):
-    tables = np.array([pysiqr.idc_ls("y ~ log(b) + a + d + g", survey(400, seed), **options).effects() for seed in range(25)])
+    tables = np.array(
+        [pysiqr.idc_ls("y ~ log(b) + a + d + g", survey(400, seed), **options).effects() for seed in range(25)]
+    )
     ratios = tables[:, :, 0].std(axis=0, ddof=1) / tables[:, :, 1].mean(axis=0)
     assert ratios.mean() == pytest.approx(1, abs=0.2)  # three of its errors
 

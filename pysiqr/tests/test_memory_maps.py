@@ -25,7 +25,7 @@ FITS = {
 def _small_pieces(small_draw, monkeypatch):
     """Shrink the blocks and samples, so that N rows count as many."""
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 5000)
-    monkeypatch.setattr(study, "_EFFECT_ROWS", 5000)
+    monkeypatch.setattr(study, "_EFFECT_ROWS", 1000)
 
 
 @pytest.fixture(scope="module")

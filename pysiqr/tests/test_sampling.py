@@ -331,9 +331,9 @@ def test_dask_equals_memory(large, options):
     for each in (fit, pickle.loads(pickle.dumps(fit))):
         assert_allclose(each.to_frame(), expected.to_frame(), rtol=1e-6)
         assert_allclose(each.link_band(), expected.link_band(), rtol=1e-6)
-        # Dask fits average their effects over the rows that they drew.
-        gap = (each.effects().estimate - expected.effects().estimate) / expected.effects().se
-        assert gap.abs().max() < (1e-6 if len(large) < 5000 else 0.5)
+        # Dask fits correct their effects on the rows that they drew.
+        gap = (each.effects().estimate - expected.effects().estimate) / each.effects().se
+        assert gap.abs().max() < (1e-6 if len(large) < 5000 else 2.5)
 
 
 def test_very_many_clusters_in_memory_equal_dask(small_draw):

@@ -34,7 +34,7 @@ def test_effects_lead_then_direction_and_terms(fit):
         assert float(p_value.lstrip("<")) == pytest.approx(effects.p_value[name], abs=1e-4)
     assert list(found["linear coefficients:"]) == ["log(w)"]  # the others are among the effects
     assert_allclose(float(found["linear coefficients:"]["log(w)"][1]), fit.linear_se["log(w)"], rtol=0.05)
-    assert found["terms:"]["s(t)"] == [f"{fit.terms.df['s(t)']:.1f}", f"{fit.terms.share['s(t)']:.1%}"]
+    assert found["terms:"]["s(t)"][:2] == [f"{fit.terms.df['s(t)']:.1f}", f"{fit.terms.share['s(t)']:.1%}"]
 
 
 def test_notes(fit):

@@ -59,7 +59,8 @@ def test_each_kind_of_term(fitter, data):
     assert fit.terms.share.sum() == pytest.approx(1)
     assert fit.terms.share["s(t)"] == pytest.approx(0.5 / (0.5 + 2 + 0.89), abs=0.04)
     effects = fit.effects()
-    assert_allclose(effects.loc[list(LINEAR), ["estimate", "se"]], np.c_[fit.linear, fit.linear_se], rtol=1e-8)
+    assert ((effects.estimate[list(LINEAR)] - fit.linear).abs() < fit.linear_se).all()
+    assert_allclose(effects.se[list(LINEAR)], fit.linear_se, rtol=0.25)
     assert abs(effects.estimate["t"] - np.cos(data.t).mean()) < 3 * effects.se["t"]
     assert all(fit.wald_test(name).p_value < 1e-6 for name in "atzg")
     assert fit.linearity_test().p_value < 1e-6
@@ -261,6 +262,6 @@ def test_a_factor_of_many_levels(fitter, monkeypatch):
     fit = fitter(FORMULA + " + factor(unit)", data, sample_weight="w", se_method="sandwich")
     effects = fit.effects().filter(like="unit", axis=0)
     assert np.std(effects.estimate - levels[1:]) < 0.15
-    assert_allclose(effects.se, fit.linear_se[effects.index])
+    assert np.median(effects.se / fit.linear_se[effects.index]) == pytest.approx(1, abs=0.4)
     internals.forbid_shortcuts(monkeypatch)
     assert_allclose(fitter(FORMULA + " + factor(unit)", data, sample_weight="w").yhat, fit.yhat, atol=1e-6)

@@ -106,8 +106,9 @@ class Averages:
 
     def estimates(self, rows: Block, dependence: Dependence) -> Estimates:
         """Sum the influences as any scores are summed."""
-        cov = dependence.total_variance(self.influences, Batch.of_weights(rows)) if len(self) else np.empty((0, 0))
-        return Estimates(self.values, sum((root @ root.T for root in self.biases.values()), cov), self.evidence)
+        with np.errstate(over="ignore", invalid="ignore"):  # in extreme units an effect can exist without its square
+            cov = dependence.total_variance(self.influences, Batch.of_weights(rows)) if len(self) else np.empty((0, 0))
+            return Estimates(self.values, sum((root @ root.T for root in self.biases.values()), cov), self.evidence)
 
 
 @dataclass(frozen=True)
@@ -242,7 +243,11 @@ class Averager:
         moves = residuals.unit * end.solve(quantities.gradients)
         pulls = moves.T @ end.design.T
         noise = end.curvatures * (1.0 if batch.spread is None else batch.spread**residuals.loss.power)
-        evidence = _evidence(pulls**2 * noise, batch, np.asarray(are_contrasts, dtype=bool))
+        evidence = _evidence(
+            (pulls / np.abs(pulls).max(axis=1, keepdims=True, initial=1e-300)) ** 2 * noise,
+            batch,
+            np.asarray(are_contrasts, dtype=bool),
+        )
         pulls *= end.left_out_scores / weighted.total(1.0 * residuals.free, rows.weights)
         influences[:, slice(None) if residuals.free.all() else residuals.free] += pulls
         biases = moves.T * np.sqrt(end.penalty * end.dispersion / (batch.effective_rows * batch.repeats))
@@ -251,12 +256,11 @@ class Averager:
 
 def _evidence(says: Floats, batch: Batch, are_contrasts: np.ndarray) -> Floats:
     """Return `Estimates.evidence`, from what each row would add to each of some variances."""
-    says /= np.maximum(says.max(axis=1, keepdims=True, initial=0.0), 1e-300)
     if batch.clusters is None:
         return _equal_says(says, batch.row_weights) if batch.frequency else _equal_says(says * batch.row_weights**2)
     evidence = np.full(len(says), np.inf)
     for way in ways_of(batch.clusters, batch.cluster_ids):
-        own = _equal_says((by_cluster(way, batch.row_weights**2) @ says.T).T)
+        own = _equal_says((by_cluster(way, batch.row_weights ** (1 if batch.frequency else 2)) @ says.T).T)
         is_confined = are_contrasts & (own < min(_FEWEST_CLUSTERS, len(np.unique(way)) / 2))
         evidence = np.minimum(evidence, np.where(is_confined, np.nan, own))
     return evidence

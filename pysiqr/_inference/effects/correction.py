@@ -212,7 +212,9 @@ class Regression:
             return self.scores + self.curvatures * np.concatenate(taken)
 
         def distances(part: slice) -> Floats:
-            squares = scipy.linalg.solve_triangular(self._root, self.design[part].T, lower=True, check_finite=False) ** 2
+            squares = (
+                scipy.linalg.solve_triangular(self._root, self.design[part].T, lower=True, check_finite=False) ** 2
+            )
             return np.array([squares[: self.linear].sum(axis=0), squares.sum(axis=0)])
 
         each = self.curvatures * (1 / batch.total_weight if batch.frequency else shares)

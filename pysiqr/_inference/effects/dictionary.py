@@ -132,6 +132,11 @@ class Dictionary:
         return replace(self, entries=tuple(kept), entangled=frozenset())
 
 
+def most_features(p: int) -> int:
+    """Return about how many features p columns can get."""
+    return 2 * p + min(p, _MOST_CURVES) * (_MOST_KNOTS - 2) + min(p * (p - 1) // 2, _MOST_PRODUCTS)
+
+
 def knot_count(n: float) -> int:
     """Return how many knots a spline of one column gets."""
     return int(np.clip(round(n**_KNOT_RATE), 3, _MOST_KNOTS))
@@ -235,7 +240,7 @@ def _moves_of(component: Component, axes: Axes, rows: Block, cycles: Cycles, n: 
         size, columns = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0, np.array(by.columns)
         factor = Index(columns, by.slopes(X.shape[1])[columns] / size)
         features = [Multiplied(features[0], factor, by.is_baseline / size)]
-    steepness = float(np.sqrt(shares @ link.slope(index.value(X)) ** 2))
+    steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(index.value(X))))  # which cannot overflow
     if len(index.columns) > 1 and steepness > 0:
         features.append(Lines(axes, index, link=replace(link, heights=link.heights / steepness)))
     return features, steepness
@@ -258,7 +263,7 @@ def _unit_of(x: Floats, shares: Floats) -> float:
     """Return the usual gap between a column's values, if they are few but near enough to stand for a slope; else 0."""
     if not _FEW_VALUES < len(values := np.unique(x)) <= _MOST_GRID_VALUES:
         return 0.0
-    masses = np.bincount(values.searchsorted(x), shares)
+    masses = np.bincount(values.searchsorted(x), shares).astype(np.float64)
     gap = float(Distribution(np.diff(values), masses[1:] + masses[:-1]).quantiles([0.5])[0])
     return gap if gap <= _WIDEST_GAP * np.sqrt(_variance(x, shares)) else 0.0
 

@@ -48,7 +48,7 @@ class NaturalSpline:
 
     def slope(self, u: Floats, order: int = 1) -> Floats:
         """Return the first or the second derivative."""
-        return self._cubics(self._place(u).clip(0, 1), order) / np.ptp(self.knots) ** order
+        return self._cubics(self._place(u).clip(0, 1), order) / np.ptp(self.knots) / np.ptp(self.knots) ** (order - 1)
 
 
 @dataclass(frozen=True)

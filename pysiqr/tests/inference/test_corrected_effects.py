@@ -99,7 +99,9 @@ def test_families_are_corrected_on_the_scale_of_y(family):
 
 def test_the_tests_agree_with_the_effects():
     data, eta, rng = bent()
-    fit = quietly(pysiqr.idc_ls, "y ~ a + b + log(exp(idle) + 1)", data.assign(y=3 * data.a + eta + rng.normal(size=1500)))
+    fit = quietly(
+        pysiqr.idc_ls, "y ~ a + b + log(exp(idle) + 1)", data.assign(y=3 * data.a + eta + rng.normal(size=1500))
+    )
     effects = fit.effects()
     assert_allclose([fit.wald_test(name).p_value for name in effects.index], effects.p_value)
     curve = fit.effect_curve("a", [-0.5, 0.5]).fit

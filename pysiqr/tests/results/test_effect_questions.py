@@ -84,7 +84,9 @@ def test_equations(fit):
 @pytest.mark.parametrize("options", [{}, {"cluster": np.arange(len(DATA)) // 15, "sample_weight": 1 + (DATA.c > 0)}])
 def test_effects_across_quantiles(options):
     noise = np.random.default_rng(1).normal(size=len(DATA))
-    fits = quietly(pysiqr.siqr, FORMULA, DATA.assign(y=DATA.y + np.exp(0.7 * DATA.c) * noise), [0.2, 0.5, 0.8], **options)
+    fits = quietly(
+        pysiqr.siqr, FORMULA, DATA.assign(y=DATA.y + np.exp(0.7 * DATA.c) * noise), [0.2, 0.5, 0.8], **options
+    )
     assert fits.anova("c").p_value < 1e-4
     assert fits.anova("a").p_value > 0.01
     assert (fits.anova("g").df, fits.anova(["a", "b"]).df) == (2, 4)
