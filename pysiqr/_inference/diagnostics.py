@@ -9,13 +9,11 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
-from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.outer_axes import outer_axes
 from pysiqr._numerics.positive_definite import solve
 from pysiqr.exceptions import (
     ConvergenceWarning,
-    SecondIndexWarning,
     StandardErrorWarning,
     Warnings,
     WeakIndexWarning,
@@ -29,12 +27,6 @@ _NOISE_A_TURN = 1.2
 _TAIL_ROWS, _TAIL_ROWS_A_COLUMN = 10, 2
 _FEW_CLUSTERS = 30
 _NAMED = 8
-# A second direction must explain this share of the scores' variance, beyond the _CHANCE_A_COLUMN
-# rows' worth a column that the best direction explains of noise.
-_SECOND_SHARE, _CHANCE_A_COLUMN = 0.25, 3.0
-_SIGN_EFFICIENCY = 2 / np.pi  # a check loss's score is a sign, which shows this much of a pattern in normal residuals
-_FAR_ROW, _FAR_INDEX = 2.0, 3.0  # in standard deviations
-_NOISE_FREE = 0.005  # of y's own size: what is left is the error of the spline
 
 
 def convergence(converged: bool, iterations: int, advice: str = "Raise maxiter.") -> Warnings:
@@ -94,6 +86,7 @@ def named(columns: Collection[int], describe: Callable[[int], str]) -> str:
     return ", ".join(map(describe, sorted(columns)[:_NAMED])) + (", ..." if len(columns) > _NAMED else "")
 
 
+<<<<<<< ours
 def second_index(problem: Problem, solution: Solution) -> Warnings:
     """Warn if a lone index leaves scores that a cubic along another direction clearly explains."""
     structure, fit = problem.structure, solution.fit
@@ -131,6 +124,8 @@ def second_index(problem: Problem, solution: Solution) -> Warnings:
     return (SecondIndexWarning(message),)
 
 
+=======
+>>>>>>> theirs
 def sandwich_warnings(cov: Floats, p: int, n: float, tau: float | None) -> Warnings:
     """Warn where the sandwich is undefined, or was measured to cover too little."""
     if not np.isfinite(cov).all():

@@ -70,7 +70,7 @@ class Profiler:
             iterations=fit.iterations,
             converged=fit.converged,
             smoother=LinkSmoother.of(data, solution, link),
-            warnings=warnings + (weak or diagnostics.second_index(data.problem, solution)),
+            warnings=warnings + weak,
             solution=solution,
             data=data,
         )
