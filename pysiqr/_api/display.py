@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pysiqr._results.collection import QuantileFits
@@ -71,6 +72,8 @@ def plot(
     level: float = 0.95,
     variables: Any = None,
     term: int | None = None,
+    by: Any = None,
+    at: Mapping[Any, Any] | None = None,
 ) -> Axes:
     """Draw a fit: by default the rows and the link along the index, as R does.
 
@@ -79,8 +82,7 @@ def plot(
     Parameters
     ----------
     fit : SingleIndexFit or QuantileFits
-        A fitted model. In a collection each level has its own index; these are shifted and scaled
-        to match that of the level nearest the median, along which the rows are drawn.
+        A fitted model. In a collection, levels share a panel only where they share an index.
     data_points : bool, default True
         Draw the rows; over 10,000 are drawn as a density. Under an effect curve they are a rug.
     bootstrap_interval : bool, default False
@@ -89,10 +91,11 @@ def plot(
         Where to draw; by default, a new figure. Several panels divide its place among them.
     seed : int, optional
         Acts like ``set_seed(seed)`` for the band alone.
-    kind : {"fit", "effects", "effect_curve", "coefficients", "calibration", "centiles", "path"}
+    kind : {"fit", "effects", "effect_curve", "coefficients", "calibration", "centiles", "path", "residuals"}
         The links; the average effects; the average prediction as each variable moves; the first
         direction; the share of rows below a fitted quantile; a centile chart of levels that share
-        a direction; or the steps of ``select=True``. A collection's effects and coefficients are drawn against τ.
+        a direction; the steps of ``select=True``; or the residuals against the fit and each variable.
+        A collection's effects and coefficients are drawn against τ.
     prediction_interval : float, optional
         Shade the prediction interval of this level, if one link is the whole model.
     n_boot : int, default 100
@@ -109,9 +112,11 @@ def plot(
     level : float, default 0.95
         Their confidence level.
     variables : str, int or list, optional
-        The effects, effect curves or coefficients to draw; by default, as many as stay legible.
+        The effects, effect curves, residual panels or coefficients to draw; by default, as many as stay legible.
     term : int, optional
         Draw only this link or smooth term, by its row in ``fit.terms``.
+    by, at : optional
+        With ``kind="effects"``, draw them by group or at given values, as `SingleIndexFit.effects` gives them.
 
     Returns
     -------
@@ -129,7 +134,7 @@ def plot(
     labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
     colors = {"color": color, "point_color": point_color, "band_color": band_color}
     bands = {"seed": seed, "prediction_interval": prediction_interval, "n_boot": n_boot, "band": band, "level": level}
-    parts = {"kind": kind, "variables": variables, "term": term}
+    parts = {"kind": kind, "variables": variables, "term": term, "by": by, "at": at}
     return fit.plot(data_points, bootstrap_interval, ax=ax, **parts, **bands, **labels, **colors)
 
 

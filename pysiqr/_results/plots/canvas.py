@@ -65,6 +65,11 @@ class Canvas:
             ax.xaxis.set_major_locator(MaxNLocator(_PANEL_TICKS, steps=[1, 2, 5, 10]))
         return self.axes
 
+    @property
+    def right(self) -> Axes:
+        """The last panel of the first row, beside which a legend goes."""
+        return self.axes[self._columns - 1]
+
     def key(self, fits: Sequence[PlotData], colors: Sequence[Any], outside: bool = False) -> None:
         """Say which colour is which level: in a legend or, for many, in a colour bar."""
         if len(fits) > _MOST_IN_LEGEND:
@@ -78,7 +83,7 @@ class Canvas:
             lines = {
                 label: line for ax in self.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)
             }
-            self.axes[self._columns - 1].legend(lines.values(), lines.keys(), **LEGEND_AT_RIGHT)
+            self.right.legend(lines.values(), lines.keys(), **LEGEND_AT_RIGHT)
         else:
             self.axes[0].legend()
 

@@ -1,6 +1,6 @@
 """What the kinds of plot share: options, words and colours."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ SHADING_ALPHA = 0.2
 REFERENCE_LINE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
 LEGEND_AT_RIGHT: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 MOST_PANELS = 12  # unless the user names more
+TITLE_LETTERS = 30  # that fit over a small panel
+_MOST_NAMED_TICKS, _TICK_LETTERS, _LETTERS_ACROSS = 12, 16, 28  # that fit under one
 _MOST_BANDS = 5  # more would hide each other, so they are drawn only on request
 _LAST_COLOR = 0.8  # the colour map ends in a yellow that is hard to see on white
 
@@ -36,6 +38,8 @@ class PlotOptions:
     level: float
     variables: list[Any] | None
     term: int | None
+    by: Any
+    at: Mapping[Any, Any] | None
 
     def band_or(self, default: bool) -> BandKind | None:
         """Return the kind of confidence band to draw, if any."""
@@ -110,6 +114,14 @@ def curve_colors(color: Any, count: int) -> list[Any]:
 def shade(ax: Axes, x: Floats, lower: Floats, upper: Floats, color: Any, label: str | None = None) -> None:
     """Shade a band."""
     ax.fill_between(x, lower, upper, color=color, alpha=SHADING_ALPHA, linewidth=0, label=label)
+
+
+def name_ticks(ax: Axes, names: Sequence[str]) -> None:
+    """Name the positions 0, 1, 2, … of a horizontal axis, unless they are too many to read."""
+    ax.set_xlim(-0.5, len(names) - 0.5)
+    short = [name[:_TICK_LETTERS] for name in names] if len(names) <= _MOST_NAMED_TICKS else []
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("  ".join(short)) > _LETTERS_ACROSS else {}
+    ax.set_xticks(range(len(short)), short, parse_math=False, **slant)
 
 
 def zero_line(ax: Axes) -> None:

@@ -1,6 +1,6 @@
 """Check a plot's options, and pass them to the function for its kind."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
 
 from matplotlib.axes import Axes
@@ -51,6 +51,8 @@ def draw(
     level: float = 0.95,
     variables: Any = None,
     term: int | None = None,
+    by: Any = None,
+    at: Mapping[Any, Any] | None = None,
 ) -> Axes:
     """Draw on `ax`, or on a new figure. The keywords are documented on ``pysiqr.plot``."""
     check_choice(kind, "kind", list(KINDS))
@@ -67,6 +69,8 @@ def draw(
         level=check_fraction(level, "level"),
         variables=None if variables is None else _listed(variables),
         term=None if term is None else check_count(term, "term", 0),
+        by=by,
+        at=at,
     )
     _refuse_mismatches(fits, kind, options)
     canvas = Canvas(ax)
@@ -97,6 +101,8 @@ def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOp
         )
     if options.variables is not None and kind in ("fit", "calibration", "centiles", "path"):
         raise ValueError('variables goes with kind="effects", "effect_curve", "residuals" or "coefficients".')
+    if (options.by is not None or options.at is not None) and kind != "effects":
+        raise ValueError('by and at go with kind="effects".')
     if options.term is not None and kind != "fit":
         raise ValueError('term goes with kind="fit". For this kind, choose with variables.')
     if options.band == "simultaneous" and kind != "fit":

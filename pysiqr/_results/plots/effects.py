@@ -7,16 +7,26 @@ import numpy as np
 import pandas as pd
 
 from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import MOST_PANELS, Captions, PlotOptions, curve_colors, shade, subject, zero_line
+from pysiqr._results.plots.common import (
+    MOST_PANELS,
+    TITLE_LETTERS,
+    Captions,
+    PlotOptions,
+    curve_colors,
+    shade,
+    subject,
+    zero_line,
+)
+from pysiqr._results.plots.contrasts import draw_contrasts
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.forest import MOST_FOREST_ROWS, draw_forest
 from pysiqr._results.plots.selection import select
 
-_TITLE_LETTERS = 30  # that fit over a small panel
-
 
 def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw the effects; of many, those furthest from zero in standard errors."""
+    if options.by is not None or options.at is not None:
+        return draw_contrasts(canvas, fits, options)
     report, tables = fits[0].report, [fit.report.effects(options.level) for fit in fits]
     # After a selection each level has its own variables, and the others have no effect.
     rows = list(dict.fromkeys(row for table in tables for row in table.index))
@@ -40,6 +50,6 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
         if band:
             shade(ax, taus, lower, upper, options.band_color or color)
         zero_line(ax)
-        ax.set_title(textwrap.fill(name, _TITLE_LETTERS), fontsize="medium", parse_math=False)
+        ax.set_title(textwrap.fill(name, TITLE_LETTERS), fontsize="medium", parse_math=False)
     title = title if len(shown) > 1 else f"Effect of {names[0]} on the {subject(fits)}"
     return Captions(f"{title}\n{details.strip()}".strip(), "τ", "Effect")

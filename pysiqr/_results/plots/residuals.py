@@ -22,6 +22,7 @@ from pysiqr._results.plots.common import (
     central_fit,
     curve_colors,
     level_label,
+    name_ticks,
     subject,
     zero_line,
 )
@@ -32,7 +33,6 @@ from pysiqr._results.plots.scales import spread_out
 from pysiqr._results.plots.selection import select
 
 _GROUP_ROWS, _GROUP_TAIL_ROWS, _MOST_GROUPS = 30, 5, 15  # a group has so many rows, and so many beyond a quantile
-_MOST_NAMED_LEVELS, _LEVEL_LETTERS, _LETTERS_ACROSS = 12, 12, 28  # that fit under a panel
 _JITTER = 0.3  # of the distance between two levels
 _QUANTILE_POINTS = 1000
 _QUARTILES = np.array([0.25, 0.75])
@@ -98,10 +98,7 @@ def _mark(ax: Axes, covariate: _Covariate, x: Floats) -> None:
     is_plain = covariate.levels is None and covariate.clock is None
     mark_axis(ax, covariate.label + (spread_out(ax, "x", x) if is_plain else ""), covariate.clock)
     if covariate.levels is not None:
-        names = [level[:_LEVEL_LETTERS] for level in covariate.levels[:_MOST_NAMED_LEVELS]]
-        names = names if len(names) == len(covariate.levels) else []
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("  ".join(names)) > _LETTERS_ACROSS else {}
-        ax.set_xticks(range(len(names)), names, parse_math=False, **slant)
+        name_ticks(ax, covariate.levels)
 
 
 def _by_group(
