@@ -85,7 +85,7 @@ class IdentificationWarning(PysiqrWarning):
 
 
 class SecondIndexWarning(PysiqrWarning):
-    """The residuals follow another direction, so one index is not enough."""
+    """One index was not enough. Only fits loaded from files of format 1 hold it: see ``specification_test``."""
 
 
 class FollowUpWarning(PysiqrWarning):

@@ -22,7 +22,7 @@ def crossed_ids(first: Ints, second: Ints) -> Ints:
 
 
 def parts_of(ids: Ints) -> list[Ints]:
-    """Number the distinct values of each of the two labels from 0."""
+    """Return, for each of the two labels, codes from 0 for its distinct values."""
     ids = np.where(ids < 0, ~ids, ids)
     return [np.unique(codes, return_inverse=True)[1] for codes in (ids >> _BITS, ids & _MASK)]
 

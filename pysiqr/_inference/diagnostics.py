@@ -10,7 +10,6 @@ from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.outer_axes import outer_axes
 from pysiqr._numerics.positive_definite import solve
 from pysiqr.exceptions import (
     ConvergenceWarning,
@@ -86,46 +85,6 @@ def named(columns: Collection[int], describe: Callable[[int], str]) -> str:
     return ", ".join(map(describe, sorted(columns)[:_NAMED])) + (", ..." if len(columns) > _NAMED else "")
 
 
-<<<<<<< ours
-def second_index(problem: Problem, solution: Solution) -> Warnings:
-    """Warn if a lone index leaves scores that a cubic along another direction clearly explains."""
-    structure, fit = problem.structure, solution.fit
-    if len(structure.indices) != 1 or structure.choose_count or structure.monotone or len(structure.indices[0]) == 1:
-        return ()
-    if len(fit.batch) > len(problem.batch):  # the sample is enough to see so large a share
-        fit = fit.on(problem.batch)
-    batch, term = fit.batch, fit.model.curves[0]
-    residuals = fit.scaled_residuals
-    if np.abs(residuals).mean() < _NOISE_FREE:
-        return ()
-    weights = np.ones(len(batch)) if batch.weights is None else batch.weights
-    score = fit.loss.evaluate(residuals, batch)[1]
-    score = score - weighted.mean(score, weights)
-    # Far rows are drawn in, so that none can pass for a pattern by itself.
-    Z = term.whitening.T @ batch.columns
-    Z -= (Z @ weights / weights.sum())[:, None]
-    Z /= np.maximum(np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z)) / _FAR_ROW, 1.0)
-    explained = 0.0
-    for direction in (Z @ (score * weights), *outer_axes(Z, score * weights)):
-        u = (direction @ Z / (np.linalg.norm(direction) or 1.0)).clip(-_FAR_INDEX, _FAR_INDEX)
-        powers = np.array([np.ones(len(u)), u, u * u, u * u * u])
-        totals = powers @ (score * weights)
-        explained = max(
-            explained, float(totals @ np.linalg.lstsq((powers * weights) @ powers.T, totals, rcond=None)[0])
-        )
-    share = explained / (weighted.squares(score, weights) or 1.0)
-    least = _SECOND_SHARE * (_SIGN_EFFICIENCY if fit.loss.power == 1 else 1.0)
-    if share - (_CHANCE_A_COLUMN * len(Z) + _NOISE_MARGIN) / batch.effective_rows < least:
-        return ()
-    message = (
-        f"One index is not enough: a curve along a second direction explains {share:.0%} of what it leaves. "
-        'Try n_indices="auto", or move columns into terms of their own, such as s(x).'
-    )
-    return (SecondIndexWarning(message),)
-
-
-=======
->>>>>>> theirs
 def sandwich_warnings(cov: Floats, p: int, n: float, tau: float | None) -> Warnings:
     """Warn where the sandwich is undefined, or was measured to cover too little."""
     if not np.isfinite(cov).all():

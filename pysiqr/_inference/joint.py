@@ -78,7 +78,8 @@ class Joint:
         """Yield each component and its spline, with the positions in θ of that spline and of its index."""
         start = len(self.linear)
         for component, turning in zip(self.model.components, self.turning, strict=False):
-            assert isinstance(link := component.link, SplineLink)
+            link = component.link
+            assert isinstance(link, SplineLink)
             turn = start + link.basis.size
             yield component, link, slice(start, turn), slice(turn, turn + len(turning))
             start = turn + len(turning)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr.exceptions import IdentificationWarning, SecondIndexWarning, WeakIndexWarning
+from pysiqr.exceptions import IdentificationWarning, WeakIndexWarning
 from pysiqr.tests.real_models import load
 from pysiqr.tests.support import ESTIMATORS, quietly, said
 from pysiqr.tests.term_designs import largest_angle, surface
@@ -125,7 +125,7 @@ def test_the_warning_of_pieces_shows_a_formula_that_fits(fitter):
 
 def test_one_index_is_not_enough(fitter):
     y, X = surface("x₁² + 2 sin x₂", 1000, 0)
-    assert 'n_indices="auto"' in said(fitter(y, X), SecondIndexWarning)
+    assert fitter(y, X).specification_test().p_value < 1e-6
     assert not fitter(y, X, n_indices=2).warnings
     assert not fitter(*surface("x₁ + sin 2x₁", 1000, 0)).warnings
 

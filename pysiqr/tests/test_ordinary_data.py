@@ -219,7 +219,7 @@ def test_the_effect_of_a_dummy_without_a_formula(estimator, mixed):
 
 def test_the_effect_of_a_level_at_several_quantiles(mixed):
     fits = profile(MIXED_FORMULA, mixed, [0.25, 0.75])
-    for tau, effects in fits.marginal_effects().iterrows():
+    for _, effects in fits.marginal_effects().iterrows():
         assert_effects_are_changes(effects, mixed)
 
 

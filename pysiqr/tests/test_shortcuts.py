@@ -27,7 +27,6 @@ from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.links import local_curve
 from pysiqr._numerics.local_quantile import local_quantiles
 from pysiqr._numerics.moments import Moments
-from pysiqr._numerics.outer_axes import outer_axes
 from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.sawtooth import may_wind
 from pysiqr._numerics.spline import SplineBasis
@@ -158,13 +157,6 @@ def test_threads_change_no_level(n):
     sample = simulate("monotone", n)
     fit = partial(pysiqr.siqr, sample.y, sample.X, [0.3, 0.7], method="profile", se_method="sandwich")
     assert_array_equal(fit(n_jobs=2).to_frame(), fit(n_jobs=1).to_frame())
-
-
-def test_a_few_lanczos_steps_find_the_axes_that_stand_out():
-    Z = np.random.default_rng(0).normal(size=(200, 3000))
-    factors = Z[0] ** 2 - Z[1] ** 2
-    exact = np.linalg.eigh((Z * factors) @ Z.T)[1].T[[0, -1]]
-    assert np.abs((outer_axes(Z, factors) * exact).sum(axis=1)).min() > 0.999
 
 
 def test_a_spline_whose_coefficients_cannot_wind_turns_at_most_once():
