@@ -49,7 +49,7 @@ class UnitsWarning(PysiqrWarning):
 
 
 class CollinearityWarning(PysiqrWarning):
-    """Some columns are nearly dependent."""
+    """Some columns are nearly dependent, or a constant or dependent one was left out."""
 
 
 class FewRowsWarning(PysiqrWarning):
@@ -57,7 +57,7 @@ class FewRowsWarning(PysiqrWarning):
 
 
 class LevelSpellingWarning(PysiqrWarning):
-    """Two levels of a factor differ only in case, spaces or Unicode form."""
+    """Two labels differ only in case, spaces or Unicode form."""
 
 
 class OutlierWarning(PysiqrWarning):
