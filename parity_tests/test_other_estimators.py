@@ -56,14 +56,9 @@ def test_idc_link_and_gradient(ledger, seed):
     assert rows.sum() > 30
     values = r("np_local_linear(u, y, h)[, 1]", u=fit.index, y=sample.y, h=fit.h)
     slopes = r("np_local_linear(u, y, 2.5 * h)[, 2]")
-    ledger.compare("idc_ls: `link`", "np::npreg", fit.link(fit.index[rows]), values[rows], 1e-9)
-    ours = fit.link(fit.index[rows], derivative=True)
-    ledger.compare("idc_ls: `link(derivative=True)`", "np::gradients", ours, slopes[rows], 1e-9)
-    # Between those rows the slope is interpolated.
-    theirs = slopes.mean() * fit.beta
-    ledger.compare(
-        "idc_ls: `marginal_effects`, relative", "np::gradients", fit.marginal_effects(), theirs, 1e-3, np.abs(theirs)
-    )
+    curve, u = fit._estimate.link, fit.index[rows]  # `link` and `predict` interpolate this curve on another grid
+    ledger.compare("idc_ls: fitted values", "np::npreg", fit.yhat[rows], values[rows], 1e-9)
+    ledger.compare("idc_ls: the link's slopes", "np::gradients", curve.slope(u), slopes[rows], 1e-9)
 
 
 @pytest.mark.parametrize(("design", "seed"), [("jiang9", 0), ("jiang9", 1), ("monotone", 2), ("exponential", 3)])

@@ -21,22 +21,24 @@ TRUTHS = {"setting1": np.ones(3) / 3**0.5, "setting3": np.array([1, 2]) / 5**0.5
 MOST_ROWS_FOR_R = 2000  # R's algorithm takes time in proportion to n²
 
 
-def on_generated_data(setting, n, seed):
+def on_generated_data(setting, n, tau, seed):
     data = pysiqr.generate_data(n, setting=setting, seed=1000 + seed)
-    r, default = pysiqr.siqr(data.Y, data.X, method="r"), pysiqr.siqr(data.Y, data.X)
+    r, default = pysiqr.siqr(data.Y, data.X, tau, method="r"), pysiqr.siqr(data.Y, data.X, tau)
     r_is_wrong, is_wrong = (degrees(fit.beta, TRUTHS[setting]) > WRONG_DEGREES for fit in (r, default))
     departs = not np.array_equal(r.beta, default.beta)
     return r_is_wrong, is_wrong, departs and not r_is_wrong, default.method == "profile"
 
 
 def restarts(runs=150):
-    note = f"`generate_data`, τ = 0.5, {runs} samples a row. A direction is wrong if it is over {WRONG_DEGREES}° off."
+    note = f"`generate_data`, {runs} samples a row. A direction is wrong if it is over {WRONG_DEGREES}° off."
     columns = "R is wrong", "the default is wrong", "R is right, yet the default differs", "the profile fit is returned"
-    table = Table("auto_restarts", "setting", "n", *columns, note=note)
-    for setting, n in product(TRUTHS, (100, 200, 400)):
-        shares = replicate(on_generated_data, runs, setting, n).mean(axis=0)
-        limits = 1, 0.02, 0, 1
-        table.add(setting, n, *(table.check(x, "{:.1%}", high=high) for x, high in zip(shares, limits, strict=True)))
+    table = Table("auto_restarts", "setting", "n", "τ", *columns, note=note)
+    for setting, (n, tau) in product(TRUTHS, [(100, 0.5), (200, 0.5), (400, 0.5), (100, 0.9)]):
+        shares = replicate(on_generated_data, runs, setting, n, tau).mean(axis=0)
+        limits = (1, 0.02, 0, 1) if tau == 0.5 else (1,) * 4
+        table.add(
+            setting, n, tau, *(table.check(x, "{:.1%}", high=high) for x, high in zip(shares, limits, strict=True))
+        )
     return table
 
 

@@ -58,22 +58,24 @@ def _checked_r(job: Job) -> list[Fitted]:
     spec, rows, profiler = job.spec, job.rows, cache(job.profiler)
     run_r = partial(fit_backfit, rows, h=None, maxiter=spec.maxiter, tol=spec.tol, check=False)
 
-    def wrong_by(estimate: Estimate, profile: Estimate, tau: float) -> float | None:
-        leeway = verdict.STALLED if may_stall(rows, estimate) else verdict.AS_IN_R
-        return verdict.wrong_by_loss(rows, estimate, profile, tau, leeway)
-
     def fit_level(tau: float) -> Fitted:
         first = run_r(tau, start=None)
         # Most sound fits are known for what they are without a profile fit, which takes as long as R's.
         if job.coding.p == 1 or (not may_stall(rows, first) and start_search(rows).is_near_best(first.beta)):
             return Fitted(job, first, "r")
         profile = profiler().fit(Quantile.at(tau))
-        if (degrees := wrong_by(first, profile, tau)) is None:
+        restart = cache(partial(run_r, tau, start=profile.beta))
+
+        def wrong_by(estimate: Estimate) -> float | None:
+            harmless = verdict.STALLED_DEGREES if may_stall(rows, estimate) else verdict.R_DEGREES
+            return verdict.wrong_by_loss(rows, estimate, profile, restart, tau, harmless)
+
+        if (degrees := wrong_by(first)) is None:
             return Fitted(job, verdict.upheld(first, profile), "r")
-        failure = f"R's algorithm, from its own start, ends {degrees:.0f}° from a direction that fits far better."
-        second = run_r(tau, start=profile.beta)
+        failure = f"R's algorithm, from its own start, ends {degrees:.0f}° from a direction that fits clearly better."
+        second = restart()
         stops_in_r = any(isinstance(warning, BandwidthWarning) for warning in second.warnings)
-        if stops_in_r or wrong_by(second, profile, tau) is not None:
+        if stops_in_r or wrong_by(second) is not None:
             fitted, news = Fitted(job, profile, "profile"), 'It fails from that one too, so this is method="profile".'
         else:
             call = _r_call(job, tau, profile.beta)

@@ -5,7 +5,7 @@ alone is common in sound fits: a weak index wanders, and two links along one ind
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -21,20 +21,10 @@ from pysiqr.exceptions import Warnings, WeakIndexWarning
 WALD_LEVEL = 0.001
 HARMLESS_DEGREES = 3.0  # on many rows Wald's test detects any bias, and a smaller one changes nothing
 _UNTESTED_DEGREES = 10.0  # the limit where there are no standard errors to test with
-
-
-@dataclass(frozen=True)
-class Leeway:
-    """How far R's algorithm may be from the profile fit, in `degrees` or else as a ratio of their losses."""
-
-    degrees: float
-    loss_ratio: float
-
-
-# R's digits are given up only for a gross failure. Its errors on its own simulations fall under 12° or over 24°.
-AS_IN_R = Leeway(15.0, 1.2)
-# Where the units of y starve R's weights its steps stall anywhere, so a smaller failure is a failure too.
-STALLED = Leeway(5.0, 1.1)
+# R's digits are given up only for a gross failure: on its own simulations, its errors fall under 12° or over 24°.
+# But where the units of y starve its weights, its steps stall anywhere.
+R_DEGREES, STALLED_DEGREES = 18.0, 5.0
+_LOSS_RATIO = 1.1
 
 
 def plainly_wrong(
@@ -50,14 +40,23 @@ def plainly_wrong(
     return degrees if degrees > harmless and is_worse(degrees) else None
 
 
-def wrong_by_loss(rows: Rows, estimate: Estimate, profile: Estimate, tau: float, leeway: Leeway) -> float | None:
-    """Apply `plainly_wrong` with the evidence of the check loss."""
+def wrong_by_loss(
+    rows: Rows, estimate: Estimate, profile: Estimate, restart: Callable[[], Estimate], tau: float, harmless: float
+) -> float | None:
+    """Apply `plainly_wrong` with the evidence of the check loss.
+
+    In a tail a kernel link follows its rows so closely that it can match the profile fit's loss along any direction.
+    So the same algorithm's `restart` from the profile direction is a rival too.
+    """
+
+    def loss(fit: Estimate) -> float:
+        return check_loss(rows.y - fit.predictor.at_rows.at(rows.X), tau)
 
     def is_worse(_: float) -> bool:
-        own, theirs = (check_loss(rows.y - fit.predictor.at_rows.at(rows.X), tau) for fit in (estimate, profile))
-        return own > leeway.loss_ratio * theirs
+        limit = loss(estimate) / _LOSS_RATIO
+        return loss(profile) < limit or loss(restart()) < limit
 
-    return plainly_wrong(rows, estimate.beta, profile, leeway.degrees, is_worse)
+    return plainly_wrong(rows, estimate.beta, profile, harmless, is_worse)
 
 
 def wrong_by_test(
