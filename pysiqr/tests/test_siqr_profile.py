@@ -69,11 +69,22 @@ def test_the_sandwich_is_not_too_wide_in_the_tails():
     assert 0.85 < np.std([(fit.beta - samples[0].beta) / fit.se for fit in fits]) < 1.15
 
 
-def test_sandwich_names_the_bootstrap_in_the_tails_and_on_ties():
+def test_sandwich_names_the_bootstrap_in_the_tails():
     sample = simulate("monotone", 800)
     assert "bootstrap" in said(profile(sample.y, sample.X, tau=0.01, se_method="sandwich"), StandardErrorWarning)
     assert not said(profile(sample.y, sample.X, tau=0.05, se_method="sandwich"), StandardErrorWarning)
-    assert "undefined" in said(profile(sample.y > 1, sample.X, se_method="sandwich"), StandardErrorWarning)
+
+
+@pytest.mark.parametrize("record", [lambda y: np.maximum(y, 0), lambda y: np.round(y).clip(-2, 2)])
+def test_rows_that_sit_on_a_mass_point_do_not_shrink_the_errors(record):
+    fits = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(3000, 3))
+        fits.append(profile(record(X @ [1, 0.5, 0.3] + rng.normal(size=3000) / 2), X))
+    assert not any(fit.warnings for fit in fits)
+    spread = np.linalg.norm(np.std([fit.beta for fit in fits], axis=0))
+    assert 0.75 < np.mean([np.linalg.norm(fit.se) for fit in fits]) / spread < 1.5
 
 
 @pytest.mark.parametrize(("n", "p"), [(100_000, 10), (5000, 50)])

@@ -18,6 +18,40 @@ _MOST_OF_TAIL = 0.7  # the window for the density takes at most this share of th
 # this standard deviation in windows.
 _PATTERN_WIDTH = 0.75
 _TIED = 0.2  # if the smoothed density is under this share of that in the window, the fit sits on tied values
+# A mass point holds this share of the rows. A row sits on it if the fit misses by under _ON_MASS of a typical miss.
+_MASS_SHARE, _ON_MASS = 0.05, 0.15
+_HEAPED = 0.75  # a density at zero of more than this over a typical miss is a heap; normal noise has 0.36, Laplace 0.55
+
+
+@dataclass(frozen=True)
+class Heap:
+    """Marks the rows whose y is a mass point, such as zero or a rating, and whose fit sits on it.
+
+    Their residuals heap up at zero but say nothing of the direction. So the density counts only the share
+    `kept` of them, which brings the heap down to half the height of the mass's rows just beyond it. Those are
+    on its slope, so the full height made intervals too short.
+    """
+
+    points: Floats
+    reach: float
+    kept: float
+
+    @classmethod
+    def of(cls, residuals: Floats, batch: Batch, width: float, density: float) -> Heap | None:
+        """Find them, if the residuals have a `density` at zero that only a heap explains."""
+        missed = np.abs(residuals) > width
+        miss = weighted.mean(np.abs(residuals[missed]), batch.row_weights[missed]) if missed.any() else 0.0
+        if not density * miss > _HEAPED:
+            return None
+        values, codes = np.unique(batch.y, return_inverse=True)
+        points = values[np.bincount(codes, batch.weights) >= _MASS_SHARE * batch.total_weight]
+        reaches = np.where(np.isin(batch.y, points), np.abs(residuals) // (_ON_MASS * miss), np.inf)
+        held, beyond = (weighted.total(1.0 * (reaches == k), batch.weights) for k in (0, 1))
+        return cls(points, _ON_MASS * miss, beyond / held / 2) if held > beyond else None
+
+    def shares(self, residuals: Floats, batch: Batch) -> Floats:
+        """Return how much each row counts in the density."""
+        return np.where(np.isin(batch.y, self.points) & (np.abs(residuals) < self.reach), self.kept, 1.0)
 
 
 @dataclass(frozen=True)
@@ -42,6 +76,7 @@ class QuantileScores:
     height: float
     typical_curvature: float
     loss: SmoothedCheck | None = None
+    heap: Heap | None = None
 
     @classmethod
     def of(cls, tau: float, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores | None:
@@ -82,12 +117,13 @@ class QuantileScores:
     @classmethod
     def of_fit(cls, loss: SmoothedCheck, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores | None:
         """As `of`, for the minimiser of a smoothed loss."""
+        heap = Heap.of(residuals, batch, loss.width, loss.mean_curvature)
+        if heap is not None:
+            batch = replace(batch, weights=batch.row_weights * heap.shares(residuals, batch))
         scores = cls.of(float(loss.levels[0]), residuals, leverage, batch)
-        return (
-            None
-            if scores is None or scores.sparsity * loss.mean_curvature < _TIED
-            else scores._smoothed(loss, residuals, leverage, batch)
-        )
+        if scores is None or scores.sparsity * weighted.mean(loss.derivatives(residuals)[2], batch.weights) < _TIED:
+            return None
+        return replace(scores._smoothed(loss, residuals, leverage, batch), heap=heap)
 
     def variance(self, residuals: Floats, batch: Batch) -> float:
         """See `RowScores.variance`."""
@@ -105,7 +141,8 @@ class QuantileScores:
     def at(self, residuals: Floats, leverage: Floats, batch: Batch) -> tuple[Floats, Floats]:
         """See `RowScores.at`."""
         z = self._left_out(residuals, leverage) / (_PATTERN_WIDTH * self.window)
-        return self.score(residuals, batch), self.height * (np.exp(-0.5 * z * z) + SANDWICH_MIXING)
+        shares = 1.0 if self.heap is None else self.heap.shares(residuals, batch)
+        return self.score(residuals, batch), self.height * shares * (np.exp(-0.5 * z * z) + SANDWICH_MIXING)
 
     def _left_out(self, residuals: Floats, leverage: Floats) -> Floats:
         """Return leave-one-out residuals. The fit shrinks the others, which would pass for a high density."""
