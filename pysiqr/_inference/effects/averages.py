@@ -248,6 +248,8 @@ class Averager:
             batch,
             np.asarray(are_contrasts, dtype=bool),
         )
+        if batch.clusters is None:  # a density enters an error whole, and a sum of squares only by its root
+            evidence *= residuals.loss.power / 2
         pulls *= end.left_out_scores / weighted.total(1.0 * residuals.free, rows.weights)
         influences[:, slice(None) if residuals.free.all() else residuals.free] += pulls
         biases = moves.T * np.sqrt(end.penalty * end.dispersion / (batch.effective_rows * batch.repeats))

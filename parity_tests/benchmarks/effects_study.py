@@ -1,0 +1,162 @@
+"""Effects and their tests: on real rows where one index is not the truth, by group, and their cost."""
+
+import tempfile
+import time
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pysiqr
+from parity_tests.benchmarks.measuring import Table, hardware, in_parallel
+from pysiqr.tests.inference import populations
+from pysiqr.tests.inference.populations import REAL, fit_at, holds, population, real_rows
+from pysiqr.tests.support import quietly
+
+LEVELS = (None, 0.5, 0.9)  # None is the mean
+# Each level has its own truth, with these knots for the splines of its columns.
+KNOTS = {None: (0, 0.2, 0.4, 0.6, 0.8, 1), 0.5: (0.02, 0.26, 0.5, 0.74, 0.98), 0.9: (0, 1 / 3, 2 / 3, 1)}
+ROWS, RUNS, SUBSAMPLE_ROWS, SUBSAMPLES, SIMULATED_RUNS = 2000, 30, 1000, 20, 150
+LARGE = [name for name in REAL if name not in ("ames", "concrete")]  # enough rows for nearly independent subsamples
+POOR = 0.7
+
+
+def level_name(tau):
+    return "mean" if tau is None else f"τ = {tau}"
+
+
+def seed_of(tau, run):
+    return 10_000 + run + round(1000 * (tau or 0))
+
+
+def on_population(name, tau, run):
+    """Return which intervals hold the truth; and in odd runs, whether the idle column is found by its effect or test."""
+    truth, idle = population(name, KNOTS[tau]), run % 2
+    fit = fit_at(tau, *truth.sample(ROWS, seed_of(tau, run), idle))
+    table, p = quietly(fit.effects), len(truth.effects)
+    return holds(table[:p], truth.effects), [table.p_value[p] < 0.05, fit.wald_test(p).p_value < 0.05] if idle else None
+
+
+def coverage():
+    note = (
+        f"Each of {len(REAL)} data sets gives a population for each row of the table: its real X, with a truth that is "
+        "an additive fit to the real y plus all products of two columns, and that fit's residuals as noise. "
+        f"There are {RUNS} samples of {ROWS:,} rows from each. Half of them have a further column, with no effect "
+        "but a correlation of 0.7 with what a line misses of the truth. Intervals are of 95%, and tests at 5%."
+    )
+    columns = "intervals that cover", f"effects covered under {POOR:.0%}", "idle column: by effect", "by `wald_test`"
+    table = Table("effects_coverage", "fit", *columns, note=note)
+    for tau in LEVELS:
+        runs = [in_parallel(partial(on_population, name, tau), range(RUNS)) for name in REAL]
+        shares = np.concatenate([np.mean([held for held, _ in own], axis=0) for own in runs])
+        sizes = np.mean([found for own in runs for _, found in own if found], axis=0)
+        poor = f"{table.check(np.sum(shares < POOR), '{}', high=len(shares) / 20)} of {len(shares)}"
+        rates = (table.check(size, "{:.1%}", high=0.08) for size in sizes)
+        table.add(level_name(tau), table.check(shares.mean(), "{:.1%}", 0.92), poor, *rates)
+    return table
+
+
+def on_subsample(name, tau, run):
+    X, y = real_rows(name)
+    rows = np.random.default_rng(seed_of(tau, run)).integers(len(y), size=SUBSAMPLE_ROWS)
+    return quietly(fit_at(tau, y[rows], X[rows]).effects)
+
+
+def real_responses():
+    note = (
+        f"{SUBSAMPLES} draws of {SUBSAMPLE_ROWS:,} real rows, y included, from each of {len(LARGE)} data sets. The truth "
+        "is unknown, so this is how often a 95% interval holds the median of the estimates over the draws."
+    )
+    table = Table("effects_real_responses", "fit", "all data sets", "the worst", note=note)
+    for tau in LEVELS:
+        shares = []
+        for name in LARGE:
+            tables = in_parallel(partial(on_subsample, name, tau), range(SUBSAMPLES))
+            median = np.median([each.estimate for each in tables], axis=0)
+            shares.append(np.mean([holds(each, median) for each in tables]))
+        table.add(level_name(tau), table.check(np.mean(shares), "{:.1%}", 0.93), f"{min(shares):.0%}")
+    return table
+
+
+def on_one_index(design, tau, run):
+    """Return the squared errors of the corrected effects and of the model's own, the coverage, and a rejection."""
+    y, X, truth = design(seed_of(tau, run))
+    fit = fit_at(tau, y, X)
+    table, own = quietly(fit.effects), fit.link(fit.index, derivative=True).mean() * fit.beta
+    errors = (np.mean((estimates - truth) ** 2) for estimates in (table.estimate, own))
+    return *errors, holds(table, truth).mean(), fit.specification_test().p_value < 0.05
+
+
+def one_index():
+    note = (
+        f"{SIMULATED_RUNS} samples of 1,000 rows of y = u + sin u + noise, where u is an index of three normal columns. "
+        "The noise has a standard deviation of 0.5, or of exp(u), which varies fiftyfold. The error is the root mean "
+        "square over that of the model's own average slopes."
+    )
+    columns = "noise", "fit", "error", "95% intervals that cover", "`specification_test` rejects at 5%"
+    table = Table("effects_one_index", *columns, note=note)
+    cases = [("even", tau, populations.one_index) for tau in LEVELS]
+    for noise, tau, design in cases + [("uneven", tau, partial(populations.uneven_noise, tau)) for tau in (0.1, 0.9)]:
+        new, old, held, size = np.mean(in_parallel(partial(on_one_index, design, tau), range(SIMULATED_RUNS)), axis=0)
+        ratio = table.check(np.sqrt(new / old), "{:.2f}", high=1.1)
+        table.add(noise, level_name(tau), ratio, table.check(held, "{:.1%}", 0.9), table.check(size, "{:.1%}", high=0.08))
+    return table
+
+
+def on_groups(tau, run):
+    data, formula = populations.two_groups(seed_of(tau, run)), "y ~ a + b + c + g"
+    fit = quietly(pysiqr.idc_ls, formula, data) if tau is None else quietly(pysiqr.siqr, formula, data, tau)
+    held = holds(fit.effects(by="g").drop("gq", level="term"), [1, 1, -0.5, 2, 1, -0.5]).mean()
+    differ = [fit.wald_test(name, by="g").p_value < 0.05 for name in "abc"]
+    return held, np.mean(differ[1:]), differ[0]
+
+
+def groups():
+    note = (
+        f"{SIMULATED_RUNS} samples of 1,500 rows in two groups. One variable's effect is twice as large in the second, "
+        "and two variables have the same effect in both. The fit has one index of all three and the group."
+    )
+    columns = "fit", "95% intervals that cover", "equal effects rejected at 5%", "unequal ones"
+    table = Table("effects_groups", *columns, note=note)
+    for tau in (None, 0.9):
+        held, size, power = np.mean(in_parallel(partial(on_groups, tau), range(SIMULATED_RUNS)), axis=0)
+        cells = table.check(held, "{:.1%}", 0.92), table.check(size, "{:.1%}", 0.03, 0.08), f"{power:.0%}"
+        table.add(level_name(tau), *cells)
+    return table
+
+
+@cache
+def wide(p, n=5000):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, p))).add_prefix("x")
+    u = data.iloc[:, :5].sum(axis=1) / 2
+    return data.assign(y=u + np.sin(u) + rng.normal(size=n))
+
+
+def cost():
+    note = f"CPU time of one run on 5,000 rows, or for many levels on 1,000. {hardware()}"
+    table = Table("effects_cost", "call", "model", "fit", "the call over the fit", note=note)
+    rng, path = np.random.default_rng(1), Path(tempfile.mkdtemp(), "fit.json")
+    units = rng.integers(490, size=5000)
+    panel = wide(2).assign(unit=units, y=wide(2).y + 0.3 * rng.normal(size=490)[units])
+
+    def add(call, model, fitting, asking):
+        start = time.process_time()
+        fit, middle = quietly(fitting), time.process_time()
+        quietly(asking, fit)
+        ratio = (time.process_time() - middle) / (middle - start)
+        table.add(f"`{call}`", model, f"{middle - start:.2f} s", table.check(ratio, "{:.1f}", high=3))
+
+    pysiqr.siqr("y ~ .", wide(3, 500)).save(path)  # loads the kernels
+    for p in (200, 1000):
+        add("summary()", f"{p:,} columns", partial(pysiqr.siqr, "y ~ .", wide(p)), lambda fit: fit.summary())
+    factor = partial(pysiqr.siqr, "y ~ x0 + x1 + factor(unit)", panel)
+    add("save", "490 levels in the index", factor, lambda fit: fit.save(path))
+    for count in (25, 100):
+        levels = partial(pysiqr.siqr, "y ~ .", wide(3, 1000), np.linspace(0.1, 0.9, count))
+        add("save", f"{count} levels of τ", levels, lambda fits: fits.save(path))
+    return table
+
+
+TABLES = [coverage, real_responses, one_index, groups, cost]
