@@ -52,7 +52,7 @@ def test_idc_link_and_gradient(ledger, seed):
     sample = simulate("jiang8", 400, seed=seed)
     fit = quietly(pysiqr.idc_ls, sample.y, sample.X, method="paper", h=0.5 + 0.1 * seed)
     # The link is tabulated at some of the rows. Its slope has a window 2.5 times as wide as its value's.
-    rows = np.isin(fit.index, fit._estimate.link.grid())
+    rows = np.isin(fit.index, fit._record.estimate.link.grid())
     assert rows.sum() > 30
     values = r("np_local_linear(u, y, h)[, 1]", u=fit.index, y=sample.y, h=fit.h)
     slopes = r("np_local_linear(u, y, 2.5 * h)[, 2]")

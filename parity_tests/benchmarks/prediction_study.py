@@ -176,7 +176,7 @@ def speed():
 
     def add(task, fit, new, X, repeats=7):
         beta = np.asarray(fit.beta)
-        works = lambda: fit.predict(new), lambda: X @ beta, lambda: fit._coding.new_rows(new)
+        works = lambda: fit.predict(new), lambda: X @ beta, lambda: fit._record.coding.new_rows(new)
         ours, product, coding = processor_seconds(*works, repeats=repeats)
         floor = product + coding
         ratio = table.check(ours / floor, "{:.1f}", high=(5 * product + coding) / floor)

@@ -12,8 +12,10 @@ import numpy as np
 
 from pysiqr._api.spec import Spec
 from pysiqr._engine.rows import Block
+from pysiqr._inputs import tables
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.formula.update import updated_formula
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.work import reporting, track
 from pysiqr.exceptions import NotAvailableError
@@ -75,6 +77,15 @@ class SpecCall:
                 )
             arguments["y"] = updated_formula(spec.y, formula)
         return spec.function(**arguments | options)
+
+    def column(self, name: Any) -> pd.Series:
+        """See `Call.column`."""
+        data, design = self.spec.X if self.spec.data is None else self.spec.data, self._source().design
+        if design is None or name not in (tables.column_names(data) or ()):
+            raise ValueError(f"The data have no column {name!r}. Name one, or pass a label for each row.")
+        column = tables.select(data, [name])[name]
+        column = column if design.kept is None else column[design.kept]
+        return column if design.labels is None else column.set_axis(design.labels)
 
     def held_out(self, count: int) -> tuple[Block, Floats]:
         """See `Call.held_out`. Each fold chooses its own method, columns and smoothness, as the call did."""

@@ -69,7 +69,7 @@ def _reports(fit: Any) -> list[Report]:
 
 
 def _level_name(report: Report) -> str:
-    return "Mean" if report.tau is None else f"τ = {report.tau:.9g}"
+    return "Mean" if report.record.tau is None else f"τ = {report.record.tau:.9g}"
 
 
 def _default_names(reports: Sequence[Report]) -> list[str]:

@@ -33,7 +33,7 @@ from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.work import THREAD_ROWS, thread_map
-from pysiqr._results.study import Chosen, effect_sample
+from pysiqr._results.record import Chosen, effect_sample
 from pysiqr.exceptions import MissingDataWarning, Warnings
 
 

@@ -2,7 +2,6 @@
 
 import os
 
-from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.composite_fit import NiwcqrFit
 from pysiqr._results.fit import SingleIndexFit
@@ -11,7 +10,10 @@ from pysiqr._results.linear_fit import LinearFit, LinearFits
 from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import load_model
-from pysiqr._results.storage.fits import SavedFit
+
+_KINDS: dict[str, type[SingleIndexFit]] = {
+    kind._function: kind for kind in (QuantileFit, LqrIndexFit, LinearFit, IdcFit, NiwcqrFit)
+}
 
 
 def load(path: str | os.PathLike[str]) -> SingleIndexFit | QuantileFits:
@@ -47,20 +49,8 @@ def load(path: str | os.PathLike[str]) -> SingleIndexFit | QuantileFits:
     True
     """
     model = load_model(as_path(path))
+    fits = [_KINDS[record.function](record) for record in model.fits]
     if model.anova is None:
-        return _fit(model.fits[0])
+        return fits[0]
     collection = LinearFits if model.fits[0].function == "rq" else QuantileFits
-    return collection([_quantile_fit(saved) for saved in model.fits], model.anova)
-
-
-def _fit(saved: SavedFit) -> SingleIndexFit:
-    if isinstance(saved.estimate, CompositeEstimate):
-        return NiwcqrFit(saved.estimate, saved.study, None, None, saved.copula)
-    return IdcFit(saved.estimate, saved.study, None, None) if saved.tau is None else _quantile_fit(saved)
-
-
-def _quantile_fit(saved: SavedFit) -> QuantileFit:
-    assert saved.tau is not None
-    if saved.function == "lqr_index":
-        return LqrIndexFit(saved.estimate, saved.study, None, None, saved.tau, rule=None)
-    return (LinearFit if saved.function == "rq" else QuantileFit)(saved.estimate, saved.study, None, None, saved.tau)
+    return collection([fit for fit in fits if isinstance(fit, QuantileFit)], model.anova)

@@ -17,24 +17,19 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._inputs.blocks import ArrayBlocks
+from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import project
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.composite_fit import NiwcqrFit
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.idc_fit import IdcFit
-from pysiqr._results.interval_view import share_intervals
-from pysiqr._results.lazy import LazyIdcFit, LazyNiwcqrFit, LazyQuantileFit
 from pysiqr._results.notices import announce
-from pysiqr._results.quantile_fit import QuantileFit
+from pysiqr._results.quantile_fit import QuantileFit, share_intervals
+from pysiqr._results.record import Fit, FittedRows
 from pysiqr._results.refitting import Call
-from pysiqr._results.study import FittedRows, Study
 from pysiqr.exceptions import PysiqrWarning, Warnings
 
 AnyFit = TypeVar("AnyFit", bound=SingleIndexFit)
 AnyQuantileFit = TypeVar("AnyQuantileFit", bound=QuantileFit)
-
-_LAZY: dict[type, Any] = {IdcFit: LazyIdcFit, NiwcqrFit: LazyNiwcqrFit, QuantileFit: LazyQuantileFit}
 
 
 @dataclass(frozen=True)
@@ -61,20 +56,11 @@ class Fitted:
         """The warnings about the rows."""
         return self.job.warnings + (self.job.error_warnings if self.estimate.joint else ())
 
-    def result(self, kind: type[AnyFit], *own: Any, more: Warnings = (), with_X: bool = True) -> AnyFit:
-        """Raise the warnings and any `more`, and return a result of this kind, with its `own` arguments."""
-        fit = self._wrapped(kind, own, more, with_X)
+    def result(self, kind: type[AnyFit], copula: str | None = None, more: Warnings = (), with_X: bool = True) -> AnyFit:
+        """Raise the warnings and any `more`, and return a result of this kind."""
+        fit = kind(replace(self.record(kind, more, with_X), copula=copula))
         announce(fit.warnings)
         return fit
-
-    def _wrapped(self, kind: type[AnyFit], own: Sequence[Any], more: Warnings, with_X: bool = True) -> AnyFit:
-        job, estimate = self.job, self.estimate
-        if isinstance(estimate, ProfileEstimate):  # the engine's own state refers to the caller's data
-            estimate = Estimate(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
-        estimate = replace(estimate, warnings=self.data_warnings + more + estimate.warnings)
-        if job.source.design is None:
-            return _LAZY[kind](estimate, self._study(), job.source, job.sample, *own)
-        return kind(estimate, self._study(), self._rows(with_X), job.sample, *own)
 
     def _rows(self, with_X: bool) -> FittedRows:
         """Return the result's copy of the rows. Of many, it has X only if `with_X`."""
@@ -92,7 +78,8 @@ class Fitted:
     def _stays_on_disk(self) -> bool:
         return self.job.source.passes_are_slow and isinstance(self.estimate, ProfileEstimate)
 
-    def _study(self) -> Study:
+    def record(self, kind: type[SingleIndexFit], more: Warnings, with_X: bool = True) -> Fit:
+        """Describe the fit for a result of this kind, with any `more` warnings."""
         job, estimate, spec = self.job, self.estimate, self.job.spec
         pending, se_method = self.later, spec.se_method
         if isinstance(estimate, ProfileEstimate) and estimate.joint is None and job.puts_off_errors:
@@ -100,7 +87,15 @@ class Fitted:
         if se_method == "auto":
             se_method = "sandwich" if pending or estimate.joint else None
         ids = job.source.design.cluster_ids if job.source.design and spec.cluster is not None else None
-        return Study(
+        if isinstance(estimate, ProfileEstimate):  # the engine's own state refers to the caller's data, as refit does
+            estimate = Estimate(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
+        n_clusters = estimate.joint.n_clusters if estimate.joint else None
+        return Fit(
+            function=kind._function,
+            estimate=replace(estimate, refit=None, warnings=self.data_warnings + more + estimate.warnings),
+            held_rows=None if job.source.design is None else self._rows(with_X),
+            blocks=job.source if isinstance(job.source, DaskBlocks) else None,
+            held_sample=job.sample,
             coding=job.coding,
             structure=job.structure,
             method=self.method,
@@ -108,7 +103,7 @@ class Fitted:
             n_obs=job.moments.rows,
             n_omitted=job.source.n_omitted,
             weight_type=None if job.sample.weights is None else spec.sampling.weight_type or "sampling",
-            n_clusters=None if ids is None else fewest_clusters(ids),
+            n_clusters=n_clusters if ids is None else fewest_clusters(ids),
             dependence=job.dependence,
             lags=job.lags,
             contrasts=contrasts_of(job.moments, job.coding.groups),
@@ -126,7 +121,7 @@ def quantile_result(fitted: Sequence[Fitted], kind: type[AnyQuantileFit], *own: 
     levels: dict[tuple[type, str], list[str]] = {}
     for one, tau in zip(fitted, spec.taus, strict=True):
         tail = tail_warnings(tau, one.job.moments.n)
-        fits.append(one._wrapped(kind, (tau, *own), tail))
+        fits.append(kind(replace(one.record(kind, tail), tau=tau), *own))
         for warning in tail + one.estimate.warnings:
             levels.setdefault((type(warning), str(warning)), []).append(f"{tau:g}")
     by_level = tuple(

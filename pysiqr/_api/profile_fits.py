@@ -33,7 +33,7 @@ from pysiqr._inputs.subset import LeftOut, coding_subset, narrowed
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published.checks import start_search
-from pysiqr._results.study import Chosen
+from pysiqr._results.record import Chosen
 from pysiqr.exceptions import Warnings
 
 

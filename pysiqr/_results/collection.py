@@ -19,10 +19,11 @@ from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
+from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.questions import same_across
 from pysiqr._results.fit import plot_data, report_of
-from pysiqr._results.lazy import LazyFit
 from pysiqr._results.levels import plain_level
+from pysiqr._results.predictions import rows_to_predict
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.row_values import Values, labelled, predict_lazily, predict_quantiles, sorted_quantiles
 from pysiqr._results.storage.document import as_path
@@ -98,10 +99,10 @@ class QuantileFits(Mapping[float, QuantileFit]):
     def yhat(self) -> pd.DataFrame:
         """`predict` on the training rows."""
         self._refuse_if_lazy("Use fits.predict(data), which is lazy, or fits[tau].yhat.")
-        return self._in_order([fit._fitted for fit in self._fits], self._fits[0]._rows.labels)
+        return self._in_order([fit._record.fitted for fit in self._fits], self._fits[0]._record.rows.labels)
 
     def _refuse_if_lazy(self, advice: str) -> None:
-        if isinstance(self._fits[0], LazyFit):
+        if self._fits[0]._record.is_lazy:
             raise NotAvailableError(f"This needs the rows in memory, and fits of Dask data hold none. {advice}")
 
     def _in_order(self, columns: list[Any], labels: pd.Index | None) -> pd.DataFrame:
@@ -137,21 +138,21 @@ class QuantileFits(Mapping[float, QuantileFit]):
             return self._stacked([table.T for table in tables]).rename_axis(["tau", None]).T
         if X_new is None and Z is None:
             return self.yhat
-        if self._fits[0]._study.chosen:  # each level has its own columns
+        if self._fits[0]._record.chosen:  # each level has its own columns
             values = [fit.predict(X_new, Z=Z) for fit in self._fits]
             return self._in_order(values, getattr(values[0], "index", None))
-        X, labels = self._fits[0]._coding.new_rows(X_new, Z)
+        X, labels = self._fits[0]._record.coding.new_rows(X_new, Z)
         return pd.DataFrame(self._quantiles(X), labels, self._labels())
 
     def _quantiles(self, X: Floats) -> Floats:
-        return sorted_quantiles([fit._estimate.predictor for fit in self._fits], X)
+        return sorted_quantiles([fit._record.estimate.predictor for fit in self._fits], X)
 
     def _lazy_quantiles(self, X_new: Any, Z: Any, interval: str | None) -> Any:
-        first, predictors = self._fits[0], [fit._estimate.predictor for fit in self._fits]
-        if first._study.chosen:
+        first, predictors = self._fits[0], [fit._record.estimate.predictor for fit in self._fits]
+        if first._record.chosen:
             raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
-        predict = partial(predict_quantiles, first._coding, predictors, self._labels())
-        return predict_lazily(predict, first._coding, X_new, Z, interval)
+        predict = partial(predict_quantiles, first._record.coding, predictors, self._labels())
+        return predict_lazily(predict, first._record.coding, X_new, Z, interval)
 
     @property
     def _central(self) -> QuantileFit:
@@ -236,12 +237,12 @@ class QuantileFits(Mapping[float, QuantileFit]):
 
     def _between_quantiles(self, X_new: Any, y: Any, Z: Any) -> Values:
         first = self._fits[0]
-        X, labels = first._rows_to_predict(X_new, Z)
+        X, labels = rows_to_predict(first._record, X_new, Z)
         if X_new is None and y is None:
-            responses = first._rows.y
+            responses = first._record.rows.y
         else:
-            responses = new_responses(first._coding, X_new, y, len(X), labels)
-        quantiles = self.predict(X_new, Z=Z).to_numpy() if first._study.chosen else self._quantiles(X)
+            responses = new_responses(first._record.coding, X_new, y, len(X), labels)
+        quantiles = self.predict(X_new, Z=Z).to_numpy() if first._record.chosen else self._quantiles(X)
         if len(X) == 1 != len(responses):  # one row's whole distribution function
             quantiles, labels = quantiles.repeat(len(responses), axis=0), None
         return labelled(probabilities(quantiles, np.array(self.tau), responses), labels, "cdf")
@@ -300,8 +301,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
         if self._saved_anova is not None:
             return self._saved_anova
         first = self._fits[0]
-        columns = first._study.structure.index_columns
-        if first._study.chosen:
+        columns = first._record.structure.index_columns
+        if first._record.chosen:
             raise ValueError(
                 "After select=True each level has its own columns. Fit the same columns at all, then compare."
             )
@@ -318,17 +319,19 @@ class QuantileFits(Mapping[float, QuantileFit]):
                 "These fits were given one direction, so there is nothing to test. Use share_direction=False."
             )
         self._refuse_if_lazy("For anova, fit a sample in memory, such as data.sample(frac=0.01).compute().")
-        estimates = [fit._estimate for fit in self._fits if fit._joint]  # _joint raises without standard errors
-        return same_direction(estimates, first._scored_rows(), columns, first._study.dependence)
+        estimates = [
+            fit._record.estimate for fit in self._fits if fit._record.joint
+        ]  # _joint raises without standard errors
+        return same_direction(estimates, first._scored_rows(), columns, first._record.dependence)
 
     def _same_effects(self, names: list[Any]) -> WaldTest:
         first = self._fits[0]
         if len(self) < 2:
             raise ValueError("anova compares levels of tau, so it needs at least two.")
-        if first._study.chosen:
+        if first._record.chosen:
             raise ValueError("After select=True each level has its own columns. Fit the same columns at all levels.")
-        dof = min(fit._joint.dof for fit in self._fits)
-        return same_across((fit._fresh_correction() for fit in self._fits), names, first._study.dependence, dof)
+        dof = min(fit._record.joint.dof for fit in self._fits)
+        return same_across((correction_of(fit._record) for fit in self._fits), names, first._record.dependence, dof)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals.
@@ -388,7 +391,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             The levels of `lqr_index`'s prediction intervals to keep: by default 0.5, 0.8, 0.9, 0.95 and 0.99.
             Other fits keep every level. An empty list keeps none, which spares fitting their folds.
         """
-        target, fits = as_path(path), [fit._saved(fit._kept_intervals(interval_levels)) for fit in self._fits]
+        target, fits = as_path(path), [fit._saved(interval_levels) for fit in self._fits]
         save_model(target, SavedModel(fits, self._anova_or_reason()))
 
     def _anova_or_reason(self) -> WaldTest | str:

@@ -72,10 +72,10 @@ def _rows(report: Report, disputed: Collection[tuple[Any, ...]]) -> list[Compare
 
 def _coefficients(report: Report) -> pd.DataFrame:
     table = report.fit.linear.to_frame("estimate")
-    if not report.has_errors:
+    if not report.record.has_errors:
         return table.reindex(columns=STATISTICS)
     se = report.fit.linear_se
-    return table.assign(se=se, p_value=two_sided((table["estimate"] / se).to_numpy(), report.fit._joint.dof))
+    return table.assign(se=se, p_value=two_sided((table["estimate"] / se).to_numpy(), report.record.joint.dof))
 
 
 def chosen_labels(rows: Sequence[ComparedRow], keep: list[str] | None, drop: list[str]) -> list[str]:

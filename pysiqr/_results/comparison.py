@@ -46,7 +46,9 @@ class Comparison:
         self._notes = ["Average effects, in units of the response."]
         if any(row.is_interaction and row.label in self._labels for row in rows):
             self._notes += ["An interaction's row is its linear coefficient."]
-        self._notes += ["Standard errors in parentheses."] if any(report.has_errors for report in reports) else []
+        self._notes += (
+            ["Standard errors in parentheses."] if any(report.record.has_errors for report in reports) else []
+        )
         self._notes += [", ".join(f"{mark} p < {p:g}" for mark, p in reversed(_STARS.items()))] if stars else []
 
     def _effect_rows(self) -> Iterator[Row]:
@@ -136,7 +138,7 @@ def _frame(
     rows = [(label, key) for label in labels for key in STATISTICS]
     for report, column in zip(reports, columns, strict=True):
         fit = report.fit
-        facts = {"tau": report.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
+        facts = {"tau": report.record.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
         facts |= {"loss": fit.loss, "linear_loss": fit.linear_loss}
         column |= {("", key): value for key, value in facts.items()}
     rows += [("", key) for key in facts]
@@ -160,9 +162,9 @@ def _facts(reports: Sequence[Report], digits: int) -> Iterator[Row]:
 
     facts: dict[str, Callable[[Report], str]] = {
         "Response": lambda own: str(own.coding.response),
-        "Estimator": lambda own: own.function,
+        "Estimator": lambda own: own.record.function,
         "Method": lambda own: own.fit.method,
-        "Quantile": lambda own: "" if own.tau is None else f"{own.tau:g}",
+        "Quantile": lambda own: "" if own.record.tau is None else f"{own.record.tau:g}",
         "Standard errors": lambda own: own.fit.se_method or "",
         "Weights": lambda own: own.fit.weight_type or "",
         "Rows": lambda own: count(own.fit.n_obs),

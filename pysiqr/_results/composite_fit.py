@@ -1,17 +1,9 @@
 """The result of ``niwcqr``."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from pysiqr._inputs.design import Design
 from pysiqr._published.niwcqr import CompositeEstimate
-from pysiqr._results.digest import KeptIntervals
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.model_view import RowError
 from pysiqr._results.number_text import r_number
-from pysiqr._results.storage.fits import SavedFit
-from pysiqr._results.study import FittedRows, Study
+from pysiqr._results.record import Fit
 
 
 class NiwcqrFit(SingleIndexFit):
@@ -35,16 +27,11 @@ class NiwcqrFit(SingleIndexFit):
 
     _function, _loss_name = "niwcqr", "Composite loss"
 
-    def __init__(
-        self,
-        estimate: CompositeEstimate,
-        study: Study,
-        rows: FittedRows | None,
-        sample: Design | None,
-        copula: str | None,
-    ) -> None:
-        super().__init__(estimate, study, rows, sample)
-        self.K, self.copula, self.objective = len(estimate.levels), copula, estimate.objective
+    def __init__(self, record: Fit) -> None:
+        super().__init__(record)
+        estimate = record.estimate
+        assert isinstance(estimate, CompositeEstimate)
+        self.K, self.copula, self.objective = len(estimate.levels), record.copula, estimate.objective
         self.levels, self.weights = estimate.levels.copy(), estimate.weights.copy()
         self.link_weights = estimate.link_weights.copy()
 
@@ -52,12 +39,6 @@ class NiwcqrFit(SingleIndexFit):
     def MAE(self) -> float:
         """The mean absolute residual."""
         return self._mean_error
-
-    def _row_error(self) -> RowError:
-        return np.abs
-
-    def _saved(self, intervals: KeptIntervals) -> SavedFit:
-        return replace(super()._saved(intervals), copula=self.copula)
 
     def _heading(self) -> str:
         return f"Composite quantiles: K = {self.K}" + (f", {self.copula} copula" if self.copula else "")

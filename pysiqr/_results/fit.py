@@ -1,40 +1,44 @@
-"""The fitted model that all four estimators return."""
+"""The fitted model that every estimator returns. Its members call functions of its one record."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pysiqr._inference.bands import pairs_band_sd
-from pysiqr._inference.bootstrap import replicate_seeds
-from pysiqr._inputs.arguments import check_choice, check_flag, check_fraction, check_replicates, check_seed
+from pysiqr._inference import tests
+from pysiqr._inference.tests import WaldTest
+from pysiqr._inputs.arguments import (
+    check_flag,
+    check_fraction,
+    check_replicates,
+    check_seed,
+)
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._inputs.tables import is_dask
-from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import working_residuals
+from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
-from pysiqr._results.digest import Digest, KeptIntervals
-from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals
+from pysiqr._published.two_step_interval import Band
+from pysiqr._results import coefficients, forecasts, plug_in, predictions, quality
+from pysiqr._results.distribution import PredictiveDistribution
+from pysiqr._results.effects import answers
 from pysiqr._results.grid import one_line
-from pysiqr._results.interval_view import IntervalView, refuse_lone_linear_columns
 from pysiqr._results.notices import announce
 from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
+from pysiqr._results.record import Fit
 from pysiqr._results.refitting import required
 from pysiqr._results.report import Report
-from pysiqr._results.row_values import Values, indexes_within, predict_lazily, predict_rows
+from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
-from pysiqr._results.storage.fits import SavedFit
 from pysiqr._results.summary import Summary
 from pysiqr._results.summary_sections import summarise
-from pysiqr.exceptions import NotAvailableError
+from pysiqr.exceptions import NotAvailableError, Warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,9 +46,10 @@ if TYPE_CHECKING:
     from pysiqr._results.row_values import LazyValues
 
 _SHOWN_COEFFICIENTS = 6  # in the repr
+_PLOTTED_ROWS = 2000  # of Dask data
 
 
-class SingleIndexFit(IntervalView):
+class SingleIndexFit:
     """A fitted single-index model, y ≈ g(Xβ), with any further indices, smooth terms and linear terms.
 
     Values for columns are a Series when the columns have names, and values for rows are a Series
@@ -68,11 +73,132 @@ class SingleIndexFit(IntervalView):
         Whether the iteration converged.
     se_method : str or None
         Where the standard errors come from.
-    warnings : tuple
-        The warnings that the fit raised.
     """
 
     _function, _loss_name = "", ""
+
+    def __init__(self, record: Fit) -> None:
+        self._record = record
+        self._plotted: PlottedRows | None = None
+        estimate = record.estimate
+        self.method, self.se_method = record.method, record.se_method
+        self.h, self.iterations, self.flag_conv = float(estimate.h), estimate.iterations, bool(estimate.converged)
+        self.n_obs, self.n_omitted = record.n_obs, record.n_omitted
+        self.weight_type, self.lags, self.n_clusters = record.weight_type, record.lags, record.n_clusters
+
+    def __getstate__(self) -> dict[str, Any]:
+        record = self._record
+        if record.blocks is not None:  # a pickle leaves the rows out, and must not start a pass over them
+            answers.effects_of(record)
+            quality.losses(record)
+            self._plotted = self._plotted_rows()
+            record = replace(record, totals=quality.totals_without_a_pass(record))
+        return vars(self) | {"_record": record}
+
+    @property
+    def warnings(self) -> Warnings:
+        """The warnings that the fit raised."""
+        return self._record.estimate.warnings
+
+    @warnings.setter
+    def warnings(self, warnings: Warnings) -> None:
+        self._record.estimate = replace(self._record.estimate, warnings=warnings)
+
+    # The model
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a fit of arrays."""
+        return self._record.coding.formula.text if self._record.coding.formula else None
+
+    @property
+    def beta(self) -> Values:
+        """The direction of the first index: length one, with the first non-zero entry positive."""
+        return labelled(self._record.beta, self._record.beta_names, "beta")
+
+    @property
+    def betas(self) -> pd.DataFrame:
+        """The directions, with a row for each index, the most important first."""
+        return coefficients.betas(self._record)
+
+    @property
+    def linear(self) -> pd.Series:
+        """The coefficients of the linear terms, by name."""
+        return coefficients.linear(self._record)
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """Each index, each smooth term and the linear terms together: ``df``, and ``share`` of the fit.
+
+        The degrees of freedom count a link's shape, with two for a line. A share is the term's variance over
+        the rows, divided by the sum of all terms' variances.
+        """
+        return coefficients.terms(self._record)
+
+    @property
+    def selected(self) -> list[Any]:
+        """The columns that ``select=True`` kept, by name, or by position if they have no names."""
+        chosen = self._record.selection
+        return [chosen.names[k] if chosen.names else k for k in chosen.columns]
+
+    @property
+    def selection_path(self) -> pd.DataFrame:
+        """Each step of the selection: its ``term``, its ``action``, and the ``criterion``, which is 0 for no term."""
+        steps = [
+            (term, "add" if added else "drop", criterion) for term, added, criterion in self._record.selection.path
+        ]
+        return pd.DataFrame(steps, pd.RangeIndex(1, len(steps) + 1, name="step"), ["term", "action", "criterion"])
+
+    @property
+    def selection_frequency(self) -> Values:
+        """The share of bootstrap replicates that selected each column."""
+        if self._record.selection.frequency is None:
+            raise NotAvailableError('The selection was not repeated. Fit again with se_method="bootstrap".')
+        return labelled(self._record.selection.frequency, self._record.beta_names, "selection_frequency")
+
+    def link(self, u: ArrayLike, derivative: bool = False) -> float | Values:
+        """Evaluate the first link g, or its derivative, at index values.
+
+        Parameters
+        ----------
+        u : float or array_like
+            Index values. Beyond the training range g goes on in a line, with a warning.
+        derivative : bool, default False
+            Return g′, the local slope.
+
+        Returns
+        -------
+        float, ndarray or pandas.Series
+            In the shape of `u`.
+        """
+        return predictions.link(self._record, u, derivative)
+
+    # The rows, and predictions
+
+    @property
+    def index(self) -> Values:
+        """Xβ for each row."""
+        return predictions.per_row(self._record, "index")
+
+    @property
+    def yhat(self) -> Values:
+        """The fitted value of each row."""
+        return predictions.per_row(self._record, "yhat")
+
+    @property
+    def residuals(self) -> Values:
+        """The response less `yhat`."""
+        return predictions.per_row(self._record, "residuals")
+
+    @property
+    def y(self) -> Values:
+        """The response, after any transform."""
+        return predictions.per_row(self._record, "y")
+
+    @property
+    def X(self) -> Matrix:
+        """The design matrix of the indices' columns: of those that were fitted, if some were left out."""
+        return coefficients.index_matrix(self._record)
 
     @overload
     def predict(self, X_new: Any = ..., *, Z: Any = ..., interval: None = ..., level: float = ...) -> Values: ...
@@ -108,37 +234,153 @@ class SingleIndexFit(IntervalView):
         ndarray, pandas.Series or pandas.DataFrame
             One value a row; or with `interval`, ``fit``, ``se``, ``lower`` and ``upper``. Lazy for Dask input.
         """
-        predictor = self._estimate.predictor
-        if is_dask(X_new):
-            return predict_lazily(partial(predict_rows, self._coding, predictor), self._coding, X_new, Z, interval)
-        refuse_lone_linear_columns(X_new, Z)
-        if check_choice(interval, "interval", (None, "confidence")) is None:
-            return self.yhat if X_new is None else predict_rows(self._coding, predictor, X_new, Z)
-        joint, level = self._joint, check_fraction(level, "level")
-        X, labels = self._rows_to_predict(X_new, Z)
-        predictor = predictor.at_rows if X_new is None else predictor
-        eta = predictor.eta(X, indexes_within([predictor], X)[0])
-        table = pd.DataFrame({"fit": eta, "se": joint.standard_errors(X)}, labels)
-        table = with_intervals(table, level, joint.dof, predictor.unbounded().eta(X))
-        return on_scale_of_y(confined(table, predictor.support), predictor.response)
+        return predictions.predict(self._record, X_new, Z, interval, level)
 
-    def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
-        if self._estimate.predictor.response != "identity" or self._estimate.predictor.follow_up is not None:
-            raise NotAvailableError("The bootstrap band is for a plain response. For this fit, use link_band().")
-        if self._estimate.predictor.components[0].by is not None:
-            raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
-        if not self._estimate.beta.any():
-            raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
-        rows = replace(self._rows.along, y=self._partial_response())
-        return pairs_band_sd(self._estimate, rows, self._study.dependence, replicate_seeds(stream, n_boot))
+    def gradients(self, X_new: Any = None, *, Z: Any = None) -> pd.DataFrame:
+        """Return the derivative of each row's prediction in each column of the design matrix.
 
-    def _partial_response(self) -> Floats:
-        """Return y less all terms but the first link."""
-        rows = self._rows
-        if rows.fitted is None:
-            return rows.y
-        residuals = working_residuals(self._estimate.predictor.response, rows.y, rows.fitted)
-        return residuals + self._estimate.link.value(rows.index)
+        These are the model's own slopes, as np's ``gradients`` are. Their corrected averages are `marginal_effects`.
+
+        Parameters
+        ----------
+        X_new : array_like or data frame, optional
+            As in `predict`.
+        Z : array_like or data frame, optional
+            The new rows' linear columns, if the fit had `Z`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In units of y per unit of each column.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> boston = pysiqr.datasets.load_boston()
+        >>> pysiqr.idc_ls("medv ~ rm + lstat", boston).gradients(boston.head()).shape
+        (5, 2)
+        """
+        return predictions.gradients(self._record, X_new, Z)
+
+    def distribution(self, X_new: Any = None, *, Z: Any = None) -> PredictiveDistribution:
+        """Return the whole distribution of the response at new rows.
+
+        It rests on the fit's terms, whatever its loss or `tau` was. The spread has an index of its own, and mass
+        points, ratings, counts and heavy tails are found from the data. The first call fits the model again without
+        each of five folds, and learns the errors from the rows that were held out.
+
+        Parameters
+        ----------
+        X_new : array_like, data frame or Dask collection, optional
+            As in `predict`.
+        Z : array_like or data frame, optional
+            The new rows' linear columns, if the fit had `Z`.
+
+        Returns
+        -------
+        PredictiveDistribution
+            With quantiles, probabilities, intervals, means, scores, draws and plots.
+        """
+        return forecasts.distribution(self._record, X_new, Z)
+
+    def predict_interval(
+        self, X_new: Any = None, level: float = 0.9, *, Z: Any = None, calibrate: bool = True
+    ) -> pd.DataFrame:
+        """Return prediction intervals for the response at new rows.
+
+        They are ``distribution(X_new).interval(level)``, except that `lqr_index` has its paper's.
+
+        Parameters
+        ----------
+        X_new : array_like or data frame, optional
+            As in `predict`.
+        level : float, default 0.9
+            The share of new rows that the intervals should cover.
+        Z : array_like or data frame, optional
+            The new rows' linear columns, if the fit had `Z`.
+        calibrate : bool, default True
+            For `lqr_index`, False gives its paper's plain interval, which covers too little on new rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``, which never cross.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> boston = pysiqr.datasets.load_boston()
+        >>> fit = pysiqr.idc_ls("medv ~ index(rm + log(lstat)) + ptratio", boston)
+        >>> list(fit.predict_interval(boston.head(), level=0.9))
+        ['lower', 'upper']
+        """
+        return self._interval(X_new, Z, check_fraction(level, "level"), check_flag(calibrate, "calibrate"))
+
+    def _interval(self, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
+        return forecasts.interval(self._record, X_new, Z, level, calibrate)
+
+    # Standard errors and bands
+
+    @property
+    def cov(self) -> Matrix:
+        """The covariance of `beta`. It is singular, since `beta` has length one."""
+        cov, names = coefficients.direction_cov(self._record), self._record.beta_names
+        return cov.copy() if names is None else pd.DataFrame(cov, names, names, copy=True)
+
+    @property
+    def se(self) -> Values:
+        """The standard errors of `beta`. They depend on the columns' units, so test with `wald_test`, not beta / se."""
+        return labelled(coefficients.direction_errors(self._record), self._record.beta_names, "se")
+
+    @property
+    def linear_se(self) -> pd.Series:
+        """The standard errors of `linear`."""
+        return coefficients.linear_se(self._record)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return confidence intervals for `beta`: normal ones, or Student's with clusters or lags.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``, with a row for each coefficient.
+        """
+        return coefficients.conf_int(self._record, level)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the coefficients of the first index, and then those of any linear terms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``beta``, and with standard errors also ``se`` and the 95% ``lower`` and ``upper``.
+        """
+        return coefficients.table(self._record)
+
+    def link_band(self, level: float = 0.95, simultaneous: bool = False, term: int = 0) -> pd.DataFrame:
+        """Return a link with its confidence band, which allows for the error in the direction too.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Confidence level.
+        simultaneous : bool, default False
+            Cover the whole curve at once, not each point by itself. Its ``se`` allows for more smoothing bias.
+        term : int, default 0
+            Which link or smooth term, by its row in `terms`. The band of a later one is for its difference
+            from the value at the average row. For a numeric ``by``, it is for the whole coefficient.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``index``, ``fit``, ``se``, ``lower`` and ``upper``, on a grid over the training range.
+        """
+        return predictions.link_band(self._record, level, simultaneous, term)
 
     def bootstrap_band(
         self, seed: int | None = None, n_boot: int = 100, *, progress: bool | None = None
@@ -162,17 +404,189 @@ class SingleIndexFit(IntervalView):
         pandas.DataFrame
             ``index``, ``fit``, ``lower`` and ``upper``, in data order.
         """
-        rows, fitted = self._rows, self._fitted
+        rows, fitted = self._record.rows, self._record.fitted
         with reporting(progress):
             margin = 2 * self._band_sd(stream_for(check_seed(seed)), check_replicates(n_boot))
         return pd.DataFrame(
             {"index": rows.index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin}, rows.labels
         )
 
+    def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
+        return predictions.band_sd(self._record, stream, n_boot)
+
+    # Effects and tests
+
+    def effects(self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+        """Return each variable's average effect, in units of y, corrected for what the model leaves out.
+
+        A numeric variable has the average derivative through all its terms, or the change between its
+        values if it has only two. A factor's level has the average change from the baseline.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Confidence level.
+        by : str or array_like, optional
+            A column of the data, or a label for each fitted row. Each group gets effects from its own rows.
+        at : dict, optional
+            Variables and their values, as in ``{"age": [30, 60]}``. The effects are those with the variables at
+            each combination of values in every row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``p_value``. Rows are labelled by any group and values,
+            and then by the variable.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.idc_ls("medv ~ rm + I(rm^2) + log(lstat)", pysiqr.datasets.load_boston())
+        >>> list(fit.effects().index)
+        ['rm', 'lstat']
+        """
+        return answers.effects(self._record, level, by, at)
+
+    def marginal_effects(self) -> Values:
+        """Return the average effect of each column of the design matrix on the prediction.
+
+        For most columns it is the mean slope over the training rows. For a column with only two values
+        it is the mean change between them, per unit; for a factor's, that from the baseline level.
+        Like `effects`, which is for variables and has standard errors, it is corrected for what the model leaves out.
+
+        Returns
+        -------
+        ndarray or pandas.Series
+            In units of y per unit of each column.
+        """
+        return answers.marginal_effects(self._record)
+
+    def effect_curve(self, variable: Any, at: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return the corrected average prediction, with one variable set to each of some values in every row.
+
+        Parameters
+        ----------
+        variable : str or int
+            A numeric variable; by position if the columns have no names.
+        at : array_like, optional
+            Its values; by default, a grid over all but the outer 1% at each end.
+        level : float, default 0.95
+            Confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``fit``, ``se``, ``lower`` and ``upper``, which without standard errors are NaN but for the first.
+        """
+        return answers.effect_curve(self._record, variable, at, level)
+
+    def wald_test(self, terms: Any, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> WaldTest:
+        """Test that variables or terms have no effect, that effects are equal, or that they are the same throughout.
+
+        Parameters
+        ----------
+        terms : str, int or list
+            A variable stands for every term that it enters. A term or a column of the design can be named
+            too, and columns without names are given by position. Or equations between numbers and the
+            rows of `effects`, such as ``"a = b"`` and ``"a = 0.1"``; there, columns without names are x1, x2 and so on.
+        by, at : optional
+            As in `effects`. The test is then that the effects of `terms` are the same in each group, and at each value.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.idc_ls("medv ~ rm + I(rm^2) + log(lstat)", pysiqr.datasets.load_boston())
+        >>> fit.wald_test("rm").df
+        2
+        """
+        return answers.wald_test(self._record, terms, by, at)
+
+    def specification_test(self) -> WaldTest:
+        """Test that the model leaves nothing out: no line or curve in one variable, and no product of two.
+
+        The effects are corrected for these either way. If the test rejects, predictions can be improved,
+        and the summary shows how.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.idc_ls("medv ~ rm + lstat + dis", pysiqr.datasets.load_boston())
+        >>> fit.specification_test().p_value < 0.05
+        True
+        """
+        return answers.specification_test(self._record)
+
+    def linearity_test(self) -> WaldTest:
+        """Test that the first link is a line, against its four smoothest bends.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``p_value``.
+        """
+        return tests.is_line(self._record.joint)
+
+    # Choosing between models
+
     @property
-    def formula(self) -> str | None:
-        """The formula, or None for a fit of arrays."""
-        return self._coding.formula.text if self._coding.formula else None
+    def loss(self) -> float:
+        """The mean loss on the training rows: the check loss, the squared error, the deviance or the composite loss."""
+        return quality.losses(self._record)[0]
+
+    @property
+    def linear_loss(self) -> float:
+        """The same `loss` for the linear regression on the same columns."""
+        return quality.losses(self._record)[1]
+
+    @property
+    def df(self) -> float:
+        """The model's degrees of freedom: those of its links, directions and linear terms, and the intercept."""
+        return coefficients.degrees_of_freedom(self._record)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, as R has it for ``lm``, ``glm`` and ``rq``. It takes the rows as independent."""
+        return quality.criterion(self._record, is_bayesian=False)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion: `aic` with log(n) in place of 2 for each degree of freedom."""
+        return quality.criterion(self._record, is_bayesian=True)
+
+    def cv_loss(self, folds: int = 5) -> float:
+        """Return the mean `loss` on held-out rows. Folds keep clusters and stretches of time whole.
+
+        The whole call is made again without each fold, with any selection of columns. The folds are the same for all
+        models of the same rows.
+
+        Parameters
+        ----------
+        folds : int, default 5
+            The number of folds.
+
+        Returns
+        -------
+        float
+            In the units of `loss`.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.idc_ls("medv ~ rm + lstat", pysiqr.datasets.load_boston())
+        >>> fit.loss < fit.cv_loss() < fit.update(". ~ . - lstat").cv_loss()
+        True
+        """
+        return quality.cv_loss(self._record, folds)
 
     def update(self, formula: str | None = None, **options: Any) -> Any:
         """Make the call again with changes, on the same data, as R's ``update`` does.
@@ -198,7 +612,9 @@ class SingleIndexFit(IntervalView):
         >>> fit.update(". ~ . - tax + ptratio", tau=0.9).formula
         'medv ~ rm + lstat + ptratio'
         """
-        return required(self._study.call).again(formula, options)
+        return required(self._record.call).again(formula, options)
+
+    # Files, summaries and plots
 
     def save(self, path: str | os.PathLike[str], *, interval_levels: Sequence[float] | None = None) -> None:
         """Write the fit to one JSON file, for `pysiqr.load`. A failure leaves any earlier file whole.
@@ -213,12 +629,22 @@ class SingleIndexFit(IntervalView):
             The levels of `lqr_index`'s prediction intervals to keep: by default 0.5, 0.8, 0.9, 0.95 and 0.99.
             Other fits keep every level. An empty list keeps none, which spares fitting their folds.
         """
-        save_model(as_path(path), SavedModel([self._saved(self._kept_intervals(interval_levels))]))
+        save_model(as_path(path), SavedModel([self._saved(interval_levels)]))
 
-    def _saved(self, intervals: KeptIntervals) -> SavedFit:
-        announce(self._settle_errors())
-        digest = Digest(self._effects, self._losses, self._mean_error, intervals)
-        return SavedFit(self._function, self._estimate, replace(self._study, digest=digest))
+    def _bands_to_save(self, levels: Sequence[float]) -> dict[float, Band]:
+        return {}
+
+    def _saved(self, interval_levels: Sequence[float] | None) -> Fit:
+        """Return the record with all that a file holds in place of the rows."""
+        record = self._record
+        intervals = forecasts.kept_intervals(record, interval_levels, self._bands_to_save)
+        announce(record.settle_errors())
+        effects, losses, totals = answers.effects_of(record), quality.losses(record), quality.totals(record)
+        return replace(record, effects=effects, losses=losses, totals=totals, intervals=intervals)
+
+    @property
+    def _mean_error(self) -> float:
+        return quality.totals(self._record).mean_error
 
     def _heading(self) -> str:
         raise NotImplementedError
@@ -227,21 +653,7 @@ class SingleIndexFit(IntervalView):
         raise NotImplementedError
 
     def _report(self) -> Report:
-        return Report(
-            fit=self,
-            coding=self._coding,
-            function=self._function,
-            heading=self._heading(),
-            loss_name=self._loss_name,
-            loss_line=self._loss_line,
-            effects=self._effect_table,
-            averages=lambda: self._effects,
-            notes=self._estimate.notes,
-            is_flat=self._is_flat,
-            has_errors=self._has_errors,
-            has_selection=self._study.chosen is not None,
-            left_out=self._study.left_out,
-        )
+        return Report(self, self._record, self._heading(), self._loss_name, self._loss_line)
 
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
         """Summarise the fit: its effects if it has standard errors, its directions and terms, and its loss.
@@ -285,25 +697,32 @@ class SingleIndexFit(IntervalView):
         return draw([self._plot_data()], data_points, bootstrap_interval, **options)
 
     def _plotted_rows(self) -> PlottedRows:
-        rows, predictor = self._rows, self._estimate.predictor
+        if self._plotted is not None:
+            return self._plotted
+        if self._record.is_lazy:
+            sample = self._record.sample
+            return PlottedRows.of(
+                self._record.estimate.predictor, sample.take(spread_positions(len(sample.y), _PLOTTED_ROWS))
+            )
+        rows, predictor = self._record.rows, self._record.estimate.predictor
         is_plain = len(predictor.components) == 1 and (predictor.is_link_alone or predictor.response == "identity")
         is_plain = is_plain and predictor.follow_up is None
-        if not is_plain or transformed_covariate(predictor, self._coding) is not None:
-            return PlottedRows.of(predictor, rows.design or self._sample)  # these need the columns
-        return PlottedRows([rows.index], rows.y, self._fitted, rows.along.weights, rows.along.frequency)
+        if not is_plain or transformed_covariate(predictor, self._record.coding) is not None:
+            return PlottedRows.of(predictor, rows.design or self._record.sample)  # these need the columns
+        return PlottedRows([rows.index], rows.y, self._record.fitted, rows.along.weights, rows.along.frequency)
 
     def _ribbon(self, level: float) -> Ribbon:
-        X, predictor = self._sample.X, self._estimate.predictor
-        share, law = check_fraction(level, "prediction_interval"), self._law.at(X)
+        X, predictor = self._record.sample.X, self._record.estimate.predictor
+        share, law = check_fraction(level, "prediction_interval"), forecasts.law_of(self._record).at(X)
         lower, upper = (law.quantile(np.array((1 + side * share) / 2)) for side in (-1, 1))
         return Ribbon.of_rows(predictor.indexes(X)[0], lower, upper)
 
     def _plot_data(self) -> PlotData:
         return PlotData(
             report=self._report(),
-            predictor=self._estimate.predictor,
+            predictor=self._record.estimate.predictor,
             plotted_rows=self._plotted_rows,
-            sample=lambda: self._sample,
+            sample=lambda: self._record.sample,
             bootstrap_band=self.bootstrap_band,
             prediction_band=self._ribbon,
         )
@@ -318,20 +737,52 @@ class SingleIndexFit(IntervalView):
     __iter__ = None  # indexing by name must not make a fit look like a sequence
 
     def __repr__(self) -> str:
-        beta, names = self._beta, self._beta_names
-        if self._study.chosen:  # the zeros of the other columns say nothing
-            beta, names = beta[beta != 0], [self._report().candidate_label(k) for k in self.to_frame().index[beta != 0]]
+        beta, names = self._record.beta, self._record.beta_names
+        if self._record.chosen:  # the zeros of the other columns say nothing
+            beta, names = (
+                beta[beta != 0],
+                [self._report().candidate_label(k) for k in pd.Index(names or range(len(beta)))[beta != 0]],
+            )
         p, values = len(beta), [f"{value:.4g}" for value in beta[:_SHOWN_COEFFICIENTS]]
         shown = values if names is None else [f"{name} {value}" for name, value in zip(names, values, strict=False)]
         listed = ", ".join(map(one_line, shown)) or "nothing selected"
         return (
-            f"<{self._function} fit, method={self.method!r}; {self._heading()}>\n"
+            f"<{self._function} fit, method={self._record.method!r}; {self._heading()}>\n"
             f"  beta: {listed}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
-            f"  {self.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
+            f"  {self._record.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
         )
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    # What maketables reads
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return plug_in.coefficient_table(self._report())
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return plug_in.statistic(self._report(), key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.coding.response
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return plug_in.fixed_effects(self._report())
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.se_method}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"tau": "τ", "loss": self._report().loss_name}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "loss"] if self._record.tau is None else ["tau", "N", "loss"]
 
 
 def report_of(fit: SingleIndexFit) -> Report:

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._numerics.response import RESPONSES
+from pysiqr._results.coefficients import direction_cov
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.model_view import RowError
 from pysiqr._results.notices import announce
 from pysiqr._results.number_text import r_number
 from pysiqr._results.report import Report
@@ -32,12 +32,14 @@ class IdcFit(SingleIndexFit):
     @property
     def family(self) -> str:
         """The family that was fitted: "gaussian", "binomial" or "poisson"."""
-        return next(name for name, response in RESPONSES.items() if response == self._estimate.predictor.response)
+        return next(
+            name for name, response in RESPONSES.items() if response == self._record.estimate.predictor.response
+        )
 
     def _divisor(self) -> float:
         """Return the first coefficient, with a warning if it is near zero."""
-        first, cov = float(self._beta[0]), self._cov if self._has_errors else None
-        if first == 0 and self._study.chosen:
+        first, cov = float(self._record.beta[0]), direction_cov(self._record) if self._record.has_errors else None
+        if first == 0 and self._record.chosen:
             raise NotAvailableError("gamma divides by the first coefficient, whose column was not selected. Use beta.")
         if first == 0 or (cov is not None and first < _SAFE_DIVISOR * np.sqrt(abs(cov[0, 0]))):
             message = (
@@ -50,15 +52,15 @@ class IdcFit(SingleIndexFit):
     @property
     def gamma(self) -> Values:
         """``beta / beta[0]``, the paper's scaling."""
-        return labelled(self._beta / self._divisor(), self._beta_names, "gamma")
+        return labelled(self._record.beta / self._divisor(), self._record.beta_names, "gamma")
 
     @property
     def gamma_se(self) -> Values:
         """The standard errors of `gamma`, by the delta method; the first is zero."""
-        beta, cov, first = self._beta, self._cov, self._divisor()
+        beta, cov, first = self._record.beta, direction_cov(self._record), self._divisor()
         identity = np.eye(len(beta))
         jacobian = (identity - np.outer(beta / first, identity[0])) / first
-        return labelled(np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T))), self._beta_names, "gamma_se")
+        return labelled(np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T))), self._record.beta_names, "gamma_se")
 
     @property
     def h1(self) -> float:
@@ -73,18 +75,15 @@ class IdcFit(SingleIndexFit):
     def _paper_bandwidth(self, name: str) -> float:
         if self.method != "paper":
             raise NotAvailableError(f'Only method="paper" has {name}. Use fit.h.')
-        return float(getattr(self._estimate, name))
+        return float(getattr(self._record.estimate, name))
 
     @property
     def MSE(self) -> float:
         """The mean squared residual."""
         return self._mean_error
 
-    def _row_error(self) -> RowError:
-        return np.square
-
     def _heading(self) -> str:
-        return _HEADINGS[self._estimate.predictor.response]
+        return _HEADINGS[self._record.estimate.predictor.response]
 
     def _report(self) -> Report:
         report = super()._report()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,19 +13,17 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.bootstrap import covariance_of
-from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.tests import WaldTest, critical_value, two_sided, wald
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
-from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_DIGITS
-from pysiqr._inputs.variables import Discrete, columns_of, labels_of, variables_of
+from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._published.copies import as_sampled
 from pysiqr._published.rq import LineErrors
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.effects.overall import Effects
+from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.grid import Grid
 from pysiqr._results.number_text import r_number
 from pysiqr._results.quantile_fit import QuantileFit
@@ -49,30 +46,30 @@ class LinearFit(QuantileFit):
 
     @property
     def _labels(self) -> list[Any]:
-        return [INTERCEPT, *(self._beta_names or (f"x{k + 1}" for k in range(len(self._beta))))]
+        return [INTERCEPT, *(self._record.beta_names or (f"x{k + 1}" for k in range(len(self._record.beta))))]
 
     def _by_coefficient(self, values: Floats, name: str) -> Values:
-        return labelled(values, self._beta_names and self._labels, name)
+        return labelled(values, self._record.beta_names and self._labels, name)
 
     @property
     def coefficients(self) -> Values:
         """The intercept and the slopes, under R's names."""
-        assert self._estimate.coefficients is not None
-        return self._by_coefficient(np.append(self._estimate.coefficients[0], self._beta), "coefficients")
+        assert self._record.estimate.coefficients is not None
+        return self._by_coefficient(np.append(self._record.estimate.coefficients[0], self._record.beta), "coefficients")
 
     @property
     def _coefficient_cov(self) -> Floats:
-        joint = self._joint
+        joint = self._record.joint
         to_origin = np.eye(len(joint.cov))
         to_origin[0, 1:] = -joint.centre
-        gaps = self._study.left_out.index
+        gaps = self._record.left_out.index
         return replace(gaps, places=tuple(k + 1 for k in gaps.places)).filled(to_origin @ joint.cov @ to_origin.T, 0.0)
 
     @property
     def cov(self) -> Matrix:
         """The covariance of `coefficients`."""
         cov = self._coefficient_cov
-        return cov if self._beta_names is None else pd.DataFrame(cov, self._labels, self._labels)
+        return cov if self._record.beta_names is None else pd.DataFrame(cov, self._labels, self._labels)
 
     @property
     def se(self) -> Values:
@@ -93,13 +90,13 @@ class LinearFit(QuantileFit):
             ``lower`` and ``upper``, with a row for each coefficient.
         """
         values = np.asarray(self.coefficients)
-        margin = critical_value(check_fraction(level, "level"), self._joint.dof) * self._trusted_errors
+        margin = critical_value(check_fraction(level, "level"), self._record.joint.dof) * self._trusted_errors
         return pd.DataFrame({"lower": values - margin, "upper": values + margin}, self._labels)
 
     @property
     def _trusted_errors(self) -> Floats:
         """`se`, but NaN for a column that was left out, or that too few clusters bear on."""
-        trusted = np.append(1.0, self._shown(1.0 - self._confined))
+        trusted = np.append(1.0, self._record.as_shown(1.0 - confined_columns(self._record)))
         return np.where(trusted > 0, np.asarray(self.se), np.nan)
 
     def to_frame(self) -> pd.DataFrame:
@@ -112,32 +109,10 @@ class LinearFit(QuantileFit):
             ``p_value``.
         """
         table = pd.DataFrame({"beta": np.asarray(self.coefficients)}, self._labels)
-        if self._any_joint is None:
+        if self._record.any_joint is None:
             return table
-        p_values = two_sided(table["beta"].to_numpy() / self._trusted_errors, self._joint.dof)
+        p_values = two_sided(table["beta"].to_numpy() / self._trusted_errors, self._record.joint.dof)
         return table.assign(se=np.asarray(self.se), **self.conf_int(), p_value=p_values)
-
-    @cached_property
-    def _effects(self) -> Effects:
-        """The line's own effects: each slope, and then each variable's average of them. Its errors are the fit's."""
-        corrected = super()._effects  # which has the specification test, and knows which clusters are too few
-        if self._study.digest:
-            return corrected
-        joint, p = self._any_joint, self._coding.p
-        changes = dict(_mean_changes(self._sample))
-        gradients = np.vstack([np.eye(p), *changes.values()])
-        cov = gradients @ (joint.cov[1:, 1:] if joint else np.full((p, p), np.nan)) @ gradients.T
-        confined = gradients[:, corrected.withheld & bool(self.n_clusters)].any(axis=1)
-        return Effects(
-            Estimates(gradients @ self._estimate.beta, cov, np.where(confined, np.nan, np.inf)),
-            {name: p + k for k, name in enumerate(changes)},
-            self._estimate.beta,
-            corrected.tests and replace(corrected.tests, columns=tuple((k,) for k in range(p))),
-        )
-
-    @cached_property
-    def _losses(self) -> tuple[float, float]:
-        return self.MSAE / 2, self.MSAE / 2
 
     def link_band(self, level: float = 0.95, simultaneous: bool = False, term: int = 0) -> pd.DataFrame:
         """Return the line along its index, with a confidence band.
@@ -156,13 +131,13 @@ class LinearFit(QuantileFit):
         pandas.DataFrame
             ``index``, ``fit``, ``se``, ``lower`` and ``upper``, for rows that are typical of each value of the index.
         """
-        joint, level, beta = self._joint, check_fraction(level, "level"), self._estimate.beta
+        joint, level, beta = self._record.joint, check_fraction(level, "level"), self._record.estimate.beta
         if check_count(term, "term", 0):
             raise ValueError(f"term must be 0, since a line has one link; got {term}.")
-        low, high = self._estimate.link.domain.ends
-        grid, axis = np.linspace(low, high, _BAND_POINTS), self._study.covariances[0]
+        low, high = self._record.estimate.link.domain.ends
+        grid, axis = np.linspace(low, high, _BAND_POINTS), self._record.covariances[0]
         jacobian = joint.jacobian(joint.centre + np.outer(grid - joint.centre @ beta, axis / (axis @ beta or 1.0)))
-        fit, se = self._estimate.link.value(grid), np.sqrt(joint.variance(jacobian))
+        fit, se = self._record.estimate.link.value(grid), np.sqrt(joint.variance(jacobian))
         multiple = critical_value(level, joint.dof)
         if check_flag(simultaneous, "simultaneous"):
             multiple = simultaneous_multiple(jacobian, joint.cov, level, joint.dof)
@@ -216,9 +191,9 @@ class LinearFit(QuantileFit):
     def _notes(self) -> Iterator[str]:
         weights = f", with {self.weight_type} weights" if self.weight_type else ""
         yield f"{self.n_obs} rows{weights}; check loss {r_number(self.loss, 4)}"
-        if self._any_joint is not None:
+        if self._record.any_joint is not None:
             counts = [f"{n} {unit}" for n, unit in ((self.n_clusters, "clusters"), (self.lags, "lags")) if n]
-            yield "; ".join([f"Standard errors: {self.se_method}", *counts, *filter(None, [self._joint.note])])
+            yield "; ".join([f"Standard errors: {self.se_method}", *counts, *filter(None, [self._record.joint.note])])
         if self.n_omitted:
             yield f"({self.n_omitted} observations deleted due to missingness)"
         yield from (f"Warning: {warning}" for warning in self.warnings)
@@ -233,25 +208,6 @@ def _fixed(value: float, decimals: int, keep_small: bool) -> str:
     if np.isnan(value):
         return "NaN"
     return f"{value:.2e}" if keep_small and 0 < abs(value) < 10.0 ** (1 - decimals) else f"{value:.{decimals}f}"
-
-
-def _mean_changes(design: Design) -> Iterator[tuple[Any, Floats]]:
-    """Yield each effect's name, and how far it moves each column of the design, on average."""
-
-    def mean(X: Floats) -> Floats:
-        return np.average(np.asarray(X), axis=0, weights=design.weights)
-
-    if design.coding.formula is None:
-        spans = np.ptp(np.asarray(design.X), axis=0)
-        variables = zip(labels_of(design.coding), variables_of(design), np.eye(design.coding.p), spans, strict=True)
-        yield from ((name, axis * (span if isinstance(own, Discrete) else 1.0)) for name, own, axis, span in variables)
-        return
-    for variable in variables_of(design):
-        if isinstance(variable, Discrete):
-            baseline = mean(variable.baseline(design))
-            yield from zip(variable.names, (mean(code(design)) - baseline for code in variable.values), strict=True)
-        else:
-            yield variable.name, mean(variable.derivative(design))
 
 
 class LinearFits(QuantileFits):
@@ -296,19 +252,19 @@ class LinearFits(QuantileFits):
             Its ``statistic`` over its ``df`` is quantreg's F.
         """
         first = self._fits[0]
-        if first._study.digest:
+        if first._record.is_loaded:
             if terms is not None:
                 raise NotAvailableError("A loaded fit has only the test of all slopes. Fit again.")
             return super().anova()
         if len(self) < 2:
             raise ValueError("anova compares slopes, so it needs at least two levels of tau.")
-        names = labels_of(first._coding) if terms is None else as_list(terms)
+        names = labels_of(first._record.coding) if terms is None else as_list(terms)
         columns = (
             list(range(len(names)))
             if terms is None
-            else sorted({k for name in names for k in columns_of(first._coding, name)})
+            else sorted({k for name in names for k in columns_of(first._record.coding, name)})
         )
-        slopes = np.concatenate([fit._estimate.beta[columns] for fit in self._fits])
+        slopes = np.concatenate([fit._record.estimate.beta[columns] for fit in self._fits])
         steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
         cov, dof = _across_levels(self._fits, columns)
         subject = "the slopes" if terms is None else f"the slopes of {listing(names)}"
@@ -329,8 +285,8 @@ class LinearFits(QuantileFits):
 
 def _across_levels(fits: Sequence[LinearFit], columns: list[int]) -> tuple[Floats, float]:
     """Return the covariance of some slopes at all levels, and its degrees of freedom."""
-    dof = min(fit._joint.test_dof for fit in fits)
-    errors = [own for fit in fits if isinstance(own := fit._estimate.direction_errors, LineErrors)]
+    dof = min(fit._record.joint.test_dof for fit in fits)
+    errors = [own for fit in fits if isinstance(own := fit._record.estimate.direction_errors, LineErrors)]
     if roots := [own.root[columns] for own in errors if own.root is not None]:
         taus, stacked = np.repeat([fit.tau for fit in fits], len(columns)), np.vstack(roots)
         return (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * (stacked @ stacked.T), np.inf
@@ -340,4 +296,4 @@ def _across_levels(fits: Sequence[LinearFit], columns: list[int]) -> tuple[Float
     influences = [
         own.influence(rows)[columns] if own.influence else np.full((len(columns), len(rows)), np.nan) for own in errors
     ]
-    return fits[0]._study.dependence.total_variance(np.vstack(influences), Batch.of_weights(rows)), dof
+    return fits[0]._record.dependence.total_variance(np.vstack(influences), Batch.of_weights(rows)), dof

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pysiqr._engine.rows import Rows
-from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import check_flag, check_fraction
-from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats, project
@@ -22,17 +19,14 @@ from pysiqr._published.copies import as_sampled
 from pysiqr._published.r_band import r_band_sd
 from pysiqr._published.two_step import LinkRule
 from pysiqr._published.two_step_interval import Band, prediction_band
-from pysiqr._results.digest import KeptIntervals
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.levels import plain_level
-from pysiqr._results.model_view import RowError
 from pysiqr._results.notices import announce
 from pysiqr._results.number_text import r_number
 from pysiqr._results.plots.data import Ribbon
-from pysiqr._results.report import Report
+from pysiqr._results.predictions import rows_to_predict
+from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values, beyond, extrapolation, labelled
-from pysiqr._results.storage.fits import SavedFit
-from pysiqr._results.study import FittedRows, Study
 from pysiqr.exceptions import NotAvailableError
 
 
@@ -41,10 +35,6 @@ class RqFit:
     """The part of R's ``rq`` object that a fit keeps."""
 
     coefficients: Values
-
-
-def _twice_check_loss(tau: float, residuals: Floats) -> Floats:
-    return np.abs(residuals) + (2 * tau - 1) * residuals
 
 
 class QuantileFit(SingleIndexFit):
@@ -58,24 +48,15 @@ class QuantileFit(SingleIndexFit):
 
     _function, _loss_name = "siqr", "Check loss"
 
-    def __init__(
-        self, estimate: Estimate, study: Study, rows: FittedRows | None, sample: Design | None, tau: float
-    ) -> None:
-        super().__init__(estimate, study, rows, sample)
-        self.tau = tau
+    def __init__(self, record: Fit) -> None:
+        super().__init__(record)
+        assert record.tau is not None
+        self.tau = record.tau
 
     @property
     def MSAE(self) -> float:
         """The mean of ``|e| + (2τ − 1)e`` over the residuals, which is twice the check loss."""
         return self._mean_error
-
-    def _error_on_rows(self) -> float:
-        if self._estimate.predictor.follow_up is not None:  # censored residuals are not errors
-            return 2 * self.loss
-        return super()._error_on_rows()
-
-    def _row_error(self) -> RowError:
-        return partial(_twice_check_loss, self.tau)
 
     def follow_up(self, X_new: Any = None, *, Z: Any = None) -> Values:
         """Return the end of follow-up for each row, beyond which the data cannot place a quantile.
@@ -94,14 +75,14 @@ class QuantileFit(SingleIndexFit):
         ndarray or pandas.Series
             In units of y.
         """
-        X, labels = self._rows_to_predict(X_new, Z)
-        ends = self._estimate.predictor.follow_up
+        X, labels = rows_to_predict(self._record, X_new, Z)
+        ends = self._record.estimate.predictor.follow_up
         return labelled(np.full(len(X), np.inf) if ends is None else ends.at(X), labels, "follow_up")
 
     @property
     def rqfit(self) -> RqFit:
         """The last linear solve. Its ``coefficients`` are θ, before scaling to length one."""
-        coefficients, names = self._estimate.coefficients, self._coding.names
+        coefficients, names = self._record.estimate.coefficients, self._record.coding.names
         if coefficients is None:
             raise NotAvailableError('method="profile" has no rqfit. Use fit.beta, or fit with method="r".')
         if names is not None and len(coefficients) > len(names):
@@ -109,22 +90,20 @@ class QuantileFit(SingleIndexFit):
         return RqFit(labelled(coefficients, names, "coefficients"))
 
     def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
-        link = self._estimate.link
-        if isinstance(self, LqrIndexFit) or not isinstance(link, LocalCurve) or self._rows.along.clusters is not None:
+        link = self._record.estimate.link
+        if (
+            isinstance(self, LqrIndexFit)
+            or not isinstance(link, LocalCurve)
+            or self._record.rows.along.clusters is not None
+        ):
             return super()._band_sd(stream, n_boot)
         sd, warnings = r_band_sd(link, stream, n_boot)
         announce(warnings)
         return sd
 
-    def _report(self) -> Report:
-        return replace(super()._report(), tau=self.tau, follow_up=self._estimate.predictor.follow_up)
-
-    def _saved(self, intervals: KeptIntervals) -> SavedFit:
-        return replace(super()._saved(intervals), tau=self.tau)
-
     def _scored_rows(self) -> Rows:
         """Return the rows as the standard errors saw them."""
-        return Rows.of(self._design.block())
+        return Rows.of(self._record.design.block())
 
     def _heading(self) -> str:
         return f"Tau: {r_number(self.tau)}"
@@ -141,17 +120,10 @@ class LqrIndexFit(QuantileFit):
 
     _function = "lqr_index"
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        study: Study,
-        rows: FittedRows | None,
-        sample: Design | None,
-        tau: float,
-        rule: LinkRule | None,
-    ) -> None:
-        super().__init__(estimate, study, rows, sample, tau)
+    def __init__(self, record: Fit, rule: LinkRule | None = None) -> None:
+        super().__init__(record)
         self._rule = rule  # None in a loaded fit
+        self._band_source = self  # the fit of a collection that works out the bands of all
         self._bands: dict[tuple[float, bool], Band] = {}
 
     def _scored_rows(self) -> Rows:
@@ -165,19 +137,19 @@ class LqrIndexFit(QuantileFit):
     def _unannounced_band(self, level: float, calibrate: bool) -> Band:
         if self._rule is None:
             return self._loaded_band(plain_level(level), calibrate)
-        if isinstance(self._interval_source, LqrIndexFit):
-            return self._interval_source._unannounced_band(level, calibrate)
+        if self._band_source is not self:
+            return self._band_source._unannounced_band(level, calibrate)
         if (level, calibrate) not in self._bands:
             rows = self._scored_rows()
-            near = self._estimate.beta if self.method == "profile" else None
+            near = self._record.estimate.beta if self.method == "profile" else None
             self._bands[level, calibrate] = prediction_band(
-                rows, level, self._rule, calibrate, self._study.dependence, near
+                rows, level, self._rule, calibrate, self._record.dependence, near
             )
         return self._bands[level, calibrate]
 
     def _loaded_band(self, level: float, calibrate: bool) -> Band:
-        assert self._study.digest is not None
-        bands = self._study.digest.intervals.bands
+        assert self._record.intervals is not None
+        bands = self._record.intervals.bands
         if level not in bands or not calibrate:
             raise NotAvailableError(
                 f"A loaded lqr_index fit has only the calibrated intervals of the levels {list(bands)}; others need "
@@ -191,10 +163,18 @@ class LqrIndexFit(QuantileFit):
     def _ribbon(self, level: float) -> Ribbon:
         band = self._band(level, calibrate=True)
         u = np.union1d(band.lower.knots, band.upper.knots)
-        return Ribbon(u, *band.at(u), index=project(self._design.X, band.beta))
+        return Ribbon(u, *band.at(u), index=project(self._record.design.X, band.beta))
 
     def _interval(self, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
-        (X, labels), band = self._rows_to_predict(X_new, Z), self._band(level, calibrate)
+        (X, labels), band = rows_to_predict(self._record, X_new, Z), self._band(level, calibrate)
         u = project(X, band.beta)
         announce(extrapolation(beyond(band.lower, u)))
         return pd.DataFrame(dict(zip(("lower", "upper"), band.at(u), strict=True)), labels)
+
+
+def share_intervals(fits: Sequence[QuantileFit], source: QuantileFit) -> None:
+    """Let fits of the same rows and terms use the intervals of one of them, since those do not depend on τ."""
+    for fit in fits:
+        fit._record.interval_source = None if fit is source else source._record
+        if isinstance(fit, LqrIndexFit) and isinstance(source, LqrIndexFit):
+            fit._band_source = source

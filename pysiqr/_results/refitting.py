@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Protocol
 
 from pysiqr._engine.rows import Block
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import NotAvailableError
 
@@ -14,6 +15,9 @@ class Call(Protocol):
 
     def again(self, formula: str | None, options: dict[str, Any]) -> Any:
         """Return the result of the same call with these changes."""
+
+    def column(self, name: Any) -> pd.Series:
+        """Return a column of the data, on the rows that were fitted."""
 
     def held_out(self, count: int) -> tuple[Block, Floats]:
         """Return all rows, and each one's η from the call's fit to the others of `count` folds."""

@@ -13,6 +13,7 @@ from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, SMOOTH
 from pysiqr._inputs.variables import labels_of
 from pysiqr._inputs.wording import abridged
+from pysiqr._results.effects.answers import effects_of
 from pysiqr._results.number_text import p_value_text
 from pysiqr._results.report import Report
 
@@ -24,7 +25,7 @@ _MOST_TERMS = 30  # a longer index is written with a dot
 
 def effect_notes(report: Report) -> Iterator[str]:
     """Say which effects have no errors, how many rows they rest on, and what would fit clearly better."""
-    if (tests := report.averages().tests) is None:
+    if (tests := effects_of(report.record).tests) is None:
         return
     table = report.without_fixed_effects(report.effects(0.95))[0]
     if confined := [report.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:

@@ -17,7 +17,7 @@ _OFTEN = 0.25  # a column that this share of the replicates chose is worth a men
 
 def selection_notes(report: Report) -> Iterator[str]:
     """Say what was selected, and what the standard errors make of that."""
-    if not report.has_selection:
+    if not report.record.chosen:
         return
     fit, last = report.fit, report.fit.selection_path.drop_duplicates("term", keep="last")
     terms = [report.candidate_label(term) for term in last["term"][last["action"] == "add"]]
@@ -34,11 +34,11 @@ def selection_notes(report: Report) -> Iterator[str]:
 
 def censoring_notes(report: Report) -> Iterator[str]:
     """Say how many rows are censored, and what that depends on."""
-    if report.follow_up is None:
+    if report.record.estimate.predictor.follow_up is None:
         return
-    n, count = report.fit.n_obs, report.follow_up.n_censored
+    n, count = report.fit.n_obs, report.record.estimate.predictor.follow_up.n_censored
     yield "Censored on the right" + ("" if count is None else f": {count} of {n} rows ({count / n:.0%})")
-    causes = " and ".join(_cause(report, split) for split in report.follow_up.splits)
+    causes = " and ".join(_cause(report, split) for split in report.record.estimate.predictor.follow_up.splits)
     yield f"The censoring was found to depend on {causes or 'neither a factor nor the index'}"
 
 

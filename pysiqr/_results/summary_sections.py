@@ -12,6 +12,7 @@ from pysiqr._inputs.arguments import check_count
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.limits import MAX_DIGITS
 from pysiqr._inputs.variables import labels_of
+from pysiqr._results.effects.answers import effects_of, is_flat
 from pysiqr._results.grid import Grid
 from pysiqr._results.number_text import p_value_text, r_format, r_number, style_of
 from pysiqr._results.report import Report
@@ -34,22 +35,26 @@ def summarise(reports: Iterable[Report], digits: int) -> Summary:
 
 def _section(report: Report, digits: int) -> Section:
     fit = report.fit
-    notes = [report.loss_line(), f"Model convergence: {str(fit.flag_conv).upper()}"]
-    if fit.method == "r" and not report.has_errors and fit.n_clusters is None and fit.lags is None:
+    # R's mean error and the bandwidth say little of a spline link, whose loss and degrees of freedom are shown.
+    notes = [
+        *([] if fit.method == "profile" else [report.loss_line()]),
+        f"Model convergence: {str(fit.flag_conv).upper()}",
+    ]
+    if fit.method == "r" and not report.record.has_errors and fit.n_clusters is None and fit.lags is None:
         tables = [_r_direction(report, digits)]
     else:
         tables = list(_tables(report, max(digits - 2, 1)))
         notes += _notes(report)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
-    return Section(report.heading, tables, [*notes, *report.notes])
+    return Section(report.heading, tables, [*notes, *report.record.estimate.notes])
 
 
 def _tables(report: Report, digits: int) -> Iterator[Table]:
     fit = report.fit
     linear = fit.linear.to_frame("estimate")
     if report.coding.arrays:  # name them as the effects do, which count through X and then Z
-        linear.index = (report.left_out.columns.named(labels_of(report.coding)) or [])[-len(linear) :]
-    if report.has_errors:
+        linear.index = (report.record.left_out.columns.named(labels_of(report.coding)) or [])[-len(linear) :]
+    if report.record.has_errors:
         effects = report.effects(_LEVEL)
         yield _estimates(report, f"average effects on {report.coding.response}", effects, linear.index, digits)
         # Most linear terms are effects too, and are not listed twice.
@@ -66,25 +71,25 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
 
 def _are_effects(report: Report, linear: pd.Series, effects: pd.Series) -> np.ndarray:
     """Mark the linear columns whose coefficient estimates what an effect of the same name does."""
-    averages, structure = report.averages(), report.coding.structure
+    averages, structure = effects_of(report.record), report.coding.structure
     if averages.tests is None:
         return np.isclose(linear, effects.reindex(linear.index), atol=0)
     is_plain = structure.response == "identity"
     alone = {k: averages.tests.columns[k] for k in structure.linear if is_plain and k not in structure.index_columns}
     labels = labels_of(report.coding)
     same = [labels[k] for k, own in alone.items() if own == (averages.variables.get(labels[k]),)]
-    return linear.index.isin([*same, *report.left_out.effects.labels])
+    return linear.index.isin([*same, *report.record.left_out.effects.labels])
 
 
 def _smooth_tests(report: Report) -> dict[str, list[str]]:
     """Test that each smooth term is flat."""
     formula = report.coding.formula
-    if not (formula and formula.smooths and report.has_errors and (tests := report.averages().tests)):
+    if not (formula and formula.smooths and report.record.has_errors and (tests := effects_of(report.record).tests)):
         return {}
     cells = dict.fromkeys(report.fit.terms.index, "")
     for j, smooth in zip(range(len(tests.smooths)), formula.smooths, strict=False):
         with suppress(ValueError):  # there are too few clusters for so many restrictions
-            cells[smooth.label] = p_value_text(report.is_flat(j).p_value)
+            cells[smooth.label] = p_value_text(is_flat(report.record, j).p_value)
     return {"p-value": list(cells.values())}
 
 
@@ -120,21 +125,21 @@ def _direction_labels(report: Report, index: pd.Index) -> Iterable[object]:
 
 
 def _r_direction(report: Report, digits: int) -> Table:
-    beta = report.fit.to_frame()["beta"]
+    beta = report.directions()["beta"]
     cells = r_format(beta.to_numpy().round(min(max(digits - 1, 1), 5)), digits)  # R's own rounding
     return _table(_DIRECTION, _direction_labels(report, beta.index), {_TITLES["beta"]: cells})
 
 
 def _directions(report: Report, digits: int) -> Table:
     """List the first direction with its errors, and any others beside it."""
-    table, betas = report.fit.to_frame().rename(columns=_TITLES), report.fit.betas.to_numpy()
+    table, betas = report.directions().rename(columns=_TITLES), report.fit.betas.to_numpy()
     if len(betas) > 1:
         table = table.rename(columns={_TITLES["beta"]: "index 1"})
         table = table.assign(**{f"index {k + 1}": betas[k] for k in range(1, len(betas))})
     labels = dict(zip(table.index, _direction_labels(report, table.index), strict=True))
-    if report.has_selection and report.fit.se_method == "bootstrap":
+    if report.record.chosen and report.fit.se_method == "bootstrap":
         table["Chosen"] = np.asarray(report.fit.selection_frequency)
-    unselected = ~betas.any(axis=0) & report.has_selection
+    unselected = ~betas.any(axis=0) & bool(report.record.chosen)
     table, counts = report.without_fixed_effects(table[~unselected])
     counts |= {"not selected": int(unselected.sum())} if unselected.any() else {}
     columns = {name: r_format(values, digits) for name, values in table.items()}
@@ -146,14 +151,15 @@ def _directions(report: Report, digits: int) -> Table:
 def _notes(report: Report) -> Iterator[str]:
     fit = report.fit
     weights = f", with {fit.weight_type} weights" if fit.weight_type else ""
-    yield f"Method: {fit.method}; {fit.n_obs} rows{weights}; bandwidth {r_number(fit.h, 4)}"
+    size = f"{fit.df:.1f} degrees of freedom" if fit.method == "profile" else f"bandwidth {r_number(fit.h, 4)}"
+    yield f"Method: {fit.method}; {fit.n_obs} rows{weights}; {size}"
     dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
-    if report.has_errors:
-        is_mixed = fit.se_method != "sandwich" and report.averages().tests is not None
+    if report.record.has_errors:
+        is_mixed = fit.se_method != "sandwich" and effects_of(report.record).tests is not None
         yield "; ".join([f"Standard errors: {fit.se_method}{', and sandwich for the effects' * is_mixed}", *dependence])
     elif dependence:
         yield f"Dependence: {dependence[0]}"
     yield from (*selection_notes(report), *censoring_notes(report))
     yield f"{report.loss_name}: {r_number(fit.loss, 4)}; linear model: {r_number(fit.linear_loss, 4)}"
-    yield from effect_notes(report) if report.has_errors else ()
-    yield from (f"Warning: {warning}" for warning in fit.warnings if str(warning) not in report.notes)
+    yield from effect_notes(report) if report.record.has_errors else ()
+    yield from (f"Warning: {warning}" for warning in fit.warnings if str(warning) not in report.record.estimate.notes)

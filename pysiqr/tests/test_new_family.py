@@ -35,11 +35,8 @@ class Expectile(Loss):
 class ExpectileFit(SingleIndexFit):
     _function, _loss_name = "expectile", "Tilted squared error"
 
-    def _row_error(self):
-        return np.square
-
     def _heading(self):
-        return f"Expectile {self._estimate.family.share:g}"
+        return f"Expectile {self._record.estimate.family.share:g}"
 
     def _loss_line(self):
         return f"Model MSE: {self._mean_error:.5g}"

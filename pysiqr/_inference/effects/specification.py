@@ -50,9 +50,8 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     projection, information, score = start.beyond(size)
     residuals = start.residuals
     information = information + np.eye(len(score)) * start.curvature / residuals.n
-    # Half the way to the left-out scores makes the variance about unbiased. Centring them would make a test on few
-    # clusters reject far too often.
-    scores = (start.scores + start.leading(size).left_out_scores) / 2
+    # Centring the influences would make a test on few clusters reject far too often.
+    scores = start.leading(size).left_out_scores
     influences = np.vstack([-projection, np.eye(len(score))]).T @ start.design.T
     influences *= scores
     variance = dependence.total_variance(influences, residuals.batch) / residuals.batch.total_weight**2

@@ -31,12 +31,12 @@ def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: PlotOpt
     if not report.has_index:
         raise ValueError('This model has no index, so it has no direction to draw. Use kind="effects".')
     # A first coefficient that crosses zero flips a whole direction, which is no change of substance.
-    is_signed = report.function == "rq"  # a line's slopes have signs of their own
+    is_signed = report.record.function == "rq"  # a line's slopes have signs of their own
     signs = [
         1.0 if fit is central or is_signed else orientation(fit.rows.indexes[0], central.rows.indexes[0])
         for fit in fits
     ]
-    table = pd.DataFrame([sign * fit.report.fit.to_frame()["beta"] for sign, fit in zip(signs, fits, strict=True)])
+    table = pd.DataFrame([sign * fit.report.directions()["beta"] for sign, fit in zip(signs, fits, strict=True)])
     sizes = table.abs().max()
     shown, note = select(
         report, sizes[sizes > 0] if options.variables is None and sizes.any() else sizes, options.variables, most

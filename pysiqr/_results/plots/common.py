@@ -75,7 +75,7 @@ def shown_levels(fits: Sequence[PlotData]) -> tuple[list[int], str]:
 
 def have_errors(fits: Sequence[PlotData]) -> bool:
     """Tell whether every fit has standard errors."""
-    return all(fit.report.has_errors for fit in fits)
+    return all(fit.report.record.has_errors for fit in fits)
 
 
 def suits_bands(fits: Sequence[PlotData]) -> bool:

@@ -181,7 +181,7 @@ class PlotData:
     @property
     def tau(self) -> float | None:
         """The level, for a fit of a quantile."""
-        return self.report.tau
+        return self.report.record.tau
 
     @property
     def like_r(self) -> bool:

@@ -34,7 +34,7 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
     z_scores = pd.DataFrame([(table["estimate"] / table["se"]).abs() for table in tables]).max()
     shown, note = select(report, z_scores, options.variables, MOST_FOREST_ROWS if len(fits) == 1 else MOST_PANELS)
     names = [report.label(name) for name in shown]
-    band = bool(options.band_or(any(fit.report.has_errors for fit in fits)))
+    band = bool(options.band_or(any(fit.report.record.has_errors for fit in fits)))
     color = curve_colors(options.color or "black", 1)[0]
     title = f"Effects on the {subject(fits)}"
     details = (f"{options.percent} intervals" if band else "") + note

@@ -6,9 +6,10 @@ from typing import Any
 
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.limits import MAX_TAUS
+from pysiqr._results.record import Fit
 from pysiqr._results.storage.document import VERSION, read_document, write_document
 from pysiqr._results.storage.fields import Field, Json, numbers
-from pysiqr._results.storage.fits import SavedFit, read_fit, write_fit
+from pysiqr._results.storage.fits import read_fit, write_fit
 from pysiqr._results.storage.format_1 import upgraded
 from pysiqr._results.storage.privacy import without_data
 from pysiqr.exceptions import ModelFileError
@@ -18,7 +19,7 @@ from pysiqr.exceptions import ModelFileError
 class SavedModel:
     """Fits of one set of rows. A collection has `anova`: the test, or the reason why there is none."""
 
-    fits: list[SavedFit]
+    fits: list[Fit]
     anova: WaldTest | str | None = None
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,7 +18,7 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.subset import LeftOut
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
-from pysiqr._results.digest import NO_ROWS, Digest, KeptIntervals
+from pysiqr._results.record import NO_ROWS, Fit, Totals
 from pysiqr._results.storage.covariance import read_joint, write_joint
 from pysiqr._results.storage.curves import read_predictor, write_predictor
 from pysiqr._results.storage.effects import read_effects, write_effects
@@ -25,47 +26,35 @@ from pysiqr._results.storage.fields import Field, Json, numbers, warnings, whole
 from pysiqr._results.storage.inputs import read_inputs, write_inputs
 from pysiqr._results.storage.intervals import read_intervals, write_intervals
 from pysiqr._results.storage.selection import read_left_out, read_selection, write_left_out, write_selection
-from pysiqr._results.study import Study
 from pysiqr.exceptions import NotAvailableError
 
 FUNCTIONS = ("siqr", "lqr_index", "idc_ls", "niwcqr", "rq")
 METHODS = ("r", "paper", "profile", "average", "piecewise", "simplex")
 
 
-@dataclass(frozen=True)
-class SavedFit:
-    """A fit without its rows. Its study has a `Digest` in their place."""
-
-    function: str
-    estimate: Estimate
-    study: Study
-    tau: float | None = None
-    copula: str | None = None
-
-
-def write_fit(fit: SavedFit) -> Json:
+def write_fit(fit: Fit) -> Json:
     """Spell a fit."""
-    estimate, study = fit.estimate, fit.study
-    assert study.digest is not None
+    estimate = fit.estimate
+    assert fit.intervals is not None
     return {
         "function": fit.function,
-        "method": study.method,
+        "method": fit.method,
         "tau": numbers(fit.tau),
-        "inputs": write_inputs(study.coding),
+        "inputs": write_inputs(fit.coding),
         "predictor": write_predictor(estimate.predictor),
-        "prediction_intervals": write_intervals(study.digest.intervals),
-        "selection": None if study.chosen is None else write_selection(study.chosen),
-        "left_out": write_left_out(study.left_out) if study.left_out else None,
-        "roles": _write_structure(study.structure),
-        "errors": _write_errors(estimate, study),
-        "averages": _write_digest(study.digest),
+        "prediction_intervals": write_intervals(fit.intervals),
+        "selection": None if fit.chosen is None else write_selection(fit.chosen),
+        "left_out": write_left_out(fit.left_out) if fit.left_out else None,
+        "roles": _write_structure(fit.structure),
+        "errors": _write_errors(fit),
+        "averages": _write_averages(fit),
         "data": {
-            "rows": int(study.n_obs),
-            "rows_omitted": int(study.n_omitted),
-            "weight_type": study.weight_type,
-            "clusters": whole(study.n_clusters),
-            "lags": whole(study.lags),
-            "index_covariances": numbers(study.covariances),
+            "rows": int(fit.n_obs),
+            "rows_omitted": int(fit.n_omitted),
+            "weight_type": fit.weight_type,
+            "clusters": whole(fit.n_clusters),
+            "lags": whole(fit.lags),
+            "index_covariances": numbers(fit.covariances),
         },
         "bandwidth": numbers(estimate.h),
         "iterations": int(estimate.iterations),
@@ -76,7 +65,7 @@ def write_fit(fit: SavedFit) -> Json:
     }
 
 
-def read_fit(field: Field) -> SavedFit:
+def read_fit(field: Field) -> Fit:
     """Invert `write_fit`."""
     function, coding = field["function"].choice(FUNCTIONS), read_inputs(field["inputs"])
     intervals = read_intervals(field["prediction_intervals"], coding.p)
@@ -84,7 +73,9 @@ def read_fit(field: Field) -> SavedFit:
     predictor, method = read_predictor(field["predictor"], p), field["method"].choice(METHODS)
     n_terms, structure = len(predictor.components), _read_structure(field["roles"], p)
     se_method, errors = field["errors"].optional(_read_errors, p, predictor, len(structure.index_columns)) or (None, {})
-    study = Study(
+    record = partial(
+        Fit,
+        function=function,
         coding=coding,
         structure=replace(structure, response=predictor.response),
         method=method,
@@ -92,13 +83,14 @@ def read_fit(field: Field) -> SavedFit:
         n_obs=data["rows"].whole(1),
         n_omitted=data["rows_omitted"].whole(),
         weight_type=data["weight_type"].choice((None, "sampling", "frequency")),
-        n_clusters=data["clusters"].optional(Field.whole),
+        n_clusters=data["clusters"].optional(Field.whole) or (errors["joint"].n_clusters if errors else None),
         lags=data["lags"].optional(Field.whole),
-        contrasts=(),  # the digest has the effects that these serve
         covariances=data["index_covariances"].array(n_terms, p, finite=False),
         chosen=field["selection"].optional(read_selection, p),
         left_out=field["left_out"].optional(read_left_out) or LeftOut(),
-        digest=_read_digest(field["averages"], p, intervals),
+        intervals=intervals,
+        is_loaded=True,
+        **_read_averages(field["averages"], p),
     )
     shared: dict[str, Any] = errors | {
         "predictor": predictor,
@@ -110,24 +102,22 @@ def read_fit(field: Field) -> SavedFit:
         "smoother": _needs_rows,
     }
     if function == "niwcqr":
-        return SavedFit(
-            function, _read_composite(details, shared), study, copula=details["copula"].optional(Field.text)
-        )
+        return record(estimate=_read_composite(details, shared), copula=details["copula"].optional(Field.text))
     if function == "idc_ls":
         if method == "paper":
             h1, h2 = details["h1"].number(), details["h2"].number()
-            return SavedFit(function, PaperEstimate(**shared, family=SquaredError(), h1=h1, h2=h2), study)
+            return record(estimate=PaperEstimate(**shared, family=SquaredError(), h1=h1, h2=h2))
         family = SquaredError() if predictor.response == "identity" else Deviance(predictor.response)
-        return SavedFit(function, Estimate(**shared, family=family), study)
+        return record(estimate=Estimate(**shared, family=family))
     tau, coefficients = field["tau"].positive(1), details["linear_solve"].optional(Field.array, None)
-    return SavedFit(function, Estimate(**shared, family=Quantile.at(tau), coefficients=coefficients), study, tau)
+    return record(estimate=Estimate(**shared, family=Quantile.at(tau), coefficients=coefficients), tau=tau)
 
 
 def _needs_rows(_: Block) -> NoReturn:
     raise NotAvailableError(NO_ROWS)
 
 
-def _write_details(fit: SavedFit) -> Json:
+def _write_details(fit: Fit) -> Json:
     estimate = fit.estimate
     if isinstance(estimate, CompositeEstimate):
         assert isinstance(estimate.family, Composite)
@@ -175,13 +165,13 @@ def _read_structure(field: Field, p: int) -> Structure:
     return Structure(indices, smooths, linear, columns(field["offsets"]), monotone=field["monotone"].flag())
 
 
-def _write_errors(estimate: Estimate, study: Study) -> Json | None:
+def _write_errors(fit: Fit) -> Json | None:
     """Keep covariances only: replicates and influence functions serve `anova`, whose result is kept instead."""
-    if estimate.joint is None or estimate.direction_errors is None:
+    if (estimate := fit.estimate).joint is None or estimate.direction_errors is None:
         return None
     return {
-        "method": study.se_method,
-        "direction_covariance": numbers(estimate.direction_errors.cov[study.shown, study.shown]),
+        "method": fit.se_method,
+        "direction_covariance": numbers(estimate.direction_errors.cov[fit.shown, fit.shown]),
         "joint": write_joint(estimate.joint, estimate.predictor),
     }
 
@@ -191,18 +181,24 @@ def _read_errors(field: Field, p: int, predictor: Predictor, shown: int) -> tupl
     return field["method"].text(), {"direction_errors": direction, "joint": read_joint(field["joint"], p, predictor)}
 
 
-def _write_digest(digest: Digest) -> Json:
-    return write_effects(digest.effects) | {
-        "loss": numbers(digest.losses[0]),
-        "linear_model_loss": numbers(digest.losses[1]),
-        "mean_error": numbers(digest.mean_error),
+def _write_averages(fit: Fit) -> Json:
+    assert fit.effects
+    assert fit.losses
+    assert fit.totals
+    return write_effects(fit.effects) | {
+        "loss": numbers(fit.losses[0]),
+        "linear_model_loss": numbers(fit.losses[1]),
+        "mean_error": numbers(fit.totals.mean_error),
+        "log_likelihood": numbers(fit.totals.log_likelihood),
+        "observations": numbers(fit.totals.count),
     }
 
 
-def _read_digest(field: Field, p: int, intervals: KeptIntervals) -> Digest:
-    return Digest(
-        read_effects(field, p),
-        (field["loss"].number(), field["linear_model_loss"].number()),
-        field["mean_error"].number(),
-        intervals,
-    )
+def _read_averages(field: Field, p: int) -> dict[str, Any]:
+    return {
+        "effects": read_effects(field, p),
+        "losses": (field["loss"].number(), field["linear_model_loss"].number()),
+        "totals": Totals(
+            field["mean_error"].number(), field["log_likelihood"].number(), field["observations"].positive()
+        ),
+    }

@@ -27,7 +27,9 @@ def upgraded(model: Json) -> Json:
 def _fit(fit: Json) -> Json:
     return fit | {
         "notes": [],
-        "averages": fit["averages"] | _effects(Field(fit["averages"]["effects"], "averages.effects")),
+        "averages": fit["averages"]
+        | {"log_likelihood": "NaN", "observations": fit["data"]["rows"]}
+        | _effects(Field(fit["averages"]["effects"], "averages.effects")),
         "left_out": None,
         "inputs": _inputs(fit["inputs"]),
         "errors": fit["errors"] and fit["errors"] | {"joint": _joint(Field(fit["errors"]["joint"], "errors.joint"))},

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from pysiqr._inputs.formula.coding import FormulaCoding
-from pysiqr._results.storage.fits import SavedFit
-from pysiqr._results.study import Chosen
+from pysiqr._results.record import Chosen, Fit
 from pysiqr.exceptions import LevelSpellingWarning, OutlierWarning, PysiqrWarning
 
 # These quote rows' labels or values.
@@ -14,14 +13,13 @@ _WITHOUT_DATA: dict[type[PysiqrWarning], str] = {
 }
 
 
-def without_data(fit: SavedFit) -> SavedFit:
+def without_data(fit: Fit) -> Fit:
     """Return the fit as its file may show it."""
     warnings = tuple(type(own)(_WITHOUT_DATA.get(type(own), str(own))) for own in fit.estimate.warnings)
-    study, formula = fit.study, fit.study.coding.formula
-    if formula is not None:
-        chosen = study.chosen and _only_chosen_names(study.chosen, formula)
-        study = replace(study, coding=replace(study.coding, formula=_only_calls_in_use(formula)), chosen=chosen)
-    return replace(fit, estimate=replace(fit.estimate, warnings=warnings), study=study)
+    if (formula := fit.coding.formula) is not None:
+        chosen = fit.chosen and _only_chosen_names(fit.chosen, formula)
+        fit = replace(fit, coding=replace(fit.coding, formula=_only_calls_in_use(formula)), chosen=chosen)
+    return replace(fit, estimate=replace(fit.estimate, warnings=warnings))
 
 
 def _only_chosen_names(chosen: Chosen, formula: FormulaCoding) -> Chosen:

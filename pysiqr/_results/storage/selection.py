@@ -6,8 +6,8 @@ import numpy as np
 
 from pysiqr._inputs.limits import MAX_COLUMNS
 from pysiqr._inputs.subset import Gaps, LeftOut
+from pysiqr._results.record import Chosen
 from pysiqr._results.storage.fields import Field, Json, name, names, numbers, wholes
-from pysiqr._results.study import Chosen
 
 
 def write_selection(chosen: Chosen) -> Json:

@@ -47,6 +47,7 @@ def test_groups_can_be_given_for_each_row():
     table = fit.effects(by=data.g)
     assert_allclose(table.estimate[:, "a"], [1, 2], atol=0.15)
     assert_allclose(fit.effects(by=data.g.to_numpy()[11:]), table)
+    pd.testing.assert_frame_equal(fit.effects(by="g"), table)
 
 
 def test_effects_at_given_values():

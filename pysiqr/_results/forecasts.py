@@ -1,0 +1,99 @@
+"""The distribution of new responses, and their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysiqr._inference.law.base import Law
+from pysiqr._inference.law.fitting import fit_law
+from pysiqr._inputs.arguments import (
+    check_fraction,
+)
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.soundness import tail_warnings
+from pysiqr._published.two_step_interval import Band
+from pysiqr._results.distribution import Forecaster, PredictiveDistribution
+from pysiqr._results.notices import announce
+from pysiqr._results.predictions import refuse_lone_linear_columns, rows_to_predict
+from pysiqr._results.record import Fit, KeptIntervals
+from pysiqr._results.row_values import indexes_within
+from pysiqr.exceptions import NotAvailableError, SolverError
+
+USUAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
+_NOT_SAVED = "This fit was saved without prediction intervals. Fit again, and save it without interval_levels."
+
+
+def law_of(fit: Fit) -> Law:
+    """Return the law of a new response."""
+    if fit.interval_source is not None:
+        return law_of(fit.interval_source)
+    if fit.intervals is None:
+        fit.intervals = KeptIntervals(_fitted_law(fit))
+    if isinstance(law := fit.intervals.law, str):
+        raise NotAvailableError(law)
+    return law
+
+
+def _fitted_law(fit: Fit) -> Law:
+    design = fit.held_rows.design if fit.held_rows else None
+    design = fit.sample if design is None or design.is_compact else design
+    rows, predictor = design.block(), fit.estimate.predictor
+    if predictor.follow_up is not None:
+        raise NotAvailableError(
+            "A censored response has no prediction intervals, since censored rows cannot show whether one covers. "
+            "Fit tau=[0.05, 0.95], and use predict."
+        )
+    if predictor.response == "logit" or np.isin(rows.y, (rows.y.min(), rows.y.max())).all():
+        raise NotAvailableError(
+            'A binary response has no prediction intervals. For the probability use predict(interval="confidence").'
+        )
+    return fit_law(rows, predictor, fit.structure, fit.dependence)
+
+
+def kept_intervals(
+    fit: Fit, levels: Sequence[float] | None, bands_of: Callable[[Sequence[float]], dict[float, Band]]
+) -> KeptIntervals:
+    """Return the intervals for a file. A fit that has none is still saved, with the reason."""
+    if levels is None:
+        if fit.is_loaded and fit.intervals:
+            return fit.intervals
+        levels = USUAL_LEVELS
+    if np.ndim(levels) != 1:
+        raise TypeError(f"interval_levels must be a list of levels, such as [0.8, 0.95]; got {levels!r}.")
+    levels = [check_fraction(level, "each of interval_levels") for level in levels]
+    if not levels:
+        return KeptIntervals(_NOT_SAVED)
+    if fit.is_loaded and fit.intervals:
+        return replace(fit.intervals, bands=bands_of(levels))
+    bands: dict[float, Band] = {}
+    try:
+        bands = bands_of(levels)
+        return KeptIntervals(law_of(fit), bands)
+    except (ValueError, SolverError) as error:
+        return KeptIntervals(str(error), bands)
+
+
+def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
+    """See `SingleIndexFit.distribution`."""
+    refuse_lone_linear_columns(X_new, Z)
+    rows = rows_to_predict(fit, None, None) if X_new is None else None
+    model = Forecaster(fit.coding, fit.estimate.predictor, law_of(fit))
+    return model.of_new_rows(X_new, Z) if rows is None else PredictiveDistribution(model, *rows, fit.rows.y.copy)
+
+
+def interval(fit: Fit, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
+    """See `SingleIndexFit.predict_interval`."""
+    if not calibrate:
+        raise ValueError("Only lqr_index has a plain interval, its paper's. Leave out calibrate=False.")
+    if fit.intervals and (scaled := fit.intervals.scaled):
+        X, labels = rows_to_predict(fit, X_new, Z)
+        indexes_within([scaled.centre], X)
+        table = pd.DataFrame(dict(zip(("lower", "upper"), scaled.at(X, level), strict=True)), labels)
+    else:
+        table = distribution(fit, X_new, Z).interval(level)
+    announce(tail_warnings((1 - level) / 2, fit.n_obs))
+    return table

@@ -1,0 +1,108 @@
+"""How well a fit does: its losses, its information criteria and its cross-validation."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import scipy
+
+from pysiqr._engine.batch import Scaling
+from pysiqr._engine.fitting.linear_fit import losses_beside_linear
+from pysiqr._engine.losses import Loss
+from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.rows import Block
+from pysiqr._engine.structure import Structure
+from pysiqr._inputs.arguments import (
+    check_count,
+)
+from pysiqr._numerics import weighted
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.response import on_eta_scale
+from pysiqr._results.coefficients import degrees_of_freedom
+from pysiqr._results.record import Fit, Totals
+from pysiqr._results.refitting import required
+from pysiqr.exceptions import NotAvailableError
+
+_LEAST_MEAN = 1e-300  # keeps the logarithm of a fitted probability or count finite
+
+
+def losses(fit: Fit) -> tuple[float, float]:
+    """Return the mean loss of the fit, and of the linear regression."""
+    if fit.losses is None and fit.function == "rq":
+        fit.losses = (totals(fit).mean_error / 2,) * 2
+    if fit.losses is None:
+        rows, estimate = fit.sample.block(), fit.estimate
+        fit.losses = losses_beside_linear(rows, estimate.predictor.at_rows.eta(rows.X), fit.structure, estimate.family)
+    return fit.losses
+
+
+def totals(fit: Fit) -> Totals:
+    """Return the totals over all rows, which on Dask take a pass."""
+    if fit.totals is None:
+        loss, predictor = fit.estimate.family, fit.estimate.predictor
+        if fit.blocks is None:
+            fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows.along, fit.fitted))
+        else:
+            fit.totals = _totals_from(fit, fit.blocks.total(partial(_sums, loss, predictor)))
+    return fit.totals
+
+
+def totals_without_a_pass(fit: Fit) -> Totals:
+    """Return `totals` if they are known, and otherwise estimate them from the sample."""
+    sums = _sums(fit.estimate.family, fit.estimate.predictor, fit.sample.block())
+    return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
+
+
+def _sums(loss: Loss, predictor: Predictor, rows: Block, fitted: Floats | None = None) -> Floats:
+    """Return the rows' summed errors, their log-likelihood under a family that has no scale, and their weight."""
+    fitted = predictor.at(rows.X) if fitted is None else fitted
+    y, residuals = rows.y, rows.y - fitted
+    errors = np.abs(residuals) ** loss.power + (0.0 if loss.level is None else (2 * loss.level - 1) * residuals)
+    likelihoods = np.zeros(len(y))
+    if predictor.response == "logit":
+        likelihoods = y * np.log(fitted + _LEAST_MEAN) + (1 - y) * np.log(1 - fitted + _LEAST_MEAN)
+    elif predictor.response == "log":
+        likelihoods = y * np.log(fitted + _LEAST_MEAN) - fitted - scipy.special.gammaln(y + 1)
+    return np.array([weighted.total(values, rows.weights) for values in (errors, likelihoods, np.ones(len(y)))])
+
+
+def _totals_from(fit: Fit, sums: Floats) -> Totals:
+    loss, predictor = fit.estimate.family, fit.estimate.predictor
+    error, likelihood = sums[:2] / sums[2]
+    if predictor.follow_up is not None:  # censored residuals are not errors
+        error = 2 * losses(fit)[0]
+    if predictor.response == "identity":  # the normal or the asymmetric Laplace law, at its best scale
+        log_error, tau = np.log(error + _LEAST_MEAN), loss.level or 0.5
+        likelihood = (
+            -(np.log(2 * np.pi) + log_error + 1) / 2 if loss.power == 2 else np.log(2 * tau * (1 - tau)) - log_error - 1
+        )
+    count = float(sums[2] if fit.weight_type == "frequency" else fit.n_obs)
+    return Totals(float(error), float(likelihood * count), count)
+
+
+def criterion(fit: Fit, is_bayesian: bool) -> float:
+    """Return Akaike's or Schwarz's criterion. As in R, a normal law's variance counts as a parameter."""
+    found = totals(fit)
+    if np.isnan(found.log_likelihood):
+        raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
+    is_normal = fit.estimate.predictor.response == "identity" and fit.estimate.family.power == 2
+    cost = float(np.log(found.count)) if is_bayesian else 2.0
+    return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)
+
+
+def cv_loss(fit: Fit, folds: int) -> float:
+    """See `SingleIndexFit.cv_loss`."""
+    if not 2 <= (count := check_count(folds, "folds")) <= (most := fit.n_clusters or fit.n_obs):
+        raise ValueError(
+            f"folds must be from 2 to {most}, the number of {'clusters' if fit.n_clusters else 'rows'}; got {folds}."
+        )
+    if fit.estimate.predictor.follow_up is not None:
+        raise NotAvailableError(
+            "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
+        )
+    (rows, eta), response, loss = required(fit.call).held_out(count), fit.structure.response, fit.estimate.family
+    scaling = Scaling.of_ranges(rows, Structure((), response=response))
+    batch = scaling.batch(rows, with_columns=False)
+    total = loss.plain_loss((on_eta_scale(response, rows.y) - eta) / scaling.y_scale, batch)
+    return loss.in_units(total, scaling.y_scale) / batch.total_weight
