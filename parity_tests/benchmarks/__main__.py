@@ -21,6 +21,7 @@ NAMES = [
     "lqr_study",
     "idc_study",
     "niwcqr_study",
+    "effects_study",
     "inference_study",
     "prediction_study",
     "distribution_study",

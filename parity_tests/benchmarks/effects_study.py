@@ -31,7 +31,7 @@ def seed_of(tau, run):
 
 
 def on_population(name, tau, run):
-    """Return which intervals hold the truth; and in odd runs, whether the idle column is found by its effect or test."""
+    """Return which intervals hold the truth; and in odd runs, whether the idle column is found each way."""
     truth, idle = population(name, KNOTS[tau]), run % 2
     fit = fit_at(tau, *truth.sample(ROWS, seed_of(tau, run), idle))
     table, p = quietly(fit.effects), len(truth.effects)
@@ -65,8 +65,8 @@ def on_subsample(name, tau, run):
 
 def real_responses():
     note = (
-        f"{SUBSAMPLES} draws of {SUBSAMPLE_ROWS:,} real rows, y included, from each of {len(LARGE)} data sets. The truth "
-        "is unknown, so this is how often a 95% interval holds the median of the estimates over the draws."
+        f"{SUBSAMPLES} draws of {SUBSAMPLE_ROWS:,} real rows, y included, from each of {len(LARGE)} data sets. "
+        "The truth is unknown, so this is how often a 95% interval holds the median of the estimates over the draws."
     )
     table = Table("effects_real_responses", "fit", "all data sets", "the worst", note=note)
     for tau in LEVELS:
@@ -90,7 +90,7 @@ def on_one_index(design, tau, run):
 
 def one_index():
     note = (
-        f"{SIMULATED_RUNS} samples of 1,000 rows of y = u + sin u + noise, where u is an index of three normal columns. "
+        f"{SIMULATED_RUNS} samples of 1,000 rows of y = u + sin u + noise, where u is an index of 3 normal columns. "
         "The noise has a standard deviation of 0.5, or of exp(u), which varies fiftyfold. The error is the root mean "
         "square over that of the model's own average slopes."
     )
@@ -100,7 +100,9 @@ def one_index():
     for noise, tau, design in cases + [("uneven", tau, partial(populations.uneven_noise, tau)) for tau in (0.1, 0.9)]:
         new, old, held, size = np.mean(in_parallel(partial(on_one_index, design, tau), range(SIMULATED_RUNS)), axis=0)
         ratio = table.check(np.sqrt(new / old), "{:.2f}", high=1.1)
-        table.add(noise, level_name(tau), ratio, table.check(held, "{:.1%}", 0.9), table.check(size, "{:.1%}", high=0.08))
+        table.add(
+            noise, level_name(tau), ratio, table.check(held, "{:.1%}", 0.9), table.check(size, "{:.1%}", high=0.08)
+        )
     return table
 
 
