@@ -42,7 +42,7 @@ plot_html_show_formats = plot_html_show_source_link = False
 # Show an example's warnings without the path on the machine that built the manual.
 warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"
 
-FIRST_EXAMPLES = ["wages.py", "growth_chart.py", "value_at_risk.py", "electricity.py", "survival.py", "boston.py"]
+FIRST_EXAMPLES = ["wages.py", "survey.py", "rainfall.py", "growth_chart.py", "value_at_risk.py", "electricity.py"]
 ALL_EXAMPLES = sorted(script.name for script in Path(__file__).parent.glob("examples/*.py"))
 sphinx_gallery_conf = {
     "examples_dirs": "examples",

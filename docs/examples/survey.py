@@ -22,7 +22,7 @@ homes["medical"] = np.exp(homes.lnexp12m).fillna(0)  # the log is missing where 
 # by half for living in a town.
 formula = "food ~ lntotal + hhsize + educyr + age + sex + farm + urban"
 food = pysiqr.idc_ls(formula, homes, cluster="commune", strata="urban")
-print(pysiqr.compare({"with the design": food, "without": food.update(cluster=None, strata=None)}))
+print(pysiqr.compare(food, food.update(cluster=None, strata=None), names=["with the design", "without"]))
 
 # %%
 # Engel's law holds: spending 10% more goes with a share of food that is about 1.5 points lower. The fall is

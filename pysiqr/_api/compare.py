@@ -62,7 +62,7 @@ def compare(
 def _reports(fit: Any) -> list[Report]:
     if not isinstance(fit, SingleIndexFit | QuantileFits):
         raise TypeError(
-            f"compare takes results of siqr, lqr_index, idc_ls or niwcqr; got {type(fit).__name__}. "
+            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr; got {type(fit).__name__}. "
             "For a list, write compare(*fits); for a scikit-learn regressor, pass its result_."
         )
     return [report_of(own) for own in (fit.values() if isinstance(fit, QuantileFits) else [fit])]
