@@ -38,6 +38,10 @@ def corners_among_rows(values: Floats, knots: Floats) -> Floats | None:
     distinct = _distinct(values, tied)
     evenly = distinct[np.linspace(0, len(distinct) - 1, len(knots) + 2).round().astype(np.int64)]
     corners = _distinct(np.sort(np.concatenate([evenly, values[gaps], values[gaps + 1]])), tied)
+    if len(distinct) > len(evenly):  # these are rows' own values and not doses, and a saved file must not show them
+        lattice = Lattice(0.0, 1.0)
+        inner = np.array([lattice.above(corner) if corner > 0 else lattice.below(corner) for corner in corners[1:-1]])
+        corners = np.unique([corners[0], *inner[(corners[0] < inner) & (inner < corners[-1])], corners[-1]])
     return corners if len(corners) > 2 else None
 
 
