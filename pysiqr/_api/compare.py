@@ -18,6 +18,7 @@ def compare(
     digits: int = 3,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
+    cv_folds: int | None = None,
 ) -> Comparison:
     """Set fits side by side in a regression table: their effects with errors, their rows and their losses.
 
@@ -36,6 +37,8 @@ def compare(
     keep, drop : str or list of str, optional
         The only rows to show, in this order; and rows to leave out. A variable's name stands for all of its levels
         and interactions.
+    cv_folds : int, optional
+        Also show each fit's `cv_loss` with this many folds, which fits each model so many times again.
 
     Returns
     -------
@@ -56,7 +59,7 @@ def compare(
     columns = _default_names(reports) if names is None else _given_names(names, groups)
     stars, digits = check_flag(stars, "stars"), min(check_count(digits, "digits"), MAX_DIGITS)
     kept, dropped = (None if own is None else list(map(str, as_list(own))) for own in (keep, drop))
-    return Comparison(reports, columns, stars, digits, kept, dropped or [])
+    return Comparison(reports, columns, stars, digits, kept, dropped or [], cv_folds)
 
 
 def _reports(fit: Any) -> list[Report]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from pysiqr._results.compared_rows import STATISTICS, chosen_labels, compared_ro
 from pysiqr._results.grid import Grid, Row
 from pysiqr._results.number_text import style_of
 from pysiqr._results.report import Report
+from pysiqr.exceptions import NotAvailableError
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
+_CRITERIA = {"df": "Degrees of freedom", "aic": "AIC", "bic": "BIC", "cv_loss": "Held-out loss"}
 
 
 class Comparison:
@@ -29,21 +32,27 @@ class Comparison:
         digits: int,
         keep: list[str] | None,
         drop: list[str],
+        cv_folds: int | None,
     ) -> None:
         self._stars, self._digits = stars, digits
         self._header = ["", *names]
         columns = compared_rows(reports)
         rows = [row for column in columns for row in column]
         labels = chosen_labels(rows, keep, drop)
-        self._frame = _frame(reports, labels, [{row.label: row.statistics for row in own} for own in columns], names)
+        criteria = [_criteria(report, cv_folds) for report in reports]
+        self._frame = _frame(
+            reports, criteria, labels, [{row.label: row.statistics for row in own} for own in columns], names
+        )
         # Fixed effects are listed only if they were asked for.
         self._effects = [
             {row.label: row.statistics for row in own if keep or not row.is_fixed_effect} for own in columns
         ]
         self._labels = [label for label in labels if any(label in own for own in self._effects)]
         terms = [[*own.without_fixed_effects(own.effects(0.95))[1], *interactions(own)] for own in reports]
-        self._facts = [*_has_terms(terms), *_facts(reports, digits + 1)]
+        self._facts = [*_has_terms(terms), *_facts(reports, digits + 1), *_criterion_rows(criteria, digits + 1)]
         self._notes = ["Average effects, in units of the response."]
+        if len({(own.coding.response, own.loss_name, own.record.tau, own.fit.n_obs) for own in reports}) > 1:
+            self._notes += ["AIC and BIC compare only fits of one response, loss and quantile, on the same rows."]
         if any(row.is_interaction and row.label in self._labels for row in rows):
             self._notes += ["An interaction's row is its linear coefficient."]
         self._notes += (
@@ -119,7 +128,8 @@ class Comparison:
         -------
         pandas.DataFrame
             A column for each fit. The rows are each variable's ``estimate``, ``se`` and ``p_value``; then, under
-            the empty name, ``tau``, ``n_obs``, ``n_clusters``, ``lags``, ``loss`` and ``linear_loss``.
+            the empty name, ``tau``, ``n_obs``, ``n_clusters``, ``lags``, ``loss``, ``linear_loss``, ``df``,
+            ``aic``, ``bic`` and any ``cv_loss``.
         """
         return self._frame.copy()
 
@@ -128,18 +138,38 @@ def _hanging(cell: str, room: int) -> str:
     return cell + " " * (room - len(cell) + len(cell.rstrip("*)")))
 
 
+def _criteria(report: Report, cv_folds: int | None) -> dict[str, float]:
+    """Return what chooses between models. A file of format 1 kept no likelihood."""
+    found = {"df": report.fit.df, "aic": math.nan, "bic": math.nan}
+    with suppress(NotAvailableError):
+        found |= {"aic": report.fit.aic, "bic": report.fit.bic}
+    return found if cv_folds is None else found | {"cv_loss": report.fit.cv_loss(cv_folds)}
+
+
+def _criterion_rows(criteria: Sequence[dict[str, float]], digits: int) -> Iterator[Row]:
+    for key in criteria[0]:
+        values = [own[key] for own in criteria]
+        styles = [style_of(value, math.nan, digits) if key == "cv_loss" else ",.1f" for value in values]
+        if any(cells := ["" if math.isnan(x) else format(x, style) for x, style in zip(values, styles, strict=True)]):
+            yield [_CRITERIA[key], *cells]
+
+
 def _frame(
-    reports: Sequence[Report], labels: list[str], effects: Sequence[dict[str, tuple[float, ...]]], names: Sequence[str]
+    reports: Sequence[Report],
+    criteria: Sequence[dict[str, float]],
+    labels: list[str],
+    effects: Sequence[dict[str, tuple[float, ...]]],
+    names: Sequence[str],
 ) -> pd.DataFrame:
     columns: list[dict[tuple[str, str], Any]] = [
         {(label, key): value for label, row in own.items() for key, value in zip(STATISTICS, row, strict=True)}
         for own in effects
     ]
     rows = [(label, key) for label in labels for key in STATISTICS]
-    for report, column in zip(reports, columns, strict=True):
+    for report, own, column in zip(reports, criteria, columns, strict=True):
         fit = report.fit
         facts = {"tau": report.record.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
-        facts |= {"loss": fit.loss, "linear_loss": fit.linear_loss}
+        facts |= {"loss": fit.loss, "linear_loss": fit.linear_loss} | own
         column |= {("", key): value for key, value in facts.items()}
     rows += [("", key) for key in facts]
     values = np.array([[column.get(row) for column in columns] for row in rows], dtype=np.float64)

@@ -91,6 +91,7 @@ KINDS = {
     "idc_paper": on_arrays(idc_ls, method="paper"),
     "idc_average": on_formula(idc_ls, PLAIN, n_blocks=2, method="average"),
     "idc_dask": on_dask,
+    "rq": on_formula(pysiqr.rq, "y ~ a + b + c + g", tau=0.7),
     "zeros": on_formula(profile, "pmax(y, 0) ~ a + b + c"),
     "ratings": on_formula(idc_ls, "round(y) ~ a + b + c"),
     "varying": on_formula(idc_ls, "y2 ~ index(a + b) + g + s(t, by = g) + s(c, period = 7)"),

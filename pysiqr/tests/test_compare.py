@@ -2,6 +2,7 @@
 
 import re
 from html import unescape
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -159,3 +160,13 @@ def test_keep_and_drop(with_factor):
     assert "gc" not in str(pysiqr.compare(with_factor[1], keep="x"))
     with pytest.raises(ValueError, match="no fit has 'z'"):
         shown(drop="z")
+
+
+def test_the_criteria_for_choosing_a_model(with_factor):
+    table = pysiqr.compare(*with_factor, cv_folds=3)
+    expected = np.transpose([[fit.df, fit.aic, fit.bic, fit.cv_loss(3)] for fit in with_factor])
+    assert_allclose(table.to_frame().loc[""].loc[["df", "aic", "bic", "cv_loss"]], expected)
+    assert ["AIC", *(f"{fit.aic:,.1f}" for fit in with_factor)] in cells(table.to_html())
+    assert "Held-out" not in str(pysiqr.compare(*with_factor))
+    old = pysiqr.compare(pysiqr.load(Path(__file__).with_name("format_1") / "idc_profile.json"))
+    assert "AIC" not in str(old)
