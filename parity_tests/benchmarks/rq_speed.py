@@ -1,5 +1,6 @@
 """``rq`` beside the other solvers of linear quantile regression. It needs statsmodels and pyfixest."""
 
+import time
 import warnings
 from functools import partial
 
@@ -9,7 +10,7 @@ import pyfixest
 import statsmodels.api as sm
 
 import pysiqr
-from parity_tests.benchmarks.measuring import Table, hardware, seconds
+from parity_tests.benchmarks.measuring import Table, hardware
 from parity_tests.rsession import assign, r
 
 COLUMNS = [f"x{k}" for k in range(10)]
@@ -33,9 +34,9 @@ def rivals(y, X):
 
 def beside_rivals():
     note = (
-        "Seconds for the median of 10 columns, on one thread: the least of three runs, or one run of a rival taking "
-        "over a second. `rq` and quantreg work out standard errors only when asked; the times of statsmodels and "
-        f"pyfixest include theirs. {hardware()}"
+        "Seconds of processor time for the median of 10 columns, on one thread: the least of three runs, or one run "
+        "if it takes over three seconds. `rq` and quantreg work out standard errors only when asked; the times of "
+        f"statsmodels and pyfixest include theirs. {hardware()}"
     )
     table = None
     for n in 10**4, 10**5, 10**6:
@@ -46,16 +47,22 @@ def beside_rivals():
             for name, work in (works | rivals(s.y, s.X)).items()
         }
         table = table or Table("rq_speed", "rows", *times, "`rq` is faster than the best by", note=note)
-        ratio = min(time for name, time in times.items() if name not in works) / times["`rq`"]
-        cells = (f"{time:.3g}" if np.isfinite(time) else "not run" for time in times.values())
+        ratio = min(own for name, own in times.items() if name not in works) / times["`rq`"]
+        cells = (f"{own:.3g}" if np.isfinite(own) else "not run" for own in times.values())
         table.add(f"{n:,}", *cells, table.check(ratio, "{:.1f} times", low=3 if n >= 10**5 else 0))
     return table
 
 
-def least_time(work):
+def processor_time(work):
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        first = seconds(work, 1, warm=False)
-        return first if first > 1 else min(first, *(seconds(work, 1, warm=False) for _ in range(2)))
+        work()
+    return time.process_time() - start
+
+
+def least_time(work):
+    first = processor_time(work)
+    return first if first > 3 else min(first, processor_time(work), processor_time(work))
 
 
 TABLES = [beside_rivals]

@@ -118,12 +118,12 @@ def test_units_that_stall_r():
 
 
 def test_where_r_fails_twice_the_profile_fit_is_returned():
-    y, X = exponential(10)
-    fit = quietly(pysiqr.siqr, 100 * y, X)
+    data = pysiqr.generate_data(100, setting="setting3", seed=1059)
+    fit = quietly(pysiqr.siqr, data.Y, data.X)
     assert fit.method == "profile"
     assert 'method="profile"' in said(fit, MethodWarning)
     assert str(fit.summary()).count("R's algorithm") == 1
-    assert_array_equal(fit.se, pysiqr.siqr(100 * y, X, method="profile").se)
+    assert_array_equal(fit.se, pysiqr.siqr(data.Y, data.X, method="profile").se)
 
 
 def test_skewed_columns_do_not_bias_lqr_index():
