@@ -33,7 +33,7 @@ def r_fit(function, y, X, arguments):
 
 
 def our_fit(y, X, arguments):
-    return quietly(pysiqr.siqr, y, X, method="r", **python_arguments(arguments))
+    return quietly(pysiqr.siqr, y, X, **{"method": "r"} | python_arguments(arguments))
 
 
 def differences(fit, theirs):
