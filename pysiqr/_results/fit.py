@@ -778,11 +778,11 @@ class SingleIndexFit:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"tau": "τ", "loss": self._report().loss_name}
+        return {"tau": "τ"}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "loss"] if self._record.tau is None else ["tau", "N", "loss"]
+        return [*([] if self._record.tau is None else ["tau"]), "N", self._report().loss_name]
 
 
 def report_of(fit: SingleIndexFit) -> Report:

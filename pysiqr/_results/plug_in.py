@@ -30,6 +30,8 @@ def fixed_effects(report: Report) -> str | None:
 
 def statistic(report: Report, key: str) -> Any:
     """Return a statistic by maketables' name for it, or None if the fit has none."""
+    if key == report.loss_name:  # different losses do not share a row
+        return report.fit.loss
     try:
         return getattr(report.fit, _MEMBERS.get(key, ""), None)
     except NotAvailableError:

@@ -12,7 +12,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Block
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.effects.correction import Correction, by_cluster, is_free
+from pysiqr._inference.effects.correction import Correction, by_cluster
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
@@ -154,6 +154,11 @@ class Averager:
         return self._design @ self.correction.coefficients
 
     @cached_property
+    def _parts(self) -> dict[int, Floats]:
+        """What some entries add to `_shift`, by their first place."""
+        return {}
+
+    @cached_property
     def _at_rows(self) -> tuple[Floats, Floats]:
         return self._corrected(self.X, self._shift)
 
@@ -165,7 +170,8 @@ class Averager:
     def _corrected(self, X: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Return η, and one for each row where it can move. A row that the model holds stays where it is."""
         predictor = self.correction.predictor
-        free, eta = is_free(predictor, X), predictor.unbounded().eta(X)
+        eta = predictor.unbounded().eta(X)
+        free = predictor.support.slope(eta) > 0
         return np.where(free, eta + shift, predictor.support.hold(eta)), 1.0 * free
 
     def is_linear_in(self, columns: Sequence[int]) -> bool:
@@ -183,12 +189,16 @@ class Averager:
         coefficients, moved = correction.coefficients, list(correction.dictionary.moved_by(changed))
         shift = self._shift.copy()
         for features, place in moved:
-            shift += features.combined(X, coefficients[place]) - self._design[:, place] @ coefficients[place]
+            if place.start not in self._parts:  # a factor's levels all move the same features
+                self._parts[place.start] = self._design[:, place] @ coefficients[place]
+            shift += features.combined(X, coefficients[place]) - self._parts[place.start]
         eta, free = self._corrected(X, shift)
         weights = self._shares * factors * free * mean_slope(response, eta)
-        gradient = weights @ self._design
+        gradient, done = np.empty(len(coefficients)), 0
         for features, place in moved:
-            gradient[place] = features.total(X, weights)
+            gradient[done : place.start] = weights @ self._design[:, done : place.start]
+            gradient[place], done = features.total(X, weights), place.stop
+        gradient[done:] = weights @ self._design[:, done:]
         return Quantities((mean_of(response, eta) * factors)[:, None], gradient[:, None])
 
     def slopes(self, columns: Ints, changes: Floats | float = 1.0) -> Quantities:
@@ -199,7 +209,7 @@ class Averager:
         """
         found, units = self._derivatives(columns, changes), self.correction.dictionary.units
         gridded = [(place, k) for place, k in enumerate(columns.tolist()) if k in units and not self.is_linear_in([k])]
-        X = np.array(self.X, order="F") if gridded else self.X
+        X = np.array(self.X) if gridded else self.X
         for place, k in gridded:
             factors = np.broadcast_to(changes, found.values.shape)[:, place] * self.emphasis / (2 * units[k])
             X[:, k] = self.X[:, k] + units[k]
@@ -214,9 +224,9 @@ class Averager:
         eta, free = self._at_rows
         factors = np.broadcast_to((free * self.emphasis)[:, None] * changes, (len(X), len(columns)))
         sensitivity = mean_slope(predictor.response, eta)[:, None]
-        weights = factors * (sensitivity * self._shares[:, None])
+        weights = np.asfortranarray(factors * (sensitivity * self._shares[:, None]))
 
-        slopes, gradients = np.zeros(factors.shape), np.zeros((len(correction.coefficients), len(columns)))
+        slopes, gradients = np.zeros(factors.shape, order="F"), np.zeros((len(correction.coefficients), len(columns)))
         slopes += 0.0 if predictor.linear is None else predictor.linear[columns]
         for component, u in zip(predictor.components, predictor.indexes(X), strict=True):
             slopes += component.slopes(X, u, columns)

@@ -56,7 +56,7 @@ def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequen
 def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[Contrast]) -> Averages:
     places = {k: place for place, k in enumerate(columns)}
     found, wanted = averager.slopes(np.array(columns, dtype=np.int64)), [c for c in contrasts if c.column in places]
-    X = np.array(averager.X, order="F") if wanted else np.empty((0, 0))
+    X = np.array(averager.X) if wanted else np.empty((0, 0))
 
     for changed, own in groupby(wanted, lambda contrast: contrast.levels):
         if averager.is_linear_in(changed):

@@ -261,6 +261,8 @@ def _curves_of(
 
 def _unit_of(x: Floats, shares: Floats) -> float:
     """Return the usual gap between a column's values, if they are few but near enough to stand for a slope; else 0."""
+    if len(np.unique(x[:_SORTED_ROWS])) > _MOST_GRID_VALUES:  # which spares sorting all rows
+        return 0.0
     if not _FEW_VALUES < len(values := np.unique(x)) <= _MOST_GRID_VALUES:
         return 0.0
     masses = np.bincount(values.searchsorted(x), shares).astype(np.float64)

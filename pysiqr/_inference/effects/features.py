@@ -78,7 +78,9 @@ class Axes:
 
     def slopes(self, columns: Ints) -> Floats:
         """Return the derivatives in some columns of X, with a row for each."""
-        return (columns[:, None] == self.columns) @ self.matrix
+        slopes = np.zeros((max(columns.max(initial=0), self.columns.max()) + 1, self.matrix.shape[1]))
+        slopes[self.columns] = self.matrix
+        return slopes[columns]
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Index:
 
     def slopes(self, columns: Ints) -> Floats:
         """Return the derivatives in some columns of X."""
-        return (columns[:, None] == self.columns) @ self.beta
+        return np.bincount(self.columns, self.beta, columns.max(initial=0) + 1).astype(np.float64)[columns]
 
 
 def _all(X: Floats) -> Ints:
