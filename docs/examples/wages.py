@@ -59,5 +59,5 @@ print(median.summary())
 # %%
 # So give hours and experience their own curves. Held-out men decide between the two models.
 additive = median.update(". ~ educ + s(exper) + s(hours) + union + married + factor(year)")
-print(pysiqr.compare([median, additive], names=["one index", "additive"], keep=["educ", "union", "married"]))
+print(pysiqr.compare(median, additive, names=["one index", "additive"], keep=["educ", "union", "married"]))
 print(f"Held-out check loss: {median.cv_loss():.4f} with one index, {additive.cv_loss():.4f} with curves")
