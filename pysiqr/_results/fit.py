@@ -520,7 +520,7 @@ class SingleIndexFit:
         Examples
         --------
         >>> import pysiqr
-        >>> fit = pysiqr.idc_ls("medv ~ rm + lstat + dis", pysiqr.datasets.load_boston())
+        >>> fit = pysiqr.idc_ls("medv ~ rm + lstat + tax", pysiqr.datasets.load_boston())
         >>> fit.specification_test().p_value < 0.05
         True
         """
