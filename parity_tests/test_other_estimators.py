@@ -6,7 +6,7 @@ import pytest
 import pysiqr
 from parity_tests.rsession import PLAIN, r
 from pysiqr._engine.losses.level_weights import optimal_weights
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._numerics.copula import gaussian_quantiles
 from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, local_linear
 from pysiqr._published import composite
@@ -93,7 +93,7 @@ def composite_sample(seed):
 @pytest.mark.needs("np")
 def test_niwcqr_parts(ledger, seed):
     X, y, beta = composite_sample(seed)
-    quantiles, rows = gaussian_quantiles(X, y, LEVELS), Rows.of(Block(X, y))
+    quantiles, rows = gaussian_quantiles(X, y, LEVELS), WhitenedRows.of(Rows(X, y))
     theirs = r("Q <- copula_quantiles(X, y, levels)", X=X, y=y, levels=LEVELS, beta=beta)
     ledger.compare("niwcqr: copula quantiles", PLAIN, quantiles, theirs, 1e-8)
     problem, direction = SmoothedQuantiles(rows.whitened(), y, quantiles, LEVELS), rows.direction_of(beta)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysiqr._api.spec import Spec
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.formula.update import updated_formula
@@ -87,7 +87,7 @@ class SpecCall:
         column = column if design.kept is None else column[design.kept]
         return column if design.labels is None else column.set_axis(design.labels)
 
-    def held_out(self, count: int) -> tuple[Block, Floats]:
+    def held_out(self, count: int) -> tuple[Rows, Floats]:
         """See `Call.held_out`. Each fold chooses its own method, columns and smoothness, as the call did."""
         design, sampling = self._source().design, self.spec.sampling
         if design is None:

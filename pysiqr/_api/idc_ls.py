@@ -15,7 +15,7 @@ from pysiqr._api.spec import Spec
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.blocks import Source, check_block_count
 from pysiqr._inputs.events import refuse_events
@@ -170,10 +170,10 @@ def _by_blocks(source: Source, spec: Spec) -> list[Fitted]:
     return [Fitted(job, job.with_resampled_errors(estimate, h), spec.method)]
 
 
-def _on_partitions(job: Job) -> tuple[Rows, Partitions]:
+def _on_partitions(job: Job) -> tuple[WhitenedRows, Partitions]:
     """Fetch the first block, and then the sample that the result keeps."""
     size = idc.first_block_rows(job.moments.rows, job.coding.p, job.spec.n_blocks)
-    apart = Partitions(job.source, job.moments, Rows.of(job.source.take(np.arange(size))))
+    apart = Partitions(job.source, job.moments, WhitenedRows.of(job.source.take(np.arange(size))))
     return Data.of(job.source, job.moments, job.structure, search=False).draw, apart
 
 

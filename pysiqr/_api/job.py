@@ -12,7 +12,7 @@ from pysiqr._api.spec import Spec
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve_near
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FENCE
 from pysiqr._inference import empty_index, errors
@@ -122,9 +122,9 @@ class Job:
         return self.spec.sampling.dependence(self.lags)
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> WhitenedRows:
         """All rows at once, with their whitening."""
-        return Rows.of(self.design.block(), self.moments)
+        return WhitenedRows.of(self.design.block(), self.moments)
 
     @cached_property
     def sample(self) -> Design:
@@ -198,7 +198,7 @@ class Job:
         return empty_index.with_linear_errors(empty, self.dependence, self.design.block(), bootstrap)
 
     def resampled_direction(
-        self, rows: Rows, beta: Floats, refit: Refit | None, resampler: Resampler | None = None
+        self, rows: WhitenedRows, beta: Floats, refit: Refit | None, resampler: Resampler | None = None
     ) -> DirectionErrors:
         """Bootstrap a published method's direction."""
         assert refit is not None
@@ -221,7 +221,7 @@ class Job:
         data = data or self._unsearched
         u = project(data.draw.X, estimate.beta)
         span = float(np.ptp(u.clip(*(np.median(u) + FENCE * u.std() * np.array([-1, 1])))))
-        held = solve_near(data, estimate.family, estimate.beta, df_of_bandwidth(h or estimate.h, span))
+        held = solve_near(data, estimate.loss, estimate.beta, df_of_bandwidth(h or estimate.h, span))
         return estimate.with_errors(direction, errors.joint_around(data, held, direction, self.dependence))
 
     def with_resampled_errors(self, estimate: AnyEstimate, h: float | None = None) -> AnyEstimate:

@@ -10,7 +10,7 @@ from pysiqr._api.methods import Published
 from pysiqr._api.outcome import Fitted
 from pysiqr._api.spec import Spec
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.profile import NearbyRefit, ProfileEstimate
 from pysiqr._inputs.blocks import Source
@@ -70,7 +70,7 @@ def _two_steps(source: Source, spec: Spec) -> list[Fitted]:
     return list(thread_map(second_step, range(len(taus)), spec.n_jobs, "quantiles"))
 
 
-def _errors(job: Job, rows: Rows, direction: _Direction, rule: two_step.LinkRule) -> DirectionErrors | None:
+def _errors(job: Job, rows: WhitenedRows, direction: _Direction, rule: two_step.LinkRule) -> DirectionErrors | None:
     step, se_method = direction.step, job.spec.se_method
     profile = direction.profile if direction.method == "profile" else None
     if se_method is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._api.job import Job
 from pysiqr._engine.cluster_ids import fewest_clusters
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.effects import contrasts_of
 from pysiqr._inference.estimate import Estimate
@@ -68,7 +68,7 @@ class Fitted:
         source = ArrayBlocks(design, 1, self.job.spec.n_jobs)
         index = source.per_row(lambda X: project(X, estimate.beta))
         return FittedRows(
-            Block(index[:, None], design.y, design.weights, design.frequency, design.clusters, design.cluster_ids),
+            Rows(index[:, None], design.y, design.weights, design.frequency, design.clusters, design.cluster_ids),
             design.labels,
             None if estimate.predictor.is_link_alone else source.per_row(estimate.predictor.at),
             self.job.own_copy if self.job.is_small or (with_X and not self._stays_on_disk) else None,

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.selection import Selection, select_columns
 from pysiqr._engine.losses import Loss, Quantile
 from pysiqr._engine.losses.censored import Censored
 from pysiqr._engine.losses.censoring import Censoring, candidate_splits
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
@@ -136,7 +136,7 @@ def _reselected(
     """Repeat the selection on resamples. A column that a replicate leaves out has the coefficient zero there."""
     groups, p = design.coding.groups, chosen.p
 
-    def replicate(rows: Block) -> tuple[Floats, bool]:
+    def replicate(rows: Rows) -> tuple[Floats, bool]:
         """Return p coefficients, then p flags of the chosen columns."""
         found, vector = select_columns(rows, structure, groups, loss), np.zeros(2 * p)
         vector[list(found.columns)] = found.beta / (np.linalg.norm(found.beta) or 1.0)

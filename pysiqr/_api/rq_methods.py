@@ -11,7 +11,7 @@ from pysiqr._api.job import Job
 from pysiqr._api.methods import Published
 from pysiqr._api.outcome import Fitted
 from pysiqr._api.spec import Spec
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
@@ -48,7 +48,7 @@ def _fit(source: Source, spec: Spec) -> list[Fitted]:
             return Fitted(job, estimate, spec.method)
         if spec.se_method == "bootstrap":
             return Fitted(job, estimate.with_errors(*_resampled(job, estimate, tau)), spec.method)
-        rows = Rows.of(job.own_copy.block(), job.moments)
+        rows = WhitenedRows.of(job.own_copy.block(), job.moments)
         weights = job.design.extras.get(WEIGHT)
         errors = _Errors(rows, weights, estimate, tau, spec.se_method, job.dependence)
         if dependent:  # what is wrong with the clusters should be heard at once
@@ -67,7 +67,7 @@ def _removes_intercept(node: Node, sign: str = "+") -> bool:
     return is_sum and any(map(_removes_intercept, node.args, ("+", *node.tags)))
 
 
-def _joint(estimate: Estimate, rows: Rows, cov: Floats) -> Joint:
+def _joint(estimate: Estimate, rows: WhitenedRows, cov: Floats) -> Joint:
     """Describe the covariance of the intercept at the mean row, and the slopes."""
     return Joint(estimate.predictor, rows.mean, np.ones(len(rows.mean)), tuple(range(len(cov))), (), cov, (np.nan, 0))
 
@@ -76,7 +76,7 @@ def _joint(estimate: Estimate, rows: Rows, cov: Floats) -> Joint:
 class _Errors:
     """Works out the sandwich or one of quantreg's, from the fit's own copy of the rows and their weights as given."""
 
-    rows: Rows
+    rows: WhitenedRows
     weights: Floats | None
     estimate: Estimate
     tau: float
@@ -109,7 +109,7 @@ class _Errors:
 def _resampled(job: Job, estimate: Estimate, tau: float) -> tuple[LineErrors, Joint]:
     rows, p = job.rows, job.coding.p
 
-    def refit(block: Block) -> tuple[Floats, bool]:
+    def refit(block: Rows) -> tuple[Floats, bool]:
         return regress_quantile(block.X - rows.mean, block.y, tau, block.weights), True
 
     found, warnings = job.bootstrap().run(rows, refit, p + 1, range(p))

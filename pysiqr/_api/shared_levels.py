@@ -33,7 +33,7 @@ def fit_shared(job: Job, profiler: Profiler) -> list[ProfileEstimate]:
             joint.cov,
             len(leader.beta),
             estimate.solution.fit.batch.effective_rows * estimate.data.multiple,
-            estimate.family.level,
+            estimate.loss.level,
         )
         direction = leader.direction_errors
         return estimate.with_errors(replace(direction, warnings=own or direction.warnings), joint)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._api.spec import Spec
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import read_design, split_arguments
@@ -48,5 +48,5 @@ def _refuse_on_partitions(spec: Spec, method: str | None) -> None:
             )
 
 
-def _count_shares(rows: Block) -> int:
+def _count_shares(rows: Rows) -> int:
     return int(np.count_nonzero((rows.y > 0) & (rows.y < 1)))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.cluster_ids import ways_of
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, standardised_columns
@@ -36,20 +36,20 @@ class Scaling:
     response: Response = "identity"
 
     @classmethod
-    def of(cls, moments: Moments, rows: Block, structure: Structure) -> Scaling:
+    def of(cls, moments: Moments, rows: Rows, structure: Structure) -> Scaling:
         """Scale X by its moments, and y and the weights robustly, by some rows."""
         scale = np.where(moments.high > moments.low, moments.sd, 1.0)  # an offset may be constant
         return cls._around(moments.mean[:-1], scale[:-1], rows, structure)
 
     @classmethod
-    def of_ranges(cls, rows: Block, structure: Structure) -> Scaling:
+    def of_ranges(cls, rows: Rows, structure: Structure) -> Scaling:
         """As `of`, for so many columns that their cross-products are too dear."""
         ranges = np.ptp(rows.X, axis=0)
         centre = rows.X.mean(axis=0) if rows.weights is None else rows.weights @ rows.X / rows.weights.sum()
         return cls._around(np.where(ranges > 0, centre, rows.X[0]), np.where(ranges > 0, ranges, 1.0), rows, structure)
 
     @classmethod
-    def _around(cls, centre: Floats, scale: Floats, rows: Block, structure: Structure) -> Scaling:
+    def _around(cls, centre: Floats, scale: Floats, rows: Rows, structure: Structure) -> Scaling:
         response = structure.response
         y = on_eta_scale(response, rows.y) - offsets_of(rows.X, structure.offsets)
         middle = float(weighted.Distribution(y, rows.weights).quantiles([0.5])[0])
@@ -61,7 +61,7 @@ class Scaling:
         """Return `Batch.columns` for these rows."""
         return standardised_columns(X, self.centre, self.scale)
 
-    def batch(self, block: Block, with_columns: bool = True) -> Batch:
+    def batch(self, block: Rows, with_columns: bool = True) -> Batch:
         """Standardise a block; or all but its columns, which are then empty."""
         columns = self.columns(block.X) if with_columns else np.empty((0, len(block)))
         y = (on_eta_scale(self.response, block.y) - (offsets_of(block.X, self.offsets) + self.y_centre)) / self.y_scale
@@ -91,7 +91,7 @@ class Batch:
     spread : ndarray of shape (n,), optional
         The relative size of each row's noise, by which its residual is divided.
     outcome, unit
-        `Block.outcome`, which is not standardised, and the length in its units of one unit of `y`.
+        `Rows.outcome`, which is not standardised, and the length in its units of one unit of `y`.
     repeats : float
         How many copies of a row stand for one observation.
     design_effect : float
@@ -111,7 +111,7 @@ class Batch:
     cluster_ids: Ints | None = None
 
     @classmethod
-    def of_weights(cls, rows: Block) -> Batch:
+    def of_weights(cls, rows: Rows) -> Batch:
         """Return the weights and clusters of some rows, without their columns."""
         return cls(
             np.empty((0, len(rows))),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
 from pysiqr._numerics.arrays import Floats, Ints, project
 from pysiqr._numerics.domain import Domain
@@ -86,7 +86,7 @@ class Predictor:
         return cls((Component(beta, link),))
 
     @classmethod
-    def of_curve(cls, beta: Floats, curve: Curve, rows: Block) -> Predictor:
+    def of_curve(cls, beta: Floats, curve: Curve, rows: Rows) -> Predictor:
         """Return the model g(Xβ) for a kernel method's fit to some rows."""
         some = rows.thinned(_GRID_ROWS)
         link = curve.tabulated(project(some.X, beta), some.weights)

@@ -15,7 +15,7 @@ S = TypeVar("S")
 
 
 @dataclass(frozen=True)
-class Block:
+class Rows:
     """Some rows, in their own units.
 
     Attributes
@@ -51,9 +51,9 @@ class Block:
         """Return at most `size` rows, from all over the block."""
         return self if len(self) <= size else self.take(spread_positions(len(self), size))
 
-    def along(self, index: Floats) -> Block:
+    def along(self, index: Floats) -> Rows:
         """Return these rows with an index as their one column."""
-        return Block(index[:, None], self.y, self.weights, self.frequency, self.clusters, self.cluster_ids)
+        return Rows(index[:, None], self.y, self.weights, self.frequency, self.clusters, self.cluster_ids)
 
     def moments(self) -> Moments:
         """Summarise the columns and y."""
@@ -63,10 +63,10 @@ class Block:
 class Blocks(Protocol):
     """Rows in memory or on a cluster, reached only through sums and a sample."""
 
-    def total(self, function: Callable[[Block], S]) -> S:
+    def total(self, function: Callable[[Rows], S]) -> S:
         """Add up ``function(block)`` over the blocks."""
 
-    def take(self, positions: Ints) -> Block:
+    def take(self, positions: Ints) -> Rows:
         """Fetch rows by their sorted positions."""
 
 
@@ -74,7 +74,7 @@ class Blocks(Protocol):
 class LocalBlocks(Protocol):
     """Blocks in this process, which can all add to one large array."""
 
-    def in_turn(self) -> Iterator[Block]:
+    def in_turn(self) -> Iterator[Rows]:
         """Yield the blocks, which share their `cluster_ids`."""
 
 
@@ -82,36 +82,36 @@ class LocalBlocks(Protocol):
 class OneBlock:
     """`Blocks` for rows that are at hand."""
 
-    block: Block
+    block: Rows
 
-    def total(self, function: Callable[[Block], S]) -> S:
+    def total(self, function: Callable[[Rows], S]) -> S:
         """See `Blocks.total`."""
         return function(self.block)
 
-    def take(self, positions: Ints) -> Block:
+    def take(self, positions: Ints) -> Rows:
         """See `Blocks.take`."""
         return self.block.take(positions)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rows(Block):
-    """A block with its whitening. A *direction* d stands for the index (X − mean) @ whitening @ d."""
+class WhitenedRows(Rows):
+    """Rows with their whitening. A *direction* d stands for the index (X − mean) @ whitening @ d."""
 
     mean: Floats
     whitening: Floats
 
     @classmethod
-    def of(cls, block: Block, moments: Moments | None = None) -> Rows:
+    def of(cls, block: Rows, moments: Moments | None = None) -> WhitenedRows:
         """Whiten by the given moments, or by those of these rows."""
         moments = moments or block.moments()
-        shared = {field.name: getattr(block, field.name) for field in fields(Block)}
+        shared = {field.name: getattr(block, field.name) for field in fields(Rows)}
         return cls(**shared, mean=moments.mean[:-1], whitening=moments.whitening())
 
-    def by_response(self) -> Rows:
+    def by_response(self) -> WhitenedRows:
         """Sort the rows, so that where solutions tie, the order in which they came cannot choose."""
         return self.take(response_order(self.X, self.y))
 
-    def sample(self, size: int) -> Rows:
+    def sample(self, size: int) -> WhitenedRows:
         """Return `size` rows spread over the data, in `invariant_order`; or all, as they are, if there are no more."""
         return self if len(self) <= size else self.take(self.invariant_order()[spread_positions(len(self), size)])
 

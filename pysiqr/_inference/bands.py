@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
@@ -16,7 +16,7 @@ _SPLINE_ROWS = 20_000  # drawn for a spline, whose penalty needs them thinned ev
 _SIMULATIONS = 4000
 
 
-def pairs_band_sd(estimate: Estimate, rows: Block, dependence: Dependence, seeds: list[int]) -> Floats:
+def pairs_band_sd(estimate: Estimate, rows: Rows, dependence: Dependence, seeds: list[int]) -> Floats:
     """Return the link's standard deviation at each row, over resamples of rows whose one column is the index.
 
     Of very many plain rows only a share q is drawn, and the result is scaled by √q. That keeps the cost flat in n.
@@ -31,7 +31,7 @@ def pairs_band_sd(estimate: Estimate, rows: Block, dependence: Dependence, seeds
         share = _WINDOW_ROWS / np.maximum(crowd, _WINDOW_ROWS)
     chances = np.cumsum(np.interp(u, grid, share))
 
-    def resamples() -> Iterator[Block]:
+    def resamples() -> Iterator[Rows]:
         for rng in map(np.random.default_rng, track(seeds, len(seeds), "band")):
             if plain:
                 yield rows.take(np.searchsorted(chances, np.sort(rng.random(round(chances[-1]))) * chances[-1]))

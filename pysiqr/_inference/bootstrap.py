@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import SINGULAR
 from pysiqr._numerics.positive_definite import is_positive_definite
@@ -15,8 +15,8 @@ from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.work import thread_map
 from pysiqr.exceptions import SolverError, StandardErrorWarning, Warnings
 
-Refit = Callable[[Block], tuple[Floats, bool]]
-Resampler = Callable[[Block, np.random.Generator], Block]
+Refit = Callable[[Rows], tuple[Floats, bool]]
+Resampler = Callable[[Rows, np.random.Generator], Rows]
 
 _ROWS_A_COLUMN, _CLEARLY = 4, 100.0  # for `_Degeneracy`: the rows to try, and its margin for rounding
 THREAD_ROWS = 2000  # from here on, a replicate spends most of its time in compiled calls
@@ -36,13 +36,13 @@ class _Degeneracy:
     floor: Floats
 
     @classmethod
-    def of(cls, rows: Block, needed: Sequence[int]) -> Self:
+    def of(cls, rows: Rows, needed: Sequence[int]) -> Self:
         """Bound any resample's sums of squares by the columns' ranges."""
         count = rows.weights.sum() if rows.frequency and rows.weights is not None else len(rows)
         ranges = np.ptp(rows.X, axis=0)[list(needed)] if needed else np.empty(0)
         return cls(list(needed), np.diag(_CLEARLY * SINGULAR * count * ranges**2))
 
-    def __call__(self, block: Block) -> bool:
+    def __call__(self, block: Rows) -> bool:
         if block.y[0] == block.y[-1] and np.ptp(block.y) == 0:
             return True
         if not self.needed:
@@ -62,7 +62,7 @@ class Bootstrap:
     n_jobs: int
     resample: Resampler
 
-    def run(self, rows: Block, refit: Refit, size: int, needed: Sequence[int]) -> tuple[Floats, Warnings]:
+    def run(self, rows: Rows, refit: Refit, size: int, needed: Sequence[int]) -> tuple[Floats, Warnings]:
         """Return ``refit``'s vector for each seed: NaN where it fails, or the `needed` columns are dependent."""
         is_degenerate = _Degeneracy.of(rows, needed)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import StandardErrorWarning, Warnings
@@ -35,11 +35,11 @@ class DirectionErrors:
     cov: Floats
     linear: tuple[Floats, Floats] | None = None
     replicates: Floats | None = None
-    influence: Callable[[Block], Floats] | None = None
+    influence: Callable[[Rows], Floats] | None = None
     warnings: Warnings = ()
 
     @classmethod
-    def of_replicates(cls, rows: Rows, beta: Floats, found: Floats, warnings: Warnings) -> DirectionErrors:
+    def of_replicates(cls, rows: WhitenedRows, beta: Floats, found: Floats, warnings: Warnings) -> DirectionErrors:
         """Scale each replicate to length one, signed so that its index agrees with β's."""
         with np.errstate(invalid="ignore"):
             found = found / np.linalg.norm(found, axis=1, keepdims=True)
@@ -51,7 +51,7 @@ class DirectionErrors:
             warnings += (StandardErrorWarning(message),)
         return cls(cov, replicates=found, warnings=warnings)
 
-    def around(self, rows: Rows, beta: Floats) -> DirectionErrors:
+    def around(self, rows: WhitenedRows, beta: Floats) -> DirectionErrors:
         """Serve another estimator's β, widened by the distance between the two.
 
         That distance is uncorrelated with an efficient estimator's error (Hausman 1978) and includes

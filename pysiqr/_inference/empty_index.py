@@ -14,7 +14,7 @@ from pysiqr._engine.fitting.linear_fit import fit_linear
 from pysiqr._engine.fitting.term_statistics import independent_columns
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.predictor import Component
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import held_to_support, linear_part
 from pysiqr._inference.bootstrap import Bootstrap
@@ -28,7 +28,7 @@ from pysiqr._numerics.spline import SplineBasis
 _ENDS = (-1.0, 1.0)  # of the flat link, around an index that is always zero
 
 
-def stand_in(rows: Block, structure: Structure) -> int:
+def stand_in(rows: Rows, structure: Structure) -> int:
     """Return a column of the index that the linear terms do not span; if possible, not a dummy."""
     rows = rows.thinned(SAMPLE_ROWS)
     batch, columns = Scaling.of_ranges(rows, structure).batch(rows), np.array(structure.indices[0])
@@ -44,7 +44,7 @@ def stand_in(rows: Block, structure: Structure) -> int:
 def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
     data, structure = estimate.data, estimate.data.problem.structure
-    fit = fit_linear(data.problem.batch, structure.linear, estimate.family)
+    fit = fit_linear(data.problem.batch, structure.linear, estimate.loss)
     solution = on_all_rows(data, fit, Stop.maxiter)
     fit = solution.fit
     linear, level = linear_part(fit.model, data.scaling, structure)
@@ -57,7 +57,7 @@ def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
 
 
 def with_linear_errors(
-    empty: ProfileEstimate, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
+    empty: ProfileEstimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
 ) -> ProfileEstimate:
     """Add the errors of the constant and the linear terms. The flat link has none."""
     joint, warnings = linear_errors(empty, dependence, rows, bootstrap)

@@ -18,7 +18,7 @@ from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.units import IndexUnits, predictor_of
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
@@ -51,7 +51,7 @@ class Influence:
     inverse: Floats
     dependence: Dependence
 
-    def __call__(self, rows: Block) -> Floats:
+    def __call__(self, rows: Rows) -> Floats:
         """Return a column for each row."""
         batches = list(batches_of(rows, self.scaling, self.spread))
         return self.dependence.influences(self.scorer, batches, self.of_design, self.inverse) / self.scaling.weight_unit
@@ -78,7 +78,7 @@ def sandwich_errors(estimate: ProfileEstimate, dependence: Dependence) -> tuple[
 
 
 def bootstrap_errors(
-    estimate: ProfileEstimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap, maxiter: int
+    estimate: ProfileEstimate, dependence: Dependence, rows: WhitenedRows, bootstrap: Bootstrap, maxiter: int
 ) -> tuple[DirectionErrors, Joint]:
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
     data, solution = estimate.data, estimate.solution
@@ -94,7 +94,7 @@ def bootstrap_errors(
 
 
 def linear_errors(
-    estimate: ProfileEstimate, dependence: Dependence, rows: Block, bootstrap: Bootstrap | None
+    estimate: ProfileEstimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
 ) -> tuple[Joint, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
     data, solution = estimate.data, estimate.solution
@@ -167,7 +167,7 @@ def _joint_with_turns(
     return _joint(fitted, solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
 
 
-def _resampled_step(solution: Solution, maxiter: int, rows: Block) -> tuple[Floats, bool]:
+def _resampled_step(solution: Solution, maxiter: int, rows: Rows) -> tuple[Floats, bool]:
     model, converged = solution.refit(maxiter, rows)
     return solution.fit.model.step_to(model), converged
 

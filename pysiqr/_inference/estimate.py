@@ -6,7 +6,7 @@ from typing import Self, TypeVar
 
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.direction import DirectionErrors
@@ -15,7 +15,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
 from pysiqr.exceptions import Warnings
 
-Smoother = Callable[[Block], Link]
+Smoother = Callable[[Rows], Link]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class Estimate:
 
     Attributes
     ----------
-    family
+    loss
         The loss by which the fit is judged.
     smoother
         Fits the first link again to rows whose one column is its index, as the bootstrap band needs.
@@ -39,7 +39,7 @@ class Estimate:
     """
 
     predictor: Predictor
-    family: Loss
+    loss: Loss
     h: float
     iterations: int
     converged: bool
@@ -71,6 +71,6 @@ class Estimate:
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
-def on_index(smooth: Callable[[Floats, Floats], Link], rows: Block) -> Link:
+def on_index(smooth: Callable[[Floats, Floats], Link], rows: Rows) -> Link:
     """Make a `Smoother` of a function of the index and the response."""
     return smooth(rows.X[:, 0].copy(), rows.y)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.fitting.starts import StartSearch
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._numerics.arrays import midranks, project
 from pysiqr._numerics.smoother import Bins
 
@@ -15,9 +15,9 @@ _BARTLETT_CONSTANT = 1.1447
 _MOST_CORRELATION = 0.97
 
 
-def automatic_lags(first: Block, n: int) -> int:
+def automatic_lags(first: Rows, n: int) -> int:
     """Apply Andrews's (1991) rule for n rows to the autocorrelation of the ranks of y, net of a rough fit."""
-    u = project(first.X, StartSearch(Rows.of(replace(first, weights=None))).best().beta)
+    u = project(first.X, StartSearch(WhitenedRows.of(replace(first, weights=None))).best().beta)
     residuals = ranks = midranks(first.y)
     if np.ptp(u) > 0:
         bins = Bins.of(u, ranks)

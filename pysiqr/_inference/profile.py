@@ -14,7 +14,7 @@ from pysiqr._engine.fitting.shared_direction import solve_along
 from pysiqr._engine.fitting.smoothness import bandwidth_of_df
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.rows import Block, OneBlock, Rows
+from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import IndexUnits, predictor_of
 from pysiqr._inference import diagnostics, identification
@@ -46,9 +46,9 @@ class Profiler:
     maxiter: int = 30
     tol: float = 0.0
 
-    def fit(self, family: Loss) -> ProfileEstimate:
+    def fit(self, loss: Loss) -> ProfileEstimate:
         """Fit, settle what the data do not identify, and judge the result."""
-        solver = partial(solve, loss=family, h=self.h, stop=Stop(self.maxiter, self.tol))
+        solver = partial(solve, loss=loss, h=self.h, stop=Stop(self.maxiter, self.tol))
         data, solution, warnings = identification.identified(self.data, solver, self.describe)
         fit, predictor = solution.fit, predictor_of(data, solution)
         term, link = fit.model.curves[0], predictor.components[0].link
@@ -65,7 +65,7 @@ class Profiler:
             weak = diagnostics.idle_indices(data.problem, solution, self.describe)
         return ProfileEstimate(
             predictor=predictor,
-            family=fit.loss,
+            loss=fit.loss,
             h=self.h or bandwidth_of_df(term.link_df, term.span() * abs(IndexUnits.of(term, data.scaling).length)),
             iterations=fit.iterations,
             converged=fit.converged,
@@ -88,7 +88,7 @@ class Profiler:
                 replace(
                     leader,
                     predictor=predictor,
-                    family=fit.loss,
+                    loss=fit.loss,
                     h=self.h or bandwidth_of_df(fit.model.curves[0].link_df, span),
                     iterations=fit.iterations,
                     converged=fit.converged and leader.converged,
@@ -104,16 +104,16 @@ class Profiler:
 class NearbyRefit:
     """Refits resamples by the engine, in the basin of another estimator's β."""
 
-    rows: Rows
+    rows: WhitenedRows
     beta: Floats
-    family: Loss
+    loss: Loss
 
     @cached_property
     def _solution(self) -> Solution:
         data = Data.of(OneBlock(self.rows), self.rows.moments(), Structure.one_index(len(self.beta)), search=False)
-        return solve_near(data, self.family, self.beta)
+        return solve_near(data, self.loss, self.beta)
 
-    def __call__(self, block: Block) -> tuple[Floats, bool]:
+    def __call__(self, block: Rows) -> tuple[Floats, bool]:
         """Return the resample's direction, and whether it converged."""
         model, converged = self._solution.refit(Stop.maxiter, block)
         return model.curves[0].beta[1:] / self._solution.scaling.scale, converged

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.rows import Rows, tangent_basis
+from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import unit_jacobian
@@ -118,7 +118,9 @@ def is_line(joint: Joint) -> WaldTest:
     return WaldTest.of("the link is a line", statistic, df, joint.dof)
 
 
-def same_direction(estimates: Sequence[Estimate], rows: Rows, columns: list[int], dependence: Dependence) -> WaldTest:
+def same_direction(
+    estimates: Sequence[Estimate], rows: WhitenedRows, columns: list[int], dependence: Dependence
+) -> WaldTest:
     """Test that several fits to these rows share their direction, in whitened coordinates of the index's columns."""
     to_whitened = np.linalg.inv(rows.moments().select(columns).whitening()) @ np.eye(rows.X.shape[1])[columns]
     points = np.array([to_whitened @ estimate.beta for estimate in estimates])

@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from pysiqr._engine.rows import Block, Blocks
+from pysiqr._engine.rows import Blocks, Rows
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.findings import Findings
@@ -73,13 +73,13 @@ class ArrayBlocks:
         count = max(n_blocks, math.ceil(n / most_rows))
         self._slices = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
 
-    def total(self, function: Callable[[Block], S]) -> S:
+    def total(self, function: Callable[[Rows], S]) -> S:
         """Add up ``function(block)`` over the blocks."""
         return reduce(
             add, thread_map(lambda part: function(self.design.block(part)), self._slices, self.n_jobs, "blocks")
         )
 
-    def in_turn(self) -> Iterator[Block]:
+    def in_turn(self) -> Iterator[Rows]:
         """See `LocalBlocks.in_turn`."""
         for part in self._slices:
             checkpoint()
@@ -95,14 +95,14 @@ class ArrayBlocks:
         list(thread_map(fill, self._slices, self.n_jobs, "rows"))
         return values
 
-    def take(self, positions: Ints) -> Block:
+    def take(self, positions: Ints) -> Rows:
         """Fetch rows by position."""
         return self.design.block(positions)
 
     def inspect(self) -> tuple[Moments, Warnings]:
         """See `Source.inspect`."""
         check_size(self.design.count, self.coding.p)
-        moments = self.total(Block.moments)
+        moments = self.total(Rows.moments)
         if not np.isfinite(moments.mean).all():
             self.design.require_finite()
         return moments, Findings.of(self.design).warnings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pysiqr._engine.cluster_ids import ways_of
-from pysiqr._engine.rows import Block, Blocks
+from pysiqr._engine.rows import Blocks, Rows
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.soundness import RARE_ROWS
 from pysiqr._inputs.wording import abridged
@@ -44,7 +44,7 @@ def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnin
     return tuple(map(StandardErrorWarning, problems))
 
 
-def _are_fixed_effects(rows: Block, dummies: tuple[int, ...]) -> bool:
+def _are_fixed_effects(rows: Rows, dummies: tuple[int, ...]) -> bool:
     """Tell whether some dummies give most clusters a level of their own. Nobody reads their effects."""
     assert rows.clusters is not None
     if len(dummies) <= _CONFINED:
@@ -53,7 +53,7 @@ def _are_fixed_effects(rows: Block, dummies: tuple[int, ...]) -> bool:
     return any(len(np.unique(levels)) > len(np.unique(way)) / 2 for way in ways_of(rows.clusters, rows.cluster_ids))
 
 
-def _is_confined(rows: Block, column: int) -> bool:
+def _is_confined(rows: Rows, column: int) -> bool:
     assert rows.clusters is not None
     first = rows.X[:, column] == rows.X[0, column]
     sides = rows.clusters[first], rows.clusters[~first]

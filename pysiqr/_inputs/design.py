@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.arguments import check_choice
 from pysiqr._inputs.coding import Coding, require_same_rows
@@ -27,7 +27,7 @@ from pysiqr._numerics.arrays import Floats, Ints, frozen
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design(Block):
+class Design(Rows):
     """All rows to fit, with where they came from. The engine reads them through `block`.
 
     X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read. `extras` holds other
@@ -67,13 +67,13 @@ class Design(Block):
         """Whether X is held by its non-zero cells, because it is too large to make dense at once."""
         return isinstance(self.X, CompactMatrix)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[Rows]:
         """Yield all rows as one block or, if X is compact, as blocks of bounded size."""
         return map(self.block, pieces(self.X) if self.is_compact else [slice(None)])
 
-    def block(self, rows: Ints | slice = slice(None)) -> Block:
+    def block(self, rows: Ints | slice = slice(None)) -> Rows:
         """Return some rows as the engine takes them, converted to float64."""
-        own = Block(**{field.name: getattr(self, field.name) for field in fields(Block)}).take(rows)
+        own = Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(rows)
         return replace(own, X=frozen(own.X))
 
     def take(self, positions: Ints | slice) -> Design:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs.regressor_rows import row_count
 from pysiqr._inputs.soundness import least_rows
 from pysiqr._numerics.arrays import Floats, unit
@@ -15,7 +15,7 @@ _ROWS_A_COMPONENT = 5  # distinct rows; with fewer, a link could pass through th
 _NEGLIGIBLE = 1e-8  # a spread below this share of the largest one, or of the mean, is only rounding error
 
 
-def too_few_rows(rows: Block) -> bool:
+def too_few_rows(rows: Rows) -> bool:
     """Tell whether the rows could determine a fit of fewer columns, but not of them all."""
     p = rows.X.shape[1]
     if row_count(rows) < least_rows(1) or p == 1:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs.arguments import as_list, check_choice
 from pysiqr._inputs.extras import check_weights
 from pysiqr._inputs.wording import listing
@@ -19,25 +19,25 @@ _MOST_REPEATED_VALUES = 100_000_000  # 800 MB
 _FEW_COPIES = 10
 
 
-def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> Block:
+def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> Rows:
     """Check the weights, settle their type, and drop the rows that have none."""
     weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
     if weights is None:
-        return Block(X, y, frequency=True)
+        return Rows(X, y, frequency=True)
     check_weights(weights, len(y))
     weights = weights.ravel()
     whole, kept = not (weights % 1).any(), weights > 0
     if weight_type == "frequency" and not whole:
         raise ValueError('With weight_type="frequency", sample_weight must hold whole numbers. Use "sampling".')
-    return Block(X[kept], y[kept], weights[kept], whole and weight_type != "sampling")
+    return Rows(X[kept], y[kept], weights[kept], whole and weight_type != "sampling")
 
 
-def row_count(rows: Block) -> int:
+def row_count(rows: Rows) -> int:
     """Return the number of rows, with their repeats."""
     return int(rows.weights.sum()) if rows.weights is not None and rows.frequency else len(rows)
 
 
-def merged(rows: Block) -> Block:
+def merged(rows: Rows) -> Rows:
     """Sort the rows and count the equal ones, so that neither their order nor their form can matter."""
     if not rows.frequency:
         return rows
@@ -46,12 +46,12 @@ def merged(rows: Block) -> Block:
     return replace(rows, X=distinct[:, :-1], y=distinct[:, -1], weights=counts)
 
 
-def repeats_are_few(rows: Block) -> bool:
+def repeats_are_few(rows: Rows) -> bool:
     """Tell whether the weights count a few copies of each row, and are not those of a survey or a table."""
     return rows.frequency and row_count(rows) <= _FEW_COPIES * len(rows)
 
 
-def repeated(rows: Block, method: str) -> Block:
+def repeated(rows: Rows, method: str) -> Rows:
     """Repeat the rows for a method that takes no weights."""
     if rows.weights is None:
         return rows
@@ -66,7 +66,7 @@ def repeated(rows: Block, method: str) -> Block:
             'Use method="profile".'
         )
     counts = rows.weights.astype(np.int64)
-    return Block(rows.X.repeat(counts, axis=0), rows.y.repeat(counts))
+    return Rows(rows.X.repeat(counts, axis=0), rows.y.repeat(counts))
 
 
 def linear_positions(linear: Any, names: Sequence[str] | None, p: int) -> list[int]:

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from threading import Semaphore
 from typing import Any, TypeVar
 
-from pysiqr._engine.rows import Block, Blocks, LocalBlocks
+from pysiqr._engine.rows import Blocks, LocalBlocks, Rows
 from pysiqr._numerics.arrays import Ints
 
 S = TypeVar("S")
@@ -26,13 +26,13 @@ class SharedPasses:
     def __init__(self, blocks: Blocks, n_jobs: int) -> None:
         self._blocks, self._cores = blocks, Semaphore(n_jobs)
         # A fit puts here what it wants summed, or None when it has ended.
-        self._requests: SimpleQueue[tuple[Callable[[Block], Any], Future[Any]] | None] = SimpleQueue()
+        self._requests: SimpleQueue[tuple[Callable[[Rows], Any], Future[Any]] | None] = SimpleQueue()
 
-    def take(self, positions: Ints) -> Block:
+    def take(self, positions: Ints) -> Rows:
         """See `Blocks.take`."""
         return self._blocks.take(positions)
 
-    def total(self, function: Callable[[Block], S]) -> S:
+    def total(self, function: Callable[[Rows], S]) -> S:
         """See `Blocks.total`."""
         answer: Future[S] = Future()
         self._requests.put((function, answer))
@@ -55,7 +55,7 @@ class SharedPasses:
             finally:
                 self._requests.put(None)
 
-        asked: list[tuple[Callable[[Block], Any], Future[Any]]] = []
+        asked: list[tuple[Callable[[Rows], Any], Future[Any]]] = []
         running = len(items)
         with ThreadPoolExecutor(running) as pool:
             results = [pool.submit(run, item) for item in items]
@@ -79,7 +79,7 @@ class SharedPasses:
 
 
 class _LocalSharedPasses(SharedPasses):
-    def in_turn(self) -> Iterator[Block]:
+    def in_turn(self) -> Iterator[Rows]:
         """See `LocalBlocks.in_turn`. This reading is the fit's own."""
         assert isinstance(self._blocks, LocalBlocks)
         return self._blocks.in_turn()
@@ -95,7 +95,7 @@ class _Several:
     values: tuple[Any, ...]
 
     @classmethod
-    def of(cls, functions: list[Callable[[Block], Any]], block: Block) -> _Several:
+    def of(cls, functions: list[Callable[[Rows], Any]], block: Rows) -> _Several:
         return cls(tuple(function(block) for function in functions))
 
     def __add__(self, other: _Several) -> _Several:

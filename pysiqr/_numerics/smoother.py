@@ -27,7 +27,7 @@ _SPREAD_BANDWIDTH = 0.8  # in spreads of the index
 
 
 @dataclass(frozen=True)
-class Grid:
+class Bins:
     """Bins that widen away from the centre and cover the whole line, however long the tails."""
 
     centre: float
@@ -35,7 +35,7 @@ class Grid:
     size: int
 
     @classmethod
-    def around(cls, u: Floats) -> Grid:
+    def around(cls, u: Floats) -> Bins:
         """Lay a grid along an index."""
         return cls(*index_scale(u), next(size for rows, size in _BINS if len(u) <= rows))
 
@@ -58,7 +58,7 @@ def _fill_bins(u: Floats, y: Floats, centre: float, level: float, scale: float, 
 
 
 @dataclass(frozen=True)
-class Smooth:
+class BinFits:
     """Local linear fits at the occupied bins, and the leverage of a row in each."""
 
     curve: Curve
@@ -68,7 +68,7 @@ class Smooth:
 class Bins:
     """The occupied bins of a grid. `ends` are the least and greatest index, `level` y's origin."""
 
-    def __init__(self, grid: Grid, sums: Floats, ends: tuple[float, float], level: float) -> None:
+    def __init__(self, grid: Bins, sums: Floats, ends: tuple[float, float], level: float) -> None:
         self.grid, self.ends, self.level = grid, ends, level
         sums = sums[np.flatnonzero(sums[:, COUNT])].T
         self.count = np.array(sums[COUNT])
@@ -82,7 +82,7 @@ class Bins:
     @classmethod
     def of(cls, u: Floats, y: Floats) -> Bins:
         """Bin an index and a response held in memory."""
-        grid, level = Grid.around(u), float(y.mean())
+        grid, level = Bins.around(u), float(y.mean())
         sums = np.zeros((grid.size, _SUMS))
         return cls(grid, sums, _fill_bins(frozen(u), frozen(y), grid.centre, level, grid.scale, sums), level)
 
@@ -92,10 +92,10 @@ class Bins:
         _local_lines(self.position, self.count, self._mean, np.maximum(h, self._floor), fits)
         return fits[:3]
 
-    def smooth(self, h: float) -> Smooth:
+    def smooth(self, h: float) -> BinFits:
         """Fit with a Gaussian kernel of standard deviation h, widened where rows are few."""
         values, slopes, leverage = self._fit(h)
-        return Smooth(self._curve(values + self.level, slopes), leverage)
+        return BinFits(self._curve(values + self.level, slopes), leverage)
 
     def _curve(self, values: Floats, slopes: Floats) -> Curve:
         """Extend fits at the bins to the ends of the index."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.estimate import Estimate, on_index
@@ -50,7 +50,7 @@ class _Path:
 
 
 def fit_backfit(
-    rows: Rows,
+    rows: WhitenedRows,
     tau: float,
     start: Floats | None,
     h: float | None,
@@ -85,7 +85,7 @@ def fit_backfit(
     nearby = NearbyRefit(rows, path.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
     return Estimate(
         predictor=Predictor.of_curve(path.beta, link, rows),
-        family=Quantile.at(tau),
+        loss=Quantile.at(tau),
         h=h,
         iterations=path.iterations,
         converged=converged,
@@ -96,7 +96,7 @@ def fit_backfit(
     )
 
 
-def _linear_start(rows: Rows, tau: float) -> Floats:
+def _linear_start(rows: WhitenedRows, tau: float) -> Floats:
     slopes = regress_quantile(rows.X, rows.y, tau)[1:]
     if not slopes.any():  # heavily tied y: R divides by zero here
         return checks.start_search(rows).best().beta
@@ -166,7 +166,7 @@ def slopes_as_in_r(link: LocalCurve) -> Floats:
     return np.where(unseen, 0.0, link.slopes)
 
 
-def may_stall(rows: Rows, estimate: Estimate) -> bool:
+def may_stall(rows: WhitenedRows, estimate: Estimate) -> bool:
     """Tell whether the link is so steep, in the data's units, that R's weights leave a row few neighbours."""
     return bool(np.median(np.abs(estimate.link.slope(project(rows.X, estimate.beta)))) > _STEEP)
 
@@ -185,7 +185,7 @@ def _degenerate_weights(neighbours: float, link: LocalCurve) -> Warnings:
 
 
 def _refit(
-    nearby: Refit, tau: float, h: float, maxiter: int, tol: float, as_published: bool, block: Block
+    nearby: Refit, tau: float, h: float, maxiter: int, tol: float, as_published: bool, block: Rows
 ) -> tuple[Floats, bool]:
     """Fit a resample, from a start that has already moved with it.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pysiqr._engine.fitting.starts import RIGHT_BASIN, StartSearch
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.diagnostics import weak_index
 from pysiqr._numerics.arrays import Floats, check_loss, project, thin, typical_size
 from pysiqr._numerics.links import LocalCurve, index_scale, quantile_curve
@@ -50,12 +50,12 @@ def weak_quantile_index(u: Floats, y: Floats, fitted: Floats, tau: float, h: flo
     return weak_kernel_index(explained, p - 1 + bins.count @ bins.smooth(h).leverage, n)
 
 
-def start_search(rows: Rows) -> StartSearch:
+def start_search(rows: WhitenedRows) -> StartSearch:
     """Return the start search, without ordering all of very many rows."""
     return StartSearch(rows.thinned(_MOST_ROWS))
 
 
-def wrong_direction(rows: Rows, beta: Floats, tau: float, cause: str, remedy: str = "siqr") -> Warnings:
+def wrong_direction(rows: WhitenedRows, beta: Floats, tau: float, cause: str, remedy: str = "siqr") -> Warnings:
     """Warn when the start search cuts the cross-validated loss by over 20%, in another direction."""
     if len(beta) == 1:
         return ()

@@ -12,14 +12,14 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE
 from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import SquaredError
-from pysiqr._engine.rows import Block, OneBlock, Rows
+from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics.arrays import project
 
 MAX_WRITTEN_ROWS = 20_000_000
 
 
-def as_sampled(rows: Rows, in_time_order: bool) -> Rows:
+def as_sampled(rows: WhitenedRows, in_time_order: bool) -> WhitenedRows:
     """Return rows whose `frequency` weights, if any, count copies. Counts and repeated rows give the same."""
     if rows.weights is not None and not rows.frequency:
         return rows if np.ptp(rows.weights) else replace(rows, weights=None)
@@ -29,12 +29,12 @@ def as_sampled(rows: Rows, in_time_order: bool) -> Rows:
     return distinct if _are_copies(distinct) else written_out(rows)
 
 
-def copies_a_row(rows: Block) -> float:
+def copies_a_row(rows: Rows) -> float:
     """Return the mean count of a row, over all that are counted; one without counts."""
     return float(np.average(rows.weights, weights=rows.weights)) if rows.frequency and rows.weights is not None else 1.0
 
 
-def written_out(rows: Rows) -> Rows:
+def written_out(rows: WhitenedRows) -> WhitenedRows:
     """Repeat each row by its count."""
     if rows.weights is None:
         return rows
@@ -47,7 +47,7 @@ def written_out(rows: Rows) -> Rows:
     return replace(repeated, weights=None, frequency=False)
 
 
-def _distinct(rows: Rows) -> Rows:
+def _distinct(rows: WhitenedRows) -> WhitenedRows:
     """Merge the rows that agree in X, y and cluster, and keep their order."""
     mix = np.random.default_rng(0).normal(size=rows.whitening.shape[1])
     key = project(rows.X, rows.whitening @ mix, rows.mean) + (rows.y - rows.y.mean()) / rows.y.std()
@@ -58,7 +58,7 @@ def _distinct(rows: Rows) -> Rows:
     return replace(rows.take(first[order]), weights=counts[order], frequency=True)
 
 
-def _are_copies(distinct: Rows) -> bool:
+def _are_copies(distinct: WhitenedRows) -> bool:
     """Tell whether the rows that the engine takes for one observation are nearer a row's whole count than one."""
     if (count := copies_a_row(distinct)) <= NOTABLE:
         return False

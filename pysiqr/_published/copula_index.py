@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.losses.level_weights import optimal_weights
-from pysiqr._engine.rows import Rows, tangent_basis
+from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._numerics.arrays import Floats, typical_size
 from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
 from pysiqr._numerics.gauss_transform import GaussTransform
@@ -112,7 +112,7 @@ def _quantiles(X: Floats, y: Floats, levels: Floats, copula: str) -> Floats:
 
 
 def copula_direction(
-    rows: Rows, levels: Floats, copula: str, weights: Floats | None, pieces: Pieces | None = None
+    rows: WhitenedRows, levels: Floats, copula: str, weights: Floats | None, pieces: Pieces | None = None
 ) -> CopulaDirection:
     """Minimise (2.4) with the given weights; without them, first with equal ones to estimate them.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._numerics.arrays import Floats, project, unit
@@ -48,7 +48,7 @@ class PaperEstimate(Estimate):
 
 
 def fit_idc_paper(
-    rows: Rows,
+    rows: WhitenedRows,
     n_blocks: int | None,
     start: Floats | None,
     h: float | None,
@@ -62,7 +62,7 @@ def fit_idc_paper(
     X, y, given = rows.X, rows.y, (start, h, rounds)
     n = apart.moments.rows if apart else len(y)
     block = first_block_rows(n, X.shape[1], n_blocks)
-    first = apart.first if apart else Rows.of(rows.take(slice(block)))
+    first = apart.first if apart else WhitenedRows.of(rows.take(slice(block)))
     if first.whitening.shape[1] == 0 or np.ptp(first.y) == 0:
         raise ValueError(
             'The first block is constant, so it gives no start. Shuffle the rows, or use method="profile".'
@@ -111,7 +111,7 @@ def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
 
 
 def fit_idc_average(
-    rows: Rows, n_blocks: int | None, start: Floats | None, h: float | None, n_jobs: int = 1
+    rows: WhitenedRows, n_blocks: int | None, start: Floats | None, h: float | None, n_jobs: int = 1
 ) -> Estimate:
     """Take the mean (4) of the blocks' own γ. Any `start` joins each block's search; `h` serves only the link.
 
@@ -139,13 +139,13 @@ def fit_idc_average(
     )
 
 
-def _linear_slopes(block: Block) -> tuple[Floats, bool]:
+def _linear_slopes(block: Rows) -> tuple[Floats, bool]:
     """Return the least squares slopes, which always converge."""
-    rows = Rows.of(block)
+    rows = WhitenedRows.of(block)
     return rows.whitening @ np.linalg.lstsq(rows.whitened(), rows.y - rows.y.mean(), rcond=None)[0], True
 
 
-def _along_the_line(rows: Rows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
+def _along_the_line(rows: WhitenedRows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
     u = project(rows.X, beta)
     h = h or HALF_WIDTH_IN_SDS * u.std() * Bins.of((u - u.mean()) / u.std(), rows.y / rows.y.std()).cross_validate()
     warning = MethodWarning(
@@ -161,7 +161,7 @@ def _along_the_line(rows: Rows, beta: Floats, h: float | None, n_blocks: int) ->
     )
 
 
-def _average(rows: Rows, n_blocks: int, start: Floats | None, n_jobs: int) -> tuple[Floats, list[BlockFit]]:
+def _average(rows: WhitenedRows, n_blocks: int, start: Floats | None, n_jobs: int) -> tuple[Floats, list[BlockFit]]:
     """Return the mean γ of consecutive blocks, whose sizes differ by one row at most, and each block's fit."""
     edges = np.arange(n_blocks + 1) * len(rows) // n_blocks
     if (size := np.diff(edges).max()) > MAX_ROWS:
@@ -171,7 +171,7 @@ def _average(rows: Rows, n_blocks: int, start: Floats | None, n_jobs: int) -> tu
         )
 
     def fit_block(m: int) -> BlockFit:
-        block, name = Rows.of(rows.take(slice(edges[m], edges[m + 1]))), f"Block {m + 1} of {n_blocks}"
+        block, name = WhitenedRows.of(rows.take(slice(edges[m], edges[m + 1]))), f"Block {m + 1} of {n_blocks}"
         # A coefficient that a block cannot estimate would enter the mean as zero.
         if block.whitening.shape[1] < rows.X.shape[1] or np.ptp(block.y) == 0:
             raise ValueError(
@@ -185,7 +185,7 @@ def _average(rows: Rows, n_blocks: int, start: Floats | None, n_jobs: int) -> tu
     return np.mean([fit.coefficients for fit in fits], axis=0), fits
 
 
-def _opposed_blocks(rows: Rows, gamma: Floats, fits: list[BlockFit]) -> Warnings:
+def _opposed_blocks(rows: WhitenedRows, gamma: Floats, fits: list[BlockFit]) -> Warnings:
     """Warn of blocks whose index falls as the average's rises, so that their γ cancel those of the others."""
     covariances = rows.covariance_with(gamma)
     count = sum(fit.coefficients @ covariances < 0 for fit in fits)
@@ -219,7 +219,7 @@ def _check_bandwidth(h: float | None, u: Floats) -> None:
 
 
 def _with_link(
-    rows: Rows,
+    rows: WhitenedRows,
     beta: Floats,
     smooth: Callable[..., Curve],
     h: float,
@@ -238,7 +238,7 @@ def _with_link(
     warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
     return {
         "predictor": Predictor.of_curve(beta, link, rows),
-        "family": SquaredError(),
+        "loss": SquaredError(),
         "h": h,
         "smoother": partial(on_index, partial(smooth, h=h)),
         "warnings": warnings,
@@ -262,12 +262,12 @@ def _average_link(u: Floats, y: Floats, h: float) -> Curve:
 
 
 def _refit_paper(
-    n_blocks: int | None, start: Floats | None, h: float | None, rounds: int | None, block: Block
+    n_blocks: int | None, start: Floats | None, h: float | None, rounds: int | None, block: Rows
 ) -> tuple[Floats, bool]:
-    estimate = fit_idc_paper(Rows.of(block), n_blocks, start, h, rounds)
+    estimate = fit_idc_paper(WhitenedRows.of(block), n_blocks, start, h, rounds)
     return estimate.beta, estimate.converged
 
 
-def _refit_average(n_blocks: int, start: Floats | None, block: Block) -> tuple[Floats, bool]:
-    gamma, fits = _average(Rows.of(block), n_blocks, start, 1)
+def _refit_average(n_blocks: int, start: Floats | None, block: Rows) -> tuple[Floats, bool]:
+    gamma, fits = _average(WhitenedRows.of(block), n_blocks, start, 1)
     return gamma, all(fit.converged for fit in fits)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pysiqr._engine.rows import Rows, tangent_basis
+from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.epanechnikov import ichimura_objective, local_linear
 from pysiqr._numerics.smoother import Bins
@@ -27,7 +27,7 @@ class BlockFit(NamedTuple):
     converged: bool
 
 
-def ichimura(rows: Rows, start: Floats | None) -> BlockFit:
+def ichimura(rows: WhitenedRows, start: Floats | None) -> BlockFit:
     """Minimise Ichimura's (1993) objective over the bandwidth and, without `start`, the direction."""
     origin = rows.direction_of(checks.start_search(rows).best().beta if start is None else start)
     basis = tangent_basis(origin)[:, : None if start is None else 0]
@@ -59,7 +59,7 @@ def ichimura(rows: Rows, start: Floats | None) -> BlockFit:
     return BlockFit(coefficients, h / rows.stretch(direction), bool(result.success))
 
 
-def least_squares_direction(rows: Rows, start: Floats | None) -> BlockFit:
+def least_squares_direction(rows: WhitenedRows, start: Floats | None) -> BlockFit:
     """Minimise (2), the squared residuals of the local linear fit (3), from the best start of the search.
 
     The bandwidth is cross-validated at that start. It then stays the same multiple of the index's standard

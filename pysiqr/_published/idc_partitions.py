@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.rows import Block, Blocks, Rows
+from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.epanechnikov import kernel_sums, lines_of
 from pysiqr._numerics.links import Curve
@@ -25,7 +25,7 @@ class Partitions:
 
     blocks: Blocks
     moments: Moments
-    first: Rows
+    first: WhitenedRows
 
     def curve(self, gamma: Floats, h: float, slope_h: float) -> Curve:
         """Return ĝ (3) and ĝ′ (5) along Xγ, each with its bandwidth."""
@@ -53,16 +53,16 @@ def _grid(low: float, high: float, h: float) -> Floats:
     return np.linspace(low, high, max(int(count), _POINTS_A_BANDWIDTH))
 
 
-def _index_moments(gamma: Floats, block: Block) -> Moments:
+def _index_moments(gamma: Floats, block: Rows) -> Moments:
     return Moments.of(project(block.X, gamma)[:, None], block.y)
 
 
-def _kernel_sums(gamma: Floats, level: float, grids: list[tuple[Floats, float]], block: Block) -> Floats:
+def _kernel_sums(gamma: Floats, level: float, grids: list[tuple[Floats, float]], block: Rows) -> Floats:
     u = project(block.X, gamma)
     return np.hstack([kernel_sums(u, block.y - level, *own) if len(u) else np.zeros((5, len(own[0]))) for own in grids])
 
 
-def _products(gamma: Floats, link: Curve, block: Block) -> Floats:
+def _products(gamma: Floats, link: Curve, block: Rows) -> Floats:
     """Return Cₘ, bordered by the block's products with its residuals."""
     u = project(block.X, gamma)
     columns = np.column_stack([block.X[:, 1:] * link.slope(u)[:, None], block.y - link.value(u)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Composite
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.direction import DirectionErrors
@@ -47,7 +47,7 @@ def with_levels(profile: Estimate) -> CompositeEstimate:
 
 
 def fit_by_copula(
-    rows: Rows, levels: Floats, copula: str, equal: bool, h: float | None, pieces: Pieces | None = None
+    rows: WhitenedRows, levels: Floats, copula: str, equal: bool, h: float | None, pieces: Pieces | None = None
 ) -> CompositeEstimate:
     """Fit the direction by (2.4), then the link by (2.5) and (2.8). Without `pieces` this is ``method="paper"``."""
     weights = np.full(len(levels), 1 / len(levels)) if equal else None
@@ -58,12 +58,12 @@ def fit_by_copula(
     median = quantile_curve(u, rows.y, 0.5, h).value(u)
     v = link_weights(rows.y - median, levels) if weights is None else weights
     smoother = partial(composite_link, levels=levels, weights=v, h=h)
-    family = replace(Composite.at(levels, equal), weights=found.weights)
-    pilot = NearbyRefit(rows, pieces.beta, family) if pieces else None
+    loss = replace(Composite.at(levels, equal), weights=found.weights)
+    pilot = NearbyRefit(rows, pieces.beta, loss) if pieces else None
     advice = "The index may be weak, or its columns discrete."
     return CompositeEstimate(
         predictor=Predictor.of_curve(beta, smoother(u, rows.y), rows),
-        family=family,
+        loss=loss,
         h=h,
         iterations=found.iterations,
         converged=found.converged,
@@ -78,7 +78,7 @@ def fit_by_copula(
     )
 
 
-def link_test(rows: Rows, beta: Floats, profile: DirectionErrors) -> Warnings:
+def link_test(rows: WhitenedRows, beta: Floats, profile: DirectionErrors) -> Warnings:
     """Test the copula direction against the profile one, by Wald's statistic."""
     assert profile.linear is not None
     direction, best = rows.direction_of(beta), rows.direction_of(profile.linear[0])
@@ -93,10 +93,10 @@ def link_test(rows: Rows, beta: Floats, profile: DirectionErrors) -> Warnings:
 
 
 def _refit(
-    levels: Floats, copula: str, weights: Floats | None, pieces: Pieces | None, pilot: Refit | None, block: Block
+    levels: Floats, copula: str, weights: Floats | None, pieces: Pieces | None, pilot: Refit | None, block: Rows
 ) -> tuple[Floats, bool]:
     """Fit a resample. Pieces that stayed along the first pilot would hold the direction back, so that moves too."""
-    rows = Rows.of(block)
+    rows = WhitenedRows.of(block)
     if pieces and pilot:
         beta = pilot(block)[0]
         pieces = replace(pieces, beta=beta * np.sign(beta @ rows.covariance_with(pieces.beta)))

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats, Ints, project, typical_size
 from pysiqr._published.bandwidth import SD_OVER_MAD
@@ -26,7 +26,7 @@ class Pieces:
     shares: Floats
 
     @classmethod
-    def of(cls, rows: Block, pilot: Estimate) -> Pieces:
+    def of(cls, rows: Rows, pilot: Estimate) -> Pieces:
         """Cut at every turn of the pilot's link, then merge the pieces that are too slight or too small."""
         order = np.argsort(project(rows.X, pilot.beta), kind="stable")
         fitted = pilot.predictor.at(rows.X)[order]

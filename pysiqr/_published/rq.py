@@ -15,7 +15,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.predictor import Component, Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats, project, thin
@@ -39,7 +39,7 @@ class LineErrors(DirectionErrors):
     root: Floats | None = None
 
 
-def fit_line(rows: Block, tau: float) -> Estimate:
+def fit_line(rows: Rows, tau: float) -> Estimate:
     """Fit the τ-quantile. To the rest of the package it is the index of its slopes, with a link of slope one."""
     coefficients = regress_quantile(rows.X, rows.y, tau, rows.weights)
     slopes = coefficients[1:]
@@ -49,7 +49,7 @@ def fit_line(rows: Block, tau: float) -> Estimate:
     link = SplineLink(basis, coefficients[0] + basis.greville, domain.ends, domain.pivots)
     return Estimate(
         predictor=Predictor((Component(slopes, link, df=_LINE_DF),)),
-        family=Quantile.at(tau),
+        loss=Quantile.at(tau),
         h=math.inf,
         iterations=1,
         converged=True,
@@ -58,7 +58,7 @@ def fit_line(rows: Block, tau: float) -> Estimate:
     )
 
 
-def _has_no_link(_: Block) -> SplineLink:
+def _has_no_link(_: Rows) -> SplineLink:
     raise NotAvailableError("A line has no link to resample. Use link_band(), or predict(interval='confidence').")
 
 

@@ -11,7 +11,7 @@ from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.density import QuantileScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Linear
 from pysiqr._inference import diagnostics
 from pysiqr._inference.dependence import Dependence
@@ -53,7 +53,7 @@ class LinkRule:
     h: float | None
     name: str
 
-    def bandwidth(self, u: Floats, rows: Block, tau: float) -> tuple[float, Warnings]:
+    def bandwidth(self, u: Floats, rows: Rows, tau: float) -> tuple[float, Warnings]:
         """Return the bandwidth for this level. The rules take no weights, so they see rows drawn by weight."""
         if self.h is not None:
             return self.h, ()
@@ -75,12 +75,12 @@ def _drawn_by_weight(weights: Floats, size: int) -> Ints:
     return np.unique(ends.searchsorted((np.arange(size) + _FIRST_DRAW) * ends[-1] / size))
 
 
-def in_order(rows: Rows) -> Rows:
+def in_order(rows: WhitenedRows) -> WhitenedRows:
     """Sort all but huge data, so that where solutions tie the order of rows cannot choose."""
     return rows.by_response() if len(rows) <= 10 * EXACT_ROWS else rows
 
 
-def linear_direction(rows: Rows, tau: float, check: bool = True) -> FirstStep:
+def linear_direction(rows: WhitenedRows, tau: float, check: bool = True) -> FirstStep:
     """Fit the direction. With `check`, warn if another one fits much better."""
     coefficients = regress_quantile(rows.X, rows.y, tau, rows.weights)
     if not coefficients[1:].any():
@@ -95,7 +95,7 @@ def linear_direction(rows: Rows, tau: float, check: bool = True) -> FirstStep:
     return FirstStep(tau, coefficients, beta, warnings)
 
 
-def knot_link(rows: Block, tau: float, h: float) -> Curve:
+def knot_link(rows: Rows, tau: float, h: float) -> Curve:
     """Fit local linear τ-quantiles at knots, to rows whose one column is the index."""
     u = rows.X[:, 0].copy()
     if rows.weights is None:
@@ -110,14 +110,16 @@ def _orientation(u: Floats, y: Floats) -> int:
     return 1 if (u - u.mean()) @ y >= 0 else -1
 
 
-def paper_link(rows: Block, tau: float, h: float) -> Curve:
+def paper_link(rows: Rows, tau: float, h: float) -> Curve:
     """Fit at every row where that is quick, with wider windows where one could not hold so extreme a quantile."""
     if rows.weights is None and len(rows) <= EXACT_ROWS:
         return local_curve(rows.X[:, 0].copy(), rows.y, tau, h, widen_for_tail=True)
     return knot_link(rows, tau, h)
 
 
-def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule, harmless: float = 0.0) -> Estimate:
+def fit_two_step(
+    rows: WhitenedRows, direction: FirstStep, tau: float, rule: LinkRule, harmless: float = 0.0
+) -> Estimate:
     """Fit the τ-quantile link along a direction, which may be another level's. `harmless` is as in `sparse_rows`."""
     u = project(rows.X, direction.beta)
     h, warnings = rule.bandwidth(u, rows, tau)
@@ -127,7 +129,7 @@ def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule, h
     warnings += direction.warnings + checks.weak_quantile_index(u, y, link.value(u), tau, h, len(direction.beta))
     return Estimate(
         predictor=Predictor.of_curve(direction.beta, link, rows),
-        family=Quantile.at(tau),
+        loss=Quantile.at(tau),
         h=h,
         iterations=1,
         converged=True,
@@ -137,7 +139,7 @@ def fit_two_step(rows: Rows, direction: FirstStep, tau: float, rule: LinkRule, h
     )
 
 
-def refit_linear(tau: float, block: Block) -> tuple[Floats, bool]:
+def refit_linear(tau: float, block: Rows) -> tuple[Floats, bool]:
     """Return a resample's slopes, which always converge."""
     return regress_quantile(block.X, block.y, tau, block.weights)[1:], True
 
@@ -151,14 +153,14 @@ class LineSandwich:
 
     cov: Floats
     warnings: Warnings
-    influence: Callable[[Block], Floats] | None = None
+    influence: Callable[[Rows], Floats] | None = None
     dof: float = np.inf
     n_clusters: int | None = None
     note: str | None = None
 
 
 def line_sandwich(
-    rows: Rows, coefficients: Floats, tau: float, dependence: Dependence, of_slopes: Floats
+    rows: WhitenedRows, coefficients: Floats, tau: float, dependence: Dependence, of_slopes: Floats
 ) -> LineSandwich:
     """Return the covariance of the paper's Theorem 2. It is NaN if ties leave the residuals no density."""
     p, effective = len(coefficients) - 1, Batch(np.empty(0), rows.y, rows.weights).effective_rows
@@ -174,7 +176,7 @@ def line_sandwich(
     return LineSandwich(cov, warnings, influence, sandwich.dof, sandwich.n_clusters, sandwich.note)
 
 
-def linear_sandwich(rows: Rows, direction: FirstStep, dependence: Dependence) -> DirectionErrors:
+def linear_sandwich(rows: WhitenedRows, direction: FirstStep, dependence: Dependence) -> DirectionErrors:
     """Carry `line_sandwich` over to the unit direction."""
     slopes = direction.coefficients[1:]
     to_beta = np.sign(slopes @ direction.beta) * unit_jacobian(slopes) if slopes.any() else np.eye(len(slopes))
@@ -183,7 +185,7 @@ def linear_sandwich(rows: Rows, direction: FirstStep, dependence: Dependence) ->
     return DirectionErrors(cov, (direction.beta, cov), None, found.influence, found.warnings)
 
 
-def _scorer(rows: Rows, coefficients: Floats, tau: float) -> tuple[Scorer, Batch] | None:
+def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Scorer, Batch] | None:
     """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
     u = project(rows.X, coefficients[1:])
     residuals, columns = rows.y - coefficients[0] - u, np.vstack([np.ones(len(u)), rows.whitened().T])
@@ -210,12 +212,14 @@ class _Influence:
     whitening: Floats
     dependence: Dependence
 
-    def __call__(self, block: Block) -> Floats:
-        found = _scorer(replace(Rows.of(block), mean=self.mean, whitening=self.whitening), self.coefficients, self.tau)
+    def __call__(self, block: Rows) -> Floats:
+        found = _scorer(
+            replace(WhitenedRows.of(block), mean=self.mean, whitening=self.whitening), self.coefficients, self.tau
+        )
         assert found is not None
         return self.dependence.influences(found[0], [found[1]], self.of_design, self.inverse)
 
 
-def resample_residuals(fitted: Floats, rows: Block, rng: np.random.Generator) -> Block:
+def resample_residuals(fitted: Floats, rows: Rows, rng: np.random.Generator) -> Rows:
     """Keep X, and add residuals drawn with replacement to the fitted values, as the paper does."""
-    return Block(rows.X, fitted + rng.choice(rows.y - fitted, len(rows)))
+    return Rows(rows.X, fitted + rng.choice(rows.y - fitted, len(rows)))

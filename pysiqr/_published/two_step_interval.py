@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.profile import NearbyRefit
@@ -48,7 +48,7 @@ class Band:
 
 
 def prediction_band(
-    rows: Rows, level: float, rule: LinkRule, calibrate: bool, dependence: Dependence, near: Floats | None
+    rows: WhitenedRows, level: float, rule: LinkRule, calibrate: bool, dependence: Dependence, near: Floats | None
 ) -> Band:
     """Fit the (1 ∓ level)/2 quantiles along the median's direction: the linear one, or the engine's `near` this one.
 
@@ -63,7 +63,7 @@ def prediction_band(
     (h_low, warnings), (h_high, _) = (rule.bandwidth(u, rows, tau) for tau in taus)
     smoother = knot_link if calibrate else paper_link
 
-    def band(along: Block) -> Band:
+    def band(along: Rows) -> Band:
         return Band(beta, smoother(along, taus[0], h_low), smoother(along, taus[1], h_high), 0.0, warnings)
 
     if not calibrate:

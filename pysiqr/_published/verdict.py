@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from pysiqr._engine.rows import Rows, tangent_basis
+from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._inference.profile import ProfileEstimate
@@ -28,7 +28,7 @@ _LOSS_RATIO = 1.1
 
 
 def plainly_wrong(
-    rows: Rows, beta: Floats, profile: Estimate, harmless: float, is_worse: Callable[[float], bool]
+    rows: WhitenedRows, beta: Floats, profile: Estimate, harmless: float, is_worse: Callable[[float], bool]
 ) -> float | None:
     """Return the degrees between β's index and the profile fit's if β is plainly wrong, and otherwise None.
 
@@ -41,7 +41,12 @@ def plainly_wrong(
 
 
 def wrong_by_loss(
-    rows: Rows, estimate: Estimate, profile: Estimate, restart: Callable[[], Estimate], tau: float, harmless: float
+    rows: WhitenedRows,
+    estimate: Estimate,
+    profile: Estimate,
+    restart: Callable[[], Estimate],
+    tau: float,
+    harmless: float,
 ) -> float | None:
     """Apply `plainly_wrong` with the evidence of the check loss.
 
@@ -60,7 +65,7 @@ def wrong_by_loss(
 
 
 def wrong_by_test(
-    rows: Rows, beta: Floats, profile: ProfileEstimate, errors: Callable[[], DirectionErrors]
+    rows: WhitenedRows, beta: Floats, profile: ProfileEstimate, errors: Callable[[], DirectionErrors]
 ) -> float | None:
     """Apply `plainly_wrong` with the evidence of Wald's test.
 
@@ -85,7 +90,7 @@ def _weak(estimate: Estimate) -> Warnings:
     return tuple(warning for warning in estimate.warnings if isinstance(warning, WeakIndexWarning))
 
 
-def degrees_between(rows: Rows, first: Floats, second: Floats) -> float:
+def degrees_between(rows: WhitenedRows, first: Floats, second: Floats) -> float:
     """Return the angle whose cosine is the two indices' correlation. Neither units nor a far row can move it."""
     X = start_search(rows).pilot.X
     u, v = (project(X, beta, X.mean(axis=0)) for beta in (first, second))
@@ -93,7 +98,7 @@ def degrees_between(rows: Rows, first: Floats, second: Floats) -> float:
     return float(np.degrees(np.arccos(np.minimum(cosine, 1.0))))
 
 
-def rejects(rows: Rows, beta: Floats, profile: DirectionErrors, degrees: float) -> bool:
+def rejects(rows: WhitenedRows, beta: Floats, profile: DirectionErrors, degrees: float) -> bool:
     """Tell whether β, which is so many degrees from the profile direction, is further than its errors allow."""
     assert profile.linear is not None
     if not np.isfinite(profile.cov).all():

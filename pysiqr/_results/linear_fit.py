@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.tests import WaldTest, critical_value, two_sided, wald
@@ -155,7 +155,7 @@ class LinearFit(QuantileFit):
         """
         raise NotAvailableError("rq fits a line. Use specification_test(), or linearity_test() of a siqr fit.")
 
-    def _scored_rows(self) -> Rows:
+    def _scored_rows(self) -> WhitenedRows:
         return as_sampled(super()._scored_rows(), bool(self.lags))
 
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:

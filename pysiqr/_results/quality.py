@@ -11,7 +11,7 @@ from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.linear_fit import losses_beside_linear
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs.arguments import (
     check_count,
@@ -33,14 +33,14 @@ def losses(fit: Fit) -> tuple[float, float]:
         fit.losses = (totals(fit).mean_error / 2,) * 2
     if fit.losses is None:
         rows, estimate = fit.sample.block(), fit.estimate
-        fit.losses = losses_beside_linear(rows, estimate.predictor.at_rows.eta(rows.X), fit.structure, estimate.family)
+        fit.losses = losses_beside_linear(rows, estimate.predictor.at_rows.eta(rows.X), fit.structure, estimate.loss)
     return fit.losses
 
 
 def totals(fit: Fit) -> Totals:
     """Return the totals over all rows, which on Dask take a pass."""
     if fit.totals is None:
-        loss, predictor = fit.estimate.family, fit.estimate.predictor
+        loss, predictor = fit.estimate.loss, fit.estimate.predictor
         if fit.blocks is None:
             fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows.along, fit.fitted))
         else:
@@ -50,11 +50,11 @@ def totals(fit: Fit) -> Totals:
 
 def totals_without_a_pass(fit: Fit) -> Totals:
     """Return `totals` if they are known, and otherwise estimate them from the sample."""
-    sums = _sums(fit.estimate.family, fit.estimate.predictor, fit.sample.block())
+    sums = _sums(fit.estimate.loss, fit.estimate.predictor, fit.sample.block())
     return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
 
 
-def _sums(loss: Loss, predictor: Predictor, rows: Block, fitted: Floats | None = None) -> Floats:
+def _sums(loss: Loss, predictor: Predictor, rows: Rows, fitted: Floats | None = None) -> Floats:
     """Return the rows' summed errors, their log-likelihood under a family that has no scale, and their weight."""
     fitted = predictor.at(rows.X) if fitted is None else fitted
     y, residuals = rows.y, rows.y - fitted
@@ -68,7 +68,7 @@ def _sums(loss: Loss, predictor: Predictor, rows: Block, fitted: Floats | None =
 
 
 def _totals_from(fit: Fit, sums: Floats) -> Totals:
-    loss, predictor = fit.estimate.family, fit.estimate.predictor
+    loss, predictor = fit.estimate.loss, fit.estimate.predictor
     error, likelihood = sums[:2] / sums[2]
     if predictor.follow_up is not None:  # censored residuals are not errors
         error = 2 * losses(fit)[0]
@@ -86,7 +86,7 @@ def criterion(fit: Fit, is_bayesian: bool) -> float:
     found = totals(fit)
     if np.isnan(found.log_likelihood):
         raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
-    is_normal = fit.estimate.predictor.response == "identity" and fit.estimate.family.power == 2
+    is_normal = fit.estimate.predictor.response == "identity" and fit.estimate.loss.power == 2
     cost = float(np.log(found.count)) if is_bayesian else 2.0
     return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)
 
@@ -101,7 +101,7 @@ def cv_loss(fit: Fit, folds: int) -> float:
         raise NotAvailableError(
             "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
         )
-    (rows, eta), response, loss = required(fit.call).held_out(count), fit.structure.response, fit.estimate.family
+    (rows, eta), response, loss = required(fit.call).held_out(count), fit.structure.response, fit.estimate.loss
     scaling = Scaling.of_ranges(rows, Structure((), response=response))
     batch = scaling.batch(rows, with_columns=False)
     total = loss.plain_loss((on_eta_scale(response, rows.y) - eta) / scaling.y_scale, batch)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inputs.arguments import check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.soundness import tail_warnings
@@ -101,9 +101,9 @@ class QuantileFit(SingleIndexFit):
         announce(warnings)
         return sd
 
-    def _scored_rows(self) -> Rows:
+    def _scored_rows(self) -> WhitenedRows:
         """Return the rows as the standard errors saw them."""
-        return Rows.of(self._record.design.block())
+        return WhitenedRows.of(self._record.design.block())
 
     def _heading(self) -> str:
         return f"Tau: {r_number(self.tau)}"
@@ -126,7 +126,7 @@ class LqrIndexFit(QuantileFit):
         self._band_source = self  # the fit of a collection that works out the bands of all
         self._bands: dict[tuple[float, bool], Band] = {}
 
-    def _scored_rows(self) -> Rows:
+    def _scored_rows(self) -> WhitenedRows:
         return as_sampled(super()._scored_rows(), bool(self.lags))
 
     def _band(self, level: float, calibrate: bool) -> Band:

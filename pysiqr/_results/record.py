@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.fitting.selection import Selection
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.direction import DirectionErrors
@@ -106,7 +106,7 @@ class FittedRows:
         All rows in full.
     """
 
-    along: Block
+    along: Rows
     labels: pd.Index | None
     fitted: Floats | None
     design: Design | None

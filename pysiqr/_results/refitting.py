@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import NotAvailableError
@@ -19,7 +19,7 @@ class Call(Protocol):
     def column(self, name: Any) -> pd.Series:
         """Return a column of the data, on the rows that were fitted."""
 
-    def held_out(self, count: int) -> tuple[Block, Floats]:
+    def held_out(self, count: int) -> tuple[Rows, Floats]:
         """Return all rows, and each one's η from the call's fit to the others of `count` folds."""
 
 

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.smoothness import choose_smoothing
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import Quantile, SquaredError
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block, OneBlock
+from pysiqr._engine.rows import OneBlock, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified, TwoWay
@@ -179,7 +179,7 @@ class AdditiveFit:
 
 def additive_fit(X, Z, y, weights):
     """Let the engine choose knots and λ for s() of each column of X beside Z; then minimise to full precision."""
-    p, rows = X.shape[1], Block(np.hstack([X, Z]), y, weights)
+    p, rows = X.shape[1], Rows(np.hstack([X, Z]), y, weights)
     structure = Structure((), tuple(range(p)), tuple(range(p, rows.X.shape[1])))
     prepared = data.Data.of(OneBlock(rows), rows.moments(), structure)
     solution, batch = driver.solve(prepared, SquaredError()), prepared.drawn

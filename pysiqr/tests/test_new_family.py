@@ -36,7 +36,7 @@ class ExpectileFit(SingleIndexFit):
     _function, _loss_name = "expectile", "Tilted squared error"
 
     def _heading(self):
-        return f"Expectile {self._record.estimate.family.share:g}"
+        return f"Expectile {self._record.estimate.loss.share:g}"
 
     def _loss_line(self):
         return f"Model MSE: {self._mean_error:.5g}"

@@ -18,7 +18,7 @@ from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
-from pysiqr._engine.rows import Block, OneBlock, Rows
+from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference import bootstrap
 from pysiqr._numerics import composite_quantile
@@ -36,7 +36,7 @@ from pysiqr.tests.support import lp_quantile, total_check_loss
 
 
 def prepared(X, y, structure=None, weights=None):
-    rows = Block(X, y, weights)
+    rows = Rows(X, y, weights)
     return data.Data.of(OneBlock(rows), rows.moments(), structure or Structure.one_index(X.shape[1])), rows
 
 
@@ -98,7 +98,7 @@ def test_pass_over_raw_rows_gives_the_sums_of_the_standardised_ones(family, stru
     X = rng.normal(size=(50_000, 5)) * [1, 2, 1e-4, 1e4, 1] + [0, 1e6, 0, 5, -3]
     y, weights = np.sin(X[:, 0]) + X[:, 4] + rng.normal(size=50_000), rng.uniform(1, 3, 50_000)
     first, _ = prepared(X[:400], y[:400], structure, weights[:400])  # so that later rows lie beyond the knots
-    fit, rows = driver.solve(first, family, stop=Stop(2)).fit, Block(X, y, weights)
+    fit, rows = driver.solve(first, family, stop=Stop(2)).fit, Rows(X, y, weights)
     spread = Spread(0, fit.model.curves[0].beta, (-2.0, 2.0), np.array([0.0, 0.3, 0.1]), 1.0)
     plain = sum_batch(fit.model, fit.loss, data.with_spread(first.scaling.batch(rows), spread))
     quick = sum_scores(
@@ -140,7 +140,7 @@ def test_bracket_of_the_linear_loss_agrees_with_the_exact_one(monkeypatch):
 
 def test_search_is_spared_only_where_there_is_nothing_to_find():
     def search(sample):
-        return StartSearch(Rows.of(Block(sample.X, sample.y)))
+        return StartSearch(WhitenedRows.of(Rows(sample.X, sample.y)))
 
     monotone, square = simulate("monotone", 500, p=6), simulate("square", 500)
     slope = search(monotone).plain_slope()
@@ -180,7 +180,7 @@ def test_step_functions_along_many_directions():
 def test_the_bound_on_leverages_never_hides_an_outlier():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 6)) @ (np.eye(6) + 0.3 * rng.normal(size=(6, 6))) * [1, 1e3, 1e-3, 1, 1, 1]
-    rows = Rows.of(Block(X, X[:, 0]))
+    rows = WhitenedRows.of(Rows(X, X[:, 0]))
     greatest = (rows.whitened() ** 2).sum(axis=1).max() / 400
     verdicts = [starts._leverages_are_below(rows, factor * greatest) for factor in (0.5, 0.999, 100)]
     assert verdicts == [False, False, True]
@@ -206,7 +206,7 @@ def test_a_few_rows_settle_only_the_resamples_that_are_sound(rare):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 4)) * [1, 1e5, 1, 1] + [0, 0, 1e3, 0]
     X[rare:, 3] = X[rare:, 0] - X[rare:, 2]  # only a few rows keep the columns apart
-    rows = Block(X, rng.normal(size=300))
+    rows = Rows(X, rng.normal(size=300))
     is_degenerate = bootstrap._Degeneracy.of(rows, range(4))
     for drawn in rng.integers(300, size=(30, 300)):
         assert is_degenerate(rows.take(drawn)) == (drawn.min() >= rare)

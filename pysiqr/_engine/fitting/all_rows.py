@@ -20,7 +20,7 @@ from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.fitting.tuning import STEPS_A_ROUND
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block, Blocks, OneBlock
+from pysiqr._engine.rows import Blocks, OneBlock, Rows
 from pysiqr._numerics.arrays import Floats
 
 _FRESH_HESSIAN_ROWS = 20_000  # a larger resample has nearly the Hessian of the data
@@ -55,7 +55,7 @@ class Solution:
     def _compiled(self) -> Compiled | None:
         return Compiled.of(self.fit.model, self.fit.loss)
 
-    def refit(self, maxiter: int, block: Block) -> tuple[Model, bool]:
+    def refit(self, maxiter: int, block: Rows) -> tuple[Model, bool]:
         """Fit a resample, from this solution and with its tuning."""
         model, loss, spread = self.fit.model, self.fit.loss, self.fit.spread
         steps = STEPS_A_ROUND * maxiter

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.starts import pilot_size
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS
-from pysiqr._engine.rows import Block, Blocks, Rows
+from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics.arrays import Floats, block_diagonal, spread_positions
 from pysiqr._numerics.moments import Moments
@@ -44,7 +44,7 @@ class Data:
     blocks: Blocks
     moments: Moments
     scaling: Scaling
-    draw: Rows
+    draw: WhitenedRows
     problem: Problem
 
     @classmethod
@@ -53,7 +53,7 @@ class Data:
         p = len(moments.mean) - 1
         sample_size = max(SAMPLE_ROWS, pilot_size(p))
         positions = spread_positions(moments.rows, max(sample_size, min(_DRAW_ROWS, _DRAW_CELLS // p)))
-        draw = Rows.of(blocks.take(positions), moments)
+        draw = WhitenedRows.of(blocks.take(positions), moments)
         sample = draw.sample(sample_size)
         scaling = Scaling.of(moments, sample, structure)
         given = tuple(np.append(0.0, start * scaling.scale) for start in starts)
@@ -106,12 +106,12 @@ class Data:
         return self.blocks.total(partial(total_of_block, function, self.scaling, spread))
 
 
-def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spread | None, block: Block) -> S:
+def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spread | None, block: Rows) -> S:
     """Add up ``function(batch)`` over a block."""
     return reduce(add, map(function, batches_of(block, scaling, spread)))
 
 
-def batches_of(block: Block, scaling: Scaling, spread: Spread | None) -> Iterator[Batch]:
+def batches_of(block: Rows, scaling: Scaling, spread: Spread | None) -> Iterator[Batch]:
     """Standardise a block, which may be empty, a few rows at a time."""
     size = CHUNK_ROWS * min(max(_BATCH_CELLS // (CHUNK_ROWS * block.X.shape[1]), 1), _BATCH_CHUNKS)
     for start in range(0, len(block) or 1, size):

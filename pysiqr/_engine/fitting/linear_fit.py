@@ -12,7 +12,7 @@ from pysiqr._engine.fitting.comparison import LEAST_GAIN
 from pysiqr._engine.fitting.tuning import CONVERGED, MANY_COLUMNS, Stop, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
 from pysiqr._numerics.arrays import Floats
@@ -71,7 +71,7 @@ class LinearRival:
         return self._linear.loss.linear_floor(self._linear.residuals, self._linear.batch)
 
 
-def losses_beside_linear(rows: Block, eta: Floats, structure: Structure, loss: Loss) -> tuple[float, float]:
+def losses_beside_linear(rows: Rows, eta: Floats, structure: Structure, loss: Loss) -> tuple[float, float]:
     """Return the mean loss of some fitted η, and that of the linear regression on the same columns."""
     scaling = Scaling.of(rows.moments(), rows, structure)
     batch = scaling.batch(rows)

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.units import IndexUnits
 from pysiqr._numerics.domain import Domain
@@ -50,7 +50,7 @@ class LinkSmoother:
         domain = link.domain.moved(-units.origin / units.length, 1 / units.length)
         return cls(own, intercept, units, domain, scaling.y_centre, scaling.y_scale, solution.fit.loss, spread)
 
-    def __call__(self, rows: Block) -> SplineLink:
+    def __call__(self, rows: Rows) -> SplineLink:
         """Fit to rows whose one column is Xβ, and whose response is net of any other terms."""
         u = (rows.X[:, 0] - self.units.origin) / self.units.length
         y, spread = (rows.y - self.y_centre) / self.y_scale, self.spread.along(u) if self.spread else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.starts import StartSearch
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index
 from pysiqr._numerics.arrays import Floats
@@ -105,11 +105,11 @@ class Problem:
         return replace(term, fixed_size=options.size)
 
 
-def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> Rows:
+def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> WhitenedRows:
     X = np.ascontiguousarray(batch.columns[np.add(columns, 1)].T)
     if whitening is None:
-        return Rows.of(Block(X, response, batch.weights, batch.frequency))
-    return Rows(X, response, batch.weights, batch.frequency, mean=np.zeros(len(columns)), whitening=whitening)
+        return WhitenedRows.of(Rows(X, response, batch.weights, batch.frequency))
+    return WhitenedRows(X, response, batch.weights, batch.frequency, mean=np.zeros(len(columns)), whitening=whitening)
 
 
 def _best(

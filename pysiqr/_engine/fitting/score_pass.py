@@ -14,7 +14,7 @@ from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._numerics.arrays import Floats, Ints, project, thin
 from pysiqr._numerics.index_spline import IndexSpline, column_sums
 from pysiqr._numerics.work import checkpoint
@@ -30,7 +30,7 @@ def inner_cells(model: Model, batch: Batch) -> list[Ints]:
 
 
 def sum_scores(
-    model: Model, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Block
+    model: Model, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Rows
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 

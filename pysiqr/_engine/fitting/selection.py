@@ -18,7 +18,7 @@ from pysiqr._engine.fitting.term_statistics import ScoreTest, independent_column
 from pysiqr._engine.fitting.tuning import Stop, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm, Index, Linear, Smooth
 from pysiqr._numerics.arrays import Floats, Ints
@@ -85,7 +85,7 @@ class _Subset:
         return self.fit.model.curves[-1].beta[-len(self.places) :] if self.members else np.empty(0)
 
 
-def select_columns(rows: Block, structure: Structure, groups: Sequence[Sequence[int]], loss: Loss) -> Selection:
+def select_columns(rows: Rows, structure: Structure, groups: Sequence[Sequence[int]], loss: Loss) -> Selection:
     """Choose among the `groups` of the index's columns, on a sample of many rows."""
     rows = rows.thinned(SAMPLE_ROWS)
     scaling = Scaling.of_ranges(rows, structure)

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.candidate import Candidate, residual_share
 from pysiqr._engine.fitting.tuning import Stop, refine
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Block, Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
@@ -52,11 +52,11 @@ def pilot_size(p: int) -> int:
 class StartSearch:
     """Searches on a pilot sample, in coordinates that ignore the order and coding of rows and columns."""
 
-    def __init__(self, rows: Rows, is_one_of_many: bool = False) -> None:
+    def __init__(self, rows: WhitenedRows, is_one_of_many: bool = False) -> None:
         self.pilot, self._is_one_of_many = _without_outliers(_unweighted_pilot(rows)), is_one_of_many
 
     @cached_property
-    def _framed(self) -> Rows:
+    def _framed(self) -> WhitenedRows:
         return _in_invariant_frame(self.pilot)
 
     @cached_property
@@ -168,7 +168,7 @@ def _overfit(df: float, n: int) -> float:
     return 1 / residual_share(df, n) ** 2
 
 
-def _unweighted_pilot(rows: Rows) -> Rows:
+def _unweighted_pilot(rows: WhitenedRows) -> WhitenedRows:
     """Draw rows in proportion to their weights, evenly along the invariant order, and whiten them afresh."""
     copies = _common_count(rows)
     if rows.weights is None and copies == 1 and len(rows) <= pilot_size(rows.X.shape[1]):
@@ -177,10 +177,10 @@ def _unweighted_pilot(rows: Rows) -> Rows:
     ends = np.arange(1.0, len(rows) + 1) if rows.weights is None else np.cumsum(rows.weights[order])
     size = min((round(ends[-1]) if rows.frequency else len(rows)) // copies, pilot_size(rows.X.shape[1]))
     chosen = order[np.searchsorted(ends, (np.arange(size) + 1 / np.e) * ends[-1] / size)]
-    return Rows.of(Block(rows.X[chosen], rows.y[chosen]))
+    return WhitenedRows.of(Rows(rows.X[chosen], rows.y[chosen]))
 
 
-def _common_count(rows: Rows) -> int:
+def _common_count(rows: WhitenedRows) -> int:
     """Return how many times over the rows hold the same data."""
     counts = rows.weights if rows.frequency else None
     if counts is None and np.count_nonzero(rows.y == rows.y[0]) == 1:
@@ -192,7 +192,7 @@ def _common_count(rows: Rows) -> int:
     return common
 
 
-def _without_outliers(rows: Rows) -> Rows:
+def _without_outliers(rows: WhitenedRows) -> WhitenedRows:
     """Drop rows of very high leverage, each of which would pin a coefficient; then whiten afresh."""
     n, p = rows.X.shape
     most = max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * p / n)
@@ -204,10 +204,10 @@ def _without_outliers(rows: Rows) -> Rows:
         return rows
     kept = rows.take(np.flatnonzero(ordinary))
     usable = p + 2 < len(kept) and np.ptp(kept.y) > 0 and np.ptp(kept.X, axis=0).any()
-    return Rows.of(Block(kept.X, kept.y)) if usable else rows
+    return WhitenedRows.of(Rows(kept.X, kept.y)) if usable else rows
 
 
-def _leverages_are_below(rows: Rows, most: float) -> bool:
+def _leverages_are_below(rows: WhitenedRows, most: float) -> bool:
     """Tell from the rows' lengths, where that is enough, without whitening them."""
     centred, sizes = rows.X - rows.mean, np.einsum("ij,ij->i", rows.whitening, rows.whitening)
     longest = float(np.einsum("ij,ij,j->i", centred, centred, sizes).max())
@@ -215,7 +215,7 @@ def _leverages_are_below(rows: Rows, most: float) -> bool:
     return is_positive_definite(most * len(rows) * np.eye(axes.shape[1]) - longest * (axes.T @ axes))
 
 
-def _in_invariant_frame(rows: Rows) -> Rows:
+def _in_invariant_frame(rows: WhitenedRows) -> WhitenedRows:
     """Turn the whitened axes to follow fixed sums of the ordered rows, whatever the coding of the columns."""
     rows = rows.take(rows.invariant_order())
     Z = rows.whitened()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._numerics.arrays import Floats, Ints, project
 from pysiqr._numerics.lattice import Lattice
 from pysiqr._numerics.support import SHARED_ROWS
@@ -72,7 +72,7 @@ class Censoring:
     integrals: Floats
 
     @classmethod
-    def of(cls, rows: Block, event: np.ndarray, candidates: Sequence[Split]) -> tuple[Censoring, Floats]:
+    def of(cls, rows: Rows, event: np.ndarray, candidates: Sequence[Split]) -> tuple[Censoring, Floats]:
         """Estimate it. Also return the rows' outcomes: event/S(y), the stratum and y."""
         splits = _needed(rows, event, candidates)
         strata, count = strata_of(splits, rows.X), int(np.prod([len(split.cuts) + 1 for split in splits]))
@@ -102,7 +102,7 @@ class Censoring:
         return chance, self.integrals[strata, cells] + chance * (time - self.knots[np.maximum(cells - 1, 0)])
 
 
-def candidate_splits(rows: Block, factors: Sequence[Sequence[int]], beta: Floats | None) -> list[Split]:
+def candidate_splits(rows: Rows, factors: Sequence[Sequence[int]], beta: Floats | None) -> list[Split]:
     """List what the censoring may depend on: each factor, given by its dummies, and any index along `beta`."""
     splits = []
     for columns in map(list, factors):
@@ -121,11 +121,11 @@ def candidate_splits(rows: Block, factors: Sequence[Sequence[int]], beta: Floats
     return [*splits, Split(beta, cuts, True)]
 
 
-def _count(rows: Block) -> Floats:
+def _count(rows: Rows) -> Floats:
     return rows.weights if rows.weights is not None and rows.frequency else np.ones(len(rows))
 
 
-def _needed(rows: Block, event: np.ndarray, candidates: Sequence[Split]) -> tuple[Split, ...]:
+def _needed(rows: Rows, event: np.ndarray, candidates: Sequence[Split]) -> tuple[Split, ...]:
     """Add the split with the least log-rank p-value, for as long as that is small and no stratum is tiny."""
     chosen: tuple[Split, ...] = ()
     counts, waiting = _count(rows), list(candidates)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.scorer import RowSource, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 
@@ -45,11 +45,11 @@ class Dependence(ABC):
         """Return the variance of Σwᵢvᵢ, for values of mean zero with a column for each row of the batch."""
 
     @abstractmethod
-    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+    def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw a bootstrap sample."""
 
     @abstractmethod
-    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+    def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Give each row a fold, so that the folds are about independent."""
 
     @abstractmethod

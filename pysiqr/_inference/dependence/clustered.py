@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.data import batches_of
 from pysiqr._engine.fitting.spread import Spread
-from pysiqr._engine.rows import Block, LocalBlocks
+from pysiqr._engine.rows import LocalBlocks, Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
 from pysiqr._inference.dependence.independent import Squares
 from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, ScoredRows, Scorer
@@ -39,13 +39,13 @@ class Clustered(Dependence):
         ids = present if batch.cluster_ids is None else batch.cluster_ids[present]
         return self.between(sums[present], ids, lambda sums, _: sums).variance
 
-    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+    def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw whole clusters with replacement."""
         count = _count(rows)
         draws = np.bincount(rng.integers(count, size=count), minlength=count)
         return rows.take(np.repeat(np.arange(len(rows)), draws[rows.clusters]))
 
-    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+    def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Deal out whole clusters."""
         return (np.random.default_rng(0).permutation(_count(rows)) % count)[rows.clusters]
 
@@ -96,7 +96,7 @@ def group_sums(sums: Floats, groups: Ints) -> Floats:
     return np.array([np.bincount(groups, column) for column in sums.T], dtype=np.float64).T
 
 
-def _count(rows: Block) -> int:
+def _count(rows: Rows) -> int:
     assert rows.clusters is not None
     return int(rows.clusters.max()) + 1
 
@@ -131,7 +131,7 @@ def sums_by_cluster(scorer: Scorer, source: RowSource) -> ClusterSums:
     return blocks.total(partial(_of_block, scorer, scaling, spread))
 
 
-def _of_block(scorer: Scorer, scaling: Scaling, spread: Spread | None, block: Block) -> ClusterSums:
+def _of_block(scorer: Scorer, scaling: Scaling, spread: Spread | None, block: Rows) -> ClusterSums:
     assert block.cluster_ids is not None
     return _add_up(scorer, batches_of(block, scaling, spread), block.cluster_ids)
 

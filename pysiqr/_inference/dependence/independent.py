@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.rows import Block, response_order
+from pysiqr._engine.rows import Rows, response_order
 from pysiqr._inference.dependence.base import FOLDS, Dependence
 from pysiqr._inference.scorer import ScoredRows
 from pysiqr._numerics.arrays import Floats, Ints
@@ -40,7 +40,7 @@ class Independent(Dependence):
         """See `Dependence.total_variance`."""
         return Squares.of(values, 1.0, batch).total
 
-    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+    def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw rows with replacement."""
         n = len(rows)
         if rows.weights is None or not rows.frequency:
@@ -53,7 +53,7 @@ class Independent(Dependence):
             counts = rng.multinomial(total, rows.weights / total)
         return replace(rows, weights=counts.astype(np.float64)).take(np.flatnonzero(counts))
 
-    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+    def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Deal out rows, in an order that does not depend on theirs. Copies of a row go together."""
         order = response_order(rows.X, rows.y)
         is_new = np.append(True, np.diff(rows.y[order]) > 0)

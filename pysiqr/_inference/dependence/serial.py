@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
 from pysiqr._inference.scorer import RowSource, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
@@ -28,13 +28,13 @@ class Serial(Dependence):
         """See `Dependence.total_variance`."""
         return _bartlett(values * root(batch.variance_weights), self.lags)
 
-    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+    def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw circular blocks of lags + 1 rows."""
         n, length = len(rows), self.lags + 1
         starts = rng.integers(n, size=-(-n // length))
         return rows.take((starts[:, None] + np.arange(length)).ravel()[:n] % n)
 
-    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+    def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Cut the series into stretches."""
         return np.arange(len(rows)) * count // len(rows)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.cluster_ids import parts_of
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence.base import FOLDS, Meat
 from pysiqr._inference.dependence.clustered import Clustered, Jackknife, group_sums
 from pysiqr._inference.scorer import Scorer
@@ -41,7 +41,7 @@ class Stratified(Clustered):
         """Take the plain scores."""
         return super().influences(scorer, batches, of_design, 0 * inverse)
 
-    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+    def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw one cluster fewer than each stratum has, and weight them up (Rao and Wu 1988)."""
         strata = _strata(rows)
         sizes, order = np.bincount(strata), np.argsort(strata, kind="stable")
@@ -52,13 +52,13 @@ class Stratified(Clustered):
         weights = factors if rows.weights is None else factors * rows.weights
         return replace(rows, weights=weights).take(np.flatnonzero(factors))
 
-    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+    def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Deal out whole clusters, stratum by stratum, so that each stratum is spread over the folds."""
         strata = _strata(rows)
         order = np.lexsort((np.random.default_rng(0).permutation(len(strata)), strata))
         return (np.argsort(order) % count)[rows.clusters]
 
 
-def _strata(rows: Block) -> Ints:
+def _strata(rows: Rows) -> Ints:
     assert rows.cluster_ids is not None
     return parts_of(rows.cluster_ids)[0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.cluster_ids import parts_of
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence.base import FOLDS, Meat
 from pysiqr._inference.dependence.clustered import Clustered, Jackknife, group_sums, plain_variance
 from pysiqr._numerics.arrays import Floats, Ints
@@ -28,7 +28,7 @@ class TwoWay(Clustered):
         fewer = min(first, second)
         return Meat(_positive_difference(both, cells), fewer - 1, fewer, f"Clusters go two ways: {first} by {second}")
 
-    def resample(self, rows: Block, rng: np.random.Generator) -> Block:
+    def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw the clusters of each way by themselves, as in Owen's (2007) pigeonhole bootstrap."""
         draws = np.ones(len(rows), dtype=np.int64)
         for way in _ways(rows):
@@ -36,13 +36,13 @@ class TwoWay(Clustered):
             draws *= np.bincount(rng.integers(count, size=count), minlength=count)[way]
         return rows.take(np.repeat(np.arange(len(rows)), draws))
 
-    def folds(self, rows: Block, count: int = FOLDS) -> Ints:
+    def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Deal out whole clusters of the first way."""
         way = _ways(rows)[0]
         return (np.random.default_rng(0).permutation(int(way.max()) + 1) % count)[way]
 
 
-def _ways(rows: Block) -> list[Ints]:
+def _ways(rows: Rows) -> list[Ints]:
     assert rows.cluster_ids is not None
     return [way[rows.clusters] for way in parts_of(rows.cluster_ids)]
 

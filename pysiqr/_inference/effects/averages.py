@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.cluster_ids import ways_of
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction, by_cluster
 from pysiqr._inference.effects.estimates import Estimates
@@ -104,7 +104,7 @@ class Averages:
         values, influences = np.concatenate([p.values for p in parts]), np.vstack([p.influences for p in parts])
         return cls(values, influences, biases, np.concatenate([part.evidence for part in parts]))
 
-    def estimates(self, rows: Block, dependence: Dependence) -> Estimates:
+    def estimates(self, rows: Rows, dependence: Dependence) -> Estimates:
         """Sum the influences as any scores are summed."""
         with np.errstate(over="ignore", invalid="ignore"):  # in extreme units an effect can exist without its square
             cov = dependence.total_variance(self.influences, Batch.of_weights(rows)) if len(self) else np.empty((0, 0))

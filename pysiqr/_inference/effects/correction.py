@@ -14,7 +14,7 @@ from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._engine.losses.base import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import Cycles, Dictionary, Group, Kind, dictionary_of, smoothed
 from pysiqr._numerics import weighted
@@ -56,7 +56,7 @@ class Residuals:
     loss: Loss
 
     @classmethod
-    def of(cls, predictor: Predictor, loss: Loss, rows: Block, df: float) -> Residuals:
+    def of(cls, predictor: Predictor, loss: Loss, rows: Rows, df: float) -> Residuals:
         """Take them, for a model with about `df` degrees of freedom."""
         free = is_free(predictor, rows.X)
         scaling = Scaling.of_ranges(rows, Structure((), response=predictor.response))
@@ -239,7 +239,7 @@ class Correction:
     """
 
     predictor: Predictor
-    rows: Block
+    rows: Rows
     dictionary: Dictionary
     design: Floats
     coefficients: Floats
@@ -264,7 +264,7 @@ def correct(
     predictor: Predictor,
     h: float,
     loss: Loss,
-    rows: Block,
+    rows: Rows,
     groups: Sequence[Group],
     mains: Sequence[Group],
     cycles: Cycles,
@@ -285,7 +285,7 @@ def correct(
     return _regress(predictor, rows, dictionary, residuals)
 
 
-def _with_spline_links(predictor: Predictor, h: float, rows: Block, n: float) -> Predictor:
+def _with_spline_links(predictor: Predictor, h: float, rows: Rows, n: float) -> Predictor:
     """Replace kernel links, whose local slopes are not the derivatives of their values, and so cannot be corrected."""
     components = list(predictor.components)
     for k, component in enumerate(components):
@@ -295,7 +295,7 @@ def _with_spline_links(predictor: Predictor, h: float, rows: Block, n: float) ->
     return replace(predictor, components=tuple(components), local_fit=None)
 
 
-def _regress(predictor: Predictor, rows: Block, dictionary: Dictionary, residuals: Residuals) -> Correction:
+def _regress(predictor: Predictor, rows: Rows, dictionary: Dictionary, residuals: Residuals) -> Correction:
     whole, kinds = dictionary.values(rows.X), dictionary.kinds
     design = whole if residuals.free.all() else whole[residuals.free]
     shaping = design[:, dictionary.shaping]

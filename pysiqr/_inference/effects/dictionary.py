@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.predictor import Component, Predictor
-from pysiqr._engine.rows import Block
-from pysiqr._inference.effects.features import Axes, Curves, Features, Index, Lines, Multiplied, NaturalSpline
+from pysiqr._engine.rows import Rows
+from pysiqr._inference.effects.features import Axes, Curves, Features, Lines, Multiplied, NaturalSpline, Projection
 from pysiqr._numerics.arrays import Floats, Ints, midranks
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.weighted import Distribution
@@ -160,7 +160,7 @@ def _distinct(knots: Floats, apart: float) -> Floats:
     return knots[np.append(True, np.diff(knots) > apart)]
 
 
-def served_by(component: Component, rows: Block) -> Block:
+def served_by(component: Component, rows: Rows) -> Rows:
     """Return the rows that a curve bears on."""
     if component.by is None:
         return rows
@@ -168,7 +168,7 @@ def served_by(component: Component, rows: Block) -> Block:
     return own if len(own) and np.ptp(own.X @ component.beta) else rows
 
 
-def smoothed(component: Component, rows: Block, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
+def smoothed(component: Component, rows: Rows, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
     """Return the spline nearest to a link, with one more degree of freedom than the link."""
     u = rows.X @ component.beta
     count = max(round(component.df) + 1, knot_count(n) - 1)
@@ -183,7 +183,7 @@ def smoothed(component: Component, rows: Block, n: float, cycle: tuple[float, fl
 
 def dictionary_of(
     predictor: Predictor,
-    rows: Block,
+    rows: Rows,
     groups: Sequence[Group],
     mains: Sequence[Group],
     cycles: Cycles,
@@ -230,15 +230,15 @@ def dictionary_of(
     )
 
 
-def _moves_of(component: Component, axes: Axes, rows: Block, cycles: Cycles, n: float) -> tuple[list[Features], float]:
+def _moves_of(component: Component, axes: Axes, rows: Rows, cycles: Cycles, n: float) -> tuple[list[Features], float]:
     """Return the features that reshape a term's link and turn its direction, and the link's root mean square slope."""
     X, shares, served = rows.X, shares_of(rows), served_by(component, rows)
-    index = Index(np.flatnonzero(component.beta), component.beta[component.beta != 0])
+    index = Projection(np.flatnonzero(component.beta), component.beta[component.beta != 0])
     link = smoothed(component, served, n, None if component.is_index else cycles.get(int(index.columns[0])))
     features: list[Features] = [_link_curves(index, link, served.X, shares_of(served))]
     if (by := component.by) is not None:
         size, columns = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0, np.array(by.columns)
-        factor = Index(columns, by.slopes(X.shape[1])[columns] / size)
+        factor = Projection(columns, by.slopes(X.shape[1])[columns] / size)
         features = [Multiplied(features[0], factor, by.is_baseline / size)]
     steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(index.value(X))))  # which cannot overflow
     if len(index.columns) > 1 and steepness > 0:
@@ -247,7 +247,7 @@ def _moves_of(component: Component, axes: Axes, rows: Block, cycles: Cycles, n: 
 
 
 def _curves_of(
-    columns: list[int], rows: Block, n: float, alone: set[int], scores: Floats
+    columns: list[int], rows: Rows, n: float, alone: set[int], scores: Floats
 ) -> tuple[list[Entry], set[int], set[int], int]:
     """Return the curves of the columns that are not `alone`, `_functions_of`, and how many were passed over."""
     bending = [k for k in columns if _bends_at_all(rows.X[:, k])]
@@ -282,7 +282,7 @@ def _promise(x: Floats, shares: Floats, scores: Floats) -> float:
     return float(totals @ solve(gram, totals, _NO_VARIANCE) - totals[:2] @ solve(gram[:2, :2], totals[:2]))
 
 
-def shares_of(rows: Block) -> Floats:
+def shares_of(rows: Rows) -> Floats:
     """Return the weights, with sum one."""
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     return weights / weights.sum()
@@ -316,7 +316,7 @@ def _joined(axes: Sequence[Axes]) -> Axes:
     )
 
 
-def _link_curves(index: Index, link: NaturalSpline, X: Floats, shares: Floats) -> Curves:
+def _link_curves(index: Projection, link: NaturalSpline, X: Floats, shares: Floats) -> Curves:
     """Return whitened splines of an index."""
     basis = (NaturalSpline.cyclic_basis if link.is_cyclic else NaturalSpline.basis)(link.knots)
     design = basis.value(index.value(X))
@@ -324,7 +324,7 @@ def _link_curves(index: Index, link: NaturalSpline, X: Floats, shares: Floats) -
     return Curves(index, replace(basis, heights=basis.heights @ centred @ _whitening(design @ centred, shares)))
 
 
-def _bends(rows: Block, column: int, n: float) -> Curves:
+def _bends(rows: Rows, column: int, n: float) -> Curves:
     """Return splines of a column that are uncorrelated with it.
 
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
@@ -338,10 +338,10 @@ def _bends(rows: Block, column: int, n: float) -> Curves:
     design, slopes = basis.value(values), basis.slope(values) * np.sqrt(_variance(values, masses)) * (not steps)
     bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)
     whitening = _whitening(np.vstack([design, slopes]) @ bent, np.tile(masses, 2))
-    return Curves(Index(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
+    return Curves(Projection(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
 
 
-def _functions_of(rows: Block, columns: list[int]) -> tuple[set[int], set[int]]:
+def _functions_of(rows: Rows, columns: list[int]) -> tuple[set[int], set[int]]:
     """Find the columns that are functions of another, as x² is of x; and those together with the others.
 
     Along rows sorted by x, such a column sweeps through its ranks only a few times. Of two that are functions of each
@@ -370,7 +370,11 @@ def _products(terms: Sequence[Group], axes: dict[Group, Axes], room: float) -> l
     for k, term in enumerate(terms):
         own = axes[term]
         more = [
-            Entry(Lines(axes[other], Index(own.columns, beta), float(-own.centre @ beta)), Kind.PRODUCT, (other, term))
+            Entry(
+                Lines(axes[other], Projection(own.columns, beta), float(-own.centre @ beta)),
+                Kind.PRODUCT,
+                (other, term),
+            )
             for other in terms[:k]
             for beta in own.matrix.T
         ]

@@ -84,7 +84,7 @@ class Axes:
 
 
 @dataclass(frozen=True)
-class Index:
+class Projection:
     """The one linear function X[:, columns] @ beta."""
 
     columns: Ints
@@ -134,7 +134,7 @@ class Features(Protocol):
 class Curves:
     """`Features` that are splines of one index. If they are `steps`, their slopes count as zero."""
 
-    index: Index
+    index: Projection
     splines: NaturalSpline
     steps: bool = False
 
@@ -180,7 +180,7 @@ class Lines:
     """
 
     axes: Axes
-    index: Index | None = None
+    index: Projection | None = None
     shift: float = 0.0
     link: NaturalSpline | None = None
 
@@ -199,7 +199,7 @@ class Lines:
             return np.ones(len(X))
         return self.index.value(X) + self.shift if self.link is None else self.link.slope(self.index.value(X))
 
-    def _factor_slope(self, X: Floats, index: Index) -> Floats:
+    def _factor_slope(self, X: Floats, index: Projection) -> Floats:
         return np.ones(len(X)) if self.link is None else self.link.slope(index.value(X), 2)
 
     def values(self, X: Floats) -> Floats:
@@ -236,7 +236,7 @@ class Multiplied:
     """`Features` that are other ones times `index` plus `shift`, as a smooth term is by its ``by``."""
 
     inner: Features
-    index: Index
+    index: Projection
     shift: float
 
     @cached_property

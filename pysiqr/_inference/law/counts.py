@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.law.refits import count_of
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
@@ -86,7 +86,7 @@ class CountsAtRows:
         return low + 0 * mean  # a missing row stays so
 
 
-def fit_counts(rows: Block, fitted: Predictor) -> CountLaw:
+def fit_counts(rows: Rows, fitted: Predictor) -> CountLaw:
     """Choose the variance by Schwarz's criterion, and correct the levels if the rows clearly depart from them."""
     y, mean, n = rows.y, fitted.at(rows.X), count_of(rows)
 

@@ -9,7 +9,7 @@ import numpy as np
 from pysiqr._engine.fitting.data import SAMPLE_ROWS
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.law.base import Law
@@ -28,7 +28,7 @@ _ROWS_A_COLUMN = 10  # on the rarer side of a mass
 _OFF_THE_MASS = 1e-3  # of the other rows' mean distance from it
 
 
-def fit_law(rows: Block, fitted: Predictor, structure: Structure, dependence: Dependence) -> Law:
+def fit_law(rows: Rows, fitted: Predictor, structure: Structure, dependence: Dependence) -> Law:
     """Fit the law of y under the terms of a `fitted` model, whatever its loss was."""
     bounds, rows = bounds_of(rows.X, rows.y, rows.weights), rows.thinned(SAMPLE_ROWS)
     if fitted.response == "log" and not (rows.y % 1).any():
@@ -39,7 +39,7 @@ def fit_law(rows: Block, fitted: Predictor, structure: Structure, dependence: De
 
 
 def _with_masses(
-    rows: Block,
+    rows: Rows,
     points: Floats,
     fitted: Predictor,
     structure: Structure,

@@ -12,7 +12,7 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block, OneBlock
+from pysiqr._engine.rows import OneBlock, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import predictor_of
 from pysiqr._inference.dependence import Dependence, Independent
@@ -27,7 +27,7 @@ _STRETCHES = 10
 _LEAST_ROWS = 6  # of a fit
 
 
-def deal_folds(rows: Block, dependence: Dependence) -> Ints:
+def deal_folds(rows: Rows, dependence: Dependence) -> Ints:
     """Give each row a fold. Ignore clusters or periods that have their own effects, since new rows share them."""
     folds = dependence.folds(rows, FOLDS * _STRETCHES) % FOLDS if dependence.in_time_order else dependence.folds(rows)
     unseen = 0
@@ -39,7 +39,7 @@ def deal_folds(rows: Block, dependence: Dependence) -> Ints:
     return np.unique(folds, return_inverse=True)[1]
 
 
-def fit_terms(rows: Block, structure: Structure, loss: Loss) -> Predictor | None:
+def fit_terms(rows: Rows, structure: Structure, loss: Loss) -> Predictor | None:
     """Fit some terms, unless the rows leave one of them nothing to follow."""
     varies = np.ptp(rows.X, axis=0) > 0
     if len(rows) < _LEAST_ROWS or not np.ptp(rows.y) or not all(varies[list(term)].any() for term in structure.terms):
@@ -48,7 +48,7 @@ def fit_terms(rows: Block, structure: Structure, loss: Loss) -> Predictor | None
     return predictor_of(data, solve(data, loss))
 
 
-def fit_few_terms(rows: Block, structure: Structure, loss: Loss, guide: Predictor, room: float) -> Predictor | None:
+def fit_few_terms(rows: Rows, structure: Structure, loss: Loss, guide: Predictor, room: float) -> Predictor | None:
     """Fit as `fit_terms` does if there is `room` for so many columns, and else one index of the `guide`'s indices."""
     if len(structure.fitted_columns) <= room:
         return fit_terms(rows, structure, loss)
@@ -58,7 +58,7 @@ def fit_few_terms(rows: Block, structure: Structure, loss: Loss, guide: Predicto
     return found and replace(found, components=tuple(replace(c, beta=c.beta @ directions) for c in found.components))
 
 
-def without_each(folds: Ints, rows: Block, fit: Callable[[Block], Predictor]) -> list[Predictor]:
+def without_each(folds: Ints, rows: Rows, fit: Callable[[Rows], Predictor]) -> list[Predictor]:
     """Return a fit for each fold, which has not seen it."""
     count = int(folds.max()) + 1
     return [fit(rows.take(np.flatnonzero(folds != k))) for k in track(range(count), count, "folds")]
@@ -70,7 +70,7 @@ def constant(value: float, p: int) -> Predictor:
     return Predictor.of(np.zeros(p), SplineLink(basis, np.full(basis.size, value), (-1.0, 1.0)))
 
 
-def count_of(rows: Block) -> float:
+def count_of(rows: Rows) -> float:
     """Return how many equally weighted rows would say as much."""
     return Batch.of_weights(rows).effective_rows
 

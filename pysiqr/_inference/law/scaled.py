@@ -9,7 +9,7 @@ import numpy as np
 from pysiqr._engine.losses import Loss, Quantile, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.law.refits import constant, count_of, deal_folds, fit_terms, own_fold, without_each
@@ -65,7 +65,7 @@ class ScaledAtRows:
 
 
 def fit_scaled(
-    rows: Block, fitted: Predictor, structure: Structure, dependence: Dependence, bounds: tuple[float, float]
+    rows: Rows, fitted: Predictor, structure: Structure, dependence: Dependence, bounds: tuple[float, float]
 ) -> ScaledLaw:
     """Fit the centre afresh without each fold, and the size and the shape to what those fits miss.
 
@@ -76,7 +76,7 @@ def fit_scaled(
     loss: Loss = Quantile.at(0.5) if values is None else SquaredError()
     loss = loss if structure.response == "identity" else Deviance(structure.response)
 
-    def centre(some: Block) -> Predictor:
+    def centre(some: Rows) -> Predictor:
         if not any(component.beta.any() for component in fitted.components):  # no index was selected
             return fitted
         return fit_terms(some, structure, loss) or constant(weighted.mean(some.y, some.weights), some.X.shape[1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.law.refits import constant, count_of, fit_few_terms, own_fold, without_each
 from pysiqr._numerics import weighted
@@ -43,7 +43,7 @@ class LogSize:
 
 
 def fit_size(
-    rows: Block, residuals: Floats, least: float, folds: Ints, structure: Structure, centre: Predictor
+    rows: Rows, residuals: Floats, least: float, folds: Ints, structure: Structure, centre: Predictor
 ) -> tuple[LogSize, Floats]:
     """Regress log|residual| on the columns. Also return each row's size by the fit that has not seen its fold.
 
@@ -54,7 +54,7 @@ def fit_size(
     typical = max(typical, _FLOOR * weighted.mean(sizes, rows.weights), _LEAST_SIZE * np.abs(rows.y).max())
     terms, flat, room = _terms(structure), constant(0.0, p), min(n / _ROWS_A_COLUMN, _MOST_COLUMNS)
 
-    def fit(some: Block) -> Predictor:
+    def fit(some: Rows) -> Predictor:
         found = fit_few_terms(some, terms, SquaredError(), centre, room)
         return flat if found is None else found.unbounded()
 

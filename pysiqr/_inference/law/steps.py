@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, project
 from pysiqr._numerics.support import SHARED_ROWS
@@ -17,7 +17,7 @@ _SHARED, _SHARED_IF_WHOLE = 0.9, 0.5  # of the rows, on values that several have
 _ROUNDING = 1e-9  # of a step
 
 
-def discrete_values(rows: Block) -> Floats | None:
+def discrete_values(rows: Rows) -> Floats | None:
     """Return the values that several different rows have, if y takes so few that its ties matter."""
     values, places = np.unique(rows.y, return_inverse=True)
     shares = np.bincount(places, rows.weights) / weighted.total(np.ones(len(rows)), rows.weights)
@@ -39,7 +39,7 @@ class Steps:
     cuts: Floats
 
     @classmethod
-    def of(cls, values: Floats, rows: Block, n: float, latent: Distribution, bounds: tuple[float, float]) -> Steps:
+    def of(cls, values: Floats, rows: Rows, n: float, latent: Distribution, bounds: tuple[float, float]) -> Steps:
         """Place the cuts so that each value gets its share of the n rows, whose latent values pool to `latent`."""
         half = step_of(values) / 2
         edges = np.concatenate([[values[0] - half], (values[:-1] + values[1:]) / 2, [values[-1] + half]])

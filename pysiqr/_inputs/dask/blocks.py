@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.graph import add_up, compute, shared, task
@@ -78,7 +78,7 @@ class DaskBlocks:
         work = shared(partial(_on_design, self._read, function))
         return [task(work, piece) for piece in self._rows.pieces]
 
-    def total(self, function: Callable[[Block], S]) -> S:
+    def total(self, function: Callable[[Rows], S]) -> S:
         """Add up ``function(block)`` over the partitions."""
         return self.total_of_designs(partial(_on_block, function))
 
@@ -92,7 +92,7 @@ class DaskBlocks:
             add_up(*self._tallies).require_same_rows(tally)
         return tally.value
 
-    def take(self, positions: Ints) -> Block:
+    def take(self, positions: Ints) -> Rows:
         """Fetch rows by their sorted positions in the whole; `inspect` must have counted them."""
         return self.take_design(positions).block()
 
@@ -144,7 +144,7 @@ class DaskBlocks:
         narrow._ranges = [(low[kept], high[kept]) for low, high in self._ranges]
         return narrow
 
-    def per_row(self, function: Callable[[Block], Floats], name: str) -> Any:
+    def per_row(self, function: Callable[[Rows], Floats], name: str) -> Any:
         """Return ``function(block)`` for the fitted rows, lazily."""
         if tables.is_dask_array(self._rows.leader):
             work = partial(_on_design, self._read, partial(_by_row, function))
@@ -267,16 +267,16 @@ def _on_design(read: Callable[[Pieces], Design], function: Callable[[Design], S]
     return function(read(pieces))
 
 
-def _on_block(function: Callable[[Block], S], design: Design) -> S:
+def _on_block(function: Callable[[Rows], S], design: Design) -> S:
     return reduce(add, map(function, design.blocks()))
 
 
-def _by_row(function: Callable[[Block], Floats], design: Design) -> Floats:
+def _by_row(function: Callable[[Rows], Floats], design: Design) -> Floats:
     return np.concatenate([function(block) for block in design.blocks()])
 
 
 def _labelled(
-    read: Callable[[Pieces], Design], function: Callable[[Block], Floats], name: str, pieces: Pieces
+    read: Callable[[Pieces], Design], function: Callable[[Rows], Floats], name: str, pieces: Pieces
 ) -> pd.Series:
     design, given = read(pieces), pieces[_DATA if _DATA in pieces else "X"].index
     values = _by_row(function, design)
@@ -298,7 +298,7 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
 
 
 def _checked_moments(design: Design) -> tuple[_Tally, Findings]:
-    moments = _on_block(Block.moments, design)
+    moments = _on_block(Rows.moments, design)
     if not np.isfinite(moments.mean).all():
         design.require_finite()
     return _Tally.of(lambda _: moments, design), Findings.of(design)

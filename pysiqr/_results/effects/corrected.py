@@ -50,7 +50,7 @@ class Corrected:
         mains = [group for k, group in enumerate(groups) if group and not (terms and len(terms[k].variables) > 1)]
         rows, groups = self.design.block(), [*filter(None, groups)]
         cycles = {own.column: own.options.ends for own in self.smooths if own.options.ends}
-        return Averager(correct(estimate.predictor, estimate.h, estimate.family, rows, groups, mains, cycles))
+        return Averager(correct(estimate.predictor, estimate.h, estimate.loss, rows, groups, mains, cycles))
 
     @cached_property
     def variables(self) -> list[Variable]:

@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
@@ -106,26 +106,26 @@ def read_fit(field: Field) -> Fit:
     if function == "idc_ls":
         if method == "paper":
             h1, h2 = details["h1"].number(), details["h2"].number()
-            return record(estimate=PaperEstimate(**shared, family=SquaredError(), h1=h1, h2=h2))
-        family = SquaredError() if predictor.response == "identity" else Deviance(predictor.response)
-        return record(estimate=Estimate(**shared, family=family))
+            return record(estimate=PaperEstimate(**shared, loss=SquaredError(), h1=h1, h2=h2))
+        loss = SquaredError() if predictor.response == "identity" else Deviance(predictor.response)
+        return record(estimate=Estimate(**shared, loss=loss))
     tau, coefficients = field["tau"].positive(1), details["linear_solve"].optional(Field.array, None)
-    return record(estimate=Estimate(**shared, family=Quantile.at(tau), coefficients=coefficients), tau=tau)
+    return record(estimate=Estimate(**shared, loss=Quantile.at(tau), coefficients=coefficients), tau=tau)
 
 
-def _needs_rows(_: Block) -> NoReturn:
+def _needs_rows(_: Rows) -> NoReturn:
     raise NotAvailableError(NO_ROWS)
 
 
 def _write_details(fit: Fit) -> Json:
     estimate = fit.estimate
     if isinstance(estimate, CompositeEstimate):
-        assert isinstance(estimate.family, Composite)
+        assert isinstance(estimate.loss, Composite)
         return {
             "levels": numbers(estimate.levels),
             "loss_weights": numbers(estimate.weights),
             "link_weights": numbers(estimate.link_weights),
-            "equal_weights": bool(estimate.family.equal),
+            "equal_weights": bool(estimate.loss.equal),
             "copula": fit.copula,
             "objective": numbers(estimate.objective),
         }
@@ -138,7 +138,7 @@ def _read_composite(field: Field, shared: dict[str, Any]) -> CompositeEstimate:
     levels = np.array([item.positive(1) for item in field["levels"].each(1)])
     return CompositeEstimate(
         **shared,
-        family=Composite.at(levels, field["equal_weights"].flag()),
+        loss=Composite.at(levels, field["equal_weights"].flag()),
         levels=levels,
         weights=field["loss_weights"].array(len(levels)),
         link_weights=field["link_weights"].array(len(levels)),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import pysiqr
 from pysiqr._engine.cluster_ids import crossed_ids, nested_ids
-from pysiqr._engine.rows import Block
+from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence import Stratified, TwoWay
 from pysiqr.tests.support import quietly
 
@@ -105,7 +105,7 @@ def test_folds_keep_clusters_whole_and_spread_each_stratum():
     first, second = np.divmod(np.arange(300) % 100, 5)
     for dependence, join in ((TwoWay(), crossed_ids), (Stratified(), nested_ids)):
         ids, clusters = np.unique(join(first, second), return_inverse=True)
-        folds = pd.Series(dependence.folds(Block(np.ones((300, 1)), np.ones(300), None, False, clusters, ids)))
+        folds = pd.Series(dependence.folds(Rows(np.ones((300, 1)), np.ones(300), None, False, clusters, ids)))
         assert set(folds.groupby(clusters).nunique()) == {1}
         assert set(folds.groupby(first).nunique()) == {1 if join is crossed_ids else 5}
 
