@@ -60,7 +60,7 @@ def tests(session: nox.Session) -> None:
     session.install("-e", ".[all]", *group("test"))
     run_tests(session, *session.posargs)
     session.env["NUMBA_CPU_NAME"] = "generic"
-    run_tests(session, "pysiqr/tests/test_records.py")
+    run_tests(session, "pysiqr/tests/published/test_records.py")
 
 
 @nox.session

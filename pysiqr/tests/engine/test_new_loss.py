@@ -18,7 +18,7 @@ from pysiqr.exceptions import ModelFileError
 from pysiqr.tests.support import TRUE, degrees, panel
 
 
-# Step 1: the family.
+# Step 1: the loss.
 @dataclass(frozen=True)
 class Expectile(Loss):
     share: float
@@ -95,5 +95,5 @@ def test_terms_weights_and_clusters_come_with_it(tmp_path):
     assert_allclose(fit.effects()[["estimate", "se"]], mean.effects()[["estimate", "se"]], rtol=0.01, atol=1e-3)
     assert "Expectile 0.5" in str(fit.summary())
     assert len(fit.plot().figure.axes) == 2
-    with pytest.raises(ModelFileError, match="not saved"):  # until step 4 teaches the format about it
+    with pytest.raises(ModelFileError, match="not saved"):  # until the format knows it
         fit.save(tmp_path / "fit.json")

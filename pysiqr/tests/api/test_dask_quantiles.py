@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pysiqr
 from pysiqr.exceptions import NotAvailableError
-from pysiqr.tests.test_dask import die_on_fourth_reading
+from pysiqr.tests.api.test_dask import die_on_fourth_reading
 
 LEVELS = [0.1, 0.5, 0.9]
 PROFILE = {"method": "profile", "se_method": "sandwich"}

@@ -9,7 +9,7 @@ import pytest
 import pysiqr
 from pysiqr.tests.saved_fits import answers, assert_same, new_rows
 
-FILES = sorted(Path(__file__).parent.glob("format_*/*.json"))
+FILES = sorted(Path(__file__).parents[1].glob("format_*/*.json"))
 ROUNDING = 1e-9  # other machines and libraries round differently
 
 

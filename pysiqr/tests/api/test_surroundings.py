@@ -91,4 +91,4 @@ def test_unusual_stderr(base, monkeypatch, stream, progress):
 
 
 def test_the_citation_has_the_packages_version():
-    assert f"\nversion: {pysiqr.__version__}\n" in (Path(__file__).parents[2] / "CITATION.cff").read_text()
+    assert f"\nversion: {pysiqr.__version__}\n" in (Path(__file__).parents[3] / "CITATION.cff").read_text()
