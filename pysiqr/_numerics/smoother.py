@@ -27,7 +27,7 @@ _SPREAD_BANDWIDTH = 0.8  # in spreads of the index
 
 
 @dataclass(frozen=True)
-class Bins:
+class BinEdges:
     """Bins that widen away from the centre and cover the whole line, however long the tails."""
 
     centre: float
@@ -35,7 +35,7 @@ class Bins:
     size: int
 
     @classmethod
-    def around(cls, u: Floats) -> Bins:
+    def around(cls, u: Floats) -> BinEdges:
         """Lay a grid along an index."""
         return cls(*index_scale(u), next(size for rows, size in _BINS if len(u) <= rows))
 
@@ -68,7 +68,7 @@ class BinFits:
 class Bins:
     """The occupied bins of a grid. `ends` are the least and greatest index, `level` y's origin."""
 
-    def __init__(self, grid: Bins, sums: Floats, ends: tuple[float, float], level: float) -> None:
+    def __init__(self, grid: BinEdges, sums: Floats, ends: tuple[float, float], level: float) -> None:
         self.grid, self.ends, self.level = grid, ends, level
         sums = sums[np.flatnonzero(sums[:, COUNT])].T
         self.count = np.array(sums[COUNT])
@@ -82,7 +82,7 @@ class Bins:
     @classmethod
     def of(cls, u: Floats, y: Floats) -> Bins:
         """Bin an index and a response held in memory."""
-        grid, level = Bins.around(u), float(y.mean())
+        grid, level = BinEdges.around(u), float(y.mean())
         sums = np.zeros((grid.size, _SUMS))
         return cls(grid, sums, _fill_bins(frozen(u), frozen(y), grid.centre, level, grid.scale, sums), level)
 
