@@ -29,6 +29,12 @@ def as_sampled(rows: WhitenedRows, in_time_order: bool) -> WhitenedRows:
     return distinct if _are_copies(distinct) else written_out(rows)
 
 
+def without_copies(rows: WhitenedRows) -> WhitenedRows:
+    """Return unweighted rows with each copied observation once, for choosing a bandwidth."""
+    sampled = as_sampled(rows, in_time_order=False) if rows.weights is None else rows
+    return replace(sampled, weights=None, frequency=False) if sampled.frequency else rows
+
+
 def copies_a_row(rows: Rows) -> float:
     """Return the mean count of a row, over all that are counted; one without counts."""
     return float(np.average(rows.weights, weights=rows.weights)) if rows.frequency and rows.weights is not None else 1.0

@@ -11,6 +11,7 @@ from pysiqr._numerics.epanechnikov import ichimura_objective, local_linear
 from pysiqr._numerics.smoother import Bins
 from pysiqr._numerics.work import checkpoint
 from pysiqr._published import checks
+from pysiqr._published.copies import without_copies
 
 HALF_WIDTH_IN_SDS = 5**0.5  # of the Epanechnikov kernel
 _FIRST_LOG_H_STEP, _FIRST_TURN = -0.4, 0.03  # the size of Nelder and Mead's first simplex
@@ -29,6 +30,7 @@ class BlockFit(NamedTuple):
 
 def ichimura(rows: WhitenedRows, start: Floats | None) -> BlockFit:
     """Minimise Ichimura's (1993) objective over the bandwidth and, without `start`, the direction."""
+    rows = without_copies(rows)
     origin = rows.direction_of(checks.start_search(rows).best().beta if start is None else start)
     basis = tangent_basis(origin)[:, : None if start is None else 0]
     y = (rows.y - rows.y.mean()) / rows.y.std()
@@ -65,6 +67,7 @@ def least_squares_direction(rows: WhitenedRows, start: Floats | None) -> BlockFi
     The bandwidth is cross-validated at that start. It then stays the same multiple of the index's standard
     deviation, so that turning the index cannot buy a rougher fit.
     """
+    rows = without_copies(rows)
     search = checks.start_search(rows)
     origin = rows.direction_of((search.best() if start is None else search.best(start)).beta)
     basis, y = tangent_basis(origin), (rows.y - rows.y.mean()) / rows.y.std()

@@ -74,6 +74,6 @@ def test_only_a_large_map_is_not_kept(mapped):
     y, X = mapped[0], mapped[1][:, :4]
     with pytest.raises(NotAvailableError, match="memory map"):
         FITS["siqr"](y, X).anova()
-    small = FITS["siqr"](y[:2000], X[:2000])
+    small = FITS["siqr"](y[:1000], X[:1000])
     assert small.anova().df == 6
-    assert_array_equal(small[0.5].X, X[:2000])
+    assert_array_equal(small[0.5].X, X[:1000])

@@ -79,7 +79,7 @@ def test_each_kernel_has_one_signature(base):
     modules = [module for name, module in sys.modules.items() if name.startswith("pysiqr._numerics.")]
     kernels = [value for module in modules for value in vars(module).values() if numba.extending.is_jitted(value)]
     # Helpers of a line or two are inlined, and Numba specialises them on literal arguments.
-    counts = {k.__name__: len(k.signatures) for k in kernels if k.__name__ not in ("span", "bell")}
+    counts = {k.__name__: len(k.signatures) for k in kernels if k.__name__ not in ("span", "bell", "clear")}
     assert {name: count for name, count in counts.items() if count > 1} == {}
     assert sum(counts.values()) > 10
 

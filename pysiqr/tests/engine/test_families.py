@@ -130,7 +130,7 @@ def test_monotone_and_the_bootstrap(kind, family):
     fit = pysiqr.idc_ls(y, X, family=family, monotone=True)
     assert (np.diff(fit.yhat[np.argsort(fit.index)]) >= -1e-12).all()
     sandwich = pysiqr.idc_ls(y, X, family=family)
-    resampled = pysiqr.idc_ls(y, X, family=family, se_method="bootstrap", n_boot=80, seed=1)
+    resampled = pysiqr.idc_ls(y, X, family=family, se_method="bootstrap", n_boot=300, seed=1)
     assert_allclose(resampled.se, sandwich.se, rtol=0.3)
     with pytest.raises(NotAvailableError, match="link_band"):
         fit.bootstrap_band()

@@ -155,7 +155,7 @@ def assert_unit_free(fit_to, data, a, b, d, shift, baseline, tolerance):
 
 def untied(name):
     """With dummies, a linear median has many solutions, and their coding would choose among them."""
-    return {"tau": 0.4371} if name == "lqr_index" else {}
+    return {"tau": 0.4371} if name.startswith("lqr_index") else {}
 
 
 KINDS = [
@@ -175,7 +175,7 @@ def test_units_and_baselines_do_not_matter(name, se_method):
     recoding = (-1000.0, 0.01, 100.0, 5.0, "r")
     if not ESTIMATORS[name].unit_free:
         recoding = (1.0, -1.0, 1.0, 0.0, "p")
-    elif name.endswith("paper"):
+    elif name.endswith("paper") or name == "niwcqr-auto":  # which runs the paper's copula here
         recoding = (1000.0, 0.01, 100.0, 5.0, "p")
     assert_unit_free(fit_to, survey(120), *recoding, 1e-3)
 

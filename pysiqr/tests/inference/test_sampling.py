@@ -177,7 +177,7 @@ def test_few_clusters_warn_and_widen_the_intervals():
 @pytest.mark.parametrize("as_frame", [lambda data: data, lambda data: dd.from_pandas(data, 2)], ids=["memory", "dask"])
 def test_clusters_that_carry_the_fit_or_a_dummy_warn(as_frame):
     data = as_frame(DATA.assign(treated=1 * (DATA.unit == 3), most=np.minimum(DATA.index, 40), half=DATA.unit % 2))
-    with pytest.warns(StandardErrorWarning, match="at most 3 clusters: column 'treated'. Their"):
+    with pytest.warns(StandardErrorWarning, match="at most 3 clusters: column 'treated'. The noise"):
         pysiqr.idc_ls(FORMULA + " + treated + half", data, cluster="unit")
     with pytest.warns(StandardErrorWarning, match="the largest is 90%"):
         pysiqr.idc_ls(FORMULA, data, cluster="most")
