@@ -76,7 +76,7 @@ class Fitted:
 
     @property
     def _stays_on_disk(self) -> bool:
-        return self.job.source.passes_are_slow and isinstance(self.estimate, ProfileEstimate)
+        return self.job.source.passes_are_slow and self.method == "profile"
 
     def record(self, kind: type[SingleIndexFit], more: Warnings, with_X: bool = True) -> Fit:
         """Describe the fit for a result of this kind, with any `more` warnings."""

@@ -73,10 +73,11 @@ def load_tile(X: Floats, start: int, width: int, origin: Floats, tile: Floats) -
 
 
 @vector_kernel
-def add_products(left: Floats, right: Floats, width: int, lower: bool, out: Floats) -> None:
+def add_products(left: Floats, right: Floats, width: int, lower: np.bool_, out: Floats) -> None:
     """Add ``left[:, :width] @ right[:, :width].T`` to `out`; or with `lower`, at least its lower triangle.
 
     Both need a multiple of three rows. Nine sums at a time stay in registers, which beats BLAS on small matrices.
+    `lower` is NumPy's bool because Numba would compile once more for each of Python's.
     """
     for a in range(0, len(left), BLOCK):
         for b in range(0, a + 1 if lower else len(right), BLOCK):

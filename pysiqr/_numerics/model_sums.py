@@ -169,7 +169,7 @@ def sum_rows(
                 for t in range(width if with_hessian else 0):
                     design[r, t] = column[t] * slopes[t] * roots[t]
         if with_hessian:
-            add_products(design, design, width, True, gram)
+            add_products(design, design, width, np.True_, gram)
 
     totals[0], totals[1], totals[2] = value, variance, curvature
     for a in range(len(score)):
@@ -183,5 +183,5 @@ def sum_rows(
                 gram[s, r] = gram[r, s]
         clear(half)
         clear(hessian)
-        add_products(to_design, gram, design_size, False, half)
-        add_products(half, to_design, design_size, False, hessian)
+        add_products(to_design, gram, design_size, np.False_, half)
+        add_products(half, to_design, design_size, np.False_, hessian)

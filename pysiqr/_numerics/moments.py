@@ -136,4 +136,4 @@ def _accumulate(X: Floats, y: Floats, origin: Floats, tile: Floats, sums: Floats
             for i in range(start, start + width if records else start):  # counting vectorises; min and max do not
                 value = X[i, c] if c < p else y[i]
                 sums[1, c], sums[2, c] = min(sums[1, c], value), max(sums[2, c], value)
-        add_products(tile, tile, width, True, gram)
+        add_products(tile, tile, width, np.True_, gram)

@@ -98,7 +98,7 @@ class FittedRows:
 
     Attributes
     ----------
-    along : Block
+    along : Rows
         All rows, with the first index as their one column.
     fitted : ndarray, optional
         The fitted values, unless the first index alone gives them.

@@ -70,7 +70,7 @@ KINDS = {
         na_action="omit",
     ),
     "selected": on_formula(idc_ls, "y ~ a + b + c + t + noise + g + copy", select=True),
-    "selected_levels": on_formula(profile, "y2 ~ a + b + noise + I(t^2)", tau=[0.25, 0.75], select=True),
+    "selected_levels": on_formula(profile, "y2 ~ a + b + noise + abs(t)", tau=[0.25, 0.75], select=True),
     "selected_columns": lambda data: quietly(
         idc_ls,
         data.y,

@@ -40,7 +40,8 @@ def mapped(tmp_path_factory):
 @pytest.mark.parametrize("name", FITS)
 def test_X_is_not_copied(mapped, name, tmp_path):
     y, X = mapped
-    expected = FITS[name](np.array(y), np.array(X))  # also loads the kernels
+    expected = FITS[name](np.array(y), np.array(X))
+    expected.summary(), expected.save(tmp_path / "fit.json")  # loading modules and kernels takes memory too
     tracemalloc.start()
     try:
         fit = FITS[name](y, X)
