@@ -38,7 +38,7 @@ train, test = hours[~held_out], hours[held_out]
 # hours. Beside it are the calendar's terms: a smooth season, and a daily profile for workdays and another
 # for days off. ``lags`` makes the standard errors allow for a week of serial dependence.
 formula = "demand ~ index(temp + temp_6h + temp_24h) + s(day) + factor(hour) * workday"
-fit = pysiqr.idc_ls(formula, train, method="profile", lags=24 * 7)
+fit = pysiqr.idc_ls(formula, train, lags=24 * 7)
 print(fit.to_frame().round(2))
 
 # %%

@@ -27,7 +27,7 @@ births, later = load("ncbirths", "gender"), load("births14", "sex")
 # With ``share_direction=True`` all the centiles are curves along one index, and ``monotone=True`` keeps
 # them from falling. The index shifts the chart sideways for boys, by the ratio of its two coefficients.
 taus = [0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]
-fits = pysiqr.siqr("kg ~ weeks + boy", births, taus, method="profile", share_direction=True, monotone=True)
+fits = pysiqr.siqr("kg ~ weeks + boy", births, taus, share_direction=True, monotone=True)
 beta = fits[0.5].beta
 print(f"A boy weighs as much as a girl born {beta['boy'] / beta['weeks']:.1f} weeks later.")
 

@@ -32,7 +32,7 @@ print(f"{len(patients)} patients, of whom {1 - patients.status.mean():.0%} are c
 # are the positive lymph nodes and the progesterone receptors, each as log₂(1 + x); a tumour over 20 mm; its
 # grade; and age in decades.
 formula = "Surv(years, status) ~ log_nodes + large + grade + log_pgr + decades"
-fits = pysiqr.siqr(formula, patients, [0.1, 0.25, 0.4], method="profile", se_method="sandwich")
+fits = pysiqr.siqr(formula, patients, [0.1, 0.25, 0.4])
 print(pysiqr.compare(fits))
 
 # %%
