@@ -30,7 +30,7 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_validation_checks = {"PR01", "PR02", "PR03"}  # every parameter is documented, in order
 numpydoc_validation_exclude = {
-    r"pysiqr\.\w*(Fit|Fits|Summary|Comparison|Test)$",
+    r"pysiqr\.\w*(Fit|Fits|Summary|Comparison|Distribution|Test)$",
     r"pysiqr\.(datasets\.[A-Z]|exceptions)",
 }
 doctest_global_setup = "import matplotlib; matplotlib.use('Agg')"

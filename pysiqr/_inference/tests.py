@@ -42,18 +42,18 @@ class WaldTest:
     df: int
     p_value: float
 
-    @classmethod
-    def of(cls, hypothesis: str, statistic: float, df: int, dof: float = np.inf) -> WaldTest:
-        """Find the p-value, for a covariance with `dof` degrees of freedom."""
-        if df == 0:
-            raise ValueError(f"Cannot test that {hypothesis}: these data leave nothing to test.")
-        if not np.isfinite(dof):
-            return cls(hypothesis, statistic, df, float(scipy.special.chdtrc(df, statistic)))
-        left = dof - df + 1
-        return cls(hypothesis, statistic, df, float(scipy.special.fdtrc(df, left, statistic * left / (df * dof))))
-
     def __repr__(self) -> str:
         return f"Test that {self.hypothesis}: statistic {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+
+
+def with_p_value(hypothesis: str, statistic: float, df: int, dof: float = np.inf) -> WaldTest:
+    """Find the p-value, for a covariance with `dof` degrees of freedom."""
+    if df == 0:
+        raise ValueError(f"Cannot test that {hypothesis}: these data leave nothing to test.")
+    if not np.isfinite(dof):
+        return WaldTest(hypothesis, statistic, df, float(scipy.special.chdtrc(df, statistic)))
+    left = dof - df + 1
+    return WaldTest(hypothesis, statistic, df, float(scipy.special.fdtrc(df, left, statistic * left / (df * dof))))
 
 
 def critical_value(level: float, dof: float) -> float:
@@ -82,7 +82,7 @@ def wald(hypothesis: str, values: Floats, cov: Floats, dof: float, searched: int
     variances, axes = np.linalg.eigh(cov / np.outer(errors, errors))
     kept = variances > _SINGULAR
     statistic = np.sum((values / errors @ axes[:, kept]) ** 2 / variances[kept])
-    return WaldTest.of(hypothesis, float(statistic), int(kept.sum()) + searched, dof)
+    return with_p_value(hypothesis, float(statistic), int(kept.sum()) + searched, dof)
 
 
 def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTest:
@@ -115,7 +115,7 @@ def is_line(joint: Joint) -> WaldTest:
     statistic, df = joint.linearity
     if df > joint.dof:
         raise ValueError(f"A test of the link's {df} bends needs more than {df} clusters.")
-    return WaldTest.of("the link is a line", statistic, df, joint.dof)
+    return with_p_value("the link is a line", statistic, df, joint.dof)
 
 
 def same_direction(

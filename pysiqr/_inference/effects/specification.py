@@ -11,7 +11,7 @@ import scipy
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import Dictionary, Kind
-from pysiqr._inference.tests import WaldTest
+from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
 
@@ -64,7 +64,7 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     # The curves that were passed over showed less than those kept, so at most as much as chance would.
     df = max(round(mean**2 / spread * (1 + dictionary.passed_over / len(score))), 1)
     statistic = float(score @ solve(metric, score) / mean * df / (1 + dictionary.passed_over / len(score)))
-    test = WaldTest.of(HYPOTHESIS, statistic, df)
+    test = with_p_value(HYPOTHESIS, statistic, df)
     if test.p_value >= CLEAR or residuals.shares @ np.abs(residuals.batch.y) < _NOISE_FREE:
         return Specification(test)
     return Specification(test, _additions(_candidates(dictionary, size), information, score, chance))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import HYPOTHESIS, Addition, Specification
-from pysiqr._inference.tests import WaldTest
+from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._results.effects.overall import Effects, Places, Tests
 from pysiqr._results.storage.fields import Field, Json, name, numbers, wholes
 
@@ -63,4 +63,4 @@ def _places(field: Field, count: int, *limits: int) -> Places:
 
 
 def _read_test(field: Field) -> WaldTest:
-    return WaldTest.of(HYPOTHESIS, field["statistic"].number(), field["df"].whole(1))
+    return with_p_value(HYPOTHESIS, field["statistic"].number(), field["df"].whole(1))
