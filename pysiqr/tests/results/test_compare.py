@@ -168,5 +168,5 @@ def test_the_criteria_for_choosing_a_model(with_factor):
     assert_allclose(table.to_frame().loc[""].loc[["df", "aic", "bic", "cv_loss"]], expected)
     assert ["AIC", *(f"{fit.aic:,.1f}" for fit in with_factor)] in cells(table.to_html())
     assert "Held-out" not in str(pysiqr.compare(*with_factor))
-    old = pysiqr.compare(pysiqr.load(Path(__file__).with_name("format_1") / "idc_profile.json"))
+    old = pysiqr.compare(pysiqr.load(Path(__file__).parents[1] / "format_1" / "idc_profile.json"))
     assert "AIC" not in str(old)
