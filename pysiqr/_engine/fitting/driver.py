@@ -12,9 +12,8 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
 from pysiqr._engine.fitting.problem import Problem
-from pysiqr._engine.fitting.smoothness import LINE_DF
 from pysiqr._engine.fitting.spread import fit_spread
-from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine, tuned
+from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import CurveTerm, Linear
@@ -42,7 +41,7 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
     if (by_spread := _weighted_by_spread(fit, stop)) and not rival.beats(by_spread):
         fit = by_spread
     else:
-        fit = _no_worse_than(rival, problem, fit, stop, may_straighten=h is None)
+        fit = _no_worse_than(rival, fit, stop)
     return on_all_rows(data, _by_importance(fit), stop.maxiter)
 
 
@@ -97,17 +96,13 @@ def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
     return None if spread is None else refine(replace(fit, spread=spread).on(fit.batch), stop)
 
 
-def _no_worse_than(rival: LinearRival, problem: Problem, fit: Candidate, stop: Stop, may_straighten: bool) -> Candidate:
-    """Smooth the loss less, until the fit matches the linear regression. Failing that, return the regression."""
+def _no_worse_than(rival: LinearRival, fit: Candidate, stop: Stop) -> Candidate:
+    """Smooth the loss less, until the fit matches the linear regression."""
     for _ in range(SHARPENINGS):
         if not rival.beats(fit):
-            return fit
+            break
         fit = sharpened(fit, stop)
-    line = basins.straight_links(problem, rival.exact) if may_straighten and rival.beats(fit) else fit
-    if line is fit or len(line.model.curves) < len(fit.model.curves):
-        return fit
-    line = link_size.with_df(line, {term.origin: LINE_DF for term in line.model.curves})
-    return tuned(line.laid())[0]
+    return fit
 
 
 def _by_importance(fit: Candidate) -> Candidate:
