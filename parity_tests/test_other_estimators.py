@@ -56,7 +56,7 @@ def test_idc_link_and_gradient(ledger, seed):
     assert rows.sum() > 30
     values = r("np_local_linear(u, y, h)[, 1]", u=fit.index, y=sample.y, h=fit.h)
     slopes = r("np_local_linear(u, y, 2.5 * h)[, 2]")
-    curve, u = fit._estimate.link, fit.index[rows]  # `link` and `predict` interpolate this curve on another grid
+    curve, u = fit._record.estimate.link, fit.index[rows]  # `link` and `predict` interpolate this curve on another grid
     ledger.compare("idc_ls: fitted values", "np::npreg", fit.yhat[rows], values[rows], 1e-9)
     ledger.compare("idc_ls: the link's slopes", "np::gradients", curve.slope(u), slopes[rows], 1e-9)
 
