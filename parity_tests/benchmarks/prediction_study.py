@@ -167,7 +167,7 @@ def speed():
     data = children()
     many, one = processor_seconds(lambda: fit_children(data), lambda: fit_children(data, 0.5, False))
     table.add(
-        "19 shared levels on yrbss",
+        "19 shared levels on yrbss, with their errors",
         f"{1e3 * many:.0f}",
         "one level",
         f"{1e3 * one:.0f}",
