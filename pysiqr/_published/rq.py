@@ -14,6 +14,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._engine.losses import Quantile
+from pysiqr._engine.losses.density import hall_sheather
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.direction import DirectionErrors
@@ -60,12 +61,6 @@ def fit_line(rows: Rows, tau: float) -> Estimate:
 
 def _has_no_link(_: Rows) -> SplineLink:
     raise NotAvailableError("A line has no link to resample. Use link_band(), or predict(interval='confidence').")
-
-
-def hall_sheather(tau: float, n: int) -> float:
-    """Return Hall and Sheather's (1988) bandwidth, in units of τ, for 95% intervals."""
-    z = _NORMAL.inv_cdf(tau)
-    return float((_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3))
 
 
 def _within_levels(tau: float, n: int) -> float:

@@ -34,7 +34,7 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
     if h is not None:
         fit = link_size.with_bandwidth(problem, fit, h, stop)
 
-    # Weight the loss's own parts, and the rows by their spread; but never lose to the linear regression.
+    # Weight the loss's own parts, and the rows by their spread, unless the linear regression then fits better.
     if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
         fit, linear = (refine(replace(each, loss=loss), stop) for each in (fit, linear))
     rival = LinearRival(linear)

@@ -23,6 +23,12 @@ _MASS_SHARE, _ON_MASS = 0.05, 0.15
 _HEAPED = 0.75  # a density at zero of more than this over a typical miss is a heap; normal noise has 0.36, Laplace 0.55
 
 
+def hall_sheather(tau: float, n: float) -> float:
+    """Return Hall and Sheather's (1988) bandwidth, in units of τ, for 95% intervals."""
+    z = _NORMAL.inv_cdf(tau)
+    return float((_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(z) ** 2 / (2 * z * z + 1) / n) ** (1 / 3))
+
+
 @dataclass(frozen=True)
 class Heap:
     """Marks the rows whose y is a mass point, such as zero or a rating, and whose fit sits on it.
@@ -81,10 +87,7 @@ class QuantileScores:
     @classmethod
     def of(cls, tau: float, residuals: Floats, leverage: Floats, batch: Batch) -> QuantileScores | None:
         """Estimate the density; return None if the residuals are tied at the quantile."""
-        z = _NORMAL.inv_cdf(tau)
-        bandwidth = (
-            _NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(z) ** 2 / (2 * z * z + 1) / batch.effective_rows
-        ) ** (1 / 3)
+        bandwidth = hall_sheather(tau, batch.effective_rows)
         # Smoothing can leave other than τ of the rows below the fit, and the density is needed at zero.
         below = float(np.clip(weighted.mean(1.0 * (residuals < 0), batch.weights), tau / 2, (1 + tau) / 2))
         bandwidth = min(bandwidth, _MOST_OF_TAIL * below, _MOST_OF_TAIL * (1 - below))

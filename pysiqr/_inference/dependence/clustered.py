@@ -34,7 +34,7 @@ class Clustered(Dependence):
     def total_variance(self, values: Floats, batch: Batch) -> Floats:
         """See `Dependence.total_variance`."""
         assert batch.clusters is not None
-        sums = np.array([np.bincount(batch.clusters, row) for row in batch.weigh(values)], dtype=np.float64).T
+        sums = group_sums(batch.weigh(values).T, batch.clusters)
         present = np.flatnonzero(np.bincount(batch.clusters))
         ids = present if batch.cluster_ids is None else batch.cluster_ids[present]
         return self.between(sums[present], ids, lambda sums, _: sums).variance

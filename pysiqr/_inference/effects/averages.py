@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction, by_cluster
@@ -271,7 +270,7 @@ def _evidence(says: Floats, batch: Batch, are_contrasts: np.ndarray) -> Floats:
     if batch.clusters is None:
         return _equal_says(says, batch.row_weights) if batch.frequency else _equal_says(says * batch.row_weights**2)
     evidence = np.full(len(says), np.inf)
-    for way in ways_of(batch.clusters, batch.cluster_ids):
+    for way in batch.ways:
         own = _equal_says((by_cluster(way, batch.row_weights ** (1 if batch.frequency else 2)) @ says.T).T)
         is_confined = are_contrasts & (own < min(_FEWEST_CLUSTERS, len(np.unique(way)) / 2))
         evidence = np.minimum(evidence, np.where(is_confined, np.nan, own))
