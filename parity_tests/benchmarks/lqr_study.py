@@ -39,20 +39,21 @@ def squared_errors(p, noise, scale, seed):
     s = papers_sample(p, noise, scale, seed)
     least_squares = np.linalg.lstsq(s.X - s.X.mean(axis=0), s.y, rcond=None)[0]
     slopes = [regress_quantile(s.X, s.y, tau)[1:] if tau else least_squares for tau in lqr_printed.LEVELS]
-    return [error(b / np.linalg.norm(b), s.beta) ** 2 for b in slopes]
+    directions = [*(b / np.linalg.norm(b) for b in slopes), pysiqr.lqr_index(s.y, s.X).beta]
+    return [error(beta, s.beta) ** 2 for beta in directions]
 
 
 def papers_tables(runs=300):
     note = f"Mean of ‖β̂ − β‖² on model (3.1), n = 500, over {runs} samples a row. The printed figures are in brackets."
     levels = (f"τ = {tau}" if tau else "least squares" for tau in lqr_printed.LEVELS)
-    table = Table("lqr_tables", "p", "noise", "σ", *levels, note=note)
+    table = Table("lqr_tables", "p", "noise", "σ", *levels, "the default call, τ = 0.5", note=note)
     for case, printed in cases(lqr_printed.SQUARED_ERRORS):
-        means = replicate(squared_errors, runs, *case).mean(axis=0)
+        *means, default = replicate(squared_errors, runs, *case).mean(axis=0)
         cells = [
             f"{table.check(ours, '{:.3f}', high=1.15 * theirs if tau == 0.5 else np.inf)} ({theirs:.3f})"
             for tau, ours, theirs in zip(lqr_printed.LEVELS, means, printed, strict=True)
         ]
-        table.add(*case, *cells)
+        table.add(*case, *cells, f"{default:.3f}")
     return table
 
 
@@ -61,7 +62,7 @@ def backfitted_error(p, noise, scale, seed):
     return error(pysiqr.siqr(s.y, s.X, method="paper").beta, s.beta) ** 2
 
 
-def backfitting(runs=12):
+def backfitting(runs=30):
     note = f"Mean of ‖β̂ − β‖² ± its standard error: τ = 0.5, p = 10, {runs} samples a cell. In brackets: printed."
     table = Table("lqr_backfitting", "noise", *(f"σ = {scale}" for scale in SCALES), note=note)
     for (p, noise), printed in lqr_printed.BACKFITTING.items():
@@ -75,19 +76,24 @@ def own_rows_covered(p, noise, scale, seed):
     s = papers_sample(p, noise, scale, seed)
     fits = [paper(s.y, X, bandwidth="dpill") for X in (s.X, s.X @ s.beta)]
     intervals = [fit.predict_interval(level=level, calibrate=False) for fit in fits for level in (0.9, 0.95)]
+    default = pysiqr.lqr_index(s.y, s.X)
+    intervals += [default.predict_interval(level=level) for level in (0.9, 0.95)]
     return [100 * np.mean((i.lower - ON_THE_CURVE <= s.y) & (s.y <= i.upper + ON_THE_CURVE)) for i in intervals]
 
 
 def papers_coverage(runs=25):
-    columns = "90%", "95%", "90%, true index", "95%, true index"
+    columns = "90%", "95%", "90%, true index", "95%, true index", "90%, default call", "95%, default call"
     table = Table("lqr_coverage", "p", "noise", "σ", *columns)
     most = 0.0
     for case, printed in cases(lqr_printed.COVERAGE):
         shares = replicate(own_rows_covered, runs, *case)
         most = max(most, shares.std(axis=0, ddof=1).max() / runs**0.5)
-        table.add(*case, *(f"{ours:.1f} ({theirs})" for ours, theirs in zip(shares.mean(axis=0), printed, strict=True)))
+        plain, default = np.split(shares.mean(axis=0), [len(printed)])
+        cells = [f"{ours:.1f} ({theirs})" for ours, theirs in zip(plain, printed, strict=True)]
+        table.add(*case, *cells, *(f"{ours:.1f}" for ours in default))
     table.note = (
-        'Percentage of the fitted rows within the plain interval, ends included, with `bandwidth="dpill"`: model '
+        "Percentage of the fitted rows within the interval, ends included. The first four columns are the plain "
+        'interval of `method="paper"` with `bandwidth="dpill"`. Model '
         f"(3.1), n = 500, {runs} samples a row. No standard error is over {most:.2f}. In brackets: printed."
     )
     return table

@@ -24,7 +24,8 @@ def cars(path):
 
     table = Table("lqr_cars", "", *columns)
     rows = {
-        "β": pairs.beta,
+        "β, the default call": pysiqr.lqr_index("retail ~ .", data).beta,
+        'β, `method="paper"`': pairs.beta,
         "printed": printed,
         "standard error, pairs": pairs.se,
         "standard error, residual": residual.se,

@@ -22,14 +22,15 @@ from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate, Profiler
-from pysiqr._inputs.blocks import BLOCK_ROWS, ArrayBlocks, Source
+from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.cluster_checks import cluster_warnings
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.model_structure import advice_outside, check_start, refuse_flat_smooths, structure_of
 from pysiqr._inputs.soundness import check_range, find_left_out, rare_levels, soundness_warnings
 from pysiqr._inputs.subset import LeftOut
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.work import THREAD_ROWS, thread_map
@@ -143,8 +144,8 @@ class Job:
 
     @property
     def threads_for_levels(self) -> int:
-        """How many of the engine's fits to run at once. Beyond one block, the threads do more good on the blocks."""
-        return self.spec.n_jobs if THREAD_ROWS <= self.moments.rows <= BLOCK_ROWS else 1
+        """How many of the engine's fits to run at once."""
+        return self.spec.n_jobs if self.moments.rows >= THREAD_ROWS else 1
 
     @cached_property
     def _seeds(self) -> list[int]:

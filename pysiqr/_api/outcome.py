@@ -19,7 +19,7 @@ from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._inputs.blocks import ArrayBlocks
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.soundness import tail_warnings
-from pysiqr._numerics.arrays import project
+from pysiqr._numerics.matrices import project
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.notices import announce

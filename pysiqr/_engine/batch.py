@@ -13,11 +13,13 @@ from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints, standardised_columns
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import is_compact, ranges, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.response import Response, on_eta_scale
 
 CHUNK_ROWS = 2000  # the Jacobian of this many rows stays in the cache
+_COMPACT_CHUNK_ROWS = 50_000  # so many repay the p × p sums of a compact design
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,11 @@ class Scaling:
     """The origin and unit of each column and of y. They only spare the sums large numbers.
 
     y is first put on the scale of η, less the `offsets` columns. Sampling weights are divided by `weight_unit`.
+    A column's `centre` is its `mean`, but a linear term's dummies keep their zeros, which make a factor's
+    block of the Hessian diagonal.
     """
 
+    mean: Floats
     centre: Floats
     scale: Floats
     y_centre: float
@@ -39,14 +44,18 @@ class Scaling:
     def of(cls, moments: Moments, rows: Rows, structure: Structure) -> Scaling:
         """Scale X by its moments, and y and the weights robustly, by some rows."""
         scale = np.where(moments.high > moments.low, moments.sd, 1.0)  # an offset may be constant
-        return cls._around(moments.mean[:-1], scale[:-1], rows, structure)
+        scaling = cls._around(moments.mean[:-1], scale[:-1], rows, structure)
+        if not (linear := list(set(structure.linear).difference(*structure.terms))):
+            return scaling
+        is_dummy = np.isin(np.arange(len(scaling.mean)), linear) & moments.two_valued & (moments.low[:-1] == 0)
+        return replace(scaling, centre=np.where(is_dummy, 0.0, scaling.mean))
 
     @classmethod
     def of_ranges(cls, rows: Rows, structure: Structure) -> Scaling:
         """As `of`, for so many columns that their cross-products are too dear."""
-        ranges = np.ptp(rows.X, axis=0)
-        centre = rows.X.mean(axis=0) if rows.weights is None else rows.weights @ rows.X / rows.weights.sum()
-        return cls._around(np.where(ranges > 0, centre, rows.X[0]), np.where(ranges > 0, ranges, 1.0), rows, structure)
+        spans, weights = ranges(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
+        centre = np.where(spans > 0, weights @ rows.X / weights.sum(), rows.X[0])
+        return cls._around(centre, np.where(spans > 0, spans, 1.0), rows, structure)
 
     @classmethod
     def _around(cls, centre: Floats, scale: Floats, rows: Rows, structure: Structure) -> Scaling:
@@ -55,7 +64,12 @@ class Scaling:
         middle = float(weighted.Distribution(y, rows.weights).quantiles([0.5])[0])
         size = weighted.mean(np.abs(y - middle), rows.weights) if response == "identity" else 1.0
         weight_unit = 1.0 if rows.weights is None or rows.frequency else float(rows.weights.mean())
-        return cls(centre, scale, middle, size or 1.0, structure.offsets, weight_unit, response)
+        return cls(centre, centre, scale, middle, size or 1.0, structure.offsets, weight_unit, response)
+
+    @property
+    def column_means(self) -> Floats:
+        """The mean of each row of `Batch.columns`."""
+        return np.append(1.0, (self.mean - self.centre) / self.scale)
 
     def columns(self, X: Floats) -> Floats:
         """Return `Batch.columns` for these rows."""
@@ -86,7 +100,7 @@ class Batch:
 
     Attributes
     ----------
-    columns : ndarray of shape (p + 1, n)
+    columns : ndarray or CompactMatrix, of shape (p + 1, n)
         Ones, then the columns of X.
     spread : ndarray of shape (n,), optional
         The relative size of each row's noise, by which its residual is divided.
@@ -166,16 +180,21 @@ class Batch:
         return values if self.spread is None else values / self.spread
 
     def chunks(self) -> Iterator[Batch]:
-        """Cut into batches of at most CHUNK_ROWS."""
-        if len(self) <= CHUNK_ROWS:
+        """Cut into batches of at most `chunk_rows`."""
+        if len(self) <= (size := chunk_rows(self.columns)):
             yield self
             return
         by_row = {"y": self.y, "weights": self.weights, "spread": self.spread, "clusters": self.clusters}
         by_row["outcome"] = self.outcome
-        for start in range(0, len(self), CHUNK_ROWS):
-            part = slice(start, start + CHUNK_ROWS)
+        for start in range(0, len(self), size):
+            part = slice(start, start + size)
             cut: dict[str, Any] = {name: values[part] for name, values in by_row.items() if values is not None}
-            yield replace(self, columns=self.columns[:, part], **cut)
+            yield replace(self, columns=rows_of(self.columns.T, part).T, **cut)
+
+
+def chunk_rows(matrix: Floats) -> int:
+    """Return how many rows of a matrix to make a design of at a time."""
+    return _COMPACT_CHUNK_ROWS if is_compact(matrix) else CHUNK_ROWS
 
 
 def offsets_of(X: Floats, offsets: tuple[int, ...]) -> Floats | float:

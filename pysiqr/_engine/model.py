@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.terms import CurveAtRows, CurveTerm, Linear, Term, TermAtRows
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
+from pysiqr._numerics.matrices import stacked
 
 
 class Place(NamedTuple):
@@ -116,28 +117,24 @@ class Model:
         return self.linearise(columns).eta
 
     @cached_property
-    def _blocks(self) -> list[Floats]:
-        return [term.to_parameters for term in self.curves]
+    def design_starts(self) -> list[int]:
+        """The first row of each term in the design, and then the number of rows."""
+        return list(accumulate((term.design_size for term in self.terms), initial=0))
+
+    def sum_in_parameters(self, sums: Floats) -> Floats:
+        """Apply each `Term.in_parameters`."""
+        parts = zip(self.terms, pairwise(self.design_starts), strict=True)
+        return np.concatenate([term.in_parameters(sums[..., start:stop]) for term, (start, stop) in parts], axis=-1)
+
+    def in_parameters(self, squares: Floats) -> Floats:
+        """Map symmetric `squares` of the design along both axes."""
+        half, parts = self.sum_in_parameters(squares), zip(self.terms, pairwise(self.design_starts), strict=True)
+        return np.concatenate([term.in_parameters(half[start:stop].T).T for term, (start, stop) in parts])
 
     @cached_property
     def to_parameters(self) -> Floats:
-        """The map from the rows of the design to the parameters."""
-        return block_diagonal([self.linear.to_parameters, *self._blocks])
-
-    def sum_in_parameters(self, sums: Floats) -> Floats:
-        """Return ``sums @ to_parameters``, term by term. The linear coefficients are parameters as they are."""
-        starts = self.design_starts
-        curves = [sums[..., starts[k] : starts[k + 1]] @ block for k, block in enumerate(self._blocks, 1)]
-        return np.concatenate([sums[..., : starts[1]], *curves], axis=-1)
-
-    def in_parameters(self, squares: Floats) -> Floats:
-        """Return ``to_parameters.T @ squares @ to_parameters``, for symmetric `squares` of the design."""
-        return self.sum_in_parameters(self.sum_in_parameters(squares).T)
-
-    @cached_property
-    def design_starts(self) -> list[int]:
-        """The first row of each term in the design, and then the number of rows."""
-        return [0, *accumulate(map(len, self._blocks), initial=self.linear.df)]
+        """`sum_in_parameters` as a matrix, with a column for each parameter."""
+        return self.sum_in_parameters(np.eye(self.design_starts[-1]))
 
 
 @dataclass(frozen=True)
@@ -153,13 +150,9 @@ class Linearisation:
     def _terms(self) -> list[TermAtRows]:
         return [self.linear, *self.curves]
 
-    def design(self) -> Floats:
-        """Return the terms' designs, one above the other."""
-        starts = self.model.design_starts
-        design = np.zeros((starts[-1], len(self.eta)))
-        for k, term in enumerate(self._terms):
-            term.fill(design[starts[k] : starts[k + 1]])
-        return design
+    def design(self, factors: Floats | None = None) -> Floats:
+        """Return the terms' designs, one above the other, with each row of data times any factor."""
+        return stacked([block for term in self._terms for block in term.design(factors)])
 
     def jacobian(self) -> Floats:
         """Return ∂η/∂θ, with a column for each row."""
@@ -170,9 +163,8 @@ class Linearisation:
         return self.model.sum_in_parameters(np.concatenate([term.sums(factors) for term in self._terms]))
 
     def second_derivatives(self, factors: Floats) -> Floats:
-        """Return the Hessian of Σfᵢηᵢ."""
-        linear = np.zeros((self.model.linear.df, self.model.linear.df))
-        return block_diagonal([linear, *(curve.second_derivatives(factors) for curve in self.curves)])
+        """Return the Hessian of Σfᵢηᵢ in the curves' parameters. In the linear term's it is zero."""
+        return block_diagonal([curve.second_derivatives(factors) for curve in self.curves])
 
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats) -> None:
         """Add each row's design times its factor to its group's row of `out`, without building the design."""

@@ -9,9 +9,10 @@ import numpy as np
 from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
-from pysiqr._numerics.arrays import Floats, Ints, project
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.links import Curve, Link
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.response import Response, mean_of, mean_slope
 from pysiqr._numerics.support import Support, bounds_of
 
@@ -46,7 +47,7 @@ class Component:
 
     def slopes(self, X: Floats, u: Floats, columns: Ints) -> Floats:
         """Return the derivatives of `values` in some columns, with a row for each of X."""
-        slopes = np.outer(self.link.slope(u), self.beta[columns])
+        slopes = np.outer(self.beta[columns], self.link.slope(u)).T
         if self.by is None:
             return slopes
         return slopes * self.by.of(X)[:, None] + np.outer(self.link.value(u), self.by.slopes(X.shape[1])[columns])

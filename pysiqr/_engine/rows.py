@@ -8,7 +8,8 @@ from typing import Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats, Ints, project, spread_positions
+from pysiqr._numerics.arrays import Floats, Ints, spread_positions
+from pysiqr._numerics.matrices import is_compact, project, quadratic_forms, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
 
 S = TypeVar("S")
@@ -20,6 +21,8 @@ class Rows:
 
     Attributes
     ----------
+    X : ndarray or CompactMatrix
+        The engine takes either. The published methods get arrays.
     frequency : bool
         The weights count repeated rows; otherwise only their ratios matter.
     clusters, cluster_ids : ndarray of int, optional
@@ -121,15 +124,21 @@ class WhitenedRows(Rows):
         The key mixes y, its linear fit and the row's leverage. Only equal rows are likely to tie on it.
         """
         weights = np.ones(len(self)) if self.weights is None else self.weights
-        Z, y = self.whitened(), self.y - np.average(self.y, weights=weights)
+        y = self.y - np.average(self.y, weights=weights)
         y /= np.average(np.abs(y), weights=weights) or 1.0
-        fitted = Z @ ((y * weights) @ Z / weights.sum())
-        distance = np.sqrt(np.einsum("ij,ij->i", Z, Z))
-        return np.argsort(y + fitted / np.pi + distance / np.e)
+        slope = ((y * weights) @ self.X - (y @ weights) * self.mean) @ self.whitening / weights.sum()
+        return np.argsort(y + self.index(slope) / np.pi + np.sqrt(self.distances()) / np.e)
+
+    def distances(self) -> Floats:
+        """Return each row's squared Mahalanobis distance from the mean."""
+        if not is_compact(self.X):
+            return np.einsum("ij,ij->i", Z := self.whitened(), Z)
+        centred = standardised_columns(self.X, self.mean, np.ones(len(self.mean)))[1:]
+        return quadratic_forms(centred, self.whitening @ self.whitening.T)
 
     def whitened(self) -> Floats:
         """Return X in whitened coordinates."""
-        return (self.X - self.mean) @ self.whitening
+        return (np.asarray(self.X) - self.mean) @ self.whitening
 
     def index(self, direction: Floats) -> Floats:
         """Return the centred index, which has unit variance for a unit direction."""
@@ -152,18 +161,10 @@ class WhitenedRows(Rows):
         return float(np.linalg.norm(self.whitening @ direction))
 
 
-def rows_of(X: Floats, positions: Ints | slice) -> Floats:
-    """Return ``X[positions]``. NumPy's ``take`` is three times as quick, but would first copy a scattered X whole."""
-    is_plain = type(X) is np.ndarray and X.flags.c_contiguous
-    if is_plain and isinstance(positions, np.ndarray) and positions.dtype != bool:
-        return X.take(positions, axis=0)
-    return X[positions]
-
-
 def response_order(X: Floats, y: Floats) -> Ints:
     """Order rows by y, and tied ones by the columns of X."""
     order = np.argsort(y)
-    return order if np.diff(y[order]).all() else np.lexsort((*X.T, y))
+    return order if np.diff(y[order]).all() else np.lexsort((*np.asarray(X).T, y))
 
 
 def tangent_basis(direction: Floats, axes: Floats | None = None) -> Floats:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.response import Response
 
 MOST_INDICES = 8

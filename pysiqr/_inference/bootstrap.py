@@ -51,7 +51,7 @@ class _Degeneracy:
         few -= few.sum(axis=0) / len(few)
         if is_positive_definite(few.T @ few - self.floor):
             return False
-        return bool(block.moments().select(self.needed).principal_axes[0][0] <= SINGULAR)
+        return bool(block.moments().select(self.needed).dependences().size)
 
 
 @dataclass(frozen=True)

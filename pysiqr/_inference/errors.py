@@ -30,8 +30,8 @@ from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, Scorer, leverages
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.positive_definite import solve
-from pysiqr._numerics.products import gram
 from pysiqr.exceptions import Warnings
 
 _TYPICAL_SCORES = 0.04  # the draw stands in for all rows if its scores' variance is within this share of theirs
@@ -210,7 +210,7 @@ def _leverages(data: Data, solution: Solution, penalty: Floats) -> tuple[Floats,
         information = sums.hessian / mean_curvature
     else:
         factors = drawn.standardise(np.sqrt(variance) * root(drawn.weights))
-        information = gram(fit.model.linearise(drawn.columns).jacobian(), factors)
+        information = fit.model.in_parameters(gram(fit.model.linearise(drawn.columns).design(), factors))
     inverse = to @ solve(information + np.diag(penalty) / mean_curvature, to.T)
     hats = (leverages(fit.model.linearise(chunk.columns).design(), inverse, chunk) for chunk in drawn.chunks())
     return inverse, np.minimum(variance * np.concatenate(list(hats)), MAX_LEVERAGE)

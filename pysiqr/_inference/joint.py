@@ -11,8 +11,9 @@ from pysiqr._engine.batch import CHUNK_ROWS, Scaling
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.units import IndexUnits
-from pysiqr._numerics.arrays import Floats, block_diagonal, project, standardised_columns
+from pysiqr._numerics.arrays import Floats, block_diagonal
 from pysiqr._numerics.links import SplineLink
+from pysiqr._numerics.matrices import project, standardised_columns
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,10 @@ class Joint:
         more_bias: Floats | None,
     ) -> Joint:
         """Carry over the covariance of the engine's `model`, of which `fitted` is the same in the data's units."""
-        blocks, turning = [scaling.y_scale * model.linear.to_parameters], []
+        centring = np.eye(model.linear.df)
+        centring[0] = scaling.column_means[model.linear.columns]
+        blocks: list[Floats] = [scaling.y_scale * centring]
+        turning = []
         for term in model.curves:
             length = IndexUnits.of(term, scaling).length
             columns = term.columns if term.tangent.shape[1] else term.columns[:0]
@@ -71,7 +75,7 @@ class Joint:
         to, linear = block_diagonal(blocks), tuple(model.linear.columns.tolist())
         bias = None if more_bias is None else to @ more_bias
         return cls(
-            fitted, scaling.centre, scaling.scale, linear, tuple(turning), to @ cov @ to.T, linearity, more_bias=bias
+            fitted, scaling.mean, scaling.scale, linear, tuple(turning), to @ cov @ to.T, linearity, more_bias=bias
         )
 
     def places(self) -> Iterator[tuple[Component, SplineLink, slice, slice]]:
@@ -99,7 +103,7 @@ class Joint:
 
     def jacobian(self, X: Floats) -> Floats:
         """Return ∂η/∂θ, with a column for each row of X."""
-        z = standardised_columns(X, self.centre, self.scale)
+        z = standardised_columns(np.asarray(X), self.centre, self.scale)
         parts = [z[list(self.linear)]]
         for (component, link, _, _), turning in zip(self.places(), self.turning, strict=True):
             u = project(X, component.beta)

@@ -6,7 +6,8 @@ import numpy as np
 
 from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._numerics.arrays import midranks, project
+from pysiqr._numerics.arrays import midranks
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.smoother import Bins
 
 ROWS_A_LAG = 5  # there must be at least this many

@@ -13,8 +13,8 @@ from pysiqr._engine.batch import Batch, root
 from pysiqr._inference.dependence import Dependence, ScoreSums
 from pysiqr._inference.scorer import RowSource, Scorer
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.positive_definite import solve
-from pysiqr._numerics.products import gram
+from pysiqr._numerics.matrices import gram
+from pysiqr._numerics.positive_definite import is_positive_definite, solve, solver
 
 _SINGULAR = 1e-13
 _FLATTEST = 0.25  # the least share of its curvature that the bread keeps, along any change
@@ -38,12 +38,12 @@ class Sandwich:
         cls, scorer: Scorer, source: RowSource, penalty: Floats, dependence: Dependence, from_draw: bool = False
     ) -> Sandwich:
         """Sum over the rows. With `from_draw`, sums over single rows are scaled up from the draw."""
-        work, to = partial(_sum_rows, scorer, dependence), scorer.model.to_parameters
+        work, model = partial(_sum_rows, scorer, dependence), scorer.model
         from_draw = from_draw and not dependence.in_time_order  # a draw has no neighbours
         sums, multiple = (work(source.drawn), source.multiple) if from_draw else (source.total(work), 1.0)
-        bread = multiple * (to.T @ sums.bread @ to) + np.diag(penalty)
+        bread = multiple * model.in_parameters(sums.bread) + np.diag(penalty)
         meat = dependence.meat(multiple * sums.meat.total, scorer, source, bread)
-        return cls(bread, to.T @ meat.variance @ to, meat.dof, meat.n_clusters, meat.note)
+        return cls(bread, model.in_parameters(meat.variance), meat.dof, meat.n_clusters, meat.note)
 
     def with_residual_terms(self, scorer: Scorer, source: RowSource) -> Sandwich:
         """Take Σwψ·∂²η/∂θ∂θᵀ from the bread, which makes it Newton's Hessian.
@@ -51,7 +51,6 @@ class Sandwich:
         That sum is noise if the model is true. If it is not, the sum can flatten the loss along some changes of the
         direction. It may only flatten it here, and only so far, so that its noise cannot make the errors small.
         """
-        size = np.sqrt(self.bread.diagonal())
         if not scorer.model.curves or not self.is_regular:
             return self
 
@@ -59,24 +58,28 @@ class Sandwich:
             at = scorer.model.linearise(chunk.columns)
             return at.second_derivatives(chunk.weigh(scorer.plain_scores(chunk, at.eta)))
 
-        scale = np.outer(size, size)
+        # Only the curves have such terms, so the linear part is profiled out.
+        linear, own = slice(scorer.model.linear.df), slice(scorer.model.linear.df, None)
+        crossed, size = self.bread[linear, own], np.sqrt(self.bread.diagonal()[own])
+        scale, bread = np.outer(size, size), self.bread.copy()
+        curvature = (bread[own, own] - crossed.T @ solve(bread[linear, linear], crossed, 0.0)) / scale
         terms = source.multiple * reduce(add, map(of_chunk, source.drawn.chunks())) / scale
-        losses, axes = scipy.linalg.eigh(terms, self.bread / scale)
-        duals = self.bread / scale @ axes
-        lost = losses.clip(0.0, 1 - _FLATTEST)
-        return replace(self, bread=self.bread - scale * (duals * lost @ duals.T))
+        losses, axes = scipy.linalg.eigh(terms, curvature)
+        duals = curvature @ axes
+        bread[own, own] -= scale * (duals * losses.clip(0.0, 1 - _FLATTEST) @ duals.T)
+        return replace(self, bread=bread)
 
     @property
     def is_regular(self) -> bool:
         """Whether the data determine every parameter."""
-        size = np.sqrt(self.bread.diagonal())
-        return bool((size > 0).all() and np.linalg.eigvalsh(self.bread / np.outer(size, size))[0] > _SINGULAR)
+        return is_positive_definite(self.bread - np.diag(_SINGULAR * self.bread.diagonal()))
 
     def covariance(self, prior: Floats | None = None) -> Floats:
         """Return bread⁻¹ · (meat + diag(prior)) · bread⁻¹; all NaN if the data leave a parameter undetermined."""
         if not self.is_regular:
             return np.full(self.bread.shape, np.nan)
-        return solve(self.bread, solve(self.bread, self.meat if prior is None else self.meat + np.diag(prior)).T)
+        divide = solver(self.bread)
+        return divide(divide(self.meat if prior is None else self.meat + np.diag(prior)).T)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pysiqr._engine.losses import RowScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.products import quadratic_forms
+from pysiqr._numerics.matrices import quadratic_forms
 
 S = TypeVar("S")
 

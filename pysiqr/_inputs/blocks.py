@@ -16,7 +16,8 @@ from pysiqr._inputs.design import Design
 from pysiqr._inputs.findings import Findings
 from pysiqr._inputs.soundness import check_size
 from pysiqr._inputs.subset import coding_subset, narrowed
-from pysiqr._numerics.arrays import Floats, Ints, frozen
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import stored_a_row
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint, thread_map
 from pysiqr.exceptions import Warnings
@@ -67,37 +68,37 @@ class ArrayBlocks:
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
         self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
-        self._n_blocks, (n, p) = n_blocks, design.X.shape
+        self._n_blocks, n = n_blocks, len(design)
         check_block_count(n_blocks, n, 1)
-        most_rows = BLOCK_ROWS // math.ceil(p / _BLOCK_COLUMNS)
+        most_rows = BLOCK_ROWS // math.ceil(stored_a_row(design.X) / _BLOCK_COLUMNS)
         count = max(n_blocks, math.ceil(n / most_rows))
         self._slices = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
 
     def total(self, function: Callable[[Rows], S]) -> S:
         """Add up ``function(block)`` over the blocks."""
         return reduce(
-            add, thread_map(lambda part: function(self.design.block(part)), self._slices, self.n_jobs, "blocks")
+            add, thread_map(lambda part: function(self.design.rows(part)), self._slices, self.n_jobs, "blocks")
         )
 
     def in_turn(self) -> Iterator[Rows]:
         """See `LocalBlocks.in_turn`."""
         for part in self._slices:
             checkpoint()
-            yield self.design.block(part)
+            yield self.design.rows(part)
 
     def per_row(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return ``function(X)``, which gives one number a row."""
         values = np.empty(len(self.design.y))
 
         def fill(part: slice) -> None:
-            values[part] = function(frozen(self.design.X[part]))
+            values[part] = function(self.design.rows(part).X)
 
         list(thread_map(fill, self._slices, self.n_jobs, "rows"))
         return values
 
     def take(self, positions: Ints) -> Rows:
         """Fetch rows by position."""
-        return self.design.block(positions)
+        return self.design.rows(positions)
 
     def inspect(self) -> tuple[Moments, Warnings]:
         """See `Source.inspect`."""

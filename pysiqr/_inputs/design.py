@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from mmap import mmap
 from typing import Any
@@ -14,7 +14,6 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.arguments import check_choice
 from pysiqr._inputs.coding import Coding, require_same_rows
-from pysiqr._inputs.compact import CompactMatrix, pieces
 from pysiqr._inputs.extras import EVENT, Extras, split_extras
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import TrainingRows, learn
@@ -24,11 +23,13 @@ from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
 from pysiqr._inputs.limits import ANY_METHOD, LEAST_ROWS, ColumnLimit
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, Ints, frozen
+from pysiqr._numerics.compact import compacted, is_worth_compacting
+from pysiqr._numerics.matrices import is_compact, stored_a_row
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design(Rows):
-    """All rows to fit, with where they came from. The engine reads them through `block`.
+    """All rows to fit, with where they came from. The engine reads them through `rows`.
 
     X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read. `extras` holds other
     values of these rows by keyword, such as weights. With a formula, `table` holds the columns of the data that it
@@ -62,24 +63,21 @@ class Design(Rows):
             owner = owner.base
         return isinstance(owner, mmap)
 
-    @property
-    def is_compact(self) -> bool:
-        """Whether X is held by its non-zero cells, because it is too large to make dense at once."""
-        return isinstance(self.X, CompactMatrix)
+    def rows(self, positions: Ints | slice = slice(None)) -> Rows:
+        """Return some rows as the engine takes them: compact if they are mostly dummies, and else in float64."""
+        own = Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(positions)
+        is_kept = is_compact(own.X) and is_worth_compacting(own.X.shape, stored_a_row(own.X))
+        return own if is_kept else replace(own, X=compacted(frozen(own.X)))
 
-    def blocks(self) -> Iterator[Rows]:
-        """Yield all rows as one block or, if X is compact, as blocks of bounded size."""
-        return map(self.block, pieces(self.X) if self.is_compact else [slice(None)])
-
-    def block(self, rows: Ints | slice = slice(None)) -> Rows:
-        """Return some rows as the engine takes them, converted to float64."""
-        own = Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(rows)
+    def block(self, positions: Ints | slice = slice(None)) -> Rows:
+        """Return some rows with an array as their X."""
+        own = Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(positions)
         return replace(own, X=frozen(own.X))
 
     def take(self, positions: Ints | slice) -> Design:
         """Select some rows, without their labels and extras."""
         table = None if self.table is None else self.table.iloc[positions]
-        return Design(**vars(self.block(positions)), coding=self.coding, table=table)
+        return Design(**vars(self.rows(positions)), coding=self.coding, table=table)
 
     def require_finite(self) -> None:
         """Raise on the first NaN or Inf."""
@@ -93,7 +91,7 @@ class Design(Rows):
     def detached(self) -> Design:
         """Copy X and the table, so that later changes to the caller's data cannot reach a fit."""
         table = None if self.table is None else self.table.copy(deep=True)
-        X = self.X if self.is_compact else frozen(np.array(self.X, dtype=np.float64, order="C"))
+        X = self.X if is_compact(self.X) else frozen(np.array(self.X, dtype=np.float64, order="C"))
         return replace(self, X=X, table=table, extras={})
 
 

@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pysiqr._inputs import tables
-from pysiqr._inputs.compact import pieces
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import abridged, listing
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import pieces
 
 _NAMED_COLUMNS = 10  # the most that a message lists
 

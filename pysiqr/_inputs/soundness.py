@@ -15,7 +15,7 @@ from pysiqr._inputs.design import Design
 from pysiqr._inputs.limits import LEAST_ROWS, SPARE_ROWS
 from pysiqr._inputs.subset import LeftOut
 from pysiqr._inputs.wording import abridged, listing
-from pysiqr._numerics.moments import SINGULAR, Moments
+from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
 from pysiqr._numerics.response import Response
 from pysiqr.exceptions import (
     CollinearityWarning,
@@ -26,7 +26,6 @@ from pysiqr.exceptions import (
     Warnings,
 )
 
-NEARLY_SINGULAR = 1e-4  # a variance inflation of several thousand
 # A value is an outlier when it lies this many sd from the other rows, and holds this share of the variance.
 OUTLIER_SDS, OUTLIER_SHARE = 7.0, 1 / 3
 RARE_ROWS = 4  # a level with no more rows has no usable standard error
@@ -70,10 +69,8 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
     varying = [k for k in candidates if k not in constant]
     if not varying:
         return constant, []
-    values, vectors = (
-        moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments
-    ).principal_axes
-    null, dependent = vectors[:, values <= SINGULAR], []
+    null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
+    dependent = []
     for place in sorted(range(len(varying)), key=lambda j: (varying[j] in coding.structure.smooths, -j)):
         if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column
             null = tangent_basis(null[place] / np.linalg.norm(null[place]), null)
@@ -112,9 +109,9 @@ def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int
     fitted = coding.structure.fitted_columns
     if len(fitted) < coding.p:  # offsets come last, and may be anything
         moments, coding = moments.select(fitted), replace(coding, p=len(fitted))
-    values, vectors = moments.principal_axes
+    vectors = moments.dependences(NEARLY_SINGULAR)
     warnings: Warnings = ()
-    if values[0] < NEARLY_SINGULAR:
+    if vectors.size:
         involved = np.flatnonzero(np.abs(vectors[:, 0]) > _NEAR_LOADING * np.abs(vectors[:, 0]).max())
         message = (
             f"Nearly dependent columns: {_columns(involved, coding)}. Their coefficients are unstable; remove one."

@@ -5,13 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pysiqr._numerics.jit import kernel
-
 Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs lose the width in linear algebra
 Ints = NDArray[np.int64]
-
-_TRANSPOSED_ROWS = 32  # at a time, so that they stay in the fastest cache
-_CONVERTED_CELLS = 1 << 22  # at a time, so that a memory map or a compact matrix is never made dense whole
 
 
 def frozen(array: Floats) -> Floats:
@@ -79,53 +74,3 @@ def spread_positions(n: int, size: int) -> Ints:
         return np.arange(n)
     edges = np.arange(size + 1) * n // size
     return edges[:-1] + (np.random.default_rng(0).random(size) * np.diff(edges)).astype(np.int64)
-
-
-def project(X: Floats, direction: Floats, centre: Floats | None = None) -> Floats:
-    """Return (X − centre) @ direction. Unlike in BLAS, equal rows give equal results."""
-    out = np.empty(len(X))
-    origin = np.zeros(len(direction)) if centre is None else np.array(centre)
-    size = _CONVERTED_CELLS // max(len(direction), 1)
-    for start in range(0, len(X), size):
-        part = slice(start, start + size)
-        _project(frozen(X[part]), np.array(direction), origin, out[part])
-    return out
-
-
-@kernel
-def _project(X: Floats, direction: Floats, centre: Floats, out: Floats) -> None:
-    for i in range(X.shape[0]):
-        total = 0.0
-        for c in range(X.shape[1]):
-            total += (X[i, c] - centre[c]) * direction[c]
-        out[i] = total
-
-
-def standardised_columns(X: Floats, centre: Floats, scale: Floats) -> Floats:
-    """Return a row of ones above ((X − centre)/scale)ᵀ. Loops over rows vectorise in this layout."""
-    columns = np.empty((X.shape[1] + 1, len(X)))
-    columns[0] = 1.0
-    _transpose(frozen(X), np.array(centre), 1 / scale, columns)
-    return columns
-
-
-@kernel
-def _transpose(X: Floats, centre: Floats, factor: Floats, columns: Floats) -> None:
-    for start in range(0, len(X), _TRANSPOSED_ROWS):
-        for c in range(X.shape[1]):
-            origin, multiple = centre[c], factor[c]
-            for i in range(np.uint64(start), np.uint64(min(start + _TRANSPOSED_ROWS, len(X)))):
-                columns[c + 1, i] = (X[i, c] - origin) * multiple
-
-
-def add_by_group(columns: Floats, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
-    """Add ``factors[i] * columns[:, i]`` to ``out[groups[i], start:]``."""
-    _add_by_group(np.ascontiguousarray(columns), np.array(factors), np.array(groups, dtype=np.int64), out, start)
-
-
-@kernel
-def _add_by_group(columns: Floats, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
-    for i in range(len(factors)):
-        group, factor = np.uint64(groups[i]), factors[i]
-        for c in range(len(columns)):
-            out[group, np.uint64(start + c)] += factor * columns[c, i]

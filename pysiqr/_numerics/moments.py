@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pysiqr._numerics import products
 from pysiqr._numerics.arrays import Floats, frozen
+from pysiqr._numerics.compact import CompactMatrix
 from pysiqr._numerics.jit import vector_kernel
 from pysiqr._numerics.loops import TILE, add_products, in_blocks, load_tile, mirror
+from pysiqr._numerics.matrices import gram, stacked
+from pysiqr._numerics.positive_definite import inverse_root
 
 # An eigenvalue of the correlation matrix below this is rounding error: the columns are dependent.
 SINGULAR = 1e-13
+NEARLY_SINGULAR = 1e-4  # a variance inflation of several thousand
+_FEW_COLUMNS = 100  # the eigenvectors of more take long
 # With more columns, BLAS makes up for the copy that it needs. On fewer rows, a kernel does not repay its compilation.
 _KERNEL_COLUMNS, _KERNEL_ROWS = 64, 2000
 
@@ -37,21 +42,23 @@ class Moments:
     def of(cls, X: Floats, y: Floats, counts: Floats | None = None) -> Moments:
         """Summarise one block, which may be empty. Rows are repeated `counts` times."""
         n, q = len(y), X.shape[1] + 1
-        sums, gram = np.zeros((3, q)), np.zeros((in_blocks(q), in_blocks(q)))
+        sums, lower = np.zeros((3, q)), np.zeros((in_blocks(q), in_blocks(q)))
         sums[1], sums[2] = np.inf, -np.inf
         if n == 0:
-            return cls(0, 0, sums[0], gram[:q, :q], sums[1], sums[2])
+            return cls(0, 0, sums[0], lower[:q, :q], sums[1], sums[2])
         with np.errstate(all="ignore"):
             origin = np.append(X[:TILE].mean(axis=0), y[:TILE].mean())  # spares the sums a large offset
+            if isinstance(X, CompactMatrix):
+                return cls._of_compact(X, y, counts, origin)
             if q <= _KERNEL_COLUMNS and n > _KERNEL_ROWS:
-                _accumulate(frozen(X), frozen(y), origin, np.zeros((len(gram), TILE)), sums, gram)
-                squares = mirror(gram[:q, :q])
+                _accumulate(frozen(X), frozen(y), origin, np.zeros((len(lower), TILE)), sums, lower)
+                squares = mirror(lower[:q, :q])
             else:
                 both = np.empty((n, q), order="F" if q <= _KERNEL_COLUMNS else "C")  # NumPy is quick on long runs
                 both[:, :-1], both[:, -1] = X, y
                 sums[1], sums[2] = both.min(axis=0), both.max(axis=0)
                 both -= origin
-                sums[0], squares = both.sum(axis=0), products.gram(both.T)
+                sums[0], squares = both.sum(axis=0), both.T @ both
             if counts is not None:
                 both = np.column_stack([X, y])
                 mean = np.average(both, axis=0, weights=counts)
@@ -59,6 +66,15 @@ class Moments:
                 return cls(round(counts.sum()), n, mean, (both.T * counts) @ both, sums[1], sums[2])
             shift = sums[0] / n
             return cls(n, n, origin + shift, squares - n * np.outer(shift, shift), sums[1], sums[2])
+
+    @classmethod
+    def _of_compact(cls, X: CompactMatrix, y: Floats, counts: Floats | None, origin: Floats) -> Moments:
+        columns: Any = X.standardised(origin[:-1], np.ones(X.shape[1]))
+        both = stacked([columns, y[None] - origin[-1]])
+        squares, (low, high) = gram(both, 1.0 if counts is None else np.sqrt(counts)), X.extremes()
+        n, shift = squares[0, 0], squares[0, 1:] / squares[0, 0]
+        scatter = squares[1:, 1:] - np.outer(n * shift, shift)
+        return cls(round(n), len(y), origin + shift, scatter, np.append(low, y.min()), np.append(high, y.max()))
 
     def __add__(self, other: Moments) -> Moments:
         if self.n == 0 or other.n == 0:
@@ -97,12 +113,27 @@ class Moments:
         both = self.scatter[np.ix_(k, k)] + self.n * np.outer(self.mean[k], self.mean[k])
         return bool(np.abs(np.triu(both, 1)).max() < 0.5)
 
+    def _correlations(self) -> Floats:
+        varies = (self.high > self.low)[:-1]
+        scale = np.divide(1.0, self.sd[:-1], out=np.zeros(len(varies)), where=varies)
+        return self.scatter[:-1, :-1] * np.outer(scale / (self.n - 1), scale)
+
+    @cached_property
+    def _quick_whitening(self) -> Floats | None:
+        """A triangular inverse root of the correlations, if there are many and it shows no near dependence."""
+        return inverse_root(self._correlations(), NEARLY_SINGULAR) if len(self.mean) > _FEW_COLUMNS else None
+
+    def dependences(self, limit: float = SINGULAR) -> Floats:
+        """Return as columns the `principal_axes` whose variance is under a limit, which is at most NEARLY_SINGULAR."""
+        if self._quick_whitening is not None:
+            return self._quick_whitening[:, :0]
+        values, vectors = self.principal_axes
+        return vectors[:, values <= limit]
+
     @cached_property
     def principal_axes(self) -> tuple[Floats, Floats]:
         """The eigenvalues, ascending, and eigenvectors of X's correlation matrix."""
-        varies = (self.high > self.low)[:-1]
-        scale = np.divide(1.0, self.sd[:-1], out=np.zeros(len(varies)), where=varies)
-        values, vectors = np.linalg.eigh(self.scatter[:-1, :-1] / (self.n - 1) * np.outer(scale, scale))
+        values, vectors = np.linalg.eigh(self._correlations())
         return values, vectors
 
     def whitening(self) -> Floats:
@@ -110,6 +141,8 @@ class Moments:
 
         If the columns are dependent, W has one column for each direction in which X varies.
         """
+        if self._quick_whitening is not None:
+            return self._quick_whitening / self.sd[:-1, None]
         values, vectors = self.principal_axes
         kept = values > SINGULAR
         root = vectors[:, kept] / np.sqrt(values[kept])

@@ -16,6 +16,8 @@ _WELL_CONDITIONED = 1e-8  # a least eigenvalue that keeps half the digits
 
 def solver(matrix: Floats, ridge: float = RIDGE) -> Callable[[Floats], Floats]:
     """Factor a positive semi-definite matrix whose rows differ greatly in size, to solve with it often."""
+    if len(matrix) > _SMALL and (apart := _diagonal_block(matrix)).sum() > _SMALL / 2:
+        return _solver_by_blocks(matrix, apart, ridge)
     size, ridged = len(matrix), matrix.copy()
     diagonal = ridged.reshape(-1)[:: size + 1]
     diagonal[:] = np.maximum(diagonal, LEAST_DIAGONAL) * (1 + ridge)
@@ -24,6 +26,31 @@ def solver(matrix: Floats, ridge: float = RIDGE) -> Callable[[Floats], Floats]:
     scale = diagonal**-0.5  # unlike Cholesky's method, pivoting depends on the rows' sizes
     scaled = ridged * scale * scale[:, None]
     return lambda right: (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T
+
+
+def _diagonal_block(matrix: Floats) -> np.ndarray:
+    """Mark variables that have no products with each other: the levels of the largest factor."""
+    is_filled = matrix != 0
+    counts = is_filled.sum(axis=1, dtype=np.int32)
+    is_sparse = counts < min(len(matrix) / 2, 2 * np.median(counts))
+    return is_sparse & (counts - is_filled[~is_sparse].sum(axis=0, dtype=np.int32) <= 1)
+
+
+def _solver_by_blocks(matrix: Floats, apart: np.ndarray, ridge: float) -> Callable[[Floats], Floats]:
+    """Eliminate a diagonal block, and factor only its Schur complement."""
+    others = matrix[~apart]
+    diagonal = np.maximum(matrix.diagonal()[apart], LEAST_DIAGONAL) * (1 + ridge)
+    shares, rest = others[:, apart] / diagonal, others[:, ~apart]
+    rest[np.diag_indices_from(rest)] *= 1 + ridge
+    divide = solver(rest - shares @ others[:, apart].T, ridge)
+
+    def solve_by_blocks(right: Floats) -> Floats:
+        solution = np.empty(right.shape)
+        solution[~apart] = divide(right[~apart] - shares @ right[apart])
+        solution[apart] = (right[apart].T / diagonal).T - shares.T @ solution[~apart]
+        return solution
+
+    return solve_by_blocks
 
 
 def solve(matrix: Floats, right: Floats, ridge: float = RIDGE) -> Floats:
@@ -56,11 +83,11 @@ def _upper_root(matrix: Floats) -> Floats | None:
         return None
 
 
-def inverse_root(gram: Floats) -> Floats | None:
-    """Return a triangular W with WᵀGW = I; None unless G, at unit diagonal, is well conditioned."""
+def inverse_root(gram: Floats, least: float = _WELL_CONDITIONED) -> Floats | None:
+    """Return a triangular W with WᵀGW = I; None if G, at unit diagonal, may have an eigenvalue under `least`."""
     root, failed = scipy.linalg.lapack.dpotrf(gram)
     if failed:
         return None
     inverse = scipy.linalg.lapack.dtrtri(root, overwrite_c=True)[0]
     # This sum is the trace of the inverse at unit diagonal, and so at least its greatest eigenvalue.
-    return inverse if gram.diagonal() @ (inverse * inverse).sum(axis=1) < 1 / _WELL_CONDITIONED else None
+    return inverse if gram.diagonal() @ (inverse * inverse).sum(axis=1) < 1 / least else None

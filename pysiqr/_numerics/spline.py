@@ -77,10 +77,12 @@ class SplinePoints:
         pieces[..., :-1] = self.pieces[..., 1:] * np.arange(1, ORDER)
         return SplinePoints(pieces, self.cells, self.offsets)
 
-    def design(self, out: Floats | None = None) -> Floats:
-        """Return the B-splines at the points, with shape (size, n). `out` must hold zeros."""
-        out = np.zeros((len(self.pieces) + 1, len(self.cells))) if out is None else out
-        fill_splines(self.pieces, self.cells, self.offsets, np.ones(len(self.cells)), out)
+    def design(self, factors: Floats | None = None) -> Floats:
+        """Return the B-splines at the points, each point times any factor, with shape (size, n)."""
+        out = np.zeros((len(self.pieces) + 1, len(self.cells)))
+        fill_splines(
+            self.pieces, self.cells, self.offsets, np.ones(len(self.cells)) if factors is None else factors, out
+        )
         return out
 
     def sums(self, factors: Floats) -> Floats:

@@ -15,11 +15,12 @@ from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._inference.profile import NearbyRefit
-from pysiqr._numerics.arrays import Floats, extent, project, unit
+from pysiqr._numerics.arrays import Floats, extent, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import LocalCurve, distinct_places, local_curve
 from pysiqr._numerics.local_quantile import kernel_mass
 from pysiqr._numerics.loops import neighbour_distances
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.pair_step import PairSolver, PairStep, count_repeats
 from pysiqr._numerics.work import track
 from pysiqr._published import checks

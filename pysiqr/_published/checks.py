@@ -5,8 +5,9 @@ import numpy as np
 from pysiqr._engine.fitting.starts import RIGHT_BASIN, StartSearch
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.diagnostics import weak_index
-from pysiqr._numerics.arrays import Floats, check_loss, project, thin, typical_size
+from pysiqr._numerics.arrays import Floats, check_loss, thin, typical_size
 from pysiqr._numerics.links import LocalCurve, index_scale, quantile_curve
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.smoother import Bins
 from pysiqr._published.bandwidth import robust_bandwidth
 from pysiqr.exceptions import DirectionWarning, SparseDataWarning, Warnings

@@ -14,7 +14,7 @@ from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._numerics.arrays import project
+from pysiqr._numerics.matrices import project
 
 MAX_WRITTEN_ROWS = 20_000_000
 

@@ -16,9 +16,10 @@ from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.estimate import Estimate, on_index
-from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.epanechnikov import local_linear
 from pysiqr._numerics.links import Curve, knots_and_widths
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.smoother import Bins
 from pysiqr._numerics.work import thread_map, track
 from pysiqr._published import checks

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.epanechnikov import kernel_sums, lines_of
 from pysiqr._numerics.links import Curve
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 

@@ -13,8 +13,9 @@ from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._inference.profile import NearbyRefit, ProfileEstimate
-from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.links import quantile_curve
+from pysiqr._numerics.matrices import project
 from pysiqr._published import checks, verdict
 from pysiqr._published.bandwidth import robust_bandwidth
 from pysiqr._published.composite import composite_link, link_weights

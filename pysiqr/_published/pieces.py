@@ -9,7 +9,8 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.estimate import Estimate
-from pysiqr._numerics.arrays import Floats, Ints, project, typical_size
+from pysiqr._numerics.arrays import Floats, Ints, typical_size
+from pysiqr._numerics.matrices import project
 from pysiqr._published.bandwidth import SD_OVER_MAD
 
 # A piece's fitted values must vary by this many times the noise's variance, in their sum of squares. A wiggle

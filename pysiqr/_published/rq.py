@@ -19,10 +19,11 @@ from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._numerics.arrays import Floats, project, thin
+from pysiqr._numerics.arrays import Floats, thin
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import SplineLink
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr.exceptions import NotAvailableError, StandardErrorWarning, Warnings
 

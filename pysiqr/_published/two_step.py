@@ -19,10 +19,10 @@ from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import RowSource, Scorer, leverages
-from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, project, thin, unit
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, thin, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import Curve, LocalCurve, local_curve, quantile_curve
-from pysiqr._numerics.products import gram
+from pysiqr._numerics.matrices import gram, project
 from pysiqr._numerics.smoother import local_spread
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE, plug_in_bandwidth, robust_bandwidth

@@ -11,9 +11,10 @@ from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.profile import NearbyRefit
-from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.domain import UNBOUNDED
 from pysiqr._numerics.links import Curve
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.support import bounds_of
 from pysiqr._published.two_step import (
     LinkRule,

@@ -14,7 +14,8 @@ from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._inference.profile import ProfileEstimate
-from pysiqr._numerics.arrays import Floats, check_loss, project
+from pysiqr._numerics.arrays import Floats, check_loss
+from pysiqr._numerics.matrices import project
 from pysiqr._published.checks import start_search
 from pysiqr.exceptions import Warnings, WeakIndexWarning
 

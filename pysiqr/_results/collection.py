@@ -35,6 +35,9 @@ from pysiqr.exceptions import NotAvailableError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Closer levels add restrictions but next to no information, and their covariance grows as the square of their number.
+_MOST_TESTED_LEVELS = 20
+
 
 class QuantileFits(Mapping[float, QuantileFit]):
     """Fits at several levels, as a mapping from τ: ``fits[0.5]`` is one fit.
@@ -277,6 +280,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
     def anova(self, terms: Any = None) -> WaldTest:
         """Test that the quantiles share one direction. Their links and linear terms may differ.
 
+        Of more than 20 levels it compares 20, from the first to the last.
+
         Parameters
         ----------
         terms : str, int or list, optional
@@ -319,10 +324,13 @@ class QuantileFits(Mapping[float, QuantileFit]):
                 "These fits were given one direction, so there is nothing to test. Use share_direction=False."
             )
         self._refuse_if_lazy("For anova, fit a sample in memory, such as data.sample(frac=0.01).compute().")
-        estimates = [
-            fit._record.estimate for fit in self._fits if fit._record.joint
-        ]  # _joint raises without standard errors
+        estimates = [fit._record.estimate for fit in self._tested if fit._record.joint]  # raises without errors
         return same_direction(estimates, first._scored_rows(), columns, first._record.dependence)
+
+    @property
+    def _tested(self) -> list[QuantileFit]:
+        places = np.linspace(0, len(self) - 1, min(len(self), _MOST_TESTED_LEVELS))
+        return [self._fits[round(place)] for place in places]
 
     def _same_effects(self, names: list[Any]) -> WaldTest:
         first = self._fits[0]
@@ -330,8 +338,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
             raise ValueError("anova compares levels of tau, so it needs at least two.")
         if first._record.chosen:
             raise ValueError("After select=True each level has its own columns. Fit the same columns at all levels.")
-        dof = min(fit._record.joint.dof for fit in self._fits)
-        return same_across((correction_of(fit._record) for fit in self._fits), names, first._record.dependence, dof)
+        dof = min(fit._record.joint.dof for fit in self._tested)
+        return same_across((correction_of(fit._record) for fit in self._tested), names, first._record.dependence, dof)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals.

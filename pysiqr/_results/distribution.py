@@ -19,7 +19,8 @@ from pysiqr._inputs.dask.new_rows import map_lazily
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.variables import labels_of
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._results.row_values import Matrix, Values, indexes_within, labelled
 from pysiqr.exceptions import NotAvailableError
 

@@ -40,8 +40,7 @@ def law_of(fit: Fit) -> Law:
 
 def _fitted_law(fit: Fit) -> Law:
     design = fit.held_rows.design if fit.held_rows else None
-    design = fit.sample if design is None or design.is_compact else design
-    rows, predictor = design.block(), fit.estimate.predictor
+    rows, predictor = (fit.sample if design is None else design).rows(), fit.estimate.predictor
     if predictor.follow_up is not None:
         raise NotAvailableError(
             "A censored response has no prediction intervals, since censored rows cannot show whether one covers. "

@@ -241,6 +241,8 @@ class LinearFits(QuantileFits):
     def anova(self, terms: Any = None) -> WaldTest:
         """Test that the slopes are the same at each level, as quantreg's ``anova.rq`` does.
 
+        Of more than 20 levels it compares 20, from the first to the last.
+
         Parameters
         ----------
         terms : str, int or list, optional
@@ -264,12 +266,13 @@ class LinearFits(QuantileFits):
             if terms is None
             else sorted({k for name in names for k in columns_of(first._record.coding, name)})
         )
-        slopes = np.concatenate([fit._record.estimate.beta[columns] for fit in self._fits])
-        steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
-        cov, dof = _across_levels(self._fits, columns)
+        fits = self._tested
+        slopes = np.concatenate([fit._record.estimate.beta[columns] for fit in fits])
+        steps = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(len(columns)))
+        cov, dof = _across_levels(fits, columns)
         subject = "the slopes" if terms is None else f"the slopes of {listing(names)}"
         test = wald(
-            f"{subject} are equal at tau = {', '.join(f'{tau:g}' for tau in self.tau)}",
+            f"{subject} are equal at tau = {', '.join(f'{fit.tau:g}' for fit in fits)}",
             steps @ slopes,
             steps @ cov @ steps.T,
             dof,
@@ -277,13 +280,13 @@ class LinearFits(QuantileFits):
         if first.se_method in ("sandwich", "bootstrap"):
             return test
         # quantreg refers the statistic over its df to F, with these residual degrees of freedom.
-        left = first.n_obs * len(self) - test.df
+        left = first.n_obs * len(fits) - test.df
         F = test.statistic / test.df
         hypothesis = f"{test.hypothesis} (F = {F:.5g} on {test.df} and {left} df)"
         return WaldTest(hypothesis, test.statistic, test.df, float(scipy.special.fdtrc(test.df, left, F)))
 
 
-def _across_levels(fits: Sequence[LinearFit], columns: list[int]) -> tuple[Floats, float]:
+def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[Floats, float]:
     """Return the covariance of some slopes at all levels, and its degrees of freedom."""
     dof = min(fit._record.joint.test_dof for fit in fits)
     errors = [own for fit in fits if isinstance(own := fit._record.estimate.direction_errors, LineErrors)]

@@ -32,7 +32,7 @@ def losses(fit: Fit) -> tuple[float, float]:
     if fit.losses is None and fit.function == "rq":
         fit.losses = (totals(fit).mean_error / 2,) * 2
     if fit.losses is None:
-        rows, estimate = fit.sample.block(), fit.estimate
+        rows, estimate = fit.sample.rows(), fit.estimate
         fit.losses = losses_beside_linear(rows, estimate.predictor.at_rows.eta(rows.X), fit.structure, estimate.loss)
     return fit.losses
 
@@ -50,7 +50,7 @@ def totals(fit: Fit) -> Totals:
 
 def totals_without_a_pass(fit: Fit) -> Totals:
     """Return `totals` if they are known, and otherwise estimate them from the sample."""
-    sums = _sums(fit.estimate.loss, fit.estimate.predictor, fit.sample.block())
+    sums = _sums(fit.estimate.loss, fit.estimate.predictor, fit.sample.rows())
     return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
 
 

@@ -12,8 +12,9 @@ from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inputs.arguments import check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.soundness import tail_warnings
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import LocalCurve
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.rstream import RStream
 from pysiqr._published.copies import as_sampled
 from pysiqr._published.r_band import r_band_sd

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pysiqr._inputs.arguments import check_choice, check_count, check_direction, check_number, check_seed
-from pysiqr._numerics.arrays import Floats, project, unit
+from pysiqr._numerics.arrays import Floats, unit
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.rstream import stream_for
 
 

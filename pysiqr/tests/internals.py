@@ -201,8 +201,7 @@ def additive_fit(X, Z, y, weights):
 
 def forbid_shortcuts(monkeypatch):
     """Treat many columns, and a factor of many levels, like a few."""
-    for module in "_numerics.products", "_engine.fitting.sums":
-        monkeypatch.setattr(f"pysiqr.{module}.MANY_VARIABLES", np.inf)
+    monkeypatch.setattr("pysiqr._numerics.compact._LEAST_SAVING", np.inf)
     monkeypatch.setattr(Quantile, "linear_floor", lambda *arguments: 0.0)
     monkeypatch.setattr(linear_fit, "MANY_COLUMNS", np.inf)
 

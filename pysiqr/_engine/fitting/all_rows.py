@@ -17,7 +17,7 @@ from pysiqr._engine.fitting.score_pass import inner_cells, sum_scores
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.spread import with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
-from pysiqr._engine.fitting.tuning import STEPS_A_ROUND
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_A_ROUND
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks, OneBlock, Rows
@@ -107,19 +107,20 @@ def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
         count = sample.effective_rows * sample.repeats * rows / len(sample)
         loss = fit.loss.for_rows(count / repeats, fit.model.df)
 
-        def total(model: Model) -> Sums:
+        def total(model: Model, with_hessian: bool = True) -> Sums:
             if hessian is not None:
                 sums = blocks.total(partial(sum_scores, model, loss, data.scaling, fit.spread, None))
             elif rows == len(fit.batch):
-                sums = sum_batch(model, loss, fit.batch)
+                sums = sum_batch(model, loss, fit.batch, with_hessian)
             else:
-                sums = data.total(partial(sum_batch, model, loss), fit.spread)
+                sums = data.total(partial(sum_batch, model, loss, with_hessian=with_hessian), fit.spread)
             return replace(sums, design_effect=effect)
 
         sums = total(fit.model) if hessian is None else hessian.first_pass(blocks, fit.model, loss)
         sums = replace(sums, design_effect=effect)
-        model = choose_smoothing(fit.model, sums, margin_for(loss, count / effect) * sums.dispersion)
-        end = descend(total, model, sums, maxiter, Tolerance.for_many_rows(model))
+        model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
+        cheap = partial(total, with_hessian=False) if model.size > MANY_COLUMNS else None
+        end = descend(total, model, sums, maxiter, Tolerance.for_many_rows(model), cheap)
         found = Candidate(end.model, loss, fit.batch, fit.spread, end.sums.dispersion, end.steps + 1, end.converged)
         return found, end.sums
 

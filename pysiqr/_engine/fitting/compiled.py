@@ -37,8 +37,7 @@ class Compiled:
         loss_form = loss.compiled_form()
         if loss_form is None or not all(term.is_plain and not term.monotone for term in model.curves):
             return None
-        design_size = model.linear.df + sum(t.basis.size + len(t.columns) * bool(t.tangent.size) for t in model.curves)
-        if design_size > _MOST_DESIGN_ROWS:
+        if (design_size := model.design_starts[-1]) > _MOST_DESIGN_ROWS:
             return None
         return cls(model, loss, loss_form, *_form_of(model, design_size))
 
@@ -106,7 +105,7 @@ def _form_of(model: Model, design_size: int) -> tuple[ModelForm, Floats]:
     to_design = np.zeros((in_blocks(model.size), in_blocks(design_size)))
     first, held = model.linear.df, design_size
     coefficients[:first], sources[:first] = model.linear.coefficients, model.linear.columns
-    to_design[:first, :first] = model.linear.to_parameters
+    to_design[:first, :first] = np.eye(first)
     places = [(0, 0, 0, first)]
     for term, link, _, turn in model.places:
         stop = first + term.basis.size

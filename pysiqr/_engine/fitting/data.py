@@ -10,14 +10,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling
+from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.starts import pilot_size
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._numerics.arrays import Floats, block_diagonal, spread_positions
+from pysiqr._numerics.arrays import Floats, spread_positions
+from pysiqr._numerics.matrices import gram, stored_a_row
 from pysiqr._numerics.moments import Moments
 
 S = TypeVar("S")
@@ -79,9 +80,12 @@ class Data:
     def mean_squares(self) -> Floats | None:
         """Return the mean cross-products of the sample's ``columns``, if they are dear and the moments hold them."""
         batch, scale = self.problem.batch, self.scaling.scale
-        if len(batch.columns) <= MANY_COLUMNS or len(batch) < self.moments.rows or batch.weights is not None:
+        is_dear = stored_a_row(batch.columns.T) > MANY_COLUMNS
+        if not is_dear or len(batch) < self.moments.rows or batch.weights is not None:
             return None
-        return block_diagonal([np.ones((1, 1)), self.moments.scatter[:-1, :-1] / np.outer(scale, len(batch) * scale)])
+        squares = np.outer(means := self.scaling.column_means, means)
+        squares[1:, 1:] += self.moments.scatter[:-1, :-1] / np.outer(scale, len(batch) * scale)
+        return squares
 
     @cached_property
     def draw_is_typical(self) -> bool:
@@ -92,10 +96,14 @@ class Data:
     @cached_property
     def sample_is_typical(self) -> bool:
         """Whether the same holds for the sample."""
-        scale = self.scaling.scale
-        return self._is_typical(np.atleast_2d(np.cov(self.problem.batch.columns[1:])) * np.outer(scale, scale))
+        columns, scale = self.problem.batch.columns, self.scaling.scale
+        squares = gram(columns) / columns.shape[1]
+        return self._is_typical((squares - np.outer(squares[0], squares[0]))[1:, 1:] * np.outer(scale, scale))
 
     def _is_typical(self, covariance: Floats) -> bool:
+        whole = self.moments.scatter[:-1, :-1] / self.moments.n
+        if (np.abs(covariance.diagonal() - whole.diagonal()) > TYPICAL * whole.diagonal()).any():
+            return False
         variances = np.linalg.eigvalsh(self.draw.whitening.T @ covariance @ self.draw.whitening)
         return bool(np.abs(variances - 1).max() < TYPICAL)
 
@@ -113,6 +121,6 @@ def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spr
 
 def batches_of(block: Rows, scaling: Scaling, spread: Spread | None) -> Iterator[Batch]:
     """Standardise a block, which may be empty, a few rows at a time."""
-    size = CHUNK_ROWS * min(max(_BATCH_CELLS // (CHUNK_ROWS * block.X.shape[1]), 1), _BATCH_CHUNKS)
+    size = max(CHUNK_ROWS * min(_BATCH_CELLS // (CHUNK_ROWS * block.X.shape[1]), _BATCH_CHUNKS), chunk_rows(block.X))
     for start in range(0, len(block) or 1, size):
         yield with_spread(scaling.batch(block.take(slice(start, start + size))), spread)

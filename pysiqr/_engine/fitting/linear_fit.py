@@ -31,7 +31,7 @@ def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss, squares: Floats
 def exact_linear(linear: Candidate) -> Candidate:
     """Move a linear regression from a smoothed loss's minimum to the plain loss's own."""
     term, batch = linear.model.linear, linear.batch
-    step = linear.loss.exact_step(batch.columns[term.columns[1:]].T, linear.residuals, batch)
+    step = linear.loss.exact_step(batch.columns[term.columns[1:]], linear.residuals, batch)
     return replace(linear, model=Model(term.moved(step)))
 
 

@@ -106,7 +106,7 @@ class Problem:
 
 
 def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> WhitenedRows:
-    X = np.ascontiguousarray(batch.columns[np.add(columns, 1)].T)
+    X = batch.columns[np.add(columns, 1)].T
     if whitening is None:
         return WhitenedRows.of(Rows(X, response, batch.weights, batch.frequency))
     return WhitenedRows(X, response, batch.weights, batch.frequency, mean=np.zeros(len(columns)), whitening=whitening)

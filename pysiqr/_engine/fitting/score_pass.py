@@ -15,8 +15,9 @@ from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
-from pysiqr._numerics.arrays import Floats, Ints, project, thin
+from pysiqr._numerics.arrays import Floats, Ints, thin
 from pysiqr._numerics.index_spline import IndexSpline, column_sums
+from pysiqr._numerics.matrices import is_compact, project
 from pysiqr._numerics.work import checkpoint
 
 _TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw cannot supply
@@ -34,10 +35,10 @@ def sum_scores(
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 
-    Given the `inner_cells`, the Hessian is summed over the few rows outside them. A term that is not a plain
-    spline needs `sum_batch` itself, and then all rows count as outside.
+    Given the `inner_cells`, the Hessian is summed over the few rows outside them. A compact block, or a term that is
+    not a plain spline, needs `sum_batch` itself, and then all rows count as outside.
     """
-    if not all(term.is_plain for term in model.curves):
+    if is_compact(block.X) or not all(term.is_plain for term in model.curves):
         return total_of_block(partial(sum_batch, model, loss, with_hessian=inner is not None), scaling, spread, block)
     splines = [
         IndexSpline(term.basis, term.coefficients, term.beta[0], term.beta[1:] / scaling.scale, scaling.centre)
@@ -71,7 +72,7 @@ def sum_scores(
     if inner is not None:
         tails = with_spread(scaling.batch(block.take(np.flatnonzero(outer))), spread)
         sums = replace(sums, hessian=sum_batch(model, loss, tails).hessian)
-    return replace(sums, score=sums.score @ model.to_parameters)
+    return replace(sums, score=model.sum_in_parameters(sums.score))
 
 
 def _combination(coefficients: Floats, scaling: Scaling, X: Floats) -> Floats:

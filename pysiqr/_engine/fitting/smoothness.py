@@ -18,6 +18,9 @@ _DF_OFFSET, _DF_PER_WINDOW = 1.3, 0.41
 # Bends must earn this much more than REML asks, since the direction can be tuned to the noise. On over
 # _FULL_MARGIN_ROWS rows that matters less and less, and so the margin shrinks in proportion.
 _MARGIN, _FULL_MARGIN_ROWS = 0.4, 2000
+# Very many coefficients can sort the rows to suit a wavy link, which then earns ever more. So the margin grows by this
+# times their squared number over that of the rows.
+_WIDE_MARGIN = 0.1
 _TESTED_BENDS = 4
 _LOG_GRID = np.linspace(-32.0, 10.0, 127)  # of λ over the greatest curvature of a bend
 _INVERSE_GRID = np.exp(-_LOG_GRID)[:, None]
@@ -33,9 +36,11 @@ def bandwidth_of_df(df: float, span: float) -> float:
     return _DF_PER_WINDOW * span / (max(df, LINE_DF) - _DF_OFFSET)
 
 
-def margin_for(loss: Loss, rows: float) -> float:
+def margin_for(model: Model, loss: Loss, rows: float) -> float:
     """Return the factor on the dispersion for `choose_smoothing`, for so many independent rows."""
-    return 1 + _MARGIN * (1.0 if loss.follows_heaps else min(_FULL_MARGIN_ROWS / rows, 1.0))
+    turns = max((term.n_turns for term in model.curves), default=0)
+    usual = _MARGIN * (1.0 if loss.follows_heaps else min(_FULL_MARGIN_ROWS / rows, 1.0))
+    return 1 + usual + _WIDE_MARGIN * turns**2 / rows
 
 
 def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:

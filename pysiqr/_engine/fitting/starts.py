@@ -7,18 +7,20 @@ squares steps on the ranks of y, and generalised cross-validation picks among th
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate, residual_share
-from pysiqr._engine.fitting.tuning import Stop, refine
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS, Stop, refine
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
+from pysiqr._numerics.matrices import is_compact, project, ranges, rows_of, standardised_columns
 from pysiqr._numerics.positive_definite import is_positive_definite, solve
 
 PILOT_ROWS, _PILOT_ROWS_A_COLUMN = 2000, 20
@@ -55,27 +57,41 @@ class StartSearch:
     def __init__(self, rows: WhitenedRows, is_one_of_many: bool = False) -> None:
         self.pilot, self._is_one_of_many = _without_outliers(_unweighted_pilot(rows)), is_one_of_many
 
+    @property
+    def _is_wide(self) -> bool:
+        """Whether random directions are all far from any one, and so many columns make each round dear."""
+        return self.pilot.whitening.shape[1] > MANY_COLUMNS
+
     @cached_property
     def _framed(self) -> WhitenedRows:
-        return _in_invariant_frame(self.pilot)
+        return self.pilot if self._is_wide else _in_invariant_frame(self.pilot)
+
+    @cached_property
+    def _centred(self) -> Floats:
+        rows = self._framed
+        return standardised_columns(rows.X, rows.mean, np.ones(len(rows.mean)))[1:]
+
+    @cached_property
+    def _ranks(self) -> Floats:
+        return _standard_ranks(self._framed.y)
 
     @cached_property
     def _batch(self) -> Batch:
-        rows = self._framed
-        return Batch(np.vstack([np.ones(len(rows)), rows.whitened().T]), _standard_ranks(rows.y))
+        return Batch(np.vstack([np.ones(len(self._ranks)), self._framed.whitening.T @ self._centred]), self._ranks)
 
     def plain_slope(self) -> Floats | None:
-        """Return the linear regression of the ranks, if it leaves so little that there is nothing to search for."""
+        """Return the linear regression of the ranks, if there is nothing else to search for."""
         pilot = self.pilot
-        ranks = _standard_ranks(pilot.y)
-        slope = ranks @ (pilot.X - pilot.mean) @ pilot.whitening / len(pilot)
+        slope = _standard_ranks(pilot.y) @ pilot.X @ pilot.whitening / len(pilot)  # these columns are standardised
         size = float(np.linalg.norm(slope))
         unexplained = (1 - size**2) * _overfit(len(slope) + 1, len(pilot))
-        return pilot.whitening @ slope / size if unexplained < RIGHT_BASIN else None
+        if unexplained < RIGHT_BASIN or (self._is_wide and self._likeliest @ slope > _SAME_END * size):
+            return pilot.whitening @ slope / size
+        return None
 
     def is_near_best(self, beta: Floats) -> bool:
         """Tell cheaply that a direction is in the right basin, and that a step from it would gain next to nothing."""
-        Z, u, ranks = self.pilot.whitened(), (self.pilot.X - self.pilot.mean) @ beta, _standard_ranks(self.pilot.y)
+        Z, u, ranks = self.pilot.whitened(), project(self.pilot.X, beta, self.pilot.mean), _standard_ranks(self.pilot.y)
         if not u.std() > 0:
             return False
         powers = np.vander(np.tanh(u / (_SOFT_SDS * u.std())), _DEGREE + 1, increasing=True)
@@ -93,7 +109,7 @@ class StartSearch:
         ends: list[tuple[Floats, float]] = []
         for direction in filter(np.any, map(self._direction_of, also)):
             ends.append(self._improve(direction, _ROUNDS, ends))
-        for direction in self._candidates():
+        for direction in [self._likeliest] if self._is_wide else chain(self._fitted_starts(), self._random_starts()):
             ends.append(self._improve(direction, _ROUNDS, ends))
             if min(unexplained for _, unexplained in ends) < RIGHT_BASIN:
                 break
@@ -110,24 +126,35 @@ class StartSearch:
         return Start(self._framed.whitening @ direction, unexplained)
 
     def _direction_of(self, beta: Floats) -> Floats:
-        direction = self._batch.columns[1:] @ ((self._framed.X - self._framed.mean) @ beta)
+        direction = self._centred @ (beta @ self._centred) @ self._framed.whitening
         return direction / (np.linalg.norm(direction) or 1.0)
 
-    def _candidates(self) -> Iterator[Floats]:
-        Z, y = self._batch.columns[1:], self._batch.y
-        p, n = Z.shape
-        if p == 1:
+    @cached_property
+    def _likeliest(self) -> Floats:
+        starts = np.array(list(self._fitted_starts()))
+        return starts[self._scores(starts).argmax()]
+
+    def _scores(self, directions: Floats) -> Floats:
+        steps = int(np.clip(np.sqrt(len(self._ranks)), *_STEPS))
+        return explained_by_steps(directions @ self._framed.whitening.T, self._centred, self._ranks, steps)
+
+    def _fitted_starts(self) -> Iterator[Floats]:
+        X, y, whitening = self._centred, self._ranks, self._framed.whitening
+        if whitening.shape[1] == 1:
             yield np.ones(1)
             return
-        slope = Z @ y / n
+        slope = X @ y @ whitening / len(y)
         if slope.any():
             yield slope / np.linalg.norm(slope)
         # Principal Hessian directions (Li 1992) find a symmetric link.
-        curvatures, axes = np.linalg.eigh((Z * (y - slope @ Z)) @ Z.T)
+        curvatures, axes = np.linalg.eigh(whitening.T @ (X * (y - whitening @ slope @ X) @ X.T) @ whitening)
         for axis in axes.T[np.argsort(-np.abs(curvatures))[:2]]:
             yield axis * np.copysign(1.0, axis[0])
-        random = _random_directions(p)
-        scores = explained_by_steps(random, Z, y, int(np.clip(np.sqrt(n), *_STEPS)))
+
+    def _random_starts(self) -> Iterator[Floats]:
+        if (p := self._framed.whitening.shape[1]) == 1:
+            return
+        scores = self._scores(random := _random_directions(p))
         for _ in range(RANDOM_KEPT):
             best = random[np.argmax(scores)]
             yield best
@@ -177,7 +204,7 @@ def _unweighted_pilot(rows: WhitenedRows) -> WhitenedRows:
     ends = np.arange(1.0, len(rows) + 1) if rows.weights is None else np.cumsum(rows.weights[order])
     size = min((round(ends[-1]) if rows.frequency else len(rows)) // copies, pilot_size(rows.X.shape[1]))
     chosen = order[np.searchsorted(ends, (np.arange(size) + 1 / np.e) * ends[-1] / size)]
-    return WhitenedRows.of(Rows(rows.X[chosen], rows.y[chosen]))
+    return WhitenedRows.of(Rows(rows_of(rows.X, chosen), rows.y[chosen]))
 
 
 def _common_count(rows: WhitenedRows) -> int:
@@ -185,7 +212,8 @@ def _common_count(rows: WhitenedRows) -> int:
     counts = rows.weights if rows.frequency else None
     if counts is None and np.count_nonzero(rows.y == rows.y[0]) == 1:
         return 1
-    for key in (rows.y, np.column_stack([rows.y, rows.X])):  # the first is quick, and mostly settles it
+    for with_X in (False, True):  # y alone is quick, and mostly settles it
+        key = np.column_stack([rows.y, rows.X]) if with_X else rows.y
         places = np.unique(key, axis=0 if key.ndim > 1 else None, return_inverse=True)[1]
         if (common := int(np.gcd.reduce(np.bincount(places.ravel(), counts).astype(np.int64)))) == 1:
             break
@@ -196,14 +224,13 @@ def _without_outliers(rows: WhitenedRows) -> WhitenedRows:
     """Drop rows of very high leverage, each of which would pin a coefficient; then whiten afresh."""
     n, p = rows.X.shape
     most = max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * p / n)
-    if most >= 1 or _leverages_are_below(rows, most):
+    if most >= 1 or (not is_compact(rows.X) and _leverages_are_below(rows, most)):
         return rows
-    Z = rows.whitened()
-    ordinary = np.einsum("ij,ij->i", Z, Z) / n < most
+    ordinary = rows.distances() / n < most
     if ordinary.all():
         return rows
     kept = rows.take(np.flatnonzero(ordinary))
-    usable = p + 2 < len(kept) and np.ptp(kept.y) > 0 and np.ptp(kept.X, axis=0).any()
+    usable = p + 2 < len(kept) and np.ptp(kept.y) > 0 and ranges(kept.X).any()
     return WhitenedRows.of(Rows(kept.X, kept.y)) if usable else rows
 
 

@@ -13,7 +13,7 @@ from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.products import MANY_VARIABLES, gram
+from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.work import checkpoint
 
 
@@ -100,18 +100,9 @@ def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Su
     checkpoint()
     at = model.linearise(batch.columns)
     values, score, curvature = loss.evaluate(batch.standardise(batch.y - at.eta), batch)
-    factors = batch.standardise(batch.weigh(score))
-    gradient: Floats
-    hessian = None
+    gradient, hessian = at.gradient(batch.standardise(batch.weigh(score))), None
     if with_hessian:
-        design = at.design()
-        gradient = model.sum_in_parameters(design @ factors)
         roots: Floats | float = batch.standardise(np.sqrt(curvature) * root(batch.weights))
-        if model.linear.df <= MANY_VARIABLES and not isinstance(roots, float):  # many dummies must stay sparse
-            design *= roots
-            roots = 1.0
-        hessian = gram(design, roots)
-    else:
-        gradient = at.gradient(factors)
+        hessian = gram(at.design(), roots) if isinstance(roots, float) else gram(at.design(roots))
     ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]
     return Sums.of_rows(loss, batch, values, score, curvature, gradient, hessian, ends)

@@ -92,7 +92,7 @@ def tuned(fit: Candidate) -> tuple[Candidate, Sums]:
         fit = replace(fit, loss=fit.loss.tuned(fit.scaled_residuals, batch, fit.model.df))
     sums = fit.near_sums()
     dispersion = fit.dispersion_of(sums)
-    margin = margin_for(fit.loss, batch.effective_rows * batch.repeats / batch.design_effect)
+    margin = margin_for(fit.model, fit.loss, batch.effective_rows * batch.repeats / batch.design_effect)
     return replace(fit, model=choose_smoothing(fit.model, sums, margin * dispersion), dispersion=dispersion), sums
 
 

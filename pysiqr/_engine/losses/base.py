@@ -106,7 +106,7 @@ class Loss(ABC):
         """Return the loss with any smoothing this many times narrower; itself if it has none."""
         return self
 
-    def exact_step(self, X: Floats, residuals: Floats, batch: Batch) -> Floats | float:
+    def exact_step(self, columns: Floats, residuals: Floats, batch: Batch) -> Floats | float:
         """Return what takes a linear regression's intercept and slopes on to the minimum of `plain_loss`."""
         return 0.0
 

@@ -84,7 +84,7 @@ class Censored(SmoothedCheck):
             added[own] = through_weights(time[own], inverse[own] == 0, batch.row_weights[own], reweighted[own])
         return added.T
 
-    def exact_step(self, X: Floats, residuals: Floats, batch: Batch) -> float:
+    def exact_step(self, columns: Floats, residuals: Floats, batch: Batch) -> float:
         """Take none, since this loss is no linear programme."""
         return 0.0
 

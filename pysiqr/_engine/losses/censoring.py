@@ -9,8 +9,9 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.rows import Rows
-from pysiqr._numerics.arrays import Floats, Ints, project
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.lattice import Lattice
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.support import SHARED_ROWS
 from pysiqr._numerics.survival import KaplanMeier
 from pysiqr._numerics.weighted import Distribution

@@ -12,6 +12,7 @@ from pysiqr._engine.losses.base import LEAST_SCALE, Loss, RowScores, SmoothScore
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.composite_quantile import composite_quantile
+from pysiqr._numerics.interior_point import near_composite_quantile
 from pysiqr._numerics.model_sums import LossForm
 from pysiqr._numerics.smoothed_check import TRIWEIGHT_SUPPORT, smoothed_check
 from pysiqr._numerics.weighted import Distribution
@@ -26,6 +27,7 @@ _SCALE_TAIL, _NORMAL_CLIPPED_DEVIATION = 0.1, 0.703  # the second is E min(|e|, 
 _LEAST_DISPERSION = 0.25  # times the scale; normal noise has 0.3 to 0.63
 _LEAST_CURVATURE = 0.01  # over the scale; normal noise has up to 0.4
 _LEAST_SHARE_OF_MEAN = 0.001
+_SIMPLEX_COLUMNS = 100  # on more, an interior point method is quicker
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,10 +105,13 @@ class SmoothedCheck(Loss):
         """See `Loss.sharpened`."""
         return replace(self, sharpness=factor * self.sharpness)
 
-    def exact_step(self, X: Floats, residuals: Floats, batch: Batch) -> Floats | float:
+    def exact_step(self, columns: Floats, residuals: Floats, batch: Batch) -> Floats | float:
         """Solve the linear programme."""
         levels, shares = (values[self.weights > 0] for values in (self.levels, self.weights))
-        step = composite_quantile(X, residuals, levels, batch.row_weights, shares)
+        if len(columns) > _SIMPLEX_COLUMNS:
+            step = near_composite_quantile(columns, residuals, levels, batch.row_weights, shares)
+        else:
+            step = composite_quantile(np.asarray(columns).T, residuals, levels, batch.row_weights, shares)
         return np.append(step[: len(levels)].mean(), step[len(levels) :])
 
     def row_scores(self, residuals: Floats, leverage: Floats, batch: Batch) -> RowScores | None:

@@ -40,10 +40,11 @@ class Composite(SmoothedCheck):
             centres.mean() if self.equal else np.clip(weighted.mean(residuals, batch.weights), *centres[[0, -1]])
         )
 
-    def exact_step(self, X: Floats, residuals: Floats, batch: Batch) -> Floats | float:
+    def exact_step(self, columns: Floats, residuals: Floats, batch: Batch) -> Floats | float:
         """See `Loss.exact_step`."""
         K = np.count_nonzero(self.weights)
-        return 0.0 if K * len(X) * (K + X.shape[1]) > _MOST_STACKED_CELLS else super().exact_step(X, residuals, batch)
+        is_large = K * len(residuals) * (K + len(columns)) > _MOST_STACKED_CELLS
+        return 0.0 if is_large else super().exact_step(columns, residuals, batch)
 
     def linear_floor(self, residuals: Floats, batch: Batch) -> float:
         """See `Loss.linear_floor`."""

@@ -8,16 +8,16 @@ from pysiqr._numerics.arrays import Floats, Ints
 class TermAtRows(Protocol):
     """A term evaluated at some rows.
 
-    Its *design* has a row for each of its building blocks, such as columns or B-splines. The Jacobian is
-    ``to_parameters.T @ design``, but it is far cheaper to map the design's sums than each row.
+    Its *design* has a row for each of its building blocks, such as columns or B-splines. `Term.in_parameters`
+    maps it to the Jacobian, but it is far cheaper to map the design's sums than each row.
     """
 
     @property
     def values(self) -> Floats:
         """What the term adds to η."""
 
-    def fill(self, design: Floats) -> None:
-        """Write the design over zeros."""
+    def design(self, factors: Floats | None) -> list[Floats]:
+        """Return the blocks of the design, with each row of data times any factor."""
 
     def sums(self, factors: Floats) -> Floats:
         """Return ``design @ factors``, without building the design."""
@@ -30,8 +30,8 @@ class Term(Protocol):
     """One part of η, in standardised units. It is immutable."""
 
     @property
-    def to_parameters(self) -> Floats:
-        """The map from the rows of the design to the parameters, with a column for each parameter."""
+    def design_size(self) -> int:
+        """The number of rows of the design."""
 
     @property
     def df(self) -> float:
@@ -39,6 +39,9 @@ class Term(Protocol):
 
     def at(self, columns: Floats) -> TermAtRows:
         """Evaluate the term at the rows of `Batch.columns`."""
+
+    def in_parameters(self, sums: Floats) -> Floats:
+        """Map derivatives from the rows of the design to the parameters, along the last axis."""
 
     def penalty(self) -> tuple[Floats, Floats]:
         """Return θ and P, for the penalty ½ΣPⱼθⱼ²."""
@@ -53,3 +56,8 @@ class Term(Protocol):
 def select(columns: Floats, wanted: Ints) -> Floats:
     """Return the sorted rows `wanted`, without a copy if they are the leading ones."""
     return columns[: len(wanted)] if wanted[-1] == len(wanted) - 1 else columns[wanted]
+
+
+def sums_of(columns: Floats, wanted: Ints, factors: Floats) -> Floats:
+    """Return ``columns[wanted] @ factors``. To sum the other rows too is cheaper than to copy many."""
+    return (columns @ factors)[wanted] if len(wanted) > len(columns) / 2 else select(columns, wanted) @ factors

@@ -10,9 +10,10 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import tangent_basis
-from pysiqr._engine.terms.base import select
+from pysiqr._engine.terms.base import select, sums_of
 from pysiqr._engine.terms.knots import FENCE, corners_among_rows, knots_around, ramps, spread_knots, widened
-from pysiqr._numerics.arrays import Floats, Ints, add_by_group, block_diagonal
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import add_by_group
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
 from pysiqr._numerics.weighted import Distribution
 
@@ -125,11 +126,16 @@ class CurveTerm:
         return self.shapes @ self.link
 
     @property
-    def to_parameters(self) -> Floats:
-        """See `Term.to_parameters`. The parameters are `link`, then steps along the `tangent`."""
+    def design_size(self) -> int:
+        """See `Term.design_size`."""
+        return self.basis.size + (len(self.columns) if self.tangent.shape[1] else 0)
+
+    def in_parameters(self, sums: Floats) -> Floats:
+        """See `Term.in_parameters`. The parameters are `link`, then steps along the `tangent`."""
+        link = sums[..., : len(self.shapes)] @ self.shapes
         if not self.tangent.shape[1]:
-            return self.shapes
-        return block_diagonal([self.shapes, self.tangent[self.columns]])
+            return link
+        return np.concatenate([link, sums[..., len(self.shapes) :] @ select(self.tangent, self.columns)], axis=-1)
 
     def at(self, columns: Floats) -> CurveAtRows:
         """See `Term.at`."""
@@ -240,21 +246,20 @@ class CurveAtRows:
         """See `TermAtRows.values`."""
         return self._times(self.heights)
 
-    def fill(self, design: Floats) -> None:
-        """See `TermAtRows.fill`."""
-        size = self.term.basis.size
-        self.points.design(design[:size])
-        if self.factor is not None:
-            design[:size] *= self.factor
-        if len(design) > size:
-            np.multiply(select(self.columns, self.term.columns), self.slopes, out=design[size:])
+    def design(self, factors: Floats | None) -> list[Floats]:
+        """See `TermAtRows.design`."""
+        splines = self.points.design(self.factor if factors is None else self._times(factors))
+        if not self.term.tangent.shape[1]:
+            return [splines]
+        slopes = self.slopes if factors is None else self.slopes * factors
+        return [splines, select(self.columns, self.term.columns) * slopes]
 
     def sums(self, factors: Floats) -> Floats:
         """See `TermAtRows.sums`."""
         splines = self.points.sums(self._times(factors))
         if not self.term.tangent.shape[1]:
             return splines
-        return np.concatenate([splines, select(self.columns, self.term.columns) @ (self.slopes * factors)])
+        return np.concatenate([splines, sums_of(self.columns, self.term.columns, self.slopes * factors)])
 
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
         """See `TermAtRows.add_by_group`."""
@@ -266,9 +271,11 @@ class CurveAtRows:
     def second_derivatives(self, factors: Floats) -> Floats:
         """Return Σfᵢ·∂²g(uᵢ)/∂θ∂θᵀ. Only turning the direction makes g other than linear in its parameters."""
         term, m = self.term, len(self.term.link)
-        turns, slopes = term.tangent.T @ self.columns, self.points.derivative()
-        total = np.zeros((m + len(turns), m + len(turns)))
-        total[:m, m:] = term.shapes.T @ (slopes.design() @ (turns * factors).T)
-        total[m:, :m] = total[:m, m:].T
-        total[m:, m:] = turns * (factors * slopes.curve(term.coefficients)[1]) @ turns.T
+        total = np.zeros((m + term.tangent.shape[1],) * 2)
+        if term.tangent.shape[1]:
+            own, tangent = select(self.columns, term.columns), select(term.tangent, term.columns)
+            slopes = self.points.derivative()
+            total[m:, :m] = tangent.T @ (own @ slopes.design(factors).T) @ term.shapes
+            total[:m, m:] = total[m:, :m].T
+            total[m:, m:] = tangent.T @ (own * (factors * slopes.curve(term.coefficients)[1]) @ own.T) @ tangent
         return total

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._engine.terms.base import select
-from pysiqr._numerics.arrays import Floats, Ints, add_by_group
+from pysiqr._engine.terms.base import select, sums_of
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import add_by_group
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,9 @@ class Linear:
         return cls(np.add([-1, *columns], 1), np.append(level, np.zeros(len(columns))))
 
     @property
-    def to_parameters(self) -> Floats:
-        """See `Term.to_parameters`."""
-        return np.eye(len(self.columns))
+    def design_size(self) -> int:
+        """See `Term.design_size`."""
+        return len(self.columns)
 
     @property
     def df(self) -> int:
@@ -43,6 +44,10 @@ class Linear:
     def on_all(self, count: int) -> Floats:
         """Return coefficients on all `count` rows of ``batch.columns``."""
         return np.bincount(self.columns, self.coefficients, count).astype(np.float64)
+
+    def in_parameters(self, sums: Floats) -> Floats:
+        """See `Term.in_parameters`."""
+        return sums
 
     def penalty(self) -> tuple[Floats, Floats]:
         """See `Term.penalty`."""
@@ -65,13 +70,14 @@ class LinearAtRows:
     columns: Floats
     own: Ints
 
-    def fill(self, design: Floats) -> None:
-        """See `TermAtRows.fill`."""
-        design[:] = select(self.columns, self.own)
+    def design(self, factors: Floats | None) -> list[Floats]:
+        """See `TermAtRows.design`."""
+        own = select(self.columns, self.own)
+        return [own if factors is None else own * factors]
 
     def sums(self, factors: Floats) -> Floats:
         """See `TermAtRows.sums`."""
-        return select(self.columns, self.own) @ factors
+        return sums_of(self.columns, self.own, factors)
 
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
         """See `TermAtRows.add_by_group`."""

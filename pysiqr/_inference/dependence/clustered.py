@@ -15,7 +15,8 @@ from pysiqr._engine.rows import LocalBlocks, Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
 from pysiqr._inference.dependence.independent import Squares
 from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, ScoredRows, Scorer
-from pysiqr._numerics.arrays import Floats, Ints, add_by_group
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import add_by_group, paired
 from pysiqr._numerics.positive_definite import solve
 
 _MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
@@ -137,7 +138,7 @@ def _of_block(scorer: Scorer, scaling: Scaling, spread: Spread | None, block: Ro
 
 
 def _add_up(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> ClusterSums:
-    sums = np.zeros((len(ids), len(scorer.model.to_parameters)))
+    sums = np.zeros((len(ids), scorer.model.design_starts[-1]))
     for batch in batches:
         assert batch.clusters is not None
         at = scorer.model.linearise(batch.columns)
@@ -148,7 +149,8 @@ def _add_up(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> ClusterSums:
 def _taken(scorer: Scorer, batch: Batch, moves: Floats, places: Ints | None = None) -> tuple[Floats, Floats]:
     """Return the design, and what each row's score lost as the fit moved towards its cluster."""
     rows, clusters = scorer.rows(batch), batch.clusters if places is None else places
-    return rows.design, rows.curvature * np.einsum("ij,ji->j", rows.design, moves[clusters])
+    assert clusters is not None
+    return rows.design, rows.curvature * paired(rows.design, moves, clusters)
 
 
 def _absorbed(scorer: Scorer, source: RowSource, places: Ints, moves: Floats) -> Floats:

@@ -11,7 +11,7 @@ from pysiqr._engine.rows import Rows, response_order
 from pysiqr._inference.dependence.base import FOLDS, Dependence
 from pysiqr._inference.scorer import ScoredRows
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.products import gram
+from pysiqr._numerics.matrices import gram
 
 _MOST_SINGLE_DRAWS = 10**7  # of repeated rows; more are drawn as counts
 _ROWS_A_FOLD = 10  # with fewer different rows than this, the data are a table of counts, and copies are parted

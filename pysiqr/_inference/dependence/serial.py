@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +14,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
 from pysiqr._inference.scorer import RowSource, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.products import gram
+from pysiqr._numerics.matrices import gram, pieces
 
 _BARTLETT_DOF = 1.5  # times the rows over the lags
 
@@ -40,8 +42,8 @@ class Serial(Dependence):
 
     def sums(self, rows: ScoredRows, batch: Batch) -> _SerialSums:
         """See `Dependence.sums`."""
-        scores, lags = rows.design * (rows.score * root(batch.variance_weights)), self.lags
-        return _SerialSums(_bartlett(scores, lags), lags, scores[:, :lags].copy(), scores[:, -lags:].copy())
+        scores = rows.design * (rows.score * root(batch.variance_weights))
+        return reduce(add, (_SerialSums.of(scores[:, part], self.lags) for part in pieces(scores.T)))
 
     def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
         """Allow for the scores' summing to zero, which shortens each window's share."""
@@ -60,6 +62,10 @@ class _SerialSums:
     lags: int
     head: Floats
     tail: Floats
+
+    @classmethod
+    def of(cls, scores: Floats, lags: int) -> _SerialSums:
+        return cls(_bartlett(scores, lags), lags, scores[:, :lags].copy(), scores[:, -lags:].copy())
 
     def __add__(self, later: _SerialSums) -> _SerialSums:
         lags, joined = self.lags, np.hstack([self.tail, later.head])

@@ -17,7 +17,7 @@ from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.response import mean_of, mean_slope
 
-# A contrast that rests on so few clusters of equal say, and on under half of them all, has no usable error.
+# A contrast that rests on so few effective clusters, and on under half of them all, has no usable error.
 _FEWEST_CLUSTERS = 3.5
 _SMALL_STEP = 1e-5  # in η, for the second derivative of the mean
 
@@ -66,14 +66,14 @@ class Averages:
     biases : dict
         For each correction, a square root of the covariance of its biases of shrinking, under the prior that its
         penalty stands for (Nychka 1988).
-    evidence
+    effective_n
         See `Estimates`.
     """
 
     values: Floats
     influences: Floats
     biases: dict[Hashable, Floats]
-    evidence: Floats
+    effective_n: Floats
 
     def __len__(self) -> int:
         return len(self.values)
@@ -82,7 +82,7 @@ class Averages:
         """Select some."""
         own = list(places)
         biases = {key: root[own] for key, root in self.biases.items()}
-        return Averages(self.values[own], self.influences[own], biases, self.evidence[own])
+        return Averages(self.values[own], self.influences[own], biases, self.effective_n[own])
 
     def among(self, members: Ints, n: int) -> Averages:
         """Restate averages over some rows as depending on all n, of which those are the `members`."""
@@ -101,13 +101,13 @@ class Averages:
                     biases[key] = np.zeros((ends[-1], root.shape[1]))
                 biases[key][start:stop] = root
         values, influences = np.concatenate([p.values for p in parts]), np.vstack([p.influences for p in parts])
-        return cls(values, influences, biases, np.concatenate([part.evidence for part in parts]))
+        return cls(values, influences, biases, np.concatenate([part.effective_n for part in parts]))
 
     def estimates(self, rows: Rows, dependence: Dependence) -> Estimates:
         """Sum the influences as any scores are summed."""
         with np.errstate(over="ignore", invalid="ignore"):  # in extreme units an effect can exist without its square
             cov = dependence.total_variance(self.influences, Batch.of_weights(rows)) if len(self) else np.empty((0, 0))
-            return Estimates(self.values, sum((root @ root.T for root in self.biases.values()), cov), self.evidence)
+            return Estimates(self.values, sum((root @ root.T for root in self.biases.values()), cov), self.effective_n)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Averager:
     ----------
     recoded : ndarray, optional
         The rows as they would be with some variables at other values, in place of their own X.
-    emphasis : ndarray or float
+    multiples : ndarray or float
         Multiplies each row's quantities.
     members : ndarray of bool, optional
         Marks the only rows to average over.
@@ -126,7 +126,7 @@ class Averager:
 
     correction: Correction
     recoded: Floats | None = None
-    emphasis: Floats | float = 1.0
+    multiples: Floats | float = 1.0
     members: np.ndarray | None = None
 
     @property
@@ -162,9 +162,9 @@ class Averager:
         return self._corrected(self.X, self._shift)
 
     @cached_property
-    def disentangled(self) -> Averager:
-        """The same, under `Correction.disentangled`."""
-        return replace(self, correction=self.correction.disentangled)
+    def without_concurvity(self) -> Averager:
+        """The same, under `Correction.without_concurvity`."""
+        return replace(self, correction=self.correction.without_concurvity)
 
     def _corrected(self, X: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Return η, and one for each row where it can move. A row that the model holds stays where it is."""
@@ -181,7 +181,7 @@ class Averager:
 
     def level(self, X: Floats, changed: Sequence[int]) -> Quantities:
         """Return the predictions for the rows, recoded as X, which differs from them in the `changed` columns."""
-        return self._level(X, changed, self.emphasis)
+        return self._level(X, changed, self.multiples)
 
     def _level(self, X: Floats, changed: Sequence[int], factors: Floats | float) -> Quantities:
         correction, response = self.correction, self.correction.predictor.response
@@ -210,7 +210,7 @@ class Averager:
         gridded = [(place, k) for place, k in enumerate(columns.tolist()) if k in units and not self.is_linear_in([k])]
         X = np.array(self.X) if gridded else self.X
         for place, k in gridded:
-            factors = np.broadcast_to(changes, found.values.shape)[:, place] * self.emphasis / (2 * units[k])
+            factors = np.broadcast_to(changes, found.values.shape)[:, place] * self.multiples / (2 * units[k])
             X[:, k] = self.X[:, k] + units[k]
             above = self._level(X, [k], factors)
             X[:, k] = self.X[:, k] - units[k]
@@ -221,23 +221,25 @@ class Averager:
     def _derivatives(self, columns: Ints, changes: Floats | float) -> Quantities:
         correction, predictor, X = self.correction, self.correction.predictor, self.X
         eta, free = self._at_rows
-        factors = np.broadcast_to((free * self.emphasis)[:, None] * changes, (len(X), len(columns)))
-        sensitivity = mean_slope(predictor.response, eta)[:, None]
-        weights = np.asfortranarray(factors * (sensitivity * self._shares[:, None]))
+        factors = np.ascontiguousarray(np.broadcast_to(changes, (len(X), len(columns))).T * (free * self.multiples))
+        sensitivity = mean_slope(predictor.response, eta)
+        weights, places = factors * (sensitivity * self._shares), np.full(X.shape[1], -1)
+        places[columns] = np.arange(len(columns))
 
-        slopes, gradients = np.zeros(factors.shape, order="F"), np.zeros((len(correction.coefficients), len(columns)))
-        slopes += 0.0 if predictor.linear is None else predictor.linear[columns]
+        slopes, gradients = np.zeros(factors.shape), np.zeros((len(correction.coefficients), len(columns)))
+        slopes += 0.0 if predictor.linear is None else predictor.linear[columns, None]
         for component, u in zip(predictor.components, predictor.indexes(X), strict=True):
-            slopes += component.slopes(X, u, columns)
+            slopes += component.slopes(X, u, columns).T
         for features, place in correction.dictionary.moved_by(columns):
-            own = np.flatnonzero(np.isin(columns, features.columns))
-            slopes[:, own] += features.slopes(X, correction.coefficients[place], columns[own])
-            gradients[place, own] = features.total_slopes(X, weights[:, own], columns[own]).T
+            own = (own := places[features.columns])[own >= 0]
+            slopes[own] += features.slopes(X, correction.coefficients[place], columns[own])
+            gradients[place, own] = features.total_slopes(X, weights[own], columns[own]).T
         slopes *= factors
         if predictor.response != "identity":
             ahead, behind = (mean_slope(predictor.response, eta + step) for step in (_SMALL_STEP, -_SMALL_STEP))
-            gradients += self._design.T @ (slopes * (self._shares * (ahead - behind) / (2 * _SMALL_STEP))[:, None])
-        return Quantities(slopes * sensitivity, gradients)
+            gradients += (slopes * (self._shares * (ahead - behind) / (2 * _SMALL_STEP)) @ self._design).T
+            slopes *= sensitivity
+        return Quantities(slopes.T, gradients)
 
     def averages(self, quantities: Quantities, are_contrasts: Sequence[bool] | bool = False) -> Averages:
         """Take the means. A row moves one by its score in the correction, and by its own value.
@@ -252,32 +254,34 @@ class Averager:
         moves = residuals.unit * end.solve(quantities.gradients)
         pulls = moves.T @ end.design.T
         noise = end.curvatures * (1.0 if batch.spread is None else batch.spread**residuals.loss.power)
-        evidence = _evidence(
-            (pulls / np.abs(pulls).max(axis=1, keepdims=True, initial=1e-300)) ** 2 * noise,
-            batch,
-            np.asarray(are_contrasts, dtype=bool),
-        )
+        sizes = np.maximum(np.maximum(pulls.max(axis=1), -pulls.min(axis=1)), 1e-300)  # whose squares could overflow
+        parts = np.square(parts := pulls / sizes[:, None], out=parts)
+        parts *= noise
+        effective_n = _effective_n(parts, batch, np.asarray(are_contrasts, dtype=bool))
         if batch.clusters is None:  # a density enters an error whole, and a sum of squares only by its root
-            evidence *= residuals.loss.power / 2
+            effective_n *= residuals.loss.power / 2
         pulls *= end.left_out_scores / weighted.total(1.0 * residuals.free, rows.weights)
         influences[:, slice(None) if residuals.free.all() else residuals.free] += pulls
         biases = moves.T * np.sqrt(end.penalty * end.dispersion / (batch.effective_rows * batch.repeats))
-        return Averages(means, influences, {self.correction.key: biases}, evidence)
+        return Averages(means, influences, {self.correction.key: biases}, effective_n)
 
 
-def _evidence(says: Floats, batch: Batch, are_contrasts: np.ndarray) -> Floats:
-    """Return `Estimates.evidence`, from what each row would add to each of some variances."""
+def _effective_n(parts: Floats, batch: Batch, are_contrasts: np.ndarray) -> Floats:
+    """Return `Estimates.effective_n`, from the `parts` that each row would add to each of some variances."""
     if batch.clusters is None:
-        return _equal_says(says, batch.row_weights) if batch.frequency else _equal_says(says * batch.row_weights**2)
-    evidence = np.full(len(says), np.inf)
+        if batch.frequency or batch.weights is None:
+            return _satterthwaite(parts, batch.row_weights)
+        return _satterthwaite(parts * batch.weights**2)
+    effective_n = np.full(len(parts), np.inf)
     for way in batch.ways:
-        own = _equal_says((by_cluster(way, batch.row_weights ** (1 if batch.frequency else 2)) @ says.T).T)
+        own = _satterthwaite((by_cluster(way, batch.row_weights ** (1 if batch.frequency else 2)) @ parts.T).T)
         is_confined = are_contrasts & (own < min(_FEWEST_CLUSTERS, len(np.unique(way)) / 2))
-        evidence = np.minimum(evidence, np.where(is_confined, np.nan, own))
-    return evidence
+        effective_n = np.minimum(effective_n, np.where(is_confined, np.nan, own))
+    return effective_n
 
 
-def _equal_says(says: Floats, copies: Floats | float = 1.0) -> Floats:
-    """Return Satterthwaite's count."""
-    totals, squares = (says * copies).sum(axis=1), (says**2 * copies).sum(axis=1)
-    return np.divide(totals**2, squares, out=np.full(len(says), np.inf), where=squares > 0)
+def _satterthwaite(parts: Floats, copies: Floats | None = None) -> Floats:
+    """Return how many equal parts would give each total as precisely."""
+    copies = np.ones(parts.shape[1]) if copies is None else copies
+    totals, squares = parts @ copies, np.einsum("ij,ij,j->i", parts, parts, copies)
+    return np.divide(totals**2, squares, out=np.full(len(parts), np.inf), where=squares > 0)

@@ -14,6 +14,8 @@ from pysiqr._inference.effects.averages import Averager, Averages, Quantities
 from pysiqr._inference.effects.dictionary import knot_count, knots_of, served_by
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.compact import compacted
+from pysiqr._numerics.matrices import ranges, with_values
 from pysiqr._numerics.moments import Moments
 
 _TURNING = 0.5  # a link turns if its mean slope is under this share of its mean absolute slope
@@ -45,37 +47,34 @@ def contrasts_of(moments: Moments, groups: Sequence[Sequence[int]]) -> tuple[Con
 
 def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]) -> Averages:
     """Return each column's mean slope, or the mean change over its contrast."""
-    entangled = averager.correction.dictionary.entangled
-    plain, tangled = [k for k in columns if k not in entangled], [k for k in columns if k in entangled]
-    if not tangled:
+    concurved = averager.correction.dictionary.concurved
+    plain, tied = [k for k in columns if k not in concurved], [k for k in columns if k in concurved]
+    if not tied:
         return _column_effects(averager, plain, contrasts)
-    parts = [_column_effects(averager, plain, contrasts), _column_effects(averager.disentangled, tangled, contrasts)]
-    return Averages.joined(parts).take([(plain + tangled).index(k) for k in columns])
+    parts = [_column_effects(averager, plain, contrasts), _column_effects(averager.without_concurvity, tied, contrasts)]
+    return Averages.joined(parts).take([(plain + tied).index(k) for k in columns])
 
 
 def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[Contrast]) -> Averages:
     places = {k: place for place, k in enumerate(columns)}
     found, wanted = averager.slopes(np.array(columns, dtype=np.int64)), [c for c in contrasts if c.column in places]
-    X = np.array(averager.X) if wanted else np.empty((0, 0))
+    X = compacted(averager.X) if wanted else averager.X
 
     for changed, own in groupby(wanted, lambda contrast: contrast.levels):
         if averager.is_linear_in(changed):
             for contrast in own:
                 found.put(places[contrast.column], found[places[contrast.column]] * (contrast.high - contrast.low))
             continue
-        observed, baseline = X[:, changed], None
+        baseline = None
         for contrast in own:
-            if baseline is None:
-                X[:, changed], X[:, contrast.column] = 0.0, contrast.low
-                baseline = averager.level(X, changed)
-            X[:, contrast.column] = contrast.high
-            found.put(places[contrast.column], averager.level(X, changed) - baseline)
-            X[:, contrast.column] = contrast.low
-        X[:, changed] = observed
+            is_own = np.equal(changed, contrast.column)
+            baseline = baseline or averager.level(with_values(X, changed, is_own * contrast.low), changed)
+            level = averager.level(with_values(X, changed, is_own * contrast.high), changed)
+            found.put(places[contrast.column], level - baseline)
     averages = averager.averages(found, np.isin(columns, [contrast.column for contrast in wanted]).tolist())
     # These rows can be a sample that has missed a rare level.
-    is_constant = np.ptp(averager.correction.rows.X, axis=0)[columns] == 0
-    return replace(averages, evidence=np.where(is_constant, np.nan, averages.evidence))
+    is_constant = ranges(averager.correction.rows.X)[columns] == 0
+    return replace(averages, effective_n=np.where(is_constant, np.nan, averages.effective_n))
 
 
 def hidden_effects(averager: Averager, index: Component, contrasts: Sequence[Contrast]) -> Averages | None:
@@ -83,7 +82,7 @@ def hidden_effects(averager: Averager, index: Component, contrasts: Sequence[Con
     slopes, weights = index.link.slope(averager.X @ index.beta), averager.correction.rows.weights
     if abs(weighted.mean(slopes, weights)) >= _TURNING * (size := weighted.mean(np.abs(slopes), weights)):
         return None
-    return column_effects(replace(averager, emphasis=slopes / size), np.flatnonzero(index.beta).tolist(), contrasts)
+    return column_effects(replace(averager, multiples=slopes / size), np.flatnonzero(index.beta).tolist(), contrasts)
 
 
 def curve_steps(averager: Averager, smooth: Component, baseline: Multiplier | None = None) -> Averages:
@@ -100,9 +99,9 @@ def curve_steps(averager: Averager, smooth: Component, baseline: Multiplier | No
         values -= 0.0 if by.is_level else weighted.mean(values, rows.weights)
         return values / (weighted.mean(values**2, rows.weights) or 1.0)
 
-    averager = averager.disentangled if column in correction.dictionary.entangled else averager
+    averager = averager.without_concurvity if column in correction.dictionary.concurved else averager
     if smooth.by is not None:
-        averager = replace(averager, emphasis=over(smooth.by) - (0.0 if baseline is None else over(baseline)))
+        averager = replace(averager, multiples=over(smooth.by) - (0.0 if baseline is None else over(baseline)))
     count = min(max(round(smooth.df), knot_count(correction.n) - 1, _FEWEST_POINTS), _MOST_POINTS)
     X, levels = np.array(rows.X), []
     for point in knots_of(served.X[:, column], served.weights, count, 0.5 / count):

@@ -19,8 +19,8 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import Cycles, Dictionary, Group, Kind, dictionary_of, smoothed
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.positive_definite import solve
-from pysiqr._numerics.products import gram
 from pysiqr._numerics.response import on_eta_scale
 
 # Each kind of feature beyond the model's is taken to explain _UNDERSMOOTHING times the share of the residuals'
@@ -30,7 +30,7 @@ _ROWS_A_FEATURE = 30  # with fewer rows the least share falls, as the cube of th
 _LEAST_NOVELTY = 0.05  # of a feature's variance, the least that is counted as not the model's own
 _MODEL_PRIOR_ROWS, _LEAST_PENALTY = 0.01, 1e-8  # they only settle what the rows leave open
 _ROUNDS, _MOST_STEPS, _HALVINGS = 2, 20, 20
-_SETTLED = 1e-4  # a step's squared length, in standard errors
+_ROUGH, _SETTLED = 0.1, 1e-4  # a step's squared length in standard errors, while tuning and at the end
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
 _MOST_LEVERAGE = 0.9
@@ -158,11 +158,20 @@ class Regression:
     linear: int
 
     @classmethod
-    def at(cls, residuals: Residuals, design: Floats, fitted: Floats | float, linear: int) -> Regression:
-        """Take the derivatives at some fitted values, with next to no penalty."""
+    def at(
+        cls, residuals: Residuals, design: Floats, fitted: Floats, linear: int, like: Regression | None = None
+    ) -> Regression:
+        """Take the derivatives at some fitted values, with next to no penalty.
+
+        The Hessian of a regression `like` this one is only rescaled, which is near enough to steer steps.
+        """
         _, scores, curvatures = residuals.derivatives(fitted)
-        least = max(_MODEL_PRIOR_ROWS / residuals.n, _LEAST_PENALTY) * (residuals.shares @ curvatures)
-        information = _gram(design, residuals.shares * curvatures)
+        curvature = residuals.shares @ curvatures
+        if like is None:
+            information = _gram(design, residuals.shares * curvatures)
+        else:
+            information = like.information * (curvature / like.curvature)
+        least = max(_MODEL_PRIOR_ROWS / residuals.n, _LEAST_PENALTY) * curvature
         return cls(residuals, design, scores, curvatures, information, np.full(len(information), least), linear)
 
     @property
@@ -177,7 +186,7 @@ class Regression:
 
     @cached_property
     def _root(self) -> Floats:
-        return np.linalg.cholesky(self.information + np.diag(self.penalty))
+        return np.asfortranarray(np.linalg.cholesky(self.information + np.diag(self.penalty)))  # as LAPACK takes it
 
     def solve(self, right: Floats) -> Floats:
         """Divide by the penalised Hessian."""
@@ -212,10 +221,8 @@ class Regression:
             return self.scores + self.curvatures * np.concatenate(taken)
 
         def distances(part: slice) -> Floats:
-            squares = (
-                scipy.linalg.solve_triangular(self._root, self.design[part].T, lower=True, check_finite=False) ** 2
-            )
-            return np.array([squares[: self.linear].sum(axis=0), squares.sum(axis=0)])
+            whitened = scipy.linalg.blas.dtrsm(1.0, self._root, self.design[part], side=1, lower=1, trans_a=1)
+            return np.array([np.einsum("ij,ij->i", own, own) for own in (whitened[:, : self.linear], whitened)])
 
         each = self.curvatures * (1 / batch.total_weight if batch.frequency else shares)
         linear, whole = np.hstack([distances(part) for part in parts]) * each
@@ -253,11 +260,11 @@ class Correction:
         return self.start.residuals.n if self.start else 0.0
 
     @cached_property
-    def disentangled(self) -> Correction:
-        """The correction with `Dictionary.disentangled`."""
-        if self.start is None or not self.dictionary.entangled:
+    def without_concurvity(self) -> Correction:
+        """The correction with `Dictionary.without_concurvity`."""
+        if self.start is None or not self.dictionary.concurved:
             return self
-        return _regress(self.predictor, self.rows, self.dictionary.disentangled(), self.start.residuals)
+        return _regress(self.predictor, self.rows, self.dictionary.without_concurvity(), self.start.residuals)
 
 
 def correct(
@@ -298,23 +305,24 @@ def _with_spline_links(predictor: Predictor, h: float, rows: Rows, n: float) -> 
 def _regress(predictor: Predictor, rows: Rows, dictionary: Dictionary, residuals: Residuals) -> Correction:
     whole, kinds = dictionary.values(rows.X), dictionary.kinds
     design = whole if residuals.free.all() else whole[residuals.free]
-    shaping = design[:, dictionary.shaping]
+    for_spread = design[:, dictionary.for_spread]
     linear = 1 + dictionary.linear
     coefficients: Floats = np.zeros(len(kinds))
     fitted: Floats = np.zeros(len(design))
-    start = Regression.at(residuals.tuned(fitted, len(kinds), shaping), design, fitted, linear)
+    start = Regression.at(residuals.tuned(fitted, len(kinds), for_spread), design, fitted, linear)
     precisions = _precisions(start, dictionary)
 
     def penalised(regression: Regression) -> Regression:
         penalty = np.maximum(regression.penalty, precisions * regression.dispersion / residuals.n)
         return replace(regression, penalty=penalty)
 
-    end = penalised(start)
-    for _ in range(_ROUNDS):  # the noise shows better once the misfit is out of the residuals
-        coefficients = _minimised(end, coefficients)
+    end, is_quadratic = penalised(start), np.allclose(start.curvatures, 1.0, rtol=1e-12)
+    for round_ in range(1, _ROUNDS + 1):  # the noise shows better once the misfit is out of the residuals
+        coefficients = _minimised(end, coefficients, _ROUGH)
         fitted = design @ coefficients
-        end = penalised(Regression.at(residuals.tuned(fitted, len(kinds), shaping), design, fitted, linear))
-    coefficients = _minimised(end, coefficients)
+        like = start if round_ < _ROUNDS or is_quadratic else None
+        end = penalised(Regression.at(residuals.tuned(fitted, len(kinds), for_spread), design, fitted, linear, like))
+    coefficients = _minimised(end, coefficients, _SETTLED)
     _, scores, _ = end.residuals.derivatives(fitted := design @ coefficients)
     coefficients[0] += end.residuals.offset(fitted)
     return Correction(
@@ -340,7 +348,7 @@ def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
     return precisions
 
 
-def _minimised(regression: Regression, coefficients: Floats) -> Floats:
+def _minimised(regression: Regression, coefficients: Floats, tolerance: float) -> Floats:
     """Take Newton steps with one Hessian, halving any that would raise the penalised loss."""
     residuals, design, penalty = regression.residuals, regression.design, regression.penalty
 
@@ -351,7 +359,7 @@ def _minimised(regression: Regression, coefficients: Floats) -> Floats:
     value, score = objective(coefficients)
     for _ in range(_MOST_STEPS):
         step = regression.solve(score)
-        if step @ score * residuals.n < _SETTLED * regression.dispersion:
+        if step @ score * residuals.n < tolerance * regression.dispersion:
             break
         for _ in range(_HALVINGS):
             if (tried := objective(coefficients + step))[0] < value:

@@ -13,8 +13,9 @@ import scipy
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.features import Axes, Curves, Features, Lines, Multiplied, NaturalSpline, Projection
-from pysiqr._numerics.arrays import Floats, Ints, midranks
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, midranks
+from pysiqr._numerics.matrices import gram
+from pysiqr._numerics.positive_definite import solve, symmetric_axes
 from pysiqr._numerics.weighted import Distribution
 
 Group = tuple[int, ...]  # the columns of one term
@@ -58,8 +59,9 @@ class Dictionary:
     ----------
     linear : int
         How many features are linear terms.
-    entangled : frozenset of int
-        Columns that are functions of each other, such as x and x². A curve in one could stand for the others.
+    concurved : frozenset of int
+        Columns that are functions of each other, such as x and x². A curve in one could stand for the others, which
+        additive modellers call concurvity.
     units : dict
         The spacing of each column whose values lie on a coarse grid, as years of school do.
     passed_over : int
@@ -68,7 +70,7 @@ class Dictionary:
 
     entries: tuple[Entry, ...]
     linear: int
-    entangled: frozenset[int]
+    concurved: frozenset[int]
     units: Mapping[int, float]
     passed_over: int
 
@@ -90,7 +92,7 @@ class Dictionary:
         return int(np.count_nonzero(self.kinds == Kind.MODEL))
 
     @cached_property
-    def shaping(self) -> np.ndarray:
+    def for_spread(self) -> np.ndarray:
         """Marks the features on which the size of the noise may depend: the links' splines, and the columns."""
         wanted = [
             entry.kind == Kind.LINE
@@ -102,7 +104,8 @@ class Dictionary:
 
     def values(self, X: Floats) -> Floats:
         """Return the features, with a row for each of X."""
-        values = np.ones((len(X), len(self.kinds)), order="F")
+        values, X = np.empty((len(X), len(self.kinds)), order="F"), np.asfortranarray(X)
+        values[:, 0] = 1.0
         for entry, place in zip(self.entries, self.places, strict=True):
             values[:, place] = entry.features.values(X)
         return values
@@ -117,7 +120,7 @@ class Dictionary:
 
     def moved_by(self, columns: Sequence[int] | Ints) -> Iterator[tuple[Features, slice]]:
         """Yield the features that depend on any of these columns, with their places."""
-        for k in sorted({k for column in columns for k in self._users.get(int(column), ())}):
+        for k in sorted(set().union(*(self._users.get(column, ()) for column in np.asarray(columns).tolist()))):
             yield self.entries[k].features, self.places[k]
 
     @cached_property
@@ -126,10 +129,10 @@ class Dictionary:
         bent = (e.features for e in self.entries if not (isinstance(e.features, Lines) and e.features.index is None))
         return frozenset(column for features in bent for column in features.columns.tolist())
 
-    def disentangled(self) -> Dictionary:
-        """Leave out the curves of `entangled` columns, so that each of those has an effect of its own."""
-        kept = (e for e in self.entries if e.kind != Kind.CURVE or self.entangled.isdisjoint(e.terms[0]))
-        return replace(self, entries=tuple(kept), entangled=frozenset())
+    def without_concurvity(self) -> Dictionary:
+        """Leave out the curves of `concurved` columns, so that each of those has an effect of its own."""
+        kept = (e for e in self.entries if e.kind != Kind.CURVE or self.concurved.isdisjoint(e.terms[0]))
+        return replace(self, entries=tuple(kept), concurved=frozenset())
 
 
 def most_features(p: int) -> int:
@@ -195,6 +198,7 @@ def dictionary_of(
     `groups` are the model's terms, and `mains` those of one variable. Among very many, the rows' `scores` choose
     which get curves, and the fit which get products.
     """
+    rows = replace(rows, X=np.asfortranarray(rows.X))  # it is read by columns
     X, shares = rows.X, shares_of(rows)
     axes = {group: each for group in groups if (each := _whitened(X, group, shares)).matrix.size}
     components = [component for component in predictor.components if np.ptp(X @ component.beta) > 0]
@@ -217,15 +221,15 @@ def dictionary_of(
     entries += [Entry(Lines(axes[g]), Kind.LINE, (g,)) for g in axes if g not in linear and alone.isdisjoint(g)]
     mains = [group for group in mains if len(group) < MOST_LEVELS and group in axes and group[0] not in cycles]
     single = [group[0] for group in mains if len(group) == 1]
-    curves, derived, entangled, passed_over = _curves_of(single, rows, n, alone, shares * scores)
+    curves, derived, concurved, passed_over = _curves_of(single, rows, n, alone, shares * scores)
     mains = sorted((group for group in mains if derived.isdisjoint(group)), key=lambda group: -importance[group])
     products = _products(mains, axes, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
     entries += curves + _not_spanned(products, list(axes.values()), X, shares)
     return Dictionary(
         tuple(entry for entry in entries if entry.features.size),
         sum(axes[group].matrix.shape[1] for group in linear),
-        frozenset(entangled),
-        {k: unit for k in single if k not in entangled and k not in cycles and (unit := _unit_of(X[:, k], shares))},
+        frozenset(concurved),
+        {k: unit for k in single if k not in concurved and k not in cycles and (unit := _unit_of(X[:, k], shares))},
         _SCREENED * passed_over,
     )
 
@@ -251,12 +255,12 @@ def _curves_of(
 ) -> tuple[list[Entry], set[int], set[int], int]:
     """Return the curves of the columns that are not `alone`, `_functions_of`, and how many were passed over."""
     bending = [k for k in columns if _bends_at_all(rows.X[:, k])]
-    derived, entangled = _functions_of(rows, bending)
+    derived, concurved = _functions_of(rows, bending)
     wanted = [k for k in bending if k not in derived | alone]
     if len(wanted) > _MOST_CURVES:
         wanted.sort(key=lambda k: -_promise(rows.X[:, k], shares_of(rows), scores))
     curves = [Entry(_bends(rows, k, n), Kind.CURVE, ((k,),)) for k in wanted[:_MOST_CURVES]]
-    return curves, derived, entangled, len(wanted[_MOST_CURVES:])
+    return curves, derived, concurved, len(wanted[_MOST_CURVES:])
 
 
 def _unit_of(x: Floats, shares: Floats) -> float:
@@ -278,8 +282,8 @@ def _promise(x: Floats, shares: Floats, scores: Floats) -> float:
     """Return what the square and the cube of a column explain of the weighted scores, beyond its line."""
     z = ((x - shares @ x) / np.sqrt(_variance(x, shares))).clip(-_FAR, _FAR)
     powers = np.array([np.ones(len(z)), z, z * z, z * z * z])
-    gram, totals = (powers * shares) @ powers.T, powers @ scores
-    return float(totals @ solve(gram, totals, _NO_VARIANCE) - totals[:2] @ solve(gram[:2, :2], totals[:2]))
+    squares, totals = (powers * shares) @ powers.T, powers @ scores
+    return float(totals @ solve(squares, totals, _NO_VARIANCE) - totals[:2] @ solve(squares[:2, :2], totals[:2]))
 
 
 def shares_of(rows: Rows) -> Floats:
@@ -292,11 +296,10 @@ def _variance(values: Floats, shares: Floats) -> float:
     return float(shares @ (values - shares @ values) ** 2)
 
 
-def _whitening(values: Floats, shares: Floats) -> Floats:
-    """Return the matrix that makes centred values uncorrelated, with variance one. Dependent ones get no column."""
-    gram = (values.T * shares) @ values
-    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    variances, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+def _whitening(squares: Floats) -> Floats:
+    """Return the matrix that turns these covariances into the identity. Dependent variables get no column."""
+    scale = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
+    variances, axes = symmetric_axes(squares / np.outer(scale, scale))
     kept = variances > _NO_VARIANCE
     return axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
 
@@ -305,14 +308,14 @@ def _whitened(X: Floats, group: Group, shares: Floats) -> Axes:
     """Recode a term, so that its units and its baseline cannot matter."""
     values = X[:, group]
     centre = np.where(np.ptp(values, axis=0) > 0, shares @ values, values[0])
-    return Axes(np.array(group), centre, _whitening(values - centre, shares))
+    return Axes(np.array(group), centre, _whitening(gram((values - centre).T, np.sqrt(shares))))
 
 
 def _joined(axes: Sequence[Axes]) -> Axes:
     return Axes(
         np.concatenate([own.columns for own in axes]),
         np.concatenate([own.centre for own in axes]),
-        scipy.linalg.block_diag(*(own.matrix for own in axes)),
+        block_diagonal([own.matrix for own in axes]),
     )
 
 
@@ -321,7 +324,9 @@ def _link_curves(index: Projection, link: NaturalSpline, X: Floats, shares: Floa
     basis = (NaturalSpline.cyclic_basis if link.is_cyclic else NaturalSpline.basis)(link.knots)
     design = basis.value(index.value(X))
     centred = scipy.linalg.null_space((shares @ design)[None])
-    return Curves(index, replace(basis, heights=basis.heights @ centred @ _whitening(design @ centred, shares)))
+    return Curves(
+        index, replace(basis, heights=basis.heights @ centred @ _whitening(gram(centred.T @ design.T, np.sqrt(shares))))
+    )
 
 
 def _bends(rows: Rows, column: int, n: float) -> Curves:
@@ -335,9 +340,11 @@ def _bends(rows: Rows, column: int, n: float) -> Curves:
     masses, steps = np.bincount(places, shares).astype(np.float64), len(values) <= _FEW_VALUES
     knots = values if steps else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
     basis = NaturalSpline.basis(knots)
-    design, slopes = basis.value(values), basis.slope(values) * np.sqrt(_variance(values, masses)) * (not steps)
+    design, slopes = basis.value(values), basis.slope(values)
     bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)
-    whitening = _whitening(np.vstack([design, slopes]) @ bent, np.tile(masses, 2))
+    squares = gram(design.T, np.sqrt(masses))
+    squares += 0.0 if steps else gram(slopes.T, np.sqrt(masses * _variance(values, masses)))
+    whitening = _whitening(bent.T @ squares @ bent)
     return Curves(Projection(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
 
 
@@ -389,9 +396,9 @@ def _not_spanned(entries: list[Entry], axes: list[Axes], X: Floats, shares: Floa
     if not entries:
         return entries
     known = np.column_stack([np.ones(len(X)), _joined(axes).values(X)])
-    values = np.hstack([entry.features.values(X) for entry in entries])
+    values = np.vstack([entry.features.values(X).T for entry in entries])
     weighted = known.T * shares
-    crossed, squares = weighted @ values, shares @ values**2
+    crossed, squares = weighted @ values.T, np.einsum("ij,ij,j->i", values, values, shares)
     is_new = squares - np.sum(crossed * solve(weighted @ known, crossed), axis=0) > _NO_VARIANCE * squares
     starts = np.cumsum([0, *(entry.features.size for entry in entries[:-1])])
     return [entry for entry, new in zip(entries, np.logical_or.reduceat(is_new, starts), strict=True) if new]

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import scipy
 
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.spline import SplineBasis, SplinePoints
 
 
 @dataclass(frozen=True)
@@ -31,24 +31,46 @@ class NaturalSpline:
         return cls(knots, np.eye(len(knots) - 1)[np.r_[: len(knots) - 1, 0]], True)
 
     @cached_property
-    def _cubics(self) -> scipy.interpolate.CubicSpline:
-        # On knots of range one, since a cubic's coefficients can overflow in the data's units.
-        ends = "periodic" if self.is_cyclic else "natural"
-        return scipy.interpolate.CubicSpline(self._place(self.knots), self.heights, bc_type=ends)
+    def _basis(self) -> SplineBasis:
+        return SplineBasis(self._place(self.knots))
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """The B-spline coefficients, which the heights and one condition for each end settle."""
+        basis, widths = self._basis, np.diff(self._basis.knots)
+        slopes = SplinePoints(basis.pieces, np.array([1, len(widths)]), np.array([0.0, widths[-1]])).derivative()
+        bends = slopes.derivative().design().T
+        ends = np.vstack([np.diff(slopes.design()).T, np.diff(bends, axis=0)]) if self.is_cyclic else bends
+        conditions = np.vstack([basis.at(basis.knots).design().T, ends / np.abs(ends).max(axis=1, keepdims=True)])
+        return np.linalg.inv(conditions)[:, :-2] @ self.heights
 
     def _place(self, u: Floats) -> Floats:
-        return (u - self.knots[0]) / np.ptp(self.knots)
+        # On knots of range one, since a cubic's coefficients can overflow in the data's units.
+        return (u - self.knots[0]) / self.span
+
+    @property
+    def span(self) -> float:
+        """The range of the knots."""
+        return float(self.knots[-1] - self.knots[0])
+
+    def at(self, u: Floats) -> SplinePoints:
+        """Find the points among the B-splines, whose derivatives are per `span`."""
+        return self._basis.at(self._place(u))
+
+    def _of(self, points: SplinePoints) -> Floats:
+        return points.curve(self.coefficients)[0] if self.heights.ndim == 1 else points.design().T @ self.coefficients
 
     def value(self, u: Floats) -> Floats:
         """Return a row for each u."""
-        place = self._place(u)
-        values, outside = self._cubics(inside := place.clip(0, 1)), place != inside
-        values[outside] += (self._cubics(inside[outside], 1).T * (place - inside)[outside]).T
-        return values
+        return self._of(self.at(u))
 
-    def slope(self, u: Floats, order: int = 1) -> Floats:
-        """Return the first or the second derivative."""
-        return self._cubics(self._place(u).clip(0, 1), order) / np.ptp(self.knots) / np.ptp(self.knots) ** (order - 1)
+    def slope(self, u: Floats) -> Floats:
+        """Return the derivative likewise."""
+        return self._of(self.at(u).derivative()) / self.span
+
+    def bend(self, u: Floats) -> Floats:
+        """Return the second derivative likewise."""
+        return self._of(self.at(u).derivative().derivative()) / self.span / self.span
 
 
 @dataclass(frozen=True)
@@ -59,13 +81,17 @@ class Axes:
     centre: Floats
     matrix: Floats
 
+    @cached_property
+    def _selection(self) -> Ints | slice:
+        is_run = (np.diff(self.columns) == 1).all()
+        return slice(self.columns[0], self.columns[-1] + 1) if is_run else self.columns  # a slice spares a copy
+
     def _own(self, X: Floats) -> Floats:
-        first, last = self.columns[[0, -1]]
-        return X[:, first : last + 1] if (np.diff(self.columns) == 1).all() else X[:, self.columns]  # spare a copy
+        return X[:, self._selection]
 
     def values(self, X: Floats) -> Floats:
         """Return a row for each of X."""
-        return (self._own(X) - self.centre) @ self.matrix
+        return (self.matrix.T @ (self._own(X) - self.centre).T).T  # each function's values lie together
 
     def combined(self, X: Floats, coefficients: Floats) -> Floats:
         """Return ``values(X) @ coefficients``, without forming the values."""
@@ -74,7 +100,7 @@ class Axes:
 
     def total(self, X: Floats, weights: Floats) -> Floats:
         """Return ``weights @ values(X)`` likewise."""
-        return (weights @ self._own(X) - weights.sum() * self.centre) @ self.matrix
+        return (weights @ self._own(X) - weights.sum(axis=-1, keepdims=True) * self.centre) @ self.matrix
 
     def slopes(self, columns: Ints) -> Floats:
         """Return the derivatives in some columns of X, with a row for each."""
@@ -124,10 +150,10 @@ class Features(Protocol):
         """Return ``weights @ D``."""
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
-        """Return the derivatives of `combined` in some columns, with a row for each of X."""
+        """Return the derivatives of `combined` in some columns, with a row for each column."""
 
     def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
-        """Return Σᵢ weights[i, j]·∂Dᵢ/∂xⱼ, with a row for each j of some columns."""
+        """Return Σᵢ weights[j, i]·∂Dᵢ/∂xⱼ, with a row for each j of some columns."""
 
 
 @dataclass(frozen=True)
@@ -138,8 +164,12 @@ class Curves:
     splines: NaturalSpline
     steps: bool = False
 
-    def _slopes(self, X: Floats) -> Floats:
-        return self.splines.slope(self.index.value(X)) * (not self.steps)
+    def _at(self, X: Floats) -> SplinePoints:
+        return self.splines.at(self.index.value(X))
+
+    def _chain(self, columns: Ints) -> Floats:
+        """Return what turns a derivative of the B-splines into those in some columns."""
+        return self.index.slopes(columns) * (not self.steps) / self.splines.span
 
     @property
     def columns(self) -> Ints:
@@ -157,19 +187,21 @@ class Curves:
 
     def combined(self, X: Floats, coefficients: Floats) -> Floats:
         """See `Features.combined`."""
-        return self.values(X) @ coefficients
+        return self._at(X).curve(self.splines.coefficients @ coefficients)[0]
 
     def total(self, X: Floats, weights: Floats) -> Floats:
         """See `Features.total`."""
-        return weights @ self.values(X)
+        return self._at(X).sums(weights) @ self.splines.coefficients
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        return np.outer(self._slopes(X) @ coefficients, self.index.slopes(columns))
+        return np.outer(self._chain(columns), self._at(X).curve(self.splines.coefficients @ coefficients)[1])
 
     def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
         """See `Features.total_slopes`."""
-        return self.index.slopes(columns)[:, None] * (weights.T @ self._slopes(X))
+        return self._chain(columns)[:, None] * (
+            weights @ self._at(X).derivative().design().T @ self.splines.coefficients
+        )
 
 
 @dataclass(frozen=True)
@@ -200,7 +232,7 @@ class Lines:
         return self.index.value(X) + self.shift if self.link is None else self.link.slope(self.index.value(X))
 
     def _factor_slope(self, X: Floats, index: Projection) -> Floats:
-        return np.ones(len(X)) if self.link is None else self.link.slope(index.value(X), 2)
+        return np.ones(len(X)) if self.link is None else self.link.bend(index.value(X))
 
     def values(self, X: Floats) -> Floats:
         """See `Features.values`."""
@@ -216,18 +248,18 @@ class Lines:
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        slopes = np.outer(self._factor(X), self.axes.slopes(columns) @ coefficients)
+        slopes = np.outer(self.axes.slopes(columns) @ coefficients, self._factor(X))
         if self.index is not None:
             along = self._factor_slope(X, self.index) * self.axes.combined(X, coefficients)
-            slopes += np.outer(along, self.index.slopes(columns))
+            slopes += np.outer(self.index.slopes(columns), along)
         return slopes
 
     def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
         """See `Features.total_slopes`."""
-        totals = (self._factor(X) @ weights)[:, None] * self.axes.slopes(columns)
+        totals = (weights @ self._factor(X))[:, None] * self.axes.slopes(columns)
         if self.index is not None:
-            along = weights * self._factor_slope(X, self.index)[:, None]
-            totals += self.index.slopes(columns)[:, None] * (along.T @ self.axes.values(X))
+            along = self.axes.total(X, weights * self._factor_slope(X, self.index))
+            totals += self.index.slopes(columns)[:, None] * along
         return totals
 
 
@@ -266,10 +298,10 @@ class Multiplied:
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        along = np.outer(self.inner.combined(X, coefficients), self.index.slopes(columns))
-        return self.inner.slopes(X, coefficients, columns) * self._factor(X)[:, None] + along
+        along = np.outer(self.index.slopes(columns), self.inner.combined(X, coefficients))
+        return self.inner.slopes(X, coefficients, columns) * self._factor(X) + along
 
     def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
         """See `Features.total_slopes`."""
-        along = self.index.slopes(columns)[:, None] * (weights.T @ self.inner.values(X))
-        return self.inner.total_slopes(X, weights * self._factor(X)[:, None], columns) + along
+        along = self.index.slopes(columns)[:, None] * (weights @ self.inner.values(X))
+        return self.inner.total_slopes(X, weights * self._factor(X), columns) + along

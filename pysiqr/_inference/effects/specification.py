@@ -52,7 +52,8 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     information = information + np.eye(len(score)) * start.curvature / residuals.n
     # Centring the influences would make a test on few clusters reject far too often.
     scores = start.leading(size).left_out_scores
-    influences = np.vstack([-projection, np.eye(len(score))]).T @ start.design.T
+    influences = projection.T @ start.design.T[:size]
+    influences -= start.design.T[size:]
     influences *= scores
     variance = dependence.total_variance(influences, residuals.batch) / residuals.batch.total_weight**2
     if not variance.any():

@@ -8,7 +8,8 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, project
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.support import SHARED_ROWS
 from pysiqr._numerics.weighted import Distribution
 

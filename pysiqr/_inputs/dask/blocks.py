@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -94,7 +93,7 @@ class DaskBlocks:
 
     def take(self, positions: Ints) -> Rows:
         """Fetch rows by their sorted positions in the whole; `inspect` must have counted them."""
-        return self.take_design(positions).block()
+        return self.take_design(positions).rows()
 
     def take_design(self, positions: Ints) -> Design:
         """Fetch rows as `take` does, with their extras and their table."""
@@ -268,11 +267,11 @@ def _on_design(read: Callable[[Pieces], Design], function: Callable[[Design], S]
 
 
 def _on_block(function: Callable[[Rows], S], design: Design) -> S:
-    return reduce(add, map(function, design.blocks()))
+    return function(design.rows())
 
 
 def _by_row(function: Callable[[Rows], Floats], design: Design) -> Floats:
-    return np.concatenate([function(block) for block in design.blocks()])
+    return function(design.rows())
 
 
 def _labelled(

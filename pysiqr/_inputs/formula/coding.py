@@ -11,11 +11,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import scipy
 
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs import gaps, tables
-from pysiqr._inputs.compact import CompactMatrix, is_worth_compacting
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.contrasts import TermBlock
 from pysiqr._inputs.formula.evaluation import Evaluation
@@ -26,7 +24,8 @@ from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, refuse_unseen
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import listing
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.compact import CompactMatrix, is_worth_compacting
 
 
 @dataclass(frozen=True)
@@ -211,13 +210,10 @@ class FormulaCoding:
         shape = len(keep) if padded else n, self.groups[-1][-1] + 1 + len(self.redundant)
         places, absent = (np.flatnonzero(keep), np.flatnonzero(~keep)) if padded else (np.arange(n), np.arange(0))
         kept = np.delete(np.arange(shape[1]), self.redundant)
-        if compact and is_worth_compacting(*shape, self._cells_a_row):
-            cells = [(np.full(len(absent), np.nan), absent, np.full(len(absent), kept[0]))]
-            for products, shown, columns in self._cells(coded, n):
-                cells.append(tuple(map(np.ravel, np.broadcast_arrays(products, places[shown, None], columns))))  # type: ignore[arg-type]
-            data, *positions = map(np.concatenate, zip(*cells, strict=True))
-            whole = scipy.sparse.csr_array((data, positions), shape)
-            return CompactMatrix(whole[:, kept] if self.redundant else whole)
+        if compact and n and is_worth_compacting(shape, self._cells_a_row):
+            whole = self._compact(coded, places, shape)
+            whole.dense[:, absent] = whole.values[:, absent] = np.nan
+            return whole[:, kept] if self.redundant else whole
         X = np.zeros(shape)
         X[absent] = np.nan
         for products, shown, columns in self._cells(coded, n):
@@ -226,6 +222,16 @@ class FormulaCoding:
             else:
                 X[places[shown, None], columns] = products
         return X[:, kept] if self.redundant else X
+
+    def _compact(self, coded: list[np.ndarray], places: Ints, shape: tuple[int, int]) -> CompactMatrix:
+        """Hold the numbers of `_cells` as they come, in the rows at `places`."""
+        values, codes = np.zeros((self._cells_a_row, shape[0])), np.zeros((self._cells_a_row, shape[0]), dtype=np.int64)
+        is_dense, start = np.zeros(len(codes), dtype=bool), 0
+        for products, shown, columns in self._cells(coded, len(places)):
+            own = slice(start, start := start + products.shape[1])
+            values[own, places[shown]], is_dense[own] = products.T, columns.ndim == 1
+            codes[own, slice(None) if columns.ndim == 1 else places[shown]] = np.atleast_2d(columns).T
+        return CompactMatrix.of(shape[1], codes[is_dense, 0], values[is_dense], codes[~is_dense], values[~is_dense])
 
     @property
     def _cells_a_row(self) -> int:

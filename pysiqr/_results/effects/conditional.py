@@ -141,7 +141,7 @@ def _with_values(corrected: Corrected, design: Design, setting: Mapping[Any, Any
 def _derivative_at(variable: Continuous, value: float, design: Design) -> Floats:
     """Differentiate the design where a variable has one value in every row. At a step, take the flatter side."""
     step = _STEP * float(np.nanstd(variable.observed))
-    ahead, behind = ((variable.at(value + move, design) - design.X) / move for move in (step, -step))
+    ahead, behind = ((variable.at(value + move, design) - design.X[:]) / move for move in (step, -step))
     return np.nan_to_num(np.where(np.abs(ahead) < np.abs(behind), ahead, behind))
 
 

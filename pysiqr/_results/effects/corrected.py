@@ -137,5 +137,5 @@ def averager_for(variable: Variable, averager: Averager) -> Averager:
     One that moves a column without another that is a function of it, as x² is of x, leaves the curve on which the
     rows lie. Only the model says what happens there.
     """
-    is_torn = len(variable.columns) == 1 and variable.columns[0] in averager.correction.dictionary.entangled
-    return averager.disentangled if is_torn else averager
+    is_torn = len(variable.columns) == 1 and variable.columns[0] in averager.correction.dictionary.concurved
+    return averager.without_concurvity if is_torn else averager

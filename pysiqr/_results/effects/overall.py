@@ -59,7 +59,7 @@ class Effects:
     @property
     def withheld(self) -> np.ndarray:
         """Marks the columns whose effects have no error."""
-        lacking = np.isnan(self.estimates.evidence)
+        lacking = np.isnan(self.estimates.effective_n)
         columns = self.tests.columns if self.tests else [()] * len(self.column_effects)
         return np.array([lacking[list(own)].any() for own in columns])
 

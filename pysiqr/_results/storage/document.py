@@ -24,16 +24,20 @@ def as_path(path: Any) -> Path:
     return Path(os.fsdecode(path))
 
 
+def _spelt(model: Any) -> bytes:
+    return json.dumps(model, sort_keys=True, separators=(",", ":"), allow_nan=False).encode("ascii")
+
+
 def checksum(model: Any) -> str:
     """Hash the model in one fixed spelling, so that indentation and line endings do not count."""
-    text = json.dumps(model, sort_keys=True, separators=(",", ":"), allow_nan=False)
-    return hashlib.sha256(text.encode("ascii")).hexdigest()
+    return hashlib.sha256(_spelt(model)).hexdigest()
 
 
 def write_document(path: Path, model: dict[str, Any]) -> None:
     """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
-    document = {"format": FORMAT, "format_version": VERSION, "sha256": checksum(model), "model": model}
-    data = json.dumps(document, separators=(",", ":"), allow_nan=False).encode("ascii")
+    text = _spelt(model)  # once, since spelling the numbers takes most of the time
+    heading = f'"format":"{FORMAT}","format_version":{VERSION},"sha256":"{hashlib.sha256(text).hexdigest()}"'
+    data = b'{%s,"model":%s}' % (heading.encode("ascii"), text)
     if len(data) > MAX_BYTES:
         raise ModelFileError(
             f"This fit would take {len(data):,} bytes, beyond the limit of {MAX_BYTES:,}. Save its levels one by one, "

@@ -15,7 +15,7 @@ def write_effects(effects: Effects) -> Json:
     return {
         "estimates": numbers(estimates.values),
         "covariance": numbers(estimates.cov),
-        "evidence": numbers(estimates.evidence),
+        "evidence": numbers(estimates.effective_n),
         "effects": [{"name": name(label), "place": place} for label, place in effects.variables.items()],
         "column_effects": numbers(effects.column_effects),
         "tests": effects.tests and _write_tests(effects.tests),

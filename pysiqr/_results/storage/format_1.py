@@ -87,7 +87,7 @@ def _joint(field: Field) -> Json:
     p, terms = len(centre), field["terms"].each(1)
     scales, y_scale = field["column_scales"].array(p), field["response_scale"].positive()
     field["column_scales"].require((scales > 0).all(), "positive")
-    scaling, columns = Scaling(centre, scales, 0.0, y_scale), field["linear_columns"].positions(p + 1, 1)
+    scaling, columns = Scaling(centre, centre, scales, 0.0, y_scale), field["linear_columns"].positions(p + 1, 1)
     linear = Linear(np.array(columns), field["linear"].array(len(columns)))
     model, components = Model(linear, tuple(_curve(term, p) for term in terms)), []
     for curve, term in zip(model.curves, terms, strict=True):

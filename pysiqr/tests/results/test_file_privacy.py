@@ -22,7 +22,7 @@ def numbers_in(value):
 
 
 def found(observed, held):
-    return int((np.abs(np.subtract.outer(np.unique(observed), held)) < SAME).any(axis=1).sum())
+    return int(np.isclose(np.unique(observed)[:, None], held, rtol=SAME, atol=1e-13).any(axis=1).sum())
 
 
 def saved(fit, tmp_path):
