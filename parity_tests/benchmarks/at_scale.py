@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from pyqreg import QuantReg
 
 import pysiqr
@@ -83,6 +84,22 @@ def speed_at_scale():
     return table
 
 
+def large_factor():
+    note = f"One thread; 200,000 rows, and an index of 10 columns. Medians of 5 runs, taken in turns. {hardware()}"
+    columns = "fit", "without the factor", "with a linear factor of 1,000 levels", "ratio", "peak memory"
+    table = Table("large_factor", *columns, note=note)
+    sample, rng = simulate("monotone", 200_000, p=10), np.random.default_rng(1)
+    plain, codes = pd.DataFrame(sample.X).add_prefix("x"), rng.integers(1000, size=200_000)
+    formula = f"y ~ index({' + '.join(plain)})"
+    data = plain.assign(y=sample.y + 0.3 * rng.normal(size=1000)[codes], g=pd.Categorical(codes))
+    for function in (pysiqr.siqr, pysiqr.idc_ls):
+        works = [partial(function, formula + more, data) for more in ("", " + g")]
+        without, whole = side_by_side(*works)
+        ratio, memory = table.check(whole / without, "{:.1f}", high=5), peak_bytes(works[1])
+        table.add(f"`{function.__name__}`", f"{without:.2f} s", f"{whole:.2f} s", ratio, f"{memory / 1e6:.0f} MB")
+    return table
+
+
 def growth():
     note = f"One thread, p = 10. Memory is the peak that a fit allocates, over the size of X and y. {hardware()}"
     table = Table("growth", "fit", "rows", "time", "over a tenth of the rows", "memory", note=note)
@@ -133,4 +150,4 @@ def threads():
     return table
 
 
-TABLES = [speed_at_scale, growth, threads]
+TABLES = [speed_at_scale, large_factor, growth, threads]

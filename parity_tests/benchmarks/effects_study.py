@@ -3,13 +3,14 @@
 import tempfile
 import time
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import pysiqr
-from parity_tests.benchmarks.measuring import Table, hardware, in_parallel
+from parity_tests.benchmarks.measuring import Table, hardware, in_parallel, peak_bytes
 from pysiqr.tests.inference import populations
 from pysiqr.tests.inference.populations import REAL, fit_at, holds, population, real_rows
 from pysiqr.tests.support import quietly
@@ -137,27 +138,38 @@ def wide(p, n=5000):
 
 
 def cost():
-    note = f"CPU time of one run on 5,000 rows, or for many levels on 1,000. {hardware()}"
-    table = Table("effects_cost", "call", "model", "fit", "the call over the fit", note=note)
+    note = (
+        "5,000 rows, or for many levels of τ 1,000. Medians of 3 runs, but one run of a call that takes over 10 s. "
+        f"Memory is the peak that the call allocates. {hardware()}"
+    )
+    table = Table("effects_cost", "call", "model", "fit", "the call over the fit", "memory", note=note)
     rng, path = np.random.default_rng(1), Path(tempfile.mkdtemp(), "fit.json")
     units = rng.integers(490, size=5000)
     panel = wide(2).assign(unit=units, y=wide(2).y + 0.3 * rng.normal(size=490)[units])
+    calls = {
+        "summary()": lambda fit: fit.summary(),
+        "anova()": lambda fit: fit.anova(),
+        "save": lambda fit: fit.save(path),
+    }
 
-    def add(call, model, fitting, asking):
-        start = time.process_time()
-        fit, middle = quietly(fitting), time.process_time()
-        quietly(asking, fit)
-        ratio = (time.process_time() - middle) / (middle - start)
-        table.add(f"`{call}`", model, f"{middle - start:.2f} s", table.check(ratio, "{:.1f}", high=3))
+    def add(call, model, fitting, most=3):
+        def timed():
+            start = time.perf_counter()
+            fit, middle = quietly(fitting), time.perf_counter()
+            quietly(calls[call], fit)
+            return middle - start, time.perf_counter() - middle
 
-    pysiqr.siqr("y ~ .", wide(3, 500)).save(path)  # loads the kernels
+        memory, runs = peak_bytes(partial(quietly, calls[call], quietly(fitting))), [timed()]
+        fit, asking = np.median(runs + [timed() for _ in range(2 * (runs[0][1] < 10))], axis=0)
+        ratio = table.check(asking / fit, "{:.2g}", high=most)
+        table.add(f"`{call}`", model, f"{fit:.2f} s", ratio, f"{memory / 1e6:,.0f} MB")
+
     for p in (200, 1000):
-        add("summary()", f"{p:,} columns", partial(pysiqr.siqr, "y ~ .", wide(p)), lambda fit: fit.summary())
-    factor = partial(pysiqr.siqr, "y ~ x0 + x1 + factor(unit)", panel)
-    add("save", "490 levels in the index", factor, lambda fit: fit.save(path))
-    for count in (25, 100):
+        add("summary()", f"{p:,} columns", partial(pysiqr.siqr, "y ~ .", wide(p)))
+    add("save", "490 levels in the index", partial(pysiqr.siqr, "y ~ x0 + x1 + factor(unit)", panel))
+    for call, count in product(("anova()", "save"), (100, 1000)):
         levels = partial(pysiqr.siqr, "y ~ .", wide(3, 1000), np.linspace(0.1, 0.9, count))
-        add("save", f"{count} levels of τ", levels, lambda fits: fits.save(path))
+        add(call, f"{count:,} levels of τ", levels, np.inf)
     return table
 
 

@@ -78,7 +78,7 @@ def error_after(n_blocks, rounds, seed):
     return np.linalg.norm(beta / beta[0] - gamma)
 
 
-def by_rounds(runs=10):
+def by_rounds(runs=20):
     note = f"Model (8), n = 10,000: the mean of ‖γ̂ − γ‖ ± its standard error, over {runs} samples."
     table = Table("idc_rounds", "blocks", "printed", "2 rounds, the default", "10 rounds", "30 rounds", note=note)
     for n_blocks in 10, 100:
@@ -97,7 +97,7 @@ def absolute_error(n, method, n_blocks, seed):
     return abs(beta[1] / beta[0] - gamma[1])
 
 
-def table_2(runs=20):
+def table_2(runs=40):
     note = f"Model (9): the mean absolute error of γ ± its standard error, over {runs} samples. In brackets: printed."
     table = Table("idc_table_2", "method", "blocks", *(f"n = {n:,}" for n in SIZES), note=note)
     for case, printed in TABLE_2.items():

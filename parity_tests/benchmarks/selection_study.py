@@ -8,7 +8,7 @@ import pysiqr
 from parity_tests.benchmarks.measuring import Table, hardware, peak_bytes, replicate
 from pysiqr.tests.response_designs import sparse
 
-ROWS, RUNS, RIVAL_RUNS = 300, 40, 8
+ROWS, RUNS, RIVAL_RUNS = 300, 40, 20
 
 
 def selected_median(sample):

@@ -95,7 +95,7 @@ def _count(name, loss, seed):
     return len(LOSSES[loss](*surface(name, 1000, seed), method="profile", n_indices="auto").betas)
 
 
-def chosen_count(runs=20):
+def chosen_count(runs=50):
     note = (
         f'How often `"auto"` finds the true number, in {runs} samples with n = 1,000 and ten standard normal columns.'
     )

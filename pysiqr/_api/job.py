@@ -85,7 +85,7 @@ class Job:
         structure = replace(structure_of(coding, spec.index_count, spec.monotone), response=spec.response)
         warnings += soundness_warnings(moments, coding, source.label_of)
         check_range(float(moments.low[-1]), float(moments.high[-1]), spec.response)
-        refuse_flat_smooths(coding, moments)
+        refuse_flat_smooths(source, moments)
         error_warnings = rare_levels(moments, coding) if spec.se_method else ()
         if spec.se_method and spec.cluster is not None:
             error_warnings += cluster_warnings(source, moments, coding)

@@ -1,15 +1,22 @@
 """The model's structure, from the formula or the arrays and the keywords."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import Any
 
+import numpy as np
+
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import MOST_INDICES, Structure
 from pysiqr._inputs.arguments import check_count, check_direction, check_flag
+from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.parts import INDEX, LINEAR
+from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.formula.syntax import spell_name
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.moments import SINGULAR, Moments
 
 
 def check_terms(n_indices: Any, monotone: Any) -> tuple[int | None, bool]:
@@ -55,13 +62,28 @@ def check_start(beta_initial: Any, coding: Coding) -> Floats | None:
     return check_direction(beta_initial, "beta_initial", p, coding.names and coding.names[:p])
 
 
-def refuse_flat_smooths(coding: Coding, moments: Moments) -> None:
-    """Raise if a smooth term's column has only two values."""
+def refuse_flat_smooths(source: Source, moments: Moments) -> None:
+    """Raise if a smooth term's column has only two values, or only one in a level that has its own curve."""
+    coding = source.coding
     for column in coding.structure.smooths:
         if moments.two_valued[column]:
             raise ValueError(
                 f"A smooth term needs over two values, but {coding.describe(column)} has two. Drop the s()."
             )
+    smooths = coding.formula.smooths if coding.formula else ()
+    if curves := [own for own in smooths if own.options.by and own.options.by.is_level and own.options.has_line]:
+        count, total, squares = source.total(partial(_powers_by_level, curves, moments.mean)).T
+        for curve in compress(curves, count * squares - total**2 <= SINGULAR * count * squares):
+            raise ValueError(
+                f"{curve.label} cannot be fitted, since {curve.variable} has one value in that level. Merge the level "
+                "with another, or drop its rows."
+            )
+
+
+def _powers_by_level(curves: list[SmoothTerm], centre: Floats, rows: Rows) -> Floats:
+    """Return for each curve the number of its rows, and over those the sums of its column and of that squared."""
+    powers = {k: np.vander(rows.X[:, k] - centre[k], 3, increasing=True) for k in {curve.column for curve in curves}}
+    return np.array([curve.options.by.of(rows.X) @ powers[curve.column] for curve in curves if curve.options.by])
 
 
 def advice_outside(coding: Coding, columns: list[int]) -> str:

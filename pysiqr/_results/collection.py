@@ -35,9 +35,6 @@ from pysiqr.exceptions import NotAvailableError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Closer levels add restrictions but next to no information, and their covariance grows as the square of their number.
-_MOST_TESTED_LEVELS = 20
-
 
 class QuantileFits(Mapping[float, QuantileFit]):
     """Fits at several levels, as a mapping from τ: ``fits[0.5]`` is one fit.
@@ -47,6 +44,9 @@ class QuantileFits(Mapping[float, QuantileFit]):
     tau : list of float
         The levels, in increasing order.
     """
+
+    # Closer levels add next to no information to a test, and their covariance grows as the square of their number.
+    _most_tested_levels = 20
 
     def __init__(self, fits: Sequence[QuantileFit], saved_anova: WaldTest | str | None = None) -> None:
         self._fits, self._saved_anova = list(fits), saved_anova  # the test, or why there is none
@@ -329,7 +329,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
 
     @property
     def _tested(self) -> list[QuantileFit]:
-        places = np.linspace(0, len(self) - 1, min(len(self), _MOST_TESTED_LEVELS))
+        places = np.linspace(0, len(self) - 1, min(len(self), self._most_tested_levels))
         return [self._fits[round(place)] for place in places]
 
     def _same_effects(self, names: list[Any]) -> WaldTest:

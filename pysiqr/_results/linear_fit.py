@@ -213,6 +213,8 @@ def _fixed(value: float, decimals: int, keep_small: bool) -> str:
 class LinearFits(QuantileFits):
     """What `rq` returns for several levels. See `QuantileFits` for the rest."""
 
+    _most_tested_levels = 100  # so that quantreg's test of every percentile keeps its numbers
+
     _fits: list[LinearFit]  # type: ignore[assignment]
 
     @property
@@ -241,7 +243,7 @@ class LinearFits(QuantileFits):
     def anova(self, terms: Any = None) -> WaldTest:
         """Test that the slopes are the same at each level, as quantreg's ``anova.rq`` does.
 
-        Of more than 20 levels it compares 20, from the first to the last.
+        Of more than 100 levels it compares 100, from the first to the last.
 
         Parameters
         ----------

@@ -45,6 +45,15 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             self.__dict__ = earlier
             raise
 
+    def _validated(self, *data: Any, **checks: Any) -> Any:
+        try:
+            return validate_data(self, *data, **checks)
+        except np.exceptions.DTypePromotionError as error:
+            raise TypeError(
+                "X has dates or durations, and scikit-learn takes only numbers. Count them in days, as with "
+                "(dates - start).dt.days, or fit a formula with pysiqr's own functions."
+            ) from error
+
     def _fit(self, X: np.ndarray, y: np.ndarray, sample_weight: Any) -> Self:
         options = self._options()
         rows = weighted_rows(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
@@ -108,7 +117,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, X: Any) -> Floats:
         check_is_fitted(self)
-        columns, linear = self._split(validate_data(self, X, reset=False))
+        columns, linear = self._split(self._validated(X, reset=False))
         return np.array(self.result_.predict(columns, **linear))
 
 
@@ -137,7 +146,7 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
             With ``coef_``, which is zero for the linear columns, ``linear_coef_``, ``n_iter_`` and ``result_``.
         """
         with self._all_or_nothing():
-            X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
+            X, y = self._validated(X, y, y_numeric=True, ensure_min_samples=2)
             return self._fit(X, y, sample_weight)
 
     def predict(self, X: Any) -> Floats:

@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
 from pysiqr._api.idc_ls import idc_ls
 from pysiqr._api.signatures import (
@@ -84,7 +83,7 @@ class IDCClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]
             With ``classes_``, and the regressors' attributes for the log odds of the second class.
         """
         with self._all_or_nothing():
-            X, y = validate_data(self, X, y, ensure_min_samples=2)
+            X, y = self._validated(X, y, ensure_min_samples=2)
             check_classification_targets(y)
             self.classes_, codes = np.unique(y, return_inverse=True)
             if len(self.classes_) > 2:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.compiled import Compiled
+from pysiqr._engine.fitting.compiled import Compiled, sum_compiled
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import scaled_up
 from pysiqr._engine.fitting.descent import Tolerance, descend
@@ -53,7 +53,7 @@ class Solution:
 
     @cached_property
     def _compiled(self) -> Compiled | None:
-        return Compiled.of(self.fit.model, self.fit.loss)
+        return Compiled.of(self.fit.model, self.fit.loss, self.fit.batch)
 
     def refit(self, maxiter: int, block: Rows) -> tuple[Model, bool]:
         """Fit a resample, from this solution and with its tuning."""
@@ -82,7 +82,7 @@ class _DrawnHessian:
     def __init__(self, data: Data, fit: Candidate) -> None:
         loss = fit.loss.for_rows(_SMOOTH_HESSIAN_ROWS, fit.model.df)
         self._reading = data.scaling, fit.spread, inner_cells(fit.model, data.problem.batch)
-        whole, tails = sum_batch(fit.model, loss, fit.batch), sum_scores(fit.model, loss, *self._reading, data.draw)
+        whole, tails = sum_compiled(fit.model, loss, fit.batch), sum_scores(fit.model, loss, *self._reading, data.draw)
         self._inner = (whole.hessian - tails.hessian) / whole.curvature
 
     def first_pass(self, blocks: Blocks, model: Model, loss: Loss) -> Sums:

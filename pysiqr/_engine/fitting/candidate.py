@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.compiled import Compiled
+from pysiqr._engine.fitting.compiled import Compiled, sum_compiled
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
@@ -34,8 +34,8 @@ class Candidate:
         What gave the batch its spread.
     dispersion : float
         `Sums.dispersion`, allowing for the degrees of freedom.
-    is_one_of_many : bool
-        So many fits like it follow that it is worth compiling the whole descent.
+    repays_compiling : bool
+        So many fits like it follow, or the data have so many rows, that it is worth compiling the whole descent.
     last_hessian
         Where the Hessian is dear: a model, and a Hessian near it, divided by `Sums.curvature`.
     last_laid
@@ -49,7 +49,7 @@ class Candidate:
     dispersion: float = np.inf
     iterations: int = 0
     converged: bool = False
-    is_one_of_many: bool = False
+    repays_compiling: bool = False
     last_hessian: tuple[Model, Floats] | None = None
     last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
 
@@ -75,13 +75,11 @@ class Candidate:
 
     def compiled(self) -> Compiled | None:
         """Return the compiled form, if there is one and it is worth having."""
-        return Compiled.of(self.model, self.loss) if self.is_one_of_many else None
+        return Compiled.of(self.model, self.loss, self.batch) if self.repays_compiling else None
 
     def sums(self, with_hessian: bool = True) -> Sums:
         """Sum the loss and its derivatives."""
-        if compiled := self.compiled():
-            return compiled.sums(self.batch, with_hessian)
-        return sum_batch(self.model, self.loss, self.batch, with_hessian)
+        return (sum_compiled if self.repays_compiling else sum_batch)(self.model, self.loss, self.batch, with_hessian)
 
     def near_sums(self) -> Sums:
         """Return `sums`, with the `last_hessian` if it serves. That of a linear model changes little but in size."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.descent import Descent
-from pysiqr._engine.fitting.sums import Sums
+from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats, frozen
 from pysiqr._numerics.loops import in_blocks
+from pysiqr._numerics.matrices import is_compact
 from pysiqr._numerics.model_descent import Rules, State, descend_rows
 from pysiqr._numerics.model_sums import LossForm, ModelForm, Room, RowsForm, sum_rows
 from pysiqr._numerics.spline import ORDER
@@ -32,12 +33,15 @@ class Compiled:
     coefficients: Floats
 
     @classmethod
-    def of(cls, model: Model, loss: Loss) -> Compiled | None:
-        """Return None unless the loss has a compiled form, and every curve is a plain spline that may rise or fall."""
+    def of(cls, model: Model, loss: Loss, batch: Batch) -> Compiled | None:
+        """Return None unless the loss has a compiled form, and every curve is a plain spline that may rise or fall.
+
+        It serves any rows that are stored like the `batch`.
+        """
         loss_form = loss.compiled_form()
         if loss_form is None or not all(term.is_plain and not term.monotone for term in model.curves):
             return None
-        if (design_size := model.design_starts[-1]) > _MOST_DESIGN_ROWS:
+        if (design_size := model.design_starts[-1]) > _MOST_DESIGN_ROWS or is_compact(batch.columns):
             return None
         return cls(model, loss, loss_form, *_form_of(model, design_size))
 
@@ -86,6 +90,12 @@ class Compiled:
         value, variance, curvature = totals[:3].tolist()
         hessian, dispersion = state.hessian[:size, :size], (self.loss.least_dispersion, batch.design_effect)
         return Sums(value, state.score, hessian, variance, curvature, totals[3::2], totals[4::2], *dispersion)
+
+
+def sum_compiled(model: Model, loss: Loss, batch: Batch, with_hessian: bool = True) -> Sums:
+    """Return `sum_batch`, by the compiled pass where there is one."""
+    compiled = Compiled.of(model, loss, batch) if len(batch) else None
+    return compiled.sums(batch, with_hessian) if compiled else sum_batch(model, loss, batch, with_hessian)
 
 
 def _rows_of(batch: Batch) -> RowsForm:

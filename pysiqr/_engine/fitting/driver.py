@@ -61,8 +61,8 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
 def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
     problem = data.problem
-    linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares())
-    linear = replace(linear, is_one_of_many=problem.structure.choose_count or len(problem.structure.indices) > 1)
+    repays_compiling = problem.structure.has_several_indices or len(problem.batch) < data.moments.rows
+    linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares(), repays_compiling)
     fit = refine(basins.straight_links(problem, linear), stop)
     if (batch := with_dependence(fit)) is fit.batch:
         return linear, fit

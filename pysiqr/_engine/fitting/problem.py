@@ -86,8 +86,7 @@ class Problem:
         if self.searched is not None:
             return self.searched
         columns = self.columns_of(origin)
-        is_one_of_many = self.structure.choose_count or len(self.structure.indices) > 1
-        search = StartSearch(_rows_of(self.batch, columns, response), is_one_of_many)
+        search = StartSearch(_rows_of(self.batch, columns, response), self.structure.has_several_indices)
         return _best(search, self.batch, columns, self.starts)
 
     def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:

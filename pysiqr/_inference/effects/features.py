@@ -86,21 +86,19 @@ class Axes:
         is_run = (np.diff(self.columns) == 1).all()
         return slice(self.columns[0], self.columns[-1] + 1) if is_run else self.columns  # a slice spares a copy
 
-    def _own(self, X: Floats) -> Floats:
-        return X[:, self._selection]
-
     def values(self, X: Floats) -> Floats:
         """Return a row for each of X."""
-        return (self.matrix.T @ (self._own(X) - self.centre).T).T  # each function's values lie together
+        return (self.matrix.T @ (X[:, self._selection] - self.centre).T).T  # each function's values lie together
 
     def combined(self, X: Floats, coefficients: Floats) -> Floats:
         """Return ``values(X) @ coefficients``, without forming the values."""
         slopes = self.matrix @ coefficients
-        return self._own(X) @ slopes - self.centre @ slopes
+        return Projection(self.columns, slopes).value(X) - self.centre @ slopes
 
     def total(self, X: Floats, weights: Floats) -> Floats:
         """Return ``weights @ values(X)`` likewise."""
-        return (weights @ self._own(X) - weights.sum(axis=-1, keepdims=True) * self.centre) @ self.matrix
+        totals = weights @ X[:, self._selection] if _are_few(self.columns, X) else (weights @ X)[..., self.columns]
+        return (totals - weights.sum(axis=-1, keepdims=True) * self.centre) @ self.matrix
 
     def slopes(self, columns: Ints) -> Floats:
         """Return the derivatives in some columns of X, with a row for each."""
@@ -118,15 +116,16 @@ class Projection:
 
     def value(self, X: Floats) -> Floats:
         """Return it for each row."""
-        return X[:, self.columns] @ self.beta if len(self.columns) < X.shape[1] / 2 else X @ self.slopes(_all(X))
+        return X[:, self.columns] @ self.beta if _are_few(self.columns, X) else X @ self.slopes(np.arange(X.shape[1]))
 
     def slopes(self, columns: Ints) -> Floats:
         """Return the derivatives in some columns of X."""
         return np.bincount(self.columns, self.beta, columns.max(initial=0) + 1).astype(np.float64)[columns]
 
 
-def _all(X: Floats) -> Ints:
-    return np.arange(X.shape[1])
+def _are_few(columns: Ints, X: Floats) -> bool:
+    """Tell whether picking these columns out is quicker than multiplying all."""
+    return len(columns) < X.shape[1] / 2
 
 
 class Features(Protocol):

@@ -51,7 +51,7 @@ def test_the_compiled_pass_gives_the_plain_sums(loss, n, weighted, held):
     fit, _ = start(loss, n, weighted, held)
     model = fit.model.moved(0.2 * np.random.default_rng(0).normal(size=fit.model.size))  # some rows leave the knots
     for with_hessian in (True, False):
-        ours = Compiled.of(model, fit.loss).sums(fit.batch, with_hessian)
+        ours = Compiled.of(model, fit.loss, fit.batch).sums(fit.batch, with_hessian)
         plain = sum_batch(model, fit.loss, fit.batch, with_hessian)
         for name in FIELDS:
             assert_allclose(getattr(ours, name), getattr(plain, name), rtol=1e-9, atol=1e-9, err_msg=name)
@@ -64,7 +64,7 @@ def test_the_compiled_descent_takes_the_plain_steps(loss, max_steps):
     total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
     plain = descend(total, fit.model, sums, max_steps, Tolerance(), partial(total, with_hessian=False))
     for given in (sums, None):
-        ours = Compiled.of(fit.model, fit.loss).descend(fit.batch, given, max_steps, Tolerance.step)
+        ours = Compiled.of(fit.model, fit.loss, fit.batch).descend(fit.batch, given, max_steps, Tolerance.step)
         assert (ours.steps, ours.converged) == (plain.steps, plain.converged)
         assert_allclose(ours.model.predict(fit.batch.columns), plain.model.predict(fit.batch.columns), atol=1e-6)
         assert_allclose(ours.sums.value, plain.sums.value, rtol=1e-7)
@@ -130,19 +130,23 @@ class Doubled(SquaredError):
 
 
 def test_what_the_kernel_does_not_know_stays_in_python():
-    model = start(SquaredError())[0].model
-    assert Compiled.of(model, Doubled()) is None
+    fit, _ = start(SquaredError())
+    model = fit.model
+    assert Compiled.of(model, Doubled(), fit.batch) is None
     for change in ({"monotone": True}, {"by": np.eye(7)[6]}):
-        assert Compiled.of(model.with_curve(replace(model.curves[1], **change)), SquaredError()) is None
+        assert Compiled.of(model.with_curve(replace(model.curves[1], **change)), SquaredError(), fit.batch) is None
 
 
-@pytest.mark.parametrize("options", [{"se_method": "bootstrap", "n_boot": 20, "seed": 1}, {"n_indices": 2}])
-def test_whole_fits_are_the_same_without_the_kernel(options, monkeypatch):
-    sample = simulate("monotone", 500, p=4)
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [(500, {"se_method": "bootstrap", "n_boot": 20, "seed": 1}), (500, {"n_indices": 2}), (30_000, {})],
+)
+def test_whole_fits_are_the_same_without_the_kernel(n, options, monkeypatch):
+    sample = simulate("monotone", n, p=4)
     y = sample.y + ("n_indices" in options) * (sample.X[:, 0] - sample.X[:, 1]) ** 2
     fit, calls, kernel = partial(pysiqr.siqr, y, sample.X, method="profile", **options), [], Compiled.descend
     monkeypatch.setattr(Compiled, "descend", lambda *arguments: calls.append(1) or kernel(*arguments))
     ours = fit()
-    assert len(calls) >= 20
+    assert len(calls) >= (20 if options else 2)
     monkeypatch.setattr(Compiled, "of", lambda *arguments: None)
     assert_allclose(ours.to_frame(), fit().to_frame(), rtol=1e-4, atol=1e-7)

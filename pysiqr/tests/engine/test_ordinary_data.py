@@ -12,7 +12,7 @@ import pysiqr
 from pysiqr import exceptions
 from pysiqr.tests import real_scores
 from pysiqr.tests.real_models import MODELS, load, model_frame
-from pysiqr.tests.support import ESTIMATORS, degrees, quietly, said
+from pysiqr.tests.support import ESTIMATORS, degrees, lp_quantile, quietly, said
 
 B = np.array([1, 2, -1]) / np.sqrt(6)
 profile, idc_ls, idc_paper = (ESTIMATORS[name] for name in ("siqr-profile", "idc_ls-profile", "idc_ls-paper"))
@@ -226,3 +226,18 @@ def test_the_effect_of_a_level_at_several_quantiles(mixed):
 def test_the_effect_of_a_level_on_dask(mixed):
     fit = idc_ls(MIXED_FORMULA, dd.from_pandas(mixed, npartitions=3))
     assert_effects_are_changes(fit.marginal_effects(), mixed)
+
+
+@pytest.mark.parametrize(("function", "is_median"), [(idc_ls, False), (profile, True)])
+def test_with_few_rows_a_column_the_link_does_not_sort_the_noise(function, is_median):
+    rng, n = np.random.default_rng(0), 1000
+    X = rng.normal(size=(2 * n, 300))
+    u = X[:, :5].sum(axis=1) / 2
+    y, truth, A = (
+        (u + np.sin(u) + rng.normal(size=2 * n))[:n],
+        (u + np.sin(u))[n:],
+        np.column_stack([np.ones(2 * n), X]),
+    )
+    line = A[n:] @ (lp_quantile(A[:n], y, 0.5) if is_median else np.linalg.lstsq(A[:n], y, rcond=None)[0])
+    ours = quietly(quietly(function, y, X[:n]).predict, X[n:])
+    assert np.mean((ours - truth) ** 2) < 1.05 * np.mean((line - truth) ** 2)

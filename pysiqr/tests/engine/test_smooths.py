@@ -162,3 +162,12 @@ def test_prediction_intervals_refit_the_same_terms():
 def test_refusals(term, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pysiqr.idc_ls(f"e ~ {term}", rows(200), **options)
+
+
+@pytest.mark.parametrize("level", ["a", "c"])
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_a_level_with_one_value_of_its_curves_variable_is_named(level, on_dask):
+    data = rows(400).eval("y = base + e")
+    data.loc[data.g == level, "t"] = 7.3
+    with pytest.raises(ValueError, match=rf"s\(t\):g{level} cannot be fitted, since t has one value"):
+        pysiqr.idc_ls("y ~ index(x + w) + s(t, by = g)", dd.from_pandas(data, 3) if on_dask else data)

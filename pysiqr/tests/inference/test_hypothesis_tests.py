@@ -181,3 +181,13 @@ def test_later_changes_to_the_data_do_not_reach_a_fit():
     table = expected.effects()
     data.loc[:, "a"], weights[:200] = 0.0, 100.0
     pd.testing.assert_frame_equal(fit.effects(), table)
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "most"), [(pysiqr.siqr, {"method": "profile"}, 20), (pysiqr.rq, {"se_method": "nid"}, 100)]
+)
+def test_very_many_levels_are_compared_at_some_from_the_first_to_the_last(function, options, most):
+    sample, taus = pysiqr.datasets.simulate("monotone", 500), np.linspace(0.2, 0.8, 2 * most - 1)
+    every, some = (quietly(function, sample.y, sample.X, own, **options) for own in (taus, taus[::2]))
+    for terms in (None, 0):
+        assert_same_test(every.anova(terms), some.anova(terms), 1e-8)

@@ -208,3 +208,10 @@ def test_all_dummies_of_one_factor_give_the_groups_means(base):
     groups = np.arange(100)[:, None] % 4
     model = make_pipeline(OneHotEncoder(sparse_output=False), IDCRegressor()).fit(groups, base.y)
     assert_allclose(model.predict(groups[:4]), base.y.reshape(25, 4).mean(axis=0), atol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", [IDCRegressor, IDCClassifier])
+def test_a_column_of_dates_gets_the_way_out(estimator):
+    X = pd.DataFrame({"x": np.arange(40.0), "day": pd.date_range("2020-01-01", periods=40)})
+    with pytest.raises(TypeError, match="Count them in days"):
+        estimator().fit(X, np.arange(40) % 2)
