@@ -35,7 +35,9 @@ FAR_OFF = 0.1
 
 
 def label(method, n_blocks):
-    return f'`"{method}"`', {None: "any", 1: "1 (oracle)"}.get(n_blocks, n_blocks)
+    return f'`"{method}"`' + ", the default" * (method == "profile"), {None: "any", 1: "1 (oracle)"}.get(
+        n_blocks, n_blocks
+    )
 
 
 def beside(ours, printed, digits=4):

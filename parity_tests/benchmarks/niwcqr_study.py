@@ -62,24 +62,28 @@ def accuracy():
 
 # The paper's Table 1: our options, and its mean ‖β̂ − β‖ and ASE under each noise.
 TABLE_1_NOISES = {"normal": "normal", "uniform": "U(−2, 2)", "chi2": "χ²(3)"}
+NIWCQR = [(0.0451, 0.00147), (0.0479, 0.00111), (0.0567, 0.04625)]
 TABLE_1 = {
     "`K=1` (NIQR)": ({"K": 1}, [(0.0652, 0.00152), (0.0489, 0.00128), (0.0591, 0.06330)]),
     '`weights="equal"` (NICQR)': ({"weights": "equal"}, [(0.0703, 0.00252), (0.0496, 0.00130), (0.0645, 0.07788)]),
-    "default (NIWCQR)": ({}, [(0.0451, 0.00147), (0.0479, 0.00111), (0.0567, 0.04625)]),
+    "estimated weights (NIWCQR)": ({}, NIWCQR),
+    "the default call (NIWCQR)": ({"method": "auto"}, NIWCQR),
     '`method="profile"` (WCQR)': ({"method": "profile"}, [(0.0461, 0.00148), (0.0458, 0.00106), (0.0505, 0.04422)]),
 }
 
 
 def direction_and_link_errors(noise, options, seed):
     s = simulate("yang", 200, noise=noise, seed=seed)
-    fit = pysiqr.niwcqr(s.y, s.X, check_link=False, se_method=None, **{"method": "paper"} | options)
+    fit = pysiqr.niwcqr(s.y, s.X, **{"method": "paper"} | options)
     grid = np.linspace(*np.quantile(s.X @ s.beta, [0.025, 0.975]), 200)
     return error(fit.beta, s.beta), np.mean((fit.link(grid * np.sign(fit.beta @ s.beta)) - s.link(grid)) ** 2)
 
 
 def table_1(runs=60):
     note = (
-        f"Model (3.1), n = 200: means over {runs} samples. In brackets are the nearest estimator of the paper's table, "
+        f"Model (3.1), n = 200: means over {runs} samples. "
+        'The first three fits are `method="paper"`. '
+        "In brackets are the nearest estimator of the paper's table, "
         "and its printed figures. The ASE is the mean of (ĝ − g)² at 200 even points over the central 95% of the index."
     )
     table = Table("niwcqr_table_1", "fit", "noise", "‖β̂ − β‖", "ASE", note=note)
@@ -133,6 +137,7 @@ def boston():
     fold = np.random.default_rng(0).permutation(len(data)) % 10
     table = Table("niwcqr_boston", "fit", "rm", "log(tax)", "ptratio", "log(lstat)", "MAE, in sample", "MAE, ten-fold")
     for label, options in {
+        "the default call": {"method": "auto"},
         "Gaussian copula": {},
         "D-vine": {"copula": "dvine"},
         '`"profile"`': {"method": "profile"},

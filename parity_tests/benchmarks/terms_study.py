@@ -44,7 +44,7 @@ def _timed(work, *arguments, **options):
     return work(*arguments, **options), time.process_time() - start
 
 
-def against_gam(runs=2):
+def against_gam(runs=10):
     note = (
         f"The mean, on {runs} of those samples a link, with normal noise. R minimises `gam`'s GCV score by BFGS, "
         "from the linear fit's direction. Times are median CPU times, and ours include standard errors. The gap is the "
