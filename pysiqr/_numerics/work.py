@@ -18,6 +18,7 @@ THREAD_ROWS = 10_000  # on fewer rows the engine mostly holds Python's global lo
 _WAKE_SECONDS = 0.1
 
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+_sharing: ContextVar[int] = ContextVar("sharing", default=1)  # how many threads run work like this one's
 _bar_after: ContextVar[float | None] = ContextVar("bar_after", default=None)
 
 
@@ -81,8 +82,14 @@ def _results(futures: deque[Future[R]]) -> Iterator[R]:
             yield futures.popleft().result()
 
 
+def _start_worker(stop: threading.Event, sharing: int) -> None:
+    _stop.set(stop)
+    _sharing.set(sharing)
+
+
 def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int, label: str) -> Iterator[R]:
-    """Yield ``function(item)`` in order, computed by up to `n_jobs` threads."""
+    """Yield ``function(item)`` in order, computed by up to `n_jobs` threads. Nested calls share those."""
+    n_jobs = max(min(n_jobs // _sharing.get(), len(items)), 1)
     if len(items) == 1:
         yield function(items[0])
     elif n_jobs == 1:
@@ -92,7 +99,7 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int, labe
             yield result
     else:
         stop = threading.Event()
-        with ThreadPoolExecutor(n_jobs, initializer=_stop.set, initargs=(stop,)) as pool:
+        with ThreadPoolExecutor(n_jobs, initializer=_start_worker, initargs=(stop, n_jobs * _sharing.get())) as pool:
             try:
                 yield from track(_results(deque(pool.submit(function, item) for item in items)), len(items), label)
             finally:

@@ -89,3 +89,17 @@ def test_compiling_is_announced_once_and_then_cached(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     runs = [subprocess.run(command, env=environment, capture_output=True, text=True, check=True) for _ in range(2)]
     assert [run.stderr.count("compiling") for run in runs] == [1, 0]
+
+
+@pytest.mark.parametrize(("n_jobs", "each"), [(2, 1), (4, 2)])
+def test_nested_work_shares_the_threads(n_jobs, each):
+    def threads_used(_):
+        together = threading.Barrier(each)  # which breaks unless so many run at once
+
+        def thread(_):
+            together.wait(10)
+            return threading.get_ident()
+
+        return len(set(work.thread_map(thread, range(40), n_jobs, "inner")))
+
+    assert list(work.thread_map(threads_used, range(2), n_jobs, "outer")) == [each, each]
