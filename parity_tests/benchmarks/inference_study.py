@@ -36,11 +36,11 @@ def one_sample(population, design, aware, seed):
         fit = pysiqr.idc_ls(y, X, **keywords) if tau is None else fits[tau]
         found["wald_test", tau] = fit.wald_test(IDLE).p_value < 0.05
         found["linearity_test", tau] = fit.linearity_test().p_value < 0.05
-        if aware and population is not ALTERNATIVE:
+        if aware and population != ALTERNATIVE:
             band = fit.link_band(simultaneous=True)
             index = band["index"] * np.sign(fit.beta @ population.beta)
             found["band", tau] = holds(band, population.link(index, tau)).all()
-        if population is CURVED:
+        if population == CURVED:
             truth = population.link(NEW_ROWS @ population.beta, tau)
             found["β", tau] = covered(fit, population.beta)
             found["effects", tau] = holds(fit.effects(), population.effects).mean()

@@ -12,7 +12,7 @@ import pysiqr
 from parity_tests import formula_comparison
 from parity_tests.benchmarks.measuring import Table, hardware, peak_bytes, seconds
 from pysiqr._inputs.design import read_design
-from pysiqr.tests import test_dask_pairing as pairing
+from pysiqr.tests.inputs import test_dask_pairing as pairing
 from pysiqr.tests.inputs.test_limits import OVERSIZED
 
 REPEATS = 10
