@@ -100,7 +100,7 @@ def check_rows_alone(problem, design):
     try:
         fit = quietly(pysiqr.lqr_index, problem.formula, problem.frame, method="paper")
     except ValueError as error:
-        if not any(cause in str(error) for cause in ("constant column", "linearly dependent", "Too few rows")):
+        if not any(cause in str(error) for cause in ("no column left", "Too few rows")):
             raise
         return False
     assert_allclose(pd.concat([fit.predict(row) for row in alone]), fit.predict(pd.concat(alone)), rtol=1e-9, atol=1e-9)
