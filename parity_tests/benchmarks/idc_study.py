@@ -35,9 +35,8 @@ FAR_OFF = 0.1
 
 
 def label(method, n_blocks):
-    return f'`"{method}"`' + ", the default" * (method == "profile"), {None: "any", 1: "1 (oracle)"}.get(
-        n_blocks, n_blocks
-    )
+    name = '`"profile"`, the default' if method == "profile" else f'`"{method}"`'
+    return name, {None: "any", 1: "1 (oracle)"}.get(n_blocks, n_blocks)
 
 
 def beside(ours, printed, digits=4):

@@ -63,15 +63,18 @@ class Design(Rows):
             owner = owner.base
         return isinstance(owner, mmap)
 
+    def _as_stored(self, positions: Ints | slice) -> Rows:
+        return Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(positions)
+
     def rows(self, positions: Ints | slice = slice(None)) -> Rows:
         """Return some rows as the engine takes them: compact if they are mostly dummies, and else in float64."""
-        own = Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(positions)
+        own = self._as_stored(positions)
         is_kept = is_compact(own.X) and is_worth_compacting(own.X.shape, stored_a_row(own.X))
         return own if is_kept else replace(own, X=compacted(frozen(own.X)))
 
     def block(self, positions: Ints | slice = slice(None)) -> Rows:
         """Return some rows with an array as their X."""
-        own = Rows(**{field.name: getattr(self, field.name) for field in fields(Rows)}).take(positions)
+        own = self._as_stored(positions)
         return replace(own, X=frozen(own.X))
 
     def take(self, positions: Ints | slice) -> Design:

@@ -48,11 +48,12 @@ def contrasts_of(moments: Moments, groups: Sequence[Sequence[int]]) -> tuple[Con
 def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]) -> Averages:
     """Return each column's mean slope, or the mean change over its contrast."""
     concurved = averager.correction.dictionary.concurved
-    plain, tied = [k for k in columns if k not in concurved], [k for k in columns if k in concurved]
-    if not tied:
-        return _column_effects(averager, plain, contrasts)
-    parts = [_column_effects(averager, plain, contrasts), _column_effects(averager.without_concurvity, tied, contrasts)]
-    return Averages.joined(parts).take([(plain + tied).index(k) for k in columns])
+    plain, others = [k for k in columns if k not in concurved], [k for k in columns if k in concurved]
+    found = _column_effects(averager, plain, contrasts)
+    if not others:
+        return found
+    rest = _column_effects(averager.without_concurvity, others, contrasts)
+    return Averages.joined([found, rest]).take([(plain + others).index(k) for k in columns])
 
 
 def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[Contrast]) -> Averages:
