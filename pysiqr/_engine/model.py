@@ -54,6 +54,14 @@ class Model:
         return self.places[-1].turn.stop if self.curves else self.linear.df
 
     @property
+    def turning(self) -> np.ndarray:
+        """Marks the parameters of the directions."""
+        mask = np.zeros(self.size, dtype=bool)
+        for place in self.places:
+            mask[place.turn] = True
+        return mask
+
+    @property
     def df(self) -> float:
         """The degrees of freedom."""
         return sum(term.df for term in self.terms)
@@ -135,6 +143,11 @@ class Model:
     def to_parameters(self) -> Floats:
         """`sum_in_parameters` as a matrix, with a column for each parameter."""
         return self.sum_in_parameters(np.eye(self.design_starts[-1]))
+
+    def in_design(self, moves: Floats) -> Floats:
+        """Return ``to_parameters @ moves``. A factor's many levels are parameters as they are, and need no product."""
+        first = self.linear.df
+        return np.concatenate([moves[:first], self.to_parameters[first:, first:] @ moves[first:]])
 
 
 @dataclass(frozen=True)

@@ -67,10 +67,11 @@ def sandwich_errors(estimate: ProfileEstimate, dependence: Dependence) -> tuple[
     to_beta = np.sign(raw @ beta) * unit_jacobian(raw) @ (term.tangent[1:] / data.scaling.scale[:, None])
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
 
-    to = fit.model.to_parameters
-    moves = solve(sandwich.bread, to.T)
+    moves = solve(sandwich.bread, fit.model.to_parameters.T)
     p, n = len(data.problem.structure.fitted_columns), fit.batch.effective_rows * data.multiple
-    influence = Influence(scorer, data.scaling, fit.spread, to_beta @ moves[turn], to @ moves, dependence)
+    influence = Influence(
+        scorer, data.scaling, fit.spread, to_beta @ moves[turn], fit.model.in_design(moves), dependence
+    )
     warnings = diagnostics.sandwich_warnings(cov, p, n, fit.loss.level)
     return DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings), _joint(
         estimate.predictor, solution, sandwich, cov
@@ -138,14 +139,6 @@ def joint_following(estimate: ProfileEstimate, leader: ProfileEstimate, dependen
     return replace(joint, cov=joint.cov * (np.nan if tied else 1.0), n_replicates=leader.joint.n_replicates)
 
 
-def _turning(model: Model) -> np.ndarray:
-    """Mark the parameters of the directions."""
-    mask = np.zeros(model.size, dtype=bool)
-    for place in model.places:
-        mask[place.turn] = True
-    return mask
-
-
 def _joint_with_turns(
     data: Data, held: Solution, fitted: Predictor, model: Model, turn_cov: Floats, dependence: Dependence
 ) -> tuple[Joint, bool]:
@@ -157,7 +150,7 @@ def _joint_with_turns(
     sums = data.total(partial(sum_batch, model, fit.loss), fit.spread)
     solution = replace(held, fit=fit, sums=replace(sums, design_effect=held.sums.design_effect))
     _, sandwich, tied = _sandwich(data, solution, dependence)
-    turn = _turning(model)
+    turn = model.turning
     link = np.ix_(~turn, ~turn)
     cov, follow = np.zeros((model.size, model.size)), np.eye(model.size)[:, turn]
     at_direction = Sandwich(sandwich.bread[link], sandwich.meat[link])
@@ -182,7 +175,7 @@ def _penalty(solution: Solution) -> Floats:
     model = solution.fit.model
     diagonal = model.penalty()[1]
     if len(model.curves) + model.linear.df > 2:
-        diagonal[_turning(model)] = solution.sums.dispersion
+        diagonal[model.turning] = solution.sums.dispersion
     return diagonal
 
 
@@ -211,7 +204,7 @@ def _leverages(data: Data, solution: Solution, penalty: Floats) -> tuple[Floats,
     else:
         factors = drawn.standardise(np.sqrt(variance) * root(drawn.weights))
         information = fit.model.in_parameters(gram(fit.model.linearise(drawn.columns).design(), factors))
-    inverse = to @ solve(information + np.diag(penalty) / mean_curvature, to.T)
+    inverse = fit.model.in_design(solve(information + np.diag(penalty) / mean_curvature, to.T))
     hats = (leverages(fit.model.linearise(chunk.columns).design(), inverse, chunk) for chunk in drawn.chunks())
     return inverse, np.minimum(variance * np.concatenate(list(hats)), MAX_LEVERAGE)
 

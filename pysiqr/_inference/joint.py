@@ -63,19 +63,23 @@ class Joint:
         more_bias: Floats | None,
     ) -> Joint:
         """Carry over the covariance of the engine's `model`, of which `fitted` is the same in the data's units."""
-        centring = np.eye(model.linear.df)
-        centring[0] = scaling.column_means[model.linear.columns]
-        blocks: list[Floats] = [scaling.y_scale * centring]
+        blocks: list[Floats] = []
         turning = []
         for term in model.curves:
             length = IndexUnits.of(term, scaling).length
             columns = term.columns if term.tangent.shape[1] else term.columns[:0]
             blocks += [scaling.y_scale * term.shapes[:: 1 if length > 0 else -1], length * term.tangent[columns]]
             turning.append(tuple(columns.tolist()))
-        to, linear = block_diagonal(blocks), tuple(model.linear.columns.tolist())
-        bias = None if more_bias is None else to @ more_bias
+        to_curves, linear = block_diagonal(blocks), model.linear.columns
+
+        def carried(moves: Floats) -> Floats:
+            own = scaling.y_scale * moves[: len(linear)]
+            own[0] = scaling.column_means[linear] @ own  # the intercept becomes that of centred columns
+            return np.concatenate([own, to_curves @ moves[len(linear) :]])
+
+        cov, bias = carried(carried(cov).T), None if more_bias is None else carried(more_bias)
         return cls(
-            fitted, scaling.mean, scaling.scale, linear, tuple(turning), to @ cov @ to.T, linearity, more_bias=bias
+            fitted, scaling.mean, scaling.scale, tuple(linear.tolist()), tuple(turning), cov, linearity, more_bias=bias
         )
 
     def places(self) -> Iterator[tuple[Component, SplineLink, slice, slice]]:

@@ -113,7 +113,12 @@ class CompactMatrix:
         codes, is_used = places[self.codes], loadings.any(axis=0)
         values = np.where(codes >= 0, self.values, 0.0)
         is_filled = values.any(axis=1)
-        return CompactMatrix(loadings[:, is_used], self.dense[is_used], codes[is_filled].clip(0), values[is_filled])
+        return CompactMatrix(
+            loadings[:, is_used],
+            self.dense if is_used.all() else self.dense[is_used],
+            codes[is_filled].clip(0),
+            values[is_filled],
+        )
 
     def __getitem__(self, key: Any) -> Any:
         key = key if isinstance(key, tuple) else (key, slice(None))
@@ -124,11 +129,11 @@ class CompactMatrix:
         stays = takes_all_rows and not takes_all_columns and is_worth_compacting(part.shape, part.stored_a_row)
         if np.isscalar(rows) or np.isscalar(columns):
             return np.asarray(part)[0 if np.isscalar(rows) else ..., 0 if np.isscalar(columns) else slice(None)]
-        found = part if stays else np.asarray(part)
-        return found.T if self.is_transposed else found
+        part = part.T if self.is_transposed else part
+        return part if stays else np.asarray(part)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
-        X = self.dense.T @ self.loadings.T
+        X = (self.loadings @ self.dense).T if self.is_transposed else self.dense.T @ self.loadings.T  # in C's order
         for codes, values in zip(self.codes, self.values, strict=True):
             X[np.arange(len(X)), codes] += values
         return np.asarray(X.T if self.is_transposed else X, dtype)
@@ -146,8 +151,10 @@ class CompactMatrix:
             return self.loadings @ (self.dense @ other) + self._cell_totals(other.T)
         ours = self._cell_totals(other.dense)
         theirs = ours if self.values is other.values and self.dense is other.dense else other._cell_totals(self.dense)
-        left = np.hstack([ours + self.loadings @ (self.dense @ other.dense.T), self.loadings])
-        product = left @ np.hstack([other.loadings, theirs]).T
+        rows, columns = self.loadings.any(axis=1), other.loadings.any(axis=1)  # dummies that are not centred have none
+        product = np.zeros((len(self.loadings), len(other.loadings)))
+        product[:, columns] = (ours + self.loadings @ (self.dense @ other.dense.T)) @ other.loadings[columns].T
+        product[rows] += self.loadings[rows] @ theirs.T
         for codes, values in zip(self.codes, self.values, strict=True):
             places = codes * product.shape[1] + other.codes
             np.add.at(product.ravel(), places.ravel(), (values * other.values).ravel())

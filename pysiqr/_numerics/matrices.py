@@ -111,8 +111,13 @@ def quadratic_forms(design: Floats, matrix: Floats) -> Floats:
     """Return dᵢᵀMdᵢ for each column of `design`, and a symmetric M."""
     if not isinstance(design, CompactMatrix):
         return np.einsum("ij,ij->j", matrix @ design, design)
-    cells = (values * paired(design, matrix, codes) for codes, values in zip(design.codes, design.values, strict=True))
-    return sum(cells, np.einsum("ij,ij->j", design.loadings.T @ matrix @ design, design.dense))
+    crossed, dense = matrix @ design.loadings, design.dense
+    forms = quadratic_forms(dense, design.loadings.T @ crossed)
+    for codes, values in zip(design.codes, design.values, strict=True):
+        forms += values * (
+            2 * paired(dense, crossed, codes) + (matrix[codes, design.codes] * design.values).sum(axis=0)
+        )
+    return forms
 
 
 def paired(design: Floats, vectors: Floats, groups: Ints) -> Floats:

@@ -7,6 +7,8 @@ import scipy
 
 from pysiqr._numerics.arrays import Floats
 
+Solver = Callable[[Floats], Floats]
+
 RIDGE = 1e-12  # relative; it only keeps a singular system solvable
 LEAST_DIAGONAL = 1e-300
 # Larger systems go to NumPy, whose LAPACK frees the GIL and shares its threads with the matrix products.
@@ -14,7 +16,7 @@ _SMALL, _SMALL_FOR_AXES = 200, 32
 _WELL_CONDITIONED = 1e-8  # a least eigenvalue that keeps half the digits
 
 
-def solver(matrix: Floats, ridge: float = RIDGE) -> Callable[[Floats], Floats]:
+def solver(matrix: Floats, ridge: float = RIDGE) -> Solver:
     """Factor a positive semi-definite matrix whose rows differ greatly in size, to solve with it often."""
     if len(matrix) > _SMALL and (apart := _diagonal_block(matrix)).sum() > _SMALL / 2:
         return _solver_by_blocks(matrix, apart, ridge)
@@ -36,7 +38,7 @@ def _diagonal_block(matrix: Floats) -> np.ndarray:
     return is_sparse & (counts - is_filled[~is_sparse].sum(axis=0, dtype=np.int32) <= 1)
 
 
-def _solver_by_blocks(matrix: Floats, apart: np.ndarray, ridge: float) -> Callable[[Floats], Floats]:
+def _solver_by_blocks(matrix: Floats, apart: np.ndarray, ridge: float) -> Solver:
     """Eliminate a diagonal block, and factor only its Schur complement."""
     others = matrix[~apart]
     diagonal = np.maximum(matrix.diagonal()[apart], LEAST_DIAGONAL) * (1 + ridge)

@@ -15,6 +15,7 @@ from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.positive_definite import Solver, solver
 
 _LEAST_RESIDUAL_SHARE = 0.1  # keeps the dispersion of a saturated fit finite
 
@@ -22,6 +23,28 @@ _LEAST_RESIDUAL_SHARE = 0.1  # keeps the dispersion of a saturated fit finite
 def residual_share(df: float, n: float) -> float:
     """Return the share of n rows' degrees of freedom that a fit leaves."""
     return max(1 - df / n, _LEAST_RESIDUAL_SHARE)
+
+
+@dataclass(frozen=True)
+class KeptHessian:
+    """A Hessian near some model, divided by `Sums.curvature`, that is too dear to sum again."""
+
+    model: Model
+    matrix: Floats
+
+    def serves(self, model: Model) -> bool:
+        """Tell whether it is this model's. That of a linear model changes little but in size."""
+        old = self.model
+        return old is model or (old.linear.columns is model.linear.columns and not (old.curves or model.curves))
+
+    def moved_to(self, model: Model) -> KeptHessian:
+        """Let it serve the model at which a round's steps ended."""
+        return self if self.serves(model) else KeptHessian(model, self.matrix)
+
+    @cached_property
+    def divide(self) -> Solver:
+        """Solves with the `matrix`."""
+        return solver(self.matrix)
 
 
 @dataclass(frozen=True)
@@ -36,8 +59,6 @@ class Candidate:
         `Sums.dispersion`, allowing for the degrees of freedom.
     repays_compiling : bool
         So many fits like it follow, or the data have so many rows, that it is worth compiling the whole descent.
-    last_hessian
-        Where the Hessian is dear: a model, and a Hessian near it, divided by `Sums.curvature`.
     last_laid
         The rows along which curves were last `laid`, and those curves.
     """
@@ -50,7 +71,7 @@ class Candidate:
     iterations: int = 0
     converged: bool = False
     repays_compiling: bool = False
-    last_hessian: tuple[Model, Floats] | None = None
+    last_hessian: KeptHessian | None = None
     last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
 
     def on(self, batch: Batch) -> Candidate:
@@ -81,14 +102,17 @@ class Candidate:
         """Sum the loss and its derivatives."""
         return (sum_compiled if self.repays_compiling else sum_batch)(self.model, self.loss, self.batch, with_hessian)
 
+    @property
+    def near_hessian(self) -> KeptHessian | None:
+        """The `last_hessian`, if it serves."""
+        return self.last_hessian if self.last_hessian and self.last_hessian.serves(self.model) else None
+
     def near_sums(self) -> Sums:
-        """Return `sums`, with the `last_hessian` if it serves. That of a linear model changes little but in size."""
-        if self.last_hessian is not None:
-            (old, hessian), new = self.last_hessian, self.model
-            if old is new or (old.linear.columns is new.linear.columns and not (old.curves or new.curves)):
-                sums = self.sums(with_hessian=False)
-                return replace(sums, hessian=hessian * sums.curvature)
-        return self.sums()
+        """Return `sums`, with any `near_hessian`."""
+        if (kept := self.near_hessian) is None:
+            return self.sums()
+        sums = self.sums(with_hessian=False)
+        return replace(sums, hessian=kept.matrix * sums.curvature)
 
     def dispersion_of(self, sums: Sums) -> float:
         """Allow for the degrees of freedom."""

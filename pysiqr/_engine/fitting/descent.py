@@ -12,7 +12,7 @@ from pysiqr._engine.fitting.sums import Sums
 from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.model_descent import LEAST_CURVATURE, MAX_HALVINGS, MAX_TURN, ROUNDING, SHORT_GAIN, SHORT_TURN
-from pysiqr._numerics.positive_definite import solver
+from pysiqr._numerics.positive_definite import Solver, solver
 
 Total = Callable[[Model], Sums]
 
@@ -62,8 +62,8 @@ def damped_hessian(model: Model, sums: Sums) -> Floats:
 class _Inverse:
     """Solves with a Hessian that is factored once, and then corrected by the steps as in BFGS (Nocedal 1980)."""
 
-    def __init__(self, hessian: Floats) -> None:
-        self._solve = solver(hessian)
+    def __init__(self, divide: Solver) -> None:
+        self._solve = divide
         self._pairs: list[tuple[Floats, Floats]] = []
 
     def correct(self, step: Floats, change: Floats, predicted: float) -> None:
@@ -104,15 +104,21 @@ def _keeping_links_monotone(model: Model, inverse: _Inverse, score: Floats) -> F
 
 
 def descend(
-    total: Total, model: Model, sums: Sums, max_steps: int, tolerance: Tolerance, cheap: Total | None = None
+    total: Total,
+    model: Model,
+    sums: Sums,
+    max_steps: int,
+    tolerance: Tolerance,
+    cheap: Total | None = None,
+    divide: Solver | None = None,
 ) -> Descent:
     """Lower the objective from `model`, at which the sums are `sums`. No step can raise it.
 
     Short steps, and the last, are judged by any `cheap` total. Where a total spares itself the Hessian, the one
     before is kept, and the steps correct it. It has not converged if no part of a step lowers the objective,
-    though the step promised more than rounding.
+    though the step promised more than rounding. Any `divide` solves with the first Hessian, which it has factored.
     """
-    turns, inverse = [place.turn for place in model.places], _Inverse(damped_hessian(model, sums))
+    turns, inverse = [place.turn for place in model.places], _Inverse(divide or solver(damped_hessian(model, sums)))
     score, before = sums.score - model.penalty()[0], objective(model, sums)
     for steps in range(max_steps + 1):
         step = _keeping_links_monotone(model, inverse, score)
@@ -141,7 +147,7 @@ def descend(
             return Descent(model, sums, steps + 1, True)
         last, score, before = score, sums.score - model.penalty()[0], after
         if is_fresh:
-            inverse = _Inverse(damped_hessian(model, sums))
+            inverse = _Inverse(solver(damped_hessian(model, sums)))
         else:
             inverse.correct(share * step, last - score, share**2 * promise)
     return Descent(model, sums, steps, bool(settled))

@@ -13,7 +13,7 @@ from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import fit_spread
-from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine
+from pysiqr._engine.fitting.tuning import CONVERGED, Stop, off_the_line, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import CurveTerm, Linear
@@ -63,11 +63,11 @@ def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candi
     problem = data.problem
     repays_compiling = problem.structure.has_several_indices or len(problem.batch) < data.moments.rows
     linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares(), repays_compiling)
-    fit = refine(basins.straight_links(problem, linear), stop)
+    fit = refine(off_the_line(basins.straight_links(problem, linear)), stop)
     if (batch := with_dependence(fit)) is fit.batch:
         return linear, fit
     linear = refine(linear.on(batch))
-    return linear, refine(basins.straight_links(problem, linear), stop)
+    return linear, refine(off_the_line(basins.straight_links(problem, linear)), stop)
 
 
 def _chosen(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:

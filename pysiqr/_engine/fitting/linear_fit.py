@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
 from pysiqr._engine.fitting.comparison import LEAST_GAIN
 from pysiqr._engine.fitting.tuning import CONVERGED, MANY_COLUMNS, Stop, refine
 from pysiqr._engine.losses import Loss
@@ -26,7 +26,8 @@ def fit_linear(
 ) -> Candidate:
     """Fit the linear regression on some columns. Any mean `squares` of ``batch.columns`` spare its Hessian."""
     model = Model(Linear.flat(loss.offset(batch.y, batch), columns))
-    hessian = None if squares is None else (model, squares[np.ix_(model.linear.columns, model.linear.columns)])
+    own = np.ix_(model.linear.columns, model.linear.columns)
+    hessian = None if squares is None else KeptHessian(model, squares[own])
     return refine(Candidate(model, loss, batch, repays_compiling=repays_compiling, last_hessian=hessian))
 
 

@@ -105,7 +105,8 @@ class Problem:
 
 
 def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> WhitenedRows:
-    X = batch.columns[np.add(columns, 1)].T
+    is_whole = columns == tuple(range(len(batch.columns) - 1))  # then a slice spares a copy
+    X = batch.columns[slice(1, None) if is_whole else np.add(columns, 1)].T
     if whitening is None:
         return WhitenedRows.of(Rows(X, response, batch.weights, batch.frequency))
     return WhitenedRows(X, response, batch.weights, batch.frequency, mean=np.zeros(len(columns)), whitening=whitening)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
 from pysiqr._engine.fitting.descent import Descent, Tolerance, descend, objective
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.sums import Sums, sum_batch
@@ -53,6 +53,8 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
             fit, sums = tuned(fit.laid(hold_directions))
         else:
             sums = fit.sums() if fit.model.curves else fit.near_sums()
+        if not _is_narrow(fit) and (fit.model.curves or not fit.near_hessian):
+            fit = replace(fit, last_hessian=KeptHessian(fit.model, sums.hessian / sums.curvature))
         end = _descend(fit, sums, max(_ROUGH * (tuning and not is_fixed), stop.settled))
         moved = np.sqrt(2 * max(objective(fit.model, sums) - objective(end.model, end.sums), 0.0) / fit.dispersion)
         if is_fixed:
@@ -62,12 +64,30 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
         is_stuck = not (tuning or end.converged or end.steps)
         is_still = iteration > 1 and not is_stuck and _turn(fit.model, end.model) <= stop.tol
         converged = (end.converged and not tuning) or is_still
-        hessian = None if _is_narrow(fit) else (end.model, sums.hessian / sums.curvature)
+        hessian = fit.last_hessian and fit.last_hessian.moved_to(end.model)
         fit = replace(fit, model=end.model, iterations=iteration, converged=converged, last_hessian=hessian)
         tuning = tuning and iteration < TUNING_ROUNDS
         if converged or is_stuck:
             break
     return fit
+
+
+def off_the_line(fit: Candidate) -> Candidate:
+    """Give a wide index with a straight link one rough round, which needs no sums over pairs of its columns.
+
+    The ways in which it can turn are whitened, so their Hessian is nearly the squared slope times the identity.
+    """
+    if all(term.n_turns <= MANY_COLUMNS for term in fit.model.curves):
+        return fit
+    fit, held = tuned(fit.laid(hold_directions=True))
+    fit = fit.laid()
+    sums, links = fit.sums(with_hessian=False), ~fit.model.turning
+    diagonal = np.zeros(fit.model.size)
+    for term, _, _, turn in fit.model.places:
+        diagonal[turn] = term.link[0] ** 2 * sums.curvature
+    hessian = np.diag(diagonal)
+    hessian[np.ix_(links, links)] = held.hessian
+    return replace(fit, model=_descend(fit, replace(sums, hessian=hessian), _ROUGH).model)
 
 
 def _is_narrow(fit: Candidate) -> bool:
@@ -79,7 +99,9 @@ def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
     total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
     cheap = partial(total, with_hessian=False)
     if not _is_narrow(fit):
-        return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, Tolerance(tolerance))
+        kept = None if fit.model.curves else fit.near_hessian  # without a penalty, its factors serve every round
+        divide = kept and (lambda right: kept.divide(right) / sums.curvature)
+        return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, Tolerance(tolerance), divide=divide)
     if compiled := fit.compiled():
         return compiled.descend(fit.batch, sums, STEPS_A_ROUND, tolerance)
     return descend(total, fit.model, sums, STEPS_A_ROUND, Tolerance(tolerance), cheap)
