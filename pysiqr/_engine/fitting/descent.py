@@ -114,8 +114,8 @@ def descend(
 ) -> Descent:
     """Lower the objective from `model`, at which the sums are `sums`. No step can raise it.
 
-    Short steps, and the last, are judged by any `cheap` total. Where a total spares itself the Hessian, the one
-    before is kept, and the steps correct it. It has not converged if no part of a step lowers the objective,
+    Short steps, halved ones and the last are judged by any `cheap` total. Where a total spares itself the Hessian, the
+    one before is kept, and the steps correct it. It has not converged if no part of a step lowers the objective,
     though the step promised more than rounding. Any `divide` solves with the first Hessian, which it has factored.
     """
     turns, inverse = [place.turn for place in model.places], _Inverse(divide or solver(damped_hessian(model, sums)))
@@ -133,14 +133,16 @@ def descend(
         turn = max((float(step[own] @ step[own]) for own in turns), default=0.0) ** 0.5
         is_long = steps + 1 < max_steps and (turn > SHORT_TURN or promise > SHORT_GAIN * sums.value)
         share = MAX_TURN / max(MAX_TURN, turn)
-        for _ in range(MAX_HALVINGS):
+        for halvings in range(MAX_HALVINGS):
             trial = model.moved(share * step)
-            trial_sums = total(trial) if is_long or cheap is None else cheap(trial)
+            trial_sums = total(trial) if cheap is None or (is_long and not halvings) else cheap(trial)
             if (after := objective(trial, trial_sums)) < before:
                 break
             share /= 2
         else:
             return Descent(model, sums, steps, bool(promise < ROUNDING * abs(before)))
+        if cheap is not None and is_long and halvings:
+            trial_sums = total(trial)
         is_fresh = trial_sums.hessian.size > 0
         model, sums = trial, trial_sums if is_fresh else replace(trial_sums, hessian=sums.hessian)
         if 2 * (before - after) < min(tolerance.step, tolerance.turn) ** 2 * sums.dispersion:
