@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -62,6 +63,10 @@ class Bootstrap:
     n_jobs: int
     resample: Resampler
 
+    def with_copies_merged(self) -> Self:
+        """Give a row that is drawn several times their total weight instead, which leaves a third fewer rows."""
+        return replace(self, resample=partial(_merged, self.resample))
+
     def run(self, rows: Rows, refit: Refit, size: int, needed: Sequence[int]) -> tuple[Floats, Warnings]:
         """Return ``refit``'s vector for each seed: NaN where it fails, or the `needed` columns are dependent."""
         is_degenerate = _Degeneracy.of(rows, needed)
@@ -96,6 +101,12 @@ class Bootstrap:
             )
         vectors = np.array([np.full(size, np.nan) if outcome is None else outcome[0] for outcome in outcomes])
         return vectors, tuple(StandardErrorWarning(problem) for problem in problems)
+
+
+def _merged(resample: Resampler, rows: Rows, rng: np.random.Generator) -> Rows:
+    drawn = resample(rows.along(np.arange(float(len(rows)))), rng)
+    weights = np.bincount(drawn.X[:, 0].astype(np.int64), drawn.weights, len(rows)).astype(np.float64)
+    return replace(rows, weights=weights, frequency=rows.frequency or drawn.weights is None).take(weights.nonzero()[0])
 
 
 def covariance_of(replicates: Floats) -> Floats:

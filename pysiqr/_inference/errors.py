@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -83,9 +84,8 @@ def bootstrap_errors(
 ) -> tuple[DirectionErrors, Joint]:
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
     data, solution = estimate.data, estimate.solution
-    fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
-    refit = partial(_resampled_step, solution, maxiter)
-    steps, warnings = bootstrap.run(rows, refit, fit.model.size, data.problem.structure.index_columns)
+    term, _, _, turn = solution.fit.model.places[0]
+    steps, warnings = _resampled_steps(solution, bootstrap, rows, maxiter, data.problem.structure.index_columns)
     raw = (term.beta + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
     direction = DirectionErrors.of_replicates(rows, IndexUnits.of(term, data.scaling).beta, raw, warnings)
     sandwich = _sandwich(data, solution, dependence)[1]
@@ -99,10 +99,10 @@ def linear_errors(
 ) -> tuple[Joint, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
     data, solution = estimate.data, estimate.solution
-    model, (_, sandwich, tied), warnings = solution.fit.model, _sandwich(data, solution, dependence), Warnings()
+    (_, sandwich, tied), warnings = _sandwich(data, solution, dependence), Warnings()
     cov, replicates = sandwich.covariance() * (np.nan if tied else 1.0), None
     if bootstrap is not None:
-        steps, warnings = bootstrap.run(rows, partial(_resampled_step, solution, Stop.maxiter), model.size, ())
+        steps, warnings = _resampled_steps(solution, bootstrap, rows, Stop.maxiter, ())
         cov, replicates = covariance_of(steps), int(np.isfinite(steps[:, 0]).sum())
     return replace(_joint(estimate.predictor, solution, sandwich, cov), n_replicates=replicates), warnings
 
@@ -160,9 +160,16 @@ def _joint_with_turns(
     return _joint(fitted, solution, sandwich, cov + follow @ turn_cov @ follow.T), tied
 
 
-def _resampled_step(solution: Solution, maxiter: int, rows: Rows) -> tuple[Floats, bool]:
-    model, converged = solution.refit(maxiter, rows)
-    return solution.fit.model.step_to(model), converged
+def _resampled_steps(
+    solution: Solution, bootstrap: Bootstrap, rows: Rows, maxiter: int, needed: Sequence[int]
+) -> tuple[Floats, Warnings]:
+    """Return how far each replicate moves the parameters."""
+
+    def step(block: Rows) -> tuple[Floats, bool]:
+        model, converged = solution.refit(maxiter, block)
+        return solution.fit.model.step_to(model), converged
+
+    return bootstrap.with_copies_merged().run(rows, step, solution.fit.model.size, needed)
 
 
 def _bias_scale(solution: Solution) -> float:

@@ -76,9 +76,13 @@ def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
 
 
 def _results(futures: deque[Future[R]]) -> Iterator[R]:
-    """Yield the results in order, waking often: on Windows, Ctrl-C does not end a wait."""
+    """Yield the results in order. To wake for each would take Python's global lock from the workers.
+
+    It still wakes often: on Windows, Ctrl-C does not end a wait.
+    """
     while futures:
-        if wait([futures[0]], _WAKE_SECONDS).done:
+        wait(futures, _WAKE_SECONDS)
+        while futures and futures[0].done():
             yield futures.popleft().result()
 
 

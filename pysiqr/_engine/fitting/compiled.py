@@ -19,7 +19,7 @@ from pysiqr._numerics.model_sums import LossForm, ModelForm, Room, RowsForm, sum
 from pysiqr._numerics.spline import ORDER
 from pysiqr._numerics.work import checkpoint
 
-_MOST_DESIGN_ROWS = 240  # beyond these, BLAS sums the Hessian sooner
+MOST_DESIGN_ROWS = 240  # beyond these, BLAS sums the Hessian sooner
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Compiled:
         loss_form = loss.compiled_form()
         if loss_form is None or not all(term.is_plain and not term.monotone for term in model.curves):
             return None
-        if (design_size := model.design_starts[-1]) > _MOST_DESIGN_ROWS or is_compact(batch.columns):
+        if (design_size := model.design_starts[-1]) > MOST_DESIGN_ROWS or is_compact(batch.columns):
             return None
         return cls(model, loss, loss_form, *_form_of(model, design_size))
 

@@ -81,10 +81,21 @@ def test_short_steps_without_a_new_hessian_reach_the_same_minimum(loss):
     assert 2 * (objective(ours.model, ours.sums) - objective(plain.model, plain.sums)) < 0.2**2 * plain.sums.dispersion
 
 
+def test_a_halved_step_ends_where_it_would_with_every_hessian():
+    fit, sums = start(Quantile.at(0.3))
+    total, dear = partial(sum_batch, loss=fit.loss, batch=fit.batch), []
+    sums = replace(sums, hessian=sums.hessian / 200)  # the first step is then far too long
+    plain = descend(lambda m: dear.append("plain") or total(m), fit.model, sums, 2, Tolerance())
+    cheap = partial(total, with_hessian=False)
+    ours = descend(lambda m: dear.append("ours") or total(m), fit.model, sums, 2, Tolerance(), cheap)
+    assert_allclose(fit.model.step_to(ours.model), fit.model.step_to(plain.model))
+    assert dear.count("ours") == 2 < dear.count("plain") - 1
+
+
 def test_the_corrected_inverse_is_that_of_the_bfgs_matrix():
     rng = np.random.default_rng(0)
     matrix, truth = (np.cov(rng.normal(size=(5, 30))) for _ in range(2))
-    inverse, right = descent._Inverse(matrix), rng.normal(size=(5, 2))
+    inverse, right = descent._Inverse(partial(np.linalg.solve, matrix)), rng.normal(size=(5, 2))
     for step in rng.normal(size=(3, 5)):
         change, predicted = truth @ step, matrix @ step
         inverse.correct(step, change, predicted @ step)

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine.fitting import data, driver, linear_fit, starts
+from pysiqr._engine.cluster_ids import nested_ids
+from pysiqr._engine.fitting import basins, data, driver, linear_fit, starts, tuning
 from pysiqr._engine.fitting.score_pass import sum_scores
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.starts import StartSearch
@@ -21,6 +22,7 @@ from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference import bootstrap
+from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified
 from pysiqr._numerics import composite_quantile
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.gauss_transform import GaussTransform
@@ -199,6 +201,36 @@ def test_a_wide_linear_fit_needs_no_hessian_but_the_moments(monkeypatch):
     step = quick.model.step_to(plain.model)
     assert quick.converged
     assert step @ plain.sums().hessian @ step < 0.5**2 * plain.dispersion  # in standard errors, of all together
+
+
+@pytest.mark.parametrize("loss", [SquaredError(), Quantile.at(0.3)])
+def test_a_rough_round_takes_a_wide_index_most_of_the_way(loss):
+    sample = simulate("monotone", 3000, p=110)
+    rows = prepared(sample.X, sample.y)[0]
+    linear = linear_fit.fit_linear(rows.problem.batch, range(110), loss, rows.mean_squares())
+    line = basins.straight_links(rows.problem, linear)
+    rough = tuning.off_the_line(line)
+    plain, ours = tuning.refine(line), tuning.refine(rough)
+    assert rough.plain_loss - plain.plain_loss < 0.1 * (line.plain_loss - plain.plain_loss)
+    assert ours.plain_loss == pytest.approx(plain.plain_loss, rel=0.002)
+    assert ours.iterations < plain.iterations
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("dependence", [Independent(), Clustered(), Serial(3), Stratified()])
+def test_merged_copies_have_the_totals_of_the_resample(dependence, weighted):
+    rng, n = np.random.default_rng(0), 240
+    ids, clusters = np.unique(nested_ids(np.arange(n) // 60, np.arange(n) // 6), return_inverse=True)
+    weights = rng.uniform(1, 3, n) if weighted else None
+    rows = Rows(rng.normal(size=(n, 2)), rng.normal(size=n), weights, False, clusters, ids)
+
+    def totals(block):
+        return (np.ones(len(block)) if block.weights is None else block.weights) * block.y @ block.X, True
+
+    plain = bootstrap.Bootstrap(list(range(20)), 1, dependence.resample)
+    merged = plain.with_copies_merged()
+    assert_allclose(merged.run(rows, totals, 2, ())[0], plain.run(rows, totals, 2, ())[0])
+    assert len(merged.resample(rows, rng)) < 0.8 * n
 
 
 @pytest.mark.parametrize("rare", [1, 2, 150])
