@@ -90,8 +90,8 @@ def idc_ls(
         How often ``method="paper"`` applies its update. By default the least number that the paper allows, which is
         2 or 3; each round removes only a small part of the error.
     se_method : {"sandwich", "bootstrap", None}
-        How to get standard errors. ``method="profile"`` has the sandwich even with None, since
-        it costs nothing. The bootstrap needs the rows in memory.
+        How to get standard errors. ``method="profile"`` has the sandwich even with None.
+        The bootstrap needs the rows in memory.
     n_boot : int, default 200
         Number of bootstrap replicates.
     data : data frame, optional

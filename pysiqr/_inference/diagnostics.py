@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.fitting.comparison import NOISE_A_TURN
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.problem import Problem
@@ -20,9 +21,6 @@ from pysiqr.exceptions import (
 
 # On pure noise, a searched fit with d degrees of freedom seldom has a χ² statistic over 2d + 8.
 _NOISE_FACTOR, _NOISE_MARGIN = 2.0, 8.0
-# A direction can also be turned to make noise look like bends in the link. In simulations with 3 to 40 columns,
-# that added up to about this much times (p − 1)·√bends.
-_NOISE_A_TURN = 1.2
 _TAIL_ROWS, _TAIL_ROWS_A_COLUMN = 10, 2
 _FEW_CLUSTERS = 30
 _NAMED = 8
@@ -39,7 +37,7 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
     `explained` is the share of the loss, and `statistic` the same gain on the scale of χ² with `df` degrees of freedom.
     Of those, `turns` belong to the direction, and `bends` to the link beyond a line.
     """
-    if statistic > _NOISE_FACTOR * df + _NOISE_MARGIN + _NOISE_A_TURN * turns * np.sqrt(max(bends, 0.0)):
+    if statistic > _NOISE_FACTOR * df + _NOISE_MARGIN + NOISE_A_TURN * turns * np.sqrt(max(bends, 0.0)):
         return ()
     message = (
         f"The index explains {max(explained, 0):.1%} of the loss, little or no more than it would on pure noise. "

@@ -77,7 +77,8 @@ def _chosen(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> 
     if problem.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
         fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
     stop = basins.for_each_index(problem, fit, stop)
-    return link_size.without_sawteeth(problem, linear, link_size.grown(fit, stop), stop)
+    fit = link_size.without_sawteeth(problem, linear, link_size.grown(fit, stop), stop)
+    return link_size.without_chance_bends(problem, linear, fit, stop)
 
 
 def _recounted(problem: Problem, fit: Candidate, stop: Stop) -> Batch:

@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, is_sawtooth, straight_links
+from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, correlation, is_sawtooth, straight_links
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.comparison import beats
+from pysiqr._engine.fitting.comparison import beats, bends_beat_chance
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF, df_of_bandwidth
-from pysiqr._engine.fitting.tuning import Stop, refine
+from pysiqr._engine.fitting.tuning import Stop, refine, tuned
 from pysiqr._engine.terms import CurveTerm, default_size
 
 MOST_SPLINES = 120
 _GROWTH, _CROWDED = 1.6, 0.55  # a basis grows by this factor if its link uses over this share of it
 _ROWS_A_DF = 5
 _STIFF_DF = 6.0
+_HARMLESS_DF = 2.0  # so many more than the linear direction shows do little harm, even if they are chance
+_NEAR_THE_LINE = 0.9  # the correlation of an index with the linear one
 
 
 def grown(fit: Candidate, stop: Stop) -> Candidate:
@@ -39,6 +41,29 @@ def without_sawteeth(problem: Problem, linear: Candidate, fit: Candidate, stop: 
         return fit
     rival = refine(with_df(line, dict.fromkeys(jagged, _STIFF_DF)), stop)
     return fit if beats(fit, rival, SAWTOOTH_GAIN, searched=True) else rival
+
+
+def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+    """If the links' bends could be chance, descend again with only as many as show along the `linear` direction.
+
+    A free direction can sort noise to suit a wavy link, or bring outliers together at one end. That of the linear
+    regression was not chosen to suit any bends. If even the stiffer links lead far from it, they are made straight.
+    """
+    df = sum(term.link_df for term in fit.model.curves if term.n_turns)
+    if df <= LINE_DF + _HARMLESS_DF or bends_beat_chance(fit, linear):
+        return fit
+    line = straight_links(problem, linear)
+    if len(fit.model.curves) > len(line.model.curves) and not problem.structure.choose_count:
+        return fit
+    held = tuned(line.laid(hold_directions=True))[0]
+    shown = {term.origin: term.link_df for term in held.model.curves if term.n_turns}
+    if df <= sum(shown.values()) + _HARMLESS_DF:
+        return fit
+    stiff = refine(with_df(line, shown), stop)
+    pairs = zip(stiff.model.curves, line.model.curves, strict=True)
+    if all(correlation(fit.batch, ours.beta, theirs.beta) > _NEAR_THE_LINE for ours, theirs in pairs):
+        return stiff
+    return refine(with_df(line, dict.fromkeys(shown, LINE_DF)), stop)
 
 
 def with_bandwidth(problem: Problem, fit: Candidate, h: float, stop: Stop) -> Candidate:

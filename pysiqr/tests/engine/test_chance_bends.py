@@ -1,0 +1,66 @@
+"""With few rows for each column, a free direction can sort the noise to suit a wavy link."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pysiqr
+from pysiqr.datasets import simulate
+from pysiqr.tests.support import error, quietly
+
+NOISES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "lognormal": lambda rng, n: rng.lognormal(size=n) - 1,
+    "cauchy": lambda rng, n: rng.standard_cauchy(n),
+}
+median = partial(quietly, pysiqr.siqr, method="profile")
+
+
+def draw(link, noise, n, p, seed):
+    """Return y and X, and then new rows with their true medians."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n + 1000, p))
+    truth = link(X[:, :3].sum(axis=1) / 3**0.5)
+    return truth[:n] + NOISES[noise](rng, n), X[:n], X[n:], truth[n:]
+
+
+def error_over_the_line(fitter, link, noise, n, p, samples=6):
+    errors = []
+    for seed in range(samples):
+        y, X, new, truth = draw(link, noise, n, p, seed)
+        errors.append([np.abs(quietly(fit.predict, new) - truth).mean() for fit in (fitter(y, X), pysiqr.rq(y, X))])
+    return np.divide(*np.mean(errors, axis=0))
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.5])
+@pytest.mark.parametrize("noise", NOISES)
+def test_where_the_truth_is_a_line_the_fit_predicts_about_as_well_as_one(noise, slope):
+    assert error_over_the_line(median, lambda u: slope * u, noise, 300, 30) < 1.3  # a free link has up to 4
+
+
+@pytest.mark.parametrize("link", [np.square, lambda u: np.sin(2 * u) * 2, lambda u: np.exp(0.7 * u)])
+def test_true_bends_stay(link):
+    assert error_over_the_line(median, link, "normal", 400, 20, samples=3) < 0.65
+
+
+def test_the_bends_that_show_along_the_linear_direction_stay():
+    mean = partial(quietly, pysiqr.idc_ls)
+    assert error_over_the_line(mean, lambda u: 1.5 * np.tanh(2 * u), "normal", 1000, 200, samples=3) < 0.75
+
+
+def test_outliers_do_not_lead_the_default_away_from_the_linear_direction():
+    samples = [simulate("zhu", 500, p=50, noise="cauchy", heteroscedastic=True, seed=seed) for seed in range(6)]
+    default, paper = (
+        np.mean([error(quietly(pysiqr.lqr_index, s.y, s.X, method=method).beta, s.beta) for s in samples])
+        for method in ("auto", "paper")
+    )
+    assert default < 1.05 * paper
+
+
+def test_the_verdict_ignores_units_and_order():
+    y, X, _, _ = draw(lambda u: u / 2, "cauchy", 300, 30, 0)
+    plain, recoded = median(y, X), median(1000 * y[::-1], X[::-1, ::-1] * np.arange(1, 31))
+    assert plain.terms.df.iloc[0] < 4
+    assert_allclose(recoded.yhat[::-1] / 1000, plain.yhat, atol=1e-5)
