@@ -41,8 +41,8 @@ def beats(
 
 
 def bends_beat_chance(fit: Candidate, linear: Candidate) -> bool:
-    """Tell whether a fit gains more on the linear regression than its directions could by sorting the noise."""
-    bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in fit.model.curves]
+    """Tell whether a fit gains more on one with `linear` links than its directions could by sorting the noise."""
+    bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in fit.model.curves if term.n_turns]
     chance = sum(DF_COST * count + NOISE_A_TURN * turns * count**0.5 for turns, count in bends)
     batch, most = fit.batch, _MOST_A_ROW / fit.batch.design_effect
     theirs, ours = (fit.loss.evaluate(each.residuals, batch)[0] for each in (linear, fit))

@@ -17,6 +17,7 @@ _GROWTH, _CROWDED = 1.6, 0.55  # a basis grows by this factor if its link uses o
 _ROWS_A_DF = 5
 _STIFF_DF = 6.0
 _HARMLESS_DF = 2.0  # so many more than the linear direction shows do little harm, even if they are chance
+_ROUGHLY = Stop(maxiter=2, settled=1.0)
 _NEAR_THE_LINE = 0.9  # the correlation of an index with the linear one
 
 
@@ -50,10 +51,16 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     regression was not chosen to suit any bends. If even the stiffer links lead far from it, they are made straight.
     """
     df = sum(term.link_df for term in fit.model.curves if term.n_turns)
-    if df <= LINE_DF + _HARMLESS_DF or bends_beat_chance(fit, linear):
+    if df <= LINE_DF + _HARMLESS_DF:
         return fit
     line = straight_links(problem, linear)
+    straight = {term.origin: LINE_DF for term in line.model.curves if term.n_turns}
     if len(fit.model.curves) > len(line.model.curves) and not problem.structure.choose_count:
+        return fit
+    if problem.structure.smooths:  # what these gain says nothing for the bends of an index
+        linear = refine(with_df(line, straight), _ROUGHLY)
+        line = replace(linear, model=linear.model.with_curves(replace(t, fixed_df=None) for t in linear.model.curves))
+    if bends_beat_chance(fit, linear):
         return fit
     held = tuned(line.laid(hold_directions=True))[0]
     shown = {term.origin: term.link_df for term in held.model.curves if term.n_turns}
@@ -63,7 +70,7 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     pairs = zip(stiff.model.curves, line.model.curves, strict=True)
     if all(correlation(fit.batch, ours.beta, theirs.beta) > _NEAR_THE_LINE for ours, theirs in pairs):
         return stiff
-    return refine(with_df(line, dict.fromkeys(shown, LINE_DF)), stop)
+    return refine(with_df(line, straight), stop)
 
 
 def with_bandwidth(problem: Problem, fit: Candidate, h: float, stop: Stop) -> Candidate:

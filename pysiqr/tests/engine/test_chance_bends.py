@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -43,6 +44,14 @@ def test_where_the_truth_is_a_line_the_fit_predicts_about_as_well_as_one(noise, 
 @pytest.mark.parametrize("link", [np.square, lambda u: np.sin(2 * u) * 2, lambda u: np.exp(0.7 * u)])
 def test_true_bends_stay(link):
     assert error_over_the_line(median, link, "normal", 400, 20, samples=3) < 0.65
+
+
+def test_a_true_smooth_term_lends_an_index_no_bends():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 30))).add_prefix("x")
+    formula, t = f"y ~ index({' + '.join(data)}) + s(t)", rng.uniform(-2, 2, 400)
+    df = median(formula, data.assign(t=t, y=2 * np.cos(2 * t) + data.x0 / 2 + rng.standard_cauchy(400))).terms.df
+    assert df["index"] < 4 < df["s(t)"]
 
 
 def test_the_bends_that_show_along_the_linear_direction_stay():

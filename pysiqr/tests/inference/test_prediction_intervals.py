@@ -56,12 +56,15 @@ def test_weights_count():
     assert_allclose(quietly(scaled.predict_interval), quietly(fit.predict_interval), atol=1e-5)
 
 
-def test_copies_of_a_row_are_held_out_together():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(3100, 25))
-    y, copies = X.sum(axis=1) + rng.normal(size=3100), np.arange(100).repeat(6)
-    for labels in copies, None:
-        assert 0.85 < inside(quietly(idc_ls, y[copies], X[copies], cluster=labels), X[100:], y[100:]).mean() < 0.98
+@pytest.mark.parametrize("clustered", [True, False])
+def test_copies_of_a_row_are_held_out_together(clustered):
+    copies, shares = np.arange(100).repeat(6), []
+    for rng in map(np.random.default_rng, range(8)):  # one sample's share has a standard deviation of 0.04
+        X = rng.normal(size=(3100, 25))
+        y = X.sum(axis=1) + rng.normal(size=3100)
+        fit = quietly(idc_ls, y[copies], X[copies], cluster=copies if clustered else None)
+        shares.append(inside(fit, X[100:], y[100:]).mean())
+    assert 0.87 < np.mean(shares) < 0.93
 
 
 def test_rows_are_dealt_out_where_each_cluster_has_its_own_effect():
