@@ -1,6 +1,7 @@
 """The accuracy and the intervals of ``siqr(method="profile")``."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import stats
@@ -9,6 +10,7 @@ import pysiqr
 from parity_tests.benchmarks.measuring import Table, bound, covered, replicate
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import BandwidthWarning
+from pysiqr.tests import few_rows_designs
 from pysiqr.tests.support import ESTIMATORS, error, said
 
 profile = partial(pysiqr.siqr, method="profile")
@@ -128,4 +130,17 @@ def heavy_tails():
     return table
 
 
-TABLES = [basins, efficiency, coverage, backfit_coverage, heavy_tails]
+def few_rows(samples=20):
+    note = (
+        "The mean absolute error of the fitted median on new rows, over that of linear quantile regression. X is "
+        f"standard normal, u is an index of three of its columns, and a cell has {samples} samples."
+    )
+    links = {"0": np.zeros_like, "u/2": lambda u: u / 2, "1.5 tanh 2u": lambda u: 1.5 * np.tanh(2 * u), "u²": np.square}
+    table = Table("siqr_few_rows", "rows", "columns", "noise", *links, note=note)
+    for (n, p), noise in product([(100, 5), (100, 10), (300, 30), (1000, 50), (1000, 200)], few_rows_designs.NOISES):
+        ratios = (few_rows_designs.error_over_the_line(profile, link, noise, n, p, samples) for link in links.values())
+        table.add(f"{n:,}", p, noise, *(f"{ratio:.2f}" for ratio in ratios))
+    return table
+
+
+TABLES = [basins, efficiency, few_rows, coverage, backfit_coverage, heavy_tails]

@@ -9,30 +9,10 @@ from numpy.testing import assert_allclose
 
 import pysiqr
 from pysiqr.datasets import simulate
+from pysiqr.tests.few_rows_designs import NOISES, draw, error_over_the_line
 from pysiqr.tests.support import error, quietly
 
-NOISES = {
-    "normal": lambda rng, n: rng.normal(size=n),
-    "lognormal": lambda rng, n: rng.lognormal(size=n) - 1,
-    "cauchy": lambda rng, n: rng.standard_cauchy(n),
-}
 median = partial(quietly, pysiqr.siqr, method="profile")
-
-
-def draw(link, noise, n, p, seed):
-    """Return y and X, and then new rows with their true medians."""
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(n + 1000, p))
-    truth = link(X[:, :3].sum(axis=1) / 3**0.5)
-    return truth[:n] + NOISES[noise](rng, n), X[:n], X[n:], truth[n:]
-
-
-def error_over_the_line(fitter, link, noise, n, p, samples=6):
-    errors = []
-    for seed in range(samples):
-        y, X, new, truth = draw(link, noise, n, p, seed)
-        errors.append([np.abs(quietly(fit.predict, new) - truth).mean() for fit in (fitter(y, X), pysiqr.rq(y, X))])
-    return np.divide(*np.mean(errors, axis=0))
 
 
 @pytest.mark.parametrize("slope", [0.0, 0.5])
@@ -52,6 +32,13 @@ def test_a_true_smooth_term_lends_an_index_no_bends():
     formula, t = f"y ~ index({' + '.join(data)}) + s(t)", rng.uniform(-2, 2, 400)
     df = median(formula, data.assign(t=t, y=2 * np.cos(2 * t) + data.x0 / 2 + rng.standard_cauchy(400))).terms.df
     assert df["index"] < 4 < df["s(t)"]
+
+
+def test_keeping_up_with_the_line_adds_no_bends():
+    y, X, _, _ = draw(lambda u: u / 2, "lognormal", 1000, 200, 1)
+    fit = median(y, X)
+    assert fit.terms.df.iloc[0] < 4
+    assert fit.loss < 1.01 * fit.linear_loss
 
 
 def test_the_bends_that_show_along_the_linear_direction_stay():
