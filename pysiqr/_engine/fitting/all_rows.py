@@ -97,7 +97,7 @@ def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
     if len(sample) == data.moments.rows:
         return Solution(fit, data.scaling, fit.near_sums())
     repeats, effect = scaled_up(sample, len(data.draw) / len(sample))
-    fit = fit.on(replace(data.drawn, repeats=repeats, design_effect=effect))
+    fit = fit.released().on(replace(data.drawn, repeats=repeats, design_effect=effect))
     # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.
     is_typical = data.draw_is_typical if data.multiple > 1 else data.sample_is_typical
     hessian = _DrawnHessian(data, fit) if is_typical else None

@@ -78,6 +78,11 @@ class Candidate:
         """Take the model to other rows, which get their spread."""
         return replace(self, batch=with_spread(batch, self.spread))
 
+    def released(self) -> Candidate:
+        """Let the data choose again the degrees of freedom that were fixed provisionally."""
+        curves = (replace(term, fixed_df=None) if term.df_is_provisional else term for term in self.model.curves)
+        return replace(self, model=self.model.with_curves(curves))
+
     def laid(self, hold_directions: bool = False) -> Candidate:
         """Apply `CurveTerm.laid` to the curves, but for those that it would leave as they are."""
         batch, earlier = self.last_laid or (None, ())

@@ -99,11 +99,11 @@ def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
 
 def _no_worse_than(rival: LinearRival, fit: Candidate, stop: Stop) -> Candidate:
     """Smooth the loss less, until the fit matches the linear regression. An index may not do so by new bends."""
-    df = {term.origin: term.link_df for term in fit.model.curves if term.n_turns}
+    df = {term.origin: term.link_df for term in fit.model.curves if term.n_turns and term.fixed_df is None}
     for _ in range(SHARPENINGS):
         if not rival.beats(fit):
             break
-        fit = sharpened(link_size.with_df(fit, df), stop)
+        fit = sharpened(link_size.with_df(fit, df, provisional=True), stop)
     return fit
 
 

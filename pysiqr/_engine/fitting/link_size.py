@@ -58,19 +58,19 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     if len(fit.model.curves) > len(line.model.curves) and not problem.structure.choose_count:
         return fit
     if problem.structure.smooths:  # what these gain says nothing for the bends of an index
-        linear = refine(with_df(line, straight), _ROUGHLY)
-        line = replace(linear, model=linear.model.with_curves(replace(t, fixed_df=None) for t in linear.model.curves))
+        linear = refine(with_df(line, straight, provisional=True), _ROUGHLY)
+        line = linear.released()
     if bends_beat_chance(fit, linear):
         return fit
     held = tuned(line.laid(hold_directions=True))[0]
     shown = {term.origin: term.link_df for term in held.model.curves if term.n_turns}
     if df <= sum(shown.values()) + _HARMLESS_DF:
         return fit
-    stiff = refine(with_df(line, shown), stop)
+    stiff = refine(with_df(line, shown, provisional=True), stop)
     pairs = zip(stiff.model.curves, line.model.curves, strict=True)
     if all(correlation(fit.batch, ours.beta, theirs.beta) > _NEAR_THE_LINE for ours, theirs in pairs):
         return stiff
-    return refine(with_df(line, straight), stop)
+    return refine(with_df(line, straight, provisional=True), stop)
 
 
 def with_bandwidth(problem: Problem, fit: Candidate, h: float, stop: Stop) -> Candidate:
@@ -85,7 +85,7 @@ def with_bandwidth(problem: Problem, fit: Candidate, h: float, stop: Stop) -> Ca
     return fit
 
 
-def with_df(fit: Candidate, df: dict[int, float]) -> Candidate:
+def with_df(fit: Candidate, df: dict[int, float], provisional: bool = False) -> Candidate:
     """Fix the degrees of freedom of links, by their origin, as far as the rows allow.
 
     A basis that is large enough for them stays, so that a fit's own bandwidth gives that fit again.
@@ -94,7 +94,7 @@ def with_df(fit: Candidate, df: dict[int, float]) -> Candidate:
     for origin, wanted in df.items():
         term, wanted = model.curve(origin), min(wanted, max(min(MOST_SPLINES / _GROWTH, n / _ROWS_A_DF), LINE_DF))
         size = term.n_splines if wanted < _size(term, n) - 1 else round(_GROWTH * wanted)
-        model = model.with_curve(replace(term, n_splines=size, fixed_df=wanted))
+        model = model.with_curve(replace(term, n_splines=size, fixed_df=wanted, df_is_provisional=provisional))
     return replace(fit, model=model)
 
 

@@ -55,6 +55,8 @@ class CurveTerm:
         The B-spline coefficients may not fall, and so neither can g.
     n_splines, fixed_df : optional
         The size of the basis, and `link_df`. By default the first follows the number of rows, and the second the data.
+    df_is_provisional : bool
+        `fixed_df` holds only for the rows at hand, since more rows may show more.
     fixed_size : int, optional
         The size that the user asked for, which overrides `n_splines`.
     by : ndarray of shape (p + 1,), optional
@@ -76,6 +78,7 @@ class CurveTerm:
     monotone: bool = False
     n_splines: int | None = None
     fixed_df: float | None = None
+    df_is_provisional: bool = False
     fixed_size: int | None = None
     by: Floats | None = None
     ends: Floats | None = None

@@ -41,6 +41,12 @@ def test_keeping_up_with_the_line_adds_no_bends():
     assert fit.loss < 1.01 * fit.linear_loss
 
 
+def test_all_rows_may_show_bends_that_could_be_chance_in_the_sample():
+    y, X, new, truth = draw(lambda u: u / 25 + u**2 / 50, "lognormal", 400_000, 30, 0)
+    ours, line = (np.abs(quietly(fit.predict, new) - truth).mean() for fit in (median(y, X), pysiqr.rq(y, X)))
+    assert ours < 0.7 * line
+
+
 def test_the_bends_that_show_along_the_linear_direction_stay():
     mean = partial(quietly, pysiqr.idc_ls)
     assert error_over_the_line(mean, lambda u: 1.5 * np.tanh(2 * u), "normal", 1000, 200, samples=3) < 0.75
