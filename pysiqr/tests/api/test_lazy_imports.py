@@ -39,7 +39,8 @@ def printed(program):
 
 
 def test_a_fit_of_arrays_imports_nothing_large():
-    modules = printed(FITS)
+    # Older versions of scipy.linalg import others themselves.
+    modules = set(printed(FITS)) - set(printed("import sys, scipy.linalg; print(*sys.modules)"))
     assert "numba" in modules
     assert [name for name in LARGE if name in modules] == []
 

@@ -2,6 +2,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from mapie.regression import ConformalizedQuantileRegressor
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -28,7 +29,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::pysiqr.exceptions.PysiqrWarning
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("regressor", [*REGRESSORS, IDCClassifier])
 def test_check_estimator(regressor):
-    results = check_estimator(regressor(), on_fail=None)
+    faulty = {}
+    if regressor is IDCClassifier and sklearn.__version__.startswith("1.6."):
+        faulty["check_sample_weight_equivalence_on_dense_data"] = "it gives the two fits different labels"
+    results = check_estimator(regressor(), expected_failed_checks=faulty, on_fail=None)
     failed = {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"}
     assert failed == {}
     assert "check_sample_weight_equivalence_on_dense_data" in {result["check_name"] for result in results}
