@@ -65,7 +65,7 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
         is_stuck = not (tuning or end.converged or end.steps)
         is_still = iteration > 1 and not is_stuck and _turn(fit.model, end.model) <= stop.tol
         converged = (end.converged and not tuning) or is_still
-        hessian = fit.last_hessian and fit.last_hessian.moved_to(end.model)
+        hessian = None if _is_narrow(fit) else fit.last_hessian and fit.last_hessian.moved_to(end.model)
         fit = replace(fit, model=end.model, iterations=iteration, converged=converged, last_hessian=hessian)
         tuning = tuning and iteration < TUNING_ROUNDS
         if converged or is_stuck:

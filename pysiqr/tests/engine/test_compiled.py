@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pysiqr
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting import descent, smoothness
+from pysiqr._engine.fitting import descent, smoothness, tuning
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.compiled import Compiled
 from pysiqr._engine.fitting.descent import Tolerance, descend, objective
@@ -90,6 +90,15 @@ def test_a_halved_step_ends_where_it_would_with_every_hessian():
     ours = descend(lambda m: dear.append("ours") or total(m), fit.model, sums, 2, Tolerance(), cheap)
     assert_allclose(fit.model.step_to(ours.model), fit.model.step_to(plain.model))
     assert dear.count("ours") == 2 < dear.count("plain") - 1
+
+
+def test_a_design_that_shrinks_drops_the_hessian_of_the_large_one(monkeypatch):
+    fit = start(SquaredError())[0]
+    monkeypatch.setattr(tuning, "MOST_DESIGN_ROWS", fit.model.design_starts[-1] - 1)
+    large = tuning.refine(fit)
+    assert large.near_hessian
+    small = tuning.refine(large, hold_directions=True)
+    assert_allclose(small.near_sums().hessian, small.sums().hessian)
 
 
 def test_the_corrected_inverse_is_that_of_the_bfgs_matrix():
