@@ -23,7 +23,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks, OneBlock, Rows
 from pysiqr._numerics.arrays import Floats
 
-_FRESH_HESSIAN_ROWS = 20_000  # a resample of more has nearly the Hessian of the data
+_FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian of the data
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
 # for this many rows.
 _SMOOTH_HESSIAN_ROWS = 2000

@@ -11,7 +11,7 @@ LEAST_GAIN = 0.01  # of the loss; on many rows any gain is significant, so it mu
 # A direction can be turned to make noise look like bends in the link. In simulations with 3 to 40 columns,
 # that added up to about this much times (p − 1)·√bends to a χ² statistic.
 NOISE_A_TURN = 1.2
-_MOST_A_ROW = 4.0  # of that statistic, so that a few outliers that the link has reached cannot make it large
+_MOST_A_ROW = 4.0  # the most that one row adds to that statistic, so that a few outliers cannot make it large
 
 
 def advantage(rival: Candidate, fit: Candidate, df_cost: float = DF_COST, judge: Candidate | None = None) -> float:
@@ -40,12 +40,12 @@ def beats(
     return _plain_gain(rival, fit) > least_gain * loss and advantage(rival, fit, df_cost) > hurdle
 
 
-def bends_beat_chance(fit: Candidate, linear: Candidate) -> bool:
-    """Tell whether a fit gains more on one with `linear` links than its directions could by sorting the noise."""
+def bends_beat_chance(fit: Candidate, straight: Candidate) -> bool:
+    """Tell whether a fit gains more on one with `straight` links than its directions could by sorting the noise."""
     bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in fit.model.curves if term.n_turns]
     chance = sum(DF_COST * count + NOISE_A_TURN * turns * count**0.5 for turns, count in bends)
     batch, most = fit.batch, _MOST_A_ROW / fit.batch.design_effect
-    theirs, ours = (fit.loss.evaluate(each.residuals, batch)[0] for each in (linear, fit))
+    theirs, ours = (fit.loss.evaluate(each.residuals, batch)[0] for each in (straight, fit))
     return weighted.total((2 * (theirs - ours) / fit.dispersion).clip(-most, most), batch.weights) >= chance
 
 

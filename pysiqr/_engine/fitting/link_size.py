@@ -16,7 +16,7 @@ MOST_SPLINES = 120
 _GROWTH, _CROWDED = 1.6, 0.55  # a basis grows by this factor if its link uses over this share of it
 _ROWS_A_DF = 5
 _STIFF_DF = 6.0
-_HARMLESS_DF = 2.0  # so many more than the linear direction shows do little harm, even if they are chance
+_HARMLESS_DF = 2.0  # a link may have this many beyond those along the linear direction, even by chance
 _ROUGHLY = Stop(maxiter=2, settled=1.0)
 _NEAR_THE_LINE = 0.9  # the correlation of an index with the linear one
 
@@ -57,7 +57,7 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     straight = {term.origin: LINE_DF for term in line.model.curves if term.n_turns}
     if len(fit.model.curves) > len(line.model.curves) and not problem.structure.choose_count:
         return fit
-    if problem.structure.smooths:  # what these gain says nothing for the bends of an index
+    if problem.structure.smooths:  # fit these first, so that their gain is not credited to the index
         linear = refine(with_df(line, straight, provisional=True), _ROUGHLY)
         line = linear.released()
     if bends_beat_chance(fit, linear):
@@ -89,6 +89,7 @@ def with_df(fit: Candidate, df: dict[int, float], provisional: bool = False) -> 
     """Fix the degrees of freedom of links, by their origin, as far as the rows allow.
 
     A basis that is large enough for them stays, so that a fit's own bandwidth gives that fit again.
+    `provisional` ones are chosen afresh when the fit goes on from its sample to all rows.
     """
     model, n = fit.model, fit.batch.effective_rows
     for origin, wanted in df.items():
