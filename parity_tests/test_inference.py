@@ -150,3 +150,25 @@ def test_a_health_survey(ledger):
     ledger.compare("NHANES: coefficients, in standard errors", "survey::svyglm", fit.linear, coefficients, 0.1, errors)
     ledger.compare("NHANES: standard errors, relative", "survey::svyglm", fit.linear_se, errors, 0.02, errors)
     assert fit.n_clusters == 31
+
+
+@pytest.mark.parametrize("ids", ["SDMVPSU", "1"])
+@pytest.mark.parametrize("column", ["WTMEC2YR", "HI_CHOL"])
+def test_a_subpopulation_of_a_health_survey(ledger, ids, column):
+    """It leaves out whole strata, and single clusters of others, by zero weights or by a missing response."""
+    r("""data(nhanes, package = "survey"); nh <- transform(na.omit(nhanes), age = as.integer(agecat))
+        nh$inside <- with(nh, SDMVSTRA > 76 & (SDMVPSU > 1 | SDMVSTRA %% 2 == 0) & race < 4); NULL""")
+    names = "HI_CHOL", "age", "RIAGENDR", "race", "WTMEC2YR", "SDMVPSU", "SDMVSTRA", "inside"
+    frame = {name: r(f"as.numeric(nh${name})") for name in names}
+    frame[column] = np.where(frame["inside"], frame[column], 0 if column == "WTMEC2YR" else np.nan)
+    design = {"sample_weight": "WTMEC2YR", "cluster": None if ids == "1" else ids, "strata": "SDMVSTRA"}
+    fit = quietly(
+        pysiqr.idc_ls, "HI_CHOL ~ index(age) + RIAGENDR + factor(race)", frame, family="binomial", h=1e6, **design
+    )
+    code = f"""{{
+        design <- survey::svydesign(~{ids}, strata = ~SDMVSTRA, weights = ~WTMEC2YR, data = nh, nest = TRUE)
+        fit <- survey::svyglm(HI_CHOL ~ age + RIAGENDR + factor(race), subset(design, inside), family = quasibinomial)
+        sqrt(diag(vcov(fit)))[3:5]
+    }}"""
+    errors = r(code)
+    ledger.compare("NHANES: a subpopulation's errors, relative", "survey::svyglm", fit.linear_se, errors, 0.02, errors)

@@ -94,7 +94,7 @@ class SpecCall:
             raise NotAvailableError("Cross-validation needs the rows in memory. Fit a sample, after .compute().")
         design, lags = sampling.with_lags(design, searchable=not self.spec.select)
         spec, rows = replace(self.spec, se_method=None, n_blocks=None, lags=lags), design.block()
-        folds, eta = sampling.dependence(lags).folds(rows, count), np.empty(len(rows))
+        folds, eta = sampling.dependence(lags, design.sampled_ids).folds(rows, count), np.empty(len(rows))
         with reporting(spec.progress):
             for fold in track(np.unique(folds), count, "folds"):
                 rest = np.flatnonzero(folds != fold)

@@ -117,10 +117,10 @@ class Job:
         assert self.source.design is not None
         return self.source.design
 
-    @property
+    @cached_property
     def dependence(self) -> Dependence:
         """How the rows depend on each other."""
-        return self.spec.sampling.dependence(self.lags)
+        return self.spec.sampling.dependence(self.lags, self.source.sampled_ids)
 
     @cached_property
     def rows(self) -> WhitenedRows:

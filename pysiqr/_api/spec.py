@@ -12,7 +12,7 @@ import numpy as np
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inputs import arguments
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag
-from pysiqr._inputs.extras import CLUSTER, EVENT, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways
+from pysiqr._inputs.extras import EVENT, WEIGHT, group_extras
 from pysiqr._inputs.model_structure import check_terms
 from pysiqr._inputs.r_habits import refuse_paper_order
 from pysiqr._inputs.sampling import Sampling
@@ -104,8 +104,7 @@ class Spec:
     @property
     def extras(self) -> dict[str, Any]:
         """What is to be read beside y and X."""
-        ways = dict(zip((CLUSTER, SECOND_CLUSTER), cluster_ways(self.cluster), strict=False))
-        return {WEIGHT: self.sample_weight, **ways, STRATA: self.strata, EVENT: self.event}
+        return {WEIGHT: self.sample_weight, **group_extras(self.cluster, self.strata), EVENT: self.event}
 
     @property
     def sampling(self) -> Sampling:

@@ -21,6 +21,11 @@ def crossed_ids(first: Ints, second: Ints) -> Ints:
     return ~nested_ids(first, second)
 
 
+def strata_of(ids: Ints) -> Ints:
+    """Return the code of each nested id's stratum, which is the same whichever other ids are present."""
+    return ids >> _BITS
+
+
 def parts_of(ids: Ints) -> list[Ints]:
     """Return, for each of the two labels, codes from 0 for its distinct values."""
     ids = np.where(ids < 0, ~ids, ids)

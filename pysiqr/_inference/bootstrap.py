@@ -44,7 +44,7 @@ class _Degeneracy:
         return cls(list(needed), np.diag(_CLEARLY * SINGULAR * count * ranges**2))
 
     def __call__(self, block: Rows) -> bool:
-        if block.y[0] == block.y[-1] and np.ptp(block.y) == 0:
+        if not len(block) or (block.y[0] == block.y[-1] and np.ptp(block.y) == 0):
             return True
         if not self.needed:
             return False

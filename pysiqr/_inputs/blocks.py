@@ -35,10 +35,13 @@ class Source(Blocks, Protocol):
     ----------
     n_omitted
         The incomplete rows that were dropped; known after `inspect`.
+    sampled_ids
+        The ids of all of a survey's clusters, even those whose rows were all dropped; known after `inspect`.
     """
 
     coding: Coding
     n_omitted: int
+    sampled_ids: Ints | None
 
     @property
     def design(self) -> Design | None:
@@ -68,6 +71,7 @@ class ArrayBlocks:
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
         self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
+        self.sampled_ids = design.sampled_ids
         self._n_blocks, n = n_blocks, len(design)
         check_block_count(n_blocks, n, 1)
         most_rows = BLOCK_ROWS // math.ceil(stored_a_row(design.X) / _BLOCK_COLUMNS)

@@ -34,7 +34,8 @@ class Design(Rows):
     X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read. `extras` holds other
     values of these rows by keyword, such as weights. With a formula, `table` holds the columns of the data that it
     uses, on these rows. `kept` marks them among the rows given, and `gaps` counts the omitted rows that each column
-    lacked.
+    lacked. In a survey, `dropped_groups` are the strata and clusters of the rows that are not kept, and `sampled_ids`
+    the ids of all clusters, with or without rows here.
     """
 
     coding: Coding
@@ -44,6 +45,8 @@ class Design(Rows):
     kept: np.ndarray | None = None
     n_omitted: int = 0
     gaps: Counter[str] = field(default_factory=Counter)
+    dropped_groups: dict[str, np.ndarray] = field(default_factory=dict)
+    sampled_ids: Ints | None = None
 
     @property
     def censored(self) -> np.ndarray | None:
@@ -80,7 +83,7 @@ class Design(Rows):
     def take(self, positions: Ints | slice) -> Design:
         """Select some rows, without their labels and extras."""
         table = None if self.table is None else self.table.iloc[positions]
-        return Design(**vars(self.rows(positions)), coding=self.coding, table=table)
+        return Design(**vars(self.rows(positions)), coding=self.coding, table=table, sampled_ids=self.sampled_ids)
 
     def require_finite(self) -> None:
         """Raise on the first NaN or Inf."""
@@ -95,7 +98,7 @@ class Design(Rows):
         """Copy X and the table, so that later changes to the caller's data cannot reach a fit."""
         table = None if self.table is None else self.table.copy(deep=True)
         X = self.X if is_compact(self.X) else frozen(np.array(self.X, dtype=np.float64, order="C"))
-        return replace(self, X=X, table=table, extras={})
+        return replace(self, X=X, table=table, extras={}, dropped_groups={})
 
 
 def split_arguments(y: Any, X: Any, data: Any) -> Any:
@@ -198,6 +201,7 @@ def design_from_formula(table: pd.DataFrame, coding: Coding, extras: Extras, sou
         coding=coding,
         labels=used.index.copy(deep=True),
         extras=extras.at(keep),
+        dropped_groups=extras.dropped_groups(keep),
         table=used,
         kept=keep,
         n_omitted=int(lost.sum()),
@@ -260,6 +264,7 @@ def design_from_columns(
         coding=coding,
         labels=labels,
         extras=beside.at(keep),
+        dropped_groups=beside.dropped_groups(keep),
         kept=keep,
         n_omitted=int(lost.sum()),
         gaps=gaps,

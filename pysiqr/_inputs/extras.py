@@ -21,22 +21,36 @@ _FEWEST_ROWS = 10  # of any fit, so a shorter list is no list of labels
 _EXACT_FLOATS = 2**53  # float64 holds every whole number below this
 
 
-def cluster_ways(cluster: Any) -> list[Any]:
-    """Split `cluster` into its ways, each a column's name or one value a row."""
-    if cluster is None:
+def _label_columns(labels: Any) -> list[Any]:
+    """Split one or several sets of labels into a list. Each is a column's name, or one value a row."""
+    if labels is None:
         return []
-    if isinstance(cluster, list | tuple) and 0 < len(cluster) < _FEWEST_ROWS:
-        ways = list(cluster)
-    elif not tables.is_dask(cluster) and (names := tables.column_names(cluster)) is not None and len(names) > 1:
-        ways = [cluster[name] for name in names]
-    else:
-        ways = list(cluster.T) if isinstance(cluster, np.ndarray) and cluster.ndim == 2 else [cluster]
-    if len(ways) > 2:
+    if isinstance(labels, list | tuple) and 0 < len(labels) < _FEWEST_ROWS:
+        return list(labels)
+    if not tables.is_dask(labels) and (names := tables.column_names(labels)) is not None and len(names) > 1:
+        return [labels[name] for name in names]
+    return list(labels.T) if isinstance(labels, np.ndarray) and labels.ndim == 2 else [labels]
+
+
+def cluster_ways(cluster: Any) -> list[Any]:
+    """Split `cluster` into its ways."""
+    if len(ways := _label_columns(cluster)) > 2:
         raise ValueError(
             f"cluster takes one way or two; got {len(ways)}. For nested clusters give only the largest, and for labels "
             "give one a row."
         )
     return ways
+
+
+def group_extras(cluster: Any, strata: Any) -> dict[str, Any]:
+    """Return the ways of clustering, and the columns whose combinations are the strata, by keyword."""
+    ways = dict(zip((CLUSTER, SECOND_CLUSTER), cluster_ways(cluster), strict=False))
+    return ways | {f"{STRATA}[{k}]" if k else STRATA: column for k, column in enumerate(_label_columns(strata))}
+
+
+def group_kind(key: str) -> str | None:
+    """Tell whether the extra with this keyword labels "clusters" or "strata"."""
+    return "clusters" if key in (CLUSTER, SECOND_CLUSTER) else STRATA if key.startswith(STRATA) else None
 
 
 def split_extras(extras: Mapping[str, Any] | None, frame: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -68,7 +82,9 @@ class Extras:
                 raise ValueError(f"{key} has {len(columns[key])} values for {n} rows. Give one value a row.")
             own = tables.row_labels(value)
             tables.require_same_labels(own, labels, f"{key} and the data", key)
-            if key in _CHECKS:
+            if group_kind(key):
+                columns[key] = _as_groups(columns[key], key)
+            elif key in _CHECKS:
                 columns[key] = _CHECKS[key](columns[key])
             labels = own if labels is None else labels
         return cls(columns, n, labels)
@@ -108,6 +124,13 @@ class Extras:
         """Return copies of the values on the kept rows."""
         return {key: np.array(column[keep].infer_objects().to_numpy()) for key, column in self.columns.items()}
 
+    def dropped_groups(self, keep: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the strata and clusters of a survey's other rows. A row without those has no place in its design."""
+        if STRATA not in self.columns:
+            return {}
+        groups = {key: column for key, column in self.columns.items() if group_kind(key)}
+        return replace(self, columns=groups).at(~keep & np.all([own.notna() for own in groups.values()], axis=0))
+
 
 def check_weights(weights: Any, n: int) -> None:
     """Raise unless these are the weights of n rows, of which some are positive."""
@@ -137,16 +160,27 @@ def _as_events(column: pd.Series) -> pd.Series:
     return pd.Series(values - (2 in codes), column.index)
 
 
-def _as_clusters(column: pd.Series) -> pd.Series:
-    if column.dtype.kind == "f" and (np.abs(tables.as_numbers(column, CLUSTER)) >= _EXACT_FLOATS).any():
+def _as_groups(column: pd.Series, key: str) -> pd.Series:
+    """Read labels. Unless all are numbers or times they become text, so that 7, 7.0 and "7" are one; blanks are NaN."""
+    if column.dtype.kind == "f" and (np.abs(tables.as_numbers(column, key)) >= _EXACT_FLOATS).any():
         raise ValueError(
-            f"{CLUSTER} holds long identifiers as floats, which keep only 15 digits, so clusters may have merged. "
+            f"{key} holds long identifiers as floats, which keep only 15 digits, so clusters may have merged. "
             'Read the column again as text, or with dtype="Int64".'
         )
-    return column
+    if column.dtype.kind in "biufmM":
+        return column
+    codes, distinct = pd.factorize(column)
+    texts = [text if (text := label_text(label)).strip() else None for label in distinct.tolist()]
+    return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
 
 
-_CHECKS = {WEIGHT: _as_weights, EVENT: _as_events, **dict.fromkeys((CLUSTER, SECOND_CLUSTER, STRATA), _as_clusters)}
+def label_text(label: Any) -> str:
+    """Spell the label of a cluster or a stratum. A whole number has no decimals, even if it came as text."""
+    text = str(label)
+    return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdigit() else text
+
+
+_CHECKS = {WEIGHT: _as_weights, EVENT: _as_events}
 
 
 def _as_column(value: Any, key: str) -> pd.Series:

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA
+from pysiqr._inputs.extras import group_kind
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.gaps import gap_listing
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr.exceptions import MissingDataWarning, Warnings
+from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, Warnings
 
 _MOST_LOST = 0.1  # of the rows, without a warning
-_GROUPS = {CLUSTER: "clusters", SECOND_CLUSTER: "clusters", STRATA: "strata"}
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Findings:
         formula, columns = design.coding.formula, {}
         if formula is not None and design.table is not None:
             columns = {name: design.table[formula.sources[name].name] for name in _matched_texts(formula)}
-        groups = {key: values for key, values in design.extras.items() if key in _GROUPS}
+        groups = {key: values for key, values in design.extras.items() if group_kind(key)}
         labels = {key: _texts(pd.Series(own)) if own.dtype.kind in "OU" else set() for key, own in groups.items()}
         texts = {name: _texts(column) for name, column in columns.items()}
         return cls(len(design.y), design.n_omitted, design.gaps, labels, texts, formula)
@@ -61,8 +60,15 @@ class Findings:
             )
             found += (MissingDataWarning(message),)
         for key, labels in self.labels.items():
-            subject, consequence = f"The {_GROUPS[key]} have labels", f"count as separate {_GROUPS[key]}"
+            subject, consequence = f"The {group_kind(key)} have labels", f"count as separate {group_kind(key)}"
             found += misreading.spelling_warnings(subject, misreading.respelt_levels(labels), consequence)
+            if "NA" in labels:
+                message = (
+                    f"The text 'NA' is a label in {key}, so its rows count as one of the {group_kind(key)}. R writes "
+                    "it for a missing value. If it is one, read the file with null_values='NA' in Polars, or with "
+                    "pandas.read_csv."
+                )
+                found += (LevelSpellingWarning(message),)
         for name, written in _matched_texts(self.formula).items() if self.formula else ():
             groups = misreading.respelt_levels(self.texts[name] | written)
             missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]

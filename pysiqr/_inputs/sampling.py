@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from pysiqr._inference.diagnostics import few_clusters
 from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags
 from pysiqr._inputs.arguments import check_choice, check_count
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways
+from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways, group_kind, label_text
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.misreading import holds_iso_dates, sample_of
@@ -23,6 +25,7 @@ from pysiqr._numerics.arrays import Floats, Ints
 
 _FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
 _MOST_REPEATS = 1e15  # whole numbers are exact up to here
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,13 @@ class Sampling:
         """Whether the rows get clusters. Within strata that have none, each row is its own."""
         return self.ways > 0 or self.stratified
 
-    def dependence(self, lags: int | None) -> Dependence:
-        """Say how the rows depend on each other, once the number of `lags` is settled."""
+    def dependence(self, lags: int | None, sampled_ids: Ints | None) -> Dependence:
+        """Say how the rows depend on each other, once the number of `lags` and any survey's clusters are known."""
         if lags:
             return Serial(lags)
-        return Stratified(self.ways > 0) if self.stratified else (Independent, Clustered, TwoWay)[self.ways]()
+        if sampled_ids is not None:
+            return Stratified.of(sampled_ids, self.ways > 0)
+        return (Independent, Clustered, TwoWay)[self.ways]()
 
     def in_memory(self, design: Design) -> Design:
         """Give a whole design its weights and clusters."""
@@ -72,8 +77,7 @@ class Sampling:
             design = replace(design, weights=design.weights / design.weights.max())
         if self.clustered:
             design = self._with_clusters(design, lambda labels: pd.factorize(labels)[0].astype(np.int64))
-            assert design.cluster_ids is not None
-            self._require_enough(design.cluster_ids)
+            _require_enough_clusters(design)
         if self.lags:
             _require_time_order(design)
         if isinstance(self.lags, int) and self.lags > n // ROWS_A_LAG:
@@ -100,24 +104,18 @@ class Sampling:
         return self._with_clusters(design, _hashed_codes) if self.clustered else design
 
     def _with_clusters(self, design: Design, code: Callable[[np.ndarray], Ints]) -> Design:
-        extras = design.extras
-        ids = code(extras[CLUSTER]) if self.ways else np.arange(len(design.y))
+        n, dropped = len(design.y), design.dropped_groups
+        labels = {key: values for key, values in design.extras.items() if group_kind(key)}
+        codes = {key: code(_joined(values, dropped.get(key, values[:0]))) for key, values in labels.items()}
         if self.stratified:
-            ids = nested_ids(code(extras[STRATA]), ids)
-        elif self.ways == 2:
-            ids = crossed_ids(ids, code(extras[SECOND_CLUSTER]))
-        ids, places = np.unique(ids, return_inverse=True)
+            crossed = (values for key, values in codes.items() if group_kind(key) == STRATA)
+            strata = reduce(lambda first, second: code(nested_ids(first, second)), crossed)
+            ids = nested_ids(strata, codes[CLUSTER] if self.ways else np.arange(len(strata)))
+            design = replace(design, sampled_ids=np.unique(ids))
+        else:
+            ids = crossed_ids(codes[CLUSTER], codes[SECOND_CLUSTER]) if self.ways == 2 else codes[CLUSTER]
+        ids, places = np.unique(ids[:n], return_inverse=True)
         return replace(design, clusters=places.astype(np.int64), cluster_ids=ids)
-
-    def _require_enough(self, ids: Ints) -> None:
-        """Refuse clusters that leave nothing to estimate errors from, before any work."""
-        if self.stratified and len(ids) > 1 and parts_of(ids)[0].max() + 1 == len(ids):
-            raise ValueError(
-                "Every stratum holds a single cluster, which leaves nothing to compare it with. Check that cluster and "
-                "strata are not swapped, or join the strata in pairs."
-            )
-        if len(ids):
-            few_clusters(fewest_clusters(ids))
 
     def _weighted(self, design: Design) -> Design:
         if WEIGHT not in design.extras:
@@ -135,6 +133,23 @@ class Sampling:
                 f'add up to at most {_MOST_REPEATS:g}. For other weights use weight_type="sampling".'
             )
         return replace(design, weights=weights, frequency=frequency)
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Join two arrays of labels. An empty one has no say in the type."""
+    return np.concatenate([first, second]) if len(first) and len(second) else second if len(second) else first
+
+
+def _require_enough_clusters(design: Design) -> None:
+    """Refuse clusters that leave nothing to estimate errors from, before any work."""
+    sampled = design.sampled_ids
+    if sampled is not None and len(sampled) > 1 and parts_of(sampled)[0].max() + 1 == len(sampled):
+        raise ValueError(
+            "Every stratum holds a single cluster, which leaves nothing to compare it with. Check that cluster and "
+            "strata are not swapped, or join the strata in pairs."
+        )
+    if design.cluster_ids is not None and len(design.cluster_ids):
+        few_clusters(fewest_clusters(design.cluster_ids))
 
 
 def _times_of(design: Design) -> dict[str, Floats]:
@@ -171,11 +186,11 @@ def _hashed_codes(labels: np.ndarray) -> Ints:
 
 
 def _hashed(labels: np.ndarray) -> Ints:
-    """Hash labels by value. A partition with gaps holds whole numbers as floats, and must agree with the rest."""
-    if labels.dtype.kind == "f":
-        whole = labels % 1 == 0
-        return np.where(
-            whole, _hashed(np.where(whole, labels, 0).astype(np.int64)), pd.util.hash_array(labels).view(np.int64)
-        )
-    labels = labels.astype(np.int64) if labels.dtype.kind in "biu" else labels.astype(str).astype(object)
-    return pd.util.hash_array(labels).view(np.int64)
+    """Hash labels by value. One partition may hold whole numbers as integers, and others as floats or as text."""
+    if labels.dtype.kind in "iu" or (labels.dtype.kind == "f" and not (labels % 1).any()):
+        return pd.util.hash_array(labels.astype(np.int64)).view(np.int64)
+    texts = np.array([label_text(label) for label in labels], dtype=object)
+    whole = np.array([bool(_WHOLE_NUMBER.fullmatch(text)) and abs(int(text)) < 2**63 for text in texts], dtype=bool)
+    hashes = pd.util.hash_array(texts).view(np.int64)
+    hashes[whole] = _hashed(texts[whole].astype(np.int64))
+    return hashes

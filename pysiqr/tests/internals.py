@@ -139,7 +139,8 @@ def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None
     if "second" in design:
         dependence, ids = TwoWay(), crossed_ids(clusters, design["second"])
     if "strata" in design:
-        dependence, ids = Stratified(), nested_ids(design["strata"], clusters)
+        ids = nested_ids(design["strata"], clusters)
+        dependence = Stratified.of(np.unique(ids))
     ids, clusters = (None, None) if ids is None else np.unique(ids, return_inverse=True)
     batch, model = _line_along(X, y, beta, size)
     batch, family = replace(batch, weights=weights, clusters=clusters), SquaredError()

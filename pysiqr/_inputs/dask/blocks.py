@@ -71,6 +71,7 @@ class DaskBlocks:
         self._read = partial(_on_design, read, self._sampling.in_partition)
         self._tallies: list[_Tally] = []  # of each partition, from the first pass
         self.n_omitted = 0
+        self.sampled_ids: Ints | None = None
         self._ranges: list[tuple[Floats, Floats]] = []  # of each partition's columns
 
     def _tasks(self, function: Callable[[Design], Any]) -> list[Any]:
@@ -124,8 +125,9 @@ class DaskBlocks:
 
     def inspect(self) -> tuple[Moments, Warnings]:
         """See `Source.inspect`."""
-        tallies, found = zip(*compute(self._tasks(_checked_moments)), strict=True)
+        tallies, found, sampled = zip(*compute(self._tasks(_checked_moments)), strict=True)
         findings = add_up(*found)
+        self.sampled_ids = None if sampled[0] is None else np.unique(np.concatenate(sampled))
         self.n_omitted, self._tallies = findings.omitted, [replace(tally, value=0) for tally in tallies]
         self._ranges = [(tally.value.low, tally.value.high) for tally in tallies]
         return add_up(*(tally.value for tally in tallies)), findings.warnings
@@ -296,8 +298,8 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
     return design.X[positions], design.y[positions], extras, table, tally
 
 
-def _checked_moments(design: Design) -> tuple[_Tally, Findings]:
+def _checked_moments(design: Design) -> tuple[_Tally, Findings, Ints | None]:
     moments = _on_block(Rows.moments, design)
     if not np.isfinite(moments.mean).all():
         design.require_finite()
-    return _Tally.of(lambda _: moments, design), Findings.of(design)
+    return _Tally.of(lambda _: moments, design), Findings.of(design), design.sampled_ids

@@ -217,7 +217,9 @@ def test_a_rough_round_takes_a_wide_index_most_of_the_way(loss):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("dependence", [Independent(), Clustered(), Serial(3), Stratified()])
+@pytest.mark.parametrize(
+    "dependence", [Independent(), Clustered(), Serial(3), Stratified(np.arange(4), np.full(4, 10))]
+)
 def test_merged_copies_have_the_totals_of_the_resample(dependence, weighted):
     rng, n = np.random.default_rng(0), 240
     ids, clusters = np.unique(nested_ids(np.arange(n) // 60, np.arange(n) // 6), return_inverse=True)

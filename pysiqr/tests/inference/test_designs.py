@@ -103,7 +103,7 @@ def test_strata_without_clusters_remove_the_differences_between_them():
 
 def test_folds_keep_clusters_whole_and_spread_each_stratum():
     first, second = np.divmod(np.arange(300) % 100, 5)
-    for dependence, join in ((TwoWay(), crossed_ids), (Stratified(), nested_ids)):
+    for dependence, join in ((TwoWay(), crossed_ids), (Stratified(np.arange(20), np.full(20, 5)), nested_ids)):
         ids, clusters = np.unique(join(first, second), return_inverse=True)
         folds = pd.Series(dependence.folds(Rows(np.ones((300, 1)), np.ones(300), None, False, clusters, ids)))
         assert set(folds.groupby(clusters).nunique()) == {1}
