@@ -9,9 +9,10 @@ from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.extras import group_kind
 from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.model import tested_texts
 from pysiqr._inputs.gaps import gap_listing
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, Warnings
+from pysiqr.exceptions import MissingDataWarning, Warnings
 
 _MOST_LOST = 0.1  # of the rows, without a warning
 
@@ -20,8 +21,8 @@ _MOST_LOST = 0.1  # of the rows, without a warning
 class Findings:
     """Counts and labels, which add up over partitions.
 
-    `labels` holds the distinct texts of the clusters and strata, by keyword, and `texts` those of each column that is
-    tested for a text.
+    `labels` holds the distinct texts of the clusters and strata, by keyword, and `texts` those of the formula's
+    columns: all of them if the formula tests the column for a text, and otherwise only codes such as NA.
     """
 
     rows: int
@@ -34,12 +35,13 @@ class Findings:
     @classmethod
     def of(cls, design: Design) -> Findings:
         """Examine all rows, or one partition."""
-        formula, columns = design.coding.formula, {}
+        formula, texts = design.coding.formula, {}
         if formula is not None and design.table is not None:
-            columns = {name: design.table[formula.sources[name].name] for name in _matched_texts(formula)}
+            for name, tested in _text_columns(formula).items():
+                found = _texts(design.table[formula.sources[name].name])
+                texts[name] = found if tested else {text for text in found if text.strip() in misreading.MISSING_CODES}
         groups = {key: values for key, values in design.extras.items() if group_kind(key)}
         labels = {key: _texts(pd.Series(own)) if own.dtype.kind in "OU" else set() for key, own in groups.items()}
-        texts = {name: _texts(column) for name, column in columns.items()}
         return cls(len(design.y), design.n_omitted, design.gaps, labels, texts, formula)
 
     def __add__(self, other: Findings) -> Findings:
@@ -62,14 +64,9 @@ class Findings:
         for key, labels in self.labels.items():
             subject, consequence = f"The {group_kind(key)} have labels", f"count as separate {group_kind(key)}"
             found += misreading.spelling_warnings(subject, misreading.respelt_levels(labels), consequence)
-            if "NA" in labels:
-                message = (
-                    f"The text 'NA' is a label in {key}, so its rows count as one of the {group_kind(key)}. R writes "
-                    "it for a missing value. If it is one, read the file with null_values='NA' in Polars, or with "
-                    "pandas.read_csv."
-                )
-                found += (LevelSpellingWarning(message),)
-        for name, written in _matched_texts(self.formula).items() if self.formula else ():
+            found += misreading.missing_code_warnings(f"The {group_kind(key)} include", labels)
+        for name, written in _text_columns(self.formula).items() if self.formula else ():
+            found += misreading.missing_code_warnings(f"Column {name!r} holds", self.texts[name] - written)
             groups = misreading.respelt_levels(self.texts[name] | written)
             missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
             found += misreading.spelling_warnings(
@@ -79,16 +76,11 @@ class Findings:
 
 
 def _texts(column: pd.Series) -> set[str]:
-    return {value for value in tables.plain_column(column).unique() if isinstance(value, str)}
+    return set(map(str, tables.plain_column(column).dropna().unique()))
 
 
-def _matched_texts(formula: FormulaCoding) -> dict[str, set[str]]:
-    """Return, by column, the texts that the formula tests it for, as in ``a == "yes"`` or ``np.isin(a, [...])``."""
-    found: dict[str, set[str]] = {}
-    for node in (part for variable in (formula.response, *formula.variables) for part in variable.node.walk()):
-        if {*node.tags, node.value} & {"==", "!=", "%in%", "np.isin", "np.equal", "np.not_equal"}:
-            texts = {part.value for part in node.walk() if part.kind == "string"}
-            for name in (part.value for part in node.walk() if part.kind == "name" and texts):
-                if name in formula.sources and formula.sources[name].kind in ("text", "factor", "ordered"):
-                    found.setdefault(name, set()).update(texts)
-    return found
+def _text_columns(formula: FormulaCoding) -> dict[str, set[str]]:
+    """Return each column of text or categories, with any texts that the formula tests it for."""
+    tested = tested_texts(variable.node for variable in (formula.response, *formula.variables))
+    names = (name for name, column in formula.sources.items() if column.kind in ("text", "factor", "ordered"))
+    return {name: tested.get(name, set()) for name in names}

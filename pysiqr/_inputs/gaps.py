@@ -29,7 +29,7 @@ def _empty_rows_note(gaps: np.ndarray) -> str:
 
 def refuse_missing(table: pd.DataFrame, advice: str) -> NoReturn:
     """Raise, naming the columns and the first rows that have missing values."""
-    gaps = table.isna().to_numpy(dtype=bool)
+    gaps = tables.missing_cells(table).to_numpy(dtype=bool)
     raise ValueError(
         f"Missing values (NaN) in column {listing(table.columns[gaps.any(axis=0)])}, at row "
         f"{listing(table.index[gaps.any(axis=1)], 3)}.{_empty_rows_note(gaps)} {advice}."
@@ -38,7 +38,7 @@ def refuse_missing(table: pd.DataFrame, advice: str) -> NoReturn:
 
 def complete_rows(table: pd.DataFrame, omit: bool, allowed: np.ndarray) -> np.ndarray:
     """Return a mask of the `allowed` rows without missing values; unless `omit`, any other of them is an error."""
-    complete = ~tables.plain_table(table).isna().to_numpy(dtype=bool).any(axis=1)
+    complete = ~tables.missing_cells(table).to_numpy(dtype=bool).any(axis=1)
     if not omit and not complete[allowed].all():
         refuse_missing(table[allowed], OMIT_ADVICE)
     return complete & allowed
@@ -90,8 +90,7 @@ def blank_rows(table: pd.DataFrame, lost: np.ndarray, source: Any = None) -> np.
 
 
 def _empty_rows(table: pd.DataFrame) -> np.ndarray:
-    cells = tables.plain_table(table).astype(object)
-    return (cells.isna() | cells.map(lambda cell: isinstance(cell, str) and not cell.strip())).all(axis=1).to_numpy()
+    return tables.missing_cells(table).all(axis=1).to_numpy()
 
 
 def gap_listing(gaps: Counter[str]) -> str:

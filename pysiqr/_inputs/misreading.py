@@ -16,6 +16,9 @@ from pysiqr.exceptions import LevelSpellingWarning, Warnings
 SAMPLE_SIZE = 2000  # values of a text column that are looked at
 _QUOTED, _NAMED_SPELLINGS = 3, 5  # the most that a message lists
 
+# How R, Python, spreadsheets, databases, SAS and Stata write a missing value.
+MISSING_CODES = frozenset(["NA", "<NA>", "NaN", "nan", "N/A", "#N/A", "NULL", "null", ".", ".a"])
+
 # Three numbers, or two and a month's name, and then perhaps a time.
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _LOOKS_LIKE_DATE = re.compile(
@@ -28,12 +31,19 @@ _LOOKS_NUMERIC = re.compile(r"[\s$€£(+\-−]*[.,]?\d[\d\s.,'’]*(?:[eE][+-]?
 _CASE_MATTERS = re.compile(r"[a-z]|(?:([a-z])/?\1 ?)+", re.IGNORECASE)
 
 
+def is_blank(value: Any) -> bool:
+    """Tell whether a value is text that is empty, or only white space."""
+    return isinstance(value, str) and not value.strip()
+
+
 def _mostly(sample: pd.Series, pattern: re.Pattern[str]) -> bool:
-    return 2 * sum(bool(pattern.fullmatch(str(value))) for value in sample) >= len(sample) > 0
+    """Tell whether at least half the values match, not counting those that may be missing."""
+    texts = [text for value in sample if (text := str(value).strip()) and text not in MISSING_CODES]
+    return 2 * sum(bool(pattern.fullmatch(text)) for text in texts) >= len(texts) > 0
 
 
 def _unlike(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
-    return [value for value in sample.unique() if not pattern.fullmatch(str(value))]
+    return [value for value in sample.unique() if not pattern.fullmatch(str(value)) and not is_blank(value)]
 
 
 def sample_of(column: pd.Series, size: int = SAMPLE_SIZE) -> pd.Series:
@@ -68,10 +78,11 @@ def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
     if not _mostly(sample, _LOOKS_NUMERIC) or _mostly(sample, _LOOKS_LIKE_DATE):
         return
     unread = sample[pd.to_numeric(sample.astype(str), errors="coerce").isna()]
-    if words := _unlike(unread, _LOOKS_NUMERIC):
+    if len(words := unread[[not _LOOKS_NUMERIC.fullmatch(str(value)) for value in unread]].drop_duplicates()):
         problem = (
-            f"most of its values look like numbers. These do not: {listing(words, _QUOTED)}. Correct them or, if they "
-            "stand for missing values, list them as na_values in pandas.read_csv"
+            f"most of its values look like numbers. These do not: {listing(words, _QUOTED)}, first at row "
+            f"{listing(words.index[:1])}. Correct them or, if they stand for missing values, list them as na_values in "
+            "pandas.read_csv, or null_values in Polars"
         )
     elif len(unread):
         problem = (
@@ -119,6 +130,17 @@ def respelt_levels(levels: Iterable[str]) -> list[list[str]]:
         text = " ".join(unicodedata.normalize("NFC", level).split())
         groups.setdefault(text if _CASE_MATTERS.fullmatch(text) else text.casefold(), []).append(level)
     return sorted(sorted(group) for group in groups.values() if len(group) > 1)
+
+
+def missing_code_warnings(subject: str, labels: Iterable[str]) -> Warnings:
+    """Warn of labels such as NA, which may stand for missing values."""
+    codes = sorted(label for label in labels if label.strip() in MISSING_CODES)
+    message = (
+        f"{subject} the text {listing(codes)}, which counts as a label like any other. Some programs write missing "
+        "values that way, and Polars reads them as text. If they are missing, say so when reading the file: "
+        "null_values in Polars, na_values in pandas. If not, rename the label."
+    )
+    return (LevelSpellingWarning(message),) if codes else ()
 
 
 def spelling_warnings(subject: str, groups: list[list[str]], consequence: str) -> Warnings:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from pysiqr._inputs import misreading
 from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
-from pysiqr._inputs.misreading import refuse_absent, refuse_duplicates
+from pysiqr._inputs.misreading import is_blank, refuse_absent, refuse_duplicates
 from pysiqr._inputs.times import Clock
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_REAL = (int, float, Decimal, np.bool_, np.integer, np.floating)
 
 
 def is_dask(value: Any) -> bool:
@@ -162,6 +164,24 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def without_blanks(column: pd.Series) -> pd.Series:
+    """Make a column's empty and blank texts missing. Stata and SPSS have no other way to say that a label is."""
+    column = plain_column(column)
+    if column.dtype.kind not in "OU":
+        return column
+    blanks = [value for value in column.unique() if is_blank(value)]
+    return column.mask(column.isin(blanks)) if blanks else column
+
+
+def missing_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Mark the cells of a table that are missing or blank."""
+    missing = plain_table(table).isna()
+    for k, dtype in enumerate(table.dtypes):
+        if dtype.kind in "OU":
+            missing.isetitem(k, without_blanks(table.iloc[:, k]).isna())
+    return missing
+
+
 def with_column(table: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
     """Return a table with one column replaced."""
     table = table.copy(deep=False)
@@ -209,7 +229,7 @@ def is_numeric(column: pd.Series) -> bool:
         present = column.dropna()
         if pd.api.types.infer_dtype(present) in _NUMERIC_OBJECTS:
             return True
-        return all(isinstance(value, int | float | np.bool_ | np.integer | np.floating) for value in present)
+        return all(isinstance(value, _REAL) for value in present)
     return pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "c"
 
 
@@ -238,8 +258,14 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
             f"{name} holds text or categories ({listing(column.dropna().unique(), 3)}), where numbers are needed. "
             'To use a covariate as a factor, give a formula such as "y ~ x + group".'
         )
-    kind = "complex numbers" if "complex" in pd.api.types.infer_dtype(column) else f"values of type {column.dtype}"
-    raise TypeError(f"{name} holds {kind}. Convert it to real numbers.")
+    if "complex" in pd.api.types.infer_dtype(column):
+        raise TypeError(f"{name} holds complex numbers. Convert it to real numbers.")
+    others = [(row, value) for row, value in column.dropna().items() if not isinstance(value, _REAL)]
+    found = "".join(f" {value} ({type(value).__name__}) at row {listing([row])}" for row, value in others[:1])
+    raise TypeError(
+        f"{name} holds{found or f' values of type {column.dtype}'}, where real numbers are needed. Correct such "
+        'values, or make them missing with pandas.to_numeric(column, errors="coerce").'
+    )
 
 
 def clocks_of(value: Any) -> dict[Any, Clock]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,15 @@ _DURATIONS = {"timedelta", "timedelta64", "time"}
 
 @dataclass(frozen=True)
 class Clock:
-    """How a column tells time: by dates, in a time `zone` or in none; or by durations, which include times of day."""
+    """How a column tells time: by dates, in a time `zone` or in none; or by durations, which include times of day.
+
+    If `as_written`, a time with an offset from UTC keeps the date and hour that it shows. The `zone` then serves only
+    for times that show no local hour. Otherwise every time is converted to the `zone`.
+    """
 
     is_duration: bool = False
     zone: str | None = None
+    as_written: bool = field(default=True, compare=False)
 
     @classmethod
     def of(cls, column: pd.Series) -> Clock | None:
@@ -39,41 +44,48 @@ class Clock:
         inferred = pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
         if inferred not in _DATES:
             return cls(is_duration=True) if inferred in _DURATIONS else None
-        zone = getattr(column.dropna().iloc[0], "tzinfo", None) if column.dtype == object else None
-        return cls(zone=_zone_name(getattr(column.dtype, "tz", zone)))
+        if column.dtype != object:
+            zone = getattr(column.dtype, "tz", None)
+            return cls(zone=_zone_name(zone), as_written=zone is None)
+        zone = getattr(column.dropna().iloc[0], "tzinfo", None)  # a fixed offset may differ from row to row
+        return cls(zone=_zone_name(zone), as_written=zone is None or zone.utcoffset(None) is not None)
 
     @classmethod
     def of_text(cls, values: pd.Series) -> Clock:
-        """Return the clock of ISO dates. Their offsets from UTC may differ, and name no zone."""
-        return cls(zone="UTC" if values.astype(str).str.strip().str.contains(_OFFSET).any() else None)
+        """Return the clock of ISO dates. Its zone is their least offset from UTC, which is that of winter."""
+        text = values.astype(str).str.strip()
+        offsets = written_offsets(text[text.str.contains(_OFFSET)])
+        return cls(zone=str(datetime.timezone(offsets.min())) if len(offsets) else None)
 
     @property
     def holds(self) -> str:
         """What the column holds, for a message."""
         return "durations" if self.is_duration else "dates"
 
-    def times(self, column: pd.Series, name: str) -> pd.Series:
-        """Return times of any type, or their text, in pandas' own type and in this zone."""
-        own = Clock.of(column)
-        if own is None:
-            times = self._parsed(column, name)
-        elif own.is_duration != self.is_duration:
-            raise TypeError(f"{name} must hold {self.holds}, but holds {own.holds}.")
-        else:
-            times = _native(column, own)
-        if self.is_duration or times.dt.tz is None is self.zone:
-            return times
-        if times.dt.tz is None:  # of an hour that the clocks repeat, take the first
-            return times.dt.tz_localize(self.zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
-        return times.dt.tz_localize(None) if self.zone is None else times.dt.tz_convert(self.zone)
-
     def days(self, column: pd.Series, name: str) -> Floats:
-        """Return times as days, with NaN where they are missing. Equal times give equal days in any unit."""
-        times = self.times(column, name)
-        ticks = (times if self.zone is None else times.dt.tz_convert(None)).to_numpy()
-        ticks_a_day = np.timedelta64(1, "D").astype(f"m8[{np.datetime_data(ticks.dtype)[0]}]").astype(np.int64)
-        whole, rest = np.divmod(ticks.view(np.int64), ticks_a_day)
-        return np.where(np.isnat(ticks), np.nan, whole + rest / ticks_a_day)
+        """Return times as days, with NaN where they are missing. Those of a zone count from midnight in UTC."""
+        return self.read(column, name)[0]
+
+    def read(self, column: pd.Series, name: str) -> tuple[Floats, Floats | None]:
+        """Return times of any type, or their text, as `days`; and their offsets from UTC, if `as_written`."""
+        found = Clock.of(column)
+        if found is not None and found.is_duration != self.is_duration:
+            raise TypeError(f"{name} must hold {self.holds}, but holds {found.holds}.")
+        times, offsets = self._parsed(column, name) if found is None else _native(column, found)
+        if self.is_duration:
+            return _as_days(times), None
+        if self.zone is None:
+            local = times.dt.tz_localize(None)
+            return _as_days(local + offsets if self.as_written and offsets is not None else local), None
+        if times.dt.tz is None:  # of an hour that the clocks repeat, take the first
+            times = times.dt.tz_localize(self.zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+        utc = times.dt.tz_convert(None)
+        if not self.as_written:
+            return _as_days(utc), None
+        if offsets is None:  # a column in UTC has lost its local hours, as when Polars parses offsets
+            local = times.dt.tz_convert(self.zone) if _zone_name(times.dt.tz) == "UTC" else times
+            offsets = local.dt.tz_localize(None) - utc
+        return _as_days(utc), _as_days(offsets)
 
     def at(self, days: Floats) -> pd.Index:
         """Invert `days`, to the microsecond."""
@@ -83,15 +95,15 @@ class Clock:
         dates = pd.DatetimeIndex(np.datetime64(0, "us") + ticks)
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
 
-    def _parsed(self, column: pd.Series, name: str) -> pd.Series:
-        """Read ISO dates, or durations such as ``12:30`` and ``3 days``. Each distinct text is read once."""
+    def _parsed(self, column: pd.Series, name: str) -> tuple[pd.Series, pd.Series | None]:
+        """Read durations such as ``12:30`` and ``3 days``, or ISO dates: those with offsets as UTC and the offsets."""
         codes, distinct = pd.factorize(column)
         text = pd.Series([str(value).strip() for value in distinct], dtype=object)
+        zoned = not self.is_duration and bool(text.str.contains(_OFFSET).any())
         if self.is_duration:
             spelt = text.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
             times = pd.to_timedelta(spelt.where(pd.to_numeric(text, errors="coerce").isna()), errors="coerce")
         else:
-            zoned = Clock.of_text(text).zone is not None
             readable = text.str.fullmatch(ISO_DATE) & (text.str.contains(_OFFSET) == zoned)
             times = pd.to_datetime(text.where(readable), format="ISO8601", errors="coerce", utc=zoned)
         if len(unread := distinct[(times.isna() & (text != "")).to_numpy(dtype=bool)]):
@@ -99,20 +111,42 @@ class Clock:
             raise ValueError(
                 f"{name} must hold {self.holds}, but holds {listing(unread, 3)}. {advice}, or parse them first."
             )
-        return pd.Series(times.array.take(codes, allow_fill=True), column.index)
+
+        def by_row(values: pd.Series) -> pd.Series:
+            return pd.Series(values.array.take(codes, allow_fill=True), column.index)
+
+        return by_row(times), by_row(written_offsets(text)) if zoned else None
 
 
-def _native(column: pd.Series, clock: Clock) -> pd.Series:
-    """Convert Python's objects and pandas' periods. A period is its start."""
+def written_offsets(text: pd.Series) -> pd.Series:
+    """Return the offsets from UTC with which some times are written, such as ``+10:00``, ``-0530`` or ``Z``."""
+    sign, hours, minutes = text.str.extract(r".*(?:([+-])(\d\d)(?::?(\d\d)|$)|Z)").to_numpy(object, na_value="0").T
+    in_minutes = np.where(sign == "-", -1, 1) * (60 * hours.astype(int) + minutes.astype(int))
+    return pd.Series(in_minutes.astype("m8[m]").astype("m8[s]"), text.index)
+
+
+def _as_days(times: pd.Series) -> Floats:
+    """Count durations, or times without a zone. Equal times give equal days in any unit."""
+    ticks = times.to_numpy()
+    ticks_a_day = np.timedelta64(1, "D").astype(f"m8[{np.datetime_data(ticks.dtype)[0]}]").astype(np.int64)
+    whole, rest = np.divmod(ticks.view(np.int64), ticks_a_day)
+    return np.where(np.isnat(ticks), np.nan, whole + rest / ticks_a_day)
+
+
+def _native(column: pd.Series, clock: Clock) -> tuple[pd.Series, pd.Series | None]:
+    """Convert Python's objects, and periods to their starts. Times in several zones give UTC and their offsets."""
     if column.dtype == object:
         column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.start_time
+        return column.dt.start_time, None
     if column.dtype != object:
-        return column
+        return column, None
     if clock.is_duration:
-        return pd.to_timedelta(column.map(lambda own: str(own) if isinstance(own, datetime.time) else own))
-    return pd.to_datetime(column, utc=clock.zone is not None)
+        return pd.to_timedelta(column.map(lambda time: str(time) if isinstance(time, datetime.time) else time)), None
+    if clock.zone is None:
+        return pd.to_datetime(column), None
+    offsets = [time.utcoffset() if getattr(time, "tzinfo", None) else datetime.timedelta() for time in column]
+    return pd.to_datetime(column, utc=True), pd.Series(pd.to_timedelta(offsets), column.index)
 
 
 def _zone_name(zone: Any) -> str | None:

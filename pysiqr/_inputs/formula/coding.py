@@ -193,7 +193,7 @@ class FormulaCoding:
     def gaps(self, lost: pd.DataFrame) -> Counter[str]:
         """Count the dropped rows that each column lacks, or else in which a variable is undefined."""
         blamed: dict[str, np.ndarray] = {}
-        absent = tables.plain_table(lost[self.all_columns]).isna()
+        absent = tables.missing_cells(lost[self.all_columns])
         for variable in (self.response, *self.variables):
             missing = self.value(variable.node, lost).missing
             own = {repr(name): missing & absent[name].to_numpy() for name in variable.columns}
@@ -300,14 +300,12 @@ def complete_rows(
         (variable, value.missing) for variable, value in zip(variables, values, strict=True) if value.missing.any()
     ]
     for variable, missing in faulty:
-        made = refused & missing & ~table[list(variable.columns)].isna().to_numpy(dtype=bool).any(axis=1)
+        made = refused & missing & ~tables.missing_cells(table[list(variable.columns)]).to_numpy(dtype=bool).any(axis=1)
         if made.any():
             raise ValueError(
                 f"Missing values (NaN) in {variable.label}, at row {listing(table.index[made], 3)}, where it is "
                 f"undefined for the values given. {refusal}."
             )
     names = dict.fromkeys(name for variable, _ in faulty for name in variable.columns)
-    faulty_rows = table[refused]
-    gaps.refuse_missing(
-        faulty_rows[[name for name in table if name in names or faulty_rows[name].notna().all()]], refusal
-    )
+    has_gaps = tables.missing_cells(table[refused]).any()
+    gaps.refuse_missing(table[refused][[name for name in table if name in names or not has_gaps[name]]], refusal)

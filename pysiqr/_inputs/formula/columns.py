@@ -23,7 +23,7 @@ class Column:
     """What a column held in training.
 
     It is `categorised` if the formula only makes factors of it, and `bare` if it enters an index or the linear
-    terms by its name alone. A column of times has their `clock`.
+    terms by its name alone. A column of times has their `clock`. Blank text is missing, unless it `keeps_blanks`.
     """
 
     name: Any
@@ -32,6 +32,8 @@ class Column:
     categorised: bool = False
     clock: Clock | None = None
     bare: bool = False
+    keeps_blanks: bool = False
+    in_utc: bool = False  # cycles, and text with offsets, follow UTC: so in files of formats 1 and 2
 
     def read(self, table: pd.DataFrame) -> Value:
         """Return this column of a table, as the kind of value that it was in training."""
@@ -39,6 +41,9 @@ class Column:
         if self.clock is not None:
             return _times(column, self.clock, self.name)
         value = _read(column, _kind(column), self.name)
+        if isinstance(value, Labels) and not self.keeps_blanks:
+            labels = [level for level in value.levels if level.strip()]
+            value = Labels(value.codes_in(labels), labels, True)
         if self.kind in ("factor", "ordered"):
             return as_labels(value).as_factor(self.levels, self.kind == "ordered")
         if self.kind == "text":
@@ -82,9 +87,10 @@ def _read(column: pd.Series, kind: Kind, name: Any) -> Value:
 
 
 def _times(column: pd.Series, clock: Clock, name: Any) -> Numbers:
-    # A period or a time of day names a level in its own way.
-    own_spelling = clock.zone is None and Clock.of(column) == clock
-    return Numbers(clock.days(column, f"Column {name!r}"), True, exact=column if own_spelling else None, clock=clock)
+    # A period or a time of day names a level in another way than a date does.
+    exact = column if clock.zone is None and Clock.of(column) == clock else None
+    days, offsets = clock.read(column, f"Column {name!r}")
+    return Numbers(days, True, exact=exact, clock=clock, utc_offsets=offsets)
 
 
 @dataclass(frozen=True)
@@ -128,7 +134,9 @@ def learn_column(column: Column, parts: Sequence[ColumnSummary]) -> Column:
             return replace(column, kind="time", clock=Clock.of_text(sample))
         if not column.categorised:
             misreading.refuse_misread_numbers(sample, name)
-    levels = tuple(dict.fromkeys(map(level_label, categories)))
+    levels = tuple(
+        level for level in dict.fromkeys(map(level_label, categories)) if column.keeps_blanks or level.strip()
+    )
     return replace(column, kind=kind, levels=levels, clock=parts[0].clock if kind == "time" else None)
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, on_one_clock, strings, vector
+from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, local_times, on_one_clock, strings, vector
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.times import MICROSECONDS_A_DAY, Clock
+from pysiqr._inputs.times import MICROSECONDS_A_DAY, Clock, written_offsets
 from pysiqr._inputs.wording import listing
 
 _UNITS_A_DAY = {"secs": 86_400, "mins": 1440, "hours": 24, "days": 1, "weeks": 1 / 7}
@@ -29,8 +29,10 @@ def as_time(x: Value, format: Value | None = None, tz: Value | None = None, orig
     """R's ``as.POSIXct``. Text is read as ISO dates unless it has a `format`. Numbers are seconds since `origin`."""
     zone = None if tz is None else "".join(strings(tz, "tz"))
     if isinstance(x, Numbers) and x.clock is not None and not x.clock.is_duration:
-        if zone is None or x.clock.zone is not None:
-            return replace(x, clock=Clock(zone=zone or x.clock.zone), exact=None)
+        if zone is None:
+            return replace(x, exact=None)
+        if x.clock.zone is not None:
+            return Numbers(x.data, x.per_row, clock=Clock(zone=zone))
         times = pd.Series(x.clock.at(vector(x)))
         return Numbers(Clock(zone=zone).days(times, "it"), x.per_row, clock=Clock(zone=zone))
     if isinstance(x, Numbers) and format is None:
@@ -39,29 +41,27 @@ def as_time(x: Value, format: Value | None = None, tz: Value | None = None, orig
         days = vector(as_time(origin)) + vector(x) / _UNITS_A_DAY["secs"]
         return Numbers(days, x.per_row, clock=Clock(zone=zone))
     labels = as_labels(x)
-    text = pd.Series(labels.levels, dtype=object)
+    times = text = pd.Series(labels.levels, dtype=object).str.strip()
     if format is not None:
-        pattern, text = "".join(strings(format, "format")), text.str.strip()
+        pattern = "".join(strings(format, "format"))
         times = pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern)
         if len(unread := text[times.isna() & (text != "")]):
             raise ValueError(f"{listing(unread, 3)} is not a date of the format {pattern!r}. Correct either")
-        text = times
-    clock = Clock(zone=zone or (Clock.of(text) or Clock.of_text(text)).zone)
-    return Numbers(np.append(clock.days(text, "its argument"), np.nan)[labels.data], x.per_row, clock=clock)
+    has_offsets = Clock.of_text(text).zone is not None if format is None else "%z" in pattern
+    clock = Clock(zone=zone or ("UTC" if has_offsets else (Clock.of(times) or Clock()).zone))
+    days = np.append(clock.days(times, "its argument"), np.nan)[labels.data]
+    if zone is not None or labels.in_utc or not has_offsets:
+        return Numbers(days, x.per_row, clock=clock)
+    offsets = np.append(Clock(is_duration=True).days(written_offsets(text), "it"), np.nan)[labels.data]
+    return Numbers(days, x.per_row, clock=clock, utc_offsets=offsets)
 
 
 def as_date(x: Value, format: Value | None = None, tz: Value | None = None, origin: Value | None = None) -> Numbers:
-    """R's ``as.Date``: the day on the calendar, in the time's own zone. Numbers are days since `origin`."""
+    """R's ``as.Date``: the day on the local calendar. Numbers are days since `origin`."""
     if isinstance(x, Numbers) and x.clock is None and format is None:
         x = replace(x, data=x.data * _UNITS_A_DAY["secs"])
-    dates = _on_the_wall(as_time(x, format, tz, origin)).normalize()
+    dates = local_times(as_time(x, format, tz, origin)).normalize()
     return Numbers(Clock().days(pd.Series(dates), "it"), x.per_row, clock=Clock())
-
-
-def _on_the_wall(x: Numbers) -> pd.DatetimeIndex:
-    """Return what the clocks of the time's own zone show."""
-    assert x.clock is not None
-    return x.clock.at(vector(x)).tz_localize(None)
 
 
 def subtract(left: Value, right: Value) -> Numbers:
@@ -84,12 +84,12 @@ def difftime(time1: Value, time2: Value, *, units: Value | None = None) -> Numbe
 
 def formatted(x: Value, format: Value) -> Labels:
     """R's ``format`` of a date, by the codes of ``strftime``."""
-    codes, distinct = pd.factorize(_on_the_wall(as_time(x)))
+    codes, distinct = pd.factorize(local_times(as_time(x)))
     return Labels(codes, (), x.per_row).renamed(distinct.strftime("".join(strings(format, "format"))))
 
 
 def _named(x: Value, names: Any) -> Labels:
-    codes, distinct = pd.factorize(_on_the_wall(as_time(x)))
+    codes, distinct = pd.factorize(local_times(as_time(x)))
     return Labels(codes, (), x.per_row).renamed(names(distinct))
 
 

@@ -63,6 +63,7 @@ class Evaluation:
         self.table, self.columns, self.state, self.held, self.training = table, columns, state, held or {}, training
         self.pending: dict[str, tuple[Node, Learner]] = {}
         self._read: dict[str, Value] = {}
+        self._in_utc = any(column.in_utc for column in columns.values())
 
     def variable(self, node: Node) -> Value:
         """Return a value for each row."""
@@ -108,6 +109,8 @@ class Evaluation:
             return responses.successes_and_failures(*map(_operand, self._each(node.args)))
         name = functions.function_name(node)
         values = list(self._each(node.args, lists=name in numpy_functions.TAKE_LISTS))
+        if self._in_utc:
+            values = [_in_utc(value, name == "wrap" and len(values) > 1) for value in values]
         result = functions.call(name, node.tags, values)
         if not isinstance(result, Learner):
             return result
@@ -129,6 +132,13 @@ class Evaluation:
                     with suppress(Unlearnt):
                         list(self._each([later], lists))
                 raise
+
+
+def _in_utc(value: Value | None, is_cycle: bool) -> Value | None:
+    """Hide an argument's local clock from a function; see `Column.in_utc`."""
+    if isinstance(value, Labels):
+        return replace(value, in_utc=True)
+    return replace(value, clock=None) if value is not None and is_cycle else value
 
 
 def _operand(value: Value | None) -> Value:

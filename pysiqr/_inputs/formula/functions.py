@@ -27,6 +27,7 @@ from pysiqr._inputs.formula.values import (
     option,
     vector,
     whole_option,
+    with_clock,
 )
 from pysiqr._inputs.limits import MAX_VALUES
 from pysiqr._inputs.wording import shortened
@@ -214,10 +215,11 @@ def call(name: str, tags: Sequence[str], values: Sequence[Value | None]) -> Valu
     if name not in _KEEP_CLOCK:
         return _matched_call(name, tags, values)
     given, clock = on_one_clock(*(value for value in values if value is not None))
-    result = _matched_call(name, tags, [None if value is None else given.pop(0) for value in values])
+    converted = iter(given)
+    result = _matched_call(name, tags, [None if value is None else next(converted) for value in values])
 
     def timed(value: Value) -> Value:
-        return replace(value, clock=clock) if isinstance(value, Numbers) else value
+        return with_clock(value, clock, given) if isinstance(value, Numbers) else value
 
     if isinstance(result, Learner):
         return replace(result, apply=lambda state: timed(result.apply(state)))

@@ -137,7 +137,7 @@ def _summarise_columns(
 def _learn_calls(model: MatchedFormula, sources: dict[str, Column], rows: TrainingRows, omit: bool) -> dict[str, Any]:
     nodes = [model.response, *model.variables]
     propagating = set().union(*map(propagating_names, nodes))
-    needed = [column.name for name, column in sources.items() if name in propagating]
+    needed = [column.name for name, column in sources.items() if name in propagating and not column.keeps_blanks]
     state: dict[str, Any] = {}
     while nodes := [node for node in nodes if node.args]:
         evaluation, waiting = Evaluation(rows.empty, sources, state), []

@@ -1,6 +1,6 @@
 """A formula matched to a table's columns, before it has seen any rows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +39,17 @@ class MatchedFormula:
 def names_in(node: Node) -> list[str]:
     """List the names in a node, once each, other than those of functions."""
     return list(dict.fromkeys(part.value for part in node.walk() if part.kind == "name"))
+
+
+def tested_texts(variables: Iterable[Node]) -> dict[str, set[str]]:
+    """Return, by name, the texts that a column is tested for, as in ``a == "yes"`` or ``np.isin(a, [...])``."""
+    found: dict[str, set[str]] = {}
+    for node in (part for variable in variables for part in variable.walk()):
+        if {*node.tags, node.value} & {"==", "!=", "%in%", "np.isin", "np.equal", "np.not_equal"}:
+            texts = {part.value for part in node.walk() if part.kind == "string"}
+            for name in names_in(node):
+                found.setdefault(name, set()).update(texts)
+    return found
 
 
 def _time_and_event(response: Node) -> tuple[Node, Node | None]:
@@ -95,8 +106,13 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: b
     as_given = {
         mentioned[k] for part in parts if part.role in (INDEX, LINEAR) for term in part.terms for k in terms[term]
     }
+    # A formula that tests for blank text, as ifelse(g == "", "none", g) does, means it as a label.
+    tested = tested_texts((response, *variables))
+    with_blanks = {name for name, texts in tested.items() if any(map(misreading.is_blank, texts))}
     columns = {
-        name: Column(by_text[name], categorised=flag, bare=Node("name", name) in as_given)
+        name: Column(
+            by_text[name], categorised=flag, bare=Node("name", name) in as_given, keeps_blanks=name in with_blanks
+        )
         for name, flag in categorised.items()
         if name in by_text
     }

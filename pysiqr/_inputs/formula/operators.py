@@ -23,6 +23,7 @@ from pysiqr._inputs.formula.values import (
     on_one_clock,
     option,
     refuse_unseen,
+    with_clock,
 )
 from pysiqr._inputs.times import PARSE_ADVICE
 from pysiqr._inputs.wording import listing
@@ -45,14 +46,14 @@ def at_precision(values: tuple[Value, ...], data: Floats) -> Floats:
 
 def _add(left: Value, right: Value) -> Numbers:
     (left, right), clock = on_one_clock(left, right)
-    return replace(elementwise(np.add, left, right), clock=clock)
+    return with_clock(elementwise(np.add, left, right), clock, (left, right))
 
 
 def _subtract(left: Value, right: Value) -> Numbers:
     (left, right), clock = on_one_clock(left, right)
     if all(isinstance(side, Numbers) and side.clock and not side.clock.is_duration for side in (left, right)):
         return subtract(left, right)
-    return replace(elementwise(np.subtract, left, right), clock=clock)
+    return with_clock(elementwise(np.subtract, left, right), clock, (left, right))
 
 
 def require_safe_order(left: Value, right: Value) -> None:
@@ -149,7 +150,7 @@ def if_else(test: Value, yes: Value, no: Value) -> Value:
     (yes, no), clock = on_one_clock(yes, no)
     if isinstance(yes, Numbers) and isinstance(no, Numbers):
         chosen = elementwise(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t, a, b)), test, yes, no)
-        return replace(chosen, logical=yes.logical and no.logical, clock=clock)
+        return with_clock(replace(chosen, logical=yes.logical and no.logical), clock, (yes, no))
     sides = as_labels(yes), as_labels(no)
     levels = list(dict.fromkeys([*sides[0].levels, *sides[1].levels]))
     (t, a, b), per_row = aligned([test, *sides], [numbers(test), *(side.codes_in(levels) for side in sides)])

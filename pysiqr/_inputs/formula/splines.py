@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.formula.summaries import present, sample_quantiles, training_values
-from pysiqr._inputs.formula.values import Learner, Numbers, Value, fixed, option, vector, whole_option
+from pysiqr._inputs.formula.values import Learner, Numbers, Value, fixed, local_days, option, vector, whole_option
 from pysiqr._inputs.limits import MAX_DEGREE, MAX_LEVELS
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
@@ -57,6 +57,8 @@ def wrap(x: Value, period: Value | None = None) -> Value | Learner:
     if period is not None:
         if not 0 < (length := option(period, "period")) < np.inf:
             raise ValueError("period must be a positive number; for dates, of days")
+        if isinstance(x, Numbers) and x.clock and x.clock.zone:  # a day's cycle follows summer time
+            x = local_days(x)
         return Numbers(vector(x) % length, x.per_row)
 
     def ends(complete: np.ndarray) -> Floats:

@@ -32,6 +32,7 @@ class Numbers:
     single: bool = False  # read as float32, and so compared at that precision
     exact: pd.Series | None = None  # the column itself, if float64 would merge or respell its values
     clock: Clock | None = None
+    utc_offsets: Floats | None = None  # in days, of times that keep the clock on which they were written
     trials: Floats | None = None  # of a binomial response's shares
 
     @property
@@ -50,6 +51,7 @@ class Labels:
     per_row: bool = False
     kind: Literal["text", "factor", "ordered"] = "text"
     unseen: int = 0  # how many of the last levels the training data lacked
+    in_utc: bool = False  # see `Column.in_utc`
 
     @property
     def missing(self) -> np.ndarray:
@@ -155,12 +157,39 @@ def numbers(value: Value | None) -> Floats:
     raise TypeError(f"it uses text or a factor where numbers are needed. {CHECK_TYPES}")
 
 
+def local_times(x: Numbers) -> pd.DatetimeIndex:
+    """Return the dates and hours that times show: as they were written, or else in their zone."""
+    assert x.clock is not None
+    if x.utc_offsets is None:
+        return x.clock.at(vector(x)).tz_localize(None)
+    return Clock().at(vector(x)) + Clock(is_duration=True).at(x.utc_offsets)
+
+
+def local_days(x: Numbers) -> Numbers:
+    """Return `local_times` as dates without a zone."""
+    return Numbers(Clock().days(pd.Series(local_times(x)), "it"), x.per_row, clock=Clock())
+
+
+def with_clock(result: Numbers, clock: Clock | None, sources: Iterable[Value]) -> Numbers:
+    """Mark a result as times, with the offsets from UTC of the first of its `sources` that has them."""
+    offsets = (x.utc_offsets for x in sources if isinstance(x, Numbers) and x.data.shape == result.data.shape)
+    return replace(result, clock=clock, utc_offsets=next((found for found in offsets if found is not None), None))
+
+
+def _lacks_zone(value: Value) -> bool:
+    if isinstance(value, Numbers):
+        return value.clock == Clock()
+    return Clock.of_text(pd.Series(value.levels, dtype=object)).zone is None
+
+
 def on_one_clock(*values: Value) -> tuple[list[Value], Clock | None]:
-    """Where any value is a time, read text as times too, and dates without a zone in the zone of the others."""
+    """Where any value is a time, read text as times too, and dates without a zone by the local clock of the others."""
+    if any(getattr(x, "utc_offsets", None) is not None for x in values) and any(map(_lacks_zone, values)):
+        values = tuple(local_days(x) if isinstance(x, Numbers) and x.utc_offsets is not None else x for x in values)
     clocks = [value.clock for value in values if isinstance(value, Numbers) and value.clock is not None]
     if not clocks:
         return list(values), None
-    clock = min(clocks, key=lambda own: (own.is_duration, own.zone is None))
+    clock = min(clocks, key=lambda clock: (clock.is_duration, clock.zone is None))
 
     def converted(value: Value) -> Value:
         if isinstance(value, Labels):

@@ -73,7 +73,7 @@ def names(values: Iterable[Any] | None) -> list[Any] | None:
 
 def clock(own: Clock | None) -> Json | None:
     """Spell how a column tells time."""
-    return None if own is None else {"duration": own.is_duration, "zone": own.zone}
+    return None if own is None else {"duration": own.is_duration, "zone": own.zone, "as_written": own.as_written}
 
 
 def warnings(found: Warnings) -> list[Json]:
@@ -201,7 +201,7 @@ class Field:
             pd.Timestamp(0, tz=zone)
         except (LookupError, OSError, TypeError, ValueError):
             self["zone"].refuse(f"names the time zone {zone!r}, which this machine lacks")
-        return Clock(self["duration"].flag(), zone)
+        return Clock(self["duration"].flag(), zone, "as_written" in self and self["as_written"].flag())
 
     def warnings(self) -> Warnings:
         """Invert `warnings`. A kind that this version lacks becomes the base class."""

@@ -85,13 +85,22 @@ def _write_column(column: Column) -> Json:
         "levels": list(column.levels),
         "only_as_factor": bool(column.categorised),
         "clock": clock(column.clock),
+        "keeps_blanks": column.keeps_blanks,
+        "in_utc": column.in_utc,
     }
 
 
 def _read_column(field: Field) -> Column:
     kind = field["kind"].choice(get_args(Kind))
-    own = field["clock"].clock() if kind == "time" else None
-    return Column(field["name"].name(), kind, field["levels"].texts(), field["only_as_factor"].flag(), own)
+    return Column(
+        field["name"].name(),
+        kind,
+        field["levels"].texts(),
+        field["only_as_factor"].flag(),
+        field["clock"].clock() if kind == "time" else None,
+        keeps_blanks="keeps_blanks" not in field or field["keeps_blanks"].flag(),
+        in_utc="in_utc" not in field or field["in_utc"].flag(),
+    )
 
 
 def _write_variable(variable: Variable) -> Json:

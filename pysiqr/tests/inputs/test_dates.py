@@ -162,3 +162,48 @@ def test_an_effect_curve_takes_and_gives_dates(daily):
         curve = fit.effect_curve("day", at)
         assert list(curve.index) == [pd.Timestamp("2024-01-01"), pd.Timestamp("2024-02-01")]
         assert_allclose(curve, expected, rtol=1e-6)
+
+
+@pytest.fixture(scope="module", params=["America/Chicago", "Australia/Brisbane", "Europe/London", "America/St_Johns"])
+def hourly(request):
+    """Return times on both sides of the change to summer time, with a peak at 8 o'clock."""
+    rng = np.random.default_rng(0)
+    t = pd.Series(pd.date_range("2024-02-20", periods=300, freq="5h", tz=request.param))
+    return pd.DataFrame({"t": t, "y": np.exp(3 * np.cos((t.dt.hour - 8) * np.pi / 12)) + 0.1 * rng.normal(size=300)})
+
+
+WRITTEN = {
+    "parsed": lambda t: t,
+    "text": lambda t: t.astype(str),
+    "compact text": lambda t: t.dt.strftime("%Y-%m-%dT%H:%M%z"),
+    "objects": lambda t: pd.Series([datetime.datetime.fromisoformat(str(time)) for time in t], dtype=object),
+}
+
+
+@pytest.mark.parametrize("form", WRITTEN)
+def test_the_clock_is_the_one_that_was_written(hourly, form):
+    terms = 'as.numeric(format(t, "%H")) + as.Date(t) + I(weekdays(t) == "Monday") + I(t >= "2024-04-02 09:00")'
+    terms += ' + wrap(t, 1) + as.numeric(format(t + 0.001, "%H")) + cut(t, "week")'
+    local = hourly.assign(t=hourly.t.dt.tz_localize(None))
+    written = hourly.assign(t=WRITTEN[form](hourly.t))
+    assert_array_equal(coded(terms, written)[0], coded(terms, local)[0])
+    assert_array_equal(coded("I(t - min(t))", written)[0], coded("I(t - min(t))", hourly)[0])
+
+
+def test_offsets_in_another_format(hourly):
+    written, parse = hourly.assign(t=hourly.t.dt.strftime("%d/%m/%Y %H:%M %z")), 'as.POSIXct(t, "%d/%m/%Y %H:%M %z"'
+    X, _ = coded(f'as.numeric(format({parse}), "%H")) + as.numeric(format({parse}, tz = "UTC"), "%H"))', written)
+    assert_array_equal(X, np.column_stack([hourly.t.dt.hour, hourly.t.dt.tz_convert("UTC").dt.hour]))
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, lambda frame: dd.from_pandas(frame, 2)])
+@pytest.mark.parametrize("form", ["parsed", "text"])
+def test_a_daily_cycle_follows_the_local_clock(hourly, form, hold, tmp_path):
+    local = hourly.assign(t=hourly.t.dt.tz_localize(None))
+    expected = pysiqr.idc_ls("y ~ s(t, period = 1)", local)
+    fit = pysiqr.idc_ls("y ~ s(t, period = 1)", hold(hourly.assign(t=WRITTEN[form](hourly.t))))
+    fit.save(tmp_path / "fit.json", interval_levels=[])
+    assert np.std(expected.residuals) < 0.15
+    for model in (expected, fit, pysiqr.load(tmp_path / "fit.json")):
+        for new in (local, *(hourly.assign(t=write(hourly.t)) for write in WRITTEN.values())):
+            assert_allclose(model.predict(new), expected.yhat, atol=1e-4)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr.exceptions import LevelSpellingWarning
+from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning
 from pysiqr.tests.support import quietly
 
 
@@ -82,3 +82,79 @@ def test_lags_need_the_order_of_time(data, index):
     assert_allclose(backwards, forwards, rtol=0.05)
     with pytest.raises(ValueError, match=r"not in order\. Sort the rows"):
         pysiqr.idc_ls(formula, timed.sample(frac=1, random_state=0), lags=5)
+
+
+FRAMES = {
+    "text": pd.DataFrame,
+    "objects": lambda d: d.astype({"a": object}),
+    "categorical": lambda d: d.astype({"a": "category"}),
+    "arrow": pa.Table.from_pandas,
+    "polars": pl.from_pandas,
+    "polars categorical": lambda d: pl.from_pandas(d).with_columns(pl.col("a").cast(pl.Categorical)),
+    "dask": lambda d: dd.from_pandas(d, 3),
+}
+
+
+def with_labels(data, labels):
+    return data.assign(a=[*labels, *data.a[len(labels) :]])
+
+
+@pytest.mark.parametrize("form", FRAMES)
+@pytest.mark.parametrize("terms", ["a + scale(x)", 'x + I(a == "yes")', 'x + interaction(a, flag, sep = "")'])
+def test_blank_labels_are_missing(data, form, terms):
+    blank, twin = (FRAMES[form](with_labels(data, first)) for first in (["", " ", "\t", "\xa0"], [None] * 4))
+    fit, expected = (pysiqr.idc_ls(f"y ~ {terms}", frame) for frame in (blank, twin))
+    assert fit.n_omitted == 4
+    assert list(fit.beta.index) == list(expected.beta.index)
+    predictions = np.asarray(fit.predict(blank))
+    assert np.isnan(predictions[:4]).all()
+    assert_allclose(predictions, np.asarray(expected.predict(twin)))
+
+
+def test_blank_labels_are_named_as_missing(data):
+    with pytest.raises(ValueError, match=r"Missing values \(NaN\) in column 'a', at row 0"):
+        pysiqr.idc_ls("y ~ x + a", with_labels(data, [""]), na_action="fail")
+    with pytest.warns(MissingDataWarning, match=r"'a' \(30\)"):
+        pysiqr.idc_ls("y ~ x + a", with_labels(data, [""] * 30))
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_blank_outcome_is_no_failure(data, dtype):
+    outcome = pd.Series(np.where(data.y > 1, "Yes", "No")).mask(data.index < 5, "").astype(dtype)
+    expected = pysiqr.idc_ls(data.y[5:] > 1, data[["x"]][5:], family="binomial")
+    assert_allclose(pysiqr.idc_ls("y ~ x", data.assign(y=outcome), family="binomial").yhat, expected.yhat)
+    assert_allclose(pysiqr.idc_ls(outcome, data[["x"]], family="binomial", na_action="omit").yhat, expected.yhat)
+
+
+def test_a_formula_can_ask_for_blanks(data, tmp_path):
+    blank = with_labels(data, [""] * 30)
+    fit = pysiqr.idc_ls('y ~ x + ifelse(a == "", "none", a)', blank)
+    fit.save(tmp_path / "fit.json", interval_levels=[])
+    expected = pysiqr.idc_ls("y ~ x + a", with_labels(data, ["none"] * 30)).yhat
+    assert_allclose(pysiqr.load(tmp_path / "fit.json").predict(blank), expected)
+
+
+@pytest.mark.parametrize("form", FRAMES)
+def test_the_text_na_is_kept_with_a_warning(data, form):
+    with pytest.warns(LevelSpellingWarning, match="Column 'a' holds the text 'NA'.*null_values"):
+        fit = pysiqr.idc_ls("y ~ x + a", FRAMES[form](with_labels(data, ["NA"] * 20)))
+    assert fit.n_omitted == 0
+    assert len(fit.beta) == 4
+
+
+@pytest.mark.parametrize("gap", ["NA", " "])
+def test_numbers_that_are_mostly_missing_are_no_factor(data, gap):
+    with pytest.raises(ValueError, match=f"look like numbers. These do not: '{gap}', first at row 0"):
+        pysiqr.idc_ls("y ~ x + a", data.assign(a=data.id.astype(str).mask(data.index < 150, gap)))
+
+
+@pytest.mark.parametrize(
+    ("value", "shown"), [(pd.Timestamp("2024-03-01"), "2024-03-01"), (pd.io.stata.StataMissingValue(102), r"\.a")]
+)
+def test_a_stray_value_among_numbers_is_named(data, value, shown):
+    stray = data.astype({"x": object})
+    stray.loc[17, "x"] = value
+    fit = pysiqr.idc_ls("y ~ x", data)
+    for call in (lambda d: pysiqr.idc_ls("y ~ x", d), lambda d: pysiqr.idc_ls(d.y, d[["x"]]), fit.predict):
+        with pytest.raises(TypeError, match=f"'x'.* holds {shown}.* at row 17"):
+            call(stray)
