@@ -136,9 +136,9 @@ def missing_code_warnings(subject: str, labels: Iterable[str]) -> Warnings:
     """Warn of labels such as NA, which may stand for missing values."""
     codes = sorted(label for label in labels if label.strip() in MISSING_CODES)
     message = (
-        f"{subject} the text {listing(codes)}, which counts as a label like any other. Some programs write missing "
-        "values that way, and Polars reads them as text. If they are missing, say so when reading the file: "
-        "null_values in Polars, na_values in pandas. If not, rename the label."
+        f"{subject} the text {listing(codes)} as a label. Some programs write that for a missing value, and Polars "
+        "reads it as text. If it is missing, say so when reading the file: null_values in Polars, na_values in "
+        "pandas. If it is not, rename the label."
     )
     return (LevelSpellingWarning(message),) if codes else ()
 
