@@ -167,6 +167,12 @@ class Batch:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     @cached_property
+    def y_step(self) -> float:
+        """The median distance between neighbouring values of y."""
+        steps = np.diff(np.unique(self.y))
+        return float(np.median(steps)) if len(steps) else 0.0
+
+    @cached_property
     def ways(self) -> list[Ints]:
         """Each row's cluster, in each way of clustering."""
         return [] if self.clusters is None else ways_of(self.clusters, self.cluster_ids)

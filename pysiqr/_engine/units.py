@@ -57,7 +57,7 @@ def domains_of(data: Data, solution: Solution) -> tuple[Domain, ...]:
 def predictor_of(data: Data, solution: Solution) -> Predictor:
     """Describe a solution in the units of X and y, with the family's offset added."""
     fit, scaling, structure = solution.fit, solution.scaling, data.problem.structure
-    drawn, model = fit.batch, fit.raised(fit.offset)
+    drawn, model = fit.batch, fit.raised(solution.offset)
     linear, level = linear_part(model, scaling, structure)
 
     splines = [term.coefficients for term in model.curves]
@@ -102,7 +102,7 @@ def held_to_support(predictor: Predictor, data: Data, solution: Solution) -> Pre
 
     if fit.loss.level is not None and len(points := mass_points(rows.X, rows.y, rows.weights, support.bounds)):
         eta, df = predictor.unbounded().eta(rows.X), fit.model.df / fit.batch.effective_rows
-        support = with_masses(support, points, eta, rows.weights, loss, df)
+        support = with_masses(support, points, eta, rows.weights, loss, 0.0 if data.is_saturated else df)
     return replace(predictor, support=support)
 
 

@@ -119,9 +119,10 @@ def with_masses(
     for k, value in enumerate(map(float, points)):
         mass, fitted = Mass(value), support.hold(eta)
         reaches = _REACHES * weighted.mean(np.abs(fitted - value), weights)
+        least = _ROUNDING * reaches[-1] * (np.abs(eta - value) < _ROUNDING * reaches[-1]).any()  # for an exact fit
         for side, gap, bound in zip(("below", "above"), gaps[k : k + 2], support.bounds, strict=True):
             if value != bound:  # a mass's pull ends halfway to the next
-                tried = [mass._replace(**{side: float(reach)}) for reach in (0.0, *reaches[reaches <= gap / 4])]
+                tried = [mass._replace(**{side: float(reach)}) for reach in (least, *reaches[reaches <= gap / 4])]
                 losses = np.array([loss(own.pull(fitted)[0]) for own in tried])
                 mass = tried[np.argmax(losses <= losses.min() + _ROUNDING * abs(losses.min()))]
         held = mass.pull(fitted)[0]

@@ -27,6 +27,7 @@ _FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
 # for this many rows.
 _SMOOTH_HESSIAN_ROWS = 2000
+_SATURATED = Tolerance(1e-4)  # in pooled standard errors, of which a quiet cell's may be a small part
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,19 @@ class Solution:
         On the rows of the draw.
     sums : Sums
         Over all rows.
+    drawn_error : float
+        The constant by which the draw would move the fit of all rows, since it is only a sample of them.
     """
 
     fit: Candidate
     scaling: Scaling
     sums: Sums
+    drawn_error: float = 0.0
+
+    @property
+    def offset(self) -> float:
+        """`Candidate.offset` for all rows."""
+        return self.fit.offset - self.drawn_error
 
     @property
     def ends(self) -> Floats:
@@ -120,12 +129,16 @@ def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
         sums = replace(sums, design_effect=effect)
         model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
         cheap = partial(total, with_hessian=False) if model.size > MANY_COLUMNS else None
-        end = descend(total, model, sums, maxiter, Tolerance.for_many_rows(model), cheap)
+        tolerance = _SATURATED if data.is_saturated else Tolerance.for_many_rows(model)
+        end = descend(total, model, sums, maxiter, tolerance, cheap)
         found = Candidate(end.model, loss, fit.batch, fit.spread, end.sums.dispersion, end.steps + 1, end.converged)
         return found, end.sums
 
     if len(data.draw) > len(sample):
         fit, sums = descend_on(OneBlock(data.draw), len(data.draw))
-    if data.multiple > 1:
-        fit, sums = descend_on(data.blocks, data.moments.rows)
-    return Solution(fit, data.scaling, sums)
+    if data.multiple == 1:
+        return Solution(fit, data.scaling, sums)
+    fit, sums = descend_on(data.blocks, data.moments.rows)
+    _, score, curvature = fit.loss.evaluate(fit.scaled_residuals, fit.batch)
+    weights = fit.batch.row_weights
+    return Solution(fit, data.scaling, sums, float(weights @ score / np.sum(weights * curvature)))

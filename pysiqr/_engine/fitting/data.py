@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
+from pysiqr._engine.fitting.dependent_rows import groups_of
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.starts import pilot_size
@@ -76,6 +77,21 @@ class Data:
     def drawn(self) -> Batch:
         """The draw, standardised."""
         return self.problem.batch if len(self.problem.batch) == len(self.draw) else self.scaling.batch(self.draw)
+
+    @property
+    def cell_key(self) -> Floats:
+        """A combination of `Batch.columns` that tells rows apart if they differ in any fitted column."""
+        key, columns = np.zeros(len(self.scaling.scale) + 1), np.add(self.problem.structure.fitted_columns, 1)
+        key[columns] = np.random.default_rng(0).normal(size=len(columns))
+        return key
+
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether the linear regression has a coefficient for each distinct row of the draw, as for crossed factors."""
+        size = len(self.problem.structure.line_columns) + 1
+        if groups_of(self.cell_key @ self.problem.batch.columns).max() >= size:  # the sample says so sooner
+            return False
+        return bool(groups_of(self.cell_key @ self.drawn.columns).max() + 1 == size)
 
     def mean_squares(self) -> Floats | None:
         """Return the mean cross-products of the sample's ``columns``, if they are dear and the moments hold them."""

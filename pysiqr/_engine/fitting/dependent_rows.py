@@ -34,7 +34,7 @@ def repeats_of(batch: Batch, scores: Floats, df: float) -> float:
     if not batch.frequency and len(np.unique(batch.y)) == len(batch):
         return 1.0
     key = np.random.default_rng(0).normal(size=len(batch.columns)) @ batch.columns
-    cells, copies = _groups(key), _groups(key + batch.y)
+    cells, copies = groups_of(key), groups_of(key + batch.y)
     of_cells = _inflation(scores, cells, batch) / residual_share(df, cells.max() + 1)
     return max(min(_inflation(scores, copies, batch), of_cells), 1.0)
 
@@ -66,7 +66,8 @@ def _inflation(scores: Floats, groups: Ints, batch: Batch) -> float:
     return float(sums @ sums) / (weighted.squares(scores, batch.variance_weights) or 1.0)
 
 
-def _groups(key: Floats) -> Ints:
+def groups_of(key: Floats) -> Ints:
+    """Return each value's rank among the distinct values of a combination of standardised columns."""
     order = np.argsort(key)
     groups = np.empty(len(key), dtype=np.int64)
     groups[order] = np.cumsum(np.diff(key[order], prepend=key[order[0]]) > _SAME_ROW)

@@ -12,6 +12,7 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
 from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.saturated import through_cell_quantiles
 from pysiqr._engine.fitting.spread import fit_spread
 from pysiqr._engine.fitting.tuning import CONVERGED, Stop, off_the_line, refine
 from pysiqr._engine.losses import Loss
@@ -42,7 +43,7 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
         fit = by_spread
     else:
         fit = _no_worse_than(rival, fit, stop)
-    return on_all_rows(data, _by_importance(fit), stop.maxiter)
+    return through_cell_quantiles(data, fit) or on_all_rows(data, _by_importance(fit), stop.maxiter)
 
 
 def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) -> Solution:

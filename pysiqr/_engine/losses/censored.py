@@ -96,7 +96,7 @@ class Censored(SmoothedCheck):
         weights = None if batch.weights is None else batch.weights[events]
         plain = replace(Quantile.at(self.levels[0]), sharpness=self.sharpness)
         plain = plain.tuned(residuals[events], replace(batch, y=batch.y[events], weights=weights), df)
-        loss = replace(self, scale=plain.scale, width=plain.width)
+        loss = replace(self, scale=plain.scale, narrowing=plain.narrowing, width=plain.width)
         _, _, curvature, chance = loss._derivatives(residuals, batch)
         mean = weighted.total(curvature, batch.weights) / weighted.total(chance + _LEAST_CHANCE, batch.weights)
         return replace(loss, mean_curvature=max(mean, FOLLOWED / plain.scale))

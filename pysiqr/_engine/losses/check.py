@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import ClassVar, Self
 
 import numpy as np
@@ -20,6 +21,10 @@ from pysiqr._numerics.weighted import Distribution
 # The kernel's width is this share of the residuals' scale: _WIDTH · ((df + log n)/n)^0.4, at He, Pan,
 # Tan and Zhou's (2023) rate, and at least _LEAST_WIDTH.
 _WIDTH, _WIDTH_RATE, _LEAST_WIDTH = 1.2, 0.4, 0.03
+# Near a peak, a bound or a heap of ties that would cover far too many rows, and bias the fit. So the scale is at most
+# _LOCAL_MARGIN times that shown by the residuals within _LOCAL_REACH widths of the quantile, on their denser side.
+_LOCAL_REACH, _LOCAL_MARGIN, _MOST_NARROWING = 2.0, 1.3, 30.0
+_NORMAL = NormalDist()
 # A step takes this share of each row's curvature from the mean, so that a few rows cannot throw it.
 # A sandwich wants nearly the true curvature.
 _MIXING, SANDWICH_MIXING = 0.2, 0.05
@@ -40,8 +45,10 @@ class SmoothedCheck(Loss):
         τₖ, wₖ and cₖ.
     scale, width : float
         The size of the residuals, and the standard deviation of the smoothing kernel.
+    narrowing : float
+        The residuals near the quantile are this many times denser than their `scale` suggests, and the kernel narrower.
     sharpness : float
-        The width is this many times narrower than by the usual rule.
+        The width is a further so many times narrower.
     mean_curvature : float
         Of the residuals to which the loss was tuned.
     """
@@ -51,6 +58,7 @@ class SmoothedCheck(Loss):
     centres: Floats
     scale: float = 1.0
     width: float = 1.0
+    narrowing: float = 1.0
     sharpness: float = 1.0
     mean_curvature: float = 1.0
     mixing: float = _MIXING
@@ -92,14 +100,17 @@ class SmoothedCheck(Loss):
         """See `Loss.tuned`."""
         distribution = Distribution(residuals, batch.weights)
         scale = max(residual_scale(residuals, distribution, batch.weights), LEAST_SCALE)
-        loss = replace(self, scale=scale, centres=self._centres(distribution)).for_rows(batch.effective_rows, df)
+        n = batch.effective_rows
+        local = _LOCAL_MARGIN * self._local_scale(distribution, n, df)
+        # Below the steps of a rating or a count, the link would only trace them.
+        narrowing = 1.0 if local >= scale else scale / min(max(local, scale / _MOST_NARROWING, batch.y_step), scale)
+        loss = replace(self, scale=scale, narrowing=narrowing, centres=self._centres(distribution)).for_rows(n, df)
         curvature = weighted.mean(loss.derivatives(residuals)[2], batch.weights)
         return replace(loss, mean_curvature=max(curvature, _LEAST_CURVATURE / scale))
 
     def for_rows(self, n: float, df: float) -> Self:
         """See `Loss.for_rows`."""
-        share = max(_WIDTH * ((df + np.log(max(n, 2))) / n) ** _WIDTH_RATE, _LEAST_WIDTH)
-        return replace(self, width=float(self.scale * share / self.sharpness))
+        return replace(self, width=self.scale * _width_share(n, df) / (self.narrowing * self.sharpness))
 
     def sharpened(self, factor: float) -> Self:
         """See `Loss.sharpened`."""
@@ -120,6 +131,20 @@ class SmoothedCheck(Loss):
 
     def _centres(self, distribution: Distribution) -> Floats:
         return self.centres
+
+    def _local_scale(self, distribution: Distribution, n: float, df: float) -> float:
+        """Return the slope of the residuals' normal Q–Q plot beside the quantile, on its flatter side.
+
+        Of several levels the steepest counts, since they share one kernel.
+        """
+        reach, sides = _LOCAL_REACH * _width_share(n, df), np.array([-1.0, 0.0, 1.0])
+        levels = np.array([[_NORMAL.cdf(_NORMAL.inv_cdf(tau) + side * reach) for side in sides] for tau in self.levels])
+        levels += sides * df / n  # the fit itself draws about df residuals to the quantile, which are no peak
+        return float(np.diff(distribution.quantiles(levels)).min(axis=1).max()) / reach
+
+
+def _width_share(n: float, df: float) -> float:
+    return float(max(_WIDTH * ((df + np.log(max(n, 2))) / n) ** _WIDTH_RATE, _LEAST_WIDTH))
 
 
 def residual_scale(residuals: Floats, distribution: Distribution, weights: Floats | None) -> float:

@@ -29,10 +29,16 @@ def test_a_quantile_that_is_zero_in_every_row(seed):
 
 def test_a_quantile_that_leaves_zero():
     y, X = with_zeros(0)
-    fit, truth = profile(y, X, 0.4), np.maximum(np.log((0.4 + 0.35 * X[:, 0]) / 0.6), 0)
+    fit = profile(y, X, 0.4)
     assert not fit.yhat[X[:, 0] < 0.4].any()
     assert fit.yhat[X[:, 0] > 0.8].all()
-    assert_allclose(fit.yhat, truth, atol=0.08)
+    largest, beyond = [], []
+    for y, X in map(with_zeros, range(20)):
+        errors = profile(y, X, 0.4).yhat - np.maximum(np.log((0.4 + 0.35 * X[:, 0]) / 0.6), 0)
+        largest.append(np.abs(errors).max())
+        beyond.append(errors[X[:, 0] > 0.8].mean())
+    assert np.mean(largest) < 0.08
+    assert abs(np.mean(beyond)) < 0.03  # a kernel that reaches the zeros gives −0.04
 
 
 @pytest.mark.parametrize("shape", ["top-coded", "sticky"])
