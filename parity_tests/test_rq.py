@@ -63,3 +63,44 @@ def test_lprq(ledger, tau):
     theirs = r("lprq(x, y, 2, tau)", x=data.times, y=data.accel, tau=tau)
     for part in "xx", "fv", "dv":
         ledger.compare("lprq", QUANTREG, ours[part], theirs[part], 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["nid", "iid", "ker"])
+@pytest.mark.parametrize(
+    "right",
+    [
+        "education + income - 1",
+        "0 + education + type",
+        "type * education - 1",
+        "type:education - 1",
+        "type:I(women > 20) + education - 1",
+        "I(1 * (women > 20)) + I(1 * (women <= 20)) + education - 1",
+        "education + offset(income / 1000)",
+        "education + offset(income / 1000) - 1",
+    ],
+)
+def test_no_intercept_and_offsets(ledger, right, kind):
+    """In R an offset is ignored, so there it is taken from the response."""
+    in_both("Prestige", 0.49)
+    fit = quietly(pysiqr.rq, f"prestige ~ {right}", load("carData", "Prestige").dropna(), 0.47, se_method=kind)
+    response = "I(prestige - income / 1000)" if "offset" in right else "prestige"
+    r(f"fit <- suppressWarnings(rq({response} ~ {right.replace('+ offset(income / 1000)', '')}, 0.47, d)); 0")
+    table, theirs = quietly(fit.to_frame), r("coef(suppressWarnings(summary(fit, se = kind)))", kind=kind)
+    assert list(table.index) == r("names(coef(fit))") or len(table) == 1
+    ledger.compare("rq: coefficients, in standard errors", QUANTREG, table.beta, theirs[:, 0], 1e-7, theirs[:, 1])
+    ledger.compare(f'rq: "{kind}" errors, relative', QUANTREG, table.se, theirs[:, 1], 1e-7, theirs[:, 1])
+    ledger.compare("rq: p-values", QUANTREG, table.p_value, theirs[:, 3], 1e-7)
+    ledger.compare("rq: AIC", QUANTREG, fit.aic, r("AIC(fit)[1]").item(), 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["nid", "ker"])
+@pytest.mark.parametrize("terms", [["hp"], ["hp", "disp", "qsec", "drat"]])
+def test_nested_models(ledger, kind, terms):
+    formula = f"mpg ~ wt + {' + '.join(terms)}"
+    test = quietly(pysiqr.rq(formula, load("datasets", "mtcars"), se_method=kind).wald_test, terms)
+    code = (
+        f"unlist(suppressWarnings(anova(rq(mpg ~ wt, data = mtcars), rq({formula}, data = mtcars), se = kind))$table)"
+    )
+    theirs = r(code, kind=kind)
+    ledger.compare("rq: anova's F, relative", QUANTREG, test.statistic / test.df, theirs[2], 1e-7, theirs[2])
+    ledger.compare("rq: p-values", QUANTREG, test.p_value, theirs[3], 1e-7)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.plots.data import BandKind, PlotKind
@@ -15,9 +16,10 @@ if TYPE_CHECKING:
 
 def _require_fit(fit: Any) -> None:
     if not isinstance(fit, SingleIndexFit | QuantileFits):
-        raise TypeError(f"fit must be a result of siqr, lqr_index, idc_ls or niwcqr; got {type(fit).__name__}.")
+        raise TypeError(f"fit must be a result of siqr, lqr_index, idc_ls, niwcqr or rq; got {type(fit).__name__}.")
 
 
+@explaining_r_habits
 def summary(fit: SingleIndexFit | QuantileFits, digits: int = 5, signif_stars: bool = True) -> None:
     """Print a summary: for ``method="r"`` without standard errors, exactly R's lines.
 

@@ -77,8 +77,10 @@ class Published(Method):
         }
         if lacking := [option for option, given in asked.items() if given and option not in self.takes]:
             return f"{name} cannot honour {lacking[0]}. Use {remedy}."
-        if not source.coding.structure.is_single_index:
-            return f"This method fits one index and nothing beside it. For s(), offset() or other terms use {remedy}."
+        structure = source.coding.structure
+        if not (replace(structure, offsets=()) if "offset" in self.takes else structure).is_single_index:
+            terms = "s()" if "offset" in self.takes else "s(), offset()"
+            return f"This method fits one index and nothing beside it. For {terms} or other terms use {remedy}."
         if design and EVENT in design.extras:
             return 'This method cannot honour a censored response. Use siqr(method="profile").'
         if design and len(design.y) > self.most_rows:

@@ -18,6 +18,7 @@ from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._inputs.blocks import ArrayBlocks
 from pysiqr._inputs.dask.blocks import DaskBlocks
+from pysiqr._inputs.extras import cluster_names
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.matrices import project
 from pysiqr._results.collection import QuantileFits
@@ -104,10 +105,13 @@ class Fitted:
             n_omitted=job.source.n_omitted,
             weight_type=None if job.sample.weights is None else spec.sampling.weight_type or "sampling",
             n_clusters=n_clusters if ids is None else fewest_clusters(ids),
+            cluster_names=cluster_names(spec.cluster),
             dependence=job.dependence,
             lags=job.lags,
             contrasts=contrasts_of(job.moments, job.coding.groups),
             covariances=np.array([job.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
+            given_h=spec.h,
+            shares_direction=bool(spec.share_direction),
             chosen=job.chosen,
             left_out=job.left_out,
             pending_errors=pending,

@@ -41,7 +41,7 @@ def rq(
     Parameters
     ----------
     y : array_like of shape (n,), or str
-        The response, or an R formula such as ``"medv ~ rm + log(tax)"``.
+        The response, or an R formula such as ``"medv ~ rm + log(tax)"``. It may have ``- 1`` and ``offset()``.
     X : array_like of shape (n, p), or data frame
         The covariates, without an intercept; with a formula, its data.
     tau : float or list of float, default 0.5
@@ -49,6 +49,7 @@ def rq(
     se_method : {"sandwich", "nid", "iid", "ker", "bootstrap", None}
         How to get standard errors. ``"nid"``, ``"iid"`` and ``"ker"`` are quantreg's, and take the rows as
         independent. The sandwich and the bootstrap also honour `cluster`, `strata`, `lags` and frequency weights.
+        Where many rows are tied on the line, as counts are, the sandwich gives way to `n_boot` fixed resamples.
     n_boot : int, default 200
         Number of bootstrap replicates.
     data : data frame, optional

@@ -26,7 +26,7 @@ class Coding:
 
     With arrays and linear columns, `arrays` holds the codings of X and of Z, which stand side by side.
     After a selection among arrays, the columns are those `kept` of the `whole`. The data's columns that
-    hold times have `clocks`, by name.
+    hold times have `clocks`, by name. A binomial response of labels has them as `outcomes`, the failure first.
     """
 
     p: int
@@ -38,12 +38,14 @@ class Coding:
     whole: Coding | None = None
     kept: tuple[int, ...] = ()
     clocks: dict[Any, Clock] = field(default_factory=dict)
+    outcomes: tuple[str, ...] = ()
 
     @classmethod
     def of_formula(cls, formula: FormulaCoding, omit: bool) -> Coding:
         """Describe the design that a formula makes."""
         clocks = {column.name: column.clock for column in formula.sources.values() if column.clock is not None}
-        return cls(len(formula.names), formula.names, formula.response.label, omit, formula, clocks=clocks)
+        names, response = formula.names, formula.response
+        return cls(len(names), names, response.label, omit, formula, clocks=clocks, outcomes=response.levels or ())
 
     def beside(self, linear: Coding) -> Coding:
         """Describe these columns followed by linear ones."""

@@ -82,7 +82,8 @@ class Design(Rows):
 
     def take(self, positions: Ints | slice) -> Design:
         """Select some rows, without their labels and extras."""
-        table = None if self.table is None else self.table.iloc[positions]
+        # pandas does not copy when all rows are taken, and the caller may own the array under the table.
+        table = None if self.table is None else self.table.iloc[positions].copy(deep=True)
         return Design(**vars(self.rows(positions)), coding=self.coding, table=table, sampled_ids=self.sampled_ids)
 
     def require_finite(self) -> None:
@@ -144,9 +145,9 @@ def read_design(
             )
             # Only a pandas frame has row labels; a dict of arrays says that these columns have none.
             source = kept if is_frame(source) else {name: kept[name].array for name in kept}
-        if binomial:
-            y = _outcomes(y)
-        return _with_rows_left(design_from_columns(y, source, omit, given, limit, Z, whole=True))
+        y, outcomes = _outcomes(y) if binomial else (y, ())
+        design = _with_rows_left(design_from_columns(y, source, omit, given, limit, Z, whole=True))
+        return replace(design, coding=replace(design.coding, outcomes=outcomes))
 
     refuse_linear_columns(Z)
     model = read_model(y, source, named.values(), binomial)
@@ -156,7 +157,7 @@ def read_design(
     if model.event is not None:
         if EVENT in given:
             raise TypeError("The formula's Surv() already names the event. Leave out event=.")
-        given[EVENT] = _alone(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)
+        given[EVENT] = _alone(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)[0]
     beside = Extras.read(given, len(table), table.index if labelled else None)
     beside.require_weight()
     allowed = beside.complete(omit)
@@ -271,23 +272,24 @@ def design_from_columns(
     )
 
 
-def _alone(text: str, source: Any, binomial: bool = False) -> Floats:
-    """Evaluate the response of a formula in every row. Its right side is only there to make it a formula."""
+def _alone(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
+    """Return a formula's response in every row, and any levels. Its right side is only there to make it a formula."""
     model = read_model(text, source, (), binomial)
     table = tables.select(source, model.all_columns)
     rows = TrainingRows(table.iloc[:0], lambda function: [function(table, np.ones(len(table), dtype=bool))])
-    return learn(model, rows, True, ANY_METHOD).responses(table)
+    formula = learn(model, rows, True, ANY_METHOD)
+    return formula.responses(table), formula.response.levels or ()
 
 
-def _outcomes(y: Any) -> Any:
-    """Code a binomial y of text or categories as a formula would. Leave any other as it is."""
+def _outcomes(y: Any) -> tuple[Any, tuple[str, ...]]:
+    """Code a binomial y of text or categories as a formula would, and list those. Leave any other as it is."""
     column = tables.as_pandas(y)
     if column is None and np.ndim(y) == 1 and (array := tables.as_array(y, "y")).dtype.kind in "OU":
         column = pd.Series(array)
     if not is_series(column) or tables.is_numeric(column := tables.plain_column(column)):
-        return y
-    values = _alone("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
-    return pd.Series(values, column.index, name=column.name) if is_series(y) else values
+        return y, ()
+    values, levels = _alone("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
+    return pd.Series(values, column.index, name=column.name) if is_series(y) else values, levels
 
 
 def refuse_linear_columns(Z: Any) -> None:

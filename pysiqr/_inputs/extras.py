@@ -42,6 +42,13 @@ def cluster_ways(cluster: Any) -> list[Any]:
     return ways
 
 
+def cluster_names(cluster: Any) -> tuple[str, ...]:
+    """Name each way of clustering, by its column if that has a name."""
+    ways = (None if tables.is_dask_array(way) else way for way in cluster_ways(cluster))  # its name is a task's
+    names = (way if np.isscalar(way) else getattr(way, "name", None) for way in ways)
+    return tuple(CLUSTER if name is None else str(name) for name in names)
+
+
 def group_extras(cluster: Any, strata: Any) -> dict[str, Any]:
     """Return the ways of clustering, and the columns whose combinations are the strata, by keyword."""
     ways = dict(zip((CLUSTER, SECOND_CLUSTER), cluster_ways(cluster), strict=False))

@@ -18,7 +18,8 @@ _TRANSLATIONS = {
     "Y": "The response is y, in lower case.",
     "offset": "Write offset(...) in the formula.",
     "start": "A start is beta_initial=.",
-    "se": 'Standard errors are asked for when fitting, with se_method="sandwich" or "bootstrap".',
+    "se": 'Standard errors are asked for when fitting, with se_method="sandwich" or "bootstrap"; rq also has "nid", '
+    '"iid" and "ker". For a fit that you have, use fit.update(se_method=...).',
     "se_fit": 'Use interval="confidence", which gives a column se.',
     "type": "Predictions are on the scale of y; fit.index and fit.link give the index and its link.",
     "contrasts": "Factors have treatment contrasts. Change a baseline with relevel() in the formula.",

@@ -165,7 +165,7 @@ def rare_levels(moments: Moments, coding: Coding) -> Warnings:
     rare = [f"{name} ({count:.0f})" for name, count in counts.items() if count <= RARE_ROWS]
     message = (
         f"Some levels have very few rows: {abridged(rare, _NAMED_LEVELS)}. Their standard "
-        "errors, and those of β, which depend on them, are unreliable. Merge rare levels."
+        "errors, and any that depend on them, are unreliable. Merge rare levels."
     )
     return (StandardErrorWarning(message),) if rare else ()
 

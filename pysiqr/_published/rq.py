@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -16,41 +16,76 @@ import numpy as np
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.density import hall_sheather
 from pysiqr._engine.predictor import Component, Predictor
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats, thin
 from pysiqr._numerics.domain import Domain
-from pysiqr._numerics.linear_quantile import regress_quantile
+from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
 from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.matrices import project
+from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr.exceptions import NotAvailableError, StandardErrorWarning, Warnings
 
 _NORMAL = NormalDist()
 _ZERO = np.finfo(np.float64).eps ** 0.5  # quantreg takes a smaller residual for zero
 _IQR_OVER_SD = 1.34  # for normal noise, as Silverman rounds it
-_LINE_DF = 2.0
+_ROUNDING = 1e-12  # of the sizes of the terms that make up a fitted value
+_TIES_OVER_NOISE = 0.5
 _MOST_CROSSED = 0.1  # of the rows may lack a density in "nid" without a warning
 
 
 @dataclass(frozen=True)
 class LineErrors(DirectionErrors):
-    """The errors of the slopes, which are not scaled to length one. quantreg's also have their `covariance_root`."""
+    """The errors of the slopes, which are not scaled to length one. quantreg's also have their `covariance_root`.
+
+    `resample` gives a sandwich's replicates of the slopes, for a comparison with a level whose errors needed them.
+    """
 
     root: Floats | None = None
+    resample: Callable[[], Floats] | None = None
 
 
-def fit_line(rows: Rows, tau: float) -> Estimate:
-    """Fit the τ-quantile. To the rest of the package it is the index of its slopes, with a link of slope one."""
-    coefficients = regress_quantile(rows.X, rows.y, tau, rows.weights)
+@dataclass(frozen=True, kw_only=True)
+class NoInterceptEstimate(Estimate):
+    """The line of a formula with ``- 1``. R's coefficients have these `names`, and are ``recoding @ coefficients``."""
+
+    names: tuple[str, ...]
+    recoding: Floats
+
+
+def net_of_offsets(rows: Rows, structure: Structure, moments: Moments | None = None) -> WhitenedRows:
+    """Move any offsets, whose columns come last, from X to y. The `moments` of the rows spare a pass over them."""
+    if structure.offsets:
+        X = np.ascontiguousarray(rows.X[:, structure.fitted_columns])
+        rows = replace(rows, X=X, y=rows.y - rows.X[:, structure.offsets].sum(axis=1))
+    return WhitenedRows.of(rows, moments and moments.select(structure.fitted_columns))
+
+
+def solve_line(X: Floats, y: Floats, tau: float, weights: Floats | None, intercept: bool) -> Floats:
+    """Return the intercept, which is zero if there is to be none, and the slopes."""
+    if intercept:
+        return regress_quantile(X, y, tau, weights)
+    scale = np.abs(X).mean(axis=0)
+    return np.append(0.0, linear_quantile(X / scale, y, tau, weights) / scale)
+
+
+def fit_line(rows: Rows, tau: float, intercept: bool, offsets: Floats) -> Estimate:
+    """Fit the τ-quantile. To the rest of the package it is the index of its slopes, with a link of slope one.
+
+    The rows are `net_of_offsets`. `offsets` has a one for each column of the design that is one, and else a zero.
+    """
+    coefficients = solve_line(rows.X, rows.y, tau, rows.weights, intercept)
     slopes = coefficients[1:]
     u = project(rows.X, slopes)
     domain = Domain.of(thin(u), None, u.min(), u.max()) if slopes.any() else Domain((-1.0, 1.0))
     basis = SplineBasis(np.array(domain.ends))
     link = SplineLink(basis, coefficients[0] + basis.greville, domain.ends, domain.pivots)
+    line = Component(np.pad(slopes, (0, len(offsets) - len(slopes))), link, df=1.0 + intercept)
     return Estimate(
-        predictor=Predictor((Component(slopes, link, df=_LINE_DF),)),
+        predictor=Predictor((line,), offsets if offsets.any() else None),
         loss=Quantile.at(tau),
         h=math.inf,
         iterations=1,
@@ -78,6 +113,7 @@ class WeightedRows:
     X: Floats
     y: Floats
     weights: Floats
+    intercept: bool
 
     def residuals(self, coefficients: Floats) -> Floats:
         """Return them, times the weights."""
@@ -85,12 +121,12 @@ class WeightedRows:
 
     def line(self, tau: float) -> Floats:
         """Return the intercept and the slopes at another level."""
-        return regress_quantile(self.X, self.y, tau, self.weights if np.ptp(self.weights) else None)
+        return solve_line(self.X, self.y, tau, self.weights if np.ptp(self.weights) else None, self.intercept)
 
 
 def _iid(rows: WeightedRows, coefficients: Floats, tau: float) -> Floats:
     """One density for all rows, from the slope of the ordered residuals nearest zero (Koenker and Bassett 1982)."""
-    residuals, (n, size) = rows.residuals(coefficients), (len(rows.y), len(coefficients))
+    residuals, n, size = rows.residuals(coefficients), len(rows.y), rows.X.shape[1] + rows.intercept
     zeros = np.count_nonzero(np.abs(residuals) < _ZERO)
     ranks = zeros + np.arange(max(size + 1, math.ceil(n * hall_sheather(tau, n))) + 1)
     if ranks[-1] >= n:
@@ -125,17 +161,31 @@ def covariance_root(rows: WeightedRows, coefficients: Floats, tau: float, kind: 
     It is NaN where the densities leave H singular.
     """
     density = DENSITIES[kind](rows, coefficients, tau)
-    design = np.column_stack([np.ones(len(rows.y)), rows.X - rows.X.mean(axis=0)]) * rows.weights[:, None]
+    mean = rows.X.mean(axis=0)
+    design = np.column_stack([np.ones(len(rows.y)), rows.X - mean]) if rows.intercept else rows.X
     # In the coordinates where J is the identity, no unit of a column can spoil the inverse.
-    axes, triangle = np.linalg.qr(design)
+    axes, triangle = np.linalg.qr(design * rows.weights[:, None])
     hessian = (axes.T * density) @ axes
     if np.linalg.matrix_rank(hessian, hermitian=True) < len(hessian):
         message = (
             f'The "{kind}" standard errors are undefined (NaN), as when many y are tied. Use se_method="bootstrap".'
         )
-        return np.full(hessian.shape, np.nan), (StandardErrorWarning(message),)
+        return np.full((len(coefficients), len(hessian)), np.nan), (StandardErrorWarning(message),)
     warnings: Warnings = ()
     if kind == "nid" and (crossed := np.mean(density == 0)) > _MOST_CROSSED:
         message = f'Neighbouring quantiles cross in {crossed:.0%} of the rows, so the "nid" errors are unreliable.'
         warnings = (StandardErrorWarning(f'{message} Use se_method="bootstrap".'),)
-    return np.linalg.solve(triangle, np.linalg.inv(hessian)), warnings
+    root = np.linalg.solve(triangle, np.linalg.inv(hessian))
+    return root if rows.intercept else np.vstack([mean @ root, root]), warnings
+
+
+def sits_on_ties(rows: Rows, coefficients: Floats, tau: float) -> bool:
+    """Tell whether so many rows lie on the line that it moves from sample to sample in jumps.
+
+    A line passes through one row for each coefficient. Further ones are ties, and matter once they rival the
+    binomial noise in the number of rows below it, which is what moves it.
+    """
+    fitted, size = coefficients[0] + project(rows.X, coefficients[1:]), len(coefficients)
+    terms = abs(coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(coefficients[1:])
+    ties = np.count_nonzero(np.abs(rows.y - fitted) <= _ROUNDING * terms) - size
+    return bool(ties > _TIES_OVER_NOISE * math.sqrt(len(rows) * tau * (1 - tau) * size))

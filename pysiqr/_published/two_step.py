@@ -160,9 +160,17 @@ class LineSandwich:
 
 
 def line_sandwich(
-    rows: WhitenedRows, coefficients: Floats, tau: float, dependence: Dependence, of_slopes: Floats
+    rows: WhitenedRows,
+    coefficients: Floats,
+    tau: float,
+    dependence: Dependence,
+    of_slopes: Floats,
+    intercept: bool = True,
 ) -> LineSandwich:
-    """Return the covariance of the paper's Theorem 2. It is NaN if ties leave the residuals no density."""
+    """Return the covariance of the paper's Theorem 2. It is NaN if ties leave the residuals no density.
+
+    Without an `intercept`, the line was held to pass through the origin.
+    """
     p, effective = len(coefficients) - 1, Batch(np.empty(0), rows.y, rows.weights).effective_rows
     if not (coefficients[1:].any() and (found := _scorer(rows, coefficients, tau))):
         cov = np.full((p + 1, p + 1), np.nan)
@@ -170,7 +178,12 @@ def line_sandwich(
     scorer, batch = found
     sandwich = Sandwich.of(scorer, RowSource(batch, rows.cluster_ids), np.zeros(p + 1), dependence)
     to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
-    cov = to @ sandwich.covariance() @ to.T
+    if intercept:
+        cov = to @ sandwich.covariance() @ to.T
+    else:  # the value at the mean row follows from the slopes
+        free = np.linalg.qr(np.vstack([rows.mean @ rows.whitening, np.eye(p)]))[0]
+        inverse = free @ np.linalg.pinv(free.T @ sandwich.bread @ free) @ free.T
+        cov = to @ inverse @ sandwich.meat @ inverse @ to.T
     influence = _Influence(coefficients, tau, to[1:] @ inverse, inverse, rows.mean, rows.whitening, dependence)
     warnings = diagnostics.sandwich_warnings(cov, p, effective, tau)
     return LineSandwich(cov, warnings, influence, sandwich.dof, sandwich.n_clusters, sandwich.note)

@@ -64,6 +64,16 @@ class QuantileFits(Mapping[float, QuantileFit]):
     def __len__(self) -> int:
         return len(self._fits)
 
+    def to_list(self) -> list[QuantileFit]:
+        """Return the fits in the order of τ. The maketables package gives each a column.
+
+        Returns
+        -------
+        list of QuantileFit
+            One for each level.
+        """
+        return list(self._fits)
+
     def _labels(self) -> pd.Index:
         return pd.Index(self.tau, name="tau")
 
@@ -408,6 +418,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         except ValueError as error:
             return str(error)
 
+    @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
         """Summarise each fit.
 

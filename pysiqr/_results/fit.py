@@ -655,6 +655,7 @@ class SingleIndexFit:
     def _report(self) -> Report:
         return Report(self, self._record, self._heading(), self._loss_name, self._loss_line)
 
+    @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
         """Summarise the fit: its effects if it has standard errors, its directions and terms, and its loss.
 
@@ -774,7 +775,7 @@ class SingleIndexFit:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self.se_method}
+        return {"vcov_type": self.se_method, "clustervar": self._record.cluster_names if self.se_method else None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,12 @@ from pysiqr._inference.tests import WaldTest, critical_value, two_sided, wald
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_DIGITS
-from pysiqr._inputs.variables import columns_of, labels_of
+from pysiqr._inputs.r_habits import explaining_r_habits
+from pysiqr._inputs.variables import columns_of
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._published.copies import as_sampled
-from pysiqr._published.rq import LineErrors
+from pysiqr._published.rq import DENSITIES, LineErrors, NoInterceptEstimate, net_of_offsets
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.grid import Grid
@@ -38,7 +38,7 @@ _BAND_POINTS = 120
 class LinearFit(QuantileFit):
     """What `rq` returns: a `QuantileFit` whose link is a line, and whose `beta` holds the slopes as they are.
 
-    `coefficients`, `se`, `cov`, `conf_int` and `to_frame` have the intercept first. `effects` and `wald_test` are
+    `coefficients`, `se`, `cov`, `conf_int` and `to_frame` have any intercept first. `effects` and `wald_test` are
     those of the line itself, with the fit's own errors.
     """
 
@@ -46,7 +46,16 @@ class LinearFit(QuantileFit):
 
     @property
     def _labels(self) -> list[Any]:
+        if isinstance(estimate := self._record.estimate, NoInterceptEstimate):
+            return list(estimate.names)
         return [INTERCEPT, *(self._record.beta_names or (f"x{k + 1}" for k in range(len(self._record.beta))))]
+
+    @property
+    def _recoding(self) -> Floats:
+        """Maps the intercept and the slopes that were fitted to `coefficients`. A left-out column gets zero."""
+        if isinstance(estimate := self._record.estimate, NoInterceptEstimate):
+            return estimate.recoding
+        return np.delete(np.eye(len(self._labels)), [k + 1 for k in self._record.left_out.index.places], axis=1)
 
     def _by_coefficient(self, values: Floats, name: str) -> Values:
         return labelled(values, self._record.beta_names and self._labels, name)
@@ -55,15 +64,15 @@ class LinearFit(QuantileFit):
     def coefficients(self) -> Values:
         """The intercept and the slopes, under R's names."""
         assert self._record.estimate.coefficients is not None
-        return self._by_coefficient(np.append(self._record.estimate.coefficients[0], self._record.beta), "coefficients")
+        return self._by_coefficient(self._recoding @ self._record.estimate.coefficients, "coefficients")
 
     @property
     def _coefficient_cov(self) -> Floats:
         joint = self._record.joint
         to_origin = np.eye(len(joint.cov))
         to_origin[0, 1:] = -joint.centre
-        gaps = self._record.left_out.index
-        return replace(gaps, places=tuple(k + 1 for k in gaps.places)).filled(to_origin @ joint.cov @ to_origin.T, 0.0)
+        to_shown = self._recoding @ to_origin[: self._recoding.shape[1]]
+        return to_shown @ joint.cov @ to_shown.T
 
     @property
     def cov(self) -> Matrix:
@@ -96,8 +105,8 @@ class LinearFit(QuantileFit):
     @property
     def _trusted_errors(self) -> Floats:
         """`se`, but NaN for a column that was left out, or that too few clusters bear on."""
-        trusted = np.append(1.0, self._record.as_shown(1.0 - confined_columns(self._record)))
-        return np.where(trusted > 0, np.asarray(self.se), np.nan)
+        bears, confined = self._recoding != 0, np.append(False, confined_columns(self._record)[self._record.shown])
+        return np.where(bears.any(axis=1) & ~bears[:, confined].any(axis=1), np.asarray(self.se), np.nan)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficient table.
@@ -111,7 +120,8 @@ class LinearFit(QuantileFit):
         table = pd.DataFrame({"beta": np.asarray(self.coefficients)}, self._labels)
         if self._record.any_joint is None:
             return table
-        p_values = two_sided(table["beta"].to_numpy() / self._trusted_errors, self._record.joint.dof)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a quantile on a mass point has no error
+            p_values = two_sided(table["beta"].to_numpy() / self._trusted_errors, self._record.joint.dof)
         return table.assign(se=np.asarray(self.se), **self.conf_int(), p_value=p_values)
 
     def link_band(self, level: float = 0.95, simultaneous: bool = False, term: int = 0) -> pd.DataFrame:
@@ -145,6 +155,22 @@ class LinearFit(QuantileFit):
             {"index": grid, "fit": fit, "se": se, "lower": fit - multiple * se, "upper": fit + multiple * se}
         )
 
+    def wald_test(self, terms: Any, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> WaldTest:
+        """As `SingleIndexFit.wald_test`. With quantreg's errors, it is the F test of ``anova(small, large)``.
+
+        Parameters
+        ----------
+        terms, by, at
+            As there.
+
+        Returns
+        -------
+        WaldTest
+            Its ``statistic`` over its ``df`` is quantreg's F.
+        """
+        test = super().wald_test(terms, by=by, at=at)
+        return _as_f_test(test, self._record.joint.dof) if self.se_method in DENSITIES else test
+
     def linearity_test(self) -> WaldTest:
         """Raise, since the link is a line by construction.
 
@@ -156,8 +182,9 @@ class LinearFit(QuantileFit):
         raise NotAvailableError("rq fits a line. Use specification_test(), or linearity_test() of a siqr fit.")
 
     def _scored_rows(self) -> WhitenedRows:
-        return as_sampled(super()._scored_rows(), bool(self.lags))
+        return as_sampled(net_of_offsets(self._record.design.block(), self._record.structure), bool(self.lags))
 
+    @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
         """Summarise the fit, as quantreg's ``summary.rq`` does.
 
@@ -200,7 +227,15 @@ class LinearFit(QuantileFit):
 
     def __repr__(self) -> str:
         first, _, last = super().__repr__().rpartition("\n")
-        return f"{first}\n  intercept {np.asarray(self.coefficients)[0]:.4g}; {last.split(',')[0].strip()}"
+        assert self._record.estimate.coefficients is not None
+        return f"{first}\n  intercept {self._record.estimate.coefficients[0]:.4g}; {last.split(',')[0].strip()}"
+
+
+def _as_f_test(test: WaldTest, residual_dof: float) -> WaldTest:
+    """Refer the statistic over its df to F, as quantreg does."""
+    F = test.statistic / test.df
+    hypothesis = f"{test.hypothesis} (F = {F:.5g} on {test.df} and {residual_dof:.0f} df)"
+    return WaldTest(hypothesis, test.statistic, test.df, float(scipy.special.fdtrc(test.df, residual_dof, F)))
 
 
 def _fixed(value: float, decimals: int, keep_small: bool) -> str:
@@ -222,6 +257,7 @@ class LinearFits(QuantileFits):
         """The intercepts and the slopes, with a row for each τ."""
         return self._by_level([fit.coefficients for fit in self._fits])
 
+    @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
         """Summarise each fit, as quantreg's ``summary.rqs`` does.
 
@@ -262,12 +298,9 @@ class LinearFits(QuantileFits):
             return super().anova()
         if len(self) < 2:
             raise ValueError("anova compares slopes, so it needs at least two levels of tau.")
-        names = labels_of(first._record.coding) if terms is None else as_list(terms)
-        columns = (
-            list(range(len(names)))
-            if terms is None
-            else sorted({k for name in names for k in columns_of(first._record.coding, name)})
-        )
+        names, fitted = [] if terms is None else as_list(terms), first._record.structure.fitted_columns
+        named = {k for name in names for k in columns_of(first._record.coding, name)}
+        columns = [k for k in fitted if terms is None or k in named]
         fits = self._tested
         slopes = np.concatenate([fit._record.estimate.beta[columns] for fit in fits])
         steps = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(len(columns)))
@@ -279,13 +312,7 @@ class LinearFits(QuantileFits):
             steps @ cov @ steps.T,
             dof,
         )
-        if first.se_method in ("sandwich", "bootstrap"):
-            return test
-        # quantreg refers the statistic over its df to F, with these residual degrees of freedom.
-        left = first.n_obs * len(fits) - test.df
-        F = test.statistic / test.df
-        hypothesis = f"{test.hypothesis} (F = {F:.5g} on {test.df} and {left} df)"
-        return WaldTest(hypothesis, test.statistic, test.df, float(scipy.special.fdtrc(test.df, left, F)))
+        return _as_f_test(test, first.n_obs * len(fits) - test.df) if first.se_method in DENSITIES else test
 
 
 def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[Floats, float]:
@@ -295,8 +322,9 @@ def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[Flo
     if roots := [own.root[columns] for own in errors if own.root is not None]:
         taus, stacked = np.repeat([fit.tau for fit in fits], len(columns)), np.vstack(roots)
         return (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * (stacked @ stacked.T), np.inf
-    if replicates := [own.replicates[:, columns] for own in errors if own.replicates is not None]:
-        return covariance_of(np.hstack(replicates)), dof
+    if any(own.replicates is not None for own in errors):
+        replicates = [own.resample() if own.resample else own.replicates for own in errors]
+        return covariance_of(np.hstack([own[:, columns] for own in replicates if own is not None])), dof
     rows = fits[0]._scored_rows()
     influences = [
         own.influence(rows)[columns] if own.influence else np.full((len(columns), len(rows)), np.nan) for own in errors

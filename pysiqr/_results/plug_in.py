@@ -10,11 +10,7 @@ from pysiqr.exceptions import NotAvailableError
 
 _LEVEL = 0.95
 _COLUMNS = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
-_MEMBERS = {
-    "N": "n_obs",
-    "se_type": "se_method",
-    **{key: key for key in ("tau", "loss", "df", "aic", "bic", "n_clusters")},
-}
+_MEMBERS = {"N": "n_obs", **{key: key for key in ("tau", "loss", "df", "aic", "bic", "n_clusters")}}
 
 
 def coefficient_table(report: Report) -> pd.DataFrame:

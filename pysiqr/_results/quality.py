@@ -93,7 +93,7 @@ def criterion(fit: Fit, is_bayesian: bool) -> float:
 
 def cv_loss(fit: Fit, folds: int) -> float:
     """See `SingleIndexFit.cv_loss`."""
-    if not 2 <= (count := check_count(folds, "folds")) <= (most := fit.n_clusters or fit.n_obs):
+    if (count := check_count(folds, "folds", 2)) > (most := fit.n_clusters or fit.n_obs):
         raise ValueError(
             f"folds must be from 2 to {most}, the number of {'clusters' if fit.n_clusters else 'rows'}; got {folds}."
         )

@@ -161,6 +161,10 @@ class Fit:
         For each link, those of the columns with its index, up to a factor.
     held_rows, blocks, held_sample
         The rows in memory, or on Dask; and those over which effects are averaged.
+    cluster_names
+        Those of the columns that label the clusters.
+    unraised_warnings
+        Those about errors that were worked out for a pickle, until someone asks for the errors.
     pending_errors
         Works out standard errors that were put off. It must not refer to the caller's data.
     losses
@@ -183,16 +187,20 @@ class Fit:
     covariances: Floats
     tau: float | None = None
     copula: str | None = None
+    cluster_names: tuple[str, ...] = ()
     chosen: Chosen | None = None
     left_out: LeftOut = field(default_factory=LeftOut)
     # What only a fit with rows has
     held_rows: FittedRows | None = None
     blocks: DaskBlocks | None = None
     held_sample: Design | None = None
+    given_h: float | None = None  # the bandwidth, if the call fixed it
+    shares_direction: bool = False  # whether its directions serve all levels of a collection
     contrasts: tuple[Contrast, ...] = ()
     dependence: Dependence = field(default_factory=Independent)
     call: Call | None = None
     pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
+    unraised_warnings: Warnings = ()
     interval_source: Fit | None = None
     # What is worked out from the rows
     effects: Effects | None = None
@@ -203,7 +211,7 @@ class Fit:
     is_loaded: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
-        self.settle_errors()  # they are far smaller than what it takes to work them out
+        self.unraised_warnings = self.settle_errors()  # errors are far smaller than what it takes to work them out
         without_dask = {} if self.blocks is None else {"blocks": None, "held_sample": None}
         return vars(self) | {"correction": None} | without_dask
 
@@ -215,7 +223,8 @@ class Fit:
     def settle_errors(self) -> Warnings:
         """Work out any standard errors that were put off, and return the warnings about them."""
         if (pending := self.pending_errors) is None:
-            return ()
+            warnings, self.unraised_warnings = self.unraised_warnings, ()
+            return warnings
         known = len(self.estimate.warnings)
         self.estimate, self.pending_errors = self.estimate.with_errors(*pending()), None
         return self.estimate.warnings[known:]

@@ -153,6 +153,9 @@ def _notes(report: Report) -> Iterator[str]:
     weights = f", with {fit.weight_type} weights" if fit.weight_type else ""
     size = f"{fit.df:.1f} degrees of freedom" if fit.method == "profile" else f"bandwidth {r_number(fit.h, 4)}"
     yield f"Method: {fit.method}; {fit.n_obs} rows{weights}; {size}"
+    if levels := report.coding.outcomes:
+        success = repr(levels[1]) if len(levels) == 2 else f"anything but {levels[0]!r}"
+        yield f"Success: {report.coding.response} is {success}"
     dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
     if report.record.has_errors:
         is_mixed = fit.se_method != "sandwich" and effects_of(report.record).tests is not None

@@ -35,6 +35,12 @@ def plan_blocks(
     return [_merged(own) for own in effects]
 
 
+def blocks_without_intercept(terms: Sequence[tuple[int, ...]], factors: set[int]) -> list[tuple[TermBlock, ...]]:
+    """Return each term's blocks where no intercept spans the constant, so that the first factor keeps its baseline."""
+    spanned: set[TermBlock] = set()
+    return [_merged(_new_effects(tuple((k, int(k in factors)) for k in term), spanned)) for term in terms]
+
+
 def _without_one_factor(block: TermBlock) -> list[tuple[int, TermBlock]]:
     return [(at, block[:at] + block[at + 1 :]) for at, (_, first) in enumerate(block) if first]
 

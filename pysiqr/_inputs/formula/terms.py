@@ -24,11 +24,26 @@ def expand_terms(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
     """Return the variables in order of appearance, and each term's variables by position.
 
     `dot` names the columns that ``.`` stands for. Terms are in R's order: main effects first.
-    The intercept is ignored, since the link absorbs it.
+    The intercept is no term: see `has_intercept`.
     """
     expansion = _Expansion(dot)
     terms = sorted(expansion.terms(right), key=int.bit_count)
     return list(expansion.variables), [tuple(_positions(term)) for term in terms]
+
+
+def has_intercept(right: Node) -> bool:
+    """Tell whether a formula keeps its intercept. As in R, the last 0 or 1 decides. A link absorbs it either way."""
+    return [True, *_intercepts(right, True)][-1]
+
+
+def _intercepts(node: Node, is_added: bool) -> Iterator[bool]:
+    if node.kind == "number":
+        yield is_added == (float(node.value) == 1)
+    elif node.kind == "unary":
+        yield from _intercepts(node.args[0], is_added == (node.value == "+"))
+    elif node.kind == "chain" and node.tags[0] in ("+", "-"):
+        for sign, term in zip(("+", *node.tags), node.args, strict=True):
+            yield from _intercepts(term, is_added == (sign == "+"))
 
 
 def _positions(mask: int) -> Iterator[int]:

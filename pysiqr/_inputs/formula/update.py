@@ -3,7 +3,7 @@
 from pysiqr._inputs.formula.model import names_in
 from pysiqr._inputs.formula.parts import INDEX
 from pysiqr._inputs.formula.syntax import Node, parse, spell_name, with_dots_as
-from pysiqr._inputs.formula.terms import expand_terms
+from pysiqr._inputs.formula.terms import expand_terms, has_intercept
 from pysiqr._inputs.wording import listing, shortened
 
 _Terms = dict[frozenset[Node], str]  # each term's variables, and its text
@@ -34,7 +34,8 @@ def updated_formula(old: str, change: str) -> str:
         is_whole = len(inside) == len(indices.get(term, {}))
         kept += [text] if is_whole else [f"{INDEX}({' + '.join(inside)})"] if inside else []
     terms = _terms(_side(with_dots_as(right, _side(" + ".join(kept) or "1"))))
-    return f"{response} ~ {' + '.join(terms.values()) or '1'}"
+    intercept = "" if has_intercept(_side(with_dots_as(right, old_right))) else " - 1"
+    return f"{response} ~ {' + '.join(terms.values()) or '1'}{intercept}"
 
 
 def _side(text: str) -> Node:

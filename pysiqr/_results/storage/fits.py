@@ -18,6 +18,7 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.subset import LeftOut
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
+from pysiqr._published.rq import NoInterceptEstimate
 from pysiqr._results.record import NO_ROWS, Fit, Totals
 from pysiqr._results.storage.covariance import read_joint, write_joint
 from pysiqr._results.storage.curves import read_predictor, write_predictor
@@ -53,6 +54,7 @@ def write_fit(fit: Fit) -> Json:
             "rows_omitted": int(fit.n_omitted),
             "weight_type": fit.weight_type,
             "clusters": whole(fit.n_clusters),
+            "cluster_names": list(fit.cluster_names),
             "lags": whole(fit.lags),
             "index_covariances": numbers(fit.covariances),
         },
@@ -84,6 +86,7 @@ def read_fit(field: Field) -> Fit:
         n_omitted=data["rows_omitted"].whole(),
         weight_type=data["weight_type"].choice((None, "sampling", "frequency")),
         n_clusters=data["clusters"].optional(Field.whole) or (errors["joint"].n_clusters if errors else None),
+        cluster_names=data["cluster_names"].texts() if "cluster_names" in data else (),
         lags=data["lags"].optional(Field.whole),
         covariances=data["index_covariances"].array(n_terms, p, finite=False),
         chosen=field["selection"].optional(read_selection, p),
@@ -110,7 +113,14 @@ def read_fit(field: Field) -> Fit:
         loss = SquaredError() if predictor.response == "identity" else Deviance(predictor.response)
         return record(estimate=Estimate(**shared, loss=loss))
     tau, coefficients = field["tau"].positive(1), details["linear_solve"].optional(Field.array, None)
-    return record(estimate=Estimate(**shared, loss=Quantile.at(tau), coefficients=coefficients), tau=tau)
+    shared |= {"loss": Quantile.at(tau), "coefficients": coefficients}
+    if function == "rq":
+        shared["coefficients"] = details["linear_solve"].array(len(structure.fitted_columns) + 1)
+    if "recoding" in details:
+        names = details["coefficient_names"].texts(1)
+        recoding = details["recoding"].array(len(names), len(structure.fitted_columns) + 1)
+        return record(estimate=NoInterceptEstimate(**shared, names=names, recoding=recoding), tau=tau)
+    return record(estimate=Estimate(**shared), tau=tau)
 
 
 def _needs_rows(_: Rows) -> NoReturn:
@@ -131,7 +141,10 @@ def _write_details(fit: Fit) -> Json:
         }
     if isinstance(estimate, PaperEstimate):
         return {"h1": numbers(estimate.h1), "h2": numbers(estimate.h2)}
-    return {} if fit.tau is None else {"linear_solve": numbers(estimate.coefficients)}
+    details = {} if fit.tau is None else {"linear_solve": numbers(estimate.coefficients)}
+    if isinstance(estimate, NoInterceptEstimate):
+        return details | {"coefficient_names": list(estimate.names), "recoding": numbers(estimate.recoding)}
+    return details
 
 
 def _read_composite(field: Field, shared: dict[str, Any]) -> CompositeEstimate:

@@ -14,6 +14,7 @@ def write_inputs(coding: Coding) -> Json:
     x, z = coding.arrays or (coding, None)
     return {
         "response": coding.response,
+        "outcomes": None if coding.formula else list(coding.outcomes),
         "columns": int(coding.p),
         "names": names(coding.names),
         "omit_incomplete": bool(coding.omit),
@@ -35,7 +36,7 @@ def read_inputs(field: Field) -> Coding:
     linear = field["Z"].optional(_read_columns, response, omit)
     coding = coding if linear is None else coding.beside(linear)
     field.require(coding.p == p, f"inputs of {p} columns")
-    return replace(coding, names=labels)
+    return replace(coding, names=labels, outcomes=field["outcomes"].texts() if "outcomes" in field else ())
 
 
 def _write_columns(coding: Coding) -> Json:

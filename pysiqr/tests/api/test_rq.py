@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
@@ -78,7 +79,7 @@ def test_anova_finds_the_slope_that_changes(se_method):
 @pytest.mark.parametrize("options", [{"se_method": "nid"}, {"cluster": "unit"}, {"se_method": None}, {"lags": 2}])
 def test_files_and_pickles(options, tmp_path):
     fits = quietly(pysiqr.rq, "y ~ a + I(2 * a) + b + g", DATA, [0.25, 0.75], **options)
-    fits.save(tmp_path / "fits.json", interval_levels=[])
+    quietly(fits.save, tmp_path / "fits.json", interval_levels=[])
     for other in pysiqr.load(tmp_path / "fits.json"), pickle.loads(pickle.dumps(fits)):
         assert str(other.summary()) == str(fits.summary())
         pd.testing.assert_frame_equal(other.to_frame(), fits.to_frame())
@@ -110,7 +111,7 @@ def test_slopes_keep_their_signs_in_the_plot():
     assert fits[0.9].plot(band=True).has_data()
 
 
-@pytest.mark.parametrize("se_method", ["sandwich", "nid", "ker"])
+@pytest.mark.parametrize("se_method", ["nid", "ker"])
 def test_a_flat_quantile(se_method):
     fit = pysiqr.rq("I(pmax(y, 3)) ~ a + b", DATA, 0.3, se_method=se_method)
     assert_allclose(fit.coefficients, [3, 0, 0], atol=1e-12)
@@ -122,9 +123,7 @@ def test_a_flat_quantile(se_method):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ a - 1", {}, "always fits an intercept"),
-        ("y ~ 0 + a", {}, "always fits an intercept"),
-        ("y ~ -1 + a", {}, "always fits an intercept"),
+        ("y ~ a + I(2 * a) - 1", {}, "linearly dependent"),
         ("y ~ a + s(t)", {}, r"siqr\(method"),
         ("y ~ a", {"se_method": "nid", "cluster": "unit"}, 'use "sandwich" or "bootstrap"'),
         ("y ~ a", {"se_method": "rank"}, "must be one of 'nid'"),
@@ -144,3 +143,75 @@ def test_lprq_against_the_lp():
     for point, value, slope in zip(curve.xx, curve.fv, curve.dv, strict=True):
         A, kernel = np.column_stack([np.ones(600), x - point]), np.exp(-(((x - point) / 0.5) ** 2) / 2)
         assert_allclose([value, slope], lp_quantile(A, y, 0.7, kernel), atol=1e-6)
+
+
+def counts(seed, n=2000):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"e": rng.integers(5, size=n), "f": rng.integers(2, size=n)})
+    return data.assign(y=rng.poisson(6.2 + 0.7 * data.e + 0.5 * data.f))
+
+
+def test_errors_cover_for_counts():
+    e, f, y = (grid.ravel() * 1.0 for grid in np.meshgrid(range(5), range(2), range(25)))
+    truth = lp_quantile(np.column_stack([e**0, e, f]), y, 0.25, scipy.stats.poisson.pmf(y, 6.2 + 0.7 * e + 0.5 * f))
+    tables = [pysiqr.rq("y ~ e + f", counts(seed), 0.25).to_frame() for seed in range(30)]
+    assert (np.mean([(table.lower <= truth) & (truth <= table.upper) for table in tables], axis=0) >= 0.9).all()
+    assert_allclose(np.mean([table.se for table in tables], 0), np.std([table.beta for table in tables], 0), rtol=0.5)
+
+
+def test_errors_for_counts_depend_on_neither_the_seed_nor_the_order():
+    data = counts(0)
+    fit = pysiqr.rq("y ~ e + f", data, seed=1)
+    assert_allclose(pysiqr.rq("y ~ e + f", data[::-1], seed=2).se, fit.se)
+    assert "tied on the line" in str(fit.summary())
+
+
+def test_a_level_on_a_mass_point_has_no_error_and_can_be_compared():
+    fits = pysiqr.rq("I(pmax(y, 3)) ~ a + b", DATA, [0.3, 0.98])
+    assert_allclose(fits[0.3].to_frame().se, 0, atol=1e-12)
+    assert "tied" not in str(quietly(fits[0.98].summary))
+    assert fits.anova().p_value < 0.05
+
+
+def test_dummies_alone_get_no_warning():
+    fit = pysiqr.rq("y ~ g", DATA)
+    assert fit.se.notna().all()
+    assert not fit.warnings
+
+
+@pytest.mark.parametrize("right", ["a + b - 1", "0 + a + b", "-1 + (a + b)", "a + 1 + b - 1"])
+def test_a_line_through_the_origin(right):
+    fit = pysiqr.rq(f"y ~ {right}", DATA, 0.303)
+    assert_allclose(fit.coefficients, lp_quantile(DATA[["a", "b"]].to_numpy(), DATA.y.to_numpy(), 0.303), atol=1e-9)
+    origin = quietly(fit.predict, {"a": [0.0], "b": [0.0]}, interval="confidence")
+    assert_allclose(origin[["fit", "se"]], 0, atol=1e-7)
+    assert fit.df == 2
+    assert list(fit.update(". ~ . - b").coefficients.index) == ["a"]
+    assert len(fit.update(". ~ . + 1").coefficients) == 3
+
+
+def test_the_sandwich_through_the_origin():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(2, 3, 5000)
+    fit = pysiqr.rq("y ~ x - 1", {"x": x, "y": 2 * x + rng.normal(size=5000)})
+    assert_allclose(fit.se, np.sqrt(np.pi / 2 / (x @ x)), rtol=0.1)
+
+
+@pytest.mark.parametrize("se_method", ERRORS)
+@pytest.mark.parametrize("right", ["a + b - 1", "a + g - 1", "a + b"])
+def test_an_offset_is_taken_from_y(tmp_path, right, se_method):
+    options = {"tau": [0.303, 0.7], "se_method": se_method, "seed": 1, "n_boot": 30}
+    fits = pysiqr.rq(f"y ~ {right} + offset(2 * w)", DATA, **options)
+    expected = pysiqr.rq(f"I(y - 2 * w) ~ {right}", DATA, **options)
+    quietly(fits.save, tmp_path / "fits.json", interval_levels=[])
+    for each in fits, pysiqr.load(tmp_path / "fits.json"):
+        pd.testing.assert_frame_equal(each.to_frame(), quietly(expected.to_frame))
+        assert_allclose(each.predict(DATA), expected.predict(DATA).add(2 * DATA.w, axis=0))
+        assert_allclose(each.anova().statistic, expected.anova().statistic)
+
+
+def test_the_summary_says_where_errors_are_chosen():
+    fit, fits = pysiqr.rq("y ~ a", DATA), pysiqr.rq("y ~ a", DATA, [0.25, 0.5])
+    for summary in fit.summary, fits.summary, lambda **options: pysiqr.summary(fit, **options):
+        with pytest.raises(TypeError, match=r'"nid".*update\(se_method='):
+            summary(se="nid")
