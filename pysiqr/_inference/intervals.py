@@ -33,8 +33,8 @@ class ScaledIntervals:
         multiples = [np.interp(-np.log1p(-level), -np.log1p(-self.levels), side) for side in self.multiples.T]
         centre = self.centre.at(X)
         lower, upper = (
-            (centre + own * np.exp((self.below if own < 0 else self.above).at(X))).clip(*self.bounds)
-            for own in multiples
+            (centre + multiple * np.exp((self.below if multiple < 0 else self.above).at(X))).clip(*self.bounds)
+            for multiple in multiples
         )
         (least, most), (low, high) = self.bounds, self.near_bounds
         return np.where(lower < low, least, lower), np.where(upper > high, most, upper)

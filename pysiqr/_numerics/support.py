@@ -79,7 +79,7 @@ def bounds_of(
 
     def lower(y: Floats, least: float, most: float) -> float:
         on_it = y == least
-        if weighted.mean(1.0 * on_it, weights) >= _BOUND_SHARE and _differ(X[on_it]):
+        if weighted.mean(1.0 * on_it, weights) >= _BOUND_SHARE and is_shared(X, on_it):
             return least
         return 0.0 if 0 <= least <= _NEAR_ZERO * most else -np.inf
 
@@ -87,8 +87,9 @@ def bounds_of(
     return lower(y, low, high), 0.0 - lower(-y, -high, -low)
 
 
-def _differ(X: Floats) -> bool:
-    """Tell whether there are SHARED_ROWS different rows. Copies of one row show nothing."""
+def is_shared(X: Floats, has_value: np.ndarray) -> bool:
+    """Tell whether SHARED_ROWS different rows have a value. Copies of one row show nothing."""
+    X = X[has_value]
     for _ in range(SHARED_ROWS - 1):
         X = X[(X[:1] != X).any(axis=1)]
     return len(X) > 0
@@ -103,7 +104,7 @@ def mass_points(X: Floats, y: Floats, weights: Floats | None, bounds: tuple[floa
     beside = np.pad(shares, 1)
     stands_out = (shares >= _MASS_SHARE) & (shares >= _MASS_RATIO * np.maximum(beside[:-2], beside[2:]))
     found = values[(stands_out | np.isin(values, bounds)) & (counts >= SHARED_ROWS)]
-    return found[[_differ(X[y == value]) for value in found]]
+    return found[[is_shared(X, y == value) for value in found]]
 
 
 def with_masses(

@@ -10,17 +10,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysiqr._engine.predictor import Predictor
-from pysiqr._inference.law import summaries
-from pysiqr._inference.law.base import Law, LawAtRows
+from pysiqr._inference.bootstrap import replicate_seeds
+from pysiqr._inference.distribution import base
+from pysiqr._inference.distribution.base import ResponseModel, RowDistributions
+from pysiqr._inference.distribution.counts import BetaBinomial
+from pysiqr._inference.distribution.fitting import without_masses
+from pysiqr._inference.distribution.location_scale import LocationScale
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import check_choice, check_count, check_fraction, check_seed
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.new_rows import map_lazily
-from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.formula.functions import is_counts
+from pysiqr._inputs.formula.values import vector
+from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.matrices import project
+from pysiqr._numerics.matrices import is_compact, project
+from pysiqr._numerics.rstream import GLOBAL_STREAM
 from pysiqr._results.row_values import Matrix, Values, indexes_within, labelled
 from pysiqr.exceptions import NotAvailableError
 
@@ -36,7 +43,11 @@ class Forecaster:
 
     coding: Coding
     predictor: Predictor
-    law: Law
+    response: ResponseModel
+
+    def trials(self, table: Any) -> Floats | None:
+        """Return each row's trials, if the distribution depends on them."""
+        return trials_of(self.coding, table) if isinstance(self.response, BetaBinomial) else None
 
     def of_new_rows(self, X_new: Any, Z: Any) -> PredictiveDistribution:
         """Return the distribution for rows in memory or on Dask."""
@@ -44,7 +55,36 @@ class Forecaster:
             return LazyDistribution(self, X_new, Z)
         X, labels = self.coding.new_rows(X_new, Z)
         indexes_within([self.predictor], X)
-        return PredictiveDistribution(self, X, labels, partial(new_responses, self.coding, X_new, None, len(X), labels))
+        # The answers come later, so they need copies that the caller cannot change.
+        X, table = X if is_compact(X) else np.array(X), _response_columns(self.coding, X_new)
+        responses = partial(new_responses, self.coding, table, None, len(X), labels)
+        return PredictiveDistribution(self, X, labels, responses, self.trials(table))
+
+
+def _response_columns(coding: Coding, X_new: Any) -> pd.DataFrame | None:
+    """Copy those of the formula's response columns that the new rows have."""
+    if coding.formula is None:
+        return None
+    table = tables.as_one_row(X_new) if is_series(X_new) else X_new
+    present = tables.column_names(table) or ()
+    return tables.select(table, [name for name in coding.formula.response.columns if name in present]).copy(deep=True)
+
+
+def trials_of(coding: Coding, table: Any) -> Floats | None:
+    """Return the trials of a response ``cbind(successes, failures)``, and None for any other."""
+    formula = coding.formula
+    if formula is None or not is_counts(formula.response.node):
+        return None
+    successes, failures = parts = formula.response.node.args
+    if failures.kind == "chain" and failures.tags == ("-",) and failures.args[1] == successes:
+        parts = failures.args[:1]  # cbind(k, n - k) needs only n
+    names = {node.value for part in parts for node in part.walk() if node.kind == "name"}
+    wanted = [name for name in formula.response.columns if str(name) in names]
+    tables.require_columns(table, wanted, "X_new", " The spread of a share depends on its trials, so give them.")
+    trials = np.zeros(len(table)) + sum(vector(formula.value(part, table)) for part in parts)
+    if (bad := (trials < 0) | np.isinf(trials)).any():
+        raise ValueError(f"The trials must be finite and not negative; got {trials[bad][0]:g}. Check those rows.")
+    return trials
 
 
 class PredictiveDistribution:
@@ -57,30 +97,40 @@ class PredictiveDistribution:
     --------
     >>> import pysiqr
     >>> boston = pysiqr.datasets.load_boston()
-    >>> law = pysiqr.idc_ls("medv ~ rm + log(lstat) + ptratio", boston).distribution(boston.head(2))
-    >>> law.cdf(law.quantile(0.9)).round(6).tolist()
+    >>> forecast = pysiqr.idc_ls("medv ~ rm + log(lstat) + ptratio", boston).distribution(boston.head(2))
+    >>> forecast.cdf(forecast.quantile(0.9)).round(6).tolist()
     [0.9, 0.9]
     """
 
-    def __init__(self, model: Forecaster, X: Floats, labels: pd.Index | None, responses: Callable[[], Floats]) -> None:
+    def __init__(
+        self,
+        model: Forecaster,
+        X: Floats,
+        labels: pd.Index | None,
+        responses: Callable[[], Floats],
+        trials: Floats | None,
+    ) -> None:
         self._model, self._X, self._labels, self._responses = model, X, labels, responses
+        self._trials = trials
 
     @cached_property
-    def _at_rows(self) -> LawAtRows:
-        return self._model.law.at(self._X)
+    def _at_rows(self) -> RowDistributions:
+        return self._model.response.at(self._X, self._trials)
 
     def _labelled(self, values: Floats, name: str) -> Values:
         return labelled(values, self._labels if len(values) == len(self._X) else None, name)
 
-    def _levels(self, value: Any, name: str) -> Floats:
+    def _levels(self, value: Any, name: str, ends: tuple[float, ...] = ()) -> Floats:
+        """Check levels, which lie strictly between 0 and 1 or at one of the `ends`."""
         if np.ndim(value) == 0:
-            return np.array(check_fraction(value, name))
+            return np.array(value if isinstance(value, float) and value in ends else check_fraction(value, name))
         matrix, n = tables.as_matrix(value, name)[0], len(self._X)
         if matrix.shape[1] != 1 or n not in (1, len(matrix)):
             raise ValueError(f"{name} must be one level, or one for each of the {n} rows; got shape {np.shape(value)}.")
         if len(matrix) == n:
             tables.require_same_labels(tables.row_labels(value), self._labels, f"{name} and X_new", name)
-        for extreme in (matrix.min(), matrix.max()) if len(matrix) else ():
+        inner = matrix[~np.isin(matrix, ends)]
+        for extreme in (inner.min(), inner.max()) if len(inner) else ():
             check_fraction(float(extreme), name)
         return np.array(matrix[:, 0], dtype=np.float64)
 
@@ -95,14 +145,14 @@ class PredictiveDistribution:
         Parameters
         ----------
         q : float or array_like
-            Between 0 and 1.
+            From 0 to 1.
 
         Returns
         -------
         ndarray or pandas.Series
             The least y whose `cdf` is at least q.
         """
-        return self._labelled(self._at_rows.quantile(self._levels(q, "q")), "quantile")
+        return self._labelled(self._at_rows.quantile(self._levels(q, "q", (0.0, 1.0))), "quantile")
 
     def cdf(self, y: Any = None) -> Values:
         """Return the probability of a response at most y. It counts any mass at y, such as the zeros.
@@ -110,7 +160,7 @@ class PredictiveDistribution:
         Parameters
         ----------
         y : float or array_like, optional
-            After any transform of the formula's response. By default the rows' own responses.
+            After any transform of the formula's response. By default the responses in the rows.
 
         Returns
         -------
@@ -144,7 +194,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             In units of y.
         """
-        return self._labelled(summaries.mean(self._at_rows), "mean")
+        return self._labelled(base.mean(self._at_rows), "mean")
 
     def expected_shortfall(self, tau: Any) -> Values:
         """Return the mean response beyond the τ-quantile: below it for τ up to 0.5, and otherwise above it.
@@ -159,7 +209,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             In units of y.
         """
-        shortfall = summaries.expected_shortfall(self._at_rows, self._levels(tau, "tau"))
+        shortfall = base.expected_shortfall(self._at_rows, self._levels(tau, "tau"))
         return self._labelled(shortfall, "expected_shortfall")
 
     def crps(self, y: Any = None) -> Values:
@@ -175,7 +225,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             In units of y.
         """
-        return self._labelled(summaries.crps(self._at_rows, self._observed(y)), "crps")
+        return self._labelled(base.crps(self._at_rows, self._observed(y)), "crps")
 
     def sample(self, n: int, seed: int | None = None) -> Matrix:
         """Draw responses, independently for each row.
@@ -185,15 +235,16 @@ class PredictiveDistribution:
         n : int
             Draws a row.
         seed : int, optional
-            Makes them repeatable.
+            Makes them repeatable, as `set_seed` does.
 
         Returns
         -------
         ndarray or pandas.DataFrame
             A column for each draw.
         """
-        seed = check_seed(seed)
-        levels = np.random.default_rng(seed and seed % 2**32).random((check_count(n, "n"), len(self._X)))
+        seed, n = check_seed(seed), check_count(n, "n")
+        seed = replicate_seeds(GLOBAL_STREAM, 1)[0] if seed is None else seed % 2**32
+        levels = np.random.default_rng(seed).random((n, len(self._X)))
         draws = self._at_rows.quantile(levels).T
         return draws if self._labels is None else pd.DataFrame(draws, self._labels)
 
@@ -204,11 +255,9 @@ class PredictiveDistribution:
 
     @property
     def _spread_direction(self) -> Floats:
-        if (log_size := self._model.law.log_size) is None:
-            raise NotAvailableError(
-                "The spread of these counts follows from their mean, so it has no index of its own."
-            )
-        first = log_size.predictor.components[0]
+        if not isinstance(model := without_masses(self._model.response), LocationScale):
+            raise NotAvailableError("The spread of these counts follows from their mean, so it has no separate index.")
+        first = model.scale.predictor.components[0]
         low, high = first.link.value(np.array(first.link.domain.ends))
         return np.copysign(1.0, high - low) * first.beta / (np.linalg.norm(first.beta) or 1.0) + 0.0
 
@@ -252,7 +301,7 @@ class PredictiveDistribution:
         from pysiqr._results.plots import distribution as plots  # matplotlib is slow to import
 
         kind = check_choice(kind or ("fan" if y is None else "pit"), "kind", ("fan", "pit", "spread"))
-        law, response = self._at_rows, str(self._model.coding.response)
+        rows, response = self._at_rows, str(self._model.coding.response)
         if kind == "spread":
             if not (direction := self._spread_direction).any():
                 raise NotAvailableError("The data show no change in the spread, so there is no index to draw it along.")
@@ -260,7 +309,7 @@ class PredictiveDistribution:
         if kind == "pit":
             observed = self._observed(y)
             step = _JUST_BELOW * np.nanmax(np.diff(self.interval(1 - _JUST_BELOW).to_numpy()))
-            return plots.draw_pit(ax, law.cdf(observed - step), law.cdf(observed))
+            return plots.draw_pit(ax, rows.cdf(observed - step), rows.cdf(observed))
         if along is None and isinstance(self._labels, pd.DatetimeIndex):
             along = self._labels
         if along is not None and np.shape(along) != (len(self._X),):
@@ -268,28 +317,29 @@ class PredictiveDistribution:
         shares = sorted(check_fraction(level, "each of levels") for level in levels)
         bands = {share: self.interval(share).to_numpy() for share in shares}
         observed_or_none = None if y is None else self._observed(y)
-        return plots.draw_fan(ax, along, law.quantile(np.array(0.5)), bands, observed_or_none, response)
+        return plots.draw_fan(ax, along, rows.quantile(np.array(0.5)), bands, observed_or_none, response)
 
     def __repr__(self) -> str:
         return f"<distribution of {self._model.coding.response} at {len(self._X)} rows>"
 
 
 class LazyDistribution(PredictiveDistribution):
-    """The same for Dask rows: each answer is that of the partitions' own distributions."""
+    """The same for Dask rows: each answer is that of its partition's distribution."""
 
     def __init__(self, model: Forecaster, X_new: Any, Z: Any) -> None:
         self._model, self._rows = model, (X_new, Z)
         self.quantile(0.5)  # wrong columns fail now
 
     def _lazily(self, member: str, *argument: Any) -> Any:
-        coding, own = self._model.coding, argument[0] if argument else 0
+        coding, given = self._model.coding, argument[0] if argument else 0
         columns = coding.columns
-        if own is None and coding.formula and columns:
-            columns = list(dict.fromkeys([*columns, *coding.formula.response.columns]))
-        if not tables.is_dask(own) and np.ndim(own):
+        if coding.formula and columns and (given is None or isinstance(self._model.response, BetaBinomial)):
+            present = getattr(self._rows[0], "columns", ())
+            columns = list(dict.fromkeys([*columns, *(k for k in coding.formula.response.columns if k in present)]))
+        if not tables.is_dask(given) and np.ndim(given):
             raise TypeError("For Dask rows, an argument is one number, or a Dask column from the same frame.")
-        if tables.is_dask(own):
-            return map_lazily(partial(_answer, self._model, member), *self._rows, columns, own)
+        if tables.is_dask(given):
+            return map_lazily(partial(_answer, self._model, member), *self._rows, columns, given)
         return map_lazily(partial(_answer_to, self._model, member, argument), *self._rows, columns)
 
     def quantile(self, q: Any) -> Any:

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inference.law.base import Law
-from pysiqr._inference.law.fitting import fit_law
-from pysiqr._inputs.arguments import (
-    check_fraction,
-)
+from pysiqr._inference.distribution.base import ResponseModel
+from pysiqr._inference.distribution.fitting import fit_distribution
+from pysiqr._inference.distribution.refits import Refitter
+from pysiqr._inputs.arguments import check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.soundness import tail_warnings
+from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
 from pysiqr._published.two_step_interval import Band
-from pysiqr._results.distribution import Forecaster, PredictiveDistribution
+from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
 from pysiqr._results.notices import announce
 from pysiqr._results.predictions import refuse_lone_linear_columns, rows_to_predict
 from pysiqr._results.record import Fit, KeptIntervals
@@ -27,30 +27,36 @@ USUAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 _NOT_SAVED = "This fit was saved without prediction intervals. Fit again, and save it without interval_levels."
 
 
-def law_of(fit: Fit) -> Law:
-    """Return the law of a new response."""
+def law_of(fit: Fit) -> ResponseModel:
+    """Return the model of a new response, which is fitted at the first call."""
     if fit.interval_source is not None:
         return law_of(fit.interval_source)
     if fit.intervals is None:
-        fit.intervals = KeptIntervals(_fitted_law(fit))
-    if isinstance(law := fit.intervals.law, str):
-        raise NotAvailableError(law)
-    return law
+        fit.intervals = KeptIntervals(_fit_response_model(fit))
+    if isinstance(model := fit.intervals.law, str):
+        raise NotAvailableError(model)
+    return model
 
 
-def _fitted_law(fit: Fit) -> Law:
-    design = fit.held_rows.design if fit.held_rows else None
-    rows, predictor = (fit.sample if design is None else design).rows(), fit.estimate.predictor
+def _fit_response_model(fit: Fit) -> ResponseModel:
+    design = fit.held_rows.design if fit.held_rows and fit.held_rows.design else fit.sample
+    rows, predictor = design.rows(), fit.estimate.predictor
     if predictor.follow_up is not None:
         raise NotAvailableError(
             "A censored response has no prediction intervals, since censored rows cannot show whether one covers. "
             "Fit tau=[0.05, 0.95], and use predict."
         )
-    if predictor.response == "logit" or np.isin(rows.y, (rows.y.min(), rows.y.max())).all():
+    if np.isin(rows.y, (rows.y.min(), rows.y.max())).all():
         raise NotAvailableError(
             'A binary response has no prediction intervals. For the probability use predict(interval="confidence").'
         )
-    return fit_law(rows, predictor, fit.structure, fit.dependence)
+    h = fit.given_h
+    if h is not None and fit.function == "idc_ls" and fit.method != "profile":  # theirs is a kernel's half-width
+        h /= HALF_WIDTH_IN_SDS
+    shares_direction = fit.shares_direction and bool(fit.structure.indices)
+    is_line, is_central = fit.function == "rq", fit.tau in (None, 0.5)
+    model = Refitter(predictor, fit.structure, fit.dependence, h, is_line, shares_direction, is_central)
+    return fit_distribution(rows, model, trials_of(fit.coding, design.table))
 
 
 def kept_intervals(
@@ -81,7 +87,10 @@ def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
     refuse_lone_linear_columns(X_new, Z)
     rows = rows_to_predict(fit, None, None) if X_new is None else None
     model = Forecaster(fit.coding, fit.estimate.predictor, law_of(fit))
-    return model.of_new_rows(X_new, Z) if rows is None else PredictiveDistribution(model, *rows, fit.rows.y.copy)
+    if rows is None:
+        return model.of_new_rows(X_new, Z)
+    table = (fit.rows.design or fit.sample).table
+    return PredictiveDistribution(model, *rows, fit.rows.y.copy, model.trials(table))
 
 
 def interval(fit: Fit, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:

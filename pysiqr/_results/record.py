@@ -14,12 +14,12 @@ from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.distribution.base import ResponseModel as Law
 from pysiqr._inference.effects import Contrast
 from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.joint import Joint
-from pysiqr._inference.law.base import Law
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import Design

@@ -29,16 +29,16 @@ _LEVELS_AT_FULL_DETAIL = 5  # more levels get fewer and larger groups, so that t
 def draw_calibration(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw the weighted share in groups of neighbouring rows, against τ ± 2 standard errors.
 
-    Levels that share their indices share a panel; otherwise each has its own.
+    Levels that share their indices share a panel; otherwise each gets one.
     """
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
     shared = [level for level, fit in enumerate(fits) if _has_same_indices(fit, central)]
     levels, note = shown_levels(fits) if len(shared) < len(fits) else (shared, "")
     leaders = [level for level in levels if fits[level] is central or level not in shared]
     for ax, leader in zip(canvas.panels(len(leaders), sharey=True), leaders, strict=True):
-        own = shared if fits[leader] is central else [leader]
-        _draw_panel(ax, fits[leader], [fits[level] for level in own], [colors[level] for level in own])
-        if len(own) == 1 < len(fits):
+        shown = shared if fits[leader] is central else [leader]
+        _draw_panel(ax, fits[leader], [fits[level] for level in shown], [colors[level] for level in shown])
+        if len(shown) == 1 < len(fits):
             ax.set_title(level_label(fits[leader]), fontsize="medium")
     if len(shared) > 1 or len(fits) == 1:
         canvas.key(fits, colors, outside=True)

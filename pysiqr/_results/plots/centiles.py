@@ -61,7 +61,7 @@ def _number(ax: Axes, x: float, heights: Floats, taus: list[float], centre: floa
     on_page = ax.yaxis.get_transform().transform
     gap, placed = _LABEL_GAP * np.ptp(on_page(np.array(ax.get_ylim()))), list[float]()
     for height, tau in sorted(
-        zip(heights, taus, strict=True), key=lambda own: (own[1] != centre, -abs(own[1] - centre))
+        zip(heights, taus, strict=True), key=lambda pair: (pair[1] != centre, -abs(pair[1] - centre))
     ):
         if all(np.ptp(on_page(np.array([height, other]))) >= gap for other in placed):
             placed.append(height)

@@ -1,17 +1,17 @@
-"""Prediction intervals, and the law behind them."""
+"""Prediction intervals, and the distribution behind them."""
 
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.record import KeptIntervals
 from pysiqr._results.storage.curves import read_predictor, read_table, write_link, write_predictor
+from pysiqr._results.storage.distributions import read_distribution, write_distribution
 from pysiqr._results.storage.fields import Field, Json, numbers, warnings
-from pysiqr._results.storage.laws import read_law, write_law
 
 
 def write_intervals(kept: KeptIntervals) -> Json:
-    """Spell the law, or the reason why there is none, and any intervals that do not come from it."""
+    """Return as JSON the distribution, or the reason why there is none, and any intervals that do not come from it."""
     return {
-        "law": {"reason": kept.law} if isinstance(kept.law, str) else write_law(kept.law),
+        "law": {"reason": kept.law} if isinstance(kept.law, str) else write_distribution(kept.law),
         "bands": [_write_band(level, band) for level, band in kept.bands.items()],
         "scaled": kept.scaled and _write_scaled(kept.scaled),
     }
@@ -19,9 +19,10 @@ def write_intervals(kept: KeptIntervals) -> Json:
 
 def read_intervals(field: Field, p: int) -> KeptIntervals:
     """Invert `write_intervals`."""
-    law = field["law"]["reason"].text() if "reason" in field["law"] else read_law(field["law"], p)
+    stored = field["law"]
+    model = stored["reason"].text() if "reason" in stored else read_distribution(stored, p)
     bands = {band["level"].positive(1): _read_band(band, p) for band in field["bands"].each()}
-    return KeptIntervals(law, bands, field["scaled"].optional(_read_scaled, p))
+    return KeptIntervals(model, bands, field["scaled"].optional(_read_scaled, p))
 
 
 def _write_band(level: float, band: Band) -> Json:

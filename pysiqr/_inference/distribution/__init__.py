@@ -1,0 +1,1 @@
+"""The distribution of a new response, given its row of X."""

@@ -1,0 +1,139 @@
+"""What held-out residuals show: their scale, as a function of x, and their quantiles once divided by it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from pysiqr._engine.losses import SquaredError
+from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.rows import Rows
+from pysiqr._engine.structure import Structure
+from pysiqr._inference.distribution.refits import Refitter, constant, effective_rows, fit_without_each, held_out
+from pysiqr._inference.folds import ranked_scores
+from pysiqr._numerics import weighted
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.weighted import Distribution
+
+_FLOOR = 0.1  # of the typical residual: keeps the logarithm of one near zero finite
+_ROUNDS = 2  # the second takes each row's floor from the first, so that it cannot hide the quietest rows
+_ROUNDING = 1e-12  # of the size of y; smaller residuals are rounding error
+_ROWS_A_COLUMN, _MOST_COLUMNS = 20, 100  # beyond these, the scale's index combines only the location's indices
+_LEAST_T = 2.0  # the t statistic with which the held-out scale must predict the residuals' sizes
+_MOST_POWER = 1.2  # the floor flattens the fit a little, so it may be stretched by this much
+_TRIMMED = 0.005  # the share of the rows at each end whose fitted scale is not trusted
+
+SCORES = np.linspace(-6.0, 6.0, 121)  # Φ⁻¹ of the levels at which the residuals' quantiles are kept
+# A Pareto tail is fitted to this many rows, within these shares of all.
+_TAIL_ROWS, _TAIL_SHARES = 100, (0.005, 0.15)
+_PARETO_SHAPES = np.linspace(-0.195, 0.905, 56)  # ξ: never 0, and below 1 so that there is a mean
+_PARETO_SCALES = 2.0 ** np.linspace(-3, 2, 101)  # in medians of the excesses
+_PRIOR_SHAPE, _PRIOR_SD = 0.05, 0.2  # few rows say little about ξ
+
+
+@dataclass(frozen=True)
+class Scale:
+    """exp(`power` · `predictor`). The exponent stops at the lower of its `limits`; past the upper, growth is linear."""
+
+    predictor: Predictor
+    power: float = 0.0
+    limits: tuple[float, float] = (0.0, 0.0)
+
+    def of(self, values: Floats) -> Floats:
+        """Return the scale for values of the predictor."""
+        logs = self.power * values
+        return np.exp(logs.clip(*self.limits)) * (1 + np.maximum(logs - self.limits[1], 0.0))
+
+    def at(self, X: Floats) -> Floats:
+        """Return each row's scale."""
+        return self.of(self.predictor.at(X))
+
+
+def fit_scale(
+    rows: Rows, residuals: Floats, least: float, folds: Ints, model: Refitter, location: Predictor
+) -> tuple[Scale, Floats]:
+    """Regress log|residual| on the columns. Also return each row's scale by the fit that has not seen its fold.
+
+    The fit is shrunk by as much as held-out rows call for. `least` is the residual that rounding y alone can make.
+    """
+    sizes, p, n = np.abs(residuals), rows.X.shape[1], effective_rows(rows)
+    typical = float(Distribution(sizes, rows.weights).quantiles([0.5])[0])
+    typical = max(typical, _FLOOR * weighted.mean(sizes, rows.weights), _ROUNDING * np.abs(rows.y).max())
+    terms = model.auxiliary_terms(rows, "identity") if model.shares_direction else _scale_terms(model.structure)
+    flat = constant(0.0, p)
+
+    def fit(some: Rows) -> Predictor:
+        found = model.fit_auxiliary(some, terms, SquaredError(), location, min(n / _ROWS_A_COLUMN, _MOST_COLUMNS))
+        return flat if found is None else found.unbounded()
+
+    local, whole = np.ones(len(rows)), flat
+    for _ in range(_ROUNDS):
+        logs = replace(rows, y=np.log(sizes / typical + np.maximum(_FLOOR * local, least / typical)))
+        whole = fit(logs)
+        local = np.exp(whole.at(rows.X).clip(logs.y.min(), logs.y.max()))
+    held = held_out(np.array([part.at(rows.X) for part in fit_without_each(folds, logs, fit)]), folds)
+    limits = Distribution(held, rows.weights).quantiles([_TRIMMED, 1 - _TRIMMED])
+    # The floor follows the fit, so the fit is judged with one that does not.
+    x, y = (
+        values - weighted.mean(values, rows.weights)
+        for values in (held.clip(*limits), np.log(sizes / typical + max(_FLOOR**2, least / typical)))
+    )
+    xx, xy, yy = (weighted.mean(product, rows.weights) for product in (x * x, x * y, y * y))
+    if not xy * np.sqrt(n) > _LEAST_T * np.sqrt(xx * yy):
+        return Scale(flat), np.ones(len(rows))
+    power = min(xy / xx, _MOST_POWER)
+    scale = Scale(whole, power, (float(power * limits[0]), float(power * limits[1])))
+    return scale, scale.of(held)
+
+
+def _scale_terms(structure: Structure) -> Structure:
+    """Keep the plain smooth terms, such as a season, and put all other columns into one index."""
+    plain = [j for j in range(len(structure.smooths)) if structure.options_of(j).by is None]
+    smooths = tuple(structure.smooths[j] for j in plain)
+    index = tuple(sorted({*structure.fitted_columns, *structure.offsets} - set(smooths)))
+    options = tuple(structure.options_of(j) for j in plain)
+    return Structure((index,) if index else (), smooths, smooth_options=options)
+
+
+@dataclass(frozen=True)
+class ResidualQuantiles:
+    """The `values` of a quantile function at the levels Φ(SCORES), between which it is linear in the score."""
+
+    values: Floats
+
+    @classmethod
+    def of(cls, residuals: Floats, weights: Floats | None, n: float) -> ResidualQuantiles:
+        """Take the quantiles of n rows' residuals, and generalised Pareto tails where they become few."""
+        share, levels = float(np.clip(_TAIL_ROWS / n, *_TAIL_SHARES)), scipy.special.ndtr(SCORES)
+        values, is_far = ranked_scores(residuals, weights, (n + 1) * levels, n), levels < share
+        values[is_far] = _lower_tail(residuals, weights, n, share, levels[is_far])
+        values[is_far[::-1]] = -_lower_tail(-residuals, weights, n, share, levels[is_far])[::-1]
+        return cls(np.maximum.accumulate(values))
+
+    def quantile(self, q: Floats) -> Floats:
+        """Return the quantiles."""
+        return np.interp(scipy.special.ndtri(q), SCORES, self.values)
+
+    def cdf(self, residuals: Floats) -> Floats:
+        """Invert `quantile`."""
+        return scipy.special.ndtr(np.interp(residuals, self.values, SCORES, left=-np.inf, right=np.inf))
+
+
+def _lower_tail(residuals: Floats, weights: Floats | None, n: float, share: float, levels: Floats) -> Floats:
+    """Return the quantiles at `levels` below `share`, from a Pareto tail fitted by penalised likelihood."""
+    threshold = ranked_scores(residuals, weights, [(n + 1) * share], n)[0]
+    beyond = residuals < threshold
+    if not beyond.any():
+        return np.full(len(levels), threshold)
+    excess = threshold - residuals[beyond]
+    counts = np.ones(len(excess)) if weights is None else weights[beyond]
+    counts = counts * min(share * n, len(excess)) / counts.sum()
+    shapes, scales = np.meshgrid(_PARETO_SHAPES, _PARETO_SCALES * np.median(excess))
+    with np.errstate(invalid="ignore", divide="ignore"):  # NaN where a row lies beyond the tail's end
+        logs = np.log1p((shapes / scales)[..., None] * excess) @ counts
+    cost = counts.sum() * np.log(scales) + (1 + 1 / shapes) * logs + ((shapes - _PRIOR_SHAPE) / _PRIOR_SD) ** 2 / 2
+    best = np.nanargmin(cost)
+    shape, scale = shapes.flat[best], scales.flat[best]
+    return threshold - scale * ((levels / share) ** -shape - 1) / shape

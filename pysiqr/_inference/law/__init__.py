@@ -1,1 +1,0 @@
-"""The law of a new response, given its row of X."""
