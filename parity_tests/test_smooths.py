@@ -66,3 +66,18 @@ def test_by(ledger, levels, by):
     )
     theirs = r("mgcv_varying(y, U, M, Z, knots, smoothing)")
     ledger.compare("profile: smooths with by", "mgcv", fitted, theirs, TOLERANCE)
+
+
+def test_by_beside_a_curve_of_its_multiplier(ledger):
+    data = sample(2)
+    curves, design, columns, fitted = minimised("y ~ s(t, k = 12, by = z) + s(z, k = 8) + g", data)
+    assign(
+        y=design.y,
+        U=np.column_stack([curve.beta @ columns for curve in curves]),
+        M=np.column_stack([np.ones(len(data)), data.z]),
+        Z=data[["g"]].to_numpy(float),
+        knots={f"s{k}": curve.basis.knots for k, curve in enumerate(curves)},
+        smoothing=np.array([curve.smoothing for curve in curves]),
+    )
+    theirs = r("mgcv_varying(y, U, M, Z, knots, smoothing)")
+    ledger.compare("profile: smooths with by", "mgcv", fitted, theirs, TOLERANCE)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula.coding import FormulaCoding
-from pysiqr._inputs.gaps import NEW_ROWS_ADVICE, refuse_non_finite
+from pysiqr._inputs.gaps import refuse_non_finite
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.times import Clock
 from pysiqr._inputs.wording import listing
@@ -89,16 +88,16 @@ class Coding:
             )
         )
 
-    def describe(self, column: int) -> str:
+    def describe(self, column: int, matrix: str = "X") -> str:
         """Name a column of X, or y as column p, for a message."""
         if column == self.p:
             return "y" if self.response == "y" else f"the response {self.response!r}"
         if self.names is not None:
             return f"column {self.names[column]!r}"
-        own, name = self.arrays[0] if self.arrays else self, "X"
-        if self.arrays and column >= own.p:
-            column, own, name = column - own.p, self.arrays[1], "Z"
-        return f"column {own.kept[column] if own.whole else column} of {name}"
+        part = self.arrays[0] if self.arrays else self
+        if self.arrays and column >= part.p:
+            column, part, matrix = column - part.p, self.arrays[1], "Z"
+        return f"column {part.kept[column] if part.whole else column} of {matrix}"
 
     def new_rows(self, value: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
         """Return X for new data, and its row labels. With `omit`, incomplete rows are NaN.
@@ -116,50 +115,54 @@ class Coding:
                 if Z is None
                 else "This fit had no Z. Leave it out."
             )
+        if self.arrays is None:
+            return self._new_matrix(value, "X_new")
+        X, labels = self.arrays[0]._new_matrix(value, "X_new")
+        linear, linear_labels = self.arrays[1]._new_matrix(Z, "Z")
+        require_same_rows(X, labels, linear, linear_labels)
+        return np.hstack([X, linear]), linear_labels if labels is None else labels
+
+    def _new_matrix(self, value: Any, argument: str) -> tuple[Floats, pd.Index | None]:
+        """Code one `argument` of new rows, X_new or Z."""
         if self.whole:
-            X, labels = self.whole.new_rows(value)
+            X, labels = self.whole._new_matrix(value, argument)
             return X[:, list(self.kept)], labels
-        if self.arrays:
-            X, labels = self.arrays[0].new_rows(value)
-            try:
-                linear, own = self.arrays[1].new_rows(Z)
-            except (TypeError, ValueError) as error:
-                raise type(error)(re.sub(r"\bX(_new)?\b", "Z", str(error))) from None
-            require_same_rows(X, labels, linear, own)
-            return np.hstack([X, linear]), own if labels is None else labels
-        table, labels = self._needed_columns(value)
+        table, labels = self._needed_columns(value, argument)
+        advice = f'Drop or fill such rows of {argument}; a fit with na_action="omit" predicts NaN for them'
         if self.formula is None:
             if table is not None and self.names:
                 for name, clock in self.clocks.items():
-                    table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of X_new"))
-            X = tables.as_matrix(value if table is None else table, "X_new")[0]
+                    table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of {argument}"))
+            X = tables.as_matrix(value if table is None else table, argument)[0]
             X = X.T if table is None and np.ndim(value) == 1 and len(X) == self.p else X
             if X.shape[1] != self.p:
-                raise ValueError(f"X_new must have {self.p} columns, as X had; got shape {np.shape(value)}.")
+                raise ValueError(
+                    f"{argument} must have {self.p} columns, as {argument[0]} had; got shape {np.shape(value)}."
+                )
         elif table is None:
             raise TypeError(
                 f"This fit came from a formula, so X_new must be a data frame with {listing(self.formula.columns)}."
             )
         else:
-            X = self.formula.matrix(table, refusal=None if self.omit else NEW_ROWS_ADVICE, compact=True)
-        refuse_non_finite(X, None, self.describe, labels, self.omit, NEW_ROWS_ADVICE)
+            X = self.formula.matrix(table, refusal=None if self.omit else advice, compact=True)
+        refuse_non_finite(X, None, partial(self.describe, matrix=argument[0]), labels, self.omit, advice)
         return X, labels
 
-    def _needed_columns(self, value: Any) -> tuple[pd.DataFrame | None, pd.Index | None]:
+    def _needed_columns(self, value: Any, argument: str) -> tuple[pd.DataFrame | None, pd.Index | None]:
         """Return the columns in use as a table, or None for an array; and the row labels."""
         wanted, labels = self.columns, tables.row_labels(value)
         table = value if wanted is not None and tables.column_names(value) is not None else tables.as_pandas(value)
         if is_series(table):
             first = wanted[0] if wanted else None
             indexed_by_name = isinstance(first, str) and table.name not in (None, first) and first in table.index
-            if len(wanted or range(self.p)) > 1 or indexed_by_name:
+            if len(range(self.p) if wanted is None else wanted) != 1 or indexed_by_name:
                 table = tables.as_one_row(table)
                 labels = None if labels is None else table.index
             elif wanted:
                 table = table.to_frame(wanted[0] if table.name is None else table.name)
         if table is not None and wanted is not None:
-            tables.require_columns(table, wanted, "X_new")
-            table = tables.select(table, wanted)
+            tables.require_columns(table, wanted, argument)
+            table = tables.select(table, wanted or (tables.column_names(table) or [])[:1])  # one gives the row count
         return table, labels
 
 

@@ -17,7 +17,6 @@ from pysiqr._numerics.matrices import pieces
 _NAMED_COLUMNS = 10  # the most that a message lists
 
 OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
-NEW_ROWS_ADVICE = 'Drop or fill such rows of X_new; a fit with na_action="omit" predicts NaN for them'
 
 
 def _empty_rows_note(gaps: np.ndarray) -> str:

@@ -84,14 +84,11 @@ def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
             f"{listing(words.index[:1])}. Correct them or, if they stand for missing values, list them as na_values in "
             "pandas.read_csv, or null_values in Polars"
         )
-    elif len(unread):
-        problem = (
-            f"its values look like numbers ({listing(unread.unique(), _QUOTED)}). Remove any units or unusual signs; "
-            "for a wrong separator or decimal mark, see decimal and thousands in pandas.read_csv"
-        )
     else:
         problem = (
-            f"its values look like numbers ({listing(sample.unique(), _QUOTED)}). Convert it with pandas.to_numeric"
+            f"its values look like numbers ({listing((unread if len(unread) else sample).unique(), _QUOTED)}). Remove "
+            "any units and convert it with pandas.to_numeric; for a wrong separator or decimal mark, see decimal and "
+            "thousands in pandas.read_csv"
         )
     raise ValueError(f"{name} is text, but {problem}. If the values are categories, use factor() in a formula.")
 

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.structure import MOST_INDICES, Structure
+from pysiqr._engine.structure import MOST_INDICES, Multiplier, Structure
 from pysiqr._inputs.arguments import check_count, check_direction, check_flag
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.parts import INDEX, LINEAR
-from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.formula.syntax import spell_name
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import SINGULAR, Moments
@@ -70,20 +69,24 @@ def refuse_flat_smooths(source: Source, moments: Moments) -> None:
             raise ValueError(
                 f"A smooth term needs over two values, but {coding.describe(column)} has two. Drop the s()."
             )
+    # A baseline level may have no curve listed, but the other levels' curves are then differences from it.
     smooths = coding.formula.smooths if coding.formula else ()
-    if curves := [own for own in smooths if own.options.by and own.options.by.is_level and own.options.has_line]:
-        count, total, squares = source.total(partial(_powers_by_level, curves, moments.mean)).T
-        for curve in compress(curves, count * squares - total**2 <= SINGULAR * count * squares):
+    curves = {(curve.column, curve.options.by): (curve.label, curve) for curve in smooths if curve.options.by}
+    for curve in (curve for curve in smooths if curve.baseline):
+        curves.setdefault((curve.column, curve.baseline), (f"The baseline level of s({curve.variable})", curve))
+    if curves:
+        count, total, squares = source.total(partial(_weighted_powers, list(curves), moments.mean)).T
+        for label, curve in compress(curves.values(), count * squares - total**2 <= SINGULAR * count * squares):
             raise ValueError(
-                f"{curve.label} cannot be fitted, since {curve.variable} has one value in that level. Merge the level "
-                "with another, or drop its rows."
+                f"{label} cannot be fitted, since {curve.variable} has one value in its rows. Merge the level with "
+                "another, drop its rows, or leave out by."
             )
 
 
-def _powers_by_level(curves: list[SmoothTerm], centre: Floats, rows: Rows) -> Floats:
-    """Return for each curve the number of its rows, and over those the sums of its column and of that squared."""
-    powers = {k: np.vander(rows.X[:, k] - centre[k], 3, increasing=True) for k in {curve.column for curve in curves}}
-    return np.array([curve.options.by.of(rows.X) @ powers[curve.column] for curve in curves if curve.options.by])
+def _weighted_powers(curves: list[tuple[int, Multiplier]], centre: Floats, rows: Rows) -> Floats:
+    """Return for each curve the sums of 1, t and t² over the rows, weighted by the square of its multiplier."""
+    powers = {k: np.vander(rows.X[:, k] - centre[k], 3, increasing=True) for k in {column for column, _ in curves}}
+    return np.array([by.of(rows.X) ** 2 @ powers[column] for column, by in curves])
 
 
 def advice_outside(coding: Coding, columns: list[int]) -> str:

@@ -128,7 +128,7 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
     grid = link.grid()
     grid = grid[np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.int64))]
     jacobian = joint.term_jacobian(int(term), grid, beta, fit.covariances[int(term)])
-    if (by := components[int(term)].by) is not None and not by.is_level:
+    if (by := components[int(term)].by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
         jacobian += joint.linear_gradient(by.columns[0])[:, None]
     if check_flag(simultaneous, "simultaneous"):
         joint = joint.with_more_bias()

@@ -9,18 +9,25 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
-from pysiqr._api.signatures import (
-    WeightType,
-)
+from pysiqr._api.signatures import WeightType
+from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
-from pysiqr._inputs.principal_components import PrincipalComponents, too_few_rows
-from pysiqr._inputs.regressor_rows import linear_positions, merged, repeated, repeats_are_few, weighted_rows
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.notices import announce
 from pysiqr.exceptions import FewRowsWarning, Warnings
+from pysiqr.sklearn._rows import (
+    PrincipalComponents,
+    linear_positions,
+    merged,
+    repeated,
+    repeats_are_few,
+    too_few_rows,
+    weighted_rows,
+)
 
 RegressorWeightType: TypeAlias = Literal["auto", WeightType]
 Columns: TypeAlias = Sequence[str | int] | str | int | None
@@ -45,14 +52,18 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             self.__dict__ = earlier
             raise
 
-    def _validated(self, *data: Any, **checks: Any) -> Any:
-        try:
-            return validate_data(self, *data, **checks)
-        except np.exceptions.DTypePromotionError as error:
-            raise TypeError(
-                "X has dates or durations, and scikit-learn takes only numbers. Count them in days, as with "
-                "(dates - start).dt.days, or fit a formula with pysiqr's own functions."
-            ) from error
+    def _validated(self, X: Any, *y: Any, reset: bool = True, **checks: Any) -> Any:
+        """Count times as days, as the fitting functions do, and then apply scikit-learn's checks."""
+        is_array = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "mMO"
+        table = pd.DataFrame(X) if is_array else None if tables.is_dask(X) or issparse(X) else tables.as_pandas(X)
+        if reset:
+            self._clocks = tables.clocks_of(table)
+        if isinstance(table, pd.DataFrame):
+            for name, clock in (tables.clocks_of(table) | self._clocks).items():
+                if name in table:
+                    days = clock.days(tables.plain_column(table[name]), f"Column {name!r} of X")
+                    X = table = tables.with_column(table, name, days)
+        return validate_data(self, X, *y, reset=reset, **checks)
 
     def _fit(self, X: np.ndarray, y: np.ndarray, sample_weight: Any) -> Self:
         options = self._options()
@@ -108,7 +119,12 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
         def part(positions: list[int]) -> Any:
             values = X[:, positions] if self._linear else X
-            return values if names is None else pd.DataFrame(values, columns=[names[k] for k in positions])
+            if names is None:
+                return values
+            table = pd.DataFrame(values, columns=[names[k] for k in positions])
+            for name in () if self._components else self._clocks.keys() & set(table):  # so that `result_` shows dates
+                table[name] = self._clocks[name].at(table[name].to_numpy())
+            return table
 
         columns = part(self._index)
         if self._components:

@@ -7,12 +7,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from pysiqr._api.idc_ls import idc_ls
-from pysiqr._api.signatures import (
-    IndexCount,
-)
-from pysiqr._inputs.regressor_rows import weighted_rows
+from pysiqr._api.signatures import IndexCount
 from pysiqr._numerics.arrays import Floats
 from pysiqr.sklearn._base import Columns, Estimator, RegressorWeightType, as_weights
+from pysiqr.sklearn._rows import weighted_rows
 
 
 class IDCClassifier(ClassifierMixin, Estimator):  # type: ignore[misc]

@@ -17,6 +17,7 @@ from pysiqr._inputs import gaps, tables
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.contrasts import TermBlock
 from pysiqr._inputs.formula.evaluation import Evaluation
+from pysiqr._inputs.formula.model import Variable
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, OFFSET, SMOOTH, Part
 from pysiqr._inputs.formula.responses import response_values
 from pysiqr._inputs.formula.smooths import SmoothTerm, smooth_terms
@@ -26,29 +27,6 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.compact import CompactMatrix, is_worth_compacting
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A column or a call, such as ``log(tax)``, with the source `columns` that it reads.
-
-    A factor has `levels`, the baseline first. Numbers have a suffix for each of their columns.
-    """
-
-    node: Node
-    columns: tuple[Any, ...]
-    levels: tuple[str, ...] | None = None
-    suffixes: tuple[str, ...] = ("",)
-
-    @property
-    def label(self) -> str:
-        """The variable as it was typed, less any backquotes around a bare name."""
-        return self.node.value if self.node.kind == "name" else self.node.text
-
-    @property
-    def names(self) -> list[str]:
-        """The design's name for each level, the baseline's too, or for each column."""
-        return [self.label + suffix for suffix in self.levels or self.suffixes]
 
 
 @dataclass(frozen=True)
@@ -131,7 +109,10 @@ class FormulaCoding:
     @cached_property
     def smooths(self) -> tuple[SmoothTerm, ...]:
         """The smooth terms, with one for each level of a factor given as ``by``."""
-        return smooth_terms(self)
+        first = [self.variables[term.variables[0]] for term in self.terms]
+        main_effects = {first[k]: self.groups[k] for k, term in enumerate(self.terms) if len(term.variables) == 1}
+        calls = [(part.call, first[part.terms[0]]) for part in self.parts if part.role == SMOOTH]
+        return smooth_terms(calls, main_effects, self.state)
 
     def value(self, node: Node, table: pd.DataFrame, held: Mapping[Node, Floats] | None = None) -> Value:
         """Evaluate any piece of the formula, with some nodes `held` at other numbers."""

@@ -67,6 +67,8 @@ class Evaluation:
 
     def variable(self, node: Node) -> Value:
         """Return a value for each row."""
+        if node.kind == "number":  # a saved file has one in place of a column that was not selected
+            return Numbers(np.full(len(self.table), float(node.value)), True)
         for name in (part.value for part in node.walk() if part.kind == "name"):
             if name in self.columns and name not in self._read:
                 self._read[name] = self.columns[name].read(self.table)

@@ -18,6 +18,7 @@ from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._numerics.arrays import Floats, spread_positions
 
+_REMAINDERS = ("np.mod", "np.remainder", "np.fmod", "wrap")
 _TRIAL_ROWS = 300  # show whether a piece is a step, and whether the variable jumps at it
 _NUDGE = 1e-6  # of a column's range
 _HALVINGS = 32  # find a threshold to 2e-10 of the range, so that a mere bend there changes next to nothing
@@ -110,8 +111,22 @@ def _steps(
     if is_vector and all(_is_level(formula, node, nodes, trial) for nodes in own):
         yield node
         return
-    for part in node.args:
+    for part in (*node.args, *_quotients(formula, node)):
         yield from _steps(formula, part, columns, trial)
+
+
+def _quotients(formula: FormulaCoding, node: Node) -> Iterator[Node]:
+    """Yield the steps that a node's remainders hide: ``x %% 7`` jumps with ``x %/% 7``."""
+    # The ends of a cyclic term join, so its variable is no sawtooth.
+    cycles = (formula.terms[part.terms[0]].variables[0] for part in formula.parts if part.call is not None)
+    is_cycle = node.value == "wrap" and node in (formula.variables[k].node for k in cycles)
+    is_call = node.kind == "call" and node.value in _REMAINDERS and len(node.args) == 2 and not is_cycle
+    operators = ("%%",) if is_call else node.tags if node.kind == "chain" else ()
+    for k, operator in enumerate(operators):
+        if operator in ("%%", "%"):
+            args, tags = node.args[: k + 2], (*operators[:k], "%/%")
+            first, *rest = (f"({arg.text})" if arg.kind == "chain" else arg.text for arg in args)
+            yield Node("chain", "", args, tags, first + "".join(map(" {} {}".format, tags, rest)))
 
 
 def _is_level(formula: FormulaCoding, node: Node, nodes: tuple[Node, ...], trial: pd.DataFrame) -> bool:

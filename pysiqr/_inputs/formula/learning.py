@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs import gaps, misreading
-from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, Variable, complete_rows
+from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, complete_rows
 from pysiqr._inputs.formula.columns import Column, ColumnSummary, learn_column, typed_column
 from pysiqr._inputs.formula.contrasts import plan_blocks
 from pysiqr._inputs.formula.evaluation import Evaluation, Unlearnt, computing, propagating_names
 from pysiqr._inputs.formula.factors import sorted_levels
-from pysiqr._inputs.formula.model import MatchedFormula, names_in
+from pysiqr._inputs.formula.model import MatchedFormula, Variable, names_in
 from pysiqr._inputs.formula.parts import LINEAR, OFFSET, ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.responses import check_outcomes
 from pysiqr._inputs.formula.syntax import Node

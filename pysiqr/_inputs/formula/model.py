@@ -18,6 +18,29 @@ _CALLING_CODE = (
 
 
 @dataclass(frozen=True)
+class Variable:
+    """A column or a call, such as ``log(tax)``, with the source `columns` that it reads.
+
+    A factor has `levels`, the baseline first. Numbers have a suffix for each of their columns.
+    """
+
+    node: Node
+    columns: tuple[Any, ...]
+    levels: tuple[str, ...] | None = None
+    suffixes: tuple[str, ...] = ("",)
+
+    @property
+    def label(self) -> str:
+        """The variable as it was typed, less any backquotes around a bare name."""
+        return self.node.value if self.node.kind == "name" else self.node.text
+
+    @property
+    def names(self) -> list[str]:
+        """The design's name for each level, the baseline's too, or for each column."""
+        return [self.label + suffix for suffix in self.levels or self.suffixes]
+
+
+@dataclass(frozen=True)
 class MatchedFormula:
     """The response, the variables that the terms use, each term's variables, the columns, and the parts."""
 
@@ -94,6 +117,8 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: b
 
     places = {k: place for place, k in enumerate(sorted({k for term in terms for k in term}))}
     variables = tuple(mentioned[k] for k in places)
+    for node in (node for node in (response, *variables) if node.kind == "number"):
+        raise ValueError(f"{node.text} in the formula must give one value for each row. Remove it.")
     if response in variables:
         raise ValueError(
             f"The response {shortened(response.text)} is also a term of {shortened(text)!r}. Remove it on the right."

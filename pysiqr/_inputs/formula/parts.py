@@ -53,6 +53,8 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
     outer, terms = expand_terms(right, rest)
     found: list[tuple[str, list[frozenset[Node]], Node | None]] = []
     plain, mentioned = [], [node for node in outer if not _is_part(node)]
+    smooths = [outer[k] for term in terms for k in term if outer[k].kind == "call" and outer[k].value == SMOOTH]
+    smoothed = {_smoothed(_checked(call, 1)) for call in smooths if "by" not in call.tags}
     for term in terms:
         calls = [outer[k] for k in term if _is_part(outer[k])]
         if not calls:
@@ -64,9 +66,13 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
             raise ValueError(f"{shortened(call.text)} holds no terms. Name at least one in it.")
         mentioned += inner
         found.append((call.value, [frozenset(inner[k] for k in each) for each in own], call if call.args[1:] else None))
-        if (by := smooth_arguments(call).get("by")) is not None:  # its curves have no constants of their own
+        if (by := smooth_arguments(call).get("by")) is not None:
             mentioned.append(by)
-            plain.append(frozenset([by]))
+            if by not in smoothed:  # the curves are centred, so it needs a linear term, unless its curve holds one
+                plain.append(frozenset([by]))
+    # A curve that stands in for a linear term comes first, since one with `by` cannot hold the intercept.
+    multipliers = [[frozenset([smooth_arguments(call)["by"]])] for call in smooths if "by" in call.tags]
+    found.sort(key=lambda part: not (part[0] == SMOOTH and part[1] in multipliers))
     if plain:
         found.append((LINEAR if any(role != OFFSET for role, _, _ in found) else INDEX, [*dict.fromkeys(plain)], None))
     if all(role == OFFSET for role, _, _ in found):
@@ -89,6 +95,12 @@ def _checked(call: Node, factors: int) -> Node:
     if factors > 1:
         raise ValueError(f"{text} cannot be in an interaction. Add it with +, and put interactions inside index().")
     named = call.tags[1:]
+    basis = smooth_arguments(call).get("bs")
+    if call.value == SMOOTH and basis is not None and basis.value in ("re", "fs"):
+        raise ValueError(
+            f"{text} asks for random effects, which are not fitted. For a group's fixed effects write + factor(g), for "
+            "its curves s(t, by = factor(g)), and for standard errors that allow for the groups pass cluster=."
+        )
     is_allowed = call.value == SMOOTH and {*named} <= {*_SMOOTH_ARGUMENTS} and len({*named}) == len(named)
     if not call.args or call.tags[0] or (named and not is_allowed):
         advice = {

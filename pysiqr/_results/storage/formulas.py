@@ -8,11 +8,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, Variable
+from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm
 from pysiqr._inputs.formula.columns import Column, Kind
 from pysiqr._inputs.formula.evaluation import CONSTANTS, Unlearnt
 from pysiqr._inputs.formula.functions import is_counts, require_known_functions
-from pysiqr._inputs.formula.model import names_in
+from pysiqr._inputs.formula.model import Variable, names_in
 from pysiqr._inputs.formula.parts import ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._inputs.lazy_pandas import pd

@@ -2,33 +2,72 @@
 
 from dataclasses import replace
 
+from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.model import Variable, names_in
+from pysiqr._inputs.formula.parts import INDEX
+from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._results.record import Chosen, Fit
-from pysiqr.exceptions import LevelSpellingWarning, OutlierWarning, PysiqrWarning
+from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, OutlierWarning, PysiqrWarning
 
 # These quote rows' labels or values.
 _WITHOUT_DATA: dict[type[PysiqrWarning], str] = {
     OutlierWarning: "Some values lay far from the others of their column. A saved file does not say which.",
     LevelSpellingWarning: "Some labels were spelt almost alike, or as missing values. A saved file does not say which.",
 }
+# These name columns, which a selection may have left out.
+_WITHOUT_COLUMNS: dict[type[PysiqrWarning], str] = {
+    MissingDataWarning: "Over a tenth of the rows were dropped for missing values. A saved file does not say where."
+}
 
 
 def without_data(fit: Fit) -> Fit:
     """Return the fit as its file may show it."""
-    warnings = tuple(type(own)(_WITHOUT_DATA.get(type(own), str(own))) for own in fit.estimate.warnings)
+    messages = _WITHOUT_DATA | (_WITHOUT_COLUMNS if fit.chosen else {})
+    warnings = tuple(type(warning)(messages.get(type(warning), str(warning))) for warning in fit.estimate.warnings)
     if (formula := fit.coding.formula) is not None:
         chosen = fit.chosen and _only_chosen_names(fit.chosen, formula)
-        fit = replace(fit, coding=replace(fit.coding, formula=_only_calls_in_use(formula)), chosen=chosen)
+        if chosen and not chosen.columns:
+            formula = _without_stand_in(formula)
+        fit = replace(fit, coding=Coding.of_formula(_only_calls_in_use(formula), fit.coding.omit), chosen=chosen)
     return replace(fit, estimate=replace(fit.estimate, warnings=warnings))
 
 
+def _typed(formula: FormulaCoding) -> set[str]:
+    """Return each name and expression that the formula's text spells out."""
+    nodes = (node for side in parse(formula.text) for node in side.walk())
+    return {node.value if node.kind == "name" else node.text for node in nodes}
+
+
 def _only_chosen_names(chosen: Chosen, formula: FormulaCoding) -> Chosen:
-    """Give numbers to the candidates that were not chosen, unless the user typed their names. Dummies hold levels."""
-    shown = set(chosen.columns)
-    names = enumerate(chosen.names or ())
-    return replace(
-        chosen, names=[own if k in shown or own in formula.text else f"(column {k + 1})" for k, own in names]
+    """Give numbers to the columns and terms that were not chosen, unless the formula spells them out."""
+    typed = _typed(formula)
+
+    def is_typed(name: str) -> bool:
+        return name in typed or typed.issuperset(name.split(":"))
+
+    candidates, selected = chosen.names or [], set(chosen.columns)
+    names = [name if k in selected or is_typed(name) else f"(column {k + 1})" for k, name in enumerate(candidates)]
+    shown = dict(zip(candidates, names, strict=True))
+    last_step = {term: added for term, added, _ in chosen.path}
+    for k, (term, was_kept) in enumerate(last_step.items()):
+        shown.setdefault(term, term if was_kept or is_typed(term) else f"(term {k + 1})")
+    return replace(chosen, names=names, path=tuple((shown[term], added, x) for term, added, x in chosen.path))
+
+
+def _without_stand_in(formula: FormulaCoding) -> FormulaCoding:
+    """Put zeros for the column that fills an index when nothing was selected. Its coefficient is zero anyway."""
+    terms = [formula.terms[k] for part in formula.parts if part.role != INDEX for k in part.terms]
+    in_use, zero = {k for term in terms for k in term.variables}, Node("number", "0.0", text="0")
+    variables = tuple(
+        variable
+        if k in in_use or variable.label in _typed(formula)
+        else Variable(zero, (), variable.levels and tuple(map(str, range(len(variable.levels)))))
+        for k, variable in enumerate(formula.variables)
     )
+    needed = {name for variable in (formula.response, *variables) for name in names_in(variable.node)}
+    sources = {name: column for name, column in formula.sources.items() if name in needed}
+    return replace(formula, variables=variables, sources=sources)
 
 
 def _only_calls_in_use(formula: FormulaCoding) -> FormulaCoding:

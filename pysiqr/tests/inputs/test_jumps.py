@@ -45,3 +45,15 @@ def test_a_step_within_a_term_has_the_size_of_its_jump(data, term, values, row, 
 )
 def test_a_bend_is_no_jump(data, term):
     assert set(pysiqr.idc_ls(f"smooth ~ index(x + w) + {term}", data).effects().index) <= {"x", "w", "z"}
+
+
+@pytest.mark.parametrize("term", ["I(x %% 0.7)", "I((x + 7) % 0.7)", "np.mod(x, 0.7)", "wrap(x, 0.7)"])
+def test_a_remainder_jumps_back(data, term):
+    effects = pysiqr.idc_ls(f"y ~ index(x + w) + {term}", data.assign(y=data.smooth + 2 * (data.x % 0.7))).effects()
+    assert effects.index[-1].endswith(f"%/% 0.7 in {term}")
+    assert_allclose(effects.estimate, [3, 0.5, -1.4], rtol=0.05)
+
+
+@pytest.mark.parametrize("term", ["s(z, period = 0.5)", "cos(4 * pi * (z %% 0.5))"])
+def test_a_cycle_does_not(data, term):
+    assert list(pysiqr.idc_ls(f"smooth ~ index(x + w) + {term}", data).effects().index) == ["x", "w", "z"]

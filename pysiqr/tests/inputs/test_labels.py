@@ -158,3 +158,9 @@ def test_a_stray_value_among_numbers_is_named(data, value, shown):
     for call in (lambda d: pysiqr.idc_ls("y ~ x", d), lambda d: pysiqr.idc_ls(d.y, d[["x"]]), fit.predict):
         with pytest.raises(TypeError, match=f"'x'.* holds {shown}.* at row 17"):
             call(stray)
+
+
+def test_errors_about_z_keep_the_names_of_its_columns(data):
+    fit = pysiqr.idc_ls(data.y, data[["x"]], Z=data[["id"]].rename(columns={"id": "X"}))
+    with pytest.raises(ValueError, match="Z has no column 'X'; its columns are 'id'"):
+        fit.predict(data[["x"]], Z=data[["id"]])

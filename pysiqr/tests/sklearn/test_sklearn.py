@@ -1,6 +1,7 @@
 import joblib
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import sklearn
 from mapie.regression import ConformalizedQuantileRegressor
@@ -214,8 +215,15 @@ def test_all_dummies_of_one_factor_give_the_groups_means(base):
     assert_allclose(model.predict(groups[:4]), base.y.reshape(25, 4).mean(axis=0), atol=1e-3)
 
 
-@pytest.mark.parametrize("estimator", [IDCRegressor, IDCClassifier])
-def test_a_column_of_dates_gets_the_way_out(estimator):
-    X = pd.DataFrame({"x": np.arange(40.0), "day": pd.date_range("2020-01-01", periods=40)})
-    with pytest.raises(TypeError, match="Count them in days"):
-        estimator().fit(X, np.arange(40) % 2)
+@pytest.mark.parametrize("hold", [pd.DataFrame, pl.from_pandas, pd.DataFrame.to_numpy])
+def test_dates_and_durations_count_days(hold):
+    rng = np.random.default_rng(0)
+    days, hours = rng.integers(100, size=(2, 200))
+    day = pd.Timestamp("2024-01-01", tz="Asia/Tokyo") + pd.to_timedelta(days, "D")
+    X = pd.DataFrame({"x": rng.normal(size=200), "day": day, "stay": pd.to_timedelta(hours, "h")})
+    y = X.x + 0.02 * days + 0.01 * hours + 0.1 * rng.normal(size=200)
+    model, expected = IDCRegressor().fit(hold(X), y), pysiqr.idc_ls(y, X)
+    assert_allclose(model.coef_, expected.beta, rtol=1e-6)
+    for new in (X, X.assign(day=X.day.astype(str)), X.assign(day=X.day.dt.tz_localize(None))):
+        assert_allclose(model.predict(hold(new)), expected.yhat, rtol=1e-6)
+    assert IDCClassifier().fit(hold(X), y + rng.normal(size=200) > 1.5).score(hold(X), y > 1.5) > 0.9

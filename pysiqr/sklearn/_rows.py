@@ -1,9 +1,9 @@
-"""The rows that a scikit-learn regressor is given, made fit for a fitting function."""
+"""From an estimator's X, y and weights to rows that a fitting function accepts, if need be as principal components."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -12,11 +12,14 @@ import numpy as np
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs.arguments import as_list, check_choice
 from pysiqr._inputs.extras import check_weights
+from pysiqr._inputs.soundness import least_rows
 from pysiqr._inputs.wording import listing
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, unit
 
 _MOST_REPEATED_VALUES = 100_000_000  # 800 MB
 _FEW_COPIES = 10
+_ROWS_A_COMPONENT = 5  # distinct rows; with fewer, a link could pass through them all
+_NEGLIGIBLE = 1e-8  # a spread below this share of the largest one, or of the mean, is only rounding error
 
 
 def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> Rows:
@@ -85,3 +88,44 @@ def linear_positions(linear: Any, names: Sequence[str] | None, p: int) -> list[i
     if len(set(positions)) < len(positions) or len(positions) == p:
         raise ValueError(f"linear must name no column twice, and leave one for the index; got {linear!r}.")
     return positions
+
+
+def too_few_rows(rows: Rows) -> bool:
+    """Tell whether the rows could determine a fit of fewer columns, but not of them all."""
+    p = rows.X.shape[1]
+    if row_count(rows) < least_rows(1) or p == 1:
+        return False
+    # The first rows nearly always settle it, which spares sorting them all.
+    heads = (np.column_stack([rows.X[:n], rows.y[:n]]) for n in (2 * p, None))
+    return row_count(rows) < least_rows(p) or all(_distinct(head) <= p for head in heads)
+
+
+def _distinct(X: np.ndarray) -> int:
+    return len(np.unique(X, axis=0))
+
+
+@dataclass(frozen=True)
+class PrincipalComponents:
+    """The scores (X − centre) @ loadings. Columns are standardised first, so their units do not matter."""
+
+    centre: Floats
+    loadings: Floats
+
+    @classmethod
+    def leading(cls, X: np.ndarray, weights: Floats | None) -> PrincipalComponents:
+        """Find as many components as the distinct rows can support."""
+        shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
+        centre = shares @ X
+        spread = np.sqrt(shares @ (X - centre) ** 2)
+        scale = np.where(spread > _NEGLIGIBLE * np.abs(centre), spread, np.inf)  # a constant column gets no loading
+        _, sizes, axes = np.linalg.svd(np.sqrt(shares)[:, None] * (X - centre) / scale, full_matrices=False)
+        count = min(_distinct(X) // _ROWS_A_COMPONENT, np.count_nonzero(sizes > _NEGLIGIBLE * sizes[0]))
+        return cls(centre, axes[: max(count, 1)].T / scale[:, None])
+
+    def scores(self, X: np.ndarray) -> Floats:
+        """Return the components of some rows."""
+        return (X - self.centre) @ self.loadings
+
+    def direction(self, beta: Floats) -> Floats:
+        """Express a direction of the components in the columns: of length one, the first non-zero entry positive."""
+        return unit(self.loadings @ beta)
