@@ -60,6 +60,10 @@ class LevelSpellingWarning(PysiqrWarning):
     """Two labels differ only in case, spaces or Unicode form."""
 
 
+class MissingLabelWarning(LevelSpellingWarning):
+    """A label is text such as NA, which may stand for a missing value."""
+
+
 class OutlierWarning(PysiqrWarning):
     """A few extreme values can steer the fit."""
 

@@ -1,4 +1,4 @@
-"""How the training columns were made, and new rows made alike."""
+"""The map from the user's columns to the design matrix, for training rows and new ones."""
 
 from __future__ import annotations
 
@@ -51,7 +51,9 @@ class Coding:
         names = None
         if self.names is not None or linear.names is not None:
             parts = zip("xz", (self, linear), strict=True)
-            names = [name for letter, own in parts for name in own.names or [f"{letter}{k + 1}" for k in range(own.p)]]
+            names = [
+                name for letter, part in parts for name in part.names or [f"{letter}{k + 1}" for k in range(part.p)]
+            ]
             if len(set(names)) < len(names):  # as when both frames number their columns
                 names[self.p :] = [f"Z[{name}]" for name in names[self.p :]]
         return Coding(
@@ -63,7 +65,7 @@ class Coding:
         """Which columns are in which part of the model."""
         if self.formula:
             return self.formula.structure
-        return Structure.one_index(*(own.p for own in self.arrays or (self,)))
+        return Structure.one_index(*(part.p for part in self.arrays or (self,)))
 
     @property
     def columns(self) -> list[Any] | None:
@@ -83,7 +85,7 @@ class Coding:
             for variable in ((self.formula.response, *self.formula.variables) if self.formula else ())
             for warning in misreading.spelling_warnings(
                 f"The factor {variable.label} has levels",
-                misreading.respelt_levels(variable.levels or ()),
+                misreading.near_duplicate_labels(variable.levels or ()),
                 "are fitted as separate levels",
             )
         )
@@ -166,8 +168,8 @@ class Coding:
         return table, labels
 
 
-def require_same_rows(X: np.ndarray, labels: pd.Index | None, Z: np.ndarray, own: pd.Index | None) -> None:
+def require_same_rows(X: np.ndarray, labels: pd.Index | None, Z: np.ndarray, Z_labels: pd.Index | None) -> None:
     """Raise unless X and Z have the same length, and the same row labels if both have any."""
     if len(Z) != len(X):
         raise ValueError(f"Z has {len(Z)} rows but X has {len(X)}. Their lengths must be the same.")
-    tables.require_same_labels(labels, own, "X and Z", "Z")
+    tables.require_same_labels(labels, Z_labels, "X and Z", "Z")

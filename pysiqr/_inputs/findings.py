@@ -41,12 +41,14 @@ class Findings:
                 found = _texts(design.table[formula.sources[name].name])
                 texts[name] = found if tested else {text for text in found if text.strip() in misreading.MISSING_CODES}
         groups = {key: values for key, values in design.extras.items() if group_kind(key)}
-        labels = {key: _texts(pd.Series(own)) if own.dtype.kind in "OU" else set() for key, own in groups.items()}
+        labels = {
+            key: _texts(pd.Series(values)) if values.dtype.kind in "OU" else set() for key, values in groups.items()
+        }
         return cls(len(design.y), design.n_omitted, design.gaps, labels, texts, formula)
 
     def __add__(self, other: Findings) -> Findings:
-        labels = {key: own | other.labels[key] for key, own in self.labels.items()}
-        texts = {name: own | other.texts[name] for name, own in self.texts.items()}
+        labels = {key: found | other.labels[key] for key, found in self.labels.items()}
+        texts = {name: found | other.texts[name] for name, found in self.texts.items()}
         counts = self.rows + other.rows, self.omitted + other.omitted, self.gaps + other.gaps
         return Findings(*counts, labels, texts, self.formula)
 
@@ -63,11 +65,11 @@ class Findings:
             found += (MissingDataWarning(message),)
         for key, labels in self.labels.items():
             subject, consequence = f"The {group_kind(key)} have labels", f"count as separate {group_kind(key)}"
-            found += misreading.spelling_warnings(subject, misreading.respelt_levels(labels), consequence)
+            found += misreading.spelling_warnings(subject, misreading.near_duplicate_labels(labels), consequence)
             found += misreading.missing_code_warnings(f"The {group_kind(key)} include", labels)
         for name, written in _text_columns(self.formula).items() if self.formula else ():
             found += misreading.missing_code_warnings(f"Column {name!r} holds", self.texts[name] - written)
-            groups = misreading.respelt_levels(self.texts[name] | written)
+            groups = misreading.near_duplicate_labels(self.texts[name] | written)
             missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
             found += misreading.spelling_warnings(
                 f"Column {name!r} and the formula have values", missed, "do not match"

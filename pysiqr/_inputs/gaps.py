@@ -19,19 +19,21 @@ _NAMED_COLUMNS = 10  # the most that a message lists
 OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
 
 
-def _empty_rows_note(gaps: np.ndarray) -> str:
-    empty = int(gaps.all(axis=1).sum())
+def _empty_rows_note(missing: np.ndarray) -> str:
+    empty = int(missing.all(axis=1).sum())
     return (
-        f" {empty} rows are entirely empty, as blank rows of a spreadsheet are." if empty and gaps.shape[1] > 1 else ""
+        f" {empty} rows are entirely empty, as blank rows of a spreadsheet are."
+        if empty and missing.shape[1] > 1
+        else ""
     )
 
 
 def refuse_missing(table: pd.DataFrame, advice: str) -> NoReturn:
     """Raise, naming the columns and the first rows that have missing values."""
-    gaps = tables.missing_cells(table).to_numpy(dtype=bool)
+    missing = tables.missing_cells(table).to_numpy(dtype=bool)
     raise ValueError(
-        f"Missing values (NaN) in column {listing(table.columns[gaps.any(axis=0)])}, at row "
-        f"{listing(table.index[gaps.any(axis=1)], 3)}.{_empty_rows_note(gaps)} {advice}."
+        f"Missing values (NaN) in column {listing(table.columns[missing.any(axis=0)])}, at row "
+        f"{listing(table.index[missing.any(axis=1)], 3)}.{_empty_rows_note(missing)} {advice}."
     )
 
 

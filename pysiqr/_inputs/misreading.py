@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE
 from pysiqr._inputs.wording import listing
-from pysiqr.exceptions import LevelSpellingWarning, Warnings
+from pysiqr.exceptions import LevelSpellingWarning, MissingLabelWarning, Warnings
 
 SAMPLE_SIZE = 2000  # values of a text column that are looked at
 _QUOTED, _NAMED_SPELLINGS = 3, 5  # the most that a message lists
@@ -36,13 +36,13 @@ def is_blank(value: Any) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
-def _mostly(sample: pd.Series, pattern: re.Pattern[str]) -> bool:
+def _mostly_match(sample: pd.Series, pattern: re.Pattern[str]) -> bool:
     """Tell whether at least half the values match, not counting those that may be missing."""
     texts = [text for value in sample if (text := str(value).strip()) and text not in MISSING_CODES]
     return 2 * sum(bool(pattern.fullmatch(text)) for text in texts) >= len(texts) > 0
 
 
-def _unlike(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
+def _not_matching(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
     return [value for value in sample.unique() if not pattern.fullmatch(str(value)) and not is_blank(value)]
 
 
@@ -50,7 +50,7 @@ def sample_of(column: pd.Series, size: int = SAMPLE_SIZE) -> pd.Series:
     """Return a column's first values. If they are numbers, add the first few that are not: those made it text."""
     values = column.dropna()
     sample = values.iloc[:size].astype(object)
-    if len(values) > size and isinstance(sample.iloc[0], str) and _mostly(sample, _LOOKS_NUMERIC):
+    if len(values) > size and isinstance(sample.iloc[0], str) and _mostly_match(sample, _LOOKS_NUMERIC):
         values = values.astype(object)
         sample = pd.concat([sample, values[pd.to_numeric(values, errors="coerce").isna()].iloc[:_QUOTED]])
     return sample
@@ -58,14 +58,14 @@ def sample_of(column: pd.Series, size: int = SAMPLE_SIZE) -> pd.Series:
 
 def holds_iso_dates(sample: pd.Series) -> bool:
     """Tell whether most of a text column's values are dates with the year first."""
-    return _mostly(sample, ISO_DATE)
+    return _mostly_match(sample, ISO_DATE)
 
 
 def refuse_misread_dates(sample: pd.Series, name: str, allow_iso: bool = True) -> None:
     """Raise if most values of a text column look like dates, unless they are all ISO dates and those are allowed."""
-    if not _mostly(sample, _LOOKS_LIKE_DATE) or (allow_iso and not _unlike(sample, ISO_DATE)):
+    if not _mostly_match(sample, _LOOKS_LIKE_DATE) or (allow_iso and not _not_matching(sample, ISO_DATE)):
         return
-    words = _unlike(sample, _LOOKS_LIKE_DATE)
+    words = _not_matching(sample, _LOOKS_LIKE_DATE)
     raise ValueError(
         f"{name} holds dates as text ({listing(sample.unique(), _QUOTED)})"
         + (f", and {listing(words, _QUOTED)} among them" if words else "")
@@ -75,7 +75,7 @@ def refuse_misread_dates(sample: pd.Series, name: str, allow_iso: bool = True) -
 
 def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
     """Raise if most values of a text column look like numbers, and quote those that made it text."""
-    if not _mostly(sample, _LOOKS_NUMERIC) or _mostly(sample, _LOOKS_LIKE_DATE):
+    if not _mostly_match(sample, _LOOKS_NUMERIC) or _mostly_match(sample, _LOOKS_LIKE_DATE):
         return
     unread = sample[pd.to_numeric(sample.astype(str), errors="coerce").isna()]
     if len(words := unread[[not _LOOKS_NUMERIC.fullmatch(str(value)) for value in unread]].drop_duplicates()):
@@ -120,7 +120,7 @@ def refuse_absent(names: Sequence[Any], missing: Sequence[Any], where: str, last
     raise ValueError(f"{where} has no column {listing(missing)}; its columns are {listing(names, 12)}.{hint}")
 
 
-def respelt_levels(levels: Iterable[str]) -> list[list[str]]:
+def near_duplicate_labels(levels: Iterable[str]) -> list[list[str]]:
     """Group the levels that differ only in case, spaces or Unicode form."""
     groups: dict[str, list[str]] = {}
     for level in levels:
@@ -137,11 +137,11 @@ def missing_code_warnings(subject: str, labels: Iterable[str]) -> Warnings:
         "reads it as text. If it is missing, say so when reading the file: null_values in Polars, na_values in "
         "pandas. If it is not, rename the label."
     )
-    return (LevelSpellingWarning(message),) if codes else ()
+    return (MissingLabelWarning(message),) if codes else ()
 
 
 def spelling_warnings(subject: str, groups: list[list[str]], consequence: str) -> Warnings:
-    """Warn of any groups from `respelt_levels`."""
+    """Warn of any groups from `near_duplicate_labels`."""
     quoted = "; ".join(" and ".join(map(ascii, group)) for group in groups[:_NAMED_SPELLINGS])
     message = (
         f"{subject} that differ only in case, spaces or Unicode form: {quoted}. They {consequence}. If they are one, "

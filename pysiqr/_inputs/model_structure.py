@@ -34,7 +34,11 @@ def structure_of(coding: Coding, count: int | None, monotone: bool) -> Structure
         raise ValueError(
             f"A smooth term includes a line, so {coding.describe(both[0])} cannot also be linear. Drop one."
         )
-    if monotone and not structure.indices and any(own.by or not own.has_line for own in structure.smooth_options):
+    if (
+        monotone
+        and not structure.indices
+        and any(options.by or not options.has_line for options in structure.smooth_options)
+    ):
         raise ValueError("A smooth term that is cyclic, or has by, cannot be monotone. Leave out monotone=True.")
     for index in structure.indices:
         if set(index) <= {*structure.linear, *structure.lined_smooths}:
@@ -62,7 +66,7 @@ def check_start(beta_initial: Any, coding: Coding) -> Floats | None:
 
 
 def refuse_flat_smooths(source: Source, moments: Moments) -> None:
-    """Raise if a smooth term's column has only two values, or only one in a level that has its own curve."""
+    """Raise if a smooth term's column has only two values, or only one in the rows of a curve with ``by``."""
     coding = source.coding
     for column in coding.structure.smooths:
         if moments.two_valued[column]:
@@ -72,8 +76,9 @@ def refuse_flat_smooths(source: Source, moments: Moments) -> None:
     # A baseline level may have no curve listed, but the other levels' curves are then differences from it.
     smooths = coding.formula.smooths if coding.formula else ()
     curves = {(curve.column, curve.options.by): (curve.label, curve) for curve in smooths if curve.options.by}
-    for curve in (curve for curve in smooths if curve.baseline):
-        curves.setdefault((curve.column, curve.baseline), (f"The baseline level of s({curve.variable})", curve))
+    for curve in smooths:
+        if curve.baseline:
+            curves.setdefault((curve.column, curve.baseline), (f"The baseline level of s({curve.variable})", curve))
     if curves:
         count, total, squares = source.total(partial(_weighted_powers, list(curves), moments.mean)).T
         for label, curve in compress(curves.values(), count * squares - total**2 <= SINGULAR * count * squares):

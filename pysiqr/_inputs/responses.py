@@ -35,10 +35,10 @@ def _by_formula(coding: Coding, X_new: Any) -> Floats:
 
 
 def _as_given(y: Any, n: int, labels: pd.Index | None) -> Floats:
-    matrix, own = tables.as_matrix([y] if np.ndim(y) == 0 else y, "y")[0], tables.row_labels(y)
+    matrix, y_labels = tables.as_matrix([y] if np.ndim(y) == 0 else y, "y")[0], tables.row_labels(y)
     if matrix.shape[1] != 1 or (n != 1 and len(matrix) != n and np.ndim(y) > 0):
         raise ValueError(f"y must be one value, or one for each of the {n} rows; got shape {np.shape(y)}.")
     if len(matrix) == n:
-        tables.require_same_labels(own, labels, "y and X_new", "y")
+        tables.require_same_labels(y_labels, labels, "y and X_new", "y")
     values = np.array(matrix[:, 0], dtype=np.float64)
     return values.repeat(n) if np.ndim(y) == 0 else values

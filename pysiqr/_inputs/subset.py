@@ -19,19 +19,19 @@ from pysiqr._numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Gaps:
-    """What a listing lacks: the increasing `places` of those entries in the full listing, and their `labels`."""
+    """The entries left out of a list of results: their increasing `places` in the full list, and their `labels`."""
 
     places: tuple[int, ...] = ()
     labels: tuple[Any, ...] = ()
 
     def filled(self, values: Floats, fill: float) -> Floats:
-        """Return the full listing of some values, along every axis."""
+        """Return the full list of some values, along every axis."""
         for axis in range(values.ndim):
             values = np.insert(values, self._before(values.shape[axis]), fill, axis)
         return values
 
     def named(self, names: Sequence[Any] | None) -> list[Any] | None:
-        """Return the full listing of the names, if there are any."""
+        """Return the full list of the names, if there are any."""
         if names is None:
             return None
         full = list(names)
@@ -45,7 +45,7 @@ class Gaps:
 
 @dataclass(frozen=True)
 class LeftOut:
-    """The constant and dependent columns that a model does without, as gaps in what a fit lists.
+    """The constant and dependent columns that a model does without, by their places in a fit's results.
 
     Those are all its `columns`, the coefficients of its `index` and of its `linear` terms, and its `effects`.
     """
@@ -64,8 +64,8 @@ class LeftOut:
             levels = {name for variable in formula.variables if variable.levels for name in variable.names}
             effects = {label: k for label, k in effects.items() if label in levels}
             for name in (name for variable in formula.variables if not variable.levels for name in variable.columns):
-                if set(own := columns_of(coding, name)) <= set(columns):
-                    effects[name] = own[0]
+                if set(entered := columns_of(coding, name)) <= set(columns):
+                    effects[name] = entered[0]
 
         def gaps(listed: Sequence[int], names: Sequence[Any] | None = None) -> Gaps:
             places = tuple(place for place, k in enumerate(listed) if k in columns)
@@ -127,16 +127,16 @@ def _formula_subset(formula: FormulaCoding, kept: list[int], in_index: Collectio
     )
     parts = []
     for part in formula.parts:
-        own = [k for k in part.terms if set(formula.groups[k]) & set(in_index if part.role == INDEX else kept)]
-        parts += [replace(part, terms=tuple(map(used.index, own)))] if own else []
-    own_variables = tuple(formula.variables[k] for k in variables)
-    needed = {name for variable in (formula.response, *own_variables) for name in names_in(variable.node)}
+        remaining = [k for k in part.terms if set(formula.groups[k]) & set(in_index if part.role == INDEX else kept)]
+        parts += [replace(part, terms=tuple(map(used.index, remaining)))] if remaining else []
+    kept_variables = tuple(formula.variables[k] for k in variables)
+    needed = {name for variable in (formula.response, *kept_variables) for name in names_in(variable.node)}
     # `redundant` counts the columns that the terms make, among them any that an earlier subset left out.
     made = replace(formula, redundant=()).groups
     still_made = set(np.delete(np.arange(made[-1][-1] + 1), formula.redundant)[kept].tolist())
     return replace(
         formula,
-        variables=own_variables,
+        variables=kept_variables,
         terms=terms,
         parts=tuple(parts),
         sources={name: column for name, column in formula.sources.items() if name in needed},

@@ -274,7 +274,9 @@ def clocks_of(value: Any) -> dict[Any, Clock]:
     if not is_frame(table):
         return {}
     kinds = enumerate(table.dtypes)
-    found = {table.columns[k]: Clock.of(plain_column(table.iloc[:, k])) for k, own in kinds if own.kind not in "biuf"}
+    found = {
+        table.columns[k]: Clock.of(plain_column(table.iloc[:, k])) for k, dtype in kinds if dtype.kind not in "biuf"
+    }
     return {name: clock for name, clock in found.items() if clock is not None}
 
 

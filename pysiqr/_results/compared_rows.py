@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pysiqr._inference.tests import two_sided
-from pysiqr._inputs.formula.coding import Variable
+from pysiqr._inputs.formula.model import Variable
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import listing
 from pysiqr._results.report import Report

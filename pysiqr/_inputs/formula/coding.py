@@ -1,4 +1,4 @@
-"""A formula with all that it learnt from the training rows. Every field is plain data."""
+"""Building design matrices from a formula, with the levels, knots and centres of the training rows."""
 
 from __future__ import annotations
 
@@ -103,7 +103,10 @@ class FormulaCoding:
                 )
             found[part.role].append(columns)
         linear, offsets = (sum(found[role], ()) for role in (LINEAR, OFFSET))
-        smooths, options = tuple(own.column for own in self.smooths), tuple(own.options for own in self.smooths)
+        smooths, options = (
+            tuple(smooth.column for smooth in self.smooths),
+            tuple(smooth.options for smooth in self.smooths),
+        )
         return Structure(tuple(found[INDEX]), smooths, linear, offsets, smooth_options=options)
 
     @cached_property
@@ -124,7 +127,7 @@ class FormulaCoding:
 
     def moved_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
         """Return X with some nodes `held`, but the factors as they are. It is NaN where undefined."""
-        evaluations = [Evaluation(table, self.sources, self.state, own) for own in (held, None)]
+        evaluations = [Evaluation(table, self.sources, self.state, numbers) for numbers in (held, None)]
         values = [evaluations[variable.levels is not None].variable(variable.node) for variable in self.variables]
         for k, value in enumerate(values):
             if isinstance(value, Numbers) and self.variables[k].levels is None:
@@ -173,14 +176,14 @@ class FormulaCoding:
 
     def gaps(self, lost: pd.DataFrame) -> Counter[str]:
         """Count the dropped rows that each column lacks, or else in which a variable is undefined."""
-        blamed: dict[str, np.ndarray] = {}
+        rows_by_cause: dict[str, np.ndarray] = {}
         absent = tables.missing_cells(lost[self.all_columns])
         for variable in (self.response, *self.variables):
             missing = self.value(variable.node, lost).missing
-            own = {repr(name): missing & absent[name].to_numpy() for name in variable.columns}
-            own[variable.label] = missing & ~np.any(list(own.values()), axis=0)
-            blamed |= {name: blamed.get(name, False) | rows for name, rows in own.items()}
-        return +Counter({name: int(rows.sum()) for name, rows in blamed.items()})
+            causes = {repr(name): missing & absent[name].to_numpy() for name in variable.columns}
+            causes[variable.label] = missing & ~np.any(list(causes.values()), axis=0)
+            rows_by_cause |= {name: rows_by_cause.get(name, False) | rows for name, rows in causes.items()}
+        return +Counter({name: int(rows.sum()) for name, rows in rows_by_cause.items()})
 
     def _expand(
         self, values: Sequence[Value], keep: np.ndarray, labels: pd.Index, compact: bool, padded: bool = False
@@ -205,13 +208,13 @@ class FormulaCoding:
         return X[:, kept] if self.redundant else X
 
     def _compact(self, coded: list[np.ndarray], places: Ints, shape: tuple[int, int]) -> CompactMatrix:
-        """Hold the numbers of `_cells` as they come, in the rows at `places`."""
+        """Return the output of `_cells` as a compact matrix, in the rows at `places`."""
         values, codes = np.zeros((self._cells_a_row, shape[0])), np.zeros((self._cells_a_row, shape[0]), dtype=np.int64)
         is_dense, start = np.zeros(len(codes), dtype=bool), 0
         for products, shown, columns in self._cells(coded, len(places)):
-            own = slice(start, start := start + products.shape[1])
-            values[own, places[shown]], is_dense[own] = products.T, columns.ndim == 1
-            codes[own, slice(None) if columns.ndim == 1 else places[shown]] = np.atleast_2d(columns).T
+            cells = slice(start, start := start + products.shape[1])
+            values[cells, places[shown]], is_dense[cells] = products.T, columns.ndim == 1
+            codes[cells, slice(None) if columns.ndim == 1 else places[shown]] = np.atleast_2d(columns).T
         return CompactMatrix.of(shape[1], codes[is_dense, 0], values[is_dense], codes[~is_dense], values[~is_dense])
 
     @property
@@ -221,9 +224,9 @@ class FormulaCoding:
         return sum(prod(len(self.variables[k].suffixes) for k, _ in block) for block in blocks)
 
     def _cells(self, coded: list[np.ndarray], n: int) -> Iterator[tuple[Floats, Any, np.ndarray]]:
-        """Multiply out each block: yield its numbers, their rows and their columns.
+        """Yield the non-zero cells of each block of a term: their values, rows and columns.
 
-        A factor only places a row's numbers, so no dummies are ever built. Without one, all rows have the same columns.
+        A factor only selects the columns, so no dummies are built. Without one, all rows have the same columns.
         """
         start = 0
         for block in (block for term in self.terms for block in term.blocks):
@@ -258,7 +261,7 @@ def _coded(variable: Variable, value: Value, rows: np.ndarray | slice, labels: p
     if isinstance(value, Labels):
         raise TypeError(f"{variable.label} was numeric in the training data, but is not here. Convert it to numbers.")
     data = value.data[rows].reshape(-1, len(variable.suffixes))
-    if np.isinf(data).any():  # told now, since a product with zero would turn it into NaN
+    if np.isinf(data).any():  # checked here, since a product with zero would turn it into NaN
         gaps.refuse_non_finite(data, None, lambda _: f"column {variable.label!r}", labels[rows])
     return data
 

@@ -15,24 +15,24 @@ TermBlock = tuple[tuple[int, int], ...]
 
 
 def plan_blocks(
-    terms: Sequence[tuple[int, ...]], sizes: Mapping[int, int], factors: set[int], limit: ColumnLimit, spared: set[int]
+    terms: Sequence[tuple[int, ...]], sizes: Mapping[int, int], factors: set[int], limit: ColumnLimit, exempt: set[int]
 ) -> list[tuple[TermBlock, ...]]:
     """Return each term's blocks, counting columns first. `sizes` holds each variable's levels or width.
 
-    The terms at the `spared` positions count only towards the limit of every method.
+    The terms at the `exempt` positions count only towards the limit of every method.
     """
     source = "the formula makes at least"
     for position, term in enumerate(terms):
-        (ANY_METHOD if position in spared else limit).check(prod(sizes[k] for k in term) - 1, source)
+        (ANY_METHOD if position in exempt else limit).check(prod(sizes[k] for k in term) - 1, source)
     spanned: set[TermBlock] = {()}
     effects, p, counted = [], 0, 0
     for position, term in enumerate(terms):
         effects.append(_new_effects(tuple((k, int(k in factors)) for k in term), spanned))
         width = sum(prod(sizes[k] - first for k, first in effect) for effect in effects[-1])
-        p, counted = p + width, counted + width * (position not in spared)
+        p, counted = p + width, counted + width * (position not in exempt)
         limit.check(counted, source)
         ANY_METHOD.check(p, source)
-    return [_merged(own) for own in effects]
+    return [_merged(term) for term in effects]
 
 
 def blocks_without_intercept(terms: Sequence[tuple[int, ...]], factors: set[int]) -> list[tuple[TermBlock, ...]]:

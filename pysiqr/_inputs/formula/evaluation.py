@@ -1,4 +1,4 @@
-"""Working out a parse tree on the rows of one table."""
+"""Evaluating a parse tree on the rows of one table."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ CONSTANTS: dict[str, Value | None] = {
 
 
 class Unlearnt(Exception):
-    """A call has yet to see the training rows. `Evaluation.pending` holds it."""
+    """A call such as ``scale(x)`` has not been fitted to the training rows yet. `Evaluation.pending` holds it."""
 
 
 @contextmanager
@@ -48,8 +48,8 @@ def computing(node: Node) -> Iterator[None]:
 class Evaluation:
     """Evaluates nodes on one table.
 
-    `state` holds what each call learnt, under the call's text. A node that is `held` has these numbers in place of
-    its own. In `training`, the formula is also checked against the rows.
+    `state` holds what each call learnt, under the call's text. A node that is `held` is not computed, but set to
+    those numbers. In `training`, the formula is also checked against the rows.
     """
 
     def __init__(
@@ -85,12 +85,12 @@ class Evaluation:
         return _operand(self._value(node))
 
     def _value(self, node: Node) -> Value | None:
-        value = self._own_value(node)
+        value = self._computed(node)
         if self.held and node in self.held and isinstance(value, Numbers):
             return replace(value, data=self.held[node], single=False, exact=None)
         return value
 
-    def _own_value(self, node: Node) -> Value | None:
+    def _computed(self, node: Node) -> Value | None:
         if node.kind == "number":
             return constant(float(node.value))
         if node.kind == "string":

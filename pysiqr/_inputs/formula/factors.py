@@ -124,7 +124,7 @@ def interaction(*factors: Value, drop: Any = False, sep: Value | None = None, le
         return [sorted_levels(x, found) for x, found in zip(factors, zip(*parts, strict=True), strict=True)]
 
     def apply(levels: list[list[str]]) -> Labels:
-        coded = [as_labels(x).as_factor(own, False) for x, own in zip(factors, levels, strict=True)][::step]
+        coded = [as_labels(x).as_factor(known, False) for x, known in zip(factors, levels, strict=True)][::step]
         check_length(prod(len(x.levels) for x in coded))
         codes = np.zeros(len(coded[0].data), dtype=np.int64)
         for x in coded:

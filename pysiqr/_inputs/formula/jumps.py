@@ -1,7 +1,7 @@
 """Jumps inside numeric variables, such as that of ``ifelse(x > 0, 1, 0)``, which no derivative shows.
 
-They are found by evaluation, whatever function makes them. A *step* is a piece of a variable that stays level as any
-column moves a little, yet differs between rows.
+They are found by evaluation, whatever function makes them. A *step* is a piece of a variable that is piecewise constant
+in the columns, such as ``x > 0``.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._numerics.arrays import Floats, spread_positions
 
 _REMAINDERS = ("np.mod", "np.remainder", "np.fmod", "wrap")
-_TRIAL_ROWS = 300  # show whether a piece is a step, and whether the variable jumps at it
-_NUDGE = 1e-6  # of a column's range
-_HALVINGS = 32  # find a threshold to 2e-10 of the range, so that a mere bend there changes next to nothing
+_SAMPLE_ROWS = 300  # show whether a piece is a step, and whether the variable jumps at it
+_PERTURBATION = 1e-6  # of a column's range
+_BISECTIONS = 32  # find a threshold to 2e-10 of the range, so that a mere bend there changes next to nothing
 _LEAST_JUMP = 1e-4  # of the variable's range; this is over the root of that precision, so sqrt at zero is no jump
 
 
@@ -50,15 +50,15 @@ class Jump:
         if self.values is not None:
             return np.full(len(table), self.values[0]), np.full(len(table), self.values[1])
         step_at, variable_at = (
-            partial(_at, self.formula, own, self.nodes, table) for own in (self.step, self.variable)
+            partial(_at, self.formula, node, self.nodes, table) for node in (self.step, self.variable)
         )
         near = far = x = vector(self.formula.value(self.nodes[0], table))
-        own = step_at(x)
+        height = step_at(x)
         for probe in self.probes:
-            far = np.where((far == x) & (np.abs(step_at(np.full(len(x), probe)) - own) > 0), probe, far)
-        for _ in range(_HALVINGS):
+            far = np.where((far == x) & (np.abs(step_at(np.full(len(x), probe)) - height) > 0), probe, far)
+        for _ in range(_BISECTIONS):
             middle = (near + far) / 2
-            same = step_at(middle) == own
+            same = step_at(middle) == height
             near, far = np.where(same, middle, near), np.where(same, far, middle)
         near, far = 2 * near - far, 2 * far - near  # clear of the threshold itself, where sign() has a third value
         rises = step_at(far) > step_at(near)
@@ -72,8 +72,8 @@ def jumps_of(
     formula: FormulaCoding, variable: Node, columns: Sequence[tuple[Node, ...]], table: pd.DataFrame
 ) -> Iterator[Jump]:
     """Yield the jumps of a variable as each of some columns moves. A column is given as the nodes that stand for it."""
-    trial = table.iloc[spread_positions(len(table), _TRIAL_ROWS)]
-    for step in dict.fromkeys(_steps(formula, variable, columns, trial)):
+    sample = table.iloc[spread_positions(len(table), _SAMPLE_ROWS)]
+    for step in dict.fromkeys(_steps(formula, variable, columns, sample)):
         heights = vector(formula.value(step, table))
         low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
         least = _LEAST_JUMP * np.ptp(formula.value(variable, table).data, axis=0)
@@ -82,7 +82,7 @@ def jumps_of(
             x = vector(formula.value(nodes[0], table))
             probes = x[[np.nanargmin(heights), np.nanargmax(heights), np.nanargmin(x), np.nanargmax(x)]]
             jump = Jump(formula, variable, step, nodes, tuple(probes))
-            below, above = jump.sides(trial)
+            below, above = jump.sides(sample)
             if (np.abs(above - below) > least).any():
                 yield replace(jump, values=(low, high)) if is_dummy else jump
                 break
@@ -97,22 +97,22 @@ def _at(formula: FormulaCoding, node: Node, nodes: tuple[Node, ...], table: pd.D
 
 
 def _steps(
-    formula: FormulaCoding, node: Node, columns: Sequence[tuple[Node, ...]], trial: pd.DataFrame
+    formula: FormulaCoding, node: Node, columns: Sequence[tuple[Node, ...]], sample: pd.DataFrame
 ) -> Iterator[Node]:
     """Yield the largest pieces of a node that are steps."""
-    own = _columns_in(node, columns)
-    if not own or node in own[0]:
+    used = _columns_in(node, columns)
+    if not used or node in used[0]:
         return
     try:
-        value = formula.value(node, trial)
+        value = formula.value(node, sample)
     except ValueError:  # a summary such as mean(x) is one number, and a list of columns is no value at all
         value = None
     is_vector = isinstance(value, Numbers) and value.data.ndim == 1
-    if is_vector and all(_is_level(formula, node, nodes, trial) for nodes in own):
+    if is_vector and all(_is_constant_nearby(formula, node, nodes, sample) for nodes in used):
         yield node
         return
     for part in (*node.args, *_quotients(formula, node)):
-        yield from _steps(formula, part, columns, trial)
+        yield from _steps(formula, part, columns, sample)
 
 
 def _quotients(formula: FormulaCoding, node: Node) -> Iterator[Node]:
@@ -129,9 +129,9 @@ def _quotients(formula: FormulaCoding, node: Node) -> Iterator[Node]:
             yield Node("chain", "", args, tags, first + "".join(map(" {} {}".format, tags, rest)))
 
 
-def _is_level(formula: FormulaCoding, node: Node, nodes: tuple[Node, ...], trial: pd.DataFrame) -> bool:
+def _is_constant_nearby(formula: FormulaCoding, node: Node, nodes: tuple[Node, ...], sample: pd.DataFrame) -> bool:
     """Tell whether a node stays as it is in every row, on at least one side, as a column moves a little."""
-    x = vector(formula.value(nodes[0], trial))
-    nudge = _NUDGE * (np.nanmax(x) - np.nanmin(x))
-    here, ahead, behind = (_at(formula, node, nodes, trial, x + move) for move in (0, nudge, -nudge))
+    x = vector(formula.value(nodes[0], sample))
+    delta = _PERTURBATION * (np.nanmax(x) - np.nanmin(x))
+    here, ahead, behind = (_at(formula, node, nodes, sample, x + move) for move in (0, delta, -delta))
     return bool(((ahead == here) | (behind == here) | np.isnan(here)).all())

@@ -29,7 +29,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import LEAST_ROWS, MAX_LEVELS, SPARE_ROWS, ColumnLimit
 from pysiqr._inputs.wording import listing, shortened
 
-_ROWS_TO_LEARN = 3  # fewer say nothing about levels; the fit has its own, higher minimum
+_ROWS_TO_LEARN = 3  # too few to find levels from; the fit itself needs more
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLi
         counts, found = zip(*rows.sweep(work), strict=True)
         _require_rows(sum(counts))
         if isinstance(outcome, Labels) and model.binomial:
-            response = replace(response, levels=tuple(sorted_levels(outcome, [own[-1] for own in found])))
+            response = replace(response, levels=tuple(sorted_levels(outcome, [part[-1] for part in found])))
             check_outcomes(response.label, outcome, response.levels or ())
         for k, parts in zip(factors, zip(*found, strict=True), strict=False):
             levels = sorted_levels(values[k], parts)
@@ -81,8 +81,8 @@ def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLi
     sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(variables)}
     # The limits of the methods come from the search for an index, in which a linear factor has no part.
     curved = {term for part in model.parts if part.role != LINEAR for term in part.terms}
-    spared = {k for k, term in enumerate(model.terms) if k not in curved and set(term) <= set(factors)}
-    planned = plan_blocks(model.terms, sizes, set(factors), limit, spared)
+    exempt = {k for k, term in enumerate(model.terms) if k not in curved and set(term) <= set(factors)}
+    planned = plan_blocks(model.terms, sizes, set(factors), limit, exempt)
     terms = tuple(
         FormulaTerm(
             ":".join(variables[k].label for k in term),
@@ -160,8 +160,8 @@ def _learn_calls(model: MatchedFormula, sources: dict[str, Column], rows: Traini
         _require_rows(sum(counts))
         for text, (node, learner) in evaluation.pending.items():
             with computing(node):
-                own = [part[text] for part in parts]
-                state = state | {text: own[0] if learner.combine is None else learner.combine(own)}
+                summaries = [part[text] for part in parts]
+                state = state | {text: summaries[0] if learner.combine is None else learner.combine(summaries)}
     return state
 
 

@@ -34,11 +34,11 @@ def smooth_arguments(call: Node) -> dict[str, Node]:
 
 def _smoothed(call: Node) -> Node:
     """Return the variable of ``s()``. That of a cyclic one is wrapped into its cycle, in new rows too."""
-    arguments, own = smooth_arguments(call), call.args[0]
+    arguments, variable = smooth_arguments(call), call.args[0]
     if "period" in arguments:
-        return parse(f"y ~ wrap({own.text}, {arguments['period'].text})")[1]
+        return parse(f"y ~ wrap({variable.text}, {arguments['period'].text})")[1]
     is_cyclic = "bs" in arguments and arguments["bs"].value in CYCLIC_BASES
-    return parse(f"y ~ wrap({own.text})")[1] if is_cyclic else own
+    return parse(f"y ~ wrap({variable.text})")[1] if is_cyclic else variable
 
 
 def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
@@ -61,11 +61,13 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
             plain.append(frozenset(outer[k] for k in term))
             continue
         call = _checked(calls[0], len(term))
-        inner, own = expand_terms(call.args[0], rest) if call.value == INDEX else ([_smoothed(call)], [(0,)])
-        if not own:
+        inner, members = expand_terms(call.args[0], rest) if call.value == INDEX else ([_smoothed(call)], [(0,)])
+        if not members:
             raise ValueError(f"{shortened(call.text)} holds no terms. Name at least one in it.")
         mentioned += inner
-        found.append((call.value, [frozenset(inner[k] for k in each) for each in own], call if call.args[1:] else None))
+        found.append(
+            (call.value, [frozenset(inner[k] for k in each) for each in members], call if call.args[1:] else None)
+        )
         if (by := smooth_arguments(call).get("by")) is not None:
             mentioned.append(by)
             if by not in smoothed:  # the curves are centred, so it needs a linear term, unless its curve holds one
@@ -80,9 +82,9 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
 
     variables = list(dict.fromkeys(mentioned))
     place = {node: k for k, node in enumerate(variables)}
-    distinct = sorted(dict.fromkeys(term for _, own, _ in found for term in own), key=len)
+    distinct = sorted(dict.fromkeys(term for _, members, _ in found for term in members), key=len)
     position = {term: k for k, term in enumerate(distinct)}
-    parts = [Part(role, tuple(sorted(position[term] for term in own)), call) for role, own, call in found]
+    parts = [Part(role, tuple(sorted(position[term] for term in members)), call) for role, members, call in found]
     return variables, [tuple(sorted(place[node] for node in term)) for term in distinct], parts
 
 

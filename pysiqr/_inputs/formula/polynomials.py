@@ -103,9 +103,9 @@ def poly(*values: Value, x: Value | None = None, degree: Any = None, raw: Any = 
 
     def products(bases: list[list[Floats]]) -> Numbers:
         picks = list(combinations_with_replacement(range(len(columns) + 1), order))[:-1]  # the last is the constant
-        powers = sorted(([pick.count(k) for k in range(len(columns))] for pick in picks), key=lambda own: own[::-1])
-        data = [np.prod([basis[k - 1] for basis, k in zip(bases, own, strict=True) if k], axis=0) for own in powers]
-        return Numbers(np.column_stack(data), True, suffixes=tuple(".".join(map(str, own)) for own in powers))
+        powers = sorted(([pick.count(k) for k in range(len(columns))] for pick in picks), key=lambda power: power[::-1])
+        data = [np.prod([basis[k - 1] for basis, k in zip(bases, power, strict=True) if k], axis=0) for power in powers]
+        return Numbers(np.column_stack(data), True, suffixes=tuple(".".join(map(str, power)) for power in powers))
 
     if option(raw, "raw"):
         return products([[column ** (k + 1) for k in range(order)] for column in columns])
@@ -122,6 +122,8 @@ def poly(*values: Value, x: Value | None = None, degree: Any = None, raw: Any = 
 
     return Learner(
         lambda complete: [_quadrature(present(column[complete]), order + 1) for column in columns],
-        lambda state: products([_orthonormal(column, **own) for column, own in zip(columns, state, strict=True)]),
+        lambda state: products(
+            [_orthonormal(column, **recurrence) for column, recurrence in zip(columns, state, strict=True)]
+        ),
         combine,
     )

@@ -25,12 +25,12 @@ def updated_formula(old: str, change: str) -> str:
 
     removed = _removed(right)
     indices = {term: _terms(call.args[0]) for term in _terms(old_right) for call in term if _is_index(call)}
-    known = {term for own in (_terms(old_right), *indices.values()) for term in own}
+    known = {term for inner in (_terms(old_right), *indices.values()) for term in inner}
     if removed and known.isdisjoint(removed):
         raise ValueError(f"The formula {shortened(old)!r} has no term {listing(removed.values())} to take away.")
     kept = []
     for term, text in _terms(old_right).items():
-        inside = [own for inner, own in indices.get(term, {}).items() if inner not in removed]
+        inside = [spelt for inner, spelt in indices.get(term, {}).items() if inner not in removed]
         is_whole = len(inside) == len(indices.get(term, {}))
         kept += [text] if is_whole else [f"{INDEX}({' + '.join(inside)})"] if inside else []
     terms = _terms(_side(with_dots_as(right, _side(" + ".join(kept) or "1"))))

@@ -60,7 +60,7 @@ class Labels:
 
     @property
     def is_factor(self) -> bool:
-        """Tell whether the levels have an order of their own."""
+        """Tell a factor, whose order of levels is fixed, from text, whose levels are sorted."""
         return self.kind in ("factor", "ordered")
 
     def used(self) -> list[str]:
@@ -121,7 +121,7 @@ def collation_key(level: str) -> tuple[str, str]:
 
 
 def level_label(value: Any) -> str:
-    """Spell a level, alike in whatever type it comes: 6 and 6.0, or a date and its midnight."""
+    """Return a level's name, which does not depend on the type: 6 and 6.0 get one, as do a date and its midnight."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, bool | np.bool_):

@@ -28,7 +28,7 @@ _WARNINGS = {
 
 
 def numbers(values: ArrayLike | None) -> Any:
-    """Spell a number or an array. JSON has no NaN or infinity, so those become text."""
+    """Encode a number or an array. JSON has no NaN or infinity, so those become text."""
     if values is None:
         return None
     array = np.asarray(values, dtype=np.float64)
@@ -40,17 +40,17 @@ def numbers(values: ArrayLike | None) -> Any:
 
 
 def wholes(values: Iterable[Any]) -> list[int]:
-    """Spell positions or counts."""
+    """Encode positions or counts."""
     return [int(value) for value in values]
 
 
 def whole(value: Any) -> int | None:
-    """Spell a count that may be absent."""
+    """Encode a count that may be absent."""
     return None if value is None else int(value)
 
 
 def name(value: Any) -> Any:
-    """Spell a column's name, so that it comes back equal."""
+    """Encode a column's name, so that it comes back equal."""
     if isinstance(value, np.bool_ | np.integer | np.str_):
         value = value.item()
     if value is None or isinstance(value, str | int):
@@ -67,17 +67,19 @@ def name(value: Any) -> Any:
 
 
 def names(values: Iterable[Any] | None) -> list[Any] | None:
-    """Spell the columns' names, if they have any."""
+    """Encode the columns' names, if they have any."""
     return None if values is None else [name(value) for value in values]
 
 
-def clock(own: Clock | None) -> Json | None:
-    """Spell how a column tells time."""
-    return None if own is None else {"duration": own.is_duration, "zone": own.zone, "as_written": own.as_written}
+def clock(value: Clock | None) -> Json | None:
+    """Encode how a column tells time."""
+    return (
+        None if value is None else {"duration": value.is_duration, "zone": value.zone, "as_written": value.as_written}
+    )
 
 
 def warnings(found: Warnings) -> list[Json]:
-    """Spell warnings."""
+    """Encode warnings."""
     return [{"category": type(warning).__name__, "message": str(warning)} for warning in found]
 
 

@@ -21,7 +21,7 @@ from pysiqr._results.storage.fields import Field, Json, clock, name, numbers, wh
 
 
 def write_formula(formula: FormulaCoding) -> Json:
-    """Spell a formula with all that it learnt."""
+    """Encode a formula, with its levels, knots and centres."""
     return {
         "text": formula.text,
         "sources": [_write_column(column) for column in formula.sources.values()],
@@ -125,36 +125,38 @@ def _read_variable(field: Field, sources: Mapping[str, Column]) -> Variable:
 
 
 def _read_term(field: Field, variables: tuple[Variable, ...]) -> FormulaTerm:
-    own, blocks = field["variables"].positions(len(variables), 1), []
+    used, blocks = field["variables"].positions(len(variables), 1), []
     for block in field["blocks"].each():
-        pairs = [pair.each(2, 2) for pair in block.each(1, len(own))]
+        pairs = [pair.each(2, 2) for pair in block.each(1, len(used))]
         blocks.append(tuple((k.whole(), first.whole(0, 1)) for k, first in pairs))
-        block.require(all(k in own for k, _ in blocks[-1]), "made of its term's variables")
-    columns = tuple(dict.fromkeys(column for k in own for column in variables[k].columns))
-    return FormulaTerm(":".join(variables[k].label for k in own), own, columns, tuple(blocks))
+        block.require(all(k in used for k, _ in blocks[-1]), "made of its term's variables")
+    columns = tuple(dict.fromkeys(column for k in used for column in variables[k].columns))
+    return FormulaTerm(":".join(variables[k].label for k in used), used, columns, tuple(blocks))
 
 
 def _write_state(state: Any) -> Json:
-    """Name each shape of what calls learn."""
+    """Encode what a call took from the training rows, under a key for its kind."""
     if isinstance(state, dict):
         return {"centres": numbers(state["center"]), "scales": numbers(state["scale"])}
     if all(isinstance(item, str) for item in state):
         return {"levels": list(state)}
     if isinstance(state[0], dict):
-        return {"recurrences": [{"a": numbers(own["a"]), "b": numbers(own["b"])} for own in state]}
-    return {"level_sets": [list(own) for own in state]} if isinstance(state[0], list) else {"numbers": numbers(state)}
+        return {"recurrences": [{"a": numbers(item["a"]), "b": numbers(item["b"])} for item in state]}
+    if isinstance(state[0], list):
+        return {"level_sets": [list(levels) for levels in state]}
+    return {"numbers": numbers(state)}
 
 
 def _read_state(field: Field) -> Any:
-    def listed(own: Field) -> list[float]:
-        return own.array(None, finite=False).tolist()
+    def listed(item: Field) -> list[float]:
+        return item.array(None, finite=False).tolist()
 
     if "centres" in field:
         return {"center": listed(field["centres"]), "scale": listed(field["scales"])}
     if "levels" in field:
         return list(field["levels"].texts())
     if "recurrences" in field:
-        return [{"a": listed(own["a"]), "b": listed(own["b"])} for own in field["recurrences"].each()]
+        return [{"a": listed(item["a"]), "b": listed(item["b"])} for item in field["recurrences"].each()]
     if "level_sets" in field:
-        return [list(own.texts()) for own in field["level_sets"].each()]
+        return [list(levels.texts()) for levels in field["level_sets"].each()]
     return listed(field["numbers"])

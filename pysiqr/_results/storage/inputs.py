@@ -10,7 +10,7 @@ from pysiqr._results.storage.formulas import read_formula, write_formula
 
 
 def write_inputs(coding: Coding) -> Json:
-    """Spell a formula, or the columns of X and of Z."""
+    """Encode a formula, or the columns of X and of Z."""
     x, z = coding.arrays or (coding, None)
     return {
         "response": coding.response,
@@ -45,7 +45,7 @@ def _write_columns(coding: Coding) -> Json:
         "count": int(given.p),
         "names": names(given.names),
         "kept": None if coding.whole is None else wholes(coding.kept),
-        "times": [{"name": name(key), "clock": clock(own)} for key, own in given.clocks.items()],
+        "times": [{"name": name(key), "clock": clock(value)} for key, value in given.clocks.items()],
     }
 
 

@@ -13,7 +13,7 @@ from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, OutlierW
 # These quote rows' labels or values.
 _WITHOUT_DATA: dict[type[PysiqrWarning], str] = {
     OutlierWarning: "Some values lay far from the others of their column. A saved file does not say which.",
-    LevelSpellingWarning: "Some labels were spelt almost alike, or as missing values. A saved file does not say which.",
+    LevelSpellingWarning: "Some labels differed only in case or spacing. A saved file does not say which.",
 }
 # These name columns, which a selection may have left out.
 _WITHOUT_COLUMNS: dict[type[PysiqrWarning], str] = {

@@ -11,7 +11,7 @@ from pysiqr._results.storage.fields import Field, Json, name, names, numbers, wh
 
 
 def write_selection(chosen: Chosen) -> Json:
-    """Spell a selection."""
+    """Encode a selection."""
     bootstrap = {
         "frequency": numbers(chosen.frequency),
         "columns": wholes(chosen.resampled_columns),
@@ -47,16 +47,16 @@ def _with_bootstrap(field: Field, chosen: Chosen) -> Chosen:
 
 
 def write_left_out(left_out: LeftOut) -> Json:
-    """Spell the gaps in each listing."""
+    """Encode the places and labels of the columns left out."""
     return {key: {"places": wholes(gaps.places), "labels": names(gaps.labels)} for key, gaps in vars(left_out).items()}
 
 
 def read_left_out(field: Field) -> LeftOut:
     """Invert `write_left_out`."""
 
-    def gaps(own: Field) -> Gaps:
-        places = tuple(item.whole(0, MAX_COLUMNS) for item in own["places"].each())
-        own["places"].require(list(places) == sorted(places), "in increasing order")
-        return Gaps(places, tuple(own["labels"].names(len(places))))
+    def gaps(listing: Field) -> Gaps:
+        places = tuple(item.whole(0, MAX_COLUMNS) for item in listing["places"].each())
+        listing["places"].require(list(places) == sorted(places), "in increasing order")
+        return Gaps(places, tuple(listing["labels"].names(len(places))))
 
     return LeftOut(*(gaps(field[listing.name]) for listing in fields(LeftOut)))

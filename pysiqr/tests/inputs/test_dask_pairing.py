@@ -147,7 +147,7 @@ class TestOnEachScheduler:
     def test_persisted_rows_whose_pairing_is_certain(self, folder):
         D = dd.from_pandas(FRAME, npartitions=2)
         P, E = dd.read_parquet(folder), STEPS["merge"](D).persist()
-        arrays = [da.from_array(FRAME[own].to_numpy(), 450) for own in ("y", ["a", "b"])]
+        arrays = [da.from_array(FRAME[each].to_numpy(), 450) for each in ("y", ["a", "b"])]
         for y, X in [
             (E.y, E[["a", "b"]]),
             (E.y.to_dask_array(lengths=True), E[["a", "b"]].to_dask_array(lengths=True)),

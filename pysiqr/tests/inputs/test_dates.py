@@ -92,7 +92,9 @@ def test_durations_and_times_of_day():
     expected = [[10, 10, 240, 1, 0.25, 1], [0.5, 0.5, 12, 0, 0.5, 0], [1.5, 1.5, 36, 0, 0.75, 0], [2, 2, 48, 1, 0, 1]]
     for data in (frame, pl.from_pandas(frame), pa.Table.from_pandas(frame)):
         assert_array_equal(coded(terms, data)[0], expected)
-    assert coded("factor(stay)", frame)[1] == [f"factor(stay){own}" for own in ("1 days 12:00:00", "2 days", "10 days")]
+    assert coded("factor(stay)", frame)[1] == [
+        f"factor(stay){each}" for each in ("1 days 12:00:00", "2 days", "10 days")
+    ]
 
 
 def test_factors_of_dates(daily):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning
+from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, MissingLabelWarning
 from pysiqr.tests.support import quietly
 
 
@@ -33,7 +33,7 @@ LONG_IDS = {
 
 @pytest.mark.parametrize("form", LONG_IDS)
 def test_long_identifiers_with_a_null_stay_apart(data, form):
-    given = LONG_IDS[form](data, [None, *(2**60 + own for own in data.id[1:])])
+    given = LONG_IDS[form](data, [None, *(2**60 + each for each in data.id[1:])])
     assert pysiqr.idc_ls("y ~ x", given, cluster="id").n_clusters == 50
     assert len(quietly(pysiqr.idc_ls, "y ~ index(x) + factor(id)", given).linear) == 49
 
@@ -49,7 +49,7 @@ def test_arrows_types_are_their_numpy_twins(data, hold, encode):
     twin = data.assign(id=data.id.mask(data.index < 3))
     columns = {name: pa.array(twin[name].to_numpy(), from_pandas=False) for name in ("y", "x", "flag", "id")}
     table = pa.table(columns | {"a": encode(pa.array(list(data.a), pa.string_view()))})
-    fit, expected = (pysiqr.idc_ls("y ~ x + flag + a", own, cluster="id") for own in (hold(table), twin))
+    fit, expected = (pysiqr.idc_ls("y ~ x + flag + a", each, cluster="id") for each in (hold(table), twin))
     assert (fit.n_omitted, fit.n_clusters) == (3, 50)
     assert_allclose(fit.predict(hold(table)), expected.predict(twin), rtol=1e-6)
     assert_allclose(fit.effects().loc[["x", "flagTRUE"]], expected.effects().loc[["x", "flagTRUE"]], rtol=1e-4)
@@ -57,7 +57,7 @@ def test_arrows_types_are_their_numpy_twins(data, hold, encode):
 
 @pytest.mark.parametrize("hold", [pd.DataFrame, lambda frame: dd.from_pandas(frame, 2)])
 def test_respelt_clusters_and_matches_warn(data, hold):
-    firms = [f"firm {own % 25}" if own < 25 else f"Firm {own % 25} " for own in data.id]
+    firms = [f"firm {each % 25}" if each < 25 else f"Firm {each % 25} " for each in data.id]
     with pytest.warns(LevelSpellingWarning, match="clusters.*'Firm 0 ' and 'firm 0'"):
         pysiqr.idc_ls("y ~ x", hold(data.assign(firm=firms)), cluster="firm")
     with pytest.warns(LevelSpellingWarning, match="clusters.*'Firm 0 ' and 'firm 0'"):
@@ -78,7 +78,7 @@ DAYS = pd.date_range("2024-01-01", periods=200)
 )
 def test_lags_need_the_order_of_time(data, index):
     timed, formula = (data.assign(day=DAYS), "y ~ x + day") if index is None else (data.set_axis(index), "y ~ x + flag")
-    forwards, backwards = (pysiqr.idc_ls(formula, own, lags=5).effects().se for own in (timed, timed[::-1]))
+    forwards, backwards = (pysiqr.idc_ls(formula, each, lags=5).effects().se for each in (timed, timed[::-1]))
     assert_allclose(backwards, forwards, rtol=0.05)
     with pytest.raises(ValueError, match=r"not in order\. Sort the rows"):
         pysiqr.idc_ls(formula, timed.sample(frac=1, random_state=0), lags=5)
@@ -136,7 +136,7 @@ def test_a_formula_can_ask_for_blanks(data, tmp_path):
 
 @pytest.mark.parametrize("form", FRAMES)
 def test_the_text_na_is_kept_with_a_warning(data, form):
-    with pytest.warns(LevelSpellingWarning, match="Column 'a' holds the text 'NA'.*null_values"):
+    with pytest.warns(MissingLabelWarning, match="Column 'a' holds the text 'NA'.*null_values"):
         fit = pysiqr.idc_ls("y ~ x + a", FRAMES[form](with_labels(data, ["NA"] * 20)))
     assert fit.n_omitted == 0
     assert len(fit.beta) == 4

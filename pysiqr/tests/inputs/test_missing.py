@@ -49,8 +49,8 @@ def test_only_what_lost_the_rows_is_named(data):
 def test_empty_rows_at_the_end_lose_nothing(data, read):
     text = data.to_csv(index=False)
     clean, padded = (
-        pysiqr.idc_ls("y ~ x + w + g", read(io.BytesIO(own.encode())), cluster="id")
-        for own in (text, text + ",,,,\n" * 300)
+        pysiqr.idc_ls("y ~ x + w + g", read(io.BytesIO(each.encode())), cluster="id")
+        for each in (text, text + ",,,,\n" * 300)
     )
     assert (padded.warnings, padded.n_omitted) == ((), 0)
     assert_allclose(padded.effects(), clean.effects(), rtol=1e-5, atol=1e-12)

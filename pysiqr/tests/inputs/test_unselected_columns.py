@@ -16,7 +16,7 @@ from pysiqr.tests.support import quietly
 def test_a_file_has_only_the_selected_names(tmp_path, terms, slope, idle):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(400, len(idle))), columns=idle)
-    data["creedq"] = rng.choice(["sectA", "sectB", "sectC", None], 400)
+    data["creedq"] = rng.choice(["sectA", "sectB", "NA", None], 400)
     data["kept"] = rng.normal(size=400)
     data["wagez_1"] = slope * data.kept + rng.normal(size=400)
     fit = quietly(pysiqr.idc_ls, f"wagez_1 ~ {terms}", data, select=True)
