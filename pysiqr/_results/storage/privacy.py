@@ -28,7 +28,9 @@ def without_data(fit: Fit) -> Fit:
     if (formula := fit.coding.formula) is not None:
         chosen = fit.chosen and _only_chosen_names(fit.chosen, formula)
         if chosen and not chosen.columns:
-            formula = _without_stand_in(formula)
+            named, formula = {*formula.names, *formula.columns}, _without_stand_in(formula)
+            for name in named - {*formula.names, *formula.columns}:
+                warnings = tuple(type(each)(str(each).replace(repr(name), "(not selected)")) for each in warnings)
         fit = replace(fit, coding=Coding.of_formula(_only_calls_in_use(formula), fit.coding.omit), chosen=chosen)
     return replace(fit, estimate=replace(fit.estimate, warnings=warnings))
 
