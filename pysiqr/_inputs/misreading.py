@@ -103,12 +103,12 @@ def refuse_duplicates(names: Sequence[Any], where: str) -> None:
 
 
 def refuse_unnamed(names: Iterable[Any]) -> None:
-    """Raise on the columns that ``pandas.read_csv`` makes of row numbers and trailing commas."""
-    unnamed = [name for name in names if re.fullmatch(r"Unnamed: \d+", str(name))]
+    """Raise on the columns that pandas and Polars make of row numbers and trailing commas."""
+    unnamed = [name for name in names if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", str(name))]
     if unnamed:
         raise ValueError(
             f"Column {listing(unnamed)} had no header in its file: it probably holds row numbers, or nothing. "
-            "Read with index_col=0 (or skiprows, if a title precedes the header), or drop or rename the column."
+            "Drop or rename it; or in pandas read with index_col=0, or with skiprows if a title precedes the header."
         )
 
 

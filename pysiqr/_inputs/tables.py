@@ -169,7 +169,8 @@ def without_blanks(column: pd.Series) -> pd.Series:
     column = plain_column(column)
     if column.dtype.kind not in "OU":
         return column
-    blanks = [value for value in column.unique() if is_blank(value)]
+    values = column if column.dtype == object else column.unique()  # objects need not be hashable
+    blanks = list({value for value in values if is_blank(value)})
     return column.mask(column.isin(blanks)) if blanks else column
 
 

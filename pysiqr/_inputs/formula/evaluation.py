@@ -12,7 +12,7 @@ import numpy as np
 from pysiqr._inputs.formula import functions, numpy_functions, operators, responses
 from pysiqr._inputs.formula.columns import Column
 from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.values import Labels, Learner, Numbers, Value, constant
+from pysiqr._inputs.formula.values import Labels, Learner, Numbers, Value, constant, offsets_at
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.wording import shortened
 from pysiqr._numerics.arrays import Floats
@@ -87,7 +87,8 @@ class Evaluation:
     def _value(self, node: Node) -> Value | None:
         value = self._computed(node)
         if self.held and node in self.held and isinstance(value, Numbers):
-            return replace(value, data=self.held[node], single=False, exact=None)
+            offsets = offsets_at(value, self.held[node])
+            return replace(value, data=self.held[node], single=False, exact=None, utc_offsets=offsets)
         return value
 
     def _computed(self, node: Node) -> Value | None:

@@ -17,6 +17,7 @@ from pysiqr._numerics.arrays import Floats, Ints
 
 # Converted to float64, a float32 such as 0.1 has more digits than this. A number that someone typed has fewer.
 _TYPED_DIGITS = 10
+_SUMMER_TIME = 1.01 / 24  # an hour in days, allowing for rounding; offsets further apart belong to different places
 
 CHECK_TYPES = f"Check its columns' types. Does one hold dates as text? {PARSE_ADVICE}"
 
@@ -168,6 +169,15 @@ def local_times(x: Numbers) -> pd.DatetimeIndex:
 def local_days(x: Numbers) -> Numbers:
     """Return `local_times` as dates without a zone."""
     return Numbers(Clock().days(pd.Series(local_times(x)), "it"), x.per_row, clock=Clock())
+
+
+def offsets_at(x: Numbers, days: Floats) -> Floats | None:
+    """Return each row's offset from UTC if its time were `days`. The row nearest to that tells if it is summer time."""
+    if x.utc_offsets is None or x.missing.all():
+        return x.utc_offsets
+    order = np.argsort(x.data)[: np.count_nonzero(~x.missing)]
+    nearest = x.utc_offsets[order[np.searchsorted((x.data[order[1:]] + x.data[order[:-1]]) / 2, days)]]
+    return np.where(np.abs(nearest - x.utc_offsets) > _SUMMER_TIME, x.utc_offsets, nearest)
 
 
 def with_clock(result: Numbers, clock: Clock | None, sources: Iterable[Value]) -> Numbers:

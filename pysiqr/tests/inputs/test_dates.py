@@ -209,3 +209,9 @@ def test_a_daily_cycle_follows_the_local_clock(hourly, form, hold, tmp_path):
     for model in (expected, fit, pysiqr.load(tmp_path / "fit.json")):
         for new in (local, *(hourly.assign(t=write(hourly.t)) for write in WRITTEN.values())):
             assert_allclose(model.predict(new), expected.yhat, atol=1e-4)
+
+
+def test_a_curve_at_written_times_follows_summer_time(hourly):
+    at = hourly.t.iloc[[10, 100, 290]].astype(str)
+    text, parsed = (pysiqr.idc_ls("y ~ s(t, period = 1)", hourly.assign(t=t)) for t in (hourly.t.astype(str), hourly.t))
+    assert_allclose(text.effect_curve("t", at), parsed.effect_curve("t", at), rtol=1e-6)

@@ -1,5 +1,7 @@
 """Clusters, levels and times keep their identity in every library's types."""
 
+import io
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -155,7 +157,7 @@ def test_a_stray_value_among_numbers_is_named(data, value, shown):
     stray = data.astype({"x": object})
     stray.loc[17, "x"] = value
     fit = pysiqr.idc_ls("y ~ x", data)
-    for call in (lambda d: pysiqr.idc_ls("y ~ x", d), lambda d: pysiqr.idc_ls(d.y, d[["x"]]), fit.predict):
+    for call in (lambda d: pysiqr.idc_ls("y ~ scale(x)", d), lambda d: pysiqr.idc_ls(d.y, d[["x"]]), fit.predict):
         with pytest.raises(TypeError, match=f"'x'.* holds {shown}.* at row 17"):
             call(stray)
 
@@ -164,3 +166,11 @@ def test_errors_about_z_keep_the_names_of_its_columns(data):
     fit = pysiqr.idc_ls(data.y, data[["x"]], Z=data[["id"]].rename(columns={"id": "X"}))
     with pytest.raises(ValueError, match="Z has no column 'X'; its columns are 'id'"):
         fit.predict(data[["x"]], Z=data[["id"]])
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+def test_row_numbers_without_a_header_are_no_covariate(data, read):
+    frame = read(io.StringIO(data.to_csv()))
+    with pytest.raises(ValueError, match="had no header in its file"):
+        pysiqr.idc_ls("y ~ .", frame)
+    assert pysiqr.idc_ls("y ~ x + a", frame).n_obs == 200
