@@ -22,19 +22,20 @@ from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate, Profiler
-from pysiqr._inputs.blocks import ArrayBlocks, Source
+from pysiqr._inputs.blocks import ArrayBlocks, Source, sample_size
 from pysiqr._inputs.cluster_checks import cluster_warnings
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.model_structure import advice_outside, check_start, refuse_flat_smooths, structure_of
 from pysiqr._inputs.soundness import check_range, find_left_out, rare_levels, soundness_warnings
 from pysiqr._inputs.subset import LeftOut
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.work import THREAD_ROWS, thread_map
-from pysiqr._results.record import Chosen, effect_sample
+from pysiqr._results.record import Chosen
 from pysiqr.exceptions import MissingDataWarning, Warnings
 
 
@@ -65,6 +66,7 @@ class Job:
     columns: list[int]
     lags: int | None = None
     chosen: Chosen | None = None
+    aliases: Aliases | None = None
 
     @classmethod
     def of(cls, source: Source, spec: Spec) -> Job:
@@ -78,6 +80,7 @@ class Job:
         left_out, more = find_left_out(moments.select(fitted), source.coding, fitted, refuse=spec.method == "r")
         warnings += source.coding.warnings + more
         kept = left_out.kept(source.coding.p)
+        aliases = Aliases.of(source.coding, moments, kept) if left_out else None
         if left_out:
             start = None if start is None else _same_index(start, moments, kept)
             source, moments = source.with_columns(kept), moments.select(kept)
@@ -89,7 +92,7 @@ class Job:
         error_warnings = rare_levels(moments, coding) if spec.se_method else ()
         if spec.se_method and spec.cluster is not None:
             error_warnings += cluster_warnings(source, moments, coding)
-        job = cls(source, spec, structure, moments, start, warnings, error_warnings, left_out, kept)
+        job = cls(source, spec, structure, moments, start, warnings, error_warnings, left_out, kept, aliases=aliases)
         if spec.lags is None:
             return job
         design, lags = spec.sampling.with_lags(job.design)
@@ -129,8 +132,19 @@ class Job:
 
     @cached_property
     def sample(self) -> Design:
-        """A copy of the rows over which effects are averaged."""
-        return effect_sample(self.source.at_hand)
+        """A copy of all rows or, of very many, of some from all over the data."""
+        rows = self.source.at_hand
+        return rows.take(spread_positions(len(rows), sample_size(self.coding.p)))
+
+    @cached_property
+    def lasting_source(self) -> Source:
+        """All rows, without a copy of X."""
+        design = self.source.design
+        return (
+            self.source
+            if design is None or design.table is None
+            else self._source_of(replace(design, table=design.table.copy()))
+        )
 
     @cached_property
     def own_copy(self) -> Design:

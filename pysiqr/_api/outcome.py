@@ -12,7 +12,6 @@ from pysiqr._api.job import Job
 from pysiqr._engine.cluster_ids import fewest_clusters
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.effects import contrasts_of
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.profile import ProfileEstimate
@@ -91,10 +90,12 @@ class Fitted:
         if isinstance(estimate, ProfileEstimate):  # the engine's own state refers to the caller's data, as refit does
             estimate = Estimate(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
         n_clusters = estimate.joint.n_clusters if estimate.joint else None
+        rows = None if job.source.design is None else self._rows(with_X)
+        copy = rows.design if rows else None
         return Fit(
             function=kind._function,
             estimate=replace(estimate, refit=None, warnings=self.data_warnings + more + estimate.warnings),
-            held_rows=None if job.source.design is None else self._rows(with_X),
+            held_rows=rows,
             blocks=job.source if isinstance(job.source, DaskBlocks) else None,
             held_sample=job.sample,
             coding=job.coding,
@@ -108,7 +109,11 @@ class Fitted:
             cluster_names=cluster_names(spec.cluster),
             dependence=job.dependence,
             lags=job.lags,
-            contrasts=contrasts_of(job.moments, job.coding.groups),
+            source=None if job.is_small else job.lasting_source if copy is None else ArrayBlocks(copy, 1, spec.n_jobs),
+            moments=job.moments,
+            aliases=job.aliases,
+            bootstrap=job.bootstrap() if se_method == "bootstrap" else None,
+            progress=spec.progress,
             covariances=np.array([job.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
             given_h=spec.h,
             shares_direction=bool(spec.share_direction),

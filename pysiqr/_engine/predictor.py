@@ -125,11 +125,9 @@ class Predictor:
 
     def eta(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
-        first, *others = (c.values(X, u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True))
-        values = (
-            sum(others, first) if self.linear is None else sum(others, first + project(X, self.linear) + self.constant)
-        )
-        return self.support.hold(values)
+        terms = [c.values(X, u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True)]
+        terms += [] if self.linear is None else [project(X, self.linear) + self.constant]
+        return self.support.hold(sum(terms[1:], terms[0]))
 
     def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Predict."""

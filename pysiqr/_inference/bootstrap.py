@@ -67,6 +67,16 @@ class Bootstrap:
         """Give a row that is drawn several times their total weight instead, which leaves a third fewer rows."""
         return replace(self, resample=partial(_merged, self.resample))
 
+    def of_weights(self, rows: Rows, function: Callable[[Floats], Floats]) -> Floats:
+        """Return ``function(weights)`` for each seed, where a row's weight is its total in that resample."""
+
+        def replicate(seed: int) -> Floats:
+            return function(_drawn_weights(self.resample, rows, np.random.default_rng(seed)))
+
+        return np.array(
+            list(thread_map(replicate, self.seeds, self.n_jobs if len(rows) >= THREAD_ROWS else 1, "bootstrap"))
+        )
+
     def run(self, rows: Rows, refit: Refit, size: int, needed: Sequence[int]) -> tuple[Floats, Warnings]:
         """Return ``refit``'s vector for each seed: NaN where it fails, or the `needed` columns are dependent."""
         is_degenerate = _Degeneracy.of(rows, needed)
@@ -103,10 +113,14 @@ class Bootstrap:
         return vectors, tuple(StandardErrorWarning(problem) for problem in problems)
 
 
-def _merged(resample: Resampler, rows: Rows, rng: np.random.Generator) -> Rows:
+def _drawn_weights(resample: Resampler, rows: Rows, rng: np.random.Generator) -> Floats:
     drawn = resample(rows.along(np.arange(float(len(rows)))), rng)
-    weights = np.bincount(drawn.X[:, 0].astype(np.int64), drawn.weights, len(rows)).astype(np.float64)
-    return replace(rows, weights=weights, frequency=rows.frequency or drawn.weights is None).take(weights.nonzero()[0])
+    return np.bincount(drawn.X[:, 0].astype(np.int64), drawn.weights, len(rows)).astype(np.float64)
+
+
+def _merged(resample: Resampler, rows: Rows, rng: np.random.Generator) -> Rows:
+    weights = _drawn_weights(resample, rows, rng)
+    return replace(rows, weights=weights, frequency=rows.frequency or rows.weights is None).take(weights.nonzero()[0])
 
 
 def covariance_of(replicates: Floats) -> Floats:

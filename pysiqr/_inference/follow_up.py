@@ -10,14 +10,14 @@ from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import FollowUpWarning, Warnings
 
-_NOTABLE_SHARE = 0.05  # of the training rows
+NOTABLE_SHARE = 0.05  # of the training rows
 
 
 def with_follow_up(estimate: ProfileEstimate, follow_up: FollowUp) -> ProfileEstimate:
     """Let the predictor know where follow-up ends, and warn if many fitted values lie beyond."""
     predictor, X = replace(estimate.predictor, follow_up=follow_up), estimate.data.draw.X
     beyond = beyond_follow_up(predictor, X, predictor.at(X))
-    warnings = short_follow_up(beyond) if beyond.mean() > _NOTABLE_SHARE else ()
+    warnings = short_follow_up(beyond) if beyond.mean() > NOTABLE_SHARE else ()
     return replace(estimate, predictor=predictor, warnings=estimate.warnings + warnings)
 
 

@@ -51,6 +51,7 @@ class Joint:
     n_replicates: int | None = None
     more_bias: Floats | None = None
     note: str | None = None
+    one_way: tuple[Floats, ...] = ()  # for a line under two-way clusters, the covariance under each way alone
 
     @classmethod
     def of(

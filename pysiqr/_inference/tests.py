@@ -85,6 +85,14 @@ def wald(hypothesis: str, values: Floats, cov: Floats, dof: float, searched: int
     return with_p_value(hypothesis, float(statistic), int(kept.sum()) + searched, dof)
 
 
+def joint_test(hypothesis: str, values: Floats, covariances: Sequence[Floats], dof: float) -> WaldTest:
+    """Test that the values are zero under each of `Dependence.variances`, and return the greatest p-value.
+
+    The covariance of two-way clusters is a difference, and so nearly singular in some directions by chance.
+    """
+    return max((wald(hypothesis, values, cov, dof) for cov in covariances), key=lambda test: test.p_value)
+
+
 def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTest:
     """Test that these columns' coefficients are zero, and that a link is flat if they are all of its columns."""
     wanted, identity = np.array(sorted(columns)), np.eye(len(joint.cov))
@@ -140,8 +148,10 @@ def same_direction(
             draws.append(np.full((basis.shape[1], len(rows)), np.nan))
     differences = np.diff(draws, axis=0).reshape(-1, draws[0].shape[1])
     if any(each.direction_errors and each.direction_errors.replicates is not None for each in estimates):
-        cov = covariance_of(differences.T)
+        covariances = [covariance_of(differences.T)]
     else:
-        cov = dependence.total_variance(differences, Batch.of_weights(rows))
+        covariances = dependence.variances(dependence.influence_sums(differences, Batch.of_weights(rows)))
     dof = min(estimate.joint.test_dof for estimate in estimates if estimate.joint is not None)
-    return wald("the quantiles share one direction", np.diff(directions @ basis, axis=0).ravel(), cov, dof)
+    return joint_test(
+        "the quantiles share one direction", np.diff(directions @ basis, axis=0).ravel(), covariances, dof
+    )

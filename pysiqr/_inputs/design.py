@@ -47,6 +47,7 @@ class Design(Rows):
     gaps: Counter[str] = field(default_factory=Counter)
     dropped_groups: dict[str, np.ndarray] = field(default_factory=dict)
     sampled_ids: Ints | None = None
+    group: Ints | None = None  # each row's group, while effects are taken by groups
 
     @property
     def censored(self) -> np.ndarray | None:
@@ -84,7 +85,9 @@ class Design(Rows):
         """Select some rows, without their labels and extras."""
         # pandas does not copy when all rows are taken, and the caller may own the array under the table.
         table = None if self.table is None else self.table.iloc[positions].copy(deep=True)
-        return Design(**vars(self.rows(positions)), coding=self.coding, table=table, sampled_ids=self.sampled_ids)
+        group = None if self.group is None else self.group[positions]
+        rows = vars(self.rows(positions))
+        return Design(**rows, coding=self.coding, table=table, sampled_ids=self.sampled_ids, group=group)
 
     def require_finite(self) -> None:
         """Raise on the first NaN or Inf."""
@@ -221,10 +224,10 @@ def design_from_columns(
 ) -> Design:
     """Read a response, a matrix of covariates and any linear columns. Unless `whole`, they are one partition."""
     y_labels, labels = tables.row_labels(y), tables.row_labels(X)
-    if is_frame(X):
-        misreading.refuse_unnamed(X.columns)
     Z_labels = tables.row_labels(Z)
     X, Z = (own if (table := tables.as_pandas(own)) is None else table for own in (X, Z))
+    if is_frame(X):
+        misreading.refuse_unnamed(X.columns)
     responses, y_names = tables.as_matrix(y, "y")
     matrix, names = tables.as_matrix(X, "X")
     if responses.shape[1] != 1:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -29,8 +30,38 @@ _JUMP = 100.0  # a term has a step where its two one-sided differences disagree 
 
 
 @dataclass(frozen=True)
+class Terms:
+    """The terms of a formula that make some columns of its design, and the `places` of those among theirs."""
+
+    formula: FormulaCoding
+    places: list[int]
+
+    @classmethod
+    def of(cls, formula: FormulaCoding, columns: Sequence[int]) -> Terms:
+        """Pick the terms."""
+        groups = replace(formula, redundant=()).groups if formula.redundant else formula.groups
+        wanted = np.delete(np.arange(groups[-1][-1] + 1), formula.redundant)[list(columns)].tolist()
+        used = [k for k, group in enumerate(groups) if not set(wanted).isdisjoint(group)]
+        places = {column: place for place, column in enumerate(column for k in used for column in groups[k])}
+        return cls(
+            replace(formula, terms=tuple(formula.terms[k] for k in used), redundant=()), [places[k] for k in wanted]
+        )
+
+    def matrix(self, table: pd.DataFrame, **changes: Any) -> Floats:
+        """Return those columns of `FormulaCoding.matrix`."""
+        return self.formula.matrix(table, **changes)[:, self.places]
+
+    def moved_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
+        """Return those columns of `FormulaCoding.moved_matrix`."""
+        return self.formula.moved_matrix(table, held)[:, self.places]
+
+
+@dataclass(frozen=True)
 class Discrete:
-    """A factor, a variable with two values, or a jump. `baseline` and each of `values` give X with it at that value."""
+    """A factor, a variable with two values, or a jump.
+
+    `baseline` and each of `values` give its `columns` of X with it at that value: for each row, or once for all.
+    """
 
     names: list[Any]
     columns: list[int]
@@ -40,7 +71,7 @@ class Discrete:
 
 @dataclass(frozen=True)
 class Continuous:
-    """A numeric variable. `derivative` gives that of X with respect to it, and `at` gives X with it at a value.
+    """A numeric variable. `derivative` gives that of its `columns` of X, and `at` gives them with it at a value.
 
     A variable of times has a `clock`, and counts in days.
     """
@@ -51,6 +82,11 @@ class Continuous:
     derivative: Callable[[Design], Floats]
     at: Callable[[float, Design], Floats]
     clock: Clock | None = None
+
+    @property
+    def names(self) -> list[Any]:
+        """The label of its one effect."""
+        return [self.name]
 
     def numbers(self, at: Any) -> Floats:
         """Check the values that a user gave for this variable. Times may also be given as days."""
@@ -68,14 +104,22 @@ class Continuous:
         return pd.Index(values if self.clock is None else self.clock.at(values), name=self.name)
 
 
-def variables_of(design: Design) -> Iterator[Discrete | Continuous]:
+Variable: TypeAlias = Continuous | Discrete
+
+
+def owns_its_columns(variables: Sequence[Variable]) -> set[Any]:
+    """Find the variables with a column for each effect, which no other variable enters. Return their first labels."""
+    uses = Counter(k for variable in variables for k in variable.columns)
+    return {v.names[0] for v in variables if len(v.names) == len(v.columns) and all(uses[k] == 1 for k in v.columns)}
+
+
+def variables_of(design: Design) -> Iterator[Variable]:
     """Yield each numeric variable, each factor and each jump within a numeric term, in the order of the design."""
     coding = design.coding
     formula, table = coding.formula, design.table
     if formula is None or table is None:
         for k, name in enumerate(labels_of(coding)):
-            changes = partial(_unit_column, k), partial(_with_column, k)
-            yield _numeric(name, [k], design.X[:, k], *changes, coding.clocks.get(name))
+            yield _numeric(name, [k], design.X[:, k], partial(_constant, 1.0), _constant, coding.clocks.get(name))
         return
     used = list(dict.fromkeys(k for term in formula.terms for k in term.variables))
     factors = {k: _factor(design, k) for k in used if formula.variables[k].levels is not None}
@@ -91,17 +135,22 @@ def variables_of(design: Design) -> Iterator[Discrete | Continuous]:
                 continue
             seen.add(name)
             nodes = _nodes_of(formula, name, readers)
-            if (own := _numbers(formula, nodes, table)) is None:  # text inside a numeric term, as in I(x * (g == "a"))
+            if (
+                numbers := _numbers(formula, nodes, table)
+            ) is None:  # text inside a numeric term, as in I(x * (g == "a"))
                 yield from _text(design, name, columns)
                 continue
-            variable = _numeric(name, columns, own.data, partial(_derivative, nodes), partial(_at, nodes), own.clock)
+            terms = Terms.of(formula, columns)
+            derivative = partial(_derivative, terms, nodes, float(np.nanstd(numbers.data)) or 1.0)
+            variable = _numeric(name, columns, numbers.data, derivative, partial(_at, terms, nodes), numbers.clock)
             continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
             yield variable
         node, columns = formula.variables[k].node, of_variable[k]
         if node.args and fitted & set(columns):
             moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
             for jump in jumps_of(formula, node, moving, table):
-                yield Discrete([jump.label], columns, partial(_beside, jump, 0), [partial(_beside, jump, 1)])
+                beside = partial(_beside, Terms.of(formula, columns), jump)
+                yield Discrete([jump.label], columns, partial(beside, 0), [partial(beside, 1)])
 
 
 def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | None, Clock | None]]:
@@ -116,8 +165,8 @@ def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | N
             found[variable.label] = formula.level_codes(table, k).astype(np.float64), variable.levels, None
             continue
         for name in variable.columns:
-            if (own := numbers_of(design, name)) is not None:
-                found.setdefault(name, (own.data, None, own.clock))
+            if (numbers := numbers_of(design, name)) is not None:
+                found.setdefault(name, (numbers.data, None, numbers.clock))
     return found
 
 
@@ -137,7 +186,7 @@ def clock_of_column(design: Design, column: int) -> Clock | None:
     coding, name = design.coding, labels_of(design.coding)[column]
     if coding.formula is None or design.table is None:
         return coding.clocks.get(name)
-    alone = (own.node for own in coding.formula.variables if own.names == [name])
+    alone = (each.node for each in coding.formula.variables if each.names == [name])
     return next((getattr(coding.formula.value(node, design.table.iloc[:1]), "clock", None) for node in alone), None)
 
 
@@ -148,10 +197,10 @@ def _time_readers(formula: FormulaCoding) -> list[Node]:
 
 def _nodes_of(formula: FormulaCoding, name: Any, readers: list[Node]) -> tuple[Node, ...]:
     """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times."""
-    own = Node("name", str(name))
+    column = Node("name", str(name))
     is_text = formula.sources[str(name)].kind in ("text", "factor", "ordered")
-    converted = [node for node in readers if node.args[:1] == (own,)]
-    return tuple(dict.fromkeys(converted + ([] if is_text else [own])))
+    converted = [node for node in readers if node.args[:1] == (column,)]
+    return tuple(dict.fromkeys(converted + ([] if is_text else [column])))
 
 
 def labels_of(coding: Coding) -> list[Any]:
@@ -205,7 +254,7 @@ def _numeric(
     derivative: Callable[[Design], Floats],
     at: Callable[[float, Design], Floats],
     clock: Clock | None,
-) -> Discrete | Continuous:
+) -> Variable:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if clock is None and np.isin(values[~np.isnan(values)], (low, high)).all():  # a time's effect is always per day
         return Discrete([name], columns, partial(at, low), [partial(at, high)])
@@ -220,15 +269,16 @@ def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
     formula, table = _formula_and_table(design)
     variable = formula.variables[k]
     assert variable.levels is not None
-    columns = columns_of(design.coding, variable.label)
-    coders: list[Callable[[Design], Floats]] = [partial(_with_level, k, level) for level in variable.levels]
+    terms = Terms.of(formula, columns := columns_of(design.coding, variable.label))
+    coders: list[Callable[[Design], Floats]] = [partial(_with_level, terms, k, level) for level in variable.levels]
     source = variable.columns[0] if len(variable.columns) == 1 else None
     if source is not None and columns_of(design.coding, source) != columns:
         distinct = table.drop_duplicates(source)
         codes = formula.level_codes(distinct, k)
         if sorted(codes) == list(range(len(variable.levels))):
-            coders = [partial(_with_value, source, distinct[source].iloc[row]) for row in np.argsort(codes)]
-            return Discrete(variable.names[1:], columns_of(design.coding, source), coders[0], coders[1:]), source
+            terms = Terms.of(formula, columns := columns_of(design.coding, source))
+            coders = [partial(_with_value, terms, source, distinct[source].iloc[row]) for row in np.argsort(codes)]
+            return Discrete(variable.names[1:], columns, coders[0], coders[1:]), source
     return Discrete(variable.names[1:], columns, coders[0], coders[1:]), None
 
 
@@ -236,8 +286,10 @@ def _text(design: Design, name: Any, columns: list[int]) -> Iterator[Discrete]:
     formula, table = _formula_and_table(design)
     if not any(variable.levels and variable.columns == (name,) for variable in formula.variables):
         baseline, *others = table[name].dropna().drop_duplicates().sort_values()
-        coders: list[Callable[[Design], Floats]] = [partial(_with_value, name, value) for value in others]
-        yield Discrete([f"{name}{value}" for value in others], columns, partial(_with_value, name, baseline), coders)
+        code = partial(_with_value, Terms.of(formula, columns), name)
+        yield Discrete(
+            [f"{name}{v}" for v in others], columns, partial(code, baseline), [partial(code, v) for v in others]
+        )
 
 
 def _formula_and_table(design: Design) -> tuple[FormulaCoding, pd.DataFrame]:
@@ -245,47 +297,35 @@ def _formula_and_table(design: Design) -> tuple[FormulaCoding, pd.DataFrame]:
     return design.coding.formula, design.table
 
 
-def _unit_column(k: int, design: Design) -> Floats:
-    change = np.zeros(design.X.shape)
-    change[:, k] = 1.0
-    return change
+def _constant(value: float, design: Design) -> Floats:
+    return np.array([value])
 
 
-def _with_column(k: int, value: float, design: Design) -> Floats:
-    X = np.array(design.X, dtype=np.float64)
-    X[:, k] = value
-    return X
+def _with_level(terms: Terms, k: int, level: str, design: Design) -> Floats:
+    return terms.matrix(design.table, forced={k: level})
 
 
-def _with_level(k: int, level: str, design: Design) -> Floats:
-    formula, table = _formula_and_table(design)
-    return formula.matrix(table, {k: level})
+def _with_value(terms: Terms, name: Any, value: Any, design: Design) -> Floats:
+    table = _formula_and_table(design)[1]
+    return terms.matrix(tables.with_column(table, name, pd.Series(value, table.index, table[name].dtype).array))
 
 
-def _with_value(name: Any, value: Any, design: Design) -> Floats:
-    formula, table = _formula_and_table(design)
-    return formula.matrix(tables.with_column(table, name, pd.Series(value, table.index, table[name].dtype).array))
+def _at(terms: Terms, nodes: tuple[Node, ...], value: float, design: Design) -> Floats:
+    return terms.matrix(design.table, held=dict.fromkeys(nodes, np.full(len(design), value)))
 
 
-def _at(nodes: tuple[Node, ...], value: float, design: Design) -> Floats:
-    formula, table = _formula_and_table(design)
-    return formula.matrix(table, held=dict.fromkeys(nodes, np.full(len(table), value)))
+def _beside(terms: Terms, jump: Jump, side: int, design: Design) -> Floats:
+    return terms.moved_matrix(design.table, {jump.variable: jump.sides(design.table)[side]})
 
 
-def _beside(jump: Jump, side: int, design: Design) -> Floats:
-    formula, table = _formula_and_table(design)
-    return formula.moved_matrix(table, {jump.variable: jump.sides(table)[side]})
-
-
-def _derivative(nodes: tuple[Node, ...], design: Design) -> Floats:
+def _derivative(terms: Terms, nodes: tuple[Node, ...], spread: float, design: Design) -> Floats:
     """Differentiate the design numerically, with its factors held. Steps count as flat, and so do undefined slopes."""
-    formula, table = _formula_and_table(design)
-    own = {node: vector(formula.value(node, table)) for node in nodes}
-    x, X = own[nodes[0]], design.X[:]
-    spread = float(np.nanstd(x)) or 1.0
+    table = design.table
+    values = {node: vector(terms.formula.value(node, table)) for node in nodes}
+    x, X = values[nodes[0]], terms.matrix(table)
     step = np.where(x == 0, _STEP * spread, np.maximum(_STEP * np.minimum(np.abs(x), spread), _LEAST_STEP * spread))
     ahead, behind = (
-        (formula.moved_matrix(table, {node: own[node] + move for node in nodes}) - X) / (x + move - x)[:, None]
+        (terms.moved_matrix(table, {node: values[node] + move for node in nodes}) - X) / (x + move - x)[:, None]
         for move in (step, -step)
     )
     smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)

@@ -126,7 +126,9 @@ class CompactMatrix:
         takes_all_rows, takes_all_columns = (isinstance(own, slice) and own == slice(None) for own in (rows, columns))
         part = self.of_rows(rows if np.ndim(rows) or isinstance(rows, slice) else [rows])
         part = part._of_columns(columns if np.ndim(columns) or isinstance(columns, slice) else [columns])
-        stays = takes_all_rows and not takes_all_columns and is_worth_compacting(part.shape, part.stored_a_row)
+        has_many_dummies = len(part.loadings) - len(part.dense) > _MANY_COLUMNS
+        is_large = has_many_dummies or is_worth_compacting(part.shape, part.stored_a_row)
+        stays = takes_all_rows and not takes_all_columns and is_large
         if np.isscalar(rows) or np.isscalar(columns):
             return np.asarray(part)[0 if np.isscalar(rows) else ..., 0 if np.isscalar(columns) else slice(None)]
         part = part.T if self.is_transposed else part
@@ -183,12 +185,13 @@ class CompactMatrix:
         )
 
     def with_values(self, columns: list[int], values: Floats | float) -> CompactMatrix:
-        """Give some columns the same values in every row."""
-        is_kept, loadings = np.ones(len(self.loadings)), np.pad(self.loadings, ((0, 0), (0, 1)))
+        """Give some columns other values: the same in every row, or with shape (n, columns) each row its own."""
+        by_row = np.ndim(values) == 2
+        added = np.transpose(values) if by_row else np.ones((1, len(self)))
+        is_kept, loadings = np.ones(len(self.loadings)), np.pad(self.loadings, ((0, 0), (0, len(added))))
         is_kept[columns], loadings[columns] = 0.0, 0.0
-        loadings[columns, -1] = values
-        dense = np.vstack([self.dense, np.ones(len(self))])
-        return CompactMatrix(loadings, dense, self.codes, self.values * is_kept[self.codes])
+        loadings[columns, len(self.dense) :] = np.eye(len(columns)) if by_row else np.reshape(values, (-1, 1))
+        return CompactMatrix(loadings, np.vstack([self.dense, added]), self.codes, self.values * is_kept[self.codes])
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Return each column's least and greatest value, for a matrix that is as `of` made it."""

@@ -20,7 +20,7 @@ from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects.answers import correction_of
-from pysiqr._results.effects.questions import same_across
+from pysiqr._results.effects.conditional import same_across
 from pysiqr._results.fit import plot_data, report_of
 from pysiqr._results.levels import plain_level
 from pysiqr._results.predictions import rows_to_predict
@@ -349,7 +349,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         if first._record.chosen:
             raise ValueError("After select=True each level has its own columns. Fit the same columns at all levels.")
         dof = min(fit._record.joint.dof for fit in self._tested)
-        return same_across((correction_of(fit._record) for fit in self._tested), names, first._record.dependence, dof)
+        return same_across([correction_of(fit._record) for fit in self._tested], names, dof)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals.

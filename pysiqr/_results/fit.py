@@ -89,10 +89,12 @@ class SingleIndexFit:
     def __getstate__(self) -> dict[str, Any]:
         record = self._record
         if record.blocks is not None:  # a pickle leaves the rows out, and must not start a pass over them
+            self._plotted, sampled = self._plotted_rows(), record.on_sample
+            effects, losses = record.effects or answers.effects_of(sampled), record.losses or quality.losses(sampled)
+            record = replace(record, effects=effects, losses=losses, totals=quality.totals_without_a_pass(record))
+        elif record.source is not None and record.rows.design is None and record.has_errors:  # nor does it hold X
             answers.effects_of(record)
             quality.losses(record)
-            self._plotted = self._plotted_rows()
-            record = replace(record, totals=quality.totals_without_a_pass(record))
         return vars(self) | {"_record": record}
 
     @property
@@ -427,7 +429,8 @@ class SingleIndexFit:
         level : float, default 0.95
             Confidence level.
         by : str or array_like, optional
-            A column of the data, or a label for each fitted row. Each group gets effects from its own rows.
+            A column of the data, a list of them, or a label for each fitted row. Each group gets effects from its own
+            rows.
         at : dict, optional
             Variables and their values, as in ``{"age": [30, 60]}``. The effects are those with the variables at
             each combination of values in every row.
@@ -435,8 +438,9 @@ class SingleIndexFit:
         Returns
         -------
         pandas.DataFrame
-            ``estimate``, ``se``, ``lower``, ``upper`` and ``p_value``. Rows are labelled by any group and values,
-            and then by the variable.
+            ``estimate``, ``se``, ``lower``, ``upper``, ``p_value``, and ``share_of_rows``, which is under 1 where the
+            data can make a comparison in only some rows. Rows are labelled by any group and values, and then by the
+            variable.
 
         Examples
         --------

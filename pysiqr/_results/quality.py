@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.linear_fit import losses_beside_linear
+from pysiqr._engine.fitting.linear_loss import losses_beside_linear
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import OneBlock, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs.arguments import (
     check_count,
@@ -19,6 +19,7 @@ from pysiqr._inputs.arguments import (
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import on_eta_scale
+from pysiqr._numerics.work import reporting
 from pysiqr._results.coefficients import degrees_of_freedom
 from pysiqr._results.record import Fit, Totals
 from pysiqr._results.refitting import required
@@ -32,8 +33,10 @@ def losses(fit: Fit) -> tuple[float, float]:
     if fit.losses is None and fit.function == "rq":
         fit.losses = (totals(fit).mean_error / 2,) * 2
     if fit.losses is None:
-        rows, estimate = fit.sample.rows(), fit.estimate
-        fit.losses = losses_beside_linear(rows, estimate.predictor.at_rows.eta(rows.X), fit.structure, estimate.loss)
+        blocks, estimate = fit.all_rows or OneBlock(fit.sample.rows()), fit.estimate
+        moments = fit.moments if fit.moments and not isinstance(blocks, OneBlock) else blocks.total(Rows.moments)
+        with reporting(fit.progress):
+            fit.losses = losses_beside_linear(blocks, moments, estimate.predictor.at_rows, fit.structure, estimate.loss)
     return fit.losses
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,20 +12,22 @@ import numpy as np
 from pysiqr._engine.fitting.selection import Selection
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
+from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.distribution.base import ResponseModel as Law
-from pysiqr._inference.effects import Contrast
-from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.joint import Joint
+from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.subset import LeftOut
-from pysiqr._numerics.arrays import Floats, spread_positions
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.moments import Moments
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
@@ -33,9 +35,7 @@ from pysiqr._results.notices import announce
 from pysiqr._results.refitting import Call
 from pysiqr.exceptions import NotAvailableError, Warnings, WeakIndexWarning
 
-# Effects rest on at most _EFFECT_ROWS rows, and on as many as fill _EFFECT_CELLS of the correction's design; but on
-# _ROWS_A_COLUMN, if that is more.
-_EFFECT_ROWS, _EFFECT_CELLS, _ROWS_A_COLUMN = 200_000, 25_000_000, 20
+_ROUNDING = 1e-11  # of a correlation
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
 
 
@@ -160,7 +160,11 @@ class Fit:
     covariances : ndarray
         For each link, those of the columns with its index, up to a factor.
     held_rows, blocks, held_sample
-        The rows in memory, or on Dask; and those over which effects are averaged.
+        The rows in memory, or on Dask; and a copy of all rows or, of very many, of some from all over the data.
+    source, moments
+        All rows, if the sample does not have them, which may be the caller's own array; and their moments.
+    bootstrap
+        The one that gives the effects their errors, if any.
     cluster_names
         Those of the columns that label the clusters.
     unraised_warnings
@@ -196,7 +200,11 @@ class Fit:
     held_sample: Design | None = None
     given_h: float | None = None  # the bandwidth, if the call fixed it
     shares_direction: bool = False  # whether its directions serve all levels of a collection
-    contrasts: tuple[Contrast, ...] = ()
+    source: Source | None = None
+    moments: Moments | None = None
+    aliases: Aliases | None = None
+    bootstrap: Bootstrap | None = None
+    progress: bool | None = None
     dependence: Dependence = field(default_factory=Independent)
     call: Call | None = None
     pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
@@ -213,7 +221,9 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         self.unraised_warnings = self.settle_errors()  # errors are far smaller than what it takes to work them out
         without_dask = {} if self.blocks is None else {"blocks": None, "held_sample": None}
-        return vars(self) | {"correction": None} | without_dask
+        state = vars(self) | {"correction": None, "source": None, "on_sample": None} | without_dask
+        del state["on_sample"]
+        return state
 
     @property
     def has_errors(self) -> bool:
@@ -262,11 +272,30 @@ class Fit:
 
     @property
     def sample(self) -> Design:
-        """The rows over which effects are averaged."""
+        """All rows or, of very many, some."""
         if self.held_sample is None:
             pickled = "This needs some of the rows, and a pickled fit of Dask data holds none. Fit again."
             raise NotAvailableError(NO_ROWS if self.is_loaded else pickled)
         return self.held_sample
+
+    @cached_property
+    def on_sample(self) -> Fit:
+        """The fit with its sample in place of all rows."""
+        return replace(self, source=None, correction=None)
+
+    @property
+    def all_rows(self) -> Source | None:
+        """The `source`, once it is certain to hold the rows that were fitted."""
+        source, moments = self.source, self.moments
+        if source is None and self.held_rows and (copy := self.held_rows.design) and len(copy) > len(self.sample):
+            return ArrayBlocks(copy, 1, 1)
+        if source is not None and source.design is not None and self.rows.design is None:
+            assert moments is not None
+            now = source.total(Rows.moments)
+            sizes = _ROUNDING * moments.n * np.outer(moments.sd, moments.sd)
+            if not (np.abs(now.scatter - moments.scatter) <= sizes).all() or not np.array_equal(now.high, moments.high):
+                raise ValueError("X has been changed since this fit, and was too large to copy. Fit again.")
+        return source
 
     @property
     def design(self) -> Design:
@@ -315,13 +344,6 @@ class Fit:
         """Name some columns of X, given as a slice or by position."""
         names = self.coding.names
         return None if names is None else [names[k] for k in np.arange(len(names))[columns]]
-
-
-def effect_sample(design: Design) -> Design:
-    """Return the rows over which effects are averaged: all, or of very many a copy of some from all over the data."""
-    n, p = design.X.shape
-    size = min(_EFFECT_ROWS, max(_EFFECT_CELLS // most_features(p), _ROWS_A_COLUMN * p))
-    return design.take(spread_positions(n, size) if size < n else np.arange(n))
 
 
 def label_of(coding: Coding, name: Any) -> str:

@@ -21,6 +21,19 @@ _NAMED = 5  # the most that a line lists
 # A column that gets its own term stays in the index too, if the link brings the loss under this share of a line's.
 _WORKING_LINK = 0.8
 _MOST_TERMS = 30  # a longer index is written with a dot
+# Why an effect speaks for only some rows, and why for none.
+_REASONS = {
+    "overlap": ("Overlap is poor, so rows count as far as they can be compared with rows at the other level", ""),
+    "uneven": ("The values are few and uneven, so the effect is the slope of a line through them", ""),
+    "aliased": (
+        "In the others, the comparison would reach a combination of values that no row has",
+        "The data never change it while the other variables stay as they are",
+    ),
+    "follow-up": (
+        "In the others, the quantile lies near or beyond the end of follow-up",
+        "The quantile lies beyond the end of follow-up; use a lower tau",
+    ),
+}
 
 
 def effect_notes(report: Report) -> Iterator[str]:
@@ -30,6 +43,13 @@ def effect_notes(report: Report) -> Iterator[str]:
     table = report.without_fixed_effects(report.effects(0.95))[0]
     if confined := [report.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
         yield f"No interval or p-value for {abridged(confined, _NAMED)}: {TOO_FEW}"
+    reasons = effects_of(report.record).reasons
+    for reason, (of_some, of_none) in _REASONS.items():
+        shares = table["share_of_rows"][[reasons.get(name) == reason for name in table.index]]
+        if partial := [f"{report.label(name)} ({_share_text(share)})" for name, share in shares[shares > 0].items()]:
+            yield f"Effects for some of the rows only: {abridged(partial, _NAMED)}. {of_some}"
+        if unknown := [report.label(name) for name in shares.index[shares == 0]]:
+            yield f"Not identified, and so NaN: {abridged(unknown, _NAMED)}. {of_none}"
     if tests.n_rows < report.fit.n_obs:
         yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
     if (test := tests.specification.test) and (additions := tests.specification.additions):
@@ -39,6 +59,10 @@ def effect_notes(report: Report) -> Iterator[str]:
         )
         frame = "" if report.coding.formula else "with the columns in a data frame, "
         yield f"To catch it, {frame}try: {_formula_with(report, additions)}"
+
+
+def _share_text(share: float) -> str:
+    return f"{100 * min(share, 0.99):.2g}%"
 
 
 def _relation(p_value: float) -> str:

@@ -25,6 +25,7 @@ _TITLES = {"beta": "Coefficients", "estimate": "Estimate", "se": "Std. Error", "
 _DIRECTION = "single index coefficients"
 # Dummies passed as Z cannot be told from other columns, so a long list of linear columns is cut short.
 _MOST_LINEAR, _FIRST_LINEAR = 40, 20
+_SAME_EFFECT = 0.5  # standard errors
 
 
 def summarise(reports: Iterable[Report], digits: int) -> Summary:
@@ -59,7 +60,7 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
         yield _estimates(report, f"average effects on {report.coding.response}", effects, linear.index, digits)
         # Most linear terms are effects too, and are not listed twice.
         linear = linear.assign(se=fit.linear_se.to_numpy())
-        linear = linear[~_are_effects(report, linear["estimate"], effects["estimate"])]
+        linear = linear[~_are_effects(report, linear["estimate"], effects.reindex(linear.index))]
     if report.has_index:
         yield _directions(report, digits)
     if len(linear):
@@ -69,16 +70,17 @@ def _tables(report: Report, digits: int) -> Iterator[Table]:
         yield _table("terms", terms.index, columns | _smooth_tests(report))
 
 
-def _are_effects(report: Report, linear: pd.Series, effects: pd.Series) -> np.ndarray:
-    """Mark the linear columns whose coefficient estimates what an effect of the same name does."""
+def _are_effects(report: Report, linear: pd.Series, effects: pd.DataFrame) -> np.ndarray:
+    """Mark the linear columns whose coefficient is, near enough, the effect of the same name."""
     averages, structure = effects_of(report.record), report.coding.structure
     if averages.tests is None:
-        return np.isclose(linear, effects.reindex(linear.index), atol=0)
+        return np.isclose(linear, effects["estimate"], atol=0)
     is_plain = structure.response == "identity"
     alone = {k: averages.tests.columns[k] for k in structure.linear if is_plain and k not in structure.index_columns}
     labels = labels_of(report.coding)
     same = [labels[k] for k, own in alone.items() if own == (averages.variables.get(labels[k]),)]
-    return linear.index.isin([*same, *report.record.left_out.effects.labels])
+    differs = ((linear - effects["estimate"]).abs() > _SAME_EFFECT * effects["se"]).to_numpy()
+    return linear.index.isin([*same, *report.record.left_out.effects.labels]) & ~differs
 
 
 def _smooth_tests(report: Report) -> dict[str, list[str]]:
@@ -158,7 +160,8 @@ def _notes(report: Report) -> Iterator[str]:
         yield f"Success: {report.coding.response} is {success}"
     dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
     if report.record.has_errors:
-        is_mixed = fit.se_method != "sandwich" and effects_of(report.record).tests is not None
+        averages = effects_of(report.record)
+        is_mixed = fit.se_method != "sandwich" and averages.tests is not None and not averages.estimates.is_resampled
         yield "; ".join([f"Standard errors: {fit.se_method}{', and sandwich for the effects' * is_mixed}", *dependence])
     elif dependence:
         yield f"Dependence: {dependence[0]}"

@@ -6,17 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
 from pysiqr._engine.fitting.comparison import LEAST_GAIN
 from pysiqr._engine.fitting.tuning import CONVERGED, MANY_COLUMNS, Stop, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Rows
-from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import on_eta_scale
 
 SHARPENINGS = 4  # the most times that a loss's smoothing is halved
 
@@ -72,13 +69,3 @@ class LinearRival:
 
     def _floor(self) -> float:
         return self._linear.loss.linear_floor(self._linear.residuals, self._linear.batch)
-
-
-def losses_beside_linear(rows: Rows, eta: Floats, structure: Structure, loss: Loss) -> tuple[float, float]:
-    """Return the mean loss of some fitted η, and that of the linear regression on the same columns."""
-    scaling = Scaling.of(rows.moments(), rows, structure)
-    batch = scaling.batch(rows)
-    linear = exact_linear(fit_linear(batch, structure.fitted_columns, loss)).plain_loss
-    own = loss.plain_loss((on_eta_scale(structure.response, rows.y) - eta) / scaling.y_scale, batch)
-    unit = loss.in_units(1 / batch.total_weight, scaling.y_scale)
-    return own * unit, linear * unit

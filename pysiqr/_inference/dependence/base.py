@@ -27,12 +27,16 @@ class ScoreSums(Protocol):
 
 
 class Meat(NamedTuple):
-    """The variance of the design's scores, its degrees of freedom, the number of any clusters, and a note on those."""
+    """The variance of the design's scores, its degrees of freedom, the number of any clusters, and a note on those.
+
+    Under two-way clusters, `one_way` holds the variance under each way alone.
+    """
 
     variance: Floats
     dof: float = np.inf
     n_clusters: int | None = None
     note: str | None = None
+    one_way: tuple[Floats, ...] = ()
 
 
 class Dependence(ABC):
@@ -41,8 +45,16 @@ class Dependence(ABC):
     in_time_order: ClassVar[bool] = False
 
     @abstractmethod
+    def influence_sums(self, values: Floats, batch: Batch) -> Any:
+        """Return what some neighbouring rows add to `variances`. The values have a column for each, and mean zero."""
+
+    def variances(self, sums: Any) -> list[Floats]:
+        """Return the variance of Σwᵢvᵢ, from the total of `influence_sums`; then that under each of two ways alone."""
+        return [sums.total]
+
     def total_variance(self, values: Floats, batch: Batch) -> Floats:
-        """Return the variance of Σwᵢvᵢ, for values of mean zero with a column for each row of the batch."""
+        """Return the variance of Σwᵢvᵢ, for all rows at once."""
+        return self.variances(self.influence_sums(values, batch))[0]
 
     @abstractmethod
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:

@@ -32,13 +32,14 @@ class Clustered(Dependence):
         """Return the variance of the total of the `sums` of the clusters with these `ids`."""
         return Meat(plain_variance(jackknife(sums, np.arange(len(ids)))), len(ids) - 1, len(ids))
 
-    def total_variance(self, values: Floats, batch: Batch) -> Floats:
-        """See `Dependence.total_variance`."""
-        assert batch.clusters is not None
-        sums = group_sums(batch.weigh(values).T, batch.clusters)
-        present = np.flatnonzero(np.bincount(batch.clusters))
-        ids = present if batch.cluster_ids is None else batch.cluster_ids[present]
-        return self.between(sums[present], ids, lambda sums, _: sums).variance
+    def influence_sums(self, values: Floats, batch: Batch) -> ClusterSums:
+        """See `Dependence.influence_sums`."""
+        return ClusterSums.of(values, batch)
+
+    def variances(self, sums: ClusterSums) -> list[Floats]:
+        """See `Dependence.variances`."""
+        meat = self.between(sums.sums, sums.ids, lambda sums, _: sums)
+        return [meat.variance, *meat.one_way]
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw whole clusters with replacement."""
@@ -108,6 +109,15 @@ class ClusterSums:
 
     ids: Ints
     sums: Floats
+
+    @classmethod
+    def of(cls, values: Floats, batch: Batch) -> ClusterSums:
+        """Sum weighted values, with a column for each row, over the clusters that have rows in the batch."""
+        assert batch.clusters is not None
+        present, places = np.unique(batch.clusters, return_inverse=True)
+        sums = np.zeros((len(present), len(values)))
+        add_by_group(values, batch.row_weights, places, sums, 0)
+        return cls(present if batch.cluster_ids is None else batch.cluster_ids[present], sums)
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
         if self.ids is other.ids:

@@ -36,9 +36,9 @@ class Squares:
 class Independent(Dependence):
     """Each row is drawn by itself, and so is each of the repeats that a frequency weight counts."""
 
-    def total_variance(self, values: Floats, batch: Batch) -> Floats:
-        """See `Dependence.total_variance`."""
-        return Squares.of(values, 1.0, batch).total
+    def influence_sums(self, values: Floats, batch: Batch) -> Squares:
+        """See `Dependence.influence_sums`."""
+        return Squares.of(values, 1.0, batch)
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw rows with replacement."""

@@ -26,9 +26,10 @@ class Serial(Dependence):
     lags: int
     in_time_order: ClassVar[bool] = True
 
-    def total_variance(self, values: Floats, batch: Batch) -> Floats:
-        """See `Dependence.total_variance`."""
-        return _bartlett(values * root(batch.variance_weights), self.lags)
+    def influence_sums(self, values: Floats, batch: Batch) -> _SerialSums:
+        """See `Dependence.influence_sums`."""
+        scores = values * root(batch.variance_weights)
+        return reduce(add, (_SerialSums.of(scores[:, part], self.lags) for part in pieces(scores.T)))
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw circular blocks of lags + 1 rows."""
@@ -42,8 +43,7 @@ class Serial(Dependence):
 
     def sums(self, rows: ScoredRows, batch: Batch) -> _SerialSums:
         """See `Dependence.sums`."""
-        scores = rows.design * (rows.score * root(batch.variance_weights))
-        return reduce(add, (_SerialSums.of(scores[:, part], self.lags) for part in pieces(scores.T)))
+        return self.influence_sums(rows.design * rows.score, batch)
 
     def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
         """Allow for the scores' summing to zero, which shortens each window's share."""

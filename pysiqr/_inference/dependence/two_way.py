@@ -22,11 +22,12 @@ class TwoWay(Clustered):
     def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
         """Add the variances of the two ways, less that of the cells (Cameron, Gelbach and Miller 2011)."""
         ways = parts_of(ids)
-        both = np.sum([plain_variance(jackknife(group_sums(sums, way), way)) for way in ways], axis=0)
+        one_way = tuple(plain_variance(jackknife(group_sums(sums, way), way)) for way in ways)
         cells = plain_variance(jackknife(sums, np.arange(len(ids))))
         first, second = (int(way.max()) + 1 for way in ways)
         fewer = min(first, second)
-        return Meat(_positive_difference(both, cells), fewer - 1, fewer, f"Clusters go two ways: {first} by {second}")
+        variance = _positive_difference(one_way[0] + one_way[1], cells)
+        return Meat(variance, fewer - 1, fewer, f"Clusters go two ways: {first} by {second}", one_way)
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw the clusters of each way by themselves, as in Owen's (2007) pigeonhole bootstrap."""

@@ -1,287 +1,315 @@
-"""Averages of a corrected model over its rows, each with every row's influence on it."""
+"""Averages of corrected models over all rows, and their covariance. One pass takes means, and one influences."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Rows
+from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.effects.correction import Correction, by_cluster
+from pysiqr._inference.dependence.clustered import ClusterSums, group_sums
+from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.estimates import Estimates
-from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.response import mean_of, mean_slope
+from pysiqr._inference.effects.population import Parts, Population
+from pysiqr._inference.effects.scenarios import CorrectedRows, Quantities
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
+from pysiqr._numerics.compact import DENSE_CELLS
+from pysiqr._numerics.matrices import stacked
 
 # A contrast that rests on so few effective clusters, and on under half of them all, has no usable error.
 _FEWEST_CLUSTERS = 3.5
-_SMALL_STEP = 1e-5  # in η, for the second derivative of the mean
+_ALL_ROWS = 1 - 1e-9  # a greater share differs from one by rounding
 
 
 @dataclass(frozen=True)
-class Quantities:
-    """Some quantities for each row, as a column each, and the gradients of their weighted means in the correction."""
+class Question:
+    """What to average over a corrected model.
 
-    values: Floats
-    gradients: Floats
-
-    def __sub__(self, other: Quantities) -> Quantities:
-        return Quantities(self.values - other.values, self.gradients - other.gradients)
-
-    def __mul__(self, factor: float) -> Quantities:
-        return Quantities(self.values * factor, self.gradients * factor)
-
-    def __len__(self) -> int:
-        return self.values.shape[1]
-
-    def __getitem__(self, k: int) -> Quantities:
-        return Quantities(self.values[:, k : k + 1], self.gradients[:, k : k + 1])
-
-    def put(self, k: int, other: Quantities) -> None:
-        """Overwrite one."""
-        self.values[:, k], self.gradients[:, k] = other.values[:, 0], other.gradients[:, 0]
-
-    def summed(self) -> Quantities:
-        """Add them up into one."""
-        return Quantities(self.values.sum(axis=1, keepdims=True), self.gradients.sum(axis=1, keepdims=True))
-
-    @classmethod
-    def joined(cls, parts: Sequence[Quantities]) -> Quantities:
-        """Put them side by side."""
-        return cls(np.hstack([part.values for part in parts]), np.hstack([part.gradients for part in parts]))
-
-
-@dataclass(frozen=True)
-class Averages:
-    """Estimates whose errors are weighted sums over the rows. Those of any fits to the same rows can be joined.
-
-    Attributes
-    ----------
-    influences : ndarray of shape (estimates, n)
-        What each row adds to each error, for each unit of its weight.
-    biases : dict
-        For each correction, a square root of the covariance of its biases of shrinking, under the prior that its
-        penalty stands for (Nychka 1988).
-    effective_n
-        See `Estimates`.
-    """
-
-    values: Floats
-    influences: Floats
-    biases: dict[Hashable, Floats]
-    effective_n: Floats
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def take(self, places: Sequence[int]) -> Averages:
-        """Select some."""
-        own = list(places)
-        biases = {key: root[own] for key, root in self.biases.items()}
-        return Averages(self.values[own], self.influences[own], biases, self.effective_n[own])
-
-    def among(self, members: Ints, n: int) -> Averages:
-        """Restate averages over some rows as depending on all n, of which those are the `members`."""
-        influences = np.zeros((len(self), n))
-        influences[:, members] = self.influences
-        return replace(self, influences=influences)
-
-    @classmethod
-    def joined(cls, parts: Sequence[Averages]) -> Averages:
-        """Put them one after the other."""
-        biases: dict[Hashable, Floats] = {}
-        ends = np.cumsum([0, *map(len, parts)])
-        for part, start, stop in zip(parts, ends, ends[1:], strict=False):
-            for key, root in part.biases.items():
-                if key not in biases:
-                    biases[key] = np.zeros((ends[-1], root.shape[1]))
-                biases[key][start:stop] = root
-        values, influences = np.concatenate([p.values for p in parts]), np.vstack([p.influences for p in parts])
-        return cls(values, influences, biases, np.concatenate([part.effective_n for part in parts]))
-
-    def estimates(self, rows: Rows, dependence: Dependence) -> Estimates:
-        """Sum the influences as any scores are summed."""
-        with np.errstate(over="ignore", invalid="ignore"):  # in extreme units an effect can exist without its square
-            cov = dependence.total_variance(self.influences, Batch.of_weights(rows)) if len(self) else np.empty((0, 0))
-            return Estimates(self.values, sum((root @ root.T for root in self.biases.values()), cov), self.effective_n)
-
-
-@dataclass(frozen=True)
-class Averager:
-    """Averages a corrected model's predictions and slopes over its rows.
-
-    Attributes
-    ----------
-    recoded : ndarray, optional
-        The rows as they would be with some variables at other values, in place of their own X.
-    multiples : ndarray or float
-        Multiplies each row's quantities.
-    members : ndarray of bool, optional
-        Marks the only rows to average over.
+    The levels of a large factor are `sampled`: they rest on all rows, but are averaged over the sample alone. Each
+    level has so few rows that this adds nothing to its error.
     """
 
     correction: Correction
-    recoded: Floats | None = None
-    multiples: Floats | float = 1.0
-    members: np.ndarray | None = None
+    quantities: Callable[[CorrectedRows], Sequence[Quantities]]
+    sampled: bool = False
+
+
+@dataclass(frozen=True)
+class Means:
+    """Weighted means, with their gradients in a correction's coefficients, and the weight that was counted in each.
+
+    `shares` are Kish's effective shares of the eligible rows.
+    """
+
+    values: Floats
+    gradients: Floats
+    weights: Floats
+    shares: Floats
+    are_contrasts: np.ndarray
+
+    @staticmethod
+    def sums(quantities: Sequence[Quantities], rows: Rows) -> Floats:
+        """Return a row of sums for each quantity, from which `of` takes the means."""
+        weights, blocks = Batch.of_weights(rows).row_weights, []
+        for each in quantities:
+            counted = weights * each.counted
+            totals = each.values @ counted if each.values.shape[1] > 1 else each.values[:, 0] * counted.sum()
+            shared = np.array([counted.sum(), counted @ each.counted, each.eligible, each.is_contrast])
+            blocks.append(np.column_stack([totals, np.tile(shared, (len(each), 1)), each.gradients]))
+        return np.vstack(blocks)
+
+    @classmethod
+    def of(cls, sums: Floats) -> Means:
+        """Divide. A quantity that no row shows is NaN."""
+        totals, weights, squares, eligible, contrasts = sums[:, :5].T
+        is_known = weights > 0
+        weights, squares = np.where(is_known, weights, np.inf), np.where(is_known, squares, 1.0)
+        shares = np.where(is_known, weights / squares * weights / np.where(is_known, eligible, 1.0), 0.0)
+        values = np.where(is_known, totals / weights, np.nan)
+        return cls(
+            values, sums[:, 5:] / weights[:, None], weights, np.where(shares > _ALL_ROWS, 1.0, shares), contrasts > 0
+        )
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    """A question's quantities at those rows of a chunk that its correction was fitted to, which have these `places`."""
+
+    places: Ints | slice
+    rows: Rows
+    batch: Batch
+    quantities: Sequence[Quantities]
+
+
+def _evaluate(questions: Sequence[Question], is_sample: bool, rows: Rows) -> tuple[Rows, list[_Evaluated | None]]:
+    """Evaluate each question. It is None where a chunk has none of its rows."""
+    found: list[_Evaluated | None] = []
+    for question in questions:
+        correction = question.correction
+        places = slice(None) if correction.members is None else np.flatnonzero(correction.members(rows))
+        if not len(members := rows if correction.members is None else rows.take(places)):
+            found.append(None)
+            continue
+        earlier = (done for done, other in zip(found, questions, strict=False) if other.correction is correction)
+        batch = done.batch if (done := next(earlier, None)) else correction.residuals.batch(members)
+        at_rows = CorrectedRows.of(correction, members, batch.columns)
+        is_wanted = is_sample or not question.sampled
+        found.append(_Evaluated(places, members, batch, question.quantities(at_rows) if is_wanted else ()))
+    return rows, found
+
+
+def _sum_means(chunk: tuple[Rows, list[_Evaluated | None]]) -> Parts:
+    return Parts(Means.sums(each.quantities, each.rows) if each and each.quantities else None for each in chunk[1])
+
+
+def means_of(questions: Sequence[Question], population: Population) -> list[Means]:
+    """Take the means alone."""
+    return _Averaging(questions, population).means
+
+
+def average(
+    questions: Sequence[Question], population: Population, dependence: Dependence, bootstrap: Bootstrap | None = None
+) -> Estimates:
+    """Return the means of the questions' quantities, in their order, with their joint covariance.
+
+    A row moves a mean by its score in the correction, and by its own value. Both go into one influence, since they are
+    correlated where the model is wrong. A `bootstrap` needs the whole population in its sample.
+    """
+    averaging = _Averaging(questions, population)
+    means = averaging.means
+    with np.errstate(over="ignore", invalid="ignore"):  # in extreme units an effect can exist without its square
+        covariances, effective_n = averaging.sandwich(dependence)
+        replicates = np.inf
+        if bootstrap is not None:
+            draws = averaging.resampled(bootstrap)
+            covariances, replicates = [covariance_of(draws)], np.isfinite(draws).all(axis=1).sum()
+        bias = averaging.shrinkage_bias()
+        values, shares = np.concatenate([m.values for m in means]), np.concatenate([m.shares for m in means])
+        effective_n = np.where(np.isnan(values), np.nan, effective_n)
+        cov, *one_way = (each + bias for each in covariances)
+        return Estimates(values, cov, effective_n, shares, tuple(one_way), replicates - 1)
+
+
+class _Averaging:
+    """The means of some questions, and what their errors need."""
+
+    def __init__(self, questions: Sequence[Question], population: Population) -> None:
+        self.questions, self.population = questions, population
+        self.passes = population.passes(partial(_evaluate, questions, population.is_whole))
+        sums = self.passes(_sum_means)
+        self.sample = self.passes(lambda chunk: chunk)[1] if population.is_whole else []
+        if not population.is_whole and any(question.sampled for question in questions):
+            for question in questions:
+                self.sample += _evaluate([question], True, population.sample)[1] if question.sampled else [None]
+            sums += _sum_means((population.sample, self.sample))
+        self.means = [Means.of(each) for each in sums]
+
+    def _moves(self) -> Iterator[list[Floats]]:
+        """Yield, for each question and regression, how a score of each feature moves the means: shape (k, features)."""
+        for question, means in zip(self.questions, self.means, strict=True):
+            unit = question.correction.residuals.scaling.y_scale
+            yield [factor * unit * each.solve(means.gradients.T).T for factor, each in question.correction.regressions]
+
+    def sandwich(self, dependence: Dependence) -> tuple[list[Floats], Floats]:
+        """Return `Dependence.variances` of the means, and `Estimates.effective_n`."""
+        moves, questions, is_whole = list(self._moves()), self.questions, self.population.is_whole
+        inverses = {
+            correction: [
+                each.inverses(correction.dictionary, len(each.score), is_whole) for _, each in correction.regressions
+            ]
+            for correction in dict.fromkeys(question.correction for question in questions)
+        }
+        plans = [_Plan(*each, inverses[each[0].correction]) for each in zip(questions, self.means, moves, strict=True)]
+        sums, *parts = self.passes(partial(_sum_influences, plans, dependence))
+        # The scores behind many levels were summed as they are, which keeps them compact, and are mapped only now.
+        maps = [np.hstack(p.moves) if p.keeps_scores else np.eye(len(p.means.values)) for p in plans]
+        covariances = dependence.variances(sums)
+        if any(plan.keeps_scores for plan in plans):
+            to_means = block_diagonal(maps)
+            covariances = [to_means @ cov @ to_means.T for cov in covariances]
+        sizes = []
+        for k, (plan, found) in enumerate(zip(plans, parts, strict=True)):
+            if plan.keeps_scores:
+                sizes.append(_sampled_effective_n(plan, self.sample[k], self.population.multiple))
+            else:
+                sizes.append(plan.effective_n(found))
+        return covariances, np.concatenate(sizes)
+
+    def shrinkage_bias(self) -> Floats:
+        """Return the covariance of the biases of shrinking, under the prior that the ridge stands for (Nychka 1988)."""
+        ends = np.cumsum([0, *(len(means.values) for means in self.means)])
+        roots: dict[int, Floats] = {}  # the biases of different regressions are independent
+        for question, moves, start, stop in zip(self.questions, self._moves(), ends, ends[1:], strict=False):
+            for (_, regression), each in zip(question.correction.regressions, moves, strict=True):
+                root = roots.setdefault(id(regression), np.zeros((ends[-1], each.shape[1])))
+                root[start:stop] = each * np.sqrt(
+                    regression.term.weights * regression.dispersion * regression.mean_weight
+                )
+        return sum((root @ root.T for root in roots.values()), np.zeros((ends[-1],) * 2))
+
+    def resampled(self, bootstrap: Bootstrap) -> Floats:
+        """Return the means in each resample, with the corrections fitted again."""
+
+        def replicate(weights: Floats) -> Floats:
+            steps: dict[Correction, Floats] = {}
+            found = []
+            for question, means, evaluated in zip(self.questions, self.means, self.sample, strict=True):
+                assert evaluated is not None
+                correction, drawn = question.correction, weights[evaluated.places]
+                if correction not in steps:
+                    steps[correction] = correction.step_for(evaluated.batch, evaluated.rows, drawn)
+                values = Means.of(Means.sums(evaluated.quantities, replace(evaluated.rows, weights=drawn))).values
+                found.append(
+                    np.where(np.isnan(values), np.nan_to_num(means.values), values)
+                    + means.gradients @ steps[correction]
+                )
+            return np.concatenate(found)
+
+        return bootstrap.of_weights(self.population.sample, replicate)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that the pass of influences needs to know of a question."""
+
+    question: Question
+    means: Means
+    moves: list[Floats]
+    inverses: list[tuple[Floats, Floats]]
 
     @property
-    def X(self) -> Floats:
-        """The rows."""
-        return self.correction.rows.X if self.recoded is None else self.recoded
+    def keeps_scores(self) -> bool:
+        return self.question.sampled and bool(self.moves)
 
-    @cached_property
-    def _design(self) -> Floats:
-        return self.correction.design if self.recoded is None else self.correction.dictionary.values(self.recoded)
+    def scores(self, batch: Batch) -> list[tuple[Floats, Floats]]:
+        """Return `Regression.left_out_scores` of each regression. A row without weight in them has none."""
+        is_free, regressions = batch.row_weights > 0, self.question.correction.regressions
+        found = (
+            each.left_out_scores(batch, inverses)
+            for (_, each), inverses in zip(regressions, self.inverses, strict=True)
+        )
+        return [(scores * is_free, noise * is_free) for scores, noise in found]
 
-    @cached_property
-    def _counted(self) -> Floats:
-        """What each unit of a row's weight counts for."""
-        members = np.ones(len(self.X)) if self.members is None else 1.0 * self.members
-        return members / weighted.total(members, self.correction.rows.weights)
+    def variance_parts(
+        self, pulls: Floats, noise: Floats, batch: Batch, chosen: slice = slice(None)
+    ) -> Floats | ClusterSums:
+        """Sum what each row would add to the variances of some means, which its score moves by `pulls`."""
+        parts = (pulls / np.abs(self.moves[0][chosen]).max(axis=1, keepdims=True, initial=1e-300)) ** 2 * noise
+        weights = batch.row_weights
+        if batch.clusters is not None:
+            return ClusterSums.of(parts if batch.frequency else parts * weights, batch)
+        parts, copies = (parts, weights) if batch.frequency else (parts * weights**2, np.ones(len(batch)))
+        return np.array([parts @ copies, parts**2 @ copies])
 
-    @cached_property
-    def _shares(self) -> Floats:
-        return Batch.of_weights(self.correction.rows).weigh(self._counted)
-
-    @cached_property
-    def _shift(self) -> Floats:
-        return self._design @ self.correction.coefficients
-
-    @cached_property
-    def _parts(self) -> dict[int, Floats]:
-        """What some entries add to `_shift`, by their first place."""
-        return {}
-
-    @cached_property
-    def _at_rows(self) -> tuple[Floats, Floats]:
-        return self._corrected(self.X, self._shift)
-
-    @cached_property
-    def without_concurvity(self) -> Averager:
-        """The same, under `Correction.without_concurvity`."""
-        return replace(self, correction=self.correction.without_concurvity)
-
-    def _corrected(self, X: Floats, shift: Floats) -> tuple[Floats, Floats]:
-        """Return η, and one for each row where it can move. A row that the model holds stays where it is."""
-        predictor = self.correction.predictor
-        eta = predictor.unbounded().eta(X)
-        free = predictor.support.slope(eta) > 0
-        return np.where(free, eta + shift, predictor.support.hold(eta)), 1.0 * free
-
-    def is_linear_in(self, columns: Sequence[int]) -> bool:
-        """Tell whether every row's prediction has one and the same slope in each of these columns."""
-        correction = self.correction
-        is_plain = correction.predictor.response == "identity" and self._at_rows[1].all()
-        return bool(is_plain) and correction.dictionary.bent.isdisjoint(columns)
-
-    def level(self, X: Floats, changed: Sequence[int]) -> Quantities:
-        """Return the predictions for the rows, recoded as X, which differs from them in the `changed` columns."""
-        return self._level(X, changed, self.multiples)
-
-    def _level(self, X: Floats, changed: Sequence[int], factors: Floats | float) -> Quantities:
-        correction, response = self.correction, self.correction.predictor.response
-        coefficients, moved = correction.coefficients, list(correction.dictionary.moved_by(changed))
-        shift = self._shift.copy()
-        for features, place in moved:
-            if place.start not in self._parts:  # a factor's levels all move the same features
-                self._parts[place.start] = self._design[:, place] @ coefficients[place]
-            shift += features.combined(X, coefficients[place]) - self._parts[place.start]
-        eta, free = self._corrected(X, shift)
-        weights = self._shares * factors * free * mean_slope(response, eta)
-        gradient, done = np.empty(len(coefficients)), 0
-        for features, place in moved:
-            gradient[done : place.start] = weights @ self._design[:, done : place.start]
-            gradient[place], done = features.total(X, weights), place.stop
-        gradient[done:] = weights @ self._design[:, done:]
-        return Quantities((mean_of(response, eta) * factors)[:, None], gradient[:, None])
-
-    def slopes(self, columns: Ints, changes: Floats | float = 1.0) -> Quantities:
-        """Return the predictions' derivatives in some columns, times their `changes` in each row.
-
-        Between the values of a column on a coarse grid, the rows say nothing of the model's slope. There it is taken
-        from one unit below to one above.
-        """
-        found, units = self._derivatives(columns, changes), self.correction.dictionary.units
-        gridded = [(place, k) for place, k in enumerate(columns.tolist()) if k in units and not self.is_linear_in([k])]
-        X = np.array(self.X) if gridded else self.X
-        for place, k in gridded:
-            factors = np.broadcast_to(changes, found.values.shape)[:, place] * self.multiples / (2 * units[k])
-            X[:, k] = self.X[:, k] + units[k]
-            above = self._level(X, [k], factors)
-            X[:, k] = self.X[:, k] - units[k]
-            found.put(place, above - self._level(X, [k], factors))
-            X[:, k] = self.X[:, k]
+    def effective_n(self, parts: Floats | ClusterSums | None, chosen: slice = slice(None)) -> Floats:
+        """Return how many equal parts would give each variance as precisely (Satterthwaite 1946)."""
+        if parts is None:  # nothing was regressed, so only what the model holds still is known
+            return np.where(self.means.values != 0, np.nan, np.inf)
+        if not isinstance(parts, ClusterSums):  # a density enters an error whole, and a sum of squares only by its root
+            return _ratio(parts[0] ** 2, parts[1]) * self.question.correction.regressions[0][1].loss.power / 2
+        found = np.full(parts.sums.shape[1], np.inf)
+        for way in ways_of(np.arange(len(parts.ids)), parts.ids):
+            sums = group_sums(parts.sums, way)
+            count = _ratio(sums.sum(axis=0) ** 2, (sums**2).sum(axis=0))
+            is_confined = self.means.are_contrasts[chosen] & (count < min(_FEWEST_CLUSTERS, len(sums) / 2))
+            found = np.minimum(found, np.where(is_confined, np.nan, count))
         return found
 
-    def _derivatives(self, columns: Ints, changes: Floats | float) -> Quantities:
-        correction, predictor, X = self.correction, self.correction.predictor, self.X
-        eta, free = self._at_rows
-        factors = np.ascontiguousarray(np.broadcast_to(changes, (len(X), len(columns))).T * (free * self.multiples))
-        sensitivity = mean_slope(predictor.response, eta)
-        weights, places = factors * (sensitivity * self._shares), np.full(X.shape[1], -1)
-        places[columns] = np.arange(len(columns))
 
-        slopes, gradients = np.zeros(factors.shape), np.zeros((len(correction.coefficients), len(columns)))
-        slopes += 0.0 if predictor.linear is None else predictor.linear[columns, None]
-        for component, u in zip(predictor.components, predictor.indexes(X), strict=True):
-            slopes += component.slopes(X, u, columns).T
-        for features, place in correction.dictionary.moved_by(columns):
-            own = (own := places[features.columns])[own >= 0]
-            slopes[own] += features.slopes(X, correction.coefficients[place], columns[own])
-            gradients[place, own] = features.total_slopes(X, weights[own], columns[own]).T
-        slopes *= factors
-        if predictor.response != "identity":
-            ahead, behind = (mean_slope(predictor.response, eta + step) for step in (_SMALL_STEP, -_SMALL_STEP))
-            gradients += (slopes * (self._shares * (ahead - behind) / (2 * _SMALL_STEP)) @ self._design).T
-            slopes *= sensitivity
-        return Quantities(slopes.T, gradients)
-
-    def averages(self, quantities: Quantities, are_contrasts: Sequence[bool] | bool = False) -> Averages:
-        """Take the means. A row moves one by its score in the correction, and by its own value.
-
-        Both go into one influence, since they are correlated where the model is wrong.
-        """
-        rows, end, means = self.correction.rows, self.correction.end, self._shares @ quantities.values
-        influences = (quantities.values - means).T * self._counted
-        if end is None:  # then only what the model holds still is known
-            return Averages(means, influences, {}, np.where(quantities.values.any(axis=0), np.nan, np.inf))
-        residuals, batch = end.residuals, end.residuals.batch
-        moves = residuals.unit * end.solve(quantities.gradients)
-        pulls = moves.T @ end.design.T
-        noise = end.curvatures * (1.0 if batch.spread is None else batch.spread**residuals.loss.power)
-        sizes = np.maximum(np.maximum(pulls.max(axis=1), -pulls.min(axis=1)), 1e-300)  # whose squares could overflow
-        parts = np.square(parts := pulls / sizes[:, None], out=parts)
-        parts *= noise
-        effective_n = _effective_n(parts, batch, np.asarray(are_contrasts, dtype=bool))
-        if batch.clusters is None:  # a density enters an error whole, and a sum of squares only by its root
-            effective_n *= residuals.loss.power / 2
-        pulls *= end.left_out_scores / weighted.total(1.0 * residuals.free, rows.weights)
-        influences[:, slice(None) if residuals.free.all() else residuals.free] += pulls
-        biases = moves.T * np.sqrt(end.penalty * end.dispersion / (batch.effective_rows * batch.repeats))
-        return Averages(means, influences, {self.correction.key: biases}, effective_n)
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return np.divide(top, bottom, out=np.full(len(top), np.inf), where=bottom > 0)
 
 
-def _effective_n(parts: Floats, batch: Batch, are_contrasts: np.ndarray) -> Floats:
-    """Return `Estimates.effective_n`, from the `parts` that each row would add to each of some variances."""
-    if batch.clusters is None:
-        if batch.frequency or batch.weights is None:
-            return _satterthwaite(parts, batch.row_weights)
-        return _satterthwaite(parts * batch.weights**2)
-    effective_n = np.full(len(parts), np.inf)
-    for way in batch.ways:
-        own = _satterthwaite((by_cluster(way, batch.row_weights ** (1 if batch.frequency else 2)) @ parts.T).T)
-        is_confined = are_contrasts & (own < min(_FEWEST_CLUSTERS, len(np.unique(way)) / 2))
-        effective_n = np.minimum(effective_n, np.where(is_confined, np.nan, own))
-    return effective_n
+def _sampled_effective_n(plan: _Plan, sample: _Evaluated | None, multiple: float) -> Floats:
+    assert sample is not None
+    batch, found = sample.batch, []
+    noise, step = plan.scores(batch)[0][1], max(DENSE_CELLS // len(batch), 1)
+    for start in range(0, len(plan.means.values), step):
+        chosen = slice(start, start + step)
+        parts = plan.variance_parts(plan.moves[0][chosen] @ batch.columns, noise, batch, chosen)
+        found.append(plan.effective_n(parts, chosen))
+    return np.concatenate(found) * (multiple if batch.clusters is None else 1.0)
 
 
-def _satterthwaite(parts: Floats, copies: Floats | None = None) -> Floats:
-    """Return how many equal parts would give each total as precisely."""
-    copies = np.ones(parts.shape[1]) if copies is None else copies
-    totals, squares = parts @ copies, np.einsum("ij,ij,j->i", parts, parts, copies)
-    return np.divide(totals**2, squares, out=np.full(len(parts), np.inf), where=squares > 0)
+def _sum_influences(plans: list[_Plan], dependence: Dependence, chunk: tuple[Rows, list[_Evaluated | None]]) -> Parts:
+    """Return `Dependence.influence_sums` of all questions, and then each one's `_Plan.variance_parts`."""
+    rows, blocks, parts = chunk[0], [], []
+    scores: dict[Correction, list[tuple[Floats, Floats]]] = {}
+    for plan, evaluated in zip(plans, chunk[1], strict=True):
+        size = sum(each.shape[1] for each in plan.moves) if plan.keeps_scores else len(plan.means.values)
+        influences, part = np.zeros((size, 0)), None
+        if evaluated is not None:
+            batch, correction = evaluated.batch, plan.question.correction
+            scored = scores[correction] = scores.get(correction) or plan.scores(batch)
+            unit = correction.residuals.scaling.weight_unit
+            if plan.keeps_scores:
+                influences = stacked([batch.columns * (score / unit) for score, _ in scored])
+            else:
+                influences = _own_influences(evaluated.quantities, plan.means, len(batch))
+                for k, (moves, (score, noise)) in enumerate(zip(plan.moves, scored, strict=True)):
+                    pulls = moves @ batch.columns
+                    part = part if k else plan.variance_parts(pulls, noise, batch)
+                    influences += pulls * (score / unit)
+        if influences.shape[1] < len(rows):
+            members, influences = influences, np.zeros((size, len(rows)))
+            influences[:, evaluated.places if evaluated else []] = members
+        blocks.append(influences)
+        parts.append(part)
+    return Parts([dependence.influence_sums(stacked(blocks), Batch.of_weights(rows)), *parts])
+
+
+def _own_influences(quantities: Sequence[Quantities], means: Means, n: int) -> Floats:
+    """Return what each unit of a row's weight adds to the means by its own values."""
+    influences, start = np.zeros((len(means.values), n)), 0
+    for each in quantities:
+        place = slice(start, start := start + len(each))
+        influences[place] = (each.values - np.nan_to_num(means.values[place, None])) * (
+            each.counted / means.weights[place.start]
+        )
+    return influences

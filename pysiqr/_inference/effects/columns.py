@@ -1,21 +1,19 @@
-"""What is averaged for each column of the design: its effect, and whatever else is zero if it has none."""
+"""What is averaged for a column of the design: its effect, and whatever else is zero if it has none."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from pysiqr._engine.predictor import Component
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
-from pysiqr._inference.effects.averages import Averager, Averages, Quantities
-from pysiqr._inference.effects.dictionary import knot_count, knots_of, served_by
+from pysiqr._inference.effects.dictionary import MOST_LEVELS, Group, knot_count, knots_of, served_by
+from pysiqr._inference.effects.scenarios import Change, CorrectedRows, Quantities
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.compact import compacted
-from pysiqr._numerics.matrices import ranges, with_values
 from pysiqr._numerics.moments import Moments
 
 _TURNING = 0.5  # a link turns if its mean slope is under this share of its mean absolute slope
@@ -29,83 +27,84 @@ class Contrast:
     column: int
     low: float
     high: float
-    levels: tuple[int, ...]
+    levels: Group
+
+    def of(self, rows: CorrectedRows, known: float = 1.0) -> Quantities:
+        """Return the change in the predictions."""
+        is_changed = np.equal(self.levels, self.column)
+        before, after = (Change(self.levels, is_changed * value) for value in (self.low, self.high))
+        return rows.difference(before, after, known)
 
 
-def contrasts_of(moments: Moments, groups: Sequence[Sequence[int]]) -> tuple[Contrast, ...]:
-    """List the two-valued columns. Dummies of one term that exclude each other are a factor's levels."""
-    found = []
+def with_factors_joined(moments: Moments, groups: Sequence[Group]) -> list[Group]:
+    """Join long runs of single dummies that exclude each other, as fixed effects in an array are."""
+    runs: list[list[Group]] = []
     for group in groups:
-        levels = tuple(group) if moments.are_levels(group) else ()
-        found += [
-            Contrast(k, float(moments.low[k]), float(moments.high[k]), levels or (k,))
-            for k in group
-            if moments.two_valued[k] and moments.high[k] > moments.low[k]
-        ]
-    return tuple(found)
+        run = [k for each in runs[-1] for k in each] if runs and len(runs[-1][0]) == len(group) == 1 else []
+        if run and moments.are_levels([run[0], *group]) and moments.are_levels([run[-1], *group]):
+            runs[-1].append(group)
+        else:
+            runs.append([group])
+    joined = ((run, sum(run, ())) for run in runs)
+    return [
+        g for run, whole in joined for g in ([whole] if len(run) >= MOST_LEVELS and moments.are_levels(whole) else run)
+    ]
 
 
-def column_effects(averager: Averager, columns: Sequence[int], contrasts: Sequence[Contrast]) -> Averages:
-    """Return each column's mean slope, or the mean change over its contrast."""
-    concurved = averager.correction.dictionary.concurved
-    plain, others = [k for k in columns if k not in concurved], [k for k in columns if k in concurved]
-    found = _column_effects(averager, plain, contrasts)
-    if not others:
-        return found
-    rest = _column_effects(averager.without_concurvity, others, contrasts)
-    return Averages.joined([found, rest]).take([(plain + others).index(k) for k in columns])
+def contrasts_of(moments: Moments, groups: Sequence[Group]) -> dict[int, Contrast]:
+    """List the two-valued columns. Dummies of one term that exclude each other are a factor's levels."""
+    found = {}
+    for group in groups:
+        levels = group if moments.are_levels(group) else ()
+        for k in group:
+            if moments.two_valued[k] and moments.high[k] > moments.low[k]:
+                found[k] = Contrast(k, float(moments.low[k]), float(moments.high[k]), levels or (k,))
+    return found
 
 
-def _column_effects(averager: Averager, columns: list[int], contrasts: Sequence[Contrast]) -> Averages:
-    places = {k: place for place, k in enumerate(columns)}
-    found, wanted = averager.slopes(np.array(columns, dtype=np.int64)), [c for c in contrasts if c.column in places]
-    X = compacted(averager.X) if wanted else averager.X
-
-    for changed, own in groupby(wanted, lambda contrast: contrast.levels):
-        if averager.is_linear_in(changed):
-            for contrast in own:
-                found.put(places[contrast.column], found[places[contrast.column]] * (contrast.high - contrast.low))
-            continue
-        baseline = None
-        for contrast in own:
-            is_own = np.equal(changed, contrast.column)
-            baseline = baseline or averager.level(with_values(X, changed, is_own * contrast.low), changed)
-            level = averager.level(with_values(X, changed, is_own * contrast.high), changed)
-            found.put(places[contrast.column], level - baseline)
-    averages = averager.averages(found, np.isin(columns, [contrast.column for contrast in wanted]).tolist())
-    # These rows can be a sample that has missed a rare level.
-    is_constant = ranges(averager.correction.rows.X)[columns] == 0
-    return replace(averages, effective_n=np.where(is_constant, np.nan, averages.effective_n))
+def turning_scale(index: Component, sample: Rows) -> float | None:
+    """Return the mean size of a link's slope, if the link turns so that plain effects would cancel."""
+    slopes = index.link.slope(sample.X @ index.beta)
+    size = weighted.mean(np.abs(slopes), sample.weights)
+    return size if abs(weighted.mean(slopes, sample.weights)) < _TURNING * size else None
 
 
-def hidden_effects(averager: Averager, index: Component, contrasts: Sequence[Contrast]) -> Averages | None:
-    """Return an index's effects weighted by its link's slope, if that turns so that plain ones would cancel."""
-    slopes, weights = index.link.slope(averager.X @ index.beta), averager.correction.rows.weights
-    if abs(weighted.mean(slopes, weights)) >= _TURNING * (size := weighted.mean(np.abs(slopes), weights)):
-        return None
-    return column_effects(replace(averager, multiples=slopes / size), np.flatnonzero(index.beta).tolist(), contrasts)
+def weighted_by_slope(index: Component, scale: float, rows: CorrectedRows) -> CorrectedRows:
+    """Multiply each row's quantities by a link's slope, so that those on both sides of a turn add up."""
+    return replace(rows, multiples=index.link.slope(rows.X @ index.beta) / scale)
 
 
-def curve_steps(averager: Averager, smooth: Component, baseline: Multiplier | None = None) -> Averages:
-    """Return the steps of a smooth term's effect curve, which are zero if it is flat.
+@dataclass(frozen=True)
+class CurveSteps:
+    """The steps of a smooth term's effect curve, which are zero if it is flat.
 
-    A level's are taken over its own rows, less those over any `baseline`'s. A varying coefficient's are regressed on
-    what it multiplies.
+    A level's are taken over its own rows, less those over any baseline's. A varying coefficient's are regressed on what
+    it multiplies. So each row counts by the sum, over the `multipliers`, of (value − centre)·factor.
     """
-    correction, column = averager.correction, int(smooth.beta.argmax())
-    rows, served = correction.rows, served_by(smooth, correction.rows)
 
-    def over(by: Multiplier) -> Floats:
-        values = by.of(rows.X)
-        values -= 0.0 if by.is_level else weighted.mean(values, rows.weights)
-        return values / (weighted.mean(values**2, rows.weights) or 1.0)
+    column: int
+    points: Floats
+    multipliers: tuple[tuple[Multiplier, float, float], ...]
 
-    averager = averager.without_concurvity if column in correction.dictionary.concurved else averager
-    if smooth.by is not None:
-        averager = replace(averager, multiples=over(smooth.by) - (0.0 if baseline is None else over(baseline)))
-    count = min(max(round(smooth.df), knot_count(correction.n) - 1, _FEWEST_POINTS), _MOST_POINTS)
-    X, levels = np.array(rows.X), []
-    for point in knots_of(served.X[:, column], served.weights, count, 0.5 / count):
-        X[:, column] = point
-        levels.append(averager.level(X, [column]))
-    return averager.averages(Quantities.joined([level - levels[0] for level in levels[1:]]))
+    @classmethod
+    def of(cls, smooth: Component, sample: Rows, n: float, baseline: Multiplier | None = None) -> CurveSteps:
+        """Choose the points, for data that say as much as n independent rows."""
+        column, served, multipliers = int(smooth.beta.argmax()), served_by(smooth, sample), []
+        for by, sign in ((smooth.by, 1.0), (baseline, -1.0)):
+            if by is not None:
+                centre = 0.0 if by.is_level else weighted.mean(by.of(sample.X), sample.weights)
+                square = weighted.mean((by.of(sample.X) - centre) ** 2, sample.weights)
+                multipliers.append((by, centre, sign / (square or 1.0)))
+        count = min(max(round(smooth.df), knot_count(n) - 1, _FEWEST_POINTS), _MOST_POINTS)
+        return cls(column, knots_of(served.X[:, column], served.weights, count, 0.5 / count), tuple(multipliers))
+
+    def __call__(self, rows: CorrectedRows) -> list[Quantities]:
+        """Return the change from the first point to each other one."""
+        factors = (
+            sum((by.of(rows.X) - centre) * factor for by, centre, factor in self.multipliers)
+            if self.multipliers
+            else 1.0
+        )
+        counted = rows.counted(rows.is_followed())
+        first, *others = (rows.level(Change([self.column], np.array([x])), counted, factors) for x in self.points)
+        return [level - first for level in others]

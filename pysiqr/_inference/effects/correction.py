@@ -1,26 +1,33 @@
-"""The regression of a fit's residuals on a dictionary, under the fit's own loss."""
+"""The regression of a fit's residuals on a dictionary, under the fit's own loss and on all rows.
+
+It is the engine's descent on a linear model, whose columns are the dictionary's features and whose penalty is a ridge.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-import scipy
 
-from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling
-from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of
-from pysiqr._engine.fitting.smoothness import df_of_bandwidth
-from pysiqr._engine.losses.base import Loss
+from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of, scaled_up
+from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.losses import Loss, SmoothedCheck
+from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.effects.dictionary import Cycles, Dictionary, Group, Kind, dictionary_of, smoothed
+from pysiqr._engine.terms import Linear
+from pysiqr._inference.dependence.clustered import ClusterSums
+from pysiqr._inference.effects.dictionary import Dictionary, Kind
+from pysiqr._inference.effects.population import Members, Population
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.matrices import gram
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import gram, paired, quadratic_forms
+from pysiqr._numerics.positive_definite import Solver, solve, solver
 from pysiqr._numerics.response import on_eta_scale
 
 # Each kind of feature beyond the model's is taken to explain _UNDERSMOOTHING times the share of the residuals'
@@ -29,343 +36,364 @@ _UNDERSMOOTHING, _LEAST_SHARE = 4.0, 0.5
 _ROWS_A_FEATURE = 30  # with fewer rows the least share falls, as the cube of their number
 _LEAST_NOVELTY = 0.05  # of a feature's variance, the least that is counted as not the model's own
 _MODEL_PRIOR_ROWS, _LEAST_PENALTY = 0.01, 1e-8  # they only settle what the rows leave open
-_ROUNDS, _MOST_STEPS, _HALVINGS = 2, 20, 20
-_ROUGH, _SETTLED = 0.1, 1e-4  # a step's squared length in standard errors, while tuning and at the end
+_ROUNDS, _MOST_STEPS = 2, 40
+_ROUGH, _SETTLED = 0.3, 0.01  # a step's length in standard errors, while tuning and at the end
+_EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
+_LEAST_MIXING = 0.01  # see `SmoothedCheck.mixing`; it only keeps the Hessian invertible
 _MOST_LEVERAGE = 0.9
-_ROWS_A_KNOT = 10  # at least, for the spline that stands in for a kernel link
+_MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
+
+
+@dataclass(frozen=True)
+class Ridge(Linear):
+    """A linear term with the penalty ½Σ weightsⱼθⱼ²."""
+
+    weights: Floats
+
+    def penalty(self) -> tuple[Floats, Floats]:
+        """See `Term.penalty`."""
+        return self.coefficients, self.weights
+
+    def moved(self, step: Floats | float) -> Ridge:
+        """See `Term.moved`."""
+        return replace(self, coefficients=self.coefficients + step)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """A model's residuals on the rows that it does not hold at a bound, with the loss tuned to them.
+    """What is regressed on what: the residuals of ``predictor`` plus ``start @ D``, on the features D."""
 
-    Attributes
-    ----------
-    free : ndarray of bool
-        Marks those rows among all.
-    batch : Batch
-        Their weights, and as ``y`` the residuals over `unit`. Its spread sets the width of any smoothing of the
-        loss, and does not weight the rows: weights that followed a wrong model would change what is estimated.
-    """
-
-    free: np.ndarray
-    batch: Batch
-    unit: float
-    loss: Loss
+    predictor: Predictor
+    scaling: Scaling
+    dictionary: Dictionary
+    start: Floats | None = None
 
     @classmethod
-    def of(cls, predictor: Predictor, loss: Loss, rows: Rows, df: float) -> Residuals:
-        """Take them, for a model with about `df` degrees of freedom."""
-        free = is_free(predictor, rows.X)
-        scaling = Scaling.of_ranges(rows, Structure((), response=predictor.response))
-        own = rows if free.all() else rows.take(np.flatnonzero(free))
-        y = (on_eta_scale(predictor.response, own.y) - predictor.unbounded().eta(own.X)) / scaling.y_scale
-        residuals = cls(free, replace(scaling.batch(own), y=y), scaling.y_scale, loss)
-        if len(own) <= df:
-            return residuals
-        residuals = residuals.tuned(0.0, df)
-        repeats = repeats_of(residuals.batch, residuals.derivatives(0.0)[1], df)
-        batch = replace(residuals.batch, columns=np.empty((0, len(own))), repeats=repeats if repeats > NOTABLE else 1.0)
-        return replace(residuals, batch=batch)
+    def of(cls, predictor: Predictor, rows: Rows) -> Residuals:
+        """Take them, with no features yet but a constant."""
+        return cls(predictor, Scaling.of_ranges(rows, Structure((), response=predictor.response)), Dictionary())
 
-    @property
-    def n(self) -> float:
-        """How many independent rows of equal weight would say as much about a curve's shape."""
-        return self.batch.effective_rows if len(self.batch) else 0.0
+    def batch(self, rows: Rows) -> Batch:
+        """Return the features and the residuals. A row that is held at a bound or a mass point has no weight."""
+        predictor, design = self.predictor, self.dictionary.design(rows.X)
+        batch, eta = self.scaling.batch(rows, with_columns=False), predictor.unbounded().eta(rows.X)
+        is_free = predictor.support.slope(eta) > 0
+        y = on_eta_scale(predictor.response, rows.y) - (eta if self.start is None else eta + self.start @ design)
+        weights = batch.weights if is_free.all() else batch.row_weights * is_free
+        return replace(batch, columns=design, y=y / self.scaling.y_scale, weights=weights)
 
-    @cached_property
-    def shares(self) -> Floats:
-        """The weights, with sum one."""
-        return self.batch.row_weights / self.batch.total_weight
-
-    def tuned(self, fitted: Floats | float, df: float, design: Floats | None = None) -> Residuals:
-        """Tune the loss to what some fitted values leave, with a spread that is log-linear in any `design`."""
-        left, batch = self.batch.y - fitted, replace(self.batch, spread=None)
-        if design is not None and np.isfinite(self.loss.least_spread_ratio):
-            batch = replace(batch, spread=_spread(left, design, self.shares, self.n))
-        return replace(self, batch=batch, loss=self.loss.tuned(batch.standardise(left), batch, df))
-
-    def derivatives(self, fitted: Floats | float) -> tuple[float, Floats, Floats]:
-        """Return the mean loss of what some fitted values leave, and each row's score and curvature."""
-        batch = self.batch
-        values, scores, curvatures = self.loss.evaluate(batch.standardise(batch.y - fitted), batch)
-        spread = np.ones(len(batch)) if batch.spread is None else batch.spread
-        factors = spread**self.loss.power
-        return float(self.shares @ (values * factors)), scores * factors / spread, curvatures * factors / spread**2
-
-    def offset(self, fitted: Floats) -> float:
-        """Return what must be added to the minimiser to undo the shift of any smoothing."""
-        offset = self.loss.offset(self.batch.standardise(self.batch.y - fitted), self.batch)
-        return offset * (1.0 if self.batch.spread is None else float(self.shares @ self.batch.spread))
-
-
-def is_free(predictor: Predictor, X: Floats) -> np.ndarray:
-    """Mark the rows that the model does not hold at a bound or a mass point, such as a heap of zeros."""
-    return np.broadcast_to(predictor.sensitivity(X) > 0, len(X))
-
-
-def by_cluster(clusters: Ints, factors: Floats) -> scipy.sparse.csr_array:
-    """Return the matrix that sums rows by cluster, each times its factor."""
-    return scipy.sparse.csr_array((factors, (clusters, np.arange(len(clusters)))))
-
-
-def _spread(residuals: Floats, design: Floats, shares: Floats, n: float) -> Floats | None:
-    """Regress log|residual| on centred features, and shrink the fit by the part that chance would give."""
-    sizes = np.abs(residuals)
-    if not (typical := weighted.Distribution(sizes, shares).quantiles([0.75])[0]) > 0:
-        return None
-    logs = np.log(sizes / typical + _LOG_FLOOR)
-    logs -= shares @ logs
-    fitted = design @ solve(_gram(design, shares), (shares * logs) @ design, 1 / n)
-    chance = design.shape[1] / n * (shares @ logs**2)
-    fitted *= 1 - chance / max(shares @ fitted**2, chance, 1e-300)
-    return np.exp(fitted).clip(1 / _WIDEST_SPREAD, _WIDEST_SPREAD)
-
-
-def _gram(design: Floats, weights: Floats) -> Floats:
-    total = np.zeros((design.shape[1], design.shape[1]))
-    for part in _chunks(len(design)):
-        total += gram(design[part].T, np.sqrt(weights[part]))
-    return total
-
-
-def _chunks(n: int) -> list[slice]:
-    """Cut rows into stretches, so that no second copy of a design is ever made."""
-    return [slice(start, start + CHUNK_ROWS) for start in range(0, n, CHUNK_ROWS)]
+    def count(self, loss: Loss, population: Population, df: float) -> float:
+        """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
+        batch = self.batch(population.sample)
+        if np.count_nonzero(batch.row_weights) <= df:
+            return 0.0
+        scores = loss.tuned(batch.y, batch, df).evaluate(batch.y, batch)[1]
+        repeats = repeats_of(replace(batch, columns=self.scaling.columns(population.sample.X)), scores, df)
+        repeats = scaled_up(replace(batch, repeats=repeats), population.multiple)[0] if repeats > NOTABLE else 1.0
+        return batch.effective_rows * population.multiple / repeats
 
 
 @dataclass(frozen=True)
 class Regression:
-    """Where a penalised regression of residuals stands. Sums over the rows are means.
+    """A penalised regression of residuals, with its loss tuned to them. Sums are over all rows.
 
     Attributes
     ----------
-    design : ndarray of shape (free rows, features)
-    information : ndarray
-        The Hessian, without the `penalty` on its diagonal.
-    linear : int
-        So many leading features are the constant and the linear terms.
+    spread : ndarray, optional
+        Coefficients for the logarithm of the size of each row's noise. That sets the width of any smoothing of the
+        loss, and does not weight the rows: weights that followed a wrong model would change what is estimated.
+    hessian, score
+        Those of the loss alone, where it was last tuned.
+    curvature, dispersion
+        The mean curvature, and the scores' variance over it: for least squares, the residuals' variance.
+    n, mean_weight
+        See `Residuals.count`; and the weight for each of those rows.
+    cluster_moves : ClusterSums, optional
+        How far each cluster's scores moved the coefficients.
     """
 
-    residuals: Residuals
-    design: Floats
-    scores: Floats
-    curvatures: Floats
-    information: Floats
-    penalty: Floats
-    linear: int
-
-    @classmethod
-    def at(
-        cls, residuals: Residuals, design: Floats, fitted: Floats, linear: int, like: Regression | None = None
-    ) -> Regression:
-        """Take the derivatives at some fitted values, with next to no penalty.
-
-        The Hessian of a regression `like` this one is only rescaled, which is near enough to steer steps.
-        """
-        _, scores, curvatures = residuals.derivatives(fitted)
-        curvature = residuals.shares @ curvatures
-        if like is None:
-            information = _gram(design, residuals.shares * curvatures)
-        else:
-            information = like.information * (curvature / like.curvature)
-        least = max(_MODEL_PRIOR_ROWS / residuals.n, _LEAST_PENALTY) * curvature
-        return cls(residuals, design, scores, curvatures, information, np.full(len(information), least), linear)
+    loss: Loss
+    spread: Floats | None
+    term: Ridge
+    hessian: Floats
+    score: Floats
+    curvature: float
+    dispersion: float
+    n: float
+    mean_weight: float
+    cluster_moves: ClusterSums | None = None
 
     @property
-    def curvature(self) -> float:
-        """The mean curvature."""
-        return float(self.information[0, 0])
-
-    @property
-    def dispersion(self) -> float:
-        """The scores' variance over the mean curvature: for least squares, the residuals' variance."""
-        return max(float(self.residuals.shares @ self.scores**2) / self.curvature, 1e-300)
+    def coefficients(self) -> Floats:
+        """In the units of the standardised residuals."""
+        return self.term.coefficients
 
     @cached_property
-    def _root(self) -> Floats:
-        return np.asfortranarray(np.linalg.cholesky(self.information + np.diag(self.penalty)))  # as LAPACK takes it
+    def solve(self) -> Solver:
+        """Divides by the penalised Hessian."""
+        return solver(self.hessian + np.diag(self.term.weights))
 
-    def solve(self, right: Floats) -> Floats:
-        """Divide by the penalised Hessian."""
-        return scipy.linalg.cho_solve((self._root, True), right, check_finite=False)
-
-    def leading(self, size: int) -> Regression:
-        """Keep the first features only."""
-        own = slice(size)
-        return replace(
-            self, design=self.design[:, own], information=self.information[own, own], penalty=self.penalty[own]
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "solve"}
 
     def beyond(self, size: int) -> tuple[Floats, Floats, Floats]:
         """Project the later features on the first. Return the coefficients, and the Hessian and score of the rest."""
-        known, crossed = self.leading(size), self.information[:size, size:]
-        projection, score = known.solve(crossed), (self.residuals.shares * self.scores) @ self.design
-        information = self.information[size:, size:] - crossed.T @ projection
-        return projection, information, score[size:] - score[:size] @ projection
+        crossed = self.hessian[:size, size:]
+        projection = solve(self.hessian[:size, :size] + np.diag(self.term.weights[:size]), crossed)
+        hessian = self.hessian[size:, size:] - crossed.T @ projection
+        return projection, hessian, self.score[size:] - self.score[:size] @ projection
 
-    @cached_property
-    def left_out_scores(self) -> Floats:
-        """The scores, with the part put back that the regression absorbed by moving towards each row or cluster.
+    def derivatives(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
+        """Return each row's score and curvature, and what the variance of its score is proportional to."""
+        batch = _with_spread(batch, self.spread, 0)
+        _, scores, curvatures = self.loss.evaluate(
+            batch.standardise(batch.y - self.coefficients @ batch.columns), batch
+        )
+        spread = np.ones(len(batch)) if batch.spread is None else batch.spread
+        scale = spread ** (self.loss.power - 1)
+        return scores * scale, curvatures * scale / spread, curvatures * scale**2
+
+    def inverse(self, size: int) -> Floats:
+        """Return the inverse Hessian of the regression on the first features alone."""
+        return solve(self.hessian[:size, :size] + np.diag(self.term.weights[:size]), np.eye(size))
+
+    def inverses(self, dictionary: Dictionary, size: int, is_whole: bool) -> tuple[Floats, Floats]:
+        """Return `inverse` for the linear terms, and for `size` features. Of very many rows only the first matter."""
+        linear = self.inverse(int(np.sum(dictionary.kinds == Kind.LINEAR)))
+        return linear, self.inverse(size) if is_whole else linear
+
+    def left_out_scores(self, batch: Batch, inverses: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        """Return the scores, with the part put back that the regression absorbed, and the size of each one's variance.
 
         A cluster gets the first term of the jackknife (Bell and McCaffrey 2002), which leaves its fixed effect out of
-        account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear terms, whose fixed effects
-        would otherwise double the variance of a short panel.
+        account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear terms, whose fixed effects would
+        otherwise double the variance of a short panel.
         """
-        batch, shares, parts = self.residuals.batch, self.residuals.shares, _chunks(len(self.design))
+        scores, curvatures, noise = self.derivatives(batch)
         if batch.clusters is not None:
-            moves = self.solve((by_cluster(batch.clusters, shares * self.scores) @ self.design).T).T
-            taken = [np.einsum("ij,ij->i", self.design[part], moves[batch.clusters[part]]) for part in parts]
-            return self.scores + self.curvatures * np.concatenate(taken)
-
-        def distances(part: slice) -> Floats:
-            whitened = scipy.linalg.blas.dtrsm(1.0, self._root, self.design[part], side=1, lower=1, trans_a=1)
-            return np.array([np.einsum("ij,ij->i", own, own) for own in (whitened[:, : self.linear], whitened)])
-
-        each = self.curvatures * (1 / batch.total_weight if batch.frequency else shares)
-        linear, whole = np.hstack([distances(part) for part in parts]) * each
+            if (moves := self.cluster_moves) is not None:
+                assert batch.cluster_ids is not None
+                places = moves.ids.searchsorted(batch.cluster_ids[batch.clusters])
+                scores = scores + curvatures * paired(batch.columns[: moves.sums.shape[1]], moves.sums, places)
+            return scores, noise
+        each = curvatures if batch.frequency else batch.weigh(curvatures)
+        linear, whole = (each * quadratic_forms(batch.columns[: len(inverse)], inverse) for inverse in inverses)
         factors = np.sqrt(1 - linear.clip(max=_MOST_LEVERAGE)) / (1 - whole.clip(max=_MOST_LEVERAGE))
         # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
-        return np.where(whole > _MOST_LEVERAGE, np.sqrt(self.dispersion * self.curvatures), self.scores * factors)
+        return np.where(whole > _MOST_LEVERAGE, np.sqrt(self.dispersion * curvatures), scores * factors), noise
+
+    def with_prior(self, precisions: Floats) -> Regression:
+        """Penalise the coefficients by one over their prior variances."""
+        weights = precisions * self.dispersion / self.n * self.hessian[0, 0] / self.curvature
+        return replace(self, term=replace(self.term, weights=np.maximum(self.term.weights, weights)))
+
+    def refit(self, batch: Batch) -> Floats:
+        """Return the coefficients for some rows with other weights, with the tuning as it is."""
+        total = partial(sum_batch, loss=self.loss, batch=_with_spread(batch, self.spread, self.loss.power))
+        model, cheap = Model(self.term), partial(total, with_hessian=False)
+        return descend(cheap, model, total(model), _MOST_STEPS, Tolerance(_ROUGH)).model.linear.coefficients
 
 
-@dataclass(frozen=True)
-class Correction:
-    """The corrected model η + D @ coefficients, on the rows that it was fitted to.
-
-    Attributes
-    ----------
-    design : ndarray of shape (n, features)
-        D at those rows.
-    start, end : Regression, optional
-        At the model, and at the corrected one. None if the model holds nearly every row at a bound.
-    key
-        Tells this correction from others, whose biases are independent of its own.
-    """
-
-    predictor: Predictor
-    rows: Rows
-    dictionary: Dictionary
-    design: Floats
-    coefficients: Floats
-    start: Regression | None
-    end: Regression | None
-    key: Hashable = field(default_factory=object)
-
-    @property
-    def n(self) -> float:
-        """See `Residuals.n`."""
-        return self.start.residuals.n if self.start else 0.0
-
-    @cached_property
-    def without_concurvity(self) -> Correction:
-        """The correction with `Dictionary.without_concurvity`."""
-        if self.start is None or not self.dictionary.concurved:
-            return self
-        return _regress(self.predictor, self.rows, self.dictionary.without_concurvity(), self.start.residuals)
+def _with_spread(batch: Batch, coefficients: Floats | None, power: int) -> Batch:
+    """Give the rows their spread, and weights that undo its `power` in the loss."""
+    if coefficients is None:
+        return batch
+    spread = np.exp((coefficients @ batch.columns).clip(-np.log(_WIDEST_SPREAD), np.log(_WIDEST_SPREAD)))
+    return replace(batch, spread=spread, weights=batch.row_weights * spread**power if power else batch.weights)
 
 
-def correct(
-    predictor: Predictor,
-    h: float,
-    loss: Loss,
-    rows: Rows,
-    groups: Sequence[Group],
-    mains: Sequence[Group],
-    cycles: Cycles,
-) -> Correction:
-    """Regress a model's residuals on the features of `dictionary_of`. `h` is the bandwidth of any kernel link."""
-    predictor = predictor.unbounded() if loss.level is None else predictor  # only a quantile can sit on a bound
-    df = len(predictor.components) + sum(map(len, groups))
-    residuals = Residuals.of(predictor, loss, rows, df)
-    if any(np.isnan(component.df) for component in predictor.components):
-        predictor = _with_spline_links(predictor, h, rows, residuals.n)
-        residuals = Residuals.of(predictor, loss, rows, df)
-    if len(residuals.batch) <= df:  # too few rows are free to tell anything
-        empty = Dictionary((), 0, frozenset(), {}, 0)
-        return Correction(predictor, rows, empty, empty.values(rows.X), np.zeros(1), None, None)
-    scores = np.zeros(len(rows))
-    scores[residuals.free] = residuals.derivatives(0.0)[1]
-    dictionary = dictionary_of(predictor, rows, groups, mains, cycles, residuals.n, scores)
-    return _regress(predictor, rows, dictionary, residuals)
-
-
-def _with_spline_links(predictor: Predictor, h: float, rows: Rows, n: float) -> Predictor:
-    """Replace kernel links, whose local slopes are not the derivatives of their values, and so cannot be corrected."""
-    components = list(predictor.components)
-    for k, component in enumerate(components):
-        if np.isnan(component.df):
-            sized = replace(component, df=min(df_of_bandwidth(h, np.ptp(rows.X @ component.beta)), n / _ROWS_A_KNOT))
-            components[k] = replace(sized, link=smoothed(sized, rows, n))  # type: ignore[arg-type]
-    return replace(predictor, components=tuple(components), local_fit=None)
-
-
-def _regress(predictor: Predictor, rows: Rows, dictionary: Dictionary, residuals: Residuals) -> Correction:
-    whole, kinds = dictionary.values(rows.X), dictionary.kinds
-    design = whole if residuals.free.all() else whole[residuals.free]
-    for_spread = design[:, dictionary.for_spread]
-    linear = 1 + dictionary.linear
-    coefficients: Floats = np.zeros(len(kinds))
-    fitted: Floats = np.zeros(len(design))
-    start = Regression.at(residuals.tuned(fitted, len(kinds), for_spread), design, fitted, linear)
-    precisions = _precisions(start, dictionary)
-
-    def penalised(regression: Regression) -> Regression:
-        penalty = np.maximum(regression.penalty, precisions * regression.dispersion / residuals.n)
-        return replace(regression, penalty=penalty)
-
-    end, is_quadratic = penalised(start), np.allclose(start.curvatures, 1.0, rtol=1e-12)
-    for round_ in range(1, _ROUNDS + 1):  # the noise shows better once the misfit is out of the residuals
-        coefficients = _minimised(end, coefficients, _ROUGH)
-        fitted = design @ coefficients
-        like = start if round_ < _ROUNDS or is_quadratic else None
-        end = penalised(Regression.at(residuals.tuned(fitted, len(kinds), for_spread), design, fitted, linear, like))
-    coefficients = _minimised(end, coefficients, _SETTLED)
-    _, scores, _ = end.residuals.derivatives(fitted := design @ coefficients)
-    coefficients[0] += end.residuals.offset(fitted)
-    return Correction(
-        predictor, rows, dictionary, whole, residuals.unit * coefficients, start, replace(end, scores=scores)
+def _fit_spread(residuals: Floats, batch: Batch, dictionary: Dictionary) -> Floats | None:
+    """Regress log|residual| on some centred features, and shrink the fit by the part that chance would give."""
+    sizes, shares, n = np.abs(residuals), batch.row_weights / batch.total_weight, batch.effective_rows
+    if not (typical := weighted.Distribution(sizes, shares).quantiles([0.75])[0]) > 0:
+        return None
+    logs, design = (
+        np.log(np.minimum(sizes / typical, _WIDEST_SPREAD**2) + _LOG_FLOOR),
+        batch.columns[dictionary.for_spread],
     )
+    logs -= shares @ logs
+    slopes = solve(gram(design, np.sqrt(shares)), design @ (shares * logs), 1 / n)
+    chance, coefficients = len(design) / n * (shares @ logs**2), np.zeros(len(dictionary))
+    coefficients[dictionary.for_spread] = slopes * (1 - chance / max(shares @ (slopes @ design) ** 2, chance, 1e-300))
+    return coefficients
+
+
+def _sum(loss: Loss, spread: Floats | None, model: Model, with_hessian: bool, batch: Batch) -> Sums:
+    return sum_batch(model, loss, _with_spread(batch, spread, loss.power), with_hessian)
+
+
+class _Fitting:
+    """Tunes a regression on the sample, and minimises it on all rows. `n` is `Residuals.count`."""
+
+    def __init__(self, residuals: Residuals, loss: Loss, population: Population, n: float, is_panel: bool) -> None:
+        self.is_panel = is_panel
+        self.dictionary, self.loss, self.population, self.n = residuals.dictionary, loss, population, n
+        self.passes = population.passes(residuals.batch)
+        sample: Batch = self.passes(lambda batch: batch) if population.is_whole else residuals.batch(population.sample)
+        self.mean_weight = sample.total_weight / sample.effective_rows
+        self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
+        self.responses = population.sample.y / residuals.scaling.y_scale  # a loss is smoothed over their steps
+
+    def sums(self, regression: Regression, model: Model, with_hessian: bool = False) -> Sums:
+        """Take one pass."""
+        return self.passes(partial(_sum, regression.loss, regression.spread, model, with_hessian))
+
+    def tuned(self, coefficients: Floats, earlier: Sums | None = None) -> tuple[Regression, Sums]:
+        """Tune to what some coefficients leave, with next to no penalty. An `earlier` Hessian can steer the steps."""
+        sample, size, loss = self.sample, len(coefficients), self.loss
+        left, spread = sample.y - coefficients @ sample.columns, None
+        if np.isfinite(loss.least_spread_ratio) and not self.is_panel:
+            spread = _fit_spread(left, sample, self.dictionary)
+        batch, term = _with_spread(sample, spread, 0), Ridge(np.arange(size), coefficients, np.zeros(size))
+        loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size).for_rows(self.n, size)
+        regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, self.mean_weight)
+        if earlier is None:
+            sums = self.sums(regression, Model(term), True)
+        elif loss.has_tuning:
+            sums = self.sums(regression, Model(term))
+            sums = replace(sums, hessian=earlier.hessian * (sums.curvature / earlier.curvature))
+        else:
+            sums = earlier
+        scores, curvatures, _ = regression.derivatives(sample)
+        curvature = weighted.mean(curvatures, sample.weights)
+        dispersion = max(weighted.mean(scores**2, sample.weights) / curvature, 1e-300)
+        term = replace(
+            term, weights=np.full(size, sums.hessian[0, 0] * max(_MODEL_PRIOR_ROWS / self.n, _LEAST_PENALTY))
+        )
+        found = sums.hessian, sums.score, curvature, dispersion
+        return Regression(loss, spread, term, *found, self.n, self.mean_weight), sums
+
+    def minimised(self, regression: Regression, sums: Sums, step: float) -> tuple[Regression, Sums]:
+        """Descend until a step is under so many standard errors long."""
+        step = step if self.population.is_whole else max(step, _EACH_FEATURE * len(self.dictionary) ** 0.5)
+        end = descend(partial(self.sums, regression), Model(regression.term), sums, _MOST_STEPS, Tolerance(step))
+        return replace(regression, term=replace(regression.term, coefficients=end.model.linear.coefficients)), end.sums
+
+    def run(self) -> tuple[Regression, Regression]:
+        """Return the regression before any step, and at its minimum."""
+        start, sums = self.tuned(np.zeros(len(self.dictionary)))
+        precisions, end = _precisions(start, self.dictionary), start
+        rounds = _ROUNDS if self.population.is_whole else 1
+        for done in range(1, rounds + 1):  # the noise shows better once the misfit is out of the residuals
+            end, sums = self.minimised(end.with_prior(precisions), sums, _ROUGH)
+            end, sums = self.tuned(end.coefficients, None if done == rounds and self.loss.has_tuning else sums)
+        end = self.minimised(end.with_prior(precisions), sums, _SETTLED)[0]
+        if self.is_panel:
+            end = replace(end, loss=replace(end.loss, mixing=_LEAST_MIXING))  # type: ignore[type-var]
+            end = replace(end, hessian=self.sums(end, Model(end.term), True).hessian)
+        return self._with_moves(start, self.dictionary.model_size), self._with_moves(end, len(self.dictionary))
+
+    def _with_moves(self, regression: Regression, size: int) -> Regression:
+        """Add `Regression.cluster_moves`, for the regression on the first features alone."""
+        clusters = self.population.sample.clusters
+        if clusters is None or (not self.population.is_whole and len(np.unique(clusters)) >= _MANY_CLUSTERS):
+            return regression
+        sums = self.passes(lambda batch: ClusterSums.of(batch.columns[:size] * regression.derivatives(batch)[0], batch))
+        return replace(regression, cluster_moves=ClusterSums(sums.ids, sums.sums @ regression.inverse(size)))
+
+
+def _unsmoothed(regression: Regression, batch: Batch) -> Floats:
+    """Return the weighted sum of what undoes the shift of smoothing, the weight, and the gain in the plain loss."""
+    if not batch.total_weight:
+        return np.zeros(3)
+    loss, left = regression.loss, batch.y - regression.coefficients @ batch.columns
+    spread = _with_spread(batch, regression.spread, 0).spread
+    shift = (
+        loss.offset(left, batch)
+        if spread is None
+        else loss.offset(left / spread, batch) * weighted.mean(spread, batch.weights)
+    )
+    before, after = (loss.plain_loss(each - loss.offset(each, batch), batch) for each in (batch.y, left))
+    return np.array([shift * batch.total_weight, batch.total_weight, before - after])
 
 
 def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
     """Return one over each coefficient's prior variance. Features that show nothing then cost little precision."""
-    kinds, size, n = dictionary.kinds, dictionary.model_size, start.residuals.n
-    _, information, score = start.beyond(size)
-    information, precisions = information / start.curvature, np.zeros(len(kinds))
+    kinds, size, n, curvature = dictionary.kinds, dictionary.model_size, start.n, start.curvature
+    _, hessian, score = start.beyond(size)
+    hessian, score = hessian / start.hessian[0, 0], score * curvature / start.hessian[0, 0]
+    precisions = np.zeros(len(kinds))
     least = _LEAST_SHARE * min(n / (_ROWS_A_FEATURE * (len(kinds) - size or 1)), 1.0) ** 3
     for kind in np.unique(kinds[size:]):
-        own = kinds[size:] == kind
-        variances, axes = np.linalg.eigh(information[np.ix_(own, own)])
+        chosen = kinds[size:] == kind
+        variances, axes = np.linalg.eigh(hessian[np.ix_(chosen, chosen)])
         damped = variances + 1 / n
-        explained = np.sum((score[own] @ axes) ** 2 / damped) / (start.curvature * start.dispersion)
+        explained = np.sum((score[chosen] @ axes) ** 2 / damped) / (curvature * start.dispersion)
         chance = (np.sum(variances / damped) + dictionary.passed_over * (kind == Kind.CURVE)) / n
         share = max(_UNDERSMOOTHING * (explained - chance), least)
-        novelty = max(variances.sum(), _LEAST_NOVELTY * own.sum())
-        precisions[kinds == kind] = novelty * start.curvature / (share * start.dispersion)
+        novelty = max(variances.sum(), _LEAST_NOVELTY * chosen.sum())
+        precisions[kinds == kind] = novelty * curvature / (share * start.dispersion)
     return precisions
 
 
-def _minimised(regression: Regression, coefficients: Floats, tolerance: float) -> Floats:
-    """Take Newton steps with one Hessian, halving any that would raise the penalised loss."""
-    residuals, design, penalty = regression.residuals, regression.design, regression.penalty
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The corrected model η + coefficients @ D.
 
-    def objective(at: Floats) -> tuple[float, Floats]:
-        loss, scores, _ = residuals.derivatives(design @ at)
-        return loss + float(penalty @ at**2) / 2, (residuals.shares * scores) @ design - penalty * at
+    Attributes
+    ----------
+    regressions
+        The coefficients are a weighted sum of theirs. There is one, with weight 1, except in short panels; and none if
+        the model holds nearly every row at a bound.
+    start : Regression, optional
+        The first of them before any step, at the model itself.
+    members
+        Marks the rows of a block that it was fitted to; by default all.
+    overlap : ndarray of shape (p, features), optional
+        For a partially linear model, maps the features to the residual of each linear column on all the others.
+    follow_up : tuple, optional
+        For a censored response, the fit's own model, and how far inside follow-up its quantile must lie to count.
+    """
 
-    value, score = objective(coefficients)
-    for _ in range(_MOST_STEPS):
-        step = regression.solve(score)
-        if step @ score * residuals.n < tolerance * regression.dispersion:
-            break
-        for _ in range(_HALVINGS):
-            if (tried := objective(coefficients + step))[0] < value:
-                break
-            step = step / 2
-        else:
-            break
-        coefficients, (value, score) = coefficients + step, tried
-    return coefficients
+    residuals: Residuals
+    coefficients: Floats
+    regressions: tuple[tuple[float, Regression], ...] = ()
+    start: Regression | None = None
+    members: Members | None = None
+    overlap: Floats | None = None
+    follow_up: tuple[Predictor, float] | None = None
+
+    @classmethod
+    def of(
+        cls, residuals: Residuals, loss: Loss, population: Population, n: float, is_panel: bool = False
+    ) -> Correction:
+        """Fit it. In a short panel, a check loss has one width for all rows, and errors from its true curvature."""
+        fitting = _Fitting(residuals, loss, population, n, is_panel)
+        start, end = fitting.run()
+        coefficients = end.coefficients.copy()
+        if isinstance(loss, SmoothedCheck):
+            shift, weight, gain = fitting.passes(partial(_unsmoothed, end))
+            coefficients[0] += shift / weight
+            if gain <= 0 and not is_panel:  # the fit is exact already, as the quantiles of cells are
+                coefficients[:] = 0.0
+        coefficients *= residuals.scaling.y_scale
+        coefficients += 0.0 if residuals.start is None else residuals.start
+        return cls(residuals, coefficients, ((1.0, end),), start, population.members)
+
+    @property
+    def dictionary(self) -> Dictionary:
+        """The features D."""
+        return self.residuals.dictionary
+
+    @property
+    def predictor(self) -> Predictor:
+        """Gives η."""
+        return self.residuals.predictor
+
+    @cached_property
+    def bent(self) -> frozenset[int]:
+        """The columns in which the corrected model is not linear."""
+        return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.predictor.components))
+
+    def step_for(self, batch: Batch, rows: Rows, weights: Floats) -> Floats:
+        """Return how the coefficients would change if the rows, whose batch this is, had other weights."""
+        weights = batch.row_weights * weights / (1.0 if rows.weights is None else rows.weights)
+        batch, step = (
+            replace(batch, weights=weights, frequency=batch.frequency or rows.weights is None),
+            0 * self.coefficients,
+        )
+        for factor, regression in self.regressions if weights.any() else ():
+            step += factor * self.residuals.scaling.y_scale * (regression.refit(batch) - regression.coefficients)
+        return step

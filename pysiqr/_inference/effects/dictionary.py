@@ -2,137 +2,212 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy
 
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Rows
-from pysiqr._inference.effects.features import Axes, Curves, Features, Lines, Multiplied, NaturalSpline, Projection
-from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, midranks
-from pysiqr._numerics.matrices import gram
+from pysiqr._inference.effects.features import (
+    Curves,
+    Features,
+    FixedEffects,
+    Lines,
+    Multiplied,
+    NaturalSpline,
+    Products,
+    Projection,
+)
+from pysiqr._numerics.arrays import Floats, Ints, midranks
+from pysiqr._numerics.matrices import gram, rows_of, stacked
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 from pysiqr._numerics.weighted import Distribution
 
 Group = tuple[int, ...]  # the columns of one term
-Cycles = Mapping[int, tuple[float, float]]  # the two ends of each column that is cyclic
 
 MOST_LEVELS = 20  # a factor with more is taken for fixed effects
+_CHUNK_ROWS = 4096  # the design of so many rows stays in the cache
 _KNOT_RATE, _MOST_KNOTS = 0.25, 8  # a column's spline has about n to this power knots
 _FEW_VALUES = 5
-_SCREENED = 2  # features of each column, in `_promise`
+_SCREENED = 2  # features of each column, in `_curvature_score`
 _OUTER_SHARE = 0.01  # of the rows lie beyond each end knot of a column's spline
 _MOST_CURVES, _MOST_PRODUCTS, _ROWS_A_PRODUCT = 30, 120, 10
 _MOST_GRID_VALUES, _WIDEST_GAP = 30, 0.75  # the second in standard deviations
+_ISOLATED_GAPS, _MOST_ISOLATED = 3, 0.02  # on a grid, at most this share of the rows is so many gaps from a neighbour
 _FAR = 3.0  # standard deviations
 _NO_VARIANCE = 1e-9  # as a share of a feature's own
 _SORTED_ROWS, _MOST_SWEEPS = 200, 3  # see `_functions_of`
 
 
 class Kind(IntEnum):
-    """What features are for. Each kind has its own prior."""
+    """What features are for. The first three are the model's own, and each of the others has its own prior."""
 
-    MODEL = 0  # they move the model's own parameters
-    LINE = 1
-    CURVE = 2
-    PRODUCT = 3
+    LINEAR = 0  # the constant and the linear terms
+    SMOOTH = 1
+    INDEX = 2  # they reshape a link, or turn its direction
+    LINE = 3
+    CURVE = 4
+    PRODUCT = 5
 
 
 @dataclass(frozen=True)
-class Entry:
-    """Features, with the `terms` whose line, curve or product they are."""
+class Layout:
+    """The columns of each term of a model; of the `mains`, which have one variable; and the ends of cyclic columns."""
+
+    groups: Sequence[Group]
+    mains: Sequence[Group]
+    cycles: Mapping[int, tuple[float, float]]
+
+    @property
+    def fixed_effects(self) -> list[Group]:
+        """The terms with very many columns."""
+        return [group for group in self.groups if len(group) >= MOST_LEVELS]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Features of one kind. Those beyond the model each name the `terms` whose line, curve or product they are."""
 
     features: Features
     kind: Kind
-    terms: tuple[Group, ...] = ()
+    terms: Sequence[tuple[Group, ...]] = ()
 
 
 @dataclass(frozen=True)
 class Dictionary:
-    """A constant, and then the entries' features. Those of the model come first, the linear terms at their head.
+    """A constant, and then the blocks' features in the order of their kinds.
 
     Attributes
     ----------
-    linear : int
-        How many features are linear terms.
     concurved : frozenset of int
         Columns that are functions of each other, such as x and x². A curve in one could stand for the others, which
         additive modellers call concurvity.
-    units : dict
-        The spacing of each column whose values lie on a coarse grid, as years of school do.
+    spacings : dict
+        For each column with few values, their spacing if they lie on a grid, as years of school do; otherwise 0.
     passed_over : int
         How many features of curves were left out for showing too little.
     """
 
-    entries: tuple[Entry, ...]
-    linear: int
-    concurved: frozenset[int]
-    units: Mapping[int, float]
-    passed_over: int
+    blocks: tuple[Block, ...] = ()
+    concurved: frozenset[int] = frozenset()
+    spacings: Mapping[int, float] = field(default_factory=dict)
+    passed_over: int = 0
 
     @cached_property
     def places(self) -> list[slice]:
-        """Where each entry's features stand."""
-        ends = np.cumsum([1, *(entry.features.size for entry in self.entries)])
-        return list(map(slice, ends[:-1], ends[1:]))
+        """Where each block's features stand."""
+        return [slice(*ends) for ends in pairwise(np.cumsum([1, *(block.features.size for block in self.blocks)]))]
 
     @cached_property
     def kinds(self) -> Ints:
         """The `Kind` of each feature."""
-        sizes = [entry.features.size for entry in self.entries]
-        return np.repeat([Kind.MODEL, *(entry.kind for entry in self.entries)], [1, *sizes])
+        sizes = [block.features.size for block in self.blocks]
+        return np.repeat([Kind.LINEAR, *(block.kind for block in self.blocks)], [1, *sizes])
+
+    def __len__(self) -> int:
+        return len(self.kinds)
 
     @property
     def model_size(self) -> int:
         """How many features are the model's own."""
-        return int(np.count_nonzero(self.kinds == Kind.MODEL))
+        return int(np.count_nonzero(self.kinds <= Kind.INDEX))
 
     @cached_property
-    def for_spread(self) -> np.ndarray:
-        """Marks the features on which the size of the noise may depend: the links' splines, and the columns."""
-        wanted = [
-            entry.kind == Kind.LINE
-            or (entry.kind == Kind.MODEL and isinstance(entry.features, Curves))
-            or (k == 0 and 0 < self.linear < MOST_LEVELS)
-            for k, entry in enumerate(self.entries)
-        ]
-        return np.repeat([True, *wanted], [1, *(entry.features.size for entry in self.entries)])
-
-    def values(self, X: Floats) -> Floats:
-        """Return the features, with a row for each of X."""
-        values, X = np.empty((len(X), len(self.kinds)), order="F"), np.asfortranarray(X)
-        values[:, 0] = 1.0
-        for entry, place in zip(self.entries, self.places, strict=True):
-            values[:, place] = entry.features.values(X)
-        return values
+    def features_by_terms(self) -> dict[tuple[Kind, tuple[Group, ...]], list[int]]:
+        """The features of each line, curve and product beyond the model."""
+        found: dict[tuple[Kind, tuple[Group, ...]], list[int]] = {}
+        for block, place in zip(self.blocks, self.places, strict=True):
+            for k, terms in enumerate(block.terms, place.start):
+                found.setdefault((block.kind, terms), []).append(k)
+        return found
 
     @cached_property
-    def _users(self) -> dict[int, list[int]]:
-        users: dict[int, list[int]] = {}
-        for k, entry in enumerate(self.entries):
-            for column in entry.features.columns.tolist():
-                users.setdefault(column, []).append(k)
-        return users
+    def for_spread(self) -> Ints:
+        """The features on which the size of the noise may depend: the links' splines, and the columns."""
 
-    def moved_by(self, columns: Sequence[int] | Ints) -> Iterator[tuple[Features, slice]]:
+        def is_wanted(block: Block) -> bool:
+            if block.kind == Kind.LINEAR:
+                return block.features.size < MOST_LEVELS
+            return block.kind == Kind.LINE or (block.kind <= Kind.INDEX and isinstance(block.features, Curves))
+
+        places = (np.r_[place] for block, place in zip(self.blocks, self.places, strict=True) if is_wanted(block))
+        return np.concatenate([[0], *places])
+
+    def design(self, X: Floats) -> Floats:
+        """Return the features, with shape (features, n). Fixed effects keep it compact."""
+        return stacked([np.ones((1, len(X))), *(block.features.design(X) for block in self.blocks)])
+
+    def sums(self, X: Floats, weights: Floats) -> Floats:
+        """Return ``design(X) @ weights``."""
+        return np.concatenate([[weights.sum()], *(block.features.sums(X, weights) for block in self.blocks)])
+
+    def squares(self, rows: Rows) -> Floats:
+        """Return the features' mean cross-products."""
+        roots = np.sqrt(shares_of(rows))
+        parts = (slice(start, start + _CHUNK_ROWS) for start in range(0, len(rows), _CHUNK_ROWS))
+        return sum(
+            (gram(self.design(rows_of(rows.X, part)), roots[part]) for part in parts), np.zeros((len(self),) * 2)
+        )
+
+    @cached_property
+    def _columns(self) -> list[set[int]]:
+        return [set(block.features.columns.tolist()) for block in self.blocks]
+
+    def moved_by(self, columns: Collection[int]) -> Iterator[tuple[Features, slice]]:
         """Yield the features that depend on any of these columns, with their places."""
-        for k in sorted(set().union(*(self._users.get(column, ()) for column in np.asarray(columns).tolist()))):
-            yield self.entries[k].features, self.places[k]
+        for block, place, used in zip(self.blocks, self.places, self._columns, strict=True):
+            if not used.isdisjoint(columns):
+                yield block.features, place
 
     @cached_property
     def bent(self) -> frozenset[int]:
         """The columns in which some feature is not linear."""
-        bent = (e.features for e in self.entries if not (isinstance(e.features, Lines) and e.features.index is None))
-        return frozenset(column for features in bent for column in features.columns.tolist())
+        pairs = zip(self.blocks, self._columns, strict=True)
+        return frozenset().union(*(used for block, used in pairs if not isinstance(block.features, Lines)))
+
+    def line_slopes(self, columns: Ints) -> Floats:
+        """Return the derivatives of the lines among the features in some columns, with shape (columns, features)."""
+        slopes = np.zeros((len(columns), len(self)))
+        for features, place in self.moved_by(columns.tolist()):
+            if isinstance(features, Lines):
+                slopes[:, place] = features.gradients(columns)
+        return slopes
+
+    def without(self, dropped: Collection[int]) -> Dictionary:
+        """Leave out some products, or whole curves, by the places of their features."""
+        blocks, is_kept = [], ~np.isin(np.arange(len(self)), list(dropped))
+        for block, place in zip(self.blocks, self.places, strict=True):
+            if (kept := is_kept[place]).all():
+                blocks.append(block)
+            elif kept.any() and isinstance(block.features, Products):
+                terms = [block.terms[k] for k in np.flatnonzero(kept).tolist()]
+                blocks.append(Block(block.features.select(kept), block.kind, terms))
+        return replace(self, blocks=tuple(blocks))
 
     def without_concurvity(self) -> Dictionary:
         """Leave out the curves of `concurved` columns, so that each of those has an effect of its own."""
-        kept = (e for e in self.entries if e.kind != Kind.CURVE or self.concurved.isdisjoint(e.terms[0]))
-        return replace(self, entries=tuple(kept), concurved=frozenset())
+        curves = (self.features_by_terms.get((Kind.CURVE, ((k,),)), ()) for k in self.concurved)
+        return replace(self.without([k for curve in curves for k in curve]), concurved=frozenset())
+
+    def without_spanned(self, squares: Floats, in_part: bool = False) -> Dictionary:
+        """Leave out the curves and products that the model has as columns already: wholly, or even `in_part`."""
+        lines, others = np.isin(self.kinds, (Kind.LINEAR, Kind.LINE)), self.kinds >= Kind.CURVE
+        if not others.any():
+            return self
+        crossed = squares[lines][:, others]
+        unexplained = squares[others][:, others] - crossed.T @ solve(squares[lines][:, lines], crossed)
+        first, dropped = int(others.argmax()), []
+        for (kind, _), places in self.features_by_terms.items():
+            if kind >= Kind.CURVE:
+                block = np.ix_(*[np.subtract(places, first)] * 2)
+                is_spanned = symmetric_axes(unexplained[block])[0] <= _NO_VARIANCE * squares.diagonal()[places].max()
+                dropped += places if (is_spanned.any() if in_part else is_spanned.all()) else []
+        return self.without(dropped)
 
 
 def most_features(p: int) -> int:
@@ -167,8 +242,8 @@ def served_by(component: Component, rows: Rows) -> Rows:
     """Return the rows that a curve bears on."""
     if component.by is None:
         return rows
-    own = rows.take(np.flatnonzero(component.by.of(rows.X)))
-    return own if len(own) and np.ptp(own.X @ component.beta) else rows
+    served = rows.take(np.flatnonzero(component.by.of(rows.X)))
+    return served if len(served) and np.ptp(served.X @ component.beta) else rows
 
 
 def smoothed(component: Component, rows: Rows, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
@@ -185,100 +260,93 @@ def smoothed(component: Component, rows: Rows, n: float, cycle: tuple[float, flo
 
 
 def dictionary_of(
-    predictor: Predictor,
-    rows: Rows,
-    groups: Sequence[Group],
-    mains: Sequence[Group],
-    cycles: Cycles,
-    n: float,
-    scores: Floats,
+    predictor: Predictor, rows: Rows, layout: Layout, n: float, scores: Floats, additive: Collection[int] = ()
 ) -> Dictionary:
-    """Choose the features for a fit to rows that say as much as `n` independent ones.
+    """Choose the features for a fit to data that say as much as `n` independent rows, from a sample of the rows.
 
-    `groups` are the model's terms, and `mains` those of one variable. Among very many, the rows' `scores` choose
-    which get curves, and the fit which get products.
+    Among very many terms, the rows' `scores` choose which get curves, and the fit which get products. Given some
+    `additive` columns, it is the dictionary of a partially linear model, which those columns enter only as lines.
     """
-    rows = replace(rows, X=np.asfortranarray(rows.X))  # it is read by columns
-    X, shares = rows.X, shares_of(rows)
-    axes = {group: each for group in groups if (each := _whitened(X, group, shares)).matrix.size}
+    X, shares, large = rows.X, shares_of(rows), layout.fixed_effects
+    lines = {g: each for g in layout.groups if g not in large and (each := _whitened(X, g, shares)).size}
     components = [component for component in predictor.components if np.ptp(X @ component.beta) > 0]
-    curved = np.any([0 * X[0], *(component.beta for component in components)], axis=0)
-    slopes = 0 * X[0] if predictor.linear is None else predictor.linear
-    linear = [group for group in axes if slopes[[*group]].any() or not curved[[*group]].any()]
-    entries = [Entry(Lines(_joined([axes[group] for group in linear])), Kind.MODEL)] if linear else []
-    importance = {group: _variance(X[:, group] @ slopes[[*group]], shares) for group in axes}
+    slopes = np.zeros(X.shape[1]) if predictor.linear is None else predictor.linear
+    importance = {group: _variance(X[:, group] @ slopes[[*group]], shares) for group in lines}
+    model_blocks: list[Block] = []
     for component in components:
-        if not (own := [group for group in axes if component.beta[[*group]].any()]):
-            continue
-        features, steepness = _moves_of(component, _joined([axes[group] for group in own]), rows, cycles, n)
-        entries += [Entry(each, Kind.MODEL) for each in features]
-        for group in own:
+        used = [group for group in lines if component.beta[[*group]].any()]
+        blocks, steepness = _derivatives_of(component, [lines[group] for group in used], rows, layout, n)
+        for group in used:
             importance[group] += _variance(steepness * (X[:, group] @ component.beta[[*group]]), shares)
+        model_blocks += [] if additive and component.is_index else blocks
 
-    for_all_rows = [c for c in components if c.by is None or c.by.is_level]
-    alone = {int(np.abs(c.beta).argmax()) for c in for_all_rows if np.count_nonzero(c.beta) == 1}  # they have a curve
-    alone |= set(cycles)  # a line or a product in those would not join up
-    entries += [Entry(Lines(axes[g]), Kind.LINE, (g,)) for g in axes if g not in linear and alone.isdisjoint(g)]
-    mains = [group for group in mains if len(group) < MOST_LEVELS and group in axes and group[0] not in cycles]
-    single = [group[0] for group in mains if len(group) == 1]
-    curves, derived, concurved, passed_over = _curves_of(single, rows, n, alone, shares * scores)
-    mains = sorted((group for group in mains if derived.isdisjoint(group)), key=lambda group: -importance[group])
-    products = _products(mains, axes, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
-    entries += curves + _not_spanned(products, list(axes.values()), X, shares)
-    return Dictionary(
-        tuple(entry for entry in entries if entry.features.size),
-        sum(axes[group].matrix.shape[1] for group in linear),
-        frozenset(concurved),
-        {k: unit for k in single if k not in concurved and k not in cycles and (unit := _unit_of(X[:, k], shares))},
-        _SCREENED * passed_over,
-    )
+    curved = {k for block in model_blocks for k in block.features.columns.tolist()}
+    multipliers = {k for component in components if component.by for k in component.by.columns}
+    linear = [g for g in lines if slopes[[*g]].any() or (curved - multipliers).isdisjoint(g)]
+    for_all_rows = [c for c in components if (c.by is None or c.by.is_level) and not (additive and c.is_index)]
+    smoothed_columns = {int(np.abs(c.beta).argmax()) for c in for_all_rows if np.count_nonzero(c.beta) == 1}
+    smoothed_columns |= set(layout.cycles)  # a line or a product in those would not join up
+    in_index = [group for group in lines if group not in linear and smoothed_columns.isdisjoint(group)]
 
-
-def _moves_of(component: Component, axes: Axes, rows: Rows, cycles: Cycles, n: float) -> tuple[list[Features], float]:
-    """Return the features that reshape a term's link and turn its direction, and the link's root mean square slope."""
-    X, shares, served = rows.X, shares_of(rows), served_by(component, rows)
-    index = Projection(np.flatnonzero(component.beta), component.beta[component.beta != 0])
-    link = smoothed(component, served, n, None if component.is_index else cycles.get(int(index.columns[0])))
-    features: list[Features] = [_link_curves(index, link, served.X, shares_of(served))]
-    if (by := component.by) is not None:
-        size, columns = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0, np.array(by.columns)
-        factor = Projection(columns, by.slopes(X.shape[1])[columns] / size)
-        features = [Multiplied(features[0], factor, by.is_baseline / size)]
-    steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(index.value(X))))  # which cannot overflow
-    if len(index.columns) > 1 and steepness > 0:
-        features.append(Lines(axes, index, link=replace(link, heights=link.heights / steepness)))
-    return features, steepness
-
-
-def _curves_of(
-    columns: list[int], rows: Rows, n: float, alone: set[int], scores: Floats
-) -> tuple[list[Entry], set[int], set[int], int]:
-    """Return the curves of the columns that are not `alone`, `_functions_of`, and how many were passed over."""
-    bending = [k for k in columns if _bends_at_all(rows.X[:, k])]
+    mains = [g for g in layout.mains if g in lines and g[0] not in layout.cycles and set(g).isdisjoint(additive)]
+    single = {group[0]: X[:, group[0]] for group in mains if len(group) == 1}
+    bending = [k for k, x in single.items() if ((x.min() < x) & (x < x.max())).any()]
     derived, concurved = _functions_of(rows, bending)
-    wanted = [k for k in bending if k not in derived | alone]
+    wanted = [k for k in bending if k not in derived | smoothed_columns]
     if len(wanted) > _MOST_CURVES:
-        wanted.sort(key=lambda k: -_promise(rows.X[:, k], shares_of(rows), scores))
-    curves = [Entry(_bends(rows, k, n), Kind.CURVE, ((k,),)) for k in wanted[:_MOST_CURVES]]
-    return curves, derived, concurved, len(wanted[_MOST_CURVES:])
+        wanted.sort(key=lambda k: -_curvature_score(single[k], shares, shares * scores))
+    curves = [_curve(Projection(np.array([k]), np.ones(1)), rows, n) for k in wanted[:_MOST_CURVES]]
+    for component in components if additive else ():  # a curve of dummies could pass for their product
+        if np.count_nonzero(beta := component.beta * np.isin(np.arange(X.shape[1]), bending)) > 1:
+            curves.append(_curve(Projection.of(beta), rows, n))
+    mains = sorted((group for group in mains if derived.isdisjoint(group)), key=lambda group: -importance[group])
+
+    blocks = [Block(_fixed_effects(X, group, shares), Kind.LINEAR) for group in large]
+    blocks += [Block(Lines.joined([lines[group] for group in linear]), Kind.LINEAR)] if linear else []
+    blocks += sorted(model_blocks, key=lambda block: block.kind)
+    if in_index:
+        terms = [(group,) for group in in_index for _ in range(lines[group].size)]
+        blocks.append(Block(Lines.joined([lines[group] for group in in_index]), Kind.LINE, terms))
+    blocks += curves + _products(mains, lines, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
+    spacings = {k: _spacing(single[k], shares) for k in bending if k not in concurved and _has_few_values(single[k])}
+    passed_over = _SCREENED * len(wanted[_MOST_CURVES:])
+    return Dictionary(tuple(b for b in blocks if b.features.size), frozenset(concurved), spacings, passed_over)
 
 
-def _unit_of(x: Floats, shares: Floats) -> float:
-    """Return the usual gap between a column's values, if they are few but near enough to stand for a slope; else 0."""
-    if len(np.unique(x[:_SORTED_ROWS])) > _MOST_GRID_VALUES:  # which spares sorting all rows
-        return 0.0
-    if not _FEW_VALUES < len(values := np.unique(x)) <= _MOST_GRID_VALUES:
-        return 0.0
-    masses = np.bincount(values.searchsorted(x), shares).astype(np.float64)
-    gap = float(Distribution(np.diff(values), masses[1:] + masses[:-1]).quantiles([0.5])[0])
-    return gap if gap <= _WIDEST_GAP * np.sqrt(_variance(x, shares)) else 0.0
+def _derivatives_of(
+    component: Component, lines: Sequence[Lines], rows: Rows, layout: Layout, n: float
+) -> tuple[list[Block], float]:
+    """Return the features that reshape a term's link and turn its direction, and the link's root mean square slope."""
+    X, shares, served, index = rows.X, shares_of(rows), served_by(component, rows), Projection.of(component.beta)
+    link = smoothed(component, served, n, None if component.is_index else layout.cycles.get(int(index.columns[0])))
+    curves, kind = _link_curves(index, link, served), Kind.INDEX if component.is_index else Kind.SMOOTH
+    blocks = [Block(curves, kind)]
+    if (by := component.by) is not None:
+        size = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0
+        blocks = [Block(Multiplied(curves, Projection.of(by.slopes(X.shape[1]) / size, by.is_baseline / size)), kind)]
+    steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(index.value(X))))  # which cannot overflow
+    if len(index.columns) > 1 and lines and steepness > 0:
+        blocks.append(
+            Block(Multiplied(Lines.joined(lines), index, replace(link, heights=link.heights / steepness)), kind)
+        )
+    return blocks, steepness
 
 
-def _bends_at_all(x: Floats) -> bool:
-    return bool(((x.min() < x) & (x < x.max())).any())
+def _has_few_values(x: Floats) -> bool:
+    return all(len(np.unique(part)) <= _MOST_GRID_VALUES for part in (x[:_SORTED_ROWS], x))  # the first spares a sort
 
 
-def _promise(x: Floats, shares: Floats, scores: Floats) -> float:
+def _spacing(x: Floats, shares: Floats) -> float:
+    """Return the usual gap between a column's few values, if they are near enough to stand for a slope; else 0."""
+    values, places = np.unique(x, return_inverse=True)
+    masses, gaps = np.bincount(places, shares).astype(np.float64), np.diff(values)
+    gap = float(Distribution(gaps, masses[1:] + masses[:-1]).quantiles([0.5])[0])
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    is_even = masses[nearest > _ISOLATED_GAPS * gap].sum() <= _MOST_ISOLATED
+    return gap if len(values) > _FEW_VALUES and is_even and gap <= _WIDEST_GAP * np.sqrt(_variance(x, shares)) else 0.0
+
+
+def _curvature_score(x: Floats, shares: Floats, scores: Floats) -> float:
     """Return what the square and the cube of a column explain of the weighted scores, beyond its line."""
     z = ((x - shares @ x) / np.sqrt(_variance(x, shares))).clip(-_FAR, _FAR)
     powers = np.array([np.ones(len(z)), z, z * z, z * z * z])
@@ -304,48 +372,46 @@ def _whitening(squares: Floats) -> Floats:
     return axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
 
 
-def _whitened(X: Floats, group: Group, shares: Floats) -> Axes:
+def _whitened(X: Floats, group: Group, shares: Floats) -> Lines:
     """Recode a term, so that its units and its baseline cannot matter."""
-    values = X[:, group]
+    values = np.asarray(X[:, group])
     centre = np.where(np.ptp(values, axis=0) > 0, shares @ values, values[0])
-    return Axes(np.array(group), centre, _whitening(gram((values - centre).T, np.sqrt(shares))))
+    return Lines(np.array(group), centre, _whitening(gram((values - centre).T, np.sqrt(shares))))
 
 
-def _joined(axes: Sequence[Axes]) -> Axes:
-    return Axes(
-        np.concatenate([own.columns for own in axes]),
-        np.concatenate([own.centre for own in axes]),
-        block_diagonal([own.matrix for own in axes]),
-    )
+def _fixed_effects(X: Floats, group: Group, shares: Floats) -> FixedEffects:
+    """Scale the columns of a large term to a mean square of one."""
+    squares = gram(X[:, group].T, np.sqrt(shares)).diagonal()
+    return FixedEffects(np.array(group), np.zeros(len(group)), np.diag(np.where(squares > 0, squares, 1.0) ** -0.5))
 
 
-def _link_curves(index: Projection, link: NaturalSpline, X: Floats, shares: Floats) -> Curves:
+def _link_curves(index: Projection, link: NaturalSpline, rows: Rows) -> Curves:
     """Return whitened splines of an index."""
-    basis = (NaturalSpline.cyclic_basis if link.is_cyclic else NaturalSpline.basis)(link.knots)
-    design = basis.value(index.value(X))
+    basis, shares = (NaturalSpline.cyclic_basis if link.is_cyclic else NaturalSpline.basis)(link.knots), shares_of(rows)
+    design = basis.value(index.value(rows.X))
     centred = scipy.linalg.null_space((shares @ design)[None])
-    return Curves(
-        index, replace(basis, heights=basis.heights @ centred @ _whitening(gram(centred.T @ design.T, np.sqrt(shares))))
-    )
+    whitening = _whitening(gram(centred.T @ design.T, np.sqrt(shares)))
+    return Curves(index, replace(basis, heights=basis.heights @ centred @ whitening))
 
 
-def _bends(rows: Rows, column: int, n: float) -> Curves:
-    """Return splines of a column that are uncorrelated with it.
+def _curve(index: Projection, rows: Rows, n: float) -> Block:
+    """Return splines of a column, or of an index, that are uncorrelated with it.
 
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
     Between very few values there is no slope to find, so they only allow for the bend, and the effect is a line's.
     """
-    x, shares = rows.X[:, column], shares_of(rows)
+    x, shares = index.value(rows.X), shares_of(rows)
     values, places = np.unique(x, return_inverse=True)
-    masses, steps = np.bincount(places, shares).astype(np.float64), len(values) <= _FEW_VALUES
+    masses = np.bincount(places, shares).astype(np.float64)
+    steps = len(index.columns) == 1 and len(values) <= _FEW_VALUES
     knots = values if steps else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
     basis = NaturalSpline.basis(knots)
     design, slopes = basis.value(values), basis.slope(values)
     bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)
     squares = gram(design.T, np.sqrt(masses))
     squares += 0.0 if steps else gram(slopes.T, np.sqrt(masses * _variance(values, masses)))
-    whitening = _whitening(bent.T @ squares @ bent)
-    return Curves(Projection(np.array([column]), np.ones(1)), NaturalSpline(knots, bent @ whitening), steps)
+    curves = Curves(index, NaturalSpline(knots, bent @ _whitening(bent.T @ squares @ bent)), steps)
+    return Block(curves, Kind.CURVE, [(tuple(index.columns.tolist()),)] * curves.size)
 
 
 def _functions_of(rows: Rows, columns: list[int]) -> tuple[set[int], set[int]]:
@@ -354,9 +420,9 @@ def _functions_of(rows: Rows, columns: list[int]) -> tuple[set[int], set[int]]:
     Along rows sorted by x, such a column sweeps through its ranks only a few times. Of two that are functions of each
     other, the more skewed is taken as derived.
     """
-    X = rows.thinned(_SORTED_ROWS).X[:, columns]
     if len(columns) < 2:
         return set(), set()
+    X = np.asarray(rows.thinned(_SORTED_ROWS).X[:, columns])
     ranks = np.column_stack([midranks(x) for x in X.T])
     ranks = (ranks - ranks.min(axis=0)) / np.where(np.ptp(ranks, axis=0) > 0, np.ptp(ranks, axis=0), np.nan)
     # Ties are broken alike whatever the order of the rows, and not along any column.
@@ -371,34 +437,16 @@ def _functions_of(rows: Rows, columns: list[int]) -> tuple[set[int], set[int]]:
     )
 
 
-def _products(terms: Sequence[Group], axes: dict[Group, Axes], room: float) -> list[Entry]:
+def _products(terms: Sequence[Group], lines: Mapping[Group, Lines], room: float) -> list[Block]:
     """Multiply each term by the earlier ones, for as long as there is room."""
-    entries: list[Entry] = []
-    for k, term in enumerate(terms):
-        own = axes[term]
-        more = [
-            Entry(
-                Lines(axes[other], Projection(own.columns, beta), float(-own.centre @ beta)),
-                Kind.PRODUCT,
-                (other, term),
-            )
-            for other in terms[:k]
-            for beta in own.matrix.T
-        ]
-        if (size := sum(entry.features.size for entry in more)) > room:
+    owners: list[Group] = []  # of each line so far
+    pairs: list[tuple[int, int]] = []
+    for term in terms:
+        more = [(i, j) for j in range(len(owners), len(owners) + lines[term].size) for i in range(len(owners))]
+        if len(pairs) + len(more) > room:
             break
-        entries, room = entries + more, room - size
-    return entries
-
-
-def _not_spanned(entries: list[Entry], axes: list[Axes], X: Floats, shares: Floats) -> list[Entry]:
-    """Leave out products that the model has as columns already."""
-    if not entries:
-        return entries
-    known = np.column_stack([np.ones(len(X)), _joined(axes).values(X)])
-    values = np.vstack([entry.features.values(X).T for entry in entries])
-    weighted = known.T * shares
-    crossed, squares = weighted @ values.T, np.einsum("ij,ij,j->i", values, values, shares)
-    is_new = squares - np.sum(crossed * solve(weighted @ known, crossed), axis=0) > _NO_VARIANCE * squares
-    starts = np.cumsum([0, *(entry.features.size for entry in entries[:-1])])
-    return [entry for entry, new in zip(entries, np.logical_or.reduceat(is_new, starts), strict=True) if new]
+        owners, pairs = owners + [term] * lines[term].size, pairs + more
+    if not pairs:
+        return []
+    products = Products(Lines.joined([lines[term] for term in dict.fromkeys(owners)]), np.array(pairs).T)
+    return [Block(products, Kind.PRODUCT, [(owners[i], owners[j]) for i, j in pairs])]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pysiqr._inference.tests import WaldTest, wald
+from pysiqr._inference.tests import WaldTest, joint_test, wald
 from pysiqr._numerics.arrays import Floats
 
 _USUAL, _LEAST_DOF = 0.975, 3  # the upper end of the usual interval; with fewer, Student's t has no variance
@@ -23,11 +23,25 @@ class Estimates:
     ----------
     effective_n : ndarray
         Satterthwaite's number of rows or clusters behind each error; NaN if they are too few for an error.
+    shares : ndarray
+        The effective share of the rows that each speaks for.
+    one_way : tuple of ndarray
+        Under two-way clusters, the covariance under each way alone.
+    dof : float
+        The degrees of freedom that few bootstrap replicates leave the covariance.
     """
 
     values: Floats
     cov: Floats
     effective_n: Floats
+    shares: Floats
+    one_way: tuple[Floats, ...] = ()
+    dof: float = np.inf
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether the covariance comes from a bootstrap."""
+        return bool(np.isfinite(self.dof))
 
     def errors(self, dof: float) -> Floats:
         """Return the standard errors, raised where so few rows or clusters decide one that it is itself uncertain.
@@ -35,24 +49,37 @@ class Estimates:
         The usual 95% interval on `dof` degrees of freedom is then as long as Student's on their number
         (Bell and McCaffrey 2002).
         """
-        own = np.clip(self.effective_n - 1, _LEAST_DOF, dof)
-        return np.sqrt(self.cov.diagonal()) * (scipy.special.stdtrit(own, _USUAL) / scipy.special.stdtrit(dof, _USUAL))
+        fewer = np.clip(np.minimum(self.effective_n - 1, self.dof), _LEAST_DOF, dof)
+        errors = np.where(np.isnan(self.values), np.nan, np.sqrt(self.cov.diagonal()))
+        return errors * (scipy.special.stdtrit(fewer, _USUAL) / scipy.special.stdtrit(dof, _USUAL))
 
     def take(self, places: Sequence[int]) -> Estimates:
         """Select some."""
-        own = list(places)
-        return Estimates(self.values[own], self.cov[np.ix_(own, own)], self.effective_n[own])
+        kept = list(places)
+        cov, *one_way = (each[np.ix_(kept, kept)] for each in (self.cov, *self.one_way))
+        return Estimates(self.values[kept], cov, self.effective_n[kept], self.shares[kept], tuple(one_way), self.dof)
 
-    def combined(self, matrix: Floats, less: Floats | float = 0.0) -> Estimates:
-        """Return ``matrix @ values - less``."""
-        effective_n = np.where(matrix != 0, self.effective_n, np.inf).min(axis=1, initial=np.inf)
-        return Estimates(matrix @ self.values - less, matrix @ self.cov @ matrix.T, effective_n)
+    def combined(self, gradients: Floats, values: Floats | None = None) -> Estimates:
+        """Return the linear combinations ``gradients @ self.values``; or by the delta method, other `values`."""
+        is_used = gradients != 0
+        effective_n, shares = (
+            np.where(is_used, each, np.inf).min(axis=1, initial=np.inf) for each in (self.effective_n, self.shares)
+        )
+        if values is None:
+            values = np.where(is_used, gradients * self.values, 0.0).sum(axis=1)
+        cov, *one_way = (gradients @ np.nan_to_num(each) @ gradients.T for each in (self.cov, *self.one_way))
+        cov[(is_used & np.isnan(self.cov.diagonal())).any(axis=1)] = np.nan
+        return Estimates(values, cov, effective_n, np.minimum(shares, 1.0), tuple(one_way), self.dof)
 
     def test(self, hypothesis: str, dof: float) -> WaldTest:
         """Test that all are zero. Raising several errors would make the test depend on a factor's baseline."""
+        if np.isnan(self.values).any():
+            raise ValueError(f"Cannot test that {hypothesis}: the data do not identify it. The summary says why.")
         if np.isnan(self.effective_n).any():
             raise ValueError(f"Cannot test that {hypothesis}: {TOO_FEW}. Use it only as a control, or merge levels.")
-        return wald(hypothesis, self.values, self.cov if len(self.cov) != 1 else np.diag(self.errors(dof) ** 2), dof)
+        if len(self.values) == 1:
+            return wald(hypothesis, self.values, np.diag(self.errors(dof) ** 2), dof)
+        return joint_test(hypothesis, self.values, [self.cov, *self.one_way], min(dof, self.dof))
 
     def test_equal(self, count: int, hypothesis: str, dof: float) -> WaldTest:
         """Test that they are `count` repeats of the same values."""

@@ -1,14 +1,16 @@
-"""Functions of the columns, with their derivatives. A dictionary is a list of them."""
+"""Basis functions of the columns, with their derivatives. A dictionary is a list of blocks of them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
+from pysiqr._numerics.matrices import standardised_columns
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
 
 
@@ -73,63 +75,8 @@ class NaturalSpline:
         return self._of(self.at(u).derivative().derivative()) / self.span / self.span
 
 
-@dataclass(frozen=True)
-class Axes:
-    """The linear functions (X[:, columns] − centre) @ matrix."""
-
-    columns: Ints
-    centre: Floats
-    matrix: Floats
-
-    @cached_property
-    def _selection(self) -> Ints | slice:
-        is_run = (np.diff(self.columns) == 1).all()
-        return slice(self.columns[0], self.columns[-1] + 1) if is_run else self.columns  # a slice spares a copy
-
-    def values(self, X: Floats) -> Floats:
-        """Return a row for each of X."""
-        return (self.matrix.T @ (X[:, self._selection] - self.centre).T).T  # each function's values lie together
-
-    def combined(self, X: Floats, coefficients: Floats) -> Floats:
-        """Return ``values(X) @ coefficients``, without forming the values."""
-        slopes = self.matrix @ coefficients
-        return Projection(self.columns, slopes).value(X) - self.centre @ slopes
-
-    def total(self, X: Floats, weights: Floats) -> Floats:
-        """Return ``weights @ values(X)`` likewise."""
-        totals = weights @ X[:, self._selection] if _are_few(self.columns, X) else (weights @ X)[..., self.columns]
-        return (totals - weights.sum(axis=-1, keepdims=True) * self.centre) @ self.matrix
-
-    def slopes(self, columns: Ints) -> Floats:
-        """Return the derivatives in some columns of X, with a row for each."""
-        slopes = np.zeros((max(columns.max(initial=0), self.columns.max()) + 1, self.matrix.shape[1]))
-        slopes[self.columns] = self.matrix
-        return slopes[columns]
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The one linear function X[:, columns] @ beta."""
-
-    columns: Ints
-    beta: Floats
-
-    def value(self, X: Floats) -> Floats:
-        """Return it for each row."""
-        return X[:, self.columns] @ self.beta if _are_few(self.columns, X) else X @ self.slopes(np.arange(X.shape[1]))
-
-    def slopes(self, columns: Ints) -> Floats:
-        """Return the derivatives in some columns of X."""
-        return np.bincount(self.columns, self.beta, columns.max(initial=0) + 1).astype(np.float64)[columns]
-
-
-def _are_few(columns: Ints, X: Floats) -> bool:
-    """Tell whether picking these columns out is quicker than multiplying all."""
-    return len(columns) < X.shape[1] / 2
-
-
 class Features(Protocol):
-    """Some functions D(x) of a row."""
+    """Some functions D(x) of a row. X is in the user's units, and may be compact."""
 
     @property
     def columns(self) -> Ints:
@@ -139,20 +86,110 @@ class Features(Protocol):
     def size(self) -> int:
         """Their number."""
 
-    def values(self, X: Floats) -> Floats:
-        """Return D, with a row for each of X."""
+    def design(self, X: Floats) -> Floats:
+        """Return D, with shape (size, n)."""
 
-    def combined(self, X: Floats, coefficients: Floats) -> Floats:
-        """Return ``D @ coefficients``."""
+    def values(self, X: Floats, coefficients: Floats) -> Floats:
+        """Return ``coefficients @ D``, without forming D."""
 
-    def total(self, X: Floats, weights: Floats) -> Floats:
-        """Return ``weights @ D``."""
+    def sums(self, X: Floats, weights: Floats) -> Floats:
+        """Return ``D @ weights``, without forming D."""
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
-        """Return the derivatives of `combined` in some columns, with a row for each column."""
+        """Return the derivatives of `values` in some columns, with shape (columns, n) or (columns, 1)."""
 
-    def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
-        """Return Σᵢ weights[j, i]·∂Dᵢ/∂xⱼ, with a row for each j of some columns."""
+    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+        """Return Σᵢ weights[j, i]·∂Dᵢ/∂xⱼ for each j of some columns, with shape (columns, size)."""
+
+
+def _entries(known: Ints, values: Floats, wanted: Ints) -> Floats:
+    """Look up the values of the `wanted` columns among those of the `known` ones. Any other has zeros."""
+    places = np.full(max(wanted.max(initial=0), known.max()) + 1, -1)
+    places[known] = np.arange(len(known))
+    return (values[places[wanted]].T * (places[wanted] >= 0)).T
+
+
+def _are_few(columns: Ints, X: Floats) -> bool:
+    """Tell whether picking these columns out is quicker than multiplying all."""
+    return len(columns) < X.shape[1] / 2
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The one linear function X[:, columns] @ beta + shift."""
+
+    columns: Ints
+    beta: Floats
+    shift: float = 0.0
+
+    @classmethod
+    def of(cls, beta: Floats, shift: float = 0.0) -> Projection:
+        """Take coefficients for all columns, of which some are not zero."""
+        return cls(np.flatnonzero(beta), beta[beta != 0], shift)
+
+    def value(self, X: Floats) -> Floats:
+        """Return it for each row."""
+        if _are_few(self.columns, X):
+            return X[:, self.columns] @ self.beta + self.shift
+        return X @ self.slopes(np.arange(X.shape[1])) + self.shift
+
+    def slopes(self, columns: Ints) -> Floats:
+        """Return the derivatives in some columns of X."""
+        return _entries(self.columns, self.beta, columns)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The `Features` (X[:, columns] − centre) @ matrix."""
+
+    columns: Ints
+    centre: Floats
+    matrix: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence[Lines]) -> Lines:
+        """Put the lines of different columns in one block."""
+        columns, centre = np.concatenate([p.columns for p in parts]), np.concatenate([p.centre for p in parts])
+        return cls(columns, centre, block_diagonal([part.matrix for part in parts]))
+
+    @property
+    def size(self) -> int:
+        """See `Features.size`."""
+        return self.matrix.shape[1]
+
+    def design(self, X: Floats) -> Floats:
+        """See `Features.design`."""
+        return self.matrix.T @ (np.asarray(X[:, self.columns]) - self.centre).T
+
+    def values(self, X: Floats, coefficients: Floats) -> Floats:
+        """See `Features.values`."""
+        slopes = self.matrix @ coefficients
+        return Projection(self.columns, slopes, -float(self.centre @ slopes)).value(X)
+
+    def sums(self, X: Floats, weights: Floats) -> Floats:
+        """See `Features.sums`. Several rows of weights give as many rows of sums."""
+        totals = weights @ X[:, self.columns] if _are_few(self.columns, X) else (weights @ X)[..., self.columns]
+        return (totals - weights.sum(axis=-1, keepdims=True) * self.centre) @ self.matrix
+
+    def gradients(self, columns: Ints) -> Floats:
+        """Return the derivatives of the features in some columns, with shape (columns, size)."""
+        return _entries(self.columns, self.matrix, columns)
+
+    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+        """See `Features.slopes`."""
+        return _entries(self.columns, self.matrix @ coefficients, columns)[:, None]
+
+    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+        """See `Features.slope_sums`."""
+        return weights.sum(axis=1, keepdims=True) * self.gradients(columns)
+
+
+class FixedEffects(Lines):
+    """`Lines` with a diagonal matrix and a centre of zero, whose design stays as compact as X is."""
+
+    def design(self, X: Floats) -> Floats:
+        """See `Features.design`."""
+        return standardised_columns(X[:, self.columns], self.centre, 1 / self.matrix.diagonal())[1:]
 
 
 @dataclass(frozen=True)
@@ -166,9 +203,9 @@ class Curves:
     def _at(self, X: Floats) -> SplinePoints:
         return self.splines.at(self.index.value(X))
 
-    def _chain(self, columns: Ints) -> Floats:
+    def _chain_rule(self, columns: Ints) -> Floats:
         """Return what turns a derivative of the B-splines into those in some columns."""
-        return self.index.slopes(columns) * (not self.steps) / self.splines.span
+        return self.index.slopes(columns)[:, None] * (not self.steps) / self.splines.span
 
     @property
     def columns(self) -> Ints:
@@ -180,95 +217,88 @@ class Curves:
         """See `Features.size`."""
         return self.splines.heights.shape[1]
 
-    def values(self, X: Floats) -> Floats:
-        """See `Features.values`."""
-        return self.splines.value(self.index.value(X))
+    def design(self, X: Floats) -> Floats:
+        """See `Features.design`."""
+        return self.splines.coefficients.T @ self._at(X).design()
 
-    def combined(self, X: Floats, coefficients: Floats) -> Floats:
-        """See `Features.combined`."""
+    def values(self, X: Floats, coefficients: Floats) -> Floats:
+        """See `Features.values`."""
         return self._at(X).curve(self.splines.coefficients @ coefficients)[0]
 
-    def total(self, X: Floats, weights: Floats) -> Floats:
-        """See `Features.total`."""
-        return self._at(X).sums(weights) @ self.splines.coefficients
+    def sums(self, X: Floats, weights: Floats) -> Floats:
+        """See `Lines.sums`."""
+        sums = self._at(X).sums(weights) if weights.ndim == 1 else weights @ self._at(X).design().T
+        return sums @ self.splines.coefficients
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        return np.outer(self._chain(columns), self._at(X).curve(self.splines.coefficients @ coefficients)[1])
+        return self._chain_rule(columns) * self._at(X).curve(self.splines.coefficients @ coefficients)[1]
 
-    def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
-        """See `Features.total_slopes`."""
-        return self._chain(columns)[:, None] * (
-            weights @ self._at(X).derivative().design().T @ self.splines.coefficients
-        )
+    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+        """See `Features.slope_sums`."""
+        return self._chain_rule(columns) * (weights @ self._at(X).derivative().design().T @ self.splines.coefficients)
 
 
 @dataclass(frozen=True)
-class Lines:
-    """`Features` that are linear in some columns, each times one factor.
+class Products:
+    """`Features` that are products of two of some `lines`. `pairs` has shape (2, size)."""
 
-    The factor is one; or an `index` plus `shift`; or the slope of a `link` along that index.
-    """
+    lines: Lines
+    pairs: Ints
 
-    axes: Axes
-    index: Projection | None = None
-    shift: float = 0.0
-    link: NaturalSpline | None = None
-
-    @cached_property
+    @property
     def columns(self) -> Ints:
         """See `Features.columns`."""
-        return self.axes.columns if self.index is None else np.union1d(self.axes.columns, self.index.columns)
+        return self.lines.columns[self.lines.matrix[:, np.unique(self.pairs)].any(axis=1)]
 
     @property
     def size(self) -> int:
         """See `Features.size`."""
-        return self.axes.matrix.shape[1]
+        return self.pairs.shape[1]
 
-    def _factor(self, X: Floats) -> Floats:
-        if self.index is None:
-            return np.ones(len(X))
-        return self.index.value(X) + self.shift if self.link is None else self.link.slope(self.index.value(X))
+    def select(self, kept: np.ndarray) -> Products:
+        """Keep the marked products."""
+        return replace(self, pairs=self.pairs[:, kept])
 
-    def _factor_slope(self, X: Floats, index: Projection) -> Floats:
-        return np.ones(len(X)) if self.link is None else self.link.bend(index.value(X))
+    def _quadratic_form(self, coefficients: Floats) -> Floats:
+        form = np.zeros((self.lines.size,) * 2)
+        form[*self.pairs] = coefficients
+        return form + form.T
 
-    def values(self, X: Floats) -> Floats:
+    def design(self, X: Floats) -> Floats:
+        """See `Features.design`."""
+        z, design = self.lines.design(X), np.empty((self.size, len(X)))
+        for out, first, second in zip(design, *self.pairs, strict=True):  # which spares two copies of the design
+            np.multiply(z[first], z[second], out=out)
+        return design
+
+    def values(self, X: Floats, coefficients: Floats) -> Floats:
         """See `Features.values`."""
-        return self.axes.values(X) * self._factor(X)[:, None]
+        z = self.lines.design(X)
+        return np.einsum("ij,ij->j", self._quadratic_form(coefficients) @ z, z) / 2
 
-    def combined(self, X: Floats, coefficients: Floats) -> Floats:
-        """See `Features.combined`."""
-        return self.axes.combined(X, coefficients) * self._factor(X)
-
-    def total(self, X: Floats, weights: Floats) -> Floats:
-        """See `Features.total`."""
-        return self.axes.total(X, weights * self._factor(X))
+    def sums(self, X: Floats, weights: Floats) -> Floats:
+        """See `Features.sums`."""
+        z = self.lines.design(X)
+        return (z * weights @ z.T)[*self.pairs]
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        slopes = np.outer(self.axes.slopes(columns) @ coefficients, self._factor(X))
-        if self.index is not None:
-            along = self._factor_slope(X, self.index) * self.axes.combined(X, coefficients)
-            slopes += np.outer(self.index.slopes(columns), along)
-        return slopes
+        return self.lines.gradients(columns) @ self._quadratic_form(coefficients) @ self.lines.design(X)
 
-    def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
-        """See `Features.total_slopes`."""
-        totals = (weights @ self._factor(X))[:, None] * self.axes.slopes(columns)
-        if self.index is not None:
-            along = self.axes.total(X, weights * self._factor_slope(X, self.index))
-            totals += self.index.slopes(columns)[:, None] * along
-        return totals
+    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+        """See `Features.slope_sums`."""
+        gradients, sums, (first, second) = self.lines.gradients(columns), self.lines.sums(X, weights), self.pairs
+        return gradients[:, first] * sums[:, second] + gradients[:, second] * sums[:, first]
 
 
 @dataclass(frozen=True)
 class Multiplied:
-    """`Features` that are other ones times `index` plus `shift`, as a smooth term is by its ``by``."""
+    """`Features` that are other ones times a factor: an `index`, or the slope of a `link` along that index."""
 
-    inner: Features
+    inner: Lines | Curves
     index: Projection
-    shift: float
+    link: NaturalSpline | None = None
 
     @cached_property
     def columns(self) -> Ints:
@@ -281,26 +311,29 @@ class Multiplied:
         return self.inner.size
 
     def _factor(self, X: Floats) -> Floats:
-        return self.index.value(X) + self.shift
+        return self.index.value(X) if self.link is None else self.link.slope(self.index.value(X))
 
-    def values(self, X: Floats) -> Floats:
+    def _factor_slope(self, X: Floats) -> Floats | float:
+        return 1.0 if self.link is None else self.link.bend(self.index.value(X))
+
+    def design(self, X: Floats) -> Floats:
+        """See `Features.design`."""
+        return self.inner.design(X) * self._factor(X)
+
+    def values(self, X: Floats, coefficients: Floats) -> Floats:
         """See `Features.values`."""
-        return self.inner.values(X) * self._factor(X)[:, None]
+        return self.inner.values(X, coefficients) * self._factor(X)
 
-    def combined(self, X: Floats, coefficients: Floats) -> Floats:
-        """See `Features.combined`."""
-        return self.inner.combined(X, coefficients) * self._factor(X)
-
-    def total(self, X: Floats, weights: Floats) -> Floats:
-        """See `Features.total`."""
-        return self.inner.total(X, weights * self._factor(X))
+    def sums(self, X: Floats, weights: Floats) -> Floats:
+        """See `Features.sums`."""
+        return self.inner.sums(X, weights * self._factor(X))
 
     def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        along = np.outer(self.index.slopes(columns), self.inner.combined(X, coefficients))
+        along = np.outer(self.index.slopes(columns), self._factor_slope(X) * self.inner.values(X, coefficients))
         return self.inner.slopes(X, coefficients, columns) * self._factor(X) + along
 
-    def total_slopes(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
-        """See `Features.total_slopes`."""
-        along = self.index.slopes(columns)[:, None] * (weights @ self.inner.values(X))
-        return self.inner.total_slopes(X, weights * self._factor(X), columns) + along
+    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+        """See `Features.slope_sums`."""
+        along = self.index.slopes(columns)[:, None] * self.inner.sums(X, weights * self._factor_slope(X))
+        return self.inner.slope_sums(X, weights * self._factor(X), columns) + along

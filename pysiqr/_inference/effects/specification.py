@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pysiqr._engine.batch import Batch
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import Dictionary, Kind
+from pysiqr._inference.effects.population import Parts, Population
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
@@ -18,12 +20,12 @@ from pysiqr._numerics.positive_definite import solve
 HYPOTHESIS = "the model leaves nothing out"
 CLEAR = 0.001  # a p-value
 _HESSIAN_SHARE = 0.3
-_NOISE_FREE = 0.005  # of y's own size: smaller residuals are the error of the splines
+_NOISE_FREE = 0.005  # of y's places size: smaller residuals are the error of the splines
 _MOST_ADDITIONS, _LEAST_GAIN = 8, 0.01  # the second is a share of what all features gain
 
 
 class Addition(NamedTuple):
-    """A term that should have its own line or curve, or two whose product is missing, by a column of each."""
+    """A term that should have its places line or curve, or two whose product is missing, by a column of each."""
 
     columns: tuple[int, ...]
     is_curve: bool
@@ -37,7 +39,7 @@ class Specification:
     additions: tuple[Addition, ...] = ()
 
 
-def specification(correction: Correction, dependence: Dependence) -> Specification:
+def specification(correction: Correction, population: Population, dependence: Dependence) -> Specification:
     """Test the scores of the features that are not the model's own.
 
     Their covariance may rest on fewer clusters than there are features, so it is steadied by a share of their Hessian.
@@ -45,18 +47,20 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     """
     start, dictionary = correction.start, correction.dictionary
     size = dictionary.model_size
-    if start is None or size == len(dictionary.kinds):
+    if start is None or size == len(dictionary):
         return Specification()
     projection, information, score = start.beyond(size)
-    residuals = start.residuals
-    information = information + np.eye(len(score)) * start.curvature / residuals.n
-    # Centring the influences would make a test on few clusters reject far too often.
-    scores = start.leading(size).left_out_scores
-    influences = projection.T @ start.design.T[:size]
-    influences -= start.design.T[size:]
-    influences *= scores
-    variance = dependence.total_variance(influences, residuals.batch) / residuals.batch.total_weight**2
-    if not variance.any():
+    information = information + np.eye(len(score)) * start.hessian[0, 0] / start.n
+    inverses = start.inverses(dictionary, size, population.is_whole)
+
+    def sums(batch: Batch) -> Parts:
+        # Centring the influences would make a test on few clusters reject far too often.
+        beyond = np.asarray(batch.columns[size:]) - projection.T @ batch.columns[:size]
+        sizes = np.array([batch.row_weights @ np.abs(batch.y), batch.total_weight])
+        return Parts([dependence.influence_sums(beyond * start.left_out_scores(batch, inverses)[0], batch), sizes])
+
+    influences, (residual, weight) = population.passes(correction.residuals.batch)(sums)
+    if not (variance := dependence.variances(influences)[0]).any():
         return Specification()
     chance = float(np.median(variance.diagonal() / information.diagonal()))
     metric = _HESSIAN_SHARE * chance * information + variance
@@ -66,19 +70,17 @@ def specification(correction: Correction, dependence: Dependence) -> Specificati
     df = max(round(mean**2 / spread * (1 + dictionary.passed_over / len(score))), 1)
     statistic = float(score @ solve(metric, score) / mean * df / (1 + dictionary.passed_over / len(score)))
     test = with_p_value(HYPOTHESIS, statistic, df)
-    if test.p_value >= CLEAR or residuals.shares @ np.abs(residuals.batch.y) < _NOISE_FREE:
+    if test.p_value >= CLEAR or residual / weight < _NOISE_FREE:
         return Specification(test)
     return Specification(test, _additions(_candidates(dictionary, size), information, score, chance))
 
 
 def _candidates(dictionary: Dictionary, size: int) -> dict[Addition, list[int]]:
     """Group the features after the first `size` by the addition that would supply them."""
-    curved = {entry.terms for entry in dictionary.entries if entry.kind == Kind.CURVE}
     candidates: dict[Addition, list[int]] = {}
-    for entry, place in zip(dictionary.entries, dictionary.places, strict=True):
-        if entry.terms:
-            addition = Addition(tuple(term[0] for term in entry.terms), entry.terms in curved)
-            candidates.setdefault(addition, []).extend(range(place.start - size, place.stop - size))
+    for (_, terms), places in dictionary.features_by_terms.items():
+        addition = Addition(tuple(term[0] for term in terms), (Kind.CURVE, terms) in dictionary.features_by_terms)
+        candidates.setdefault(addition, []).extend(place - size for place in places)
     return candidates
 
 
@@ -90,13 +92,14 @@ def _additions(
     least = _LEAST_GAIN * score @ solve(information, score)
     while candidates and len(chosen) < _MOST_ADDITIONS:
         gains = {
-            each: score[own] @ solve(information[np.ix_(own, own)], score[own]) for each, own in candidates.items()
+            each: score[places] @ solve(information[np.ix_(places, places)], score[places])
+            for each, places in candidates.items()
         }
         best = max(gains, key=lambda each: gains[each] - 2 * chance * len(candidates[each]))  # Akaike's criterion
-        own = candidates.pop(best)
-        if chosen and gains[best] < max(least, chance * scipy.special.chdtri(len(own), CLEAR)):
+        places = candidates.pop(best)
+        if chosen and gains[best] < max(least, chance * scipy.special.chdtri(len(places), CLEAR)):
             break
         chosen.append(best)
-        projection = solve(information[np.ix_(own, own)], information[own])
-        information, score = information - information[:, own] @ projection, score - score[own] @ projection
+        projection = solve(information[np.ix_(places, places)], information[places])
+        information, score = information - information[:, places] @ projection, score - score[places] @ projection
     return tuple(chosen)

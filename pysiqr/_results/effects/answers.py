@@ -17,33 +17,44 @@ from pysiqr._inputs.arguments import (
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._inputs.wording import listing
-from pysiqr._numerics.arrays import spread_positions
-from pysiqr._results.effects import conditional, equations, questions
+from pysiqr._numerics.work import reporting
+from pysiqr._results.effects import conditional, curves, equations
 from pysiqr._results.effects import tables as effect_tables
+from pysiqr._results.effects.conditional import Groups
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.line import line_effects
 from pysiqr._results.effects.overall import Effects, overall_effects
+from pysiqr._results.notices import announce
 from pysiqr._results.record import Fit, label_of
 from pysiqr._results.row_values import Values, labelled
-from pysiqr.exceptions import NotAvailableError
+from pysiqr.exceptions import FollowUpWarning, NotAvailableError
 
 
 def effects_of(fit: Fit) -> Effects:
     """Return the effects over all rows."""
     if fit.effects is None:
-        effects = overall_effects(correction_of(fit), fit.dependence)
-        fit.effects = line_effects(fit, effects) if fit.function == "rq" else effects
+        with reporting(fit.progress):
+            corrected = correction_of(fit)
+            effects = overall_effects(corrected)
+            fit.effects = (
+                line_effects(corrected, fit.any_joint, effects, bool(fit.n_clusters))
+                if fit.function == "rq"
+                else effects
+            )
     return fit.effects
 
 
 def correction_of(fit: Fit) -> Corrected:
-    """Return the correction for one use. It is larger than the rows, so a fit does not keep it for that."""
-    return fit.correction or Corrected(fit.estimate, fit.sample, fit.contrasts)
-
-
-def kept_correction(fit: Fit) -> Corrected:
-    """Return the correction, and keep it for further questions."""
-    fit.correction = correction_of(fit)
+    """Return the fit with its rows, which keeps each correction that it fits."""
+    source, sample, structure = fit.all_rows, fit.sample, fit.coding.structure
+    if fit.correction is None:
+        assert fit.moments is not None
+        is_empty = fit.chosen is not None and not fit.estimate.beta.any()  # its index column is only a stand-in
+        columns = list(structure.linear) if is_empty else structure.fitted_columns
+        bootstrap = None if fit.function == "rq" else fit.bootstrap
+        fit.correction = Corrected.of(
+            fit.estimate, columns, sample, source, fit.moments, fit.aliases, fit.dependence, bootstrap
+        )
     return fit.correction
 
 
@@ -71,33 +82,36 @@ def effects(fit: Fit, level: float, by: Any, at: Mapping[Any, Any] | None) -> pd
     dof, level = fit.joint.dof, check_fraction(level, "level")
     if by is None and at is None:
         return effect_table(fit, level)
-    groups, dependence = _group_labels(fit, by), fit.dependence
-    tables, names = questions.conditional_tables(kept_correction(fit), groups, at, level, dependence, dof)
+    with reporting(fit.progress):
+        corrected = correction_of(fit)
+        settings = [] if at is None else conditional.settings_of(corrected, at)
+        tables, names = conditional.conditional_table(corrected, _groups(fit, by), settings, level, dof)
     return pd.concat({key: _with_left_out(fit, table) for key, table in tables.items()}, names=[*names, "term"])
 
 
-def _group_labels(fit: Fit, by: Any) -> pd.Series | None:
-    """Return the labels that `by` gives the rows over which effects are averaged."""
+def _groups(fit: Fit, by: Any) -> Groups | None:
+    """Return the groups that `by` makes: by a column, by several crossed, or by a label for each row."""
     if by is None:
         return None
-    sample, labels = fit.sample, labels_of(fit.coding)
-    if np.ndim(by) == 0:
-        if sample.table is not None and by in sample.table:
-            return sample.table[by]
-        if sample.table is None and by in labels:
-            return pd.Series(sample.X[:, labels.index(by)], name=by)
-        if fit.call is None or fit.is_lazy:
-            raise ValueError(f"by names {by!r}, which is no variable of the model, and this fit has no other columns.")
-        by = fit.call.column(by)
+    corrected = correction_of(fit)
+    names = [by] if np.ndim(by) == 0 else list(by) if isinstance(by, list | tuple) and len(by) != fit.n_obs else None
+    known = labels_of(fit.coding) if fit.sample.table is None else list(fit.sample.table)
+    if names and all(name in known for name in names):
+        return Groups.of_variables(corrected, names)
+    if fit.is_lazy or corrected.population.n < fit.n_obs or (names and fit.call is None):
+        raise ValueError(
+            f"by must name variables of the model, since this fit has no other columns; got {listing(names or [])}."
+        )
+    if names and fit.call and (np.ndim(by) == 0 or all(isinstance(name, str) for name in names)):
+        return Groups.of_labels(corrected, pd.DataFrame({name: fit.call.column(name).array for name in names}))
     rows = fit.rows
     if is_series(by) and rows.labels is not None and not by.index.equals(rows.labels):
         if not (by.index.is_unique and rows.labels.isin(by.index).all()):
             raise ValueError("The index of by does not match the rows that were fitted. Pass a column of the data.")
         by = by.loc[rows.labels]
     if np.ndim(by) != 1 or len(by) != len(rows.y):
-        raise ValueError(f"by must name one variable, or have a label for each of the {len(rows.y)} fitted rows.")
-    by = pd.Series(by, name=getattr(by, "name", None) or "group")
-    return by.iloc[spread_positions(len(by), len(sample.y))]
+        raise ValueError(f"by must name variables, or have a label for each of the {len(rows.y)} fitted rows.")
+    return Groups.of_labels(corrected, pd.DataFrame({getattr(by, "name", None) or "group": pd.Series(by).array}))
 
 
 def marginal_effects(fit: Fit) -> Values:
@@ -114,8 +128,11 @@ def marginal_effects(fit: Fit) -> Values:
 
 def effect_curve(fit: Fit, variable: Any, at: ArrayLike | None, level: float) -> pd.DataFrame:
     """See `SingleIndexFit.effect_curve`."""
-    joint, (index, averages) = fit.any_joint, conditional.effect_curve(kept_correction(fit), variable, at)
-    estimates = averages.estimates(fit.sample.block(), fit.dependence)
+    with reporting(fit.progress):
+        joint, (index, estimates) = fit.any_joint, curves.effect_curve(correction_of(fit), variable, at)
+    if (is_beyond := np.isnan(estimates.values)).any() and (at is not None or is_beyond.all()):
+        message = f"The curve is NaN at {is_beyond.sum()} values, where many quantiles lie beyond the end of follow-up."
+        announce((FollowUpWarning(f"{message} Use a lower tau."),))
     curve = pd.DataFrame({"fit": estimates.values, "se": estimates.errors(joint.dof) if joint else np.nan}, index)
     curve = effect_tables.with_intervals(curve, check_fraction(level, "level"), joint.dof if joint else np.inf)
     return effect_tables.kept_in_range(curve, fit.estimate.predictor.response)
@@ -127,8 +144,9 @@ def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> Wa
     if undefined := [name for name in names if name in fit.left_out.effects.labels]:
         raise ValueError(f"{listing(undefined)} was left out as constant or redundant, so it cannot be tested.")
     if by is not None or at is not None:
-        groups, dependence = _group_labels(fit, by), fit.dependence
-        return questions.same_within(kept_correction(fit), names, groups, at, dependence, joint.dof)
+        with reporting(fit.progress):
+            settings = [] if at is None else conditional.settings_of(correction_of(fit), at)
+            return conditional.same_within(correction_of(fit), names, _groups(fit, by), settings, joint.dof)
     is_equation = [len(equations.sides_of(name)) > 1 and name not in labels_of(fit.coding) for name in names]
     if any(is_equation):
         if not all(is_equation):

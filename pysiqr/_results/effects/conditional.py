@@ -1,168 +1,232 @@
-"""Effects within groups of rows, with variables at given values, and along a variable."""
+"""Effects within groups of rows, with variables at given values, and across fits to the same rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from pysiqr._inference.effects.averages import Averager, Averages, Quantities
-from pysiqr._inputs import tables
+from pysiqr._inference.effects.population import Population
+from pysiqr._inference.effects.scenarios import CorrectedRows
+from pysiqr._inference.tests import WaldTest
+from pysiqr._inputs.blocks import ArrayBlocks, positions_where, sample_size
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.variables import Continuous, labels_of
+from pysiqr._inputs.scenarios import Scenario
+from pysiqr._inputs.tables import without_blanks
+from pysiqr._inputs.variables import Continuous, Variable, columns_of, labels_of
 from pysiqr._inputs.wording import listing
-from pysiqr._numerics.arrays import Floats
-from pysiqr._results.effects.corrected import Corrected, Variable, averager_for, names_of
+from pysiqr._numerics.arrays import Ints, spread_positions
+from pysiqr._numerics.matrices import ranges
+from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows
+from pysiqr._results.effects.tables import estimate_table
 
 _MOST_GROUPS, _MOST_SETTINGS = 100, 500
-_CURVE_POINTS, _CURVE_TAIL = 41, 0.01  # an effect curve's grid leaves out this share of the rows at each end
-_STEP = 1e-6  # of a variable's spread, for a derivative
 
 
-def groups_of(labels: pd.Series) -> dict[Any, np.ndarray]:
-    """Mark the rows of each level, in the levels' order. Rows without a label are in no group."""
-    codes, levels = pd.factorize(labels, sort=True)
+@dataclass(frozen=True)
+class Groups:
+    """Groups of rows: their `levels`, in order, and the fit with each row's position among them as its ``group``."""
+
+    levels: pd.MultiIndex
+    whole: Corrected
+
+    @classmethod
+    def of_labels(cls, corrected: Corrected, labels: pd.DataFrame) -> Groups:
+        """Group the rows in memory by a label in each column. A row that lacks one is in no group."""
+        levels = _levels(labels := labels.apply(without_blanks))
+        codes, population, source = _codes(levels, labels), corrected.population, corrected.source
+        if source is None:
+            return cls(levels, corrected.on(Population.of(replace(corrected.sample, group=codes))))
+        assert source.design is not None
+        source = ArrayBlocks(replace(source.design, group=codes), 1, source.n_jobs)  # type: ignore[attr-defined]
+        sample = source.take_design(spread_positions(population.n, len(population.sample)))
+        return cls(
+            levels, replace(corrected.on(Population(source.total_of_designs, sample, population.n)), source=source)
+        )
+
+    @classmethod
+    def of_variables(cls, corrected: Corrected, names: list[Any]) -> Groups:
+        """Group the rows, wherever they are, by variables of the model."""
+        read, population = partial(_variables_in, names), corrected.population
+        levels = _levels(pd.concat(population.total(lambda block: [read(block).drop_duplicates()])))
+        return cls(
+            levels, corrected.on(population.changed(lambda block: replace(block, group=_codes(levels, read(block)))))
+        )
+
+    def population(self, k: int) -> Population:
+        """Return the rows of one group."""
+        whole, members = self.whole.population, partial(_in_group, k)
+        if self.whole.source is None:
+            sample = whole.sample.take(np.flatnonzero(members(whole.sample)))
+            return replace(Population.of(sample), members=members)
+        positions = positions_where(whole.total, lambda block: np.flatnonzero(members(block)))
+        drawn = positions[spread_positions(len(positions), sample_size(self.whole.sample.coding.p))]
+        return Population(whole.total, self.whole.source.take_design(drawn), len(positions), members)
+
+    def view(self, k: int) -> View:
+        """Return the view that averages over one group."""
+        return partial(_over_group, k)
+
+
+def _variables_in(names: list[Any], block: Design) -> pd.DataFrame:
+    if block.table is not None:
+        return block.table[names]
+    return pd.DataFrame({name: block.X[:, labels_of(block.coding).index(name)] for name in names})
+
+
+def _levels(labels: pd.DataFrame) -> pd.MultiIndex:
+    levels = pd.MultiIndex.from_frame(labels.dropna().drop_duplicates().sort_values(list(labels)))
     if not 1 < len(levels) <= _MOST_GROUPS:
         raise ValueError(
-            f"by needs from 2 to {_MOST_GROUPS} groups, but {labels.name!r} has {len(levels)} in these rows. "
+            f"by needs from 2 to {_MOST_GROUPS} groups, but {listing(labels)} has {len(levels)} in these rows. "
             "For a numeric variable use at=, or cut it into ranges."
         )
-    return {level: codes == k for k, level in enumerate(levels)}
+    return levels
 
 
-def settings_of(corrected: Corrected, at: Any) -> list[dict[Any, Any]]:
+def _codes(levels: pd.MultiIndex, labels: pd.DataFrame) -> Ints:
+    return levels.get_indexer(pd.MultiIndex.from_frame(labels))
+
+
+def _in_group(k: int, block: Any) -> np.ndarray:
+    return block.group == k
+
+
+def _over_group(k: int, rows: CorrectedRows) -> CorrectedRows:
+    return replace(rows, members=1.0 * _in_group(k, rows.rows))
+
+
+def settings_of(corrected: Corrected, at: Any) -> list[Scenario]:
     """Check `at`, and list each combination of its values."""
     if not isinstance(at, Mapping) or not at:
         raise TypeError(f'at must map variables to their values, as in at={{"age": [30, 60]}}; got {at!r}.')
-    coding = corrected.design.coding
-    known = coding.formula.columns if coding.formula else labels_of(coding)
-    values = {name: list(dict.fromkeys(own if np.ndim(own) else [own])) for name, own in at.items()}
-    for name, own in values.items():
-        if name not in known:
-            raise ValueError(f"at names {name!r}, which is no variable of the model. It has {listing(known, 12)}.")
-        if not own or pd.isna(own).any():
+    values = {name: list(dict.fromkeys(given if np.ndim(given) else [given])) for name, given in at.items()}
+    for name, listed in values.items():
+        if not listed or pd.isna(listed).any():
             raise ValueError(f"at must give {name!r} at least one value, and no missing ones; got {at[name]!r}.")
-    if (count := np.prod([len(own) for own in values.values()])) > _MOST_SETTINGS:
+    if (count := np.prod([len(listed) for listed in values.values()])) > _MOST_SETTINGS:
         raise ValueError(f"at gives {count} combinations of values; the limit is {_MOST_SETTINGS}. Use fewer.")
-    return [dict(zip(values, each, strict=True)) for each in product(*values.values())]
+    settings = (dict(zip(values, each, strict=True)) for each in product(*values.values()))
+    scenarios = [Scenario.of(setting, corrected.sample, corrected.variables, "at") for setting in settings]
+    corrected.warn_beyond_the_data(scenario.applied(corrected.sample).X for scenario in scenarios)
+    return scenarios
 
 
-def conditional_effects(
-    corrected: Corrected,
-    variables: Sequence[Variable],
-    groups: Mapping[Any, np.ndarray] | None,
-    settings: Sequence[Mapping[Any, Any]],
-) -> Iterator[tuple[tuple[Any, ...], Averages]]:
-    """Yield the effects in each group and at each setting, labelled by the group's level and the setting's values."""
-    for level, members in groups.items() if groups else [(None, None)]:
-        own = corrected if members is None else corrected.on(members)
-        for setting in settings:
-            if members is None:
-                yield (
-                    (*setting.values(),),
-                    _effects_at(corrected, corrected.averager, corrected.design, variables, setting),
-                )
-            else:
-                yield (level, *setting.values()), _effects_within(corrected, own, members, variables, setting)
+def _in_scenario(scenario: Scenario | None, view: View, rows: CorrectedRows) -> CorrectedRows:
+    assert isinstance(rows.rows, Design)
+    return view(rows if scenario is None else CorrectedRows.of(rows.correction, scenario.applied(rows.rows)))
 
 
-def _effects_within(
-    whole: Corrected, own: Corrected, members: np.ndarray, variables: Sequence[Variable], setting: Mapping[Any, Any]
-) -> Averages:
+def _ask_within(
+    questions: Questions, groups: Groups, k: int, group: Corrected, variables: Sequence[Variable], at: Scenario | None
+) -> dict[Any, int]:
     """Take each effect from a correction on the group's rows alone.
 
     A variable that does not vary in the group, such as the one that defines it, has the correction on all rows instead.
     """
-    varies = [_varies(whole, variable, own.design) for variable in variables]
-    inside, outside = ([v for v, flag in zip(variables, varies, strict=True) if flag is side] for side in (True, False))
-    within = _effects_at(whole, own.averager, own.design, inside, setting).among(np.flatnonzero(members), len(members))
-    beyond = _effects_at(whole, replace(whole.averager, members=members), whole.design, outside, setting)
-    flags = np.repeat(varies, [len(names_of(variable)) for variable in variables])
-    return Averages.joined([within, beyond]).take(np.argsort(np.argsort(~flags, kind="stable")).tolist())
+    inside = [variable for variable in variables if _varies(group, variable)]
+    places, whole = group.ask(questions, inside, partial(_in_scenario, at, all_rows)), groups.whole
+    view = partial(_in_scenario, at, groups.view(k))
+    for variable in variables:
+        if variable.names[0] not in places:
+            asked = view, whole.evaluation(variable), len(variable.names), whole.is_large(variable)
+            places |= zip(variable.names, questions.add(whole.correction_over(variable, view), *asked), strict=True)
+    return places
 
 
-def _varies(corrected: Corrected, variable: Variable, design: Design) -> bool:
-    """Tell whether some rows have several values of a numeric variable, or every level of a factor."""
-    X = design.block().X[:, variable.columns]
-    if isinstance(variable, Continuous):
-        return design.table[variable.name].nunique() > 1 if design.table is not None else bool(np.ptp(X) > 0)
-    if corrected.is_its_columns(variable):
-        return bool(np.ptp(X, axis=0).all() and (X.shape[1] == 1 or not X.any(axis=1).all()))
-    codings = (code(design)[:, variable.columns] for code in (variable.baseline, *variable.values))
-    return all(np.isclose(coding, X).all(axis=1).any() for coding in codings)
+def _varies(group: Corrected, variable: Variable) -> bool:
+    """Tell whether a group has several values of a numeric variable, or every level of a factor."""
+    sample = group.sample
+    if isinstance(variable, Continuous) and sample.table is not None:
+        return bool(sample.table[variable.name].nunique() > 1)
+    X = sample.X[:, variable.columns]
+    if isinstance(variable, Continuous) or group.is_its_columns(variable):
+        return bool(ranges(X).all() and (X.shape[1] == 1 or not (X @ np.ones(X.shape[1])).all()))
+    return all(np.isclose(code(sample), X).all(axis=1).any() for code in (variable.baseline, *variable.values))
 
 
-def _effects_at(
-    corrected: Corrected, averager: Averager, design: Design, variables: Sequence[Variable], setting: Mapping[Any, Any]
-) -> Averages:
-    if setting:
-        numbers = {v.name: v.numbers([setting[v.name]])[0] for v in _continuous(corrected) if v.name in setting}
-        design = _with_values(corrected, design, setting, numbers)
-        averager = replace(averager, recoded=design.block().X)
-        variables = [
-            replace(v, derivative=partial(_derivative_at, v, numbers[v.name]))
-            if isinstance(v, Continuous) and v.name in numbers
-            else v
-            for v in variables
-        ]
-    return corrected.effects(variables, averager, design)
+def _cells(
+    corrected: Corrected,
+    variables: Sequence[Variable],
+    groups: Groups | None,
+    settings: Sequence[Scenario | None],
+    shared: Questions | None,
+) -> Iterable[tuple[tuple[Any, ...], Questions, dict[Any, int]]]:
+    """Ask for the effects in each group and at each setting: all among the `shared` questions, or each by itself."""
+    for k, level in enumerate(groups.levels if groups else [()]):
+        group = groups.whole.on(groups.population(k)) if groups else corrected
+        for at in settings:
+            questions = shared or Questions()
+            if groups:
+                places = _ask_within(questions, groups, k, group, variables, at)
+            else:
+                places = corrected.ask(questions, variables, partial(_in_scenario, at, all_rows))
+            yield (*level, *(at.given.values() if at else ())), questions, places
 
 
-def _continuous(corrected: Corrected) -> list[Continuous]:
-    return [variable for variable in corrected.variables if isinstance(variable, Continuous)]
-
-
-def _with_values(corrected: Corrected, design: Design, setting: Mapping[Any, Any], numbers: dict[Any, float]) -> Design:
-    """Give some variables one value in every row. The numeric ones among them have these `numbers`."""
-    formula, table = design.coding.formula, design.table
-    if formula is None or table is None:
-        X = np.array(design.block().X)
-        for name, value in setting.items():
-            X[:, labels_of(design.coding).index(name)] = numbers.get(
-                name, tables.as_numbers(pd.Series([value]), "at")[0]
-            )
-    else:
-        as_observed = {
-            v.name: v.index(np.array([numbers[v.name]]))[0] for v in _continuous(corrected) if v.name in numbers
-        }
-        for name, value in {**setting, **as_observed}.items():
-            table = tables.with_column(table, name, value)
-        X = formula.matrix(table)
-    if not np.isfinite(X).all():
-        raise ValueError(f"A term of the model is undefined at {dict(setting)}. Pass other values as at.")
-    return replace(design, X=X, table=table)
-
-
-def _derivative_at(variable: Continuous, value: float, design: Design) -> Floats:
-    """Differentiate the design where a variable has one value in every row. At a step, take the flatter side."""
-    step = _STEP * float(np.nanstd(variable.observed))
-    ahead, behind = ((variable.at(value + move, design) - design.X[:]) / move for move in (step, -step))
-    return np.nan_to_num(np.where(np.abs(ahead) < np.abs(behind), ahead, behind))
-
-
-def effect_curve(corrected: Corrected, name: Any, at: Any) -> tuple[pd.Index, Averages]:
-    """Return some values of a numeric variable, and the average prediction with it at each."""
-    continuous = {variable.name: variable for variable in _continuous(corrected)}
-    if name not in continuous:
-        raise ValueError(
-            f"An effect curve needs a numeric variable with over two values: {listing(continuous, 12)}; got {name!r}."
+def conditional_table(
+    corrected: Corrected, groups: Groups | None, settings: Sequence[Scenario], level: float, dof: float
+) -> tuple[dict[tuple[Any, ...], pd.DataFrame], list[Any]]:
+    """Return a table of effects for each group and setting, by its labels; and what those labels are values of."""
+    labels, whole, tables = _labels(corrected.variables), groups.whole if groups else corrected, {}
+    for key, questions, places in _cells(corrected, corrected.variables, groups, settings or [None], None):
+        tables[key] = estimate_table(
+            whole.estimates(questions).take([places[name] for name in labels]), labels, level, dof
         )
-    variable = continuous[name]
-    if at is None:
-        distribution = corrected.distribution(variable)
-        distinct, (low, high) = np.unique(distribution.values), distribution.quantiles([_CURVE_TAIL, 1 - _CURVE_TAIL])
-        values = distinct if len(distinct) <= _CURVE_POINTS else np.linspace(low, high, _CURVE_POINTS)
-    else:
-        values = variable.numbers(at)
-    averager, levels = averager_for(variable, corrected.averager), []
-    for value in values:
-        X = variable.at(float(value), corrected.design)
-        if not np.isfinite(X).all():
-            raise ValueError(f"A term of the model is undefined at {name} = {value:g}. Pass other values as at.")
-        levels.append(averager.level(X, variable.columns))
-    return variable.index(values), averager.averages(Quantities.joined(levels))
+    return tables, [*(groups.levels.names if groups else ()), *(settings[0].given if settings else ())]
+
+
+def same_within(
+    corrected: Corrected, names: Sequence[Any], groups: Groups | None, settings: Sequence[Scenario], dof: float
+) -> WaldTest:
+    """Test that some effects are the same in each group, and at each setting."""
+    (variables, labels), questions = _named(corrected, names), Questions()
+    cells = [places for _, _, places in _cells(corrected, variables, groups, settings or [None], questions)]
+    if len(cells) < 2:
+        raise ValueError(f"To compare effects, at must give at least two values; got {settings[0].given!r}.")
+    where = [f"in each group of {listing(groups.levels.names)}"] if groups else []
+    where += [f"at each value of {name!r}" for name in (settings[0].given if settings else ())]
+    estimates = (groups.whole if groups else corrected).estimates(questions)
+    estimates = estimates.take([places[label] for places in cells for label in labels])
+    return estimates.test_equal(len(cells), _sameness(names, " and ".join(where)), dof)
+
+
+def same_across(fits: Sequence[Corrected], names: Sequence[Any], dof: float) -> WaldTest:
+    """Test that some effects are the same at each level of τ."""
+    questions, places = Questions(), []
+    for corrected in fits:
+        variables, labels = _named(corrected, names)
+        asked = corrected.ask(questions, variables)
+        places += [asked[label] for label in labels]
+    estimates = fits[0].estimates(questions).take(places)
+    return estimates.test_equal(len(fits), _sameness(names, "at each level of tau"), dof)
+
+
+def _sameness(names: Sequence[Any], where: str) -> str:
+    return f"{listing(names)} {'has the same effect' if len(names) == 1 else 'have the same effects'} {where}"
+
+
+def _labels(variables: Sequence[Variable]) -> list[Any]:
+    return [name for variable in variables for name in variable.names]
+
+
+def _named(corrected: Corrected, names: Sequence[Any]) -> tuple[list[Variable], list[Any]]:
+    """Return the variables that have these effects, and the effects' labels. A factor names all of its."""
+    wanted, known = set(), _labels(corrected.variables)
+    for name in names:
+        if name in known:
+            wanted.add(name)
+            continue
+        columns = sorted(columns_of(corrected.sample.coding, name))
+        if not (owners := [variable for variable in corrected.variables if sorted(variable.columns) == columns]):
+            raise ValueError(f"{name!r} has no effect of its own. The effects are {listing(known, 12)}.")
+        wanted.update(_labels(owners))
+    if not wanted:
+        raise ValueError(f"Name at least one of the effects {listing(known, 12)}.")
+    variables = [variable for variable in corrected.variables if not wanted.isdisjoint(variable.names)]
+    return variables, [label for label in known if label in wanted]

@@ -1,141 +1,361 @@
-"""A fit corrected on some of its rows, and the effects of its variables there."""
+"""A fit's variables, the corrected model that answers for each, and the averages that are their effects."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from pysiqr._inference.effects.averages import Averager, Averages, Quantities
-from pysiqr._inference.effects.columns import Contrast, column_effects
-from pysiqr._inference.effects.correction import correct
+from pysiqr._inference.bootstrap import Bootstrap
+from pysiqr._inference.dependence import Clustered, Dependence, Independent
+from pysiqr._inference.effects.averages import Question, average
+from pysiqr._inference.effects.columns import Contrast, contrasts_of, with_factors_joined
+from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.dictionary import Layout
+from pysiqr._inference.effects.estimates import Estimates
+from pysiqr._inference.effects.models import CorrectedModels
+from pysiqr._inference.effects.panels import clustered_by, short_units
+from pysiqr._inference.effects.population import Population
+from pysiqr._inference.effects.scenarios import Change, CorrectedRows, Quantities
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.estimability import Aliases, Known
 from pysiqr._inputs.formula.smooths import SmoothTerm
-from pysiqr._inputs.variables import Continuous, Discrete, labels_of, variables_of
+from pysiqr._inputs.variables import Continuous, Discrete, Variable, labels_of, owns_its_columns, variables_of
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.weighted import Distribution
+from pysiqr._results.notices import announce
+from pysiqr._results.row_values import beyond, extrapolation
 
-Variable: TypeAlias = Continuous | Discrete
+_MOST_REGRESSIONS = 10  # more variables with poor overlap share one regression
+_FAR_SHARE = 0.1  # of the rows; any scenario takes a few beyond the data
+
+Evaluation = Callable[[CorrectedRows], Sequence[Quantities]]
+View = Callable[[CorrectedRows], CorrectedRows]  # picks the rows to average over, or gives them other values
+
+
+def all_rows(rows: CorrectedRows) -> CorrectedRows:
+    """Leave the rows as they are."""
+    return rows
+
+
+@dataclass
+class Questions:
+    """Collects averages, so that the same passes over the rows serve them all."""
+
+    _asked: dict[tuple[Correction, View, bool], list[tuple[Evaluation, range]]] = field(default_factory=dict)
+    _count: int = 0
+
+    def add(
+        self, correction: Correction, view: View, evaluation: Evaluation, count: int, sampled: bool = False
+    ) -> list[int]:
+        """Ask for the means of `count` quantities, and return their places among the estimates."""
+        places = range(self._count, self._count + count)
+        if count:
+            self._asked.setdefault((correction, view, sampled), []).append((evaluation, places))
+        self._count += count
+        return list(places)
+
+    def listed(self) -> tuple[list[Question], list[int]]:
+        """Return the questions, and for each place the position of its mean among theirs."""
+        questions = [
+            Question(correction, partial(_evaluate_all, view, [evaluation for evaluation, _ in asked]), sampled)
+            for (correction, view, sampled), asked in self._asked.items()
+        ]
+        return questions, np.argsort(
+            [k for asked in self._asked.values() for _, places in asked for k in places]
+        ).tolist()
+
+
+def _evaluate_all(view: View, evaluations: Sequence[Evaluation], rows: CorrectedRows) -> list[Quantities]:
+    rows = view(rows)
+    return [quantities for evaluation in evaluations for quantities in evaluation(rows)]
 
 
 @dataclass(frozen=True)
 class Corrected:
-    """A fit with the rows over which its effects are averaged. `contrasts` are those of its two-valued columns."""
+    """A fit with the rows over which its effects are averaged.
 
-    estimate: Estimate
-    design: Design
-    contrasts: tuple[Contrast, ...]
+    Attributes
+    ----------
+    columns
+        Those that have a coefficient.
+    contrasts
+        Those of the two-valued columns.
+    source
+        All rows, unless the population's sample has them.
+    """
 
-    @cached_property
-    def columns(self) -> list[int]:
-        """The columns that have a coefficient, which an empty index's stand-in has not."""
-        structure = self.design.coding.structure
-        return structure.fitted_columns if self.estimate.beta.any() else list(structure.linear)
+    models: CorrectedModels
+    columns: list[int]
+    contrasts: dict[int, Contrast]
+    variables: list[Variable]
+    aliases: dict[Any, Known]
+    dependence: Dependence
+    bootstrap: Bootstrap | None
+    source: Source | None
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Estimate,
+        columns: list[int],
+        sample: Design,
+        source: Source | None,
+        moments: Moments,
+        aliases: Aliases | None,
+        dependence: Dependence,
+        bootstrap: Bootstrap | None,
+    ) -> Corrected:
+        """Prepare for questions, which fit what they need."""
+        coding, fitted = sample.coding, set(columns)
+        groups = [tuple(k for k in group if k in fitted) for group in coding.groups]
+        terms = coding.formula.terms if coding.formula else ()
+        mains = [group for k, group in enumerate(groups) if group and not (terms and len(terms[k].variables) > 1)]
+        smooths = coding.formula.smooths if coding.formula else ()
+        groups = with_factors_joined(moments, [*filter(None, groups)])
+        layout = Layout(groups, mains, {term.column: term.options.ends for term in smooths if term.options.ends})
+        units = short_units(estimate.loss, layout, moments)
+        if source is not None:
+            sample = source.take_design(np.arange(moments.rows)) if units else with_rare_rows(source, sample, moments)
+            source = None if len(sample) == moments.rows else source
+        sample = sample.take(slice(None))
+        if units and isinstance(dependence, Independent):
+            sample, dependence = clustered_by(units, sample), Clustered()
+        population = (
+            Population.of(sample) if source is None else Population(source.total_of_designs, sample, moments.rows)
+        )
+        return cls(
+            CorrectedModels(estimate.predictor, estimate.h, estimate.loss, population, layout, units),
+            columns,
+            contrasts_of(moments, groups),
+            [variable for variable in variables_of(sample) if not fitted.isdisjoint(variable.columns)],
+            aliases.known_rows(sample) if aliases else {},
+            dependence,
+            bootstrap and replace(bootstrap, resample=dependence.resample) if source is None else None,
+            source,
+        )
+
+    @property
+    def population(self) -> Population:
+        """The rows."""
+        return self.models.population
+
+    @property
+    def sample(self) -> Design:
+        """The population's sample."""
+        assert isinstance(self.population.sample, Design)
+        return self.population.sample
 
     @property
     def smooths(self) -> Sequence[SmoothTerm]:
         """The smooth terms."""
-        return self.design.coding.formula.smooths if self.design.coding.formula else ()
+        return self.sample.coding.formula.smooths if self.sample.coding.formula else ()
+
+    def on(self, population: Population) -> Corrected:
+        """Correct the same fit on other rows."""
+        return replace(self, models=replace(self.models, population=population))
+
+    def estimates(self, questions: Questions, population: Population | None = None) -> Estimates:
+        """Answer questions, in the order in which they were asked."""
+        listed, order = questions.listed()
+        if not listed:
+            return Estimates(np.empty(0), np.empty((0, 0)), np.empty(0), np.empty(0))
+        return average(listed, population or self.population, self.dependence, self.bootstrap).take(order)
+
+    # Which corrected model answers
 
     @cached_property
-    def averager(self) -> Averager:
-        """Averages over the corrected model."""
-        coding, fitted, estimate = self.design.coding, set(self.columns), self.estimate
-        groups = [tuple(k for k in group if k in fitted) for group in coding.groups]
-        terms = coding.formula.terms if coding.formula else ()
-        mains = [group for k, group in enumerate(groups) if group and not (terms and len(terms[k].variables) > 1)]
-        rows, groups = self.design.block(), [*filter(None, groups)]
-        cycles = {own.column: own.options.ends for own in self.smooths if own.options.ends}
-        return Averager(correct(estimate.predictor, estimate.h, estimate.loss, rows, groups, mains, cycles))
+    def _large(self) -> set[int]:
+        return {k for group in self.models.layout.fixed_effects for k in group}
+
+    def is_large(self, variable: Variable) -> bool:
+        """Tell whether a variable has so many levels that they are fixed effects."""
+        return isinstance(variable, Discrete) and self._large.issuperset(variable.columns)
+
+    def has_poor_overlap(self, variable: Variable, view: View = all_rows) -> bool:
+        """Tell whether the rows can compare a variable's levels, or its few uneven values, only in part."""
+        dictionary = self.models.candidates[0]
+        is_uneven = any(dictionary.spacings.get(k) == 0 for k in variable.columns)
+        if self.is_large(variable) or not (isinstance(variable, Discrete) or is_uneven):
+            return False
+        if dictionary.bent.isdisjoint(variable.columns):
+            return False
+        return self.models.overlap_is_poor(partial(_evaluate_all, view, [self.evaluation(variable)]))
 
     @cached_property
-    def variables(self) -> list[Variable]:
-        """Those that have an effect."""
-        fitted = set(self.columns)
-        return [variable for variable in variables_of(self.design) if not fitted.isdisjoint(variable.columns)]
+    def poorly_overlapped(self) -> list[set[int]]:
+        """The columns of each variable with poor overlap."""
+        return [set(variable.columns) for variable in self.variables if self.has_poor_overlap(variable)]
+
+    def is_by_overlap(self, columns: Sequence[int]) -> bool:
+        """Tell whether these are the columns of a variable with poor overlap, or one of those."""
+        return any(
+            poor == set(columns) or (len(columns) == 1 and columns[0] in poor) for poor in self.poorly_overlapped
+        )
 
     @cached_property
-    def _uses(self) -> Counter[int]:
-        return Counter(k for variable in self.variables for k in variable.columns)
+    def _partially_linear(self) -> dict[frozenset[int], Correction]:
+        return {}
+
+    def partially_linear(self, columns: Sequence[int]) -> Correction:
+        """Return the corrected model in which these columns are linear, with those of the same variables."""
+        poor = self.poorly_overlapped
+        if len(poor) <= _MOST_REGRESSIONS:
+            poor = [] if set(columns) in poor else [each for each in poor if not each.isdisjoint(columns)]
+        linear = frozenset(columns).union(*poor)
+        if linear not in self._partially_linear:
+            self._partially_linear[linear] = self.models.partially_linear(linear, self.sample.coding.structure.offsets)
+        return self._partially_linear[linear]
+
+    def correction_over(self, variable: Variable, view: View) -> Correction:
+        """Choose the corrected model for a variable's effects over some rows, which may overlap better than all."""
+        is_poor = self.is_by_overlap(variable.columns) and self.has_poor_overlap(variable, view)
+        return self.correction_for(variable.columns, is_poor)
+
+    def correction_for(self, columns: Sequence[int], by_overlap: bool = True) -> Correction:
+        """Choose the corrected model that can tell what moving these columns does.
+
+        To move a column without another that is a function of it, as x² is of x, leaves the curve on which the rows
+        lie. Only the model says what happens there.
+        """
+        if by_overlap and self.is_by_overlap(columns):
+            return self.partially_linear(columns)
+        is_tied = len(columns) == 1 and columns[0] in self.models.candidates[0].concurved
+        return self.models.without_concurvity if is_tied else self.models.full
+
+    # What is averaged
 
     @cached_property
-    def _labels(self) -> list[Any]:
-        return labels_of(self.design.coding)
-
-    @cached_property
-    def _two_valued(self) -> set[int]:
-        return {contrast.column for contrast in self.contrasts}
+    def _owners(self) -> set[Any]:
+        return owns_its_columns(self.variables)
 
     def has_own_columns(self, variable: Variable) -> bool:
         """Tell whether a variable has a column for each of its effects, which no other variable enters."""
-        return len(names_of(variable)) == len(variable.columns) and all(self._uses[k] == 1 for k in variable.columns)
+        return variable.names[0] in self._owners and not callable(self.aliases.get(variable.names[0]))
+
+    @cached_property
+    def _labels(self) -> list[Any]:
+        return labels_of(self.sample.coding)
 
     def is_its_columns(self, variable: Variable) -> bool:
         """Tell whether a variable's effects are just those of its columns, as with a bare column or dummies."""
         return (
             self.has_own_columns(variable)
-            and names_of(variable) == [self._labels[k] for k in variable.columns]
-            and (len(variable.columns) == 1 or self._two_valued.issuperset(variable.columns))
+            and variable.names == [self._labels[k] for k in variable.columns]
+            and (isinstance(variable, Continuous) != all(k in self.contrasts for k in variable.columns))
         )
 
-    def effects(self, variables: Sequence[Variable], averager: Averager, design: Design) -> Averages:
-        """Return the effects of some variables, in their order, for the rows of `design` as `averager` takes them."""
-        quick = [self.is_its_columns(variable) for variable in variables]
-        bare = [k for variable, own in zip(variables, quick, strict=True) if own for k in variable.columns]
-        parts, first = [column_effects(averager, bare, self.contrasts)], {True: 0, False: len(bare)}
-        places: list[int] = []
-        for variable, own in zip(variables, quick, strict=True):
-            if not own:
-                parts.append(self._effects_of(variable, averager, design))
-            count = len(names_of(variable))
-            places += range(first[own], first[own] + count)
-            first[own] += count
-        return Averages.joined(parts).take(places)
-
-    def _effects_of(self, variable: Variable, averager: Averager, design: Design) -> Averages:
-        averager = averager_for(variable, averager)
-        quantities = Quantities.joined(list(self._quantities(variable, averager, design)))
-        return averager.averages(quantities, isinstance(variable, Discrete))
-
-    def _quantities(self, variable: Variable, averager: Averager, design: Design) -> Iterator[Quantities]:
-        columns = variable.columns
+    def evaluation(self, variable: Variable) -> Evaluation:
+        """Return the function that gives a variable's effects in each row."""
+        if self.is_its_columns(variable):
+            return self._of_columns(variable.columns)
+        known = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
-            baseline = averager.level(variable.baseline(design), columns)
-            yield from (averager.level(code(design), columns) - baseline for code in variable.values)
-        elif (change := variable.derivative(design)[:, columns]).any():
-            yield averager.slopes(np.array(columns), change).summed()
-        else:  # it enters only through steps, so take the change between its quartiles, per unit
-            distribution = self.distribution(variable)
-            low, high = distribution.quantiles([0.25, 0.75])
-            if np.array_equal(variable.at(low, design), variable.at(high, design)):  # no step lies between them
-                low, high = distribution.values[[0, -1]]
-            at_high, at_low = (averager.level(variable.at(value, design), columns) for value in (high, low))
-            yield (at_high - at_low) * (1 / (high - low))
+            return partial(_differences, variable.columns, variable.baseline, variable.values, known)
+        if variable.derivative(self.sample).any():
+            return partial(_slope, variable.columns, variable.derivative, known[0])
+        distribution = self.distribution(variable)  # it enters only through steps: take the change between quartiles
+        low, high = distribution.quantiles([0.25, 0.75])
+        if np.array_equal(variable.at(low, self.sample), variable.at(high, self.sample)):  # no step lies between them
+            low, high = distribution.values[[0, -1]]
+        ends = partial(variable.at, low), [partial(variable.at, high)]
+        return partial(_per_unit, high - low, partial(_differences, variable.columns, *ends, known))
+
+    def _of_columns(self, columns: Sequence[int]) -> Evaluation:
+        known = [0.0 if self.aliases.get(self._labels[k]) == 0.0 else 1.0 for k in columns]
+        return partial(_column_effects, columns, [self.contrasts.get(k) for k in columns], known)
+
+    def ask_columns(self, questions: Questions, columns: Sequence[int], view: View = all_rows) -> list[int]:
+        """Ask for each column's mean slope, or the mean change over its contrast."""
+        batches: dict[tuple[Correction, bool], list[int]] = {}
+        for k in columns:
+            batches.setdefault((self.correction_for([k]), k in self._large), []).append(k)
+        places: dict[int, int] = {}
+        for (correction, is_large), batch in batches.items():
+            places |= zip(
+                batch, questions.add(correction, view, self._of_columns(batch), len(batch), is_large), strict=True
+            )
+        return [places[k] for k in columns]
+
+    def ask(self, questions: Questions, variables: Sequence[Variable], view: View = all_rows) -> dict[Any, int]:
+        """Ask for the effects of some variables, and return the place of each by its label."""
+        bare = [k for variable in variables if self.is_its_columns(variable) for k in variable.columns]
+        of_column, places = dict(zip(bare, self.ask_columns(questions, bare, view), strict=True)), dict[Any, int]()
+        for variable in variables:
+            if self.is_its_columns(variable):
+                found = [of_column[k] for k in variable.columns]
+            else:
+                asked = view, self.evaluation(variable), len(variable.names), self.is_large(variable)
+                found = questions.add(self.correction_for(variable.columns), *asked)
+            places |= dict(zip(variable.names, found, strict=True))
+        return places
+
+    def warn_beyond_the_data(self, designs: Iterable[Floats]) -> None:
+        """Warn as `predict` does, if one of some changed samples has many rows beyond the range of an index."""
+        fitted = self.models.fitted
+        for X in designs:
+            outside = np.any(
+                [beyond(c.link, u) for c, u in zip(fitted.components, fitted.indexes(X), strict=True)], axis=0
+            )
+            if outside.mean() > _FAR_SHARE:
+                return announce(extrapolation(outside))
 
     def distribution(self, variable: Continuous) -> Distribution:
-        """Return that of a variable's values in the rows."""
-        seen, weights = ~np.isnan(variable.observed), self.design.weights
+        """Return that of a variable's values in the sample."""
+        seen, weights = ~np.isnan(variable.observed), self.sample.weights
         return Distribution(variable.observed[seen], None if weights is None else weights[seen])
 
-    def on(self, members: np.ndarray) -> Corrected:
-        """Correct the same fit on some of the rows alone."""
-        return replace(self, design=self.design.take(np.flatnonzero(members)))
+
+def _known_in(known: Known, rows: CorrectedRows) -> Floats | float:
+    return known(rows.rows) if callable(known) else known
 
 
-def names_of(variable: Variable) -> list[Any]:
-    """Return the labels of a variable's effects."""
-    return variable.names if isinstance(variable, Discrete) else [variable.name]
+def _differences(
+    columns: Sequence[int],
+    baseline: Callable[[Any], Floats],
+    values: Sequence[Callable[[Any], Floats]],
+    known: Sequence[Known],
+    rows: CorrectedRows,
+) -> list[Quantities]:
+    before = Change(columns, baseline(rows.rows))
+    pairs = zip(values, known, strict=True)
+    return [rows.difference(before, Change(columns, value(rows.rows)), _known_in(each, rows)) for value, each in pairs]
 
 
-def averager_for(variable: Variable, averager: Averager) -> Averager:
-    """Choose the correction that can tell what moving this variable does.
+def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> list[Quantities]:
+    found = evaluation(replace(rows, multiples=np.full(len(rows.X), 1 / length)))
+    return [replace(each, is_contrast=False) for each in found]
 
-    One that moves a column without another that is a function of it, as x² is of x, leaves the curve on which the
-    rows lie. Only the model says what happens there.
-    """
-    is_torn = len(variable.columns) == 1 and variable.columns[0] in averager.correction.dictionary.concurved
-    return averager.without_concurvity if is_torn else averager
+
+def _slope(
+    columns: Sequence[int], derivative: Callable[[Any], Floats], known: Known, rows: CorrectedRows
+) -> list[Quantities]:
+    return [rows.slope(columns, derivative(rows.rows), _known_in(known, rows))]
+
+
+def _column_effects(
+    columns: Sequence[int], contrasts: Sequence[Contrast | None], known: Sequence[float], rows: CorrectedRows
+) -> list[Quantities]:
+    """Return the effects of some columns. The slopes of those that count the same rows are taken together."""
+    is_plain = rows.correction.overlap is None
+    together = [
+        k for k, contrast, flag in zip(columns, contrasts, known, strict=True) if is_plain and flag and not contrast
+    ]
+    slopes = dict(zip(together, _each(rows, together), strict=True))
+    return [
+        contrast.of(rows, flag) if contrast else slopes[k] if k in slopes else rows.slope([k], np.ones(1), flag)
+        for k, contrast, flag in zip(columns, contrasts, known, strict=True)
+    ]
+
+
+def _each(rows: CorrectedRows, columns: list[int]) -> Iterator[Quantities]:
+    if columns:
+        found = rows.slopes(np.array(columns), rows.counted(rows.is_followed()))
+        for k in range(len(columns)):
+            yield replace(found, values=found.values[k : k + 1], gradients=found.gradients[k : k + 1])

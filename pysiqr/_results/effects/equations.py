@@ -1,6 +1,7 @@
 """Hypotheses about effects, such as ``"a = b"`` and ``"a = 0.1"``."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,4 +45,5 @@ def differences(estimates: Estimates, places: Mapping[str, int], equations: Sequ
     rows = np.vstack([np.diff([side(text) for text in sides_of(equation)], axis=0) for equation in equations])
     if not rows[:, :-1].any(axis=1).all():
         raise ValueError(f"Each equation must set an effect equal to a number or to another; got {listing(equations)}.")
-    return estimates.combined(rows[:, :-1], -rows[:, -1])
+    found = estimates.combined(rows[:, :-1])
+    return replace(found, values=found.values + rows[:, -1])

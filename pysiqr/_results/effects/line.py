@@ -2,51 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.predictor import Predictor
+from pysiqr._inference.effects.averages import means_of
+from pysiqr._inference.effects.correction import Correction, Residuals
+from pysiqr._inference.effects.dictionary import Block, Dictionary, Kind
 from pysiqr._inference.effects.estimates import Estimates
-from pysiqr._inputs.design import Design
-from pysiqr._inputs.variables import Discrete, labels_of, variables_of
-from pysiqr._numerics.arrays import Floats
-from pysiqr._results.effects.overall import Effects
-from pysiqr._results.record import Fit
+from pysiqr._inference.effects.features import FixedEffects
+from pysiqr._inference.joint import Joint
+from pysiqr._results.effects.corrected import Corrected, Questions, all_rows
+from pysiqr._results.effects.overall import Effects, Reason
 
 
-def line_effects(fit: Fit, corrected: Effects) -> Effects:
+def line_effects(corrected: Corrected, joint: Joint | None, overall: Effects, is_clustered: bool) -> Effects:
     """Return each slope, and then each variable's average of them, with the fit's own errors.
 
-    The `corrected` effects have the specification test, and know which clusters are too few.
+    The corrected effects over all rows have the specification test, and know which clusters are too few.
     """
-    joint, p, changes = fit.any_joint, fit.coding.p, dict(_mean_changes(fit.sample))
-    gradients = np.vstack([np.eye(p), *changes.values()])
-    cov = gradients @ (joint.cov[1:, 1:] if joint else np.full((p, p), np.nan)) @ gradients.T
-    is_confined = gradients[:, corrected.withheld & bool(fit.n_clusters)].any(axis=1)
-    return Effects(
-        Estimates(gradients @ fit.estimate.beta, cov, np.where(is_confined, np.nan, np.inf)),
-        {name: p + k for k, name in enumerate(changes)},
-        fit.estimate.beta,
-        corrected.tests and replace(corrected.tests, columns=tuple((k,) for k in range(p))),
+    fitted, p = corrected.models.fitted, corrected.sample.coding.p
+    slopes = fitted.components[0].beta + (0.0 if fitted.linear is None else fitted.linear)
+    columns = Dictionary((Block(FixedEffects(np.arange(p), np.zeros(p), np.eye(p)), Kind.LINEAR),))
+    line = Correction(
+        replace(Residuals.of(Predictor((), slopes), corrected.sample), dictionary=columns), np.zeros(p + 1)
     )
+    questions, places = Questions(), dict[Any, int]()
+    for variable in corrected.variables:
+        asked = questions.add(line, all_rows, corrected.evaluation(variable), len(variable.names))
+        places |= {name: p + place for name, place in zip(variable.names, asked, strict=True)}
+    (means,) = means_of(questions.listed()[0], corrected.population)
 
-
-def _mean_changes(design: Design) -> Iterator[tuple[Any, Floats]]:
-    """Yield each effect's name, and how far it moves each column of the design, on average."""
-
-    def mean(X: Floats) -> Floats:
-        return np.average(np.asarray(X), axis=0, weights=design.weights)
-
-    if design.coding.formula is None:
-        spans = np.ptp(np.asarray(design.X), axis=0)
-        variables = zip(labels_of(design.coding), variables_of(design), np.eye(design.coding.p), spans, strict=True)
-        yield from ((name, axis * (span if isinstance(own, Discrete) else 1.0)) for name, own, axis, span in variables)
-        return
-    for variable in variables_of(design):
-        if isinstance(variable, Discrete):
-            baseline = mean(variable.baseline(design))
-            yield from zip(variable.names, (mean(code(design)) - baseline for code in variable.values), strict=True)
-        else:
-            yield variable.name, mean(variable.derivative(design))
+    covariances = [joint.cov, *joint.one_way] if joint else [np.full((p + 1, p + 1), np.nan)]
+    cov, *one_way = (each[1:, 1:] for each in covariances)
+    effective_n = np.where(overall.withheld & is_clustered, np.nan, np.inf)
+    estimates = Estimates(slopes, cov, effective_n, np.ones(p), tuple(one_way))
+    estimates = estimates.combined(np.vstack([np.eye(p), means.gradients[:, 1:]]), np.append(slopes, means.values))
+    estimates = replace(estimates, shares=np.append(np.ones(p), means.shares))
+    tests = overall.tests and replace(overall.tests, columns=tuple((k,) for k in range(p)))
+    reasons: dict[Any, Reason] = {name: reason for name, reason in overall.reasons.items() if reason == "aliased"}
+    return Effects(estimates, places, fitted.components[0].beta, tests, reasons)

@@ -15,12 +15,12 @@ from pysiqr._numerics.support import Support
 
 
 def estimate_table(estimates: Estimates, index: Any, level: float, dof: float | None) -> pd.DataFrame:
-    """Return ``estimate``, ``se``, ``lower``, ``upper`` and ``p_value``. Without `dof`, all but the first are NaN."""
+    """Return ``estimate``, ``se``, ``lower``, ``upper``, ``p_value`` and ``share_of_rows``. Errors need `dof`."""
     values, errors = estimates.values, np.nan * estimates.values if dof is None else estimates.errors(dof)
     with np.errstate(invalid="ignore", divide="ignore"):  # a quantile on a mass point has effects of exactly 0
         ratios = np.where((values == 0) & (errors == 0), 0.0, values / errors)
     table = with_intervals(pd.DataFrame({"estimate": values, "se": errors}, index), level, dof or np.inf)
-    return table.assign(p_value=two_sided(ratios, dof or np.inf))
+    return table.assign(p_value=two_sided(ratios, dof or np.inf), share_of_rows=estimates.shares)
 
 
 def with_intervals(table: pd.DataFrame, level: float, dof: float, unbounded: Floats | None = None) -> pd.DataFrame:

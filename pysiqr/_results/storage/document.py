@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from pysiqr.exceptions import ModelFileError
 
-FORMAT, VERSION = "pysiqr", 2
+FORMAT, VERSION = "pysiqr", 3
 MAX_BYTES = 1 << 28  # holds a covariance of about 3,000 parameters
 _WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 

@@ -1,11 +1,14 @@
 """The effects of a fit, and the estimates and covariances that its tests need."""
 
+from typing import get_args
+
 import numpy as np
 
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import HYPOTHESIS, Addition, Specification
 from pysiqr._inference.tests import WaldTest, with_p_value
-from pysiqr._results.effects.overall import Effects, Places, Tests
+from pysiqr._numerics.arrays import Floats
+from pysiqr._results.effects.overall import Effects, Places, Reason, Tests
 from pysiqr._results.storage.fields import Field, Json, name, numbers, wholes
 
 
@@ -16,7 +19,13 @@ def write_effects(effects: Effects) -> Json:
         "estimates": numbers(estimates.values),
         "covariance": numbers(estimates.cov),
         "evidence": numbers(estimates.effective_n),
-        "effects": [{"name": name(label), "place": place} for label, place in effects.variables.items()],
+        "shares": numbers(estimates.shares),
+        "one_way_covariances": [numbers(cov) for cov in estimates.one_way],
+        "dof": numbers(estimates.dof),
+        "effects": [
+            {"name": name(label), "place": place, "reason": effects.reasons.get(label)}
+            for label, place in effects.variables.items()
+        ],
         "column_effects": numbers(effects.column_effects),
         "tests": effects.tests and _write_tests(effects.tests),
     }
@@ -36,13 +45,28 @@ def _write_tests(tests: Tests) -> Json:
 def read_effects(field: Field, p: int) -> Effects:
     """Invert `write_effects`, for a design of p columns."""
     size = len(values := field["estimates"].array(None, finite=False))
-    cov = field["covariance"].array(size, size, finite=False) if size else np.empty((0, 0))
-    field["covariance"].require(not (cov.diagonal() < 0).any(), "a covariance")
+
+    def covariance(given: Field) -> Floats:
+        cov = given.array(size, size, finite=False) if size else np.empty((0, 0))
+        given.require(not (cov.diagonal() < 0).any(), "a covariance")
+        return cov
+
+    estimates = Estimates(
+        values,
+        covariance(field["covariance"]),
+        field["evidence"].array(size, finite=False),
+        field["shares"].array(size),
+        tuple(map(covariance, field["one_way_covariances"].each(0, 2))),
+        float(field["dof"].array(finite=False)),
+    )
+    rows = [(row["name"].name(), row) for row in field["effects"].each()]
+    reasons = {label: row["reason"].optional(Field.choice, get_args(Reason)) for label, row in rows}
     return Effects(
-        Estimates(values, cov, field["evidence"].array(size, finite=False)),
-        {row["name"].name(): row["place"].whole(0, size - 1) for row in field["effects"].each()},
+        estimates,
+        {label: row["place"].whole(0, size - 1) for label, row in rows},
         field["column_effects"].array(p, finite=False),
         field["tests"].optional(_read_tests, p, size),
+        {label: reason for label, reason in reasons.items() if reason},
     )
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.limits import MAX_TAUS
 from pysiqr._results.record import Fit
+from pysiqr._results.storage import format_1, format_2
 from pysiqr._results.storage.document import VERSION, read_document, write_document
 from pysiqr._results.storage.fields import Field, Json, numbers
 from pysiqr._results.storage.fits import read_fit, write_fit
-from pysiqr._results.storage.format_1 import upgraded
 from pysiqr._results.storage.privacy import without_data
 from pysiqr.exceptions import ModelFileError
 
@@ -50,7 +50,9 @@ def _write_model(model: SavedModel) -> Json:
 
 def _checked_model(spelt: Any, version: int) -> SavedModel:
     try:
-        return _read_model(Field(upgraded(spelt) if version == 1 else spelt, "model"))
+        for upgraded in (format_1.upgraded, format_2.upgraded)[version - 1 :]:
+            spelt = upgraded(spelt)
+        return _read_model(Field(spelt, "model"))
     except (
         ValueError,
         TypeError,

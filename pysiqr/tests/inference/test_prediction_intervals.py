@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from pysiqr import idc_ls, siqr
 from pysiqr._inference.folds import ranked_scores
-from pysiqr._results import record
+from pysiqr._inputs import blocks
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import ExtrapolationWarning, ExtremeQuantileWarning, NotAvailableError
 from pysiqr.tests.real_models import load
@@ -81,7 +81,7 @@ def test_ranks_interpolate_and_count_repeats():
 
 
 def test_a_fit_that_keeps_only_a_sample(monkeypatch):
-    monkeypatch.setattr(record, "_EFFECT_ROWS", 3000)
+    monkeypatch.setattr(blocks, "_SAMPLE_ROWS", 3000)
     train, new = (simulate("monotone", 9000, heteroscedastic=True, seed=k) for k in range(2))
     assert inside(quietly(idc_ls, train.y, train.X), new.X, new.y).mean() == pytest.approx(0.9, abs=0.02)
 

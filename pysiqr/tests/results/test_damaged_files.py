@@ -80,7 +80,7 @@ def test_wrong_values_under_a_good_checksum_are_refused_or_harmless(files, kind,
         (lambda whole: pickle.dumps([1]), "not JSON"),
         (lambda whole: whole.replace(b'"rows":150', b'"rows":151'), "checksum"),
         (lambda whole: whole.replace(b'"rows":150', b'"rows":NaN'), "NaN is not JSON"),
-        (lambda whole: whole.replace(b'"format_version":2', b'"format_version":3'), "newer format version 3"),
+        (lambda whole: whole.replace(b'"format_version":3', b'"format_version":4'), "newer format version 4"),
     ],
 )
 def test_the_cause_is_named(files, damage, cause):

@@ -71,6 +71,6 @@ def test_the_coefficient_table_has_the_linear_terms():
 def test_the_attributes_that_maketables_reads():
     fit = pysiqr.siqr("y ~ index(a + b) + d + factor(unit)", DATA, 0.25)
     table = fit.__maketables_coef_table__
-    assert_allclose(table[["b", "se", "ci95l", "ci95u", "p"]], fit.effects()[:3])
+    assert_allclose(table[["b", "se", "ci95l", "ci95u", "p"]], fit.effects().iloc[:3, :5])
     assert (fit.__maketables_depvar__, fit.__maketables_fixef_string__) == ("y", "factor(unit)")
     assert [fit.__maketables_stat__(key) for key in ("N", "tau", "r2")] == [400, 0.25, None]

@@ -1,0 +1,92 @@
+"""The rows over which effects are averaged, wherever they are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pysiqr._engine.rows import Rows
+from pysiqr._inference.effects.dictionary import most_features
+from pysiqr._numerics.matrices import stored_a_row
+from pysiqr._numerics.work import checkpoint
+
+S = TypeVar("S")
+Members = Callable[[Any], np.ndarray]  # marks some rows of a block
+Pass = Callable[[Callable[[Any], S]], S]  # adds up a function of each piece of the rows
+
+_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 1_000_000, 2000  # so much of a design stays in the cache
+
+
+@dataclass(frozen=True)
+class Population:
+    """Rows that are reached through sums over their blocks.
+
+    Attributes
+    ----------
+    total
+        Adds up a function of each block.
+    sample, n
+        Some of the n rows, or all. Whatever is tuned, such as knots, is tuned on these.
+    members
+        Marks the only rows of a block that belong to the population; by default all do.
+    """
+
+    total: Pass[Any]
+    sample: Rows
+    n: int
+    members: Members | None = None
+
+    @classmethod
+    def of(cls, rows: Rows) -> Population:
+        """Take some rows in memory as the whole."""
+        return cls(partial(_apply, rows), rows, len(rows))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the sample has all the rows."""
+        return len(self.sample) == self.n
+
+    @property
+    def multiple(self) -> float:
+        """How many rows each of the sample stands for."""
+        return self.n / len(self.sample)
+
+    def changed(self, change: Callable[[Any], Rows]) -> Population:
+        """Apply a change to every block, such as giving it other clusters."""
+        return replace(self, total=partial(_total_after, self.total, change), sample=change(self.sample))
+
+    def passes(self, prepare: Callable[[Any], Any]) -> Pass[Any]:
+        """Return a way to add up a function of ``prepare(rows)``. If the sample is whole, it is prepared only once."""
+        if self.is_whole:
+            return partial(_apply, prepare(self.sample))
+        size = max(_CHUNK_CELLS // most_features(stored_a_row(self.sample.X)), _LEAST_CHUNK_ROWS)
+        return lambda function: self.total(partial(_in_chunks, self.members, size, prepare, function))[0]
+
+
+def _apply(value: Any, function: Callable[[Any], S]) -> S:
+    return function(value)
+
+
+def _total_after(total: Pass[S], change: Callable[[Any], Rows], function: Callable[[Any], S]) -> S:
+    return total(lambda block: function(change(block)))
+
+
+def _in_chunks(
+    members: Members | None, size: int, prepare: Callable[[Any], Any], function: Callable[[Any], Any], block: Rows
+) -> Parts:
+    block, total = block if members is None else block.take(np.flatnonzero(members(block))), Parts([None])
+    for start in range(0, len(block), size):
+        checkpoint()
+        total += Parts([function(prepare(block.take(slice(start, start + size))))])
+    return total
+
+
+class Parts(tuple[Any, ...]):
+    """Several sums, which are added one by one. None is a sum over no rows."""
+
+    def __add__(self, other: Any) -> Parts:
+        return Parts(b if a is None else a if b is None else a + b for a, b in zip(self, other, strict=True))
