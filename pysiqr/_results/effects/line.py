@@ -39,8 +39,9 @@ def line_effects(corrected: Corrected, joint: Joint | None, overall: Effects, is
     cov, *one_way = (each[1:, 1:] for each in covariances)
     effective_n = np.where(overall.withheld & is_clustered, np.nan, np.inf)
     estimates = Estimates(slopes, cov, effective_n, np.ones(p), tuple(one_way))
-    estimates = estimates.combined(np.vstack([np.eye(p), means.gradients[:, 1:]]), np.append(slopes, means.values))
-    estimates = replace(estimates, shares=np.append(np.ones(p), means.shares))
+    estimates = estimates.combined(np.vstack([np.eye(p), means.gradients[:, 1:]]))
+    shares = np.append(np.ones(p), means.shares)
+    estimates = replace(estimates, values=np.where(shares > 0, estimates.values, np.nan), shares=shares)
     tests = overall.tests and replace(overall.tests, columns=tuple((k,) for k in range(p)))
     reasons: dict[Any, Reason] = {name: reason for name, reason in overall.reasons.items() if reason == "aliased"}
     return Effects(estimates, places, fitted.components[0].beta, tests, reasons)

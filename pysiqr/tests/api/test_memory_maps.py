@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
 from pysiqr._inputs import blocks
-from pysiqr._results import record
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import NotAvailableError
 
@@ -25,7 +24,7 @@ FITS = {
 def _small_pieces(small_draw, monkeypatch):
     """Shrink the blocks and samples, so that N rows count as many."""
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 5000)
-    monkeypatch.setattr(record, "_EFFECT_ROWS", 1000)
+    monkeypatch.setattr(blocks, "_SAMPLE_ROWS", 1000)
 
 
 @pytest.fixture(scope="module")

@@ -70,7 +70,7 @@ def test_formulas(terms, without, absent, partitions, tmp_path):
 
 def test_a_level_that_other_terms_span():
     fit = quietly(pysiqr.siqr, "y ~ index(a + b) + half + g", DATA, [0.25, 0.5])
-    assert list(fit.linear.columns[~fit.linear.any()]) == ["gs"]
+    assert list(fit.linear.columns[~fit.linear.any()]) == ["halflow", "gr", "gs"]
     assert list(fit[0.5].effects().index[fit[0.5].effects().estimate.isna()]) == ["gs"]
     assert fit.anova().df == 1
 
@@ -103,7 +103,7 @@ def test_plots(kind):
 
 def test_a_memory_map_stays_on_disk(tmp_path, monkeypatch):
     X = DATA[["one", "a", "b", "c"]].to_numpy()
-    monkeypatch.setattr("pysiqr._api.job.effect_sample", lambda design: design.take(np.arange(100)))
+    monkeypatch.setattr("pysiqr._inputs.blocks._SAMPLE_ROWS", 100)
     np.save(tmp_path / "X.npy", X)
     fit = quietly(pysiqr.siqr, DATA.y, np.load(tmp_path / "X.npy", mmap_mode="r"), method="profile", lags=1)
     assert_allclose(fit.beta, [0, *pysiqr.siqr(DATA.y, X[:, 1:], method="profile", lags=1).beta])
