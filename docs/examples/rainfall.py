@@ -27,19 +27,19 @@ past, future = days.loc[:"2009"], days.loc["2010":]
 fit = pysiqr.siqr("rain ~ index(forecast + disagreement) + s(day, period = 365.25)", past, lags=5)
 summer = future.loc["2012-05":"2012-09"]
 with warnings.catch_warnings(action="ignore", category=pysiqr.exceptions.ExtrapolationWarning):
-    law, in_summer = fit.distribution(future), fit.distribution(summer)
+    predictive, in_summer = fit.distribution(future), fit.distribution(summer)
 ax = in_summer.plot(summer.rain, kind="fan")
 ax.set(xlabel="", ylabel="Rain in three days, mm")
 
 # %%
 # The dry days were found without being asked for, and their chance has a fit of its own. On the later years, in
 # four groups by that chance, it follows how often it stayed dry, though those years were a little wetter.
-dry = pd.DataFrame({"predicted": law.cdf(0), "observed": future.rain == 0})
+dry = pd.DataFrame({"predicted": predictive.cdf(0), "observed": future.rain == 0})
 print(dry.groupby(pd.qcut(dry.predicted, 4, labels=False).rename("group")).mean().round(2))
 
 # %%
 # The histogram checks the whole distribution: it is flat if the observed rain is as likely to fall in one tenth of it
 # as in any other. The score compares it with forecasts from the season alone.
-ax = law.plot(future.rain)
+ax = predictive.plot(future.rain)
 season = pysiqr.siqr("rain ~ s(day, period = 365.25)", past, lags=5).distribution(future)
-print(f"CRPS in mm: {law.crps().mean():.2f} with the ensemble, {season.crps().mean():.2f} by the season alone")
+print(f"CRPS in mm: {predictive.crps().mean():.2f} with the ensemble, {season.crps().mean():.2f} by the season alone")

@@ -43,10 +43,10 @@ for year in range(2005, 2013):
     train, test = days.loc[str(year - 10) : str(year - 1)], days.loc[str(year)]
     fit = pysiqr.siqr(formula, train, tau, lags=5)
     with warnings.catch_warnings(action="ignore", category=pysiqr.exceptions.ExtrapolationWarning):
-        law = fit.distribution(test)
+        predictive = fit.distribution(test)
     intercept, *slopes = pysiqr.lqr_index(formula, train, tau, method="paper").rqfit.coefficients
-    forecast = law.quantile(tau)
-    shortfalls.append(law.expected_shortfall(tau))
+    forecast = predictive.quantile(tau)
+    shortfalls.append(predictive.expected_shortfall(tau))
     years.append(pd.DataFrame({"single index": forecast, "linear": intercept + test[columns] @ slopes}))
 risk = pd.concat(years).assign(historical=past.rolling(250).quantile(tau))
 actual = loss[risk.index]
@@ -82,5 +82,5 @@ print(f"Mean loss {actual[beyond].mean():.2f}%, expected {shortfall[beyond].mean
 # %%
 # Returns have almost no centre to predict, so the risk is all in the spread. Its index shows what drives it:
 # the past month's volatility, and a falling week.
-print(law.spread_beta.round(2))
-ax = law.plot(kind="spread")
+print(predictive.spread_beta.round(2))
+ax = predictive.plot(kind="spread")

@@ -23,7 +23,6 @@ NAMES = [
     "niwcqr_study",
     "effects_study",
     "inference_study",
-    "prediction_study",
     "distribution_study",
     "selection_study",
     "response_study",

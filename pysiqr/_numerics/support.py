@@ -124,7 +124,7 @@ def with_masses(
         for side, gap, bound in zip(("below", "above"), gaps[k : k + 2], support.bounds, strict=True):
             if value != bound:  # a mass's pull ends halfway to the next
                 tried = [mass._replace(**{side: float(reach)}) for reach in (least, *reaches[reaches <= gap / 4])]
-                losses = np.array([loss(own.pull(fitted)[0]) for own in tried])
+                losses = np.array([loss(trial.pull(fitted)[0]) for trial in tried])
                 mass = tried[np.argmax(losses <= losses.min() + _ROUNDING * abs(losses.min()))]
         held = mass.pull(fitted)[0]
         # By Akaike's criterion, what is left of the fit may be only chance.

@@ -26,7 +26,7 @@ _EM_STEPS = 6  # for counts without their zeros; each about halves the error whe
 _LOG_PRECISIONS = -3.0, 21.0  # of a beta-binomial: from all or nothing, to the binomial
 _CELLS = 300  # a beta-binomial with more likely values than this is tabulated in as many cells
 _REACH = 20  # the table ends so many standard deviations, and as many successes, from the mean
-_ROUNDING = 1e-6  # of one success, in a share times its trials
+_ROUNDING = 1e-12  # of a share
 
 
 @dataclass(frozen=True)
@@ -192,7 +192,7 @@ class _ShareRows:
     shares: Floats
 
     def cdf(self, y: Floats) -> Floats:
-        return _interpolate(np.floor(np.clip(y, -1, 1) * self.trials + _ROUNDING), self.edges, self.shares)
+        return _interpolate(np.floor((np.clip(y, -1, 1) + _ROUNDING) * self.trials), self.edges, self.shares)
 
     def quantile(self, q: Floats) -> Floats:
         count = np.ceil(_interpolate(q * (1 - LEVEL_ROUNDING), self.shares, self.edges))

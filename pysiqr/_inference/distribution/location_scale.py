@@ -21,6 +21,7 @@ from pysiqr._numerics.weighted import Distribution
 
 _POOLED_ROWS = 1000  # are enough to place the cuts between a discrete response's values
 _TYPICAL = 0.9  # residuals are compared up to this quantile of their sizes
+_LITTLE, _NEGLIGIBLE = 0.05, 1e-3  # mean absolute residuals, over the mean absolute deviation of y
 _LEAST_TIES = 0.02  # in a discrete response, the chance that two rows have one value
 _SHARED, _SHARED_IF_WHOLE = 0.9, 0.5  # of its rows, on values that several have
 _ROUNDING = 1e-9  # of a step
@@ -72,20 +73,24 @@ def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float])
     # The median of a few values moves in jumps, so their location is the mean.
     loss: Loss = Quantile.at(0.5) if values is None else SquaredError()
     loss = loss if model.structure.response == "identity" else Deviance(model.structure.response)
-    locations = fit_without_each(folds, rows, partial(model.fit_location, loss=loss))
+    locations = _fit_noise_free(rows, folds, model)
+    locations = locations or fit_without_each(folds, rows, partial(model.fit_location, loss=loss))
     fits = np.array([part.at(rows.X) for part in locations])
     held = held_out(fits, folds)
-    if model.is_line or model.h is not None:  # the call has fixed the curve, so the folds only show its error
+    # A line needs no search, and no spline smooths quite as a given kernel does. The folds then only show the error.
+    if model.is_line or (model.h is not None and model.fitted.local_fit is not None):
         is_ready = model.is_central and values is None
         locations = [model.fitted if is_ready else model.fit_location(rows, loss)]
         held += locations[0].at(rows.X) - fits.mean(axis=0)
     least = 0.0 if values is None else _least_gap(values) / 2
     scale, scales = fit_scale(rows, rows.y - held, least, folds, model, locations[0])
-    errors = (rows.y - held) / scales
-    errors *= _gain_of_averaging(errors, fits / scales, folds, rows.weights) * model.optimism(n)
+    errors = (rows.y - held) / scales * model.optimism(n)
+    if len(locations) > 1:
+        errors *= _gain_of_averaging(errors, fits / scales, folds, rows.weights)
     residuals = ResidualQuantiles.of(errors, rows.weights, n)
-    if model.is_line:  # its median is that line exactly
-        residuals = ResidualQuantiles(residuals.values - residuals.quantile(np.array(0.5)))
+    if model.is_line:  # with an intercept, half of the rows lie below it, and so it is the median exactly
+        median = Distribution((rows.y - locations[0].at(rows.X)) / scales, rows.weights).quantiles([0.5])
+        residuals = ResidualQuantiles(residuals.values - residuals.quantile(np.array(0.5)) + median)
     found = LocationScale(tuple(locations), scale, residuals, None, bounds)
     if values is None:
         return found
@@ -93,6 +98,25 @@ def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float])
     latent = held[some] + scales[some] * residuals.quantile(levels)[:, None]
     weights = np.outer(shares, np.ones(len(some)) if rows.weights is None else rows.weights[some])
     return replace(found, steps=Steps.of(values, rows, n, Distribution(latent.ravel(), weights.ravel()), bounds))
+
+
+def _fit_noise_free(rows: Rows, folds: Ints, model: Refitter) -> list[Predictor] | None:
+    """Return the folds' least squares fits, if they leave next to nothing of held-out rows.
+
+    Without noise the mean is the median, and a search for its indices is far quicker.
+    """
+    if not (model.structure.choose_count and model.structure.response == "identity"):
+        return None
+    spread = weighted.mean(np.abs(rows.y - np.median(rows.y)), rows.weights)
+    if weighted.mean(np.abs(rows.y - model.fitted.at(rows.X)), rows.weights) > _LITTLE * spread:
+        return None
+    means = []
+    for k in np.unique(folds):
+        rest, held = rows.take(np.flatnonzero(folds != k)), rows.take(np.flatnonzero(folds == k))
+        means.append(model.fit_location(rest, SquaredError()))
+        if weighted.mean(np.abs(held.y - means[-1].at(held.X)), held.weights) > _NEGLIGIBLE * spread:
+            return None
+    return means
 
 
 def _gain_of_averaging(residuals: Floats, fits: Floats, folds: Ints, weights: Floats | None) -> float:

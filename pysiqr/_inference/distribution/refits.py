@@ -29,6 +29,7 @@ from pysiqr._numerics.work import track
 # Each fold of a series is this many stretches. One long stretch could hold a season that the others lack.
 _STRETCHES = 10
 _LEAST_ROWS = 6  # of a fit
+_MEDIAN_VARIANCE = np.pi / 2  # over that of a mean, for normal noise
 _DEPENDENT = 1e-7  # a column depends on others if they leave less than this share of its length
 
 
@@ -99,7 +100,9 @@ class Refitter:
 
     def optimism(self, n: float) -> float:
         """Return the size of a new row's error over a held-out row's, which has helped to fit any shared directions."""
-        df = sum(np.count_nonzero(beta) - 1 for beta in self._directions) if self.shares_direction else 0
+        if not self.shares_direction:
+            return 1.0
+        df = _MEDIAN_VARIANCE * sum(np.count_nonzero(beta) - 1 for beta in self._directions)
         return float(np.sqrt((n + df) / max(n - df, n / 2)))
 
     @property
@@ -146,7 +149,7 @@ def _fit_line(rows: Rows, structure: Structure, loss: Loss) -> Predictor:
         coefficients = regress_quantile(standardised[:, free], y, loss.level, rows.weights)
         intercept, found = coefficients[0], coefficients[1:]
     slopes[columns[free]] = found / scales[free]
-    return replace(constant(intercept - centres @ slopes[columns], len(slopes)), linear=slopes)
+    return replace(constant(float(intercept - centres @ slopes[columns]), len(slopes)), linear=slopes)
 
 
 def fit_without_each(folds: Ints, rows: Rows, fit: Callable[[Rows], Predictor]) -> list[Predictor]:

@@ -90,8 +90,8 @@ def test_counts_with_factors_stop_at_zero():
     data = load("AER", "NMES1988")
     fit = quietly(idc_ls, "visits ~ index(chronic + age + school) + health + gender + insurance", data[::2])
     assert quietly(fit.predict_interval, data[1::2]).lower.min() == 0
-    ends, law = quietly(fit.predict_interval, data[1::2], 0.6), quietly(fit.distribution, data[1::2])
-    held = law.cdf(ends.upper) - law.cdf(ends.lower - 1)  # over 0.6, since the ends are whole numbers
+    ends, forecast = quietly(fit.predict_interval, data[1::2], 0.6), quietly(fit.distribution, data[1::2])
+    held = forecast.cdf(ends.upper) - forecast.cdf(ends.lower - 1)  # over 0.6, since the ends are whole numbers
     assert inside(fit, data[1::2], data.visits[1::2], 0.6).mean() == pytest.approx(held.mean(), abs=0.03)
 
 

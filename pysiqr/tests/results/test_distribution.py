@@ -46,41 +46,41 @@ def fits():
 
 def test_a_spread_with_its_own_direction(fits):
     new = simulated("normal", 6000, seed=1)
-    law, z = fits["normal"].distribution(new), (new.y - new.centre) / new["size"]
+    forecast, z = fits["normal"].distribution(new), (new.y - new.centre) / new["size"]
     truth = new["size"] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    assert law.crps().mean() < 1.03 * truth.mean()
-    ends = law.interval(0.9)
+    assert forecast.crps().mean() < 1.03 * truth.mean()
+    ends = forecast.interval(0.9)
     assert_allclose(
         new.y.between(ends.lower, ends.upper).groupby(pd.qcut(new.c, 3, labels=False)).mean(), 0.9, atol=0.03
     )
-    assert_allclose(law.spread_beta, [0, 0, 1], atol=0.12)
-    assert np.median(law.spread / new["size"]) == pytest.approx(1.349, rel=0.1)
+    assert_allclose(forecast.spread_beta, [0, 0, 1], atol=0.12)
+    assert np.median(forecast.spread / new["size"]) == pytest.approx(1.349, rel=0.1)
     for tau, sign in (0.05, -1), (0.95, 1):
-        assert np.median((law.expected_shortfall(tau) - new.centre) / new["size"]) == pytest.approx(
+        assert np.median((forecast.expected_shortfall(tau) - new.centre) / new["size"]) == pytest.approx(
             sign * 2.063, rel=0.12
         )
 
 
 def test_a_spread_that_does_not_change(base):
-    law = pysiqr.idc_ls(base.y, base.X).distribution()
-    assert not law.spread_beta.any()
+    forecast = pysiqr.idc_ls(base.y, base.X).distribution()
+    assert not forecast.spread_beta.any()
     with pytest.raises(NotAvailableError, match="no change in the spread"):
-        law.plot(kind="spread")
+        forecast.plot(kind="spread")
 
 
 @pytest.mark.parametrize(("kind", "value"), [("zeros", 0), ("sticky", 1)])
 def test_a_mass_has_a_chance_of_its_own(fits, kind, value):
     new = simulated(kind, seed=1)
-    law = fits[kind].distribution(new)
-    assert (law.cdf(value) - law.cdf(value - 1e-9) - new.chance).abs().mean() < 0.03
+    forecast = fits[kind].distribution(new)
+    assert (forecast.cdf(value) - forecast.cdf(value - 1e-9) - new.chance).abs().mean() < 0.03
 
 
 def test_ratings(fits):
     new = simulated("rating", seed=1)
-    law = fits["rating"].distribution(new)
-    assert set(law.sample(5, seed=0).to_numpy().ravel()) == {1, 2, 3, 4, 5}
+    forecast = fits["rating"].distribution(new)
+    assert set(forecast.sample(5, seed=0).to_numpy().ravel()) == {1, 2, 3, 4, 5}
     for value, cut in enumerate([-2, -1.5, 0, 2], 1):
-        assert (law.cdf(value) - stats.norm.cdf(cut - new.a - new.b)).abs().mean() < 0.04
+        assert (forecast.cdf(value) - stats.norm.cdf(cut - new.a - new.b)).abs().mean() < 0.04
 
 
 def test_counts_follow_their_exposure(fits):
@@ -93,7 +93,7 @@ def test_counts_follow_their_exposure(fits):
     assert_allclose(fit.predict_interval({"a": [0], "b": [0], "e": [1000]}), [[337, 400]], atol=8)
 
 
-def test_counts_that_vary_less_than_poissons_law():
+def test_counts_that_vary_less_than_poisson_counts():
     data = simulated("counts").assign(y=lambda rows: np.random.default_rng(0).binomial(100, 0.6, len(rows)))
     assert_allclose(
         quietly(pysiqr.idc_ls, FORMULA, data, family="poisson").predict_interval().median(), [52, 68], atol=1.5
@@ -103,9 +103,9 @@ def test_counts_that_vary_less_than_poissons_law():
 def test_heavy_tails():
     data = simulated("normal", 4000)
     data["y"] = data.centre + np.random.default_rng(1).standard_t(3, len(data))
-    law = quietly(pysiqr.siqr, FORMULA, data, method="profile").distribution()
+    forecast = quietly(pysiqr.siqr, FORMULA, data, method="profile").distribution()
     for q in 0.001, 0.999:  # normal tails with these quartiles would reach 3.5
-        assert (law.quantile(q) - data.centre).median() == pytest.approx(stats.t(3).ppf(q), rel=0.3)
+        assert (forecast.quantile(q) - data.centre).median() == pytest.approx(stats.t(3).ppf(q), rel=0.3)
 
 
 def test_dry_days():
@@ -117,36 +117,36 @@ def test_dry_days():
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_members_describe_one_distribution(fits, kind):
     new = simulated(kind, 6, seed=2).assign(e=8.0)
-    law = fits[kind].distribution(new)
-    draws, scale = law.sample(40_000, seed=1).to_numpy(), law.spread.to_numpy() + 1
-    assert_allclose(law.cdf(), (draws <= new[["y"]].to_numpy()).mean(axis=1), atol=0.01)
-    assert_allclose((law.mean() - draws.mean(axis=1)) / scale, 0, atol=0.02)
-    assert_allclose((law.expected_shortfall(0.9) - np.sort(draws)[:, -4000:].mean(axis=1)) / scale, 0, atol=0.06)
+    forecast = fits[kind].distribution(new)
+    draws, scale = forecast.sample(40_000, seed=1).to_numpy(), forecast.spread.to_numpy() + 1
+    assert_allclose(forecast.cdf(), (draws <= new[["y"]].to_numpy()).mean(axis=1), atol=0.01)
+    assert_allclose((forecast.mean() - draws.mean(axis=1)) / scale, 0, atol=0.02)
+    assert_allclose((forecast.expected_shortfall(0.9) - np.sort(draws)[:, -4000:].mean(axis=1)) / scale, 0, atol=0.06)
     energy = np.abs(draws - new[["y"]].to_numpy()).mean(axis=1) - np.abs(np.diff(draws)).mean(axis=1) / 2
-    assert_allclose((law.crps() - energy) / scale, 0, atol=0.02)
-    assert_array_equal(fits[kind].predict_interval(new, 0.8), law.interval(0.8))
+    assert_allclose((forecast.crps() - energy) / scale, 0, atol=0.02)
+    assert_array_equal(fits[kind].predict_interval(new, 0.8), forecast.interval(0.8))
 
 
 @settings(max_examples=40)
 @given(st.sampled_from(KINDS), st.floats(1e-6, 1 - 1e-6), st.floats(1e-6, 1 - 1e-6))
 def test_quantiles_never_cross_and_invert_the_cdf(fits, kind, one, other):
-    law, (low, high) = fits[kind].distribution(simulated(kind, 300, seed=3)), sorted([one, other])
-    quantile = law.quantile(high)
-    assert (law.quantile(low) <= quantile).all()
-    assert (law.cdf(quantile + 1e-9) >= high - 1e-9).all()
-    assert (law.cdf(quantile - 1e-6) <= high + 1e-9).all()
-    assert_allclose(law.quantile(np.full(300, high)), quantile)
+    forecast, (low, high) = fits[kind].distribution(simulated(kind, 300, seed=3)), sorted([one, other])
+    quantile = forecast.quantile(high)
+    assert (forecast.quantile(low) <= quantile).all()
+    assert (forecast.cdf(quantile + 1e-9) >= high - 1e-9).all()
+    assert (forecast.cdf(quantile - 1e-6) <= high + 1e-9).all()
+    assert_allclose(forecast.quantile(np.full(300, high)), quantile)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_saved_pickled_and_with_missing_rows(fits, kind, tmp_path):
     new = simulated(kind, 300, seed=1).assign(a=lambda rows: rows.a.drop(7))
     fits[kind].save(tmp_path / "fit")
-    law = fits[kind].distribution(new)
-    for other in pysiqr.load(tmp_path / "fit").distribution(new), pickle.loads(pickle.dumps(law)):
-        assert_array_equal(other.interval(), law.interval())
-        assert_array_equal(other.cdf(), law.cdf())
-    for values in law.quantile(0.3), law.cdf(-99), law.cdf(np.inf), law.crps():
+    forecast = fits[kind].distribution(new)
+    for other in pysiqr.load(tmp_path / "fit").distribution(new), pickle.loads(pickle.dumps(forecast)):
+        assert_array_equal(other.interval(), forecast.interval())
+        assert_array_equal(other.cdf(), forecast.cdf())
+    for values in forecast.quantile(0.3), forecast.cdf(-99), forecast.cdf(np.inf), forecast.crps():
         assert values.index[values.isna()].tolist() == [7]
 
 
@@ -156,12 +156,12 @@ def test_lazy_on_dask_rows(fits, base):
 
     new = simulated("zeros", 50, seed=1).assign(q=np.linspace(0.1, 0.9, 50))
     frame = dd.from_pandas(new, npartitions=2)
-    lazy, law = fits["zeros"].distribution(frame), fits["zeros"].distribution(new)
-    pd.testing.assert_frame_equal(fits["zeros"].predict_interval(frame).compute(), law.interval())
-    pd.testing.assert_series_equal(lazy.cdf().compute(), law.cdf())
-    assert_allclose(lazy.quantile(frame.q).compute(), law.quantile(new.q))
-    assert_allclose(lazy.crps(frame.y).compute(), law.crps())
-    assert_allclose(lazy.spread.compute(), law.spread)
+    lazy, forecast = fits["zeros"].distribution(frame), fits["zeros"].distribution(new)
+    pd.testing.assert_frame_equal(fits["zeros"].predict_interval(frame).compute(), forecast.interval())
+    pd.testing.assert_series_equal(lazy.cdf().compute(), forecast.cdf())
+    assert_allclose(lazy.quantile(frame.q).compute(), forecast.quantile(new.q))
+    assert_allclose(lazy.crps(frame.y).compute(), forecast.crps())
+    assert_allclose(lazy.spread.compute(), forecast.spread)
     for refused in lambda: lazy.sample(2), lazy.plot, lambda: lazy.cdf(new.y):
         with pytest.raises(TypeError, match=r"in memory|Dask column"):
             refused()
@@ -194,25 +194,25 @@ def test_few_rows_and_a_level_that_one_row_has():
 
 def test_arguments(fits):
     new = simulated("normal", 5)
-    law = fits["normal"].distribution(new)
+    forecast = fits["normal"].distribution(new)
     assert len(fits["normal"].distribution(new[:1]).quantile([0.1, 0.5, 0.9])) == 3
-    assert_array_equal(law.sample(2, seed=-1), law.sample(2, seed=-1))
+    assert_array_equal(forecast.sample(2, seed=-1), forecast.sample(2, seed=-1))
     for q, message in (5, "between 0 and 1"), ([0.1, 0.2], "each of the 5 rows"), ([0.5] * 4 + [np.nan], "between 0"):
         with pytest.raises(ValueError, match=message):
-            law.quantile(q)
+            forecast.quantile(q)
     with pytest.raises(ValueError, match="indexes of q and X_new differ"):
-        law.quantile(new.chance[::-1])
+        forecast.quantile(new.chance[::-1])
 
 
 def test_plots(fits):
     new = simulated("zeros", 3000, seed=1)
-    law = fits["zeros"].distribution(new)
-    assert_allclose([bar.get_height() for bar in law.plot(new.y).patches[:10]], 1, atol=0.25)
-    assert law.plot(new.y + 1).patches[0].get_height() < 0.2
+    forecast = fits["zeros"].distribution(new)
+    assert_allclose([bar.get_height() for bar in forecast.plot(new.y).patches[:10]], 1, atol=0.25)
+    assert forecast.plot(new.y + 1).patches[0].get_height() < 0.2
     days = new[:30].set_axis(pd.date_range("2024-01-01", periods=30))
-    law = fits["zeros"].distribution(days)
-    ax = law.plot(days.y, kind="fan")
+    forecast = fits["zeros"].distribution(days)
+    ax = forecast.plot(days.y, kind="fan")
     assert_array_equal(ax.lines[0].get_xdata(), days.index)
-    assert_array_equal(ax.lines[0].get_ydata(), law.quantile(0.5))
-    points = law.plot(kind="spread").collections[0].get_offsets()
-    assert_allclose(points, np.column_stack([days[list("abc")] @ law.spread_beta, law.spread]))
+    assert_array_equal(ax.lines[0].get_ydata(), forecast.quantile(0.5))
+    points = forecast.plot(kind="spread").collections[0].get_offsets()
+    assert_allclose(points, np.column_stack([days[list("abc")] @ forecast.spread_beta, forecast.spread]))

@@ -41,6 +41,12 @@ def test_the_median_of_rq_is_its_line(tau, tmp_path):
     assert_survives_saving(fit, boston, tmp_path)
 
 
+def test_a_line_through_the_origin_that_misses_the_rows_still_covers():
+    data, rng = frame(1000)
+    data["y"] = 1 + data.a + rng.normal(size=1000)
+    assert covered(quietly(pysiqr.rq, "y ~ a - 1", data), data, data.y).mean() == pytest.approx(0.9, abs=0.02)
+
+
 @pytest.mark.parametrize(("function", "method"), [("siqr", "profile"), ("siqr", "r"), ("idc_ls", "paper")])
 def test_a_given_bandwidth_is_kept(function, method):
     data, rng = frame(400)
@@ -105,6 +111,7 @@ def test_successes_out_of_trials(precision, most, tmp_path):
     assert_array_equal(found.quantile(found.cdf()), (data.k / data.n)[:40])
     assert_array_equal(fit.predict_interval(data.drop(columns="k")), fit.predict_interval())
     assert_survives_saving(fit, data[:40], tmp_path)
+    assert_allclose([bar.get_height() for bar in fit.distribution().plot(kind="pit").patches[:10]], 1, atol=0.25)
     with pytest.raises(ValueError, match="depends on its trials"):
         fit.predict_interval(data[["a", "b"]])
     weighted = quietly(pysiqr.idc_ls, "I(k / n) ~ a + b", data, family="binomial", sample_weight="n")
@@ -168,3 +175,10 @@ def test_one_absurd_response_moves_no_interval(absurd):
     spoilt = data.assign(y=data.y.where(data.index != 9, absurd))
     clean, found = (quietly(pysiqr.siqr, "y ~ a + b", rows).distribution(data) for rows in (data.drop(9), spoilt))
     assert_allclose(found.interval(0.99), clean.interval(0.99), atol=1e-6)
+
+
+def test_a_search_for_indices_without_noise():
+    data = frame(1500)[0].assign(y=lambda rows: np.sin(rows.a + rows.b) + rows.b**2)
+    found = quietly(pysiqr.siqr, "y ~ a + b", data, n_indices="auto").distribution()
+    assert (found.quantile(0.5) - data.y).abs().mean() < 1e-3
+    assert found.spread.mean() < 2e-3
