@@ -28,7 +28,7 @@ class Scaling:
 
     y is first put on the scale of η, less the `offsets` columns. Sampling weights are divided by `weight_unit`.
     A column's `centre` is its `mean`, but a linear term's dummies keep their zeros, which make a factor's
-    block of the Hessian diagonal.
+    block of the Hessian diagonal. A standardised y beyond ±`y_limit` is taken at that limit.
     """
 
     mean: Floats
@@ -39,6 +39,7 @@ class Scaling:
     offsets: tuple[int, ...] = ()
     weight_unit: float = 1.0
     response: Response = "identity"
+    y_limit: float = np.inf
 
     @classmethod
     def of(cls, moments: Moments, rows: Rows, structure: Structure) -> Scaling:
@@ -62,7 +63,7 @@ class Scaling:
         response = structure.response
         y = on_eta_scale(response, rows.y) - offsets_of(rows.X, structure.offsets)
         middle = float(weighted.Distribution(y, rows.weights).quantiles([0.5])[0])
-        size = weighted.mean(np.abs(y - middle), rows.weights) if response == "identity" else 1.0
+        size = weighted.mean_size(np.abs(y - middle), rows.weights) if response == "identity" else 1.0
         weight_unit = 1.0 if rows.weights is None or rows.frequency else float(rows.weights.mean())
         return cls(centre, centre, scale, middle, size or 1.0, structure.offsets, weight_unit, response)
 
@@ -83,7 +84,7 @@ class Scaling:
         outcome = block.outcome if self.response == "identity" else block.y[:, None]
         return Batch(
             columns,
-            y,
+            y if self.y_limit == np.inf else y.clip(-self.y_limit, self.y_limit),
             weights,
             block.frequency,
             None,

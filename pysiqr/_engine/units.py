@@ -98,7 +98,8 @@ def held_to_support(predictor: Predictor, data: Data, solution: Solution) -> Pre
         predictor = replace(predictor, components=(_near_responses(predictor.components[0], data, support),))
 
     def loss(fitted: Floats) -> float:
-        return fit.loss.plain_loss((rows.y - fitted) / solution.scaling.y_scale, fit.batch)
+        standardised = data.scaling.batch(replace(rows, y=fitted), with_columns=False).y
+        return fit.loss.plain_loss(fit.batch.y - standardised, fit.batch)
 
     if fit.loss.level is not None and len(points := mass_points(rows.X, rows.y, rows.weights, support.bounds)):
         eta, df = predictor.unbounded().eta(rows.X), fit.model.df / fit.batch.effective_rows

@@ -49,7 +49,9 @@ class Profiler:
     def fit(self, loss: Loss) -> ProfileEstimate:
         """Fit, settle what the data do not identify, and judge the result."""
         solver = partial(solve, loss=loss, h=self.h, stop=Stop(self.maxiter, self.tol))
-        data, solution, warnings = identification.identified(self.data, solver, self.describe)
+        data, solution, warnings = identification.identified(self.data.winsorised_for(loss), solver, self.describe)
+        if data.hides_from(solution.fit.model):
+            data, solution, warnings = identification.identified(self.data, solver, self.describe)
         fit, predictor = solution.fit, predictor_of(data, solution)
         term, link = fit.model.curves[0], predictor.components[0].link
         assert isinstance(link, SplineLink)

@@ -8,6 +8,7 @@ import numpy as np
 from pysiqr._numerics.arrays import Floats
 
 NORMAL_90_PERCENT_RANGE = 3.29  # in standard deviations
+_FAR_SHARE, FAR_GAP = 0.05, 10.0  # absurd values are at most this share of all, and so many times the size of the rest
 _EITHER_SIDE = np.array([-1e-11, 1e-11])  # of a level, by more than rounding
 
 
@@ -29,6 +30,24 @@ def mean(values: Floats, weights: Floats | None) -> float:
 def variance(values: Floats, weights: Floats | None) -> float:
     """Return the mean squared deviation from the mean."""
     return mean((values - mean(values, weights)) ** 2, weights)
+
+
+def far_limit(deviations: Floats) -> float:
+    """Return a size that only absurd values pass: twice that of the last one before a wide gap, or else of the largest.
+
+    Ties at zero do not count, since the rest may be few.
+    """
+    sizes = deviations[deviations > 0]
+    if not len(sizes):
+        return np.inf
+    start = max(int(len(sizes) * (1 - _FAR_SHARE)) - 1, 0)
+    top = np.sort(np.partition(sizes, start)[start:])
+    return 2 * float(top[np.argmax(np.append(top[1:] > FAR_GAP * top[:-1], True))])
+
+
+def mean_size(deviations: Floats, weights: Floats | None) -> float:
+    """Return the mean of some absolute deviations, with absurd ones taken at the `far_limit`."""
+    return mean(np.minimum(deviations, far_limit(deviations)), weights)
 
 
 class Distribution:

@@ -16,11 +16,14 @@ from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.starts import pilot_size
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS
+from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import gram, stored_a_row
 from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.weighted import FAR_GAP, far_limit
 
 S = TypeVar("S")
 
@@ -28,6 +31,7 @@ SAMPLE_ROWS = 20_000  # the model is chosen and tuned on this many rows
 # The sample is cut from a draw of at most this size by the rows' values, so up to here their order is immaterial.
 _DRAW_ROWS, _DRAW_CELLS = 100_000, 2_000_000
 _BATCH_CHUNKS, _BATCH_CELLS = 8, 200_000  # a batch is as long as it can be while its columns stay in the cache
+_NEAR = 0.75  # of the limit on y, which is twice as far out as any other response
 TYPICAL = 0.15  # a draw stands in for all rows where its variances are within this share of theirs
 
 
@@ -67,6 +71,23 @@ class Data:
         """Prepare the same rows for another model."""
         old = self.problem
         return replace(self, problem=Problem.of(old.batch, structure, old.scaling, old.starts, True))
+
+    def winsorised_for(self, loss: Loss) -> Data:
+        """Move absurd responses in, if the loss sees only their side. They would drown every comparison of losses."""
+        if not loss.is_robust:
+            return self
+        batch, scaling, moments = self.problem.batch, self.scaling, self.moments
+        limit = far_limit(sizes := np.abs(batch.y))
+        extreme = max(moments.high[-1] - scaling.y_centre, scaling.y_centre - moments.low[-1]) / scaling.y_scale
+        if sizes.max() <= limit and extreme <= FAR_GAP * limit:
+            return self
+        scaling = replace(scaling, y_limit=limit)
+        problem = replace(self.problem, batch=replace(batch, y=batch.y.clip(-limit, limit)), scaling=scaling)
+        return replace(self, scaling=scaling, problem=problem)
+
+    def hides_from(self, model: Model) -> bool:
+        """Tell whether a model comes near a response that was moved in, as it does in a rare group of huge values."""
+        return self.scaling.y_limit < np.inf and self.total(partial(_count_near, model, self.scaling.y_limit), None) > 0
 
     @property
     def multiple(self) -> float:
@@ -128,6 +149,10 @@ class Data:
         if self.multiple == 1:
             return function(with_spread(self.drawn, spread))
         return self.blocks.total(partial(total_of_block, function, self.scaling, spread))
+
+
+def _count_near(model: Model, limit: float, batch: Batch) -> int:
+    return np.count_nonzero((np.abs(batch.y) == limit) & (model.predict(batch.columns) / limit * batch.y > _NEAR * limit))
 
 
 def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spread | None, block: Rows) -> S:

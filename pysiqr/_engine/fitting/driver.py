@@ -10,7 +10,7 @@ from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
-from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, fit_linear, sharpened
+from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, exact_linear, fit_linear, sharpened
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.saturated import through_cell_quantiles
 from pysiqr._engine.fitting.spread import fit_spread
@@ -51,6 +51,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
 
     Given the link's degrees of freedom `df`, hold the direction there.
     """
+    data = data.winsorised_for(loss)
     problem = data.problem
     flat = Candidate(Model(Linear.flat()), loss, problem.batch)
     fit = basins.along(problem, flat, 0, np.append(0.0, beta * problem.scale))
@@ -64,6 +65,8 @@ def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candi
     problem = data.problem
     repays_compiling = problem.structure.has_several_indices or len(problem.batch) < data.moments.rows
     linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares(), repays_compiling)
+    if not linear.converged:  # a bounded score takes short steps, so it cannot reach a rare group of huge values
+        linear = refine(exact_linear(linear))
     fit = refine(off_the_line(basins.straight_links(problem, linear)), stop)
     if (batch := with_dependence(fit)) is fit.batch:
         return linear, fit

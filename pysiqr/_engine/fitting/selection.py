@@ -21,6 +21,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm, Index, Linear, Smooth
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.work import checkpoint
 
@@ -90,6 +91,9 @@ def select_columns(rows: Rows, structure: Structure, groups: Sequence[Sequence[i
     rows = rows.thinned(SAMPLE_ROWS)
     scaling = Scaling.of_ranges(rows, structure)
     batch = scaling.batch(rows)
+    if loss.is_robust:  # as in `Data.winsorised_for`
+        limit = weighted.far_limit(np.abs(batch.y))
+        batch = replace(batch, y=batch.y.clip(-limit, limit))
     # What a model misses passes for copies, so count those again whenever a better one has been found.
     repeats = _repeats(fit_linear(batch, (), loss), batch)
     while True:

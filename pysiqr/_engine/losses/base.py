@@ -32,11 +32,14 @@ class Loss(ABC):
         Rows are weighted by their spread once it varies this many times along an index.
     follows_heaps : bool
         The fit is drawn to values that many rows share, so its link must be kept smoother on many rows.
+    is_robust : bool
+        A y far from the fit counts only by its side, so it can be moved nearer without changing the fit.
     """
 
     power: ClassVar[int] = 2
     least_spread_ratio: ClassVar[float] = 2.5
     follows_heaps: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
     longest_offset_step: ClassVar[float] = np.inf
 
     @abstractmethod

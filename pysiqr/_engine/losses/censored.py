@@ -31,6 +31,7 @@ class Censored(SmoothedCheck):
 
     censoring: Censoring
     least_spread_ratio: ClassVar[float] = np.inf  # censored residuals do not show the spread
+    is_robust: ClassVar[bool] = False  # y must match its outcome
 
     @classmethod
     def at(cls, tau: float, censoring: Censoring) -> Censored:

@@ -65,6 +65,7 @@ class SmoothedCheck(Loss):
     power: ClassVar[int] = 1
     least_spread_ratio: ClassVar[float] = 1.5
     follows_heaps: ClassVar[bool] = True
+    is_robust: ClassVar[bool] = True
 
     @property
     def least_dispersion(self) -> float:
@@ -155,4 +156,6 @@ def residual_scale(residuals: Floats, distribution: Distribution, weights: Float
     lower, median, upper = distribution.quantiles([_SCALE_TAIL, 0.5, 1 - _SCALE_TAIL])
     deviations = np.abs(residuals - median)
     clipped = weighted.mean(np.minimum(deviations, (upper - lower) / 2), weights) / _NORMAL_CLIPPED_DEVIATION
-    return max(clipped, _LEAST_SHARE_OF_MEAN * weighted.mean(deviations, weights))
+    if clipped > _LEAST_SHARE_OF_MEAN * weighted.mean(deviations, weights):
+        return clipped
+    return max(clipped, _LEAST_SHARE_OF_MEAN * weighted.mean_size(deviations, weights))

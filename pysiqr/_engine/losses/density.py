@@ -46,7 +46,7 @@ class Heap:
     def of(cls, residuals: Floats, batch: Batch, width: float, density: float) -> Heap | None:
         """Find them, if the residuals have a `density` at zero that only a heap explains."""
         missed = np.abs(residuals) > width
-        miss = weighted.mean(np.abs(residuals[missed]), batch.row_weights[missed]) if missed.any() else 0.0
+        miss = weighted.mean_size(np.abs(residuals[missed]), batch.row_weights[missed]) if missed.any() else 0.0
         if not density * miss > _HEAPED:
             return None
         values, codes = np.unique(batch.y, return_inverse=True)
