@@ -1,6 +1,8 @@
 """Tests of a finished fit. Each returns the warnings that it found."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.comparison import NOISE_A_TURN
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
+from pysiqr._engine.fitting.linear_fit import fit_linear
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
 from pysiqr._numerics.arrays import Floats
@@ -22,6 +25,7 @@ from pysiqr.exceptions import (
 # On pure noise, a searched fit with d degrees of freedom seldom has a χ² statistic over 2d + 8.
 _NOISE_FACTOR, _NOISE_MARGIN = 2.0, 8.0
 _TAIL_ROWS, _TAIL_ROWS_A_COLUMN = 10, 2
+_DUMMY_LEVEL = 0.05
 _FEW_CLUSTERS = 30
 _NAMED = 8
 
@@ -41,18 +45,35 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
         return ()
     message = (
         f"The index explains {max(explained, 0):.1%} of the loss, little or no more than it would on pure noise. "
-        "The direction may mean nothing: check the columns, or collect more rows."
+        "The direction β may mean nothing, so read effects() instead, whose errors and tests hold."
     )
     return (WeakIndexWarning(message),)
 
 
 def weak_solution(data: Data, solution: Solution) -> Warnings:
-    """Apply `weak_index` to a solution of the engine."""
+    """Apply `weak_index` to a solution of the engine, if it searched for a direction."""
     fit, curves = solution.fit, solution.fit.model.curves
+    if data.is_saturated or not any(term.n_turns for term in curves):
+        return ()
     gain = fit.flat_loss - fit.plain_loss
     statistic = 2 * gain / fit.plain_dispersion * data.multiple
     turns, bends = sum(term.n_turns for term in curves), sum(term.link_df - LINE_DF for term in curves)
-    return weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
+    warnings = weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
+    return () if warnings and _a_dummy_matters(data, solution) else warnings
+
+
+def _a_dummy_matters(data: Data, solution: Solution) -> bool:
+    """Tell whether a dummy is significant in the linear regression, as a treatment is among weak controls.
+
+    A test of the whole index spreads its power over the controls. This one has Bonferroni's level over the dummies.
+    """
+    if not len(dummies := np.flatnonzero(data.moments.two_valued) + 1):
+        return False
+    fit = solution.fit
+    linear = fit_linear(replace(fit.batch, spread=None), data.problem.structure.line_columns, fit.loss)
+    variances = linear.dispersion * solve(linear.sums().hessian, np.eye(linear.model.size)[:, dummies])[dummies]
+    squares = linear.model.linear.coefficients[dummies] ** 2 / variances.diagonal()
+    return bool(squares.max() > NormalDist().inv_cdf(_DUMMY_LEVEL / (2 * len(dummies))) ** 2)
 
 
 def idle_indices(problem: Problem, solution: Solution, describe: Callable[[int], str]) -> Warnings:
@@ -72,7 +93,7 @@ def idle_indices(problem: Problem, solution: Solution, describe: Callable[[int],
             advice = 'Use fewer indices, or n_indices="auto"' if k else "Check its columns, or collect more rows"
             message = (
                 f"{label}, of {named(problem.columns_of(term.origin), describe)}, adds little or no more than it "
-                f"would on pure noise, so its direction may mean nothing. {advice}."
+                f"would on pure noise, so its direction may mean nothing. The effects and other terms hold. {advice}."
             )
             found += (WeakIndexWarning(message),)
     return found

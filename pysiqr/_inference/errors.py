@@ -74,9 +74,8 @@ def sandwich_errors(estimate: ProfileEstimate, dependence: Dependence) -> tuple[
         scorer, data.scaling, fit.spread, to_beta @ moves[turn], fit.model.in_design(moves), dependence
     )
     warnings = diagnostics.sandwich_warnings(cov, p, n, fit.loss.level)
-    return DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings), _joint(
-        estimate.predictor, solution, sandwich, cov
-    )
+    direction = DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings)
+    return _spanning_rivals(direction, estimate), _joint(estimate.predictor, solution, sandwich, cov)
 
 
 def bootstrap_errors(
@@ -91,7 +90,23 @@ def bootstrap_errors(
     sandwich = _sandwich(data, solution, dependence)[1]
     bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
     joint = _joint(estimate.predictor, solution, sandwich, covariance_of(steps) + bias @ bias.T)
-    return direction, replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
+    return _spanning_rivals(direction, estimate), replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
+
+
+def _spanning_rivals(direction: DirectionErrors, estimate: ProfileEstimate) -> DirectionErrors:
+    """Add the mean squared error of taking one of two equally likely minima, which no local curvature shows.
+
+    The fitted values barely differ between them, so the joint covariance stays as it is.
+    """
+    data, fit, cov = estimate.data, estimate.solution.fit, direction.cov
+    if sum(term.is_index for term in fit.model.curves) > 1:
+        return direction
+    beta = IndexUnits.of(fit.model.curves[0], data.scaling).beta
+    for rival in fit.rivals:
+        other = IndexUnits.of(rival, data.scaling).beta
+        gap = beta - other * np.copysign(1.0, other @ data.draw.covariance_with(beta))
+        cov = cov + np.outer(gap, gap) / 2
+    return replace(direction, cov=cov)
 
 
 def linear_errors(

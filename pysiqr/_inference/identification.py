@@ -165,8 +165,10 @@ def _cutting_columns(X: Floats, component: Component, moments: Moments) -> list[
     if not (dummies.any() and continuous.any()):
         return []
     shares = [_STRAY_SHARE, 1 - _STRAY_SHARE]
-    low, high = np.quantile(X @ beta, shares)
-    values = component.link.value(np.linspace(low, high, _LINK_POINTS))
+    # At rows only: what the link does in the gap between two groups matters to nobody.
+    values = component.link.value(
+        np.quantile(X @ beta, np.linspace(shares[0], shares[1], _LINK_POINTS), method="nearest")
+    )
     if np.abs(np.diff(values)).sum() <= _WINDING * np.ptp(values):
         return []
     piece, upper = np.ptp(np.quantile(X @ continuous, shares)), np.mean(X.min(axis=0) < X, axis=0)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from pysiqr._engine.rows import tangent_basis
+from pysiqr._engine.rows import Blocks, Rows, tangent_basis
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.coding import Coding
@@ -15,8 +16,10 @@ from pysiqr._inputs.design import Design
 from pysiqr._inputs.limits import LEAST_ROWS, SPARE_ROWS
 from pysiqr._inputs.subset import LeftOut
 from pysiqr._inputs.wording import abridged, listing
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
 from pysiqr._numerics.response import Response
+from pysiqr._numerics.support import SHARED_ROWS
 from pysiqr.exceptions import (
     CollinearityWarning,
     ExtremeQuantileWarning,
@@ -28,6 +31,8 @@ from pysiqr.exceptions import (
 
 # A value is an outlier when it lies this many sd from the other rows, and holds this share of the variance.
 OUTLIER_SDS, OUTLIER_SHARE = 7.0, 1 / 3
+# Codes such as 997 to 999 take at most 3% of a column's range and 15% of its rows. The rest span a quarter of it.
+_CODE_SPAN, _CODED_SHARE, _REST_SPAN = 0.03, 0.15, 0.25
 RARE_ROWS = 4  # a level with no more rows has no usable standard error
 _LEAST_TAIL_ROWS = 5  # expected beyond a quantile
 _CONSTANT_ULPS = 4  # a column whose range is this many units in the last place is constant
@@ -120,8 +125,7 @@ def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int
     if any(len(index) > 1 and moments.two_valued[list(index)].all() for index in coding.structure.indices):
         message = (
             "The index's columns are all discrete, with two values each, and those alone do not identify β: many "
-            "directions order the rows alike. The fitted values and marginal_effects() hold. Add a continuous "
-            "column, or use a linear model."
+            "directions order the rows alike. The fitted values and effects() hold, so read those."
         )
         warnings += (IdentificationWarning(message),)
     return warnings + _outliers(moments, coding, find_row)
@@ -148,6 +152,40 @@ def _outliers(moments: Moments, coding: Coding, find_row: Callable[[int, float],
     ]
     message = f"Extreme values can steer the direction: {'; '.join(found)}. Check those rows, or transform the column."
     return (OutlierWarning(message),) if found else ()
+
+
+def missing_value_codes(blocks: Blocks, moments: Moments, coding: Coding) -> Warnings:
+    """Warn of a few rows that share an extreme far from all others, as a code such as 999 for "unknown" does.
+
+    That takes a pass over the rows, but only if some column's mean is so far from an extreme.
+    """
+    low, high, mean = moments.low[:-1], moments.high[:-1], moments.mean[:-1]
+    far, near = np.where(high - mean > mean - low, [high, low], [low, high])
+    is_lopsided = np.abs(mean - near) < (_REST_SPAN + _CODED_SHARE) * (high - low)
+    is_dummy = moments.two_valued | ((near == 0) & (far == 1))  # the second may have some imputed values
+    columns = np.intersect1d(np.flatnonzero(is_lopsided & ~is_dummy), coding.structure.fitted_columns)
+    if not len(columns):
+        return ()
+    coded, between = blocks.total(partial(_count_far_rows, columns, near[columns], far[columns]))
+    share = coded / moments.rows
+    steers = share * (far - mean)[columns] ** 2 > OUTLIER_SHARE * moments.sd[columns] ** 2
+    is_code = (between == 0) & (coded >= SHARED_ROWS) & (share <= _CODED_SHARE) & steers
+    found = [
+        f"{coding.describe(k)} has {count} rows at or near {far[k]:.6g}"
+        for k, count in zip(columns[is_code][:_NAMED_OUTLIERS], coded[is_code], strict=False)
+    ]
+    message = (
+        f"Extreme values can steer the fit: {'; '.join(found)}, far from all others. If that is a code for a missing "
+        "value, replace it by NaN; otherwise transform the column."
+    )
+    return (OutlierWarning(message),) if found else ()
+
+
+def _count_far_rows(columns: Ints, near: Floats, far: Floats, block: Rows) -> Ints:
+    """Count, for each column, the rows at its `far` end and those in the gap before them."""
+    places = (np.asarray(block.X[:, columns]) - near) / (far - near)
+    coded = np.count_nonzero(places > 1 - _CODE_SPAN, axis=0)
+    return np.array([coded, np.count_nonzero(places > _REST_SPAN, axis=0) - coded])
 
 
 def rare_levels(moments: Moments, coding: Coding) -> Warnings:

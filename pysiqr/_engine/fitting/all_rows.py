@@ -132,7 +132,7 @@ def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
         tolerance = _SATURATED if data.is_saturated else Tolerance.for_many_rows(model)
         end = descend(total, model, sums, maxiter, tolerance, cheap)
         found = Candidate(end.model, loss, fit.batch, fit.spread, end.sums.dispersion, end.steps + 1, end.converged)
-        return found, end.sums
+        return replace(found, rivals=fit.rivals), end.sums
 
     if len(data.draw) > len(sample):
         fit, sums = descend_on(OneBlock(data.draw), len(data.draw))

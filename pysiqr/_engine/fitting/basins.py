@@ -8,7 +8,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.comparison import LEAST_GAIN, beats
+from pysiqr._engine.fitting.comparison import LEAST_GAIN, beats, better_minimum
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.tuning import Stop, refine
 from pysiqr._engine.model import Model
@@ -74,24 +74,19 @@ def best_of_starts(problem: Problem, fit: Candidate, stop: Stop, spared: int | N
         for beta in starts:
             rival = refine(along(problem, rest, origin, beta), stop)
             needed = SAWTOOTH_GAIN if is_sawtooth(fit.batch, rival.model.curve(origin)) else least_gain
-            fit = rival if beats(rival, fit, needed, searched=True) else fit
-    return fit
-
-
-def with_all_indices(problem: Problem, fit: Candidate, stop: Stop) -> Candidate:
-    """Add the indices that were asked for and that the linear fit could not start."""
-    for origin in sorted({*range(len(problem.structure.indices))} - {term.origin for term in fit.model.curves}):
-        fit = _with_index(problem, fit, origin, stop)
+            fit = better_minimum(rival, fit, needed)
     return fit
 
 
 def with_enough_indices(problem: Problem, fit: Candidate, stop: Stop) -> Candidate:
-    """Add indices for as long as each lowers the BIC."""
+    """Add indices for as long as each lowers the BIC, and there is a loss left to lower."""
     structure, first = problem.structure, fit
     trial = replace(stop, maxiter=min(stop.maxiter, _TRIAL_ROUNDS), settled=_TRIAL_STEP)
     most = min(MOST_INDICES, len(structure.indices[-1]))
     for origin in range(len(fit.model.curves), len(structure.terms) + most - 1):
-        rival = _with_index(problem, fit, origin, trial)
+        if stop.is_negligible(fit):
+            break
+        rival = with_index(problem, fit, origin, trial)
         if not beats(rival, fit, df_cost=np.log(fit.batch.effective_rows)):
             break
         fit = rival
@@ -106,10 +101,10 @@ def for_each_index(problem: Problem, fit: Candidate, stop: Stop) -> Stop:
 def along(problem: Problem, rest: Candidate, origin: int, beta: Floats) -> Candidate:
     """Add a curve along a given index, and fit the links with all directions held."""
     model = rest.raised(rest.offset).with_curves((*rest.model.curves, problem.line(origin, beta, 0.0)))
-    return refine(replace(rest, model=model), Stop(maxiter=2), hold_directions=True)
+    return refine(replace(rest, model=model, rivals=()), Stop(maxiter=2), hold_directions=True)
 
 
-def _with_index(problem: Problem, fit: Candidate, origin: int, stop: Stop) -> Candidate:
+def with_index(problem: Problem, fit: Candidate, origin: int, stop: Stop) -> Candidate:
     """Add an index that is searched on the residuals, and fit all terms together."""
     batch, beta = fit.batch, problem.search(origin, fit.residuals)
     if problem.structure.monotone:  # such a link can only rise

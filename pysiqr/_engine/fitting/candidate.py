@@ -59,6 +59,8 @@ class Candidate:
         `Sums.dispersion`, allowing for the degrees of freedom.
     repays_compiling : bool
         So many fits like it follow, or the data have so many rows, that it is worth compiling the whole descent.
+    rivals : tuple of CurveTerm
+        The index at other minima, which another sample could as well have chosen.
     last_laid
         The rows along which curves were last `laid`, and those curves.
     """
@@ -73,6 +75,7 @@ class Candidate:
     repays_compiling: bool = False
     last_hessian: KeptHessian | None = None
     last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
+    rivals: tuple[CurveTerm, ...] = ()
 
     def on(self, batch: Batch) -> Candidate:
         """Take the model to other rows, which get their spread."""

@@ -1,5 +1,7 @@
 """Which of two fits to the same rows is better. The simpler one stays unless it is clearly beaten."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pysiqr._engine.fitting.candidate import Candidate
@@ -11,6 +13,7 @@ LEAST_GAIN = 0.01  # of the loss; on many rows any gain is significant, so it mu
 # A direction can be turned to make noise look like bends in the link. In simulations with 3 to 40 columns,
 # that added up to about this much times (p − 1)·√bends to a χ² statistic.
 NOISE_A_TURN = 1.2
+_CLOSE = 2.0  # a choice that is settled by fewer standard errors could go the other way in another sample
 _MOST_A_ROW = 4.0  # the most that one row adds to that statistic, so that a few outliers cannot make it large
 
 
@@ -35,18 +38,42 @@ def beats(
     A rival that was `searched` for must also win by 2·log n, which a search can gain by chance. It may show a
     pattern that `fit` misses altogether, so its share is of the loss that `fit` explains, if that is less.
     """
+    return _margin(rival, fit, least_gain, df_cost, searched) > 0
+
+
+def better_minimum(rival: Candidate, fit: Candidate, least_gain: float) -> Candidate:
+    """Choose between a fit and a rival that was searched for. If that is a close call, keep the loser's lone index."""
+    margin, batch = _margin(rival, fit, least_gain, DF_COST, searched=True), fit.batch
+    winner, loser = (rival, fit) if margin > 0 else (fit, rival)
+    ours, theirs = (fit.loss.evaluate(each.estimate_residuals, batch)[0] for each in (fit, rival))
+    gains = ours - theirs - weighted.mean(ours - theirs, batch.weights)
+    is_close = margin**2 < _CLOSE**2 * batch.design_effect * weighted.squares(gains, batch.variance_weights)
+    indices = tuple(term for term in loser.model.curves if term.is_index)
+    return (
+        replace(winner, rivals=(*winner.rivals, *loser.rivals, *indices)) if is_close and len(indices) == 1 else winner
+    )
+
+
+def _margin(rival: Candidate, fit: Candidate, least_gain: float, df_cost: float, searched: bool) -> float:
+    """Return how much more of the plain loss the rival saves than it needs to."""
     loss = min(fit.plain_loss, fit.flat_loss - fit.plain_loss) if searched else fit.plain_loss
-    hurdle = 2 * np.log(fit.batch.effective_rows) if searched else 0.0
-    return _plain_gain(rival, fit) > least_gain * loss and advantage(rival, fit, df_cost) > hurdle
+    hurdle = df_cost * (rival.model.df - fit.model.df) + (2 * np.log(fit.batch.effective_rows) if searched else 0.0)
+    return _plain_gain(rival, fit) - max(least_gain * loss, hurdle * fit.plain_dispersion / 2)
 
 
-def bends_beat_chance(fit: Candidate, straight: Candidate) -> bool:
-    """Tell whether a fit gains more on one with `straight` links than its directions could by sorting the noise."""
-    bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in fit.model.curves if term.n_turns]
+def bends_beat_chance(fit: Candidate, simpler: Candidate, added: int | None = None) -> bool:
+    """Tell whether a fit gains more on a `simpler` one than its directions could by sorting the noise.
+
+    That one has straight links, or else it lacks the index whose origin is `added`.
+    """
+    curves = fit.model.curves if added is None else [fit.model.curve(added)]
+    bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in curves if term.n_turns]
     chance = sum(DF_COST * count + NOISE_A_TURN * turns * count**0.5 for turns, count in bends)
+    chance += 0 if added is None else curves[0].n_turns + 1
     batch, most = fit.batch, _MOST_A_ROW / fit.batch.design_effect
-    theirs, ours = (fit.loss.evaluate(each.residuals, batch)[0] for each in (straight, fit))
-    return weighted.total((2 * (theirs - ours) / fit.dispersion).clip(-most, most), batch.weights) >= chance
+    judge = fit if added is None else simpler  # a second search shrinks the dispersion too
+    theirs, ours = (judge.loss.evaluate(each.residuals, batch)[0] for each in (simpler, fit))
+    return weighted.total((2 * (theirs - ours) / judge.dispersion).clip(-most, most), batch.weights) >= chance
 
 
 def _plain_gain(rival: Candidate, fit: Candidate) -> float:

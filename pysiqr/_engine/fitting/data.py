@@ -152,7 +152,8 @@ class Data:
 
 
 def _count_near(model: Model, limit: float, batch: Batch) -> int:
-    return np.count_nonzero((np.abs(batch.y) == limit) & (model.predict(batch.columns) / limit * batch.y > _NEAR * limit))
+    outwards = np.sign(batch.y) * model.predict(batch.columns)
+    return int(np.count_nonzero((np.abs(batch.y) == limit) & (outwards > _NEAR * limit)))
 
 
 def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spread | None, block: Rows) -> S:

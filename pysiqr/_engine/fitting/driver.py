@@ -21,10 +21,13 @@ from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 
+_NEGLIGIBLE = 5e-3  # `Stop.negligible` where the number of indices is chosen: an R² of 0.999975
+
 
 def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED) -> Solution:
     """Choose and tune the model on the sample, then finish on all rows."""
     problem = data.problem
+    stop = replace(stop, negligible=_NEGLIGIBLE) if problem.structure.choose_count else stop
     linear, fit = _from_the_line(data, loss, stop)
     fit = _chosen(problem, linear, fit, stop)
     # What a poor model misses passes for copies of rows, so a better one counts them again.
@@ -77,7 +80,7 @@ def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candi
 def _chosen(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Try other starts, add any further indices, and settle how flexible each link may be."""
     fit = basins.best_of_starts(problem, _by_importance(fit), stop)
-    fit = basins.with_all_indices(problem, fit, stop)
+    fit = link_size.with_all_indices(problem, linear, fit, stop)
     if problem.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
         fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
     stop = basins.for_each_index(problem, fit, stop)

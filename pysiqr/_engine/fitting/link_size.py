@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, correlation, is_sawtooth, straight_links
+from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, correlation, is_sawtooth, straight_links, with_index
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.comparison import beats, bends_beat_chance
+from pysiqr._engine.fitting.comparison import beats, bends_beat_chance, better_minimum
 from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF, df_of_bandwidth
 from pysiqr._engine.fitting.tuning import Stop, refine, tuned
@@ -24,15 +24,35 @@ _NEAR_THE_LINE = 0.9  # the correlation of an index with the linear one
 def grown(fit: Candidate, stop: Stop) -> Candidate:
     """Add B-splines to the crowded links, for as long as they clearly need them."""
     n = fit.batch.effective_rows
-    while True:
+    while len(fit.model.curves) == 1 or not stop.is_negligible(fit):  # one link is cheap to grow
         model = fit.model
         for term in model.curves:
             size = round(_GROWTH * _size(term, n))
             if term.link_df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_A_DF):
                 model = model.with_curve(replace(term, n_splines=size))
         if model is fit.model or not beats(rival := refine(replace(fit, model=model), stop), fit):
-            return fit
+            break
         fit = rival
+    return fit
+
+
+def with_all_indices(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+    """Add the indices that were asked for and that the `linear` fit could not start.
+
+    Those after the last one that gains more than chance get straight links.
+    """
+    missing = sorted({*range(len(problem.structure.indices))} - {term.origin for term in fit.model.curves})
+    path = [fit]
+    for origin in missing:
+        path.append(with_index(problem, path[-1], origin, stop))
+    while len(path) > 1 and not bends_beat_chance(path[-1], path[-2], added=missing[len(path) - 2]):
+        path.pop()
+    fit = without_chance_bends(problem, linear, path[-1], stop) if len(path) <= len(missing) else path[-1]
+    for origin in missing[len(path) - 1 :]:
+        line = problem.line(origin, problem.search(origin, fit.residuals), 0.0)
+        fit = replace(fit, model=fit.model.with_curves((*fit.model.curves, line)))
+        fit = refine(with_df(fit, {origin: LINE_DF}, provisional=True), stop)
+    return fit
 
 
 def without_sawteeth(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
@@ -41,7 +61,7 @@ def without_sawteeth(problem: Problem, linear: Candidate, fit: Candidate, stop: 
     if not jagged or len(fit.model.curves) > len((line := straight_links(problem, linear)).model.curves):
         return fit
     rival = refine(with_df(line, dict.fromkeys(jagged, _STIFF_DF)), stop)
-    return fit if beats(fit, rival, SAWTOOTH_GAIN, searched=True) else rival
+    return better_minimum(fit, rival, SAWTOOTH_GAIN)
 
 
 def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
@@ -56,7 +76,7 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     line = straight_links(problem, linear)
     straight = {term.origin: LINE_DF for term in line.model.curves if term.n_turns}
     if len(fit.model.curves) > len(line.model.curves) and not problem.structure.choose_count:
-        return fit
+        return fit  # `with_all_indices` has judged them
     if problem.structure.smooths:  # fit these first, so that their gain is not credited to the index
         linear = refine(with_df(line, straight, provisional=True), _ROUGHLY)
         line = linear.released()

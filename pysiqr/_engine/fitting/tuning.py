@@ -35,11 +35,18 @@ class Stop:
         Once a round's squared change of the direction is at most this.
     settled : float
         Once a step is shorter than so many standard errors.
+    negligible : float
+        Once the residuals are this small beside the deviations of y. Without noise, any gain would be significant.
     """
 
     maxiter: int = 30
     tol: float = 0.0
     settled: float = Tolerance.step
+    negligible: float = 0.0
+
+    def is_negligible(self, fit: Candidate) -> bool:
+        """Tell whether the loss that a fit leaves is `negligible`."""
+        return self.negligible > 0 and fit.plain_loss < self.negligible**fit.loss.power * fit.flat_loss
 
 
 CONVERGED = Stop()
@@ -68,6 +75,8 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
         hessian = None if _is_narrow(fit) else fit.last_hessian and fit.last_hessian.moved_to(end.model)
         fit = replace(fit, model=end.model, iterations=iteration, converged=converged, last_hessian=hessian)
         tuning = tuning and iteration < TUNING_ROUNDS
+        if iteration >= TUNING_ROUNDS and stop.is_negligible(fit):
+            return replace(fit, converged=True)
         if converged or is_stuck:
             break
     return fit

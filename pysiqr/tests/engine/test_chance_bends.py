@@ -66,3 +66,17 @@ def test_the_verdict_ignores_units_and_order():
     plain, recoded = median(y, X), median(1000 * y[::-1], X[::-1, ::-1] * np.arange(1, 31))
     assert plain.terms.df.iloc[0] < 4
     assert_allclose(recoded.yhat[::-1] / 1000, plain.yhat, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_further_indices_have_the_same_safeguard(count):
+    assert error_over_the_line(partial(median, n_indices=count), lambda u: u / 2, "normal", 300, 30) < 1.4  # or over 2
+
+
+def test_a_true_second_index_stays_on_few_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1300, 30))
+    truth = X[:, :3].sum(axis=1) ** 2 / 3 + 2 * np.sin(X[:, 3] - X[:, 4])
+    y = truth[:300] + rng.normal(size=300)
+    one, two = (np.abs(quietly(median(y, X[:300], n_indices=k).predict, X) - truth)[300:].mean() for k in (1, 2))
+    assert two < 0.6 * one

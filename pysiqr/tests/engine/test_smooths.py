@@ -150,7 +150,7 @@ def test_prediction_intervals_refit_the_same_terms():
         ("s(t, k = 2.5)", {}, "k must be a whole number"),
         ("s(t, k = x)", {}, "k must be a constant"),
         ("s(t, period = 0)", {}, "period must be a positive"),
-        ('s(t, bs = "re")', {}, "bs must be one of"),
+        ('s(t, bs = "re")', {}, "random effects"),
         ("s(t, by = poly(z, 2))", {}, "factor or one column"),
         ("s(t, by = t)", {}, "factor or one column"),
         ("s(t) + s(t, k = 9)", {}, "twice"),
