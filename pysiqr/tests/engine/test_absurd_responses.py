@@ -46,7 +46,7 @@ def test_absurd_responses_leave_the_clean_fit(case, absurd):
     assert_allclose(ours, theirs, atol=np.ptp(theirs, axis=1).mean() / 5)
     effects, expected = fit.effects(), clean.effects()
     assert (np.abs(effects.estimate - expected.estimate) < 0.3 * expected.se).all()
-    assert_allclose(effects.se, expected.se, rtol=0.2 if case == "zeros" else 0.1)
+    assert_allclose(effects.se, expected.se, rtol=0.1)
 
 
 def test_a_fill_value_among_many_rows():
