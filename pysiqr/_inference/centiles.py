@@ -1,9 +1,94 @@
-"""A distribution function from a few quantiles."""
+"""A distribution function from a few fitted quantiles, for a response that has no predictive distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.rows import Rows
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.lattice import Lattice
+from pysiqr._numerics.survival import KaplanMeier
+from pysiqr._numerics.weighted import Distribution
+
+_KNOTS = 100  # residuals at which each curve is kept
+_FEW_ZEROS = 0.01  # a larger share of the rows is a mass point
+_SLOPE = 1e-6  # the weight of a rising curve that is mixed in, since Kaplan and Meier's is flat between events
+
+
+@dataclass(frozen=True)
+class SurvivalCurves:
+    """Kaplan–Meier estimates in groups of rows with like fitted quantiles (Beran 1981).
+
+    Each is of y less the fitted quantile, or less the end of follow-up if that comes first.
+
+    Attributes
+    ----------
+    centres : ndarray of shape (groups,)
+        Each group's mean fitted quantile.
+    knots, shares : ndarray of shape (m,) and (groups, m)
+        Residuals, and each group's distribution function at them.
+    least
+        Where the distribution function starts from zero.
+    """
+
+    centres: Floats
+    knots: Floats
+    shares: Floats
+    least: float
+
+    @classmethod
+    def of(cls, rows: Rows, event: np.ndarray, predictor: Predictor) -> SurvivalCurves:
+        """Estimate them in n^⅓ groups of about equal weight."""
+        fitted, weights = predictor.at(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
+        residuals = rows.y - np.minimum(fitted, _first_end(predictor))
+        lattice, levels = Lattice.of(residuals, weights), np.linspace(0, 1, _KNOTS)
+        quantiles = Distribution(residuals, weights).quantiles(levels)
+        knots = np.unique([lattice.below(quantiles[0]), *map(lattice.above, quantiles)])  # a file must show no row
+        count = round((weights.sum() if rows.frequency else len(rows)) ** (1 / 3))
+        groups = Distribution(fitted, weights).quantiles(np.arange(1, count) / count).searchsorted(fitted)
+        members = [groups == k for k in np.unique(groups)]
+        centres = [weighted.mean(fitted[group], weights[group]) for group in members]
+        shares = [
+            1 - KaplanMeier.of(residuals[group], event[group], weights[group]).survival(knots) for group in members
+        ]
+        is_time = rows.y.min() >= 0 and weighted.mean(1.0 * (rows.y == 0), weights) < _FEW_ZEROS
+        return cls(np.array(centres), knots, np.array(shares), 0.0 if is_time else -np.inf)
+
+    def cdf(self, predictor: Predictor, X: Floats, y: Floats) -> Floats:
+        """Return P(Y ≤ y), interpolated between the groups. The last axis of y runs over the rows."""
+        fitted = predictor.at(X)
+        residuals = y - np.minimum(fitted, _first_end(predictor))
+        total = sum(
+            np.interp(fitted, self.centres, unit) * np.interp(residuals, self.knots, shares)
+            for unit, shares in zip(np.eye(len(self.centres)), self.shares, strict=True)
+        )
+        rising = scipy.special.expit(residuals / np.ptp(self.knots))
+        return (1 - _SLOPE) * total + _SLOPE * rising
+
+    def through_quantiles(
+        self, predictor: Predictor, X: Floats, quantiles: Floats, levels: Floats, y: Floats
+    ) -> Floats:
+        """Return `cdf`, stretched to pass through each row's sorted `quantiles` as far as its follow-up shows them."""
+        assert predictor.follow_up is not None
+        n, is_shown = len(y), predictor.follow_up.at(X) > quantiles.T
+        start = self.cdf(predictor, X, np.full(n, self.least))
+        nominal = np.vstack([start, np.where(is_shown, self.cdf(predictor, X, quantiles.T), 1.0), np.ones(n)])
+        actual = np.vstack([np.zeros(n), np.where(is_shown, levels[:, None], 1.0), np.ones(n)])
+        left = np.count_nonzero(is_shown & (y >= quantiles.T), axis=0), np.arange(n)
+        right = left[0] + 1, left[1]
+        width = nominal[right] - nominal[left]
+        part = (self.cdf(predictor, X, y) - nominal[left]) / np.where(width > 0, width, 1.0)
+        return (actual[left] + part.clip(0, 1) * (actual[right] - actual[left])) * (y >= self.least)
+
+
+def _first_end(predictor: Predictor) -> float:
+    assert predictor.follow_up is not None
+    return float(predictor.follow_up.limits.min())
 
 
 def probabilities(quantiles: Floats, levels: Floats, y: Floats) -> Floats:

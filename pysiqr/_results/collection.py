@@ -9,23 +9,21 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from pysiqr._inference.centiles import probabilities
 from pysiqr._inference.tests import WaldTest, same_direction
 from pysiqr._inputs.arguments import as_list, check_flag
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import SAME_LEVEL
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.conditional import same_across
 from pysiqr._results.fit import plot_data, report_of
+from pysiqr._results.forecasts import cdf_between_quantiles
 from pysiqr._results.levels import plain_level
-from pysiqr._results.predictions import rows_to_predict
 from pysiqr._results.quantile_fit import QuantileFit
-from pysiqr._results.row_values import Values, labelled, predict_lazily, predict_quantiles, sorted_quantiles
+from pysiqr._results.row_values import Values, predict_lazily, predict_quantiles, sorted_quantiles
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
 from pysiqr._results.summary import Summary
@@ -214,8 +212,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
     def cdf(self, X_new: Any = None, y: Any = None, *, Z: Any = None) -> Values:
         """Return each row's centile: the estimated probability of a response at most y.
 
-        It is ``distribution(X_new).cdf(y)``. Fits that have no distribution, such as those of a censored response,
-        interpolate between their own quantiles instead, linearly in the normal score.
+        It is ``distribution(X_new).cdf(y)``. For a censored response it is a Kaplan–Meier estimate that passes through
+        the fitted quantiles, and NaN beyond the end of follow-up.
 
         Parameters
         ----------
@@ -245,20 +243,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
         except NotAvailableError:
             if len(self) < 2:
                 raise
-            return self._between_quantiles(X_new, y, Z)
+            return cdf_between_quantiles([fit._record for fit in self._fits], self._central._record, X_new, y, Z)
         return distribution.cdf(y)
-
-    def _between_quantiles(self, X_new: Any, y: Any, Z: Any) -> Values:
-        first = self._fits[0]
-        X, labels = rows_to_predict(first._record, X_new, Z)
-        if X_new is None and y is None:
-            responses = first._record.rows.y
-        else:
-            responses = new_responses(first._record.coding, X_new, y, len(X), labels)
-        quantiles = self.predict(X_new, Z=Z).to_numpy() if first._record.chosen else self._quantiles(X)
-        if len(X) == 1 != len(responses):  # one row's whole distribution function
-            quantiles, labels = quantiles.repeat(len(responses), axis=0), None
-        return labelled(probabilities(quantiles, np.array(self.tau), responses), labels, "cdf")
 
     def marginal_effects(self) -> pd.DataFrame:
         """Return the average marginal effects.

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pysiqr._inference import tests
@@ -267,9 +266,9 @@ class SingleIndexFit:
     def distribution(self, X_new: Any = None, *, Z: Any = None) -> PredictiveDistribution:
         """Return the whole distribution of the response at new rows.
 
-        It rests on the fit's terms, whatever its loss or `tau` was. The spread has an index of its own, and mass
-        points, ratings, counts and heavy tails are found from the data. The first call fits the model again without
-        each of five folds, and learns the errors from the rows that were held out.
+        It rests on the fit's model, whatever its loss or `tau` was: its terms, any `h`, any shared direction, or the
+        line of `rq`. The spread, mass points, ratings, counts and heavy tails are found from the data. The first call
+        fits the model again without each of five folds, and learns the errors from the rows that were held out.
 
         Parameters
         ----------
@@ -718,8 +717,7 @@ class SingleIndexFit:
 
     def _ribbon(self, level: float) -> Ribbon:
         X, predictor = self._record.sample.X, self._record.estimate.predictor
-        share, law = check_fraction(level, "prediction_interval"), forecasts.law_of(self._record).at(X)
-        lower, upper = (law.quantile(np.array((1 + side * share) / 2)) for side in (-1, 1))
+        lower, upper = forecasts.interval_at_sample(self._record, check_fraction(level, "prediction_interval"))
         return Ribbon.of_rows(predictor.indexes(X)[0], lower, upper)
 
     def _plot_data(self) -> PlotData:

@@ -8,44 +8,56 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._inference.centiles import SurvivalCurves, probabilities
 from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.distribution.fitting import fit_distribution
 from pysiqr._inference.distribution.refits import Refitter
 from pysiqr._inputs.arguments import check_fraction
+from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.soundness import tail_warnings
+from pysiqr._numerics.arrays import Floats
 from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
 from pysiqr._results.notices import announce
 from pysiqr._results.predictions import refuse_lone_linear_columns, rows_to_predict
 from pysiqr._results.record import Fit, KeptIntervals
-from pysiqr._results.row_values import indexes_within
+from pysiqr._results.row_values import Values, indexes_within, labelled, sorted_quantiles
 from pysiqr.exceptions import NotAvailableError, SolverError
 
 USUAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 _NOT_SAVED = "This fit was saved without prediction intervals. Fit again, and save it without interval_levels."
+_CENSORED = (
+    "A censored response has no prediction intervals, since censored rows cannot show whether one covers. Fit "
+    "several levels of tau, and use their predict or cdf."
+)
 
 
-def law_of(fit: Fit) -> ResponseModel:
-    """Return the model of a new response, which is fitted at the first call."""
-    if fit.interval_source is not None:
-        return law_of(fit.interval_source)
+def _intervals(fit: Fit) -> KeptIntervals:
+    """Return what intervals and centiles need, which is fitted at the first call."""
+    fit = fit.interval_source or fit
     if fit.intervals is None:
-        fit.intervals = KeptIntervals(_fit_response_model(fit))
-    if isinstance(model := fit.intervals.law, str):
+        fit.intervals = _fit_intervals(fit)
+    return fit.intervals
+
+
+def _response_model(fit: Fit) -> ResponseModel:
+    if isinstance(model := _intervals(fit).model, str):
         raise NotAvailableError(model)
     return model
 
 
-def _fit_response_model(fit: Fit) -> ResponseModel:
-    design = fit.held_rows.design if fit.held_rows and fit.held_rows.design else fit.sample
-    rows, predictor = design.rows(), fit.estimate.predictor
-    if predictor.follow_up is not None:
-        raise NotAvailableError(
-            "A censored response has no prediction intervals, since censored rows cannot show whether one covers. "
-            "Fit tau=[0.05, 0.95], and use predict."
-        )
+def _most_rows(fit: Fit) -> Design:
+    return fit.held_rows.design if fit.held_rows and fit.held_rows.design else fit.sample
+
+
+def _fit_intervals(fit: Fit) -> KeptIntervals:
+    design, predictor = _most_rows(fit), fit.estimate.predictor
+    rows = design.rows()
+    if design.censored is not None:
+        return KeptIntervals(_CENSORED, survival=SurvivalCurves.of(rows, ~design.censored, predictor))
     if np.isin(rows.y, (rows.y.min(), rows.y.max())).all():
         raise NotAvailableError(
             'A binary response has no prediction intervals. For the probability use predict(interval="confidence").'
@@ -56,7 +68,7 @@ def _fit_response_model(fit: Fit) -> ResponseModel:
     shares_direction = fit.shares_direction and bool(fit.structure.indices)
     is_line, is_central = fit.function == "rq", fit.tau in (None, 0.5)
     model = Refitter(predictor, fit.structure, fit.dependence, h, is_line, shares_direction, is_central)
-    return fit_distribution(rows, model, trials_of(fit.coding, design.table))
+    return KeptIntervals(fit_distribution(rows, model, trials_of(fit.coding, design.table)))
 
 
 def kept_intervals(
@@ -70,14 +82,14 @@ def kept_intervals(
     if np.ndim(levels) != 1:
         raise TypeError(f"interval_levels must be a list of levels, such as [0.8, 0.95]; got {levels!r}.")
     levels = [check_fraction(level, "each of interval_levels") for level in levels]
-    if not levels:
+    if not levels and fit.estimate.predictor.follow_up is None:  # survival curves need no folds
         return KeptIntervals(_NOT_SAVED)
     if fit.is_loaded and fit.intervals:
         return replace(fit.intervals, bands=bands_of(levels))
     bands: dict[float, Band] = {}
     try:
         bands = bands_of(levels)
-        return KeptIntervals(law_of(fit), bands)
+        return replace(_intervals(fit), bands=bands)
     except (ValueError, SolverError) as error:
         return KeptIntervals(str(error), bands)
 
@@ -86,11 +98,42 @@ def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
     """See `SingleIndexFit.distribution`."""
     refuse_lone_linear_columns(X_new, Z)
     rows = rows_to_predict(fit, None, None) if X_new is None else None
-    model = Forecaster(fit.coding, fit.estimate.predictor, law_of(fit))
+    model = Forecaster(fit.coding, fit.estimate.predictor, _response_model(fit))
     if rows is None:
         return model.of_new_rows(X_new, Z)
-    table = (fit.rows.design or fit.sample).table
-    return PredictiveDistribution(model, *rows, fit.rows.y.copy, model.trials(table))
+    return PredictiveDistribution(model, *rows, fit.rows.y.copy, model.trials(_most_rows(fit).table))
+
+
+def interval_at_sample(fit: Fit, level: float) -> tuple[Floats, Floats]:
+    """Return the ends of the prediction intervals at the rows of the fit's sample, for a plot."""
+    model = Forecaster(fit.coding, fit.estimate.predictor, _response_model(fit))
+    rows = model.response.at(fit.sample.X, model.trials(fit.sample.table))
+    return rows.quantile(np.array((1 - level) / 2)), rows.quantile(np.array((1 + level) / 2))
+
+
+def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any, Z: Any) -> Values:
+    """Return `QuantileFits.cdf` for fits that have no distribution. It is NaN beyond the end of any follow-up."""
+    (X, labels), predictor = rows_to_predict(central, X_new, Z), central.estimate.predictor
+    y = central.rows.y if X_new is None and y is None else new_responses(central.coding, X_new, y, len(X), labels)
+    # A quantile beyond follow-up is not used, so it calls for no warning.
+    predictors = [replace(fit.estimate.predictor, follow_up=None) for fit in fits]
+    if central.chosen:  # each level has other columns
+        columns = [
+            sorted_quantiles([p], rows_to_predict(fit, X_new, Z)[0]) for p, fit in zip(predictors, fits, strict=True)
+        ]
+        quantiles = np.sort(np.hstack(columns), axis=1)
+    else:
+        quantiles = sorted_quantiles(predictors, X)
+    if len(X) == 1 != len(y):  # one row's whole distribution function
+        X, quantiles, labels = np.asarray(X).repeat(len(y), axis=0), quantiles.repeat(len(y), axis=0), None
+    levels = np.array([fit.tau for fit in fits])
+    if predictor.follow_up is None:
+        return labelled(probabilities(quantiles, levels, y), labels, "cdf")
+    if curves := _intervals(central).survival:
+        values = curves.through_quantiles(predictor, X, quantiles, levels, y)
+    else:  # a file of format 1 or 2
+        values = probabilities(quantiles, levels, y)
+    return labelled(np.where(y > predictor.follow_up.at(X), np.nan, values), labels, "cdf")
 
 
 def interval(fit: Fit, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:

@@ -13,9 +13,10 @@ from pysiqr._engine.fitting.selection import Selection
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
+from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.distribution.base import ResponseModel as Law
+from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.joint import Joint
@@ -124,11 +125,15 @@ class FittedRows:
 
 @dataclass(frozen=True)
 class KeptIntervals:
-    """The `law` of a new response, or why there is none; ``lqr_index``'s `bands` by level; format 1's intervals."""
+    """The `model` of a new response, or why there is none, and what some fits have beside it.
 
-    law: Law | str
+    That is ``lqr_index``'s `bands` by level, format 1's `scaled` intervals, and a censored response's `survival`.
+    """
+
+    model: ResponseModel | str
     bands: dict[float, Band] = field(default_factory=dict)
     scaled: ScaledIntervals | None = None
+    survival: SurvivalCurves | None = None
 
 
 @dataclass(frozen=True)

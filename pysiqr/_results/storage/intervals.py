@@ -1,5 +1,6 @@
 """Prediction intervals, and the distribution behind them."""
 
+from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.record import KeptIntervals
@@ -11,9 +12,10 @@ from pysiqr._results.storage.fields import Field, Json, numbers, warnings
 def write_intervals(kept: KeptIntervals) -> Json:
     """Return as JSON the distribution, or the reason why there is none, and any intervals that do not come from it."""
     return {
-        "law": {"reason": kept.law} if isinstance(kept.law, str) else write_distribution(kept.law),
+        "law": {"reason": kept.model} if isinstance(kept.model, str) else write_distribution(kept.model),
         "bands": [_write_band(level, band) for level, band in kept.bands.items()],
         "scaled": kept.scaled and _write_scaled(kept.scaled),
+        "survival": kept.survival and _write_survival(kept.survival),
     }
 
 
@@ -22,7 +24,18 @@ def read_intervals(field: Field, p: int) -> KeptIntervals:
     stored = field["law"]
     model = stored["reason"].text() if "reason" in stored else read_distribution(stored, p)
     bands = {band["level"].positive(1): _read_band(band, p) for band in field["bands"].each()}
-    return KeptIntervals(model, bands, field["scaled"].optional(_read_scaled, p))
+    survival = field["survival"].optional(_read_survival) if "survival" in field else None
+    return KeptIntervals(model, bands, field["scaled"].optional(_read_scaled, p), survival)
+
+
+def _write_survival(curves: SurvivalCurves) -> Json:
+    return {key: numbers(getattr(curves, key)) for key in ("centres", "knots", "shares", "least")}
+
+
+def _read_survival(field: Field) -> SurvivalCurves:
+    centres, knots = field["centres"].array(None), field["knots"].knots(distinct=True)
+    field["centres"].require(len(centres), "not empty")
+    return SurvivalCurves(centres, knots, field["shares"].array(len(centres), len(knots)), field["least"].number())
 
 
 def _write_band(level: float, band: Band) -> Json:

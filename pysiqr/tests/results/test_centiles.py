@@ -5,6 +5,7 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pysiqr
 from pysiqr import siqr
 from pysiqr._inference.centiles import probabilities
 from pysiqr.datasets import load_boston, simulate
@@ -54,9 +55,27 @@ def test_where_the_response_comes_from(base):
         siqr(base.y, base.X, [0.3, 0.6], **shared).cdf(base.X)
 
 
-def test_without_a_distribution_the_cdf_passes_through_the_quantiles(base):
-    fits = quietly(siqr, base.y, base.X, [0.3, 0.6], method="profile", event=base.e < 1)
-    assert_allclose(quietly(fits.cdf, base.X, quietly(fits.predict, base.X)[0.6]), 0.6)
+@pytest.mark.parametrize("select", [False, True])
+def test_a_censored_cdf_passes_through_the_quantiles_that_follow_up_shows(base, select):
+    fits = quietly(siqr, base.y, base.X, [0.3, 0.6], method="profile", event=base.e < 1, select=select)
+    quantile = quietly(fits.predict, base.X)[0.6]
+    assert_allclose(quietly(fits.cdf, base.X, quantile), np.where(quantile > fits[0.6].follow_up(), np.nan, 0.6))
+
+
+@pytest.mark.parametrize("taus", [[0.1, 0.25, 0.5], [0.25, 0.5, 0.75]])
+def test_a_censored_cdf_agrees_with_kaplan_and_meier_and_ends_with_follow_up(taus, tmp_path):
+    data = load("survival", "flchain").assign(years=lambda rows: rows.futime / 365.25)
+    fits = quietly(siqr, "Surv(years, death) ~ age + sex + log(kappa)", data, taus)
+    for group in data, data[data.age < 60], data[data.age > 75]:
+        times = scipy.stats.CensoredData.right_censored(group.years, group.death == 0)
+        found = [fits.cdf(group, years).mean(skipna=False) for years in (1, 5, 10, 13)]
+        assert_allclose(found, scipy.stats.ecdf(times).cdf.evaluate([1, 5, 10, 13]), atol=0.03)
+    assert fits.cdf(data, 15).isna().all()
+    curve = fits.cdf(data.iloc[0], np.linspace(-1, 13, 50))
+    assert curve[0] == 0
+    assert (np.diff(curve) >= 0).all()
+    quietly(fits.save, tmp_path / "fits", interval_levels=[])
+    assert_array_equal(pysiqr.load(tmp_path / "fits").cdf(data), fits.cdf(data))
 
 
 @pytest.mark.parametrize(("taus", "leader"), [([0.2, 0.5, 0.8], 0.5), ([0.2, 0.8], 0.5), ([0.7, 0.9], 0.7)])

@@ -112,6 +112,7 @@ def test_successes_out_of_trials(precision, most, tmp_path):
     assert_array_equal(fit.predict_interval(data.drop(columns="k")), fit.predict_interval())
     assert_survives_saving(fit, data[:40], tmp_path)
     assert_allclose([bar.get_height() for bar in fit.distribution().plot(kind="pit").patches[:10]], 1, atol=0.25)
+    assert len(fit.plot(prediction_interval=0.9).collections) > len(fit.plot().collections)
     with pytest.raises(ValueError, match="depends on its trials"):
         fit.predict_interval(data[["a", "b"]])
     weighted = quietly(pysiqr.idc_ls, "I(k / n) ~ a + b", data, family="binomial", sample_weight="n")
