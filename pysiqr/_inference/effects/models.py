@@ -137,16 +137,12 @@ class CorrectedModels:
         return solver(squares + np.eye(len(squares)) * _PRIOR_ROWS / self.n)
 
     @cached_property
-    def _designs(self) -> tuple[CorrectedRows, Solver, np.ndarray, Solver]:
-        """Rows with all candidate features, and ways to divide by their cross-products and by the additive ones'."""
-        dictionary, squares = self.candidates
-        bare = replace(self._bare(), response="identity")
-        probe = Correction(
-            replace(self._residuals[0], predictor=bare, dictionary=dictionary), np.zeros(len(dictionary))
-        )
+    def _designs(self) -> tuple[Correction, Solver, np.ndarray, Solver]:
+        """A model of all candidate features, and ways to divide by their cross-products and by the additive ones'."""
+        (dictionary, squares), bare = self.candidates, replace(self._bare(), response="identity")
+        model = Correction(replace(self._residuals[0], predictor=bare, dictionary=dictionary), np.zeros(len(squares)))
         additive = ~np.isin(dictionary.kinds, (Kind.INDEX, Kind.PRODUCT))
-        rows = CorrectedRows.of(probe, self.population.sample.thinned(_OVERLAP_ROWS))
-        return rows, self._solver(squares), additive, self._solver(squares[additive][:, additive])
+        return model, self._solver(squares), additive, self._solver(squares[additive][:, additive])
 
     def overlap_is_poor(self, quantities: Callable[[CorrectedRows], Sequence[Quantities]]) -> bool:
         """Tell whether the products and the links would multiply the error of some effects by over POOR_OVERLAP.
@@ -154,7 +150,8 @@ class CorrectedModels:
         The errors are those of the design alone. Of several effects the worst combination counts, so that a factor's
         baseline does not matter.
         """
-        rows, divide, additive, divide_additive = self._designs
+        model, divide, additive, divide_additive = self._designs
+        rows = CorrectedRows.of(model, self.population.sample.thinned(_OVERLAP_ROWS))
         gradients = Means.of(Means.sums(quantities(rows), rows.rows)).gradients
         gradients /= np.abs(gradients).max(axis=1, keepdims=True, initial=1e-300)
         if not len(gradients := gradients[gradients[:, additive].any(axis=1)]):

@@ -18,7 +18,7 @@ S = TypeVar("S")
 Members = Callable[[Any], np.ndarray]  # marks some rows of a block
 Pass = Callable[[Callable[[Any], S]], S]  # adds up a function of each piece of the rows
 
-_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 1_000_000, 2000  # so much of a design stays in the cache
+_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 500_000, 500  # so much of a design stays in the cache
 
 
 @dataclass(frozen=True)

@@ -70,8 +70,8 @@ def test_formulas(terms, without, absent, partitions, tmp_path):
 
 def test_a_level_that_other_terms_span():
     fit = quietly(pysiqr.siqr, "y ~ index(a + b) + half + g", DATA, [0.25, 0.5])
-    assert list(fit.linear.columns[~fit.linear.any()]) == ["halflow", "gr", "gs"]
-    assert list(fit[0.5].effects().index[fit[0.5].effects().estimate.isna()]) == ["gs"]
+    assert list(fit.linear.columns[~fit.linear.any()]) == ["gs"]
+    assert list(fit[0.5].effects().index[fit[0.5].effects().estimate.isna()]) == ["halflow", "gr", "gs"]
     assert fit.anova().df == 1
 
 
