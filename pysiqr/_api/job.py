@@ -28,7 +28,7 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.model_structure import advice_outside, check_start, refuse_flat_smooths, structure_of
-from pysiqr._inputs.soundness import check_range, find_left_out, rare_levels, soundness_warnings
+from pysiqr._inputs.soundness import check_range, find_left_out, missing_value_codes, rare_levels, soundness_warnings
 from pysiqr._inputs.subset import LeftOut
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
@@ -86,7 +86,7 @@ class Job:
             source, moments = source.with_columns(kept), moments.select(kept)
         coding = source.coding
         structure = replace(structure_of(coding, spec.index_count, spec.monotone), response=spec.response)
-        warnings += soundness_warnings(moments, coding, source.label_of)
+        warnings += soundness_warnings(moments, coding, source.label_of) + missing_value_codes(source, moments, coding)
         check_range(float(moments.low[-1]), float(moments.high[-1]), spec.response)
         refuse_flat_smooths(source, moments)
         error_warnings = rare_levels(moments, coding) if spec.se_method else ()
