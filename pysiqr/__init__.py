@@ -7,6 +7,7 @@ from pysiqr._api.idc_ls import idc_ls
 from pysiqr._api.load import load
 from pysiqr._api.lqr_index import lqr_index
 from pysiqr._api.niwcqr import niwcqr
+from pysiqr._api.pool import pool
 from pysiqr._api.precompile import precompile
 from pysiqr._api.r_helpers import LocalCurveFit, LocalFit, lprq, lprq0, set_seed
 from pysiqr._api.rq import rq
@@ -52,6 +53,7 @@ __all__ = [
     "niwcqr",
     "plot",
     "plot_siqr",
+    "pool",
     "precompile",
     "rq",
     "set_seed",

@@ -35,12 +35,18 @@ class WaldTest:
         The number of restrictions.
     p_value : float
         From χ²; or from Hotelling's T², if the covariance rests on few clusters, lags or replicates.
+    estimate, se, lower, upper : float or None
+        For a test of one equation, its left side with the standard error and the 95% interval.
     """
 
     hypothesis: str
     statistic: float
     df: int
     p_value: float
+    estimate: float | None = None
+    se: float | None = None
+    lower: float | None = None
+    upper: float | None = None
 
     def __repr__(self) -> str:
         return f"Test that {self.hypothesis}: statistic {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"

@@ -6,7 +6,7 @@ A comparison is estimable in a row if its change in the design keeps each of tho
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,13 +15,16 @@ import numpy as np
 
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.scenarios import Scenario
 from pysiqr._inputs.subset import coding_subset
-from pysiqr._inputs.variables import Discrete, labels_of, owns_its_columns, variables_of
+from pysiqr._inputs.variables import Discrete, columns_of, labels_of, owns_its_columns, variables_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 
-Known = Callable[[Any], Floats] | float  # 1 where a comparison is estimable and 0 where not: for each row, or for all
+Known = (
+    Callable[[Any], Floats | float] | float
+)  # 1 where a comparison is estimable and 0 where not: for each row, or for all
 
 _ROUNDING = 1e-5  # of a column's standard deviation
 
@@ -79,9 +82,11 @@ class Aliases:
             label: known for label, known in found.items() if not np.all(known(sample) if callable(known) else known)
         }
 
-    def keeps(self, columns: Sequence[int], steps: Floats) -> Floats:
-        """Return 1 for the rows in which these steps in some columns are estimable, and 0 for the others."""
-        return 1.0 * (np.abs(steps @ self.dependences[list(columns)]).max(axis=-1) < _ROUNDING)
+    def keeps(self, before: Scenario, after: Scenario, rows: Design) -> Floats | float:
+        """Return 1 for the rows in which the change between two scenarios is estimable, and 0 for the others."""
+        columns = sorted({k for name in (*before.given, *after.given) for k in columns_of(self.coding, name)})
+        new, old = (partial(scenario.values, columns=columns) for scenario in (after, before))
+        return _keeps(self.dependences[columns], new, old, replace(rows, coding=self.coding)) if columns else 1.0
 
 
 def _keeps(

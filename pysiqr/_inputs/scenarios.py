@@ -21,13 +21,18 @@ from pysiqr._numerics.matrices import with_values
 class Scenario:
     """New values for some variables, as they were `given` and as they are `set` in the rows.
 
-    Each is a value, or a function of the variable's array. They reach these `columns` of the design.
+    Each is a value, or a function of the variable's array. Each reaches some columns of the design.
     """
 
     given: dict[Any, Any]
     set: dict[Any, Any]
-    columns: list[int]
+    columns_by_name: list[list[int]]
     argument: str
+
+    @property
+    def columns(self) -> list[int]:
+        """The columns that it changes."""
+        return sorted({k for columns in self.columns_by_name for k in columns})
 
     @classmethod
     def of(cls, given: Mapping[Any, Any], sample: Design, variables: Sequence[Variable], argument: str) -> Scenario:
@@ -49,7 +54,7 @@ class Scenario:
                 values[name] = numeric[name].index(number)[0] if coding.formula else number[0]
             elif coding.formula is None:
                 values[name] = tables.as_numbers(pd.Series([value]), argument)[0]
-        return cls(dict(given), values, sorted({k for name in given for k in columns_of(coding, name)}), argument)
+        return cls(dict(given), values, [columns_of(coding, name) for name in given], argument)
 
     def _new(self, name: Any, old: Any) -> Any:
         if not callable(value := self.set[name]):
@@ -67,9 +72,7 @@ class Scenario:
 
     def values(self, design: Design, columns: Sequence[int]) -> Floats:
         """Return some columns of the design, among them all that change, with shape (n, columns)."""
-        if not self.set:
-            return np.asarray(design.X[:, columns])
-        if design.coding.formula is None:
+        if design.coding.formula is None or not columns:
             values, labels = np.array(design.X[:, columns]), labels_of(design.coding)
             for name in self.set:
                 place = list(columns).index(labels.index(name))

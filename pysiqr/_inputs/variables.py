@@ -28,6 +28,8 @@ from pysiqr._numerics.arrays import Floats
 _STEP, _LEAST_STEP = 1e-5, 1e-9
 _JUMP = 100.0  # a term has a step where its two one-sided differences disagree by this factor
 
+Setting: TypeAlias = float | Callable[[Floats], Floats]
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -61,18 +63,22 @@ class Discrete:
     """A factor, a variable with two values, or a jump.
 
     `baseline` and each of `values` give its `columns` of X with it at that value: for each row, or once for all.
+    Unless it is a jump, it has a `name`, and those values are its `levels`.
     """
 
     names: list[Any]
     columns: list[int]
     baseline: Callable[[Design], Floats]
     values: list[Callable[[Design], Floats]]
+    name: Any = None
+    levels: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)
 class Continuous:
-    """A numeric variable. `derivative` gives that of its `columns` of X, and `at` gives them with it at a value.
+    """A numeric variable.
 
+    `derivative` gives that of its `columns` of X, and `at` gives them with it at a value or a function of its `values`.
     A variable of times has a `clock`, and counts in days.
     """
 
@@ -80,7 +86,8 @@ class Continuous:
     columns: list[int]
     observed: Floats
     derivative: Callable[[Design], Floats]
-    at: Callable[[float, Design], Floats]
+    at: Callable[[Setting, Design], Floats]
+    values: Callable[[Design], Floats]
     clock: Clock | None = None
 
     @property
@@ -119,7 +126,15 @@ def variables_of(design: Design) -> Iterator[Variable]:
     formula, table = coding.formula, design.table
     if formula is None or table is None:
         for k, name in enumerate(labels_of(coding)):
-            yield _numeric(name, [k], design.X[:, k], partial(_constant, 1.0), _constant, coding.clocks.get(name))
+            yield _numeric(
+                name,
+                [k],
+                design.X[:, k],
+                _unit_step,
+                partial(_column_at, k),
+                partial(_column, k),
+                coding.clocks.get(name),
+            )
         return
     used = list(dict.fromkeys(k for term in formula.terms for k in term.variables))
     factors = {k: _factor(design, k) for k in used if formula.variables[k].levels is not None}
@@ -142,7 +157,15 @@ def variables_of(design: Design) -> Iterator[Variable]:
                 continue
             terms = Terms.of(formula, columns)
             derivative = partial(_derivative, terms, nodes, float(np.nanstd(numbers.data)) or 1.0)
-            variable = _numeric(name, columns, numbers.data, derivative, partial(_at, terms, nodes), numbers.clock)
+            variable = _numeric(
+                name,
+                columns,
+                numbers.data,
+                derivative,
+                partial(_at, terms, nodes),
+                partial(_values, formula, nodes[0]),
+                numbers.clock,
+            )
             continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
             yield variable
         node, columns = formula.variables[k].node, of_variable[k]
@@ -252,13 +275,14 @@ def _numeric(
     columns: list[int],
     values: Floats,
     derivative: Callable[[Design], Floats],
-    at: Callable[[float, Design], Floats],
+    at: Callable[[Setting, Design], Floats],
+    read: Callable[[Design], Floats],
     clock: Clock | None,
 ) -> Variable:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if clock is None and np.isin(values[~np.isnan(values)], (low, high)).all():  # a time's effect is always per day
-        return Discrete([name], columns, partial(at, low), [partial(at, high)])
-    return Continuous(name, columns, values, derivative, at, clock)
+        return Discrete([name], columns, partial(at, low), [partial(at, high)], name, (low, high))
+    return Continuous(name, columns, values, derivative, at, read, clock)
 
 
 def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
@@ -278,8 +302,9 @@ def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
         if sorted(codes) == list(range(len(variable.levels))):
             terms = Terms.of(formula, columns := columns_of(design.coding, source))
             coders = [partial(_with_value, terms, source, distinct[source].iloc[row]) for row in np.argsort(codes)]
-            return Discrete(variable.names[1:], columns, coders[0], coders[1:]), source
-    return Discrete(variable.names[1:], columns, coders[0], coders[1:]), None
+            return Discrete(variable.names[1:], columns, coders[0], coders[1:], source, variable.levels), source
+    name = source if source is not None and columns_of(design.coding, source) == columns else variable.label
+    return Discrete(variable.names[1:], columns, coders[0], coders[1:], name, variable.levels), None
 
 
 def _text(design: Design, name: Any, columns: list[int]) -> Iterator[Discrete]:
@@ -288,7 +313,12 @@ def _text(design: Design, name: Any, columns: list[int]) -> Iterator[Discrete]:
         baseline, *others = table[name].dropna().drop_duplicates().sort_values()
         code = partial(_with_value, Terms.of(formula, columns), name)
         yield Discrete(
-            [f"{name}{v}" for v in others], columns, partial(code, baseline), [partial(code, v) for v in others]
+            [f"{name}{v}" for v in others],
+            columns,
+            partial(code, baseline),
+            [partial(code, v) for v in others],
+            name,
+            (baseline, *others),
         )
 
 
@@ -297,8 +327,20 @@ def _formula_and_table(design: Design) -> tuple[FormulaCoding, pd.DataFrame]:
     return design.coding.formula, design.table
 
 
-def _constant(value: float, design: Design) -> Floats:
-    return np.array([value])
+def _unit_step(design: Design) -> Floats:
+    return np.ones(1)
+
+
+def _column(k: int, design: Design) -> Floats:
+    return design.X[:, k]
+
+
+def _column_at(k: int, value: Setting, design: Design) -> Floats:
+    return value(design.X[:, [k]]) if callable(value) else np.array([value])
+
+
+def _values(formula: FormulaCoding, node: Node, design: Design) -> Floats:
+    return vector(formula.value(node, design.table))
 
 
 def _with_level(terms: Terms, k: int, level: str, design: Design) -> Floats:
@@ -310,8 +352,9 @@ def _with_value(terms: Terms, name: Any, value: Any, design: Design) -> Floats:
     return terms.matrix(tables.with_column(table, name, pd.Series(value, table.index, table[name].dtype).array))
 
 
-def _at(terms: Terms, nodes: tuple[Node, ...], value: float, design: Design) -> Floats:
-    return terms.matrix(design.table, held=dict.fromkeys(nodes, np.full(len(design), value)))
+def _at(terms: Terms, nodes: tuple[Node, ...], value: Setting, design: Design) -> Floats:
+    x = value(_values(terms.formula, nodes[0], design)) if callable(value) else np.full(len(design), value)
+    return terms.matrix(design.table, held=dict.fromkeys(nodes, x))
 
 
 def _beside(terms: Terms, jump: Jump, side: int, design: Design) -> Floats:

@@ -256,14 +256,16 @@ class QuantileFits(Mapping[float, QuantileFit]):
         """
         return self._by_level([fit.marginal_effects() for fit in self._fits])
 
-    def effects(self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+    def effects(
+        self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None, scale: str = "difference"
+    ) -> pd.DataFrame:
         """Return each fit's `SingleIndexFit.effects`.
 
         Parameters
         ----------
         level : float, default 0.95
             Confidence level.
-        by, at : optional
+        by, at, scale : optional
             As there.
 
         Returns
@@ -271,7 +273,30 @@ class QuantileFits(Mapping[float, QuantileFit]):
         pandas.DataFrame
             Indexed by τ, any group and values, and variable.
         """
-        return self._stacked([fit.effects(level, by=by, at=at) for fit in self._fits])
+        return self._stacked([fit.effects(level, by=by, at=at, scale=scale) for fit in self._fits])
+
+    def contrast(self, before: Mapping[Any, Any], after: Mapping[Any, Any], **options: Any) -> pd.DataFrame:
+        """Return each fit's `SingleIndexFit.contrast`.
+
+        Parameters
+        ----------
+        before, after : dict
+            The scenarios.
+        **options
+            As there.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by τ, and then as there.
+        """
+        tables = [fit.contrast(before, after, **options) for fit in self._fits]
+        table = self._stacked(tables)
+        is_conditional = options.get("quantile") is None
+        table.attrs = tables[0].attrs | (
+            {"subject": "conditional quantiles, averaged over the rows"} if is_conditional else {}
+        )
+        return table
 
     def anova(self, terms: Any = None) -> WaldTest:
         """Test that the quantiles share one direction. Their links and linear terms may differ.

@@ -417,7 +417,9 @@ class SingleIndexFit:
 
     # Effects and tests
 
-    def effects(self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+    def effects(
+        self, level: float = 0.95, *, by: Any = None, at: Mapping[Any, Any] | None = None, scale: str = "difference"
+    ) -> pd.DataFrame:
         """Return each variable's average effect, in units of y, corrected for what the model leaves out.
 
         A numeric variable has the average derivative through all its terms, or the change between its
@@ -433,6 +435,11 @@ class SingleIndexFit:
         at : dict, optional
             Variables and their values, as in ``{"age": [30, 60]}``. The effects are those with the variables at
             each combination of values in every row.
+        scale : {"difference", "ratio", "odds", "elasticity"}, default "difference"
+            ``"ratio"`` and ``"odds"`` compare the average prediction at each level with the baseline's, or after one
+            unit more of a numeric variable with that before. ``"elasticity"`` is the per cent change in the response
+            for 1% more of a variable in every row; for a level, the change in its logarithm. If the formula's response
+            is ``log(y)``, it speaks of y.
 
         Returns
         -------
@@ -448,7 +455,54 @@ class SingleIndexFit:
         >>> list(fit.effects().index)
         ['rm', 'lstat']
         """
-        return answers.effects(self._record, level, by, at)
+        return answers.effects(self._record, level, by, at, scale)
+
+    @property
+    def effects_cov(self) -> pd.DataFrame:
+        """The covariance of `effects`."""
+        return answers.effects_cov(self._record)
+
+    def contrast(
+        self,
+        before: Mapping[Any, Any],
+        after: Mapping[Any, Any],
+        *,
+        by: Any = None,
+        scale: str = "difference",
+        quantile: float | Sequence[float] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare what y would be, on average, under two scenarios.
+
+        Parameters
+        ----------
+        before, after : dict
+            Variables and their new values. Each is one value, or a function from the variable's array to a new array
+            that acts on each row alone. ``{}`` is the data as they are.
+        by : optional
+            As in `effects`. With the treatment as `by`, the rows of its level 1 are the effect on the treated.
+        scale : {"difference", "ratio", "odds"}, default "difference"
+            After less before; after over before; or the ratio of their odds.
+        quantile : float or list of float, optional
+            Compare this quantile of y over the population, from any fit. Without it, a quantile fit averages its
+            conditional quantiles.
+        level : float, default 0.95
+            Confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `effects`, and the rows ``"before"``, ``"after"`` and one named as the `scale`. `pysiqr.plot`
+            draws it, and `pysiqr.compare` sets several side by side.
+
+        Examples
+        --------
+        >>> import pysiqr
+        >>> fit = pysiqr.idc_ls("medv ~ rm + log(lstat) + nox", pysiqr.datasets.load_boston())
+        >>> list(fit.contrast({}, {"nox": lambda x: 0.9 * x}, scale="ratio").index)
+        ['before', 'after', 'ratio']
+        """
+        return answers.contrast(self._record, before, after, by, scale, quantile, level)
 
     def marginal_effects(self) -> Values:
         """Return the average effect of each column of the design matrix on the prediction.
@@ -469,10 +523,11 @@ class SingleIndexFit:
 
         Parameters
         ----------
-        variable : str or int
-            A numeric variable; by position if the columns have no names.
+        variable : str, int or list
+            A variable or a factor; by position if the columns have no names. Those in a list are moved together, each
+            through its own quantiles.
         at : array_like, optional
-            Its values; by default, a grid over all but the outer 1% at each end.
+            Its values, or for a list the quantiles' levels. By default, a grid over all but the outer rows.
         level : float, default 0.95
             Confidence level.
 
@@ -490,8 +545,8 @@ class SingleIndexFit:
         ----------
         terms : str, int or list
             A variable stands for every term that it enters. A term or a column of the design can be named
-            too, and columns without names are given by position. Or equations between numbers and the
-            rows of `effects`, such as ``"a = b"`` and ``"a = 0.1"``; there, columns without names are x1, x2 and so on.
+            too, and columns without names are given by position. Or linear equations in the rows of
+            `effects`, such as ``"a + 2 * b = 3"``; there, columns without names are x1, x2 and so on.
         by, at : optional
             As in `effects`. The test is then that the effects of `terms` are the same in each group, and at each value.
 

@@ -63,12 +63,16 @@ class Ridge(Linear):
 
 @dataclass(frozen=True)
 class Residuals:
-    """What is regressed on what: the residuals of ``predictor`` plus ``start @ D``, on the features D."""
+    """What is regressed on what: the residuals of ``predictor`` plus ``start @ D``, on the features D.
+
+    Given a `threshold`, the response is whether y is at or below it.
+    """
 
     predictor: Predictor
     scaling: Scaling
     dictionary: Dictionary
     start: Floats | None = None
+    threshold: float | None = None
 
     @classmethod
     def of(cls, predictor: Predictor, rows: Rows) -> Residuals:
@@ -77,6 +81,7 @@ class Residuals:
 
     def batch(self, rows: Rows) -> Batch:
         """Return the features and the residuals. A row that is held at a bound or a mass point has no weight."""
+        rows = rows if self.threshold is None else replace(rows, y=1.0 * (rows.y <= self.threshold))
         predictor, design = self.predictor, self.dictionary.design(rows.X)
         batch, eta = self.scaling.batch(rows, with_columns=False), predictor.unbounded().eta(rows.X)
         is_free = predictor.support.slope(eta) > 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._engine.losses import Loss, SmoothedCheck
+from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
 from pysiqr._inference.effects.averages import Means
 from pysiqr._inference.effects.correction import Correction, Residuals
@@ -132,6 +133,22 @@ class CorrectedModels:
         slopes, overlap = dictionary.line_slopes(np.array(sorted(columns))), np.zeros((sample.X.shape[1], len(start)))
         overlap[sorted(columns)] = self._solver(squares)(slopes.T).T
         return replace(correction, overlap=overlap)
+
+    def below(self, threshold: float, like: Correction) -> Correction:
+        """Return the logistic regression of whether y is at or below a threshold, on another correction's features."""
+        sample, bare = self.population.sample, replace(self._bare(), response="logit")
+        share = np.clip(shares_of(sample) @ (sample.y <= threshold), 1 / self.population.n, 1 - 1 / self.population.n)
+        residuals = Residuals.of(
+            replace(bare, constant=float(np.log(share / (1 - share)))), replace(sample, y=0 * sample.y)
+        )
+        dictionary = like.dictionary if like.regressions else self._unheld.full.dictionary
+        residuals, n = replace(residuals, dictionary=dictionary, threshold=threshold), self._unheld.n
+        return replace(Correction.of(residuals, Deviance("logit"), self.population, n), overlap=like.overlap)
+
+    @cached_property
+    def _unheld(self) -> CorrectedModels:
+        """The same, with no row held at a bound."""
+        return replace(self, fitted=self.fitted.unbounded())
 
     def _solver(self, squares: Floats) -> Solver:
         return solver(squares + np.eye(len(squares)) * _PRIOR_ROWS / self.n)

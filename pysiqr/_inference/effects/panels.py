@@ -35,13 +35,14 @@ _SIMULATED_ROWS, _BISECTIONS = 40_000, 25
 _MOST_EXTRAPOLATION = 3.0  # two rows a unit show nothing but the median
 
 
+def is_short(dummies: Group, n: int) -> bool:
+    """Tell whether n rows are few for the levels of a factor."""
+    return n <= _SHORT * (len(dummies) + 1)
+
+
 def short_units(loss: Loss, layout: Layout, moments: Moments) -> Group | None:
     """Return the dummies of the units, if the loss has kinks and the rows are a short panel."""
-    factors = [
-        group
-        for group in layout.fixed_effects
-        if moments.rows <= _SHORT * (len(group) + 1) and moments.are_levels(group)
-    ]
+    factors = [group for group in layout.fixed_effects if is_short(group, moments.rows) and moments.are_levels(group)]
     return max(factors, key=len) if factors and isinstance(loss, SmoothedCheck) else None
 
 

@@ -146,6 +146,13 @@ class CorrectedRows:
             gradient[place] = features.sums(X, weights)
         return self._quantities((mean_of(response, eta) * factors)[None], gradient[None], counted)
 
+    def levels(self, before: Change, after: Change, known: Floats | float = 1.0) -> list[Quantities]:
+        """Return the predictions before and after a change of the same columns, on the rows that show both."""
+        counted = self.counted(
+            known * self.is_followed(before) * self.is_followed(after), after.columns, after.values - before.values
+        )
+        return [self.level(before, counted), self.level(after, counted)]
+
     def difference(self, before: Change, after: Change, known: Floats | float = 1.0) -> Quantities:
         """Return the change in the predictions between two sets of values for the same columns."""
         columns, steps = after.columns, after.values - before.values

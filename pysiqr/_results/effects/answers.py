@@ -18,12 +18,13 @@ from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.work import reporting
-from pysiqr._results.effects import conditional, curves, equations
+from pysiqr._results.effects import conditional, contrasts, equations
 from pysiqr._results.effects import tables as effect_tables
 from pysiqr._results.effects.conditional import Groups
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.line import line_effects
 from pysiqr._results.effects.overall import Effects, overall_effects
+from pysiqr._results.effects.scales import Scale, ScaleName
 from pysiqr._results.notices import announce
 from pysiqr._results.record import Fit, label_of
 from pysiqr._results.row_values import Values, labelled
@@ -77,16 +78,86 @@ def _with_left_out(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     return table.reindex(undefined.named(list(table.index)))
 
 
-def effects(fit: Fit, level: float, by: Any, at: Mapping[Any, Any] | None) -> pd.DataFrame:
+def effects(fit: Fit, level: float, by: Any, at: Mapping[Any, Any] | None, scale: Any = "difference") -> pd.DataFrame:
     """See `SingleIndexFit.effects`."""
     dof, level = fit.joint.dof, check_fraction(level, "level")
-    if by is None and at is None:
-        return effect_table(fit, level)
+    if by is None and at is None and scale == "difference":
+        return _described(effect_table(fit, level), fit, level, scale)
     with reporting(fit.progress):
-        corrected = correction_of(fit)
-        settings = [] if at is None else conditional.settings_of(corrected, at)
-        tables, names = conditional.conditional_table(corrected, _groups(fit, by), settings, level, dof)
-    return pd.concat({key: _with_left_out(fit, table) for key, table in tables.items()}, names=[*names, "term"])
+        corrected, chosen = correction_of(fit), _scale(fit, scale, ("difference", "ratio", "odds", "elasticity"))
+        groups, settings = _groups(fit, by), [] if at is None else conditional.settings_of(corrected, at)
+        tables = conditional.conditional_tables(corrected, groups, settings, chosen, level, dof)
+    names = [*(groups.levels.names if groups else ()), *(at or ())]
+    return _described(
+        _stacked({key: _with_left_out(fit, table) for key, table in tables.items()}, names), fit, level, scale
+    )
+
+
+def _scale(fit: Fit, name: Any, valid: tuple[ScaleName, ...], is_quantile: bool = False) -> Scale:
+    assert fit.moments is not None
+    is_mean = fit.estimate.loss.power == 2 and not is_quantile
+    return Scale.check(name, valid, fit.coding, fit.moments.low[-1], fit.moments.high[-1], is_mean)
+
+
+def _stacked(tables: dict[tuple[Any, ...], pd.DataFrame], names: list[Any]) -> pd.DataFrame:
+    return pd.concat(tables, names=[*names, "term"]) if names else tables[()]
+
+
+def _described(table: pd.DataFrame, fit: Fit, level: float, scale: str, **more: Any) -> pd.DataFrame:
+    """Record in a table what `pool`, `compare` and `plot` need to know of it."""
+    table.attrs = {"response": str(fit.coding.response), "scale": scale, "level": level, "dof": fit.joint.dof, **more}
+    return table
+
+
+def effects_cov(fit: Fit) -> pd.DataFrame:
+    """See `SingleIndexFit.effects_cov`."""
+    dof, found = fit.joint.dof, effects_of(fit)
+    if found.tests is None:
+        raise NotAvailableError("This fit was saved by a version that kept no covariance of effects. Fit again.")
+    estimates, labels = found.estimates.take([*found.variables.values()]), list(found.variables)
+    plain = np.sqrt(estimates.cov.diagonal())
+    factors = estimates.errors(dof) / np.where(plain > 0, plain, 1.0)
+    cov = pd.DataFrame(estimates.cov * np.outer(factors, factors), labels, labels)
+    return _with_left_out(fit, _with_left_out(fit, cov).T)
+
+
+def contrast(fit: Fit, before: Any, after: Any, by: Any, scale: Any, quantile: Any, level: float) -> pd.DataFrame:
+    """See `SingleIndexFit.contrast`."""
+    dof, level, corrected = fit.joint.dof, check_fraction(level, "level"), correction_of(fit)
+    levels = None if quantile is None else [check_fraction(each, "quantile") for each in as_list(quantile)]
+    if levels is not None:
+        _require_quantiles(fit, corrected, levels)
+    chosen, tables = _scale(fit, scale, ("difference", "ratio", "odds"), levels is not None), {}
+    with reporting(fit.progress):
+        groups = _groups(fit, by)
+        found = contrasts.contrast(corrected, {"before": before, "after": after}, fit.aliases, groups, levels)
+    for key, pair in found.items():
+        averages = effect_tables.estimate_table(pair, ["before", "after"], level, dof)
+        averages = averages if levels else effect_tables.kept_in_range(averages, fit.estimate.predictor.response)
+        key = key[:-1] if levels and np.ndim(quantile) == 0 else key
+        tables[key] = pd.concat([averages, chosen.table(chosen.compared(pair), [chosen.name], level, dof)])
+    table = _stacked(tables, [*(groups.levels.names if groups else ()), *["quantile"] * (np.ndim(quantile) > 0)])
+    if levels:
+        subject = (
+            f"{levels[0]:g} quantile of the population" if np.ndim(quantile) == 0 else "quantiles of the population"
+        )
+    elif fit.tau is not None:
+        subject = f"conditional {fit.tau:g} quantile, averaged over the rows"
+    else:
+        subject = "adjusted mean" if fit.estimate.loss.power == 2 else "adjusted location"
+    return _described(table, fit, level, chosen.name, subject=subject)
+
+
+def _require_quantiles(fit: Fit, corrected: Corrected, levels: list[float]) -> None:
+    obstacles = {
+        "at least one level": not levels,
+        "a response with over two values. For a probability, leave quantile out": len(np.unique(fit.sample.y)) <= 2,
+        "every row's y, so not a censored response": fit.estimate.predictor.follow_up is not None,
+        "a model without offsets. Make the offset a term": bool(fit.structure.offsets),
+        "many rows for each level of a factor, so not a short panel": corrected.is_short_panel,
+    }
+    if needs := [need for need, is_lacking in obstacles.items() if is_lacking]:
+        raise ValueError(f"A population's quantile needs {needs[0]}.")
 
 
 def _groups(fit: Fit, by: Any) -> Groups | None:
@@ -129,8 +200,9 @@ def marginal_effects(fit: Fit) -> Values:
 def effect_curve(fit: Fit, variable: Any, at: ArrayLike | None, level: float) -> pd.DataFrame:
     """See `SingleIndexFit.effect_curve`."""
     with reporting(fit.progress):
-        joint, (index, estimates) = fit.any_joint, curves.effect_curve(correction_of(fit), variable, at)
-    if (is_beyond := np.isnan(estimates.values)).any() and (at is not None or is_beyond.all()):
+        joint, (index, estimates) = fit.any_joint, contrasts.effect_curve(correction_of(fit), variable, at, fit.aliases)
+    is_beyond = np.isnan(estimates.values) & (fit.estimate.predictor.follow_up is not None)
+    if is_beyond.any() and (at is not None or is_beyond.all()):
         message = f"The curve is NaN at {is_beyond.sum()} values, where many quantiles lie beyond the end of follow-up."
         announce((FollowUpWarning(f"{message} Use a lower tau."),))
     curve = pd.DataFrame({"fit": estimates.values, "se": estimates.errors(joint.dof) if joint else np.nan}, index)
@@ -154,7 +226,7 @@ def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> Wa
         if effects_of(fit).tests is None:
             raise NotAvailableError("This fit was saved by a version that kept no covariance of effects. Fit again.")
         places = {label_of(fit.coding, label): place for label, place in effects_of(fit).variables.items()}
-        return equations.differences(effects_of(fit).estimates, places, names).test(" and ".join(names), joint.dof)
+        return equations.equations_test(effects_of(fit).estimates, places, names, joint.dof)
     columns = {k for name in names for k in columns_of(fit.coding, name)}
     columns &= {*fit.structure.fitted_columns}
     if not columns:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -23,7 +23,7 @@ from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Ints, spread_positions
 from pysiqr._numerics.matrices import ranges
 from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows
-from pysiqr._results.effects.tables import estimate_table
+from pysiqr._results.effects.scales import DIFFERENCE, Scale
 
 _MOST_GROUPS, _MOST_SETTINGS = 100, 500
 
@@ -122,24 +122,43 @@ def _in_scenario(scenario: Scenario | None, view: View, rows: CorrectedRows) -> 
     return view(rows if scenario is None else CorrectedRows.of(rows.correction, scenario.applied(rows.rows)))
 
 
-def _ask_within(
-    questions: Questions, groups: Groups, k: int, group: Corrected, variables: Sequence[Variable], at: Scenario | None
-) -> dict[Any, int]:
-    """Take each effect from a correction on the group's rows alone.
+def _ask(
+    questions: Questions,
+    whole: Corrected,
+    group: Corrected,
+    members: View,
+    variables: Sequence[Variable],
+    at: Scenario | None,
+    scale: Scale,
+) -> list[int]:
+    """Ask for the effects of some variables in a group, or on another `scale` for the pairs of averages behind them.
 
-    A variable that does not vary in the group, such as the one that defines it, has the correction on all rows instead.
+    Each comes from a correction on the group's rows alone. But a variable that does not vary there, such as the one
+    that defines the group, has the correction on all rows, averaged over the `members`.
     """
-    inside = [variable for variable in variables if _varies(group, variable)]
-    places, whole = group.ask(questions, inside, partial(_in_scenario, at, all_rows)), groups.whole
-    view = partial(_in_scenario, at, groups.view(k))
+    inside = [variable for variable in variables if group is whole or varies_in(group, variable)]
+    view, over_members = partial(_in_scenario, at, all_rows), partial(_in_scenario, at, members)
+    plain, places = group.ask(questions, inside, view) if scale.name == "difference" else {}, []
     for variable in variables:
-        if variable.names[0] not in places:
-            asked = view, whole.evaluation(variable), len(variable.names), whole.is_large(variable)
-            places |= zip(variable.names, questions.add(whole.correction_over(variable, view), *asked), strict=True)
+        count, is_large = len(variable.names), whole.is_large(variable)
+        if variable.names[0] in plain:
+            places += [plain[name] for name in variable.names]
+        elif scale.name == "difference":
+            correction = whole.correction_over(variable, over_members)
+            places += questions.add(correction, over_members, whole.evaluation(variable), count, is_large)
+        else:
+            is_inside, pairs = (
+                any(variable is each for each in inside),
+                whole.pairs(variable, scale.name == "elasticity"),
+            )
+            correction = (
+                group.correction_for(variable.columns) if is_inside else whole.correction_over(variable, over_members)
+            )
+            places += questions.add(correction, view if is_inside else over_members, pairs, 2 * count, is_large)
     return places
 
 
-def _varies(group: Corrected, variable: Variable) -> bool:
+def varies_in(group: Corrected, variable: Variable) -> bool:
     """Tell whether a group has several values of a numeric variable, or every level of a factor."""
     sample = group.sample
     if isinstance(variable, Continuous) and sample.table is not None:
@@ -151,34 +170,29 @@ def _varies(group: Corrected, variable: Variable) -> bool:
 
 
 def _cells(
-    corrected: Corrected,
-    variables: Sequence[Variable],
-    groups: Groups | None,
-    settings: Sequence[Scenario | None],
-    shared: Questions | None,
-) -> Iterable[tuple[tuple[Any, ...], Questions, dict[Any, int]]]:
-    """Ask for the effects in each group and at each setting: all among the `shared` questions, or each by itself."""
+    corrected: Corrected, groups: Groups | None, settings: Sequence[Scenario]
+) -> Iterator[tuple[tuple[Any, ...], Corrected, View, Scenario | None]]:
+    """Yield each group at each setting: its labels, the fit on its rows, the view of its members, and the setting."""
     for k, level in enumerate(groups.levels if groups else [()]):
-        group = groups.whole.on(groups.population(k)) if groups else corrected
-        for at in settings:
-            questions = shared or Questions()
-            if groups:
-                places = _ask_within(questions, groups, k, group, variables, at)
-            else:
-                places = corrected.ask(questions, variables, partial(_in_scenario, at, all_rows))
-            yield (*level, *(at.given.values() if at else ())), questions, places
+        group, members = (groups.whole.on(groups.population(k)), groups.view(k)) if groups else (corrected, all_rows)
+        for at in [*settings] if settings else [None]:
+            yield (*level, *(at.given.values() if at else ())), group, members, at
 
 
-def conditional_table(
-    corrected: Corrected, groups: Groups | None, settings: Sequence[Scenario], level: float, dof: float
-) -> tuple[dict[tuple[Any, ...], pd.DataFrame], list[Any]]:
-    """Return a table of effects for each group and setting, by its labels; and what those labels are values of."""
-    labels, whole, tables = _labels(corrected.variables), groups.whole if groups else corrected, {}
-    for key, questions, places in _cells(corrected, corrected.variables, groups, settings or [None], None):
-        tables[key] = estimate_table(
-            whole.estimates(questions).take([places[name] for name in labels]), labels, level, dof
-        )
-    return tables, [*(groups.levels.names if groups else ()), *(settings[0].given if settings else ())]
+def conditional_tables(
+    corrected: Corrected, groups: Groups | None, settings: Sequence[Scenario], scale: Scale, level: float, dof: float
+) -> dict[tuple[Any, ...], pd.DataFrame]:
+    """Return a table of effects for each group and setting, by their labels."""
+    variables, whole, tables = corrected.variables, groups.whole if groups else corrected, {}
+    are_slopes = np.array(
+        [isinstance(v, Continuous) and scale.name == "elasticity" for v in variables for _ in v.names]
+    )
+    for key, group, members, at in _cells(corrected, groups, settings):
+        places = _ask(questions := Questions(), whole, group, members, variables, at, scale)
+        estimates = whole.estimates(questions).take(places)
+        estimates = estimates if scale.name == "difference" else scale.compared(estimates, are_slopes)
+        tables[key] = scale.table(estimates, _labels(variables), level, dof)
+    return tables
 
 
 def same_within(
@@ -186,13 +200,16 @@ def same_within(
 ) -> WaldTest:
     """Test that some effects are the same in each group, and at each setting."""
     (variables, labels), questions = _named(corrected, names), Questions()
-    cells = [places for _, _, places in _cells(corrected, variables, groups, settings or [None], questions)]
+    whole, wanted = groups.whole if groups else corrected, [label in labels for label in _labels(variables)]
+    cells = [
+        np.compress(wanted, _ask(questions, whole, group, members, variables, at, DIFFERENCE))
+        for _, group, members, at in _cells(corrected, groups, settings)
+    ]
     if len(cells) < 2:
         raise ValueError(f"To compare effects, at must give at least two values; got {settings[0].given!r}.")
     where = [f"in each group of {listing(groups.levels.names)}"] if groups else []
     where += [f"at each value of {name!r}" for name in (settings[0].given if settings else ())]
-    estimates = (groups.whole if groups else corrected).estimates(questions)
-    estimates = estimates.take([places[label] for places in cells for label in labels])
+    estimates = whole.estimates(questions).take(np.concatenate(cells).tolist())
     return estimates.test_equal(len(cells), _sameness(names, " and ".join(where)), dof)
 
 

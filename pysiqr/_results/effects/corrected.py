@@ -17,9 +17,9 @@ from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import Layout
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.models import CorrectedModels
-from pysiqr._inference.effects.panels import clustered_by, short_units
+from pysiqr._inference.effects.panels import clustered_by, is_short, short_units
 from pysiqr._inference.effects.population import Population
-from pysiqr._inference.effects.scenarios import Change, CorrectedRows, Quantities
+from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
@@ -157,6 +157,11 @@ class Corrected:
         """The smooth terms."""
         return self.sample.coding.formula.smooths if self.sample.coding.formula else ()
 
+    @property
+    def is_short_panel(self) -> bool:
+        """Whether a large factor has few rows for each level."""
+        return any(is_short(group, self.population.n) for group in self.models.layout.fixed_effects)
+
     def on(self, population: Population) -> Corrected:
         """Correct the same fit on other rows."""
         return replace(self, models=replace(self.models, population=population))
@@ -267,6 +272,26 @@ class Corrected:
         ends = partial(variable.at, low), [partial(variable.at, high)]
         return partial(_per_unit, high - low, partial(_differences, variable.columns, *ends, known))
 
+    def pairs(self, variable: Variable, by_slope: bool) -> Evaluation:
+        """Return the function that gives the predictions before and after each of a variable's changes.
+
+        A numeric variable goes up by one. But `by_slope`, the second is the derivative in its logarithm.
+        """
+        known = [self.aliases.get(name, 1.0) for name in variable.names]
+        if isinstance(variable, Discrete):
+            return partial(_pairs, variable.columns, variable.baseline, variable.values, known)
+        if by_slope:  # a time has no logarithm
+            return partial(
+                _log_slope, variable.columns, variable.derivative, variable.values, 0.0 if variable.clock else known[0]
+            )
+        observed, raised = (partial(variable.at, partial(np.add, step)) for step in (0.0, 1.0))
+        if not np.isfinite(values := raised(self.sample)).all():
+            raise ValueError(
+                f"A term of the model is undefined at {variable.name} + 1. Use contrast, with a smaller step."
+            )
+        self.warn_beyond_the_data([Change(variable.columns, values).applied(self.sample.X)])
+        return partial(_pairs, variable.columns, observed, [raised], known)
+
     def _of_columns(self, columns: Sequence[int]) -> Evaluation:
         known = [0.0 if self.aliases.get(self._labels[k]) == 0.0 else 1.0 for k in columns]
         return partial(_column_effects, columns, [self.contrasts.get(k) for k in columns], known)
@@ -312,7 +337,8 @@ class Corrected:
         return Distribution(variable.observed[seen], None if weights is None else weights[seen])
 
 
-def _known_in(known: Known, rows: CorrectedRows) -> Floats | float:
+def known_in(known: Known, rows: CorrectedRows) -> Floats | float:
+    """Return 1 for the rows in which a comparison is estimable, and 0 for the others."""
     return known(rows.rows) if callable(known) else known
 
 
@@ -325,7 +351,31 @@ def _differences(
 ) -> list[Quantities]:
     before = Change(columns, baseline(rows.rows))
     pairs = zip(values, known, strict=True)
-    return [rows.difference(before, Change(columns, value(rows.rows)), _known_in(each, rows)) for value, each in pairs]
+    return [rows.difference(before, Change(columns, value(rows.rows)), known_in(each, rows)) for value, each in pairs]
+
+
+def _pairs(
+    columns: Sequence[int],
+    baseline: Callable[[Any], Floats],
+    values: Sequence[Callable[[Any], Floats]],
+    known: Sequence[Known],
+    rows: CorrectedRows,
+) -> list[Quantities]:
+    before, found = Change(columns, baseline(rows.rows)), []
+    for value, each in zip(values, known, strict=True):
+        found += rows.levels(before, Change(columns, value(rows.rows)), known_in(each, rows))
+    return found
+
+
+def _log_slope(
+    columns: Sequence[int],
+    derivative: Callable[[Any], Floats],
+    values: Callable[[Any], Floats],
+    known: Known,
+    rows: CorrectedRows,
+) -> list[Quantities]:
+    (slope,) = _slope(columns, derivative, known, replace(rows, multiples=np.nan_to_num(values(rows.rows))))
+    return [rows.level(OBSERVED, slope.counted), slope]
 
 
 def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> list[Quantities]:
@@ -336,7 +386,7 @@ def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> lis
 def _slope(
     columns: Sequence[int], derivative: Callable[[Any], Floats], known: Known, rows: CorrectedRows
 ) -> list[Quantities]:
-    return [rows.slope(columns, derivative(rows.rows), _known_in(known, rows))]
+    return [rows.slope(columns, derivative(rows.rows), known_in(known, rows))]
 
 
 def _column_effects(

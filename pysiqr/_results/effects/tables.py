@@ -23,6 +23,12 @@ def estimate_table(estimates: Estimates, index: Any, level: float, dof: float | 
     return table.assign(p_value=two_sided(ratios, dof or np.inf), share_of_rows=estimates.shares)
 
 
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a table of logarithms into one of ratios."""
+    ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+    return table.assign(se=table["se"] * ratios["estimate"], **ratios)
+
+
 def with_intervals(table: pd.DataFrame, level: float, dof: float, unbounded: Floats | None = None) -> pd.DataFrame:
     """Add ``lower`` and ``upper`` to a frame whose first two columns are estimates and their errors."""
     return with_margins(table, critical_value(level, dof) * table.iloc[:, 1].to_numpy(), unbounded)
@@ -50,7 +56,7 @@ def kept_in_range(table: pd.DataFrame, response: Response) -> pd.DataFrame:
     """Make intervals of a probability or a count symmetric on the scale of η instead, where they cannot leave range."""
     if response == "identity":
         return table
-    fit = table["fit"].to_numpy()
+    fit = table.iloc[:, 0].to_numpy()
     eta = np.log(fit / (1 - fit) if response == "logit" else fit)
     margin = (table["upper"].to_numpy() - fit) / mean_slope(response, eta)
     lower, upper = mean_of(response, eta - margin), mean_of(response, eta + margin)
