@@ -94,11 +94,6 @@ class Structure:
         return cls((tuple(range(p)),), linear=tuple(range(p, p + linear)))
 
     @property
-    def has_several_indices(self) -> bool:
-        """Whether a second index is fitted, if only to see whether it helps."""
-        return self.choose_count or len(self.indices) > 1
-
-    @property
     def is_single_index(self) -> bool:
         """Whether there is one index and nothing beside it."""
         return len(self.indices) == 1 and not (self.smooths or self.linear or self.offsets or self.choose_count)

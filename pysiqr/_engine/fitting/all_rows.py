@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.compiled import Compiled, sum_compiled
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import scaled_up
 from pysiqr._engine.fitting.descent import Tolerance, descend
@@ -60,10 +59,6 @@ class Solution:
         ranges = zip(self.fit.model.curves, self.sums.low, self.sums.high, strict=True)
         return np.array([term.reach(low, high) for term, low, high in ranges]).reshape(-1, 2)
 
-    @cached_property
-    def _compiled(self) -> Compiled | None:
-        return Compiled.of(self.fit.model, self.fit.loss, self.fit.batch)
-
     def refit(self, maxiter: int, block: Rows) -> tuple[Model, bool]:
         """Fit a resample, from this solution and with its tuning."""
         model, loss, spread = self.fit.model, self.fit.loss, self.fit.spread
@@ -74,11 +69,8 @@ class Solution:
             end = descend(total, model, sums, steps, Tolerance.for_many_rows(model))
             return end.model, end.converged
         batch = with_spread(self.scaling.batch(block), spread)
-        if self._compiled:
-            end = self._compiled.descend(batch, None, steps, Tolerance.step)
-        else:
-            total = partial(sum_batch, loss=loss, batch=batch)
-            end = descend(total, model, total(model), steps, Tolerance(), partial(total, with_hessian=False))
+        total = partial(sum_batch, loss=loss, batch=batch)
+        end = descend(total, model, total(model), steps, Tolerance(), partial(total, with_hessian=False))
         return end.model, end.converged
 
 
@@ -91,7 +83,7 @@ class _DrawnHessian:
     def __init__(self, data: Data, fit: Candidate) -> None:
         loss = fit.loss.for_rows(_SMOOTH_HESSIAN_ROWS, fit.model.df)
         self._reading = data.scaling, fit.spread, inner_cells(fit.model, data.problem.batch)
-        whole, tails = sum_compiled(fit.model, loss, fit.batch), sum_scores(fit.model, loss, *self._reading, data.draw)
+        whole, tails = sum_batch(fit.model, loss, fit.batch), sum_scores(fit.model, loss, *self._reading, data.draw)
         self._inner = (whole.hessian - tails.hessian) / whole.curvature
 
     def first_pass(self, blocks: Blocks, model: Model, loss: Loss) -> Sums:

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.compiled import Compiled, sum_compiled
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss
@@ -57,8 +56,6 @@ class Candidate:
         What gave the batch its spread.
     dispersion : float
         `Sums.dispersion`, allowing for the degrees of freedom.
-    repays_compiling : bool
-        So many fits like it follow, or the data have so many rows, that it is worth compiling the whole descent.
     rivals : tuple of CurveTerm
         The index at other minima, which another sample could as well have chosen.
     last_laid
@@ -72,7 +69,6 @@ class Candidate:
     dispersion: float = np.inf
     iterations: int = 0
     converged: bool = False
-    repays_compiling: bool = False
     last_hessian: KeptHessian | None = None
     last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
     rivals: tuple[CurveTerm, ...] = ()
@@ -102,13 +98,9 @@ class Candidate:
         model = self.model.with_curves(term.held() if hold_directions else term for term in curves).shifted(shift)
         return replace(self, model=model, last_laid=(self.batch, tuple(curves)))
 
-    def compiled(self) -> Compiled | None:
-        """Return the compiled form, if there is one and it is worth having."""
-        return Compiled.of(self.model, self.loss, self.batch) if self.repays_compiling else None
-
     def sums(self, with_hessian: bool = True) -> Sums:
         """Sum the loss and its derivatives."""
-        return (sum_compiled if self.repays_compiling else sum_batch)(self.model, self.loss, self.batch, with_hessian)
+        return sum_batch(self.model, self.loss, self.batch, with_hessian)
 
     @property
     def near_hessian(self) -> KeptHessian | None:

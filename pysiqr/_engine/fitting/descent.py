@@ -11,11 +11,16 @@ import scipy
 from pysiqr._engine.fitting.sums import Sums
 from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.model_descent import LEAST_CURVATURE, MAX_HALVINGS, MAX_TURN, ROUNDING, SHORT_GAIN, SHORT_TURN
 from pysiqr._numerics.positive_definite import Solver, solver
 
 Total = Callable[[Model], Sums]
 
+MAX_TURN = 0.5  # the most that a whitened direction moves in a step: about 27°
+MAX_HALVINGS = 12
+# A step that turns less, and predicts a gain under this share of the loss, leaves the Hessian nearly as it was.
+SHORT_TURN, SHORT_GAIN = 0.03, 0.01
+LEAST_CURVATURE = 0.2  # of the predicted one, as in Powell's safeguard
+ROUNDING = 1e-11  # of the objective: a step that predicts less may fail to lower it, even at the minimum
 _EACH_PARAMETER, _EACH_COEFFICIENT = 0.5, 0.1
 _DUAL_RIDGE = 1e-8  # relative; on a straight link all constraints are one, and the dual is singular
 

@@ -66,8 +66,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
 def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
     problem = data.problem
-    repays_compiling = problem.structure.has_several_indices or len(problem.batch) < data.moments.rows
-    linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares(), repays_compiling)
+    linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares())
     if not linear.converged:  # a bounded score takes short steps, so it cannot reach a rare group of huge values
         linear = refine(exact_linear(linear))
     fit = refine(off_the_line(basins.straight_links(problem, linear)), stop)

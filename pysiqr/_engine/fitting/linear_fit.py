@@ -18,14 +18,12 @@ from pysiqr._numerics.arrays import Floats
 SHARPENINGS = 4  # the most times that a loss's smoothing is halved
 
 
-def fit_linear(
-    batch: Batch, columns: Sequence[int], loss: Loss, squares: Floats | None = None, repays_compiling: bool = False
-) -> Candidate:
+def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss, squares: Floats | None = None) -> Candidate:
     """Fit the linear regression on some columns. Any mean `squares` of ``batch.columns`` spare its Hessian."""
     model = Model(Linear.flat(loss.offset(batch.y, batch), columns))
     own = np.ix_(model.linear.columns, model.linear.columns)
     hessian = None if squares is None else KeptHessian(model, squares[own])
-    return refine(Candidate(model, loss, batch, repays_compiling=repays_compiling, last_hessian=hessian))
+    return refine(Candidate(model, loss, batch, last_hessian=hessian))
 
 
 def exact_linear(linear: Candidate) -> Candidate:

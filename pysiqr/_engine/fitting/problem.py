@@ -86,7 +86,7 @@ class Problem:
         if self.searched is not None:
             return self.searched
         columns = self.columns_of(origin)
-        search = StartSearch(_rows_of(self.batch, columns, response), self.structure.has_several_indices)
+        search = StartSearch(_rows_of(self.batch, columns, response))
         return _best(search, self.batch, columns, self.starts)
 
     def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:

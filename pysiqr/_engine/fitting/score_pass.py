@@ -9,7 +9,6 @@ from operator import add
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.compiled import sum_compiled
 from pysiqr._engine.fitting.data import total_of_block
 from pysiqr._engine.fitting.spread import Spread, with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
@@ -72,7 +71,7 @@ def sum_scores(
     sums = reduce(add, (sum_part(slice(start, start + size)) for start in range(0, len(block) or 1, size)))
     if inner is not None:
         tails = with_spread(scaling.batch(block.take(np.flatnonzero(outer))), spread)
-        sums = replace(sums, hessian=sum_compiled(model, loss, tails).hessian)
+        sums = replace(sums, hessian=sum_batch(model, loss, tails).hessian)
     return replace(sums, score=model.sum_in_parameters(sums.score))
 
 

@@ -54,8 +54,8 @@ def pilot_size(p: int) -> int:
 class StartSearch:
     """Searches on a pilot sample, in coordinates that ignore the order and coding of rows and columns."""
 
-    def __init__(self, rows: WhitenedRows, repays_compiling: bool = False) -> None:
-        self.pilot, self._repays_compiling = _without_outliers(_unweighted_pilot(rows)), repays_compiling
+    def __init__(self, rows: WhitenedRows) -> None:
+        self.pilot = _without_outliers(_unweighted_pilot(rows))
 
     @property
     def _is_wide(self) -> bool:
@@ -166,7 +166,7 @@ class StartSearch:
             if abs(end[0] @ direction) > _SAME_START:
                 return end
         term = Index.line(np.arange(p + 1), np.append(0.0, direction), np.eye(p + 1)[:, 1:], 0.0)
-        fit = Candidate(Model(Linear.flat(), (term,)), SquaredError(), batch, repays_compiling=self._repays_compiling)
+        fit = Candidate(Model(Linear.flat(), (term,)), SquaredError(), batch)
         best = direction, np.inf
         for round_ in range(rounds + 1 if p > 1 else 1):
             fit = refine(fit, _ONE_ROUND, hold_directions=round_ == 0)

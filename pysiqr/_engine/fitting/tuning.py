@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
-from pysiqr._engine.fitting.compiled import MOST_DESIGN_ROWS
 from pysiqr._engine.fitting.descent import Descent, Tolerance, descend, objective
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.sums import Sums, sum_batch
@@ -16,7 +15,7 @@ from pysiqr._engine.model import Model
 
 STEPS_A_ROUND = 3
 # With more columns than this, or a large design, the dear Hessian is summed once a round, which then has more steps.
-MANY_COLUMNS, _CHEAP_STEPS_A_ROUND = 100, 10
+MANY_COLUMNS, _LARGE_DESIGN, _CHEAP_STEPS_A_ROUND = 100, 240, 10
 TUNING_ROUNDS = 8  # after these the tuning is fixed, so that it cannot cycle
 _TUNED = 1.0  # a round that moves the fit by fewer standard errors ends the tuning
 _TUNED_A_PARAMETER = 0.2  # with many columns, the same for the typical parameter, not for all together
@@ -101,7 +100,7 @@ def off_the_line(fit: Candidate) -> Candidate:
 
 
 def _is_narrow(fit: Candidate) -> bool:
-    return len(fit.batch.columns) <= MANY_COLUMNS and fit.model.design_starts[-1] <= MOST_DESIGN_ROWS
+    return len(fit.batch.columns) <= MANY_COLUMNS and fit.model.design_starts[-1] <= _LARGE_DESIGN
 
 
 def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
@@ -112,8 +111,6 @@ def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
         kept = None if fit.model.curves else fit.near_hessian  # without a penalty, its factors serve every round
         divide = None if kept is None else lambda right: kept.divide(right) / sums.curvature
         return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, Tolerance(tolerance), divide=divide)
-    if compiled := fit.compiled():
-        return compiled.descend(fit.batch, sums, STEPS_A_ROUND, tolerance)
     return descend(total, fit.model, sums, STEPS_A_ROUND, Tolerance(tolerance), cheap)
 
 

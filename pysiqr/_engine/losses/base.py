@@ -12,7 +12,6 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.model_sums import LossForm
 
 LEAST_SCALE = 1e-9  # y is standardised, so smaller residuals are rounding
 _OFFSET_STEPS = 300
@@ -45,10 +44,6 @@ class Loss(ABC):
     @abstractmethod
     def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, Floats | float]:
         """Return each row's loss, its score −∂loss/∂η, and a positive curvature for the step."""
-
-    def compiled_form(self) -> LossForm | None:
-        """Return `evaluate` as the compiled descent takes it, if it can. That only saves time."""
-        return None
 
     @property
     def level(self) -> float | None:

@@ -14,8 +14,7 @@ from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.composite_quantile import composite_quantile
 from pysiqr._numerics.interior_point import near_composite_quantile
-from pysiqr._numerics.model_sums import LossForm
-from pysiqr._numerics.smoothed_check import TRIWEIGHT_SUPPORT, smoothed_check
+from pysiqr._numerics.smoothed_check import smoothed_check
 from pysiqr._numerics.weighted import Distribution
 
 # The kernel's width is this share of the residuals' scale: _WIDTH · ((df + log n)/n)^0.4, at He, Pan,
@@ -82,14 +81,6 @@ class SmoothedCheck(Loss):
         curvature *= 1 - self.mixing
         curvature += self.mixing * self.mean_curvature
         return loss, score, curvature
-
-    def compiled_form(self) -> LossForm | None:
-        """See `Loss.compiled_form`. A subclass with its own derivatives has none."""
-        if (type(self).evaluate, type(self).derivatives) != (SmoothedCheck.evaluate, SmoothedCheck.derivatives):
-            return None
-        levels = np.array([self.levels, self.weights, self.centres]).T[self.weights > 0]
-        radius, floor = TRIWEIGHT_SUPPORT * self.width, self.mixing * self.mean_curvature
-        return LossForm(np.ascontiguousarray(levels), float(radius), 1.0 - self.mixing, float(floor))
 
     def plain_loss(self, residuals: Floats, batch: Batch) -> float:
         """See `Loss.plain_loss`."""

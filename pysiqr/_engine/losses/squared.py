@@ -6,7 +6,6 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses.base import Loss
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.model_sums import LossForm
 
 
 @dataclass(frozen=True)
@@ -16,10 +15,6 @@ class SquaredError(Loss):
     def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, float]:
         """See `Loss.evaluate`."""
         return residuals * residuals / 2, residuals, 1.0
-
-    def compiled_form(self) -> LossForm | None:
-        """See `Loss.compiled_form`. A subclass with its own `evaluate` has none."""
-        return LossForm() if type(self).evaluate is SquaredError.evaluate else None
 
     def offset(self, residuals: Floats, batch: Batch) -> float:
         """See `Loss.offset`."""

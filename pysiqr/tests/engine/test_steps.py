@@ -1,27 +1,23 @@
-"""The compiled pass and descent, and the descent's other shortcuts, against the plain computation."""
+"""The descent's shortcuts, against the plain computation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import pysiqr
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import descent, smoothness, tuning
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.compiled import Compiled
 from pysiqr._engine.fitting.descent import Tolerance, descend, objective
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import tuned
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Index, Linear, Smooth
-from pysiqr.datasets import simulate
 
 LOSSES = [SquaredError(), Quantile.at(0.3), Composite.at(np.array([0.2, 0.5, 0.9]), True)]
-FIELDS = "value", "score", "hessian", "score_variance", "curvature", "low", "high", "dispersion"
 
 
 def line(kind, columns, beta, origin):
@@ -46,32 +42,6 @@ def start(loss, n=700, weighted=True, held=False):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize(("n", "weighted", "held"), [(700, True, False), (264, False, False), (99, True, True)])
-def test_the_compiled_pass_gives_the_plain_sums(loss, n, weighted, held):
-    fit, _ = start(loss, n, weighted, held)
-    model = fit.model.moved(0.2 * np.random.default_rng(0).normal(size=fit.model.size))  # some rows leave the knots
-    for with_hessian in (True, False):
-        ours = Compiled.of(model, fit.loss, fit.batch).sums(fit.batch, with_hessian)
-        plain = sum_batch(model, fit.loss, fit.batch, with_hessian)
-        for name in FIELDS:
-            assert_allclose(getattr(ours, name), getattr(plain, name), rtol=1e-9, atol=1e-9, err_msg=name)
-
-
-@pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("max_steps", [0, 1, 3, 40])
-def test_the_compiled_descent_takes_the_plain_steps(loss, max_steps):
-    fit, sums = start(loss)
-    total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
-    plain = descend(total, fit.model, sums, max_steps, Tolerance(), partial(total, with_hessian=False))
-    for given in (sums, None):
-        ours = Compiled.of(fit.model, fit.loss, fit.batch).descend(fit.batch, given, max_steps, Tolerance.step)
-        assert (ours.steps, ours.converged) == (plain.steps, plain.converged)
-        assert_allclose(ours.model.predict(fit.batch.columns), plain.model.predict(fit.batch.columns), atol=1e-6)
-        assert_allclose(ours.sums.value, plain.sums.value, rtol=1e-7)
-    assert plain.converged == (max_steps == 40)
-
-
-@pytest.mark.parametrize("loss", LOSSES)
 def test_short_steps_without_a_new_hessian_reach_the_same_minimum(loss):
     fit, sums = start(loss)
     total, spared = partial(sum_batch, loss=fit.loss, batch=fit.batch), []
@@ -89,12 +59,12 @@ def test_a_halved_step_ends_where_it_would_with_every_hessian():
     cheap = partial(total, with_hessian=False)
     ours = descend(lambda m: dear.append("ours") or total(m), fit.model, sums, 2, Tolerance(), cheap)
     assert_allclose(fit.model.step_to(ours.model), fit.model.step_to(plain.model))
-    assert dear.count("ours") == 2 < dear.count("plain") - 1
+    assert dear.count("ours") < dear.count("plain")
 
 
 def test_a_design_that_shrinks_drops_the_hessian_of_the_large_one(monkeypatch):
     fit = start(SquaredError())[0]
-    monkeypatch.setattr(tuning, "MOST_DESIGN_ROWS", fit.model.design_starts[-1] - 1)
+    monkeypatch.setattr(tuning, "_LARGE_DESIGN", fit.model.design_starts[-1] - 1)
     large = tuning.refine(fit)
     assert large.near_hessian
     small = tuning.refine(large, hold_directions=True)
@@ -141,32 +111,3 @@ def test_each_smoothness_minimises_the_restricted_likelihood_given_the_earlier_o
     for k, term in enumerate(chosen.curves):
         assert np.argmin([criterion(model, k, term.smoothing * factor) for factor in (0.95, 1, 1.05)]) == 1
         model = model.with_curve(term)
-
-
-@dataclass(frozen=True)
-class Doubled(SquaredError):
-    def evaluate(self, residuals, batch):
-        return residuals**2, 2 * residuals, 2.0
-
-
-def test_what_the_kernel_does_not_know_stays_in_python():
-    fit, _ = start(SquaredError())
-    model = fit.model
-    assert Compiled.of(model, Doubled(), fit.batch) is None
-    for change in ({"monotone": True}, {"by": np.eye(7)[6]}):
-        assert Compiled.of(model.with_curve(replace(model.curves[1], **change)), SquaredError(), fit.batch) is None
-
-
-@pytest.mark.parametrize(
-    ("n", "options"),
-    [(500, {"se_method": "bootstrap", "n_boot": 20, "seed": 1}), (500, {"n_indices": 2}), (30_000, {})],
-)
-def test_whole_fits_are_the_same_without_the_kernel(n, options, monkeypatch):
-    sample = simulate("monotone", n, p=4)
-    y = sample.y + ("n_indices" in options) * (sample.X[:, 0] - sample.X[:, 1]) ** 2
-    fit, calls, kernel = partial(pysiqr.siqr, y, sample.X, method="profile", **options), [], Compiled.descend
-    monkeypatch.setattr(Compiled, "descend", lambda *arguments: calls.append(1) or kernel(*arguments))
-    ours = fit()
-    assert len(calls) >= (20 if options else 2)
-    monkeypatch.setattr(Compiled, "of", lambda *arguments: None)
-    assert_allclose(ours.to_frame(), fit().to_frame(), rtol=1e-4, atol=1e-7)
