@@ -22,7 +22,7 @@ NEWEST_PYTHON = "3.15"  # the newest that Numba supports
 WINDOWS = sys.platform == "win32"
 # On Windows, conda-forge's rpy2 may be built only for the R before.
 R_PACKAGES = ["r-base>=4.4,<4.6" if WINDOWS else "r-base=4.5", "rpy2", "r-quantreg", "r-kernsmooth", "r-mass", "r-mgcv"]
-R_PACKAGES += ["r-jsonlite", "r-sandwich", "r-survey", "r-survival"]
+R_PACKAGES += ["r-jsonlite", "r-sandwich", "r-survey", "r-survival", "r-fixest", "r-mitools"]
 # np is pinned because its later releases change the arguments of npindex. conda-forge does not build it for Arm.
 NP = [] if platform.machine().lower() in ("arm64", "aarch64") else ["r-np=0.60_20"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")

@@ -29,7 +29,7 @@ class Ledger:
         lines = ["| compared | against | cases | largest difference | allowed |", "|---|---|--:|--:|--:|"]
         for (what, against, tolerance), found in self.differences.items():
             lines.append(f"| {what} | {against} | {len(found)} | {np.max(found):.2g} | {tolerance:g} |")
-        packages = ["base", "quantreg", "KernSmooth", "mgcv", "sandwich", "survey", "survival"]
+        packages = ["base", "quantreg", "KernSmooth", "mgcv", "sandwich", "survey", "survival", "fixest", "mitools"]
         packages += [name for name, installed in INSTALLED.items() if installed]
         versions = r('sapply(packages, packageDescription, fields = "Version")', packages=packages)
         setting = ", ".join(map(" ".join, zip(["R", *packages[1:]], versions, strict=True)))

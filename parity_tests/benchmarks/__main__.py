@@ -22,6 +22,7 @@ NAMES = [
     "idc_study",
     "niwcqr_study",
     "effects_study",
+    "designs_study",
     "inference_study",
     "distribution_study",
     "selection_study",

@@ -12,6 +12,7 @@ from pysiqr._api.job import Job
 from pysiqr._api.methods import Published
 from pysiqr._api.outcome import Fitted
 from pysiqr._api.spec import Spec
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
@@ -137,7 +138,9 @@ class _Errors:
         if self.kind == "sandwich":
             if not rq.sits_on_ties(rows, coefficients, self.tau):
                 errors = LineErrors(found.cov[1:, 1:], influence=found.influence, warnings=found.warnings)
-                return replace(errors, resample=self._resampled_slopes), joint(found.cov)
+                return replace(errors, resample=self._resampled_slopes), joint(
+                    found.cov, one_way=self._one_way(errors, rows)
+                )
             note = f"Many rows are tied on the line, so the errors come from {len(self.bootstrap.seeds)} resamples"
             joint = partial(joint, note="; ".join(filter(None, [found.note, note])))
         replicates, warnings = self._replicates()
@@ -147,6 +150,13 @@ class _Errors:
                 cov, replicates - np.append(coefficients[0] + rows.mean @ coefficients[1:], coefficients[1:])
             )
         return LineErrors(cov[1:, 1:], replicates=replicates[:, 1:], warnings=warnings), joint(cov, n_replicates=count)
+
+    def _one_way(self, errors: LineErrors, rows: WhitenedRows) -> tuple[Floats, ...]:
+        """Return `Joint.one_way`."""
+        if errors.influence is None or len((batch := Batch.of_weights(rows)).ways) < 2:
+            return ()
+        one_way = self.dependence.variances(self.dependence.influence_sums(errors.influence(rows), batch))[1:]
+        return tuple(np.pad(cov, (1, len(self.estimate.beta) - len(cov))) for cov in one_way)
 
     def _as_in_r(self, coefficients: Floats) -> tuple[LineErrors, Joint]:
         rows, n = self.rows, len(self.rows)

@@ -16,6 +16,8 @@ from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import with_values
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -54,7 +56,18 @@ class Scenario:
                 values[name] = numeric[name].index(number)[0] if coding.formula else number[0]
             elif coding.formula is None:
                 values[name] = tables.as_numbers(pd.Series([value]), argument)[0]
-        return cls(dict(given), values, [columns_of(coding, name) for name in given], argument)
+        scenario = cls(dict(given), values, [columns_of(coding, name) for name in given], argument)
+        if any(map(callable, given.values())):  # blocks of rows must agree, wherever they were cut
+            some = slice(len(sample) // 2 + 1)
+            part, whole = (
+                scenario.values(sample.take(some), scenario.columns),
+                scenario.values(sample, scenario.columns),
+            )
+            if not np.allclose(part, whole[some], rtol=_ROUNDING, atol=0):
+                raise ValueError(
+                    f"A function in {argument} must act on each row alone. Work out any mean or quantile beforehand."
+                )
+        return scenario
 
     def _new(self, name: Any, old: Any) -> Any:
         if not callable(value := self.set[name]):

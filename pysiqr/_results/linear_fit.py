@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.bootstrap import covariance_of
-from pysiqr._inference.tests import WaldTest, critical_value, two_sided, wald
+from pysiqr._inference.tests import WaldTest, critical_value, joint_test, two_sided
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import MAX_DIGITS
@@ -235,7 +236,7 @@ def _as_f_test(test: WaldTest, residual_dof: float) -> WaldTest:
     """Refer the statistic over its df to F, as quantreg does."""
     F = test.statistic / test.df
     hypothesis = f"{test.hypothesis} (F = {F:.5g} on {test.df} and {residual_dof:.0f} df)"
-    return WaldTest(hypothesis, test.statistic, test.df, float(scipy.special.fdtrc(test.df, residual_dof, F)))
+    return replace(test, hypothesis=hypothesis, p_value=float(scipy.special.fdtrc(test.df, residual_dof, F)))
 
 
 def _fixed(value: float, decimals: int, keep_small: bool) -> str:
@@ -304,29 +305,26 @@ class LinearFits(QuantileFits):
         fits = self._tested
         slopes = np.concatenate([fit._record.estimate.beta[columns] for fit in fits])
         steps = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(len(columns)))
-        cov, dof = _across_levels(fits, columns)
+        covariances, dof = _across_levels(fits, columns)
         subject = "the slopes" if terms is None else f"the slopes of {listing(names)}"
-        test = wald(
-            f"{subject} are equal at tau = {', '.join(f'{fit.tau:g}' for fit in fits)}",
-            steps @ slopes,
-            steps @ cov @ steps.T,
-            dof,
-        )
+        hypothesis = f"{subject} are equal at tau = {', '.join(f'{fit.tau:g}' for fit in fits)}"
+        test = joint_test(hypothesis, steps @ slopes, [steps @ cov @ steps.T for cov in covariances], dof)
         return _as_f_test(test, first.n_obs * len(fits) - test.df) if first.se_method in DENSITIES else test
 
 
-def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[Floats, float]:
-    """Return the covariance of some slopes at all levels, and its degrees of freedom."""
+def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[list[Floats], float]:
+    """Return `Dependence.variances` of some slopes at all levels, and their degrees of freedom."""
     dof = min(fit._record.joint.test_dof for fit in fits)
     errors = [own for fit in fits if isinstance(own := fit._record.estimate.direction_errors, LineErrors)]
     if roots := [own.root[columns] for own in errors if own.root is not None]:
         taus, stacked = np.repeat([fit.tau for fit in fits], len(columns)), np.vstack(roots)
-        return (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * (stacked @ stacked.T), np.inf
+        return [(np.minimum.outer(taus, taus) - np.outer(taus, taus)) * (stacked @ stacked.T)], np.inf
     if any(own.replicates is not None for own in errors):
         replicates = [own.resample() if own.resample else own.replicates for own in errors]
-        return covariance_of(np.hstack([own[:, columns] for own in replicates if own is not None])), dof
+        return [covariance_of(np.hstack([own[:, columns] for own in replicates if own is not None]))], dof
     rows = fits[0]._scored_rows()
     influences = [
         own.influence(rows)[columns] if own.influence else np.full((len(columns), len(rows)), np.nan) for own in errors
     ]
-    return fits[0]._record.dependence.total_variance(np.vstack(influences), Batch.of_weights(rows)), dof
+    dependence = fits[0]._record.dependence
+    return dependence.variances(dependence.influence_sums(np.vstack(influences), Batch.of_weights(rows))), dof

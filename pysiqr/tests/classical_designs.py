@@ -116,3 +116,20 @@ def job_training(controls):
 
 
 EARNINGS = "re78 ~ treat + age + educ + black + hisp + marr + nodegree + re74 + re75"
+
+
+def two_way_rejections(seed, shocks):
+    """Return whether some joint tests reject true hypotheses at 5%, on 40 firms by 40 years."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(1600), 40)
+
+    def draw():
+        return rng.normal(size=1600) + shocks * (rng.normal(size=40)[firm] + rng.normal(size=40)[year])
+
+    data = pd.DataFrame({"f": firm, "t": year, "a": draw(), "b": draw(), "g": rng.integers(15, size=1600)})
+    data["y"], options = data.a + data.b + draw(), {"cluster": ["f", "t"]}
+    mean = fit_at(None, "y ~ index(a + b) + factor(g)", data, **options)
+    fits = quietly(pysiqr.siqr, "y ~ a + b", data, np.linspace(0.2, 0.8, 7), **options)
+    line = quietly(pysiqr.rq, "y ~ a + b + factor(g)", data, **options)
+    tests = mean.wald_test("g"), mean.wald_test("a", by="g"), fits.anova(), fits.anova(["a", "b"]), line.wald_test("g")
+    return [test.p_value < 0.05 for test in tests]

@@ -38,7 +38,7 @@ _SCREENED = 2  # features of each column, in `_curvature_score`
 _OUTER_SHARE = 0.01  # of the rows lie beyond each end knot of a column's spline
 _MOST_CURVES, _MOST_PRODUCTS, _ROWS_A_PRODUCT = 30, 120, 10
 _MOST_GRID_VALUES, _WIDEST_GAP = 30, 0.75  # the second in standard deviations
-_ISOLATED_GAPS, _MOST_ISOLATED = 3, 0.02  # on a grid, at most this share of the rows is so many gaps from a neighbour
+_MOST_ISOLATED = 0.02  # of the rows of a grid may lie across a gap of over half its range
 _FAR = 3.0  # standard deviations
 _NO_VARIANCE = 1e-9  # as a share of a feature's own
 _SORTED_ROWS, _MOST_SWEEPS = 200, 3  # see `_functions_of`
@@ -341,8 +341,8 @@ def _spacing(x: Floats, shares: Floats) -> float:
     values, places = np.unique(x, return_inverse=True)
     masses, gaps = np.bincount(places, shares).astype(np.float64), np.diff(values)
     gap = float(Distribution(gaps, masses[1:] + masses[:-1]).quantiles([0.5])[0])
-    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    is_even = masses[nearest > _ISOLATED_GAPS * gap].sum() <= _MOST_ISOLATED
+    below = masses[: gaps.argmax() + 1].sum()
+    is_even = gaps.max() <= gaps.sum() / 2 or min(below, 1 - below) <= _MOST_ISOLATED
     return gap if len(values) > _FEW_VALUES and is_even and gap <= _WIDEST_GAP * np.sqrt(_variance(x, shares)) else 0.0
 
 
@@ -398,13 +398,13 @@ def _curve(index: Projection, rows: Rows, n: float) -> Block:
     """Return splines of a column, or of an index, that are uncorrelated with it.
 
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
-    Between very few values there is no slope to find, so they only allow for the bend, and the effect is a line's.
+    Between few or uneven values there is no slope to find, so they only allow for the bend; the effect is a line's.
     """
     x, shares = index.value(rows.X), shares_of(rows)
     values, places = np.unique(x, return_inverse=True)
     masses = np.bincount(places, shares).astype(np.float64)
-    steps = len(index.columns) == 1 and len(values) <= _FEW_VALUES
-    knots = values if steps else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
+    steps = len(index.columns) == 1 and len(values) <= _MOST_GRID_VALUES and not _spacing(x, shares)
+    knots = values if steps and len(values) <= _FEW_VALUES else knots_of(x, rows.weights, knot_count(n), _OUTER_SHARE)
     basis = NaturalSpline.basis(knots)
     design, slopes = basis.value(values), basis.slope(values)
     bent = scipy.linalg.null_space(np.array([masses, masses * (values - masses @ values) / np.ptp(values)]) @ design)

@@ -117,6 +117,14 @@ class CorrectedModels:
         is_offset = np.isin(np.arange(self.population.sample.X.shape[1]), offsets)
         return Predictor((), 1.0 * is_offset, response=self.fitted.response)
 
+    def tied_to(self, columns: Collection[int]) -> frozenset[int]:
+        """Add the columns that cannot move without these, as a product that the user made cannot without its factors."""
+        spanned = self.candidates[0].features_by_terms.keys() - self.full.dictionary.features_by_terms.keys()
+        pairs, tied = [sum(terms, ()) for kind, terms in spanned if kind == Kind.PRODUCT], frozenset(columns)
+        while (wider := tied.union(*(pair for pair in pairs if not tied.isdisjoint(pair)))) != tied:
+            tied = wider
+        return tied
+
     def partially_linear(self, columns: Collection[int], offsets: Sequence[int]) -> Correction:
         """Return the regression in which these columns are linear terms, and the others as flexible as in `full`.
 

@@ -62,6 +62,11 @@ class Quantities:
         return len(self.values)
 
 
+def with_difference(before: Quantities, after: Quantities) -> list[Quantities]:
+    """Return both, and their difference."""
+    return [before, after, replace(after - before, is_contrast=True)]
+
+
 @dataclass(frozen=True)
 class CorrectedRows:
     """A corrected model at some rows.
@@ -147,11 +152,11 @@ class CorrectedRows:
         return self._quantities((mean_of(response, eta) * factors)[None], gradient[None], counted)
 
     def levels(self, before: Change, after: Change, known: Floats | float = 1.0) -> list[Quantities]:
-        """Return the predictions before and after a change of the same columns, on the rows that show both."""
+        """Return the predictions before and after a change of the same columns, and their difference."""
         counted = self.counted(
             known * self.is_followed(before) * self.is_followed(after), after.columns, after.values - before.values
         )
-        return [self.level(before, counted), self.level(after, counted)]
+        return with_difference(self.level(before, counted), self.level(after, counted))
 
     def difference(self, before: Change, after: Change, known: Floats | float = 1.0) -> Quantities:
         """Return the change in the predictions between two sets of values for the same columns."""

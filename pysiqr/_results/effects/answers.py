@@ -131,11 +131,11 @@ def contrast(fit: Fit, before: Any, after: Any, by: Any, scale: Any, quantile: A
     with reporting(fit.progress):
         groups = _groups(fit, by)
         found = contrasts.contrast(corrected, {"before": before, "after": after}, fit.aliases, groups, levels)
-    for key, pair in found.items():
-        averages = effect_tables.estimate_table(pair, ["before", "after"], level, dof)
+    for key, triple in found.items():
+        averages = effect_tables.estimate_table(triple.take([0, 1]), ["before", "after"], level, dof)
         averages = averages if levels else effect_tables.kept_in_range(averages, fit.estimate.predictor.response)
         key = key[:-1] if levels and np.ndim(quantile) == 0 else key
-        tables[key] = pd.concat([averages, chosen.table(chosen.compared(pair), [chosen.name], level, dof)])
+        tables[key] = pd.concat([averages, chosen.table(chosen.compared(triple), [chosen.name], level, dof)])
     table = _stacked(tables, [*(groups.levels.names if groups else ()), *["quantile"] * (np.ndim(quantile) > 0)])
     if levels:
         subject = (

@@ -131,7 +131,7 @@ def _ask(
     at: Scenario | None,
     scale: Scale,
 ) -> list[int]:
-    """Ask for the effects of some variables in a group, or on another `scale` for the pairs of averages behind them.
+    """Ask for the effects of some variables in a group, or on another `scale` for the averages that `Scale.compared` takes.
 
     Each comes from a correction on the group's rows alone. But a variable that does not vary there, such as the one
     that defines the group, has the correction on all rows, averaged over the `members`.
@@ -154,7 +154,7 @@ def _ask(
             correction = (
                 group.correction_for(variable.columns) if is_inside else whole.correction_over(variable, over_members)
             )
-            places += questions.add(correction, view if is_inside else over_members, pairs, 2 * count, is_large)
+            places += questions.add(correction, view if is_inside else over_members, pairs, 3 * count, is_large)
     return places
 
 

@@ -14,7 +14,7 @@ from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import shares_of
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.quantiles import PopulationQuantile
-from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities
+from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities, with_difference
 from pysiqr._inference.follow_up import NOTABLE_SHARE
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases, Known
@@ -92,7 +92,7 @@ def contrast(
     groups: Groups | None,
     quantiles: Sequence[float] | None,
 ) -> dict[tuple[Any, ...], Estimates]:
-    """Return the averages before and after, or the population's quantiles, by their group and their level."""
+    """Return the averages or the population's quantiles before and after, and their difference, by group and level."""
     for argument, scenario in given.items():
         if not isinstance(scenario, Mapping):
             raise TypeError(f'{argument} must map variables to new values, as in {{"treated": 1}}; got {scenario!r}.')
@@ -105,7 +105,7 @@ def contrast(
             source, view = (within, view) if all(varies_in(within, v) for v in moved) else (whole, groups.view(k))
         correction = _correction(source, moved, levels, view)
         if quantiles is None:
-            (questions := Questions()).add(correction, view, levels, len(scenarios))
+            (questions := Questions()).add(correction, view, lambda rows: with_difference(*levels(rows)), 3)
             found[group] = whole.estimates(questions)
         for quantile in quantiles or ():
             found[*group, quantile] = _quantiles(whole, source, correction, view, levels, quantile)
@@ -126,11 +126,11 @@ def _quantiles(
         found.append(PopulationQuantile.of(level, float(start), source.models, like, share, whole.population))
     shares = average([each.question for each in found], whole.population, whole.dependence, whole.bootstrap)
     quantiles = shares.combined(-np.diag([each.sparsity for each in found]), np.array([each.value for each in found]))
-    return replace(quantiles, shares=shares.shares)
+    return replace(quantiles, shares=shares.shares).combined(np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]]))
 
 
 def _one_level(view: View, levels: Levels, k: int, rows: CorrectedRows) -> list[Quantities]:
-    return replace(levels, values=[levels.values[k]])(view(rows))
+    return [replace(each, is_contrast=True) for each in replace(levels, values=[levels.values[k]])(view(rows))]
 
 
 def effect_curve(corrected: Corrected, names: Any, at: Any, aliases: Aliases | None) -> tuple[pd.Index, Estimates]:

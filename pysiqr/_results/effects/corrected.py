@@ -213,7 +213,7 @@ class Corrected:
         poor = self.poorly_overlapped
         if len(poor) <= _MOST_REGRESSIONS:
             poor = [] if set(columns) in poor else [each for each in poor if not each.isdisjoint(columns)]
-        linear = frozenset(columns).union(*poor)
+        linear = self.models.tied_to(set(columns).union(*poor))
         if linear not in self._partially_linear:
             self._partially_linear[linear] = self.models.partially_linear(linear, self.sample.coding.structure.offsets)
         return self._partially_linear[linear]
@@ -273,9 +273,9 @@ class Corrected:
         return partial(_per_unit, high - low, partial(_differences, variable.columns, *ends, known))
 
     def pairs(self, variable: Variable, by_slope: bool) -> Evaluation:
-        """Return the function that gives the predictions before and after each of a variable's changes.
+        """Return the function that gives `CorrectedRows.levels` for each of a variable's changes.
 
-        A numeric variable goes up by one. But `by_slope`, the second is the derivative in its logarithm.
+        A numeric variable goes up by one. But `by_slope`, the change is the derivative in its logarithm.
         """
         known = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
@@ -375,7 +375,7 @@ def _log_slope(
     rows: CorrectedRows,
 ) -> list[Quantities]:
     (slope,) = _slope(columns, derivative, known, replace(rows, multiples=np.nan_to_num(values(rows.rows))))
-    return [rows.level(OBSERVED, slope.counted), slope]
+    return [rows.level(OBSERVED, slope.counted), slope, slope]
 
 
 def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> list[Quantities]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -59,12 +59,12 @@ class Scale:
             )
         return cls(name, unit)
 
-    def compared(self, pairs: Estimates, are_slopes: np.ndarray | bool = False) -> Estimates:
-        """Compare each odd estimate with the one before it; a ratio by its logarithm.
+    def compared(self, triples: Estimates, are_slopes: np.ndarray | bool = False) -> Estimates:
+        """Compare averages that come in threes: before, after, and their difference. A ratio is given by its logarithm.
 
-        For the elasticities of those that `are_slopes`, it is the average derivative in the variable's logarithm.
+        For the elasticities of those that `are_slopes`, the second is the derivative in the variable's logarithm.
         """
-        before, after = pairs.values[::2], pairs.values[1::2]
+        before, after = triples.values[::3], triples.values[1::3]
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.name == "odds":
                 values = np.log(after / (1 - after) * (1 - before) / before)
@@ -76,10 +76,11 @@ class Scale:
             else:
                 values = np.where(are_slopes, after / before, np.log(after / before))
                 gradients = [-np.where(are_slopes, values, 1.0) / before, 1 / np.where(are_slopes, before, after)]
-        is_defined, matrix = np.isfinite(values), np.zeros((len(after), len(pairs.values)))
+        is_defined, matrix = np.isfinite(values), np.zeros((len(after), len(triples.values)))
         for side, gradient in enumerate(gradients):
-            matrix[:, side::2] = np.diag(np.where(is_defined, gradient, 1.0))
-        return pairs.combined(matrix, np.where(is_defined, values, np.nan))
+            matrix[:, side::3] = np.diag(np.where(is_defined, gradient, 1.0))
+        compared = triples.combined(matrix, np.where(is_defined, values, np.nan))
+        return replace(compared, effective_n=triples.effective_n[2::3])
 
     def table(self, compared: Estimates, index: Any, level: float, dof: float | None) -> pd.DataFrame:
         """Return the table of some comparisons."""

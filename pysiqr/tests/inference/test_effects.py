@@ -113,9 +113,8 @@ def test_effect_curve_is_the_average_prediction():
     assert_allclose(curve.fit, [average(fit, DATA.w, b=b) for b in (1.5, 3.0)], atol=1e-3)
     assert_allclose(curve.upper - curve.fit, 1.6448536 * curve.se)
     assert DATA.b.min() < fit.effect_curve("b").index.min() < 1.1
-    for name in ("g", "d", "nothing"):
-        with pytest.raises(ValueError, match="numeric variable with over two values"):
-            fit.effect_curve(name)
+    with pytest.raises(ValueError, match="variables of the model"):
+        fit.effect_curve("nothing")
     for at in ([np.nan], [], "x"):
         with pytest.raises((TypeError, ValueError), match=r"\bat\b"):
             fit.effect_curve("b", at)

@@ -1,0 +1,75 @@
+"""Differences in differences against fixest, contrasts against the same sums by hand, and pooling against mitools."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pysiqr
+from parity_tests.rsession import r
+from pysiqr.tests import classical_designs as designs
+from pysiqr.tests import scenario_designs
+from pysiqr.tests.real_models import load
+from pysiqr.tests.support import quietly
+
+DIFFERENCES = {
+    "injury": (designs.kentucky, "ldurat", "afhigh", "lage", ("afchnge", "highearn"), None),
+    "castle": (lambda: load("causaldata", "castle"), "l_homicide", "post", "unemployrt", ("sid", "year"), "sid"),
+    "two by two": (lambda: designs.two_by_two(0), "y", "did", "x", ("treated", "post"), None),
+    "staggered": (lambda: designs.staggered(0), "y", "did", "x", ("unit", "year"), "unit"),
+}
+
+
+def in_r(data):
+    r("d <- data.frame(columns); 0", columns={name: data[name].to_numpy(float) for name in data})
+
+
+@pytest.mark.parametrize("name", DIFFERENCES)
+def test_differences_in_differences(ledger, name):
+    read, response, treatment, control, factors, cluster = DIFFERENCES[name]
+    in_r(data := read()[[response, treatment, control, *factors]].dropna())
+    errors = f"~{cluster}" if cluster else "'hetero'"
+    model = f"fixest::feols({response} ~ {treatment} + {control} | {' + '.join(factors)}, d, vcov = {errors})"
+    slope, se = r(f"as.numeric(fixest::coeftable({model})[1, 1:2])")
+    formula = "{} ~ {} + s({}) + factor({}) + factor({})".format(response, treatment, control, *factors)
+    effect = designs.effect_of(treatment, None, formula, data, cluster=cluster)
+    ledger.compare("difference in differences, in standard errors", "fixest", effect.estimate, slope, 0.5, se)
+    ledger.compare("difference in differences: its error, relative", "fixest", effect.se, se, 0.3, se)
+
+
+@pytest.mark.parametrize(("family", "scale"), [("gaussian", "difference"), ("binomial", "ratio"), ("binomial", "odds")])
+def test_contrasts_where_a_glm_is_true(ledger, family, scale):
+    data, rng = scenario_designs.covariates(0, 4000)
+    eta = data.eval("0.6 * t + 0.5 * a - 0.3 * c - 0.4")
+    in_r(data := data.assign(y=rng.normal(eta) if family == "gaussian" else rng.binomial(1, 1 / (1 + np.exp(-eta)))))
+    link = {"difference": "identity", "ratio": "log", "odds": "qlogis"}[scale]
+    theirs, se = r(f"""
+        fit <- glm(y ~ t + a + c, {family}, d)
+        X <- function(level) model.matrix(~ t + a + c, transform(d, t = level))
+        gap <- function(b) diff({link}(sapply(0:1, function(level) mean(family(fit)$linkinv(X(level) %*% b)))))
+        gradient <- sapply(1:4, function(k) (gap(coef(fit) + 1e-6 * (1:4 == k)) - gap(coef(fit))) / 1e-6)
+        c(gap(coef(fit)), sqrt(gradient %*% vcov(fit) %*% gradient))""")
+    ours = (
+        quietly(pysiqr.idc_ls, "y ~ t + a + c", data, family=family).contrast({"t": 0}, {"t": 1}, scale=scale).iloc[2]
+    )
+    estimate, error = (
+        (ours.estimate, ours.se) if scale == "difference" else (np.log(ours.estimate), ours.se / ours.estimate)
+    )
+    ledger.compare("contrast, in standard errors", "glm", estimate, theirs, 0.5, se)
+    ledger.compare("contrast: its error, relative", "glm", error, se, 0.1, se)
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(600) // 15])
+def test_pooling(ledger, cluster):
+    samples = (scenario_designs.sample("gaussian", seed, 600) for seed in range(5))
+    tables = [quietly(pysiqr.idc_ls, "y ~ t + a + b", data, cluster=cluster).effects() for data in samples]
+    theirs = r(
+        """k <- 1:5; pooled <- mitools::MIcombine(lapply(k, function(i) b[i, ]), lapply(k, function(i) diag(se[i, ]^2)),
+            df.complete = dof)
+        cbind(coef(pooled), sqrt(diag(vcov(pooled))), pooled$df)""",
+        b=pd.DataFrame(table.estimate for table in tables),
+        se=pd.DataFrame(table.se for table in tables),
+        dof=np.inf if cluster is None else 39,
+    )
+    ours, margin = pysiqr.pool(tables), r("qt(0.975, df) * se", df=theirs[:, 2], se=theirs[:, 1])
+    found = ours.assign(margin=ours.upper - ours.estimate)[["estimate", "se", "margin"]]
+    ledger.compare("pool", "mitools", found, np.column_stack([theirs[:, :2], margin]), 1e-9)
