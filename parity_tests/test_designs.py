@@ -60,16 +60,17 @@ def test_contrasts_where_a_glm_is_true(ledger, family, scale):
 
 @pytest.mark.parametrize("cluster", [None, np.arange(600) // 15])
 def test_pooling(ledger, cluster):
+    """With few clusters the degrees of freedom are Barnard and Rubin's, of which mitools has a variant."""
     samples = (scenario_designs.sample("gaussian", seed, 600) for seed in range(5))
     tables = [quietly(pysiqr.idc_ls, "y ~ t + a + b", data, cluster=cluster).effects() for data in samples]
     theirs = r(
-        """k <- 1:5; pooled <- mitools::MIcombine(lapply(k, function(i) b[i, ]), lapply(k, function(i) diag(se[i, ]^2)),
-            df.complete = dof)
-        cbind(coef(pooled), sqrt(diag(vcov(pooled))), pooled$df)""",
+        """pooled <- mitools::MIcombine(lapply(1:5, function(i) b[i, ]), lapply(1:5, function(i) diag(se[i, ]^2)))
+        total <- diag(vcov(pooled)); df <- pooled$df
+        if (clustered) df <- 1 / (1 / df + total / (40 / 42 * 39 * colMeans(se^2)))
+        cbind(coef(pooled), sqrt(total), qt(0.975, df) * sqrt(total))""",
         b=pd.DataFrame(table.estimate for table in tables),
         se=pd.DataFrame(table.se for table in tables),
-        dof=np.inf if cluster is None else 39,
+        clustered=cluster is not None,
     )
-    ours, margin = pysiqr.pool(tables), r("qt(0.975, df) * se", df=theirs[:, 2], se=theirs[:, 1])
-    found = ours.assign(margin=ours.upper - ours.estimate)[["estimate", "se", "margin"]]
-    ledger.compare("pool", "mitools", found, np.column_stack([theirs[:, :2], margin]), 1e-9)
+    ours = pysiqr.pool(tables).eval("margin = upper - estimate")
+    ledger.compare("pool", "mitools", ours[["estimate", "se", "margin"]], theirs, 1e-9)

@@ -32,9 +32,9 @@ def real():
     worst = max(in_parallel(saturated_distance, models))
     table = Table("designs_real", "data and effect", "`effects()`", "`share_of_rows`", "the classical answer")
     table.note = (
-        f"Of {len(models)} saturated models of skewed real responses, at the mean and five levels of τ, no prediction or "
-        f"effect was over {table.check(worst, '{:.2f}', high=0.5)} standard errors from that of the cells' own means "
-        "or quantiles."
+        f"Of {len(models)} saturated models of skewed real responses, at the mean and five levels of τ, no "
+        f"prediction or effect was over {table.check(worst, '{:.2f}', high=0.5)} standard errors from that of "
+        "the cells' own means or quantiles."
     )
 
     def add(label, effect, other, name, digits=3):

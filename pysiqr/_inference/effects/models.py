@@ -118,7 +118,7 @@ class CorrectedModels:
         return Predictor((), 1.0 * is_offset, response=self.fitted.response)
 
     def tied_to(self, columns: Collection[int]) -> frozenset[int]:
-        """Add the columns that cannot move without these, as a product that the user made cannot without its factors."""
+        """Add the columns that cannot move without these, as a user's product cannot without its factors."""
         spanned = self.candidates[0].features_by_terms.keys() - self.full.dictionary.features_by_terms.keys()
         pairs, tied = [sum(terms, ()) for kind, terms in spanned if kind == Kind.PRODUCT], frozenset(columns)
         while (wider := tied.union(*(pair for pair in pairs if not tied.isdisjoint(pair)))) != tied:

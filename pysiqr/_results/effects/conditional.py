@@ -131,7 +131,7 @@ def _ask(
     at: Scenario | None,
     scale: Scale,
 ) -> list[int]:
-    """Ask for the effects of some variables in a group, or on another `scale` for the averages that `Scale.compared` takes.
+    """Ask for the effects of some variables in a group; or on another `scale`, for what `Scale.compared` takes.
 
     Each comes from a correction on the group's rows alone. But a variable that does not vary there, such as the one
     that defines the group, has the correction on all rows, averaged over the `members`.
