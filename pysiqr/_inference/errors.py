@@ -12,6 +12,7 @@ from pysiqr._engine.batch import Scaling, root
 from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, batches_of
+from pysiqr._engine.fitting.replicates import Replicates
 from pysiqr._engine.fitting.smoothness import choose_smoothing, smoothest_bends
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.sums import sum_batch
@@ -179,12 +180,13 @@ def _resampled_steps(
     solution: Solution, bootstrap: Bootstrap, rows: Rows, maxiter: int, needed: Sequence[int]
 ) -> tuple[Floats, Warnings]:
     """Return how far each replicate moves the parameters."""
+    model = solution.fit.model
 
-    def step(block: Rows) -> tuple[Floats, bool]:
-        model, converged = solution.refit(maxiter, block)
-        return solution.fit.model.step_to(model), converged
+    def finish(block: Rows, change: Floats) -> tuple[Floats, bool]:
+        end, converged = solution.refit(maxiter, block, model.moved(change))
+        return model.step_to(end), converged
 
-    return bootstrap.with_copies_merged().run(rows, step, solution.fit.model.size, needed)
+    return bootstrap.run_together(rows, Replicates(solution, rows).step, finish, model.size, needed)
 
 
 def _bias_scale(solution: Solution) -> float:

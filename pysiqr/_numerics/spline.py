@@ -71,6 +71,20 @@ class SplinePoints:
         spline_at(self.pieces, np.array(coefficients), self.cells, self.offsets, cubics, out)
         return out[0], out[1]
 
+    def curves(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return `curve` for each row of `coefficients`. The points are those of each spline in turn."""
+        cells, offsets = (values.reshape(len(coefficients), -1) for values in (self.cells, self.offsets))
+        out, cubics = np.empty((len(cells), 2, cells.shape[1])), np.empty((len(self.pieces), ORDER))
+        _splines_at(self.pieces, np.ascontiguousarray(coefficients), cells, offsets, cubics, out)
+        return out[:, 0], out[:, 1]
+
+    def sums_by_row(self, factors: Floats) -> Floats:
+        """Return `sums` for each row of `factors`. The points are those of each row in turn."""
+        cells, offsets = self.cells.reshape(factors.shape), self.offsets.reshape(factors.shape)
+        moments, sums = np.zeros((len(cells), len(self.pieces), ORDER)), np.zeros((len(cells), len(self.pieces) + 1))
+        _sum_splines_by_row(self.pieces, cells, offsets, factors, moments, sums)
+        return sums
+
     def derivative(self) -> SplinePoints:
         """Return the same points on the B-splines' derivatives."""
         pieces = np.zeros(self.pieces.shape)
@@ -187,3 +201,19 @@ def sum_splines(pieces: Floats, cells: Ints, offsets: Floats, factors: Floats, m
         for j in range(ORDER):
             for power in range(ORDER):
                 sums[min(max(cell - 1, 0), len(pieces) - 3) + j] += pieces[cell, j, power] * moments[cell, power]
+
+
+@kernel
+def _splines_at(
+    pieces: Floats, coefficients: Floats, cells: Ints, offsets: Floats, cubics: Floats, out: Floats
+) -> None:
+    for k in range(len(cells)):
+        spline_at(pieces, coefficients[k], cells[k], offsets[k], cubics, out[k])
+
+
+@kernel
+def _sum_splines_by_row(
+    pieces: Floats, cells: Ints, offsets: Floats, factors: Floats, moments: Floats, sums: Floats
+) -> None:
+    for k in range(len(cells)):
+        sum_splines(pieces, cells[k], offsets[k], factors[k], moments[k], sums[k])

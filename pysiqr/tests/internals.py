@@ -210,3 +210,8 @@ def forbid_shortcuts(monkeypatch):
 def sum_every_hessian(monkeypatch):
     """Sum the Hessian at every step, however many columns there are."""
     monkeypatch.setattr(tuning, "MANY_COLUMNS", np.inf)
+
+
+def refit_replicates_alone(monkeypatch):
+    """Let every bootstrap replicate descend by itself."""
+    monkeypatch.setattr("pysiqr._engine.fitting.replicates._MOST_STEPS", 0)

@@ -59,9 +59,9 @@ class Solution:
         ranges = zip(self.fit.model.curves, self.sums.low, self.sums.high, strict=True)
         return np.array([term.reach(low, high) for term, low, high in ranges]).reshape(-1, 2)
 
-    def refit(self, maxiter: int, block: Rows) -> tuple[Model, bool]:
-        """Fit a resample, from this solution and with its tuning."""
-        model, loss, spread = self.fit.model, self.fit.loss, self.fit.spread
+    def refit(self, maxiter: int, block: Rows, start: Model | None = None) -> tuple[Model, bool]:
+        """Fit a resample with this solution's tuning, from the solution or another `start`. Tell if it converged."""
+        model, loss, spread = start or self.fit.model, self.fit.loss, self.fit.spread
         steps = STEPS_A_ROUND * maxiter
         if len(block) > _FRESH_HESSIAN_ROWS:
             total = partial(sum_scores, loss=loss, scaling=self.scaling, spread=spread, inner=None, block=block)

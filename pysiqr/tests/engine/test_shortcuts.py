@@ -230,9 +230,8 @@ def test_merged_copies_have_the_totals_of_the_resample(dependence, weighted):
         return (np.ones(len(block)) if block.weights is None else block.weights) * block.y @ block.X, True
 
     plain = bootstrap.Bootstrap(list(range(20)), 1, dependence.resample)
-    merged = plain.with_copies_merged()
-    assert_allclose(merged.run(rows, totals, 2, ())[0], plain.run(rows, totals, 2, ())[0])
-    assert len(merged.resample(rows, rng)) < 0.8 * n
+    merged = plain.of_weights(rows, lambda weights: weights * rows.y @ rows.X)
+    assert_allclose(merged, plain.run(rows, totals, 2, ())[0])
 
 
 @pytest.mark.parametrize("rare", [1, 2, 150])
