@@ -1,6 +1,5 @@
 """Single-index regression, y ~ g(Xβ) with g unknown: a drop-in for R's siqr, and more."""
 
-from pysiqr import datasets, exceptions
 from pysiqr._api.compare import compare
 from pysiqr._api.display import plot, plot_siqr, summary
 from pysiqr._api.idc_ls import idc_ls

@@ -7,8 +7,8 @@ from pysiqr._inputs.arguments import as_list, check_count, check_flag
 from pysiqr._inputs.limits import MAX_DIGITS
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.comparison import Comparison
-from pysiqr._results.fit import SingleIndexFit, report_of
-from pysiqr._results.report import Report
+from pysiqr._results.fit import SingleIndexFit, record_of
+from pysiqr._results.record import Fit
 
 
 def compare(
@@ -54,40 +54,40 @@ def compare(
     """
     if not fits:
         raise TypeError("compare needs at least one fit.")
-    groups = [_reports(fit) for fit in fits]
-    reports = [report for group in groups for report in group]
-    columns = _default_names(reports) if names is None else _given_names(names, groups)
+    groups = [_records(fit) for fit in fits]
+    records = [fit for group in groups for fit in group]
+    columns = _default_names(records) if names is None else _given_names(names, groups)
     stars, digits = check_flag(stars, "stars"), min(check_count(digits, "digits"), MAX_DIGITS)
-    kept, dropped = (None if own is None else list(map(str, as_list(own))) for own in (keep, drop))
-    return Comparison(reports, columns, stars, digits, kept, dropped or [], cv_folds)
+    kept, dropped = (None if rows is None else list(map(str, as_list(rows))) for rows in (keep, drop))
+    return Comparison(records, columns, stars, digits, kept, dropped or [], cv_folds)
 
 
-def _reports(fit: Any) -> list[Report]:
-    if not isinstance(fit, SingleIndexFit | QuantileFits):
+def _records(result: Any) -> list[Fit]:
+    if not isinstance(result, SingleIndexFit | QuantileFits):
         raise TypeError(
-            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr; got {type(fit).__name__}. "
+            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr; got {type(result).__name__}. "
             "For a list, write compare(*fits); for a scikit-learn regressor, pass its result_."
         )
-    return [report_of(own) for own in (fit.values() if isinstance(fit, QuantileFits) else [fit])]
+    return [record_of(each) for each in (result.values() if isinstance(result, QuantileFits) else [result])]
 
 
-def _level_name(report: Report) -> str:
-    return "Mean" if report.record.tau is None else f"τ = {report.record.tau:.9g}"
+def _level_name(fit: Fit) -> str:
+    return "Mean" if fit.tau is None else f"τ = {fit.tau:.9g}"
 
 
-def _default_names(reports: Sequence[Report]) -> list[str]:
-    names = [_level_name(report) for report in reports]
+def _default_names(fits: Sequence[Fit]) -> list[str]:
+    names = [_level_name(fit) for fit in fits]
     return names if len(set(names)) == len(names) else [f"({k + 1})" for k in range(len(names))]
 
 
-def _given_names(names: Any, groups: Sequence[Sequence[Report]]) -> list[str]:
+def _given_names(names: Any, groups: Sequence[Sequence[Fit]]) -> list[str]:
     given = list(map(str, as_list(names)))
     count = sum(map(len, groups))
     if len(given) == len(groups):
         given = [
-            name if len(group) == 1 else f"{name}, {_level_name(report)}"
+            name if len(group) == 1 else f"{name}, {_level_name(fit)}"
             for name, group in zip(given, groups, strict=True)
-            for report in group
+            for fit in group
         ]
     if len(set(given)) != count or len(given) != count:
         raise ValueError(

@@ -6,22 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._api.job import Job
-from pysiqr._api.methods import ON_PARTITIONS, Method, Published, run
-from pysiqr._api.outcome import Fitted
-from pysiqr._api.profile_fits import profile_fits
+from pysiqr._api.fitting import run
+from pysiqr._api.profile import fit_loss, fit_losses, with_bootstrap_errors, with_link_errors
 from pysiqr._api.signatures import FamilyName, IdcMethod, IndexCount, Lags, NaAction, SeMethod, WeightType
-from pysiqr._api.spec import Spec
-from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.rows import WhitenedRows
+from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.arguments import check_choice
 from pysiqr._inputs.blocks import Source, check_block_count
-from pysiqr._inputs.events import refuse_events
-from pysiqr._inputs.limits import COLUMN_LIMITS
+from pysiqr._inputs.limits import COLUMN_LIMITS, least_rows
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._inputs.soundness import least_rows
+from pysiqr._inputs.spec import ON_PARTITIONS, Method, Spec
+from pysiqr._numerics.response import RESPONSES
 from pysiqr._published import idc
 from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
 from pysiqr._published.idc_partitions import Partitions
@@ -142,44 +140,64 @@ def idc_ls(
     """
     if rounds is not None and method != "paper":
         raise ValueError(f'rounds is for method="paper"; got method={method!r}. Leave it out.')
-    (fitted,) = run(Spec(**locals(), function=idc_ls), METHODS)
-    return fitted.result(IdcFit, with_X=False)
+    response = RESPONSES[check_choice(family, "family", tuple(RESPONSES))]
+    spec = Spec(
+        function=idc_ls,
+        methods=_METHODS,
+        loss=SquaredError() if response == "identity" else Deviance(response),
+        y=y,
+        X=X,
+        n_blocks=n_blocks,
+        method=method,
+        beta_initial=beta_initial,
+        h=h,
+        maxiter=maxiter,
+        rounds=rounds,
+        se_method=se_method,
+        n_boot=n_boot,
+        data=data,
+        na_action=na_action,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        sample_weight=sample_weight,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        lags=lags,
+        Z=Z,
+        n_indices=n_indices,
+        monotone=monotone,
+        select=select,
+        family=family,
+    )
+    return IdcFit(run(spec, keeps_X=False)[0])
 
 
-def _profile(source: Source, spec: Spec) -> list[Fitted]:
-    if source.design:
-        refuse_events(source.design)
-    loss = SquaredError() if spec.response == "identity" else Deviance(spec.response)
-    return profile_fits(source, replace(spec, se_method=spec.se_method or "sandwich"), [loss])
-
-
-def _by_blocks(source: Source, spec: Spec) -> list[Fitted]:
+def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
     """Fit ``"paper"`` or ``"average"``. Their sandwich is the profile fit's, widened by the distance from it."""
-    job = Job.of(source, spec)
-    check_block_count(spec.n_blocks or 1, job.moments.rows, least_rows(job.coding.p))
-    rows, apart = (job.rows, None) if source.design else _on_partitions(job)
+    n, p = source.moments.rows, source.coding.p
+    check_block_count(spec.n_blocks or 1, n, least_rows(p))
+    if source.design:
+        rows, partitions = source.in_memory.rows, None
+    else:  # fetch the first block, and then the sample that the result keeps
+        first = WhitenedRows.of(source.take(np.arange(idc.first_block_rows(n, p, spec.n_blocks))))
+        partitions, rows = Partitions(source, source.moments, first), source.for_given_direction.draw
     estimate: Estimate
     if spec.method == "paper":
-        estimate = idc.fit_idc_paper(rows, spec.n_blocks, job.start, spec.h, spec.rounds, apart)
+        estimate = idc.fit_idc_paper(rows, spec.n_blocks, source.start, spec.h, spec.rounds, partitions)
     else:
-        estimate = idc.fit_idc_average(rows, spec.n_blocks, job.start, spec.h, spec.n_jobs)
+        estimate = idc.fit_idc_average(rows, spec.n_blocks, source.start, spec.h, spec.n_jobs)
     h = estimate.h / HALF_WIDTH_IN_SDS
     if spec.se_method == "sandwich":
-        efficient = job.sandwich(job.profiler().fit(SquaredError()))[0]
-        estimate = job.with_direction_errors(estimate, efficient.around(rows, estimate.beta), h)
-    return [Fitted(job, job.with_resampled_errors(estimate, h), spec.method)]
-
-
-def _on_partitions(job: Job) -> tuple[WhitenedRows, Partitions]:
-    """Fetch the first block, and then the sample that the result keeps."""
-    size = idc.first_block_rows(job.moments.rows, job.coding.p, job.spec.n_blocks)
-    apart = Partitions(job.source, job.moments, WhitenedRows.of(job.source.take(np.arange(size))))
-    return Data.of(job.source, job.moments, job.structure, search=False).draw, apart
+        efficient = sandwich_errors(fit_loss(source, spec, source.for_engine(), SquaredError()), source.dependence)[0]
+        estimate = with_link_errors(source, estimate, efficient.around(rows, estimate.beta), h)
+    return [replace(with_bootstrap_errors(source, spec, estimate, h), method=spec.method)]
 
 
 _COLUMNS = COLUMN_LIMITS["idc_ls", None]
-METHODS = {
-    "profile": Method(_profile, _COLUMNS),
-    "paper": Published(_by_blocks, _COLUMNS, idc.MAX_ROWS, takes=("sandwich", ON_PARTITIONS)),
-    "average": Published(_by_blocks, _COLUMNS),
+_METHODS = {
+    "profile": Method(fit_losses, _COLUMNS, always_has_errors=True),
+    "paper": Method(_by_blocks, _COLUMNS, takes=("sandwich", ON_PARTITIONS), most_rows=idc.MAX_ROWS),
+    "average": Method(_by_blocks, _COLUMNS, takes=("sandwich",)),
 }

@@ -11,9 +11,7 @@ from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import load_model
 
-_KINDS: dict[str, type[SingleIndexFit]] = {
-    kind._function: kind for kind in (QuantileFit, LqrIndexFit, LinearFit, IdcFit, NiwcqrFit)
-}
+_KINDS = {"siqr": QuantileFit, "lqr_index": LqrIndexFit, "rq": LinearFit, "idc_ls": IdcFit, "niwcqr": NiwcqrFit}
 
 
 def load(path: str | os.PathLike[str]) -> SingleIndexFit | QuantileFits:

@@ -1,10 +1,11 @@
 """The two-step quantile estimator."""
 
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Unpack, overload
 
-from pysiqr._api.lqr_methods import METHODS
-from pysiqr._api.methods import run
-from pysiqr._api.outcome import quantile_result
+from pysiqr._api.fitting import run_quantiles
+from pysiqr._api.profile import bootstrap_direction, fit_loss, with_link_errors
 from pysiqr._api.signatures import (
     BandwidthRule,
     Lags,
@@ -15,11 +16,26 @@ from pysiqr._api.signatures import (
     NaAction,
     WeightType,
 )
-from pysiqr._api.spec import Spec
+from pysiqr._engine.losses import Quantile
+from pysiqr._engine.rows import WhitenedRows
+from pysiqr._inference.bootstrap import Bootstrap
+from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.errors import sandwich_errors
+from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.profile import NearbyRefit
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.extras import WEIGHT
+from pysiqr._inputs.limits import COLUMN_LIMITS
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._published.two_step import LinkRule
+from pysiqr._inputs.spec import Method, Spec
+from pysiqr._numerics.work import thread_map
+from pysiqr._published import two_step
+from pysiqr._published.copies import as_sampled, written_out
+from pysiqr._published.verdict import upheld, wrong_by_test
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.quantile_fit import LqrIndexFit
+
+_STRAY_ROWS = 0.01  # real data often have this share of rows far out along the index, and the fit is none the worse
 
 
 @overload
@@ -116,5 +132,96 @@ def lqr_index(
     >>> list(fit.predict_interval(boston.head(), level=0.9))
     ['lower', 'upper']
     """
-    spec = Spec(**locals(), function=lqr_index, own_se_methods=("residual_bootstrap",))
-    return quantile_result(run(spec, METHODS), LqrIndexFit, LinkRule(spec.h, spec.bandwidth))
+    spec = Spec(
+        function=lqr_index,
+        methods=_METHODS,
+        more_se_methods=("residual_bootstrap",),
+        y=y,
+        X=X,
+        tau=tau,
+        method=method,
+        h=h,
+        se_method=se_method,
+        bandwidth=bandwidth,
+        share_direction=share_direction,
+        n_boot=n_boot,
+        data=data,
+        na_action=na_action,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        sample_weight=sample_weight,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        lags=lags,
+    )
+    return run_quantiles(spec, LqrIndexFit)
+
+
+@dataclass(frozen=True)
+class _Direction:
+    """A first step, the method that it belongs to, any `profile` fit that gave or checked it, and any `note` on why."""
+
+    step: two_step.FirstStep
+    method: str = "paper"
+    profile: Estimate | None = None
+    note: str | None = None
+
+
+def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
+    """Find the directions, and then the links. The methods differ only in the first step."""
+    rule, taus, shared = two_step.LinkRule(spec.h, spec.bandwidth), spec.taus, spec.shares_direction
+    as_given = as_sampled(source.in_memory.rows, bool(source.lags))
+    rows, engine_data = two_step.in_order(as_given), cache(source.for_engine)
+
+    def first_step(tau: float) -> _Direction:
+        linear = two_step.linear_direction(rows, tau, check=spec.method == "paper")
+        if spec.method == "paper" or (spec.method == "auto" and source.coding.p == 1):
+            return _Direction(linear)
+        profile, note = fit_loss(source, spec, engine_data(), Quantile.at(tau)), None
+        if spec.method == "auto":
+            degrees = wrong_by_test(rows, linear.beta, profile, lambda: sandwich_errors(profile, source.dependence)[0])
+            if degrees is None:
+                return _Direction(linear, "paper", profile)
+            note = (
+                f"The linear direction is {degrees:.0f}° from the profile fit's, more than chance allows, so the link "
+                'follows the profile fit\'s. For the published numbers, use method="paper".'
+            )
+        return _Direction(replace(linear, beta=profile.beta, warnings=profile.warnings), "profile", profile, note)
+
+    directions = list(thread_map(first_step, [0.5] if shared else taus, spec.n_jobs, "directions"))
+    all_errors = [_errors(source, spec, as_given if source.lags else rows, each, rule) for each in directions]
+
+    def second_step(k: int) -> Estimate:
+        direction, errors = directions[0 if shared else k], all_errors[0 if shared else k]
+        stray_rows = 0.0 if spec.method == "paper" else _STRAY_ROWS
+        estimate = two_step.fit_two_step(rows, direction.step, taus[k], rule, stray_rows)
+        estimate = upheld(estimate, direction.profile) if direction.profile else estimate
+        estimate = estimate if errors is None else with_link_errors(source, estimate, errors)
+        return replace(estimate.with_note(direction.note) if direction.note else estimate, method=direction.method)
+
+    return list(thread_map(second_step, range(len(taus)), spec.n_jobs, "quantiles"))
+
+
+def _errors(
+    source: Source, spec: Spec, rows: WhitenedRows, direction: _Direction, rule: two_step.LinkRule
+) -> DirectionErrors | None:
+    step, dependence, bootstrap = direction.step, source.dependence, source.bootstrap
+    profile = direction.profile if direction.method == "profile" else None
+    if spec.se_method is None:
+        return None
+    if spec.se_method == "sandwich":
+        return sandwich_errors(profile, dependence)[0] if profile else two_step.linear_sandwich(rows, step, dependence)
+    if spec.se_method == "residual_bootstrap":
+        predictor, rows = two_step.fit_two_step(rows, step, step.tau, rule).predictor, written_out(rows)
+        resample = partial(two_step.resample_residuals, predictor.at_rows.at(rows.X))
+        bootstrap = Bootstrap(bootstrap.seeds, spec.n_jobs, resample)
+    refit = NearbyRefit(rows, step.beta, Quantile.at(step.tau)) if profile else partial(two_step.refit_linear, step.tau)
+    return bootstrap_direction(rows, step.beta, refit, bootstrap)
+
+
+_TWO_STEPS = Method(
+    _two_steps, COLUMN_LIMITS["lqr_index", None], takes=("sandwich", WEIGHT, "share_direction"), function="lqr_index"
+)
+_METHODS = dict.fromkeys(("auto", "paper", "profile"), _TWO_STEPS)

@@ -1,14 +1,30 @@
 """Weighted composite quantile regression."""
 
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
-from pysiqr._api.methods import run
-from pysiqr._api.niwcqr_methods import METHODS
-from pysiqr._api.signatures import Copula, IndexCount, Lags, LevelWeights, Method, NaAction, SeMethod, WeightType
-from pysiqr._api.spec import Spec
+import numpy as np
+
+from pysiqr._api.fitting import run
+from pysiqr._api.profile import fit_loss, fit_losses, with_bootstrap_errors, with_errors, with_link_errors
+from pysiqr._api.signatures import Copula, IndexCount, Lags, LevelWeights, NaAction, NiwcqrMethod, SeMethod, WeightType
+from pysiqr._engine.losses import Composite
+from pysiqr._inference.errors import sandwich_errors
+from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.arguments import check_choice, check_count
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.limits import COLUMN_LIMITS
 from pysiqr._inputs.r_habits import explaining_r_habits
-from pysiqr._inputs.soundness import tail_warnings
+from pysiqr._inputs.spec import Method, Spec
+from pysiqr._numerics.copula import vine_library
+from pysiqr._published.composite import quantile_levels
+from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, with_levels
+from pysiqr._published.pieces import Pieces
+from pysiqr._published.verdict import upheld, wrong_by_test
 from pysiqr._results.composite_fit import NiwcqrFit
+
+_FOR_PAPER = 'For the published numbers, use method="paper".'
 
 
 @explaining_r_habits
@@ -17,7 +33,7 @@ def niwcqr(
     X: Any = None,
     K: int = 9,
     *,
-    method: Method = "auto",
+    method: NiwcqrMethod = "auto",
     copula: Copula = "gaussian",
     h: float | None = None,
     se_method: SeMethod | None = "sandwich",
@@ -118,6 +134,80 @@ def niwcqr(
     >>> bool(fit.beta @ sample.beta > 0.99)
     True
     """
-    (fitted,) = run(spec := Spec(**locals(), function=niwcqr), METHODS)
-    tail = tail_warnings(1 / (spec.K + 1), fitted.job.moments.n)
-    return fitted.result(NiwcqrFit, None if fitted.method == "profile" else spec.copula, more=tail)
+    if (count := check_count(K, "K")) > MAX_LEVELS:
+        raise ValueError(f"K must be at most {MAX_LEVELS}; got {K}. More than about 9 levels gain next to nothing.")
+    if np.ndim(weights):
+        raise TypeError("weights must be one of 'optimal', 'equal', for the K levels. Row weights are sample_weight=.")
+    equal = check_choice(weights, "weights", ("optimal", "equal")) == "equal" or count == 1
+    spec = Spec(
+        function=niwcqr,
+        methods=_METHODS,
+        loss=Composite.at(quantile_levels(count), equal),
+        y=y,
+        X=X,
+        K=count,
+        method=method,
+        copula=copula,
+        h=h,
+        se_method=se_method,
+        weights=weights,
+        check_link=check_link,
+        n_boot=n_boot,
+        data=data,
+        na_action=na_action,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        sample_weight=sample_weight,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        lags=lags,
+        Z=Z,
+        n_indices=n_indices,
+        monotone=monotone,
+        select=select,
+    )
+    return NiwcqrFit(run(spec)[0])
+
+
+def _profile(source: Source, spec: Spec) -> list[Estimate]:
+    return [with_levels(estimate) for estimate in fit_losses(source, spec)]
+
+
+def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
+    """Run the copula stage. The profile fit gives it its pieces, its sandwich, and the test of its direction."""
+    if spec.copula == "dvine":
+        vine_library()  # raises if it is not installed
+    rows, loss = source.in_memory.rows.by_response(), spec.loss
+    assert isinstance(loss, Composite)
+    if spec.method == "paper":
+        estimate, count = fit_by_copula(rows, loss.levels, spec.copula, loss.equal, spec.h), 1
+        profile = cache(lambda: fit_loss(source, spec, source.for_engine(estimate.beta), loss))
+    else:
+        profile = cache(lambda: fit_loss(source, spec, source.for_engine(), loss))
+        pieces = Pieces.of(rows, profile())
+        count = len(pieces) if source.coding.p > 1 else 1  # one column leaves no direction to find
+        estimate = fit_by_copula(rows, loss.levels, spec.copula, loss.equal, spec.h, pieces if count > 1 else None)
+    sandwich = cache(lambda: sandwich_errors(profile(), source.dependence)[0])
+
+    if spec.check_link and spec.method != "auto":
+        estimate = replace(estimate, warnings=link_test(rows, estimate.beta, sandwich()) + estimate.warnings)
+    elif spec.check_link and (degrees := wrong_by_test(rows, estimate.beta, profile(), sandwich)):
+        instead = profile() if spec.h is None else fit_loss(source, spec, source.for_engine(), loss, spec.h)
+        note = f"The copula's direction is {degrees:.0f}° from the profile fit's, more than chance allows, so this is"
+        return [with_levels(with_errors(source, spec, instead)).with_note(f"{note} the profile fit. {_FOR_PAPER}")]
+
+    estimate = upheld(estimate, profile()) if spec.method == "auto" else estimate
+    if spec.se_method == "sandwich":
+        estimate = with_link_errors(source, estimate, sandwich().around(rows, estimate.beta), data=profile().data)
+    estimate = replace(with_bootstrap_errors(source, spec, estimate), copula=spec.copula)
+    if count == 1:
+        return [replace(estimate, method="paper" if spec.method == "auto" else spec.method)]
+    note = f"The link has {count} monotone pieces, and each has its own copula. {_FOR_PAPER}"
+    return [replace(estimate, method="piecewise").with_note(note)]
+
+
+_PROFILE = Method(_profile, COLUMN_LIMITS["niwcqr", "profile"])
+_COPULA = Method(_by_copula, COLUMN_LIMITS["niwcqr", "paper"], takes=("sandwich",))
+_METHODS = {"auto": replace(_COPULA, fallback=_PROFILE), "paper": _COPULA, "piecewise": _COPULA, "profile": _PROFILE}

@@ -8,7 +8,7 @@ from pysiqr._numerics.arrays import Floats
 Levels = Sequence[float] | Floats
 SiqrMethod = Literal["auto", "r", "paper", "profile"]
 LqrMethod = Literal["auto", "paper", "profile"]
-Method = Literal[LqrMethod, "piecewise"]
+NiwcqrMethod = Literal[LqrMethod, "piecewise"]
 IdcMethod = Literal["profile", "paper", "average"]
 SeMethod = Literal["bootstrap", "sandwich"]
 SiqrSeMethod = Literal["auto", SeMethod]

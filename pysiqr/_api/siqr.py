@@ -1,11 +1,14 @@
 """Single-index quantile regression."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from pysiqr._api.methods import run
-from pysiqr._api.outcome import quantile_result
+from pysiqr._api.fitting import run_quantiles
+from pysiqr._api.profile import fit_loss, fit_losses, with_bootstrap_errors, with_errors
 from pysiqr._api.signatures import (
     IndexCount,
     Lags,
@@ -16,11 +19,22 @@ from pysiqr._api.signatures import (
     SiqrSeMethod,
     WeightType,
 )
-from pysiqr._api.siqr_methods import METHODS
-from pysiqr._api.spec import Spec
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.losses import Quantile
+from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.column_map import ColumnMap
+from pysiqr._inputs.limits import COLUMN_LIMITS
 from pysiqr._inputs.r_habits import explaining_r_habits
+from pysiqr._inputs.spec import Method, Spec
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.work import thread_map
+from pysiqr._published import verdict
+from pysiqr._published.backfit import MAX_ROWS, fit_backfit, may_stall
+from pysiqr._published.checks import start_search
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.quantile_fit import QuantileFit
+from pysiqr.exceptions import BandwidthWarning, MethodWarning
 
 
 @overload
@@ -171,4 +185,108 @@ def siqr(
     >>> pysiqr.siqr(data.Y, data.X, tau=0.75).beta.round(4)
     array([0.6551, 0.5055, 0.5616])
     """
-    return quantile_result(run(Spec(**locals(), function=siqr, own_se_methods=("auto",)), METHODS), QuantileFit)
+    spec = Spec(
+        function=siqr,
+        methods=_METHODS,
+        more_se_methods=("auto",),
+        y=y,
+        X=X,
+        tau=tau,
+        beta_initial=beta_initial,
+        h=h,
+        maxiter=maxiter,
+        tol=tol,
+        method=method,
+        se_method=se_method,
+        n_boot=n_boot,
+        data=data,
+        na_action=na_action,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        sample_weight=sample_weight,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        lags=lags,
+        Z=Z,
+        n_indices=n_indices,
+        monotone=monotone,
+        share_direction=share_direction,
+        select=select,
+        event=event,
+    )
+    return run_quantiles(spec, QuantileFit)
+
+
+def _backfit(source: Source, spec: Spec) -> list[Estimate]:
+    """Run R's algorithm, or its paper's."""
+    rows, method = source.in_memory.rows, "paper" if spec.method == "paper" else "r"
+
+    def fit_level(tau: float) -> Estimate:
+        return fit_backfit(rows, tau, source.start, spec.h, spec.maxiter, spec.tol, as_published=method == "paper")
+
+    estimates = list(thread_map(fit_level, spec.taus, spec.n_jobs, "quantiles"))
+    return [with_bootstrap_errors(source, spec, replace(estimate, method=method)) for estimate in estimates]
+
+
+def _auto(source: Source, spec: Spec) -> list[Estimate]:
+    """Fit a call that R could make. With arrays that is R's algorithm, checked unless the user took its controls."""
+    if spec.has_formula:
+        return [each.with_note('For the numbers of R\'s siqr, use method="r".') for each in fit_losses(source, spec)]
+    if spec.beta_initial is not None or spec.h is not None:
+        return _backfit(source, spec)
+    fit_level = partial(_checked_r, source, spec, cache(source.for_engine))
+    estimates = list(thread_map(fit_level, spec.taus, spec.n_jobs, "quantiles"))
+    return [(with_bootstrap_errors if each.method == "r" else with_errors)(source, spec, each) for each in estimates]
+
+
+def _checked_r(source: Source, spec: Spec, engine_data: Callable[[], Data], tau: float) -> Estimate:
+    """Run R's algorithm. Where it is plainly wrong, run it from the profile fit's direction, or return that fit."""
+    rows = source.in_memory.rows
+
+    def run_r(start: Floats | None) -> Estimate:
+        return replace(fit_backfit(rows, tau, start, None, spec.maxiter, spec.tol, check=False), method="r")
+
+    first = run_r(None)
+    # Most sound fits are known for what they are without a profile fit, which takes as long as R's.
+    if source.coding.p == 1 or (not may_stall(rows, first) and start_search(rows).is_near_best(first.beta)):
+        return first
+    profile = fit_loss(source, spec, engine_data(), Quantile.at(tau))
+    restart = cache(partial(run_r, profile.beta))
+
+    def degrees_wrong(estimate: Estimate) -> float | None:
+        harmless = verdict.STALLED_DEGREES if may_stall(rows, estimate) else verdict.R_DEGREES
+        return verdict.wrong_by_loss(rows, estimate, profile, restart, tau, harmless)
+
+    if (degrees := degrees_wrong(first)) is None:
+        return verdict.upheld(first, profile)
+    second = restart()
+    stops_in_r = any(isinstance(warning, BandwidthWarning) for warning in second.warnings)
+    if stops_in_r or degrees_wrong(second) is not None:
+        estimate, outcome = profile, 'It fails from that one too, so this is method="profile".'
+    else:
+        estimate, call = verdict.upheld(second, profile), _r_call(source.columns, spec, tau, profile.beta)
+        outcome = f"It was started again from there, as in R's {call}."
+    note = (
+        f"R's algorithm, from its own start, ends {degrees:.0f}° from a direction that fits clearly better. {outcome} "
+        'For the numbers of R\'s default call, use method="r".'
+    )
+    return estimate.with_note(note, MethodWarning)
+
+
+def _r_call(columns: ColumnMap, spec: Spec, tau: float, start: Floats) -> str:
+    """Write the call that gives this fit in R. Its iteration magnifies rounding, so the start has every digit."""
+    numbers = ", ".join(map(repr, start.tolist()))
+    X = f"X[, -c({', '.join(str(k + 1) for k, _ in columns.left_out['columns'])})]" if columns.left_out else "X"
+    return f"siqr(y, {X}, tau = {tau!r}, beta.initial = c({numbers}), maxiter = {spec.maxiter}, tol = {spec.tol!r})"
+
+
+_PROFILE = Method(fit_losses, COLUMN_LIMITS["siqr", "profile"])
+_R = Method(_backfit, COLUMN_LIMITS["siqr", "r"], takes=(), most_rows=MAX_ROWS)
+_METHODS = {
+    "auto": replace(_R, fit=_auto, fallback=_PROFILE),
+    "r": _R,
+    "paper": replace(_R, columns=COLUMN_LIMITS["siqr", "paper"]),
+    "profile": _PROFILE,
+}

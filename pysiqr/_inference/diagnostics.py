@@ -15,12 +15,7 @@ from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
-from pysiqr.exceptions import (
-    ConvergenceWarning,
-    StandardErrorWarning,
-    Warnings,
-    WeakIndexWarning,
-)
+from pysiqr.exceptions import ConvergenceWarning, StandardErrorWarning, Warnings, WeakIndexWarning
 
 # On pure noise, a searched fit with d degrees of freedom seldom has a χ² statistic over 2d + 8.
 _NOISE_FACTOR, _NOISE_MARGIN = 2.0, 8.0

@@ -17,11 +17,7 @@ from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import held_to_support, linear_part
-from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.errors import linear_errors
-from pysiqr._inference.profile import ProfileEstimate
+from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.spline import SplineBasis
 
@@ -41,7 +37,7 @@ def stand_in(rows: Rows, structure: Structure) -> int:
     raise ValueError("The linear terms span every column of the index, so there is nothing to select. Drop some.")
 
 
-def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
+def without_index(estimate: Estimate) -> Estimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
     data, structure = estimate.data, estimate.data.problem.structure
     fit = fit_linear(data.problem.batch, structure.linear, estimate.loss)
@@ -53,12 +49,4 @@ def without_index(estimate: ProfileEstimate) -> ProfileEstimate:
     link = SplineLink(basis, np.full(basis.size, data.scaling.y_centre + data.scaling.y_scale * level), _ENDS)
     flat = Component(0 * estimate.beta, link, df=1.0, share=0.0)
     predictor = held_to_support(replace(estimate.predictor, components=(flat,), linear=linear), data, solution)
-    return replace(estimate, predictor=predictor, solution=solution, warnings=(), converged=fit.converged)
-
-
-def with_linear_errors(
-    empty: ProfileEstimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
-) -> ProfileEstimate:
-    """Add the errors of the constant and the linear terms. The flat link has none."""
-    joint, warnings = linear_errors(empty, dependence, rows, bootstrap)
-    return empty.with_errors(DirectionErrors(np.zeros((len(empty.beta), len(empty.beta))), warnings=warnings), joint)
+    return replace(estimate, predictor=predictor, solved=(data, solution), warnings=(), converged=fit.converged)

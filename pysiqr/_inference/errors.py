@@ -26,8 +26,8 @@ from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
+from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
-from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, Scorer, leverages
 from pysiqr._numerics import weighted
@@ -59,7 +59,7 @@ class Influence:
         return self.dependence.influences(self.scorer, batches, self.of_design, self.inverse) / self.scaling.weight_unit
 
 
-def sandwich_errors(estimate: ProfileEstimate, dependence: Dependence) -> tuple[DirectionErrors, Joint]:
+def sandwich_errors(estimate: Estimate, dependence: Dependence) -> tuple[DirectionErrors, Joint]:
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
     data, solution = estimate.data, estimate.solution
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
@@ -80,7 +80,7 @@ def sandwich_errors(estimate: ProfileEstimate, dependence: Dependence) -> tuple[
 
 
 def bootstrap_errors(
-    estimate: ProfileEstimate, dependence: Dependence, rows: WhitenedRows, bootstrap: Bootstrap, maxiter: int
+    estimate: Estimate, dependence: Dependence, rows: WhitenedRows, bootstrap: Bootstrap, maxiter: int
 ) -> tuple[DirectionErrors, Joint]:
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
     data, solution = estimate.data, estimate.solution
@@ -94,7 +94,7 @@ def bootstrap_errors(
     return _spanning_rivals(direction, estimate), replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
 
 
-def _spanning_rivals(direction: DirectionErrors, estimate: ProfileEstimate) -> DirectionErrors:
+def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> DirectionErrors:
     """Add the mean squared error of taking one of two equally likely minima, which no local curvature shows.
 
     The fitted values barely differ between them, so the joint covariance stays as it is.
@@ -111,7 +111,7 @@ def _spanning_rivals(direction: DirectionErrors, estimate: ProfileEstimate) -> D
 
 
 def linear_errors(
-    estimate: ProfileEstimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
+    estimate: Estimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
 ) -> tuple[Joint, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
     data, solution = estimate.data, estimate.solution
@@ -139,7 +139,7 @@ def joint_around(data: Data, held: Solution, direction: DirectionErrors, depende
     return replace(joint, n_replicates=replicates)
 
 
-def joint_following(estimate: ProfileEstimate, leader: ProfileEstimate, dependence: Dependence) -> Joint:
+def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence) -> Joint:
     """Join the `leader`'s errors of the directions with the sandwich of links and linear terms held along them."""
     assert leader.joint is not None
     held, curves = estimate.solution, leader.solution.fit.model.curves

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
+from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows
@@ -13,7 +15,7 @@ from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.joint import Joint
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
-from pysiqr.exceptions import Warnings
+from pysiqr.exceptions import PysiqrWarning, Warnings
 
 Smoother = Callable[[Rows], Link]
 
@@ -24,6 +26,8 @@ class Estimate:
 
     Attributes
     ----------
+    method
+        The algorithm that ran, which under ``method="auto"`` can differ from level to level.
     loss
         The loss by which the fit is judged.
     smoother
@@ -36,6 +40,10 @@ class Estimate:
         Lines for the summary, such as which method ran in place of the published one.
     coefficients
         Those of a published method's last linear solve.
+    pending_errors
+        Works out standard errors that wait until they are needed. It must not refer to the caller's data.
+    solved
+        For a profile fit, the engine's data and solution. Like `refit`, they are dropped once the errors are known.
     """
 
     predictor: Predictor
@@ -44,12 +52,27 @@ class Estimate:
     iterations: int
     converged: bool
     smoother: Smoother
+    method: str = "profile"
     refit: Refit | None = None
     warnings: Warnings = ()
     notes: tuple[str, ...] = ()
     direction_errors: DirectionErrors | None = None
     joint: Joint | None = None
     coefficients: Floats | None = None
+    pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
+    solved: tuple[Data, Solution] | None = None
+
+    @property
+    def data(self) -> Data:
+        """A profile fit's rows, as they were prepared for the engine."""
+        assert self.solved is not None
+        return self.solved[0]
+
+    @property
+    def solution(self) -> Solution:
+        """A profile fit's solution, in the engine's units."""
+        assert self.solved is not None
+        return self.solved[1]
 
     @property
     def beta(self) -> Floats:
@@ -65,7 +88,14 @@ class Estimate:
         """Add standard errors, and the warnings about them."""
         warnings = self.warnings + direction.warnings + diagnostics.few_clusters(joint.n_clusters)
         notes = self.notes if joint.note is None else (*self.notes, joint.note)
-        return replace(self, direction_errors=direction, joint=joint, warnings=warnings, notes=notes)
+        return replace(
+            self, direction_errors=direction, joint=joint, warnings=warnings, notes=notes, pending_errors=None
+        )
+
+    def with_note(self, note: str, category: type[PysiqrWarning] | None = None) -> Self:
+        """Add a line for the summary. Given a `category`, it is a warning too."""
+        warnings = () if category is None else (category(note),)
+        return replace(self, notes=(*self.notes, note), warnings=warnings + self.warnings)
 
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)

@@ -6,14 +6,14 @@ import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._engine.predictor import Predictor
-from pysiqr._inference.profile import ProfileEstimate
+from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import FollowUpWarning, Warnings
 
 NOTABLE_SHARE = 0.05  # of the training rows
 
 
-def with_follow_up(estimate: ProfileEstimate, follow_up: FollowUp) -> ProfileEstimate:
+def with_follow_up(estimate: Estimate, follow_up: FollowUp) -> Estimate:
     """Let the predictor know where follow-up ends, and warn if many fitted values lie beyond."""
     predictor, X = replace(estimate.predictor, follow_up=follow_up), estimate.data.draw.X
     beyond = beyond_follow_up(predictor, X, predictor.at(X))

@@ -24,82 +24,60 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import SplineLink
 
 
-@dataclass(frozen=True, kw_only=True)
-class ProfileEstimate(Estimate):
-    """An estimate with the engine's own solution, and the data as they were prepared for it."""
+def fit_profile(
+    rows: Data,
+    loss: Loss,
+    h: float | None,
+    stop: Stop,
+    describe: Callable[[int], str],
+    advise: Callable[[list[int]], str],
+) -> Estimate:
+    """Fit one loss, settle what the data do not identify, and add the warnings about the result.
 
-    solution: Solution
-    data: Data
-
-
-@dataclass(frozen=True)
-class Profiler:
-    """Fits any loss to one set of rows.
-
-    ``describe(k)`` names column k for a message, and ``outside(columns)`` says how to take columns out of the index.
+    ``describe(k)`` names column k for a message, and ``advise(columns)`` says how to take columns out of the index.
     """
+    solver = partial(solve, loss=loss, h=h, stop=stop)
+    data, solution, warnings = identification.identified(rows.winsorised_for(loss), solver, describe)
+    if data.hides_from(solution.fit.model):
+        data, solution, warnings = identification.identified(rows, solver, describe)
+    term = solution.fit.model.curves[0]
+    estimate = _estimate_of(data, solution, h, term.span() * abs(IndexUnits.of(term, data.scaling).length))
+    components = estimate.predictor.components
+    warnings += estimate.warnings + separation(data, estimate.predictor, describe)
+    warnings += identification.cut_into_pieces(data.draw.X, components, data.moments, describe, advise)
+    warnings += identification.sawtooth(data.draw.X, components, describe, advise)
+    if data.problem.structure.is_single_index:
+        warnings += diagnostics.weak_solution(data, solution)
+    else:
+        warnings += diagnostics.idle_indices(data.problem, solution, describe)
+    return replace(estimate, warnings=warnings)
 
-    data: Data
-    describe: Callable[[int], str]
-    outside: Callable[[list[int]], str]
-    h: float | None = None
-    maxiter: int = 30
-    tol: float = 0.0
 
-    def fit(self, loss: Loss) -> ProfileEstimate:
-        """Fit, settle what the data do not identify, and judge the result."""
-        solver = partial(solve, loss=loss, h=self.h, stop=Stop(self.maxiter, self.tol))
-        data, solution, warnings = identification.identified(self.data.winsorised_for(loss), solver, self.describe)
-        if data.hides_from(solution.fit.model):
-            data, solution, warnings = identification.identified(self.data, solver, self.describe)
-        fit, predictor = solution.fit, predictor_of(data, solution)
-        term, link = fit.model.curves[0], predictor.components[0].link
-        assert isinstance(link, SplineLink)
-        warnings += diagnostics.convergence(fit.converged, fit.iterations)
-        warnings += separation(data, predictor, self.describe)
-        warnings += identification.cut_into_pieces(
-            data.draw.X, predictor.components, data.moments, self.describe, self.outside
-        )
-        warnings += identification.sawtooth(data.draw.X, predictor.components, self.describe, self.outside)
-        if data.problem.structure.is_single_index:
-            weak = diagnostics.weak_solution(data, solution)
-        else:
-            weak = diagnostics.idle_indices(data.problem, solution, self.describe)
-        return ProfileEstimate(
-            predictor=predictor,
-            loss=fit.loss,
-            h=self.h or bandwidth_of_df(term.link_df, term.span() * abs(IndexUnits.of(term, data.scaling).length)),
-            iterations=fit.iterations,
-            converged=fit.converged,
-            smoother=LinkSmoother.of(data, solution, link),
-            warnings=warnings + weak,
-            solution=solution,
-            data=data,
-        )
+def fit_along(leader: Estimate, losses: Sequence[Loss], h: float | None, maxiter: int) -> list[Estimate]:
+    """Fit other losses along the leader's directions. The warnings about those hold for all."""
+    span, estimates = leader.h / bandwidth_of_df(leader.solution.fit.model.curves[0].link_df, 1.0), []
+    for solution in solve_along(leader.data, leader.solution, losses, maxiter):
+        estimate = _estimate_of(leader.data, solution, h, span)
+        warnings = leader.warnings + (estimate.warnings if leader.converged else ())
+        estimates.append(replace(estimate, converged=estimate.converged and leader.converged, warnings=warnings))
+    return estimates
 
-    def along(self, leader: ProfileEstimate, families: Sequence[Loss]) -> list[ProfileEstimate]:
-        """Fit other losses along the leader's directions. What is doubtful about those holds for all."""
-        data, estimates = leader.data, []
-        span = leader.h / bandwidth_of_df(leader.solution.fit.model.curves[0].link_df, 1.0)
-        for solution in solve_along(data, leader.solution, families, self.maxiter):
-            fit, predictor = solution.fit, predictor_of(data, solution)
-            link = predictor.components[0].link
-            assert isinstance(link, SplineLink)
-            own = diagnostics.convergence(fit.converged, fit.iterations) if leader.converged else ()
-            estimates.append(
-                replace(
-                    leader,
-                    predictor=predictor,
-                    loss=fit.loss,
-                    h=self.h or bandwidth_of_df(fit.model.curves[0].link_df, span),
-                    iterations=fit.iterations,
-                    converged=fit.converged and leader.converged,
-                    smoother=LinkSmoother.of(data, solution, link),
-                    warnings=leader.warnings + own,
-                    solution=solution,
-                )
-            )
-        return estimates
+
+def _estimate_of(data: Data, solution: Solution, h: float | None, span: float) -> Estimate:
+    """Put a solution in the user's units. `span` is the range of its first index."""
+    fit, predictor = solution.fit, predictor_of(data, solution)
+    link = predictor.components[0].link
+    assert isinstance(link, SplineLink)
+    return Estimate(
+        predictor=predictor,
+        loss=fit.loss,
+        h=h or bandwidth_of_df(fit.model.curves[0].link_df, span),
+        iterations=fit.iterations,
+        converged=fit.converged,
+        smoother=LinkSmoother.of(data, solution, link),
+        warnings=diagnostics.convergence(fit.converged, fit.iterations),
+        solved=(data, solution),
+    )
 
 
 @dataclass(frozen=True)

@@ -75,11 +75,6 @@ def check_number(value: Any, name: str, allow_zero: bool = False) -> float:
     return number
 
 
-def check_bandwidth(h: Any) -> float | None:
-    """Require None or one positive finite number."""
-    return None if h is None else check_number(h, "h")
-
-
 def check_fraction(value: Any, name: str) -> float:
     """Require one number strictly between 0 and 1."""
     number = _real(value)

@@ -3,25 +3,40 @@
 from __future__ import annotations
 
 import math
+import zlib
+from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import reduce
+from dataclasses import replace
+from functools import cached_property, reduce
 from operator import add
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pysiqr._engine.rows import Blocks, Rows
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.losses.censoring import Censoring
+from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.structure import Structure
+from pysiqr._inference.bootstrap import Bootstrap
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.dictionary import most_features
+from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.column_map import ColumnMap, coding_subset, keep_columns
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.findings import Findings
-from pysiqr._inputs.soundness import check_size
-from pysiqr._inputs.subset import coding_subset, narrowed
+from pysiqr._inputs.estimability import Aliases
+from pysiqr._inputs.extras import EVENT, WEIGHT, group_kind
+from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.model import tested_texts
+from pysiqr._inputs.gaps import gap_listing
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.limits import check_size
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
-from pysiqr._numerics.matrices import ranges, stored_a_row
+from pysiqr._numerics.matrices import is_compact, ranges, stored_a_row
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint, thread_map
-from pysiqr.exceptions import Warnings
+from pysiqr.exceptions import MissingDataWarning, Warnings
 
 S = TypeVar("S")
 
@@ -30,53 +45,109 @@ _BLOCK_COLUMNS = 32  # each further this many columns divide the rows of a block
 # A fit's sample has at most _SAMPLE_ROWS rows, and as many as fill _SAMPLE_CELLS of the correction's design; but
 # _ROWS_A_COLUMN, if that is more.
 _SAMPLE_ROWS, _SAMPLE_CELLS, _ROWS_A_COLUMN = 100_000, 10_000_000, 20
+_CHECKED_CELLS = 100_000  # of X, in order, in a checksum
+_MOST_LOST = 0.1  # of the rows, without a warning
 
 
-class Source(Blocks, Protocol):
+class Source(ABC):
     """Coded rows, reached through sums over their blocks and through samples.
 
     Attributes
     ----------
-    n_omitted
-        The incomplete rows that were dropped; known after `inspect`.
-    sampled_ids
-        The ids of all of a survey's clusters, even those whose rows were all dropped; known after `inspect`.
+    design, at_hand
+        All rows, if they are in one place; and those, or else the rows last fetched.
+    passes_are_slow
+        Whether a pass reads a disk or a cluster, so that several fits should share it.
+    n_omitted, sampled_ids
+        The incomplete rows that were dropped, and the ids of all of a survey's clusters, even those left without rows.
+    start, lags, censoring, bootstrap
+        `beta_initial`, the number of lags, the model of any censoring and any bootstrap, settled for these rows.
+    warnings, error_warnings
+        Those about the rows; and those that matter only to standard errors.
     """
 
     coding: Coding
+    design: Design | None
+    at_hand: Design
+    passes_are_slow: bool
     n_omitted: int
     sampled_ids: Ints | None
+    # What `check_source` finds, for every method to read
+    moments: Moments
+    structure: Structure
+    columns: ColumnMap
+    aliases: Aliases | None
+    start: Floats | None
+    lags: int | None
+    dependence: Dependence
+    censoring: Censoring | None
+    bootstrap: Bootstrap
+    warnings: Warnings
+    error_warnings: Warnings
 
-    @property
-    def design(self) -> Design | None:
-        """All rows, if they are in one place."""
+    @abstractmethod
+    def total(self, function: Callable[[Rows], S]) -> S:
+        """Add up ``function(block)`` over the blocks."""
 
-    @property
-    def passes_are_slow(self) -> bool:
-        """Whether a pass reads a disk or a cluster, so that several fits should share it."""
-
-    @property
-    def at_hand(self) -> Design:
-        """All rows if they are in one place, and otherwise those last fetched."""
-
+    @abstractmethod
     def total_of_designs(self, function: Callable[[Design], S]) -> S:
         """Add up a function of each block, with its table, in the order of the rows."""
 
+    @abstractmethod
+    def take(self, positions: Ints) -> Rows:
+        """Fetch rows by their sorted positions."""
+
+    @abstractmethod
     def take_design(self, positions: Ints) -> Design:
         """Fetch rows, with their table, by their sorted positions."""
 
+    @abstractmethod
     def inspect(self) -> tuple[Moments, Warnings]:
         """Return the moments of all rows, and the warnings from reading them. Raise if a value is not finite."""
 
+    @abstractmethod
     def label_of(self, column: int, value: float) -> Any:
         """Name the first row that holds this value, the least or the greatest of its column."""
 
+    @abstractmethod
     def with_columns(self, kept: list[int]) -> Source:
         """Return the same rows with only these columns; `inspect` must have read them."""
 
+    @property
+    def in_memory(self) -> ArrayBlocks:
+        """The source itself. Whatever needs the rows in one place was refused on reading, if they are not."""
+        assert isinstance(self, ArrayBlocks)
+        return self
 
-class ArrayBlocks:
+    @cached_property
+    def checksum(self) -> int:
+        """The `current_checksum` at the first call."""
+        return self.current_checksum()
+
+    def current_checksum(self) -> int:
+        """Return a number that changes with the rows. A Dask collection cannot be changed in place, so it has 0."""
+        return 0
+
+    @cached_property
+    def sample(self) -> Design:
+        """A copy of all rows or, of very many, of some from all over the data."""
+        return self.at_hand.take(spread_positions(len(self.at_hand), sample_size(self.coding.p)))
+
+    def for_engine(self, *starts: Floats | None) -> Data:
+        """Prepare a profile fit, with the given coefficients of the first columns among its starts."""
+        padded = (np.pad(start, (0, self.coding.p - len(start))) for start in starts if start is not None)
+        return Data.of(self, self.moments, self.structure, *padded)
+
+    @cached_property
+    def for_given_direction(self) -> Data:
+        """The same without the search for a start, to fit a link along another method's direction."""
+        return Data.of(self, self.moments, self.structure, search=False)
+
+
+class ArrayBlocks(Source):
     """The `Source` of arrays and memory maps: at least `n_blocks` blocks, whose cuts never depend on `n_jobs`."""
+
+    design: Design
 
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
@@ -129,7 +200,8 @@ class ArrayBlocks:
         moments = self.total(Rows.moments)
         if not np.isfinite(moments.mean).all():
             self.design.require_finite()
-        return moments, Findings.of(self.design).warnings
+        texts = distinct_texts(self.design)
+        return moments, reading_warnings(moments.rows, self.n_omitted, self.design.gaps, texts, self.coding.formula)
 
     def label_of(self, column: int, value: float) -> Any:
         """See `Source.label_of`."""
@@ -137,8 +209,39 @@ class ArrayBlocks:
 
     def with_columns(self, kept: list[int]) -> ArrayBlocks:
         """See `Source.with_columns`."""
-        design = narrowed(coding_subset(self.coding, kept, kept), kept, self.design)
+        return self.with_design(keep_columns(coding_subset(self.coding, kept, kept), kept, self.design))
+
+    def with_design(self, design: Design) -> ArrayBlocks:
+        """Return another design of the same rows, in as many blocks."""
         return ArrayBlocks(design, self._n_blocks, self.n_jobs)
+
+    def current_checksum(self) -> int:
+        """Sum up y, X, the weights and all labels."""
+        design, total = self.design, 0
+        X: Any = design.X
+        # A sum of X's bits costs far less than its CRC, and a sample of the rows notices a new order.
+        stored = [X.dense, X.values, X.codes] if is_compact(X) else [X if isinstance(X, np.ndarray) else X.base]
+        sums = [part.view(f"u{part.itemsize}").sum(dtype=np.uint64) for part in stored if part.itemsize <= 8]
+        sample = design.block(spread_positions(len(design), _CHECKED_CELLS // self.coding.p + 1)).X
+        beside = [design.extras.get(WEIGHT), design.extras.get(EVENT), design.clusters, design.cluster_ids]
+        for values in (design.y, sample, sums, design.sampled_ids, *beside):
+            total = total if values is None else zlib.crc32(np.ascontiguousarray(values).tobytes(), total)
+        return total
+
+    @cached_property
+    def rows(self) -> WhitenedRows:
+        """All rows at once, with their whitening."""
+        return WhitenedRows.of(self.design.block(), self.moments)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the `sample` is all rows."""
+        return len(self.sample) == len(self.design)
+
+    @cached_property
+    def copied_design(self) -> Design:
+        """All rows, safe from later changes to the caller's data."""
+        return replace(self.sample, labels=self.design.labels) if self.is_small else self.design.detached()
 
 
 def sample_size(p: int) -> int:
@@ -171,3 +274,55 @@ def check_block_count(n_blocks: int, n: int, least: int) -> None:
     """Raise unless every block gets the `least` rows."""
     if n_blocks > (most := max(n // least, 1)):
         raise ValueError(f"n_blocks={n_blocks} leaves too few of the {n} rows in a block. Use at most {most}.")
+
+
+def distinct_texts(design: Design) -> dict[tuple[str, str], set[str]]:
+    """Collect the texts that could be misspelt, or be codes such as NA, under ("extra", keyword) or ("column", name).
+
+    Of a formula's column all are kept if the formula tests it for a text, and otherwise only such codes.
+    """
+    formula, groups = design.coding.formula, {key: values for key, values in design.extras.items() if group_kind(key)}
+    texts = {
+        ("extra", key): _texts(pd.Series(values)) if values.dtype.kind in "OU" else set()
+        for key, values in groups.items()
+    }
+    if formula is not None and design.table is not None:
+        for name, tested in _text_columns(formula).items():
+            found = _texts(design.table[formula.sources[name].name])
+            texts["column", name] = {text for text in found if tested or text.strip() in misreading.MISSING_CODES}
+    return texts
+
+
+def reading_warnings(
+    n: int, omitted: int, gaps: Counter[str], texts: dict[tuple[str, str], set[str]], formula: FormulaCoding | None
+) -> Warnings:
+    """Warn if many rows were `omitted` beside the n that are left, and of doubtful `distinct_texts`."""
+    found: Warnings = ()
+    if omitted > _MOST_LOST * (given := n + omitted):
+        message = (
+            f"{omitted:,} of {given:,} rows ({omitted / given:.0%}) were dropped for missing values, in "
+            f"{gap_listing(gaps)}. The rest may not be typical. Fill the gaps, leave out those columns, "
+            'or accept the loss with na_action="omit".'
+        )
+        found += (MissingDataWarning(message),)
+    for kind, labels in ((group_kind(key), labels) for (role, key), labels in texts.items() if role == "extra"):
+        groups = misreading.near_duplicate_labels(labels)
+        found += misreading.spelling_warnings(f"The {kind} have labels", groups, f"count as separate {kind}")
+        found += misreading.missing_code_warnings(f"The {kind} include", labels)
+    for name, written in _text_columns(formula).items() if formula else ():
+        found += misreading.missing_code_warnings(f"Column {name!r} holds", texts["column", name] - written)
+        groups = misreading.near_duplicate_labels(texts["column", name] | written)
+        missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
+        found += misreading.spelling_warnings(f"Column {name!r} and the formula have values", missed, "do not match")
+    return found
+
+
+def _texts(column: pd.Series) -> set[str]:
+    return set(map(str, tables.plain_column(column).dropna().unique()))
+
+
+def _text_columns(formula: FormulaCoding) -> dict[str, set[str]]:
+    """Return each column of text or categories, with any texts that the formula tests it for."""
+    tested = tested_texts(variable.node for variable in (formula.response, *formula.variables))
+    names = (name for name, column in formula.sources.items() if column.kind in ("text", "factor", "ordered"))
+    return {name: tested.get(name, set()) for name in names}

@@ -12,9 +12,17 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import misreading, tables
-from pysiqr._inputs.arguments import check_choice
 from pysiqr._inputs.coding import Coding, require_same_rows
-from pysiqr._inputs.extras import EVENT, Extras, split_extras
+from pysiqr._inputs.extras import (
+    EVENT,
+    WEIGHT,
+    count_missing,
+    dropped_groups,
+    extras_at,
+    has_zero_weight,
+    read_extras,
+    split_extras,
+)
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
@@ -118,16 +126,11 @@ def split_arguments(y: Any, X: Any, data: Any) -> Any:
     return X
 
 
-def omits(na_action: Any) -> bool:
-    """Check `na_action`, and tell whether incomplete rows are dropped."""
-    return check_choice(na_action, "na_action", ("fail", "omit")) == "omit"
-
-
 def read_design(
     y: Any,
     X: Any,
     data: Any,
-    na_action: Any,
+    na_action: str,
     extras: Mapping[str, Any] | None = None,
     limit: ColumnLimit = ANY_METHOD,
     Z: Any = None,
@@ -138,7 +141,7 @@ def read_design(
     Each of the `extras` is None, one value a row, or the name of a column, which X or ``.`` then leaves out.
     A `binomial` response may be spelt in any of the ways of R's ``glm``.
     """
-    source, omit = split_arguments(y, X, data), omits(na_action)
+    source, omit = split_arguments(y, X, data), na_action == "omit"
     named, given = split_extras(extras, source)
     given |= {key: tables.select(source, [name])[name].array for key, name in named.items()}
     if not isinstance(y, str):
@@ -161,12 +164,10 @@ def read_design(
         if EVENT in given:
             raise TypeError("The formula's Surv() already names the event. Leave out event=.")
         given[EVENT] = _alone(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)[0]
-    beside = Extras.read(given, len(table), table.index if labelled else None)
-    beside.require_weight()
-    allowed = beside.complete(omit)
+    beside, allowed = read_extras(given, len(table), table.index if labelled else None, omit, whole=True)
     rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed)])
     coding = Coding.of_formula(learn(model, rows, omit, limit), omit)
-    design = _with_rows_left(design_from_formula(table, coding, beside, source))
+    design = _with_rows_left(design_from_formula(table, coding, beside, allowed, source))
     return design if labelled else replace(design, labels=None)
 
 
@@ -186,26 +187,31 @@ def _with_rows_left(design: Design) -> Design:
     return design
 
 
-def design_from_formula(table: pd.DataFrame, coding: Coding, extras: Extras, source: Any = None) -> Design:
-    """Code a table by a formula that has been learnt. The table is some columns of the `source`, if that is at hand."""
+def design_from_formula(
+    table: pd.DataFrame, coding: Coding, extras: dict[str, pd.Series], allowed: np.ndarray, source: Any = None
+) -> Design:
+    """Code a table's `allowed` rows by a learnt formula. It is some columns of the `source`, if that is at hand."""
     formula = coding.formula
     assert formula is not None
     used = tables.plain_table(table[formula.all_columns])
     if is_counts(formula.response.node):
-        extras = extras.with_trials(formula.trials(used))
-    X, y, keep = formula.complete(used, extras.complete(coding.omit), coding.omit)
-    lost, gaps = ~keep & ~extras.weightless, Counter[str]()
+        # Trials act as weights. Where they are missing, so is the response, and that drops the row.
+        trials = pd.Series(np.nan_to_num(formula.trials(used), nan=1.0))
+        extras = extras | {WEIGHT: trials * extras[WEIGHT].to_numpy() if WEIGHT in extras else trials}
+    weightless = has_zero_weight(extras, len(used))
+    X, y, keep = formula.complete(used, allowed & ~weightless, coding.omit)
+    lost, gaps = ~keep & ~weightless, Counter[str]()
     if lost.any():
         lost &= ~blank_rows(used, lost, source)
-        gaps = formula.gaps(used[lost]) + extras.gaps(lost)
+        gaps = formula.gaps(used[lost]) + count_missing(extras, lost)
     used = used if keep.all() else used[keep]
     return Design(
         X,
         y,
         coding=coding,
         labels=used.index.copy(deep=True),
-        extras=extras.at(keep),
-        dropped_groups=extras.dropped_groups(keep),
+        extras=extras_at(extras, keep),
+        dropped_groups=dropped_groups(extras, keep),
         table=used,
         kept=keep,
         n_omitted=int(lost.sum()),
@@ -248,18 +254,15 @@ def design_from_columns(
         limit.check(matrix.shape[1] + linear.shape[1], "X and Z have")
         coding = coding.beside(Coding(linear.shape[1], linear_names, "y", omit, clocks=tables.clocks_of(Z)))
         matrix = np.hstack([matrix, linear])
-    beside = Extras.read(extras or {}, len(matrix), labels)
-    if whole:
-        beside.require_weight()
-    keep = beside.complete(omit)
+    beside, keep = read_extras(extras or {}, len(matrix), labels, omit, whole)
     if omit:
         keep &= rows_without_nan(matrix, response)
-    lost, gaps = ~keep & ~beside.weightless, Counter[str]()
+    lost, gaps = ~keep & ~has_zero_weight(beside, len(keep)), Counter[str]()
     if lost.any():
         absent = np.isnan(np.column_stack([matrix[lost], response[lost]]))
         lost[lost] = ~absent.all(axis=1)  # a blank row loses nothing
         counts = absent[~absent.all(axis=1)].sum(axis=0).tolist()
-        gaps = beside.gaps(lost) + Counter({coding.describe(k): count for k, count in enumerate(counts)})
+        gaps = count_missing(beside, lost) + Counter({coding.describe(k): count for k, count in enumerate(counts)})
     if not keep.all():
         matrix, response, labels = matrix[keep], response[keep], None if labels is None else labels[keep]
     return Design(
@@ -267,8 +270,8 @@ def design_from_columns(
         response,
         coding=coding,
         labels=labels,
-        extras=beside.at(keep),
-        dropped_groups=beside.dropped_groups(keep),
+        extras=extras_at(beside, keep),
+        dropped_groups=dropped_groups(beside, keep),
         kept=keep,
         n_omitted=int(lost.sum()),
         gaps=gaps,

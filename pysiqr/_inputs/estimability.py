@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.column_map import coding_subset
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.scenarios import Scenario
-from pysiqr._inputs.subset import coding_subset
 from pysiqr._inputs.variables import Discrete, columns_of, labels_of, owns_its_columns, variables_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments

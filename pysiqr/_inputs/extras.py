@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,77 +70,53 @@ def split_extras(extras: Mapping[str, Any] | None, frame: Any) -> tuple[dict[str
     return named, given
 
 
-@dataclass(frozen=True)
-class Extras:
-    """Checked columns of `n` rows, by keyword."""
+def read_extras(
+    given: Mapping[str, Any], n: int, labels: pd.Index | None, omit: bool, whole: bool = False
+) -> tuple[dict[str, pd.Series], np.ndarray]:
+    """Return the checked columns by keyword, and a mask of the n rows that they leave to fit.
 
-    columns: dict[str, pd.Series]
-    n: int
-    labels: pd.Index | None
-
-    @classmethod
-    def read(cls, given: Mapping[str, Any], n: int, labels: pd.Index | None) -> Extras:
-        """Require one value for each row, and that all pandas indexes agree."""
-        columns = {}
-        for key, value in given.items():
-            columns[key] = _as_column(value, key)
-            if len(columns[key]) != n:
-                raise ValueError(f"{key} has {len(columns[key])} values for {n} rows. Give one value a row.")
-            own = tables.row_labels(value)
-            tables.require_same_labels(own, labels, f"{key} and the data", key)
-            if group_kind(key):
-                columns[key] = _as_groups(columns[key], key)
-            elif key in _CHECKS:
-                columns[key] = _CHECKS[key](columns[key])
-            labels = own if labels is None else labels
-        return cls(columns, n, labels)
-
-    def with_trials(self, trials: np.ndarray) -> Extras:
-        """Weight each row by its trials too. Where they are missing, so is the response, and that drops the row."""
-        weights = pd.Series(np.nan_to_num(trials, nan=1.0))
-        if WEIGHT in self.columns:
-            weights *= self.columns[WEIGHT].to_numpy()
-        return replace(self, columns=self.columns | {WEIGHT: weights})
-
-    def complete(self, omit: bool) -> np.ndarray:
-        """Return a mask of the rows to fit. Unless `omit`, a missing value is an error; a zero weight drops its row."""
-        keep, weightless = np.ones(self.n, dtype=bool), self.weightless
-        for key, column in self.columns.items():
-            keep &= column.notna().to_numpy() | weightless
-            if not omit and not keep.all():
-                rows = np.flatnonzero(~keep) if self.labels is None else self.labels[~keep]
-                raise ValueError(f"Missing values (NaN) in {key}, at row {listing(rows, 3)}. {OMIT_ADVICE}.")
-        return keep & ~weightless
-
-    @property
-    def weightless(self) -> np.ndarray:
-        """A mask of the rows whose weight is zero."""
-        return self.columns[WEIGHT].to_numpy() == 0 if WEIGHT in self.columns else np.zeros(self.n, dtype=bool)
-
-    def require_weight(self) -> None:
-        """Raise if no row has any weight."""
-        if WEIGHT in self.columns and self.n and not (self.columns[WEIGHT] > 0).any():
-            raise ValueError("Every weight in sample_weight is zero or missing, so no row is left. Check the weights.")
-
-    def gaps(self, lost: np.ndarray) -> Counter[str]:
-        """Count each column's missing values on the `lost` rows."""
-        return +Counter({key: int(column[lost].isna().sum()) for key, column in self.columns.items()})
-
-    def at(self, keep: np.ndarray) -> dict[str, np.ndarray]:
-        """Return copies of the values on the kept rows."""
-        return {key: np.array(column[keep].infer_objects().to_numpy()) for key, column in self.columns.items()}
-
-    def dropped_groups(self, keep: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the strata and clusters of a survey's other rows. A row without those has no place in its design."""
-        if STRATA not in self.columns:
-            return {}
-        groups = {key: column for key, column in self.columns.items() if group_kind(key)}
-        return replace(self, columns=groups).at(~keep & np.all([own.notna() for own in groups.values()], axis=0))
+    Unless `omit`, a missing value is an error. A zero weight drops its row, and the `whole` data need some other.
+    """
+    extras = {}
+    for key, value in given.items():
+        column, value_labels = _as_column(value, key), tables.row_labels(value)
+        if len(column) != n:
+            raise ValueError(f"{key} has {len(column)} values for {n} rows. Give one value a row.")
+        tables.require_same_labels(value_labels, labels, f"{key} and the data", key)
+        extras[key] = _as_groups(column, key) if group_kind(key) else _CHECKS[key](column) if key in _CHECKS else column
+        labels = value_labels if labels is None else labels
+    if whole and WEIGHT in extras and n and not (extras[WEIGHT] > 0).any():
+        raise ValueError("Every weight in sample_weight is zero or missing, so no row is left. Check the weights.")
+    keep, weightless = np.ones(n, dtype=bool), has_zero_weight(extras, n)
+    for key, column in extras.items():
+        keep &= column.notna().to_numpy() | weightless
+        if not omit and not keep.all():
+            rows = np.flatnonzero(~keep) if labels is None else labels[~keep]
+            raise ValueError(f"Missing values (NaN) in {key}, at row {listing(rows, 3)}. {OMIT_ADVICE}.")
+    return extras, keep & ~weightless
 
 
-def check_weights(weights: Any, n: int) -> None:
-    """Raise unless these are the weights of n rows, of which some are positive."""
-    Extras.read({WEIGHT: weights}, n, None).require_weight()
+def has_zero_weight(extras: Mapping[str, pd.Series], n: int) -> np.ndarray:
+    """Mark the rows whose weight is zero."""
+    return extras[WEIGHT].to_numpy() == 0 if WEIGHT in extras else np.zeros(n, dtype=bool)
+
+
+def extras_at(extras: Mapping[str, pd.Series], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Return copies of the values on some rows."""
+    return {key: np.array(column[rows].infer_objects().to_numpy()) for key, column in extras.items()}
+
+
+def dropped_groups(extras: Mapping[str, pd.Series], keep: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the strata and clusters of a survey's other rows. A row without those has no place in its design."""
+    if STRATA not in extras:
+        return {}
+    groups = {key: column for key, column in extras.items() if group_kind(key)}
+    return extras_at(groups, ~keep & np.all([column.notna() for column in groups.values()], axis=0))
+
+
+def count_missing(extras: Mapping[str, pd.Series], rows: np.ndarray) -> Counter[str]:
+    """Count each column's missing values on some rows."""
+    return +Counter({key: int(column[rows].isna().sum()) for key, column in extras.items()})
 
 
 def _as_weights(column: pd.Series) -> pd.Series:

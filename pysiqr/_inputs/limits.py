@@ -46,3 +46,18 @@ COLUMN_LIMITS = {
     ("rq", None): ColumnLimit(3000, "rq"),
     ("idc_ls", None): ColumnLimit(500, "idc_ls"),
 }
+
+
+def least_rows(p: int) -> int:
+    """Return the fewest rows that a fit of p columns needs."""
+    return max(LEAST_ROWS, p + SPARE_ROWS)
+
+
+def check_size(n: int, p: int) -> None:
+    """Raise if there are too few rows."""
+    least = least_rows(p)
+    if n < least:
+        raise ValueError(
+            f"Too few rows: {n} for {p} columns, where at least {least} are needed. Supply more rows, or "
+            'choose among the columns with method="profile" and select=True.'
+        )

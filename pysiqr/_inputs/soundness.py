@@ -1,4 +1,4 @@
-"""Whether a design can be fitted at all, judged from its moments alone."""
+"""Whether a design can be fitted at all, and the warnings about its columns, outliers and clusters."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -8,15 +8,16 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Blocks, Rows, tangent_basis
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.limits import LEAST_ROWS, SPARE_ROWS
-from pysiqr._inputs.subset import LeftOut
+from pysiqr._inputs.limits import check_size
 from pysiqr._inputs.wording import abridged, listing
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
 from pysiqr._numerics.response import Response
 from pysiqr._numerics.support import SHARED_ROWS
@@ -40,21 +41,11 @@ _HUGE, _TINY = 1e100, 1e-100  # between these, sums of squares and their product
 _EXACT_LOADING = 1e-5  # a column with a larger loading takes part in an exact dependence
 _NEAR_LOADING = 0.1  # and in a near one, if its loading is over this share of the largest
 _NAMED_COLUMNS, _NAMED_LEVELS, _NAMED_OUTLIERS = 20, 10, 5  # the most that a message lists
-
-
-def least_rows(p: int) -> int:
-    """Return the fewest rows that a fit of p columns needs."""
-    return max(LEAST_ROWS, p + SPARE_ROWS)
-
-
-def check_size(n: int, p: int) -> None:
-    """Raise if there are too few rows."""
-    least = least_rows(p)
-    if n < least:
-        raise ValueError(
-            f"Too few rows: {n} for {p} columns, where at least {least} are needed. Supply more rows, or "
-            'choose among the columns with method="profile" and select=True.'
-        )
+_EXAMINED_ROWS = 20_000
+# Clusters are too unequal if they count as fewer equal ones than this, and than their number over _UNEQUAL.
+_FEWEST_EFFECTIVE, _UNEQUAL = 10, 3
+_CONFINED = 3  # a dummy whose value occurs in no more clusters has no usable standard error
+_NAMED_DUMMIES = 5  # the most that a message lists
 
 
 def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[int]) -> tuple[list[int], list[int]]:
@@ -85,14 +76,14 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
 
 def find_left_out(
     moments: Moments, coding: Coding, candidates: Sequence[int], refuse: bool = False
-) -> tuple[LeftOut, Warnings]:
-    """Return the redundant ones among some columns, and a warning. Raise if told to, or if an index has no others.
+) -> tuple[ColumnMap, Warnings]:
+    """Leave out the redundant `candidates`, with a warning. Raise if told to, or if an index has no other columns.
 
     The `moments` are those of the `candidates` alone.
     """
     constant, dependent = _redundant_columns(moments, coding, candidates)
     if not (constant or dependent):
-        return LeftOut(), ()
+        return ColumnMap.without(coding, ()), ()
     causes = {"constant": constant, "linearly dependent on other columns (collinear)": dependent}
     found = "; and as ".join(f"{cause}: {_columns(own, coding)}" for cause, own in causes.items() if own)
     if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
@@ -103,7 +94,7 @@ def find_left_out(
             "of dummies leave one out. The other methods leave such columns out by themselves."
         )
     warning = CollinearityWarning(f"Left out as {found}. Their coefficients are 0, and their effects undefined.")
-    return LeftOut.of(coding, sorted(constant + dependent)), (warning,)
+    return ColumnMap.without(coding, sorted(constant + dependent)), (warning,)
 
 
 def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
@@ -249,3 +240,45 @@ def check_selectable(design: Design, structure: Structure) -> None:
     if not np.ptp(np.asarray(design.X), axis=0)[own].any():
         raise ValueError("Every column of the index is constant, so there is nothing to select. Check the columns.")
     check_range(float(design.y.min()), float(design.y.max()), structure.response)
+
+
+def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnings:
+    """Warn where a few clusters carry the whole fit, or a dummy. The fit absorbs their noise, so no score shows it."""
+    rows = blocks.take(spread_positions(moments.rows, _EXAMINED_ROWS))
+    assert rows.clusters is not None
+    sizes = np.bincount(rows.clusters, rows.weights)
+    shares = sizes / sizes.sum()
+    count, effective = np.count_nonzero(sizes), 1 / (shares @ shares)
+    problems = []
+    if effective < min(_FEWEST_EFFECTIVE, count / _UNEQUAL):
+        problems.append(
+            f"The clusters differ so much in size that they count as about {effective:.0f}; the largest is "
+            f"{shares.max():.0%} of the data. Standard errors can be far too small. Use smaller clusters, if you can."
+        )
+    dummies = set(np.flatnonzero(moments.two_valued).tolist()) & set(coding.structure.fitted_columns)
+    terms = [group for group in coding.groups if dummies.issuperset(group) and not _are_fixed_effects(rows, group)]
+    confined = [coding.describe(k) for group in terms for k in group if count > _CONFINED and _is_confined(rows, k)]
+    if confined:
+        named = abridged(confined, _NAMED_DUMMIES)
+        problems.append(
+            f"Some dummies take one of their values in at most {_CONFINED} clusters: {named}. The noise of those "
+            "cannot be told from their effects, which get no interval or p-value. Use them only as controls, or merge "
+            "levels."
+        )
+    return tuple(map(StandardErrorWarning, problems))
+
+
+def _are_fixed_effects(rows: Rows, dummies: tuple[int, ...]) -> bool:
+    """Tell whether some dummies give most clusters a level of their own. Nobody reads their effects."""
+    assert rows.clusters is not None
+    if len(dummies) <= _CONFINED:
+        return False
+    levels = rows.X[:, dummies] @ np.arange(1, len(dummies) + 1)
+    return any(len(np.unique(levels)) > len(np.unique(way)) / 2 for way in ways_of(rows.clusters, rows.cluster_ids))
+
+
+def _is_confined(rows: Rows, column: int) -> bool:
+    assert rows.clusters is not None
+    first = rows.X[:, column] == rows.X[0, column]
+    sides = rows.clusters[first], rows.clusters[~first]
+    return any(len(side) > RARE_ROWS and np.count_nonzero(np.bincount(side)) <= _CONFINED for side in sides)

@@ -1,6 +1,6 @@
 """``niwcqr``: a composite quantile direction, by the copula stage or by profiling, and its link."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate, on_index
-from pysiqr._inference.profile import NearbyRefit, ProfileEstimate
+from pysiqr._inference.profile import NearbyRefit
 from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.links import quantile_curve
 from pysiqr._numerics.matrices import project
@@ -34,17 +34,16 @@ class CompositeEstimate(Estimate):
     weights: Floats
     link_weights: Floats
     objective: float | None
+    copula: str | None = None
 
 
 def with_levels(profile: Estimate) -> CompositeEstimate:
     """Describe the levels of ``method="profile"``."""
-    assert isinstance(profile, ProfileEstimate)
     fit = profile.solution.fit
     assert isinstance(fit.loss, Composite)
     levels, weights = fit.loss.levels, fit.loss.weights
     v = weights if fit.loss.equal else link_weights(fit.scaled_residuals, levels, fit.batch.counts)
-    shared = {field.name: getattr(profile, field.name) for field in fields(Estimate)}
-    return CompositeEstimate(**shared, levels=levels, weights=weights, link_weights=v, objective=None)
+    return CompositeEstimate(**vars(profile), levels=levels, weights=weights, link_weights=v, objective=None)
 
 
 def fit_by_copula(

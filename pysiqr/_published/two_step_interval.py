@@ -16,14 +16,7 @@ from pysiqr._numerics.domain import UNBOUNDED
 from pysiqr._numerics.links import Curve
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.support import bounds_of
-from pysiqr._published.two_step import (
-    LinkRule,
-    in_order,
-    knot_link,
-    linear_direction,
-    paper_link,
-    refit_linear,
-)
+from pysiqr._published.two_step import LinkRule, in_order, knot_link, linear_direction, paper_link, refit_linear
 from pysiqr.exceptions import Warnings
 
 

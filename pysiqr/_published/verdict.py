@@ -13,7 +13,6 @@ import scipy
 from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
-from pysiqr._inference.profile import ProfileEstimate
 from pysiqr._numerics.arrays import Floats, check_loss
 from pysiqr._numerics.matrices import project
 from pysiqr._published.checks import start_search
@@ -66,7 +65,7 @@ def wrong_by_loss(
 
 
 def wrong_by_test(
-    rows: WhitenedRows, beta: Floats, profile: ProfileEstimate, errors: Callable[[], DirectionErrors]
+    rows: WhitenedRows, beta: Floats, profile: Estimate, errors: Callable[[], DirectionErrors]
 ) -> float | None:
     """Apply `plainly_wrong` with the evidence of Wald's test.
 

@@ -6,9 +6,7 @@ import numpy as np
 
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._inference.tests import critical_value
-from pysiqr._inputs.arguments import (
-    check_fraction,
-)
+from pysiqr._inputs.arguments import check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
@@ -16,24 +14,24 @@ from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
 from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.effects.tables import with_intervals
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import Matrix
 
 _LEVEL = 0.95
 
 
 def betas(fit: Fit) -> pd.DataFrame:
-    """See `SingleIndexFit.betas`."""
+    """Return a row for the direction of each index."""
     components = fit.estimate.predictor.components
     directions = [fit.as_shown(c.beta) for c in components if c.is_index or c is components[0]]
     return pd.DataFrame(directions, pd.RangeIndex(len(directions), name="index"), fit.beta_names)
 
 
 def direction_cov(fit: Fit) -> Floats:
-    """Return the covariance of `Fit.beta`."""
-    errors, shown = fit.joint and fit.estimate.direction_errors, fit.shown
+    """Return the covariance of `Fit.beta`. A bootstrap that repeated the selection has its own."""
+    errors, columns = fit.joint and fit.estimate.direction_errors, fit.columns
     assert errors is not None
-    cov = fit.chosen.padded_cov(errors.cov) if fit.chosen else errors.cov[shown, shown]
-    return fit.left_out.index.filled(cov, 0.0)
+    if columns.resampled_cov is None:
+        return fit.as_shown(errors.cov)
+    return columns.all_values("index", columns.for_candidates(columns.resampled_cov, columns.resampled_columns))
 
 
 def direction_errors(fit: Fit) -> Floats:
@@ -42,14 +40,14 @@ def direction_errors(fit: Fit) -> Floats:
 
 
 def conf_int(fit: Fit, level: float) -> pd.DataFrame:
-    """See `SingleIndexFit.conf_int`."""
+    """Return the confidence intervals of `Fit.beta`."""
     margin = critical_value(check_fraction(level, "level"), fit.joint.dof) * direction_errors(fit)
     margin[fit.as_shown(confined_columns(fit)) > 0] = np.nan
     return pd.DataFrame({"lower": fit.beta - margin, "upper": fit.beta + margin}, fit.beta_names)
 
 
 def linear(fit: Fit) -> pd.Series:
-    """See `SingleIndexFit.linear`."""
+    """Return the coefficients of the linear terms."""
     linear, offsets = fit.estimate.predictor.linear, fit.structure.offsets
     if linear is None:
         return _by_linear_column(fit, np.empty(0), "linear")
@@ -58,7 +56,7 @@ def linear(fit: Fit) -> pd.Series:
 
 
 def linear_se(fit: Fit) -> pd.Series:
-    """See `SingleIndexFit.linear_se`."""
+    """Return the standard errors of the linear terms."""
     errors = np.where(confined_columns(fit)[list(fit.structure.linear)], np.nan, fit.joint.linear_errors())
     return _by_linear_column(fit, errors, "linear_se")
 
@@ -66,25 +64,35 @@ def linear_se(fit: Fit) -> pd.Series:
 def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
     arrays = fit.coding.arrays
     names = arrays[1].names if arrays else fit.names_of(list(fit.structure.linear))
-    gaps = fit.left_out.linear
-    return pd.Series(gaps.filled(values, 0.0), gaps.named(names), np.float64, name, copy=True)
+    values, names = fit.columns.all_values("linear", values), fit.columns.all_names("linear", names)
+    return pd.Series(values, names, np.float64, name, copy=True)
 
 
-def table(fit: Fit) -> pd.DataFrame:
-    """See `SingleIndexFit.to_frame`."""
-    index, beside = pd.DataFrame({"beta": fit.beta}, fit.beta_names), linear(fit).to_frame("beta")
-    if (joint := fit.any_joint) is not None:
-        index = index.assign(se=direction_errors(fit), **conf_int(fit, _LEVEL))
-        beside = with_intervals(beside.assign(se=linear_se(fit).to_numpy()), _LEVEL, joint.dof)
+def direction_table(fit: Fit) -> pd.DataFrame:
+    """Return the first direction, with any errors and 95% intervals."""
+    table = pd.DataFrame({"beta": fit.beta}, fit.beta_names)
+    return table if fit.any_joint is None else table.assign(se=direction_errors(fit), **conf_int(fit, _LEVEL))
+
+
+def linear_table(fit: Fit, name: str) -> pd.DataFrame:
+    """Return the linear coefficients in a column of this `name`, with any errors. They are labelled as effects are."""
+    table = linear(fit).to_frame(name)
+    if fit.coding.arrays and len(table):  # effects count through X and then Z
+        table.index = (fit.columns.all_names("columns", labels_of(fit.coding)) or [])[-len(table) :]
+    return table if fit.any_joint is None else table.assign(se=linear_se(fit).to_numpy())
+
+
+def coefficient_table(fit: Fit) -> pd.DataFrame:
+    """Return the first direction and then the linear coefficients."""
+    index, beside = direction_table(fit), linear_table(fit, "beta")
     if beside.empty:
         return index
-    if fit.coding.arrays:  # name them as the effects do, which count through X and then Z
-        beside.index = (fit.left_out.columns.named(labels_of(fit.coding)) or [])[-len(beside) :]
+    beside = with_intervals(beside, _LEVEL, fit.joint.dof) if "se" in beside else beside
     return pd.concat([index, beside.rename(lambda name: f"{name} (linear)" if name in index.index else name)])
 
 
 def terms(fit: Fit) -> pd.DataFrame:
-    """See `SingleIndexFit.terms`."""
+    """Return each term's degrees of freedom, and its share of the variance."""
     components, formula = fit.estimate.predictor.components, fit.coding.formula
     count = sum(component.is_index for component in components)
     labels = [f"index {k + 1}" if count > 1 else "index" for k in range(count)]
@@ -99,7 +107,7 @@ def terms(fit: Fit) -> pd.DataFrame:
 
 
 def degrees_of_freedom(fit: Fit) -> float:
-    """See `SingleIndexFit.df`."""
+    """Count the degrees of freedom of the links, the directions, the linear terms and the intercept."""
     estimate, total = fit.estimate, 1.0 + len(fit.structure.linear)
     for component in estimate.predictor.components:
         df = component.df
@@ -108,10 +116,3 @@ def degrees_of_freedom(fit: Fit) -> float:
             df = df_of_bandwidth(sd, float(np.ptp(component.link.domain.ends)))
         total += df - 1 + max(int(np.count_nonzero(component.beta)) - 1, 0)
     return float(total)
-
-
-def index_matrix(fit: Fit) -> Matrix:
-    """See `SingleIndexFit.X`."""
-    shown = slice(len(fit.selection.fitted)) if fit.chosen else fit.shown
-    X, names = fit.design.X[:, shown], fit.beta_names and fit.names_of(shown)
-    return X.copy() if names is None else pd.DataFrame(X, fit.rows.labels, names, copy=True)

@@ -19,7 +19,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.conditional import same_across
-from pysiqr._results.fit import plot_data, report_of
+from pysiqr._results.fit import plot_data, summary_section
 from pysiqr._results.forecasts import cdf_between_quantiles
 from pysiqr._results.levels import plain_level
 from pysiqr._results.quantile_fit import QuantileFit
@@ -27,7 +27,6 @@ from pysiqr._results.row_values import Values, predict_lazily, predict_quantiles
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
 from pysiqr._results.summary import Summary
-from pysiqr._results.summary_sections import summarise
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -149,7 +148,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             return self._stacked([table.T for table in tables]).rename_axis(["tau", None]).T
         if X_new is None and Z is None:
             return self.yhat
-        if self._fits[0]._record.chosen:  # each level has its own columns
+        if self._fits[0]._record.columns.has_selection:  # each level has its own columns
             values = [fit.predict(X_new, Z=Z) for fit in self._fits]
             return self._in_order(values, getattr(values[0], "index", None))
         X, labels = self._fits[0]._record.coding.new_rows(X_new, Z)
@@ -160,7 +159,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
 
     def _lazy_quantiles(self, X_new: Any, Z: Any, interval: str | None) -> Any:
         first, predictors = self._fits[0], [fit._record.estimate.predictor for fit in self._fits]
-        if first._record.chosen:
+        if first._record.columns.has_selection:
             raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
         predict = partial(predict_quantiles, first._record.coding, predictors, self._labels())
         return predict_lazily(predict, first._record.coding, X_new, Z, interval)
@@ -328,7 +327,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             return self._saved_anova
         first = self._fits[0]
         columns = first._record.structure.index_columns
-        if first._record.chosen:
+        if first._record.columns.has_selection:
             raise ValueError(
                 "After select=True each level has its own columns. Fit the same columns at all, then compare."
             )
@@ -357,7 +356,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         first = self._fits[0]
         if len(self) < 2:
             raise ValueError("anova compares levels of tau, so it needs at least two.")
-        if first._record.chosen:
+        if first._record.columns.has_selection:
             raise ValueError("After select=True each level has its own columns. Fit the same columns at all levels.")
         dof = min(fit._record.joint.dof for fit in self._tested)
         return same_across([correction_of(fit._record) for fit in self._tested], names, dof)
@@ -446,7 +445,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             Prints as text and renders as HTML.
         """
         check_flag(signif_stars, "signif_stars")
-        return summarise(map(report_of, self._fits), digits)
+        return Summary(summary_section(fit, digits) for fit in self._fits)
 
     def plot(self, data_points: bool = True, bootstrap_interval: bool = False, **options: Any) -> Axes:
         """Draw the quantile curves, or with `kind` their effects, coefficients, calibration or centile chart.
@@ -472,7 +471,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
     def __repr__(self) -> str:
         first = self._fits[0]
         table = self.beta.to_string(max_rows=9, max_cols=7, float_format="{:.4g}".format)
-        return f"<{len(self)} {first._function} fits, method={first.method!r}; {first.n_obs} rows>\n{table}"
+        return f"<{len(self)} {first._record.function} fits, method={first.method!r}; {first.n_obs} rows>\n{table}"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._results import markup
+from pysiqr._results import coefficients, markup
 from pysiqr._results.compared_rows import STATISTICS, chosen_labels, compared_rows, interactions
+from pysiqr._results.effects.answers import effect_table
 from pysiqr._results.grid import Grid, Row
 from pysiqr._results.number_text import style_of
-from pysiqr._results.report import Report
+from pysiqr._results.quality import criterion, losses
+from pysiqr._results.record import Fit
+from pysiqr._results.refitting import cv_loss
 from pysiqr.exceptions import NotAvailableError
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
@@ -26,7 +29,7 @@ class Comparison:
 
     def __init__(
         self,
-        reports: Sequence[Report],
+        fits: Sequence[Fit],
         names: Sequence[str],
         stars: bool,
         digits: int,
@@ -36,28 +39,26 @@ class Comparison:
     ) -> None:
         self._stars, self._digits = stars, digits
         self._header = ["", *names]
-        columns = compared_rows(reports)
+        columns = compared_rows(fits)
         rows = [row for column in columns for row in column]
         labels = chosen_labels(rows, keep, drop)
-        criteria = [_criteria(report, cv_folds) for report in reports]
+        criteria = [_criteria(fit, cv_folds) for fit in fits]
         self._frame = _frame(
-            reports, criteria, labels, [{row.label: row.statistics for row in own} for own in columns], names
+            fits, criteria, labels, [{row.label: row.statistics for row in own} for own in columns], names
         )
         # Fixed effects are listed only if they were asked for.
         self._effects = [
             {row.label: row.statistics for row in own if keep or not row.is_fixed_effect} for own in columns
         ]
         self._labels = [label for label in labels if any(label in own for own in self._effects)]
-        terms = [[*own.without_fixed_effects(own.effects(0.95))[1], *interactions(own)] for own in reports]
-        self._facts = [*_has_terms(terms), *_facts(reports, digits + 1), *_criterion_rows(criteria, digits + 1)]
+        terms = [[*fit.without_fixed_effects(effect_table(fit, 0.95))[1], *interactions(fit)] for fit in fits]
+        self._facts = [*_has_terms(terms), *_facts(fits, digits + 1), *_criterion_rows(criteria, digits + 1)]
         self._notes = ["Average effects, in units of the response."]
-        if len({(own.coding.response, own.loss_name, own.record.tau, own.fit.n_obs) for own in reports}) > 1:
+        if len({(fit.coding.response, fit.loss_name, fit.tau, fit.n_obs) for fit in fits}) > 1:
             self._notes += ["AIC and BIC compare only fits of one response, loss and quantile, on the same rows."]
         if any(row.is_interaction and row.label in self._labels for row in rows):
             self._notes += ["An interaction's row is its linear coefficient."]
-        self._notes += (
-            ["Standard errors in parentheses."] if any(report.record.has_errors for report in reports) else []
-        )
+        self._notes += ["Standard errors in parentheses."] if any(fit.has_errors for fit in fits) else []
         self._notes += [", ".join(f"{mark} p < {p:g}" for mark, p in reversed(_STARS.items()))] if stars else []
 
     def _effect_rows(self) -> Iterator[Row]:
@@ -138,12 +139,12 @@ def _hanging(cell: str, room: int) -> str:
     return cell + " " * (room - len(cell) + len(cell.rstrip("*)")))
 
 
-def _criteria(report: Report, cv_folds: int | None) -> dict[str, float]:
+def _criteria(fit: Fit, cv_folds: int | None) -> dict[str, float]:
     """Return what chooses between models. A file of format 1 kept no likelihood."""
-    found = {"df": report.fit.df, "aic": math.nan, "bic": math.nan}
+    found = {"df": coefficients.degrees_of_freedom(fit), "aic": math.nan, "bic": math.nan}
     with suppress(NotAvailableError):
-        found |= {"aic": report.fit.aic, "bic": report.fit.bic}
-    return found if cv_folds is None else found | {"cv_loss": report.fit.cv_loss(cv_folds)}
+        found |= {"aic": criterion(fit, is_bayesian=False), "bic": criterion(fit, is_bayesian=True)}
+    return found if cv_folds is None else found | {"cv_loss": cv_loss(fit, cv_folds)}
 
 
 def _criterion_rows(criteria: Sequence[dict[str, float]], digits: int) -> Iterator[Row]:
@@ -155,7 +156,7 @@ def _criterion_rows(criteria: Sequence[dict[str, float]], digits: int) -> Iterat
 
 
 def _frame(
-    reports: Sequence[Report],
+    fits: Sequence[Fit],
     criteria: Sequence[dict[str, float]],
     labels: list[str],
     effects: Sequence[dict[str, tuple[float, ...]]],
@@ -166,10 +167,9 @@ def _frame(
         for own in effects
     ]
     rows = [(label, key) for label in labels for key in STATISTICS]
-    for report, own, column in zip(reports, criteria, columns, strict=True):
-        fit = report.fit
-        facts = {"tau": report.record.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
-        facts |= {"loss": fit.loss, "linear_loss": fit.linear_loss} | own
+    for fit, own, column in zip(fits, criteria, columns, strict=True):
+        facts = {"tau": fit.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
+        facts |= {"loss": losses(fit)[0], "linear_loss": losses(fit)[1]} | own
         column |= {("", key): value for key, value in facts.items()}
     rows += [("", key) for key in facts]
     values = np.array([[column.get(row) for column in columns] for row in rows], dtype=np.float64)
@@ -181,7 +181,7 @@ def _has_terms(terms: Sequence[list[str]]) -> Iterator[Row]:
         yield [label, *("Yes" if label in own else "No" for own in terms)]
 
 
-def _facts(reports: Sequence[Report], digits: int) -> Iterator[Row]:
+def _facts(fits: Sequence[Fit], digits: int) -> Iterator[Row]:
     """Yield a row for each fact that any of the fits has."""
 
     def loss(value: float) -> str:
@@ -190,20 +190,20 @@ def _facts(reports: Sequence[Report], digits: int) -> Iterator[Row]:
     def count(value: int | None) -> str:
         return "" if value is None else f"{value:,}"
 
-    facts: dict[str, Callable[[Report], str]] = {
-        "Response": lambda own: str(own.coding.response),
-        "Estimator": lambda own: own.record.function,
-        "Method": lambda own: own.fit.method,
-        "Quantile": lambda own: "" if own.record.tau is None else f"{own.record.tau:g}",
-        "Standard errors": lambda own: own.fit.se_method or "",
-        "Weights": lambda own: own.fit.weight_type or "",
-        "Rows": lambda own: count(own.fit.n_obs),
-        "Clusters": lambda own: count(own.fit.n_clusters),
-        "Lags": lambda own: count(own.fit.lags),
+    facts: dict[str, Callable[[Fit], str]] = {
+        "Response": lambda fit: str(fit.coding.response),
+        "Estimator": lambda fit: fit.function,
+        "Method": lambda fit: fit.estimate.method,
+        "Quantile": lambda fit: "" if fit.tau is None else f"{fit.tau:g}",
+        "Standard errors": lambda fit: fit.se_method or "",
+        "Weights": lambda fit: fit.weight_type or "",
+        "Rows": lambda fit: count(fit.n_obs),
+        "Clusters": lambda fit: count(fit.n_clusters),
+        "Lags": lambda fit: count(fit.lags),
     }
     for label, fact in facts.items():
-        if any(cells := [fact(report) for report in reports]):
+        if any(cells := [fact(fit) for fit in fits]):
             yield [label, *cells]
-    for name in dict.fromkeys(report.loss_name for report in reports):  # different losses do not share a row
-        yield [name, *(loss(own.fit.loss) if own.loss_name == name else "" for own in reports)]
-    yield ["Linear model's loss", *(loss(own.fit.linear_loss) for own in reports)]
+    for name in dict.fromkeys(fit.loss_name for fit in fits):  # different losses do not share a row
+        yield [name, *(loss(losses(fit)[0]) if fit.loss_name == name else "" for fit in fits)]
+    yield ["Linear model's loss", *(loss(losses(fit)[1]) for fit in fits)]

@@ -25,13 +25,13 @@ class NiwcqrFit(SingleIndexFit):
         The minimum of the paper's (2.4); None for ``method="profile"``.
     """
 
-    _function, _loss_name = "niwcqr", "Composite loss"
+    _loss_name = "Composite loss"
 
     def __init__(self, record: Fit) -> None:
         super().__init__(record)
         estimate = record.estimate
         assert isinstance(estimate, CompositeEstimate)
-        self.K, self.copula, self.objective = len(estimate.levels), record.copula, estimate.objective
+        self.K, self.copula, self.objective = len(estimate.levels), estimate.copula, estimate.objective
         self.levels, self.weights = estimate.levels.copy(), estimate.weights.copy()
         self.link_weights = estimate.link_weights.copy()
 

@@ -11,31 +11,25 @@ from numpy.typing import ArrayLike
 
 from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
-from pysiqr._inputs.arguments import (
-    check_flag,
-    check_fraction,
-    check_replicates,
-    check_seed,
-)
+from pysiqr._inputs.arguments import check_count, check_flag, check_fraction, check_replicates, check_seed
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.limits import MAX_DIGITS
 from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
 from pysiqr._published.two_step_interval import Band
-from pysiqr._results import coefficients, forecasts, plug_in, predictions, quality
+from pysiqr._results import coefficients, forecasts, predictions, quality, refitting
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects import answers
 from pysiqr._results.grid import one_line
 from pysiqr._results.notices import announce
 from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
 from pysiqr._results.record import Fit
-from pysiqr._results.refitting import required
-from pysiqr._results.report import Report
 from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
-from pysiqr._results.summary import Summary
+from pysiqr._results.summary import Section, Summary
 from pysiqr._results.summary_sections import summarise
 from pysiqr.exceptions import NotAvailableError, Warnings
 
@@ -74,24 +68,24 @@ class SingleIndexFit:
         Where the standard errors come from.
     """
 
-    _function, _loss_name = "", ""
+    _loss_name = ""
 
     def __init__(self, record: Fit) -> None:
         self._record = record
         self._plotted: PlottedRows | None = None
-        estimate = record.estimate
-        self.method, self.se_method = record.method, record.se_method
+        estimate, record.loss_name = record.estimate, self._loss_name
+        self.method, self.se_method = estimate.method, record.se_method
         self.h, self.iterations, self.flag_conv = float(estimate.h), estimate.iterations, bool(estimate.converged)
         self.n_obs, self.n_omitted = record.n_obs, record.n_omitted
         self.weight_type, self.lags, self.n_clusters = record.weight_type, record.lags, record.n_clusters
 
     def __getstate__(self) -> dict[str, Any]:
         record = self._record
-        if record.blocks is not None:  # a pickle leaves the rows out, and must not start a pass over them
+        if record.on_dask is not None:  # a pickle leaves the rows out, and must not start a pass over them
             self._plotted, sampled = self._plotted_rows(), record.on_sample
             effects, losses = record.effects or answers.effects_of(sampled), record.losses or quality.losses(sampled)
             record = replace(record, effects=effects, losses=losses, totals=quality.totals_without_a_pass(record))
-        elif record.source is not None and record.rows.design is None and record.has_errors:  # nor does it hold X
+        elif record.source is not None and record.has_errors:  # nor does it hold X
             answers.effects_of(record)
             quality.losses(record)
         return vars(self) | {"_record": record}
@@ -140,7 +134,7 @@ class SingleIndexFit:
     def selected(self) -> list[Any]:
         """The columns that ``select=True`` kept, by name, or by position if they have no names."""
         chosen = self._record.selection
-        return [chosen.names[k] if chosen.names else k for k in chosen.columns]
+        return [chosen.candidate_names[k] if chosen.candidate_names else k for k in chosen.selected]
 
     @property
     def selection_path(self) -> pd.DataFrame:
@@ -199,7 +193,10 @@ class SingleIndexFit:
     @property
     def X(self) -> Matrix:
         """The design matrix of the indices' columns: of those that were fitted, if some were left out."""
-        return coefficients.index_matrix(self._record)
+        record = self._record
+        shown = slice(len(record.columns.fitted)) if record.columns.has_selection else record.shown
+        X, names = record.design.X[:, shown], record.beta_names and record.names_of(shown)
+        return X.copy() if names is None else pd.DataFrame(X, record.rows.labels, names, copy=True)
 
     @overload
     def predict(self, X_new: Any = ..., *, Z: Any = ..., interval: None = ..., level: float = ...) -> Values: ...
@@ -361,7 +358,7 @@ class SingleIndexFit:
         pandas.DataFrame
             ``beta``, and with standard errors also ``se`` and the 95% ``lower`` and ``upper``.
         """
-        return coefficients.table(self._record)
+        return coefficients.coefficient_table(self._record)
 
     def link_band(self, level: float = 0.95, simultaneous: bool = False, term: int = 0) -> pd.DataFrame:
         """Return a link with its confidence band, which allows for the error in the direction too.
@@ -409,7 +406,8 @@ class SingleIndexFit:
         with reporting(progress):
             margin = 2 * self._band_sd(stream_for(check_seed(seed)), check_replicates(n_boot))
         return pd.DataFrame(
-            {"index": rows.index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin}, rows.labels
+            {"index": self._record.index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin},
+            rows.labels,
         )
 
     def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
@@ -644,7 +642,7 @@ class SingleIndexFit:
         >>> fit.loss < fit.cv_loss() < fit.update(". ~ . - lstat").cv_loss()
         True
         """
-        return quality.cv_loss(self._record, folds)
+        return refitting.cv_loss(self._record, folds)
 
     def update(self, formula: str | None = None, **options: Any) -> Any:
         """Make the call again with changes, on the same data, as R's ``update`` does.
@@ -670,7 +668,7 @@ class SingleIndexFit:
         >>> fit.update(". ~ . - tax + ptratio", tau=0.9).formula
         'medv ~ rm + lstat + ptratio'
         """
-        return required(self._record.call).again(formula, options)
+        return refitting.update(self._record, formula, options)
 
     # Files, summaries and plots
 
@@ -710,9 +708,6 @@ class SingleIndexFit:
     def _loss_line(self) -> str:
         raise NotImplementedError
 
-    def _report(self) -> Report:
-        return Report(self, self._record, self._heading(), self._loss_name, self._loss_line)
-
     @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
         """Summarise the fit: its effects if it has standard errors, its directions and terms, and its loss.
@@ -732,7 +727,10 @@ class SingleIndexFit:
             Prints as text and renders as HTML.
         """
         check_flag(signif_stars, "signif_stars")
-        return summarise([self._report()], digits)
+        return Summary([summary_section(self, digits)])
+
+    def _section(self, digits: int) -> Section:
+        return summarise(self._record, self._heading(), self._loss_line, digits)
 
     def plot(self, data_points: bool = True, bootstrap_interval: bool = False, **options: Any) -> Axes:
         """Draw the fit.
@@ -753,7 +751,7 @@ class SingleIndexFit:
         """
         from pysiqr._results.plots.draw import draw  # matplotlib is slow to import
 
-        return draw([self._plot_data()], data_points, bootstrap_interval, **options)
+        return draw([plot_data(self)], data_points, bootstrap_interval, **options)
 
     def _plotted_rows(self) -> PlottedRows:
         if self._plotted is not None:
@@ -767,23 +765,13 @@ class SingleIndexFit:
         is_plain = len(predictor.components) == 1 and (predictor.is_link_alone or predictor.response == "identity")
         is_plain = is_plain and predictor.follow_up is None
         if not is_plain or transformed_covariate(predictor, self._record.coding) is not None:
-            return PlottedRows.of(predictor, rows.design or self._record.sample)  # these need the columns
-        return PlottedRows([rows.index], rows.y, self._record.fitted, rows.along.weights, rows.along.frequency)
+            return PlottedRows.of(predictor, self._record.held_design or self._record.sample)  # these need the columns
+        return PlottedRows([self._record.index], rows.y, self._record.fitted, rows.weights, rows.frequency)
 
     def _ribbon(self, level: float) -> Ribbon:
         X, predictor = self._record.sample.X, self._record.estimate.predictor
         lower, upper = forecasts.interval_at_sample(self._record, check_fraction(level, "prediction_interval"))
         return Ribbon.of_rows(predictor.indexes(X)[0], lower, upper)
-
-    def _plot_data(self) -> PlotData:
-        return PlotData(
-            report=self._report(),
-            predictor=self._record.estimate.predictor,
-            plotted_rows=self._plotted_rows,
-            sample=lambda: self._record.sample,
-            bootstrap_band=self.bootstrap_band,
-            prediction_band=self._ribbon,
-        )
 
     def __getitem__(self, name: str) -> Any:
         """Return a part by its name in R's list: ``fit["flag.conv"]`` is ``fit.flag_conv``."""
@@ -796,16 +784,16 @@ class SingleIndexFit:
 
     def __repr__(self) -> str:
         beta, names = self._record.beta, self._record.beta_names
-        if self._record.chosen:  # the zeros of the other columns say nothing
+        if self._record.columns.has_selection:  # the zeros of the other columns say nothing
             beta, names = (
                 beta[beta != 0],
-                [self._report().candidate_label(k) for k in pd.Index(names or range(len(beta)))[beta != 0]],
+                [self._record.candidate_label(k) for k in pd.Index(names or range(len(beta)))[beta != 0]],
             )
         p, values = len(beta), [f"{value:.4g}" for value in beta[:_SHOWN_COEFFICIENTS]]
         shown = values if names is None else [f"{name} {value}" for name, value in zip(names, values, strict=False)]
         listed = ", ".join(map(one_line, shown)) or "nothing selected"
         return (
-            f"<{self._function} fit, method={self._record.method!r}; {self._heading()}>\n"
+            f"<{self._record.function} fit, method={self.method!r}; {self._heading()}>\n"
             f"  beta: {listed}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
             f"  {self._record.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
         )
@@ -813,14 +801,21 @@ class SingleIndexFit:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    # What maketables reads
+    # What the maketables package reads. Its table shows the effects, as `compare` does.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return plug_in.coefficient_table(self._report())
+        table = self._record.without_fixed_effects(answers.effect_table(self._record, 0.95))[0]
+        names = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
+        return table.assign(t=table["estimate"] / table["se"]).rename(index=self._record.label, columns=names)
 
     def __maketables_stat__(self, key: str) -> Any:
-        return plug_in.statistic(self._report(), key)
+        members = {"N": "n_obs", self._loss_name: "loss"}  # different losses do not share a row
+        members |= {name: name for name in ("tau", "loss", "df", "aic", "bic", "n_clusters")}
+        try:
+            return getattr(self, members.get(key, ""), None)
+        except NotAvailableError:
+            return None
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -828,7 +823,7 @@ class SingleIndexFit:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return plug_in.fixed_effects(self._report())
+        return "+".join(self._record.without_fixed_effects(answers.effect_table(self._record, 0.95))[1]) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -840,14 +835,19 @@ class SingleIndexFit:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return [*([] if self._record.tau is None else ["tau"]), "N", self._report().loss_name]
+        return [*([] if self._record.tau is None else ["tau"]), "N", self._loss_name]
 
 
-def report_of(fit: SingleIndexFit) -> Report:
-    """Return what summaries and tables need of a fit."""
-    return fit._report()
+def record_of(fit: SingleIndexFit) -> Fit:
+    """Return the record behind a result, for a table of several."""
+    return fit._record
 
 
 def plot_data(fit: SingleIndexFit) -> PlotData:
-    """Return what the plots need of a fit, for drawing several together."""
-    return fit._plot_data()
+    """Return what the plots need of a result."""
+    return PlotData(fit, fit._record, fit._plotted_rows, fit._ribbon)
+
+
+def summary_section(fit: SingleIndexFit, digits: int) -> Section:
+    """Return a result's part of a summary."""
+    return fit._section(min(check_count(digits, "digits"), MAX_DIGITS))

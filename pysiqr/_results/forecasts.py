@@ -13,7 +13,6 @@ from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.distribution.fitting import fit_distribution
 from pysiqr._inference.distribution.refits import Refitter
 from pysiqr._inputs.arguments import check_fraction
-from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.soundness import tail_warnings
@@ -49,12 +48,8 @@ def _response_model(fit: Fit) -> ResponseModel:
     return model
 
 
-def _most_rows(fit: Fit) -> Design:
-    return fit.held_rows.design if fit.held_rows and fit.held_rows.design else fit.sample
-
-
 def _fit_intervals(fit: Fit) -> KeptIntervals:
-    design, predictor = _most_rows(fit), fit.estimate.predictor
+    design, predictor = fit.held_design or fit.sample, fit.estimate.predictor
     rows = design.rows()
     if design.censored is not None:
         return KeptIntervals(_CENSORED, survival=SurvivalCurves.of(rows, ~design.censored, predictor))
@@ -62,10 +57,12 @@ def _fit_intervals(fit: Fit) -> KeptIntervals:
         raise NotAvailableError(
             'A binary response has no prediction intervals. For the probability use predict(interval="confidence").'
         )
-    h = fit.given_h
-    if h is not None and fit.function == "idc_ls" and fit.method != "profile":  # theirs is a kernel's half-width
+    h = fit.spec.h
+    if (
+        h is not None and fit.function == "idc_ls" and fit.estimate.method != "profile"
+    ):  # theirs is a kernel's half-width
         h /= HALF_WIDTH_IN_SDS
-    shares_direction = fit.shares_direction and bool(fit.structure.indices)
+    shares_direction = bool(fit.spec.share_direction and fit.structure.indices)
     is_line, is_central = fit.function == "rq", fit.tau in (None, 0.5)
     model = Refitter(predictor, fit.structure, fit.dependence, h, is_line, shares_direction, is_central)
     return KeptIntervals(fit_distribution(rows, model, trials_of(fit.coding, design.table)))
@@ -101,7 +98,7 @@ def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
     model = Forecaster(fit.coding, fit.estimate.predictor, _response_model(fit))
     if rows is None:
         return model.of_new_rows(X_new, Z)
-    return PredictiveDistribution(model, *rows, fit.rows.y.copy, model.trials(_most_rows(fit).table))
+    return PredictiveDistribution(model, *rows, fit.rows.y.copy, model.trials((fit.held_design or fit.sample).table))
 
 
 def interval_at_sample(fit: Fit, level: float) -> tuple[Floats, Floats]:
@@ -117,7 +114,7 @@ def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any,
     y = central.rows.y if X_new is None and y is None else new_responses(central.coding, X_new, y, len(X), labels)
     # A quantile beyond follow-up is not used, so it calls for no warning.
     predictors = [replace(fit.estimate.predictor, follow_up=None) for fit in fits]
-    if central.chosen:  # each level has other columns
+    if central.columns.has_selection:  # each level has other columns
         columns = [
             sorted_quantiles([p], rows_to_predict(fit, X_new, Z)[0]) for p, fit in zip(predictors, fits, strict=True)
         ]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pysiqr._numerics.response import RESPONSES
@@ -11,7 +9,7 @@ from pysiqr._results.coefficients import direction_cov
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.notices import announce
 from pysiqr._results.number_text import r_number
-from pysiqr._results.report import Report
+from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values, labelled
 from pysiqr.exceptions import NotAvailableError, ScalingWarning
 
@@ -27,7 +25,9 @@ class IdcFit(SingleIndexFit):
     are the paper's Q.
     """
 
-    _function, _loss_name = "idc_ls", "Squared error"
+    def __init__(self, record: Fit) -> None:
+        self._loss_name = "Squared error" if record.estimate.predictor.response == "identity" else "Mean deviance"
+        super().__init__(record)
 
     @property
     def family(self) -> str:
@@ -39,7 +39,7 @@ class IdcFit(SingleIndexFit):
     def _divisor(self) -> float:
         """Return the first coefficient, with a warning if it is near zero."""
         first, cov = float(self._record.beta[0]), direction_cov(self._record) if self._record.has_errors else None
-        if first == 0 and self._record.chosen:
+        if first == 0 and self._record.columns.has_selection:
             raise NotAvailableError("gamma divides by the first coefficient, whose column was not selected. Use beta.")
         if first == 0 or (cov is not None and first < _SAFE_DIVISOR * np.sqrt(abs(cov[0, 0]))):
             message = (
@@ -84,10 +84,6 @@ class IdcFit(SingleIndexFit):
 
     def _heading(self) -> str:
         return _HEADINGS[self._record.estimate.predictor.response]
-
-    def _report(self) -> Report:
-        report = super()._report()
-        return report if self.family == "gaussian" else replace(report, loss_name="Mean deviance")
 
     def _loss_line(self) -> str:
         return f"Model MSE: {r_number(self.MSE)}"

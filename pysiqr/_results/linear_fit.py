@@ -16,8 +16,6 @@ from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.tests import WaldTest, critical_value, joint_test, two_sided
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import MAX_DIGITS
-from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.variables import columns_of
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
@@ -29,7 +27,7 @@ from pysiqr._results.grid import Grid
 from pysiqr._results.number_text import r_number
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.row_values import Matrix, Values, labelled
-from pysiqr._results.summary import Section, Summary, Table
+from pysiqr._results.summary import Section, Table
 from pysiqr.exceptions import NotAvailableError
 
 INTERCEPT = "(Intercept)"
@@ -40,10 +38,9 @@ class LinearFit(QuantileFit):
     """What `rq` returns: a `QuantileFit` whose link is a line, and whose `beta` holds the slopes as they are.
 
     `coefficients`, `se`, `cov`, `conf_int` and `to_frame` have any intercept first. `effects` and `wald_test` are
-    those of the line itself, with the fit's own errors.
+    those of the line itself, with the fit's own errors. `summary` is that of quantreg's ``summary.rq``, and its
+    `digits` are decimals.
     """
-
-    _function = "rq"
 
     @property
     def _labels(self) -> list[Any]:
@@ -56,7 +53,9 @@ class LinearFit(QuantileFit):
         """Maps the intercept and the slopes that were fitted to `coefficients`. A left-out column gets zero."""
         if isinstance(estimate := self._record.estimate, NoInterceptEstimate):
             return estimate.recoding
-        return np.delete(np.eye(len(self._labels)), [k + 1 for k in self._record.left_out.index.places], axis=1)
+        return np.delete(
+            np.eye(len(self._labels)), [k + 1 for k, _ in self._record.columns.left_out.get("index", ())], axis=1
+        )
 
     def _by_coefficient(self, values: Floats, name: str) -> Values:
         return labelled(values, self._record.beta_names and self._labels, name)
@@ -185,33 +184,13 @@ class LinearFit(QuantileFit):
     def _scored_rows(self) -> WhitenedRows:
         return as_sampled(net_of_offsets(self._record.design.block(), self._record.structure), bool(self.lags))
 
-    @explaining_r_habits
-    def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
-        """Summarise the fit, as quantreg's ``summary.rq`` does.
-
-        Parameters
-        ----------
-        digits : int, default 5
-            Decimals of the table.
-        signif_stars : bool, default True
-            Accepted, and changes nothing. `pysiqr.compare` can print stars.
-
-        Returns
-        -------
-        Summary
-            Prints as text and renders as HTML.
-        """
-        check_flag(signif_stars, "signif_stars")
-        return Summary([self._section(digits)])
-
     def _section(self, digits: int) -> Section:
-        table, hidden = self._report().without_fixed_effects(self.to_frame())
+        table, hidden = self._record.without_fixed_effects(self.to_frame())
         columns = {"Value": table["beta"]}
         if "se" in table:
             ratios = (table["beta"] / table["se"]).where(table["p_value"].notna())
             columns |= {"Std. Error": table["se"], "t value": ratios, "Pr(>|t|)": table["p_value"]}
-        decimals = min(check_count(digits, "digits"), MAX_DIGITS)
-        cells = ([_fixed(value, decimals, name != "Pr(>|t|)") for value in own] for name, own in columns.items())
+        cells = ([_fixed(value, digits, name != "Pr(>|t|)") for value in own] for name, own in columns.items())
         grid = Grid(["", *columns], [list(zip(map(str, table.index), *cells, strict=True))])
         omitted = [f"({label}: {count} rows not shown)" for label, count in hidden.items()]
         return Section(f"tau: [1] {r_number(self.tau)}", [Table("Coefficients", grid, omitted)], list(self._notes()))
@@ -257,25 +236,6 @@ class LinearFits(QuantileFits):
     def coefficients(self) -> pd.DataFrame:
         """The intercepts and the slopes, with a row for each τ."""
         return self._by_level([fit.coefficients for fit in self._fits])
-
-    @explaining_r_habits
-    def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
-        """Summarise each fit, as quantreg's ``summary.rqs`` does.
-
-        Parameters
-        ----------
-        digits : int, default 5
-            Decimals of the tables.
-        signif_stars : bool, default True
-            Accepted, and changes nothing.
-
-        Returns
-        -------
-        Summary
-            Prints as text and renders as HTML.
-        """
-        check_flag(signif_stars, "signif_stars")
-        return Summary(fit._section(digits) for fit in self._fits)
 
     def anova(self, terms: Any = None) -> WaldTest:
         """Test that the slopes are the same at each level, as quantreg's ``anova.rq`` does.

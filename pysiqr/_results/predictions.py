@@ -14,12 +14,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inference.bands import pairs_band_sd, simultaneous_multiple
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.tests import critical_value
-from pysiqr._inputs.arguments import (
-    check_choice,
-    check_count,
-    check_flag,
-    check_fraction,
-)
+from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.tables import is_dask
 from pysiqr._inputs.variables import labels_of
@@ -42,12 +37,12 @@ _BAND_POINTS = 120
 def per_row(fit: Fit, part: str) -> Values | LazyValues:
     """Return the training rows' ``index``, ``yhat``, ``residuals`` or ``y``: lazily, if they are on Dask."""
     name = fit.coding.response if part == "y" else part
-    if fit.blocks is not None:
-        return fit.blocks.per_row(partial(_of_block, part, fit.estimate.predictor), name)
+    if fit.on_dask is not None:
+        return fit.on_dask.per_row(partial(_of_block, part, fit.estimate.predictor), name)
     if fit.is_lazy:
         raise NotAvailableError("A pickled fit does not refer to its Dask data. Use fit.predict(data).")
     rows = fit.rows
-    return labelled(rows.index if part == "index" else _part(part, rows.y, fit.fitted), rows.labels, name)
+    return labelled(fit.index if part == "index" else _part(part, rows.y, fit.fitted), rows.labels, name)
 
 
 def _of_block(part: str, predictor: Predictor, block: Rows) -> Floats:
@@ -59,16 +54,10 @@ def _part(part: str, y: Floats, fitted: Floats) -> Floats:
     return y - fitted if part == "residuals" else y if part == "y" else fitted
 
 
-def _training_rows(fit: Fit) -> tuple[Floats, pd.Index | None]:
-    rows = fit.rows
-    whole = rows.design is None and len(fit.sample.y) == len(rows.y)
-    return (fit.sample if whole else fit.design).X, rows.labels
-
-
 def rows_to_predict(fit: Fit, X_new: Any, Z: Any) -> tuple[Floats, pd.Index | None]:
     """Return the design of new rows, or else of the training rows, and their labels."""
     refuse_lone_linear_columns(X_new, Z)
-    return _training_rows(fit) if X_new is None else fit.coding.new_rows(X_new, Z)
+    return (fit.design.X, fit.rows.labels) if X_new is None else fit.coding.new_rows(X_new, Z)
 
 
 def refuse_lone_linear_columns(X_new: Any, Z: Any) -> None:
@@ -155,14 +144,14 @@ def band_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
         raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
     if not fit.estimate.beta.any():
         raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
-    rows = replace(fit.rows.along, y=_partial_response(fit))
+    rows = replace(fit.rows.block(), y=_partial_response(fit))
     return pairs_band_sd(fit.estimate, rows, fit.dependence, replicate_seeds(stream, n_boot))
 
 
 def _partial_response(fit: Fit) -> Floats:
     """Return y less all terms but the first link."""
     rows = fit.rows
-    if rows.fitted is None:
+    if fit.held_fitted is None:
         return rows.y
-    residuals = working_residuals(fit.estimate.predictor.response, rows.y, rows.fitted)
-    return residuals + fit.estimate.link.value(rows.index)
+    residuals = working_residuals(fit.estimate.predictor.response, rows.y, fit.fitted)
+    return residuals + fit.estimate.link.value(fit.index)

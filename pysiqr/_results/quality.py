@@ -7,22 +7,15 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.linear_loss import losses_beside_linear
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import OneBlock, Rows
-from pysiqr._engine.structure import Structure
-from pysiqr._inputs.arguments import (
-    check_count,
-)
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import on_eta_scale
 from pysiqr._numerics.work import reporting
 from pysiqr._results.coefficients import degrees_of_freedom
 from pysiqr._results.record import Fit, Totals
-from pysiqr._results.refitting import required
 from pysiqr.exceptions import NotAvailableError
 
 _LEAST_MEAN = 1e-300  # keeps the logarithm of a fitted probability or count finite
@@ -35,7 +28,7 @@ def losses(fit: Fit) -> tuple[float, float]:
     if fit.losses is None:
         blocks, estimate = fit.all_rows or OneBlock(fit.sample.rows()), fit.estimate
         moments = fit.moments if fit.moments and not isinstance(blocks, OneBlock) else blocks.total(Rows.moments)
-        with reporting(fit.progress):
+        with reporting(fit.spec.progress):
             fit.losses = losses_beside_linear(blocks, moments, estimate.predictor.at_rows, fit.structure, estimate.loss)
     return fit.losses
 
@@ -44,10 +37,10 @@ def totals(fit: Fit) -> Totals:
     """Return the totals over all rows, which on Dask take a pass."""
     if fit.totals is None:
         loss, predictor = fit.estimate.loss, fit.estimate.predictor
-        if fit.blocks is None:
-            fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows.along, fit.fitted))
+        if fit.on_dask is None:
+            fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows, fit.fitted))
         else:
-            fit.totals = _totals_from(fit, fit.blocks.total(partial(_sums, loss, predictor)))
+            fit.totals = _totals_from(fit, fit.on_dask.total(partial(_sums, loss, predictor)))
     return fit.totals
 
 
@@ -75,7 +68,7 @@ def _totals_from(fit: Fit, sums: Floats) -> Totals:
     error, likelihood = sums[:2] / sums[2]
     if predictor.follow_up is not None:  # censored residuals are not errors
         error = 2 * losses(fit)[0]
-    if predictor.response == "identity":  # the normal or the asymmetric Laplace law, at its best scale
+    if predictor.response == "identity":  # the normal or the asymmetric Laplace distribution, at its best scale
         log_error, tau = np.log(error + _LEAST_MEAN), loss.level or 0.5
         likelihood = (
             -(np.log(2 * np.pi) + log_error + 1) / 2 if loss.power == 2 else np.log(2 * tau * (1 - tau)) - log_error - 1
@@ -85,27 +78,10 @@ def _totals_from(fit: Fit, sums: Floats) -> Totals:
 
 
 def criterion(fit: Fit, is_bayesian: bool) -> float:
-    """Return Akaike's or Schwarz's criterion. As in R, a normal law's variance counts as a parameter."""
+    """Return Akaike's or Schwarz's criterion. As in R, a normal distribution's variance counts as a parameter."""
     found = totals(fit)
     if np.isnan(found.log_likelihood):
         raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
     is_normal = fit.estimate.predictor.response == "identity" and fit.estimate.loss.power == 2
     cost = float(np.log(found.count)) if is_bayesian else 2.0
     return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)
-
-
-def cv_loss(fit: Fit, folds: int) -> float:
-    """See `SingleIndexFit.cv_loss`."""
-    if (count := check_count(folds, "folds", 2)) > (most := fit.n_clusters or fit.n_obs):
-        raise ValueError(
-            f"folds must be from 2 to {most}, the number of {'clusters' if fit.n_clusters else 'rows'}; got {folds}."
-        )
-    if fit.estimate.predictor.follow_up is not None:
-        raise NotAvailableError(
-            "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
-        )
-    (rows, eta), response, loss = required(fit.call).held_out(count), fit.structure.response, fit.estimate.loss
-    scaling = Scaling.of_ranges(rows, Structure((), response=response))
-    batch = scaling.batch(rows, with_columns=False)
-    total = loss.plain_loss((on_eta_scale(response, rows.y) - eta) / scaling.y_scale, batch)
-    return loss.in_units(total, scaling.y_scale) / batch.total_weight

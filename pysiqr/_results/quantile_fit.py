@@ -47,7 +47,7 @@ class QuantileFit(SingleIndexFit):
         The quantile level.
     """
 
-    _function, _loss_name = "siqr", "Check loss"
+    _loss_name = "Check loss"
 
     def __init__(self, record: Fit) -> None:
         super().__init__(record)
@@ -92,11 +92,7 @@ class QuantileFit(SingleIndexFit):
 
     def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
         link = self._record.estimate.link
-        if (
-            isinstance(self, LqrIndexFit)
-            or not isinstance(link, LocalCurve)
-            or self._record.rows.along.clusters is not None
-        ):
+        if isinstance(self, LqrIndexFit) or not isinstance(link, LocalCurve) or self._record.rows.clusters is not None:
             return super()._band_sd(stream, n_boot)
         sd, warnings = r_band_sd(link, stream, n_boot)
         announce(warnings)
@@ -119,14 +115,6 @@ class LqrIndexFit(QuantileFit):
     Its ``rqfit.coefficients`` are the linear quantile regression's intercept and slopes.
     """
 
-    _function = "lqr_index"
-
-    def __init__(self, record: Fit, rule: LinkRule | None = None) -> None:
-        super().__init__(record)
-        self._rule = rule  # None in a loaded fit
-        self._band_source = self  # the fit of a collection that works out the bands of all
-        self._bands: dict[tuple[float, bool], Band] = {}
-
     def _scored_rows(self) -> WhitenedRows:
         return as_sampled(super()._scored_rows(), bool(self.lags))
 
@@ -136,17 +124,15 @@ class LqrIndexFit(QuantileFit):
         return band
 
     def _unannounced_band(self, level: float, calibrate: bool) -> Band:
-        if self._rule is None:
+        if self._record.is_loaded:
             return self._loaded_band(plain_level(level), calibrate)
-        if self._band_source is not self:
-            return self._band_source._unannounced_band(level, calibrate)
-        if (level, calibrate) not in self._bands:
-            rows = self._scored_rows()
-            near = self._record.estimate.beta if self.method == "profile" else None
-            self._bands[level, calibrate] = prediction_band(
-                rows, level, self._rule, calibrate, self._record.dependence, near
-            )
-        return self._bands[level, calibrate]
+        fit = self._record.interval_source or self._record
+        if (level, calibrate) not in fit.paper_bands:
+            rule = LinkRule(fit.spec.h, fit.spec.bandwidth)
+            near = fit.estimate.beta if fit.estimate.method == "profile" else None
+            band = prediction_band(self._scored_rows(), level, rule, calibrate, fit.dependence, near)
+            fit.paper_bands[level, calibrate] = band
+        return fit.paper_bands[level, calibrate]
 
     def _loaded_band(self, level: float, calibrate: bool) -> Band:
         assert self._record.intervals is not None
@@ -171,11 +157,3 @@ class LqrIndexFit(QuantileFit):
         u = project(X, band.beta)
         announce(extrapolation(beyond(band.lower, u)))
         return pd.DataFrame(dict(zip(("lower", "upper"), band.at(u), strict=True)), labels)
-
-
-def share_intervals(fits: Sequence[QuantileFit], source: QuantileFit) -> None:
-    """Let fits of the same rows and terms use the intervals of one of them, since those do not depend on τ."""
-    for fit in fits:
-        fit._record.interval_source = None if fit is source else source._record
-        if isinstance(fit, LqrIndexFit) and isinstance(source, LqrIndexFit):
-            fit._band_source = source

@@ -9,118 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.fitting.selection import Selection
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.cluster_ids import fewest_clusters
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.dependence import Dependence, Independent
-from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.distribution.base import ResponseModel
+from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.joint import Joint
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
+from pysiqr._inputs.extras import cluster_names
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.subset import LeftOut
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
 from pysiqr._results.notices import announce
-from pysiqr._results.refitting import Call
-from pysiqr.exceptions import NotAvailableError, Warnings, WeakIndexWarning
+from pysiqr.exceptions import NotAvailableError, Warnings
 
-_ROUNDING = 1e-11  # of a correlation
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
-
-
-@dataclass(frozen=True)
-class Chosen:
-    """What ``select=True`` chose among the index's `p` columns. The model itself has only those in `fitted`.
-
-    Attributes
-    ----------
-    columns, fitted
-        Those of the chosen terms; and of those, the ones that do not depend on others.
-    path
-        Each step's term, whether it was added, and the criterion after it.
-    frequency, resampled_columns, resampled_cov
-        From a bootstrap: how often each column was chosen, and the covariance of β on those that ever were.
-    """
-
-    p: int
-    names: list[Any] | None
-    columns: tuple[int, ...]
-    fitted: tuple[int, ...]
-    path: tuple[tuple[Any, bool, float], ...]
-    frequency: Floats | None = None
-    resampled_columns: tuple[int, ...] = ()
-    resampled_cov: Floats | None = None
-
-    @classmethod
-    def of(cls, coding: Coding, selection: Selection) -> Chosen:
-        """Name a selection's columns and steps."""
-        p, groups = len(coding.structure.index_columns), coding.groups
-        names = coding.arrays[0].names if coding.arrays else coding.names and coding.names[:p]
-        labels = [term.label for term in coding.formula.terms] if coding.formula else names or range(p)
-        path = tuple((labels[step.group], step.added, float(step.criterion)) for step in selection.path)
-        return cls(p, names, tuple(k for group in selection.groups for k in groups[group]), selection.columns, path)
-
-    def nothing(self) -> WeakIndexWarning:
-        """Say that no column was chosen."""
-        return WeakIndexWarning(
-            f"Nothing was selected: none of the {self.p} columns explains more than the best of so many would on pure "
-            "noise. Every coefficient of the index is 0."
-        )
-
-    def padded(self, values: Floats) -> Floats:
-        """Return values for the model's leading columns as values for all candidates, with zeros for the others."""
-        padded = np.zeros(self.p)
-        padded[list(self.fitted)] = values[: len(self.fitted)]
-        return padded
-
-    def padded_cov(self, cov: Floats) -> Floats:
-        """Return the bootstrap's covariance, or else this one for the model's leading columns, for all candidates."""
-        own = self.fitted if self.resampled_cov is None else self.resampled_columns
-        padded = np.zeros((self.p, self.p))
-        padded[np.ix_(own, own)] = (cov if self.resampled_cov is None else self.resampled_cov)[: len(own), : len(own)]
-        return padded
-
-
-@dataclass(frozen=True)
-class FittedRows:
-    """A fit's own copy of its rows.
-
-    Attributes
-    ----------
-    along : Rows
-        All rows, with the first index as their one column.
-    fitted : ndarray, optional
-        The fitted values, unless the first index alone gives them.
-    design : Design, optional
-        All rows in full.
-    """
-
-    along: Rows
-    labels: pd.Index | None
-    fitted: Floats | None
-    design: Design | None
-
-    @property
-    def index(self) -> Floats:
-        """The first index."""
-        return self.along.X[:, 0]
-
-    @property
-    def y(self) -> Floats:
-        """The response."""
-        return self.along.y
 
 
 @dataclass(frozen=True)
@@ -155,93 +72,151 @@ class Totals:
 
 @dataclass(kw_only=True, eq=False)
 class Fit:
-    """A fitted model, how it was fitted, and to what.
+    """A call, the columns that its model has, the model with its covariance, and the rows.
 
     Fits in memory, on Dask and from a file differ only in which rows they have. What is worked out from those is
     filled in when it is first needed, and a file holds it in their place.
 
     Attributes
     ----------
-    covariances : ndarray
+    covariances
         For each link, those of the columns with its index, up to a factor.
-    held_rows, blocks, held_sample
-        The rows in memory, or on Dask; and a copy of all rows or, of very many, of some from all over the data.
-    source, moments
-        All rows, if the sample does not have them, which may be the caller's own array; and their moments.
-    bootstrap
-        The one that gives the effects their errors, if any.
-    cluster_names
-        Those of the columns that label the clusters.
+    held_rows, held_fitted
+        All rows in memory, with the first index as their one column; and their fitted values, if that index alone
+        does not give them.
+    held_design, held_sample
+        A copy of all rows in full; and one of all rows or, of very many, of some from all over the data.
+    source
+        All rows if there is no copy of them: on Dask, or in the caller's own array.
+    checksum, estimate_all
+        That of the rows as they were read; and the step from those to the estimates, which cross-validation repeats.
     unraised_warnings
         Those about errors that were worked out for a pickle, until someone asks for the errors.
-    pending_errors
-        Works out standard errors that were put off. It must not refer to the caller's data.
-    losses
-        The mean loss of the fit, and of the linear regression.
     interval_source
         A fit of the same rows and terms whose intervals serve this one, since they do not depend on τ.
+    losses
+        The mean loss of the fit, and of the linear regression.
+    paper_bands
+        ``lqr_index``'s prediction intervals, by their level and whether they are calibrated.
     """
 
+    # The call
     function: str
-    estimate: Estimate
-    coding: Coding
-    structure: Structure
-    method: str
+    spec: Spec = field(default_factory=Spec)
+    tau: float | None = None
     se_method: str | None
+    loss_name: str = ""
+    # The columns and the model
+    coding: Coding
+    columns: ColumnMap
+    structure: Structure
+    estimate: Estimate
+    covariances: Floats
+    # Facts about the rows
     n_obs: int
     n_omitted: int
     weight_type: str | None
     n_clusters: int | None
+    cluster_names: tuple[str, ...]
     lags: int | None
-    covariances: Floats
-    tau: float | None = None
-    copula: str | None = None
-    cluster_names: tuple[str, ...] = ()
-    chosen: Chosen | None = None
-    left_out: LeftOut = field(default_factory=LeftOut)
-    # What only a fit with rows has
-    held_rows: FittedRows | None = None
-    blocks: DaskBlocks | None = None
+    # The rows, which a loaded fit lacks
+    is_loaded: bool = False
+    held_rows: Design | None = None
+    held_fitted: Floats | None = None
+    held_design: Design | None = None
     held_sample: Design | None = None
-    given_h: float | None = None  # the bandwidth, if the call fixed it
-    shares_direction: bool = False  # whether its directions serve all levels of a collection
     source: Source | None = None
     moments: Moments | None = None
     aliases: Aliases | None = None
-    bootstrap: Bootstrap | None = None
-    progress: bool | None = None
     dependence: Dependence = field(default_factory=Independent)
-    call: Call | None = None
-    pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
+    bootstrap: Bootstrap | None = None
+    checksum: int = 0
+    estimate_all: Callable[[Source, Spec], list[tuple[Source, Estimate]]] | None = None
+    # What is worked out when it is first needed
     unraised_warnings: Warnings = ()
     interval_source: Fit | None = None
-    # What is worked out from the rows
     effects: Effects | None = None
+    correction: Corrected | None = None
     losses: tuple[float, float] | None = None
     totals: Totals | None = None
     intervals: KeptIntervals | None = None
-    correction: Corrected | None = None
-    is_loaded: bool = False
+    paper_bands: dict[tuple[float, bool], Band] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, spec: Spec, source: Source, estimate: Estimate, se_method: str | None, keeps_X: bool) -> Fit:
+        """Describe an estimate of some checked rows. Of many rows, X is copied only if the function `keeps_X`."""
+        assert spec.function is not None
+        if se_method == "auto":
+            se_method = "sandwich" if estimate.pending_errors or estimate.joint else None
+        n_clusters = estimate.joint.n_clusters if estimate.joint else None
+        if source.design and source.design.cluster_ids is not None and spec.cluster is not None:
+            n_clusters = fewest_clusters(source.design.cluster_ids)
+        fit = cls(
+            function=spec.function.__name__,
+            spec=spec,
+            se_method=se_method,
+            coding=source.coding,
+            columns=source.columns,
+            structure=source.structure,
+            estimate=estimate,
+            covariances=np.array([source.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
+            n_obs=source.moments.rows,
+            n_omitted=source.n_omitted,
+            weight_type=None if source.sample.weights is None else spec.sampling.weight_type or "sampling",
+            n_clusters=n_clusters,
+            cluster_names=cluster_names(spec.cluster),
+            lags=source.lags,
+            held_sample=source.sample,
+            moments=source.moments,
+            aliases=source.aliases,
+            dependence=source.dependence,
+            bootstrap=source.bootstrap if se_method == "bootstrap" else None,
+        )
+        if isinstance(source, ArrayBlocks):
+            fit._hold_rows(source, keeps_X and not (source.passes_are_slow and estimate.method == "profile"))
+        else:
+            fit.source = source
+        return fit
+
+    def _hold_rows(self, source: ArrayBlocks, copies_X: bool) -> None:
+        design, estimate = source.design, self.estimate
+        blocks = ArrayBlocks(design, 1, source.n_jobs)
+        along = design.along(blocks.per_row(lambda X: project(X, estimate.beta)))
+        self.held_rows = Design(**vars(along), coding=self.coding, labels=design.labels)
+        self.held_fitted = None if estimate.predictor.is_link_alone else blocks.per_row(estimate.predictor.at)
+        if copies_X or source.is_small:
+            self.held_design = source.copied_design
+        else:
+            self.source = source.with_design(
+                replace(design, table=None if design.table is None else design.table.copy())
+            )
+            self.source.checksum = source.checksum
 
     def __getstate__(self) -> dict[str, Any]:
         self.unraised_warnings = self.settle_errors()  # errors are far smaller than what it takes to work them out
-        without_dask = {} if self.blocks is None else {"blocks": None, "held_sample": None}
-        state = vars(self) | {"correction": None, "source": None, "on_sample": None} | without_dask
-        del state["on_sample"]
-        return state
+        state = vars(self) | {
+            "spec": self.spec.without_data(),
+            "estimate_all": None,
+            "source": None,
+            "correction": None,
+        }
+        state.pop("on_sample", None)
+        return state | {"held_sample": None} if self.is_lazy else state
+
+    # Standard errors
 
     @property
     def has_errors(self) -> bool:
         """Whether there are standard errors, or will be when they are needed."""
-        return self.estimate.joint is not None or self.pending_errors is not None
+        return self.estimate.joint is not None or self.estimate.pending_errors is not None
 
     def settle_errors(self) -> Warnings:
         """Work out any standard errors that were put off, and return the warnings about them."""
-        if (pending := self.pending_errors) is None:
+        if (pending := self.estimate.pending_errors) is None:
             warnings, self.unraised_warnings = self.unraised_warnings, ()
             return warnings
         known = len(self.estimate.warnings)
-        self.estimate, self.pending_errors = self.estimate.with_errors(*pending()), None
+        self.estimate = self.estimate.with_errors(*pending())
         return self.estimate.warnings[known:]
 
     @property
@@ -254,9 +229,11 @@ class Fit:
     def joint(self) -> Joint:
         """The model's covariance."""
         if (joint := self.any_joint) is None:
-            other = "" if self.function == "siqr" and self.method != "profile" else ' or "sandwich"'
+            other = "" if self.function == "siqr" and self.estimate.method != "profile" else ' or "sandwich"'
             raise NotAvailableError(f'This fit has no standard errors. Fit again with se_method="bootstrap"{other}.')
         return joint
+
+    # The rows
 
     @property
     def is_lazy(self) -> bool:
@@ -264,8 +241,13 @@ class Fit:
         return self.held_rows is None and not self.is_loaded
 
     @property
-    def rows(self) -> FittedRows:
-        """The rows in memory."""
+    def on_dask(self) -> DaskBlocks | None:
+        """The rows, if they are on Dask."""
+        return self.source if isinstance(self.source, DaskBlocks) else None
+
+    @property
+    def rows(self) -> Design:
+        """The rows in memory, with the first index as their one column."""
         if self.held_rows is None:
             raise NotAvailableError(
                 NO_ROWS
@@ -290,39 +272,42 @@ class Fit:
 
     @property
     def all_rows(self) -> Source | None:
-        """The `source`, once it is certain to hold the rows that were fitted."""
-        source, moments = self.source, self.moments
-        if source is None and self.held_rows and (copy := self.held_rows.design) and len(copy) > len(self.sample):
-            return ArrayBlocks(copy, 1, 1)
-        if source is not None and source.design is not None and self.rows.design is None:
-            assert moments is not None
-            now = source.total(Rows.moments)
-            sizes = _ROUNDING * moments.n * np.outer(moments.sd, moments.sd)
-            if not (np.abs(now.scatter - moments.scatter) <= sizes).all() or not np.array_equal(now.high, moments.high):
-                raise ValueError("X has been changed since this fit, and was too large to copy. Fit again.")
-        return source
+        """All rows, unless the `sample` has them."""
+        if self.held_design is not None and len(self.held_design) > len(self.sample):
+            return ArrayBlocks(self.held_design, 1, self.spec.n_jobs)
+        if self.source is not None and self.source.current_checksum() != self.source.checksum:
+            raise ValueError("X has been changed since this fit, and was too large to copy. Fit again.")
+        return self.source
 
     @property
     def design(self) -> Design:
         """All rows in full."""
-        if self.rows.design is None:
+        if self.held_design is None and self.rows is not None:  # without any rows, `rows` says why
             raise NotAvailableError(
                 "This needs X, but idc_ls keeps no copy of X, and nor does a fit of a large memory map. Use your own "
                 "X, or fit.index. For anova, read X into memory with np.array(X), and fit again."
             )
-        return self.rows.design
+        assert self.held_design is not None
+        return self.held_design
+
+    @property
+    def index(self) -> Floats:
+        """The first index of the rows in memory."""
+        return self.rows.X[:, 0]
 
     @cached_property
     def fitted(self) -> Floats:
         """The fitted values of the rows in memory."""
-        return self.estimate.link.value(self.rows.index) if self.rows.fitted is None else self.rows.fitted
+        return self.estimate.link.value(self.index) if self.held_fitted is None else self.held_fitted
+
+    # The columns, as the user knows them
 
     @property
-    def selection(self) -> Chosen:
-        """What ``select=True`` chose."""
-        if self.chosen is None:
+    def selection(self) -> ColumnMap:
+        """The `columns`, if ``select=True`` chose them."""
+        if not self.columns.has_selection:
             raise NotAvailableError('No columns were selected for this fit. Fit with method="profile" and select=True.')
-        return self.chosen
+        return self.columns
 
     @property
     def shown(self) -> slice:
@@ -330,8 +315,10 @@ class Fit:
         return slice(len(self.structure.index_columns))
 
     def as_shown(self, values: Floats) -> Floats:
-        """Return values for the model's columns as values for those that `beta` has."""
-        return self.left_out.index.filled(self.chosen.padded(values) if self.chosen else values[self.shown], 0.0)
+        """Return a vector or matrix for the model's columns as one for those that `beta` has."""
+        if self.columns.has_selection:
+            return self.columns.all_values("index", self.columns.for_candidates(values))
+        return self.columns.all_values("index", values[(self.shown,) * values.ndim])
 
     @property
     def beta(self) -> Floats:
@@ -341,14 +328,37 @@ class Fit:
     @property
     def beta_names(self) -> list[Any] | None:
         """The names of `beta`."""
-        arrays, chosen = self.coding.arrays, self.chosen
-        names = chosen.names if chosen else arrays[0].names if arrays else self.names_of(self.shown)
-        return self.left_out.index.named(names)
+        names = self.coding.arrays[0].names if self.coding.arrays else self.names_of(self.shown)
+        return self.columns.all_names("index", self.columns.candidate_names if self.columns.has_selection else names)
 
     def names_of(self, columns: Any) -> list[Any] | None:
         """Name some columns of X, given as a slice or by position."""
         names = self.coding.names
         return None if names is None else [names[k] for k in np.arange(len(names))[columns]]
+
+    def label(self, name: Any) -> str:
+        """Name a variable for a table or a plot."""
+        return label_of(self.coding, name)
+
+    def candidate_label(self, name: Any) -> str:
+        """Name a term or column that a selection could choose, whether or not it did."""
+        return str(name) if self.beta_names is not None else f"x{name + 1}"
+
+    def without_fixed_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+        """Drop the rows of factors with very many levels, and return how many each had."""
+        formula, counts = self.coding.formula, {}
+        if formula is None:
+            return table, {}
+        names = formula.names
+        large = {k: v for k, v in enumerate(formula.variables) if len(v.levels or ()) > MOST_LEVELS}
+        members = {variable.label: variable.names for variable in large.values()}
+        for term, group in zip(formula.terms, formula.groups, strict=True):
+            if large.keys() & set(term.variables):
+                members.setdefault(term.label, [names[k] for k in group])
+        for label, rows in members.items():
+            if (hidden := table.index.isin(rows)).any():
+                table, counts[label] = table[~hidden], int(hidden.sum())
+        return table, counts
 
 
 def label_of(coding: Coding, name: Any) -> str:

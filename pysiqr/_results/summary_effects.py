@@ -13,9 +13,10 @@ from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.parts import INDEX, LINEAR, SMOOTH
 from pysiqr._inputs.variables import labels_of
 from pysiqr._inputs.wording import abridged
-from pysiqr._results.effects.answers import effects_of
+from pysiqr._results.effects.answers import effect_table, effects_of
 from pysiqr._results.number_text import p_value_text
-from pysiqr._results.report import Report
+from pysiqr._results.quality import losses
+from pysiqr._results.record import Fit
 
 _NAMED = 5  # the most that a line lists
 # A column that gets its own term stays in the index too, if the link brings the loss under this share of a line's.
@@ -36,29 +37,29 @@ _REASONS = {
 }
 
 
-def effect_notes(report: Report) -> Iterator[str]:
+def effect_notes(fit: Fit) -> Iterator[str]:
     """Say which effects have no errors, how many rows they rest on, and what would fit clearly better."""
-    if (tests := effects_of(report.record).tests) is None:
+    if (tests := effects_of(fit).tests) is None:
         return
-    table = report.without_fixed_effects(report.effects(0.95))[0]
-    if confined := [report.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
+    table = fit.without_fixed_effects(effect_table(fit, 0.95))[0]
+    if confined := [fit.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
         yield f"No interval or p-value for {abridged(confined, _NAMED)}: {TOO_FEW}"
-    reasons = effects_of(report.record).reasons
+    reasons = effects_of(fit).reasons
     for reason, (of_some, of_none) in _REASONS.items():
         shares = table["share_of_rows"][[reasons.get(name) == reason for name in table.index]]
-        if partial := [f"{report.label(name)} ({_share_text(share)})" for name, share in shares[shares > 0].items()]:
+        if partial := [f"{fit.label(name)} ({_share_text(share)})" for name, share in shares[shares > 0].items()]:
             yield f"Effects for some of the rows only: {abridged(partial, _NAMED)}. {of_some}"
-        if unknown := [report.label(name) for name in shares.index[shares == 0]]:
+        if unknown := [fit.label(name) for name in shares.index[shares == 0]]:
             yield f"Not identified, and so NaN: {abridged(unknown, _NAMED)}. {of_none}"
-    if tests.n_rows < report.fit.n_obs:
+    if tests.n_rows < fit.n_obs:
         yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
     if (test := tests.specification.test) and (additions := tests.specification.additions):
         yield (
             f"The model misses something (specification test, p {_relation(test.p_value)}). The effects allow for "
             "that; the predictions do not"
         )
-        frame = "" if report.coding.formula else "with the columns in a data frame, "
-        yield f"To catch it, {frame}try: {_formula_with(report, additions)}"
+        frame = "" if fit.coding.formula else "with the columns in a data frame, "
+        yield f"To catch it, {frame}try: {_formula_with(fit, additions)}"
 
 
 def _share_text(share: float) -> str:
@@ -70,9 +71,9 @@ def _relation(p_value: float) -> str:
     return text.replace("<", "< ") if text.startswith("<") else f"= {text}"
 
 
-def _formula_with(report: Report, additions: Sequence[Addition]) -> str:
+def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
     """Write the model with each addition as a term of its own."""
-    coding, structure = report.coding, report.coding.structure
+    coding, structure = fit.coding, fit.coding.structure
     if formula := coding.formula:
         left, texts = (
             formula.text.partition("~")[0].strip(),
@@ -80,14 +81,14 @@ def _formula_with(report: Report, additions: Sequence[Addition]) -> str:
         )
         parts = [(part.role, list(part.terms), part.call) for part in formula.parts]
     else:
-        left, *texts = map(_quoted, [coding.response, *map(report.label, labels_of(coding))])
+        left, *texts = map(_quoted, [coding.response, *map(fit.label, labels_of(coding))])
         parts = [(INDEX, list(structure.index_columns), None), (LINEAR, list(structure.linear), None)]
     term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
     moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
     pieces = []
     has_own_term = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
     for role, terms, call in parts:
-        stays = role == INDEX and report.fit.loss < _WORKING_LINK * report.fit.linear_loss
+        stays = role == INDEX and losses(fit)[0] < _WORKING_LINK * losses(fit)[1]
         kept = [texts[k] for k in terms if stays or k not in moved or role not in (INDEX, LINEAR)]
         if role == INDEX and len(alone := [k for k in terms if k not in has_own_term]) < 2:
             pieces += [texts[k] for k in alone]  # the other terms leave the index nothing to do

@@ -13,7 +13,7 @@ from pysiqr._api.signatures import (
     IndexCount,
     LqrMethod,
     LqrSeMethod,
-    Method,
+    NiwcqrMethod,
     SeMethod,
     SiqrMethod,
 )
@@ -218,7 +218,7 @@ class NIWCQRRegressor(Regressor):
     def __init__(
         self,
         K: int = 9,
-        method: Method = "auto",
+        method: NiwcqrMethod = "auto",
         *,
         copula: Copula = "gaussian",
         h: float | None = None,

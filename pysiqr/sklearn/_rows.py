@@ -11,8 +11,8 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs.arguments import as_list, check_choice
-from pysiqr._inputs.extras import check_weights
-from pysiqr._inputs.soundness import least_rows
+from pysiqr._inputs.extras import WEIGHT, read_extras
+from pysiqr._inputs.limits import least_rows
 from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats, unit
 
@@ -27,7 +27,7 @@ def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_t
     weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
     if weights is None:
         return Rows(X, y, frequency=True)
-    check_weights(weights, len(y))
+    read_extras({WEIGHT: weights}, len(y), None, omit=True, whole=True)
     weights = weights.ravel()
     whole, kept = not (weights % 1).any(), weights > 0
     if weight_type == "frequency" and not whole:

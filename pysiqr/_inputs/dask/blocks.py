@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -12,18 +13,18 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
+from pysiqr._inputs.blocks import Source, distinct_texts, reading_warnings
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.column_map import coding_subset, keep_columns
 from pysiqr._inputs.dask.graph import add_up, compute, shared, task
 from pysiqr._inputs.dask.pairing import PairedRows
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
-from pysiqr._inputs.extras import Extras, split_extras
-from pysiqr._inputs.findings import Findings
+from pysiqr._inputs.extras import read_extras, split_extras
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.limits import ANY_METHOD, ColumnLimit
 from pysiqr._inputs.sampling import Sampling
-from pysiqr._inputs.subset import coding_subset, narrowed
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
@@ -37,14 +38,13 @@ _ROUNDING = 1e-6  # sums of y in two passes may differ by this share, as float32
 _DATA = "the data"
 
 
-class DaskBlocks:
+class DaskBlocks(Source):
     """The `Source` of Dask arrays or frames: their partitions, coded alike, on whichever scheduler is active.
 
     `extras`, `limit`, `Z` and `binomial` are as in `read_design`.
     """
 
     design, passes_are_slow = None, True
-    at_hand: Design  # the rows last fetched
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class DaskBlocks:
         self._read = partial(_on_design, read, self._sampling.in_partition)
         self._tallies: list[_Tally] = []  # of each partition, from the first pass
         self.n_omitted = 0
-        self.sampled_ids: Ints | None = None
+        self.sampled_ids = None
         self._ranges: list[tuple[Floats, Floats]] = []  # of each partition's columns
 
     def _tasks(self, function: Callable[[Design], Any]) -> list[Any]:
@@ -125,12 +125,13 @@ class DaskBlocks:
 
     def inspect(self) -> tuple[Moments, Warnings]:
         """See `Source.inspect`."""
-        tallies, found, sampled = zip(*compute(self._tasks(_checked_moments)), strict=True)
-        findings = add_up(*found)
+        tallies, omitted, gaps, texts, sampled = zip(*compute(self._tasks(_checked_moments)), strict=True)
         self.sampled_ids = None if sampled[0] is None else np.unique(np.concatenate(sampled))
-        self.n_omitted, self._tallies = findings.omitted, [replace(tally, value=0) for tally in tallies]
+        self.n_omitted, self._tallies = sum(omitted), [replace(tally, value=0) for tally in tallies]
         self._ranges = [(tally.value.low, tally.value.high) for tally in tallies]
-        return add_up(*(tally.value for tally in tallies)), findings.warnings
+        moments = add_up(*(tally.value for tally in tallies))
+        all_texts = {key: set().union(*(part[key] for part in texts)) for key in texts[0]}
+        return moments, reading_warnings(moments.rows, self.n_omitted, add_up(*gaps), all_texts, self.coding.formula)
 
     def label_of(self, column: int, value: float) -> Any:
         """See `Source.label_of`."""
@@ -141,14 +142,14 @@ class DaskBlocks:
         """See `Source.with_columns`."""
         narrow = copy(self)
         narrow.coding = coding_subset(self.coding, kept, kept)
-        narrow._read = partial(_on_design, self._read, partial(narrowed, narrow.coding, kept))
+        narrow._read = partial(_on_design, self._read, partial(keep_columns, narrow.coding, kept))
         narrow._ranges = [(low[kept], high[kept]) for low, high in self._ranges]
         return narrow
 
     def per_row(self, function: Callable[[Rows], Floats], name: str) -> Any:
         """Return ``function(block)`` for the fitted rows, lazily."""
         if tables.is_dask_array(self._rows.leader):
-            work = partial(_on_design, self._read, partial(_by_row, function))
+            work = partial(_on_design, self._read, partial(_on_block, function))
             return self._rows.array(work, [tally.n for tally in self._tallies])
         meta = pd.Series([], self._rows.leader._meta.index, np.float64, name)
         return self._rows.frame(partial(_labelled, self._read, function, name), meta)
@@ -242,21 +243,17 @@ def _extras(pieces: Pieces, named: dict[str, Any], frame: str) -> dict[str, Any]
     return given | {key: pieces[frame][name] for key, name in named.items()}
 
 
-def _table_with_extras(named: dict[str, Any], pieces: Pieces) -> tuple[pd.DataFrame, Extras]:
-    table = pieces[_DATA]
-    return table, Extras.read(_extras(pieces, named, _DATA), len(table), table.index)
-
-
 def _on_table(
     function: Callable[[pd.DataFrame, np.ndarray], S], named: dict[str, Any], omit: bool, pieces: Pieces
 ) -> S:
-    table, extras = _table_with_extras(named, pieces)
-    return function(table, extras.complete(omit))
+    table = pieces[_DATA]
+    return function(table, read_extras(_extras(pieces, named, _DATA), len(table), table.index, omit)[1])
 
 
 def _read_formula(coding: Coding, named: dict[str, Any], pieces: Pieces) -> Design:
-    table, extras = _table_with_extras(named, pieces)
-    return design_from_formula(table, coding, extras)
+    table = pieces[_DATA]
+    extras, allowed = read_extras(_extras(pieces, named, _DATA), len(table), table.index, coding.omit)
+    return design_from_formula(table, coding, extras, allowed)
 
 
 def _read_columns(omit: bool, named: dict[str, Any], pieces: Pieces) -> Design:
@@ -272,15 +269,11 @@ def _on_block(function: Callable[[Rows], S], design: Design) -> S:
     return function(design.rows())
 
 
-def _by_row(function: Callable[[Rows], Floats], design: Design) -> Floats:
-    return function(design.rows())
-
-
 def _labelled(
     read: Callable[[Pieces], Design], function: Callable[[Rows], Floats], name: str, pieces: Pieces
 ) -> pd.Series:
     design, given = read(pieces), pieces[_DATA if _DATA in pieces else "X"].index
-    values = _by_row(function, design)
+    values = _on_block(function, design)
     if not (design.n_omitted and given.has_duplicates):
         return pd.Series(values, design.labels, name=name)
     # pandas can match repeated labels only by position, so the dropped rows must keep their places.
@@ -298,8 +291,14 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
     return design.X[positions], design.y[positions], extras, table, tally
 
 
-def _checked_moments(design: Design) -> tuple[_Tally, Findings, Ints | None]:
+def _checked_moments(design: Design) -> tuple[_Tally, int, Counter[str], dict[tuple[str, str], set[str]], Ints | None]:
     moments = _on_block(Rows.moments, design)
     if not np.isfinite(moments.mean).all():
         design.require_finite()
-    return _Tally.of(lambda _: moments, design), Findings.of(design), design.sampled_ids
+    return (
+        _Tally.of(lambda _: moments, design),
+        design.n_omitted,
+        design.gaps,
+        distinct_texts(design),
+        design.sampled_ids,
+    )

@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 
 from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
-from pysiqr._inputs.arguments import (
-    as_list,
-    check_fraction,
-)
+from pysiqr._inputs.arguments import as_list, check_fraction
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._inputs.wording import listing
@@ -27,6 +24,7 @@ from pysiqr._results.effects.overall import Effects, overall_effects
 from pysiqr._results.effects.scales import Scale, ScaleName
 from pysiqr._results.notices import announce
 from pysiqr._results.record import Fit, label_of
+from pysiqr._results.refitting import data_column
 from pysiqr._results.row_values import Values, labelled
 from pysiqr.exceptions import FollowUpWarning, NotAvailableError
 
@@ -34,7 +32,7 @@ from pysiqr.exceptions import FollowUpWarning, NotAvailableError
 def effects_of(fit: Fit) -> Effects:
     """Return the effects over all rows."""
     if fit.effects is None:
-        with reporting(fit.progress):
+        with reporting(fit.spec.progress):
             corrected = correction_of(fit)
             effects = overall_effects(corrected)
             fit.effects = (
@@ -50,7 +48,7 @@ def correction_of(fit: Fit) -> Corrected:
     source, sample, structure = fit.all_rows, fit.sample, fit.coding.structure
     if fit.correction is None:
         assert fit.moments is not None
-        is_empty = fit.chosen is not None and not fit.estimate.beta.any()  # its index column is only a stand-in
+        is_empty = fit.columns.has_selection and not fit.estimate.beta.any()  # its index column is only a stand-in
         columns = list(structure.linear) if is_empty else structure.fitted_columns
         bootstrap = None if fit.function == "rq" else fit.bootstrap
         fit.correction = Corrected.of(
@@ -73,9 +71,8 @@ def effect_table(fit: Fit, level: float) -> pd.DataFrame:
 
 
 def _with_left_out(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-    undefined = fit.left_out.effects
-    table = table.drop(list(undefined.labels), errors="ignore")  # a factor's level without its dummy has a zero
-    return table.reindex(undefined.named(list(table.index)))
+    table = table.drop(fit.columns.undefined_effects, errors="ignore")  # a factor's level without its dummy has a zero
+    return table.reindex(fit.columns.all_names("effects", list(table.index)))
 
 
 def effects(fit: Fit, level: float, by: Any, at: Mapping[Any, Any] | None, scale: Any = "difference") -> pd.DataFrame:
@@ -83,7 +80,7 @@ def effects(fit: Fit, level: float, by: Any, at: Mapping[Any, Any] | None, scale
     dof, level = fit.joint.dof, check_fraction(level, "level")
     if by is None and at is None and scale == "difference":
         return _described(effect_table(fit, level), fit, level, scale)
-    with reporting(fit.progress):
+    with reporting(fit.spec.progress):
         corrected, chosen = correction_of(fit), _scale(fit, scale, ("difference", "ratio", "odds", "elasticity"))
         groups, settings = _groups(fit, by), [] if at is None else conditional.settings_of(corrected, at)
         tables = conditional.conditional_tables(corrected, groups, settings, chosen, level, dof)
@@ -128,7 +125,7 @@ def contrast(fit: Fit, before: Any, after: Any, by: Any, scale: Any, quantile: A
     if levels is not None:
         _require_quantiles(fit, corrected, levels)
     chosen, tables = _scale(fit, scale, ("difference", "ratio", "odds"), levels is not None), {}
-    with reporting(fit.progress):
+    with reporting(fit.spec.progress):
         groups = _groups(fit, by)
         found = contrasts.contrast(corrected, {"before": before, "after": after}, fit.aliases, groups, levels)
     for key, triple in found.items():
@@ -169,12 +166,12 @@ def _groups(fit: Fit, by: Any) -> Groups | None:
     known = labels_of(fit.coding) if fit.sample.table is None else list(fit.sample.table)
     if names and all(name in known for name in names):
         return Groups.of_variables(corrected, names)
-    if fit.is_lazy or corrected.population.n < fit.n_obs or (names and fit.call is None):
+    if fit.is_lazy or corrected.population.n < fit.n_obs or (names and fit.spec.function is None):
         raise ValueError(
             f"by must name variables of the model, since this fit has no other columns; got {listing(names or [])}."
         )
-    if names and fit.call and (np.ndim(by) == 0 or all(isinstance(name, str) for name in names)):
-        return Groups.of_labels(corrected, pd.DataFrame({name: fit.call.column(name).array for name in names}))
+    if names and (np.ndim(by) == 0 or all(isinstance(name, str) for name in names)):
+        return Groups.of_labels(corrected, pd.DataFrame({name: data_column(fit, name).array for name in names}))
     rows = fit.rows
     if is_series(by) and rows.labels is not None and not by.index.equals(rows.labels):
         if not (by.index.is_unique and rows.labels.isin(by.index).all()):
@@ -189,17 +186,18 @@ def marginal_effects(fit: Fit) -> Values:
     """See `SingleIndexFit.marginal_effects`."""
     columns = fit.structure.fitted_columns
     effects, names = effects_of(fit).column_effects[columns], fit.names_of(columns)
-    if chosen := fit.chosen:
+    if (chosen := fit.columns).has_selection:
         rest = slice(max(len(chosen.fitted), len(fit.structure.indices)), None)
-        effects = np.append(chosen.padded(effects), effects[rest])
-        names = names and [*(chosen.names or range(chosen.p)), *names[rest]]
-    gaps = fit.left_out.columns
-    return labelled(gaps.filled(effects, np.nan), gaps.named(names), "marginal_effect")
+        effects = np.append(chosen.for_candidates(effects), effects[rest])
+        names = names and [*(chosen.candidate_names or range(chosen.n_candidates)), *names[rest]]
+    return labelled(
+        chosen.all_values("columns", effects, np.nan), chosen.all_names("columns", names), "marginal_effect"
+    )
 
 
 def effect_curve(fit: Fit, variable: Any, at: ArrayLike | None, level: float) -> pd.DataFrame:
     """See `SingleIndexFit.effect_curve`."""
-    with reporting(fit.progress):
+    with reporting(fit.spec.progress):
         joint, (index, estimates) = fit.any_joint, contrasts.effect_curve(correction_of(fit), variable, at, fit.aliases)
     is_beyond = np.isnan(estimates.values) & (fit.estimate.predictor.follow_up is not None)
     if is_beyond.any() and (at is not None or is_beyond.all()):
@@ -213,10 +211,10 @@ def effect_curve(fit: Fit, variable: Any, at: ArrayLike | None, level: float) ->
 def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> WaldTest:
     """See `SingleIndexFit.wald_test`."""
     joint, names = fit.joint, as_list(terms)
-    if undefined := [name for name in names if name in fit.left_out.effects.labels]:
+    if undefined := [name for name in names if name in fit.columns.undefined_effects]:
         raise ValueError(f"{listing(undefined)} was left out as constant or redundant, so it cannot be tested.")
     if by is not None or at is not None:
-        with reporting(fit.progress):
+        with reporting(fit.spec.progress):
             settings = [] if at is None else conditional.settings_of(correction_of(fit), at)
             return conditional.same_within(correction_of(fit), names, _groups(fit, by), settings, joint.dof)
     is_equation = [len(equations.sides_of(name)) > 1 and name not in labels_of(fit.coding) for name in names]

@@ -38,7 +38,7 @@ def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions
         ax.plot(x, curve, color=color, linewidth=_THICK if fit is central else _THIN, label=level_label(fit), zorder=3)
     ax.margins(x=_LABEL_MARGIN)
     _number(ax, float(x[-1]), np.array(curves)[:, -1], [fit.tau or 0.0 for fit in fits], central.tau or 0.0)
-    response = central.report.coding.response
+    response = central.record.coding.response
     return Captions(f"Centiles of {response}", None, response + scale)
 
 

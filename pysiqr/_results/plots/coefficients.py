@@ -27,24 +27,24 @@ _MOST_SLANTED = 12  # more names than this overlap along the bottom, so they go 
 def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw each fit's first direction, with the sign that agrees with the central fit's."""
     central = central_fit(fits)
-    report, most = central.report, MOST_FOREST_ROWS if len(fits) == 1 else _MOST_LINES
-    if not report.has_index:
+    record, most = central.record, MOST_FOREST_ROWS if len(fits) == 1 else _MOST_LINES
+    if not record.coding.structure.indices:
         raise ValueError('This model has no index, so it has no direction to draw. Use kind="effects".')
     # A first coefficient that crosses zero flips a whole direction, which is no change of substance.
-    is_signed = report.record.function == "rq"  # a line's slopes have signs of their own
+    is_signed = record.function == "rq"  # a line's slopes have signs of their own
     signs = [
         1.0 if fit is central or is_signed else orientation(fit.rows.indexes[0], central.rows.indexes[0])
         for fit in fits
     ]
-    table = pd.DataFrame([sign * fit.report.directions()["beta"] for sign, fit in zip(signs, fits, strict=True)])
+    table = pd.DataFrame([sign * _direction(fit) for sign, fit in zip(signs, fits, strict=True)])
     sizes = table.abs().max()
     shown, note = select(
-        report, sizes[sizes > 0] if options.variables is None and sizes.any() else sizes, options.variables, most
+        record, sizes[sizes > 0] if options.variables is None and sizes.any() else sizes, options.variables, most
     )
-    beta, names, half_width = table[shown].to_numpy(), [report.label(name) for name in shown], None
+    beta, names, half_width = table[shown].to_numpy(), [record.label(name) for name in shown], None
     title = "Coefficients" if is_signed else "Index Coefficients"
     if options.band_or(have_errors(fits)):
-        intervals = [fit.report.fit.conf_int(options.level).loc[shown] for fit in fits]
+        intervals = [fit.result.conf_int(options.level).loc[shown] for fit in fits]
         half_width = np.array([(interval["upper"] - interval["lower"]) / 2 for interval in intervals])
         title += f" with {options.percent} Intervals"
     errors = None if half_width is None else half_width[0]
@@ -69,3 +69,9 @@ def draw_coefficients(canvas: Canvas, fits: Sequence[PlotData], options: PlotOpt
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     return Captions(title + note, "τ", "Coefficient")
+
+
+def _direction(fit: PlotData) -> pd.Series:
+    """Return the coefficients without those of the linear terms."""
+    coefficients = fit.result.to_frame()["beta"]
+    return coefficients.iloc[: len(coefficients) - len(fit.result.linear)]

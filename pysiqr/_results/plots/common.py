@@ -75,7 +75,7 @@ def shown_levels(fits: Sequence[PlotData]) -> tuple[list[int], str]:
 
 def have_errors(fits: Sequence[PlotData]) -> bool:
     """Tell whether every fit has standard errors."""
-    return all(fit.report.record.has_errors for fit in fits)
+    return all(fit.record.has_errors for fit in fits)
 
 
 def suits_bands(fits: Sequence[PlotData]) -> bool:
@@ -90,7 +90,7 @@ def level_label(fit: PlotData) -> str:
 
 def subject(fits: Sequence[PlotData]) -> str:
     """Say what was estimated, for a title."""
-    response = fits[0].report.coding.response
+    response = fits[0].record.coding.response
     if len(fits) > 1:
         return f"quantiles of {response}"
     return f"mean of {response}" if fits[0].tau is None else f"quantile of {response} at {level_label(fits[0])}"

@@ -32,14 +32,14 @@ _DODGE = 0.4  # of the distance between two groups, shared by the levels of τ
 
 def draw_contrasts(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw ``effects(by=, at=)``. The last variable of `at` runs along the axis if numeric; else the groups do."""
-    report = fits[0].report
-    tables = [fit.report.fit.effects(options.level, by=options.by, at=options.at) for fit in fits]
+    record = fits[0].record
+    tables = [fit.result.effects(options.level, by=options.by, at=options.at) for fit in fits]
     *conditions, _ = tables[0].index.names
     whole = pd.concat(tables, keys=range(len(fits))).reset_index(
         drop=False, names=["fit", *range(len(conditions)), "term"]
     )
     z_scores = (whole["estimate"] / whole["se"]).abs().groupby(whole["term"], sort=False).max()
-    shown, note = select(report, z_scores, options.variables, MOST_PANELS)
+    shown, note = select(record, z_scores, options.variables, MOST_PANELS)
 
     last = whole[len(conditions) - 1]
     clock = Clock.of(last)
@@ -66,8 +66,8 @@ def draw_contrasts(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
             )
             _draw_series(ax, own, is_curve, band, color, label)
         zero_line(ax)
-        ax.set_title(textwrap.fill(report.label(name), TITLE_LETTERS), fontsize="medium", parse_math=False)
-        mark_axis(ax, report.label(conditions[-1]) if is_curve else key_names, clock if is_curve else None)
+        ax.set_title(textwrap.fill(record.label(name), TITLE_LETTERS), fontsize="medium", parse_math=False)
+        mark_axis(ax, record.label(conditions[-1]) if is_curve else key_names, clock if is_curve else None)
         if not is_curve:
             name_ticks(ax, groups)
     if len(series) > 1:
@@ -76,7 +76,7 @@ def draw_contrasts(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     title = (
         f"Effects on the {subject(fits)}"
         if len(shown) > 1
-        else f"Effect of {report.label(shown[0])} on the {subject(fits)}"
+        else f"Effect of {record.label(shown[0])} on the {subject(fits)}"
     )
     return Captions(f"{title}\n{f'{options.percent} intervals' * band}{note}".strip(), None, "Effect")
 

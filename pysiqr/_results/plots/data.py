@@ -14,13 +14,12 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.formula.values import Numbers
-from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import labels_of, numbers_of
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.links import Link
 from pysiqr._numerics.response import mean_of, working_residuals
-from pysiqr._results.report import Report
+from pysiqr._results.record import Fit
 
 PlotKind = Literal["fit", "coefficients", "calibration", "effects", "effect_curve", "centiles", "path", "residuals"]
 BandKind = Literal["pointwise", "simultaneous"]
@@ -155,38 +154,39 @@ class PlottedTerm:
     is_coefficient: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class PlotData:
     """One fit, as the plots see it. Rows and bands are functions, so that only those drawn are computed.
 
     Attributes
     ----------
+    result
+        The public result, of which only public members are read. Its class is above this module.
     plotted_rows
         Returns the rows, or raises if the fit holds none.
-    sample
-        Returns the rows over which effects are averaged.
-    bootstrap_band
-        Maps a seed and a number of replicates to the fit's ``bootstrap_band()``.
     prediction_band
         Maps a level to the prediction interval.
     """
 
-    report: Report
-    predictor: Predictor
+    result: Any
+    record: Fit
     plotted_rows: Callable[[], PlottedRows]
-    sample: Callable[[], Design]
-    bootstrap_band: Callable[[int | None, int], pd.DataFrame]
     prediction_band: Callable[[float], Ribbon]
+
+    @property
+    def predictor(self) -> Predictor:
+        """The model."""
+        return self.record.estimate.predictor
 
     @property
     def tau(self) -> float | None:
         """The level, for a fit of a quantile."""
-        return self.report.record.tau
+        return self.record.tau
 
     @property
     def like_r(self) -> bool:
         """Whether the plots keep R's axis and labels."""
-        return self.report.fit.method == "r"
+        return self.result.method == "r"
 
     @property
     def has_other_terms(self) -> bool:
@@ -195,7 +195,7 @@ class PlotData:
 
     def smooth(self, k: int) -> SmoothTerm | None:
         """Return the formula's description of term k, unless that is an index."""
-        formula, components = self.report.coding.formula, self.predictor.components
+        formula, components = self.record.coding.formula, self.predictor.components
         return None if formula is None or components[k].is_index else formula.smooths[k - len(components)]
 
     @cached_property

@@ -115,5 +115,5 @@ def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOp
         raise ValueError(f'kind="{kind}" has no band. Leave it out.')
     if kind in ("coefficients", "effects", "effect_curve") and not any(map(_has_terms, fits)):
         raise ValueError('Nothing was selected, so there is nothing to draw. kind="path" shows what was tried.')
-    if options.band and not fit.report.record.has_errors:
+    if options.band and not fit.record.has_errors:
         raise NotAvailableError("band needs standard errors. Fit again with se_method, or use bootstrap_interval=True.")

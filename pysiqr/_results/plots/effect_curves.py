@@ -29,20 +29,22 @@ _RUG_MARKS, _RUG_HEIGHT = 200, 0.03  # the height is a share of the panel's
 
 def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw every fit's ``effect_curve`` for the numeric variables; of many, for the first."""
-    report, colors = fits[0].report, curve_colors(options.color, len(fits))
-    continuous = [{own.name: own for own in variables_of(fit.sample()) if isinstance(own, Continuous)} for fit in fits]
+    record, colors = fits[0].record, curve_colors(options.color, len(fits))
+    continuous = [
+        {own.name: own for own in variables_of(fit.record.sample) if isinstance(own, Continuous)} for fit in fits
+    ]
     variables = {name: variable for own in continuous for name, variable in own.items()}
     if not variables:
         raise ValueError('An effect curve needs a numeric variable with over two values. Use kind="effects".')
-    shown, note = select(report, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
+    shown, note = select(record, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
     band = options.band_or(suits_bands(fits))
     for ax, name in zip(canvas.panels(len(shown), sharey=True), shown, strict=True):
         variable = variables[name]
-        mark_axis(ax, report.label(name), variable.clock)
+        mark_axis(ax, record.label(name), variable.clock)
         for fit, own, color in zip(fits, continuous, colors, strict=True):
             if name not in own:  # a selection left it out at this level
                 continue
-            curve = fit.report.fit.effect_curve(name, level=options.level)
+            curve = fit.result.effect_curve(name, level=options.level)
             x = on_axis(variable.numbers(curve.index), variable.clock)
             ax.plot(x, curve["fit"].to_numpy(), color=color, label=level_label(fit))
             if band:
@@ -54,7 +56,7 @@ def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOp
     title = f"{sentence(subject(fits))}, averaged over the rows{note}" + (
         f"\n{options.percent} pointwise band" if band else ""
     )
-    return Captions(title, None, report.coding.response)
+    return Captions(title, None, record.coding.response)
 
 
 def _draw_rug(ax: Axes, values: Floats, grid: Floats, color: object) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pysiqr._results.effects.answers import effect_table
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.common import (
     MOST_PANELS,
@@ -27,21 +28,21 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
     """Draw the effects; of many, those furthest from zero in standard errors."""
     if options.by is not None or options.at is not None:
         return draw_contrasts(canvas, fits, options)
-    report, tables = fits[0].report, [fit.report.effects(options.level) for fit in fits]
+    record, tables = fits[0].record, [effect_table(fit.record, options.level) for fit in fits]
     # After a selection each level has its own variables, and the others have no effect.
     rows = list(dict.fromkeys(row for table in tables for row in table.index))
     tables = [table.reindex(rows).fillna({"estimate": 0.0}) for table in tables]
     z_scores = pd.DataFrame([(table["estimate"] / table["se"]).abs() for table in tables]).max()
-    shown, note = select(report, z_scores, options.variables, MOST_FOREST_ROWS if len(fits) == 1 else MOST_PANELS)
-    names = [report.label(name) for name in shown]
-    band = bool(options.band_or(any(fit.report.record.has_errors for fit in fits)))
+    shown, note = select(record, z_scores, options.variables, MOST_FOREST_ROWS if len(fits) == 1 else MOST_PANELS)
+    names = [record.label(name) for name in shown]
+    band = bool(options.band_or(any(fit.record.has_errors for fit in fits)))
     color = curve_colors(options.color or "black", 1)[0]
     title = f"Effects on the {subject(fits)}"
     details = (f"{options.percent} intervals" if band else "") + note
     if len(fits) == 1:
         estimate, upper = tables[0].loc[shown][["estimate", "upper"]].to_numpy().T
         draw_forest(canvas, names, estimate, upper - estimate if band else None, color)
-        return Captions(f"{title}\n{details.strip()}".strip(), f"Change in {report.coding.response}", "")
+        return Captions(f"{title}\n{details.strip()}".strip(), f"Change in {record.coding.response}", "")
 
     taus = np.array([fit.tau for fit in fits])
     for ax, row, name in zip(canvas.panels(len(shown)), shown, names, strict=True):

@@ -55,22 +55,22 @@ class IndexAxis:
 
 def axis_of(fit: PlotData, k: int) -> IndexAxis:
     """Return the axis for a fit's term k."""
-    report, component, index = fit.report, fit.predictor.components[k], fit.rows.indexes[k]
+    record, component, index = fit.record, fit.predictor.components[k], fit.rows.indexes[k]
     if fit.like_r:
         return IndexAxis(index, "Single Index")
     smooth = fit.smooth(k)
     if (covariate := fit.rows.covariate) is not None and not (smooth and smooth.options.ends):
-        name = str(transformed_covariate(fit.predictor, report.coding))
+        name = str(transformed_covariate(fit.predictor, record.coding))
         return IndexAxis(on_axis(covariate.data, covariate.clock), name, True, covariate.clock)
     columns = np.flatnonzero(component.beta).tolist()
     if not columns:
         raise ValueError("Nothing was selected, so this fit has no link to draw. Fit without select=True.")
     if len(columns) == 1:
-        clock = clock_of_column(fit.sample(), columns[0])
-        label = smooth.variable if smooth else report.label(labels_of(report.coding)[columns[0]])
+        clock = clock_of_column(fit.record.sample, columns[0])
+        label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])
         return IndexAxis(on_axis(index, clock), label, clock=clock)
     name = f"Index {k + 1}" if sum(own.is_index for own in fit.predictor.components) > 1 else "Index"
-    variables = [report.label(source) for source in sources(component, report.coding)]
+    variables = [record.label(source) for source in sources(component, record.coding)]
     label = f"{name} of {', '.join(variables)}"
     return IndexAxis(index, label if len(label) <= _LONGEST_LABEL else f"{name} of {len(variables)} variables")
 

@@ -84,7 +84,7 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     if central.like_r:
         return Captions(f"Fitted Quantile Plot{note}", None, "Predicted Y")
     title = sentence(subject(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
-    response = central.report.coding.response
+    response = central.record.coding.response
     if len(panels) == 1 and (smooth := central.smooth(panels[0].term)) and smooth.by:
         return Captions(
             title, None, f"{response} (partial), {smooth.by}" if on_one_scale else f"Coefficient of {smooth.by}"
@@ -132,7 +132,7 @@ def _draw_term(
     curve = axis.curves(term.index, grid, term.link.value(grid) + term.shift)
     ax.plot(*curve, color=color, label=level_label(fit), zorder=3)
     if band:
-        table = fit.report.fit.link_band(options.level, band == "simultaneous", k)
+        table = fit.result.link_band(options.level, band == "simultaneous", k)
         table = table if isinstance(term.own, slice) else table[_among(table["index"].to_numpy(), grid)]
         u, lower, upper = table[["index", "lower", "upper"]].to_numpy().T
         shift = 0.0 if term.is_coefficient else term.shift  # a coefficient's band already has it
@@ -147,7 +147,10 @@ def _among(points: Floats, values: Floats) -> np.ndarray:
 
 
 def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, options: PlotOptions) -> None:
-    term, table = fit.terms[0], fit.bootstrap_band(options.seed, options.n_boot).sort_values("index", kind="stable")
+    term, table = (
+        fit.terms[0],
+        fit.result.bootstrap_band(options.seed, options.n_boot).sort_values("index", kind="stable"),
+    )
     band = np.column_stack([table["index"], table["upper"] - table["fit"]])
     u, margin = np.vstack([thin(band[:-1], MAX_POINTS), band[-1]]).T.copy()
     centre = term.link.value(u) + term.shift  # the table's own centre includes each row's other terms

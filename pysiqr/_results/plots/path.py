@@ -26,7 +26,7 @@ def draw_path(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) ->
     """Draw a panel for each fit, with the steps from the top down."""
     if len(fits) > MOST_PANELS:
         raise ValueError(f'kind="path" draws at most {MOST_PANELS} levels. Choose one, as in fits[0.5].plot(...).')
-    steps = len(fits[0].report.fit.selection_path)
+    steps = len(fits[0].result.selection_path)
     color = curve_colors(options.color or "black", 1)[0]
     if len(fits) == 1:
         height = max(_STEP_HEIGHT * min(steps, _MOST_NAMED) + _MARGIN, _LEAST_HEIGHT)
@@ -40,12 +40,12 @@ def draw_path(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) ->
 
 
 def _draw_steps(ax: Axes, fit: PlotData, color: object, most_named: int) -> None:
-    path = fit.report.fit.selection_path
+    path = fit.result.selection_path
     criteria, steps = np.append(0.0, path["criterion"]), np.arange(len(path) + 1)
     ax.plot(criteria, steps, "o-", color=color, markersize=4, linewidth=1)
     ax.axvline(criteria[-1], linestyle="--", label="selected", **REFERENCE_LINE)
     if len(path) <= most_named:
         signs = np.where(path["action"] == "add", "+", "−")
-        names = [f"{sign} {fit.report.candidate_label(term)}" for sign, term in zip(signs, path["term"], strict=True)]
+        names = [f"{sign} {fit.record.candidate_label(term)}" for sign, term in zip(signs, path["term"], strict=True)]
         ax.set_yticks(steps, ["no term", *names], fontsize="small", parse_math=False)
     ax.invert_yaxis()

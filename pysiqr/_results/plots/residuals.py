@@ -50,8 +50,8 @@ class _Covariate(NamedTuple):
 def draw_residuals(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
     """Draw the central fit's residuals. Each fit's line joins their mean or quantile in groups of rows."""
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
-    design, report = central.sample(), central.report
-    rows = [PlottedRows.of(fit.predictor, fit.sample()) for fit in fits]
+    design, record = central.record.sample, central.record
+    rows = [PlottedRows.of(fit.predictor, fit.record.sample) for fit in fits]
     if len({len(own.y) for own in rows}) > 1:
         raise ValueError(
             "These levels keep different samples of the rows. Draw one level at a time, as fits[0.5].plot."
@@ -61,9 +61,9 @@ def draw_residuals(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     drawn, weights = residuals[place], rows[place].weights
 
     observed = observed_values(design)
-    shown, note = select(report, pd.Series(0.0, list(observed)), options.variables, MOST_PANELS - 2)
+    shown, note = select(record, pd.Series(0.0, list(observed)), options.variables, MOST_PANELS - 2)
     covariates = [_Covariate("Fitted value", rows[place].fitted)]
-    covariates += [_Covariate(report.label(name), *observed[name]) for name in shown]
+    covariates += [_Covariate(record.label(name), *observed[name]) for name in shown]
     *panels, last = canvas.panels(len(covariates) + 1, sharey=True)
     scale = spread_out(last, "y", drawn)
     for ax, covariate in zip(panels, covariates, strict=True):

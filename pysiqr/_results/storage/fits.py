@@ -15,7 +15,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.subset import LeftOut
+from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._published.rq import NoInterceptEstimate
@@ -39,13 +39,13 @@ def write_fit(fit: Fit) -> Json:
     assert fit.intervals is not None
     return {
         "function": fit.function,
-        "method": fit.method,
+        "method": estimate.method,
         "tau": numbers(fit.tau),
         "inputs": write_inputs(fit.coding),
         "predictor": write_predictor(estimate.predictor),
         "prediction_intervals": write_intervals(fit.intervals),
-        "selection": None if fit.chosen is None else write_selection(fit.chosen),
-        "left_out": write_left_out(fit.left_out) if fit.left_out else None,
+        "selection": write_selection(fit.columns) if fit.columns.has_selection else None,
+        "left_out": write_left_out(fit.columns) if fit.columns.left_out else None,
         "roles": _write_structure(fit.structure),
         "errors": _write_errors(fit),
         "averages": _write_averages(fit),
@@ -75,12 +75,12 @@ def read_fit(field: Field) -> Fit:
     predictor, method = read_predictor(field["predictor"], p), field["method"].choice(METHODS)
     n_terms, structure = len(predictor.components), _read_structure(field["roles"], p)
     se_method, errors = field["errors"].optional(_read_errors, p, predictor, len(structure.index_columns)) or (None, {})
+    selection = field["selection"].optional(read_selection, p) or ColumnMap()
     record = partial(
         Fit,
         function=function,
         coding=coding,
         structure=replace(structure, response=predictor.response),
-        method=method,
         se_method=se_method,
         n_obs=data["rows"].whole(1),
         n_omitted=data["rows_omitted"].whole(),
@@ -89,14 +89,14 @@ def read_fit(field: Field) -> Fit:
         cluster_names=data["cluster_names"].texts() if "cluster_names" in data else (),
         lags=data["lags"].optional(Field.whole),
         covariances=data["index_covariances"].array(n_terms, p, finite=False),
-        chosen=field["selection"].optional(read_selection, p),
-        left_out=field["left_out"].optional(read_left_out) or LeftOut(),
+        columns=replace(selection, left_out=field["left_out"].optional(read_left_out) or {}),
         intervals=intervals,
         is_loaded=True,
         **_read_averages(field["averages"], p),
     )
     shared: dict[str, Any] = errors | {
         "predictor": predictor,
+        "method": method,
         "h": field["bandwidth"].number(),
         "iterations": field["iterations"].whole(),
         "converged": field["converged"].flag(),
@@ -105,7 +105,7 @@ def read_fit(field: Field) -> Fit:
         "smoother": _needs_rows,
     }
     if function == "niwcqr":
-        return record(estimate=_read_composite(details, shared), copula=details["copula"].optional(Field.text))
+        return record(estimate=_read_composite(details, shared))
     if function == "idc_ls":
         if method == "paper":
             h1, h2 = details["h1"].number(), details["h2"].number()
@@ -136,7 +136,7 @@ def _write_details(fit: Fit) -> Json:
             "loss_weights": numbers(estimate.weights),
             "link_weights": numbers(estimate.link_weights),
             "equal_weights": bool(estimate.loss.equal),
-            "copula": fit.copula,
+            "copula": estimate.copula,
             "objective": numbers(estimate.objective),
         }
     if isinstance(estimate, PaperEstimate):
@@ -156,6 +156,7 @@ def _read_composite(field: Field, shared: dict[str, Any]) -> CompositeEstimate:
         weights=field["loss_weights"].array(len(levels)),
         link_weights=field["link_weights"].array(len(levels)),
         objective=field["objective"].optional(Field.number),
+        copula=field["copula"].optional(Field.text),
     )
 
 

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.model import Variable, names_in
 from pysiqr._inputs.formula.parts import INDEX
 from pysiqr._inputs.formula.syntax import Node, parse
-from pysiqr._results.record import Chosen, Fit
+from pysiqr._results.record import Fit
 from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, OutlierWarning, PysiqrWarning
 
 # These quote rows' labels or values.
@@ -23,15 +24,15 @@ _WITHOUT_COLUMNS: dict[type[PysiqrWarning], str] = {
 
 def without_data(fit: Fit) -> Fit:
     """Return the fit as its file may show it."""
-    messages = _WITHOUT_DATA | (_WITHOUT_COLUMNS if fit.chosen else {})
+    messages = _WITHOUT_DATA | (_WITHOUT_COLUMNS if fit.columns.has_selection else {})
     warnings = tuple(type(warning)(messages.get(type(warning), str(warning))) for warning in fit.estimate.warnings)
     if (formula := fit.coding.formula) is not None:
-        chosen = fit.chosen and _only_chosen_names(fit.chosen, formula)
-        if chosen and not chosen.columns:
+        chosen = _only_chosen_names(fit.columns, formula) if fit.columns.has_selection else fit.columns
+        if chosen.has_selection and not chosen.selected:
             named, formula = {*formula.names, *formula.columns}, _without_stand_in(formula)
             for name in named - {*formula.names, *formula.columns}:
                 warnings = tuple(type(each)(str(each).replace(repr(name), "(not selected)")) for each in warnings)
-        fit = replace(fit, coding=Coding.of_formula(_only_calls_in_use(formula), fit.coding.omit), chosen=chosen)
+        fit = replace(fit, coding=Coding.of_formula(_only_calls_in_use(formula), fit.coding.omit), columns=chosen)
     return replace(fit, estimate=replace(fit.estimate, warnings=warnings))
 
 
@@ -41,20 +42,20 @@ def _typed(formula: FormulaCoding) -> set[str]:
     return {node.value if node.kind == "name" else node.text for node in nodes}
 
 
-def _only_chosen_names(chosen: Chosen, formula: FormulaCoding) -> Chosen:
+def _only_chosen_names(chosen: ColumnMap, formula: FormulaCoding) -> ColumnMap:
     """Give numbers to the columns and terms that were not chosen, unless the formula spells them out."""
     typed = _typed(formula)
 
     def is_typed(name: str) -> bool:
         return name in typed or typed.issuperset(name.split(":"))
 
-    candidates, selected = chosen.names or [], set(chosen.columns)
+    candidates, selected = chosen.candidate_names or [], set(chosen.selected)
     names = [name if k in selected or is_typed(name) else f"(column {k + 1})" for k, name in enumerate(candidates)]
     shown = dict(zip(candidates, names, strict=True))
     last_step = {term: added for term, added, _ in chosen.path}
     for k, (term, was_kept) in enumerate(last_step.items()):
         shown.setdefault(term, term if was_kept or is_typed(term) else f"(term {k + 1})")
-    return replace(chosen, names=names, path=tuple((shown[term], added, x) for term, added, x in chosen.path))
+    return replace(chosen, candidate_names=names, path=tuple((shown[term], added, x) for term, added, x in chosen.path))
 
 
 def _without_stand_in(formula: FormulaCoding) -> FormulaCoding:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
+from pysiqr._results.refitting import predict_held_out
 from pysiqr.exceptions import NotAvailableError
 from pysiqr.tests.support import panel, quietly
 
@@ -57,7 +58,7 @@ def test_held_out_rows_are_predicted_by_fits_to_the_others(options):
     data = DATA.assign(one=1.0, rare=np.arange(600) == 7)  # one fold's fit lacks a column that the others have
     formula = "y ~ index(w + one + a + b) + rare + d"
     fit = quietly(pysiqr.idc_ls, formula, data, **options)
-    rows, eta = fit._record.call.held_out(3)
+    rows, eta = predict_held_out(fit._record, 3)
     held = fit._record.dependence.folds(rows, 3) == 0
     alone = quietly(pysiqr.idc_ls, formula, data[~held], **options)
     assert_allclose(eta[held], quietly(alone.predict, data[held]), atol=0.05 if "lags" in options else 1e-6)

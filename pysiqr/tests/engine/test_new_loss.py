@@ -1,7 +1,6 @@
 """The recipe for a new loss in docs/contributing.md, followed step by step for expectiles."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pysiqr
-from pysiqr._api.methods import Method, run
-from pysiqr._api.profile_fits import profile_fits
-from pysiqr._api.spec import Spec
+from pysiqr._api.fitting import run
+from pysiqr._api.profile import fit_losses
 from pysiqr._engine.losses import Loss
+from pysiqr._inputs.spec import Method, Spec
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr.exceptions import ModelFileError
 from pysiqr.tests.support import TRUE, degrees, panel
@@ -33,7 +32,7 @@ class Expectile(Loss):
 
 # Step 2: the result.
 class ExpectileFit(SingleIndexFit):
-    _function, _loss_name = "expectile", "Tilted squared error"
+    _loss_name = "Tilted squared error"
 
     def _heading(self):
         return f"Expectile {self._record.estimate.loss.share:g}"
@@ -44,9 +43,20 @@ class ExpectileFit(SingleIndexFit):
 
 # Step 3: the function.
 def expectile(y, X, level, *, h=None, se_method="sandwich", sample_weight=None, cluster=None):
-    spec = Spec(y=y, X=X, h=h, se_method=se_method, sample_weight=sample_weight, cluster=cluster, n_boot=40, seed=1)
-    (fitted,) = run(spec, {"profile": Method(partial(profile_fits, losses=[Expectile(level)]))})
-    return fitted.result(ExpectileFit)
+    spec = Spec(
+        function=expectile,
+        methods={"profile": Method(fit_losses)},
+        loss=Expectile(level),
+        y=y,
+        X=X,
+        h=h,
+        se_method=se_method,
+        sample_weight=sample_weight,
+        cluster=cluster,
+        n_boot=40,
+        seed=1,
+    )
+    return ExpectileFit(run(spec)[0])
 
 
 def linear_expectile(A, y, level):

@@ -1,13 +1,14 @@
-"""A design with only some of its columns: those that were selected, or those that are not redundant."""
+"""Which of the user's columns a model has, and the design that holds only those."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.fitting.selection import Selection
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import FormulaCoding
@@ -16,48 +17,49 @@ from pysiqr._inputs.formula.parts import INDEX
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._numerics.arrays import Floats
 
-
-@dataclass(frozen=True)
-class Gaps:
-    """The entries left out of a list of results: their increasing `places` in the full list, and their `labels`."""
-
-    places: tuple[int, ...] = ()
-    labels: tuple[Any, ...] = ()
-
-    def filled(self, values: Floats, fill: float) -> Floats:
-        """Return the full list of some values, along every axis."""
-        for axis in range(values.ndim):
-            values = np.insert(values, self._before(values.shape[axis]), fill, axis)
-        return values
-
-    def named(self, names: Sequence[Any] | None) -> list[Any] | None:
-        """Return the full list of the names, if there are any."""
-        if names is None:
-            return None
-        full = list(names)
-        for place, label in zip(self.places, self.labels, strict=True):
-            full.insert(place, label)
-        return full
-
-    def _before(self, size: int) -> list[int]:
-        return [min(place - k, size) for k, place in enumerate(self.places)]
+# The lists in a fit's results: all columns, the coefficients of the index and of the linear terms, and the effects.
+LISTINGS = ("columns", "index", "linear", "effects")
 
 
 @dataclass(frozen=True)
-class LeftOut:
-    """The constant and dependent columns that a model does without, by their places in a fit's results.
+class ColumnMap:
+    """Which of the user's columns the model has, and how to list its results by all of them.
 
-    Those are all its `columns`, the coefficients of its `index` and of its `linear` terms, and its `effects`.
+    Constant and dependent columns are left out first. Then ``select=True`` chooses among the index's other columns.
+
+    Attributes
+    ----------
+    positions
+        Those of the model's columns, among the columns that were read.
+    left_out
+        For each of the `LISTINGS`, the increasing places and the labels of the entries that the model lacks.
+    n_candidates, candidate_names
+        The columns among which a selection chose; none without one.
+    selected, fitted
+        The candidates of the chosen terms; and of those, the ones that do not depend on others, which the model has.
+    path
+        Each step's term, whether it was added, and the criterion after it.
+    frequency, resampled_columns, resampled_cov
+        From a bootstrap: how often each candidate was chosen, and the covariance of β on those that ever were.
     """
 
-    columns: Gaps = Gaps()
-    index: Gaps = Gaps()
-    linear: Gaps = Gaps()
-    effects: Gaps = Gaps()
+    positions: tuple[int, ...] = ()
+    left_out: dict[str, list[tuple[int, Any]]] = field(default_factory=dict)
+    n_candidates: int = 0
+    candidate_names: list[Any] | None = None
+    selected: tuple[int, ...] = ()
+    fitted: tuple[int, ...] = ()
+    path: tuple[tuple[Any, bool, float], ...] = ()
+    frequency: Floats | None = None
+    resampled_columns: tuple[int, ...] = ()
+    resampled_cov: Floats | None = None
 
     @classmethod
-    def of(cls, coding: Coding, columns: Sequence[int]) -> LeftOut:
+    def without(cls, coding: Coding, columns: Sequence[int]) -> ColumnMap:
         """Describe a whole design without these columns."""
+        positions = tuple(np.delete(np.arange(coding.p), list(columns)).tolist())
+        if not columns:
+            return cls(positions)
         labels, formula, structure = labels_of(coding), coding.formula, coding.structure
         effects = {labels[k]: k for k in columns}
         if formula is not None:  # an effect belongs to a factor's level, or to a numeric variable with all its columns
@@ -67,26 +69,67 @@ class LeftOut:
                 if set(entered := columns_of(coding, name)) <= set(columns):
                     effects[name] = entered[0]
 
-        def gaps(listed: Sequence[int], names: Sequence[Any] | None = None) -> Gaps:
-            places = tuple(place for place, k in enumerate(listed) if k in columns)
-            return Gaps(places, tuple(names[place] if names else labels[listed[place]] for place in places))
+        def lacking(listed: Sequence[int], names: Sequence[Any] | None = None) -> list[tuple[int, Any]]:
+            return [(place, names[place] if names else labels[k]) for place, k in enumerate(listed) if k in columns]
 
-        return cls(
-            gaps(range(coding.p)),
-            gaps(structure.index_columns),
-            gaps(structure.linear, coding.arrays[1].names if coding.arrays else None),
-            Gaps(tuple(sorted(effects.values())), tuple(sorted(effects, key=effects.__getitem__))),
+        left_out = {
+            "columns": lacking(range(coding.p)),
+            "index": lacking(structure.index_columns),
+            "linear": lacking(structure.linear, coding.arrays[1].names if coding.arrays else None),
+            "effects": [(effects[label], label) for label in sorted(effects, key=effects.__getitem__)],
+        }
+        return cls(positions, left_out)
+
+    def with_selection(self, coding: Coding, selection: Selection, kept: Sequence[int]) -> ColumnMap:
+        """Add a selection among the columns of `coding`, after which the model has those `kept`."""
+        p = len(coding.structure.index_columns)
+        names = coding.arrays[0].names if coding.arrays else coding.names and coding.names[:p]
+        labels = [term.label for term in coding.formula.terms] if coding.formula else names or range(p)
+        return replace(
+            self,
+            positions=tuple(self.positions[k] for k in kept),
+            n_candidates=p,
+            candidate_names=names,
+            selected=tuple(k for group in selection.groups for k in coding.groups[group]),
+            fitted=selection.columns,
+            path=tuple((labels[step.group], step.added, float(step.criterion)) for step in selection.path),
         )
 
-    def __bool__(self) -> bool:
-        return bool(self.columns.places)
+    @property
+    def has_selection(self) -> bool:
+        """Whether ``select=True`` chose the columns."""
+        return self.n_candidates > 0
 
-    def kept(self, p: int) -> list[int]:
-        """Return the positions of the other columns, among all p."""
-        return np.delete(np.arange(p), self.columns.places).tolist()
+    @property
+    def undefined_effects(self) -> list[Any]:
+        """The labels of the effects whose columns were all left out."""
+        return [label for _, label in self.left_out.get("effects", ())]
+
+    def for_candidates(self, values: Floats, columns: Sequence[int] | None = None) -> Floats:
+        """Spread a vector or matrix of the `fitted` columns, or these, over all candidates. The others get 0."""
+        columns = self.fitted if columns is None else columns
+        spread = np.zeros((self.n_candidates,) * values.ndim)
+        spread[np.ix_(*[columns] * values.ndim)] = values[(slice(len(columns)),) * values.ndim]
+        return spread
+
+    def all_values(self, listing: str, values: Floats, fill: float = 0.0) -> Floats:
+        """Insert `fill`, along every axis, for the entries of a listing that were left out."""
+        places = [place - k for k, (place, _) in enumerate(self.left_out.get(listing, ()))]
+        for axis, size in enumerate(values.shape):
+            values = np.insert(values, [min(place, size) for place in places], fill, axis)
+        return values
+
+    def all_names(self, listing: str, names: Sequence[Any] | None) -> list[Any] | None:
+        """Insert the labels of the entries that were left out, if the others have names."""
+        if names is None:
+            return None
+        full = list(names)
+        for place, label in self.left_out.get(listing, ()):
+            full.insert(place, label)
+        return full
 
 
-def narrowed(coding: Coding, kept: list[int], design: Design) -> Design:
+def keep_columns(coding: Coding, kept: list[int], design: Design) -> Design:
     """Keep the columns that a `coding_subset` describes."""
     table = None if design.table is None or coding.formula is None else design.table[coding.formula.all_columns]
     X: Any = _MappedColumns(design.X, kept) if design.is_memory_map else design.X[:, kept]

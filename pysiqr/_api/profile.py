@@ -1,0 +1,178 @@
+"""``method="profile"`` of every function, and the standard errors that the published methods take from it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.driver import solve_near
+from pysiqr._engine.fitting.smoothness import df_of_bandwidth
+from pysiqr._engine.fitting.tuning import Stop
+from pysiqr._engine.losses import Loss, Quantile
+from pysiqr._engine.rows import WhitenedRows
+from pysiqr._engine.terms.knots import FENCE
+from pysiqr._inference import diagnostics, errors
+from pysiqr._inference.bootstrap import Bootstrap, Refit
+from pysiqr._inference.dependence import Dependence
+from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.empty_index import without_index
+from pysiqr._inference.estimate import AnyEstimate, Estimate
+from pysiqr._inference.follow_up import with_follow_up
+from pysiqr._inference.joint import Joint
+from pysiqr._inference.profile import fit_along, fit_profile
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.formula.parts import INDEX, LINEAR
+from pysiqr._inputs.formula.syntax import spell_name
+from pysiqr._inputs.limits import SAME_LEVEL
+from pysiqr._inputs.shared_passes import shared_passes
+from pysiqr._inputs.spec import Spec
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
+from pysiqr._numerics.work import THREAD_ROWS, thread_map
+from pysiqr.exceptions import Warnings
+
+
+def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
+    """Fit each loss, with the standard errors that were asked for."""
+    losses, data = spec.losses(source.censoring), source.for_engine(source.start)
+    fit = partial(fit_loss, source, spec, h=spec.h)
+    if spec.share_direction:
+        estimates = _fit_with_shared_direction(source, spec, data)
+    elif source.columns.has_selection and not (source.columns.fitted or source.structure.smooths):
+        estimates = [_without_index(source, spec, fit(data, loss)) for loss in losses]
+    elif len(losses) > 1 and source.passes_are_slow and spec.se_method != "bootstrap":
+        passes = shared_passes(source, spec.n_jobs)
+        data = replace(data, blocks=passes)
+        estimates = passes.map(lambda loss: with_errors(source, spec, fit(data, loss)), losses)
+    else:
+        n_jobs = spec.n_jobs if source.moments.rows >= THREAD_ROWS else 1
+        estimates = list(thread_map(partial(fit, data), losses, n_jobs, "quantiles"))
+        # A bootstrap runs its replicates in threads, and errors that wait share one copy of the rows.
+        n_jobs = 1 if spec.se_method == "bootstrap" or _errors_can_wait(source, spec) else n_jobs
+        estimates = list(thread_map(partial(with_errors, source, spec), estimates, n_jobs, "standard errors"))
+    return [with_follow_up(each, source.censoring.follow_up) if source.censoring else each for each in estimates]
+
+
+def fit_loss(source: Source, spec: Spec, data: Data, loss: Loss, h: float | None = None) -> Estimate:
+    """Fit one loss, without errors, to the `data` that ``source.for_engine`` has prepared."""
+    advise = partial(_advise_linear_terms, source.coding)
+    return fit_profile(data, loss, h, Stop(spec.maxiter, spec.tol), source.coding.describe, advise)
+
+
+def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
+    """Add a profile fit's standard errors: by the bootstrap if that was asked for, or else by the sandwich."""
+    if spec.se_method is None:
+        return estimate
+    if spec.se_method == "bootstrap":
+        rows = source.in_memory.rows
+        return estimate.with_errors(
+            *errors.bootstrap_errors(estimate, source.dependence, rows, source.bootstrap, spec.maxiter)
+        )
+    if not _errors_can_wait(source, spec):
+        return estimate.with_errors(*errors.sandwich_errors(estimate, source.dependence))
+    data = replace(estimate.data, blocks=source.in_memory.with_design(source.in_memory.copied_design))
+    on_copy = replace(estimate, solved=(data, estimate.solution))
+    return replace(estimate, pending_errors=partial(_late_sandwich, on_copy, source.dependence, source.error_warnings))
+
+
+def _errors_can_wait(source: Source, spec: Spec) -> bool:
+    """Tell whether nobody asked for errors, and the fit keeps the rows to work them out from."""
+    independent = not spec.sampling.clustered and spec.lags is None
+    return spec.se_method == "auto" and independent and not (spec.share_direction or source.passes_are_slow)
+
+
+def _late_sandwich(estimate: Estimate, dependence: Dependence, warnings: Warnings) -> tuple[DirectionErrors, Joint]:
+    direction, joint = errors.sandwich_errors(estimate, dependence)
+    return replace(direction, warnings=warnings + direction.warnings), joint
+
+
+def _without_index(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
+    """Replace a fit by one of its linear terms alone, after a selection that chose nothing."""
+    empty, p = without_index(estimate), len(estimate.beta)
+    if spec.se_method is None:
+        return empty
+    bootstrap = source.bootstrap if spec.se_method == "bootstrap" else None
+    joint, warnings = errors.linear_errors(empty, source.dependence, source.in_memory.design.block(), bootstrap)
+    return empty.with_errors(DirectionErrors(np.zeros((p, p)), warnings=warnings), joint)
+
+
+def _fit_with_shared_direction(source: Source, spec: Spec, data: Data) -> list[Estimate]:
+    """Fit the sorted levels along the median's directions; if all lie to one side of it, along the nearest level's."""
+    taus = spec.taus
+    centre = float(np.clip(0.5, taus[0], taus[-1]))
+    at_centre = [tau for tau in taus if abs(tau - centre) < SAME_LEVEL][:1]  # np.arange gives 0.5 only up to rounding
+    centre = at_centre[0] if at_centre else centre
+    leader = fit_loss(source, spec, data, Quantile.at(centre), spec.h)
+    # Each level starts from its neighbour, so both sides are fitted outwards.
+    below = fit_along(leader, [Quantile.at(tau) for tau in reversed(taus) if tau < centre], spec.h, spec.maxiter)[::-1]
+    above = fit_along(leader, [Quantile.at(tau) for tau in taus if tau > centre], spec.h, spec.maxiter)
+    leader = with_errors(source, spec, leader)
+
+    def follow_errors(estimate: Estimate) -> Estimate:
+        if (direction := leader.direction_errors) is None:
+            return estimate
+        joint = errors.joint_following(estimate, leader, source.dependence)
+        n = estimate.solution.fit.batch.effective_rows * estimate.data.multiple
+        warnings = diagnostics.sandwich_warnings(joint.cov, len(leader.beta), n, estimate.loss.level)
+        return estimate.with_errors(replace(direction, warnings=warnings or direction.warnings), joint)
+
+    others = list(thread_map(follow_errors, below + above, spec.n_jobs, "standard errors"))
+    return others[: len(below)] + [leader] * len(at_centre) + others[len(below) :]
+
+
+def bootstrap_direction(rows: WhitenedRows, beta: Floats, refit: Refit | None, bootstrap: Bootstrap) -> DirectionErrors:
+    """Return the errors of a published method's direction, which `refit` finds again on each resample."""
+    assert refit is not None
+    return DirectionErrors.of_replicates(rows, beta, *bootstrap.run(rows, refit, len(beta), range(len(beta))))
+
+
+def with_link_errors(
+    source: Source, estimate: AnyEstimate, direction: DirectionErrors, h: float | None = None, data: Data | None = None
+) -> AnyEstimate:
+    """Add a published method's errors of the direction, and those of a spline link that is as smooth as its link.
+
+    `h` is the link's bandwidth as a Gaussian kernel's standard deviation, if `estimate.h` is not. `data` spares
+    preparing the rows for the engine again.
+    """
+    data = data or source.for_given_direction
+    u = project(data.draw.X, estimate.beta)
+    span = float(np.ptp(u.clip(*(np.median(u) + FENCE * u.std() * np.array([-1, 1])))))
+    held = solve_near(data, estimate.loss, estimate.beta, df_of_bandwidth(h or estimate.h, span))
+    return estimate.with_errors(direction, errors.joint_around(data, held, direction, source.dependence))
+
+
+def with_bootstrap_errors(source: Source, spec: Spec, estimate: AnyEstimate, h: float | None = None) -> AnyEstimate:
+    """Bootstrap a published method, if that was asked for."""
+    if spec.se_method != "bootstrap":
+        return estimate
+    direction = bootstrap_direction(source.in_memory.rows, estimate.beta, estimate.refit, source.bootstrap)
+    return with_link_errors(source, estimate, direction, h)
+
+
+def _advise_linear_terms(coding: Coding, columns: list[int]) -> str:
+    """Say how to fit these columns as linear terms beside the index."""
+    formula = coding.formula
+    if formula is None:
+        return "Pass such columns as Z, so that they enter linearly."
+
+    def text(term: int) -> str:
+        nodes = [formula.variables[k].node for k in formula.terms[term].variables]
+        return ":".join(spell_name(node.value) if node.kind == "name" else node.text for node in nodes)
+
+    moved = [term for term, group in enumerate(formula.groups) if set(group) & set(columns)]
+    pieces, linear = [], []
+    for part in formula.parts:
+        kept = [text(term) for term in part.terms if part.role != INDEX or term not in moved]
+        if part.role == LINEAR:
+            linear = kept
+        elif part.call is not None:
+            pieces.append(part.call.text)
+        elif kept:
+            pieces.append(f"{part.role}({' + '.join(kept)})")
+    left = formula.text.partition("~")[0].strip()
+    right = " + ".join(dict.fromkeys([*pieces, *linear, *map(text, moved)]))
+    return f'Use the formula "{left} ~ {right}".'

@@ -1,0 +1,303 @@
+"""What a call of a fitting function asks for, whether its method can do that, and the rows that it names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pysiqr._engine.losses import Loss, Quantile
+from pysiqr._engine.losses.censored import Censored
+from pysiqr._engine.losses.censoring import Censoring
+from pysiqr._engine.rows import Rows
+from pysiqr._engine.structure import MOST_INDICES
+from pysiqr._inference.bootstrap import replicate_seeds
+from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.arguments import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_jobs,
+    check_number,
+    check_replicates,
+    check_seed,
+    check_taus,
+)
+from pysiqr._inputs.blocks import ArrayBlocks, Source
+from pysiqr._inputs.dask.blocks import DaskBlocks
+from pysiqr._inputs.design import read_design, split_arguments
+from pysiqr._inputs.extras import EVENT, WEIGHT, group_extras
+from pysiqr._inputs.limits import SELECTING, ColumnLimit
+from pysiqr._inputs.r_habits import refuse_paper_order
+from pysiqr._inputs.sampling import Sampling
+from pysiqr._inputs.tables import is_dask
+from pysiqr._numerics.rstream import stream_for
+
+ON_PARTITIONS = "partitions"  # among what a method takes
+
+
+@dataclass(kw_only=True, eq=False)
+class Spec:
+    """The arguments of a fitting `function`, under their names there. Those that it lacks keep these defaults.
+
+    Making a Spec checks all that can be checked without the data, and leaves each value in one form.
+
+    Attributes
+    ----------
+    methods, more_se_methods
+        The function's values of `method`, and those of `se_method` beyond the ones that all functions have.
+    loss
+        What the function minimises, unless that is the check loss at each `tau`.
+    """
+
+    function: Callable[..., Any] | None = None
+    methods: Mapping[str, Method] = field(default_factory=dict)
+    more_se_methods: tuple[str, ...] = ()
+    loss: Loss | None = None
+    # The rows
+    y: Any = None
+    X: Any = None
+    data: Any = None
+    Z: Any = None
+    event: Any = None
+    na_action: str | None = None
+    sample_weight: Any = None
+    weight_type: str = "sampling"
+    cluster: Any = None
+    strata: Any = None
+    lags: int | str | None = None
+    sampling: Sampling = field(init=False)
+    # The loss
+    tau: Any = 0.5
+    K: int = 9
+    weights: str = "optimal"
+    family: str = "gaussian"
+    # The terms
+    n_indices: int | str = 1
+    monotone: bool = False
+    select: bool = False
+    share_direction: bool | None = False
+    # The algorithm
+    method: str = "profile"
+    beta_initial: Any = None
+    h: float | None = None
+    maxiter: int = 30
+    tol: float = 0.0
+    bandwidth: str = "robust"
+    copula: str = "gaussian"
+    check_link: bool = True
+    n_blocks: int | None = None
+    rounds: int | None = None
+    # The standard errors
+    se_method: str | None = "sandwich"
+    n_boot: int = 200
+    seed: int | None = None
+    # The run
+    n_jobs: Any = 1
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        refuse_paper_order(self.beta_initial, self.h)
+        if self.na_action is not None:
+            check_choice(self.na_action, "na_action", ("fail", "omit"))
+        levels, several = check_taus(self.tau)
+        self.tau = tuple(levels) if several else levels[0]
+        if not (isinstance(self.n_indices, str) and self.n_indices == "auto"):
+            self.n_indices = check_count(self.n_indices, 'n_indices (or "auto")')
+            if self.n_indices > MOST_INDICES:
+                raise ValueError(f"n_indices must be at most {MOST_INDICES}; got {self.n_indices}.")
+        self.monotone, self.select = check_flag(self.monotone, "monotone"), check_flag(self.select, "select")
+        if self.share_direction is not None:
+            self.share_direction = check_flag(self.share_direction, "share_direction")
+        self.h = None if self.h is None else check_number(self.h, "h")
+        self.maxiter, self.tol = check_count(self.maxiter, "maxiter"), check_number(self.tol, "tol", allow_zero=True)
+        self.bandwidth = check_choice(self.bandwidth, "bandwidth", ("robust", "dpill", "residual"))
+        self.copula = check_choice(self.copula, "copula", ("gaussian", "dvine"))
+        self.check_link = check_flag(self.check_link, "check_link")
+        self.n_blocks = None if self.n_blocks is None else check_count(self.n_blocks, "n_blocks")
+        self.rounds = None if self.rounds is None else check_count(self.rounds, "rounds")
+        self.n_boot, self.seed = check_replicates(self.n_boot), check_seed(self.seed)
+        self.n_jobs = check_jobs(self.n_jobs)
+        self.progress = None if self.progress is None else check_flag(self.progress, "progress")
+        check_choice(self.se_method, "se_method", (*self.more_se_methods, None, "bootstrap", "sandwich"))
+        if self.select and self.n_indices != 1:
+            raise ValueError(
+                "select=True chooses the columns of one index. Select first, then fit n_indices to fit.selected."
+            )
+        if self.select and self.beta_initial is not None:
+            raise ValueError("select=True finds its own columns, so it cannot honour beta_initial. Leave it out.")
+        self.sampling = Sampling.check(self.sample_weight, self.weight_type, self.cluster, self.strata, self.lags)
+        is_iid = not (self.sampling.weight_type == "sampling" or self.sampling.clustered or self.sampling.lags)
+        if self.se_method == "residual_bootstrap" and not is_iid:
+            raise ValueError(
+                'se_method="residual_bootstrap" takes all rows as alike and independent, so it cannot honour sampling '
+                'weights, cluster or lags. Use se_method="bootstrap".'
+            )
+        if self.methods:
+            self.method = check_choice(self.method, "method", tuple(self.methods))
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether the model is a formula."""
+        return isinstance(self.y, str)
+
+    @property
+    def several_taus(self) -> bool:
+        """Whether `tau` is a list, even of one level."""
+        return isinstance(self.tau, tuple)
+
+    @property
+    def taus(self) -> list[float]:
+        """The quantile levels, in increasing order."""
+        return list(self.tau) if self.several_taus else [self.tau]
+
+    @property
+    def shares_direction(self) -> bool:
+        """`share_direction`, where None leaves it to whether there are several levels."""
+        return self.several_taus if self.share_direction is None else self.share_direction
+
+    def losses(self, censoring: Censoring | None = None) -> list[Loss]:
+        """Return the loss of each fit."""
+        if self.loss is not None:
+            return [self.loss]
+        return [Censored.at(tau, censoring) if censoring else Quantile.at(tau) for tau in self.taus]
+
+    def draw_seeds(self) -> list[int]:
+        """Draw the replicates' seeds. Without a bootstrap, nothing is drawn."""
+        return replicate_seeds(stream_for(self.seed), self.n_boot) if "bootstrap" in (self.se_method or "") else []
+
+    def for_level(self, tau: float | None) -> Spec:
+        """Return the call that gives one level's fit. Levels that share a direction are one model, so it keeps all."""
+        if not self.several_taus:
+            return replace(self, share_direction=self.shares_direction)
+        return replace(self, tau=self.tau if self.shares_direction else tau, share_direction=self.shares_direction)
+
+    def without_data(self) -> Spec:
+        """Return the options that a pickled fit still needs."""
+        return Spec(h=self.h, bandwidth=self.bandwidth, share_direction=self.share_direction, progress=self.progress)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A value of `method`. Its `fit` maps a checked source to an estimate for each loss.
+
+    Attributes
+    ----------
+    takes
+        None for a method that takes any rows and every option. A paper's algorithm, or R's, fits one index to at
+        most `most_rows` rows in one place, and lists the options that it takes.
+    function
+        Stands in messages for a function whose methods are all published ones.
+    fallback
+        The method that runs where this one cannot, which makes it a function's ``"auto"``.
+    always_has_errors
+        Whether it has the sandwich even with ``se_method=None``.
+    """
+
+    fit: Callable[[Source, Spec], Sequence[Estimate]]
+    columns: ColumnLimit = field(default_factory=ColumnLimit)
+    takes: Collection[str] | None = None
+    most_rows: float = math.inf
+    function: str | None = None
+    fallback: Method | None = None
+    always_has_errors: bool = False
+
+    def name(self, spec: Spec) -> str:
+        """Name the method for a message."""
+        return self.function or f'method="{spec.method}"'
+
+    @property
+    def needs_one_place(self) -> bool:
+        """Whether it cannot work on partitions."""
+        return self.takes is not None and ON_PARTITIONS not in self.takes
+
+    def resolve(self, source: Source, spec: Spec) -> Method:
+        """Return this method if it can fit this call, or else its fallback. Without one, raise."""
+        obstacle = self._obstacle(source, spec)
+        if self.fallback and (obstacle or source.coding.p > self.columns.most):
+            return self.fallback
+        if obstacle:
+            raise ValueError(obstacle)
+        return self
+
+    def _obstacle(self, source: Source, spec: Spec) -> str | None:
+        name, design = self.name(spec), source.design
+        is_censored = design is not None and EVENT in design.extras
+        no_censoring = 'This method cannot honour a censored response. Use siqr(method="profile").'
+        if self.takes is None:
+            if spec.share_direction and (spec.select or is_censored):
+                return "share_direction cannot be combined with select or with a censored response. Leave it out."
+            return no_censoring if is_censored and spec.loss is not None else None
+        remedy = 'siqr(method="profile")' if self.function else 'method="profile"'
+        if design is None and self.needs_one_place:
+            return f"{name} needs all rows in one place."
+        if spec.se_method == "sandwich" and "sandwich" not in self.takes:
+            return f'se_method="sandwich" needs {remedy}. With {name}, use se_method="bootstrap".'
+        asked = {
+            WEIGHT: spec.sample_weight is not None,
+            "Z": spec.Z is not None,
+            "n_indices": spec.n_indices != 1,
+            "monotone": spec.monotone,
+            "select": spec.select,
+            EVENT: spec.event is not None,
+            "family": spec.family != "gaussian",
+            "share_direction": spec.share_direction,
+        }
+        if lacking := [option for option, given in asked.items() if given and option not in self.takes]:
+            return f"{name} cannot honour {lacking[0]}. Use {remedy}."
+        structure = source.coding.structure
+        if not (replace(structure, offsets=()) if "offset" in self.takes else structure).is_single_index:
+            terms = "s()" if "offset" in self.takes else "s(), offset()"
+            return f"This method fits one index and nothing beside it. For {terms} or other terms use {remedy}."
+        if is_censored:
+            return no_censoring
+        if design and len(design.y) > self.most_rows:
+            return (
+                f"{name} takes time in proportion to n², and is limited to {self.most_rows:,} rows; got "
+                f"{len(design.y):,}. Use {remedy}."
+            )
+        return None
+
+
+def read_source(spec: Spec) -> tuple[Source, Spec]:
+    """Read the rows from wherever they are. Return them, and the Spec as they settle it."""
+    method = spec.methods[spec.method].fallback or spec.methods[spec.method]
+    limit, binomial = SELECTING if spec.select else method.columns, spec.family == "binomial"
+    covariates = split_arguments(spec.y, spec.X, spec.data)
+    extras = {WEIGHT: spec.sample_weight, **group_extras(spec.cluster, spec.strata), EVENT: spec.event}
+    na_action = spec.na_action or ("omit" if spec.has_formula else "fail")  # a formula drops rows, as in R
+    source: Source
+    if is_dask(spec.y) or is_dask(covariates):
+        _refuse_on_partitions(spec, method)
+        source = DaskBlocks(spec.y, covariates, na_action == "omit", extras, limit, spec.Z, spec.sampling, binomial)
+    else:
+        design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, binomial)
+        source = ArrayBlocks(spec.sampling.in_memory(design), spec.n_blocks or 1, spec.n_jobs)
+    # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
+    if binomial and spec.sampling.weight_type == "frequency" and source.total(_count_shares):
+        return read_source(replace(spec, weight_type="sampling"))
+    return source, spec
+
+
+def _refuse_on_partitions(spec: Spec, method: Method) -> None:
+    asked = {
+        method.name(spec): method.needs_one_place,
+        'se_method="bootstrap"': spec.se_method == "bootstrap",
+        "lags": spec.lags is not None,
+        "strata without cluster": spec.strata is not None and spec.cluster is None,
+        "select": spec.select,
+        "event": spec.event is not None,
+    }
+    for name, given in asked.items():
+        if given:
+            raise ValueError(
+                f'{name} needs all rows in one place. On Dask data use method="profile" of siqr, niwcqr or idc_ls, '
+                "with its sandwich and without lags, select or event; or call .compute() first."
+            )
+
+
+def _count_shares(rows: Rows) -> int:
+    return int(np.count_nonzero((rows.y > 0) & (rows.y < 1)))
