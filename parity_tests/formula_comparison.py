@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import pysiqr
 from parity_tests.random_formulas import LEVELS, random_problem
 from parity_tests.rsession import r
+from pysiqr._inputs.arguments import check_size
 from pysiqr._inputs.design import read_design
-from pysiqr._inputs.limits import check_size
 from pysiqr.tests.support import quietly
 
 FULL, QUICK = 2500, 60

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pysiqr._inputs.arguments import as_list, check_count, check_flag
-from pysiqr._inputs.limits import MAX_DIGITS
+from pysiqr._inputs.arguments import MAX_DIGITS, as_list, check_count, check_flag
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.comparison import Comparison
 from pysiqr._results.fit import SingleIndexFit, record_of

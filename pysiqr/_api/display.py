@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pysiqr._inputs.r_habits import explaining_r_habits
+from pysiqr._inputs.arguments import explaining_r_habits
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.plots.data import BandKind, PlotKind

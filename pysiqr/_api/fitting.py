@@ -13,18 +13,18 @@ from pysiqr._engine.fitting.selection import Selection, select_columns
 from pysiqr._engine.losses import Composite
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
-from pysiqr._inference.empty_index import stand_in
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.profile import stand_in
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.checks import check_source, structure_of, with_censoring
 from pysiqr._inputs.column_map import ColumnMap, coding_subset, keep_columns
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.messages import announce
 from pysiqr._inputs.soundness import check_selectable, find_left_out, tail_warnings
 from pysiqr._inputs.spec import Method, Spec, read_source
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import reporting
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.notices import announce
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.record import Fit
 from pysiqr.exceptions import PysiqrWarning, Warnings, WeakIndexWarning

@@ -14,10 +14,8 @@ from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import check_choice
+from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, explaining_r_habits, least_rows
 from pysiqr._inputs.blocks import Source, check_block_count
-from pysiqr._inputs.limits import COLUMN_LIMITS, least_rows
-from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.spec import ON_PARTITIONS, Method, Spec
 from pysiqr._numerics.response import RESPONSES
 from pysiqr._published import idc

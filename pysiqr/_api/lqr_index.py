@@ -23,10 +23,9 @@ from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.profile import NearbyRefit
+from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.extras import WEIGHT
-from pysiqr._inputs.limits import COLUMN_LIMITS
-from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import two_step

@@ -12,10 +12,8 @@ from pysiqr._api.signatures import Copula, IndexCount, Lags, LevelWeights, NaAct
 from pysiqr._engine.losses import Composite
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import check_choice, check_count
+from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, check_count, explaining_r_habits
 from pysiqr._inputs.blocks import Source
-from pysiqr._inputs.limits import COLUMN_LIMITS
-from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.copula import vine_library
 from pysiqr._published.composite import quantile_levels

@@ -18,16 +18,14 @@ from pysiqr._inference import diagnostics, errors
 from pysiqr._inference.bootstrap import Bootstrap, Refit
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.empty_index import without_index
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._inference.follow_up import with_follow_up
 from pysiqr._inference.joint import Joint
-from pysiqr._inference.profile import fit_along, fit_profile
+from pysiqr._inference.profile import fit_along, fit_profile, without_index
+from pysiqr._inputs.arguments import SAME_LEVEL
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.formula.parts import INDEX, LINEAR
-from pysiqr._inputs.formula.syntax import spell_name
-from pysiqr._inputs.limits import SAME_LEVEL
+from pysiqr._inputs.formula.terms import INDEX, LINEAR
 from pysiqr._inputs.shared_passes import shared_passes
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
@@ -158,15 +156,10 @@ def _advise_linear_terms(coding: Coding, columns: list[int]) -> str:
     formula = coding.formula
     if formula is None:
         return "Pass such columns as Z, so that they enter linearly."
-
-    def text(term: int) -> str:
-        nodes = [formula.variables[k].node for k in formula.terms[term].variables]
-        return ":".join(spell_name(node.value) if node.kind == "name" else node.text for node in nodes)
-
     moved = [term for term, group in enumerate(formula.groups) if set(group) & set(columns)]
     pieces, linear = [], []
     for part in formula.parts:
-        kept = [text(term) for term in part.terms if part.role != INDEX or term not in moved]
+        kept = [formula.term_text(term) for term in part.terms if part.role != INDEX or term not in moved]
         if part.role == LINEAR:
             linear = kept
         elif part.call is not None:
@@ -174,5 +167,5 @@ def _advise_linear_terms(coding: Coding, columns: list[int]) -> str:
         elif kept:
             pieces.append(f"{part.role}({' + '.join(kept)})")
     left = formula.text.partition("~")[0].strip()
-    right = " + ".join(dict.fromkeys([*pieces, *linear, *map(text, moved)]))
+    right = " + ".join(dict.fromkeys([*pieces, *linear, *map(formula.term_text, moved)]))
     return f'Use the formula "{left} ~ {right}".'

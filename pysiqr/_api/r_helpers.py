@@ -5,16 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._inputs.arguments import check_count, check_fraction, check_number, check_seed
+from pysiqr._inputs.arguments import MAX_VALUES, check_count, check_fraction, check_number, check_seed
 from pysiqr._inputs.design import design_from_columns
-from pysiqr._inputs.gaps import refuse_non_finite
-from pysiqr._inputs.limits import MAX_VALUES
-from pysiqr._inputs.tables import as_matrix
+from pysiqr._inputs.messages import announce
+from pysiqr._inputs.tables import as_matrix, refuse_non_finite
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import solvable_widths
 from pysiqr._numerics.local_quantile import local_quantiles
 from pysiqr._numerics.rstream import GLOBAL_STREAM, fresh_seed
-from pysiqr._results.notices import announce
 from pysiqr.exceptions import ExtrapolationWarning, SparseDataWarning
 
 

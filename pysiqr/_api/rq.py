@@ -17,14 +17,12 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
 from pysiqr._inference.tests import critical_value
+from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.extras import WEIGHT
-from pysiqr._inputs.formula.contrasts import blocks_without_intercept
 from pysiqr._inputs.formula.syntax import parse
-from pysiqr._inputs.formula.terms import has_intercept
-from pysiqr._inputs.limits import COLUMN_LIMITS
-from pysiqr._inputs.r_habits import explaining_r_habits
+from pysiqr._inputs.formula.terms import blocks_without_intercept, has_intercept
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map

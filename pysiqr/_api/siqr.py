@@ -22,10 +22,9 @@ from pysiqr._api.signatures import (
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import Quantile
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.column_map import ColumnMap
-from pysiqr._inputs.limits import COLUMN_LIMITS
-from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map

@@ -1,4 +1,4 @@
-"""Every ``method="profile"``: the engine's solution, with its covariance and its warnings."""
+"""Every ``method="profile"``: the engine's solution as an `Estimate`, with the warnings about it."""
 
 from __future__ import annotations
 
@@ -6,22 +6,31 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from pysiqr._engine.fitting.all_rows import Solution
-from pysiqr._engine.fitting.data import Data
+import numpy as np
+
+from pysiqr._engine.batch import Scaling
+from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
+from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
 from pysiqr._engine.fitting.driver import solve, solve_near
+from pysiqr._engine.fitting.linear_fit import fit_linear
 from pysiqr._engine.fitting.link_refit import LinkSmoother
 from pysiqr._engine.fitting.shared_direction import solve_along
 from pysiqr._engine.fitting.smoothness import bandwidth_of_df
+from pysiqr._engine.fitting.term_statistics import independent_columns
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.units import IndexUnits, predictor_of
+from pysiqr._engine.units import IndexUnits, held_to_support, linear_part, predictor_of
 from pysiqr._inference import diagnostics, identification
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.separation import separation
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import SplineLink
+from pysiqr._numerics.spline import SplineBasis
+
+_ENDS = (-1.0, 1.0)  # of the flat link, around an index that is always zero
 
 
 def fit_profile(
@@ -97,3 +106,35 @@ class NearbyRefit:
         """Return the resample's direction, and whether it converged."""
         model, converged = self._solution.refit(Stop.maxiter, block)
         return model.curves[0].beta[1:] / self._solution.scaling.scale, converged
+
+
+def stand_in(rows: Rows, structure: Structure) -> int:
+    """Return a column of the index that the linear terms do not span; if possible, not a dummy.
+
+    Designs and results need an index. So after a selection that chose nothing this column stands in, with a
+    coefficient of zero and a flat link.
+    """
+    rows = rows.thinned(SAMPLE_ROWS)
+    batch, columns = Scaling.of_ranges(rows, structure).batch(rows), np.array(structure.indices[0])
+    known = batch.columns[np.add([-1, *structure.linear], 1)]
+    # New rows must still have this column, and a factor's could have levels that were not seen.
+    is_dummy = ((rows.X.min(axis=0) == rows.X) | (rows.X.max(axis=0) == rows.X)).all(axis=0)[columns]
+    for column in columns[np.argsort(is_dummy, kind="stable")]:
+        if len(independent_columns(known, batch, np.array([column + 1]))):
+            return int(column)
+    raise ValueError("The linear terms span every column of the index, so there is nothing to select. Drop some.")
+
+
+def without_index(estimate: Estimate) -> Estimate:
+    """Fit the same rows and loss without the index. The `solution` then has no link."""
+    data, structure = estimate.data, estimate.data.problem.structure
+    fit = fit_linear(data.problem.batch, structure.linear, estimate.loss)
+    solution = on_all_rows(data, fit, Stop.maxiter)
+    fit = solution.fit
+    linear, level = linear_part(fit.model, data.scaling, structure)
+    level += fit.offset
+    basis = SplineBasis(np.array(_ENDS))
+    link = SplineLink(basis, np.full(basis.size, data.scaling.y_centre + data.scaling.y_scale * level), _ENDS)
+    flat = Component(0 * estimate.beta, link, df=1.0, share=0.0)
+    predictor = held_to_support(replace(estimate.predictor, components=(flat,), linear=linear), data, solution)
+    return replace(estimate, predictor=predictor, solved=(data, solution), warnings=(), converged=fit.converged)

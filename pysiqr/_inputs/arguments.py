@@ -1,23 +1,113 @@
-"""Checks of the arguments that are not data. Each returns the value in its one internal form."""
+"""Limits on the input, and checks of the arguments that are not data.
+
+Each limit lies well beyond real use. Each check returns its value in the one form that the package takes.
+"""
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
 import numbers
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from pysiqr._inputs.lazy_pandas import is_series, pd
-from pysiqr._inputs.limits import MAX_REPLICATES, MAX_TAUS, SAME_LEVEL
 from pysiqr._numerics.arrays import Floats
 
+MAX_COLUMNS = 10_000  # of any design, and so also the terms of a formula
+MAX_FORMULA_LENGTH = 250_000  # characters: room to name every column
+MAX_NESTING = 100  # keeps every walk of a parse tree inside Python's recursion limit
+MAX_LEVELS = 1000  # of a factor; also the intervals of cut() and the knots of a spline
+MAX_DEGREE = 100  # of a polynomial or a spline
+MAX_VALUES = 100_000  # in a constant such as 1:10, and the distinct values that factor() will sort
+MAX_REPLICATES = 100_000
+MAX_TAUS = 10_000
+MAX_DIGITS = 22  # of a printed number, as in R
+LEVEL_DECIMALS = 9  # quantile levels that agree to this many decimals are one level
+SAME_LEVEL = 10.0**-LEVEL_DECIMALS
+LEAST_ROWS, SPARE_ROWS = 10, 5  # a fit needs this many rows, and this many more than columns
+_ROUNDING_ERROR = 1e-13  # above what a thousand additions of a step can accumulate
 T = TypeVar("T")
 
 SEED_LIMIT = 2**31  # R's integers lie below this
+F = TypeVar("F", bound=Callable[..., Any])
+
+_TRANSLATIONS = {
+    "weights": "Row weights are sample_weight=.",
+    "newdata": "Fit first, then pass new rows as the first argument of fit.predict.",
+    "subset": "Select the rows first, as in data[data.age > 30].",
+    "formula": 'The formula is the first argument, as text: "y ~ a + b".',
+    "x": "The covariates are X, in upper case.",
+    "Y": "The response is y, in lower case.",
+    "offset": "Write offset(...) in the formula.",
+    "start": "A start is beta_initial=.",
+    "se": 'Standard errors are asked for when fitting, with se_method="sandwich" or "bootstrap"; rq also has "nid", '
+    '"iid" and "ker". For a fit that you have, use fit.update(se_method=...).',
+    "se_fit": 'Use interval="confidence", which gives a column se.',
+    "type": "Predictions are on the scale of y; fit.index and fit.link give the index and its link.",
+    "contrasts": "Factors have treatment contrasts. Change a baseline with relevel() in the formula.",
+}
+
+
+@dataclass(frozen=True)
+class ColumnLimit:
+    """The most columns that a method takes, and what to do instead; and whether it passes over constant ones."""
+
+    most: int = MAX_COLUMNS
+    method: str = "pysiqr"
+    advice: str = "Select or combine columns first."
+    allows_constants: bool = True
+
+    def check(self, p: int, source: str = "X has") -> None:
+        """Raise if `p` columns are too many."""
+        if p > self.most:
+            raise ValueError(f"{self.method} takes at most {self.most:,} columns; {source} {p:,}. {self.advice}")
+
+
+ANY_METHOD = ColumnLimit(allows_constants=False)
+SELECTING = ColumnLimit(method="select=True", advice="Screen the columns first.")
+
+_TRY_PROFILE = 'Use method="profile", or select or combine columns first.'
+# By function and method. The time of a fit grows with the cube of its columns, or faster.
+COLUMN_LIMITS = {
+    ("siqr", "r"): ColumnLimit(500, 'siqr(method="r")', _TRY_PROFILE, allows_constants=False),
+    ("siqr", "paper"): ColumnLimit(500, 'siqr(method="paper")', _TRY_PROFILE),
+    ("siqr", "profile"): ColumnLimit(MAX_COLUMNS, "siqr"),
+    ("niwcqr", "paper"): ColumnLimit(3000, 'niwcqr(method="paper")', _TRY_PROFILE),
+    ("niwcqr", "profile"): ColumnLimit(MAX_COLUMNS, "niwcqr"),
+    ("lqr_index", None): ColumnLimit(3000, "lqr_index"),
+    ("rq", None): ColumnLimit(3000, "rq"),
+    ("idc_ls", None): ColumnLimit(500, "idc_ls"),
+}
+
+
+def least_rows(p: int) -> int:
+    """Return the fewest rows that a fit of p columns needs."""
+    return max(LEAST_ROWS, p + SPARE_ROWS)
+
+
+def check_size(n: int, p: int) -> None:
+    """Raise if there are too few rows."""
+    least = least_rows(p)
+    if n < least:
+        raise ValueError(
+            f"Too few rows: {n} for {p} columns, where at least {least} are needed. Supply more rows, or "
+            'choose among the columns with method="profile" and select=True.'
+        )
+
+
+def plain_level(tau: Any) -> Any:
+    """Return the short decimal that `tau` equals up to rounding error, as 0.3 for 0.1 + 0.2; or else `tau` itself."""
+    if not isinstance(tau, float):
+        return tau
+    short = round(float(tau), LEVEL_DECIMALS)
+    return short if abs(short - tau) < _ROUNDING_ERROR * abs(tau) else tau
 
 
 def _real(value: Any) -> float | None:
@@ -138,3 +228,28 @@ def check_direction(
     if not np.isfinite(vector).all() or not vector.any():
         raise ValueError(f"{name} must be finite and not all zero; got {vector.tolist()}.")
     return vector
+
+
+def explaining_r_habits(function: F) -> F:
+    """Answer an argument that R has, and this function has not, with its counterpart."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def explained(*arguments: Any, **keywords: Any) -> Any:
+        for name in (name for name in keywords if name not in known):
+            plain = name.replace(".", "_")
+            advice = f"Dots become underscores: {plain}." if plain in known else _TRANSLATIONS.get(plain)
+            if advice is not None:
+                raise TypeError(f"{function.__name__}() has no argument {name!r}. {advice}")
+        return function(*arguments, **keywords)
+
+    return cast(F, explained)
+
+
+def refuse_paper_order(beta_initial: Any, h: Any) -> None:
+    """Raise if `h` holds a direction. The siqr paper prints the two arguments in the other order."""
+    if isinstance(h, list | tuple | np.ndarray) and len(np.shape(h)) == 1 and len(h) > 1 and np.size(beta_initial) == 1:
+        raise TypeError(
+            "h must be one positive number; got several. The siqr paper lists the arguments as (tau, h, beta.initial); "
+            "its package and pysiqr take (tau, beta_initial, h). Pass both by name."
+        )

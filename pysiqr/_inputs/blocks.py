@@ -22,6 +22,7 @@ from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._inputs import misreading, tables
+from pysiqr._inputs.arguments import check_size
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap, coding_subset, keep_columns
 from pysiqr._inputs.design import Design
@@ -29,9 +30,8 @@ from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.extras import EVENT, WEIGHT, group_kind
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.model import tested_texts
-from pysiqr._inputs.gaps import gap_listing
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import check_size
+from pysiqr._inputs.tables import gap_listing
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.matrices import is_compact, ranges, stored_a_row
 from pysiqr._numerics.moments import Moments

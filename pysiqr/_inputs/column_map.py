@@ -13,7 +13,7 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.model import names_in
-from pysiqr._inputs.formula.parts import INDEX
+from pysiqr._inputs.formula.terms import INDEX
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._numerics.arrays import Floats
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import misreading, tables
+from pysiqr._inputs.arguments import ANY_METHOD, LEAST_ROWS, ColumnLimit
 from pysiqr._inputs.coding import Coding, require_same_rows
 from pysiqr._inputs.extras import (
     EVENT,
@@ -26,10 +27,9 @@ from pysiqr._inputs.extras import (
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
-from pysiqr._inputs.gaps import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
 from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
-from pysiqr._inputs.limits import ANY_METHOD, LEAST_ROWS, ColumnLimit
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
+from pysiqr._inputs.tables import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.compact import compacted, is_worth_compacting
 from pysiqr._numerics.matrices import is_compact, stored_a_row
@@ -80,14 +80,14 @@ class Design(Rows):
 
     def rows(self, positions: Ints | slice = slice(None)) -> Rows:
         """Return some rows as the engine takes them: compact if they are mostly dummies, and else in float64."""
-        own = self._as_stored(positions)
-        is_kept = is_compact(own.X) and is_worth_compacting(own.X.shape, stored_a_row(own.X))
-        return own if is_kept else replace(own, X=compacted(frozen(own.X)))
+        rows = self._as_stored(positions)
+        is_kept = is_compact(rows.X) and is_worth_compacting(rows.X.shape, stored_a_row(rows.X))
+        return rows if is_kept else replace(rows, X=compacted(frozen(rows.X)))
 
     def block(self, positions: Ints | slice = slice(None)) -> Rows:
         """Return some rows with an array as their X."""
-        own = self._as_stored(positions)
-        return replace(own, X=frozen(own.X))
+        rows = self._as_stored(positions)
+        return replace(rows, X=frozen(rows.X))
 
     def take(self, positions: Ints | slice) -> Design:
         """Select some rows, without their labels and extras."""
@@ -231,7 +231,7 @@ def design_from_columns(
     """Read a response, a matrix of covariates and any linear columns. Unless `whole`, they are one partition."""
     y_labels, labels = tables.row_labels(y), tables.row_labels(X)
     Z_labels = tables.row_labels(Z)
-    X, Z = (own if (table := tables.as_pandas(own)) is None else table for own in (X, Z))
+    X, Z = (value if (table := tables.as_pandas(value)) is None else table for value in (X, Z))
     if is_frame(X):
         misreading.refuse_unnamed(X.columns)
     responses, y_names = tables.as_matrix(y, "y")

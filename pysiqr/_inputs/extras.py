@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs import tables
-from pysiqr._inputs.gaps import OMIT_ADVICE
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
+from pysiqr._inputs.tables import OMIT_ADVICE
 
 WEIGHT, CLUSTER, EVENT = "sample_weight", "cluster", "event"
 SECOND_CLUSTER, STRATA = "the second cluster", "strata"

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE
-from pysiqr._inputs.wording import listing
 from pysiqr.exceptions import LevelSpellingWarning, MissingLabelWarning, Warnings
 
 SAMPLE_SIZE = 2000  # values of a text column that are looked at

@@ -172,7 +172,7 @@ def _require_time_order(design: Design) -> None:
     """Raise if the rows have times, and follow none of them forwards or backwards."""
     times = _times_of(design)
     steps = [np.diff(days[~np.isnan(days)]) for days in times.values()]
-    if steps and not any((own >= 0).all() or (own <= 0).all() for own in steps):
+    if steps and not any((step >= 0).all() or (step <= 0).all() for step in steps):
         raise ValueError(
             f"lags needs the rows in the order of time, but {next(iter(times))} is not in order. Sort the rows, with "
             "sort_index() or sort_values(); if they are in order by another time, make that the index. For a panel, "

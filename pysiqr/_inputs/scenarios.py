@@ -11,8 +11,8 @@ import numpy as np
 from pysiqr._inputs import tables
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.variables import Continuous, Terms, Variable, columns_of, labels_of
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import with_values
 

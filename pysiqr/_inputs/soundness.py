@@ -12,11 +12,11 @@ from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.rows import Blocks, Rows, tangent_basis
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
+from pysiqr._inputs.arguments import check_size
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.limits import check_size
-from pysiqr._inputs.wording import abridged, listing
+from pysiqr._inputs.messages import abridged, listing
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
 from pysiqr._numerics.response import Response
@@ -85,7 +85,7 @@ def find_left_out(
     if not (constant or dependent):
         return ColumnMap.without(coding, ()), ()
     causes = {"constant": constant, "linearly dependent on other columns (collinear)": dependent}
-    found = "; and as ".join(f"{cause}: {_columns(own, coding)}" for cause, own in causes.items() if own)
+    found = "; and as ".join(f"{cause}: {_columns(columns, coding)}" for cause, columns in causes.items() if columns)
     if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
         raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
     if refuse:
@@ -134,9 +134,9 @@ def _outliers(moments: Moments, coding: Coding, find_row: Callable[[int, float],
     n, mean, low, high = moments.n, moments.mean[:-1], moments.low[:-1], moments.high[:-1]
     squares = np.diag(moments.scatter)[:-1]
     farthest = np.where(high - mean > mean - low, high, low)
-    own = (farthest - mean) ** 2 * n / (n - 1)
-    far = own > OUTLIER_SDS**2 * (squares - own) / (n - 2)
-    outlying = far & (own > OUTLIER_SHARE * squares) & ~moments.two_valued
+    contribution = (farthest - mean) ** 2 * n / (n - 1)
+    far = contribution > OUTLIER_SDS**2 * (squares - contribution) / (n - 2)
+    outlying = far & (contribution > OUTLIER_SHARE * squares) & ~moments.two_valued
     found = [
         f"row {listing([find_row(k, farthest[k])])} has {farthest[k]:.6g} in {coding.describe(k)}"
         for k in np.flatnonzero(outlying)[:_NAMED_OUTLIERS]
@@ -236,8 +236,8 @@ def check_selectable(design: Design, structure: Structure) -> None:
     design.require_finite()
     if np.ptp(design.y) == 0:
         _refuse_constant_response(design.coding)
-    own = sorted(set(structure.indices[0]) - set(structure.linear))
-    if not np.ptp(np.asarray(design.X), axis=0)[own].any():
+    candidates = sorted(set(structure.indices[0]) - set(structure.linear))
+    if not np.ptp(np.asarray(design.X), axis=0)[candidates].any():
         raise ValueError("Every column of the index is constant, so there is nothing to select. Check the columns.")
     check_range(float(design.y.min()), float(design.y.max()), structure.response)
 

@@ -17,6 +17,8 @@ from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import (
+    SELECTING,
+    ColumnLimit,
     check_choice,
     check_count,
     check_flag,
@@ -25,13 +27,12 @@ from pysiqr._inputs.arguments import (
     check_replicates,
     check_seed,
     check_taus,
+    refuse_paper_order,
 )
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import read_design, split_arguments
 from pysiqr._inputs.extras import EVENT, WEIGHT, group_extras
-from pysiqr._inputs.limits import SELECTING, ColumnLimit
-from pysiqr._inputs.r_habits import refuse_paper_order
 from pysiqr._inputs.sampling import Sampling
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.rstream import stream_for

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats
 
 MICROSECONDS_A_DAY = 86_400_000_000  # float64 holds the days of our centuries to about this precision

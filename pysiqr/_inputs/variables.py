@@ -19,8 +19,8 @@ from pysiqr._inputs.formula.jumps import Jump, jumps_of
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import Clock
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
 # A numerical derivative moves a value by _STEP times its size or the column's spread, whichever is less,

@@ -10,10 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from pysiqr._inference.tests import WaldTest, same_direction
-from pysiqr._inputs.arguments import as_list, check_flag
+from pysiqr._inputs.arguments import SAME_LEVEL, as_list, check_flag, explaining_r_habits, plain_level
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import SAME_LEVEL
-from pysiqr._inputs.r_habits import explaining_r_habits
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
@@ -21,7 +19,6 @@ from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.conditional import same_across
 from pysiqr._results.fit import plot_data, summary_section
 from pysiqr._results.forecasts import cdf_between_quantiles
-from pysiqr._results.levels import plain_level
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.row_values import Values, predict_lazily, predict_quantiles, sorted_quantiles
 from pysiqr._results.storage.document import as_path

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pysiqr._inference.tests import two_sided
+from pysiqr._inputs.formula.model import Variable
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._results import coefficients, markup
-from pysiqr._results.compared_rows import STATISTICS, chosen_labels, compared_rows, interactions
+from pysiqr._inputs.messages import listing
+from pysiqr._results import coefficients, formatting
 from pysiqr._results.effects.answers import effect_table
-from pysiqr._results.grid import Grid, Row
-from pysiqr._results.number_text import style_of
+from pysiqr._results.formatting import Grid, Row, style_of
 from pysiqr._results.quality import criterion, losses
 from pysiqr._results.record import Fit
 from pysiqr._results.refitting import cv_loss
@@ -22,6 +24,8 @@ from pysiqr.exceptions import NotAvailableError
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
 _CRITERIA = {"df": "Degrees of freedom", "aic": "AIC", "bic": "BIC", "cv_loss": "Held-out loss"}
+_STATISTICS = ["estimate", "se", "p_value"]
+_LEVEL = 0.95  # any will do, as intervals are not shown
 
 
 class Comparison:
@@ -39,19 +43,19 @@ class Comparison:
     ) -> None:
         self._stars, self._digits = stars, digits
         self._header = ["", *names]
-        columns = compared_rows(fits)
+        columns = _compared_rows(fits)
         rows = [row for column in columns for row in column]
-        labels = chosen_labels(rows, keep, drop)
+        labels = _chosen_labels(rows, keep, drop)
         criteria = [_criteria(fit, cv_folds) for fit in fits]
         self._frame = _frame(
-            fits, criteria, labels, [{row.label: row.statistics for row in own} for own in columns], names
+            fits, criteria, labels, [{row.label: row.statistics for row in column} for column in columns], names
         )
         # Fixed effects are listed only if they were asked for.
         self._effects = [
-            {row.label: row.statistics for row in own if keep or not row.is_fixed_effect} for own in columns
+            {row.label: row.statistics for row in column if keep or not row.is_fixed_effect} for column in columns
         ]
-        self._labels = [label for label in labels if any(label in own for own in self._effects)]
-        terms = [[*fit.without_fixed_effects(effect_table(fit, 0.95))[1], *interactions(fit)] for fit in fits]
+        self._labels = [label for label in labels if any(label in effects for effects in self._effects)]
+        terms = [[*fit.without_fixed_effects(effect_table(fit, _LEVEL))[1], *_interactions(fit)] for fit in fits]
         self._facts = [*_has_terms(terms), *_facts(fits, digits + 1), *_criterion_rows(criteria, digits + 1)]
         self._notes = ["Average effects, in units of the response."]
         if len({(fit.coding.response, fit.loss_name, fit.tau, fit.n_obs) for fit in fits}) > 1:
@@ -64,7 +68,7 @@ class Comparison:
     def _effect_rows(self) -> Iterator[Row]:
         """Yield a row of estimates for each variable of any fit, and under it their errors."""
         for name in self._labels:
-            found = [own.get(name) for own in self._effects]
+            found = [effects.get(name) for effects in self._effects]
             styles = [style_of(cell[0], cell[1], self._digits) for cell in found if cell]
             fixed = [style for style in styles if style.endswith("f")]
             style = max(fixed) if fixed else styles[0]  # the most decimals that any column needs
@@ -97,7 +101,7 @@ class Comparison:
         str
             A table, and a paragraph of notes.
         """
-        return markup.without_math(markup.html(self._grid) + markup.html_lines(self._notes))
+        return formatting.without_math(formatting.html(self._grid) + formatting.html_lines(self._notes))
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -110,7 +114,7 @@ class Comparison:
         str
             A pipe table, and a paragraph of notes.
         """
-        return markup.markdown(self._grid, self._notes)
+        return formatting.markdown(self._grid, self._notes)
 
     def to_latex(self) -> str:
         """Return the table as LaTeX, for a document that loads the package booktabs.
@@ -120,7 +124,7 @@ class Comparison:
         str
             A ``tabular``, with the notes in its last rows.
         """
-        return markup.latex(self._grid, self._notes)
+        return formatting.latex(self._grid, self._notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, unrounded and with all fixed effects.
@@ -149,7 +153,7 @@ def _criteria(fit: Fit, cv_folds: int | None) -> dict[str, float]:
 
 def _criterion_rows(criteria: Sequence[dict[str, float]], digits: int) -> Iterator[Row]:
     for key in criteria[0]:
-        values = [own[key] for own in criteria]
+        values = [of_fit[key] for of_fit in criteria]
         styles = [style_of(value, math.nan, digits) if key == "cv_loss" else ",.1f" for value in values]
         if any(cells := ["" if math.isnan(x) else format(x, style) for x, style in zip(values, styles, strict=True)]):
             yield [_CRITERIA[key], *cells]
@@ -163,13 +167,13 @@ def _frame(
     names: Sequence[str],
 ) -> pd.DataFrame:
     columns: list[dict[tuple[str, str], Any]] = [
-        {(label, key): value for label, row in own.items() for key, value in zip(STATISTICS, row, strict=True)}
-        for own in effects
+        {(label, key): value for label, row in by_label.items() for key, value in zip(_STATISTICS, row, strict=True)}
+        for by_label in effects
     ]
-    rows = [(label, key) for label in labels for key in STATISTICS]
-    for fit, own, column in zip(fits, criteria, columns, strict=True):
+    rows = [(label, key) for label in labels for key in _STATISTICS]
+    for fit, of_fit, column in zip(fits, criteria, columns, strict=True):
         facts = {"tau": fit.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
-        facts |= {"loss": losses(fit)[0], "linear_loss": losses(fit)[1]} | own
+        facts |= {"loss": losses(fit)[0], "linear_loss": losses(fit)[1]} | of_fit
         column |= {("", key): value for key, value in facts.items()}
     rows += [("", key) for key in facts]
     values = np.array([[column.get(row) for column in columns] for row in rows], dtype=np.float64)
@@ -177,8 +181,8 @@ def _frame(
 
 
 def _has_terms(terms: Sequence[list[str]]) -> Iterator[Row]:
-    for label in dict.fromkeys(label for own in terms for label in own):
-        yield [label, *("Yes" if label in own else "No" for own in terms)]
+    for label in dict.fromkeys(label for labels in terms for label in labels):
+        yield [label, *("Yes" if label in labels else "No" for labels in terms)]
 
 
 def _facts(fits: Sequence[Fit], digits: int) -> Iterator[Row]:
@@ -207,3 +211,82 @@ def _facts(fits: Sequence[Fit], digits: int) -> Iterator[Row]:
     for name in dict.fromkeys(fit.loss_name for fit in fits):  # different losses do not share a row
         yield [name, *(loss(losses(fit)[0]) if fit.loss_name == name else "" for fit in fits)]
     yield ["Linear model's loss", *(loss(losses(fit)[1]) for fit in fits)]
+
+
+@dataclass(frozen=True)
+class _ComparedRow:
+    """An effect, or an interaction's coefficient. `keep` and `drop` find it by any of its `names`."""
+
+    label: str
+    names: frozenset[str]
+    statistics: tuple[float, ...]
+    is_interaction: bool
+    is_fixed_effect: bool
+
+
+def _compared_rows(fits: Sequence[Fit]) -> list[list[_ComparedRow]]:
+    """List each fit's rows. Where fits measure a factor from different baselines, the labels name those."""
+    baselines: dict[tuple[Any, ...], set[str]] = {}
+    for variable in (factor for fit in fits for factor in _factors(fit)):
+        baselines.setdefault(variable.columns, set()).update((variable.levels or ())[:1])
+    return [_rows(fit, {columns for columns, levels in baselines.items() if len(levels) > 1}) for fit in fits]
+
+
+def _factors(fit: Fit) -> list[Variable]:
+    formula = fit.coding.formula
+    return [variable for variable in formula.variables if variable.levels] if formula else []
+
+
+def _interactions(fit: Fit) -> list[str]:
+    """Name the terms that are products of variables."""
+    formula = fit.coding.formula
+    return [term.label for term in formula.terms if len(term.variables) > 1] if formula else []
+
+
+def _rows(fit: Fit, disputed: Collection[tuple[Any, ...]]) -> list[_ComparedRow]:
+    makers = {name: [variable] for variable in _factors(fit) for name in variable.names}
+    products, formula = dict[str, str](), fit.coding.formula
+    if formula is not None:
+        names = formula.names
+        for term, group in zip(formula.terms, formula.groups, strict=True):
+            if len(term.variables) > 1:
+                products |= {names[k]: term.label for k in group}
+                makers |= {names[k]: [formula.variables[j] for j in term.variables] for k in group}
+    table = effect_table(fit, _LEVEL)[_STATISTICS]
+    if linear := [name for name in coefficients.linear(fit).index if name in products and name not in table.index]:
+        table = pd.concat([table, _coefficients(fit).loc[linear]])
+    listed, rows = fit.without_fixed_effects(table)[0].index, []
+    for name, statistics in zip(table.index, table.to_numpy().tolist(), strict=True):
+        label, variables = fit.label(name), makers.get(name, [])
+        known = {
+            label,
+            products.get(name, label),
+            *(str(key) for made in variables for key in (made.label, *made.columns)),
+        }
+        against = [made.levels[0] for made in variables if made.levels and made.columns in disputed]
+        label += f" (vs {', '.join(against)})" if against else ""
+        rows.append(
+            _ComparedRow(label, frozenset({label, *known}), tuple(statistics), name in linear, name not in listed)
+        )
+    return rows
+
+
+def _coefficients(fit: Fit) -> pd.DataFrame:
+    table = coefficients.linear(fit).to_frame("estimate")
+    if not fit.has_errors:
+        return table.reindex(columns=_STATISTICS)
+    se = coefficients.linear_se(fit)
+    return table.assign(se=se, p_value=two_sided((table["estimate"] / se).to_numpy(), fit.joint.dof))
+
+
+def _chosen_labels(rows: Sequence[_ComparedRow], keep: list[str] | None, drop: list[str]) -> list[str]:
+    """Return the labels to show: in the order of `keep`, or else effects before interactions."""
+    known = {name for row in rows for name in row.names}
+    if unknown := [name for name in [*(keep or ()), *drop] if name not in known]:
+        labels = dict.fromkeys(row.label for row in rows)
+        raise ValueError(
+            f"keep and drop name variables or rows; no fit has {listing(unknown)}. The rows are {listing(labels, 12)}."
+        )
+    rows = sorted(rows, key=lambda row: row.is_interaction)
+    rows = rows if keep is None else [row for name in keep for row in rows if name in row.names]
+    return list(dict.fromkeys(row.label for row in rows if row.names.isdisjoint(drop)))

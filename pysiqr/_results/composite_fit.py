@@ -2,7 +2,7 @@
 
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.number_text import r_number
+from pysiqr._results.formatting import r_number
 from pysiqr._results.record import Fit
 
 

@@ -18,12 +18,11 @@ from pysiqr._inference.distribution.fitting import without_masses
 from pysiqr._inference.distribution.location_scale import LocationScale
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import check_choice, check_count, check_fraction, check_seed
-from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.dask.new_rows import map_lazily
+from pysiqr._inputs.coding import Coding, new_responses
+from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.values import vector
 from pysiqr._inputs.lazy_pandas import is_series, pd
-from pysiqr._inputs.responses import new_responses
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import is_compact, project

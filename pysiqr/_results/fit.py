@@ -11,10 +11,17 @@ from numpy.typing import ArrayLike
 
 from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
-from pysiqr._inputs.arguments import check_count, check_flag, check_fraction, check_replicates, check_seed
+from pysiqr._inputs.arguments import (
+    MAX_DIGITS,
+    check_count,
+    check_flag,
+    check_fraction,
+    check_replicates,
+    check_seed,
+    explaining_r_habits,
+)
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import MAX_DIGITS
-from pysiqr._inputs.r_habits import explaining_r_habits
+from pysiqr._inputs.messages import announce
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
@@ -22,15 +29,13 @@ from pysiqr._published.two_step_interval import Band
 from pysiqr._results import coefficients, forecasts, predictions, quality, refitting
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects import answers
-from pysiqr._results.grid import one_line
-from pysiqr._results.notices import announce
+from pysiqr._results.formatting import one_line
 from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
-from pysiqr._results.summary import Section, Summary
-from pysiqr._results.summary_sections import summarise
+from pysiqr._results.summary import Section, Summary, summarise
 from pysiqr.exceptions import NotAvailableError, Warnings
 
 if TYPE_CHECKING:

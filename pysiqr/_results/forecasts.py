@@ -13,14 +13,14 @@ from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.distribution.fitting import fit_distribution
 from pysiqr._inference.distribution.refits import Refitter
 from pysiqr._inputs.arguments import check_fraction
+from pysiqr._inputs.coding import new_responses
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.responses import new_responses
+from pysiqr._inputs.messages import announce
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats
 from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
-from pysiqr._results.notices import announce
 from pysiqr._results.predictions import refuse_lone_linear_columns, rows_to_predict
 from pysiqr._results.record import Fit, KeptIntervals
 from pysiqr._results.row_values import Values, indexes_within, labelled, sorted_quantiles
@@ -92,7 +92,7 @@ def kept_intervals(
 
 
 def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
-    """See `SingleIndexFit.distribution`."""
+    """Return the distribution of a new response at new rows, or at the training rows."""
     refuse_lone_linear_columns(X_new, Z)
     rows = rows_to_predict(fit, None, None) if X_new is None else None
     model = Forecaster(fit.coding, fit.estimate.predictor, _response_model(fit))
@@ -134,7 +134,7 @@ def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any,
 
 
 def interval(fit: Fit, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
-    """See `SingleIndexFit.predict_interval`."""
+    """Return the ends of each row's prediction interval."""
     if not calibrate:
         raise ValueError("Only lqr_index has a plain interval, its paper's. Leave out calibrate=False.")
     if fit.intervals and (scaled := fit.intervals.scaled):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pysiqr._inputs.messages import announce
 from pysiqr._numerics.response import RESPONSES
 from pysiqr._results.coefficients import direction_cov
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.notices import announce
-from pysiqr._results.number_text import r_number
+from pysiqr._results.formatting import r_number
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values, labelled
 from pysiqr.exceptions import NotAvailableError, ScalingWarning

@@ -16,15 +16,14 @@ from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.tests import WaldTest, critical_value, joint_test, two_sided
 from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.variables import columns_of
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._published.copies import as_sampled
 from pysiqr._published.rq import DENSITIES, LineErrors, NoInterceptEstimate, net_of_offsets
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.effects.answers import confined_columns
-from pysiqr._results.grid import Grid
-from pysiqr._results.number_text import r_number
+from pysiqr._results.formatting import Grid, r_number
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.summary import Section, Table
@@ -190,7 +189,7 @@ class LinearFit(QuantileFit):
         if "se" in table:
             ratios = (table["beta"] / table["se"]).where(table["p_value"].notna())
             columns |= {"Std. Error": table["se"], "t value": ratios, "Pr(>|t|)": table["p_value"]}
-        cells = ([_fixed(value, digits, name != "Pr(>|t|)") for value in own] for name, own in columns.items())
+        cells = ([_fixed(value, digits, name != "Pr(>|t|)") for value in values] for name, values in columns.items())
         grid = Grid(["", *columns], [list(zip(map(str, table.index), *cells, strict=True))])
         omitted = [f"({label}: {count} rows not shown)" for label, count in hidden.items()]
         return Section(f"tau: [1] {r_number(self.tau)}", [Table("Coefficients", grid, omitted)], list(self._notes()))
@@ -275,16 +274,17 @@ class LinearFits(QuantileFits):
 def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[list[Floats], float]:
     """Return `Dependence.variances` of some slopes at all levels, and their degrees of freedom."""
     dof = min(fit._record.joint.test_dof for fit in fits)
-    errors = [own for fit in fits if isinstance(own := fit._record.estimate.direction_errors, LineErrors)]
-    if roots := [own.root[columns] for own in errors if own.root is not None]:
+    errors = [level for fit in fits if isinstance(level := fit._record.estimate.direction_errors, LineErrors)]
+    if roots := [level.root[columns] for level in errors if level.root is not None]:
         taus, stacked = np.repeat([fit.tau for fit in fits], len(columns)), np.vstack(roots)
         return [(np.minimum.outer(taus, taus) - np.outer(taus, taus)) * (stacked @ stacked.T)], np.inf
-    if any(own.replicates is not None for own in errors):
-        replicates = [own.resample() if own.resample else own.replicates for own in errors]
-        return [covariance_of(np.hstack([own[:, columns] for own in replicates if own is not None]))], dof
+    if any(level.replicates is not None for level in errors):
+        replicates = [level.resample() if level.resample else level.replicates for level in errors]
+        return [covariance_of(np.hstack([each[:, columns] for each in replicates if each is not None]))], dof
     rows = fits[0]._scored_rows()
     influences = [
-        own.influence(rows)[columns] if own.influence else np.full((len(columns), len(rows)), np.nan) for own in errors
+        level.influence(rows)[columns] if level.influence else np.full((len(columns), len(rows)), np.nan)
+        for level in errors
     ]
     dependence = fits[0]._record.dependence
     return dependence.variances(dependence.influence_sums(np.vstack(influences), Batch.of_weights(rows))), dof

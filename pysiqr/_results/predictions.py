@@ -16,16 +16,16 @@ from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction
 from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.messages import announce
 from pysiqr._inputs.tables import is_dask
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import working_residuals
 from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.support import Support
-from pysiqr._results.effects import tables as effect_tables
-from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals
+from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import Values, evaluate, indexes_within, labelled, predict_lazily, predict_rows
+from pysiqr._results.row_values import Values, extrapolation, indexes_within, labelled, predict_lazily, predict_rows
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def refuse_lone_linear_columns(X_new: Any, Z: Any) -> None:
 
 
 def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) -> Values | pd.DataFrame | LazyValues:
-    """See `SingleIndexFit.predict`."""
+    """Return the model's value at new rows or at the training rows, with any confidence intervals."""
     predictor = fit.estimate.predictor
     if is_dask(X_new):
         return predict_lazily(partial(predict_rows, fit.coding, predictor), fit.coding, X_new, Z, interval)
@@ -84,7 +84,7 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
 
 
 def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
-    """See `SingleIndexFit.gradients`."""
+    """Return the derivative of each row's prediction in each column."""
     X, labels = rows_to_predict(fit, X_new, Z)
     X, columns, predictor = np.asarray(X[:]), np.array(fit.structure.fitted_columns), fit.estimate.predictor
     slopes = np.zeros((len(X), len(columns))) + (0.0 if predictor.linear is None else predictor.linear[columns])
@@ -96,20 +96,19 @@ def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
 
 
 def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:
-    """See `SingleIndexFit.link`."""
+    """Return the first link, or its derivative, in the shape of `u`."""
     try:
         points = np.asarray(u, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"u must hold real numbers, values of the index; got {u!r}.") from None
     curve, flat = fit.estimate.predictor.link, points.ravel()
-    values = evaluate(curve, flat)
-    if derivative:
-        values = curve.slope(flat)
+    announce(extrapolation(curve.domain.beyond(flat)))
+    values = curve.slope(flat) if derivative else curve.value(flat)
     return labelled(values, u.index, "link") if is_series(u) else values.reshape(points.shape)[()]
 
 
 def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataFrame:
-    """See `SingleIndexFit.link_band`."""
+    """Return one term's curve on a grid, with its confidence band."""
     joint, components, level = fit.joint, fit.estimate.predictor.components, check_fraction(level, "level")
     if check_count(term, "term", 0) >= len(components):
         raise ValueError(f"term must be below {len(components)}, the number of links; got {term}.")
@@ -131,9 +130,9 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
     support, unbounded = predictor.support if predictor.is_link_alone else Support(), link.value(grid)
     unbounded += predictor.constant_of(components[int(term)])
     band = pd.DataFrame({"fit": support.hold(unbounded), "se": se})
-    band = effect_tables.confined(effect_tables.with_margins(band, multiple * se, unbounded), support)
+    band = confined(with_margins(band, multiple * se, unbounded), support)
     band.insert(0, "index", grid)
-    return effect_tables.on_scale_of_y(band, predictor.response) if predictor.is_link_alone else band
+    return on_scale_of_y(band, predictor.response) if predictor.is_link_alone else band
 
 
 def band_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:

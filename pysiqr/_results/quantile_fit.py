@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.rows import WhitenedRows
-from pysiqr._inputs.arguments import check_flag, check_fraction
+from pysiqr._inputs.arguments import check_flag, check_fraction, plain_level
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import announce
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import LocalCurve
@@ -21,13 +22,11 @@ from pysiqr._published.r_band import r_band_sd
 from pysiqr._published.two_step import LinkRule
 from pysiqr._published.two_step_interval import Band, prediction_band
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.levels import plain_level
-from pysiqr._results.notices import announce
-from pysiqr._results.number_text import r_number
+from pysiqr._results.formatting import r_number
 from pysiqr._results.plots.data import Ribbon
 from pysiqr._results.predictions import rows_to_predict
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import Values, beyond, extrapolation, labelled
+from pysiqr._results.row_values import Values, extrapolation, labelled
 from pysiqr.exceptions import NotAvailableError
 
 
@@ -155,5 +154,5 @@ class LqrIndexFit(QuantileFit):
     def _interval(self, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
         (X, labels), band = rows_to_predict(self._record, X_new, Z), self._band(level, calibrate)
         u = project(X, band.beta)
-        announce(extrapolation(beyond(band.lower, u)))
+        announce(extrapolation(band.lower.domain.beyond(u)))
         return pd.DataFrame(dict(zip(("lower", "upper"), band.at(u), strict=True)), labels)

@@ -27,6 +27,7 @@ from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.extras import cluster_names
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import announce
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import project
@@ -34,7 +35,6 @@ from pysiqr._numerics.moments import Moments
 from pysiqr._published.two_step_interval import Band
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
-from pysiqr._results.notices import announce
 from pysiqr.exceptions import NotAvailableError, Warnings
 
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."

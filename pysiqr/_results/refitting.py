@@ -12,11 +12,10 @@ from pysiqr._engine.batch import Scaling
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs import tables
-from pysiqr._inputs.arguments import check_count, check_taus
+from pysiqr._inputs.arguments import SAME_LEVEL, check_count, check_taus
 from pysiqr._inputs.blocks import ArrayBlocks, Source
-from pysiqr._inputs.formula.update import updated_formula
+from pysiqr._inputs.formula.model import updated_formula
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import SAME_LEVEL
 from pysiqr._inputs.spec import Spec, read_source
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import on_eta_scale

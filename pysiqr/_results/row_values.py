@@ -10,11 +10,10 @@ import numpy as np
 from pysiqr._engine.predictor import Predictor
 from pysiqr._inference.follow_up import beyond_follow_up, short_follow_up
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.dask.new_rows import map_lazily
+from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import announce
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import Link
-from pysiqr._results.notices import announce
 from pysiqr.exceptions import ExtrapolationWarning, Warnings
 
 if TYPE_CHECKING:
@@ -34,11 +33,6 @@ def labelled(values: Floats, labels: Any, name: str) -> Values:
     return np.array(values) if labels is None else pd.Series(values, pd.Index(labels).copy(), name=name, copy=True)
 
 
-def beyond(link: Link, u: Floats) -> np.ndarray:
-    """Mark the index values outside the training range."""
-    return link.domain.beyond(u)
-
-
 def extrapolation(outside: np.ndarray) -> Warnings:
     """Warn of rows beyond the data."""
     message = (
@@ -48,24 +42,18 @@ def extrapolation(outside: np.ndarray) -> Warnings:
     return (ExtrapolationWarning(message),) if outside.any() else ()
 
 
-def evaluate(link: Link, u: Floats) -> Floats:
-    """Return g(u), with a warning beyond the data."""
-    announce(extrapolation(beyond(link, u)))
-    return link.value(u)
-
-
 def indexes_within(predictors: Sequence[Predictor], X: Floats) -> list[list[Floats]]:
     """Return each predictor's indexes, with one warning for the rows where any is beyond the data or follow-up."""
     indexes = [predictor.indexes(X) for predictor in predictors]
     outside = [
-        beyond(c.link, u)
-        for p, own in zip(predictors, indexes, strict=True)
-        for c, u in zip(p.components, own, strict=True)
+        c.link.domain.beyond(u)
+        for p, values in zip(predictors, indexes, strict=True)
+        for c, u in zip(p.components, values, strict=True)
     ]
     announce(extrapolation(np.any(outside, axis=0)))
-    for predictor, own in zip(predictors, indexes, strict=True):
+    for predictor, values in zip(predictors, indexes, strict=True):
         if predictor.follow_up is not None:
-            announce(short_follow_up(beyond_follow_up(predictor, X, predictor.at(X, own))))
+            announce(short_follow_up(beyond_follow_up(predictor, X, predictor.at(X, values))))
     return indexes
 
 
@@ -78,7 +66,7 @@ def predict_rows(coding: Coding, predictor: Predictor, X_new: Any, Z: Any = None
 
 def sorted_quantiles(predictors: Sequence[Predictor], X: Floats) -> Floats:
     """Return a column for each predictor, sorted within each row so that they never cross."""
-    columns = [p.at(X, own) for p, own in zip(predictors, indexes_within(predictors, X), strict=True)]
+    columns = [p.at(X, values) for p, values in zip(predictors, indexes_within(predictors, X), strict=True)]
     return np.sort(np.column_stack(columns), axis=1)
 
 

@@ -1,10 +1,53 @@
-"""The layout of a summary, as text and as HTML."""
+"""What a summary says about a fit: its tables, and then its closing lines."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from __future__ import annotations
 
-from pysiqr._results.grid import Grid
-from pysiqr._results.markup import html, html_lines, without_math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pysiqr._engine.losses.censoring import Split
+from pysiqr._inference.effects.estimates import TOO_FEW
+from pysiqr._inference.effects.specification import Addition
+from pysiqr._inputs.formula.syntax import spell_name
+from pysiqr._inputs.formula.terms import INDEX, LINEAR, SMOOTH
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import abridged
+from pysiqr._inputs.variables import labels_of
+from pysiqr._results import coefficients
+from pysiqr._results.effects.answers import effect_table, effects_of, is_flat
+from pysiqr._results.formatting import Grid, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
+from pysiqr._results.quality import losses
+from pysiqr._results.record import Fit
+
+_LEVEL = 0.95
+_TITLES = {"beta": "Coefficients", "estimate": "Estimate", "se": "Std. Error", "lower": "2.5 %", "upper": "97.5 %"}
+_DIRECTION = "single index coefficients"
+# Dummies passed as Z cannot be told from other columns, so a long list of linear columns is cut short.
+_MOST_LINEAR, _FIRST_LINEAR = 40, 20
+_SAME_EFFECT = 0.5  # standard errors
+_MOST_NAMES = 30
+_OFTEN = 0.25  # a column that this share of the replicates chose is worth a mention
+_NAMED = 5  # the most that a line lists
+# A column that gets its own term stays in the index too, if the link brings the loss under this share of a line's.
+_WORKING_LINK = 0.8
+_MOST_TERMS = 30  # a longer index is written with a dot
+# Why an effect speaks for only some rows, and why for none.
+_REASONS = {
+    "overlap": ("Overlap is poor, so rows count as far as they can be compared with rows at the other level", ""),
+    "uneven": ("The values are few and uneven, so the effect is the slope of a line through them", ""),
+    "aliased": (
+        "In the others, the comparison would reach a combination of values that no row has",
+        "The data never change it while the other variables stay as they are",
+    ),
+    "follow-up": (
+        "In the others, the quantile lies near or beyond the end of follow-up",
+        "The quantile lies beyond the end of follow-up; use a lower tau",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -52,3 +95,254 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return without_math("".join(section.html() for section in self._sections))
+
+
+def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int) -> Section:
+    """Return one fit's lines. `loss_line` gives that of R's MSAE, or of its counterpart."""
+    # R's mean error and the bandwidth say little of a spline link, whose loss and degrees of freedom are shown.
+    notes = [
+        *([] if fit.estimate.method == "profile" else [loss_line()]),
+        f"Model convergence: {str(bool(fit.estimate.converged)).upper()}",
+    ]
+    if fit.estimate.method == "r" and not fit.has_errors and fit.n_clusters is None and fit.lags is None:
+        tables = [_r_direction(fit, digits)]
+    else:
+        tables = list(_tables(fit, max(digits - 2, 1)))
+        notes += _notes(fit)
+    notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
+    return Section(heading, tables, [*notes, *fit.estimate.notes])
+
+
+def _tables(fit: Fit, digits: int) -> Iterator[Table]:
+    linear = coefficients.linear_table(fit, "estimate")
+    if fit.has_errors:
+        effects = effect_table(fit, _LEVEL)
+        yield _estimates(fit, f"average effects on {fit.coding.response}", effects, linear.index, digits)
+        # Most linear terms are effects too, and are not listed twice.
+        linear = linear[~_are_effects(fit, linear["estimate"], effects.reindex(linear.index))]
+    if fit.coding.structure.indices:
+        yield _directions(fit, digits)
+    if len(linear):
+        yield _estimates(fit, "linear coefficients", linear, linear.index, digits)
+    if len(terms := coefficients.terms(fit)) > 1:
+        columns = {"df": [f"{df:.1f}" for df in terms["df"]], "Share": [f"{share:.1%}" for share in terms["share"]]}
+        yield _table("terms", terms.index, columns | _smooth_tests(fit))
+
+
+def _are_effects(fit: Fit, linear: pd.Series, effects: pd.DataFrame) -> np.ndarray:
+    """Mark the linear columns whose coefficient is, near enough, the effect of the same name."""
+    averages, structure = effects_of(fit), fit.coding.structure
+    if averages.tests is None:
+        return np.isclose(linear, effects["estimate"], atol=0)
+    is_plain = structure.response == "identity"
+    alone = {k: averages.tests.columns[k] for k in structure.linear if is_plain and k not in structure.index_columns}
+    labels = labels_of(fit.coding)
+    same = [labels[k] for k, places in alone.items() if places == (averages.variables.get(labels[k]),)]
+    differs = ((linear - effects["estimate"]).abs() > _SAME_EFFECT * effects["se"]).to_numpy()
+    return linear.index.isin([*same, *fit.columns.undefined_effects]) & ~differs
+
+
+def _smooth_tests(fit: Fit) -> dict[str, list[str]]:
+    """Test that each smooth term is flat."""
+    formula = fit.coding.formula
+    if not (formula and formula.smooths and fit.has_errors and (tests := effects_of(fit).tests)):
+        return {}
+    cells = dict.fromkeys(coefficients.terms(fit).index, "")
+    for j, smooth in zip(range(len(tests.smooths)), formula.smooths, strict=False):
+        with suppress(ValueError):  # there are too few clusters for so many restrictions
+            cells[smooth.label] = p_value_text(is_flat(fit, j).p_value)
+    return {"p-value": list(cells.values())}
+
+
+def _table(title: str, labels: Iterable[object], columns: Mapping[str, Sequence[str]]) -> Table:
+    return Table(title, Grid(["", *columns], [list(zip(map(str, labels), *columns.values(), strict=True))]))
+
+
+def _omitted(counts: Mapping[str, int]) -> list[str]:
+    return [f"({label}: {count} {'row' if count == 1 else 'rows'} not shown)" for label, count in counts.items()]
+
+
+def _estimates(fit: Fit, title: str, table: pd.DataFrame, linear: pd.Index, digits: int) -> Table:
+    """List estimates in the units of y, with whichever of errors, intervals and p-values they have."""
+    table, counts = fit.without_fixed_effects(table)
+    if len(listed := table.index.intersection(linear, sort=False)) > _MOST_LINEAR:
+        table, counts["other linear terms"] = table.drop(listed[_FIRST_LINEAR:]), len(listed) - _FIRST_LINEAR
+    styles = [style_of(row["estimate"], row.get("se", np.nan), digits) for _, row in table.iterrows()]
+    columns = {_TITLES[name]: list(map(_cell, table[name], styles)) for name in table if name in _TITLES}
+    if "p_value" in table:
+        columns["p-value"] = list(map(p_value_text, table["p_value"]))
+    return replace(_table(title, map(fit.label, table.index), columns), omitted=_omitted(counts))
+
+
+def _cell(value: float, style: str) -> str:
+    return "NaN" if np.isnan(value) else format(value, style)
+
+
+def _direction_labels(fit: Fit, index: pd.Index) -> Iterable[object]:
+    """Name the index's columns, or number them as R does."""
+    if fit.beta_names is not None:
+        return index
+    return [f"[{k + 1},]".rjust(len(str(len(index))) + len("[,]")) for k in range(len(index))]
+
+
+def _r_direction(fit: Fit, digits: int) -> Table:
+    beta = coefficients.direction_table(fit)["beta"]
+    cells = r_format(beta.to_numpy().round(min(max(digits - 1, 1), 5)), digits)  # R's own rounding
+    return _table(_DIRECTION, _direction_labels(fit, beta.index), {_TITLES["beta"]: cells})
+
+
+def _directions(fit: Fit, digits: int) -> Table:
+    """List the first direction with its errors, and any others beside it."""
+    table, betas = coefficients.direction_table(fit).rename(columns=_TITLES), coefficients.betas(fit).to_numpy()
+    if len(betas) > 1:
+        table = table.rename(columns={_TITLES["beta"]: "index 1"})
+        table = table.assign(**{f"index {k + 1}": betas[k] for k in range(1, len(betas))})
+    labels = dict(zip(table.index, _direction_labels(fit, table.index), strict=True))
+    if fit.columns.has_selection and fit.se_method == "bootstrap":
+        table["Chosen"] = fit.columns.frequency
+    unselected = ~betas.any(axis=0) & fit.columns.has_selection
+    table, counts = fit.without_fixed_effects(table[~unselected])
+    counts |= {"not selected": int(unselected.sum())} if unselected.any() else {}
+    columns = {name: r_format(values, digits) for name, values in table.items()}
+    columns |= {"Chosen": [f"{share:.0%}" for share in table["Chosen"]]} if "Chosen" in table else {}
+    title = _DIRECTION if len(betas) == 1 else "index coefficients"
+    return replace(_table(title, map(labels.get, table.index), columns), omitted=_omitted(counts))
+
+
+def _notes(fit: Fit) -> Iterator[str]:
+    weights = f", with {fit.weight_type} weights" if fit.weight_type else ""
+    size = (
+        f"{coefficients.degrees_of_freedom(fit):.1f} degrees of freedom"
+        if fit.estimate.method == "profile"
+        else f"bandwidth {r_number(fit.estimate.h, 4)}"
+    )
+    yield f"Method: {fit.estimate.method}; {fit.n_obs} rows{weights}; {size}"
+    if levels := fit.coding.outcomes:
+        success = repr(levels[1]) if len(levels) == 2 else f"anything but {levels[0]!r}"
+        yield f"Success: {fit.coding.response} is {success}"
+    dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
+    if fit.has_errors:
+        averages = effects_of(fit)
+        is_mixed = fit.se_method != "sandwich" and averages.tests is not None and not averages.estimates.is_resampled
+        yield "; ".join([f"Standard errors: {fit.se_method}{', and sandwich for the effects' * is_mixed}", *dependence])
+    elif dependence:
+        yield f"Dependence: {dependence[0]}"
+    yield from (*_selection_notes(fit), *_censoring_notes(fit))
+    yield f"{fit.loss_name}: {r_number(losses(fit)[0], 4)}; linear model: {r_number(losses(fit)[1], 4)}"
+    yield from _effect_notes(fit) if fit.has_errors else ()
+    yield from (f"Warning: {warning}" for warning in fit.estimate.warnings if str(warning) not in fit.estimate.notes)
+
+
+def _selection_notes(fit: Fit) -> Iterator[str]:
+    """Say what was selected, and what the standard errors make of that."""
+    if not (columns := fit.columns).has_selection:
+        return
+    terms: dict[Any, bool] = {}
+    for term, added, _ in columns.path:  # in the order of each term's last step
+        terms.pop(term, None)
+        terms[term] = added
+    names = [fit.candidate_label(term) for term, added in terms.items() if added]
+    count = f"Selected {len(columns.selected)} of {len(fit.beta)} columns"
+    yield f"{count}: {_joined(names)}" if names else count
+    if fit.se_method == "sandwich":
+        yield "Standard errors take the selection as given, so they are too small where it was a close call"
+    elif fit.se_method == "bootstrap":
+        yield "The index coefficients' errors repeat the selection in each replicate; the effects' take it as given"
+        shares = pd.Series(columns.frequency, columns.candidate_names)
+        shares = shares.drop(shares.index[list(columns.selected)]).sort_values(ascending=False, kind="stable")
+        if often := [f"{fit.candidate_label(name)} {share:.0%}" for name, share in shares[shares >= _OFTEN].items()]:
+            yield f"Left out, but often chosen in the replicates: {_joined(often)}"
+
+
+def _censoring_notes(fit: Fit) -> Iterator[str]:
+    """Say how many rows are censored, and what that depends on."""
+    if fit.estimate.predictor.follow_up is None:
+        return
+    n, count = fit.n_obs, fit.estimate.predictor.follow_up.n_censored
+    yield "Censored on the right" + ("" if count is None else f": {count} of {n} rows ({count / n:.0%})")
+    causes = " and ".join(_cause(fit, split) for split in fit.estimate.predictor.follow_up.splits)
+    yield f"The censoring was found to depend on {causes or 'neither a factor nor the index'}"
+
+
+def _cause(fit: Fit, split: Split) -> str:
+    if split.is_index:
+        return "the index"
+    columns, coding = np.flatnonzero(split.beta), fit.coding
+    if coding.formula is None or len(columns) == 1:
+        return fit.label(labels_of(coding)[columns[0]])
+    return next(
+        term.label for term, group in zip(coding.formula.terms, coding.groups, strict=True) if columns[0] in group
+    )
+
+
+def _joined(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def _effect_notes(fit: Fit) -> Iterator[str]:
+    """Say which effects have no errors, how many rows they rest on, and what would fit clearly better."""
+    if (tests := effects_of(fit).tests) is None:
+        return
+    table = fit.without_fixed_effects(effect_table(fit, _LEVEL))[0]
+    if confined := [fit.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
+        yield f"No interval or p-value for {abridged(confined, _NAMED)}: {TOO_FEW}"
+    reasons = effects_of(fit).reasons
+    for reason, (of_some, of_none) in _REASONS.items():
+        shares = table["share_of_rows"][[reasons.get(name) == reason for name in table.index]]
+        if partial := [f"{fit.label(name)} ({_share_text(share)})" for name, share in shares[shares > 0].items()]:
+            yield f"Effects for some of the rows only: {abridged(partial, _NAMED)}. {of_some}"
+        if unknown := [fit.label(name) for name in shares.index[shares == 0]]:
+            yield f"Not identified, and so NaN: {abridged(unknown, _NAMED)}. {of_none}"
+    if tests.n_rows < fit.n_obs:
+        yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
+    if (test := tests.specification.test) and (additions := tests.specification.additions):
+        yield (
+            f"The model misses something (specification test, p {_relation(test.p_value)}). The effects allow for "
+            "that; the predictions do not"
+        )
+        frame = "" if fit.coding.formula else "with the columns in a data frame, "
+        yield f"To catch it, {frame}try: {_formula_with(fit, additions)}"
+
+
+def _share_text(share: float) -> str:
+    return f"{100 * min(share, 0.99):.2g}%"
+
+
+def _relation(p_value: float) -> str:
+    text = p_value_text(p_value)
+    return text.replace("<", "< ") if text.startswith("<") else f"= {text}"
+
+
+def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
+    """Write the model with each addition as a term of its own."""
+    coding, structure = fit.coding, fit.coding.structure
+    if formula := coding.formula:
+        left, texts = (
+            formula.text.partition("~")[0].strip(),
+            [formula.term_text(k) for k in range(len(formula.terms))],
+        )
+        parts = [(part.role, list(part.terms), part.call) for part in formula.parts]
+    else:
+        left, *texts = map(spell_name, [coding.response, *map(fit.label, labels_of(coding))])
+        parts = [(INDEX, list(structure.index_columns), None), (LINEAR, list(structure.linear), None)]
+    term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
+    moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
+    pieces = []
+    has_own_term = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
+    for role, terms, call in parts:
+        stays = role == INDEX and losses(fit)[0] < _WORKING_LINK * losses(fit)[1]
+        kept = [texts[k] for k in terms if stays or k not in moved or role not in (INDEX, LINEAR)]
+        if role == INDEX and len(alone := [k for k in terms if k not in has_own_term]) < 2:
+            pieces += [texts[k] for k in alone]  # the other terms leave the index nothing to do
+        elif role == LINEAR:
+            pieces += kept
+        elif call is not None:
+            pieces.append(call.text)
+        elif kept:
+            pieces.append(f"{role}({'.' if len(kept) > _MOST_TERMS else ' + '.join(kept)})")
+    pieces += [f"{SMOOTH}({texts[k]})" if is_curve else texts[k] for k, is_curve in sorted(moved.items())]
+    pieces += [
+        ":".join(texts[term_of[k]] for k in np.sort(each.columns)) for each in additions if len(each.columns) > 1
+    ]
+    return f"{left} ~ {' + '.join(dict.fromkeys(pieces))}"

@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 from pysiqr._api.signatures import WeightType
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
+from pysiqr._inputs.messages import announce
 from pysiqr._numerics.arrays import Floats
-from pysiqr._results.notices import announce
 from pysiqr.exceptions import FewRowsWarning, Warnings
 from pysiqr.sklearn._rows import (
     PrincipalComponents,

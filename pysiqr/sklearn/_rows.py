@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.rows import Rows
-from pysiqr._inputs.arguments import as_list, check_choice
+from pysiqr._inputs.arguments import as_list, check_choice, least_rows
 from pysiqr._inputs.extras import WEIGHT, read_extras
-from pysiqr._inputs.limits import least_rows
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats, unit
 
 _MOST_REPEATED_VALUES = 100_000_000  # 800 MB

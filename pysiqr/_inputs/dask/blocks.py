@@ -13,17 +13,16 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
+from pysiqr._inputs.arguments import ANY_METHOD, ColumnLimit
 from pysiqr._inputs.blocks import Source, distinct_texts, reading_warnings
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import coding_subset, keep_columns
-from pysiqr._inputs.dask.graph import add_up, compute, shared, task
-from pysiqr._inputs.dask.pairing import PairedRows
+from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, shared, task
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
 from pysiqr._inputs.extras import read_extras, split_extras
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import ANY_METHOD, ColumnLimit
 from pysiqr._inputs.sampling import Sampling
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints, frozen
@@ -110,7 +109,7 @@ class DaskBlocks(Source):
         X, y, extras, frames, tallies = zip(*parts, strict=True)
         if len(tallies) == len(self._tallies):  # only the whole must agree: a repartitioned shuffle moves rows about
             add_up(*self._tallies).require_same_rows(add_up(*tallies))
-        joined = {key: np.concatenate([own[key] for own in extras]) for key in extras[0]}
+        joined = {key: np.concatenate([part[key] for part in extras]) for key in extras[0]}
         table = None if frames[0] is None else pd.concat(frames)
         design = Design(
             X=frozen(np.concatenate(X)),

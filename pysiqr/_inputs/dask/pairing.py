@@ -1,18 +1,14 @@
-"""Several collections over the same rows, taken from one graph so that their rows stay paired.
-
-Dask optimises each collection for its own columns. Apart, y and X cut from one frame would each
-read it, join its files into different partitions, and shuffle its rows into different orders.
-"""
+"""Tasks on the partitions of Dask collections whose rows belong together: the training rows, or new ones."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from operator import add
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pysiqr._inputs.dask.graph import shared, task, whole_rows
 from pysiqr._inputs.dask.lineage import (
     no_rows,
     ordering_steps,
@@ -24,22 +20,70 @@ from pysiqr._inputs.dask.lineage import (
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.tables import as_array, is_dask, is_dask_array
 
+S = TypeVar("S")
 _NOT_PAIRED = (
     "{} were shuffled apart, by a merge, sort or set_index, or persisted apart, so their rows may not match. Persist "
     "the frame itself, after its last such step, and take them all as columns of it."
 )
+_MORE = ("the argument",)
+
+
+def task(function: Callable[..., Any], *parts: Any) -> Any:
+    """Return a lazy call of `function`."""
+    import dask
+
+    return dask.delayed(_call, pure=False)(function, *parts)
+
+
+def _call(function: Callable[..., Any], *parts: Any) -> Any:
+    return function(*parts)
+
+
+def shared(function: Callable[..., Any]) -> Any:
+    """Put a function, with the tables bound to it, in the graph once instead of once a task."""
+    import dask
+
+    return dask.delayed(function, traverse=False, pure=False)
+
+
+def compute(tasks: list[Any]) -> tuple[Any, ...]:
+    """Run tasks on the active scheduler."""
+    import dask
+
+    return dask.compute(*tasks)
+
+
+def add_up(*parts: S) -> S:
+    """Add the parts, in order."""
+    return reduce(add, parts)
+
+
+def whole_rows(collection: Any) -> Any:
+    """Give each chunk of a Dask array all of the columns."""
+    return collection.rechunk({1: -1}) if is_dask_array(collection) and collection.ndim == 2 else collection
 
 
 class PairedRows:
     """Collections by name, with X last. `pieces` holds a lazy dict of their pieces for each partition."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self.names, collections = list(given), [without_categorize(own) for own in _same_partitions(given)]
+        self.names, collections = (
+            list(given),
+            [without_categorize(collection) for collection in _same_partitions(given)],
+        )
         self.leader = collections[-1]
         self._frames: list[Any] = []
         if any(map(is_dask_array, collections)):
             parts = [_pieces(collection) for collection in collections]
-            if len({ordering_tasks(own, pieces[0]) for own, pieces in zip(collections, parts, strict=True)}) > 1:
+            if (
+                len(
+                    {
+                        ordering_tasks(collection, pieces[0])
+                        for collection, pieces in zip(collections, parts, strict=True)
+                    }
+                )
+                > 1
+            ):
                 raise ValueError(_NOT_PAIRED.format(self._listed))
             self.pieces = [task(partial(_named, self.names, False), *part) for part in zip(*parts, strict=True)]
             self._by_index = False
@@ -124,3 +168,38 @@ def _pieces(collection: Any) -> list[Any]:
     if is_dask_array(collection):
         return list(whole_rows(collection).to_delayed(optimize_graph=False).ravel())
     return unoptimised_pieces(collection)
+
+
+def map_lazily(function: Callable[..., Any], X: Any, Z: Any, columns: list[Any] | None, *more: Any) -> Any:
+    """Apply ``function(X, Z, *more)``, which gives numbers for each row, to each partition.
+
+    If X is alone, only a frame's `columns` are read. The function is tried on no rows first, so that wrong columns
+    fail now.
+    """
+    others = ({} if Z is None else {"Z": Z}) | dict(zip(_MORE, more, strict=False))
+    for name, other in others.items():
+        if not (is_dask(other) and is_dask_array(other) == is_dask_array(X)):
+            raise TypeError(f"X_new and {name} must both be Dask arrays, or both be taken from one Dask frame.")
+    meta = function(_no_rows(X), None if Z is None else _no_rows(Z), *map(_no_rows, more))
+    if others:
+        rows, of_pair = PairedRows(others | {"X_new": X}), partial(_of_pair, function)
+        return rows.array(of_pair, X.chunks[0], meta.shape[1:]) if is_dask_array(X) else rows.frame(of_pair, meta)
+    of_X = partial(_of_X, function)
+    if not is_dask_array(X):
+        return without_categorize(X[columns] if columns and X.ndim == 2 else X).map_partitions(of_X, meta=meta)
+    matrix = whole_rows(X if X.ndim == 2 else X[:, None])
+    if meta.ndim == 1:
+        return matrix.map_blocks(of_X, drop_axis=[1], meta=meta)
+    return matrix.map_blocks(of_X, chunks=(matrix.chunks[0], meta.shape[1:]), meta=meta)
+
+
+def _no_rows(collection: Any) -> Any:
+    return np.empty((0, *collection.shape[1:])) if is_dask_array(collection) else no_rows(collection)
+
+
+def _of_X(function: Callable[[Any, Any], Any], X: Any) -> Any:
+    return function(X, None)
+
+
+def _of_pair(function: Callable[..., Any], pieces: dict[str, Any]) -> Any:
+    return function(pieces["X_new"], pieces.get("Z"), *(pieces[name] for name in _MORE if name in pieces))

@@ -12,21 +12,126 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.structure import Structure
-from pysiqr._inputs import gaps, tables
-from pysiqr._inputs.formula.columns import Column
-from pysiqr._inputs.formula.contrasts import TermBlock
-from pysiqr._inputs.formula.evaluation import Evaluation
+from pysiqr._engine.structure import Multiplier, SmoothOptions, Structure
+from pysiqr._engine.terms import SMOOTHS
+from pysiqr._inputs import tables
+from pysiqr._inputs.arguments import MAX_LEVELS
+from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing
 from pysiqr._inputs.formula.model import Variable
-from pysiqr._inputs.formula.parts import INDEX, LINEAR, OFFSET, SMOOTH, Part
-from pysiqr._inputs.formula.responses import response_values
-from pysiqr._inputs.formula.smooths import SmoothTerm, smooth_terms
-from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, refuse_unseen
+from pysiqr._inputs.formula.syntax import Node, spell_name
+from pysiqr._inputs.formula.terms import CYCLIC_BASES, INDEX, LINEAR, OFFSET, SMOOTH, Part, TermBlock, smooth_arguments
+from pysiqr._inputs.formula.values import (
+    Labels,
+    Numbers,
+    Value,
+    as_labels,
+    refuse_unseen,
+    response_values,
+    strings,
+    whole_option,
+)
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.compact import CompactMatrix, is_worth_compacting
+
+MainEffects = Mapping[Variable, tuple[int, ...]]  # the columns of each term that is a single variable
+
+_CUBIC_SIZE = 4  # the fewest B-splines; mgcv too raises a smaller k
+_MOST_CURVES = 50  # of one factor
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """One curve, along a `column` of the design. `variable` and `by` are as typed; `by` includes a factor's level.
+
+    Such a level has its factor's `baseline`. It `is_difference` from that if the baseline has no curve.
+    """
+
+    column: int
+    options: SmoothOptions
+    variable: str
+    by: str | None = None
+    baseline: Multiplier | None = None
+    is_difference: bool = False
+
+    @property
+    def label(self) -> str:
+        """Its name, as mgcv has it."""
+        return f"{SMOOTH}({self.variable})" + ("" if self.by is None else f":{self.by}")
+
+
+def smooth_terms(
+    calls: Sequence[tuple[Node | None, Variable]], main_effects: MainEffects, state: Mapping[str, Any]
+) -> tuple[SmoothTerm, ...]:
+    """List the curves of some smooth terms, each given by its call, if it has options, and its variable.
+
+    If a column has curves for all rows already, a factor's curves are differences from those.
+    """
+    by_call = [list(_curves(call, variable, main_effects, state)) for call, variable in calls]
+    smoothed: set[int] = set()
+    for curves in sorted(by_call, key=lambda curves: curves[0].by is not None):
+        column, by = curves[0].column, curves[0].options.by
+        if column in smoothed and by is None:
+            raise ValueError(f"The formula has {curves[0].label} twice, with different options. Keep one.")
+        if by is not None and (column in smoothed or not by.is_level):
+            curves[:] = [
+                replace(curve, options=replace(curve.options, has_line=False), is_difference=by.is_level)
+                for curve in curves[by.is_baseline :]
+            ]
+        else:
+            smoothed.add(column)
+    return tuple(curve for curves in by_call for curve in curves)
+
+
+def _curves(
+    call: Node | None, variable: Variable, main_effects: MainEffects, state: Mapping[str, Any]
+) -> Iterator[SmoothTerm]:
+    (column,) = main_effects[variable]
+    if call is None:
+        yield SmoothTerm(column, SmoothOptions(), variable.label)
+        return
+    given, arguments = call.args[0], smooth_arguments(call)
+    with computing(call):
+        evaluation = Evaluation(pd.DataFrame(), {}, {})
+        constants = {name: evaluation.constant(node, name) for name, node in arguments.items() if name != "by"}
+        options = _options(constants, state.get(variable.node.text) if variable.node != given else None)
+    term = SmoothTerm(column, options, given.value if given.kind == "name" else given.text)
+    if "by" not in arguments:
+        yield term
+        return
+    multipliers = _multipliers(call, main_effects, column)
+    baseline = next((by for _, by in multipliers if by.is_baseline), None)
+    for label, by in multipliers:
+        yield replace(term, options=replace(options, by=by), by=label, baseline=baseline)
+
+
+def _options(constants: dict[str, Any], learnt_ends: list[float] | None) -> SmoothOptions:
+    kind = "".join(strings(constants["bs"], "bs")) if "bs" in constants else "cc" if "period" in constants else "ps"
+    valid = CYCLIC_BASES if "period" in constants else SMOOTHS
+    if kind not in valid:
+        raise ValueError(f"bs must be one of {listing(valid, len(valid))}")
+    size = max(whole_option(constants["k"], "k", 3, MAX_LEVELS), _CUBIC_SIZE) if "k" in constants else None
+    ends = [0.0, float(constants["period"].data[0])] if "period" in constants else learnt_ends
+    return SmoothOptions(kind, size, None if ends is None else (ends[0], ends[1]), has_line=SMOOTHS[kind].has_line)
+
+
+def _multipliers(call: Node, main_effects: MainEffects, column: int) -> list[tuple[str, Multiplier]]:
+    node = smooth_arguments(call)["by"]
+    variable, columns = next((pair for pair in main_effects.items() if pair[0].node == node), (None, ()))
+    if variable is None or len(columns) != (len(variable.levels) - 1 if variable.levels else 1) or column in columns:
+        raise ValueError(
+            f"The by of {call.text} must be a factor or one column of numbers, which is neither constant nor "
+            "made of the other terms' columns. Change it, or drop those terms."
+        )
+    if variable.levels is None:
+        return [(variable.label, Multiplier(columns))]
+    if len(variable.levels) > _MOST_CURVES:
+        raise ValueError(
+            f"{call.text} would have {len(variable.levels)} curves; the limit is {_MOST_CURVES}. Merge levels."
+        )
+    levels = [Multiplier(columns, True, True), *(Multiplier((k,), True) for k in columns)]
+    return list(zip(variable.names, levels, strict=True))
 
 
 @dataclass(frozen=True)
@@ -170,9 +275,14 @@ class FormulaCoding:
         evaluation = Evaluation(table, self.sources, self.state, training=True)
         variables = (self.response, *self.variables)
         values = [evaluation.variable(variable.node) for variable in variables]
-        keep = complete_rows(table, variables, values, None if omit else gaps.OMIT_ADVICE, allowed)
+        keep = complete_rows(table, variables, values, None if omit else tables.OMIT_ADVICE, allowed)
         y = response_values(self.response.label, self.response.levels, values[0])
         return self._expand(values[1:], keep, table.index, compact=True), y[keep], keep
+
+    def term_text(self, term: int) -> str:
+        """Write a term as it would be typed in a formula."""
+        nodes = (self.variables[k].node for k in self.terms[term].variables)
+        return ":".join(spell_name(node.value) if node.kind == "name" else node.text for node in nodes)
 
     def gaps(self, lost: pd.DataFrame) -> Counter[str]:
         """Count the dropped rows that each column lacks, or else in which a variable is undefined."""
@@ -262,7 +372,7 @@ def _coded(variable: Variable, value: Value, rows: np.ndarray | slice, labels: p
         raise TypeError(f"{variable.label} was numeric in the training data, but is not here. Convert it to numbers.")
     data = value.data[rows].reshape(-1, len(variable.suffixes))
     if np.isinf(data).any():  # checked here, since a product with zero would turn it into NaN
-        gaps.refuse_non_finite(data, None, lambda _: f"column {variable.label!r}", labels[rows])
+        tables.refuse_non_finite(data, None, lambda _: f"column {variable.label!r}", labels[rows])
     return data
 
 
@@ -292,4 +402,4 @@ def complete_rows(
             )
     names = dict.fromkeys(name for variable, _ in faulty for name in variable.columns)
     has_gaps = tables.missing_cells(table[refused]).any()
-    gaps.refuse_missing(table[refused][[name for name in table if name in names or not has_gaps[name]]], refusal)
+    tables.refuse_missing(table[refused][[name for name in table if name in names or not has_gaps[name]]], refusal)

@@ -10,8 +10,8 @@ import numpy as np
 
 from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, local_times, on_one_clock, strings, vector
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import MICROSECONDS_A_DAY, Clock, written_offsets
-from pysiqr._inputs.wording import listing
 
 _UNITS_A_DAY = {"secs": 86_400, "mins": 1440, "hours": 24, "days": 1, "weeks": 1 / 7}
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}  # in pandas' names

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._inputs.arguments import MAX_DIGITS, MAX_LEVELS
 from pysiqr._inputs.formula.dates import by_period, date_names
 from pysiqr._inputs.formula.operators import at_precision
 from pysiqr._inputs.formula.summaries import training_values
@@ -28,8 +29,7 @@ from pysiqr._inputs.formula.values import (
     whole_option,
 )
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import MAX_DIGITS, MAX_LEVELS
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats
 
 _CUT_MARGIN = 0.001  # ?cut: the outer breaks move out by this share of the range

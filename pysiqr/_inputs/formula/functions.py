@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.formula import dates, factors, numpy_functions, polynomials, splines
+from pysiqr._inputs.arguments import MAX_VALUES
+from pysiqr._inputs.formula import bases, dates, factors, numpy_functions
 from pysiqr._inputs.formula.operators import if_else, sequence
 from pysiqr._inputs.formula.summaries import SUMMARIES
 from pysiqr._inputs.formula.syntax import Node
@@ -29,8 +30,7 @@ from pysiqr._inputs.formula.values import (
     whole_option,
     with_clock,
 )
-from pysiqr._inputs.limits import MAX_VALUES
-from pysiqr._inputs.wording import shortened
+from pysiqr._inputs.messages import shortened
 from pysiqr._numerics.arrays import Floats
 
 _MOST_DIGITS = 308  # the largest power of ten in float64
@@ -143,12 +143,12 @@ R_FUNCTIONS: dict[str, Callable[..., Value | Learner]] = {
     "relevel": factors.relevel,
     "interaction": factors.interaction,
     "cut": factors.cut,
-    "poly": polynomials.poly,
-    "scale": polynomials.scale,
-    "center": polynomials.center,
-    "bs": splines.bs,
-    "ns": splines.ns,
-    "wrap": splines.wrap,
+    "poly": bases.poly,
+    "scale": bases.scale,
+    "center": bases.center,
+    "bs": bases.bs,
+    "ns": bases.ns,
+    "wrap": bases.wrap,
     **SUMMARIES,
     **dates.FUNCTIONS,
 }

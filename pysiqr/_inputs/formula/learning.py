@@ -14,20 +14,26 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs import gaps, misreading
+from pysiqr._inputs import misreading, tables
+from pysiqr._inputs.arguments import LEAST_ROWS, MAX_LEVELS, SPARE_ROWS, ColumnLimit
 from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, complete_rows
-from pysiqr._inputs.formula.columns import Column, ColumnSummary, learn_column, typed_column
-from pysiqr._inputs.formula.contrasts import plan_blocks
-from pysiqr._inputs.formula.evaluation import Evaluation, Unlearnt, computing, propagating_names
+from pysiqr._inputs.formula.evaluation import (
+    Column,
+    ColumnSummary,
+    Evaluation,
+    Unlearnt,
+    computing,
+    learn_column,
+    propagating_names,
+    typed_column,
+)
 from pysiqr._inputs.formula.factors import sorted_levels
 from pysiqr._inputs.formula.model import MatchedFormula, Variable, names_in
-from pysiqr._inputs.formula.parts import LINEAR, OFFSET, ROLES, SMOOTH, Part
-from pysiqr._inputs.formula.responses import check_outcomes
 from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels
+from pysiqr._inputs.formula.terms import LINEAR, OFFSET, ROLES, SMOOTH, Part, plan_blocks
+from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels, check_outcomes
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import LEAST_ROWS, MAX_LEVELS, SPARE_ROWS, ColumnLimit
-from pysiqr._inputs.wording import listing, shortened
+from pysiqr._inputs.messages import listing, shortened
 
 _ROWS_TO_LEARN = 3  # too few to find levels from; the fit itself needs more
 
@@ -174,7 +180,7 @@ def _summarise_calls(
     table: pd.DataFrame,
     allowed: np.ndarray,
 ) -> tuple[int, dict[str, Any]]:
-    complete = gaps.complete_rows(table[needed], omit, allowed)
+    complete = tables.complete_rows(table[needed], omit, allowed)
     evaluation, summaries = Evaluation(table, sources, state), {}
     for node in calls:
         with suppress(Unlearnt):
@@ -206,7 +212,7 @@ def _used_levels(
     """Count a partition's complete rows, and list the levels of some variables, of which the response is the first."""
     evaluation = Evaluation(table, sources, state, training=True)
     values = [evaluation.variable(variable.node) for variable in variables]
-    keep = complete_rows(table, variables, values, None if omit else gaps.OMIT_ADVICE, allowed)
+    keep = complete_rows(table, variables, values, None if omit else tables.OMIT_ADVICE, allowed)
     found = []
     for k in factors:
         with computing(variables[k].node):

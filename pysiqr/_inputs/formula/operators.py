@@ -25,8 +25,8 @@ from pysiqr._inputs.formula.values import (
     refuse_unseen,
     with_clock,
 )
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import PARSE_ADVICE
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 
 _RANGE_FUZZ = 1e-10  # as in ?seq: lets 0.1 * 30 reach 3

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, NoReturn
 
-from pysiqr._inputs.limits import MAX_FORMULA_LENGTH, MAX_NESTING
-from pysiqr._inputs.wording import shortened
+from pysiqr._inputs.arguments import MAX_FORMULA_LENGTH, MAX_NESTING
+from pysiqr._inputs.messages import shortened
 
 Kind = Literal["number", "string", "name", "call", "unary", "chain"]
 

@@ -2,22 +2,38 @@
 
 A *variable* is a column or a call, such as ``log(tax)``. A *term* is a set of variables, whose
 product it stands for. While they are worked on, terms are bit masks over the variables.
+
+Each term then gets its part of the model, by ``index()``, ``s()`` and ``offset()``, and its columns.
+
+A term's cells split into orthogonal *effects*, one for each subset of its factors: ``g:h`` holds
+the constant, g, h and their interaction. A term gets the effects that no earlier term has. Two
+effects that differ by one factor merge into one *block*, with a column for every level of it.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
+from math import prod
 from operator import or_
 from typing import NoReturn
 
-from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.limits import MAX_COLUMNS
-from pysiqr._inputs.wording import shortened
+from pysiqr._inputs.arguments import ANY_METHOD, MAX_COLUMNS, ColumnLimit
+from pysiqr._inputs.formula.syntax import Node, parse
+from pysiqr._inputs.messages import shortened
 
 _MAX_STEPS = 100 * MAX_COLUMNS  # terms formed, counting repeats; it bounds the time
 
 _OPERATORS = ("+", "-", "^", ":", "*", "/", "%in%")
 
 _Terms = dict[int, None]  # a set that keeps its order
+INDEX, SMOOTH, LINEAR, OFFSET = ROLES = ("index", "s", "linear", "offset")
+_CALLS = (INDEX, SMOOTH, OFFSET)
+_SMOOTH_ARGUMENTS = ("k", "bs", "period", "by")
+CYCLIC_BASES = ("cc", "cp")
+# Pairs of a variable and its first column: 1 for a factor without its baseline level, otherwise 0.
+TermBlock = tuple[tuple[int, int], ...]
 
 
 def expand_terms(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]]]:
@@ -148,3 +164,156 @@ def _refuse(piece: str) -> NoReturn:
             "+ factor(g). A logical or goes inside I()."
         )
     raise ValueError(f"Cannot use {shortened(piece)!r} between the terms of a formula. {advice}")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One index, one smooth term, the linear terms or one offset, by the positions of its terms.
+
+    A smooth term with options keeps its `call`.
+    """
+
+    role: str
+    terms: tuple[int, ...]
+    call: Node | None = None
+
+
+def smooth_arguments(call: Node) -> dict[str, Node]:
+    """Return the named arguments of ``s()``."""
+    return dict(zip(call.tags[1:], call.args[1:], strict=True))
+
+
+def _smoothed(call: Node) -> Node:
+    """Return the variable of ``s()``. That of a cyclic one is wrapped into its cycle, in new rows too."""
+    arguments, variable = smooth_arguments(call), call.args[0]
+    if "period" in arguments:
+        return parse(f"y ~ wrap({variable.text}, {arguments['period'].text})")[1]
+    is_cyclic = "bs" in arguments and arguments["bs"].value in CYCLIC_BASES
+    return parse(f"y ~ wrap({variable.text})")[1] if is_cyclic else variable
+
+
+def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
+    """Return variables and terms as `expand_terms` does, and the parts. A term of several parts is listed once."""
+    variables, terms = expand_terms(right, dot)
+    if not any(map(_is_part, variables)):
+        return variables, terms, [Part(INDEX, tuple(range(len(terms))))]
+
+    # With several parts, a dot stands for the columns that are named in none.
+    named = {node.value for node in right.walk() if node.kind == "name"}
+    rest = [name for name in dot if name not in named]
+    outer, terms = expand_terms(right, rest)
+    found: list[tuple[str, list[frozenset[Node]], Node | None]] = []
+    plain, mentioned = [], [node for node in outer if not _is_part(node)]
+    smooths = [outer[k] for term in terms for k in term if outer[k].kind == "call" and outer[k].value == SMOOTH]
+    smoothed = {_smoothed(_checked(call, 1)) for call in smooths if "by" not in call.tags}
+    for term in terms:
+        calls = [outer[k] for k in term if _is_part(outer[k])]
+        if not calls:
+            plain.append(frozenset(outer[k] for k in term))
+            continue
+        call = _checked(calls[0], len(term))
+        inner, members = expand_terms(call.args[0], rest) if call.value == INDEX else ([_smoothed(call)], [(0,)])
+        if not members:
+            raise ValueError(f"{shortened(call.text)} holds no terms. Name at least one in it.")
+        mentioned += inner
+        found.append(
+            (call.value, [frozenset(inner[k] for k in each) for each in members], call if call.args[1:] else None)
+        )
+        if (by := smooth_arguments(call).get("by")) is not None:
+            mentioned.append(by)
+            if by not in smoothed:  # the curves are centred, so it needs a linear term, unless its curve holds one
+                plain.append(frozenset([by]))
+    # A curve that stands in for a linear term comes first, since one with `by` cannot hold the intercept.
+    multipliers = [[frozenset([smooth_arguments(call)["by"]])] for call in smooths if "by" in call.tags]
+    found.sort(key=lambda part: not (part[0] == SMOOTH and part[1] in multipliers))
+    if plain:
+        found.append((LINEAR if any(role != OFFSET for role, _, _ in found) else INDEX, [*dict.fromkeys(plain)], None))
+    if all(role == OFFSET for role, _, _ in found):
+        raise ValueError("An offset alone leaves nothing to fit. Name at least one covariate.")
+
+    variables = list(dict.fromkeys(mentioned))
+    place = {node: k for k, node in enumerate(variables)}
+    distinct = sorted(dict.fromkeys(term for _, members, _ in found for term in members), key=len)
+    position = {term: k for k, term in enumerate(distinct)}
+    parts = [Part(role, tuple(sorted(position[term] for term in members)), call) for role, members, call in found]
+    return variables, [tuple(sorted(place[node] for node in term)) for term in distinct], parts
+
+
+def _is_part(node: Node) -> bool:
+    return node.kind == "call" and node.value in _CALLS
+
+
+def _checked(call: Node, factors: int) -> Node:
+    text = shortened(call.text)
+    if factors > 1:
+        raise ValueError(f"{text} cannot be in an interaction. Add it with +, and put interactions inside index().")
+    named = call.tags[1:]
+    basis = smooth_arguments(call).get("bs")
+    if call.value == SMOOTH and basis is not None and basis.value in ("re", "fs"):
+        raise ValueError(
+            f"{text} asks for random effects, which are not fitted. For a group's fixed effects write + factor(g), for "
+            "its curves s(t, by = factor(g)), and for standard errors that allow for the groups pass cluster=."
+        )
+    is_allowed = call.value == SMOOTH and {*named} <= {*_SMOOTH_ARGUMENTS} and len({*named}) == len(named)
+    if not call.args or call.tags[0] or (named and not is_allowed):
+        advice = {
+            INDEX: "Join its terms with +.",
+            SMOOTH: "It may be followed by k, bs, period and by, each named. For two variables use index(a + b).",
+            OFFSET: "Add several with +.",
+        }
+        raise ValueError(f"{text} takes one argument. {advice[call.value]}")
+    return call
+
+
+def plan_blocks(
+    terms: Sequence[tuple[int, ...]], sizes: Mapping[int, int], factors: set[int], limit: ColumnLimit, exempt: set[int]
+) -> list[tuple[TermBlock, ...]]:
+    """Return each term's blocks, counting columns first. `sizes` holds each variable's levels or width.
+
+    The terms at the `exempt` positions count only towards the limit of every method.
+    """
+    source = "the formula makes at least"
+    for position, term in enumerate(terms):
+        (ANY_METHOD if position in exempt else limit).check(prod(sizes[k] for k in term) - 1, source)
+    spanned: set[TermBlock] = {()}
+    effects, p, counted = [], 0, 0
+    for position, term in enumerate(terms):
+        effects.append(_new_effects(tuple((k, int(k in factors)) for k in term), spanned))
+        width = sum(prod(sizes[k] - first for k, first in effect) for effect in effects[-1])
+        p, counted = p + width, counted + width * (position not in exempt)
+        limit.check(counted, source)
+        ANY_METHOD.check(p, source)
+    return [_merged(term) for term in effects]
+
+
+def blocks_without_intercept(terms: Sequence[tuple[int, ...]], factors: set[int]) -> list[tuple[TermBlock, ...]]:
+    """Return each term's blocks where no intercept spans the constant, so that the first factor keeps its baseline."""
+    spanned: set[TermBlock] = set()
+    return [_merged(_new_effects(tuple((k, int(k in factors)) for k in term), spanned)) for term in terms]
+
+
+def _without_one_factor(block: TermBlock) -> list[tuple[int, TermBlock]]:
+    return [(at, block[:at] + block[at + 1 :]) for at, (_, first) in enumerate(block) if first]
+
+
+def _new_effects(whole: TermBlock, spanned: set[TermBlock]) -> list[TermBlock]:
+    """List a term's effects that are not yet spanned, smallest first, and mark them as spanned."""
+    found, stack = [], [whole]
+    while stack:
+        effect = stack.pop()
+        if effect not in spanned:
+            spanned.add(effect)
+            found.append(effect)
+            stack += [smaller for _, smaller in _without_one_factor(effect)]
+    return sorted(found, key=lambda effect: (len(effect), effect))
+
+
+def _merged(effects: list[TermBlock]) -> tuple[TermBlock, ...]:
+    blocks: dict[TermBlock, int] = {}  # with the order of their making
+    for made, block in enumerate(effects):
+        while partners := [(blocks[rest], at, rest) for at, rest in _without_one_factor(block) if rest in blocks]:
+            _, at, rest = min(partners)
+            del blocks[rest]
+            block = (*block[:at], (block[at][0], 0), *block[at + 1 :])
+        blocks[block] = made
+    return tuple(sorted(blocks, key=len))

@@ -12,8 +12,8 @@ from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.arguments import as_list, check_fraction
 from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.messages import announce, listing
 from pysiqr._inputs.variables import columns_of, labels_of
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.work import reporting
 from pysiqr._results.effects import conditional, contrasts, equations
 from pysiqr._results.effects import tables as effect_tables
@@ -22,7 +22,6 @@ from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.line import line_effects
 from pysiqr._results.effects.overall import Effects, overall_effects
 from pysiqr._results.effects.scales import Scale, ScaleName
-from pysiqr._results.notices import announce
 from pysiqr._results.record import Fit, label_of
 from pysiqr._results.refitting import data_column
 from pysiqr._results.row_values import Values, labelled

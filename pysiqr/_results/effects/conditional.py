@@ -16,10 +16,10 @@ from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.blocks import ArrayBlocks, positions_where, sample_size
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.scenarios import Scenario
 from pysiqr._inputs.tables import without_blanks
 from pysiqr._inputs.variables import Continuous, Variable, columns_of, labels_of
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Ints, spread_positions
 from pysiqr._numerics.matrices import ranges
 from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows

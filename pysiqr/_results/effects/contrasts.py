@@ -19,9 +19,9 @@ from pysiqr._inference.follow_up import NOTABLE_SHARE
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases, Known
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._inputs.scenarios import Scenario
 from pysiqr._inputs.variables import Continuous, Discrete, Variable
-from pysiqr._inputs.wording import listing
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.weighted import Distribution
 from pysiqr._results.effects.conditional import Groups, varies_in

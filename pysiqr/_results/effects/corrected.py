@@ -24,13 +24,13 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases, Known
-from pysiqr._inputs.formula.smooths import SmoothTerm
+from pysiqr._inputs.formula.coding import SmoothTerm
+from pysiqr._inputs.messages import announce
 from pysiqr._inputs.variables import Continuous, Discrete, Variable, labels_of, owns_its_columns, variables_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.weighted import Distribution
-from pysiqr._results.notices import announce
-from pysiqr._results.row_values import beyond, extrapolation
+from pysiqr._results.row_values import extrapolation
 
 _MOST_REGRESSIONS = 10  # more variables with poor overlap share one regression
 _FAR_SHARE = 0.1  # of the rows; any scenario takes a few beyond the data
@@ -326,7 +326,7 @@ class Corrected:
         fitted = self.models.fitted
         for X in designs:
             outside = np.any(
-                [beyond(c.link, u) for c, u in zip(fitted.components, fitted.indexes(X), strict=True)], axis=0
+                [c.link.domain.beyond(u) for c, u in zip(fitted.components, fitted.indexes(X), strict=True)], axis=0
             )
             if outside.mean() > _FAR_SHARE:
                 return announce(extrapolation(outside))

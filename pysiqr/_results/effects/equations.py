@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.tests import WaldTest, critical_value
-from pysiqr._inputs.wording import listing
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats
 
 _LEVEL = 0.95

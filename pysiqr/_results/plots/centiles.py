@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import Captions, PlotOptions, central_fit, curve_colors, level_label
+from pysiqr._results.plots.common import Captions, PlotOptions, central_fit, curve_colors, level_label, spread_out
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.index_axis import axis_of
 from pysiqr._results.plots.link import draw_rows
-from pysiqr._results.plots.scales import spread_out
 
 _FAN_ALPHA = 0.45  # of all bands together, where they overlap at the centre
 _THIN, _THICK = 0.8, 2.0  # the widths of a curve, and of the central one

@@ -13,12 +13,12 @@ from pysiqr._results.plots.common import (
     central_fit,
     curve_colors,
     have_errors,
+    select,
     shade,
     zero_line,
 )
 from pysiqr._results.plots.data import PlotData, orientation
 from pysiqr._results.plots.forest import MOST_FOREST_ROWS, draw_forest
-from pysiqr._results.plots.selection import select
 
 _MOST_LINES = 10  # matplotlib's colours repeat after this many
 _MOST_SLANTED = 12  # more names than this overlap along the bottom, so they go down the side

@@ -1,16 +1,20 @@
-"""What the kinds of plot share: options, words and colours."""
+"""What the kinds of plot share: options, words, colours, the choice of variables, and the scales of axes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
+from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
 
-from pysiqr._numerics.arrays import Floats
+from pysiqr._inputs.messages import listing
+from pysiqr._numerics.arrays import Floats, thin
 from pysiqr._results.plots.data import BandKind, PlotData
+from pysiqr._results.record import Fit
 
 SHADING_ALPHA = 0.2
 REFERENCE_LINE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
@@ -20,6 +24,9 @@ TITLE_LETTERS = 30  # that fit over a small panel
 _MOST_NAMED_TICKS, _TICK_LETTERS, _LETTERS_ACROSS = 12, 16, 28  # that fit under one
 _MOST_BANDS = 5  # more would hide each other, so they are drawn only on request
 _LAST_COLOR = 0.8  # the colour map ends in a yellow that is hard to see on white
+_BULK, _CRUSHED = (0.1, 0.9), 1 / 12  # the rows between these quantiles are crushed on this share of an axis, or less
+_MOST_TICKS = 4  # on each side of zero
+_MARGIN = 0.04  # of the axis, at each end
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,3 +134,60 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
 def zero_line(ax: Axes) -> None:
     """Mark the value that means no effect."""
     ax.axhline(0, **REFERENCE_LINE)
+
+
+def select(record: Fit, importance: pd.Series, asked: Sequence[Any] | None, most: int) -> tuple[list[Any], str]:
+    """Return the names to draw, and words for the title if some are left out.
+
+    They are those `asked` for, where a factor stands for its levels. By default they are the `most`
+    important ones in the model's order, without fixed effects; of equal ones, the first.
+    """
+    known = importance.index
+    if asked is not None:
+        return list(dict.fromkeys(row for name in asked for row in _rows_of(record, name, known))), ""
+    listed = record.without_fixed_effects(importance)[0]
+    listed = listed if len(listed) else importance
+    kept = np.sort(np.argsort(-listed.fillna(0).to_numpy(), kind="stable")[:most])
+    return list(listed.index[kept]), f" ({len(kept)} of {len(known)} shown)" if len(kept) < len(known) else ""
+
+
+def _rows_of(record: Fit, name: Any, known: pd.Index) -> list[Any]:
+    formula = record.coding.formula
+    rows = [row for row in known if name in (row, record.label(row))]
+    for variable in formula.variables if formula and not rows else ():
+        if name == variable.label or variable.columns == (name,):
+            rows += [row for row in (variable.label, *variable.names) if row in known]
+    if not rows:
+        raise ValueError(f"variables holds {name!r}, which this plot cannot draw. It has {listing(known, 12)}.")
+    return rows
+
+
+def spread_out(ax: Axes, which: str, values: Floats) -> str:
+    """If the values need it, make the "x" or "y" axis linear near zero and logarithmic beyond.
+
+    Call this before drawing. It returns a note for the axis's label.
+    """
+    finite = values[np.isfinite(values)]
+    low, high, sample = finite.min(), finite.max(), thin(finite)
+    bulk, sizes = np.quantile(sample, _BULK), np.abs(sample[sample != 0])
+    # A logarithm does nothing for values that lie far from zero, beside their range.
+    if not len(sizes) or np.ptp(bulk) >= _CRUSHED * (high - low) or np.median(sizes) >= _CRUSHED * (high - low):
+        return ""
+    first, last = np.floor(np.log10([np.median(sizes), max(-low, high)]))
+    powers = 10.0 ** np.arange(first, last + 1, np.ceil((last - first + 1) / _MOST_TICKS))
+    axis = getattr(ax, f"{which}axis")
+    getattr(ax, f"set_{which}scale")("asinh", linear_width=powers[0] / 2)
+    axis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(NullLocator())
+    getattr(ax, f"set_{which}margin")(_MARGIN)
+    return " (log-like scale)"
+
+
+def even_edges(ax: Axes, which: str, values: Floats, cells: int) -> Floats:
+    """Cut the range of some values into cells that look equally wide on an axis."""
+    scale = getattr(ax, f"{which}axis").get_transform()
+    low, high = np.array([values.min(), values.max()]) + (0.0 if np.ptp(values) else np.array([-0.5, 0.5]))
+    first, last = scale.transform(np.array([low, high]))
+    edges = scale.inverted().transform(np.linspace(first, last, cells + 1))
+    return np.concatenate([[low], edges[1:-1], [high]])

@@ -19,13 +19,13 @@ from pysiqr._results.plots.common import (
     curve_colors,
     level_label,
     name_ticks,
+    select,
     shade,
     subject,
     zero_line,
 )
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.index_axis import mark_axis, on_axis
-from pysiqr._results.plots.selection import select
 
 _DODGE = 0.4  # of the distance between two groups, shared by the levels of τ
 
@@ -60,11 +60,11 @@ def draw_contrasts(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     axes = canvas.panels(len(shown))
     for ax, name in zip(axes, shown, strict=True):
         for (k, group), color in zip(series, colors, strict=True):
-            own = whole[(whole["term"] == name) & (whole["fit"] == k) & (whole["group"] == group)].sort_values("x")
+            series = whole[(whole["term"] == name) & (whole["fit"] == k) & (whole["group"] == group)].sort_values("x")
             label = ", ".join(
                 filter(None, [level_label(fits[k]) * (len(fits) > 1), group and f"{key_names} = {group}"])
             )
-            _draw_series(ax, own, is_curve, band, color, label)
+            _draw_series(ax, series, is_curve, band, color, label)
         zero_line(ax)
         ax.set_title(textwrap.fill(record.label(name), TITLE_LETTERS), fontsize="medium", parse_math=False)
         mark_axis(ax, record.label(conditions[-1]) if is_curve else key_names, clock if is_curve else None)

@@ -12,7 +12,7 @@ import numpy as np
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.formula.smooths import SmoothTerm
+from pysiqr._inputs.formula.coding import SmoothTerm
 from pysiqr._inputs.formula.values import Numbers
 from pysiqr._inputs.variables import labels_of, numbers_of
 from pysiqr._numerics import weighted
@@ -27,21 +27,21 @@ _RIBBON_POINTS = 40
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone
 
 
-def orientation(own: Floats, target: Floats) -> float:
+def orientation(index: Floats, target: Floats) -> float:
     """Return −1 if two indices of the rows run in opposite directions, and otherwise 1."""
-    return float(np.copysign(1.0, (own - own.mean()) @ (target - target.mean())))
+    return float(np.copysign(1.0, (index - index.mean()) @ (target - target.mean())))
 
 
-def aligned(u: Floats, own: Floats, target: Floats) -> Floats:
+def aligned(u: Floats, index: Floats, target: Floats) -> Floats:
     """Map values of one index of the rows to the mean, spread and sign of another, so that they share an axis."""
-    if own is target:
+    if index is target:
         return u
-    return target.mean() + orientation(own, target) * target.std() / (own.std() or 1.0) * (u - own.mean())
+    return target.mean() + orientation(index, target) * target.std() / (index.std() or 1.0) * (u - index.mean())
 
 
-def same_index(own: Floats, target: Floats) -> bool:
+def same_index(index: Floats, target: Floats) -> bool:
     """Tell whether two indices of the rows differ only in origin, unit and sign."""
-    return bool(np.abs(aligned(own, own, target) - target).max() <= _SAME_INDEX * target.std())
+    return bool(np.abs(aligned(index, index, target) - target).max() <= _SAME_INDEX * target.std())
 
 
 def equal_groups(x: Floats, weights: Floats, count: int) -> list[Ints]:
@@ -77,7 +77,9 @@ class Ribbon:
         u = np.linspace(index.min(), index.max(), _RIBBON_POINTS)
         stretch = np.rint(np.interp(index, u, np.arange(len(u)))).astype(np.int64)
         counts = np.bincount(stretch)
-        u, lower, upper = (np.bincount(stretch, own)[counts > 0] / counts[counts > 0] for own in (index, lower, upper))
+        u, lower, upper = (
+            np.bincount(stretch, values)[counts > 0] / counts[counts > 0] for values in (index, lower, upper)
+        )
         return cls(u, lower, upper)
 
 
@@ -141,7 +143,7 @@ class PlottedTerm:
         The rows' index values, and their residuals plus the raised term.
     shift : float
         The mean of the other terms. A varying coefficient has its linear part instead.
-    own : ndarray of bool or slice
+    served : ndarray of bool or slice
         The rows that the curve serves.
     """
 
@@ -150,7 +152,7 @@ class PlottedTerm:
     index: Floats
     partial: Floats
     shift: float
-    own: np.ndarray | slice
+    served: np.ndarray | slice
     is_coefficient: bool = False
 
 
@@ -213,11 +215,11 @@ class PlotData:
             ]
         residuals = working_residuals(predictor.response, rows.y, rows.fitted)
         for component, u, by in zip(predictor.components, rows.indexes, rows.multipliers, strict=False):
-            values, own = component.link.value(u), slice(None) if by is None or not by.any() else by != 0
+            values, served = component.link.value(u), slice(None) if by is None or not by.any() else by != 0
             others = (rows.fitted if rows.eta is None else rows.eta) - values
-            shift = weighted.mean(others[own], None if rows.weights is None else rows.weights[own])
+            shift = weighted.mean(others[served], None if rows.weights is None else rows.weights[served])
             is_coefficient = component.by is not None and not component.by.is_level
             shift = predictor.constant_of(component) if is_coefficient else shift
             partial = residuals + values + shift
-            found.append(PlottedTerm(component.link, component.is_index, u, partial, shift, own, is_coefficient))
+            found.append(PlottedTerm(component.link, component.is_index, u, partial, shift, served, is_coefficient))
         return found

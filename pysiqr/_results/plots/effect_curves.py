@@ -15,6 +15,7 @@ from pysiqr._results.plots.common import (
     PlotOptions,
     curve_colors,
     level_label,
+    select,
     sentence,
     shade,
     subject,
@@ -22,7 +23,6 @@ from pysiqr._results.plots.common import (
 )
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.index_axis import mark_axis, on_axis
-from pysiqr._results.plots.selection import select
 
 _RUG_MARKS, _RUG_HEIGHT = 200, 0.03  # the height is a share of the panel's
 
@@ -31,9 +31,9 @@ def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOp
     """Draw every fit's ``effect_curve`` for the numeric variables; of many, for the first."""
     record, colors = fits[0].record, curve_colors(options.color, len(fits))
     continuous = [
-        {own.name: own for own in variables_of(fit.record.sample) if isinstance(own, Continuous)} for fit in fits
+        {each.name: each for each in variables_of(fit.record.sample) if isinstance(each, Continuous)} for fit in fits
     ]
-    variables = {name: variable for own in continuous for name, variable in own.items()}
+    variables = {name: variable for of_level in continuous for name, variable in of_level.items()}
     if not variables:
         raise ValueError('An effect curve needs a numeric variable with over two values. Use kind="effects".')
     shown, note = select(record, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
@@ -41,8 +41,8 @@ def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOp
     for ax, name in zip(canvas.panels(len(shown), sharey=True), shown, strict=True):
         variable = variables[name]
         mark_axis(ax, record.label(name), variable.clock)
-        for fit, own, color in zip(fits, continuous, colors, strict=True):
-            if name not in own:  # a selection left it out at this level
+        for fit, of_level, color in zip(fits, continuous, colors, strict=True):
+            if name not in of_level:  # a selection left it out at this level
                 continue
             curve = fit.result.effect_curve(name, level=options.level)
             x = on_axis(variable.numbers(curve.index), variable.clock)

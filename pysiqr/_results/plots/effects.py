@@ -14,6 +14,7 @@ from pysiqr._results.plots.common import (
     Captions,
     PlotOptions,
     curve_colors,
+    select,
     shade,
     subject,
     zero_line,
@@ -21,7 +22,6 @@ from pysiqr._results.plots.common import (
 from pysiqr._results.plots.contrasts import draw_contrasts
 from pysiqr._results.plots.data import PlotData
 from pysiqr._results.plots.forest import MOST_FOREST_ROWS, draw_forest
-from pysiqr._results.plots.selection import select
 
 
 def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats
-from pysiqr._results.number_text import style_of
+from pysiqr._results.formatting import style_of
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.common import REFERENCE_LINE
 

@@ -69,7 +69,7 @@ def axis_of(fit: PlotData, k: int) -> IndexAxis:
         clock = clock_of_column(fit.record.sample, columns[0])
         label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])
         return IndexAxis(on_axis(index, clock), label, clock=clock)
-    name = f"Index {k + 1}" if sum(own.is_index for own in fit.predictor.components) > 1 else "Index"
+    name = f"Index {k + 1}" if sum(each.is_index for each in fit.predictor.components) > 1 else "Index"
     variables = [record.label(source) for source in sources(component, record.coding)]
     label = f"{name} of {', '.join(variables)}"
     return IndexAxis(index, label if len(label) <= _LONGEST_LABEL else f"{name} of {len(variables)} variables")
@@ -79,5 +79,5 @@ def shares_axis(fit: PlotData, j: int, other: PlotData, k: int) -> bool:
     """Tell whether one fit's term j is a curve along the axis of another's term k."""
     if fit.rows.covariate is not None and other.rows.covariate is not None:
         return np.array_equal(fit.rows.covariate.data, other.rows.covariate.data)
-    own = fit.rows.indexes[j]
-    return not own.any() or same_index(own, other.rows.indexes[k])  # where nothing was selected, the fit is flat
+    index = fit.rows.indexes[j]
+    return not index.any() or same_index(index, other.rows.indexes[k])  # where nothing was selected, the fit is flat

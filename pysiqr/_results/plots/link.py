@@ -14,16 +14,17 @@ from pysiqr._results.plots.common import (
     PlotOptions,
     central_fit,
     curve_colors,
+    even_edges,
     level_label,
     sentence,
     shade,
     shown_levels,
+    spread_out,
     subject,
     suits_bands,
 )
 from pysiqr._results.plots.data import BandKind, PlotData, PlottedRows, PlottedTerm, aligned
 from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
-from pysiqr._results.plots.scales import even_edges, spread_out
 
 MAX_POINTS = 10_000  # more rows than this are drawn as a density
 MAX_LARGE_POINTS = 1000
@@ -71,9 +72,9 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
             _draw_observed(ax, axis.x, term, leader.rows, options.point_color, len(panels) > 1)
         if leader is central and k == 0 and options.prediction_interval is not None:
             _draw_prediction_band(ax, axis, central, options.prediction_interval, options.band_color or "tab:blue")
-        for level, own in curves:
-            _draw_term(ax, axis, fits[level], own, colors[level], band, options)
-            if own == 0 and options.bootstrap_interval:
+        for level, position in curves:
+            _draw_term(ax, axis, fits[level], position, colors[level], band, options)
+            if position == 0 and options.bootstrap_interval:
                 dashes = options.band_color or (colors[level] if len(fits) > 1 else "blue")
                 _draw_bootstrap_band(ax, axis, fits[level], dashes, options)
     marks_censoring = options.data_points and central.rows.censored is not None
@@ -113,8 +114,8 @@ def _matching_term(fit: PlotData, central: PlotData, k: int) -> int | None:
         return k + len(fit.terms) - len(central.terms)
 
     def closeness(j: int) -> float:
-        own = fit.terms[j].index
-        return float(aligned(own, own, target.index) @ target.index)  # rises with the correlation's size
+        index = fit.terms[j].index
+        return float(aligned(index, index, target.index) @ target.index)  # rises with the correlation's size
 
     alike = [j for j, term in enumerate(fit.terms) if term.is_index]
     return max(alike, key=closeness, default=None)
@@ -128,12 +129,12 @@ def _draw_term(
     if not term.index.any():  # nothing was selected at this level, so its fit is flat along the whole axis
         ax.axhline(term.link.value(grid)[0] + term.shift, color=color, label=level_label(fit), zorder=3)
         return
-    grid = grid if isinstance(term.own, slice) else grid[_among(grid, term.index[term.own])]
+    grid = grid if isinstance(term.served, slice) else grid[_among(grid, term.index[term.served])]
     curve = axis.curves(term.index, grid, term.link.value(grid) + term.shift)
     ax.plot(*curve, color=color, label=level_label(fit), zorder=3)
     if band:
         table = fit.result.link_band(options.level, band == "simultaneous", k)
-        table = table if isinstance(term.own, slice) else table[_among(table["index"].to_numpy(), grid)]
+        table = table if isinstance(term.served, slice) else table[_among(table["index"].to_numpy(), grid)]
         u, lower, upper = table[["index", "lower", "upper"]].to_numpy().T
         shift = 0.0 if term.is_coefficient else term.shift  # a coefficient's band already has it
         x, lower, upper = axis.curves(term.index, u, lower + shift, upper + shift)
@@ -167,11 +168,15 @@ def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float
 
 def _draw_observed(ax: Axes, x: Floats, term: PlottedTerm, rows: PlottedRows, color: Any, small: bool) -> None:
     """Draw a term's rows. A censored one is an arrowhead, since its true value lies somewhere above."""
-    x, y, weights = x[term.own], term.partial[term.own], None if rows.weights is None else rows.weights[term.own]
+    x, y, weights = (
+        x[term.served],
+        term.partial[term.served],
+        None if rows.weights is None else rows.weights[term.served],
+    )
     if rows.censored is None:
         draw_rows(ax, x, y, weights, color, small)
         return
-    seen, marked = ~rows.censored[term.own], np.flatnonzero(rows.censored[term.own])
+    seen, marked = ~rows.censored[term.served], np.flatnonzero(rows.censored[term.served])
     marked = marked[spread_positions(len(marked), MAX_POINTS)]
     draw_rows(ax, x[seen], y[seen], None if weights is None else weights[seen], color, small)
     area = 2 * _SMALL_POINT if small or len(x) > MAX_LARGE_POINTS else _LARGE_POINT

@@ -23,14 +23,14 @@ from pysiqr._results.plots.common import (
     curve_colors,
     level_label,
     name_ticks,
+    select,
+    spread_out,
     subject,
     zero_line,
 )
 from pysiqr._results.plots.data import PlotData, PlottedRows, equal_groups
 from pysiqr._results.plots.index_axis import mark_axis, on_axis
 from pysiqr._results.plots.link import draw_rows
-from pysiqr._results.plots.scales import spread_out
-from pysiqr._results.plots.selection import select
 
 _GROUP_ROWS, _GROUP_TAIL_ROWS, _MOST_GROUPS = 30, 5, 15  # a group has so many rows, and so many beyond a quantile
 _JITTER = 0.3  # of the distance between two levels
@@ -52,11 +52,11 @@ def draw_residuals(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
     design, record = central.record.sample, central.record
     rows = [PlottedRows.of(fit.predictor, fit.record.sample) for fit in fits]
-    if len({len(own.y) for own in rows}) > 1:
+    if len({len(plotted.y) for plotted in rows}) > 1:
         raise ValueError(
             "These levels keep different samples of the rows. Draw one level at a time, as fits[0.5].plot."
         )
-    residuals = [_residuals(own, fit) for own, fit in zip(rows, fits, strict=True)]
+    residuals = [_residuals(plotted, fit) for plotted, fit in zip(rows, fits, strict=True)]
     place = [fit is central for fit in fits].index(True)
     drawn, weights = residuals[place], rows[place].weights
 
@@ -68,14 +68,17 @@ def draw_residuals(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     scale = spread_out(last, "y", drawn)
     for ax, covariate in zip(panels, covariates, strict=True):
         known = ~np.isnan(covariate.values)
-        x, own_weights = on_axis(covariate.values[known], covariate.clock), None if weights is None else weights[known]
+        x, known_weights = (
+            on_axis(covariate.values[known], covariate.clock),
+            None if weights is None else weights[known],
+        )
         _mark(ax, covariate, x)
         if options.data_points:
             jitter = 0.0 if covariate.levels is None else np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
-            draw_rows(ax, x + jitter, drawn[known], own_weights, options.point_color, small=True)
+            draw_rows(ax, x + jitter, drawn[known], known_weights, options.point_color, small=True)
         zero_line(ax)
         for fit, values, color in zip(fits, residuals, colors, strict=True):
-            centres, levels = _by_group(x, values[known], own_weights, fit.tau, covariate.levels is not None)
+            centres, levels = _by_group(x, values[known], known_weights, fit.tau, covariate.levels is not None)
             style = "o-" if covariate.levels is None else "o"
             ax.plot(centres, levels, style, color=color, markersize=3, label=level_label(fit), zorder=3)
     _draw_quantiles(last, weighted.Distribution(drawn, weights), options.point_color)
@@ -111,9 +114,9 @@ def _by_group(
         groups = list(pd.Series(x).groupby(x).indices.values())
     else:
         groups = equal_groups(x, weights, int(np.clip(len(x) // rows, 2, _MOST_GROUPS)))
-    own = [weighted.Distribution(residuals[group], weights[group]) for group in groups]
+    distributions = [weighted.Distribution(residuals[group], weights[group]) for group in groups]
     means = (weighted.mean(residuals[group], weights[group]) for group in groups)
-    levels = list(means) if tau is None else [float(each.quantiles([tau])[0]) for each in own]
+    levels = list(means) if tau is None else [float(each.quantiles([tau])[0]) for each in distributions]
     return [float(np.median(x[group])) for group in groups], levels
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pysiqr._inference.tests import WaldTest
-from pysiqr._inputs.limits import MAX_TAUS
+from pysiqr._inputs.arguments import MAX_TAUS
 from pysiqr._results.record import Fit
 from pysiqr._results.storage import format_1, format_2
 from pysiqr._results.storage.document import VERSION, read_document, write_document

@@ -8,15 +8,14 @@ from typing import Any, get_args
 
 import numpy as np
 
+from pysiqr._inputs.arguments import MAX_COLUMNS
 from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm
-from pysiqr._inputs.formula.columns import Column, Kind
-from pysiqr._inputs.formula.evaluation import CONSTANTS, Unlearnt
+from pysiqr._inputs.formula.evaluation import CONSTANTS, Column, Kind, Unlearnt
 from pysiqr._inputs.formula.functions import is_counts, require_known_functions
 from pysiqr._inputs.formula.model import Variable, names_in
-from pysiqr._inputs.formula.parts import ROLES, SMOOTH, Part
 from pysiqr._inputs.formula.syntax import Node, parse
+from pysiqr._inputs.formula.terms import ROLES, SMOOTH, Part
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.limits import MAX_COLUMNS
 from pysiqr._results.storage.fields import Field, Json, clock, name, numbers, wholes
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from pysiqr._inputs.arguments import MAX_COLUMNS
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import array_subset
-from pysiqr._inputs.limits import MAX_COLUMNS
 from pysiqr._results.storage.fields import Field, Json, clock, name, names, wholes
 from pysiqr._results.storage.formulas import read_formula, write_formula
 

@@ -6,8 +6,8 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.model import Variable, names_in
-from pysiqr._inputs.formula.parts import INDEX
 from pysiqr._inputs.formula.syntax import Node, parse
+from pysiqr._inputs.formula.terms import INDEX
 from pysiqr._results.record import Fit
 from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, OutlierWarning, PysiqrWarning
 

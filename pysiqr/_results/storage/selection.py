@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._inputs.arguments import MAX_COLUMNS
 from pysiqr._inputs.column_map import LISTINGS, ColumnMap
-from pysiqr._inputs.limits import MAX_COLUMNS
 from pysiqr._results.storage.fields import Field, Json, name, names, numbers, wholes
 
 

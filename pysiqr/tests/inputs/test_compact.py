@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
+from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.design import read_design
-from pysiqr._inputs.limits import COLUMN_LIMITS
 from pysiqr._numerics import compact
 from pysiqr._numerics.matrices import is_compact
 

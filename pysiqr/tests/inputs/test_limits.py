@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pysiqr
+from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.design import read_design
-from pysiqr._inputs.limits import COLUMN_LIMITS
 
 
 def oversized():

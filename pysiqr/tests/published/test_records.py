@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import pysiqr
 from pysiqr._numerics.rstream import GLOBAL_STREAM
-from pysiqr._results.number_text import r_format
+from pysiqr._results.formatting import r_format
 from pysiqr.exceptions import BandwidthWarning, ConvergenceWarning
 from pysiqr.tests.support import degrees, python_arguments, quietly, recorded_inputs, records, said
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._results.number_text import style_of
+from pysiqr._results.formatting import style_of
 from pysiqr.tests.support import panel, quietly
 
 

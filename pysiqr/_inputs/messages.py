@@ -1,9 +1,14 @@
-"""Quoting the user's values in messages."""
+"""Quoting the user's values in messages, and raising warnings at the user's own line."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
+from types import FrameType
 from typing import Any
 
 import numpy as np
+
+from pysiqr.exceptions import Warnings
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:
@@ -20,3 +25,13 @@ def abridged(phrases: Sequence[str], most: int, separator: str = "; ") -> str:
 def shortened(text: str, most: int = 120) -> str:
     """Cut a long piece of a formula for a message."""
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def announce(found: Warnings) -> None:
+    """Warn once of each kind and text."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("pysiqr._", "pysiqr.sklearn")):
+        frame, level = frame.f_back, level + 1
+    for warning in {(type(warning), str(warning)): warning for warning in found}.values():
+        warnings.warn(str(warning), type(warning), stacklevel=level)
