@@ -10,7 +10,6 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._engine.fitting.selection import Selection, select_columns
-from pysiqr._engine.losses import Composite
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.estimate import Estimate
@@ -32,36 +31,43 @@ from pysiqr.exceptions import PysiqrWarning, Warnings, WeakIndexWarning
 AnyQuantileFit = TypeVar("AnyQuantileFit", bound=QuantileFit)
 
 
-def run(spec: Spec, keeps_X: bool = True) -> list[Fit]:
-    """Return a fit for each loss, after raising each warning once, with the levels that it concerns."""
+def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> list[Fit]:
+    """Return a fit for each loss, after raising the warnings about them.
+
+    Of many rows, X is copied only if the function `keeps_X`. `tail_level` is the most extreme quantile that
+    ``spec.loss`` fits, if it fits any.
+    """
     source, spec = read_source(spec)
     is_implied = spec.se_method is None and spec.methods[spec.method].always_has_errors
     se_method = "sandwich" if is_implied else spec.se_method
     with reporting(spec.progress):
         results = estimate_all(source, replace(spec, se_method=se_method) if is_implied else spec)
 
-    fits, about_rows, levels_of = [], Warnings(), dict[tuple[type[PysiqrWarning], str], list[str]]()
-    for (checked, estimate), tau in zip(results, spec.taus, strict=True):
-        row_warnings = checked.warnings + (checked.error_warnings if estimate.joint else ())
-        if spec.loss is None or isinstance(spec.loss, Composite):
-            tail = tail_warnings(tau if spec.loss is None else 1 / (spec.K + 1), checked.moments.n)
-            estimate = replace(estimate, warnings=tail + estimate.warnings)
-        about_rows += row_warnings
-        for warning in estimate.warnings:
-            levels_of.setdefault((type(warning), str(warning)), []).append(f"{tau:g}")
-        # `refit` and `solved` refer to the caller's data.
-        estimate = replace(estimate, warnings=row_warnings + estimate.warnings, refit=None, solved=None)
-        fit = Fit.of(spec, checked, estimate, se_method, keeps_X)
-        fit.tau, fit.checksum, fit.estimate_all = tau if spec.loss is None else None, source.checksum, estimate_all
-        if spec.select and fit.bootstrap:  # the effects take the selection as given, on resamples of their own
+    fits, about_rows, about_levels = [], Warnings(), []
+    for (checked, estimate), level in zip(results, spec.taus, strict=True):
+        tau = level if spec.loss is None else None
+        of_rows = checked.warnings + (checked.error_warnings if estimate.joint else ())
+        of_level = (tail_warnings(tail, checked.moments.n) if (tail := tau or tail_level) else ()) + estimate.warnings
+        about_rows += of_rows
+        about_levels.append(of_level)
+        # `refit` and `solved` refer to the caller's data, which a fit's answers must not depend on.
+        estimate = replace(estimate, warnings=of_rows + of_level, refit=None, solved=None)
+        fit = Fit.of(spec, tau, checked, estimate, se_method, keeps_X)
+        fit.checksum, fit.estimate_all = source.checksum, estimate_all
+        if spec.select and fit.bootstrap:  # the effects take the selection as given, and draw new resamples
             fit.bootstrap = replace(fit.bootstrap, seeds=spec.draw_seeds())
         fits.append(fit)
-    about_levels = tuple(
-        category(f"At tau = {', '.join(levels)}: {text}" if spec.several_taus else text)
-        for (category, text), levels in levels_of.items()
-    )
-    announce(about_rows + about_levels)
+    announce(about_rows + (_with_levels(spec.taus, about_levels) if spec.several_taus else about_levels[0]))
     return fits
+
+
+def _with_levels(taus: list[float], warnings: list[Warnings]) -> Warnings:
+    """Merge the warnings of several levels, so that each comes once and names the levels that it concerns."""
+    levels: dict[tuple[type[PysiqrWarning], str], list[str]] = {}
+    for tau, of_level in zip(taus, warnings, strict=True):
+        for warning in of_level:
+            levels.setdefault((type(warning), str(warning)), []).append(f"{tau:g}")
+    return tuple(category(f"At tau = {', '.join(at)}: {text}") for (category, text), at in levels.items())
 
 
 def run_quantiles(spec: Spec, kind: type[AnyQuantileFit]) -> AnyQuantileFit | QuantileFits:

@@ -166,7 +166,7 @@ def niwcqr(
         monotone=monotone,
         select=select,
     )
-    return NiwcqrFit(run(spec)[0])
+    return NiwcqrFit(run(spec, tail_level=1 / (count + 1))[0])
 
 
 def _profile(source: Source, spec: Spec) -> list[Estimate]:

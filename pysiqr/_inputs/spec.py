@@ -219,7 +219,7 @@ class Method:
         """Return this method if it can fit this call, or else its fallback. Without one, raise."""
         obstacle = self._obstacle(source, spec)
         if self.fallback and (obstacle or source.coding.p > self.columns.most):
-            return self.fallback
+            return self.fallback.resolve(source, spec)
         if obstacle:
             raise ValueError(obstacle)
         return self

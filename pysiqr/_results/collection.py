@@ -17,7 +17,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.conditional import same_across
-from pysiqr._results.fit import plot_data, summary_section
+from pysiqr._results.fit import plot_data, summary_blocks
 from pysiqr._results.forecasts import cdf_between_quantiles
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.row_values import Values, predict_lazily, predict_quantiles, sorted_quantiles
@@ -442,7 +442,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             Prints as text and renders as HTML.
         """
         check_flag(signif_stars, "signif_stars")
-        return Summary(summary_section(fit, digits) for fit in self._fits)
+        return Summary(block for fit in self._fits for block in summary_blocks(fit, digits))
 
     def plot(self, data_points: bool = True, bootstrap_interval: bool = False, **options: Any) -> Axes:
         """Draw the quantile curves, or with `kind` their effects, coefficients, calibration or centile chart.

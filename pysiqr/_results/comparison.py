@@ -16,7 +16,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._results import coefficients, formatting
 from pysiqr._results.effects.answers import effect_table
-from pysiqr._results.formatting import Grid, Row, style_of
+from pysiqr._results.formatting import Row, Table, style_of
 from pysiqr._results.quality import criterion, losses
 from pysiqr._results.record import Fit
 from pysiqr._results.refitting import cv_loss
@@ -81,15 +81,15 @@ class Comparison:
         return next((mark for mark, bound in _STARS.items() if self._stars and p_value < bound), "")
 
     @property
-    def _grid(self) -> Grid:
-        return Grid(self._header, [list(self._effect_rows()), self._facts])
+    def _table(self) -> Table:
+        return Table(self._header, [list(self._effect_rows()), self._facts])
 
     def __repr__(self) -> str:
         # Stars and closing parentheses hang to the right, so that the digits line up.
         room = max(map(len, _STARS)) if self._stars else len(")")
         effects = [[row[0], *(_hanging(cell, room) for cell in row[1:])] for row in self._effect_rows()]
         header, *facts = ([row[0], *(cell + " " * room for cell in row[1:])] for row in [self._header, *self._facts])
-        first, *lines = Grid(header, [effects, facts]).lines(gap=2)
+        first, *lines = Table(header, [effects, facts]).lines(gap=2)
         rule = "-" * max(map(len, [first, *lines]))
         return "\n".join([first, rule, *lines[: len(effects)], rule, *lines[len(effects) :], rule, *self._notes])
 
@@ -101,7 +101,7 @@ class Comparison:
         str
             A table, and a paragraph of notes.
         """
-        return formatting.without_math(formatting.html(self._grid) + formatting.html_lines(self._notes))
+        return formatting.without_math(formatting.html(self._table) + formatting.html_lines(self._notes))
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -114,7 +114,7 @@ class Comparison:
         str
             A pipe table, and a paragraph of notes.
         """
-        return formatting.markdown(self._grid, self._notes)
+        return formatting.markdown(self._table, self._notes)
 
     def to_latex(self) -> str:
         """Return the table as LaTeX, for a document that loads the package booktabs.
@@ -124,7 +124,7 @@ class Comparison:
         str
             A ``tabular``, with the notes in its last rows.
         """
-        return formatting.latex(self._grid, self._notes)
+        return formatting.latex(self._table, self._notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, unrounded and with all fixed effects.

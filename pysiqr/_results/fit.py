@@ -35,7 +35,7 @@ from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
-from pysiqr._results.summary import Section, Summary, summarise
+from pysiqr._results.summary import Block, Summary, summarise
 from pysiqr.exceptions import NotAvailableError, Warnings
 
 if TYPE_CHECKING:
@@ -732,9 +732,9 @@ class SingleIndexFit:
             Prints as text and renders as HTML.
         """
         check_flag(signif_stars, "signif_stars")
-        return Summary([summary_section(self, digits)])
+        return Summary(summary_blocks(self, digits))
 
-    def _section(self, digits: int) -> Section:
+    def _summary_blocks(self, digits: int) -> list[Block]:
         return summarise(self._record, self._heading(), self._loss_line, digits)
 
     def plot(self, data_points: bool = True, bootstrap_interval: bool = False, **options: Any) -> Axes:
@@ -853,6 +853,6 @@ def plot_data(fit: SingleIndexFit) -> PlotData:
     return PlotData(fit, fit._record, fit._plotted_rows, fit._ribbon)
 
 
-def summary_section(fit: SingleIndexFit, digits: int) -> Section:
+def summary_blocks(fit: SingleIndexFit, digits: int) -> list[Block]:
     """Return a result's part of a summary."""
-    return fit._section(min(check_count(digits, "digits"), MAX_DIGITS))
+    return fit._summary_blocks(min(check_count(digits, "digits"), MAX_DIGITS))

@@ -6,9 +6,10 @@ tabulate lays out the last three. What it does not escape of users' text is esca
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Self
 
 import numpy as np
 
@@ -73,11 +74,25 @@ def p_value_text(p: float) -> str:
 
 
 @dataclass(frozen=True)
-class Grid:
-    """A header and groups of rows. Each row starts with its label."""
+class Table:
+    """A header and groups of rows. Each row starts with its label. Some lines may say which are `omitted`."""
 
     header: Row
     groups: Sequence[Sequence[Row]]
+    title: str = ""
+    omitted: Sequence[str] = ()
+
+    @classmethod
+    def of_columns(
+        cls,
+        title: str,
+        labels: Iterable[object],
+        columns: Mapping[str, Iterable[str]],
+        hidden: Mapping[str, int] | None = None,
+    ) -> Self:
+        """Make a table of some columns. `hidden` counts the rows that are left out, by what they belong to."""
+        omitted = [f"({label}: {n} {'row' if n == 1 else 'rows'} not shown)" for label, n in (hidden or {}).items()]
+        return cls(["", *columns], [list(zip(map(str, labels), *columns.values(), strict=True))], title, omitted)
 
     @property
     def rows(self) -> list[Row]:
@@ -107,19 +122,20 @@ def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in letters)
 
 
-def _tabulated(grid: Grid, style: str, text: Callable[[str], str] = one_line, align: str = "right") -> str:
+def _tabulated(table: Table, style: str, text: Callable[[str], str] = one_line, align: str = "right") -> str:
     from tabulate import SEPARATING_LINE, tabulate
 
     rule = [SEPARATING_LINE] if style == "latex_booktabs" else []
-    rows = [row for group in grid.groups if group for row in [*rule, *([*map(text, row)] for row in group)]]
-    aligned = ["left", *[align] * (len(grid.header) - 1)] if rows else None
-    return tabulate(rows[len(rule) :], [*map(text, grid.header)], style, disable_numparse=True, colalign=aligned)
+    rows = [row for group in table.groups if group for row in [*rule, *([*map(text, row)] for row in group)]]
+    aligned = ["left", *[align] * (len(table.header) - 1)] if rows else None
+    return tabulate(rows[len(rule) :], [*map(text, table.header)], style, disable_numparse=True, colalign=aligned)
 
 
-def html(grid: Grid, caption: str = "") -> str:
-    """Lay out a table."""
-    table = re.sub(r" +(?=</t[hd]>)|(?<=>) +", "", _tabulated(grid, "html"))  # without the padding
-    return table.replace("<table>", f"<table><caption>{escape(caption)}</caption>", 1) if caption else table
+def html(table: Table) -> str:
+    """Lay out a table, with any title and any lines about omitted rows."""
+    text = re.sub(r" +(?=</t[hd]>)|(?<=>) +", "", _tabulated(table, "html"))  # without the padding
+    text = text.replace("<table>", f"<table><caption>{escape(table.title)}</caption>", 1) if table.title else text
+    return text + html_lines(table.omitted)
 
 
 def html_lines(lines: Sequence[str]) -> str:
@@ -132,20 +148,20 @@ def without_math(html: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-def markdown(grid: Grid, notes: Sequence[str]) -> str:
+def markdown(table: Table, notes: Sequence[str]) -> str:
     """Lay out a pipe table, and then the notes."""
-    return f"{_tabulated(grid, 'pipe', _markdown_text)}\n\n{_markdown_text(' '.join(notes))}"
+    return f"{_tabulated(table, 'pipe', _markdown_text)}\n\n{_markdown_text(' '.join(notes))}"
 
 
 def _markdown_text(text: str) -> str:
     return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", escape(one_line(text), quote=False))
 
 
-def latex(grid: Grid, notes: Sequence[str]) -> str:
+def latex(table: Table, notes: Sequence[str]) -> str:
     """Lay out a ``tabular`` with booktabs' rules, true minus signs and raised stars. The `notes` are our own text."""
-    table = re.sub("-(?=-)", "-{}", _tabulated(grid, "latex_booktabs", align="center").translate(_LATEX))
-    table = _STARS.sub(lambda stars: f"$^{{{'*' * stars[0].count('*')}}}$", _MINUS.sub(r"\1$-$", table))
+    text = re.sub("-(?=-)", "-{}", _tabulated(table, "latex_booktabs", align="center").translate(_LATEX))
+    text = _STARS.sub(lambda stars: f"$^{{{'*' * stars[0].count('*')}}}$", _MINUS.sub(r"\1$-$", text))
     lines = (
-        rf"\multicolumn{{{len(grid.header)}}}{{l}}{{\footnotesize {note.replace('<', '$<$')}}} \\" for note in notes
+        rf"\multicolumn{{{len(table.header)}}}{{l}}{{\footnotesize {note.replace('<', '$<$')}}} \\" for note in notes
     )
-    return "\n".join([table.removesuffix("\n\\end{tabular}"), *lines, r"\end{tabular}"])
+    return "\n".join([text.removesuffix("\n\\end{tabular}"), *lines, r"\end{tabular}"])

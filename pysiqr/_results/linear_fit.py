@@ -23,10 +23,10 @@ from pysiqr._published.copies import as_sampled
 from pysiqr._published.rq import DENSITIES, LineErrors, NoInterceptEstimate, net_of_offsets
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.effects.answers import confined_columns
-from pysiqr._results.formatting import Grid, r_number
+from pysiqr._results.formatting import Table, r_number
 from pysiqr._results.quantile_fit import QuantileFit
 from pysiqr._results.row_values import Matrix, Values, labelled
-from pysiqr._results.summary import Section, Table
+from pysiqr._results.summary import Block
 from pysiqr.exceptions import NotAvailableError
 
 INTERCEPT = "(Intercept)"
@@ -183,16 +183,15 @@ class LinearFit(QuantileFit):
     def _scored_rows(self) -> WhitenedRows:
         return as_sampled(net_of_offsets(self._record.design.block(), self._record.structure), bool(self.lags))
 
-    def _section(self, digits: int) -> Section:
+    def _summary_blocks(self, digits: int) -> list[Block]:
         table, hidden = self._record.without_fixed_effects(self.to_frame())
         columns = {"Value": table["beta"]}
         if "se" in table:
             ratios = (table["beta"] / table["se"]).where(table["p_value"].notna())
             columns |= {"Std. Error": table["se"], "t value": ratios, "Pr(>|t|)": table["p_value"]}
-        cells = ([_fixed(value, digits, name != "Pr(>|t|)") for value in values] for name, values in columns.items())
-        grid = Grid(["", *columns], [list(zip(map(str, table.index), *cells, strict=True))])
-        omitted = [f"({label}: {count} rows not shown)" for label, count in hidden.items()]
-        return Section(f"tau: [1] {r_number(self.tau)}", [Table("Coefficients", grid, omitted)], list(self._notes()))
+        cells = {name: [_fixed(x, digits, name != "Pr(>|t|)") for x in values] for name, values in columns.items()}
+        shown = Table.of_columns("Coefficients", table.index, cells, hidden)
+        return [[f"tau: [1] {r_number(self.tau)}"], shown, list(self._notes())]
 
     def _notes(self) -> Iterator[str]:
         weights = f", with {self.weight_type} weights" if self.weight_type else ""

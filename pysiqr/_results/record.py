@@ -79,6 +79,8 @@ class Fit:
 
     Attributes
     ----------
+    loss_name
+        What the loss is called in tables. The result's class sets it.
     covariances
         For each link, those of the columns with its index, up to a factor.
     held_rows, held_fitted
@@ -143,7 +145,9 @@ class Fit:
     paper_bands: dict[tuple[float, bool], Band] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, spec: Spec, source: Source, estimate: Estimate, se_method: str | None, keeps_X: bool) -> Fit:
+    def of(
+        cls, spec: Spec, tau: float | None, source: Source, estimate: Estimate, se_method: str | None, keeps_X: bool
+    ) -> Fit:
         """Describe an estimate of some checked rows. Of many rows, X is copied only if the function `keeps_X`."""
         assert spec.function is not None
         if se_method == "auto":
@@ -154,6 +158,7 @@ class Fit:
         fit = cls(
             function=spec.function.__name__,
             spec=spec,
+            tau=tau,
             se_method=se_method,
             coding=source.coding,
             columns=source.columns,
@@ -282,12 +287,12 @@ class Fit:
     @property
     def design(self) -> Design:
         """All rows in full."""
-        if self.held_design is None and self.rows is not None:  # without any rows, `rows` says why
+        if self.held_design is None:
+            _ = self.rows  # raises if there are no rows at all
             raise NotAvailableError(
                 "This needs X, but idc_ls keeps no copy of X, and nor does a fit of a large memory map. Use your own "
                 "X, or fit.index. For anova, read X into memory with np.array(X), and fit again."
             )
-        assert self.held_design is not None
         return self.held_design
 
     @property

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from pysiqr._inputs.messages import abridged
 from pysiqr._inputs.variables import labels_of
 from pysiqr._results import coefficients
 from pysiqr._results.effects.answers import effect_table, effects_of, is_flat
-from pysiqr._results.formatting import Grid, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
+from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
 from pysiqr._results.quality import losses
 from pysiqr._results.record import Fit
 
@@ -50,55 +49,29 @@ _REASONS = {
 }
 
 
-@dataclass(frozen=True)
-class Table:
-    """A titled table, with lines about the rows that it leaves out."""
-
-    title: str
-    grid: Grid
-    omitted: Sequence[str] = ()
-
-    def text(self) -> str:
-        """Lay the table out as R does."""
-        return "\n".join([f"{self.title}:", *(self.grid.lines() if self.grid.rows else ()), *self.omitted])
-
-    def html(self) -> str:
-        """Lay the table out in HTML."""
-        return html(self.grid, self.title) + html_lines(self.omitted)
-
-
-@dataclass(frozen=True)
-class Section:
-    """One fit's lines: a heading, tables, and closing notes."""
-
-    heading: str
-    tables: Sequence[Table]
-    notes: Sequence[str]
-
-    def text(self) -> str:
-        """Lay the section out as R does."""
-        return "\n\n".join([self.heading, *(table.text() for table in self.tables), "\n".join(self.notes)])
-
-    def html(self) -> str:
-        """Lay the section out in HTML."""
-        return html_lines([self.heading]) + "".join(table.html() for table in self.tables) + html_lines(self.notes)
+Block = Table | list[str]  # a table, or the lines of a paragraph
 
 
 class Summary:
     """What ``fit.summary()`` returns. It prints as text, and renders as HTML in a notebook."""
 
-    def __init__(self, sections: Iterable[Section]) -> None:
-        self._sections = list(sections)
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        self._blocks = list(blocks)
 
     def __repr__(self) -> str:
-        return "\n\n".join(section.text() for section in self._sections)
+        def lines(table: Table) -> list[str]:
+            return [f"{table.title}:", *(table.lines() if table.rows else ()), *table.omitted]
+
+        return "\n\n".join("\n".join(lines(block) if isinstance(block, Table) else block) for block in self._blocks)
 
     def _repr_html_(self) -> str:
-        return without_math("".join(section.html() for section in self._sections))
+        return without_math(
+            "".join(html(block) if isinstance(block, Table) else html_lines(block) for block in self._blocks)
+        )
 
 
-def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int) -> Section:
-    """Return one fit's lines. `loss_line` gives that of R's MSAE, or of its counterpart."""
+def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int) -> list[Block]:
+    """Return one fit's heading, tables and closing lines. `loss_line` gives that of R's MSAE, or of its counterpart."""
     # R's mean error and the bandwidth say little of a spline link, whose loss and degrees of freedom are shown.
     notes = [
         *([] if fit.estimate.method == "profile" else [loss_line()]),
@@ -110,7 +83,7 @@ def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int)
         tables = list(_tables(fit, max(digits - 2, 1)))
         notes += _notes(fit)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
-    return Section(heading, tables, [*notes, *fit.estimate.notes])
+    return [[heading], *tables, [*notes, *fit.estimate.notes]]
 
 
 def _tables(fit: Fit, digits: int) -> Iterator[Table]:
@@ -126,7 +99,7 @@ def _tables(fit: Fit, digits: int) -> Iterator[Table]:
         yield _estimates(fit, "linear coefficients", linear, linear.index, digits)
     if len(terms := coefficients.terms(fit)) > 1:
         columns = {"df": [f"{df:.1f}" for df in terms["df"]], "Share": [f"{share:.1%}" for share in terms["share"]]}
-        yield _table("terms", terms.index, columns | _smooth_tests(fit))
+        yield Table.of_columns("terms", terms.index, columns | _smooth_tests(fit))
 
 
 def _are_effects(fit: Fit, linear: pd.Series, effects: pd.DataFrame) -> np.ndarray:
@@ -154,14 +127,6 @@ def _smooth_tests(fit: Fit) -> dict[str, list[str]]:
     return {"p-value": list(cells.values())}
 
 
-def _table(title: str, labels: Iterable[object], columns: Mapping[str, Sequence[str]]) -> Table:
-    return Table(title, Grid(["", *columns], [list(zip(map(str, labels), *columns.values(), strict=True))]))
-
-
-def _omitted(counts: Mapping[str, int]) -> list[str]:
-    return [f"({label}: {count} {'row' if count == 1 else 'rows'} not shown)" for label, count in counts.items()]
-
-
 def _estimates(fit: Fit, title: str, table: pd.DataFrame, linear: pd.Index, digits: int) -> Table:
     """List estimates in the units of y, with whichever of errors, intervals and p-values they have."""
     table, counts = fit.without_fixed_effects(table)
@@ -171,7 +136,7 @@ def _estimates(fit: Fit, title: str, table: pd.DataFrame, linear: pd.Index, digi
     columns = {_TITLES[name]: list(map(_cell, table[name], styles)) for name in table if name in _TITLES}
     if "p_value" in table:
         columns["p-value"] = list(map(p_value_text, table["p_value"]))
-    return replace(_table(title, map(fit.label, table.index), columns), omitted=_omitted(counts))
+    return Table.of_columns(title, map(fit.label, table.index), columns, counts)
 
 
 def _cell(value: float, style: str) -> str:
@@ -188,7 +153,7 @@ def _direction_labels(fit: Fit, index: pd.Index) -> Iterable[object]:
 def _r_direction(fit: Fit, digits: int) -> Table:
     beta = coefficients.direction_table(fit)["beta"]
     cells = r_format(beta.to_numpy().round(min(max(digits - 1, 1), 5)), digits)  # R's own rounding
-    return _table(_DIRECTION, _direction_labels(fit, beta.index), {_TITLES["beta"]: cells})
+    return Table.of_columns(_DIRECTION, _direction_labels(fit, beta.index), {_TITLES["beta"]: cells})
 
 
 def _directions(fit: Fit, digits: int) -> Table:
@@ -206,7 +171,7 @@ def _directions(fit: Fit, digits: int) -> Table:
     columns = {name: r_format(values, digits) for name, values in table.items()}
     columns |= {"Chosen": [f"{share:.0%}" for share in table["Chosen"]]} if "Chosen" in table else {}
     title = _DIRECTION if len(betas) == 1 else "index coefficients"
-    return replace(_table(title, map(labels.get, table.index), columns), omitted=_omitted(counts))
+    return Table.of_columns(title, map(labels.get, table.index), columns, counts)
 
 
 def _notes(fit: Fit) -> Iterator[str]:

@@ -61,7 +61,7 @@ class SmoothTerm:
         return f"{SMOOTH}({self.variable})" + ("" if self.by is None else f":{self.by}")
 
 
-def smooth_terms(
+def _smooth_terms(
     calls: Sequence[tuple[Node | None, Variable]], main_effects: MainEffects, state: Mapping[str, Any]
 ) -> tuple[SmoothTerm, ...]:
     """List the curves of some smooth terms, each given by its call, if it has options, and its variable.
@@ -220,7 +220,7 @@ class FormulaCoding:
         first = [self.variables[term.variables[0]] for term in self.terms]
         main_effects = {first[k]: self.groups[k] for k, term in enumerate(self.terms) if len(term.variables) == 1}
         calls = [(part.call, first[part.terms[0]]) for part in self.parts if part.role == SMOOTH]
-        return smooth_terms(calls, main_effects, self.state)
+        return _smooth_terms(calls, main_effects, self.state)
 
     def value(self, node: Node, table: pd.DataFrame, held: Mapping[Node, Floats] | None = None) -> Value:
         """Evaluate any piece of the formula, with some nodes `held` at other numbers."""

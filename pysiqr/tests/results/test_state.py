@@ -87,3 +87,25 @@ def test_maketables_gets_the_clusters_and_each_level(tmp_path):
         assert [fit.__maketables_stat__("tau") for fit in each.to_list()] == [0.25, 0.75]
         assert each[0.25].__maketables_stat__("se_type") is None  # or else it would hide the clusters
         assert each[0.25].__maketables_vcov_info__ == {"vcov_type": "sandwich", "clustervar": ("unit",)}
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_one_changed_cell_of_an_X_that_was_not_copied_is_noticed(tmp_path, on_disk):
+    rows = np.random.default_rng(0).normal(size=(100_001, 3))
+    X = np.memmap(tmp_path / "X", np.float64, "w+", shape=(len(rows), 2)) if on_disk else np.empty((len(rows), 2))
+    X[:] = rows[:, :2]
+    fit = pysiqr.idc_ls(rows.sum(axis=1), X)
+    for row in range(3):
+        X[row, 1] *= -1
+        for question in fit.effects, fit.update:
+            with pytest.raises(ValueError, match="changed since this fit"):
+                question()
+        X[row, 1] *= -1
+    assert_allclose(fit.effects().estimate, 1, atol=0.02)
+
+
+def test_auto_refuses_what_the_method_that_it_falls_back_on_refuses():
+    with pytest.raises(ValueError, match="share_direction cannot be combined"):
+        pysiqr.siqr("y ~ a + b", DATA, [0.25, 0.5], share_direction=True, select=True)
+    with pytest.raises(ValueError, match="cannot honour a censored response"):
+        pysiqr.niwcqr("Surv(y, z < 1) ~ a + b", DATA)
