@@ -10,10 +10,9 @@ import pytest
 from parity_tests.rsession import assign, r
 from pysiqr._engine.fitting import driver
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.descent import descend
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import SquaredError
-from pysiqr._engine.rows import OneBlock
 from pysiqr._engine.units import predictor_of
 from pysiqr._inputs.design import read_design
 
@@ -32,11 +31,11 @@ def minimised(formula, data):
     """Let the engine choose knots and λ, and minimise to full precision. Return the curves, the rows and the fit."""
     design = read_design(formula, data, None, "fail")
     rows = design.block()
-    prepared = Data.of(OneBlock(rows), rows.moments(), design.coding.structure)
+    prepared = Data.of(rows, rows.moments(), design.coding.structure)
     solution = driver.solve(prepared, SquaredError())
     fit = solution.fit
     total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
-    model = descend(total, fit.model, total(fit.model), 10, Tolerance(0.0)).model
+    model = descend(total, fit.model, total(fit.model), 10, 0.0).model
     fitted = predictor_of(prepared, replace(solution, fit=replace(fit, model=model))).at(rows.X)
     return model.curves, design, fit.batch.columns, fitted
 

@@ -12,6 +12,7 @@ from pysiqr._engine.fitting.driver import solve_near
 from pysiqr._engine.fitting.smoothness import df_of_bandwidth
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Loss, Quantile
+from pysiqr._engine.passes import Passes, run_passes, share_passes
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._engine.terms.knots import FENCE
 from pysiqr._inference import diagnostics, errors
@@ -26,7 +27,6 @@ from pysiqr._inputs.arguments import SAME_LEVEL
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.terms import INDEX, LINEAR
-from pysiqr._inputs.shared_passes import shared_passes
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import project
@@ -37,28 +37,36 @@ from pysiqr.exceptions import Warnings
 def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
     """Fit each loss, with the standard errors that were asked for."""
     losses, data = spec.losses(source.censoring), source.for_engine(source.start)
-    fit = partial(fit_loss, source, spec, h=spec.h)
     if spec.share_direction:
         estimates = _fit_with_shared_direction(source, spec, data)
     elif source.columns.has_selection and not (source.columns.fitted or source.structure.smooths):
-        estimates = [_without_index(source, spec, fit(data, loss)) for loss in losses]
-    elif len(losses) > 1 and source.passes_are_slow and spec.se_method != "bootstrap":
-        passes = shared_passes(source, spec.n_jobs)
-        data = replace(data, blocks=passes)
-        estimates = passes.map(lambda loss: with_errors(source, spec, fit(data, loss)), losses)
+        estimates = [_without_index(source, spec, fit_loss(source, spec, data, loss, spec.h)) for loss in losses]
     else:
         n_jobs = spec.n_jobs if source.moments.rows >= THREAD_ROWS else 1
-        estimates = list(thread_map(partial(fit, data), losses, n_jobs, "quantiles"))
-        # A bootstrap runs its replicates in threads, and errors that wait share one copy of the rows.
-        n_jobs = 1 if spec.se_method == "bootstrap" or _errors_can_wait(source, spec) else n_jobs
-        estimates = list(thread_map(partial(with_errors, source, spec), estimates, n_jobs, "standard errors"))
+        fits = [_fit_in_passes(source, spec, data, loss, spec.h) for loss in losses]
+        estimates = _with_errors_of_levels(source, spec, share_passes(source, fits, n_jobs, "quantiles"), n_jobs)
     return [with_follow_up(each, source.censoring.follow_up) if source.censoring else each for each in estimates]
 
 
 def fit_loss(source: Source, spec: Spec, data: Data, loss: Loss, h: float | None = None) -> Estimate:
     """Fit one loss, without errors, to the `data` that ``source.for_engine`` has prepared."""
+    return run_passes(data.blocks, _fit_in_passes(source, spec, data, loss, h))
+
+
+def _fit_in_passes(source: Source, spec: Spec, data: Data, loss: Loss, h: float | None) -> Passes[Estimate]:
     advise = partial(_advise_linear_terms, source.coding)
     return fit_profile(data, loss, h, Stop(spec.maxiter, spec.tol), source.coding.describe, advise)
+
+
+def _with_errors_of_levels(source: Source, spec: Spec, estimates: list[Estimate], n_jobs: int) -> list[Estimate]:
+    """Apply `with_errors` to each. Where passes are slow, the sandwiches share them."""
+    if source.passes_are_slow and spec.se_method not in (None, "bootstrap"):
+        sandwiches = [errors.sandwich_errors_in_passes(each, source.dependence) for each in estimates]
+        found = share_passes(source, sandwiches, n_jobs, "standard errors")
+        return [each.with_errors(*pair) for each, pair in zip(estimates, found, strict=True)]
+    # A bootstrap runs its replicates in threads, and errors that wait share one copy of the rows.
+    n_jobs = 1 if spec.se_method == "bootstrap" or _errors_can_wait(source, spec) else n_jobs
+    return list(thread_map(partial(with_errors, source, spec), estimates, n_jobs, "standard errors"))
 
 
 def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:

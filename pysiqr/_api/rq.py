@@ -12,7 +12,7 @@ from pysiqr._api.fitting import run_quantiles
 from pysiqr._api.signatures import Lags, Levels, NaAction, RqKeywords, RqSeMethod, WeightType
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
-from pysiqr._inference.bootstrap import Bootstrap, covariance_of
+from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
@@ -296,15 +296,12 @@ def _tabulated(rows: WhitenedRows) -> WhitenedRows:
     rows = rows.take(response_order(rows.X, rows.y))
     if rows.clusters is not None or not (rows.weights is None or rows.frequency):
         return rows
-    is_new = np.append(True, (np.diff(rows.y) != 0) | np.diff(rows.X, axis=0).any(axis=1))
-    counts = np.bincount(np.cumsum(is_new) - 1, rows.weights).astype(np.float64)
-    return replace(rows.take(np.flatnonzero(is_new)), weights=counts, frequency=True)
+    return rows.with_copies_counted()
 
 
 def _reweighted(dependence: Dependence, rows: Rows, rng: np.random.Generator) -> Rows:
     """Draw a resample as weights. The rows that it misses keep a trace, so that no level of a factor is lost."""
-    drawn = dependence.resample(rows.along(np.arange(float(len(rows)))), rng)
-    weights = np.bincount(drawn.X[:, 0].astype(np.int64), drawn.weights, len(rows))
+    weights = drawn_weights(dependence.resample, rows, rng)
     return replace(rows, weights=weights + _UNDRAWN_WEIGHT * (1.0 if rows.weights is None else rows.weights))
 
 

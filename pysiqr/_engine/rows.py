@@ -9,7 +9,7 @@ from typing import Protocol, Self, TypeVar, runtime_checkable
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
-from pysiqr._numerics.matrices import is_compact, project, quadratic_forms, rows_of, standardised_columns
+from pysiqr._numerics.matrices import is_compact, project, quadratic_forms, row_groups, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
 
 S = TypeVar("S")
@@ -17,7 +17,7 @@ S = TypeVar("S")
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows, in their own units.
+    """Some rows, in the user's units.
 
     Attributes
     ----------
@@ -50,9 +50,20 @@ class Rows:
         X = rows_of(self.X, positions)
         return replace(self, X=X, y=self.y[positions], weights=weights, clusters=clusters, outcome=outcome)
 
+    def total(self, function: Callable[[Rows], S]) -> S:
+        """Return ``function(self)``, which makes rows in memory `Blocks` of one block."""
+        return function(self)
+
     def thinned(self, size: int) -> Self:
         """Return at most `size` rows, from all over the block."""
         return self if len(self) <= size else self.take(spread_positions(len(self), size))
+
+    def with_copies_counted(self) -> Self:
+        """Keep the first of rows that agree in X, y and cluster, with their total count as a frequency weight."""
+        groups = row_groups(self.X, self.y, *(() if self.clusters is None else (self.clusters,)))
+        first = np.sort(np.unique(groups, return_index=True)[1])
+        counts = np.bincount(groups, self.weights).astype(np.float64)
+        return replace(self.take(first), weights=counts[groups[first]], frequency=True)
 
     def along(self, index: Floats) -> Rows:
         """Return these rows with an index as their one column."""
@@ -79,21 +90,6 @@ class LocalBlocks(Protocol):
 
     def in_turn(self) -> Iterator[Rows]:
         """Yield the blocks, which share their `cluster_ids`."""
-
-
-@dataclass(frozen=True)
-class OneBlock:
-    """`Blocks` for rows that are at hand."""
-
-    block: Rows
-
-    def total(self, function: Callable[[Rows], S]) -> S:
-        """See `Blocks.total`."""
-        return function(self.block)
-
-    def take(self, positions: Ints) -> Rows:
-        """See `Blocks.take`."""
-        return self.block.take(positions)
 
 
 @dataclass(frozen=True, kw_only=True)

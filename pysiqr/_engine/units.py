@@ -49,14 +49,14 @@ class IndexUnits:
 
 def domains_of(data: Data, solution: Solution) -> tuple[Domain, ...]:
     """Return the domain of each curve, along its standardised index."""
-    sample = data.problem.batch
+    sample = data.sample
     pairs = zip(solution.fit.model.curves, solution.ends, strict=True)
     return tuple(Domain.of(term.beta @ sample.columns, sample.weights, *ends) for term, ends in pairs)
 
 
 def predictor_of(data: Data, solution: Solution) -> Predictor:
     """Describe a solution in the units of X and y, with the family's offset added."""
-    fit, scaling, structure = solution.fit, solution.scaling, data.problem.structure
+    fit, scaling, structure = solution.fit, solution.scaling, data.structure
     drawn, model = fit.batch, fit.raised(solution.offset)
     linear, level = linear_part(model, scaling, structure)
 

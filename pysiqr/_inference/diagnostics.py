@@ -11,7 +11,6 @@ from pysiqr._engine.fitting.comparison import NOISE_A_TURN
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.linear_fit import fit_linear
-from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import LINE_DF
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve
@@ -65,19 +64,19 @@ def _a_dummy_matters(data: Data, solution: Solution) -> bool:
     if not len(dummies := np.flatnonzero(data.moments.two_valued) + 1):
         return False
     fit = solution.fit
-    linear = fit_linear(replace(fit.batch, spread=None), data.problem.structure.line_columns, fit.loss)
+    linear = fit_linear(replace(fit.batch, spread=None), data.structure.line_columns, fit.loss)
     variances = linear.dispersion * solve(linear.sums().hessian, np.eye(linear.model.size)[:, dummies])[dummies]
     squares = linear.model.linear.coefficients[dummies] ** 2 / variances.diagonal()
     return bool(squares.max() > NormalDist().inv_cdf(_DUMMY_LEVEL / (2 * len(dummies))) ** 2)
 
 
-def idle_indices(problem: Problem, solution: Solution, describe: Callable[[int], str]) -> Warnings:
+def idle_indices(data: Data, solution: Solution, describe: Callable[[int], str]) -> Warnings:
     """Warn of indices that add no more than on noise to the linear terms, the smooth ones and the earlier indices."""
     fit, hessian, found = solution.fit, damped_hessian(solution.fit.model, solution.sums), Warnings()
     links = [np.r_[place.link] for place in fit.model.places]
     count = sum(term.is_index for term in fit.model.curves)
     # Indices that were added by choice are known to help.
-    for k, term in enumerate(fit.model.curves[: len(problem.structure.indices)]):
+    for k, term in enumerate(fit.model.curves[: len(data.structure.indices)]):
         own, others = links[k], np.concatenate([np.arange(fit.model.linear.df), *links[:k], *links[count:]])
         shared = hessian[np.ix_(others, own)] @ term.link
         alone = term.link @ hessian[np.ix_(own, own)] @ term.link
@@ -87,7 +86,7 @@ def idle_indices(problem: Problem, solution: Solution, describe: Callable[[int],
             label = f"Index {k + 1}" if count > 1 else "The index"
             advice = 'Use fewer indices, or n_indices="auto"' if k else "Check its columns, or collect more rows"
             message = (
-                f"{label}, of {named(problem.columns_of(term.origin), describe)}, adds little or no more than it "
+                f"{label}, of {named(data.columns_of(term.origin), describe)}, adds little or no more than it "
                 f"would on pure noise, so its direction may mean nothing. The effects and other terms hold. {advice}."
             )
             found += (WeakIndexWarning(message),)

@@ -19,17 +19,19 @@ from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
+from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.units import IndexUnits, predictor_of
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
+from pysiqr._inference.dependence.clustered import sum_all_rows_by_cluster
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.joint import Joint
-from pysiqr._inference.sandwich import Sandwich
-from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, Scorer, leverages
+from pysiqr._inference.sandwich import Sandwich, sum_bread_and_meat
+from pysiqr._inference.scorer import MAX_LEVERAGE, Scorer, leverages
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram
@@ -60,17 +62,22 @@ class Influence:
 
 
 def sandwich_errors(estimate: Estimate, dependence: Dependence) -> tuple[DirectionErrors, Joint]:
+    """Return `sandwich_errors_in_passes`, with passes that serve this fit alone."""
+    return run_passes(estimate.data.blocks, sandwich_errors_in_passes(estimate, dependence))
+
+
+def sandwich_errors_in_passes(estimate: Estimate, dependence: Dependence) -> Passes[tuple[DirectionErrors, Joint]]:
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
     data, solution = estimate.data, estimate.solution
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
-    scorer, sandwich, tied = _sandwich(data, solution, dependence)
+    scorer, sandwich, tied = yield from _sandwich(data, solution, dependence)
     cov = sandwich.covariance(_bias_scale(solution) * _penalty(solution)) * (np.nan if tied else 1.0)
     beta, raw = IndexUnits.of(term, data.scaling).beta, term.beta[1:] / data.scaling.scale
     to_beta = np.sign(raw @ beta) * unit_jacobian(raw) @ (term.tangent[1:] / data.scaling.scale[:, None])
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
 
     moves = solve(sandwich.bread, fit.model.to_parameters.T)
-    p, n = len(data.problem.structure.fitted_columns), fit.batch.effective_rows * data.multiple
+    p, n = len(data.structure.fitted_columns), fit.batch.effective_rows * data.multiple
     influence = Influence(
         scorer, data.scaling, fit.spread, to_beta @ moves[turn], fit.model.in_design(moves), dependence
     )
@@ -85,10 +92,10 @@ def bootstrap_errors(
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
     data, solution = estimate.data, estimate.solution
     term, _, _, turn = solution.fit.model.places[0]
-    steps, warnings = _resampled_steps(solution, bootstrap, rows, maxiter, data.problem.structure.index_columns)
+    steps, warnings = _resampled_steps(solution, bootstrap, rows, maxiter, data.structure.index_columns)
     raw = (term.beta + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
     direction = DirectionErrors.of_replicates(rows, IndexUnits.of(term, data.scaling).beta, raw, warnings)
-    sandwich = _sandwich(data, solution, dependence)[1]
+    sandwich = run_passes(data.blocks, _sandwich(data, solution, dependence))[1]
     bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
     joint = _joint(estimate.predictor, solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return _spanning_rivals(direction, estimate), replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
@@ -115,7 +122,7 @@ def linear_errors(
 ) -> tuple[Joint, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
     data, solution = estimate.data, estimate.solution
-    (_, sandwich, tied), warnings = _sandwich(data, solution, dependence), Warnings()
+    (_, sandwich, tied), warnings = run_passes(data.blocks, _sandwich(data, solution, dependence)), Warnings()
     cov, replicates = sandwich.covariance() * (np.nan if tied else 1.0), None
     if bootstrap is not None:
         steps, warnings = _resampled_steps(solution, bootstrap, rows, Stop.maxiter, ())
@@ -129,7 +136,7 @@ def joint_around(data: Data, held: Solution, direction: DirectionErrors, depende
     The link's error at a known direction is taken as independent of the direction's.
     """
     (term,) = held.fit.model.curves
-    term = replace(term, tangent=term.laid(data.problem.batch)[0].tangent)
+    term = replace(term, tangent=term.laid(data.sample)[0].tangent)
     to_coordinates = np.linalg.solve(np.column_stack([term.beta, term.tangent])[1:], np.diag(data.scaling.scale))
     turn_cov = direction.in_coordinates(to_coordinates)
     joint = _joint_with_turns(
@@ -163,9 +170,9 @@ def _joint_with_turns(
     Also tell whether the fit sits on tied values.
     """
     fit = replace(held.fit, model=model)
-    sums = data.total(partial(sum_batch, model, fit.loss), fit.spread)
+    sums = run_passes(data.blocks, data.total(partial(sum_batch, model, fit.loss), fit.spread))
     solution = replace(held, fit=fit, sums=replace(sums, design_effect=held.sums.design_effect))
-    _, sandwich, tied = _sandwich(data, solution, dependence)
+    _, sandwich, tied = run_passes(data.blocks, _sandwich(data, solution, dependence))
     turn = model.turning
     link = np.ix_(~turn, ~turn)
     cov, follow = np.zeros((model.size, model.size)), np.eye(model.size)[:, turn]
@@ -203,16 +210,20 @@ def _penalty(solution: Solution) -> Floats:
     return diagonal
 
 
-def _sandwich(data: Data, solution: Solution, dependence: Dependence) -> tuple[Scorer, Sandwich, bool]:
-    """Also tell whether the fit sits on tied values, where the loss has no curvature to estimate."""
+def _sandwich(data: Data, solution: Solution, dependence: Dependence) -> Passes[tuple[Scorer, Sandwich, bool]]:
+    """Return the scorer, the sandwich, and whether ties at the fit leave no curvature to estimate."""
     fit, penalty = solution.fit, _penalty(solution)
     from_draw = data.multiple > 1 and _draw_is_typical(data, solution)
     inverse, leverage = (None, np.zeros(len(fit.batch))) if from_draw else _leverages(data, solution, penalty)
     scores = fit.loss.row_scores(fit.scaled_residuals, leverage, fit.batch)
     scorer = Scorer(fit.model, scores or SmoothScores.of(fit.loss, fit.scaled_residuals, leverage, fit.batch), inverse)
-    blocks = (data.blocks, data.scaling, fit.spread) if data.multiple > 1 else None
-    source = RowSource(fit.batch, data.draw.cluster_ids, data.multiple, blocks)
-    sandwich = Sandwich.of(scorer, source, penalty, dependence, from_draw).with_residual_terms(scorer, source)
+    totals = by_cluster = None
+    if data.multiple > 1 and (dependence.in_time_order or not from_draw):  # a draw has no neighbours in time
+        totals = yield from data.total(partial(sum_bread_and_meat, scorer, dependence), fit.spread)
+    if data.multiple > 1 and dependence.is_clustered:
+        by_cluster = yield from sum_all_rows_by_cluster(scorer, data, fit.spread)
+    sandwich = Sandwich.of(scorer, fit.batch, penalty, dependence, data.multiple, totals, by_cluster)
+    sandwich = sandwich.with_residual_terms(scorer, fit.batch, data.multiple)
     if data.multiple == 1 and np.isinf(sandwich.dof):
         sandwich = replace(sandwich, meat=sandwich.meat + _through_nuisance(scorer, fit))
     return scorer, sandwich, scores is None

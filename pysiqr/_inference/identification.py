@@ -8,10 +8,10 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.basins import SAME_BASIN, correlation
-from pysiqr._engine.fitting.comparison import beats
+from pysiqr._engine.fitting.comparison import advantage
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.smoothness import bend_statistic
+from pysiqr._engine.passes import Passes
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm
@@ -31,28 +31,28 @@ _WINDING, _LINK_POINTS = 1.3, 200  # and if the link's total variation is this m
 
 
 def identified(
-    data: Data, solve: Callable[[Data], Solution], describe: Callable[[int], str]
-) -> tuple[Data, Solution, Warnings]:
+    data: Data, solve: Callable[[Data], Passes[Solution]], describe: Callable[[int], str]
+) -> Passes[tuple[Data, Solution, Warnings]]:
     """Fit, and simplify the model for as long as it has terms that cannot be told apart.
 
     A simpler model is taken unless it fits clearly worse, which shows that the data do tell the terms apart.
     """
-    solution, warnings = solve(data), Warnings()
+    solution, warnings = (yield from solve(data)), Warnings()
     while True:
-        for structure, reason in _simplifications(data.problem, solution, describe):
+        for structure, reason in _simplifications(data, solution, describe):
             simpler = data.with_structure(structure)
-            rival = solve(simpler)
-            if not beats(solution.fit, rival.fit, least_gain=0.0, searched=True):
+            rival = yield from solve(simpler)
+            if not advantage(solution.fit, rival.fit, least_gain=0.0, searched=True) > 0:
                 data, solution, warnings = simpler, rival, (*warnings, IdentificationWarning(reason))
                 break
         else:
-            return data, solution, warnings + _twin_smooths(data.problem, describe)
+            return data, solution, warnings + _twin_smooths(data, describe)
 
 
-def _twin_smooths(problem: Problem, describe: Callable[[int], str]) -> Warnings:
+def _twin_smooths(data: Data, describe: Callable[[int], str]) -> Warnings:
     """Warn of smooth terms whose columns order the rows alike, as x and log x do: each can take the other's shape."""
-    smooths = problem.structure.smooths
-    ranks = {k: midranks(problem.batch.columns[k + 1]) for k in smooths} if len(smooths) > 1 else {}
+    smooths = data.structure.smooths
+    ranks = {k: midranks(data.sample.columns[k + 1]) for k in smooths} if len(smooths) > 1 else {}
     return tuple(
         IdentificationWarning(
             f"The smooth terms of {describe(one)} and {describe(other)} are functions of the same variable, so only "
@@ -63,20 +63,18 @@ def _twin_smooths(problem: Problem, describe: Callable[[int], str]) -> Warnings:
     )
 
 
-def _simplifications(
-    problem: Problem, solution: Solution, describe: Callable[[int], str]
-) -> Iterator[tuple[Structure, str]]:
+def _simplifications(data: Data, solution: Solution, describe: Callable[[int], str]) -> Iterator[tuple[Structure, str]]:
     """Yield simpler structures, each with its reason. In each, an index gives up columns that other terms have.
 
     That is the lesser of two terms that merge, or an index whose link is a line beside linear columns,
     smooth terms or a more important straight link.
     """
-    structure, model = problem.structure, solution.fit.model
+    structure, model = data.structure, solution.fit.model
     # Indices that were added by choice are known to help.
     terms = tuple(term for term in model.curves if term.origin < len(structure.terms))
 
     def columns(term: CurveTerm) -> set[int]:
-        return set(problem.columns_of(term.origin))
+        return set(data.columns_of(term.origin))
 
     def label(term: CurveTerm) -> str:
         return f"the {'index' if term.is_index else 'smooth term'} of {named(columns(term), describe)}"
@@ -90,7 +88,7 @@ def _simplifications(
         chance = _CHANCE_BENDS + _CHANCE_A_TURN * term.tangent.shape[1]
         return bend_statistic(model, solution.sums, k) < chance * solution.fit.dispersion
 
-    if pair := _merged(problem.batch, terms):
+    if pair := _merged(data.sample, terms):
         kept, lost = pair if pair[1].is_index else pair[::-1]
         reason = f"Two terms came to the same direction: {label(kept)}, and {label(lost)}. The second"
         yield without(lost, columns(kept) & columns(lost), reason)

@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
-from pysiqr._engine.fitting.driver import solve, solve_near
+from pysiqr._engine.fitting.driver import solve_in_passes, solve_near
 from pysiqr._engine.fitting.linear_fit import fit_linear
 from pysiqr._engine.fitting.link_refit import LinkSmoother
 from pysiqr._engine.fitting.shared_direction import solve_along
@@ -19,8 +19,9 @@ from pysiqr._engine.fitting.smoothness import bandwidth_of_df
 from pysiqr._engine.fitting.term_statistics import independent_columns
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.predictor import Component
-from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import IndexUnits, held_to_support, linear_part, predictor_of
 from pysiqr._inference import diagnostics, identification
@@ -40,25 +41,25 @@ def fit_profile(
     stop: Stop,
     describe: Callable[[int], str],
     advise: Callable[[list[int]], str],
-) -> Estimate:
+) -> Passes[Estimate]:
     """Fit one loss, settle what the data do not identify, and add the warnings about the result.
 
     ``describe(k)`` names column k for a message, and ``advise(columns)`` says how to take columns out of the index.
     """
-    solver = partial(solve, loss=loss, h=h, stop=stop)
-    data, solution, warnings = identification.identified(rows.winsorised_for(loss), solver, describe)
-    if data.hides_from(solution.fit.model):
-        data, solution, warnings = identification.identified(rows, solver, describe)
+    solver = partial(solve_in_passes, loss=loss, h=h, stop=stop)
+    data, solution, warnings = yield from identification.identified(rows.winsorised_for(loss), solver, describe)
+    if (yield from data.hides_from(solution.fit.model)):
+        data, solution, warnings = yield from identification.identified(rows, solver, describe)
     term = solution.fit.model.curves[0]
     estimate = _estimate_of(data, solution, h, term.span() * abs(IndexUnits.of(term, data.scaling).length))
     components = estimate.predictor.components
     warnings += estimate.warnings + separation(data, estimate.predictor, describe)
     warnings += identification.cut_into_pieces(data.draw.X, components, data.moments, describe, advise)
     warnings += identification.sawtooth(data.draw.X, components, describe, advise)
-    if data.problem.structure.is_single_index:
+    if data.structure.is_single_index:
         warnings += diagnostics.weak_solution(data, solution)
     else:
-        warnings += diagnostics.idle_indices(data.problem, solution, describe)
+        warnings += diagnostics.idle_indices(data, solution, describe)
     return replace(estimate, warnings=warnings)
 
 
@@ -99,7 +100,7 @@ class NearbyRefit:
 
     @cached_property
     def _solution(self) -> Solution:
-        data = Data.of(OneBlock(self.rows), self.rows.moments(), Structure.one_index(len(self.beta)), search=False)
+        data = Data.of(self.rows, self.rows.moments(), Structure.one_index(len(self.beta)), search=False)
         return solve_near(data, self.loss, self.beta)
 
     def __call__(self, block: Rows) -> tuple[Floats, bool]:
@@ -127,9 +128,9 @@ def stand_in(rows: Rows, structure: Structure) -> int:
 
 def without_index(estimate: Estimate) -> Estimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
-    data, structure = estimate.data, estimate.data.problem.structure
-    fit = fit_linear(data.problem.batch, structure.linear, estimate.loss)
-    solution = on_all_rows(data, fit, Stop.maxiter)
+    data, structure = estimate.data, estimate.data.structure
+    fit = fit_linear(data.sample, structure.linear, estimate.loss)
+    solution = run_passes(data.blocks, on_all_rows(data, fit, Stop.maxiter))
     fit = solution.fit
     linear, level = linear_part(fit.model, data.scaling, structure)
     level += fit.offset

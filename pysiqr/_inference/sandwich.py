@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 
 import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._inference.dependence import Dependence, ScoreSums
-from pysiqr._inference.scorer import RowSource, Scorer
+from pysiqr._engine.passes import Parts
+from pysiqr._inference.dependence import Dependence
+from pysiqr._inference.dependence.clustered import ClusterSums
+from pysiqr._inference.scorer import Scorer
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.positive_definite import is_positive_definite, solve, solver
@@ -35,17 +37,26 @@ class Sandwich:
 
     @classmethod
     def of(
-        cls, scorer: Scorer, source: RowSource, penalty: Floats, dependence: Dependence, from_draw: bool = False
+        cls,
+        scorer: Scorer,
+        drawn: Batch,
+        penalty: Floats,
+        dependence: Dependence,
+        multiple: float = 1.0,
+        totals: Parts | None = None,
+        by_cluster: ClusterSums | None = None,
     ) -> Sandwich:
-        """Sum over the rows. With `from_draw`, sums over single rows are scaled up from the draw."""
-        work, model = partial(_sum_rows, scorer, dependence), scorer.model
-        from_draw = from_draw and not dependence.in_time_order  # a draw has no neighbours
-        sums, multiple = (work(source.drawn), source.multiple) if from_draw else (source.total(work), 1.0)
-        bread = multiple * model.in_parameters(sums.bread) + np.diag(penalty)
-        meat = dependence.meat(multiple * sums.meat.total, scorer, source, bread)
+        """Sum over the rows `drawn`, each of which stands for a `multiple` of rows.
+
+        `totals` and `by_cluster` are `sum_bread_and_meat` and the clusters' scores, if all rows were read for them.
+        """
+        model, factor = scorer.model, multiple if totals is None else 1.0
+        curvature, squares = totals or sum_bread_and_meat(scorer, dependence, drawn)
+        bread = factor * model.in_parameters(curvature) + np.diag(penalty)
+        meat = dependence.meat(factor * squares.total, scorer, drawn, multiple, bread, by_cluster)
         return cls(bread, model.in_parameters(meat.variance), meat.dof, meat.n_clusters, meat.note)
 
-    def with_residual_terms(self, scorer: Scorer, source: RowSource) -> Sandwich:
+    def with_residual_terms(self, scorer: Scorer, drawn: Batch, multiple: float) -> Sandwich:
         """Take Σwψ·∂²η/∂θ∂θᵀ from the bread, which makes it Newton's Hessian.
 
         That sum is noise if the model is true. If it is not, the sum can flatten the loss along some changes of the
@@ -63,7 +74,7 @@ class Sandwich:
         crossed, size = self.bread[linear, own], np.sqrt(self.bread.diagonal()[own])
         scale, bread = np.outer(size, size), self.bread.copy()
         curvature = (bread[own, own] - crossed.T @ solve(bread[linear, linear], crossed, 0.0)) / scale
-        terms = source.multiple * reduce(add, map(of_chunk, source.drawn.chunks())) / scale
+        terms = multiple * reduce(add, map(of_chunk, drawn.chunks())) / scale
         losses, axes = scipy.linalg.eigh(terms, curvature)
         duals = curvature @ axes
         bread[own, own] -= scale * (duals * losses.clip(0.0, 1 - _FLATTEST) @ duals.T)
@@ -82,18 +93,11 @@ class Sandwich:
         return divide(divide(self.meat if prior is None else self.meat + np.diag(prior)).T)
 
 
-@dataclass(frozen=True)
-class _RowSums:
-    bread: Floats
-    meat: ScoreSums
+def sum_bread_and_meat(scorer: Scorer, dependence: Dependence, batch: Batch) -> Parts:
+    """Return ΣwcDDᵀ for the design D, and `Dependence.sums`."""
 
-    def __add__(self, other: _RowSums) -> _RowSums:
-        return _RowSums(self.bread + other.bread, self.meat + other.meat)
-
-
-def _sum_rows(scorer: Scorer, dependence: Dependence, batch: Batch) -> _RowSums:
-    def of_chunk(chunk: Batch) -> _RowSums:
+    def of_chunk(chunk: Batch) -> Parts:
         rows = scorer.rows(chunk)
-        return _RowSums(gram(rows.design, np.sqrt(rows.curvature) * root(chunk.weights)), dependence.sums(rows, chunk))
+        return Parts([gram(rows.design, np.sqrt(rows.curvature) * root(chunk.weights)), dependence.sums(rows, chunk)])
 
     return reduce(add, map(of_chunk, batch.chunks()))

@@ -1,24 +1,17 @@
-"""What each row of a fitted model adds to a sandwich, and the rows to sum that over."""
+"""What each row of a fitted model adds to a sandwich."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.data import total_of_block
-from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses import RowScores
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Blocks
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import quadratic_forms
-
-S = TypeVar("S")
 
 MAX_LEVERAGE = 0.9
 # Above this leverage a row's residual says little about its noise, so the typical row's stands in.
@@ -75,19 +68,3 @@ def leverages(design: Floats, inverse: Floats, batch: Batch, variance: Floats | 
     """Return each row's hat value, given the inverse of Σw·variance·DDᵀ/spread² with any penalty."""
     hat = variance * batch.standardise(batch.standardise(quadratic_forms(design, inverse)))
     return np.minimum(hat if batch.frequency else batch.weigh(hat), MAX_LEVERAGE)
-
-
-@dataclass(frozen=True)
-class RowSource:
-    """The rows to sum over: `drawn`, or if each of those stands for a `multiple` of rows, the `blocks`."""
-
-    drawn: Batch
-    cluster_ids: Ints | None
-    multiple: float = 1.0
-    blocks: tuple[Blocks, Scaling, Spread | None] | None = None
-
-    def total(self, function: Callable[[Batch], S]) -> S:
-        """Add up ``function(batch)`` over all rows, in their order."""
-        if self.blocks is None:
-            return function(self.drawn)
-        return self.blocks[0].total(partial(total_of_block, function, *self.blocks[1:]))

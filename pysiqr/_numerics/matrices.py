@@ -12,6 +12,7 @@ from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.compact import DENSE_CELLS, CompactMatrix
 from pysiqr._numerics.jit import kernel
 
+_SAME_ROW = 1e-13  # of the columns' ranges: nearer rows differ by rounding
 _TRANSPOSED_ROWS = 32  # at a time, so that they stay in the fastest cache
 
 
@@ -99,6 +100,23 @@ def _transpose(X: Floats, centre: Floats, factor: Floats, columns: Floats) -> No
 def stacked(blocks: Sequence[Floats]) -> Any:
     """Put the blocks of a design one above the other."""
     return CompactMatrix.stacked(blocks) if any(map(is_compact, blocks)) else np.concatenate(blocks)
+
+
+def row_groups(X: Floats, *more: Floats | Ints) -> Ints:
+    """Give rows the same number, from 0, if they agree in X up to rounding, and exactly in the `more` vectors.
+
+    Rows are compared by one random combination of the columns. The numbers rise with it, and so with a lone column.
+    """
+    spans = ranges(X)
+    mix = np.random.default_rng(0).uniform(1, 2, len(spans)) / np.where(spans > 0, spans, np.inf)
+    key = project(X, mix, X[0])
+    order = np.lexsort((key, *more)) if more else np.argsort(key)
+    is_new = np.diff(key[order]) > _SAME_ROW
+    for values in more:
+        is_new |= np.diff(values[order]) != 0
+    groups = np.zeros(len(key), dtype=np.int64)
+    groups[order[1:]] = np.cumsum(is_new)
+    return groups
 
 
 def gram(design: Floats, factors: Floats | float = 1.0) -> Floats:

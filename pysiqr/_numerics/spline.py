@@ -73,7 +73,7 @@ class SplinePoints:
 
     def curves(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return `curve` for each row of `coefficients`. The points are those of each spline in turn."""
-        cells, offsets = (values.reshape(len(coefficients), -1) for values in (self.cells, self.offsets))
+        cells, offsets = self.cells.reshape(len(coefficients), -1), self.offsets.reshape(len(coefficients), -1)
         out, cubics = np.empty((len(cells), 2, cells.shape[1])), np.empty((len(self.pieces), ORDER))
         _splines_at(self.pieces, np.ascontiguousarray(coefficients), cells, offsets, cubics, out)
         return out[:, 0], out[:, 1]

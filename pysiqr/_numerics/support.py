@@ -11,6 +11,7 @@ import numpy as np
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.domain import UNBOUNDED
+from pysiqr._numerics.matrices import row_groups, rows_of
 
 SHARED_ROWS = 3  # a value that so many different rows have is no coincidence, and belongs to none of them
 _BOUND_SHARE = 0.01  # of the rows, on an extreme of y
@@ -89,21 +90,21 @@ def bounds_of(
 
 def is_shared(X: Floats, has_value: np.ndarray) -> bool:
     """Tell whether SHARED_ROWS different rows have a value. Copies of one row show nothing."""
-    X = X[has_value]
-    for _ in range(SHARED_ROWS - 1):
-        X = X[(X[:1] != X).any(axis=1)]
-    return len(X) > 0
+    rows = np.flatnonzero(has_value)
+    return len(rows) >= SHARED_ROWS and int(row_groups(rows_of(X, rows)).max()) + 1 >= SHARED_ROWS
+
+
+def frequent_values(y: Floats, weights: Floats | None, ratio: float = 0.0) -> Floats:
+    """Return the values that hold a mass of the rows, and `ratio` times as many as either neighbouring value."""
+    values, counts = np.unique(y, return_counts=True)
+    shares = counts / len(y) if weights is None else np.bincount(values.searchsorted(y), weights) / weights.sum()
+    beside = np.pad(shares, 1)
+    return values[(shares >= _MASS_SHARE) & (shares >= ratio * np.maximum(beside[:-2], beside[2:]))]
 
 
 def mass_points(X: Floats, y: Floats, weights: Floats | None, bounds: tuple[float, float]) -> Floats:
     """Return the bounds that rows lie on, and the values between that stand out as the zeros of a change do."""
-    values, counts = np.unique(y, return_counts=True)
-    if counts.max() < SHARED_ROWS:
-        return np.empty(0)
-    shares = counts / len(y) if weights is None else np.bincount(values.searchsorted(y), weights) / weights.sum()
-    beside = np.pad(shares, 1)
-    stands_out = (shares >= _MASS_SHARE) & (shares >= _MASS_RATIO * np.maximum(beside[:-2], beside[2:]))
-    found = values[(stands_out | np.isin(values, bounds)) & (counts >= SHARED_ROWS)]
+    found = np.union1d(frequent_values(y, weights, _MASS_RATIO), bounds)
     return found[[is_shared(X, y == value) for value in found]]
 
 

@@ -12,9 +12,8 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE
 from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import SquaredError
-from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._numerics.matrices import project
 
 MAX_WRITTEN_ROWS = 20_000_000
 
@@ -25,7 +24,7 @@ def as_sampled(rows: WhitenedRows, in_time_order: bool) -> WhitenedRows:
         return rows if np.ptp(rows.weights) else replace(rows, weights=None)
     if in_time_order or (rows.weights is None and len(np.unique(rows.y)) == len(rows)):
         return rows
-    distinct = _distinct(rows)
+    distinct = rows.with_copies_counted()
     return distinct if _are_copies(distinct) else written_out(rows)
 
 
@@ -53,20 +52,9 @@ def written_out(rows: WhitenedRows) -> WhitenedRows:
     return replace(repeated, weights=None, frequency=False)
 
 
-def _distinct(rows: WhitenedRows) -> WhitenedRows:
-    """Merge the rows that agree in X, y and cluster, and keep their order."""
-    mix = np.random.default_rng(0).normal(size=rows.whitening.shape[1])
-    key = project(rows.X, rows.whitening @ mix, rows.mean) + (rows.y - rows.y.mean()) / rows.y.std()
-    key = key if rows.clusters is None else key + 1j * rows.clusters
-    _, first, place = np.unique(key, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    counts = np.bincount(place, rows.weights).astype(np.float64)
-    return replace(rows.take(first[order]), weights=counts[order], frequency=True)
-
-
 def _are_copies(distinct: WhitenedRows) -> bool:
     """Tell whether the rows that the engine takes for one observation are nearer a row's whole count than one."""
     if (count := copies_a_row(distinct)) <= NOTABLE:
         return False
-    data = Data.of(OneBlock(distinct), distinct.moments(), Structure.one_index(distinct.X.shape[1]))
+    data = Data.of(distinct, distinct.moments(), Structure.one_index(distinct.X.shape[1]))
     return solve(data, SquaredError()).fit.batch.repeats > max(np.sqrt(count), NOTABLE)

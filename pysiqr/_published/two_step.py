@@ -18,7 +18,7 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.sandwich import Sandwich
-from pysiqr._inference.scorer import RowSource, Scorer, leverages
+from pysiqr._inference.scorer import Scorer, leverages
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, thin, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import Curve, LocalCurve, local_curve, quantile_curve
@@ -176,7 +176,7 @@ def line_sandwich(
         cov = np.full((p + 1, p + 1), np.nan)
         return LineSandwich(cov, diagnostics.sandwich_warnings(cov, p, effective, tau))
     scorer, batch = found
-    sandwich = Sandwich.of(scorer, RowSource(batch, rows.cluster_ids), np.zeros(p + 1), dependence)
+    sandwich = Sandwich.of(scorer, replace(batch, cluster_ids=rows.cluster_ids), np.zeros(p + 1), dependence)
     to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
     if intercept:
         cov = to @ sandwich.covariance() @ to.T

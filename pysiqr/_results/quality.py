@@ -10,7 +10,7 @@ import scipy
 from pysiqr._engine.fitting.linear_loss import losses_beside_linear
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import OneBlock, Rows
+from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import reporting
@@ -26,8 +26,8 @@ def losses(fit: Fit) -> tuple[float, float]:
     if fit.losses is None and fit.function == "rq":
         fit.losses = (totals(fit).mean_error / 2,) * 2
     if fit.losses is None:
-        blocks, estimate = fit.all_rows or OneBlock(fit.sample.rows()), fit.estimate
-        moments = fit.moments if fit.moments and not isinstance(blocks, OneBlock) else blocks.total(Rows.moments)
+        blocks, estimate = fit.all_rows or fit.sample.rows(), fit.estimate
+        moments = fit.moments if fit.moments and not isinstance(blocks, Rows) else blocks.total(Rows.moments)
         with reporting(fit.spec.progress):
             fit.losses = losses_beside_linear(blocks, moments, estimate.predictor.at_rows, fit.structure, estimate.loss)
     return fit.losses

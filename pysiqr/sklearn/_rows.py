@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +14,7 @@ from pysiqr._inputs.arguments import as_list, check_choice, least_rows
 from pysiqr._inputs.extras import WEIGHT, read_extras
 from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats, unit
+from pysiqr._numerics.matrices import row_groups
 
 _MOST_REPEATED_VALUES = 100_000_000  # 800 MB
 _FEW_COPIES = 10
@@ -43,9 +44,7 @@ def merged(rows: Rows) -> Rows:
     """Sort the rows and count the equal ones, so that neither their order nor their form can matter."""
     if not rows.frequency:
         return rows
-    distinct, places = np.unique(np.column_stack([rows.X, rows.y]), axis=0, return_inverse=True)
-    counts = np.bincount(places.ravel(), rows.weights).astype(np.float64)
-    return replace(rows, X=distinct[:, :-1], y=distinct[:, -1], weights=counts)
+    return rows.take(np.lexsort((rows.y, *rows.X.T[::-1]))).with_copies_counted()
 
 
 def repeats_are_few(rows: Rows) -> bool:
@@ -100,7 +99,7 @@ def too_few_rows(rows: Rows) -> bool:
 
 
 def _distinct(X: np.ndarray) -> int:
-    return len(np.unique(X, axis=0))
+    return int(row_groups(X).max()) + 1
 
 
 @dataclass(frozen=True)

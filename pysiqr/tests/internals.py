@@ -9,25 +9,25 @@ import numpy as np
 from pysiqr._engine import units
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.cluster_ids import crossed_ids, nested_ids
-from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, link_refit, link_size, tuning
+from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, link_size, tuning
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.smoothness import choose_smoothing
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import Quantile, SquaredError
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import OneBlock, Rows
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified, TwoWay
-from pysiqr._inference.dependence.clustered import sums_by_cluster
+from pysiqr._inference.dependence.clustered import sum_by_cluster
 from pysiqr._inference.sandwich import Sandwich
-from pysiqr._inference.scorer import RowSource, Scorer
+from pysiqr._inference.scorer import Scorer
 from pysiqr._numerics.positive_definite import solve
 
 
 def record_descents(monkeypatch):
     """Return a list that gains, for each descent, the objective at every point that it accepts."""
-    paths, descend, hessian = [], descent.descend, descent.damped_hessian
+    paths, descend, hessian = [], descent.descend_in_passes, descent.damped_hessian
 
     def at_each_point(model, sums):
         paths[-1].append(descent.objective(model, sums))
@@ -35,13 +35,13 @@ def record_descents(monkeypatch):
 
     def recorded(*arguments, **options):
         paths.append([])
-        end = descend(*arguments, **options)
+        end = yield from descend(*arguments, **options)
         paths[-1].append(descent.objective(end.model, end.sums))
         return end
 
     monkeypatch.setattr(descent, "damped_hessian", at_each_point)
-    for module in (tuning, all_rows, link_refit):
-        monkeypatch.setattr(module, "descend", recorded)
+    for module in (descent, all_rows):
+        monkeypatch.setattr(module, "descend_in_passes", recorded)
     return paths
 
 
@@ -114,7 +114,7 @@ def link_at_fixed_direction(X, y, beta, size, tau=None):
     total = partial(sum_batch, loss=fit.loss, batch=batch)
     sums = total(fit.model)
     model = choose_smoothing(fit.model, sums, sums.dispersion)
-    model = descent.descend(total, model, sums, 1000, descent.Tolerance(0.0)).model
+    model = descent.descend(total, model, sums, 1000, 0.0).model
     term, width = model.curves[0], None if tau is None else fit.loss.width
     u, fitted = term.beta @ batch.columns, model.predict(batch.columns)
     return FixedLink(u, term.basis.knots, term.smoothing, term.link_df, width, fitted)
@@ -143,23 +143,23 @@ def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None
         dependence = Stratified.of(np.unique(ids))
     ids, clusters = (None, None) if ids is None else np.unique(ids, return_inverse=True)
     batch, model = _line_along(X, y, beta, size)
-    batch, family = replace(batch, weights=weights, clusters=clusters), SquaredError()
+    batch, family = replace(batch, weights=weights, clusters=clusters, cluster_ids=ids), SquaredError()
     model = model.with_curve(replace(model.curves[0].held(), smoothing=smoothing))
     for _ in range(2):  # the second Newton step removes the solver's ridge
         sums, (gradient, penalty) = sum_batch(model, family, batch), model.penalty()
         information = sums.hessian + np.diag(penalty)
         model = model.moved(np.linalg.solve(information, sums.score - gradient))
     scores = family.row_scores(y - model.predict(batch.columns), np.zeros(len(y)), batch)
-    source, to = RowSource(batch, ids), model.to_parameters
+    to = model.to_parameters
     scorer = Scorer(model, scores, None)
-    plain = Sandwich.of(scorer, source, penalty, dependence)
+    plain = Sandwich.of(scorer, batch, penalty, dependence)
     if clusters is not None:
-        sums = sums_by_cluster(scorer, source)
+        sums = sum_by_cluster(scorer, [batch], ids)
         plain = replace(plain, meat=dependence.between(sums.sums @ to, sums.ids, lambda sums, _: sums).variance)
     elif lags:
         plain = replace(plain, meat=plain.meat * (1 - lags / len(y)))
     corrected = Sandwich.of(
-        replace(scorer, inverse=to @ np.linalg.solve(information, to.T)), source, penalty, dependence
+        replace(scorer, inverse=to @ np.linalg.solve(information, to.T)), batch, penalty, dependence
     )
     jacobian, term = model.linearise(batch.columns[:, :shown]).jacobian(), model.curves[0]
     covariances = (jacobian.T @ each.covariance() @ jacobian for each in (plain, corrected))
@@ -182,11 +182,11 @@ def additive_fit(X, Z, y, weights):
     """Let the engine choose knots and λ for s() of each column of X beside Z; then minimise to full precision."""
     p, rows = X.shape[1], Rows(np.hstack([X, Z]), y, weights)
     structure = Structure((), tuple(range(p)), tuple(range(p, rows.X.shape[1])))
-    prepared = data.Data.of(OneBlock(rows), rows.moments(), structure)
+    prepared = data.Data.of(rows, rows.moments(), structure)
     solution, batch = driver.solve(prepared, SquaredError()), prepared.drawn
     total = partial(sum_batch, loss=SquaredError(), batch=batch)
     model = solution.fit.model
-    model = descent.descend(total, model, total(model), 10, descent.Tolerance(0.0)).model
+    model = descent.descend(total, model, total(model), 10, 0.0).model
     sums = total(model)
     influence = solve(descent.damped_hessian(model, sums), sums.hessian).diagonal()
     predictor = units.predictor_of(prepared, replace(solution, fit=Candidate(model, SquaredError(), batch)))

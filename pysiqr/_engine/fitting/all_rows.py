@@ -11,22 +11,22 @@ from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import scaled_up
-from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.descent import descend, descend_in_passes, tolerances_for_many_rows
 from pysiqr._engine.fitting.score_pass import inner_cells, sum_scores
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.spread import with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_A_ROUND
-from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Blocks, OneBlock, Rows
-from pysiqr._numerics.arrays import Floats
+from pysiqr._engine.passes import Passes, run_passes
+from pysiqr._engine.rows import Rows
+from pysiqr._numerics.arrays import Floats, Ints
 
 _FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian of the data
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
 # for this many rows.
 _SMOOTH_HESSIAN_ROWS = 2000
-_SATURATED = Tolerance(1e-4)  # in pooled standard errors, of which a quiet cell's may be a small part
+_SATURATED = 1e-4, np.inf  # in pooled standard errors, of which a quiet cell's may be a small part
 
 
 @dataclass(frozen=True)
@@ -66,33 +66,15 @@ class Solution:
         if len(block) > _FRESH_HESSIAN_ROWS:
             total = partial(sum_scores, loss=loss, scaling=self.scaling, spread=spread, inner=None, block=block)
             sums = replace(total(model), hessian=self.sums.hessian)
-            end = descend(total, model, sums, steps, Tolerance.for_many_rows(model))
+            end = descend(total, model, sums, steps, *tolerances_for_many_rows(model))
             return end.model, end.converged
         batch = with_spread(self.scaling.batch(block), spread)
         total = partial(sum_batch, loss=loss, batch=batch)
-        end = descend(total, model, total(model), steps, Tolerance(), partial(total, with_hessian=False))
+        end = descend(total, model, total(model), steps, cheap=partial(total, with_hessian=False))
         return end.model, end.converged
 
 
-class _DrawnHessian:
-    """The Hessian of any number of rows, from the draw.
-
-    The draw says too little about the tails of an index, so there the first pass sums the rows themselves.
-    """
-
-    def __init__(self, data: Data, fit: Candidate) -> None:
-        loss = fit.loss.for_rows(_SMOOTH_HESSIAN_ROWS, fit.model.df)
-        self._reading = data.scaling, fit.spread, inner_cells(fit.model, data.problem.batch)
-        whole, tails = sum_batch(fit.model, loss, fit.batch), sum_scores(fit.model, loss, *self._reading, data.draw)
-        self._inner = (whole.hessian - tails.hessian) / whole.curvature
-
-    def first_pass(self, blocks: Blocks, model: Model, loss: Loss) -> Sums:
-        """Sum over the blocks."""
-        sums = blocks.total(partial(sum_scores, model, loss, *self._reading))
-        return replace(sums, hessian=sums.hessian + self._inner * sums.curvature)
-
-
-def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
+def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solution]:
     """Take a fit of the sample on to the draw and then to all rows, with the loss and λ tuned to their number."""
     sample = fit.batch
     if len(sample) == data.moments.rows:
@@ -101,36 +83,47 @@ def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Solution:
     fit = fit.released().on(replace(data.drawn, repeats=repeats, design_effect=effect))
     # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.
     is_typical = data.draw_is_typical if data.multiple > 1 else data.sample_is_typical
-    hessian = _DrawnHessian(data, fit) if is_typical else None
+    inner, inner_hessian = _inner_hessian(data, fit) if is_typical else (None, None)
 
-    def descend_on(blocks: Blocks, rows: int) -> tuple[Candidate, Sums]:
+    def descend_on(rows: int) -> Passes[tuple[Candidate, Sums]]:
         repeats, effect = scaled_up(sample, rows / len(sample))
         count = sample.effective_rows * sample.repeats * rows / len(sample)
         loss = fit.loss.for_rows(count / repeats, fit.model.df)
 
-        def total(model: Model, with_hessian: bool = True) -> Sums:
-            if hessian is not None:
-                sums = blocks.total(partial(sum_scores, model, loss, data.scaling, fit.spread, None))
+        def sum_at(model: Model, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
+            if is_typical:
+                sums = yield partial(sum_scores, model, loss, data.scaling, fit.spread, cells)
             elif rows == len(fit.batch):
                 sums = sum_batch(model, loss, fit.batch, with_hessian)
             else:
-                sums = data.total(partial(sum_batch, model, loss, with_hessian=with_hessian), fit.spread)
+                sums = yield from data.total(partial(sum_batch, model, loss, with_hessian=with_hessian), fit.spread)
             return replace(sums, design_effect=effect)
 
-        sums = total(fit.model) if hessian is None else hessian.first_pass(blocks, fit.model, loss)
-        sums = replace(sums, design_effect=effect)
+        sums = yield from sum_at(fit.model, True, inner)
+        if inner_hessian is not None:
+            sums = replace(sums, hessian=sums.hessian + inner_hessian * sums.curvature)
         model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
-        cheap = partial(total, with_hessian=False) if model.size > MANY_COLUMNS else None
-        tolerance = _SATURATED if data.is_saturated else Tolerance.for_many_rows(model)
-        end = descend(total, model, sums, maxiter, tolerance, cheap)
+        tolerances = _SATURATED if data.is_saturated else tolerances_for_many_rows(model)
+        end = yield from descend_in_passes(sum_at, model, sums, maxiter, *tolerances, model.size > MANY_COLUMNS)
         found = Candidate(end.model, loss, fit.batch, fit.spread, end.sums.dispersion, end.steps + 1, end.converged)
         return replace(found, rivals=fit.rivals), end.sums
 
     if len(data.draw) > len(sample):
-        fit, sums = descend_on(OneBlock(data.draw), len(data.draw))
+        fit, sums = run_passes(data.draw, descend_on(len(data.draw)))
     if data.multiple == 1:
         return Solution(fit, data.scaling, sums)
-    fit, sums = descend_on(data.blocks, data.moments.rows)
+    fit, sums = yield from descend_on(data.moments.rows)
     _, score, curvature = fit.loss.evaluate(fit.scaled_residuals, fit.batch)
     weights = fit.batch.row_weights
     return Solution(fit, data.scaling, sums, float(weights @ score / np.sum(weights * curvature)))
+
+
+def _inner_hessian(data: Data, fit: Candidate) -> tuple[list[Ints], Floats]:
+    """Return the `inner_cells`, and the Hessian of the draw's rows in them, over `Sums.curvature`.
+
+    The draw says too little about the tails of an index, so there the first pass sums the rows themselves.
+    """
+    loss, inner = fit.loss.for_rows(_SMOOTH_HESSIAN_ROWS, fit.model.df), inner_cells(fit.model, data.sample)
+    whole = sum_batch(fit.model, loss, fit.batch)
+    tails = sum_scores(fit.model, loss, data.scaling, fit.spread, inner, data.draw)
+    return inner, (whole.hessian - tails.hessian) / whole.curvature

@@ -26,7 +26,7 @@ def residual_share(df: float, n: float) -> float:
 
 @dataclass(frozen=True)
 class KeptHessian:
-    """A Hessian near some model, divided by `Sums.curvature`, that is too dear to sum again."""
+    """A Hessian near some model, divided by `Sums.curvature`, cached because it costs O(np²)."""
 
     model: Model
     matrix: Floats
@@ -58,8 +58,6 @@ class Candidate:
         `Sums.dispersion`, allowing for the degrees of freedom.
     rivals : tuple of CurveTerm
         The index at other minima, which another sample could as well have chosen.
-    last_laid
-        The rows along which curves were last `laid`, and those curves.
     """
 
     model: Model
@@ -70,7 +68,6 @@ class Candidate:
     iterations: int = 0
     converged: bool = False
     last_hessian: KeptHessian | None = None
-    last_laid: tuple[Batch, tuple[CurveTerm, ...]] | None = None
     rivals: tuple[CurveTerm, ...] = ()
 
     def on(self, batch: Batch) -> Candidate:
@@ -83,20 +80,9 @@ class Candidate:
         return replace(self, model=self.model.with_curves(curves))
 
     def laid(self, hold_directions: bool = False) -> Candidate:
-        """Apply `CurveTerm.laid` to the curves, but for those that it would leave as they are."""
-        batch, earlier = self.last_laid or (None, ())
-        known = {id(term.basis): term for term in earlier if batch is self.batch}
-        curves, shift = [], 0.0
-        for term in self.model.curves:
-            old = known.get(id(term.basis))
-            if old and old.n_splines == term.n_splines and not term.monotone and (old.beta == term.beta).all():
-                term, constant = replace(term, tangent=old.tangent), 0.0
-            else:
-                term, constant = term.laid(self.batch)
-            curves.append(term)
-            shift += constant
-        model = self.model.with_curves(term.held() if hold_directions else term for term in curves).shifted(shift)
-        return replace(self, model=model, last_laid=(self.batch, tuple(curves)))
+        """Apply `Model.laid`, and fix the directions if asked."""
+        model = self.model.laid(self.batch)
+        return replace(self, model=model.held() if hold_directions else model)
 
     def sums(self, with_hessian: bool = True) -> Sums:
         """Sum the loss and its derivatives."""

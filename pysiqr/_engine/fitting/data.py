@@ -11,17 +11,16 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
-from pysiqr._engine.fitting.dependent_rows import groups_of
-from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.spread import Spread, with_spread
-from pysiqr._engine.fitting.starts import pilot_size
-from pysiqr._engine.fitting.tuning import MANY_COLUMNS
+from pysiqr._engine.fitting.starts import StartSearch, pilot_size
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
+from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
+from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index
 from pysiqr._numerics.arrays import Floats, spread_positions
-from pysiqr._numerics.matrices import gram, stored_a_row
+from pysiqr._numerics.matrices import gram, row_groups
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.weighted import FAR_GAP, far_limit
 
@@ -37,21 +36,31 @@ TYPICAL = 0.15  # a draw stands in for all rows where its variances are within t
 
 @dataclass(frozen=True)
 class Data:
-    """The rows to fit.
+    """The rows and the model's structure. Coefficients here are on the rows of `Batch.columns`.
 
     Attributes
     ----------
     draw : Rows
-        All rows or, of very many, some from all over the data.
-    problem : Problem
-        The sample.
+        All rows or, of very many, a subsample from all over the data.
+    sample : Batch
+        The draw, or a subsample of it, on which the model is chosen and tuned.
+    starts : tuple of ndarray
+        Coefficients that join every search for a direction.
+    whitenings : dict
+        `CurveTerm.whitening` for each set of columns.
+    searched : ndarray, optional
+        For a single index, the search's best direction, which does not depend on the loss.
     """
 
     blocks: Blocks
     moments: Moments
     scaling: Scaling
+    structure: Structure
     draw: WhitenedRows
-    problem: Problem
+    sample: Batch
+    starts: tuple[Floats, ...]
+    whitenings: dict[tuple[int, ...], Floats]
+    searched: Floats | None
 
     @classmethod
     def of(cls, blocks: Blocks, moments: Moments, structure: Structure, *starts: Floats, search: bool = True) -> Data:
@@ -64,30 +73,62 @@ class Data:
         scaling = Scaling.of(moments, sample, structure)
         given = tuple(np.append(0.0, start * scaling.scale) for start in starts)
         whitening = draw.whitening * scaling.scale[:, None] if len(sample) == moments.rows else None
-        problem = Problem.of(scaling.batch(sample), structure, scaling, given, search, whitening)
-        return cls(blocks, moments, scaling, draw, problem)
+        batch = scaling.batch(sample)
+        prepared = _prepare_search(batch, structure, given, search, whitening)
+        return cls(blocks, moments, scaling, structure, draw, batch, given, *prepared)
 
     def with_structure(self, structure: Structure) -> Data:
         """Prepare the same rows for another model."""
-        old = self.problem
-        return replace(self, problem=Problem.of(old.batch, structure, old.scaling, old.starts, True))
+        whitenings, searched = _prepare_search(self.sample, structure, self.starts, search=True)
+        return replace(self, structure=structure, whitenings=whitenings, searched=searched)
+
+    def columns_of(self, origin: int) -> tuple[int, ...]:
+        """Return the columns of a term of the structure; beyond its terms, those of a further index."""
+        terms = self.structure.terms
+        return terms[origin] if origin < len(terms) else self.structure.indices[-1]
+
+    def search(self, origin: int, response: Floats) -> Floats:
+        """Search a term's columns for the index that best explains the response."""
+        if self.searched is not None:
+            return self.searched
+        columns = self.columns_of(origin)
+        search = StartSearch(_rows_of(self.sample, columns, response))
+        return _best(search, self.sample, columns, self.starts)
+
+    def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:
+        """Return a curve of the structure, or a further index, with a straight link."""
+        structure, columns = self.structure, self.columns_of(origin)
+        given = np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin
+        if not len(structure.indices) <= origin < len(structure.terms):
+            return Index.line(*given, structure.monotone)
+        options, centre, scale = (
+            structure.options_of(origin - len(structure.indices)),
+            self.scaling.centre,
+            self.scaling.scale,
+        )
+        term = SMOOTHS[options.kind].line(*given, structure.monotone and not structure.indices)
+        if options.ends is not None:
+            term = replace(term, ends=(np.array(options.ends) - centre[columns[0]]) / scale[columns[0]])
+        if (by := options.by) is not None:
+            term = replace(term, by=np.append(by.of(centre[None]), by.slopes(len(scale)) * scale))
+        return replace(term, fixed_size=options.size)
 
     def winsorised_for(self, loss: Loss) -> Data:
         """Move absurd responses in, if the loss sees only their side. They would drown every comparison of losses."""
         if not loss.is_robust:
             return self
-        batch, scaling, moments = self.problem.batch, self.scaling, self.moments
+        batch, scaling, moments = self.sample, self.scaling, self.moments
         limit = far_limit(sizes := np.abs(batch.y))
         extreme = max(moments.high[-1] - scaling.y_centre, scaling.y_centre - moments.low[-1]) / scaling.y_scale
         if sizes.max() <= limit and extreme <= FAR_GAP * limit:
             return self
-        scaling = replace(scaling, y_limit=limit)
-        problem = replace(self.problem, batch=replace(batch, y=batch.y.clip(-limit, limit)), scaling=scaling)
-        return replace(self, scaling=scaling, problem=problem)
+        sample = replace(batch, y=batch.y.clip(-limit, limit))
+        return replace(self, scaling=replace(scaling, y_limit=limit), sample=sample)
 
-    def hides_from(self, model: Model) -> bool:
+    def hides_from(self, model: Model) -> Passes[bool]:
         """Tell whether a model comes near a response that was moved in, as it does in a rare group of huge values."""
-        return self.scaling.y_limit < np.inf and self.total(partial(_count_near, model, self.scaling.y_limit), None) > 0
+        limit = self.scaling.y_limit
+        return limit < np.inf and (yield from self.total(partial(_count_near, model, limit), None)) > 0
 
     @property
     def multiple(self) -> float:
@@ -97,32 +138,22 @@ class Data:
     @cached_property
     def drawn(self) -> Batch:
         """The draw, standardised."""
-        return self.problem.batch if len(self.problem.batch) == len(self.draw) else self.scaling.batch(self.draw)
+        return self.sample if len(self.sample) == len(self.draw) else self.scaling.batch(self.draw)
 
     @property
     def cell_key(self) -> Floats:
         """A combination of `Batch.columns` that tells rows apart if they differ in any fitted column."""
-        key, columns = np.zeros(len(self.scaling.scale) + 1), np.add(self.problem.structure.fitted_columns, 1)
+        key, columns = np.zeros(len(self.scaling.scale) + 1), np.add(self.structure.fitted_columns, 1)
         key[columns] = np.random.default_rng(0).normal(size=len(columns))
         return key
 
     @cached_property
     def is_saturated(self) -> bool:
         """Whether the linear regression has a coefficient for each distinct row of the draw, as for crossed factors."""
-        size = len(self.problem.structure.line_columns) + 1
-        if groups_of(self.cell_key @ self.problem.batch.columns).max() >= size:  # the sample says so sooner
+        size = len(self.structure.line_columns) + 1
+        if row_groups((self.cell_key @ self.sample.columns)[:, None]).max() >= size:  # the sample says so sooner
             return False
-        return bool(groups_of(self.cell_key @ self.drawn.columns).max() + 1 == size)
-
-    def mean_squares(self) -> Floats | None:
-        """Return the mean cross-products of the sample's ``columns``, if they are dear and the moments hold them."""
-        batch, scale = self.problem.batch, self.scaling.scale
-        is_dear = stored_a_row(batch.columns.T) > MANY_COLUMNS
-        if not is_dear or len(batch) < self.moments.rows or batch.weights is not None:
-            return None
-        squares = np.outer(means := self.scaling.column_means, means)
-        squares[1:, 1:] += self.moments.scatter[:-1, :-1] / np.outer(scale, len(batch) * scale)
-        return squares
+        return bool(row_groups((self.cell_key @ self.drawn.columns)[:, None]).max() + 1 == size)
 
     @cached_property
     def draw_is_typical(self) -> bool:
@@ -133,7 +164,7 @@ class Data:
     @cached_property
     def sample_is_typical(self) -> bool:
         """Whether the same holds for the sample."""
-        columns, scale = self.problem.batch.columns, self.scaling.scale
+        columns, scale = self.sample.columns, self.scaling.scale
         squares = gram(columns) / columns.shape[1]
         return self._is_typical((squares - np.outer(squares[0], squares[0]))[1:, 1:] * np.outer(scale, scale))
 
@@ -144,11 +175,55 @@ class Data:
         variances = np.linalg.eigvalsh(self.draw.whitening.T @ covariance @ self.draw.whitening)
         return bool(np.abs(variances - 1).max() < TYPICAL)
 
-    def total(self, function: Callable[[Batch], S], spread: Spread | None) -> S:
+    def total(self, function: Callable[[Batch], S], spread: Spread | None) -> Passes[S]:
         """Add up ``function(batch)`` over all rows."""
         if self.multiple == 1:
             return function(with_spread(self.drawn, spread))
-        return self.blocks.total(partial(total_of_block, function, self.scaling, spread))
+        return (yield partial(total_of_block, function, self.scaling, spread))
+
+
+def _prepare_search(
+    batch: Batch, structure: Structure, starts: tuple[Floats, ...], search: bool, full_whitening: Floats | None = None
+) -> tuple[dict[tuple[int, ...], Floats], Floats | None]:
+    """Return `Data.whitenings`; and for a single index, if asked to `search`, its starting direction.
+
+    `full_whitening` is the whitening of all columns, if the batch is centred and that is at hand.
+    """
+    whitenings: dict[tuple[int, ...], Floats] = {}
+    searched = None
+    for columns in set(structure.terms):
+        is_whole = columns == tuple(range(len(batch.columns) - 1))
+        rows, places = _rows_of(batch, columns, batch.y, full_whitening if is_whole else None), np.add(columns, 1)
+        if rows.whitening.shape[1] == 0:
+            raise ValueError(
+                "X takes one value on nearly every row, so no index can be fitted. Add a continuous column."
+            )
+        found = StartSearch(rows)
+        # The pilot has no outliers to distort its whitening, but it may miss a rare level.
+        whitening = found.pilot.whitening if found.pilot.whitening.shape[1] == len(columns) else rows.whitening
+        if whitening.shape[1] < len(columns):  # so may the sample
+            whitening = np.eye(len(columns))
+        whitenings[columns] = np.zeros((len(batch.columns), len(columns)))
+        whitenings[columns][places] = whitening
+        if search and structure.is_single_index:
+            searched = _best(found, batch, columns, starts, None if starts else found.plain_slope())
+    return whitenings, searched
+
+
+def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening: Floats | None = None) -> WhitenedRows:
+    is_whole = columns == tuple(range(len(batch.columns) - 1))  # then a slice spares a copy
+    X = batch.columns[slice(1, None) if is_whole else np.add(columns, 1)].T
+    if whitening is None:
+        return WhitenedRows.of(Rows(X, response, batch.weights, batch.frequency))
+    return WhitenedRows(X, response, batch.weights, batch.frequency, mean=np.zeros(len(columns)), whitening=whitening)
+
+
+def _best(
+    search: StartSearch, batch: Batch, columns: tuple[int, ...], starts: tuple[Floats, ...], slope: Floats | None = None
+) -> Floats:
+    beta, places = np.zeros(len(batch.columns)), np.add(columns, 1)
+    beta[places] = search.best(*(start[places] for start in starts)).beta if slope is None else slope
+    return beta
 
 
 def _count_near(model: Model, limit: float, batch: Batch) -> int:

@@ -9,9 +9,9 @@ from pysiqr._engine.fitting.candidate import Candidate, residual_share
 from pysiqr._engine.fitting.smoothness import smoothest_bends
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import row_groups
 
 NOTABLE = 1.2  # a smaller design effect is not worth fitting again for
-_SAME_ROW = 1e-11  # the columns are standardised, so nearer rows differ by rounding
 
 
 def with_dependence(fit: Candidate) -> Batch:
@@ -33,8 +33,8 @@ def repeats_of(batch: Batch, scores: Floats, df: float) -> float:
     """
     if not batch.frequency and len(np.unique(batch.y)) == len(batch):
         return 1.0
-    key = np.random.default_rng(0).normal(size=len(batch.columns)) @ batch.columns
-    cells, copies = groups_of(key), groups_of(key + batch.y)
+    cells = row_groups(batch.columns.T)
+    copies = row_groups(batch.y[:, None], cells)
     of_cells = _inflation(scores, cells, batch) / residual_share(df, cells.max() + 1)
     return max(min(_inflation(scores, copies, batch), of_cells), 1.0)
 
@@ -64,11 +64,3 @@ def _inflation(scores: Floats, groups: Ints, batch: Batch) -> float:
     """Return the variance of the scores' total if groups of rows are independent, over that if single rows are."""
     sums = np.bincount(groups, batch.weigh(scores))
     return float(sums @ sums) / (weighted.squares(scores, batch.variance_weights) or 1.0)
-
-
-def groups_of(key: Floats) -> Ints:
-    """Return each value's rank among the distinct values of a combination of standardised columns."""
-    order = np.argsort(key)
-    groups = np.empty(len(key), dtype=np.int64)
-    groups[order] = np.cumsum(np.diff(key[order], prepend=key[order[0]]) > _SAME_ROW)
-    return groups

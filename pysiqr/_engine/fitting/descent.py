@@ -10,11 +10,13 @@ import scipy
 
 from pysiqr._engine.fitting.sums import Sums
 from pysiqr._engine.model import Model
+from pysiqr._engine.passes import Passes, run_passes, without_pass
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import Solver, solver
 
 Total = Callable[[Model], Sums]
 
+SETTLED = 0.1  # a step of fewer standard errors no longer matters
 MAX_TURN = 0.5  # the most that a whitened direction moves in a step: about 27°
 MAX_HALVINGS = 12
 # A step that turns less, and predicts a gain under this share of the loss, leaves the Hessian nearly as it was.
@@ -25,18 +27,10 @@ _EACH_PARAMETER, _EACH_COEFFICIENT = 0.5, 0.1
 _DUAL_RIDGE = 1e-8  # relative; on a straight link all constraints are one, and the dual is singular
 
 
-@dataclass(frozen=True)
-class Tolerance:
-    """The lengths, in standard errors, of a whole step and of its directions' part that no longer matter."""
-
-    step: float = 0.1
-    turn: float = np.inf
-
-    @classmethod
-    def for_many_rows(cls, model: Model) -> Tolerance:
-        """Where a pass is dear, allow a small part of a standard error for each parameter, not for all together."""
-        directions = max(sum(term.tangent.shape[1] for term in model.curves), 1)
-        return cls(_EACH_PARAMETER * model.size**0.5, _EACH_COEFFICIENT * directions**0.5)
+def tolerances_for_many_rows(model: Model) -> tuple[float, float]:
+    """Return the two tolerances of `descend` where passes are slow: for each parameter, not for all together."""
+    directions = max(sum(term.tangent.shape[1] for term in model.curves), 1)
+    return _EACH_PARAMETER * model.size**0.5, _EACH_COEFFICIENT * directions**0.5
 
 
 @dataclass(frozen=True)
@@ -113,48 +107,70 @@ def descend(
     model: Model,
     sums: Sums,
     max_steps: int,
-    tolerance: Tolerance,
+    tolerance: float = SETTLED,
+    turn_tolerance: float = np.inf,
     cheap: Total | None = None,
     divide: Solver | None = None,
 ) -> Descent:
+    """Return `descend_in_passes`, where the totals are plain functions."""
+
+    def sum_at(trial: Model, with_hessian: bool) -> Passes[Sums]:
+        return without_pass(total(trial) if with_hessian or cheap is None else cheap(trial))
+
+    steps = descend_in_passes(sum_at, model, sums, max_steps, tolerance, turn_tolerance, cheap is not None, divide)
+    return run_passes(None, steps)
+
+
+def descend_in_passes(
+    sum_at: Callable[[Model, bool], Passes[Sums]],
+    model: Model,
+    sums: Sums,
+    max_steps: int,
+    tolerance: float,
+    turn_tolerance: float,
+    skips_hessians: bool,
+    divide: Solver | None = None,
+) -> Passes[Descent]:
     """Lower the objective from `model`, at which the sums are `sums`. No step can raise it.
 
-    Short steps, halved ones and the last are judged by any `cheap` total. Where a total spares itself the Hessian, the
-    one before is kept, and the steps correct it. It has not converged if no part of a step lowers the objective,
-    though the step promised more than rounding. Any `divide` solves with the first Hessian, which it has factored.
+    It stops once a step is under `tolerance` standard errors, and its directions' part under `turn_tolerance`. It has
+    not converged if no part of a step lowers the objective, though the Newton decrement is more than rounding.
+
+    ``sum_at(model, with_hessian)`` gives the sums. With `skips_hessians`, short steps, halved ones and the last ask for
+    no Hessian. Where the sums have none, the one before is updated by BFGS. Any `divide` solves with the first Hessian.
     """
     turns, inverse = [place.turn for place in model.places], _Inverse(divide or solver(damped_hessian(model, sums)))
     score, before = sums.score - model.penalty()[0], objective(model, sums)
     for steps in range(max_steps + 1):
         step = _keeping_links_monotone(model, inverse, score)
-        promise = float(step @ score)  # a squared length in standard errors, times the dispersion
-        settled = promise < tolerance.step**2 * sums.dispersion and (
-            tolerance.turn == np.inf
-            or sum(step[own] @ sums.hessian[own, own] @ step[own] for own in turns)
-            < tolerance.turn**2 * sums.dispersion
+        newton_decrement = float(step @ score)  # a squared length in standard errors, times the dispersion
+        settled = newton_decrement < tolerance**2 * sums.dispersion and (
+            turn_tolerance == np.inf
+            or sum(step[part] @ sums.hessian[part, part] @ step[part] for part in turns)
+            < turn_tolerance**2 * sums.dispersion
         )
         if settled or steps == max_steps:
             break
-        turn = max((float(step[own] @ step[own]) for own in turns), default=0.0) ** 0.5
-        is_long = steps + 1 < max_steps and (turn > SHORT_TURN or promise > SHORT_GAIN * sums.value)
+        turn = max((float(step[part] @ step[part]) for part in turns), default=0.0) ** 0.5
+        is_long = steps + 1 < max_steps and (turn > SHORT_TURN or newton_decrement > SHORT_GAIN * sums.value)
         share = MAX_TURN / max(MAX_TURN, turn)
         for halvings in range(MAX_HALVINGS):
             trial = model.moved(share * step)
-            trial_sums = total(trial) if cheap is None or (is_long and not halvings) else cheap(trial)
+            trial_sums = yield from sum_at(trial, not skips_hessians or (is_long and not halvings))
             if (after := objective(trial, trial_sums)) < before:
                 break
             share /= 2
         else:
-            return Descent(model, sums, steps, bool(promise < ROUNDING * abs(before)))
-        if cheap is not None and is_long and halvings:
-            trial_sums = total(trial)
+            return Descent(model, sums, steps, bool(newton_decrement < ROUNDING * abs(before)))
+        if skips_hessians and is_long and halvings:
+            trial_sums = yield from sum_at(trial, True)
         is_fresh = trial_sums.hessian.size > 0
         model, sums = trial, trial_sums if is_fresh else replace(trial_sums, hessian=sums.hessian)
-        if 2 * (before - after) < min(tolerance.step, tolerance.turn) ** 2 * sums.dispersion:
+        if 2 * (before - after) < min(tolerance, turn_tolerance) ** 2 * sums.dispersion:
             return Descent(model, sums, steps + 1, True)
         last, score, before = score, sums.score - model.penalty()[0], after
         if is_fresh:
             inverse = _Inverse(solver(damped_hessian(model, sums)))
         else:
-            inverse.correct(share * step, last - score, share**2 * promise)
+            inverse.correct(share * step, last - score, share**2 * newton_decrement)
     return Descent(model, sums, steps, bool(settled))

@@ -11,12 +11,12 @@ from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, exact_linear, fit_linear, sharpened
-from pysiqr._engine.fitting.problem import Problem
 from pysiqr._engine.fitting.saturated import through_cell_quantiles
 from pysiqr._engine.fitting.spread import fit_spread
 from pysiqr._engine.fitting.tuning import CONVERGED, Stop, off_the_line, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
+from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
@@ -25,18 +25,22 @@ _NEGLIGIBLE = 5e-3  # `Stop.negligible` where the number of indices is chosen: a
 
 
 def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED) -> Solution:
+    """Return `solve_in_passes`, with passes that serve this fit alone."""
+    return run_passes(data.blocks, solve_in_passes(data, loss, h, stop))
+
+
+def solve_in_passes(data: Data, loss: Loss, h: float | None, stop: Stop) -> Passes[Solution]:
     """Choose and tune the model on the sample, then finish on all rows."""
-    problem = data.problem
-    stop = replace(stop, negligible=_NEGLIGIBLE) if problem.structure.choose_count else stop
+    stop = replace(stop, negligible=_NEGLIGIBLE) if data.structure.choose_count else stop
     linear, fit = _from_the_line(data, loss, stop)
-    fit = _chosen(problem, linear, fit, stop)
+    fit = _chosen(data, linear, fit, stop)
     # What a poor model misses passes for copies of rows, so a better one counts them again.
-    while (batch := _recounted(problem, fit, stop)) is not fit.batch:
+    while (batch := _recounted(data, fit, stop)) is not fit.batch:
         linear = refine(linear.on(batch))
-        fit = _chosen(problem, linear, refine(fit.on(batch), stop), stop)
-    stop = basins.for_each_index(problem, fit, stop)
+        fit = _chosen(data, linear, refine(fit.on(batch), stop), stop)
+    stop = basins.for_each_index(data, fit, stop)
     if h is not None:
-        fit = link_size.with_bandwidth(problem, fit, h, stop)
+        fit = link_size.with_bandwidth(data, fit, h, stop)
 
     # Weight the loss's own parts, and the rows by their spread, unless the linear regression then fits better.
     if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
@@ -46,7 +50,8 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
         fit = by_spread
     else:
         fit = _no_worse_than(rival, fit, stop)
-    return through_cell_quantiles(data, fit) or on_all_rows(data, _by_importance(fit), stop.maxiter)
+    exact = yield from through_cell_quantiles(data, fit)
+    return exact or (yield from on_all_rows(data, _by_importance(fit), stop.maxiter))
 
 
 def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) -> Solution:
@@ -55,43 +60,41 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     Given the link's degrees of freedom `df`, hold the direction there.
     """
     data = data.winsorised_for(loss)
-    problem = data.problem
-    flat = Candidate(Model(Linear.flat()), loss, problem.batch)
-    fit = basins.along(problem, flat, 0, np.append(0.0, beta * problem.scale))
+    flat = Candidate(Model(Linear.flat()), loss, data.sample)
+    fit = basins.along(data, flat, 0, np.append(0.0, beta * data.scaling.scale))
     fit = fit.on(with_dependence(fit))
     fit = refine(fit if df is None else link_size.with_df(fit, {0: df}), hold_directions=df is not None)
-    return on_all_rows(data, fit, CONVERGED.maxiter)
+    return run_passes(data.blocks, on_all_rows(data, fit, CONVERGED.maxiter))
 
 
 def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
-    problem = data.problem
-    linear = fit_linear(problem.batch, problem.structure.line_columns, loss, data.mean_squares())
+    linear = fit_linear(data.sample, data.structure.line_columns, loss)
     if not linear.converged:  # a bounded score takes short steps, so it cannot reach a rare group of huge values
         linear = refine(exact_linear(linear))
-    fit = refine(off_the_line(basins.straight_links(problem, linear)), stop)
+    fit = refine(off_the_line(basins.straight_links(data, linear)), stop)
     if (batch := with_dependence(fit)) is fit.batch:
         return linear, fit
     linear = refine(linear.on(batch))
-    return linear, refine(off_the_line(basins.straight_links(problem, linear)), stop)
+    return linear, refine(off_the_line(basins.straight_links(data, linear)), stop)
 
 
-def _chosen(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+def _chosen(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Try other starts, add any further indices, and settle how flexible each link may be."""
-    fit = basins.best_of_starts(problem, _by_importance(fit), stop)
-    fit = link_size.with_all_indices(problem, linear, fit, stop)
-    if problem.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
-        fit = basins.with_enough_indices(problem, link_size.grown(fit, stop), stop)
-    stop = basins.for_each_index(problem, fit, stop)
-    fit = link_size.without_sawteeth(problem, linear, link_size.grown(fit, stop), stop)
-    return link_size.without_chance_bends(problem, linear, fit, stop)
+    fit = basins.best_of_starts(data, _by_importance(fit), stop)
+    fit = link_size.with_all_indices(data, linear, fit, stop)
+    if data.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
+        fit = basins.with_enough_indices(data, link_size.grown(fit, stop), stop)
+    stop = basins.for_each_index(data, fit, stop)
+    fit = link_size.without_sawteeth(data, linear, link_size.grown(fit, stop), stop)
+    return link_size.without_chance_bends(data, linear, fit, stop)
 
 
-def _recounted(problem: Problem, fit: Candidate, stop: Stop) -> Batch:
+def _recounted(data: Data, fit: Candidate, stop: Stop) -> Batch:
     """Count copies with a model that is free to follow every row. Return the batch unchanged unless they fell."""
     if fit.batch.repeats <= NOTABLE:
         return fit.batch
-    batch = with_dependence(refine(fit.on(problem.batch), stop))
+    batch = with_dependence(refine(fit.on(data.sample), stop))
     return batch if NOTABLE * batch.repeats < fit.batch.repeats else fit.batch
 
 

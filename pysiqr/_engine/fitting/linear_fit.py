@@ -4,26 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
+from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.comparison import LEAST_GAIN
 from pysiqr._engine.fitting.tuning import CONVERGED, MANY_COLUMNS, Stop, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Linear
-from pysiqr._numerics.arrays import Floats
 
 SHARPENINGS = 4  # the most times that a loss's smoothing is halved
 
 
-def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss, squares: Floats | None = None) -> Candidate:
-    """Fit the linear regression on some columns. Any mean `squares` of ``batch.columns`` spare its Hessian."""
+def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss) -> Candidate:
+    """Fit the linear regression on some columns."""
     model = Model(Linear.flat(loss.offset(batch.y, batch), columns))
-    own = np.ix_(model.linear.columns, model.linear.columns)
-    hessian = None if squares is None else KeptHessian(model, squares[own])
-    return refine(Candidate(model, loss, batch, last_hessian=hessian))
+    return refine(Candidate(model, loss, batch))
 
 
 def exact_linear(linear: Candidate) -> Candidate:

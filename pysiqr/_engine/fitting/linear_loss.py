@@ -11,6 +11,7 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.linear_fit import exact_linear, fit_linear
 from pysiqr._engine.fitting.tuning import CONVERGED
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.passes import run_passes
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Blocks, Rows
 from pysiqr._engine.structure import Structure
@@ -26,11 +27,13 @@ def losses_beside_linear(
     """Return the mean loss of a model, and that of the linear regression on the same columns."""
     structure = Structure((), (), tuple(structure.fitted_columns), structure.offsets, response=structure.response)
     data = Data.of(blocks, moments, structure, search=False)
-    fit, scaling = fit_linear(data.problem.batch, structure.linear, loss), data.scaling
+    fit, scaling = fit_linear(data.sample, structure.linear, loss), data.scaling
     if len(fit.batch) == moments.rows:
         model = (exact := exact_linear(fit)).model.shifted(exact.offset)
     else:  # on so many rows the smoothing of a loss costs next to nothing
-        model = (solution := on_all_rows(data, fit, CONVERGED.maxiter)).fit.model.shifted(solution.offset)
+        model = (solution := run_passes(data.blocks, on_all_rows(data, fit, CONVERGED.maxiter))).fit.model.shifted(
+            solution.offset
+        )
     slopes, level = linear_part(model, scaling, structure)
     line = replace(
         fitted.unbounded(), components=(), linear=slopes, constant=scaling.y_centre + scaling.y_scale * level

@@ -10,7 +10,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.descent import descend
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import Loss
@@ -58,6 +58,6 @@ class LinkSmoother:
         term = replace(self.term, smoothing=self.term.smoothing * batch.total_weight)
         model = Model(Linear.flat(self.intercept), (term,))
         total = partial(sum_batch, loss=self.loss, batch=batch)
-        model = descend(total, model, total(model), _MOST_STEPS, Tolerance()).model
+        model = descend(total, model, total(model), _MOST_STEPS).model
         coefficients = self.y_centre + self.y_scale * (model.linear.coefficients[0] + model.curves[0].coefficients)
         return self.units.link(term, coefficients, self.domain)

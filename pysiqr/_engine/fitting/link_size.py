@@ -4,18 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysiqr._engine.fitting.basins import SAWTOOTH_GAIN, correlation, is_sawtooth, straight_links, with_index
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.basins import correlation, straight_links, with_index
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.comparison import beats, bends_beat_chance, better_minimum
-from pysiqr._engine.fitting.problem import Problem
+from pysiqr._engine.fitting.comparison import advantage, bends_beat_chance, better_minimum
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.smoothness import LINE_DF, df_of_bandwidth
 from pysiqr._engine.fitting.tuning import Stop, refine, tuned
 from pysiqr._engine.terms import CurveTerm, default_size
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.sawtooth import may_wind, sawtooth_columns
 
 MOST_SPLINES = 120
 _GROWTH, _CROWDED = 1.6, 0.55  # a basis grows by this factor if its link uses over this share of it
 _ROWS_A_DF = 5
-_STIFF_DF = 6.0
+_STIFF_DF, _SAWTOOTH_GAIN = 6.0, 0.5  # a sawtooth must save this share of the loss of a link of so many df
 _HARMLESS_DF = 2.0  # a link may have this many beyond those along the linear direction, even by chance
 _ROUGHLY = Stop(maxiter=2, settled=1.0)
 _NEAR_THE_LINE = 0.9  # the correlation of an index with the linear one
@@ -30,41 +33,52 @@ def grown(fit: Candidate, stop: Stop) -> Candidate:
             size = round(_GROWTH * _size(term, n))
             if term.link_df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_A_DF):
                 model = model.with_curve(replace(term, n_splines=size))
-        if model is fit.model or not beats(rival := refine(replace(fit, model=model), stop), fit):
+        if model is fit.model or not advantage(rival := refine(replace(fit, model=model), stop), fit) > 0:
             break
         fit = rival
     return fit
 
 
-def with_all_indices(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+def with_all_indices(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Add the indices that were asked for and that the `linear` fit could not start.
 
     Those after the last one that gains more than chance get straight links.
     """
-    missing = sorted({*range(len(problem.structure.indices))} - {term.origin for term in fit.model.curves})
+    missing = sorted({*range(len(data.structure.indices))} - {term.origin for term in fit.model.curves})
     path = [fit]
     for origin in missing:
-        path.append(with_index(problem, path[-1], origin, stop))
+        path.append(with_index(data, path[-1], origin, stop))
     while len(path) > 1 and not bends_beat_chance(path[-1], path[-2], added=missing[len(path) - 2]):
         path.pop()
-    fit = without_chance_bends(problem, linear, path[-1], stop) if len(path) <= len(missing) else path[-1]
+    fit = without_chance_bends(data, linear, path[-1], stop) if len(path) <= len(missing) else path[-1]
     for origin in missing[len(path) - 1 :]:
-        line = problem.line(origin, problem.search(origin, fit.residuals), 0.0)
+        line = data.line(origin, data.search(origin, fit.residuals), 0.0)
         fit = replace(fit, model=fit.model.with_curves((*fit.model.curves, line)))
         fit = refine(with_df(fit, {origin: LINE_DF}, provisional=True), stop)
     return fit
 
 
-def without_sawteeth(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+def without_sawteeth(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Descend again from the `linear` fit with stiff links in place of any sawteeth, which stay only if far better."""
-    jagged = [term.origin for term in fit.model.curves if is_sawtooth(fit.batch, term)]
-    if not jagged or len(fit.model.curves) > len((line := straight_links(problem, linear)).model.curves):
+    jagged = [term.origin for term in fit.model.curves if _is_sawtooth(fit.batch, term)]
+    if not jagged or len(fit.model.curves) > len((line := straight_links(data, linear)).model.curves):
         return fit
     rival = refine(with_df(line, dict.fromkeys(jagged, _STIFF_DF)), stop)
-    return better_minimum(fit, rival, SAWTOOTH_GAIN)
+    return better_minimum(fit, rival, _SAWTOOTH_GAIN)
 
 
-def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+def _is_sawtooth(batch: Batch, term: CurveTerm) -> bool:
+    """Tell whether an index's link rises and falls between the values of one of its columns."""
+
+    def link(u: Floats) -> Floats:
+        return term.basis.at(u).curve(term.coefficients)[0]
+
+    if not (term.n_turns and may_wind(term.coefficients)):
+        return False
+    return bool(sawtooth_columns(batch.columns, term.beta, term.beta @ batch.columns, link))
+
+
+def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """If the links' bends could be chance, descend again with only as many as show along the `linear` direction.
 
     A free direction can sort noise to suit a wavy link, or bring outliers together at one end. That of the linear
@@ -73,11 +87,11 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     df = sum(term.link_df for term in fit.model.curves if term.n_turns)
     if df <= LINE_DF + _HARMLESS_DF:
         return fit
-    line = straight_links(problem, linear)
+    line = straight_links(data, linear)
     straight = {term.origin: LINE_DF for term in line.model.curves if term.n_turns}
-    if len(fit.model.curves) > len(line.model.curves) and not problem.structure.choose_count:
+    if len(fit.model.curves) > len(line.model.curves) and not data.structure.choose_count:
         return fit  # `with_all_indices` has judged them
-    if problem.structure.smooths:  # fit these first, so that their gain is not credited to the index
+    if data.structure.smooths:  # fit these first, so that their gain is not credited to the index
         linear = refine(with_df(line, straight, provisional=True), _ROUGHLY)
         line = linear.released()
     if bends_beat_chance(fit, linear):
@@ -93,13 +107,13 @@ def without_chance_bends(problem: Problem, linear: Candidate, fit: Candidate, st
     return refine(with_df(line, straight, provisional=True), stop)
 
 
-def with_bandwidth(problem: Problem, fit: Candidate, h: float, stop: Stop) -> Candidate:
+def with_bandwidth(data: Data, fit: Candidate, h: float, stop: Stop) -> Candidate:
     """Give each index's link the degrees of freedom of a local linear smoother with bandwidth h along Xβ."""
     for _ in range(2):  # the span moves a little with the direction
         df = {
-            term.origin: df_of_bandwidth(h, term.span() / float(np.linalg.norm(term.beta[1:] / problem.scale)))
+            term.origin: df_of_bandwidth(h, term.span() / float(np.linalg.norm(term.beta[1:] / data.scaling.scale)))
             for term in fit.model.curves
-            if term.is_index or not problem.structure.indices
+            if term.is_index or not data.structure.indices
         }
         fit = refine(with_df(fit, df), stop)
     return fit

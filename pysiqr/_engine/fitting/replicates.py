@@ -109,7 +109,7 @@ def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, wei
     values, scores, _ = loss.evaluate(batch.standardise(residuals).ravel(), stacked)
     factors = batch.standardise(weights * scores.reshape(count, -1))
 
-    sums = [(linear_columns @ factors.T).T]
+    sums: list[Floats] = [(linear_columns @ factors.T).T]
     for term, points, slopes, by in curves:
         sums.append(points.sums_by_row(factors if by is None else factors * by))
         if term.tangent.shape[1]:

@@ -188,7 +188,7 @@ class _Search:
         effect = float(np.mean([member.effect for member in _differing(old, new)] or [1.0]))
         judge = replace(closer, dispersion=effect * closer.dispersion)
         searching = self._term_cost * (len(new.members) - len(old.members))
-        return searching - advantage(new.fit, old.fit, self._column_cost, judge)
+        return searching - advantage(new.fit, old.fit, None, self._column_cost, judge=judge)
 
     def _score_test(self, subset: _Subset) -> ScoreTest:
         return ScoreTest(self._batch, subset.fit, bool(subset.members))

@@ -8,10 +8,11 @@ from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import with_dependence
-from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.descent import descend
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import tuned
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.passes import run_passes
 from pysiqr._numerics.work import checkpoint
 
 _RETUNED_AFTER = 3  # steps; a fit that took as many has left the tuning of its start behind
@@ -24,13 +25,13 @@ def solve_along(data: Data, leader: Solution, losses: Sequence[Loss], maxiter: i
 
     The directions, the knots, the weighting by spread and any fixed degrees of freedom stay the leader's.
     """
-    fit = leader.fit.on(data.problem.batch)
+    fit = leader.fit.on(data.sample)
     fit, solutions = replace(fit, model=fit.model.held(), batch=with_dependence(fit)), []
     for loss in losses:
         checkpoint()
         fit = replace(fit, loss=loss)
         fit = _refit(replace(fit, model=fit.raised(fit.offset)), maxiter)
-        solutions.append(on_all_rows(data, fit, maxiter))
+        solutions.append(run_passes(data.blocks, on_all_rows(data, fit, maxiter)))
     return solutions
 
 
@@ -39,7 +40,7 @@ def _refit(fit: Candidate, maxiter: int) -> Candidate:
     steps = 0
     for _ in range(_MOST_ROUNDS):
         fit, sums = tuned(fit)
-        end = descend(partial(sum_batch, loss=fit.loss, batch=fit.batch), fit.model, sums, maxiter, Tolerance(_SETTLED))
+        end = descend(partial(sum_batch, loss=fit.loss, batch=fit.batch), fit.model, sums, maxiter, _SETTLED)
         steps += end.steps
         fit = replace(fit, model=end.model, iterations=max(steps, 1), converged=end.converged)
         if end.steps < _RETUNED_AFTER:

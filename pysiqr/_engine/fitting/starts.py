@@ -20,8 +20,8 @@ from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
-from pysiqr._numerics.matrices import is_compact, project, ranges, rows_of, standardised_columns
-from pysiqr._numerics.positive_definite import is_positive_definite, solve
+from pysiqr._numerics.matrices import project, ranges, row_groups, rows_of, standardised_columns
+from pysiqr._numerics.positive_definite import solve
 
 PILOT_ROWS, _PILOT_ROWS_A_COLUMN = 2000, 20
 RANDOM_TRIED, RANDOM_KEPT = 1000, 5
@@ -212,19 +212,14 @@ def _common_count(rows: WhitenedRows) -> int:
     counts = rows.weights if rows.frequency else None
     if counts is None and np.count_nonzero(rows.y == rows.y[0]) == 1:
         return 1
-    for with_X in (False, True):  # y alone is quick, and mostly settles it
-        key = np.column_stack([rows.y, rows.X]) if with_X else rows.y
-        places = np.unique(key, axis=0 if key.ndim > 1 else None, return_inverse=True)[1]
-        if (common := int(np.gcd.reduce(np.bincount(places.ravel(), counts).astype(np.int64)))) == 1:
-            break
-    return common
+    return int(np.gcd.reduce(np.bincount(row_groups(rows.X, rows.y), counts).astype(np.int64)))
 
 
 def _without_outliers(rows: WhitenedRows) -> WhitenedRows:
     """Drop rows of very high leverage, each of which would pin a coefficient; then whiten afresh."""
     n, p = rows.X.shape
     most = max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * p / n)
-    if most >= 1 or (not is_compact(rows.X) and _leverages_are_below(rows, most)):
+    if most >= 1:
         return rows
     ordinary = rows.distances() / n < most
     if ordinary.all():
@@ -232,14 +227,6 @@ def _without_outliers(rows: WhitenedRows) -> WhitenedRows:
     kept = rows.take(np.flatnonzero(ordinary))
     usable = p + 2 < len(kept) and np.ptp(kept.y) > 0 and ranges(kept.X).any()
     return WhitenedRows.of(Rows(kept.X, kept.y)) if usable else rows
-
-
-def _leverages_are_below(rows: WhitenedRows, most: float) -> bool:
-    """Tell from the rows' lengths, where that is enough, without whitening them."""
-    centred, sizes = rows.X - rows.mean, np.einsum("ij,ij->i", rows.whitening, rows.whitening)
-    longest = float(np.einsum("ij,ij,j->i", centred, centred, sizes).max())
-    axes = rows.whitening / np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
-    return is_positive_definite(most * len(rows) * np.eye(axes.shape[1]) - longest * (axes.T @ axes))
 
 
 def _in_invariant_frame(rows: WhitenedRows) -> WhitenedRows:

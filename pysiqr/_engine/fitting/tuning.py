@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
-from pysiqr._engine.fitting.descent import Descent, Tolerance, descend, objective
+from pysiqr._engine.fitting.descent import SETTLED, Descent, descend, objective
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.model import Model
@@ -40,7 +40,7 @@ class Stop:
 
     maxiter: int = 30
     tol: float = 0.0
-    settled: float = Tolerance.step
+    settled: float = SETTLED
     negligible: float = 0.0
 
     def is_negligible(self, fit: Candidate) -> bool:
@@ -110,8 +110,8 @@ def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
     if not _is_narrow(fit):
         kept = None if fit.model.curves else fit.near_hessian  # without a penalty, its factors serve every round
         divide = None if kept is None else lambda right: kept.divide(right) / sums.curvature
-        return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, Tolerance(tolerance), divide=divide)
-    return descend(total, fit.model, sums, STEPS_A_ROUND, Tolerance(tolerance), cheap)
+        return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, tolerance, divide=divide)
+    return descend(total, fit.model, sums, STEPS_A_ROUND, tolerance, cheap=cheap)
 
 
 def tuned(fit: Candidate) -> tuple[Candidate, Sums]:

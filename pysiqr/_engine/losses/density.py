@@ -11,6 +11,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses.check import SANDWICH_MIXING, SmoothedCheck
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.support import frequent_values
 
 _NORMAL = NormalDist()
 _MOST_OF_TAIL = 0.7  # the window for the density takes at most this share of the rows beyond the quantile
@@ -18,8 +19,7 @@ _MOST_OF_TAIL = 0.7  # the window for the density takes at most this share of th
 # this standard deviation in windows.
 _PATTERN_WIDTH = 0.75
 _TIED = 0.2  # if the smoothed density is under this share of that in the window, the fit sits on tied values
-# A mass point holds this share of the rows. A row sits on it if the fit misses by under _ON_MASS of a typical miss.
-_MASS_SHARE, _ON_MASS = 0.05, 0.15
+_ON_MASS = 0.15  # a row sits on a mass point if the fit misses it by under this share of a typical miss
 _HEAPED = 0.75  # a density at zero of more than this over a typical miss is a heap; normal noise has 0.36, Laplace 0.55
 
 
@@ -49,8 +49,7 @@ class Heap:
         miss = weighted.mean_size(np.abs(residuals[missed]), batch.row_weights[missed]) if missed.any() else 0.0
         if not density * miss > _HEAPED:
             return None
-        values, codes = np.unique(batch.y, return_inverse=True)
-        points = values[np.bincount(codes, batch.weights) >= _MASS_SHARE * batch.total_weight]
+        points = frequent_values(batch.y, batch.weights)
         reaches = np.where(np.isin(batch.y, points), np.abs(residuals) // (_ON_MASS * miss), np.inf)
         held, beyond = (weighted.total(1.0 * (reaches == k), batch.weights) for k in (0, 1))
         return cls(points, _ON_MASS * miss, beyond / held / 2) if held > beyond else None

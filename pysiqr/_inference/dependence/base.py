@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
-from pysiqr._inference.scorer import RowSource, ScoredRows, Scorer
+from pysiqr._inference.scorer import ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 
 FOLDS = 5
@@ -43,6 +43,7 @@ class Dependence(ABC):
     """How to sum influences, draw a resample and deal folds. Any clusters are in the rows themselves."""
 
     in_time_order: ClassVar[bool] = False
+    is_clustered: ClassVar[bool] = False
 
     @abstractmethod
     def influence_sums(self, values: Floats, batch: Batch) -> Any:
@@ -68,8 +69,10 @@ class Dependence(ABC):
     def sums(self, rows: ScoredRows, batch: Batch) -> ScoreSums:
         """Return what some neighbouring rows add to a sandwich's meat, in the pass that sums its bread."""
 
-    def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
-        """Finish the meat from the total of `sums`."""
+    def meat(
+        self, summed: Floats, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: Any
+    ) -> Meat:
+        """Finish the meat from the total of `sums`. The other arguments are those of `Sandwich.of`."""
         return Meat(summed)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:

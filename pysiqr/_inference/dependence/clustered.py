@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.data import batches_of
+from pysiqr._engine.fitting.data import Data, batches_of
 from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import LocalBlocks, Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
 from pysiqr._inference.dependence.independent import Squares
-from pysiqr._inference.scorer import MAX_LEVERAGE, RowSource, ScoredRows, Scorer
+from pysiqr._inference.scorer import MAX_LEVERAGE, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import add_by_group, paired
 from pysiqr._numerics.positive_definite import solve
@@ -27,6 +29,8 @@ Jackknife = Callable[[Floats, Ints], Floats]
 @dataclass(frozen=True)
 class Clustered(Dependence):
     """Rows that share a cluster may depend on each other in any way."""
+
+    is_clustered: ClassVar[bool] = True
 
     def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
         """Return the variance of the total of the `sums` of the clusters with these `ids`."""
@@ -58,18 +62,25 @@ class Clustered(Dependence):
             return Squares(np.zeros((len(rows.design), len(rows.design))))
         return Squares.of(rows.design, rows.score * alone, batch)
 
-    def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
+    def meat(
+        self,
+        summed: Floats,
+        scorer: Scorer,
+        drawn: Batch,
+        multiple: float,
+        bread: Floats,
+        by_cluster: ClusterSums | None,
+    ) -> Meat:
         """Sum the scores by cluster, with the first term of the cluster jackknife (Bell and McCaffrey 2002)."""
-        clusters, to = sums_by_cluster(scorer, source), scorer.model.to_parameters
-
-        ids = source.cluster_ids
+        ids, to = drawn.cluster_ids, scorer.model.to_parameters
         assert ids is not None
+        clusters = by_cluster or sum_by_cluster(scorer, [drawn], ids)
 
         def jackknife(sums: Floats, groups: Ints) -> Floats:
-            if source.multiple > 1 and len(sums) >= _MANY_CLUSTERS:
+            if multiple > 1 and len(sums) >= _MANY_CLUSTERS:
                 return sums
             places = groups[clusters.ids.searchsorted(ids)]
-            return sums + _absorbed(scorer, source, places, solve(bread, (sums @ to).T).T @ to.T)
+            return sums + multiple * _absorbed(scorer, drawn, places, solve(bread, (sums @ to).T).T @ to.T)
 
         meat = self.between(clusters.sums, clusters.ids, jackknife)
         return meat._replace(variance=meat.variance + summed)
@@ -80,7 +91,7 @@ class Clustered(Dependence):
         The other half stands in for the variance's own noise, which a test of many restrictions allows for itself.
         """
         count = max(int(batch.clusters.max()) + 1 for batch in batches if batch.clusters is not None)
-        moves, parts = _add_up(scorer, batches, np.arange(count)).sums @ inverse, []
+        moves, parts = sum_by_cluster(scorer, batches, np.arange(count)).sums @ inverse, []
         for batch in batches:
             design, taken = _taken(scorer, batch, moves)
             score = scorer.plain_scores(batch, scorer.model.predict(batch.columns)) + taken / 2
@@ -129,25 +140,24 @@ class ClusterSums:
         return ClusterSums(ids, sums)
 
 
-def sums_by_cluster(scorer: Scorer, source: RowSource) -> ClusterSums:
-    """Sum the plain scores times the design over each cluster of all rows."""
-    assert source.cluster_ids is not None
-    if source.blocks is None:
-        return _add_up(scorer, [source.drawn], source.cluster_ids)
-    blocks, scaling, spread = source.blocks
-    if isinstance(blocks, LocalBlocks) and len(source.cluster_ids) >= _MANY_CLUSTERS:
-        # A table of sums for each block would cost more than the pass itself.
-        batches = (batch for block in blocks.in_turn() for batch in batches_of(block, scaling, spread))
-        return _add_up(scorer, batches, source.cluster_ids)
-    return blocks.total(partial(_of_block, scorer, scaling, spread))
+def sum_all_rows_by_cluster(scorer: Scorer, data: Data, spread: Spread | None) -> Passes[ClusterSums]:
+    """Return `sum_by_cluster` of all blocks."""
+    ids = data.draw.cluster_ids
+    assert ids is not None
+    if isinstance(data.blocks, LocalBlocks) and len(ids) >= _MANY_CLUSTERS:
+        # A table of sums for each block would cost more than a reading of its own.
+        batches = (batch for block in data.blocks.in_turn() for batch in batches_of(block, data.scaling, spread))
+        return sum_by_cluster(scorer, batches, ids)
+    return (yield partial(_of_block, scorer, data.scaling, spread))
 
 
 def _of_block(scorer: Scorer, scaling: Scaling, spread: Spread | None, block: Rows) -> ClusterSums:
     assert block.cluster_ids is not None
-    return _add_up(scorer, batches_of(block, scaling, spread), block.cluster_ids)
+    return sum_by_cluster(scorer, batches_of(block, scaling, spread), block.cluster_ids)
 
 
-def _add_up(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> ClusterSums:
+def sum_by_cluster(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> ClusterSums:
+    """Sum the plain scores times the design over each cluster."""
     sums = np.zeros((len(ids), scorer.model.design_starts[-1]))
     for batch in batches:
         assert batch.clusters is not None
@@ -163,10 +173,10 @@ def _taken(scorer: Scorer, batch: Batch, moves: Floats, places: Ints | None = No
     return rows.design, rows.curvature * paired(rows.design, moves, clusters)
 
 
-def _absorbed(scorer: Scorer, source: RowSource, places: Ints, moves: Floats) -> Floats:
+def _absorbed(scorer: Scorer, drawn: Batch, places: Ints, moves: Floats) -> Floats:
     """Add up `_taken` by group. The draw's clusters have these `places` among the groups."""
     absorbed = np.zeros(moves.shape)
-    for chunk in source.drawn.chunks():
+    for chunk in drawn.chunks():
         design, taken = _taken(scorer, chunk, moves, places[chunk.clusters])
         add_by_group(design, chunk.weigh(taken), places[chunk.clusters], absorbed, 0)
-    return absorbed * source.multiple
+    return absorbed

@@ -11,7 +11,7 @@ from pysiqr._engine.rows import Rows, response_order
 from pysiqr._inference.dependence.base import FOLDS, Dependence
 from pysiqr._inference.scorer import ScoredRows
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.matrices import gram
+from pysiqr._numerics.matrices import gram, row_groups
 
 _MOST_SINGLE_DRAWS = 10**7  # of repeated rows; more are drawn as counts
 _ROWS_A_FOLD = 10  # with fewer different rows than this, the data are a table of counts, and copies are parted
@@ -56,9 +56,7 @@ class Independent(Dependence):
     def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Deal out rows, in an order that does not depend on theirs. Copies of a row go together."""
         order = response_order(rows.X, rows.y)
-        is_new = np.append(True, np.diff(rows.y[order]) > 0)
-        tied = np.flatnonzero(~is_new)
-        is_new[tied] = (rows.X[order[tied]] != rows.X[order[tied - 1]]).any(axis=1)
+        is_new = np.diff(row_groups(rows.X, rows.y)[order], prepend=-1) != 0
         is_new |= is_new.sum() < count * _ROWS_A_FOLD
         fold = np.empty(len(rows), dtype=np.int64)
         fold[order] = (np.random.default_rng(0).permutation(is_new.sum()) % count)[np.cumsum(is_new) - 1]

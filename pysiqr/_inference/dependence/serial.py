@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
-from pysiqr._inference.scorer import RowSource, ScoredRows, Scorer
+from pysiqr._inference.scorer import ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import gram, pieces
 
@@ -45,9 +45,11 @@ class Serial(Dependence):
         """See `Dependence.sums`."""
         return self.influence_sums(rows.design * rows.score, batch)
 
-    def meat(self, summed: Floats, scorer: Scorer, source: RowSource, bread: Floats) -> Meat:
+    def meat(
+        self, summed: Floats, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: Any
+    ) -> Meat:
         """Allow for the scores' summing to zero, which shortens each window's share."""
-        share = self.lags / (len(source.drawn) * source.multiple)
+        share = self.lags / (len(drawn) * multiple)
         return Meat(summed / (1 - share), _BARTLETT_DOF / share)
 
 

@@ -13,7 +13,7 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import OneBlock, Rows
+from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import predictor_of
 from pysiqr._inference.dependence import Dependence, Independent
@@ -128,7 +128,7 @@ def _fit_terms(rows: Rows, structure: Structure, loss: Loss, h: float | None = N
     varies = np.ptp(rows.X, axis=0) > 0
     if len(rows) < _LEAST_ROWS or not np.ptp(rows.y) or not all(varies[list(term)].any() for term in structure.terms):
         return None
-    data = Data.of(OneBlock(rows), rows.moments(), structure)
+    data = Data.of(rows, rows.moments(), structure)
     return predictor_of(data, solve(data, loss, h))
 
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.cluster_ids import ways_of
+from pysiqr._engine.passes import Parts
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import ClusterSums, group_sums
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.estimates import Estimates
-from pysiqr._inference.effects.population import Parts, Population
+from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import CorrectedRows, Quantities
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
 from pysiqr._numerics.compact import DENSE_CELLS

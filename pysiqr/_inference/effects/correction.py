@@ -13,7 +13,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of, scaled_up
-from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.descent import descend
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.model import Model
@@ -198,7 +198,7 @@ class Regression:
         """Return the coefficients for some rows with other weights, with the tuning as it is."""
         total = partial(sum_batch, loss=self.loss, batch=_with_spread(batch, self.spread, self.loss.power))
         model, cheap = Model(self.term), partial(total, with_hessian=False)
-        return descend(cheap, model, total(model), _MOST_STEPS, Tolerance(_ROUGH)).model.linear.coefficients
+        return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.linear.coefficients
 
 
 def _with_spread(batch: Batch, coefficients: Floats | None, power: int) -> Batch:
@@ -273,7 +273,7 @@ class _Fitting:
     def minimised(self, regression: Regression, sums: Sums, step: float) -> tuple[Regression, Sums]:
         """Descend until a step is under so many standard errors long."""
         step = step if self.population.is_whole else max(step, _EACH_FEATURE * len(self.dictionary) ** 0.5)
-        end = descend(partial(self.sums, regression), Model(regression.term), sums, _MOST_STEPS, Tolerance(step))
+        end = descend(partial(self.sums, regression), Model(regression.term), sums, _MOST_STEPS, step)
         return replace(regression, term=replace(regression.term, coefficients=end.model.linear.coefficients)), end.sums
 
     def run(self) -> tuple[Regression, Regression]:

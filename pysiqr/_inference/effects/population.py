@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pysiqr._engine.passes import Parts
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._numerics.matrices import stored_a_row
@@ -83,10 +84,3 @@ def _in_chunks(
         checkpoint()
         total += Parts([function(prepare(block.take(slice(start, start + size))))])
     return total
-
-
-class Parts(tuple[Any, ...]):
-    """Several sums, which are added one by one. None is a sum over no rows."""
-
-    def __add__(self, other: Any) -> Parts:
-        return Parts(b if a is None else a if b is None else a + b for a, b in zip(self, other, strict=True))

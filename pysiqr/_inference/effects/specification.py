@@ -9,10 +9,11 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.passes import Parts
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import Dictionary, Kind
-from pysiqr._inference.effects.population import Parts, Population
+from pysiqr._inference.effects.population import Population
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve

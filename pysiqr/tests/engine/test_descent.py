@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.descent import Tolerance, descend
+from pysiqr._engine.fitting.descent import descend
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
@@ -18,6 +18,6 @@ def test_a_failed_line_search_is_convergence_only_at_the_minimum():
         return sum_batch(model, SquaredError(), batch)
 
     uphill = replace(total(start), score=-total(start).score)
-    stuck = descend(total, start, uphill, 10, Tolerance())
+    stuck = descend(total, start, uphill, 10)
     assert (stuck.converged, stuck.model) == (False, start)
-    assert descend(total, start, total(start), 100, Tolerance(0.0)).converged
+    assert descend(total, start, total(start), 100, 0.0).converged

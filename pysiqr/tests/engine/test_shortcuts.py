@@ -12,14 +12,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
 from pysiqr._engine.cluster_ids import nested_ids
-from pysiqr._engine.fitting import basins, data, driver, linear_fit, starts, tuning
+from pysiqr._engine.fitting import basins, data, driver, linear_fit, tuning
 from pysiqr._engine.fitting.score_pass import sum_scores
 from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.fitting.starts import StartSearch
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
-from pysiqr._engine.rows import OneBlock, Rows, WhitenedRows
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference import bootstrap
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified
@@ -39,7 +39,7 @@ from pysiqr.tests.support import lp_quantile, total_check_loss
 
 def prepared(X, y, structure=None, weights=None):
     rows = Rows(X, y, weights)
-    return data.Data.of(OneBlock(rows), rows.moments(), structure or Structure.one_index(X.shape[1])), rows
+    return data.Data.of(rows, rows.moments(), structure or Structure.one_index(X.shape[1])), rows
 
 
 @settings(max_examples=40)
@@ -129,7 +129,7 @@ def test_steps_without_a_new_hessian_end_at_the_same_fit(design, monkeypatch):
 
 def test_bracket_of_the_linear_loss_agrees_with_the_exact_one(monkeypatch):
     sample = simulate("monotone", 600, p=110)
-    batch = prepared(sample.X, sample.y)[0].problem.batch
+    batch = prepared(sample.X, sample.y)[0].sample
     linear = linear_fit.fit_linear(batch, range(110), Quantile.at(0.5))
     exact = linear_fit.exact_linear(linear).plain_loss
     monkeypatch.delattr(linear_fit, "exact_linear")
@@ -179,23 +179,11 @@ def test_step_functions_along_many_directions():
     assert_allclose(explained_by_steps(directions, columns, y, 7), plain)
 
 
-def test_the_bound_on_leverages_never_hides_an_outlier():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(400, 6)) @ (np.eye(6) + 0.3 * rng.normal(size=(6, 6))) * [1, 1e3, 1e-3, 1, 1, 1]
-    rows = WhitenedRows.of(Rows(X, X[:, 0]))
-    greatest = (rows.whitened() ** 2).sum(axis=1).max() / 400
-    verdicts = [starts._leverages_are_below(rows, factor * greatest) for factor in (0.5, 0.999, 100)]
-    assert verdicts == [False, False, True]
-
-
-def test_a_wide_linear_fit_needs_no_hessian_but_the_moments(monkeypatch):
+def test_a_wide_linear_fit_that_keeps_its_hessian_ends_at_the_same_minimum(monkeypatch):
     sample = simulate("monotone", 900, p=110)
     rows, loss = prepared(sample.X, sample.y)[0], Quantile.at(0.3)
-    batch = rows.problem.batch
-    assert_allclose(rows.mean_squares(), batch.columns @ batch.columns.T / 900, atol=1e-12)
-    with monkeypatch.context() as patch:
-        patch.delattr("pysiqr._engine.fitting.sums.gram")
-        quick = linear_fit.fit_linear(batch, range(110), loss, rows.mean_squares())
+    batch = rows.sample
+    quick = linear_fit.fit_linear(batch, range(110), loss)
     internals.sum_every_hessian(monkeypatch)
     plain = linear_fit.fit_linear(batch, range(110), loss)
     step = quick.model.step_to(plain.model)
@@ -207,8 +195,8 @@ def test_a_wide_linear_fit_needs_no_hessian_but_the_moments(monkeypatch):
 def test_a_rough_round_takes_a_wide_index_most_of_the_way(loss):
     sample = simulate("monotone", 3000, p=110)
     rows = prepared(sample.X, sample.y)[0]
-    linear = linear_fit.fit_linear(rows.problem.batch, range(110), loss, rows.mean_squares())
-    line = basins.straight_links(rows.problem, linear)
+    linear = linear_fit.fit_linear(rows.sample, range(110), loss)
+    line = basins.straight_links(rows, linear)
     rough = tuning.off_the_line(line)
     plain, ours = tuning.refine(line), tuning.refine(rough)
     assert rough.plain_loss - plain.plain_loss < 0.1 * (line.plain_loss - plain.plain_loss)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import descent, smoothness, tuning
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.descent import Tolerance, descend, objective
+from pysiqr._engine.fitting.descent import descend, objective
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import tuned
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
@@ -45,8 +45,8 @@ def start(loss, n=700, weighted=True, held=False):
 def test_short_steps_without_a_new_hessian_reach_the_same_minimum(loss):
     fit, sums = start(loss)
     total, spared = partial(sum_batch, loss=fit.loss, batch=fit.batch), []
-    plain = descend(total, fit.model, sums, 500, Tolerance(1e-4))
-    ours = descend(total, fit.model, sums, 50, Tolerance(), lambda m: spared.append(m) or total(m, with_hessian=False))
+    plain = descend(total, fit.model, sums, 500, 1e-4)
+    ours = descend(total, fit.model, sums, 50, cheap=lambda m: spared.append(m) or total(m, with_hessian=False))
     assert spared
     assert 2 * (objective(ours.model, ours.sums) - objective(plain.model, plain.sums)) < 0.2**2 * plain.sums.dispersion
 
@@ -55,9 +55,9 @@ def test_a_halved_step_ends_where_it_would_with_every_hessian():
     fit, sums = start(Quantile.at(0.3))
     total, dear = partial(sum_batch, loss=fit.loss, batch=fit.batch), []
     sums = replace(sums, hessian=sums.hessian / 200)  # the first step is then far too long
-    plain = descend(lambda m: dear.append("plain") or total(m), fit.model, sums, 2, Tolerance())
+    plain = descend(lambda m: dear.append("plain") or total(m), fit.model, sums, 2)
     cheap = partial(total, with_hessian=False)
-    ours = descend(lambda m: dear.append("ours") or total(m), fit.model, sums, 2, Tolerance(), cheap)
+    ours = descend(lambda m: dear.append("ours") or total(m), fit.model, sums, 2, cheap=cheap)
     assert_allclose(fit.model.step_to(ours.model), fit.model.step_to(plain.model))
     assert dear.count("ours") < dear.count("plain")
 
@@ -82,19 +82,6 @@ def test_the_corrected_inverse_is_that_of_the_bfgs_matrix():
             matrix + np.outer(change, change) / (change @ step) - np.outer(predicted, predicted) / (predicted @ step)
         )
     assert_allclose(inverse(right), np.linalg.solve(matrix, right))
-
-
-def test_a_curve_that_has_not_turned_is_laid_as_it_would_be_again():
-    fit, sums = start(SquaredError(), held=True)
-    fit = replace(
-        fit, model=descend(partial(sum_batch, loss=fit.loss, batch=fit.batch), fit.model, sums, 3, Tolerance()).model
-    )
-    ours, plain = fit.laid().model, fit.model.laid(fit.batch)
-    assert all(new.basis is old.basis for new, old in zip(ours.curves, fit.model.curves, strict=True))
-    assert_allclose(*(model.linearise(fit.batch.columns).jacobian() for model in (ours, plain)), atol=1e-8)
-    assert_allclose(*(model.predict(fit.batch.columns) for model in (ours, plain)), atol=1e-8)
-    other_rows = fit.on(start(SquaredError(), 300)[0].batch).laid().model
-    assert other_rows.curves[0].basis.size < ours.curves[0].basis.size
 
 
 def test_each_smoothness_minimises_the_restricted_likelihood_given_the_earlier_ones():
