@@ -151,7 +151,8 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     recoded, intercept = {}, True
     irrelevant: tuple[type, ...] = (IdentificationWarning,)  # dummies do not identify an index, but they do a line
     if spec.has_formula and not has_intercept(parse(spec.y)[1]):
-        recoded = _without_intercept(design, rows.X)
+        assert source.as_read is not None
+        recoded = _without_intercept(source.as_read, rows.X)
         intercept = bool(recoded["recoding"][:, 0].any())
         irrelevant += (CollinearityWarning,) * bool(source.columns.left_out)  # that column takes the intercept's place
     source.warnings = tuple(warning for warning in source.warnings if not isinstance(warning, irrelevant))

@@ -76,6 +76,7 @@ class Source(ABC):
     moments: Moments
     structure: Structure
     columns: ColumnMap
+    as_read: Design | None  # before any columns were left out
     aliases: Aliases | None
     start: Floats | None
     lags: int | None

@@ -39,7 +39,7 @@ _LEAST_EVENTS = 10
 
 def check_source(source: Source, spec: Spec) -> Source:
     """Refuse rows that cannot be fitted, leave out constant and dependent columns, and note what the methods need."""
-    coding, p = source.coding, len(source.coding.structure.index_columns)
+    coding, as_read, p = source.coding, source.design, len(source.coding.structure.index_columns)
     start = check_direction(spec.beta_initial, "beta_initial", p, coding.names and coding.names[:p])
     structure = structure_of(coding, spec)  # its refusals need no pass over the rows
     moments, warnings = source.inspect()
@@ -68,7 +68,7 @@ def check_source(source: Source, spec: Spec) -> Source:
         design, censoring = with_censoring(design, moments)
         source = source if design is source.design else source.in_memory.with_design(design)
     source.moments, source.structure, source.columns, source.aliases = moments, structure, columns, aliases
-    source.start, source.lags, source.censoring = start, lags, censoring
+    source.as_read, source.start, source.lags, source.censoring = as_read, start, lags, censoring
     source.warnings, source.error_warnings = warnings, error_warnings
     source.dependence = spec.sampling.dependence(lags, source.sampled_ids)
     source.bootstrap = Bootstrap(spec.draw_seeds(), spec.n_jobs, source.dependence.resample)

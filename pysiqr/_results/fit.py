@@ -501,8 +501,8 @@ class SingleIndexFit:
         Examples
         --------
         >>> import pysiqr
-        >>> fit = pysiqr.idc_ls("medv ~ rm + log(lstat) + nox", pysiqr.datasets.load_boston())
-        >>> list(fit.contrast({}, {"nox": lambda x: 0.9 * x}, scale="ratio").index)
+        >>> fit = pysiqr.idc_ls("medv ~ rm + log(lstat) + tax", pysiqr.datasets.load_boston())
+        >>> list(fit.contrast({}, {"tax": lambda x: 0.9 * x}, scale="ratio").index)
         ['before', 'after', 'ratio']
         """
         return answers.contrast(self._record, before, after, by, scale, quantile, level)

@@ -60,11 +60,11 @@ def draw_contrasts(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     axes = canvas.panels(len(shown))
     for ax, name in zip(axes, shown, strict=True):
         for (k, group), color in zip(series, colors, strict=True):
-            series = whole[(whole["term"] == name) & (whole["fit"] == k) & (whole["group"] == group)].sort_values("x")
+            points = whole[(whole["term"] == name) & (whole["fit"] == k) & (whole["group"] == group)].sort_values("x")
             label = ", ".join(
                 filter(None, [level_label(fits[k]) * (len(fits) > 1), group and f"{key_names} = {group}"])
             )
-            _draw_series(ax, series, is_curve, band, color, label)
+            _draw_series(ax, points, is_curve, band, color, label)
         zero_line(ax)
         ax.set_title(textwrap.fill(record.label(name), TITLE_LETTERS), fontsize="medium", parse_math=False)
         mark_axis(ax, record.label(conditions[-1]) if is_curve else key_names, clock if is_curve else None)
