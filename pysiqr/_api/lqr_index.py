@@ -30,7 +30,7 @@ from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import two_step
 from pysiqr._published.copies import as_sampled, written_out
-from pysiqr._published.verdict import upheld, wrong_by_test
+from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.quantile_fit import LqrIndexFit
 
@@ -196,7 +196,7 @@ def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
         direction, errors = directions[0 if shared else k], all_errors[0 if shared else k]
         stray_rows = 0.0 if spec.method == "paper" else _STRAY_ROWS
         estimate = two_step.fit_two_step(rows, direction.step, taus[k], rule, stray_rows)
-        estimate = upheld(estimate, direction.profile) if direction.profile else estimate
+        estimate = drop_refuted_warning(estimate, direction.profile) if direction.profile else estimate
         estimate = estimate if errors is None else with_link_errors(source, estimate, errors)
         return replace(estimate.with_note(direction.note) if direction.note else estimate, method=direction.method)
 

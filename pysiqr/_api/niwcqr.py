@@ -19,7 +19,7 @@ from pysiqr._numerics.copula import vine_library
 from pysiqr._published.composite import quantile_levels
 from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, with_levels
 from pysiqr._published.pieces import Pieces
-from pysiqr._published.verdict import upheld, wrong_by_test
+from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
 from pysiqr._results.composite_fit import NiwcqrFit
 
 _FOR_PAPER = 'For the published numbers, use method="paper".'
@@ -196,7 +196,7 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
         note = f"The copula's direction is {degrees:.0f}° from the profile fit's, more than chance allows, so this is"
         return [with_levels(with_errors(source, spec, instead)).with_note(f"{note} the profile fit. {_FOR_PAPER}")]
 
-    estimate = upheld(estimate, profile()) if spec.method == "auto" else estimate
+    estimate = drop_refuted_warning(estimate, profile()) if spec.method == "auto" else estimate
     if spec.se_method == "sandwich":
         estimate = with_link_errors(source, estimate, sandwich().around(rows, estimate.beta), data=profile().data)
     estimate = replace(with_bootstrap_errors(source, spec, estimate), copula=spec.copula)

@@ -21,7 +21,7 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._inference.follow_up import with_follow_up
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inference.profile import fit_along, fit_profile, without_index
 from pysiqr._inputs.arguments import SAME_LEVEL
 from pysiqr._inputs.blocks import Source
@@ -91,7 +91,9 @@ def _errors_can_wait(source: Source, spec: Spec) -> bool:
     return spec.se_method == "auto" and independent and not (spec.share_direction or source.passes_are_slow)
 
 
-def _late_sandwich(estimate: Estimate, dependence: Dependence, warnings: Warnings) -> tuple[DirectionErrors, Joint]:
+def _late_sandwich(
+    estimate: Estimate, dependence: Dependence, warnings: Warnings
+) -> tuple[DirectionErrors, ParameterCovariance]:
     direction, joint = errors.sandwich_errors(estimate, dependence)
     return replace(direction, warnings=warnings + direction.warnings), joint
 

@@ -15,7 +15,7 @@ from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
 from pysiqr._inputs.blocks import Source
@@ -218,20 +218,22 @@ class _Errors:
     bootstrap: Bootstrap
     warnings: Warnings = ()
 
-    def __call__(self) -> tuple[LineErrors, Joint]:
+    def __call__(self) -> tuple[LineErrors, ParameterCovariance]:
         assert self.estimate.coefficients is not None
         errors, joint = (self._as_in_r if self.kind in linear.DENSITIES else self._by_design)(
             self.estimate.coefficients
         )
         return replace(errors, warnings=self.warnings + errors.warnings), joint
 
-    def _joint(self, cov: Floats, **facts: Any) -> Joint:
+    def _joint(self, cov: Floats, **facts: Any) -> ParameterCovariance:
         """Describe the covariance of the intercept at the mean row, and the slopes. Offsets add zeros to it."""
         p = len(self.estimate.beta)
         centre, cov = np.pad(self.rows.mean, (0, p - len(self.rows.mean))), np.pad(cov, (0, p + 1 - len(cov)))
-        return Joint(self.estimate.predictor, centre, np.ones(p), tuple(range(p + 1)), (), cov, (np.nan, 0), **facts)
+        return ParameterCovariance(
+            self.estimate.predictor, centre, np.ones(p), tuple(range(p + 1)), (), cov, (np.nan, 0), **facts
+        )
 
-    def _by_design(self, coefficients: Floats) -> tuple[LineErrors, Joint]:
+    def _by_design(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
         rows = as_sampled(self.rows, self.dependence.in_time_order)
         found = line_sandwich(rows, coefficients, self.tau, self.dependence, np.eye(len(rows.mean)), self.intercept)
         # The sampling design sets the degrees of freedom, whichever way the covariance is found.
@@ -252,13 +254,13 @@ class _Errors:
         return LineErrors(cov[1:, 1:], replicates=replicates[:, 1:], warnings=warnings), joint(cov, n_replicates=count)
 
     def _one_way(self, errors: LineErrors, rows: WhitenedRows) -> tuple[Floats, ...]:
-        """Return `Joint.one_way`."""
+        """Return `ParameterCovariance.one_way`."""
         if errors.influence is None or len((batch := Batch.of_weights(rows)).ways) < 2:
             return ()
         one_way = self.dependence.variances(self.dependence.influence_sums(errors.influence(rows), batch))[1:]
         return tuple(np.pad(cov, (1, len(self.estimate.beta) - len(cov))) for cov in one_way)
 
-    def _as_in_r(self, coefficients: Floats) -> tuple[LineErrors, Joint]:
+    def _as_in_r(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
         rows, n = self.rows, len(self.rows)
         weighted = linear.WeightedRows(
             rows.X, rows.y, np.ones(n) if self.weights is None else self.weights, self.intercept

@@ -259,13 +259,13 @@ def _checked_r(source: Source, spec: Spec, engine_data: Callable[[], Data], tau:
         return verdict.wrong_by_loss(rows, estimate, profile, restart, tau, harmless)
 
     if (degrees := degrees_wrong(first)) is None:
-        return verdict.upheld(first, profile)
+        return verdict.drop_refuted_warning(first, profile)
     second = restart()
     stops_in_r = any(isinstance(warning, BandwidthWarning) for warning in second.warnings)
     if stops_in_r or degrees_wrong(second) is not None:
         estimate, outcome = profile, 'It fails from that one too, so this is method="profile".'
     else:
-        estimate, call = verdict.upheld(second, profile), _r_call(source.columns, spec, tau, profile.beta)
+        estimate, call = verdict.drop_refuted_warning(second, profile), _r_call(source.columns, spec, tau, profile.beta)
         outcome = f"It was started again from there, as in R's {call}."
     note = (
         f"R's algorithm, from its own start, ends {degrees:.0f}° from a direction that fits clearly better. {outcome} "

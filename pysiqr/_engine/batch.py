@@ -53,7 +53,7 @@ class Scaling:
 
     @classmethod
     def of_ranges(cls, rows: Rows, structure: Structure) -> Scaling:
-        """As `of`, for so many columns that their cross-products are too dear."""
+        """As `of`, for so many columns that their O(np²) cross-products would take too long."""
         spans, weights = ranges(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
         centre = np.where(spans > 0, weights @ rows.X / weights.sum(), rows.X[0])
         return cls._around(centre, np.where(spans > 0, spans, 1.0), rows, structure)

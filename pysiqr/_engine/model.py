@@ -110,9 +110,9 @@ class Model:
         """Fix every direction."""
         return self.with_curves(term.held() for term in self.curves)
 
-    def laid(self, batch: Batch) -> Model:
-        """Apply `CurveTerm.laid` to every curve."""
-        pairs = [term.laid(batch) for term in self.curves]
+    def place_knots(self, batch: Batch) -> Model:
+        """Apply `CurveTerm.place_knots` to every curve."""
+        pairs = [term.place_knots(batch) for term in self.curves]
         return self.with_curves(term for term, _ in pairs).shifted(sum(constant for _, constant in pairs))
 
     def linearise(self, columns: Floats) -> Linearisation:

@@ -57,7 +57,7 @@ def domains_of(data: Data, solution: Solution) -> tuple[Domain, ...]:
 def predictor_of(data: Data, solution: Solution) -> Predictor:
     """Describe a solution in the units of X and y, with the family's offset added."""
     fit, scaling, structure = solution.fit, solution.scaling, data.structure
-    drawn, model = fit.batch, fit.raised(solution.offset)
+    drawn, model = fit.batch, fit.with_quantile_shift(solution.offset)
     linear, level = linear_part(model, scaling, structure)
 
     splines = [term.coefficients for term in model.curves]

@@ -22,7 +22,7 @@ Refit = Callable[[Rows], tuple[Floats, bool]]
 Outcome = tuple[Floats, bool] | None  # a replicate's estimate and whether it converged, or None if it failed
 Resampler = Callable[[Rows, np.random.Generator], Rows]
 
-_ROWS_A_COLUMN, _CLEARLY = 4, 100.0  # for `_Degeneracy`: the rows to try, and its margin for rounding
+_ROWS_PER_COLUMN, _CLEARLY = 4, 100.0  # for `_Degeneracy`: the rows to try, and its margin for rounding
 THREAD_ROWS = 2000  # from here on, a replicate spends most of its time in compiled calls
 _GROUP_ROWS = 24_000  # replicates step together in groups whose chunks have so many rows in all, to stay in the cache
 _THREAD_SECONDS = 0.01  # a replicate that takes longer is worth a thread, even on few rows
@@ -54,7 +54,7 @@ class _Degeneracy:
             return True
         if not self.needed:
             return False
-        few = np.asarray(rows_of(rows.X, drawn[:: len(drawn) // (_ROWS_A_COLUMN * len(self.needed)) + 1]))[
+        few = np.asarray(rows_of(rows.X, drawn[:: len(drawn) // (_ROWS_PER_COLUMN * len(self.needed)) + 1]))[
             :, self.needed
         ]
         few -= few.sum(axis=0) / len(few)

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._engine.fitting.all_rows import Solution
-from pysiqr._engine.fitting.comparison import NOISE_A_TURN
+from pysiqr._engine.fitting.comparison import NULL_CHI2_PER_COEFFICIENT
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.linear_fit import fit_linear
@@ -18,7 +18,7 @@ from pysiqr.exceptions import ConvergenceWarning, StandardErrorWarning, Warnings
 
 # On pure noise, a searched fit with d degrees of freedom seldom has a χ² statistic over 2d + 8.
 _NOISE_FACTOR, _NOISE_MARGIN = 2.0, 8.0
-_TAIL_ROWS, _TAIL_ROWS_A_COLUMN = 10, 2
+_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN = 10, 2
 _DUMMY_LEVEL = 0.05
 _FEW_CLUSTERS = 30
 _NAMED = 8
@@ -35,7 +35,7 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
     `explained` is the share of the loss, and `statistic` the same gain on the scale of χ² with `df` degrees of freedom.
     Of those, `turns` belong to the direction, and `bends` to the link beyond a line.
     """
-    if statistic > _NOISE_FACTOR * df + _NOISE_MARGIN + NOISE_A_TURN * turns * np.sqrt(max(bends, 0.0)):
+    if statistic > _NOISE_FACTOR * df + _NOISE_MARGIN + NULL_CHI2_PER_COEFFICIENT * turns * np.sqrt(max(bends, 0.0)):
         return ()
     message = (
         f"The index explains {max(explained, 0):.1%} of the loss, little or no more than it would on pure noise. "
@@ -77,9 +77,9 @@ def idle_indices(data: Data, solution: Solution, describe: Callable[[int], str])
     count = sum(term.is_index for term in fit.model.curves)
     # Indices that were added by choice are known to help.
     for k, term in enumerate(fit.model.curves[: len(data.structure.indices)]):
-        own, others = links[k], np.concatenate([np.arange(fit.model.linear.df), *links[:k], *links[count:]])
-        shared = hessian[np.ix_(others, own)] @ term.link
-        alone = term.link @ hessian[np.ix_(own, own)] @ term.link
+        link, others = links[k], np.concatenate([np.arange(fit.model.linear.df), *links[:k], *links[count:]])
+        shared = hessian[np.ix_(others, link)] @ term.link
+        alone = term.link @ hessian[np.ix_(link, link)] @ term.link
         statistic = (alone - shared @ solve(hessian[np.ix_(others, others)], shared)) / fit.dispersion
         turns, df = term.tangent.shape[1], term.link_df
         if turns and weak_index(0.0, statistic, turns + df - 1, turns, df - LINE_DF):
@@ -102,7 +102,7 @@ def sandwich_warnings(cov: Floats, p: int, n: float, tau: float | None) -> Warni
     """Warn where the sandwich is undefined, or was measured to cover too little."""
     if not np.isfinite(cov).all():
         problem = "are undefined (NaN) here: ties or discrete columns leave the loss without curvature"
-    elif tau is not None and (beyond := n * min(tau, 1 - tau)) < max(_TAIL_ROWS, _TAIL_ROWS_A_COLUMN * p) - 1e-9:
+    elif tau is not None and (beyond := n * min(tau, 1 - tau)) < max(_TAIL_ROWS, _TAIL_ROWS_PER_COLUMN * p) - 1e-9:
         problem = f"can be too small with so few rows ({beyond:.3g}) beyond the quantile"
     else:
         return ()

@@ -29,7 +29,7 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import sum_all_rows_by_cluster
 from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inference.sandwich import Sandwich, sum_bread_and_meat
 from pysiqr._inference.scorer import MAX_LEVERAGE, Scorer, leverages
 from pysiqr._numerics import weighted
@@ -61,12 +61,14 @@ class Influence:
         return self.dependence.influences(self.scorer, batches, self.of_design, self.inverse) / self.scaling.weight_unit
 
 
-def sandwich_errors(estimate: Estimate, dependence: Dependence) -> tuple[DirectionErrors, Joint]:
+def sandwich_errors(estimate: Estimate, dependence: Dependence) -> tuple[DirectionErrors, ParameterCovariance]:
     """Return `sandwich_errors_in_passes`, with passes that serve this fit alone."""
     return run_passes(estimate.data.blocks, sandwich_errors_in_passes(estimate, dependence))
 
 
-def sandwich_errors_in_passes(estimate: Estimate, dependence: Dependence) -> Passes[tuple[DirectionErrors, Joint]]:
+def sandwich_errors_in_passes(
+    estimate: Estimate, dependence: Dependence
+) -> Passes[tuple[DirectionErrors, ParameterCovariance]]:
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
     data, solution = estimate.data, estimate.solution
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
@@ -88,7 +90,7 @@ def sandwich_errors_in_passes(estimate: Estimate, dependence: Dependence) -> Pas
 
 def bootstrap_errors(
     estimate: Estimate, dependence: Dependence, rows: WhitenedRows, bootstrap: Bootstrap, maxiter: int
-) -> tuple[DirectionErrors, Joint]:
+) -> tuple[DirectionErrors, ParameterCovariance]:
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
     data, solution = estimate.data, estimate.solution
     term, _, _, turn = solution.fit.model.places[0]
@@ -119,7 +121,7 @@ def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> Directio
 
 def linear_errors(
     estimate: Estimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
-) -> tuple[Joint, Warnings]:
+) -> tuple[ParameterCovariance, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
     data, solution = estimate.data, estimate.solution
     (_, sandwich, tied), warnings = run_passes(data.blocks, _sandwich(data, solution, dependence)), Warnings()
@@ -130,13 +132,13 @@ def linear_errors(
     return replace(_joint(estimate.predictor, solution, sandwich, cov), n_replicates=replicates), warnings
 
 
-def joint_around(data: Data, held: Solution, direction: DirectionErrors, dependence: Dependence) -> Joint:
+def joint_around(data: Data, held: Solution, direction: DirectionErrors, dependence: Dependence) -> ParameterCovariance:
     """Join another method's errors of the direction with the sandwich of a spline link `held` along it.
 
     The link's error at a known direction is taken as independent of the direction's.
     """
     (term,) = held.fit.model.curves
-    term = replace(term, tangent=term.laid(data.sample)[0].tangent)
+    term = replace(term, tangent=term.place_knots(data.sample)[0].tangent)
     to_coordinates = np.linalg.solve(np.column_stack([term.beta, term.tangent])[1:], np.diag(data.scaling.scale))
     turn_cov = direction.in_coordinates(to_coordinates)
     joint = _joint_with_turns(
@@ -146,12 +148,12 @@ def joint_around(data: Data, held: Solution, direction: DirectionErrors, depende
     return replace(joint, n_replicates=replicates)
 
 
-def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence) -> Joint:
+def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence) -> ParameterCovariance:
     """Join the `leader`'s errors of the directions with the sandwich of links and linear terms held along them."""
     assert leader.joint is not None
     held, curves = estimate.solution, leader.solution.fit.model.curves
     pairs = zip(held.fit.model.curves, curves, strict=True)
-    model = held.fit.model.with_curves(replace(own, tangent=theirs.tangent) for own, theirs in pairs)
+    model = held.fit.model.with_curves(replace(ours, tangent=theirs.tangent) for ours, theirs in pairs)
     from_joint = np.zeros((0, len(leader.joint.cov)))
     for term, (_, _, _, turn) in zip(curves, leader.joint.places(), strict=True):
         if term.tangent.shape[1]:
@@ -164,7 +166,7 @@ def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence
 
 def _joint_with_turns(
     data: Data, held: Solution, fitted: Predictor, model: Model, turn_cov: Floats, dependence: Dependence
-) -> tuple[Joint, bool]:
+) -> tuple[ParameterCovariance, bool]:
     """Return the covariance of `model`, which is that of `held` with directions that turn with this covariance.
 
     Also tell whether the fit sits on tied values.
@@ -262,18 +264,18 @@ def _draw_is_typical(data: Data, solution: Solution) -> bool:
     return data.draw_is_typical and abs(variance - solution.sums.score_variance) < _TYPICAL_SCORES * variance
 
 
-def _joint(fitted: Predictor, solution: Solution, sandwich: Sandwich, cov: Floats) -> Joint:
+def _joint(fitted: Predictor, solution: Solution, sandwich: Sandwich, cov: Floats) -> ParameterCovariance:
     model, linearity, bias = solution.fit.model, (np.nan, 0), None
     if model.curves:  # the penalty shrinks the bends, so test their scores instead, which it leaves alone
         contrasts, scores = smoothest_bends(model, solution.sums, 0)
         statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
         linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
-    joint = Joint.of(fitted, model, solution.scaling, cov, linearity, bias)
+    joint = ParameterCovariance.of(fitted, model, solution.scaling, cov, linearity, bias)
     return replace(joint, dof=sandwich.dof, n_clusters=sandwich.n_clusters, note=sandwich.note)
 
 
 def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
-    """Return `Joint.more_bias`.
+    """Return `ParameterCovariance.more_bias`.
 
     The bias is bread⁻¹·λ·bends. The covariance has it for bends of variance φ/λ, which is right on average
     along the link. Here they get the variance φ/λ′ that belongs to a rougher link.
@@ -287,10 +289,10 @@ def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
     df = np.array([term.link_df for term in fit.model.curves])
     most = [term.link_df for term in with_df(np.inf * df).curves]
     wanted = np.minimum(np.maximum(_ROUGHER * df, df + _LEAST_MORE_DF), (df + most) / 2)
-    own, rougher = (model.penalty()[1] for model in (fit.model, with_df(wanted)))
-    bends = np.flatnonzero(own)
-    sizes = np.zeros((len(own), len(bends)))
+    penalty, rougher = (model.penalty()[1] for model in (fit.model, with_df(wanted)))
+    bends = np.flatnonzero(penalty)
+    sizes = np.zeros((len(penalty), len(bends)))
     sizes[bends] = np.diag(
-        np.sqrt(_bias_scale(solution) * own[bends] * np.maximum(own[bends] / rougher[bends] - 1, 0.0))
+        np.sqrt(_bias_scale(solution) * penalty[bends] * np.maximum(penalty[bends] / rougher[bends] - 1, 0.0))
     )
     return solve(sandwich.bread, sizes)

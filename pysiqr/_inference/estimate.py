@@ -12,7 +12,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
 from pysiqr.exceptions import PysiqrWarning, Warnings
@@ -57,9 +57,9 @@ class Estimate:
     warnings: Warnings = ()
     notes: tuple[str, ...] = ()
     direction_errors: DirectionErrors | None = None
-    joint: Joint | None = None
+    joint: ParameterCovariance | None = None
     coefficients: Floats | None = None
-    pending_errors: Callable[[], tuple[DirectionErrors, Joint]] | None = None
+    pending_errors: Callable[[], tuple[DirectionErrors, ParameterCovariance]] | None = None
     solved: tuple[Data, Solution] | None = None
 
     @property
@@ -84,7 +84,7 @@ class Estimate:
         """The first link, as the training rows have it."""
         return self.predictor.at_rows.link
 
-    def with_errors(self, direction: DirectionErrors, joint: Joint) -> Self:
+    def with_errors(self, direction: DirectionErrors, joint: ParameterCovariance) -> Self:
         """Add standard errors, and the warnings about them."""
         warnings = self.warnings + direction.warnings + diagnostics.few_clusters(joint.n_clusters)
         notes = self.notes if joint.note is None else (*self.notes, joint.note)

@@ -23,7 +23,7 @@ from pysiqr._numerics.sawtooth import may_wind, sawtooth_columns
 from pysiqr.exceptions import IdentificationWarning, Warnings
 
 # A link is a line unless its bends pass the 1% point of χ² on 4 degrees of freedom, and what turning can add.
-_CHANCE_BENDS, _CHANCE_A_TURN = 13.3, 2.0
+_CHANCE_BENDS, _CHANCE_PER_COEFFICIENT = 13.3, 2.0
 _PIECE_SHARE = 0.05  # a piece of the index holds at least this share of the rows
 _STRAY_SHARE = 0.02  # at each end of a piece, this share of its rows does not count
 _APART = 0.7  # a column cuts if it moves the index by this many times the length of a piece
@@ -84,8 +84,8 @@ def _simplifications(data: Data, solution: Solution, describe: Callable[[int], s
         return structure.without(term.origin, shared), f"{reason} {rule}."
 
     def is_straight(term: CurveTerm) -> bool:
-        k = [own.origin for own in model.curves].index(term.origin)
-        chance = _CHANCE_BENDS + _CHANCE_A_TURN * term.tangent.shape[1]
+        k = [curve.origin for curve in model.curves].index(term.origin)
+        chance = _CHANCE_BENDS + _CHANCE_PER_COEFFICIENT * term.tangent.shape[1]
         return bend_statistic(model, solution.sums, k) < chance * solution.fit.dispersion
 
     if pair := _merged(data.sample, terms):

@@ -17,7 +17,7 @@ from pysiqr._numerics.matrices import project, standardised_columns
 
 
 @dataclass(frozen=True)
-class Joint:
+class ParameterCovariance:
     """The covariance of a fitted model's parameters θ. It is plain data.
 
     With z a one followed by (x − centre)/scale, θ holds the coefficients on the `linear` entries of z. Then for each
@@ -62,7 +62,7 @@ class Joint:
         cov: Floats,
         linearity: tuple[float, int],
         more_bias: Floats | None,
-    ) -> Joint:
+    ) -> ParameterCovariance:
         """Carry over the covariance of the engine's `model`, of which `fitted` is the same in the data's units."""
         blocks: list[Floats] = []
         turning = []
@@ -73,12 +73,12 @@ class Joint:
             turning.append(tuple(columns.tolist()))
         to_curves, linear = block_diagonal(blocks), model.linear.columns
 
-        def carried(moves: Floats) -> Floats:
-            own = scaling.y_scale * moves[: len(linear)]
-            own[0] = scaling.column_means[linear] @ own  # the intercept becomes that of centred columns
-            return np.concatenate([own, to_curves @ moves[len(linear) :]])
+        def to_user_units(moves: Floats) -> Floats:
+            head = scaling.y_scale * moves[: len(linear)]
+            head[0] = scaling.column_means[linear] @ head  # the intercept becomes that of centred columns
+            return np.concatenate([head, to_curves @ moves[len(linear) :]])
 
-        cov, bias = carried(carried(cov).T), None if more_bias is None else carried(more_bias)
+        cov, bias = to_user_units(to_user_units(cov).T), None if more_bias is None else to_user_units(more_bias)
         return cls(
             fitted, scaling.mean, scaling.scale, tuple(linear.tolist()), tuple(turning), cov, linearity, more_bias=bias
         )
@@ -93,7 +93,7 @@ class Joint:
             yield component, link, slice(start, turn), slice(turn, turn + len(turning))
             start = turn + len(turning)
 
-    def with_more_bias(self) -> Joint:
+    def with_more_bias(self) -> ParameterCovariance:
         """Widen the covariance for a simultaneous band, which must hold even where the smoothing bias is greatest."""
         return self if self.more_bias is None else replace(self, cov=self.cov + self.more_bias @ self.more_bias.T)
 
@@ -131,15 +131,15 @@ class Joint:
         """
         centre = self.centre
         rows = centre + np.outer(np.append(index, centre @ beta) - centre @ beta, axis / (axis @ beta or 1.0))
-        jacobian, own = self.jacobian(rows), np.zeros((len(self.cov), 1))
+        jacobian, in_term = self.jacobian(rows), np.zeros((len(self.cov), 1))
         for component, spline, link, turn in list(self.places())[k : k + 1]:  # a model without curves has none
             if component.by is not None:
                 alone = 0 * jacobian[:, :-1]
                 alone[link] = spline.design(index)
                 return alone
-            own[link.start : turn.stop] = 1.0
+            in_term[link.start : turn.stop] = 1.0
         at_mean = jacobian[:, -1:]
-        return own * (jacobian[:, :-1] - at_mean) + (at_mean if k == 0 else 0.0)
+        return in_term * (jacobian[:, :-1] - at_mean) + (at_mean if k == 0 else 0.0)
 
     def linear_gradient(self, column: int) -> Floats:
         """Return the gradient of one linear column's coefficient."""

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
+from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
 from pysiqr._engine.fitting.driver import solve_in_passes, solve_near
 from pysiqr._engine.fitting.linear_fit import fit_linear
@@ -130,7 +130,7 @@ def without_index(estimate: Estimate) -> Estimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
     data, structure = estimate.data, estimate.data.structure
     fit = fit_linear(data.sample, structure.linear, estimate.loss)
-    solution = run_passes(data.blocks, on_all_rows(data, fit, Stop.maxiter))
+    solution = run_passes(data.blocks, finish_on_all_rows(data, fit, Stop.maxiter))
     fit = solution.fit
     linear, level = linear_part(fit.model, data.scaling, structure)
     level += fit.offset

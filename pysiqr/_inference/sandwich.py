@@ -70,14 +70,14 @@ class Sandwich:
             return at.second_derivatives(chunk.weigh(scorer.plain_scores(chunk, at.eta)))
 
         # Only the curves have such terms, so the linear part is profiled out.
-        linear, own = slice(scorer.model.linear.df), slice(scorer.model.linear.df, None)
-        crossed, size = self.bread[linear, own], np.sqrt(self.bread.diagonal()[own])
+        linear, curves = slice(scorer.model.linear.df), slice(scorer.model.linear.df, None)
+        crossed, size = self.bread[linear, curves], np.sqrt(self.bread.diagonal()[curves])
         scale, bread = np.outer(size, size), self.bread.copy()
-        curvature = (bread[own, own] - crossed.T @ solve(bread[linear, linear], crossed, 0.0)) / scale
+        curvature = (bread[curves, curves] - crossed.T @ solve(bread[linear, linear], crossed, 0.0)) / scale
         terms = multiple * reduce(add, map(of_chunk, drawn.chunks())) / scale
         losses, axes = scipy.linalg.eigh(terms, curvature)
         duals = curvature @ axes
-        bread[own, own] -= scale * (duals * losses.clip(0.0, 1 - _FLATTEST) @ duals.T)
+        bread[curves, curves] -= scale * (duals * losses.clip(0.0, 1 - _FLATTEST) @ duals.T)
         return replace(self, bread=bread)
 
     @property

@@ -15,7 +15,7 @@ from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.direction import unit_jacobian
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._numerics.arrays import Floats
 
 _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlations
@@ -99,7 +99,7 @@ def joint_test(hypothesis: str, values: Floats, covariances: Sequence[Floats], d
     return max((wald(hypothesis, values, cov, dof) for cov in covariances), key=lambda test: test.p_value)
 
 
-def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTest:
+def no_effect(joint: ParameterCovariance, columns: Collection[int], hypothesis: str) -> WaldTest:
     """Test that these columns' coefficients are zero, and that a link is flat if they are all of its columns."""
     wanted, identity = np.array(sorted(columns)), np.eye(len(joint.cov))
     linear = np.flatnonzero(np.isin(joint.linear, wanted + 1))
@@ -107,13 +107,13 @@ def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTe
     if joint.model.linear is not None:
         values.append((joint.model.linear * joint.scale)[np.array(joint.linear)[linear] - 1])
     for (component, spline, link, turn), turning in zip(joint.places(), joint.turning, strict=True):
-        own = np.array(turning[1:]) - 1 if turning else np.flatnonzero(component.beta)
-        if not (tested := np.isin(own, wanted)).all():
-            values.append((component.beta * joint.scale)[own[tested]])
+        in_index = np.array(turning[1:]) - 1 if turning else np.flatnonzero(component.beta)
+        if not (tested := np.isin(in_index, wanted)).all():
+            values.append((component.beta * joint.scale)[in_index[tested]])
             rows.append(identity[turn][1:][np.flatnonzero(tested)])
             continue
         # A penalised link has only so many shapes that the data determine: test the largest.
-        searched += len(own) - 1
+        searched += len(in_index) - 1
         curve = spline.basis.at(spline.basis.knots).design().T
         curve -= curve.mean(axis=0)
         spread = curve @ joint.cov[link, link] @ curve.T
@@ -124,7 +124,7 @@ def no_effect(joint: Joint, columns: Collection[int], hypothesis: str) -> WaldTe
     return wald(hypothesis, np.concatenate(values), restrictions @ joint.cov @ restrictions.T, joint.test_dof, searched)
 
 
-def is_line(joint: Joint) -> WaldTest:
+def is_line(joint: ParameterCovariance) -> WaldTest:
     """Test that the first link is a line."""
     statistic, df = joint.linearity
     if df > joint.dof:

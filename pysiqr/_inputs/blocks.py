@@ -43,8 +43,8 @@ S = TypeVar("S")
 BLOCK_ROWS = 1 << 17  # bounds the memory of a converted block, and the wait for Ctrl-C
 _BLOCK_COLUMNS = 32  # each further this many columns divide the rows of a block, which bounds its memory
 # A fit's sample has at most _SAMPLE_ROWS rows, and as many as fill _SAMPLE_CELLS of the correction's design; but
-# _ROWS_A_COLUMN, if that is more.
-_SAMPLE_ROWS, _SAMPLE_CELLS, _ROWS_A_COLUMN = 100_000, 10_000_000, 20
+# _ROWS_PER_COLUMN, if that is more.
+_SAMPLE_ROWS, _SAMPLE_CELLS, _ROWS_PER_COLUMN = 100_000, 10_000_000, 20
 _CHECKED_CELLS = 100_000  # of X, in order, in a checksum
 _MOST_LOST = 0.1  # of the rows, without a warning
 
@@ -247,7 +247,7 @@ class ArrayBlocks(Source):
 
 def sample_size(p: int) -> int:
     """Return how many rows a fit keeps, to draw them and to tune the correction of its effects."""
-    return min(_SAMPLE_ROWS, max(_SAMPLE_CELLS // most_features(p), _ROWS_A_COLUMN * p))
+    return min(_SAMPLE_ROWS, max(_SAMPLE_CELLS // most_features(p), _ROWS_PER_COLUMN * p))
 
 
 def positions_where(total: Callable[[Callable[[Design], Any]], Any], chosen: Callable[[Design], Ints]) -> Ints:

@@ -73,7 +73,9 @@ class CompactMatrix:
     def stacked(cls, blocks: Sequence[Any]) -> CompactMatrix:
         """Return ``np.vstack(blocks)``, for arrays and transposed compact matrices."""
         none = np.empty((0, blocks[0].shape[1]), dtype=np.int64)
-        parts = [own if isinstance(own, cls) else cls(np.eye(len(own)), own, none, 0.0 * none) for own in blocks]
+        parts = [
+            block if isinstance(block, cls) else cls(np.eye(len(block)), block, none, 0.0 * none) for block in blocks
+        ]
         starts = np.cumsum([0, *map(len, blocks)])
         return cls(
             block_diagonal([part.loadings for part in parts]),
@@ -123,7 +125,9 @@ class CompactMatrix:
     def __getitem__(self, key: Any) -> Any:
         key = key if isinstance(key, tuple) else (key, slice(None))
         rows, columns = key[::-1] if self.is_transposed else key
-        takes_all_rows, takes_all_columns = (isinstance(own, slice) and own == slice(None) for own in (rows, columns))
+        takes_all_rows, takes_all_columns = (
+            isinstance(axis, slice) and axis == slice(None) for axis in (rows, columns)
+        )
         part = self.of_rows(rows if np.ndim(rows) or isinstance(rows, slice) else [rows])
         part = part._of_columns(columns if np.ndim(columns) or isinstance(columns, slice) else [columns])
         has_many_dummies = len(part.loadings) - len(part.dense) > _MANY_COLUMNS
@@ -168,7 +172,7 @@ class CompactMatrix:
     def _cell_totals(self, factors: Floats) -> Floats:
         """Sum the cells of each column of X, times a factor for each row of data; or each of several such."""
         codes, p = self.codes.ravel(), len(self.loadings)
-        totals = [np.bincount(codes, (self.values * own).ravel(), p) for own in np.atleast_2d(factors)]
+        totals = [np.bincount(codes, (self.values * row).ravel(), p) for row in np.atleast_2d(factors)]
         return np.array(totals, dtype=np.float64).reshape(*factors.shape[:-1], p).T
 
     def standardised(self, centre: Floats, scale: Floats) -> CompactMatrix:

@@ -8,9 +8,9 @@ from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.simplex import nudge_sizes, solve_vertex
 from pysiqr._numerics.weighted import Distribution
 
-# One slope on over _DIRECT_ROWS rows is screened. These set only the speed, since the screening is confirmed.
-_DIRECT_ROWS = 1000
-_NEWTON_STEPS, _REPAIRS = 3, 4
+# One slope on over _DIRECT_COMPOSITE_ROWS rows is screened. These set only the speed, since the screening is confirmed.
+_DIRECT_COMPOSITE_ROWS = 1000
+_NEWTON_STEPS, _COMPOSITE_REPAIRS = 3, 4
 _KEPT = 1.0  # times √n: about so many residuals are kept on each side of each level's quantile
 
 
@@ -19,7 +19,7 @@ def composite_quantile(X: Floats, y: Floats, levels: Floats, weights: Floats, sh
     n, K = len(y), len(levels)
     shares = np.ones(K) if shares is None else shares
     if (
-        n > _DIRECT_ROWS
+        n > _DIRECT_COMPOSITE_ROWS
         and K > 1
         and X.shape[1] == 1
         and (theta := _screened(X, y, levels, weights, shares)) is not None
@@ -45,7 +45,7 @@ def _screened(X: Floats, y: Floats, levels: Floats, weights: Floats, shares: Flo
     near = ((centres - reach)[:, None] <= residuals) & (residuals <= (centres + reach)[:, None])
     totals = shares[:, None] * _scores(levels, negative, design)
     gradient = np.append(totals[:, 0], totals[:, 1:].sum(axis=0))
-    for _ in range(_REPAIRS):
+    for _ in range(_COMPOSITE_REPAIRS):
         level, rows = np.divmod(np.flatnonzero(near), n)
         sizes = weights[rows] * shares[level]
         columns = _stacked(X, K, rows, level).T * sizes
@@ -75,7 +75,7 @@ def _near_solution(X: Floats, y: Floats, levels: Floats, design: Floats, shares:
     mean = weights @ X / mass
     gram = (X - mean).T @ design[:, 1:]
     slopes = solve(gram, (y * weights) @ (X - mean))
-    sample = Distribution(thin(y - X @ slopes, _DIRECT_ROWS), thin(weights, _DIRECT_ROWS))
+    sample = Distribution(thin(y - X @ slopes, _DIRECT_COMPOSITE_ROWS), thin(weights, _DIRECT_COMPOSITE_ROWS))
     below, centres, above = sample.quantiles(levels + np.array([[-half], [0], [half]]))
     sparsity = (above - below) / (2 * half)
     for _ in range(_NEWTON_STEPS if sparsity.all() else 0):

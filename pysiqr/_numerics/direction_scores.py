@@ -31,9 +31,9 @@ def _score(indexes: Floats, response: Floats, bins: np.ndarray, sums: Floats, sc
         for i in range(len(response)):  # by itself, this loop vectorises
             bins[i] = np.int32(min(max(indexes[k, i] + steps / 2, 0.0), steps - 1.0))
         for i in range(len(response)):
-            own = np.uint32(bins[i])
-            sums[own, 0] += 1
-            sums[own, 1] += response[i]
+            step = np.uint32(bins[i])
+            sums[step, 0] += 1
+            sums[step, 1] += response[i]
         scores[k] = 0.0
         for b in range(steps):
             scores[k] += sums[b, 1] ** 2 / max(sums[b, 0], 1.0)

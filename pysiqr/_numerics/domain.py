@@ -30,8 +30,8 @@ class Domain:
         lattice = Lattice.of(u, weights)
 
         def quantile(chosen: np.ndarray, level: float, otherwise: float) -> float:
-            own = None if weights is None else weights[chosen]
-            return float(Distribution(u[chosen], own).quantiles([level])[0]) if chosen.any() else otherwise
+            chosen_weights = None if weights is None else weights[chosen]
+            return float(Distribution(u[chosen], chosen_weights).quantiles([level])[0]) if chosen.any() else otherwise
 
         # Rows that are tied at an end do not count, since they would leave the chord no length.
         lower = quantile(u > lattice.above(low), _OUTER_SHARE, high)

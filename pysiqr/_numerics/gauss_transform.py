@@ -58,7 +58,7 @@ class GaussTransform:
 
     def polynomials(self, moments: Floats) -> Floats:
         """Return Σⱼ wᵢⱼ·values[:, j] as a polynomial in each cell, from the moments of all rows."""
-        grids = (np.bincount(self._nodes.ravel(), (own @ _node_weights()).ravel()) for own in moments)
+        grids = (np.bincount(self._nodes.ravel(), (moment @ _node_weights()).ravel()) for moment in moments)
         return np.array([grid[self._nodes] @ _node_weights().T for grid in grids])
 
     def of(self, values: Floats) -> Floats:
@@ -94,13 +94,13 @@ def _add_moments(cell: Ints, offset: Floats, values: Floats, moments: Floats) ->
     while stop < len(cell):
         start, stop = stop, _end_of_cell(cell, stop)
         for k in range(len(values)):
-            own, sums = values[k], moments[k, cell[start]]
+            row, sums = values[k], moments[k, cell[start]]
             for power in range(0, _POWERS, 4):
                 s0 = s1 = s2 = s3 = 0.0
                 for i in span(start, stop):
-                    t, square, value = offset[i], offset[i] * offset[i], own[i]
+                    t, square, value = offset[i], offset[i] * offset[i], row[i]
                     s0, s1, s2, s3 = s0 + value, s1 + value * t, s2 + value * square, s3 + value * square * t
-                    own[i] = value * square * square
+                    row[i] = value * square * square
                 for j, total in enumerate((s0, s1, s2, s3)):
                     sums[power + j] += total
 
@@ -111,9 +111,9 @@ def _evaluate(cell: Ints, offset: Floats, polynomials: Floats, values: Floats) -
     while stop < len(cell):
         start, stop = stop, _end_of_cell(cell, stop)
         for k in range(len(values)):
-            own, coefficients = values[k], polynomials[k, cell[start]]
+            row, coefficients = values[k], polynomials[k, cell[start]]
             for i in span(start, stop):
                 total = 0.0
                 for power in range(_POWERS):
                     total = total * offset[i] + coefficients[_POWERS - 1 - power]
-                own[i] = total
+                row[i] = total

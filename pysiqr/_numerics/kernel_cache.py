@@ -52,10 +52,10 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
                 return
 
     def _folders(self) -> list[Path]:
-        own = caching._CacheLocator.get_suitable_cache_subpath(str(self._source))
+        subpath = caching._CacheLocator.get_suitable_cache_subpath(str(self._source))
         if numba.config.CACHE_DIR:
-            return [Path(numba.config.CACHE_DIR, own)]
-        return [self._source.with_name("__pycache__"), Path(AppDirs("numba", False).user_cache_dir, own)]
+            return [Path(numba.config.CACHE_DIR, subpath)]
+        return [self._source.with_name("__pycache__"), Path(AppDirs("numba", False).user_cache_dir, subpath)]
 
     def _file(self, folder: Path, signature: Any, generator: Any) -> Any:
         """Name a file after all that its code depends on, the processor included."""

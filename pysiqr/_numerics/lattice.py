@@ -14,9 +14,9 @@ from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 
 _STEPS = 256  # to one spread, near the centre
-_GRID_STEPS = 64  # the same, for a grid on which a curve is drawn
-_TAIL = 0.05  # this share of the rows at each end is pulled in, so that outliers cannot widen the steps
-_TIED = 1e-9  # of the range: a smaller spread is rounding
+_LATTICE_STEPS = 64  # the same, for a grid on which a curve is drawn
+_LATTICE_TAIL = 0.05  # this share of the rows at each end is pulled in, so that outliers cannot widen the steps
+_LATTICE_TIED = 1e-9  # of the range: a smaller spread is rounding
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Lattice:
     @classmethod
     def of(cls, u: Floats, weights: Floats | None) -> Lattice:
         """Take the centre and the spread from all rows together, so that they follow the units and sign of u."""
-        inner = u.clip(*weighted.Distribution(u, weights).quantiles([_TAIL, 1 - _TAIL]))
-        inner = inner if np.ptp(inner) > _TIED * np.ptp(u) else u
+        inner = u.clip(*weighted.Distribution(u, weights).quantiles([_LATTICE_TAIL, 1 - _LATTICE_TAIL]))
+        inner = inner if np.ptp(inner) > _LATTICE_TIED * np.ptp(u) else u
         centre = weighted.mean(inner, weights)
         return cls(centre, weighted.mean(np.abs(inner - centre), weights) or 1.0)
 
@@ -45,7 +45,9 @@ class Lattice:
     def grid(self, low: float, high: float) -> Floats:
         """Return points from `low` to `high`, close enough to interpolate a link."""
         first, last = self._place(low), self._place(high)
-        inner = self._point(np.linspace(first, last, round((last - first) * _STEPS) * _GRID_STEPS // _STEPS + 2)[1:-1])
+        inner = self._point(
+            np.linspace(first, last, round((last - first) * _STEPS) * _LATTICE_STEPS // _STEPS + 2)[1:-1]
+        )
         return np.concatenate([[low], inner, [high]])
 
     def _place(self, value: float) -> float:

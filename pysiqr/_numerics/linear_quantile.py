@@ -9,7 +9,7 @@ from pysiqr._numerics.work import checkpoint
 from pysiqr.exceptions import SolverError
 
 SHRINK = 6  # each level starts from the solution on this many times fewer rows
-_DIRECT_ROWS, _DIRECT_ROWS_A_COLUMN = 1500, 100  # up to here the simplex alone is quicker than screening
+_DIRECT_ROWS, _DIRECT_ROWS_PER_COLUMN = 1500, 100  # up to here the simplex alone is quicker than screening
 _KEPT_ERRORS = 3  # rows within about this many standard errors of the sample's fit are kept
 _MOST_KEPT = 0.7  # screening saves nothing once it keeps this share of the rows
 _REPAIRS = 4  # how often rows of the wrong sign are added, before the share kept is doubled
@@ -67,7 +67,7 @@ def _screen_and_solve(A: Floats, y: Floats, tau: float | Floats) -> Vertex:
         return tau[rows] if isinstance(tau, np.ndarray) else tau
 
     n, p = A.shape
-    if n > _DIRECT_ROWS + _DIRECT_ROWS_A_COLUMN * p:
+    if n > _DIRECT_ROWS + _DIRECT_ROWS_PER_COLUMN * p:
         sample = spread_positions(n, n // SHRINK)
         start = _screen_and_solve(A.take(sample, axis=0), y.take(sample), levels(sample)).coefficients
         residuals, distance = np.empty((2, n))

@@ -166,7 +166,7 @@ class Curve(ContinuedLink):
         """Return nearly the same curve on a grid that does not follow the rows, whose index is `u`, and continue it."""
         domain = Domain.of(u, weights, *self.domain.ends)
         grid = Lattice.of(u, weights).grid(*domain.ends)
-        values, slopes = (_blurred(np.interp(grid, self.knots, own)) for own in (self.values, self.slopes))
+        values, slopes = (_blurred(np.interp(grid, self.knots, at_knots)) for at_knots in (self.values, self.slopes))
         return Curve(grid, values, slopes, pivots=domain.pivots)
 
 

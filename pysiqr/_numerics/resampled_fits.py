@@ -71,9 +71,9 @@ def _refit(
             left, right = window(u, u[j], widths[j])
             weigh(u, u[j], widths[j], low, high, weights)
             line = _mean_line(u, base, weights, u[j], low, high)
-        own = draws[k]
+        drawn = draws[k]
         for i in span(low, high):
-            y[i] = base[i] + residuals[np.uint32(own[np.uint64(order[i])])]
+            y[i] = base[i] + residuals[np.uint32(drawn[np.uint64(order[i])])]
         value, slope = _newton_steps(u, y, weights, u[j], low, high, tau, sparsity, line)
         first, least = j, np.inf
         for i in range(left, right):

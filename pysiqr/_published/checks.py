@@ -74,8 +74,8 @@ def wrong_direction(rows: WhitenedRows, beta: Floats, tau: float, cause: str, re
     if np.ptp(project(pilot.X, beta)) > 0:
         indexes = [pilot.index(pilot.direction_of(coefficients)) for coefficients in (rival.beta, beta)]
         h = robust_bandwidth(indexes[0], pilot.y, tau)
-        theirs, own = (check_loss(pilot.y - quantile_curve(u, pilot.y, tau, h).value(u), tau) for u in indexes)
-        if theirs > own:
+        their_loss, our_loss = (check_loss(pilot.y - quantile_curve(u, pilot.y, tau, h).value(u), tau) for u in indexes)
+        if their_loss > our_loss:
             return ()
     message = (
         f"{cause}: a direction {np.degrees(np.arccos(cosine)):.0f}° away has "

@@ -59,10 +59,10 @@ def composite_link(
 ) -> Curve:
     """Fit ĝ = Σvₖaₖ at knots, with wider windows where rows are few."""
     order = np.argsort(u)
-    u, y, own = u[order], y[order], np.ones(len(u)) if row_weights is None else row_weights[order]
+    u, y, counts = u[order], y[order], np.ones(len(u)) if row_weights is None else row_weights[order]
     knots, widths = knots_and_widths(u, h, fewest_rows(float(levels.mean()), len(u)))
     fits = np.empty((len(knots), len(levels) + 1))
     for k in track(range(len(knots)), len(knots), "link"):
         near = slice(*np.searchsorted(u, knots[k] + np.array([-1, 1]) * SHORT_SUPPORT * widths[k]))
-        fits[k] = local_composite(u[near], y[near], levels, knots[k], widths[k], own[near])
+        fits[k] = local_composite(u[near], y[near], levels, knots[k], widths[k], counts[near])
     return held_near(y, knots, fits[:, :-1] @ weights, fits[:, -1])

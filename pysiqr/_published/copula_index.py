@@ -123,8 +123,8 @@ def copula_direction(
         slopes, quantiles = regress_quantile(X, y, 0.5)[1:], _quantiles(X, y, levels, copula)
     else:
         slopes, quantiles = pieces.beta, np.empty((len(y), len(levels)))
-        for own in pieces.rows_of(X):
-            quantiles[own] = _quantiles(X[own], y[own], levels, copula)
+        for members in pieces.rows_of(X):
+            quantiles[members] = _quantiles(X[members], y[members], levels, copula)
     problem = SmoothedQuantiles(Z := rows.whitened(), y, quantiles, levels)
     del quantiles  # as large as X
     start = rows.direction_of(slopes) if slopes.any() else (y - y.mean()) @ Z + _NONZERO * y.std()

@@ -34,7 +34,7 @@ DEFAULT_BLOCK_ROWS = 1000
 _LEAST_SPACINGS, _MOST_SPACINGS = 1e-3, 1e12
 _SLOPE_WINDOW = 2.5  # times ĥ
 _SLOPE_ROWS = 10  # a window with fewer takes its slope from its neighbours
-_BLOCK_ROWS_A_COLUMN = 10
+_BLOCK_ROWS_PER_COLUMN = 10
 _UNDERSMOOTHING = -0.05  # the paper's h₁ and h₂ turn ĥ's rate of n^(−1/5) into n^(−1/4)
 _ZERO_COEFFICIENT, _ZERO_SLOPE = 1e-8, 1e-10  # on standardised scales; anything smaller is rounding error
 _KNOTS_A_BANDWIDTH = 10
@@ -199,7 +199,7 @@ def _opposed_blocks(rows: WhitenedRows, gamma: Floats, fits: list[BlockFit]) -> 
 
 
 def _default_blocks(n: int, p: int) -> int:
-    return max(n // max(DEFAULT_BLOCK_ROWS, _BLOCK_ROWS_A_COLUMN * p), 1)
+    return max(n // max(DEFAULT_BLOCK_ROWS, _BLOCK_ROWS_PER_COLUMN * p), 1)
 
 
 def _first_at_one(X: Floats, coefficients: Floats, whose: str, method: str) -> Floats:
@@ -253,7 +253,7 @@ def _paper_link(u: Floats, y: Floats, h: float) -> Curve:
 
 
 def _average_link(u: Floats, y: Floats, h: float) -> Curve:
-    # Knots are laid from both ends, so that the sign of the index cannot matter.
+    # Knots are placed from both ends, so that the sign of the index cannot matter.
     up, down = (knots_and_widths(np.sort(sign * u), h / _KNOTS_A_BANDWIDTH, 0)[0] for sign in (1, -1))
     knots = np.union1d(up, -down)
     values, slopes = local_linear(u, y, knots, h)

@@ -31,13 +31,13 @@ class Partitions:
     def curve(self, gamma: Floats, h: float, slope_h: float) -> Curve:
         """Return ĝ (3) and ĝ′ (5) along Xγ, each with its bandwidth."""
         index, level = self.blocks.total(partial(_index_moments, gamma)), float(self.moments.mean[-1])
-        grids = [(_grid(float(index.low[0]), float(index.high[0]), own), own) for own in (h, slope_h)]
+        grids = [(_grid(float(index.low[0]), float(index.high[0]), part), part) for part in (h, slope_h)]
         sums = self.blocks.total(partial(_kernel_sums, gamma, level, grids))
         (grid, _), (slope_grid, _) = grids
-        own, for_slopes = np.split(sums, [len(grid)], axis=1)
-        near, slope_near = own[0] > 0, for_slopes[0] > 0  # in a gap between rows, nothing is fitted
+        part, for_slopes = np.split(sums, [len(grid)], axis=1)
+        near, slope_near = part[0] > 0, for_slopes[0] > 0  # in a gap between rows, nothing is fitted
         slopes = np.interp(grid[near], slope_grid[slope_near], lines_of(for_slopes[:, slope_near], slope_h)[1])
-        return Curve(grid[near], level + lines_of(own[:, near], h)[0], slopes)
+        return Curve(grid[near], level + lines_of(part[:, near], h)[0], slopes)
 
     def update(self, gamma: Floats, h1: float, h2: float) -> Floats:
         """Apply equation (6) once."""
@@ -60,7 +60,9 @@ def _index_moments(gamma: Floats, block: Rows) -> Moments:
 
 def _kernel_sums(gamma: Floats, level: float, grids: list[tuple[Floats, float]], block: Rows) -> Floats:
     u = project(block.X, gamma)
-    return np.hstack([kernel_sums(u, block.y - level, *own) if len(u) else np.zeros((5, len(own[0]))) for own in grids])
+    return np.hstack(
+        [kernel_sums(u, block.y - level, *grid) if len(u) else np.zeros((5, len(grid[0]))) for grid in grids]
+    )
 
 
 def _products(gamma: Floats, link: Curve, block: Rows) -> Floats:

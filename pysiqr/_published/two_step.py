@@ -106,7 +106,7 @@ def knot_link(rows: Rows, tau: float, h: float) -> Curve:
 
 
 def _orientation(u: Floats, y: Floats) -> int:
-    """Return the sign with which the index rises with y. Knots are laid from one end, which β's sign must not pick."""
+    """Return the sign with which the index rises with y. Knots are placed from one end, which β's sign must not pick."""
     return 1 if (u - u.mean()) @ y >= 0 else -1
 
 

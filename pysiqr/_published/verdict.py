@@ -80,7 +80,7 @@ def wrong_by_test(
     return plainly_wrong(rows, beta, profile, HARMLESS_DEGREES, is_worse)
 
 
-def upheld(estimate: AnyEstimate, profile: Estimate) -> AnyEstimate:
+def drop_refuted_warning(estimate: AnyEstimate, profile: Estimate) -> AnyEstimate:
     """Let the profile fit say whether the index is weak. A kernel fit's own test of that is only rough."""
     refuted = () if _weak(profile) else _weak(estimate)
     return replace(estimate, warnings=tuple(warning for warning in estimate.warnings if warning not in refuted))

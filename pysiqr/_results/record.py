@@ -18,7 +18,7 @@ from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
@@ -225,13 +225,13 @@ class Fit:
         return self.estimate.warnings[known:]
 
     @property
-    def any_joint(self) -> Joint | None:
+    def any_joint(self) -> ParameterCovariance | None:
         """The model's covariance, if it has one."""
         announce(self.settle_errors())
         return self.estimate.joint
 
     @property
-    def joint(self) -> Joint:
+    def joint(self) -> ParameterCovariance:
         """The model's covariance."""
         if (joint := self.any_joint) is None:
             other = "" if self.function == "siqr" and self.estimate.method != "profile" else ' or "sandwich"'

@@ -68,7 +68,7 @@ def _line_along(X, y, beta, size):
     """Return rows, and a model with a straight link of `size` B-splines along Xβ."""
     batch, p = Batch(np.vstack([np.ones(len(y)), X.T]), y), len(beta)
     term = Index.line(np.arange(p + 1), np.append(0.0, beta), np.eye(p + 1)[:, 1:], 1.0)
-    return batch, Model(Linear.flat(), (replace(term, n_splines=size),)).laid(batch)
+    return batch, Model(Linear.flat(), (replace(term, n_splines=size),)).place_knots(batch)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pysiqr._engine.fitting.score_pass import inner_cells, sum_scores
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.spread import with_spread
 from pysiqr._engine.fitting.sums import Sums, sum_batch
-from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_A_ROUND
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_PER_ROUND
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.rows import Rows
@@ -62,7 +62,7 @@ class Solution:
     def refit(self, maxiter: int, block: Rows, start: Model | None = None) -> tuple[Model, bool]:
         """Fit a resample with this solution's tuning, from the solution or another `start`. Tell if it converged."""
         model, loss, spread = start or self.fit.model, self.fit.loss, self.fit.spread
-        steps = STEPS_A_ROUND * maxiter
+        steps = STEPS_PER_ROUND * maxiter
         if len(block) > _FRESH_HESSIAN_ROWS:
             total = partial(sum_scores, loss=loss, scaling=self.scaling, spread=spread, inner=None, block=block)
             sums = replace(total(model), hessian=self.sums.hessian)
@@ -74,7 +74,7 @@ class Solution:
         return end.model, end.converged
 
 
-def on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solution]:
+def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solution]:
     """Take a fit of the sample on to the draw and then to all rows, with the loss and λ tuned to their number."""
     sample = fit.batch
     if len(sample) == data.moments.rows:

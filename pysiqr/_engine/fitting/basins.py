@@ -37,12 +37,12 @@ def straight_links(data: Data, linear: Candidate) -> Candidate:
     claims: dict[int, np.ndarray] = {}
     for origin, columns in enumerate(structure.terms):
         if (j := origin - len(structure.indices)) >= 0:
-            own = set(columns) if structure.options_of(j).has_line else set()
+            claimed = set(columns) if structure.options_of(j).has_line else set()
         elif columns not in structure.indices[:origin]:
-            own = set(columns) - structure.lined_smooths
+            claimed = set(columns) - structure.lined_smooths
         else:
             continue
-        claims[origin] = np.array([column in own for column in range(-1, len(coefficients) - 1)])
+        claims[origin] = np.array([column in claimed for column in range(-1, len(coefficients) - 1)])
     claimants, curves = np.sum(list(claims.values()), axis=0), []
     claimants[[column + 1 for column in structure.lined_smooths]] = 1  # a factor's curves serve different rows
     for origin, claim in claims.items():
@@ -61,15 +61,15 @@ def best_of_starts(data: Data, fit: Candidate, stop: Stop, spared: int | None = 
     """
     least_gain = LEAST_GAIN if _count(fit) > 1 else _CLEAR_GAIN
     for origin in [term.origin for term in fit.model.curves if term.origin != spared]:
-        own = fit.model.curve(origin)
-        rest = replace(fit, model=fit.model.with_curves(term for term in fit.model.curves if term is not own))
-        starts = [-own.beta] if own.monotone else []
-        if own.n_turns:
+        index = fit.model.curve(origin)
+        rest = replace(fit, model=fit.model.with_curves(term for term in fit.model.curves if term is not index))
+        starts = [-index.beta] if index.monotone else []
+        if index.n_turns:
             beta = data.search(origin, rest.residuals)
             # A fit near the right direction can still be stuck, with a link that passes over the tops of the true one.
             is_weak = fit.plain_loss > _WEAK * fit.flat_loss
-            if abs(correlation(fit.batch, own.beta, beta)) < (_SAME_DIRECTION if is_weak else SAME_BASIN):
-                starts += [beta, -beta] if own.monotone else [beta]
+            if abs(correlation(fit.batch, index.beta, beta)) < (_SAME_DIRECTION if is_weak else SAME_BASIN):
+                starts += [beta, -beta] if index.monotone else [beta]
         for beta in starts:
             rival = refine(along(data, rest, origin, beta), stop)
             fit = better_minimum(rival, fit, least_gain)
@@ -98,7 +98,7 @@ def for_each_index(data: Data, fit: Candidate, stop: Stop) -> Stop:
 
 def along(data: Data, rest: Candidate, origin: int, beta: Floats) -> Candidate:
     """Add a curve along a given index, and fit the links with all directions held."""
-    model = rest.raised(rest.offset).with_curves((*rest.model.curves, data.line(origin, beta, 0.0)))
+    model = rest.with_quantile_shift(rest.offset).with_curves((*rest.model.curves, data.line(origin, beta, 0.0)))
     return refine(replace(rest, model=model, rivals=()), Stop(maxiter=2), hold_directions=True)
 
 

@@ -25,7 +25,7 @@ def residual_share(df: float, n: float) -> float:
 
 
 @dataclass(frozen=True)
-class KeptHessian:
+class CachedHessian:
     """A Hessian near some model, divided by `Sums.curvature`, cached because it costs O(np²)."""
 
     model: Model
@@ -36,9 +36,9 @@ class KeptHessian:
         old = self.model
         return old is model or (old.linear.columns is model.linear.columns and not (old.curves or model.curves))
 
-    def moved_to(self, model: Model) -> KeptHessian:
+    def moved_to(self, model: Model) -> CachedHessian:
         """Let it serve the model at which a round's steps ended."""
-        return self if self.serves(model) else KeptHessian(model, self.matrix)
+        return self if self.serves(model) else CachedHessian(model, self.matrix)
 
     @cached_property
     def divide(self) -> Solver:
@@ -67,7 +67,7 @@ class Candidate:
     dispersion: float = np.inf
     iterations: int = 0
     converged: bool = False
-    last_hessian: KeptHessian | None = None
+    last_hessian: CachedHessian | None = None
     rivals: tuple[CurveTerm, ...] = ()
 
     def on(self, batch: Batch) -> Candidate:
@@ -79,9 +79,9 @@ class Candidate:
         curves = (replace(term, fixed_df=None) if term.df_is_provisional else term for term in self.model.curves)
         return replace(self, model=self.model.with_curves(curves))
 
-    def laid(self, hold_directions: bool = False) -> Candidate:
-        """Apply `Model.laid`, and fix the directions if asked."""
-        model = self.model.laid(self.batch)
+    def place_knots(self, hold_directions: bool = False) -> Candidate:
+        """Apply `Model.place_knots`, and fix the directions if asked."""
+        model = self.model.place_knots(self.batch)
         return replace(self, model=model.held() if hold_directions else model)
 
     def sums(self, with_hessian: bool = True) -> Sums:
@@ -89,7 +89,7 @@ class Candidate:
         return sum_batch(self.model, self.loss, self.batch, with_hessian)
 
     @property
-    def near_hessian(self) -> KeptHessian | None:
+    def near_hessian(self) -> CachedHessian | None:
         """The `last_hessian`, if it serves."""
         return self.last_hessian if self.last_hessian and self.last_hessian.serves(self.model) else None
 
@@ -119,7 +119,7 @@ class Candidate:
         """What must be added to the minimiser to make it the estimate, in multiples of any spread."""
         return self.loss.offset(self.scaled_residuals, self.batch)
 
-    def raised(self, offset: float) -> Model:
+    def with_quantile_shift(self, offset: float) -> Model:
         """Add a multiple of the spread to η. The spread's own curve takes it, as nearly as a spline can."""
         if self.spread is None:
             return self.model.shifted(offset)
@@ -129,10 +129,10 @@ class Candidate:
 
     @cached_property
     def estimate_residuals(self) -> Floats:
-        """The residuals once the model is `raised` by its `offset`, as its user will see them."""
+        """The residuals once the model is shifted by its `offset`, as its user will see them."""
         if self.spread is None:
             return self.residuals - self.offset
-        return self.batch.y - self.raised(self.offset).predict(self.batch.columns)
+        return self.batch.y - self.with_quantile_shift(self.offset).predict(self.batch.columns)
 
     @cached_property
     def plain_loss(self) -> float:

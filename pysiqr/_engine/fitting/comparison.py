@@ -13,9 +13,9 @@ DF_COST = 3.0  # the AIC's 2, with the margin that the choice of smoothness has 
 LEAST_GAIN = 0.01  # of the loss; on many rows any gain is significant, so it must also matter
 # A direction can be turned to make noise look like bends in the link. In simulations with 3 to 40 columns,
 # that added up to about this much times (p − 1)·√bends to a χ² statistic.
-NOISE_A_TURN = 1.2
+NULL_CHI2_PER_COEFFICIENT = 1.2
 _CLOSE = 2.0  # a choice that is settled by fewer standard errors could go the other way in another sample
-_MOST_A_ROW = 4.0  # the most that one row adds to that statistic, so that a few outliers cannot make it large
+_MOST_PER_ROW = 4.0  # the most that one row adds to that statistic, so that a few outliers cannot make it large
 
 
 def advantage(
@@ -66,9 +66,9 @@ def bends_beat_chance(fit: Candidate, simpler: Candidate, added: int | None = No
     """
     curves = fit.model.curves if added is None else [fit.model.curve(added)]
     bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in curves if term.n_turns]
-    chance = sum(DF_COST * count + NOISE_A_TURN * turns * count**0.5 for turns, count in bends)
+    chance = sum(DF_COST * count + NULL_CHI2_PER_COEFFICIENT * turns * count**0.5 for turns, count in bends)
     chance += 0 if added is None else curves[0].n_turns + 1
-    batch, most = fit.batch, _MOST_A_ROW / fit.batch.design_effect
+    batch, most = fit.batch, _MOST_PER_ROW / fit.batch.design_effect
     judge = fit if added is None else simpler  # a second search shrinks the dispersion too
     statistics = 2 * _gains_by_row(fit, simpler, judge) / judge.dispersion
     return weighted.total(statistics.clip(-most, most), batch.weights) >= chance

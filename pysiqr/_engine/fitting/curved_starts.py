@@ -10,7 +10,7 @@ from pysiqr._engine.batch import Batch
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 
-_ROWS = 2000
+_SEARCHED_ROWS = 2000
 _SEEDS = 100  # the columns whose squares follow the response best
 _SIZES = (2, 3, 4, 5, 5, 5)  # the entries kept in each iteration
 _CLIPPED_TAIL = 0.02
@@ -19,7 +19,7 @@ _FARTHEST = 3.0  # standard deviations; a rare dummy's square would otherwise be
 
 def curved_starts(batch: Batch, residuals: Floats, candidates: Ints, count: int) -> list[tuple[Ints, Floats]]:
     """Return up to `count` sets of `candidates`, which are rows of ``batch.columns``, with coefficients on them."""
-    rows = spread_positions(len(batch), _ROWS)
+    rows = spread_positions(len(batch), _SEARCHED_ROWS)
     shares = np.ones(len(rows)) if batch.weights is None else batch.weights[rows]
     shares, X = shares / shares.sum(), batch.columns[np.ix_(candidates, rows)]
     X -= (X @ shares)[:, None]
@@ -45,6 +45,6 @@ def curved_starts(batch: Batch, residuals: Floats, candidates: Ints, count: int)
     strengths = (u**2 @ y) ** 2 / np.maximum(u**4 @ shares - 1, 1e-12)
     found: dict[frozenset[int], tuple[Ints, Floats]] = {}
     for k in np.argsort(-strengths, kind="stable"):
-        if len(found) < count and values[k].all() and not any(len(own & set(chosen[k])) > 1 for own in found):
+        if len(found) < count and values[k].all() and not any(len(earlier & set(chosen[k])) > 1 for earlier in found):
             found[frozenset(chosen[k])] = candidates[chosen[k]], values[k] / sd[chosen[k]]
     return list(found.values())

@@ -14,7 +14,7 @@ from pysiqr._numerics.matrices import row_groups
 NOTABLE = 1.2  # a smaller design effect is not worth fitting again for
 
 
-def with_dependence(fit: Candidate) -> Batch:
+def with_design_effect(fit: Candidate) -> Batch:
     """Measure the `repeats` and the `design_effect` of a fit's batch. Return it unchanged unless they are notable."""
     batch = fit.batch
     scores = fit.loss.evaluate(fit.residuals, batch)[1]

@@ -6,14 +6,14 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import basins, link_size
-from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
+from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_dependence
+from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_design_effect
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, exact_linear, fit_linear, sharpened
 from pysiqr._engine.fitting.saturated import through_cell_quantiles
 from pysiqr._engine.fitting.spread import fit_spread
-from pysiqr._engine.fitting.tuning import CONVERGED, Stop, off_the_line, refine
+from pysiqr._engine.fitting.tuning import CONVERGED, Stop, rough_first_round, refine
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
@@ -32,26 +32,26 @@ def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED
 def solve_in_passes(data: Data, loss: Loss, h: float | None, stop: Stop) -> Passes[Solution]:
     """Choose and tune the model on the sample, then finish on all rows."""
     stop = replace(stop, negligible=_NEGLIGIBLE) if data.structure.choose_count else stop
-    linear, fit = _from_the_line(data, loss, stop)
-    fit = _chosen(data, linear, fit, stop)
+    linear, fit = _descend_from_linear_fit(data, loss, stop)
+    fit = _choose_model(data, linear, fit, stop)
     # What a poor model misses passes for copies of rows, so a better one counts them again.
-    while (batch := _recounted(data, fit, stop)) is not fit.batch:
+    while (batch := _recount_copies(data, fit, stop)) is not fit.batch:
         linear = refine(linear.on(batch))
-        fit = _chosen(data, linear, refine(fit.on(batch), stop), stop)
+        fit = _choose_model(data, linear, refine(fit.on(batch), stop), stop)
     stop = basins.for_each_index(data, fit, stop)
     if h is not None:
         fit = link_size.with_bandwidth(data, fit, h, stop)
 
-    # Weight the loss's own parts, and the rows by their spread, unless the linear regression then fits better.
+    # Weight a composite loss's levels, and the rows by their spread, unless the linear regression then fits better.
     if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
         fit, linear = (refine(replace(each, loss=loss), stop) for each in (fit, linear))
     rival = LinearRival(linear)
     if (by_spread := _weighted_by_spread(fit, stop)) and not rival.beats(by_spread):
         fit = by_spread
     else:
-        fit = _no_worse_than(rival, fit, stop)
+        fit = _sharpen_to_match(rival, fit, stop)
     exact = yield from through_cell_quantiles(data, fit)
-    return exact or (yield from on_all_rows(data, _by_importance(fit), stop.maxiter))
+    return exact or (yield from finish_on_all_rows(data, _sort_by_importance(fit), stop.maxiter))
 
 
 def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) -> Solution:
@@ -62,26 +62,26 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     data = data.winsorised_for(loss)
     flat = Candidate(Model(Linear.flat()), loss, data.sample)
     fit = basins.along(data, flat, 0, np.append(0.0, beta * data.scaling.scale))
-    fit = fit.on(with_dependence(fit))
+    fit = fit.on(with_design_effect(fit))
     fit = refine(fit if df is None else link_size.with_df(fit, {0: df}), hold_directions=df is not None)
-    return run_passes(data.blocks, on_all_rows(data, fit, CONVERGED.maxiter))
+    return run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
 
 
-def _from_the_line(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
+def _descend_from_linear_fit(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
     linear = fit_linear(data.sample, data.structure.line_columns, loss)
     if not linear.converged:  # a bounded score takes short steps, so it cannot reach a rare group of huge values
         linear = refine(exact_linear(linear))
-    fit = refine(off_the_line(basins.straight_links(data, linear)), stop)
-    if (batch := with_dependence(fit)) is fit.batch:
+    fit = refine(rough_first_round(basins.straight_links(data, linear)), stop)
+    if (batch := with_design_effect(fit)) is fit.batch:
         return linear, fit
     linear = refine(linear.on(batch))
-    return linear, refine(off_the_line(basins.straight_links(data, linear)), stop)
+    return linear, refine(rough_first_round(basins.straight_links(data, linear)), stop)
 
 
-def _chosen(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
+def _choose_model(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Try other starts, add any further indices, and settle how flexible each link may be."""
-    fit = basins.best_of_starts(data, _by_importance(fit), stop)
+    fit = basins.best_of_starts(data, _sort_by_importance(fit), stop)
     fit = link_size.with_all_indices(data, linear, fit, stop)
     if data.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
         fit = basins.with_enough_indices(data, link_size.grown(fit, stop), stop)
@@ -90,11 +90,11 @@ def _chosen(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candid
     return link_size.without_chance_bends(data, linear, fit, stop)
 
 
-def _recounted(data: Data, fit: Candidate, stop: Stop) -> Batch:
+def _recount_copies(data: Data, fit: Candidate, stop: Stop) -> Batch:
     """Count copies with a model that is free to follow every row. Return the batch unchanged unless they fell."""
     if fit.batch.repeats <= NOTABLE:
         return fit.batch
-    batch = with_dependence(refine(fit.on(data.sample), stop))
+    batch = with_design_effect(refine(fit.on(data.sample), stop))
     return batch if NOTABLE * batch.repeats < fit.batch.repeats else fit.batch
 
 
@@ -106,7 +106,7 @@ def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
     return None if spread is None else refine(replace(fit, spread=spread).on(fit.batch), stop)
 
 
-def _no_worse_than(rival: LinearRival, fit: Candidate, stop: Stop) -> Candidate:
+def _sharpen_to_match(rival: LinearRival, fit: Candidate, stop: Stop) -> Candidate:
     """Smooth the loss less, until the fit matches the linear regression. An index may not do so by new bends."""
     df = {term.origin: term.link_df for term in fit.model.curves if term.n_turns and term.fixed_df is None}
     for _ in range(SHARPENINGS):
@@ -116,7 +116,7 @@ def _no_worse_than(rival: LinearRival, fit: Candidate, stop: Stop) -> Candidate:
     return fit
 
 
-def _by_importance(fit: Candidate) -> Candidate:
+def _sort_by_importance(fit: Candidate) -> Candidate:
     """Put the indices first, by the variance of their links, and then the smooth terms as they were given."""
 
     def rank(term: CurveTerm) -> tuple[bool, float]:

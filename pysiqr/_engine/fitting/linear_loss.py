@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.all_rows import on_all_rows
+from pysiqr._engine.fitting.all_rows import finish_on_all_rows
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.linear_fit import exact_linear, fit_linear
 from pysiqr._engine.fitting.tuning import CONVERGED
@@ -31,9 +31,9 @@ def losses_beside_linear(
     if len(fit.batch) == moments.rows:
         model = (exact := exact_linear(fit)).model.shifted(exact.offset)
     else:  # on so many rows the smoothing of a loss costs next to nothing
-        model = (solution := run_passes(data.blocks, on_all_rows(data, fit, CONVERGED.maxiter))).fit.model.shifted(
-            solution.offset
-        )
+        model = (
+            solution := run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
+        ).fit.model.shifted(solution.offset)
     slopes, level = linear_part(model, scaling, structure)
     line = replace(
         fitted.unbounded(), components=(), linear=slopes, constant=scaling.y_centre + scaling.y_scale * level

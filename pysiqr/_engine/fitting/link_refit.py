@@ -21,7 +21,7 @@ from pysiqr._engine.units import IndexUnits
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.links import SplineLink
 
-_MOST_STEPS = 30
+_MOST_LINK_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,13 @@ class LinkSmoother:
         """Keep what a refit needs. The term's λ is that for rows of total weight one."""
         scaling, term, spread = solution.scaling, solution.fit.model.curves[0], solution.fit.spread
         units, smoothing = IndexUnits.of(term, scaling), term.smoothing / (data.drawn.total_weight * data.multiple)
-        own = replace(term, beta=np.array([0.0, 1.0]), whitening=np.empty((2, 0)), tangent=np.empty((2, 0)))
+        held = replace(term, beta=np.array([0.0, 1.0]), whitening=np.empty((2, 0)), tangent=np.empty((2, 0)))
         coefficients = link.coefficients[:: 1 if units.length > 0 else -1]
         intercept = float(np.mean((coefficients - scaling.y_centre) / scaling.y_scale - term.coefficients))
         spread = spread if spread is not None and spread.origin == term.origin else None
-        own = replace(own, smoothing=smoothing)
+        held = replace(held, smoothing=smoothing)
         domain = link.domain.moved(-units.origin / units.length, 1 / units.length)
-        return cls(own, intercept, units, domain, scaling.y_centre, scaling.y_scale, solution.fit.loss, spread)
+        return cls(held, intercept, units, domain, scaling.y_centre, scaling.y_scale, solution.fit.loss, spread)
 
     def __call__(self, rows: Rows) -> SplineLink:
         """Fit to rows whose one column is Xβ, and whose response is net of any other terms."""
@@ -58,6 +58,6 @@ class LinkSmoother:
         term = replace(self.term, smoothing=self.term.smoothing * batch.total_weight)
         model = Model(Linear.flat(self.intercept), (term,))
         total = partial(sum_batch, loss=self.loss, batch=batch)
-        model = descend(total, model, total(model), _MOST_STEPS).model
+        model = descend(total, model, total(model), _MOST_LINK_STEPS).model
         coefficients = self.y_centre + self.y_scale * (model.linear.coefficients[0] + model.curves[0].coefficients)
         return self.units.link(term, coefficients, self.domain)

@@ -17,7 +17,7 @@ from pysiqr._numerics.sawtooth import may_wind, sawtooth_columns
 
 MOST_SPLINES = 120
 _GROWTH, _CROWDED = 1.6, 0.55  # a basis grows by this factor if its link uses over this share of it
-_ROWS_A_DF = 5
+_ROWS_PER_DF = 5
 _STIFF_DF, _SAWTOOTH_GAIN = 6.0, 0.5  # a sawtooth must save this share of the loss of a link of so many df
 _HARMLESS_DF = 2.0  # a link may have this many beyond those along the linear direction, even by chance
 _ROUGHLY = Stop(maxiter=2, settled=1.0)
@@ -31,7 +31,7 @@ def grown(fit: Candidate, stop: Stop) -> Candidate:
         model = fit.model
         for term in model.curves:
             size = round(_GROWTH * _size(term, n))
-            if term.link_df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_A_DF):
+            if term.link_df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_PER_DF):
                 model = model.with_curve(replace(term, n_splines=size))
         if model is fit.model or not advantage(rival := refine(replace(fit, model=model), stop), fit) > 0:
             break
@@ -96,7 +96,7 @@ def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: St
         line = linear.released()
     if bends_beat_chance(fit, linear):
         return fit
-    held = tuned(line.laid(hold_directions=True))[0]
+    held = tuned(line.place_knots(hold_directions=True))[0]
     shown = {term.origin: term.link_df for term in held.model.curves if term.n_turns}
     if df <= sum(shown.values()) + _HARMLESS_DF:
         return fit
@@ -127,7 +127,7 @@ def with_df(fit: Candidate, df: dict[int, float], provisional: bool = False) -> 
     """
     model, n = fit.model, fit.batch.effective_rows
     for origin, wanted in df.items():
-        term, wanted = model.curve(origin), min(wanted, max(min(MOST_SPLINES / _GROWTH, n / _ROWS_A_DF), LINE_DF))
+        term, wanted = model.curve(origin), min(wanted, max(min(MOST_SPLINES / _GROWTH, n / _ROWS_PER_DF), LINE_DF))
         size = term.n_splines if wanted < _size(term, n) - 1 else round(_GROWTH * wanted)
         model = model.with_curve(replace(term, n_splines=size, fixed_df=wanted, df_is_provisional=provisional))
     return replace(fit, model=model)

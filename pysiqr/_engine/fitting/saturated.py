@@ -48,7 +48,7 @@ def through_cell_quantiles(data: Data, fit: Candidate) -> Passes[Solution | None
         return None
     sample = fit.batch
     repeats, effect = scaled_up(sample, len(drawn) / len(sample))
-    fit = tuned(straight.on(replace(drawn, repeats=repeats, design_effect=effect)).laid())[0]
+    fit = tuned(straight.on(replace(drawn, repeats=repeats, design_effect=effect)).place_knots())[0]
     repeats, effect = scaled_up(sample, data.moments.rows / len(sample))
     loss = fit.loss.for_rows(fit.batch.effective_rows * fit.batch.repeats * data.multiple / repeats, fit.model.df)
     sums = yield from data.total(partial(sum_batch, fit.model, loss), fit.spread)

@@ -64,7 +64,7 @@ def sum_scores(
                 parts.append(_column_sums(slopes * factors, scaling, rows.X)[term.columns])
         for (at, _, _), (first, last) in zip(points, inner, strict=True) if inner else ():
             outer[part] |= (at.cells < first) | (at.cells > last)
-        ends = [own for _, _, own in points]
+        ends = [extent for _, _, extent in points]
         return Sums.of_rows(loss, batch, values, score, curvature, np.concatenate(parts), None, ends)
 
     size = _CELLS // block.X.shape[1] + 1

@@ -30,7 +30,7 @@ from pysiqr._numerics.work import checkpoint
 _SEARCH_COST = 2.0
 _PATIENCE = 3  # terms added past the least criterion, and terms tried for each drop
 _CURVED_STARTS = 2
-_ROWS_A_COLUMN, _MOST_TERMS = 4, 100  # the limits of a model's size
+_ROWS_PER_COLUMN, _MOST_TERMS = 4, 100  # the limits of a model's size
 _SHARPNESS = 0.5  # a smoother check loss tells columns apart better
 _ROUGHLY = Stop(maxiter=3, settled=0.5)  # a step of the path need only be fitted roughly
 _NUDGE = 1e-8  # gives an index a direction when all its non-zero coefficients were dropped
@@ -125,7 +125,7 @@ class _Search:
         self._groups = {k: np.add(group, 1) for k, group in enumerate(groups) if group[0] in index}
         self._kept = [0, *(column + 1 for column in (*structure.linear, *structure.smooths))]
         self._column_cost, self._term_cost = np.log(n), _SEARCH_COST * np.log(len(self._groups))
-        self._most_columns = max(int(n / _ROWS_A_COLUMN) - len(self._kept) + 1, 1)
+        self._most_columns = max(int(n / _ROWS_PER_COLUMN) - len(self._kept) + 1, 1)
         self.empty = self._without_index(len(structure.linear) + 1, loss.sharpened(_SHARPNESS))
 
     def best(self) -> tuple[_Subset, tuple[Step, ...]]:
@@ -148,11 +148,11 @@ class _Search:
             return
         residuals, test = empty.fit.residuals, self._score_test(empty)
         for places, beta in curved_starts(self._batch, residuals, np.array(list(single)), _CURVED_STARTS):
-            if own := self._independent(empty, places)[: self._most_columns]:
+            if independent := self._independent(empty, places)[: self._most_columns]:
                 members = tuple(
-                    _Member(single[place], (place,), test.design_effect(np.array([place]))) for place in own
+                    _Member(single[place], (place,), test.design_effect(np.array([place]))) for place in independent
                 )
-                yield self._moved(empty, members, beta[np.isin(places, own)])
+                yield self._moved(empty, members, beta[np.isin(places, independent)])
 
     def forward(self, start: _Subset) -> _Subset:
         """Add the most promising term until the criterion has not fallen for a while; return the best subset."""
@@ -251,8 +251,8 @@ class _Search:
         columns = np.append(0, np.arange(fixed, size))
         if old.members:
             index, known = old.fit.model.curves[-1], dict(zip(old.places, old.beta, strict=True))
-            own = np.array([known.get(place, 0.0) for place in _places(members)])
-            beta = np.append(index.beta[:fixed], own if own.any() else _NUDGE * whitening[fixed:, 0])
+            kept = np.array([known.get(place, 0.0) for place in _places(members)])
+            beta = np.append(index.beta[:fixed], kept if kept.any() else _NUDGE * whitening[fixed:, 0])
             return replace(index, columns=columns, beta=beta, whitening=whitening)
         if start is not None:
             return Index.line(columns, np.append(np.zeros(fixed), start), whitening, 0.0, 0, self._monotone)

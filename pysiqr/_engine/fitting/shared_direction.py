@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pysiqr._engine.fitting.all_rows import Solution, on_all_rows
+from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.dependent_rows import with_dependence
+from pysiqr._engine.fitting.dependent_rows import with_design_effect
 from pysiqr._engine.fitting.descent import descend
 from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import tuned
@@ -26,12 +26,12 @@ def solve_along(data: Data, leader: Solution, losses: Sequence[Loss], maxiter: i
     The directions, the knots, the weighting by spread and any fixed degrees of freedom stay the leader's.
     """
     fit = leader.fit.on(data.sample)
-    fit, solutions = replace(fit, model=fit.model.held(), batch=with_dependence(fit)), []
+    fit, solutions = replace(fit, model=fit.model.held(), batch=with_design_effect(fit)), []
     for loss in losses:
         checkpoint()
         fit = replace(fit, loss=loss)
-        fit = _refit(replace(fit, model=fit.raised(fit.offset)), maxiter)
-        solutions.append(run_passes(data.blocks, on_all_rows(data, fit, maxiter)))
+        fit = _refit(replace(fit, model=fit.with_quantile_shift(fit.offset)), maxiter)
+        solutions.append(run_passes(data.blocks, finish_on_all_rows(data, fit, maxiter)))
     return solutions
 
 

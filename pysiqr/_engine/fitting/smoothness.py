@@ -98,7 +98,7 @@ def _working_model(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats, Fl
 def _profiled(hessian: Floats, score: Floats, sums: Sums, place: Place) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
     """Return `_working_model` from the penalised Hessian and score, with its contrasts as two factors."""
     term, _, bends, _ = place
-    own, identity = term.link[term.free :], np.eye(bends.stop - bends.start)
+    sizes, identity = term.link[term.free :], np.eye(bends.stop - bends.start)
     others, right = hessian.copy(), -hessian[:, bends]
     others[bends], others[:, bends] = 0.0, 0.0
     others[bends, bends] = right[bends] = identity
@@ -107,7 +107,7 @@ def _profiled(hessian: Floats, score: Floats, sums: Sums, place: Place) -> tuple
     curvature, score = sums.hessian[bends] @ contrasts, score.copy()
     score[bends] = sums.score[bends]
     values, axes = symmetric_axes(curvature)
-    scores = (score @ contrasts + curvature @ own) @ axes
+    scores = (score @ contrasts + curvature @ sizes) @ axes
     known = values > 1e-14 * sums.hessian[bends, bends].trace()  # the rest is rounding
     return values * known, scores * known, (contrasts, axes)
 

@@ -23,9 +23,9 @@ from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.matrices import project, ranges, row_groups, rows_of, standardised_columns
 from pysiqr._numerics.positive_definite import solve
 
-PILOT_ROWS, _PILOT_ROWS_A_COLUMN = 2000, 20
+PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 2000, 20
 RANDOM_TRIED, RANDOM_KEPT = 1000, 5
-_RANDOM_A_PAIR = 60  # with few columns, this many directions for each pair of them cover the sphere
+_RANDOM_PER_PAIR = 60  # with few columns, this many directions for each pair of them cover the sphere
 _STEPS = 6, 30  # a random direction is scored by a step function with √n steps, within these limits
 RIGHT_BASIN = 0.3  # a direction that leaves less of the ranks' variance unexplained ends the search
 _ROUNDS = 4
@@ -48,7 +48,7 @@ class Start:
 
 def pilot_size(p: int) -> int:
     """Return how many rows the search reads."""
-    return max(PILOT_ROWS, _PILOT_ROWS_A_COLUMN * p)
+    return max(PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * p)
 
 
 class StartSearch:
@@ -59,7 +59,7 @@ class StartSearch:
 
     @property
     def _is_wide(self) -> bool:
-        """Whether random directions are all far from any one, and so many columns make each round dear."""
+        """Whether random directions are all far from any one, and so many columns make each round slow."""
         return self.pilot.whitening.shape[1] > MANY_COLUMNS
 
     @cached_property
@@ -181,7 +181,7 @@ class StartSearch:
 
 @lru_cache(maxsize=1)
 def _random_directions(p: int) -> Floats:
-    random = np.random.default_rng(0).normal(size=(min(RANDOM_TRIED, _RANDOM_A_PAIR * p**2), p))
+    random = np.random.default_rng(0).normal(size=(min(RANDOM_TRIED, _RANDOM_PER_PAIR * p**2), p))
     return frozen(random / np.linalg.norm(random, axis=1, keepdims=True))
 
 

@@ -77,7 +77,7 @@ def wald_statistics(fit: Candidate, terms: Sequence[Ints]) -> Floats:
     inverse = np.linalg.pinv(design @ design.T + np.diag(model.penalty()[1]), hermitian=True)
     cov = fit.dispersion * index.tangent @ inverse[turn, turn] @ index.tangent.T
     return np.array(
-        [index.beta[own] @ np.linalg.lstsq(cov[np.ix_(own, own)], index.beta[own], rcond=None)[0] for own in terms]
+        [index.beta[term] @ np.linalg.lstsq(cov[np.ix_(term, term)], index.beta[term], rcond=None)[0] for term in terms]
     )
 
 

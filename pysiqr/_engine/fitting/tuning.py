@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.fitting.candidate import Candidate, KeptHessian
+from pysiqr._engine.fitting.candidate import Candidate, CachedHessian
 from pysiqr._engine.fitting.descent import SETTLED, Descent, descend, objective
 from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
 from pysiqr._engine.fitting.sums import Sums, sum_batch
 from pysiqr._engine.model import Model
 
-STEPS_A_ROUND = 3
-# With more columns than this, or a large design, the dear Hessian is summed once a round, which then has more steps.
-MANY_COLUMNS, _LARGE_DESIGN, _CHEAP_STEPS_A_ROUND = 100, 240, 10
+STEPS_PER_ROUND = 3
+# With more columns than this, or a large design, the O(np²) Hessian is summed once a round, which then has more steps.
+MANY_COLUMNS, _LARGE_DESIGN, _CHEAP_STEPS_PER_ROUND = 100, 240, 10
 TUNING_ROUNDS = 8  # after these the tuning is fixed, so that it cannot cycle
 _TUNED = 1.0  # a round that moves the fit by fewer standard errors ends the tuning
-_TUNED_A_PARAMETER = 0.2  # with many columns, the same for the typical parameter, not for all together
+_TUNED_PER_PARAMETER = 0.2  # with many columns, the same for the typical parameter, not for all together
 _ROUGH = 0.5  # while tuning goes on, shorter steps than this many standard errors are not worth taking
 
 
@@ -57,16 +57,16 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
     is_fixed = not (fit.model.curves or fit.loss.has_tuning)  # as in linear least squares
     for iteration in range(1, stop.maxiter + 1):
         if tuning:
-            fit, sums = tuned(fit.laid(hold_directions))
+            fit, sums = tuned(fit.place_knots(hold_directions))
         else:
             sums = fit.sums() if fit.model.curves else fit.near_sums()
         if not _is_narrow(fit) and (fit.model.curves or not fit.near_hessian):
-            fit = replace(fit, last_hessian=KeptHessian(fit.model, sums.hessian / sums.curvature))
+            fit = replace(fit, last_hessian=CachedHessian(fit.model, sums.hessian / sums.curvature))
         end = _descend(fit, sums, max(_ROUGH * (tuning and not is_fixed), stop.settled))
         moved = np.sqrt(2 * max(objective(fit.model, sums) - objective(end.model, end.sums), 0.0) / fit.dispersion)
         if is_fixed:
             fit, tuning = replace(fit, dispersion=fit.dispersion_of(end.sums)), False
-        elif tuning and moved < (_TUNED if _is_narrow(fit) else _TUNED_A_PARAMETER * fit.model.size**0.5):
+        elif tuning and moved < (_TUNED if _is_narrow(fit) else _TUNED_PER_PARAMETER * fit.model.size**0.5):
             end, tuning = _descend(replace(fit, model=end.model), end.sums, stop.settled), False
         is_stuck = not (tuning or end.converged or end.steps)
         is_still = iteration > 1 and not is_stuck and _turn(fit.model, end.model) <= stop.tol
@@ -81,15 +81,15 @@ def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False
     return fit
 
 
-def off_the_line(fit: Candidate) -> Candidate:
+def rough_first_round(fit: Candidate) -> Candidate:
     """Give a wide index with a straight link one rough round, which needs no sums over pairs of its columns.
 
     The ways in which it can turn are whitened, so their Hessian is nearly the squared slope times the identity.
     """
     if all(term.n_turns <= MANY_COLUMNS for term in fit.model.curves):
         return fit
-    fit, held = tuned(fit.laid(hold_directions=True))
-    fit = fit.laid()
+    fit, held = tuned(fit.place_knots(hold_directions=True))
+    fit = fit.place_knots()
     sums, links = fit.sums(with_hessian=False), ~fit.model.turning
     diagonal = np.zeros(fit.model.size)
     for term, _, _, turn in fit.model.places:
@@ -110,8 +110,8 @@ def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
     if not _is_narrow(fit):
         kept = None if fit.model.curves else fit.near_hessian  # without a penalty, its factors serve every round
         divide = None if kept is None else lambda right: kept.divide(right) / sums.curvature
-        return descend(cheap, fit.model, sums, _CHEAP_STEPS_A_ROUND, tolerance, divide=divide)
-    return descend(total, fit.model, sums, STEPS_A_ROUND, tolerance, cheap=cheap)
+        return descend(cheap, fit.model, sums, _CHEAP_STEPS_PER_ROUND, tolerance, divide=divide)
+    return descend(total, fit.model, sums, STEPS_PER_ROUND, tolerance, cheap=cheap)
 
 
 def tuned(fit: Candidate) -> tuple[Candidate, Sums]:

@@ -43,7 +43,7 @@ class Censored(SmoothedCheck):
         assert batch.outcome is not None
         inverse, strata, y = batch.outcome.T
         strata = strata.astype(np.int64)
-        (own, reached), (chance, fitted) = (
+        (chance_at_y, reached), (chance, fitted) = (
             self.censoring.at(strata, y, "left"),
             self.censoring.at(strata, y - residuals * batch.unit),
         )
@@ -52,15 +52,15 @@ class Censored(SmoothedCheck):
         rest = self.levels[0] * (
             inverse * gap + (1 - inverse) * (self.censoring.integrals[strata, -1] - fitted) / batch.unit
         )
-        return inverse, chance, np.maximum(own, _LEAST_CHANCE), gap, rest
+        return inverse, chance, np.maximum(chance_at_y, _LEAST_CHANCE), gap, rest
 
     def _derivatives(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, Floats, Floats]:
-        inverse, chance, own, gap, rest = self._parts(residuals, batch)
-        loss, score, curvature = smoothed_check(gap / own, np.zeros(1), self.weights, self.centres, self.width)
+        inverse, chance, chance_at_y, gap, rest = self._parts(residuals, batch)
+        loss, score, curvature = smoothed_check(gap / chance_at_y, np.zeros(1), self.weights, self.centres, self.width)
         return (
-            inverse * own * loss + rest,
+            inverse * chance_at_y * loss + rest,
             chance * (self.levels[0] + inverse * score),
-            inverse * curvature * chance**2 / own,
+            inverse * curvature * chance**2 / chance_at_y,
             chance,
         )
 
@@ -81,8 +81,10 @@ class Censored(SmoothedCheck):
         inverse, strata, time = batch.outcome.T
         added = np.zeros(reweighted.shape)
         for stratum in np.unique(strata):
-            own = strata == stratum
-            added[own] = through_weights(time[own], inverse[own] == 0, batch.row_weights[own], reweighted[own])
+            members = strata == stratum
+            added[members] = through_weights(
+                time[members], inverse[members] == 0, batch.row_weights[members], reweighted[members]
+            )
         return added.T
 
     def exact_step(self, columns: Floats, residuals: Floats, batch: Batch) -> float:

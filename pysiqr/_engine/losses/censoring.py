@@ -83,10 +83,10 @@ class Censoring:
         chances, limits, inverse = np.zeros((count, len(knots) + 1)), np.full(count, np.nan), np.zeros(len(rows))
         chances[:, 0] = 1.0
         for k in present:
-            own = np.flatnonzero(strata == k)
-            time, weights = rows.y[own], None if rows.weights is None else rows.weights[own]
-            curve = KaplanMeier.of(time, ~event[own], weights, others_first=True)
-            inverse[own] = event[own] / curve.survival(time, just_before=True)
+            members = np.flatnonzero(strata == k)
+            time, weights = rows.y[members], None if rows.weights is None else rows.weights[members]
+            curve = KaplanMeier.of(time, ~event[members], weights, others_first=True)
+            inverse[members] = event[members] / curve.survival(time, just_before=True)
             chances[k, 1:-1] = curve.survival((knots[:-1] + knots[1:]) / 2)
             limits[k] = curve.times[curve.survival(curve.times) < FOLLOWED].min(initial=np.inf)
             if np.isfinite(limits[k]) and _count(rows)[rows.y == limits[k]].sum() < SHARED_ROWS:
@@ -108,9 +108,9 @@ def candidate_splits(rows: Rows, factors: Sequence[Sequence[int]], beta: Floats 
     splits = []
     for columns in map(list, factors):
         low, high = rows.X[:, columns].min(axis=0), rows.X[:, columns].max(axis=0)
-        own = np.zeros(rows.X.shape[1])
-        own[columns] = np.arange(1, len(columns) + 1) / (high - low)
-        splits.append(Split(own, own[columns] @ low + 0.5 + np.arange(len(columns))))
+        codes = np.zeros(rows.X.shape[1])
+        codes[columns] = np.arange(1, len(columns) + 1) / (high - low)
+        splits.append(Split(codes, codes[columns] @ low + 0.5 + np.arange(len(columns))))
     if beta is None:
         return splits
     count = int(np.clip(_count(rows).sum() // _INDEX_STRATUM_ROWS, 2, _MOST_INDEX_STRATA))
@@ -133,10 +133,10 @@ def _needed(rows: Rows, event: np.ndarray, candidates: Sequence[Split]) -> tuple
     while waiting and len(chosen) < _MOST_SPLITS:
         strata, expected = strata_of(chosen, rows.X), np.zeros(len(rows))
         for k in np.unique(strata):
-            own = strata == k
-            curve = KaplanMeier.of(rows.y[own], ~event[own], counts[own], others_first=True)
-            before, through = (curve.cumulative_hazard(rows.y[own], flag) for flag in (True, False))
-            expected[own] = np.where(event[own], before, through)
+            members = strata == k
+            curve = KaplanMeier.of(rows.y[members], ~event[members], counts[members], others_first=True)
+            before, through = (curve.cumulative_hazard(rows.y[members], flag) for flag in (True, False))
+            expected[members] = np.where(event[members], before, through)
         p_values = []
         for split in waiting:
             groups = split.groups(rows.X)

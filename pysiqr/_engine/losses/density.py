@@ -111,8 +111,8 @@ class QuantileScores:
         In the tails smoothing raises the curvature above the density, which alone makes intervals too wide. The
         fit draws residuals into its kernel, so the loss's curvature alone makes them too narrow.
         """
-        own = weighted.mean(loss.derivatives(self._left_out(residuals, leverage))[2], batch.weights)
-        curvature = (self.typical_curvature + own) / 2
+        smoothed = weighted.mean(loss.derivatives(self._left_out(residuals, leverage))[2], batch.weights)
+        curvature = (self.typical_curvature + smoothed) / 2
         height = self.height * curvature / self.typical_curvature
         return replace(self, loss=loss, height=height, typical_curvature=curvature)
 

@@ -91,7 +91,7 @@ class CurveTerm:
     def line(
         cls, columns: Ints, beta: Floats, whitening: Floats, slope: float, origin: int = 0, monotone: bool = False
     ) -> Self:
-        """Return slope · u, which is ready to be fitted once it is `laid`."""
+        """Return slope · u, which is ready to be fitted after `place_knots`."""
         basis = SplineBasis(np.array([-1.0, 1.0]))
         shapes, link = basis.greville[:, None], np.array([slope])
         return cls(columns, beta, whitening, whitening[:, :0], basis, shapes, link, origin=origin, monotone=monotone)
@@ -166,11 +166,11 @@ class CurveTerm:
         return np.linalg.pinv(self.tangent)
 
     def held(self) -> Self:
-        """Fix the direction, until the term is next `laid`."""
+        """Fix the direction, until the next `place_knots`."""
         return replace(self, tangent=self.tangent[:, :0])
 
-    def laid(self, batch: Batch) -> tuple[Self, float]:
-        """Standardise the index, and lay the basis along it.
+    def place_knots(self, batch: Batch) -> tuple[Self, float]:
+        """Standardise the index, and place the knots along it.
 
         Returns nearly the same function less a constant, and that constant.
         """
@@ -192,10 +192,10 @@ class CurveTerm:
 
         turned = replace(self, beta=beta, tangent=tangent)
         rows = batch.effective_rows
-        own = None if self.by is None else np.abs(self.by @ batch.columns) > _NO_MULTIPLE
-        if own is not None and own.any() and np.ptp(u[own]):  # the knots follow the rows that the curve serves
-            distribution = Distribution(u[own], None if batch.weights is None else batch.weights[own])
-            rows *= own.mean()
+        served = None if self.by is None else np.abs(self.by @ batch.columns) > _NO_MULTIPLE
+        if served is not None and served.any() and np.ptp(u[served]):  # the knots follow the rows that the curve serves
+            distribution = Distribution(u[served], None if batch.weights is None else batch.weights[served])
+            rows *= served.mean()
         size = self.fixed_size or self.n_splines or default_size(rows)
         basis, shapes = turned.layout(distribution.standardised(centre, sd), size)
         coefficients = basis.interpolate(self.basis.at(centre + sd * basis.greville).curve(self.coefficients)[0])
@@ -268,17 +268,17 @@ class CurveAtRows:
         """See `TermAtRows.add_by_group`."""
         self.points.add_by_group(self._times(factors), groups, out, start)
         if self.term.tangent.shape[1]:
-            own = select(self.columns, self.term.columns)
-            add_by_group(own, self.slopes * factors, groups, out, start + self.term.basis.size)
+            columns = select(self.columns, self.term.columns)
+            add_by_group(columns, self.slopes * factors, groups, out, start + self.term.basis.size)
 
     def second_derivatives(self, factors: Floats) -> Floats:
         """Return Σfᵢ·∂²g(uᵢ)/∂θ∂θᵀ. Only turning the direction makes g other than linear in its parameters."""
         term, m = self.term, len(self.term.link)
         total = np.zeros((m + term.tangent.shape[1],) * 2)
         if term.tangent.shape[1]:
-            own, tangent = select(self.columns, term.columns), select(term.tangent, term.columns)
+            columns, tangent = select(self.columns, term.columns), select(term.tangent, term.columns)
             slopes = self.points.derivative()
-            total[m:, :m] = tangent.T @ (own @ slopes.design(factors).T) @ term.shapes
+            total[m:, :m] = tangent.T @ (columns @ slopes.design(factors).T) @ term.shapes
             total[:m, m:] = total[m:, :m].T
-            total[m:, m:] = tangent.T @ (own * (factors * slopes.curve(term.coefficients)[1]) @ own.T) @ tangent
+            total[m:, m:] = tangent.T @ (columns * (factors * slopes.curve(term.coefficients)[1]) @ columns.T) @ tangent
         return total

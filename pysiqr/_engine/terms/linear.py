@@ -64,21 +64,21 @@ class Linear:
 
 @dataclass(frozen=True)
 class LinearAtRows:
-    """`TermAtRows` whose design is the `own` rows of `columns`."""
+    """`TermAtRows` whose design is the `wanted` rows of `columns`."""
 
     values: Floats
     columns: Floats
-    own: Ints
+    wanted: Ints
 
     def design(self, factors: Floats | None) -> list[Floats]:
         """See `TermAtRows.design`."""
-        own = select(self.columns, self.own)
-        return [own if factors is None else own * factors]
+        design = select(self.columns, self.wanted)
+        return [design if factors is None else design * factors]
 
     def sums(self, factors: Floats) -> Floats:
         """See `TermAtRows.sums`."""
-        return sums_of(self.columns, self.own, factors)
+        return sums_of(self.columns, self.wanted, factors)
 
     def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
         """See `TermAtRows.add_by_group`."""
-        add_by_group(select(self.columns, self.own), factors, groups, out, start)
+        add_by_group(select(self.columns, self.wanted), factors, groups, out, start)

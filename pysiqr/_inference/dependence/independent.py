@@ -14,7 +14,7 @@ from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import gram, row_groups
 
 _MOST_SINGLE_DRAWS = 10**7  # of repeated rows; more are drawn as counts
-_ROWS_A_FOLD = 10  # with fewer different rows than this, the data are a table of counts, and copies are parted
+_ROWS_PER_FOLD = 10  # with fewer different rows than this, the data are a table of counts, and copies are parted
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Independent(Dependence):
         """Deal out rows, in an order that does not depend on theirs. Copies of a row go together."""
         order = response_order(rows.X, rows.y)
         is_new = np.diff(row_groups(rows.X, rows.y)[order], prepend=-1) != 0
-        is_new |= is_new.sum() < count * _ROWS_A_FOLD
+        is_new |= is_new.sum() < count * _ROWS_PER_FOLD
         fold = np.empty(len(rows), dtype=np.int64)
         fold[order] = (np.random.default_rng(0).permutation(is_new.sum()) % count)[np.cumsum(is_new) - 1]
         return fold

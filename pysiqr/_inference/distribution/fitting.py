@@ -22,7 +22,7 @@ from pysiqr._numerics.support import bounds_of, mass_points
 # A mass point's chance is fitted if it and the other rows both have this share and number. Else a bound collects it.
 _MASS_SHARE, _MASS_ROWS = 0.05, 20
 _MOST_RATINGS = 12  # with no more values than this, none of them stands apart
-_ROWS_A_COLUMN = 10  # on the rarer side of a mass point
+_ROWS_PER_COLUMN = 10  # on the rarer side of a mass point
 _OFF_THE_MASS = 1e-3  # of the other rows' mean distance from it
 # A gross error is this many times as far from the median as any of the other rows but the farthest share.
 _GROSS, _FARTHEST_SHARE = 100, 0.01
@@ -119,7 +119,7 @@ def _fit_chance(rows: Rows, value: float, model: Refitter) -> Predictor | None:
     if share < _MASS_SHARE or rarer < _MASS_ROWS:
         return None
     on_it, terms = replace(rows, y=1.0 * (rows.y == value)), model.auxiliary_terms(rows, "logit")
-    chance = model.fit_auxiliary(on_it, terms, Deviance("logit"), model.fitted, rarer / _ROWS_A_COLUMN)
+    chance = model.fit_auxiliary(on_it, terms, Deviance("logit"), model.fitted, rarer / _ROWS_PER_COLUMN)
     return chance or constant(scipy.special.logit(share), rows.X.shape[1], "logit")
 
 

@@ -20,7 +20,7 @@ from pysiqr._numerics.weighted import Distribution
 _FLOOR = 0.1  # of the typical residual: keeps the logarithm of one near zero finite
 _ROUNDS = 2  # the second takes each row's floor from the first, so that it cannot hide the quietest rows
 _ROUNDING = 1e-12  # of the size of y; smaller residuals are rounding error
-_ROWS_A_COLUMN, _MOST_COLUMNS = 20, 100  # beyond these, the scale's index combines only the location's indices
+_ROWS_PER_COLUMN, _MOST_COLUMNS = 20, 100  # beyond these, the scale's index combines only the location's indices
 _LEAST_T = 2.0  # the t statistic with which the held-out scale must predict the residuals' sizes
 _MOST_POWER = 1.2  # the floor flattens the fit a little, so it may be stretched by this much
 _TRIMMED = 0.005  # the share of the rows at each end whose fitted scale is not trusted
@@ -65,7 +65,7 @@ def fit_scale(
     flat = constant(0.0, p)
 
     def fit(some: Rows) -> Predictor:
-        found = model.fit_auxiliary(some, terms, SquaredError(), location, min(n / _ROWS_A_COLUMN, _MOST_COLUMNS))
+        found = model.fit_auxiliary(some, terms, SquaredError(), location, min(n / _ROWS_PER_COLUMN, _MOST_COLUMNS))
         return flat if found is None else found.unbounded()
 
     local, whole = np.ones(len(rows)), flat

@@ -13,12 +13,14 @@ from pysiqr._inference.effects.correction import Correction, Residuals
 from pysiqr._inference.effects.dictionary import Block, Dictionary, Kind
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.features import FixedEffects
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._results.effects.corrected import Corrected, Questions, all_rows
 from pysiqr._results.effects.overall import Effects, Reason
 
 
-def line_effects(corrected: Corrected, joint: Joint | None, overall: Effects, is_clustered: bool) -> Effects:
+def line_effects(
+    corrected: Corrected, joint: ParameterCovariance | None, overall: Effects, is_clustered: bool
+) -> Effects:
     """Return each slope, and then each variable's average of them, with the fit's own errors.
 
     The corrected effects over all rows have the specification test, and know which clusters are too few.

@@ -9,7 +9,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.units import IndexUnits
-from pysiqr._inference.joint import Joint
+from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._results.storage.covariance import write_joint
@@ -96,7 +96,7 @@ def _joint(field: Field) -> Json:
         link = units.link(curve, y_scale * curve.coefficients, Domain(term["domain"].limits(True)))
         components.append(Component(units.beta, link, df=curve.link_df))
     stand_in = Predictor(tuple(components), y_scale * linear.on_all(p + 1)[1:] / scales)
-    joint = Joint.of(
+    joint = ParameterCovariance.of(
         stand_in,
         model,
         scaling,

@@ -197,7 +197,7 @@ def test_a_rough_round_takes_a_wide_index_most_of_the_way(loss):
     rows = prepared(sample.X, sample.y)[0]
     linear = linear_fit.fit_linear(rows.sample, range(110), loss)
     line = basins.straight_links(rows, linear)
-    rough = tuning.off_the_line(line)
+    rough = tuning.rough_first_round(line)
     plain, ours = tuning.refine(line), tuning.refine(rough)
     assert rough.plain_loss - plain.plain_loss < 0.1 * (line.plain_loss - plain.plain_loss)
     assert ours.plain_loss == pytest.approx(plain.plain_loss, rel=0.002)

@@ -38,7 +38,7 @@ def start(loss, n=700, weighted=True, held=False):
         line(Smooth, [5], [1.0], 1),
         line(Index, [2, 3], [-0.6, 1.0], 2),
     )
-    return tuned(Candidate(Model(Linear.flat(0.0, [5]), curves), loss, batch).laid(held))
+    return tuned(Candidate(Model(Linear.flat(0.0, [5]), curves), loss, batch).place_knots(held))
 
 
 @pytest.mark.parametrize("loss", LOSSES)
