@@ -5,7 +5,7 @@ import pytest
 
 import pysiqr
 from parity_tests.rsession import PLAIN, r
-from pysiqr._engine.losses.level_weights import optimal_weights
+from pysiqr._engine.losses.composite import optimal_weights
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._numerics.copula import gaussian_quantiles
 from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, local_linear

@@ -10,8 +10,7 @@ import pytest
 from parity_tests.rsession import assign, r
 from pysiqr._engine.fitting import driver
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.descent import descend
-from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.units import predictor_of
 from pysiqr._inputs.design import read_design

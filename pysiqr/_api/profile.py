@@ -9,19 +9,17 @@ import numpy as np
 
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve_near
-from pysiqr._engine.fitting.smoothness import df_of_bandwidth
-from pysiqr._engine.fitting.tuning import Stop
+from pysiqr._engine.fitting.tuning import Stop, df_of_bandwidth
 from pysiqr._engine.losses import Loss, Quantile
 from pysiqr._engine.passes import Passes, run_passes, share_passes
 from pysiqr._engine.rows import WhitenedRows
-from pysiqr._engine.terms.knots import FENCE
+from pysiqr._engine.terms.curve import FENCE
 from pysiqr._inference import diagnostics, errors
 from pysiqr._inference.bootstrap import Bootstrap, Refit
+from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.direction import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._inference.follow_up import with_follow_up
-from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inference.profile import fit_along, fit_profile, without_index
 from pysiqr._inputs.arguments import SAME_LEVEL
 from pysiqr._inputs.blocks import Source

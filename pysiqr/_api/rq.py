@@ -13,9 +13,9 @@ from pysiqr._api.signatures import Lags, Levels, NaAction, RqKeywords, RqSeMetho
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
+from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
 from pysiqr._inputs.blocks import Source

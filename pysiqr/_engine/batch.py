@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.cluster_ids import ways_of
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, ways_of
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints

@@ -10,8 +10,7 @@ from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.domain import Domain
-from pysiqr._numerics.links import Curve, Link
+from pysiqr._numerics.links import Curve, Domain, Link
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.response import Response, mean_of, mean_slope
 from pysiqr._numerics.support import Support, bounds_of

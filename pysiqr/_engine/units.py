@@ -15,9 +15,7 @@ from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, unit
-from pysiqr._numerics.domain import Domain
-from pysiqr._numerics.lattice import Lattice
-from pysiqr._numerics.links import SplineLink, widened_range
+from pysiqr._numerics.links import Domain, Lattice, SplineLink, widened_range
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.support import Support, bounds_of, mass_points, with_masses
 

@@ -11,7 +11,7 @@ from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.lattice import Lattice
+from pysiqr._numerics.links import Lattice
 from pysiqr._numerics.survival import KaplanMeier
 from pysiqr._numerics.weighted import Distribution
 

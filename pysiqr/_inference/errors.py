@@ -10,13 +10,11 @@ import numpy as np
 
 from pysiqr._engine.batch import Scaling, root
 from pysiqr._engine.fitting.all_rows import Solution
-from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting.candidate import Candidate, Spread
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, batches_of
-from pysiqr._engine.fitting.replicates import Replicates
-from pysiqr._engine.fitting.smoothness import choose_smoothing, smoothest_bends
-from pysiqr._engine.fitting.spread import Spread
-from pysiqr._engine.fitting.sums import sum_batch
-from pysiqr._engine.fitting.tuning import Stop
+from pysiqr._engine.fitting.descent import sum_batch
+from pysiqr._engine.fitting.refits import Replicates
+from pysiqr._engine.fitting.tuning import Stop, choose_smoothing, smoothest_bends
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
@@ -25,11 +23,10 @@ from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.units import IndexUnits, predictor_of
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
+from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance, unit_jacobian
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import sum_all_rows_by_cluster
-from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inference.sandwich import Sandwich, sum_bread_and_meat
 from pysiqr._inference.scorer import MAX_LEVERAGE, Scorer, leverages
 from pysiqr._numerics import weighted

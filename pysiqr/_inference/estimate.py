@@ -11,8 +11,7 @@ from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
-from pysiqr._inference.direction import DirectionErrors
-from pysiqr._inference.joint import ParameterCovariance
+from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
 from pysiqr.exceptions import PysiqrWarning, Warnings

@@ -11,22 +11,20 @@ import numpy as np
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
-from pysiqr._engine.fitting.driver import solve_in_passes, solve_near
+from pysiqr._engine.fitting.driver import solve_along, solve_in_passes, solve_near
 from pysiqr._engine.fitting.linear_fit import fit_linear
-from pysiqr._engine.fitting.link_refit import LinkSmoother
-from pysiqr._engine.fitting.shared_direction import solve_along
-from pysiqr._engine.fitting.smoothness import bandwidth_of_df
-from pysiqr._engine.fitting.term_statistics import independent_columns
-from pysiqr._engine.fitting.tuning import Stop
+from pysiqr._engine.fitting.refits import LinkSmoother
+from pysiqr._engine.fitting.selection import independent_columns
+from pysiqr._engine.fitting.tuning import Stop, bandwidth_of_df
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.predictor import Component
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.units import IndexUnits, held_to_support, linear_part, predictor_of
-from pysiqr._inference import diagnostics, identification
+from pysiqr._inference import diagnostics
+from pysiqr._inference.diagnostics import separation
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.separation import separation
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.spline import SplineBasis
@@ -47,15 +45,15 @@ def fit_profile(
     ``describe(k)`` names column k for a message, and ``advise(columns)`` says how to take columns out of the index.
     """
     solver = partial(solve_in_passes, loss=loss, h=h, stop=stop)
-    data, solution, warnings = yield from identification.identified(rows.winsorised_for(loss), solver, describe)
+    data, solution, warnings = yield from diagnostics.identified(rows.winsorised_for(loss), solver, describe)
     if (yield from data.hides_from(solution.fit.model)):
-        data, solution, warnings = yield from identification.identified(rows, solver, describe)
+        data, solution, warnings = yield from diagnostics.identified(rows, solver, describe)
     term = solution.fit.model.curves[0]
     estimate = _estimate_of(data, solution, h, term.span() * abs(IndexUnits.of(term, data.scaling).length))
     components = estimate.predictor.components
     warnings += estimate.warnings + separation(data, estimate.predictor, describe)
-    warnings += identification.cut_into_pieces(data.draw.X, components, data.moments, describe, advise)
-    warnings += identification.sawtooth(data.draw.X, components, describe, advise)
+    warnings += diagnostics.cut_into_pieces(data.draw.X, components, data.moments, describe, advise)
+    warnings += diagnostics.sawtooth(data.draw.X, components, describe, advise)
     if data.structure.is_single_index:
         warnings += diagnostics.weak_solution(data, solution)
     else:

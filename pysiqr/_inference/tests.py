@@ -12,10 +12,9 @@ import scipy
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import WhitenedRows, tangent_basis
 from pysiqr._inference.bootstrap import covariance_of
+from pysiqr._inference.covariance import ParameterCovariance, unit_jacobian
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.direction import unit_jacobian
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._numerics.arrays import Floats
 
 _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlations

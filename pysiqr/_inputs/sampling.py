@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.cluster_ids import crossed_ids, fewest_clusters, nested_ids, parts_of
+from pysiqr._engine.rows import crossed_ids, fewest_clusters, nested_ids, parts_of
 from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.diagnostics import few_clusters
 from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags

@@ -8,8 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pysiqr._engine.cluster_ids import ways_of
-from pysiqr._engine.rows import Blocks, Rows, tangent_basis
+from pysiqr._engine.rows import Blocks, Rows, tangent_basis, ways_of
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.arguments import check_size

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.losses import Loss, Quantile
-from pysiqr._engine.losses.censored import Censored
-from pysiqr._engine.losses.censoring import Censoring
+from pysiqr._engine.losses.censoring import Censored, Censoring
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._inference.bootstrap import replicate_seeds

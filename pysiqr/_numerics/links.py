@@ -1,21 +1,122 @@
-"""Estimated link functions, and the two ways to fit a quantile link."""
+"""Estimated link functions: their domains, their values, and the two ways to fit a quantile link."""
+
+from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions, thin
-from pysiqr._numerics.domain import UNBOUNDED, Domain
-from pysiqr._numerics.lattice import Lattice
 from pysiqr._numerics.local_quantile import best_pairs, lines_through, local_quantiles
 from pysiqr._numerics.loops import SHORT_SUPPORT, neighbour_distances
-from pysiqr._numerics.piecewise import piecewise
-from pysiqr._numerics.spline import ORDER, SplineBasis
-from pysiqr._numerics.weighted import NORMAL_90_PERCENT_RANGE
+from pysiqr._numerics.spline import ORDER, SplineBasis, piecewise
+from pysiqr._numerics.weighted import NORMAL_90_PERCENT_RANGE, Distribution, interpolated_quantiles
+
+# Points along an index that do not follow its rows.
+# A fit keeps these in place of rows' own index values, from each of which a whole row of X could be worked out.
+
+_STEPS = 256  # to one spread, near the centre
+_LATTICE_STEPS = 64  # the same, for a grid on which a curve is drawn
+_LATTICE_TAIL = 0.05  # this share of the rows at each end is pulled in, so that outliers cannot widen the steps
+_LATTICE_TIED = 1e-9  # of the range: a smaller spread is rounding
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The points centre + spread · sinh(t), for evenly spaced t: as far out as any outlier, in few steps."""
+
+    centre: float
+    spread: float
+
+    @classmethod
+    def of(cls, u: Floats, weights: Floats | None) -> Lattice:
+        """Take the centre and the spread from all rows together, so that they follow the units and sign of u."""
+        inner = u.clip(*weighted.Distribution(u, weights).quantiles([_LATTICE_TAIL, 1 - _LATTICE_TAIL]))
+        inner = inner if np.ptp(inner) > _LATTICE_TIED * np.ptp(u) else u
+        centre = weighted.mean(inner, weights)
+        return cls(centre, weighted.mean(np.abs(inner - centre), weights) or 1.0)
+
+    def above(self, value: float) -> float:
+        """Return the next point up."""
+        return float(self._point((math.floor(_STEPS * self._place(value) + 0.5) + 0.5) / _STEPS))
+
+    def below(self, value: float) -> float:
+        """Return the next point down."""
+        return float(self._point((math.ceil(_STEPS * self._place(value) - 0.5) - 0.5) / _STEPS))
+
+    def grid(self, low: float, high: float) -> Floats:
+        """Return points from `low` to `high`, close enough to interpolate a link."""
+        first, last = self._place(low), self._place(high)
+        inner = self._point(
+            np.linspace(first, last, round((last - first) * _STEPS) * _LATTICE_STEPS // _STEPS + 2)[1:-1]
+        )
+        return np.concatenate([[low], inner, [high]])
+
+    def _place(self, value: float) -> float:
+        return math.asinh((value - self.centre) / self.spread)
+
+    def _point(self, place: Floats | float) -> Floats:
+        return self.centre + self.spread * np.sinh(place)
+
+
+# Where a link is known, and the lines along which it goes on beyond.
+
+UNBOUNDED = (-np.inf, np.inf)
+# A line follows the link's chord over this share of the rows. The tangent at an end rests on too few of them.
+_OUTER_SHARE = 0.25
+_RANGE_SLACK, _ROUNDING = 1e-9, 1e-14  # shares of the domain's length, and of the size of its ends
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The `ends` of an index, and for each the `pivots` at which its chord begins. Infinite ones give flat lines."""
+
+    ends: tuple[float, float]
+    pivots: tuple[float, float] = UNBOUNDED
+
+    @classmethod
+    def of(cls, u: Floats, weights: Floats | None, low: float, high: float) -> Domain:
+        """Place the points by some rows, given the least and the greatest index of all."""
+        lattice = Lattice.of(u, weights)
+
+        def quantile(chosen: np.ndarray, level: float, otherwise: float) -> float:
+            chosen_weights = None if weights is None else weights[chosen]
+            return float(Distribution(u[chosen], chosen_weights).quantiles([level])[0]) if chosen.any() else otherwise
+
+        # Rows that are tied at an end do not count, since they would leave the chord no length.
+        lower = quantile(u > lattice.above(low), _OUTER_SHARE, high)
+        upper = quantile(u < lattice.below(high), 1 - _OUTER_SHARE, low)
+        return cls((lattice.below(low), lattice.above(high)), (lattice.above(lower), lattice.below(upper)))
+
+    def chords(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Return the slopes of a function's two chords, along its last axis."""
+        ends, pivots = np.array(self.ends), np.array(self.pivots)
+        return (function(ends) - function(pivots.clip(*ends))) / (ends - pivots)
+
+    def overshoots(self, u: Floats) -> Floats:
+        """Return how far each value lies past the lower end, as a negative number, and past the upper one."""
+        return np.array([np.minimum(u - self.ends[0], 0.0), np.maximum(u - self.ends[1], 0.0)])
+
+    def beyond(self, u: Floats) -> np.ndarray:
+        """Mark the index values outside the ends by more than rounding."""
+        low, high = self.ends
+        slack = _RANGE_SLACK * (high - low) + _ROUNDING * max(abs(low), abs(high))
+        return (u < low - slack) | (u > high + slack)
+
+    def moved(self, origin: float, length: float) -> Domain:
+        """Return the domain of origin + length · u."""
+        points = origin + length * np.array([self.ends, self.pivots])
+        (low, high), (lower, upper) = points[:, :: 1 if length > 0 else -1].tolist()
+        return Domain((low, high), (lower, upper))
+
+
+# Estimated link functions, and the two ways to fit a quantile link.
 
 # A local line needs two distinct index values; R's own fits lose the second at about this many h.
 _LAST_NEIGHBOUR = 8.0
@@ -162,7 +263,7 @@ class Curve(ContinuedLink):
     def _slope_within(self, u: Floats) -> Floats:
         return np.interp(u, self.knots, self.slopes)
 
-    def tabulated(self, u: Floats, weights: Floats | None) -> "Curve":
+    def tabulated(self, u: Floats, weights: Floats | None) -> Curve:
         """Return nearly the same curve on a grid that does not follow the rows, whose index is `u`, and continue it."""
         domain = Domain.of(u, weights, *self.domain.ends)
         grid = Lattice.of(u, weights).grid(*domain.ends)
@@ -306,3 +407,42 @@ def held_near(y: Floats, knots: Floats, values: Floats, slopes: Floats) -> Curve
     """
     held = np.clip(values, *widened_range(y.min(), y.max()))
     return Curve(knots, held, np.where(held == values, slopes, 0.0))
+
+
+# Finding a link that rises and falls between the neighbouring values of a discrete column.
+
+_SAWTOOTH_ROWS = 2000
+_FEWEST_VALUES, _MOST_VALUES = 3, 100
+_MISMATCH = 0.7  # a sine passes this when a step of the column is over about a third of its period
+_WINDING = 2.0  # of the link's total variation over its range; that of a U is at most this
+_SAWTOOTH_TAIL = 0.02
+
+
+def may_wind(coefficients: Floats) -> bool:
+    """Tell whether a spline can turn more than once. It turns no more often than its B-spline coefficients."""
+    rises = coefficients[1:] > coefficients[:-1]
+    return int(np.count_nonzero(rises[1:] != rises[:-1])) > 1
+
+
+def sawtooth_columns(columns: Floats, beta: Floats, u: Floats, link: Callable[[Floats], Floats]) -> list[int]:
+    """Return the rows of `columns` for which the link's slope says little about the change over one step.
+
+    `u` is the index, with the coefficients `beta`. The link is then a shape that repeats at each of the
+    column's values, and so a disguised term in the other columns.
+    """
+    low, high = interpolated_quantiles(u, [_SAWTOOTH_TAIL, 1 - _SAWTOOTH_TAIL], None)
+    curve = link(np.linspace(low, high, _SAWTOOTH_ROWS))
+    if not np.abs(np.diff(curve)).sum() > _WINDING * np.ptp(curve):
+        return []
+    rows = np.argsort(u)[spread_positions(len(u), _SAWTOOTH_ROWS)]  # so that their order does not matter
+    found, u, nudge = [], u[rows].clip(low, high), (high - low) / _SAWTOOTH_ROWS
+    slopes = (link(u + nudge) - link(u - nudge)) / (2 * nudge)
+    for k in np.flatnonzero(beta):
+        values = np.unique(columns[k, rows])
+        if _FEWEST_VALUES <= len(values) <= _MOST_VALUES:
+            step = abs(beta[k]) * np.median(np.diff(values))
+            above, below = np.minimum(u + step, high), np.maximum(u - step, low)
+            secants = (link(above) - link(below)) / (above - below)
+            if np.linalg.norm(slopes - secants) > _MISMATCH * np.linalg.norm(slopes):
+                found.append(int(k))
+    return found

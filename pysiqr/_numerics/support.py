@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.domain import UNBOUNDED
+from pysiqr._numerics.links import UNBOUNDED
 from pysiqr._numerics.matrices import row_groups, rows_of
 
 SHARED_ROWS = 3  # a value that so many different rows have is no coincidence, and belongs to none of them

@@ -6,10 +6,10 @@ Equation numbers are those of Yang and Jiang.
 import numpy as np
 import scipy
 
-from pysiqr._engine.losses.level_weights import bridge_covariance, densities
+from pysiqr._engine.losses.composite import bridge_covariance, densities
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.composite_quantile import composite_quantile
+from pysiqr._numerics.linear_quantile import composite_quantile
 from pysiqr._numerics.links import Curve, fewest_rows, held_near, knots_and_widths
 from pysiqr._numerics.loops import SHORT_SUPPORT
 from pysiqr._numerics.work import track

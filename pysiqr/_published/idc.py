@@ -7,26 +7,168 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.predictor import Predictor
-from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.rows import Blocks, Rows, WhitenedRows, tangent_basis
 from pysiqr._inference import diagnostics
 from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._numerics.arrays import Floats, unit
-from pysiqr._numerics.epanechnikov import local_linear
+from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, lines_of, local_linear
 from pysiqr._numerics.links import Curve, knots_and_widths
 from pysiqr._numerics.matrices import project
+from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.smoother import Bins
-from pysiqr._numerics.work import thread_map, track
+from pysiqr._numerics.work import checkpoint, thread_map, track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE
-from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS, BlockFit, ichimura, least_squares_direction
-from pysiqr._published.idc_partitions import Partitions
+from pysiqr._published.copies import without_copies
 from pysiqr.exceptions import ConvergenceWarning, DirectionWarning, MethodWarning, Warnings
+
+# The least squares directions that Jiang and Peng's estimators fit to one block of rows.
+
+HALF_WIDTH_IN_SDS = 5**0.5  # of the Epanechnikov kernel
+_FIRST_LOG_H_STEP, _FIRST_TURN = -0.4, 0.03  # the size of Nelder and Mead's first simplex
+_LOG_H_RANGE = -4, 2  # around the cross-validated bandwidth
+_PARAMETER_TOLERANCE, _LOSS_TOLERANCE, _EVALUATIONS_A_PARAMETER = 1e-3, 1e-6, 400
+_LEAST_SQUARES_TOLERANCE = 1e-7  # of the loss and of the turn, far below their sampling errors
+
+
+class BlockFit(NamedTuple):
+    """A direction of any length, and the kernel's half-width along that direction at length one."""
+
+    coefficients: Floats
+    h: float
+    converged: bool
+
+
+def ichimura(rows: WhitenedRows, start: Floats | None) -> BlockFit:
+    """Minimise Ichimura's (1993) objective over the bandwidth and, without `start`, the direction."""
+    rows = without_copies(rows)
+    origin = rows.direction_of(checks.start_search(rows).best().beta if start is None else start)
+    basis = tangent_basis(origin)[:, : None if start is None else 0]
+    y = (rows.y - rows.y.mean()) / rows.y.std()
+    # An Epanechnikov window of half-width √5·h has the variance of a Gaussian one of width h.
+    first_h = HALF_WIDTH_IN_SDS * Bins.of(rows.index(origin), y).cross_validate()
+
+    def unpack(parameters: Floats) -> tuple[Floats, float]:
+        direction = origin + basis @ parameters[1:]
+        return direction / np.linalg.norm(direction), float(first_h * np.exp(np.clip(parameters[0], *_LOG_H_RANGE)))
+
+    def objective(parameters: Floats) -> float:
+        checkpoint()
+        direction, h = unpack(parameters)
+        return ichimura_objective(rows.index(direction), y, h)
+
+    # The objective has kinks wherever a row enters a window, so no gradient method settles on it.
+    steps = np.diag(np.append(_FIRST_LOG_H_STEP, np.full(basis.shape[1], _FIRST_TURN)))
+    simplex = np.vstack([np.zeros(len(steps)), steps])
+    options = {
+        "initial_simplex": simplex,
+        "xatol": _PARAMETER_TOLERANCE,
+        "fatol": _LOSS_TOLERANCE,
+        "maxfev": _EVALUATIONS_A_PARAMETER * len(steps),
+    }
+    result = scipy.optimize.minimize(objective, simplex[0], method="Nelder-Mead", options=options)
+    direction, h = unpack(result.x)
+    coefficients = rows.whitening @ direction if start is None else start
+    return BlockFit(coefficients, h / rows.stretch(direction), bool(result.success))
+
+
+def least_squares_direction(rows: WhitenedRows, start: Floats | None) -> BlockFit:
+    """Minimise (2), the squared residuals of the local linear fit (3), from the best start of the search.
+
+    The bandwidth is cross-validated at that start. It then stays the same multiple of the index's standard
+    deviation, so that turning the index cannot buy a rougher fit.
+    """
+    rows = without_copies(rows)
+    search = checks.start_search(rows)
+    origin = rows.direction_of((search.best() if start is None else search.best(start)).beta)
+    basis, y = tangent_basis(origin), (rows.y - rows.y.mean()) / rows.y.std()
+    width = HALF_WIDTH_IN_SDS * Bins.of(rows.index(origin), y).cross_validate()
+
+    def turned(turn: Floats) -> Floats:
+        direction = origin + basis @ turn
+        return direction / np.linalg.norm(direction)
+
+    def residuals(turn: Floats) -> Floats:
+        checkpoint()
+        u = rows.index(turned(turn))
+        return y - local_linear(u, y, u, width)[0]
+
+    direction, converged = origin, True
+    if basis.size:
+        tolerances = dict.fromkeys(("ftol", "xtol"), _LEAST_SQUARES_TOLERANCE)
+        result = scipy.optimize.least_squares(residuals, np.zeros(basis.shape[1]), **tolerances)
+        direction, converged = turned(result.x), bool(result.success)
+    return BlockFit(rows.whitening @ direction, width / rows.stretch(direction), converged)
+
+
+# Jiang and Peng's Steps 3 and 4 on blocks that stay where they are: only their sums (7), Cₘ and Dₘ travel.
+# The paper has each block sum its kernel weights at every row of all blocks. Here it does so on a fine grid, between
+# whose points ĝ and ĝ′ are interpolated, so that time is linear in the rows.
+
+_POINTS_A_BANDWIDTH, _MOST_POINTS = 32, 2_000_000
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """All rows, their `moments`, and the `first` block."""
+
+    blocks: Blocks
+    moments: Moments
+    first: WhitenedRows
+
+    def curve(self, gamma: Floats, h: float, slope_h: float) -> Curve:
+        """Return ĝ (3) and ĝ′ (5) along Xγ, each with its bandwidth."""
+        index, level = self.blocks.total(partial(_index_moments, gamma)), float(self.moments.mean[-1])
+        grids = [(_grid(float(index.low[0]), float(index.high[0]), part), part) for part in (h, slope_h)]
+        sums = self.blocks.total(partial(_kernel_sums, gamma, level, grids))
+        (grid, _), (slope_grid, _) = grids
+        part, for_slopes = np.split(sums, [len(grid)], axis=1)
+        near, slope_near = part[0] > 0, for_slopes[0] > 0  # in a gap between rows, nothing is fitted
+        slopes = np.interp(grid[near], slope_grid[slope_near], lines_of(for_slopes[:, slope_near], slope_h)[1])
+        return Curve(grid[near], level + lines_of(part[:, near], h)[0], slopes)
+
+    def update(self, gamma: Floats, h1: float, h2: float) -> Floats:
+        """Apply equation (6) once."""
+        products = self.blocks.total(partial(_products, gamma, self.curve(gamma, h1, h2)))
+        return gamma + np.append(0.0, solve(products[:-1, :-1], products[:-1, -1])) if len(gamma) > 1 else gamma
+
+
+def _grid(low: float, high: float, h: float) -> Floats:
+    if (count := _POINTS_A_BANDWIDTH * (high - low) / h) > _MOST_POINTS:
+        raise ValueError(
+            f'The index spans {(high - low) / h:.2g} bandwidths, too many for method="paper" on Dask data. Check the '
+            'columns for extreme values, give a larger h, or use method="profile".'
+        )
+    return np.linspace(low, high, max(int(count), _POINTS_A_BANDWIDTH))
+
+
+def _index_moments(gamma: Floats, block: Rows) -> Moments:
+    return Moments.of(project(block.X, gamma)[:, None], block.y)
+
+
+def _kernel_sums(gamma: Floats, level: float, grids: list[tuple[Floats, float]], block: Rows) -> Floats:
+    u = project(block.X, gamma)
+    return np.hstack(
+        [kernel_sums(u, block.y - level, *grid) if len(u) else np.zeros((5, len(grid[0]))) for grid in grids]
+    )
+
+
+def _products(gamma: Floats, link: Curve, block: Rows) -> Floats:
+    """Return Cₘ, bordered by the block's products with its residuals."""
+    u = project(block.X, gamma)
+    columns = np.column_stack([block.X[:, 1:] * link.slope(u)[:, None], block.y - link.value(u)])
+    return columns.T @ columns
+
+
+# The two estimators.
 
 MAX_ROWS = 200_000  # of all rows for the update, and of a block for the average: both take time n²
 DEFAULT_BLOCK_ROWS = 1000

@@ -10,7 +10,7 @@ from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
-from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._numerics.arrays import Floats, unit
@@ -19,8 +19,7 @@ from pysiqr._numerics.matrices import project
 from pysiqr._published import checks, verdict
 from pysiqr._published.bandwidth import robust_bandwidth
 from pysiqr._published.composite import composite_link, link_weights
-from pysiqr._published.copula_index import copula_direction
-from pysiqr._published.pieces import Pieces
+from pysiqr._published.copula_index import Pieces, copula_direction
 from pysiqr.exceptions import DirectionWarning, Warnings
 
 MAX_LEVELS = 49

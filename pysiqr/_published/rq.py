@@ -14,16 +14,15 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.losses.density import hall_sheather
+from pysiqr._engine.losses.quantile import hall_sheather
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats, thin
-from pysiqr._numerics.domain import Domain
 from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
-from pysiqr._numerics.links import SplineLink
+from pysiqr._numerics.links import Domain, SplineLink
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.spline import SplineBasis

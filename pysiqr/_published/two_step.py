@@ -1,5 +1,6 @@
 """Zhu, Huang and Li's (2012) estimator: a linear quantile direction, then a local linear link."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,22 +9,25 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.losses.density import QuantileScores
+from pysiqr._engine.losses.quantile import QuantileScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Linear
 from pysiqr._inference import diagnostics
+from pysiqr._inference.covariance import DirectionErrors, unit_jacobian
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.direction import DirectionErrors, unit_jacobian
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.folds import held_out_scores, ranked_scores
+from pysiqr._inference.profile import NearbyRefit
 from pysiqr._inference.sandwich import Sandwich
 from pysiqr._inference.scorer import Scorer, leverages
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, thin, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.links import Curve, LocalCurve, local_curve, quantile_curve
+from pysiqr._numerics.links import UNBOUNDED, Curve, LocalCurve, local_curve, quantile_curve
 from pysiqr._numerics.matrices import gram, project
 from pysiqr._numerics.smoother import local_spread
+from pysiqr._numerics.support import bounds_of
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE, plug_in_bandwidth, robust_bandwidth
 from pysiqr._published.composite import composite_link
@@ -106,7 +110,7 @@ def knot_link(rows: Rows, tau: float, h: float) -> Curve:
 
 
 def _orientation(u: Floats, y: Floats) -> int:
-    """Return the sign with which the index rises with y. Knots are placed from one end, which β's sign must not pick."""
+    """Return the sign with which the index rises with y. Knots start from one end, which β's sign must not pick."""
     return 1 if (u - u.mean()) @ y >= 0 else -1
 
 
@@ -236,3 +240,65 @@ class _Influence:
 def resample_residuals(fitted: Floats, rows: Rows, rng: np.random.Generator) -> Rows:
     """Keep X, and add residuals drawn with replacement to the fitted values, as the paper does."""
     return Rows(rows.X, fitted + rng.choice(rows.y - fitted, len(rows)))
+
+
+# Prediction intervals from two quantile links along the median's direction (Zhu, Huang and Li 2012).
+
+
+@dataclass(frozen=True)
+class Band:
+    """Two quantile links along one direction, each moved outwards by `margin`, within the `bounds` of y."""
+
+    beta: Floats
+    lower: Curve
+    upper: Curve
+    margin: float = 0.0
+    warnings: Warnings = ()
+    bounds: tuple[float, float] = UNBOUNDED
+
+    def at(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return the ends, which never cross."""
+        within = u.clip(*self.lower.domain.ends)
+        # Beyond the data both ends go on with their mean slope, since two lines could meet.
+        onward = sum(curve.value(u) - curve.value(within) for curve in (self.lower, self.upper)) / 2
+        low, high = np.sort([self.lower.value(within), self.upper.value(within)], axis=0) + onward
+        margin = np.maximum(self.margin, (low - high) / 2)
+        return (low - margin).clip(*self.bounds), np.maximum(high + margin, low - margin).clip(*self.bounds)
+
+
+def prediction_band(
+    rows: WhitenedRows, level: float, rule: LinkRule, calibrate: bool, dependence: Dependence, near: Floats | None
+) -> Band:
+    """Fit the (1 ∓ level)/2 quantiles along the median's direction: the linear one, or the engine's `near` this one.
+
+    Calibration refits without each of five folds, scores the held-out rows by how far they fall
+    outside, and widens by the ⌈(n + 1)·level⌉-th score (Romano, Patterson and Candès 2019).
+    """
+    rows = replace(in_order(rows), frequency=False)  # copies of a row are held out together
+    refit = partial(refit_linear, 0.5) if near is None else NearbyRefit(rows, near, Quantile.at(0.5))
+    beta = linear_direction(rows, 0.5, check=False).beta if near is None else unit(refit(rows)[0])
+    u = project(rows.X, beta)
+    taus = (1 - level) / 2, (1 + level) / 2
+    (h_low, warnings), (h_high, _) = (rule.bandwidth(u, rows, tau) for tau in taus)
+    smoother = knot_link if calibrate else paper_link
+
+    def band(along: Rows) -> Band:
+        return Band(beta, smoother(along, taus[0], h_low), smoother(along, taus[1], h_high), 0.0, warnings)
+
+    if not calibrate:
+        return band(rows.along(u))
+
+    def score(held: np.ndarray) -> Floats:
+        rest = rows.take(np.flatnonzero(~held))
+        slopes = refit(rest)[0]
+        index = project(rows.X, unit(slopes)) if slopes.any() else u
+        # The bandwidths are lengths along the full fit's index, so this one gets the same spread.
+        index = index * (u.std() / index.std())
+        low, high = band(rest.along(index[~held]) if np.ptp(index[~held]) > 0 else rows.along(index)).at(index[held])
+        return np.maximum(low - rows.y[held], rows.y[held] - high)
+
+    n, scores = len(rows), held_out_scores(dependence.folds(rows), score)
+    margin = float(ranked_scores(scores, rows.weights, [math.ceil((n + 1) * level)], n)[0])
+    fitted = band(rows.along(u))
+    lower, upper = (curve.tabulated(u, rows.weights) for curve in (fitted.lower, fitted.upper))
+    return Band(beta, lower, upper, margin, warnings, bounds_of(rows.X, rows.y, rows.weights))

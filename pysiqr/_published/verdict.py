@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.rows import WhitenedRows, tangent_basis
-from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._numerics.arrays import Floats, check_loss
 from pysiqr._numerics.matrices import project

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysiqr._engine.fitting.smoothness import df_of_bandwidth
+from pysiqr._engine.fitting.tuning import df_of_bandwidth
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
-from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
+from pysiqr._published.idc import HALF_WIDTH_IN_SDS
 from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.effects.tables import with_intervals
 from pysiqr._results.record import Fit

@@ -25,7 +25,7 @@ from pysiqr._inputs.messages import announce
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
-from pysiqr._published.two_step_interval import Band
+from pysiqr._published.two_step import Band
 from pysiqr._results import coefficients, forecasts, predictions, quality, refitting
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects import answers

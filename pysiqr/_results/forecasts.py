@@ -18,8 +18,8 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats
-from pysiqr._published.idc_block import HALF_WIDTH_IN_SDS
-from pysiqr._published.two_step_interval import Band
+from pysiqr._published.idc import HALF_WIDTH_IN_SDS
+from pysiqr._published.two_step import Band
 from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
 from pysiqr._results.predictions import refuse_lone_linear_columns, rows_to_predict
 from pysiqr._results.record import Fit, KeptIntervals

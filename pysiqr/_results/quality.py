@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._engine.fitting.linear_loss import losses_beside_linear
+from pysiqr._engine.fitting.linear_fit import losses_beside_linear
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows

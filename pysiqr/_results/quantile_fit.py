@@ -17,10 +17,9 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.rstream import RStream
+from pysiqr._published.backfit import r_band_sd
 from pysiqr._published.copies import as_sampled
-from pysiqr._published.r_band import r_band_sd
-from pysiqr._published.two_step import LinkRule
-from pysiqr._published.two_step_interval import Band, prediction_band
+from pysiqr._published.two_step import Band, LinkRule, prediction_band
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.formatting import r_number
 from pysiqr._results.plots.data import Ribbon

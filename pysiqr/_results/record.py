@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.cluster_ids import fewest_clusters
+from pysiqr._engine.rows import fewest_clusters
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.centiles import SurvivalCurves
+from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
-from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
@@ -32,7 +32,7 @@ from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
-from pysiqr._published.two_step_interval import Band
+from pysiqr._published.two_step import Band
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
 from pysiqr.exceptions import NotAvailableError, Warnings

@@ -8,14 +8,13 @@ import numpy as np
 
 from pysiqr._engine import units
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.cluster_ids import crossed_ids, nested_ids
-from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, link_size, tuning
+from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, model_choice, tuning
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.smoothness import choose_smoothing
-from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.descent import sum_batch
+from pysiqr._engine.fitting.tuning import choose_smoothing
 from pysiqr._engine.losses import Quantile, SquaredError
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, crossed_ids, nested_ids
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Linear
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified, TwoWay
@@ -56,7 +55,7 @@ def record_typical_draws(monkeypatch):
 
 def forbid_growth(monkeypatch):
     """Keep the basis at its first size."""
-    monkeypatch.setattr(link_size, "MOST_SPLINES", 0)
+    monkeypatch.setattr(model_choice, "MOST_SPLINES", 0)
 
 
 def forbid_weighting(monkeypatch):
@@ -214,4 +213,4 @@ def sum_every_hessian(monkeypatch):
 
 def refit_replicates_alone(monkeypatch):
     """Let every bootstrap replicate descend by itself."""
-    monkeypatch.setattr("pysiqr._engine.fitting.replicates._MOST_STEPS", 0)
+    monkeypatch.setattr("pysiqr._engine.fitting.refits._MOST_STEPS", 0)

@@ -3,24 +3,98 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
-from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
+from pysiqr._engine.fitting.data import Data, total_of_block
 from pysiqr._engine.fitting.dependent_rows import scaled_up
-from pysiqr._engine.fitting.descent import descend, descend_in_passes, tolerances_for_many_rows
-from pysiqr._engine.fitting.score_pass import inner_cells, sum_scores
-from pysiqr._engine.fitting.smoothness import choose_smoothing, margin_for
-from pysiqr._engine.fitting.spread import with_spread
-from pysiqr._engine.fitting.sums import Sums, sum_batch
-from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_PER_ROUND
+from pysiqr._engine.fitting.descent import Sums, descend, descend_in_passes, sum_batch, tolerances_for_many_rows
+from pysiqr._engine.fitting.model_choice import straight_links
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_PER_ROUND, choose_smoothing, margin_for, tuned
+from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.rows import Rows
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._engine.terms import Linear
+from pysiqr._numerics.arrays import Floats, Ints, thin
+from pysiqr._numerics.matrices import is_compact, project, row_groups, rows_of
+from pysiqr._numerics.spline import IndexSpline, column_sums
+from pysiqr._numerics.weighted import Distribution
+from pysiqr._numerics.work import checkpoint
+
+# A pass over very many rows, which sums the loss and its gradient straight from the unstandardised X.
+
+_TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw cannot supply
+_CELLS = 500_000  # so much of X stays in the cache between its two readings, and long calls let other threads run
+
+
+def inner_cells(model: Model, batch: Batch) -> list[Ints]:
+    """Return for each term the first and the last cell between its knots that is not in a tail of the index."""
+    shares = [_TAIL, 1 - _TAIL]
+    return [t.basis.at(np.quantile(thin(t.beta @ batch.columns), shares)).cells for t in model.curves]
+
+
+def sum_scores(
+    model: Model, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Rows
+) -> Sums:
+    """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
+
+    Given the `inner_cells`, the Hessian is summed over the few rows outside them. A compact block, or a term that is
+    not a plain spline, needs `sum_batch` itself, and then all rows count as outside.
+    """
+    if is_compact(block.X) or not all(term.is_plain for term in model.curves):
+        return total_of_block(partial(sum_batch, model, loss, with_hessian=inner is not None), scaling, spread, block)
+    splines = [
+        IndexSpline(term.basis, term.coefficients, term.beta[0], term.beta[1:] / scaling.scale, scaling.centre)
+        for term in model.curves
+    ]
+    has_linear, linear = model.linear.df > 1, model.linear.on_all(len(scaling.scale) + 1)
+    outer = np.zeros(len(block), dtype=bool)
+
+    def sum_part(part: slice) -> Sums:
+        checkpoint()
+        rows = block.take(part)
+        batch = scaling.batch(rows, with_columns=False)
+        if spread is not None:
+            batch = replace(batch, spread=spread.along(_combination(spread.beta, scaling, rows.X)))
+        residuals = batch.y - (_combination(linear, scaling, rows.X) if has_linear else linear[0])
+        points = [spline.subtract_from(residuals, rows.X) for spline in splines]
+        values, score, curvature = loss.evaluate(batch.standardise(residuals), batch)
+        factors = batch.standardise(batch.weigh(score))
+        parts = [_column_sums(factors, scaling, rows.X)[model.linear.columns] if has_linear else [factors.sum()]]
+        for term, (at, slopes, _) in zip(model.curves, points, strict=True):
+            parts.append(at.sums(factors))
+            if term.tangent.shape[1]:
+                parts.append(_column_sums(slopes * factors, scaling, rows.X)[term.columns])
+        for (at, _, _), (first, last) in zip(points, inner, strict=True) if inner else ():
+            outer[part] |= (at.cells < first) | (at.cells > last)
+        ends = [extent for _, _, extent in points]
+        return Sums.of_rows(loss, batch, values, score, curvature, np.concatenate(parts), None, ends)
+
+    size = _CELLS // block.X.shape[1] + 1
+    sums = reduce(add, (sum_part(slice(start, start + size)) for start in range(0, len(block) or 1, size)))
+    if inner is not None:
+        tails = with_spread(scaling.batch(block.take(np.flatnonzero(outer))), spread)
+        sums = replace(sums, hessian=sum_batch(model, loss, tails).hessian)
+    return replace(sums, score=model.sum_in_parameters(sums.score))
+
+
+def _combination(coefficients: Floats, scaling: Scaling, X: Floats) -> Floats:
+    """Return ``coefficients @ scaling.columns(X)``."""
+    return coefficients[0] + project(X, coefficients[1:] / scaling.scale, scaling.centre)
+
+
+def _column_sums(factors: Floats, scaling: Scaling, X: Floats) -> Floats:
+    """Return ``scaling.columns(X) @ factors``."""
+    total = factors.sum()
+    return np.append(total, (column_sums(factors, X) - total * scaling.centre) / scaling.scale)
+
+
+# The descent on all rows.
 
 _FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian of the data
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
@@ -127,3 +201,58 @@ def _inner_hessian(data: Data, fit: Candidate) -> tuple[list[Ints], Floats]:
     whole = sum_batch(fit.model, loss, fit.batch)
     tails = sum_scores(fit.model, loss, data.scaling, fit.spread, inner, data.draw)
     return inner, (whole.hessian - tails.hessian) / whole.curvature
+
+
+# A saturated model has a coefficient for each cell of rows that share X. Its quantile fit needs no smoothing.
+
+_ROUNDING = 1e-9  # of a standardised value
+
+
+def through_cell_quantiles(data: Data, fit: Candidate) -> Passes[Solution | None]:
+    """Take a fit of the sample to each cell's quantile of all rows. Return None unless it is a saturated quantile."""
+    if fit.loss.level is None or not data.is_saturated:
+        return None
+    drawn, key = data.drawn, data.cell_key
+    found = key @ drawn.columns
+    cells = row_groups(found[:, None])
+    first = np.unique(cells, return_index=True)[1]
+    values = [np.unique(drawn.y[cells == cell]) for cell in range(len(first))]
+    weights = yield from data.total(partial(_tally, key, found[first], values), None)
+    if weights[-1]:
+        return None
+    by_cell = zip(values, np.split(weights, np.cumsum([len(y) for y in values])), strict=False)
+    quantiles = [Distribution(*cell).quantiles([fit.loss.level])[0] for cell in by_cell]
+
+    line = Linear.flat(0.0, data.structure.line_columns)
+    design = np.asarray(rows_of(drawn.columns.T, first))[:, line.columns]
+    line = line.moved(np.linalg.lstsq(design, quantiles, rcond=None)[0])
+    straight = straight_links(data, replace(fit, model=Model(line)))
+    if len(straight.model.curves) < len(fit.model.curves):
+        return None
+    sample = fit.batch
+    repeats, effect = scaled_up(sample, len(drawn) / len(sample))
+    fit = tuned(straight.on(replace(drawn, repeats=repeats, design_effect=effect)).place_knots())[0]
+    repeats, effect = scaled_up(sample, data.moments.rows / len(sample))
+    loss = fit.loss.for_rows(fit.batch.effective_rows * fit.batch.repeats * data.multiple / repeats, fit.model.df)
+    sums = yield from data.total(partial(sum_batch, fit.model, loss), fit.spread)
+    sums = replace(sums, design_effect=effect)
+    fit = replace(fit, loss=loss, dispersion=fit.dispersion_of(sums), converged=True)
+    return Solution(fit, data.scaling, sums, drawn_error=fit.offset)
+
+
+def _tally(key: Floats, keys: Floats, values: list[Floats], batch: Batch) -> Floats:
+    """Return the weight of the rows nearest to each of the `values` of their cell; and last, of those in no cell.
+
+    Its size does not depend on the number of rows, and for the rows that gave the values it loses nothing.
+    """
+    found = key @ batch.columns
+    cells = _nearest(keys, found)
+    tallies = [
+        np.bincount(_nearest(y, batch.y[cells == cell]), batch.row_weights[cells == cell], len(y))
+        for cell, y in enumerate(values)
+    ]
+    return np.append(np.concatenate(tallies), batch.row_weights @ (np.abs(found - keys[cells]) > _ROUNDING))
+
+
+def _nearest(points: Floats, values: Floats) -> np.ndarray:
+    return ((points[1:] + points[:-1]) / 2).searchsorted(values)

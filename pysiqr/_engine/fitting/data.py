@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
-from pysiqr._engine.fitting.spread import Spread, with_spread
+from pysiqr._engine.fitting.candidate import Spread, with_spread
 from pysiqr._engine.fitting.starts import StartSearch, pilot_size
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model

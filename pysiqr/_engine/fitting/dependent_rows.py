@@ -6,7 +6,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate, residual_share
-from pysiqr._engine.fitting.smoothness import smoothest_bends
+from pysiqr._engine.fitting.tuning import smoothest_bends
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import row_groups

@@ -1,25 +1,27 @@
 """The profile fit, step by step as the manual's page on the method has it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting import basins, link_size
-from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows
-from pysiqr._engine.fitting.candidate import Candidate
+from pysiqr._engine.fitting import model_choice
+from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows, through_cell_quantiles
+from pysiqr._engine.fitting.candidate import Candidate, fit_spread
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_design_effect
+from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, exact_linear, fit_linear, sharpened
-from pysiqr._engine.fitting.saturated import through_cell_quantiles
-from pysiqr._engine.fitting.spread import fit_spread
-from pysiqr._engine.fitting.tuning import CONVERGED, Stop, rough_first_round, refine
+from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine, rough_first_round, tuned
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.work import checkpoint
 
 _NEGLIGIBLE = 5e-3  # `Stop.negligible` where the number of indices is chosen: an R² of 0.999975
 
@@ -38,9 +40,9 @@ def solve_in_passes(data: Data, loss: Loss, h: float | None, stop: Stop) -> Pass
     while (batch := _recount_copies(data, fit, stop)) is not fit.batch:
         linear = refine(linear.on(batch))
         fit = _choose_model(data, linear, refine(fit.on(batch), stop), stop)
-    stop = basins.for_each_index(data, fit, stop)
+    stop = model_choice.for_each_index(data, fit, stop)
     if h is not None:
-        fit = link_size.with_bandwidth(data, fit, h, stop)
+        fit = model_choice.with_bandwidth(data, fit, h, stop)
 
     # Weight a composite loss's levels, and the rows by their spread, unless the linear regression then fits better.
     if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
@@ -61,9 +63,9 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     """
     data = data.winsorised_for(loss)
     flat = Candidate(Model(Linear.flat()), loss, data.sample)
-    fit = basins.along(data, flat, 0, np.append(0.0, beta * data.scaling.scale))
+    fit = model_choice.along(data, flat, 0, np.append(0.0, beta * data.scaling.scale))
     fit = fit.on(with_design_effect(fit))
-    fit = refine(fit if df is None else link_size.with_df(fit, {0: df}), hold_directions=df is not None)
+    fit = refine(fit if df is None else model_choice.with_df(fit, {0: df}), hold_directions=df is not None)
     return run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
 
 
@@ -72,22 +74,22 @@ def _descend_from_linear_fit(data: Data, loss: Loss, stop: Stop) -> tuple[Candid
     linear = fit_linear(data.sample, data.structure.line_columns, loss)
     if not linear.converged:  # a bounded score takes short steps, so it cannot reach a rare group of huge values
         linear = refine(exact_linear(linear))
-    fit = refine(rough_first_round(basins.straight_links(data, linear)), stop)
+    fit = refine(rough_first_round(model_choice.straight_links(data, linear)), stop)
     if (batch := with_design_effect(fit)) is fit.batch:
         return linear, fit
     linear = refine(linear.on(batch))
-    return linear, refine(rough_first_round(basins.straight_links(data, linear)), stop)
+    return linear, refine(rough_first_round(model_choice.straight_links(data, linear)), stop)
 
 
 def _choose_model(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Try other starts, add any further indices, and settle how flexible each link may be."""
-    fit = basins.best_of_starts(data, _sort_by_importance(fit), stop)
-    fit = link_size.with_all_indices(data, linear, fit, stop)
+    fit = model_choice.best_of_starts(data, _sort_by_importance(fit), stop)
+    fit = model_choice.with_all_indices(data, linear, fit, stop)
     if data.structure.choose_count:  # the basis grows first, so that no index is added to mend a stiff link
-        fit = basins.with_enough_indices(data, link_size.grown(fit, stop), stop)
-    stop = basins.for_each_index(data, fit, stop)
-    fit = link_size.without_sawteeth(data, linear, link_size.grown(fit, stop), stop)
-    return link_size.without_chance_bends(data, linear, fit, stop)
+        fit = model_choice.with_enough_indices(data, model_choice.grown(fit, stop), stop)
+    stop = model_choice.for_each_index(data, fit, stop)
+    fit = model_choice.without_sawteeth(data, linear, model_choice.grown(fit, stop), stop)
+    return model_choice.without_chance_bends(data, linear, fit, stop)
 
 
 def _recount_copies(data: Data, fit: Candidate, stop: Stop) -> Batch:
@@ -112,7 +114,7 @@ def _sharpen_to_match(rival: LinearRival, fit: Candidate, stop: Stop) -> Candida
     for _ in range(SHARPENINGS):
         if not rival.beats(fit):
             break
-        fit = sharpened(link_size.with_df(fit, df, provisional=True), stop)
+        fit = sharpened(model_choice.with_df(fit, df, provisional=True), stop)
     return fit
 
 
@@ -126,3 +128,38 @@ def _sort_by_importance(fit: Candidate) -> Candidate:
 
     curves = fit.model.curves
     return fit if len(curves) == 1 else replace(fit, model=fit.model.with_curves(sorted(curves, key=rank)))
+
+
+# Fitting other quantiles along the directions of one fit.
+
+_RETUNED_AFTER = 3  # steps; a fit that took as many has left the tuning of its start behind
+_MOST_ROUNDS = 4
+_SETTLED = 0.3  # standard errors, for all of a link's parameters together
+
+
+def solve_along(data: Data, leader: Solution, losses: Sequence[Loss], maxiter: int) -> list[Solution]:
+    """Fit the links and linear terms under each loss in turn, starting from the one before.
+
+    The directions, the knots, the weighting by spread and any fixed degrees of freedom stay the leader's.
+    """
+    fit = leader.fit.on(data.sample)
+    fit, solutions = replace(fit, model=fit.model.held(), batch=with_design_effect(fit)), []
+    for loss in losses:
+        checkpoint()
+        fit = replace(fit, loss=loss)
+        fit = _refit(replace(fit, model=fit.with_quantile_shift(fit.offset)), maxiter)
+        solutions.append(run_passes(data.blocks, finish_on_all_rows(data, fit, maxiter)))
+    return solutions
+
+
+def _refit(fit: Candidate, maxiter: int) -> Candidate:
+    """Tune the loss and λ, and descend. From a neighbouring level's fit, once is enough."""
+    steps = 0
+    for _ in range(_MOST_ROUNDS):
+        fit, sums = tuned(fit)
+        end = descend(partial(sum_batch, loss=fit.loss, batch=fit.batch), fit.model, sums, maxiter, _SETTLED)
+        steps += end.steps
+        fit = replace(fit, model=end.model, iterations=max(steps, 1), converged=end.converged)
+        if end.steps < _RETUNED_AFTER:
+            break
+    return fit

@@ -1,4 +1,4 @@
-"""All that the package may ask of a loss. A new one needs only `Loss.evaluate`."""
+"""All that the package may ask of a loss, and least squares. A new loss needs only `Loss.evaluate`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.model import Model
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+
+# All that the package may ask of a loss. A new one needs only `Loss.evaluate`.
 
 LEAST_SCALE = 1e-9  # y is standardised, so smaller residuals are rounding
 _OFFSET_STEPS = 300
@@ -176,3 +178,19 @@ class SmoothScores:
 
 def _mean(values: Floats | float, batch: Batch) -> float:
     return values if isinstance(values, float) else weighted.mean(values, batch.weights)
+
+
+# Least squares.
+
+
+@dataclass(frozen=True)
+class SquaredError(Loss):
+    """Half the squared residual, for the mean."""
+
+    def evaluate(self, residuals: Floats, batch: Batch) -> tuple[Floats, Floats, float]:
+        """See `Loss.evaluate`."""
+        return residuals * residuals / 2, residuals, 1.0
+
+    def offset(self, residuals: Floats, batch: Batch) -> float:
+        """See `Loss.offset`."""
+        return weighted.mean(residuals, batch.weights)

@@ -1,8 +1,17 @@
-"""All that the iteration may ask of a term."""
+"""All that the iteration may ask of a term, and the linear term."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol, Self
 
+import numpy as np
+
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import add_by_group
+
+# All that the iteration may ask of a term.
 
 
 class TermAtRows(Protocol):
@@ -61,3 +70,78 @@ def select(columns: Floats, wanted: Ints) -> Floats:
 def sums_of(columns: Floats, wanted: Ints, factors: Floats) -> Floats:
     """Return ``columns[wanted] @ factors``. To sum the other rows too is cheaper than to copy many."""
     return (columns @ factors)[wanted] if len(wanted) > len(columns) / 2 else select(columns, wanted) @ factors
+
+
+# The intercept, and the columns that enter linearly.
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A `Term` without a penalty: coefficients on some rows of ``batch.columns``, the ones first."""
+
+    columns: Ints
+    coefficients: Floats
+
+    @classmethod
+    def flat(cls, level: float = 0.0, columns: Sequence[int] = ()) -> Linear:
+        """Return a constant, with slopes of zero on some columns of X."""
+        return cls(np.add([-1, *columns], 1), np.append(level, np.zeros(len(columns))))
+
+    @property
+    def design_size(self) -> int:
+        """See `Term.design_size`."""
+        return len(self.columns)
+
+    @property
+    def df(self) -> int:
+        """See `Term.df`."""
+        return len(self.columns)
+
+    def at(self, columns: Floats) -> LinearAtRows:
+        """See `Term.at`."""
+        if self.df == 1:
+            return LinearAtRows(np.full(columns.shape[1], self.coefficients[0]), columns, self.columns)
+        # Zeros for the other columns are cheaper than a copy of these.
+        return LinearAtRows(self.on_all(len(columns)) @ columns, columns, self.columns)
+
+    def on_all(self, count: int) -> Floats:
+        """Return coefficients on all `count` rows of ``batch.columns``."""
+        return np.bincount(self.columns, self.coefficients, count).astype(np.float64)
+
+    def in_parameters(self, sums: Floats) -> Floats:
+        """See `Term.in_parameters`."""
+        return sums
+
+    def penalty(self) -> tuple[Floats, Floats]:
+        """See `Term.penalty`."""
+        return self.coefficients, np.zeros(self.df)
+
+    def moved(self, step: Floats | float) -> Linear:
+        """See `Term.moved`."""
+        return Linear(self.columns, self.coefficients + step)
+
+    def step_to(self, other: Linear) -> Floats:
+        """See `Term.step_to`."""
+        return other.coefficients - self.coefficients
+
+
+@dataclass(frozen=True)
+class LinearAtRows:
+    """`TermAtRows` whose design is the `wanted` rows of `columns`."""
+
+    values: Floats
+    columns: Floats
+    wanted: Ints
+
+    def design(self, factors: Floats | None) -> list[Floats]:
+        """See `TermAtRows.design`."""
+        design = select(self.columns, self.wanted)
+        return [design if factors is None else design * factors]
+
+    def sums(self, factors: Floats) -> Floats:
+        """See `TermAtRows.sums`."""
+        return sums_of(self.columns, self.wanted, factors)
+
+    def add_by_group(self, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
+        """See `TermAtRows.add_by_group`."""
+        add_by_group(select(self.columns, self.wanted), factors, groups, out, start)

@@ -1,8 +1,7 @@
 """How the rows depend on each other. `Dependence` says what the rest of the package may ask of that."""
 
-from pysiqr._inference.dependence.base import FOLDS, Dependence, ScoreSums
+from pysiqr._inference.dependence.base import FOLDS, Dependence, Independent, ScoreSums
 from pysiqr._inference.dependence.clustered import Clustered
-from pysiqr._inference.dependence.independent import Independent
 from pysiqr._inference.dependence.serial import Serial
 from pysiqr._inference.dependence.stratified import Stratified
 from pysiqr._inference.dependence.two_way import TwoWay

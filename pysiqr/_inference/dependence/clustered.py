@@ -10,12 +10,11 @@ from typing import ClassVar
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.fitting.candidate import Spread
 from pysiqr._engine.fitting.data import Data, batches_of
-from pysiqr._engine.fitting.spread import Spread
 from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import LocalBlocks, Rows
-from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
-from pysiqr._inference.dependence.independent import Squares
+from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat, Squares
 from pysiqr._inference.scorer import MAX_LEVERAGE, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import add_by_group, paired

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.cluster_ids import strata_of
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, strata_of
 from pysiqr._inference.dependence.base import FOLDS, Meat
 from pysiqr._inference.dependence.clustered import Clustered, Jackknife, group_sums
 from pysiqr._inference.scorer import Scorer

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._engine.cluster_ids import parts_of
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, parts_of
 from pysiqr._inference.dependence.base import FOLDS, Meat
 from pysiqr._inference.dependence.clustered import Clustered, Jackknife, group_sums, plain_variance
 from pysiqr._numerics.arrays import Floats, Ints

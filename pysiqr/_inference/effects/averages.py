@@ -9,9 +9,8 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.cluster_ids import ways_of
 from pysiqr._engine.passes import Parts
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, ways_of
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import ClusterSums, group_sums

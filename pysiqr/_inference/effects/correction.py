@@ -13,8 +13,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of, scaled_up
-from pysiqr._engine.fitting.descent import descend
-from pysiqr._engine.fitting.sums import Sums, sum_batch
+from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Predictor

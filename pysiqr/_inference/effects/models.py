@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pysiqr._engine.fitting.smoothness import df_of_bandwidth
+from pysiqr._engine.fitting.tuning import df_of_bandwidth
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor

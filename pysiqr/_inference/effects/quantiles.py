@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.losses.density import hall_sheather
+from pysiqr._engine.losses.quantile import hall_sheather
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.averages import Question, means_of
 from pysiqr._inference.effects.correction import Correction

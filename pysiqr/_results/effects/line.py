@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.predictor import Predictor
+from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.effects.averages import means_of
 from pysiqr._inference.effects.correction import Correction, Residuals
 from pysiqr._inference.effects.dictionary import Block, Dictionary, Kind
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.features import FixedEffects
-from pysiqr._inference.joint import ParameterCovariance
 from pysiqr._results.effects.corrected import Corrected, Questions, all_rows
 from pysiqr._results.effects.overall import Effects, Reason
 

@@ -1,7 +1,7 @@
 """The joint covariance of a fit's parameters."""
 
 from pysiqr._engine.predictor import Predictor
-from pysiqr._inference.joint import ParameterCovariance
+from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._numerics.links import SplineLink
 from pysiqr._results.storage.curves import read_predictor, write_predictor
 from pysiqr._results.storage.fields import Field, Json, numbers, whole, wholes

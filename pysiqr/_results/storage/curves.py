@@ -7,8 +7,7 @@ import numpy as np
 from pysiqr._engine.losses.censoring import FollowUp, Split
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.structure import Multiplier
-from pysiqr._numerics.domain import Domain
-from pysiqr._numerics.links import Curve, Link, LocalCurve, SplineLink
+from pysiqr._numerics.links import Curve, Domain, Link, LocalCurve, SplineLink
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.support import Mass, Support
 from pysiqr._results.storage.fields import Field, Json, numbers, wholes

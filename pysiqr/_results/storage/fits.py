@@ -13,7 +13,7 @@ from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.direction import DirectionErrors
+from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._published.idc import PaperEstimate

@@ -9,8 +9,8 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.units import IndexUnits
-from pysiqr._inference.joint import ParameterCovariance
-from pysiqr._numerics.domain import Domain
+from pysiqr._inference.covariance import ParameterCovariance
+from pysiqr._numerics.links import Domain
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._results.storage.covariance import write_joint
 from pysiqr._results.storage.fields import Field, Json, name, numbers

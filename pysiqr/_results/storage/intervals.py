@@ -2,7 +2,7 @@
 
 from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.intervals import ScaledIntervals
-from pysiqr._published.two_step_interval import Band
+from pysiqr._published.two_step import Band
 from pysiqr._results.record import KeptIntervals
 from pysiqr._results.storage.curves import read_predictor, read_table, write_link, write_predictor
 from pysiqr._results.storage.distributions import read_distribution, write_distribution

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pysiqr
-from pysiqr._engine.losses.level_weights import optimal_weights
+from pysiqr._engine.losses.composite import optimal_weights
 from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
 from pysiqr._published.composite import link_weights, quantile_levels
 from pysiqr._published.copula_index import SmoothedQuantiles

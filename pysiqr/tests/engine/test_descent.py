@@ -3,8 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.descent import descend
-from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Linear

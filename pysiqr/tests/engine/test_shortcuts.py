@@ -11,26 +11,24 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine.cluster_ids import nested_ids
-from pysiqr._engine.fitting import basins, data, driver, linear_fit, tuning
-from pysiqr._engine.fitting.score_pass import sum_scores
-from pysiqr._engine.fitting.spread import Spread
+from pysiqr._engine.fitting import data, driver, linear_fit, model_choice, tuning
+from pysiqr._engine.fitting.all_rows import sum_scores
+from pysiqr._engine.fitting.candidate import Spread
+from pysiqr._engine.fitting.descent import sum_batch
 from pysiqr._engine.fitting.starts import StartSearch
-from pysiqr._engine.fitting.sums import sum_batch
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
-from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.rows import Rows, WhitenedRows, nested_ids
 from pysiqr._engine.structure import Structure
 from pysiqr._inference import bootstrap
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified
-from pysiqr._numerics import composite_quantile
+from pysiqr._numerics import linear_quantile
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.gauss_transform import GaussTransform
-from pysiqr._numerics.links import local_curve
+from pysiqr._numerics.links import local_curve, may_wind
 from pysiqr._numerics.local_quantile import local_quantiles
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.rstream import RStream
-from pysiqr._numerics.sawtooth import may_wind
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr.datasets import simulate
 from pysiqr.tests import internals
@@ -73,10 +71,10 @@ def test_screened_composite_regression_is_exact(noise, monkeypatch):
     y = z + rng.normal(size=1200) * (np.exp(z / 2) if noise == "fanned" else 1)
     y, weights = y.round() if noise == "tied" else y, np.exp(-z * z / 2)
     if noise == "normal":
-        monkeypatch.delattr(composite_quantile, "linear_quantile")  # so that it cannot fall back
+        monkeypatch.delattr(linear_quantile, "linear_quantile")  # so that it cannot fall back
     A = np.column_stack([np.tile(np.eye(3), (1200, 1)), z.repeat(3)])
     y3, taus, w3 = y.repeat(3), np.tile(levels, 1200), weights.repeat(3)
-    ours, theirs = composite_quantile.composite_quantile(z[:, None], y, levels, weights), lp_quantile(A, y3, taus, w3)
+    ours, theirs = linear_quantile.composite_quantile(z[:, None], y, levels, weights), lp_quantile(A, y3, taus, w3)
     assert total_check_loss(y3 - A @ ours, taus, w3) <= total_check_loss(y3 - A @ theirs, taus, w3) * (1 + 1e-10)
 
 
@@ -196,7 +194,7 @@ def test_a_rough_round_takes_a_wide_index_most_of_the_way(loss):
     sample = simulate("monotone", 3000, p=110)
     rows = prepared(sample.X, sample.y)[0]
     linear = linear_fit.fit_linear(rows.sample, range(110), loss)
-    line = basins.straight_links(rows, linear)
+    line = model_choice.straight_links(rows, linear)
     rough = tuning.rough_first_round(line)
     plain, ours = tuning.refine(line), tuning.refine(rough)
     assert rough.plain_loss - plain.plain_loss < 0.1 * (line.plain_loss - plain.plain_loss)

@@ -8,10 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting import descent, smoothness, tuning
+from pysiqr._engine.fitting import descent, tuning
 from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.descent import descend, objective
-from pysiqr._engine.fitting.sums import sum_batch
+from pysiqr._engine.fitting.descent import descend, objective, sum_batch
 from pysiqr._engine.fitting.tuning import tuned
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.model import Model
@@ -86,7 +85,7 @@ def test_the_corrected_inverse_is_that_of_the_bfgs_matrix():
 
 def test_each_smoothness_minimises_the_restricted_likelihood_given_the_earlier_ones():
     fit, sums = start(SquaredError(), held=True)
-    chosen, model = smoothness.choose_smoothing(fit.model, sums, 0.1), fit.model
+    chosen, model = tuning.choose_smoothing(fit.model, sums, 0.1), fit.model
     parameters = model.penalised[0]
 
     def criterion(model, k, smoothing):

@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._engine.cluster_ids import crossed_ids, nested_ids
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, crossed_ids, nested_ids
 from pysiqr._inference.dependence import Stratified, TwoWay
 from pysiqr.tests.support import quietly
 

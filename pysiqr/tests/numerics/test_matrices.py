@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pysiqr._numerics import matrices, positive_definite
 from pysiqr._numerics.compact import CompactMatrix, compacted
-from pysiqr._numerics.composite_quantile import composite_quantile
-from pysiqr._numerics.interior_point import near_composite_quantile
+from pysiqr._numerics.linear_quantile import composite_quantile, near_composite_quantile
 from pysiqr._numerics.moments import Moments
 
 

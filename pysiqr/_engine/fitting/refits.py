@@ -1,25 +1,30 @@
-"""Refitting a solution to many bootstrap resamples at once.
-
-Each replicate is a row of weights. All use the Hessian of the original fit, so a Newton step of them all takes a few
-matrix products. A replicate for which that Hessian is too poor is left to `descend`.
-"""
+"""Refitting a solution for a bootstrap, with the knots and smoothness that it has."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.all_rows import Solution
-from pysiqr._engine.fitting.descent import LEAST_CURVATURE, MAX_TURN, damped_hessian
-from pysiqr._engine.fitting.spread import with_spread
+from pysiqr._engine.fitting.candidate import Spread, with_spread
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.descent import LEAST_CURVATURE, MAX_TURN, damped_hessian, descend, sum_batch
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
+from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.terms.base import select
+from pysiqr._engine.units import IndexUnits
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.links import Domain, SplineLink
 from pysiqr._numerics.positive_definite import solver
+
+# Refitting a solution to many bootstrap resamples at once.
+# Each replicate is a row of weights. All use the Hessian of the original fit, so a Newton step of them all takes a few
+# matrix products. A replicate for which that Hessian is too poor is left to `descend`.
 
 _MOST_STEPS = 10
 _SETTLED = 0.1  # standard errors, for the typical parameter. So short a step is still taken, and is the last.
@@ -115,3 +120,47 @@ def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, wei
         if term.tangent.shape[1]:
             sums.append((batch.columns @ (slopes * factors).T)[term.columns].T)
     return _dots(values.reshape(count, -1), weights), model.sum_in_parameters(np.hstack(sums))
+
+
+# Fitting a solution's first link again to other responses, as a bootstrap band does.
+
+_MOST_LINK_STEPS = 30
+
+
+@dataclass(frozen=True)
+class LinkSmoother:
+    """Fits the first link again, with the same knots and smoothness, up to a constant that does not vary."""
+
+    term: CurveTerm
+    intercept: float
+    units: IndexUnits
+    domain: Domain
+    y_centre: float
+    y_scale: float
+    loss: Loss
+    spread: Spread | None
+
+    @classmethod
+    def of(cls, data: Data, solution: Solution, link: SplineLink) -> LinkSmoother:
+        """Keep what a refit needs. The term's λ is that for rows of total weight one."""
+        scaling, term, spread = solution.scaling, solution.fit.model.curves[0], solution.fit.spread
+        units, smoothing = IndexUnits.of(term, scaling), term.smoothing / (data.drawn.total_weight * data.multiple)
+        held = replace(term, beta=np.array([0.0, 1.0]), whitening=np.empty((2, 0)), tangent=np.empty((2, 0)))
+        coefficients = link.coefficients[:: 1 if units.length > 0 else -1]
+        intercept = float(np.mean((coefficients - scaling.y_centre) / scaling.y_scale - term.coefficients))
+        spread = spread if spread is not None and spread.origin == term.origin else None
+        held = replace(held, smoothing=smoothing)
+        domain = link.domain.moved(-units.origin / units.length, 1 / units.length)
+        return cls(held, intercept, units, domain, scaling.y_centre, scaling.y_scale, solution.fit.loss, spread)
+
+    def __call__(self, rows: Rows) -> SplineLink:
+        """Fit to rows whose one column is Xβ, and whose response is net of any other terms."""
+        u = (rows.X[:, 0] - self.units.origin) / self.units.length
+        y, spread = (rows.y - self.y_centre) / self.y_scale, self.spread.along(u) if self.spread else None
+        batch = Batch(np.array([np.ones(len(u)), u]), y, rows.weights, rows.frequency, spread)
+        term = replace(self.term, smoothing=self.term.smoothing * batch.total_weight)
+        model = Model(Linear.flat(self.intercept), (term,))
+        total = partial(sum_batch, loss=self.loss, batch=batch)
+        model = descend(total, model, total(model), _MOST_LINK_STEPS).model
+        coefficients = self.y_centre + self.y_scale * (model.linear.coefficients[0] + model.curves[0].coefficients)
+        return self.units.link(term, coefficients, self.domain)
