@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.terms.base import select
 from pysiqr._engine.units import IndexUnits
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Domain, SplineLink
 from pysiqr._numerics.positive_definite import solver
 
@@ -34,16 +35,9 @@ class Replicates:
     """The rows and the factored Hessian that all replicates of one solution share."""
 
     def __init__(self, solution: Solution, rows: Rows) -> None:
-        model, loss, sums = solution.fit.model, solution.fit.loss, solution.sums
-        batch = with_spread(solution.scaling.batch(rows), solution.fit.spread)
-        self._model, self._loss, self._chunks, self._at = (
-            model,
-            loss,
-            list(batch.chunks()),
-            model.linearise(batch.columns),
-        )
-        self._values, scores, _ = loss.evaluate(batch.standardise(batch.y - self._at.eta), batch)
-        self._scores, self._weight_unit = batch.standardise(scores), solution.scaling.weight_unit
+        model, sums = solution.fit.model, solution.sums
+        self._model, self._loss, self._weight_unit = model, solution.fit.loss, solution.scaling.weight_unit
+        self._chunks = list(with_spread(solution.scaling.batch(rows), solution.fit.spread).chunks())
         self._solve = solver(damped_hessian(model, sums))
         self._least_decrement = _SETTLED**2 * model.size * sums.dispersion / sums.design_effect
 
@@ -54,14 +48,13 @@ class Replicates:
         if any(term.monotone for term in model.curves):  # each constrained step is a programme of its own
             return changes, converged
         weights = weights if self._weight_unit == 1 else weights / self._weight_unit
-        objectives = weights @ self._values + model.roughness()
-        scores = np.array([self._at.gradient(row * self._scores) for row in weights]) - model.penalty()[0]
+        objectives, scores = self._evaluate(_sum_at_fit, changes, weights)
         steps, active = self._solve(scores.T).T.copy(), np.arange(count)
         for _ in range(_MOST_STEPS):
             active = active[np.linalg.norm(steps[active][:, model.turning], axis=1) < MAX_TURN]
             if not len(active):
                 break
-            values, new_scores = self._evaluate(changes[active] + steps[active], weights, active)
+            values, new_scores = self._evaluate(_sum_replicates, changes[active] + steps[active], weights[active])
             fell = values < objectives[active]
             steps[active[~fell]] /= 2
             moved, new_scores = active[fell], new_scores[fell]
@@ -81,19 +74,28 @@ class Replicates:
         plain = self._solve((scores - shares[:, None] * score_changes).T).T
         return plain + (shares - inverses * _dots(score_changes, plain))[:, None] * steps
 
-    def _evaluate(self, changes: Floats, weights: Floats, active: Ints) -> tuple[Floats, Floats]:
-        """Return the penalised loss and its score, for the `active` rows of `weights`."""
+    def _evaluate(
+        self, sum_chunk: Callable[..., tuple[Floats, Floats]], changes: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each replicate's penalised loss and its score."""
         parameters, penalty = self._model.penalised[0] + changes, self._model.penalised[1]
         values, scores, start = parameters**2 @ penalty / 2, -parameters * penalty, 0
         for chunk in self._chunks:
-            part = weights[active, start : start + len(chunk)]
-            value, score = _sum_replicates(self._model, self._loss, chunk, changes, part)
+            part = weights[:, start : start + len(chunk)]
+            value, score = sum_chunk(self._model, self._loss, chunk, changes, part)
             values, scores, start = values + value, scores + score, start + len(chunk)
         return values, scores
 
 
 def _dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->i", left, right)
+
+
+def _sum_at_fit(model: Model, loss: Loss, batch: Batch, changes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return `_sum_replicates` where the `changes` are zero, so that one design serves all."""
+    at = model.linearise(batch.columns)
+    values, scores, _ = loss.evaluate(batch.standardise(batch.y - at.eta), batch)
+    return weights @ values, model.sum_in_parameters((at.design(batch.standardise(scores)) @ weights.T).T)
 
 
 def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, weights: Floats) -> tuple[Floats, Floats]:

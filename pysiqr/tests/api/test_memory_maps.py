@@ -54,11 +54,16 @@ def test_X_is_not_copied(mapped, name, tmp_path):
     assert_array_equal(pysiqr.load(tmp_path / "fit.json").predict(X[:5]), expected.predict(X[:5]))
 
 
-def test_levels_share_each_pass(mapped, monkeypatch):
-    passes, total = [], blocks.ArrayBlocks.total
+def test_many_levels_take_no_more_passes_than_the_slowest_alone(mapped, monkeypatch):
+    passes, total, levels = [], blocks.ArrayBlocks.total, np.linspace(0.1, 0.9, 33)
     monkeypatch.setattr(blocks.ArrayBlocks, "total", lambda *given: passes.append(1) or total(*given))
-    fits = pysiqr.siqr(*mapped, LEVELS, method="profile", se_method=None)
-    assert len(passes) == 1 + max(fit.iterations for fit in fits.values())  # the first is for the moments
+
+    def count_passes(tau):
+        passes.clear()
+        pysiqr.siqr(mapped[0], mapped[1][:, :3], tau, method="profile", se_method=None)
+        return len(passes)
+
+    assert count_passes(levels) == max(map(count_passes, levels))
 
 
 @pytest.mark.parametrize(

@@ -98,3 +98,11 @@ def test_the_interior_point_has_the_simplexs_loss(levels, tied):
     exact = loss(composite_quantile(X, y, levels, weights, shares))
     for columns in (X.T, compacted(X).T):
         assert loss(near_composite_quantile(columns, y, levels, weights, shares)) == pytest.approx(exact, rel=2e-6)
+
+
+def test_rows_are_grouped_as_numpy_groups_them():
+    rng = np.random.default_rng(0)
+    X, y = rng.integers(3, size=(2000, 5)) * [1, 1e-9, 1e9, 0, 1] + [0, 0, 0, 7, 1e6], rng.integers(2, size=2000)
+    ours = matrices.row_groups(X, y)
+    theirs = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)[1].ravel()
+    assert len({*zip(ours, theirs, strict=True)}) == ours.max() + 1 == theirs.max() + 1
