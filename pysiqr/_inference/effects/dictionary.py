@@ -37,7 +37,7 @@ _FEW_VALUES = 5
 _SCREENED = 2  # features of each column, in `_curvature_score`
 _OUTER_SHARE = 0.01  # of the rows lie beyond each end knot of a column's spline
 _MOST_CURVES, _MOST_PRODUCTS, _ROWS_A_PRODUCT = 30, 120, 10
-_MOST_GRID_VALUES, _WIDEST_GAP = 30, 0.75  # the second in standard deviations
+_MOST_GRID_VALUES = 30
 _MOST_ISOLATED = 0.02  # of the rows of a grid may lie across a gap of over half its range
 _FAR = 3.0  # standard deviations
 _NO_VARIANCE = 1e-9  # as a share of a feature's own
@@ -337,13 +337,13 @@ def _has_few_values(x: Floats) -> bool:
 
 
 def _spacing(x: Floats, shares: Floats) -> float:
-    """Return the usual gap between a column's few values, if they are near enough to stand for a slope; else 0."""
+    """Return the usual gap between a column's few values, if they are even enough to stand for a slope; else 0."""
     values, places = np.unique(x, return_inverse=True)
     masses, gaps = np.bincount(places, shares).astype(np.float64), np.diff(values)
     gap = float(Distribution(gaps, masses[1:] + masses[:-1]).quantiles([0.5])[0])
     below = masses[: gaps.argmax() + 1].sum()
     is_even = gaps.max() <= gaps.sum() / 2 or min(below, 1 - below) <= _MOST_ISOLATED
-    return gap if len(values) > _FEW_VALUES and is_even and gap <= _WIDEST_GAP * np.sqrt(_variance(x, shares)) else 0.0
+    return gap if len(values) > _FEW_VALUES and is_even else 0.0
 
 
 def _curvature_score(x: Floats, shares: Floats, scores: Floats) -> float:

@@ -22,7 +22,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import Solver, solve, solver
 
 _ROWS_A_KNOT = 10  # at least, for the spline that stands in for a kernel link
-POOR_OVERLAP = 2.0  # an average over all rows that has so many times the error of one over the comparable rows
+POOR_OVERLAP = 3.0  # an average over all rows that has so many times the error of one over the comparable rows
 _PRIOR_ROWS = 0.001  # keeps a variance finite where the rows leave it open
 _OVERLAP_ROWS = 20_000  # are enough to show where a comparison leads
 _FOLLOW_UP_MARGIN = 0.5  # of the residuals' scale: a fitted quantile nearer to the end of follow-up may lie beyond it
