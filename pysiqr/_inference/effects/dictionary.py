@@ -24,7 +24,7 @@ from pysiqr._inference.effects.features import (
     Projection,
 )
 from pysiqr._numerics.arrays import Floats, Ints, midranks
-from pysiqr._numerics.matrices import gram, rows_of, stacked
+from pysiqr._numerics.matrices import gram, is_compact, rows_of, stacked
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 from pysiqr._numerics.weighted import Distribution
 
@@ -140,6 +140,7 @@ class Dictionary:
 
     def design(self, X: Floats) -> Floats:
         """Return the features, with shape (features, n). Fixed effects keep it compact."""
+        X = X if is_compact(X) else np.asfortranarray(X)  # it is read by columns
         return stacked([np.ones((1, len(X))), *(block.features.design(X) for block in self.blocks)])
 
     def sums(self, X: Floats, weights: Floats) -> Floats:

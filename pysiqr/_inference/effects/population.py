@@ -19,7 +19,8 @@ S = TypeVar("S")
 Members = Callable[[Any], np.ndarray]  # marks some rows of a block
 Pass = Callable[[Callable[[Any], S]], S]  # adds up a function of each piece of the rows
 
-_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 500_000, 500  # so much of a design stays in the cache
+_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 1_000_000, 500  # so much of a design stays in the cache
+_CHUNK_SHARE = 0.05  # of the size of X, at most, since a pass holds several copies of a chunk's design
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Population:
         """Return a way to add up a function of ``prepare(rows)``. If the sample is whole, it is prepared only once."""
         if self.is_whole:
             return partial(_apply, prepare(self.sample))
-        size = max(_CHUNK_CELLS // most_features(stored_a_row(self.sample.X)), _LEAST_CHUNK_ROWS)
+        p = stored_a_row(self.sample.X)
+        size = max(int(min(_CHUNK_CELLS, _CHUNK_SHARE * self.n * p) / most_features(p)), _LEAST_CHUNK_ROWS)
         return lambda function: self.total(partial(_in_chunks, self.members, size, prepare, function))[0]
 
 
