@@ -1,17 +1,21 @@
 """``compare``: fits side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 from pysiqr._inputs.arguments import MAX_DIGITS, as_list, check_count, check_flag
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.comparison import Comparison
+from pysiqr._results.comparison import Comparison, Contents
+from pysiqr._results.effects.tables import is_estimate_table
 from pysiqr._results.fit import SingleIndexFit, record_of
 from pysiqr._results.record import Fit
 
 
 def compare(
-    *fits: SingleIndexFit | QuantileFits,
+    *fits: SingleIndexFit | QuantileFits | pd.DataFrame,
     names: Sequence[str] | None = None,
     stars: bool = False,
     digits: int = 3,
@@ -23,9 +27,9 @@ def compare(
 
     Parameters
     ----------
-    *fits : SingleIndexFit or QuantileFits
+    *fits : SingleIndexFit, QuantileFits or pandas.DataFrame
         Each fit is a column, and a collection has one for each τ. They may differ in their variables and
-        methods, and need no standard errors.
+        methods, and need no standard errors. Or each is a table from `contrast`, `effects` or `pool`.
     names : list of str, optional
         A name for each column, or for each argument. By default, the columns' τ if these all differ, and
         otherwise their numbers.
@@ -53,19 +57,25 @@ def compare(
     """
     if not fits:
         raise TypeError("compare needs at least one fit.")
-    groups = [_records(fit) for fit in fits]
-    records = [fit for group in groups for fit in group]
-    columns = _default_names(records) if names is None else _given_names(names, groups)
     stars, digits = check_flag(stars, "stars"), min(check_count(digits, "digits"), MAX_DIGITS)
     kept, dropped = (None if rows is None else list(map(str, as_list(rows))) for rows in (keep, drop))
-    return Comparison(records, columns, stars, digits, kept, dropped or [], cv_folds)
+    if tables := [fit for fit in fits if is_estimate_table(fit)]:
+        if len(tables) < len(fits) or cv_folds is not None:
+            raise ValueError("Tables go beside other tables, without cv_folds. For a fit, pass its effects().")
+        levels, contents = [[""] for _ in tables], Contents.of_tables(tables)
+    else:
+        groups = [_records(fit) for fit in fits]
+        levels = [[_level_name(fit) for fit in group] for group in groups]
+        contents = Contents.of_fits([fit for group in groups for fit in group], digits, cv_folds)
+    columns = _default_names(levels) if names is None else _given_names(names, levels)
+    return Comparison(contents, columns, stars, digits, kept, dropped or [])
 
 
 def _records(result: Any) -> list[Fit]:
     if not isinstance(result, SingleIndexFit | QuantileFits):
         raise TypeError(
-            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr; got {type(result).__name__}. "
-            "For a list, write compare(*fits); for a scikit-learn regressor, pass its result_."
+            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr, or their tables; got "
+            f"{type(result).__name__}. For a list, write compare(*fits); for a scikit-learn regressor, pass its result_."
         )
     return [record_of(each) for each in (result.values() if isinstance(result, QuantileFits) else [result])]
 
@@ -74,19 +84,19 @@ def _level_name(fit: Fit) -> str:
     return "Mean" if fit.tau is None else f"τ = {fit.tau:.9g}"
 
 
-def _default_names(fits: Sequence[Fit]) -> list[str]:
-    names = [_level_name(fit) for fit in fits]
-    return names if len(set(names)) == len(names) else [f"({k + 1})" for k in range(len(names))]
+def _default_names(levels: Sequence[Sequence[str]]) -> list[str]:
+    names = [name for group in levels for name in group]
+    return names if len(set(names) - {""}) == len(names) else [f"({k + 1})" for k in range(len(names))]
 
 
-def _given_names(names: Any, groups: Sequence[Sequence[Fit]]) -> list[str]:
+def _given_names(names: Any, groups: Sequence[Sequence[str]]) -> list[str]:
     given = list(map(str, as_list(names)))
     count = sum(map(len, groups))
     if len(given) == len(groups):
         given = [
-            name if len(group) == 1 else f"{name}, {_level_name(fit)}"
+            name if len(group) == 1 else f"{name}, {level}"
             for name, group in zip(given, groups, strict=True)
-            for fit in group
+            for level in group
         ]
     if len(set(given)) != count or len(given) != count:
         raise ValueError(

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pysiqr._inputs.arguments import explaining_r_habits
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results.collection import QuantileFits
+from pysiqr._results.effects.tables import is_estimate_table
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.plots.data import BandKind, PlotKind
 
@@ -55,7 +57,7 @@ def summary(fit: SingleIndexFit | QuantileFits, digits: int = 5, signif_stars: b
 
 
 def plot(
-    fit: SingleIndexFit | QuantileFits,
+    fit: SingleIndexFit | QuantileFits | pd.DataFrame,
     data_points: bool = True,
     bootstrap_interval: bool = False,
     *,
@@ -83,8 +85,10 @@ def plot(
 
     Parameters
     ----------
-    fit : SingleIndexFit or QuantileFits
-        A fitted model. In a collection, levels share a panel only where they share an index.
+    fit : SingleIndexFit, QuantileFits or pandas.DataFrame
+        A fitted model. In a collection, levels share a panel only where they share an index. Of a table from
+        `contrast`, it draws both adjusted outcomes, or the comparison against several quantile levels; that takes
+        only `ax`, the labels and `color`.
     data_points : bool, default True
         Draw the rows; over 10,000 are drawn as a density. Under an effect curve they are a rug.
     bootstrap_interval : bool, default False
@@ -132,8 +136,12 @@ def plot(
     >>> pysiqr.plot(pysiqr.siqr(data.Y, data.X), bootstrap_interval=True, seed=1).get_title()
     'Fitted Quantile Plot'
     """
-    _require_fit(fit)
     labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
+    if is_estimate_table(fit):
+        from pysiqr._results.plots.scenarios import draw_scenarios  # matplotlib is slow to import
+
+        return draw_scenarios(fit, ax, color, **labels)
+    _require_fit(fit)
     colors = {"color": color, "point_color": point_color, "band_color": band_color}
     bands = {"seed": seed, "prediction_interval": prediction_interval, "n_boot": n_boot, "band": band, "level": level}
     parts = {"kind": kind, "variables": variables, "term": term, "by": by, "at": at}

@@ -1,4 +1,4 @@
-"""A regression table: several fits side by side."""
+"""A regression table: several fits, or tables of contrasts, side by side."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._results import coefficients, formatting
 from pysiqr._results.effects.answers import effect_table
+from pysiqr._results.effects.tables import row_labels, share_note
 from pysiqr._results.formatting import Row, Table, style_of
 from pysiqr._results.quality import criterion, losses
 from pysiqr._results.record import Fit
@@ -25,7 +26,54 @@ from pysiqr.exceptions import NotAvailableError
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
 _CRITERIA = {"df": "Degrees of freedom", "aic": "AIC", "bic": "BIC", "cv_loss": "Held-out loss"}
 _STATISTICS = ["estimate", "se", "p_value"]
+_TABLE_FACTS = {"response": "Response", "subject": "Of", "scale": "Scale"}
 _LEVEL = 0.95  # any will do, as intervals are not shown
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Each column's estimates, and the `facts` below them: as rows of text, and for each column as `numbers`."""
+
+    columns: list[list[_ComparedRow]]
+    facts: list[Row]
+    numbers: list[dict[str, Any]]
+    notes: list[str]
+    has_errors: bool = True
+
+    @classmethod
+    def of_fits(cls, fits: Sequence[Fit], digits: int, cv_folds: int | None) -> Contents:
+        """Take their effects."""
+        criteria = [_criteria(fit, cv_folds) for fit in fits]
+        terms = [[*fit.without_fixed_effects(effect_table(fit, _LEVEL))[1], *_interactions(fit)] for fit in fits]
+        facts = [*_has_terms(terms), *_facts(fits, digits + 1), *_criterion_rows(criteria, digits + 1)]
+        numbers = [
+            {"tau": fit.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
+            | {"loss": losses(fit)[0], "linear_loss": losses(fit)[1], **of_fit}
+            for fit, of_fit in zip(fits, criteria, strict=True)
+        ]
+        notes = ["Average effects, in units of the response."]
+        if len({(fit.coding.response, fit.loss_name, fit.tau, fit.n_obs) for fit in fits}) > 1:
+            notes += ["AIC and BIC compare only fits of one response, loss and quantile, on the same rows."]
+        return cls(_compared_rows(fits), facts, numbers, notes, any(fit.has_errors for fit in fits))
+
+    @classmethod
+    def of_tables(cls, tables: Sequence[pd.DataFrame]) -> Contents:
+        """Take tables of contrasts or of effects. `keep` and `drop` find a row by its label, or by the last part."""
+        columns = [
+            [
+                _ComparedRow(label, frozenset({label, str(term)}), tuple(statistics), False, False)
+                for label, term, statistics in zip(
+                    row_labels(table.index),
+                    table.index.get_level_values(-1),
+                    table[_STATISTICS].to_numpy(),
+                    strict=True,
+                )
+            ]
+            for table in tables
+        ]
+        facts = [[label, *(table.attrs.get(key, "") for table in tables)] for key, label in _TABLE_FACTS.items()]
+        notes = [note for table in tables if (note := share_note(table))]
+        return cls(columns, [row for row in facts if any(row[1:])], [{} for _ in tables], list(dict.fromkeys(notes)))
 
 
 class Comparison:
@@ -33,36 +81,27 @@ class Comparison:
 
     def __init__(
         self,
-        fits: Sequence[Fit],
+        contents: Contents,
         names: Sequence[str],
         stars: bool,
         digits: int,
         keep: list[str] | None,
         drop: list[str],
-        cv_folds: int | None,
     ) -> None:
-        self._stars, self._digits = stars, digits
-        self._header = ["", *names]
-        columns = _compared_rows(fits)
+        self._stars, self._digits, self._facts = stars, digits, contents.facts
+        self._header, columns = ["", *names], contents.columns
         rows = [row for column in columns for row in column]
         labels = _chosen_labels(rows, keep, drop)
-        criteria = [_criteria(fit, cv_folds) for fit in fits]
-        self._frame = _frame(
-            fits, criteria, labels, [{row.label: row.statistics for row in column} for column in columns], names
-        )
+        self._frame = _frame(contents, labels, names)
         # Fixed effects are listed only if they were asked for.
         self._effects = [
             {row.label: row.statistics for row in column if keep or not row.is_fixed_effect} for column in columns
         ]
         self._labels = [label for label in labels if any(label in effects for effects in self._effects)]
-        terms = [[*fit.without_fixed_effects(effect_table(fit, _LEVEL))[1], *_interactions(fit)] for fit in fits]
-        self._facts = [*_has_terms(terms), *_facts(fits, digits + 1), *_criterion_rows(criteria, digits + 1)]
-        self._notes = ["Average effects, in units of the response."]
-        if len({(fit.coding.response, fit.loss_name, fit.tau, fit.n_obs) for fit in fits}) > 1:
-            self._notes += ["AIC and BIC compare only fits of one response, loss and quantile, on the same rows."]
+        self._notes = list(contents.notes)
         if any(row.is_interaction and row.label in self._labels for row in rows):
             self._notes += ["An interaction's row is its linear coefficient."]
-        self._notes += ["Standard errors in parentheses."] if any(fit.has_errors for fit in fits) else []
+        self._notes += ["Standard errors in parentheses."] if contents.has_errors else []
         self._notes += [", ".join(f"{mark} p < {p:g}" for mark, p in reversed(_STARS.items()))] if stars else []
 
     def _effect_rows(self) -> Iterator[Row]:
@@ -134,7 +173,7 @@ class Comparison:
         pandas.DataFrame
             A column for each fit. The rows are each variable's ``estimate``, ``se`` and ``p_value``; then, under
             the empty name, ``tau``, ``n_obs``, ``n_clusters``, ``lags``, ``loss``, ``linear_loss``, ``df``,
-            ``aic``, ``bic`` and any ``cv_loss``.
+            ``aic``, ``bic`` and any ``cv_loss``. A table of contrasts has only the former.
         """
         return self._frame.copy()
 
@@ -159,23 +198,13 @@ def _criterion_rows(criteria: Sequence[dict[str, float]], digits: int) -> Iterat
             yield [_CRITERIA[key], *cells]
 
 
-def _frame(
-    fits: Sequence[Fit],
-    criteria: Sequence[dict[str, float]],
-    labels: list[str],
-    effects: Sequence[dict[str, tuple[float, ...]]],
-    names: Sequence[str],
-) -> pd.DataFrame:
-    columns: list[dict[tuple[str, str], Any]] = [
-        {(label, key): value for label, row in by_label.items() for key, value in zip(_STATISTICS, row, strict=True)}
-        for by_label in effects
+def _frame(contents: Contents, labels: list[str], names: Sequence[str]) -> pd.DataFrame:
+    columns = [
+        {(row.label, key): value for row in column for key, value in zip(_STATISTICS, row.statistics, strict=True)}
+        | {("", key): value for key, value in numbers.items()}
+        for column, numbers in zip(contents.columns, contents.numbers, strict=True)
     ]
-    rows = [(label, key) for label in labels for key in _STATISTICS]
-    for fit, of_fit, column in zip(fits, criteria, columns, strict=True):
-        facts = {"tau": fit.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
-        facts |= {"loss": losses(fit)[0], "linear_loss": losses(fit)[1]} | of_fit
-        column |= {("", key): value for key, value in facts.items()}
-    rows += [("", key) for key in facts]
+    rows = [(label, key) for label in labels for key in _STATISTICS] + [("", key) for key in contents.numbers[0]]
     values = np.array([[column.get(row) for column in columns] for row in rows], dtype=np.float64)
     return pd.DataFrame(values, pd.MultiIndex.from_tuples(rows, names=["term", "statistic"]), list(names))
 

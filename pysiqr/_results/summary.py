@@ -18,6 +18,8 @@ from pysiqr._inputs.messages import abridged
 from pysiqr._inputs.variables import labels_of
 from pysiqr._results import coefficients
 from pysiqr._results.effects.answers import effect_table, effects_of, is_flat
+from pysiqr._results.effects.scales import log_unit
+from pysiqr._results.effects.tables import share_text
 from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
 from pysiqr._results.quality import losses
 from pysiqr._results.record import Fit
@@ -194,7 +196,7 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield f"Dependence: {dependence[0]}"
     yield from (*_selection_notes(fit), *_censoring_notes(fit))
     yield f"{fit.loss_name}: {r_number(losses(fit)[0], 4)}; linear model: {r_number(losses(fit)[1], 4)}"
-    yield from _effect_notes(fit) if fit.has_errors else ()
+    yield from (*_unit_notes(fit), *_effect_notes(fit)) if fit.has_errors else ()
     yield from (f"Warning: {warning}" for warning in fit.estimate.warnings if str(warning) not in fit.estimate.notes)
 
 
@@ -255,7 +257,7 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
     reasons = effects_of(fit).reasons
     for reason, (of_some, of_none) in _REASONS.items():
         shares = table["share_of_rows"][[reasons.get(name) == reason for name in table.index]]
-        if partial := [f"{fit.label(name)} ({_share_text(share)})" for name, share in shares[shares > 0].items()]:
+        if partial := [f"{fit.label(name)} ({share_text(share)})" for name, share in shares[shares > 0].items()]:
             yield f"Effects for some of the rows only: {abridged(partial, _NAMED)}. {of_some}"
         if unknown := [fit.label(name) for name in shares.index[shares == 0]]:
             yield f"Not identified, and so NaN: {abridged(unknown, _NAMED)}. {of_none}"
@@ -270,8 +272,18 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
         yield f"To catch it, {frame}try: {_formula_with(fit, additions)}"
 
 
-def _share_text(share: float) -> str:
-    return f"{100 * min(share, 0.99):.2g}%"
+def _unit_notes(fit: Fit) -> Iterator[str]:
+    """Say what the effects are in and per unit of, where logarithms or quantiles could mislead."""
+    if fit.tau is not None:
+        yield f"The effects are on the conditional {fit.tau:g} quantile. For the population's, see contrast(quantile=)"
+    if (formula := fit.coding.formula) is None:
+        return
+    logged = [str(name) for each in formula.variables if log_unit(each.node) for name in each.columns]
+    units = [f"in units of {fit.coding.response}"] if log_unit(formula.response.node) else []
+    if logged := [name for name in dict.fromkeys(logged) if name in effects_of(fit).variables]:
+        units += [f"per unit of {abridged(logged, _NAMED)}, not of the logarithm"]
+    if units:
+        yield f'The effects are {", and ".join(units)}. For per cent changes, see effects(scale="elasticity")'
 
 
 def _relation(p_value: float) -> str:

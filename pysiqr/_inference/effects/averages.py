@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -149,16 +149,18 @@ class _Averaging:
                 self.sample += _evaluate([question], True, population.sample)[1] if question.sampled else [None]
             sums += _sum_means((population.sample, self.sample))
         self.means = [Means.of(each) for each in sums]
-
-    def _moves(self) -> Iterator[list[Floats]]:
-        """Yield, for each question and regression, how a score of each feature moves the means: shape (k, features)."""
-        for question, means in zip(self.questions, self.means, strict=True):
-            unit = question.correction.residuals.scaling.y_scale
-            yield [factor * unit * each.solve(means.gradients.T).T for factor, each in question.correction.regressions]
+        # For each question and regression, how a score of each feature moves the means: shape (k, features).
+        self.moves = [
+            [
+                factor * question.correction.residuals.scaling.y_scale * each.solve(means.gradients.T).T
+                for factor, each in question.correction.regressions
+            ]
+            for question, means in zip(questions, self.means, strict=True)
+        ]
 
     def sandwich(self, dependence: Dependence) -> tuple[list[Floats], Floats]:
         """Return `Dependence.variances` of the means, and `Estimates.effective_n`."""
-        moves, questions, is_whole = list(self._moves()), self.questions, self.population.is_whole
+        moves, questions, is_whole = self.moves, self.questions, self.population.is_whole
         inverses = {
             correction: [
                 each.inverses(correction.dictionary, len(each.score), is_whole) for _, each in correction.regressions
@@ -185,7 +187,7 @@ class _Averaging:
         """Return the covariance of the biases of shrinking, under the prior that the ridge stands for (Nychka 1988)."""
         ends = np.cumsum([0, *(len(means.values) for means in self.means)])
         roots: dict[int, Floats] = {}  # the biases of different regressions are independent
-        for question, moves, start, stop in zip(self.questions, self._moves(), ends, ends[1:], strict=False):
+        for question, moves, start, stop in zip(self.questions, self.moves, ends, ends[1:], strict=False):
             for (_, regression), each in zip(question.correction.regressions, moves, strict=True):
                 root = roots.setdefault(id(regression), np.zeros((ends[-1], each.shape[1])))
                 root[start:stop] = each * np.sqrt(

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from pysiqr._inference.effects.population import Members, Population
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram, paired, quadratic_forms
-from pysiqr._numerics.positive_definite import Solver, solve, solver
+from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.response import on_eta_scale
 
 # Each kind of feature beyond the model's is taken to explain _UNDERSMOOTHING times the share of the residuals'
@@ -134,13 +133,9 @@ class Regression:
         """In the units of the standardised residuals."""
         return self.term.coefficients
 
-    @cached_property
-    def solve(self) -> Solver:
-        """Divides by the penalised Hessian."""
-        return solver(self.hessian + np.diag(self.term.weights))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "solve"}
+    def solve(self, sums: Floats) -> Floats:
+        """Divide by the penalised Hessian."""
+        return solve(self.hessian + np.diag(self.term.weights), sums)
 
     def beyond(self, size: int) -> tuple[Floats, Floats, Floats]:
         """Project the later features on the first. Return the coefficients, and the Hessian and score of the rest."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.tests import critical_value, two_sided
-from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.lazy_pandas import is_frame, pd
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import Response, mean_of, mean_slope
 from pysiqr._numerics.support import Support
@@ -21,6 +21,29 @@ def estimate_table(estimates: Estimates, index: Any, level: float, dof: float | 
         ratios = np.where((values == 0) & (errors == 0), 0.0, values / errors)
     table = with_intervals(pd.DataFrame({"estimate": values, "se": errors}, index), level, dof or np.inf)
     return table.assign(p_value=two_sided(ratios, dof or np.inf), share_of_rows=estimates.shares)
+
+
+def is_estimate_table(given: Any) -> TypeGuard[pd.DataFrame]:
+    """Tell whether something has the columns of an `estimate_table`."""
+    return is_frame(given) and {"estimate", "se", "lower", "upper", "p_value"} <= set(given)
+
+
+def row_labels(index: pd.Index) -> list[str]:
+    """Write out each row's group or setting, and any term, as in "treated = 1, difference"."""
+    prefixes = ["" if name in (None, "term") else f"{'τ' if name == 'tau' else name} = " for name in index.names]
+    rows = index if index.nlevels > 1 else zip(index, strict=True)
+    return [", ".join(f"{prefix}{part}" for prefix, part in zip(prefixes, row, strict=True)) for row in rows]
+
+
+def share_note(table: pd.DataFrame) -> str:
+    """Say so, if any estimate speaks for only some of the rows."""
+    shares = table.get("share_of_rows", pd.Series([1.0]))
+    return f"Over the rows that can be compared: as few as {share_text(shares.min())}." if shares.min() < 1 else ""
+
+
+def share_text(share: float) -> str:
+    """Write a share that is under one."""
+    return f"{100 * min(share, 0.99):.2g}%"
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

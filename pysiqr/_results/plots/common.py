@@ -99,8 +99,12 @@ def subject(fits: Sequence[PlotData]) -> str:
     """Say what was estimated, for a title."""
     response = fits[0].record.coding.response
     if len(fits) > 1:
-        return f"quantiles of {response}"
-    return f"mean of {response}" if fits[0].tau is None else f"quantile of {response} at {level_label(fits[0])}"
+        return f"conditional quantiles of {response}"
+    return (
+        f"mean of {response}"
+        if fits[0].tau is None
+        else f"conditional quantile of {response} at {level_label(fits[0])}"
+    )
 
 
 def sentence(text: str) -> str:

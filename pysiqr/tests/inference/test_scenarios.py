@@ -1,4 +1,4 @@
-"""Contrasts, scales, joint curves, linear hypotheses and pooling. ``scenarios_study`` has the coverage at full size."""
+"""Contrasts, scales, joint curves, linear hypotheses and pooling. ``designs_study`` has the coverage at full size."""
 
 from functools import cache
 
@@ -213,3 +213,36 @@ def test_a_scenario_far_from_the_data_warns():
 def test_refusals(ask, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ask()
+
+
+def test_contrasts_go_into_a_table():
+    overall, by = with_factor().contrast(UNTREATED, TREATED), with_factor().contrast(UNTREATED, TREATED, by="g")
+    table = pysiqr.compare(overall, by, names=["all", "by g"], keep="difference")
+    frame = table.to_frame()
+    assert list(frame.index.unique("term")) == ["difference", *(f"g = {g}, difference" for g in "pqr")]
+    assert frame.loc[("difference", "se"), "all"] == overall.se["difference"]
+    assert frame.loc[("g = q, difference", "estimate"), "by g"] == by.estimate["q", "difference"]
+    assert all("adjusted mean" in text for text in (repr(table), table.to_latex(), table.to_html()))
+    with pytest.raises(ValueError, match="beside other tables"):
+        pysiqr.compare(overall, with_factor())
+
+
+def test_a_contrast_is_drawn():
+    table = with_factor().contrast(UNTREATED, TREATED)
+    ax = pysiqr.plot(table)
+    assert_allclose(ax.lines[0].get_ydata(), table.estimate[["before", "after"]])
+    assert "adjusted mean" in ax.get_title()
+    table = with_factor().contrast(UNTREATED, TREATED, by="t", quantile=[0.75, 0.25])
+    ax = pysiqr.plot(table)
+    assert_allclose(ax.lines[1].get_xydata(), [[q, table.estimate[1, q, "difference"]] for q in (0.25, 0.75)])
+    assert "population" in ax.get_title()
+    with pytest.raises(ValueError, match="table from contrast"):
+        pysiqr.plot(with_factor().effects())
+
+
+def test_the_summary_says_what_effects_are_in():
+    data = DATA.assign(price=np.exp(DATA.a), sales=np.exp(DATA.y / 5))
+    logged = repr(quietly(pysiqr.siqr, "log(sales) ~ log(price) + b", data).summary())
+    assert "in units of log(sales), and per unit of price, not of the logarithm" in logged
+    assert "conditional 0.5 quantile" in logged
+    assert "The effects are" not in repr(with_factor().summary()).replace("The effects allow", "")
