@@ -74,8 +74,8 @@ def compare(
 def _records(result: Any) -> list[Fit]:
     if not isinstance(result, SingleIndexFit | QuantileFits):
         raise TypeError(
-            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr, or their tables; got "
-            f"{type(result).__name__}. For a list, write compare(*fits); for a scikit-learn regressor, pass its result_."
+            f"compare takes results of siqr, rq, lqr_index, idc_ls or niwcqr; got {type(result).__name__}. "
+            "For a list, write compare(*fits); for a scikit-learn regressor, pass its result_."
         )
     return [record_of(each) for each in (result.values() if isinstance(result, QuantileFits) else [result])]
 
