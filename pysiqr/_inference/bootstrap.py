@@ -25,6 +25,7 @@ Resampler = Callable[[Rows, np.random.Generator], Rows]
 _ROWS_PER_COLUMN, _CLEARLY = 4, 100.0  # for `_Degeneracy`: the rows to try, and its margin for rounding
 THREAD_ROWS = 2000  # from here on, a replicate spends most of its time in compiled calls
 _GROUP_ROWS = 24_000  # replicates step together in groups whose chunks have so many rows in all, to stay in the cache
+_GROUP_THREAD_ROWS = 20_000  # on fewer, the calls of a group are so short that threads only wait for Python's lock
 _THREAD_SECONDS = 0.01  # a replicate that takes longer is worth a thread, even on few rows
 
 
@@ -125,7 +126,7 @@ class Bootstrap:
             return list(map(outcome, weights, *step(weights)))
 
         groups = [self.seeds[k : k + count] for k in range(0, len(self.seeds), count)]
-        n_jobs = self.n_jobs if len(rows) >= THREAD_ROWS else 1
+        n_jobs = self.n_jobs if len(rows) >= _GROUP_THREAD_ROWS else 1
         return _collect(list(chain.from_iterable(thread_map(group, groups, n_jobs, "bootstrap"))), size)
 
 

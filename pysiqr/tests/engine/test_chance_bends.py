@@ -68,9 +68,11 @@ def test_the_verdict_ignores_units_and_order():
     assert_allclose(recoded.yhat[::-1] / 1000, plain.yhat, atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [2, 3])
-def test_further_indices_have_the_same_safeguard(count):
-    assert error_over_the_line(partial(median, n_indices=count), lambda u: u / 2, "normal", 300, 30) < 1.4  # or over 2
+# With three indices one sample in six still follows the noise, so the mean needs many samples.
+@pytest.mark.parametrize(("count", "samples"), [(2, 6), (3, 100)])
+def test_further_indices_have_the_same_safeguard(count, samples):
+    fitter = partial(median, n_indices=count)
+    assert error_over_the_line(fitter, lambda u: u / 2, "normal", 300, 30, samples) < 1.4  # or over 2
 
 
 def test_a_true_second_index_stays_on_few_rows():

@@ -45,6 +45,7 @@ def test_errors_are_those_of_separate_refits(frame, function, formula, options, 
     assert_allclose(together.se, fit().se, rtol=0.03)
 
 
-def test_threads_change_no_replicate(frame):
+def test_threads_change_no_replicate(frame, monkeypatch):
+    monkeypatch.setattr("pysiqr._inference.bootstrap._GROUP_THREAD_ROWS", 0)
     one, two = (quietly(pysiqr.siqr, "y ~ a + b + c", frame, **BOOTSTRAP, n_jobs=n_jobs) for n_jobs in (1, 2))
     assert_array_equal(one.se, two.se)
