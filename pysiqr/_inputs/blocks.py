@@ -202,7 +202,8 @@ class ArrayBlocks(Source):
         if not np.isfinite(moments.mean).all():
             self.design.require_finite()
         texts = distinct_texts(self.design)
-        return moments, reading_warnings(moments.rows, self.n_omitted, self.design.gaps, texts, self.coding.formula)
+        incomplete = self.n_omitted - self.design.n_without_history
+        return moments, reading_warnings(moments.rows, incomplete, self.design.gaps, texts, self.coding.formula)
 
     def label_of(self, column: int, value: float) -> Any:
         """See `Source.label_of`."""

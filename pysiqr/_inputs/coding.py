@@ -11,6 +11,7 @@ import numpy as np
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.history import with_history
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.tables import refuse_non_finite
@@ -102,7 +103,7 @@ class Coding:
         return f"column {part.kept[column] if part.whole else column} of {matrix}"
 
     def new_rows(self, value: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
-        """Return X for new data, and its row labels. With `omit`, incomplete rows are NaN.
+        """Return X for new data, and its row labels. With `omit` or with lags, incomplete rows are NaN.
 
         As in `Design`, X may be a `CompactMatrix`.
         """
@@ -129,7 +130,7 @@ class Coding:
         if self.whole:
             X, labels = self.whole._new_matrix(value, argument)
             return X[:, list(self.kept)], labels
-        table, labels = self._needed_columns(value, argument)
+        (table, labels), omit = self._needed_columns(value, argument), self.omit
         advice = f'Drop or fill such rows of {argument}; a fit with na_action="omit" predicts NaN for them'
         if self.formula is None:
             if table is not None and self.names:
@@ -146,8 +147,11 @@ class Coding:
                 f"This fit came from a formula, so X_new must be a data frame with {listing(self.formula.columns)}."
             )
         else:
-            X = self.formula.matrix(table, refusal=None if self.omit else advice, compact=True)
-        refuse_non_finite(X, None, partial(self.describe, matrix=argument[0]), labels, self.omit, advice)
+            if lags := self.formula.lags:
+                data = table if tables.column_names(value) is None else value
+                table, omit = with_history(table, data, lags, self.formula.sources, self.formula.state)[0], True
+            X = self.formula.matrix(table, refusal=None if omit else advice, compact=True)
+        refuse_non_finite(X, None, partial(self.describe, matrix=argument[0]), labels, omit, advice)
         return X, labels
 
     def _needed_columns(self, value: Any, argument: str) -> tuple[pd.DataFrame | None, pd.Index | None]:

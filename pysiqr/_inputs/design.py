@@ -24,9 +24,11 @@ from pysiqr._inputs.extras import (
     read_extras,
     split_extras,
 )
+from pysiqr._inputs.formula.evaluation import lags_in
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
+from pysiqr._inputs.history import with_history
 from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.tables import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
@@ -52,6 +54,7 @@ class Design(Rows):
     table: pd.DataFrame | None = None
     kept: np.ndarray | None = None
     n_omitted: int = 0
+    n_without_history: int = 0  # of the omitted rows, those that lack only the earlier rows for a lag
     gaps: Counter[str] = field(default_factory=Counter)
     dropped_groups: dict[str, np.ndarray] = field(default_factory=dict)
     sampled_ids: Ints | None = None
@@ -165,9 +168,16 @@ def read_design(
             raise TypeError("The formula's Surv() already names the event. Leave out event=.")
         given[EVENT] = _alone(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)[0]
     beside, allowed = read_extras(given, len(table), table.index if labelled else None, omit, whole=True)
-    rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed)])
-    coding = Coding.of_formula(learn(model, rows, omit, limit), omit)
-    design = _with_rows_left(design_from_formula(table, coding, beside, allowed, source))
+    table, has_history, calendars = with_history(table, source, lags_in(model.variables), model.columns, {})
+    if has_history.sum() < LEAST_ROWS <= len(table):
+        raise ValueError(
+            f"Too few rows: only {has_history.sum()} have all the earlier rows that lag() needs, in their group and "
+            "without a gap in the dates. Use fewer lags."
+        )
+    rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed & has_history)])
+    formula = learn(model, rows, omit, limit)
+    coding = Coding.of_formula(replace(formula, state=formula.state | calendars), omit)
+    design = _with_rows_left(design_from_formula(table, coding, beside, allowed, source, has_history))
     return design if labelled else replace(design, labels=None)
 
 
@@ -188,7 +198,12 @@ def _with_rows_left(design: Design) -> Design:
 
 
 def design_from_formula(
-    table: pd.DataFrame, coding: Coding, extras: dict[str, pd.Series], allowed: np.ndarray, source: Any = None
+    table: pd.DataFrame,
+    coding: Coding,
+    extras: dict[str, pd.Series],
+    allowed: np.ndarray,
+    source: Any = None,
+    has_history: np.ndarray | np.bool_ = np.True_,
 ) -> Design:
     """Code a table's `allowed` rows by a learnt formula. It is some columns of the `source`, if that is at hand."""
     formula = coding.formula
@@ -199,8 +214,9 @@ def design_from_formula(
         trials = pd.Series(np.nan_to_num(formula.trials(used), nan=1.0))
         extras = extras | {WEIGHT: trials * extras[WEIGHT].to_numpy() if WEIGHT in extras else trials}
     weightless = has_zero_weight(extras, len(used))
-    X, y, keep = formula.complete(used, allowed & ~weightless, coding.omit)
-    lost, gaps = ~keep & ~weightless, Counter[str]()
+    X, y, keep = formula.complete(used, allowed & has_history & ~weightless, coding.omit)
+    lost, gaps = ~keep & has_history & ~weightless, Counter[str]()
+    n_without_history = int(np.sum(~has_history & ~weightless))
     if lost.any():
         lost &= ~blank_rows(used, lost, source)
         gaps = formula.gaps(used[lost]) + count_missing(extras, lost)
@@ -214,7 +230,8 @@ def design_from_formula(
         dropped_groups=dropped_groups(extras, keep),
         table=used,
         kept=keep,
-        n_omitted=int(lost.sum()),
+        n_omitted=int(lost.sum()) + n_without_history,
+        n_without_history=n_without_history,
         gaps=gaps,
     )
 

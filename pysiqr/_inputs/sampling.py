@@ -18,9 +18,8 @@ from pysiqr._inputs.arguments import check_choice, check_count
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways, group_kind, label_text
 from pysiqr._inputs.formula.functions import is_counts
+from pysiqr._inputs.history import clock_of, index_levels
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.misreading import holds_iso_dates, sample_of
-from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints
 
 _FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
@@ -154,13 +153,9 @@ def _require_enough_clusters(design: Design) -> None:
 
 def _times_of(design: Design) -> dict[str, Floats]:
     """Return the times that label the rows, or else the model's columns of dates, in days."""
-    found, labels, coding = {}, design.labels, design.coding
-    levels = [] if labels is None else [pd.Series(labels.get_level_values(k)) for k in range(labels.nlevels)]
-    for column in levels:
-        clock = Clock.of(column)
-        if clock is None and column.dtype.kind == "O" and holds_iso_dates(sample := sample_of(column)):
-            clock = Clock.of_text(sample)
-        if clock is not None:
+    found, coding = {}, design.coding
+    for column in index_levels(design.labels):
+        if (clock := clock_of(column)) is not None:
             found["the index"] = clock.days(column, "The index")
     dates = [name for name in coding.columns or () if name in coding.clocks and not coding.clocks[name].is_duration]
     if design.table is not None:

@@ -77,10 +77,12 @@ class Scenario:
         return new if np.ndim(new) == 0 else np.asarray(new)
 
     def table(self, design: Design) -> pd.DataFrame:
-        """Return a formula's data with the new values."""
+        """Return a formula's data with the new values, at every lag."""
+        assert design.coding.formula is not None
         table: pd.DataFrame = design.table
         for name in self.set:
-            table = tables.with_column(table, name, self._new(name, table[name]))
+            for column in design.coding.formula.with_earlier(name):
+                table = tables.with_column(table, column, self._new(name, table[column]))
         return table
 
     def values(self, design: Design, columns: Sequence[int]) -> Floats:

@@ -16,6 +16,7 @@ from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.functions import READ_TIMES, function_name
 from pysiqr._inputs.formula.jumps import Jump, jumps_of
+from pysiqr._inputs.formula.lags import has_lag
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
@@ -169,7 +170,7 @@ def variables_of(design: Design) -> Iterator[Variable]:
             continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
             yield variable
         node, columns = formula.variables[k].node, of_variable[k]
-        if node.args and fitted & set(columns):
+        if node.args and fitted & set(columns) and not has_lag(node):
             moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
             for jump in jumps_of(formula, node, moving, table):
                 beside = partial(_beside, Terms.of(formula, columns), jump)
@@ -219,11 +220,16 @@ def _time_readers(formula: FormulaCoding) -> list[Node]:
 
 
 def _nodes_of(formula: FormulaCoding, name: Any, readers: list[Node]) -> tuple[Node, ...]:
-    """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times."""
+    """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times.
+
+    They are followed by the same at each lag, so that its effect is that of a lasting change.
+    """
     column = Node("name", str(name))
     is_text = formula.sources[str(name)].kind in ("text", "factor", "ordered")
     converted = [node for node in readers if node.args[:1] == (column,)]
-    return tuple(dict.fromkeys(converted + ([] if is_text else [column])))
+    nodes = converted + ([] if is_text else [column])
+    earlier = [lag.earlier(node, step, formula.sources) for lag, step in formula.lags_of(name) for node in nodes]
+    return tuple(dict.fromkeys(nodes + earlier))
 
 
 def labels_of(coding: Coding) -> list[Any]:
@@ -296,7 +302,7 @@ def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
     terms = Terms.of(formula, columns := columns_of(design.coding, variable.label))
     coders: list[Callable[[Design], Floats]] = [partial(_with_level, terms, k, level) for level in variable.levels]
     source = variable.columns[0] if len(variable.columns) == 1 else None
-    if source is not None and columns_of(design.coding, source) != columns:
+    if source is not None and columns_of(design.coding, source) != columns and not formula.lags_of(source):
         distinct = table.drop_duplicates(source)
         codes = formula.level_codes(distinct, k)
         if sorted(codes) == list(range(len(variable.levels))):
@@ -349,12 +355,17 @@ def _with_level(terms: Terms, k: int, level: str, design: Design) -> Floats:
 
 def _with_value(terms: Terms, name: Any, value: Any, design: Design) -> Floats:
     table = _formula_and_table(design)[1]
-    return terms.matrix(tables.with_column(table, name, pd.Series(value, table.index, table[name].dtype).array))
+    values = pd.Series(value, table.index, table[name].dtype).array
+    for column in terms.formula.with_earlier(name):
+        table = tables.with_column(table, column, values)
+    return terms.matrix(table)
 
 
 def _at(terms: Terms, nodes: tuple[Node, ...], value: Setting, design: Design) -> Floats:
-    x = value(_values(terms.formula, nodes[0], design)) if callable(value) else np.full(len(design), value)
-    return terms.matrix(design.table, held=dict.fromkeys(nodes, x))
+    def moved(node: Node) -> Floats:
+        return value(_values(terms.formula, node, design)) if callable(value) else np.full(len(design), value)
+
+    return terms.matrix(design.table, held={node: moved(node) for node in nodes})
 
 
 def _beside(terms: Terms, jump: Jump, side: int, design: Design) -> Floats:
@@ -366,6 +377,8 @@ def _derivative(terms: Terms, nodes: tuple[Node, ...], spread: float, design: De
     table = design.table
     values = {node: vector(terms.formula.value(node, table)) for node in nodes}
     x, X = values[nodes[0]], terms.matrix(table)
+    for other in values.values():  # a lagged variable may be missing now, and its smallest value sets the step
+        x = np.where(np.isnan(x) | (np.abs(other) < np.abs(x)), other, x)
     step = np.where(x == 0, _STEP * spread, np.maximum(_STEP * np.minimum(np.abs(x), spread), _LEAST_STEP * spread))
     ahead, behind = (
         (terms.moved_matrix(table, {node: values[node] + move for node in nodes}) - X) / (x + move - x)[:, None]

@@ -20,6 +20,7 @@ from pysiqr._inputs.column_map import coding_subset, keep_columns
 from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, shared, task
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
 from pysiqr._inputs.extras import read_extras, split_extras
+from pysiqr._inputs.formula.lags import has_lag
 from pysiqr._inputs.formula.learning import TrainingRows, learn
 from pysiqr._inputs.formula.model import read_model
 from pysiqr._inputs.lazy_pandas import pd
@@ -172,6 +173,8 @@ def _learn_formula(
     if not _is_frame(data):
         raise TypeError("A formula needs a Dask DataFrame, not an array.")
     model = read_model(formula, data._meta, named.values(), binomial)
+    if any(map(has_lag, model.variables)):
+        raise ValueError("lag() needs the rows in memory and in order. Call .compute() first, or make lagged columns.")
     if model.event is not None:
         raise ValueError('A censored response needs the rows in memory, and siqr(method="profile").')
     table = data[list(dict.fromkeys([*model.all_columns, *named.values()]))]

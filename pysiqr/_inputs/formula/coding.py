@@ -16,8 +16,9 @@ from pysiqr._engine.structure import Multiplier, SmoothOptions, Structure
 from pysiqr._engine.terms import SMOOTHS
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import MAX_LEVELS
-from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing
-from pysiqr._inputs.formula.model import Variable
+from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing, lags_in
+from pysiqr._inputs.formula.lags import Lag, has_lag
+from pysiqr._inputs.formula.model import Variable, names_in
 from pysiqr._inputs.formula.syntax import Node, spell_name
 from pysiqr._inputs.formula.terms import CYCLIC_BASES, INDEX, LINEAR, OFFSET, SMOOTH, Part, TermBlock, smooth_arguments
 from pysiqr._inputs.formula.values import (
@@ -164,8 +165,21 @@ class FormulaCoding:
 
     @property
     def all_columns(self) -> list[Any]:
-        """The source columns of both sides."""
-        return [column.name for column in self.sources.values()]
+        """The source columns of both sides, and those of their earlier values."""
+        return [each for column in self.sources.values() for each in self.with_earlier(column.name)]
+
+    @cached_property
+    def lags(self) -> list[Lag]:
+        """The calls of ``lag``."""
+        return lags_in(variable.node for variable in self.variables)
+
+    def lags_of(self, name: Any) -> list[tuple[Lag, int]]:
+        """List the calls and the steps by which a source column is lagged."""
+        return [(lag, step) for lag in self.lags if str(name) in names_in(lag.variable) for step in lag.steps if step]
+
+    def with_earlier(self, name: Any) -> list[Any]:
+        """List a source column and those of its earlier values, all of which a lasting change sets."""
+        return [name, *dict.fromkeys(lag.column(str(name), step) for lag, step in self.lags_of(name))]
 
     @cached_property
     def _term_names(self) -> list[list[str]]:
@@ -224,7 +238,12 @@ class FormulaCoding:
 
     def value(self, node: Node, table: pd.DataFrame, held: Mapping[Node, Floats] | None = None) -> Value:
         """Evaluate any piece of the formula, with some nodes `held` at other numbers."""
-        return Evaluation(table, self.sources, self.state, held).variable(node)
+        return Evaluation(table, self._all_sources, self.state, held).variable(node)
+
+    @cached_property
+    def _all_sources(self) -> dict[str, Column]:
+        columns = self.sources.values()
+        return {str(name): replace(each, name=name) for each in columns for name in self.with_earlier(each.name)}
 
     def level_codes(self, table: pd.DataFrame, k: int) -> np.ndarray:
         """Return each row's level of factor variable k, by position."""
@@ -290,7 +309,10 @@ class FormulaCoding:
         absent = tables.missing_cells(lost[self.all_columns])
         for variable in (self.response, *self.variables):
             missing = self.value(variable.node, lost).missing
-            causes = {repr(name): missing & absent[name].to_numpy() for name in variable.columns}
+            causes = {
+                repr(name): missing & absent[self.with_earlier(name)].to_numpy().any(axis=1)
+                for name in variable.columns
+            }
             causes[variable.label] = missing & ~np.any(list(causes.values()), axis=0)
             rows_by_cause |= {name: rows_by_cause.get(name, False) | rows for name, rows in causes.items()}
         return +Counter({name: int(rows.sum()) for name, rows in rows_by_cause.items()})
@@ -395,6 +417,9 @@ def complete_rows(
     ]
     for variable, missing in faulty:
         made = refused & missing & ~tables.missing_cells(table[list(variable.columns)]).to_numpy(dtype=bool).any(axis=1)
+        if has_lag(variable.node) and (refused & missing).any():
+            rows = listing(table.index[refused & missing], 3)
+            raise ValueError(f"Missing values (NaN) in {variable.label}, at row {rows}. {refusal}.")
         if made.any():
             raise ValueError(
                 f"Missing values (NaN) in {variable.label}, at row {listing(table.index[made], 3)}, where it is "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -11,6 +11,7 @@ import numpy as np
 
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula import functions, numpy_functions, operators
+from pysiqr._inputs.formula.lags import Lag, is_lag
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import (
     Labels,
@@ -22,6 +23,7 @@ from pysiqr._inputs.formula.values import (
     level_label,
     offsets_at,
     successes_and_failures,
+    vector,
 )
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import shortened
@@ -240,7 +242,7 @@ class Evaluation:
         if node.kind == "string":
             return Labels(np.zeros(1, dtype=np.int64), [node.value])
         if node.kind == "name":
-            return self._read[node.value] if node.value in self.columns else CONSTANTS[node.value]
+            return self._read[node.value] if node.value in self._read else CONSTANTS[node.value]
         if node.kind == "unary":
             return operators.UNARY[node.value](_operand(self._value(node.args[0])))
         if node.kind == "chain":
@@ -251,6 +253,8 @@ class Evaluation:
                     operators.require_safe_order(value, right)
                 value = operators.BINARY[operator](value, right)
             return value
+        if is_lag(node):
+            return self._lagged(Lag.of(node, self.constant))
         if functions.is_counts(node):
             return successes_and_failures(*map(_operand, self._each(node.args)))
         name = functions.function_name(node)
@@ -265,6 +269,19 @@ class Evaluation:
             raise Unlearnt
         return result.apply(self.state[node.text])
 
+    def _lagged(self, lag: Lag) -> Value:
+        """Evaluate a variable on the columns of earlier values. A table without rows needs none."""
+        for name in self.columns.keys() & {part.value for part in lag.variable.walk() if part.kind == "name"}:
+            for earlier in (lag.column(name, step) for step in lag.steps if step):
+                column = replace(self.columns[name], name=earlier) if len(self.table) else self.columns[name]
+                self._read[earlier] = column.read(self.table)
+        values = [_operand(self._value(lag.earlier(lag.variable, step, self.columns))) for step in lag.steps]
+        if len(values) == 1 or not values[0].per_row:
+            return values[0]
+        if isinstance(values[0], Labels):
+            raise TypeError("a factor takes one lag at a time, as in lag(g, 1) + lag(g, 2)")
+        return Numbers(np.column_stack([*map(vector, values)]), True, suffixes=tuple(map(str, lag.steps)))
+
     def _each(self, nodes: Sequence[Node], lists: bool = False) -> Iterator[Value | None]:
         """Evaluate in turn. With `lists`, a list such as ``[a, b]`` may hold columns."""
         for k, node in enumerate(nodes):
@@ -278,6 +295,15 @@ class Evaluation:
                     with suppress(Unlearnt):
                         list(self._each([later], lists))
                 raise
+
+
+def lags_in(variables: Iterable[Node]) -> list[Lag]:
+    """List the calls of ``lag`` in some variables."""
+    found = []
+    for call in (node for variable in variables for node in variable.walk() if is_lag(node)):
+        with computing(call):
+            found.append(Lag.of(call, Evaluation(pd.DataFrame(), {}, {}).constant))
+    return found
 
 
 def _in_utc(value: Value | None, is_cycle: bool) -> Value | None:
@@ -304,6 +330,7 @@ def propagating_names(node: Node) -> set[str]:
             args = args[:1]  # only the test
         elif (
             name in functions.ABSORB_MISSING
+            or is_lag(node)
             or name.startswith("np.nan")
             or any(tag.startswith("na") for tag in node.tags)
         ):

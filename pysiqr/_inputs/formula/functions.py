@@ -10,6 +10,7 @@ import numpy as np
 
 from pysiqr._inputs.arguments import MAX_VALUES
 from pysiqr._inputs.formula import bases, dates, factors, numpy_functions
+from pysiqr._inputs.formula.lags import is_lag
 from pysiqr._inputs.formula.operators import if_else, sequence
 from pysiqr._inputs.formula.summaries import SUMMARIES
 from pysiqr._inputs.formula.syntax import Node
@@ -174,7 +175,8 @@ _ADVICE = {
     "Surv": "It can only be the whole response, as in Surv(time, event) ~ x",
     "cbind": 'It can only be the response cbind(successes, failures) of family="binomial". Join covariates with +',
     "Q": "Put `backquotes` around unusual column names",
-    **dict.fromkeys(("lag", "lead", "L", "shift"), f"{_OTHER_ROWS}, as with data['x'].shift(1)"),
+    **dict.fromkeys(("L", "shift"), "For an earlier row's value write lag(x, 1)"),
+    "lead": f"{_OTHER_ROWS}, as with data['x'].shift(-1)",
     **dict.fromkeys(("diff", "cumsum", "cumprod", "cummax", "cummin", "rank", "rev", "sort", "ave"), _OTHER_ROWS),
     **{f"np.{name}": _OTHER_ROWS for name in ("diff", "cumsum", "cumprod", "roll", "sort", "argsort", "gradient")},
 }
@@ -193,8 +195,8 @@ def is_counts(node: Node) -> bool:
 def require_known_functions(variable: Node) -> None:
     """Raise if a variable calls a function that is not listed."""
     for node in variable.walk():
-        if node.kind == "call" and function_name(node) not in FUNCTIONS:
-            advice = f"Compute it as a column first, or use one of: {', '.join(sorted(R_FUNCTIONS))}"
+        if node.kind == "call" and function_name(node) not in FUNCTIONS and not is_lag(node):
+            advice = f"Compute it as a column first, or use one of: {', '.join(sorted([*R_FUNCTIONS, 'lag']))}"
             if node.value.startswith("np."):
                 advice = (
                     "Of NumPy, only summaries and what works row by row are available. Compute it as a column first"

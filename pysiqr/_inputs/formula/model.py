@@ -6,9 +6,12 @@ from typing import Any
 
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula import functions
-from pysiqr._inputs.formula.evaluation import CONSTANTS, Column
+from pysiqr._inputs.formula.evaluation import CONSTANTS, Column, Evaluation, computing
+from pysiqr._inputs.formula.lags import has_lag, is_lag
 from pysiqr._inputs.formula.syntax import Node, parse, spell_name, with_dots_as
-from pysiqr._inputs.formula.terms import INDEX, LINEAR, Part, expand_parts, expand_terms, has_intercept
+from pysiqr._inputs.formula.terms import INDEX, LINEAR, Part, expand_parts, expand_terms, has_intercept, typed_terms
+from pysiqr._inputs.formula.values import vector
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
 
 _CALLING_CODE = (
@@ -60,8 +63,11 @@ class MatchedFormula:
 
 
 def names_in(node: Node) -> list[str]:
-    """List the names in a node, once each, other than those of functions."""
-    return list(dict.fromkeys(part.value for part in node.walk() if part.kind == "name"))
+    """List the names in a node, once each, other than those of functions and of the groups of ``lag``."""
+    if node.kind == "name":
+        return [node.value]
+    args = [each for tag, each in zip(node.tags, node.args, strict=True) if tag != "by"] if is_lag(node) else node.args
+    return list(dict.fromkeys(name for each in args for name in names_in(each)))
 
 
 def tested_texts(variables: Iterable[Node]) -> dict[str, set[str]]:
@@ -73,6 +79,24 @@ def tested_texts(variables: Iterable[Node]) -> dict[str, set[str]]:
             for name in names_in(node):
                 found.setdefault(name, set()).update(texts)
     return found
+
+
+def signs_of(index: Node | None, terms: Collection[frozenset[Node]]) -> list[int]:
+    """Return the sign that a call of ``index`` gives each of some of its terms, or 0 where it is free."""
+    if index is None or len(index.args) == 1:
+        return [0] * len(terms)
+    with computing(index):
+        signs = vector(Evaluation(pd.DataFrame(), {}, {}).constant(index.args[1], "sign")).tolist()
+        if not {*signs} <= {1, -1, 0}:
+            raise ValueError("each sign must be 1, -1 or 0")
+        if len(signs) == 1:
+            return [int(signs[0])] * len(terms)
+        if _has_dot(index.args[0]):
+            raise ValueError("a dot takes one sign for all its columns; to give several, name the terms")
+        typed = typed_terms(index.args[0])
+        if len(signs) != len(typed):
+            raise ValueError(f"sign must be one number, or one for each of the {len(typed)} terms")
+    return [int(signs[typed.index(term)]) for term in terms]
 
 
 def _time_and_event(response: Node) -> tuple[Node, Node | None]:
@@ -103,6 +127,8 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: b
         raise TypeError(f"A formula needs a data frame (pandas, Polars or Arrow); got {type(data).__name__}.")
     by_text = {str(name): name for name in available}
     left_out = {*names_in(response), *map(str, reserved)}
+    if has_lag(response):
+        raise ValueError(f"lag() goes on the right of the ~. Make {shortened(response.text)} a column first.")
     response, event = _time_and_event(response)
     mentioned, terms, parts = expand_parts(right, [name for name in by_text if name not in left_out])
     if not terms:
@@ -170,15 +196,16 @@ def updated_formula(old: str, change: str) -> str:
         return f"{response} ~ {with_dots_as(right, old_right)}{left_out}"
 
     removed = _removed(right)
-    indices = {term: _terms(call.args[0]) for term in _terms(old_right) for call in term if _is_index(call)}
+    calls = {term: call for term in _terms(old_right) for call in term if _is_index(call)}
+    indices = {term: _terms(call.args[0]) for term, call in calls.items()}
     known = {term for inner in (_terms(old_right), *indices.values()) for term in inner}
     if removed and known.isdisjoint(removed):
         raise ValueError(f"The formula {shortened(old)!r} has no term {listing(removed.values())} to take away.")
     kept = []
     for term, text in _terms(old_right).items():
-        inside = [spelt for inner, spelt in indices.get(term, {}).items() if inner not in removed]
+        inside = {inner: spelt for inner, spelt in indices.get(term, {}).items() if inner not in removed}
         is_whole = len(inside) == len(indices.get(term, {}))
-        kept += [text] if is_whole else [f"{INDEX}({' + '.join(inside)})"] if inside else []
+        kept += [text] if is_whole else [_index_text(calls[term], inside)] if inside else []
     terms = _terms(_side(with_dots_as(right, _side(" + ".join(kept) or "1"))))
     intercept = "" if has_intercept(_side(with_dots_as(right, old_right))) else " - 1"
     return f"{response} ~ {' + '.join(terms.values()) or '1'}{intercept}"
@@ -193,7 +220,14 @@ def _has_dot(node: Node) -> bool:
 
 
 def _is_index(node: Node) -> bool:
-    return node.kind == "call" and node.value == INDEX and len(node.args) == 1
+    return node.kind == "call" and node.value == INDEX and bool(node.args)
+
+
+def _index_text(call: Node, kept: _Terms) -> str:
+    """Write an index with only some of its terms, which keep their signs."""
+    signs = signs_of(call, kept)
+    sign = f", sign = c({', '.join(map(str, signs))})" if any(signs) else ""
+    return f"{INDEX}({' + '.join(kept.values())}{sign})"
 
 
 def _terms(right: Node) -> _Terms:

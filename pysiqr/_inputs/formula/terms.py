@@ -30,7 +30,7 @@ _OPERATORS = ("+", "-", "^", ":", "*", "/", "%in%")
 _Terms = dict[int, None]  # a set that keeps its order
 INDEX, SMOOTH, LINEAR, OFFSET = ROLES = ("index", "s", "linear", "offset")
 _CALLS = (INDEX, SMOOTH, OFFSET)
-_SMOOTH_ARGUMENTS = ("k", "bs", "period", "by")
+_ARGUMENTS = {INDEX: {"sign"}, SMOOTH: {"k", "bs", "period", "by"}, OFFSET: set()}
 CYCLIC_BASES = ("cc", "cp")
 # Pairs of a variable and its first column: 1 for a factor without its baseline level, otherwise 0.
 TermBlock = tuple[tuple[int, int], ...]
@@ -45,6 +45,13 @@ def expand_terms(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
     expansion = _Expansion(dot)
     terms = sorted(expansion.terms(right), key=int.bit_count)
     return list(expansion.variables), [tuple(_positions(term)) for term in terms]
+
+
+def typed_terms(right: Node) -> list[frozenset[Node]]:
+    """Return each term's variables, in the order in which the terms were typed."""
+    expansion = _Expansion(())
+    terms, variables = expansion.terms(right), list(expansion.variables)
+    return [frozenset(variables[k] for k in _positions(term)) for term in terms]
 
 
 def has_intercept(right: Node) -> bool:
@@ -170,7 +177,7 @@ def _refuse(piece: str) -> NoReturn:
 class Part:
     """One index, one smooth term, the linear terms or one offset, by the positions of its terms.
 
-    A smooth term with options keeps its `call`.
+    A term with options keeps its `call`.
     """
 
     role: str
@@ -254,10 +261,10 @@ def _checked(call: Node, factors: int) -> Node:
             f"{text} asks for random effects, which are not fitted. For a group's fixed effects write + factor(g), for "
             "its curves s(t, by = factor(g)), and for standard errors that allow for the groups pass cluster=."
         )
-    is_allowed = call.value == SMOOTH and {*named} <= {*_SMOOTH_ARGUMENTS} and len({*named}) == len(named)
+    is_allowed = {*named} <= _ARGUMENTS[call.value] and len({*named}) == len(named)
     if not call.args or call.tags[0] or (named and not is_allowed):
         advice = {
-            INDEX: "Join its terms with +.",
+            INDEX: "Join its terms with +. They may be followed by sign, as in index(a + b, sign = 1).",
             SMOOTH: "It may be followed by k, bs, period and by, each named. For two variables use index(a + b).",
             OFFSET: "Add several with +.",
         }

@@ -166,7 +166,7 @@ def test_calls_learn_from_the_complete_rows_unless_told_otherwise():
         ("I(1 < w < 5)", "Join two comparisons with &"),
         ("I(w:age)", r"For a product write \*"),
         ("w + (1 | g)", r"'\|'.*factor\(g\)"),
-        ("lag(w)", "'lag'.*shift"),
+        ("lead(w)", "'lead'.*shift"),
         ("cbind(w, age)", r"'cbind'.*with \+"),
         ("poly(w, degree)", "no column 'degree'.*calling code"),
         ("d$w", "column's name alone"),
