@@ -19,21 +19,6 @@ mgcv_additive <- function(y, U, Z, knots, lambdas, weights) {
   )
 }
 
-# y ~ s(X beta) + Z, with optim over the direction around gam, from the linear fit's direction.
-optim_gam <- function(y, X, Z) {
-  start <- coef(lm(y ~ X + Z))[1 + seq_len(ncol(X))]
-  largest <- which.max(abs(start))
-  direction <- function(free) {
-    beta <- append(free, 1, largest - 1)
-    beta / sqrt(sum(beta^2))
-  }
-  criterion <- function(free) {
-    u <- drop(X %*% direction(free))
-    mgcv::gam(y ~ s(u) + Z)$gcv.ubre
-  }
-  as.vector(direction(optim(start[-largest] / start[largest], criterion, method = "BFGS")$par))
-}
-
 linear_quantiles <- function(y, X, new, tau) {
   drop(cbind(1, new) %*% suppressWarnings(quantreg::rq.fit(cbind(1, X), y, tau))$coefficients)
 }

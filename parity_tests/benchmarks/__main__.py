@@ -15,7 +15,6 @@ NAMES = [
     "at_scale",
     "rq_speed",
     "on_dask",
-    "inputs",
     "auto_study",
     "siqr_study",
     "lqr_study",
@@ -27,9 +26,7 @@ NAMES = [
     "distribution_study",
     "selection_study",
     "response_study",
-    "real_data",
-    "real_models",
-    "beyond_data",
+    "held_out",
     "terms_study",
 ]
 MEASURED = Path(__file__).parents[2] / "docs" / "measured"
@@ -57,8 +54,8 @@ def main():
         jobs += [getattr(module, wanted)] if wanted else module.TABLES
     if arguments.data:
         jobs += importlib.import_module("parity_tests.benchmarks.papers_data").tables(arguments.data)
-        held_out = importlib.import_module("parity_tests.benchmarks.held_out").held_out
-        jobs.append(partial(held_out, arguments.data / "ccpp.csv"))
+        beside_learners = importlib.import_module("parity_tests.benchmarks.held_out").beside_learners
+        jobs.append(partial(beside_learners, arguments.data / "ccpp.csv"))
     if arguments.uci:
         jobs.append(partial(importlib.import_module("parity_tests.benchmarks.distribution_study").uci, arguments.uci))
 

@@ -1,4 +1,4 @@
-"""Effects and their tests: on real rows where one index is not the truth, by group, and their cost."""
+"""Effects and their tests: on real rows where one index is not the truth, where it is, and their cost."""
 
 import tempfile
 import time
@@ -12,14 +12,13 @@ import pandas as pd
 import pysiqr
 from parity_tests.benchmarks.measuring import Table, hardware, in_parallel, peak_bytes
 from pysiqr.tests.inference import populations
-from pysiqr.tests.inference.populations import REAL, fit_at, holds, population, real_rows
+from pysiqr.tests.inference.populations import REAL, fit_at, holds, population
 from pysiqr.tests.support import quietly
 
 LEVELS = (None, 0.5, 0.9)  # None is the mean
 # Each level has its own truth, with these knots for the splines of its columns.
 KNOTS = {None: (0, 0.2, 0.4, 0.6, 0.8, 1), 0.5: (0.02, 0.26, 0.5, 0.74, 0.98), 0.9: (0, 1 / 3, 2 / 3, 1)}
-ROWS, RUNS, SUBSAMPLE_ROWS, SUBSAMPLES, SIMULATED_RUNS = 2000, 30, 1000, 20, 150
-LARGE = [name for name in REAL if name not in ("ames", "concrete")]  # enough rows for nearly independent subsamples
+ROWS, RUNS, SIMULATED_RUNS = 2000, 30, 150
 POOR = 0.7
 
 
@@ -58,28 +57,6 @@ def coverage():
     return table
 
 
-def on_subsample(name, tau, run):
-    X, y = real_rows(name)
-    rows = np.random.default_rng(seed_of(tau, run)).integers(len(y), size=SUBSAMPLE_ROWS)
-    return quietly(fit_at(tau, y[rows], X[rows]).effects)
-
-
-def real_responses():
-    note = (
-        f"{SUBSAMPLES} draws of {SUBSAMPLE_ROWS:,} real rows, y included, from each of {len(LARGE)} data sets. "
-        "The truth is unknown, so this is how often a 95% interval holds the median of the estimates over the draws."
-    )
-    table = Table("effects_real_responses", "fit", "all data sets", "the worst", note=note)
-    for tau in LEVELS:
-        shares = []
-        for name in LARGE:
-            tables = in_parallel(partial(on_subsample, name, tau), range(SUBSAMPLES))
-            median = np.median([each.estimate for each in tables], axis=0)
-            shares.append(np.mean([holds(each, median) for each in tables]))
-        table.add(level_name(tau), table.check(np.mean(shares), "{:.1%}", 0.93), f"{min(shares):.0%}")
-    return table
-
-
 def on_one_index(design, tau, run):
     """Return the squared errors of the corrected effects and of the model's own, the coverage, and a rejection."""
     y, X, truth = design(seed_of(tau, run))
@@ -104,28 +81,6 @@ def one_index():
         table.add(
             noise, level_name(tau), ratio, table.check(held, "{:.1%}", 0.9), table.check(size, "{:.1%}", high=0.08)
         )
-    return table
-
-
-def on_groups(tau, run):
-    data, formula = populations.two_groups(seed_of(tau, run)), "y ~ a + b + c + g"
-    fit = quietly(pysiqr.idc_ls, formula, data) if tau is None else quietly(pysiqr.siqr, formula, data, tau)
-    held = holds(fit.effects(by="g").drop("gq", level="term"), [1, 1, -0.5, 2, 1, -0.5]).mean()
-    differ = [fit.wald_test(name, by="g").p_value < 0.05 for name in "abc"]
-    return held, np.mean(differ[1:]), differ[0]
-
-
-def groups():
-    note = (
-        f"{SIMULATED_RUNS} samples of 1,500 rows in two groups. One variable's effect is twice as large in the second, "
-        "and two variables have the same effect in both. The fit has one index of all three and the group."
-    )
-    columns = "fit", "95% intervals that cover", "equal effects rejected at 5%", "unequal ones"
-    table = Table("effects_groups", *columns, note=note)
-    for tau in (None, 0.9):
-        held, size, power = np.mean(in_parallel(partial(on_groups, tau), range(SIMULATED_RUNS)), axis=0)
-        cells = table.check(held, "{:.1%}", 0.92), table.check(size, "{:.1%}", 0.03, 0.08), f"{power:.0%}"
-        table.add(level_name(tau), *cells)
     return table
 
 
@@ -173,4 +128,4 @@ def cost():
     return table
 
 
-TABLES = [coverage, real_responses, one_index, groups, cost]
+TABLES = [coverage, one_index, cost]

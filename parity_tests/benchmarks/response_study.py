@@ -1,23 +1,13 @@
 """Censored quantiles, and the binomial and Poisson families."""
 
-import time
-
 import numpy as np
 
 import pysiqr
-from parity_tests.benchmarks.measuring import Table, covered, hardware, replicate
-from parity_tests.benchmarks.selection_study import error
+from parity_tests.benchmarks.measuring import Table, covered, replicate
 from pysiqr.tests.response_designs import DIRECTION, censored, discrete
+from pysiqr.tests.support import error
 
-CENSORED_RUNS, FAMILY_RUNS, GLM_RUNS, NP_RUNS = 100, 150, 100, 50
-GLM = "unname(coef(glm(y ~ X, binomial))[-1])"
-KLEIN_SPADY = 'npindexbw(xdat = X, ydat = y, method = "kleinspady"{})$beta'
-FROM_GLM = f"g <- {GLM}; " + KLEIN_SPADY.format(", bws = c(g / g[1], 1), nmulti = 1")
-RIVALS = [
-    ("`glm`", GLM, "logistic", 1000, GLM_RUNS, 1.15),
-    ("np's Klein–Spady", KLEIN_SPADY.format(""), "curved", 150, NP_RUNS, 1),
-    ("the same, started once from `glm`", FROM_GLM, "curved", 150, NP_RUNS, 1),
-]
+CENSORED_RUNS, FAMILY_RUNS = 100, 150
 
 
 def censored_score(share, depends_on, tau, seed):
@@ -66,27 +56,4 @@ def families():
     return table
 
 
-def binary_rivals():
-    from parity_tests.rsession import assign, r  # the other tables need no R
-
-    note = f"Error is the mean of ‖β̂ − β‖ at length one, and times are mean CPU seconds. {hardware()}"
-    columns = "rival in R", "log odds", "n", "samples", "error", "its error", "ratio", "time", "its time", "speed-up"
-    table = Table("binary_rivals", *columns, note=note)
-    pysiqr.idc_ls(*discrete("curved", 300, 0)[:2], family="binomial")  # compiles
-    for name, call, kind, n, runs, most in RIVALS:
-        scores = []
-        for seed in range(runs):
-            y, X, beta = discrete(kind, n, seed)
-            assign(X=X, y=y)
-            start = time.process_time()
-            ours = pysiqr.idc_ls(y, X, family="binomial").beta
-            between, theirs = time.process_time(), r(call)
-            scores.append([error(ours, beta), error(theirs, beta), between - start, time.process_time() - between])
-        own, rival, own_time, rival_time = np.mean(scores, axis=0)
-        errors = f"{own:.4f}", f"{rival:.4f}", table.check(own / rival, "{:.2f}", high=most)
-        times = f"{own_time:.3f}", f"{rival_time:.3f}", f"{rival_time / own_time:.2g}"
-        table.add(name, "linear" if kind == "logistic" else kind, f"{n:,}", runs, *errors, *times)
-    return table
-
-
-TABLES = [censoring, families, binary_rivals]
+TABLES = [censoring, families]

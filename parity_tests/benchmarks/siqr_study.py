@@ -4,14 +4,12 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import stats
 
 import pysiqr
-from parity_tests.benchmarks.measuring import Table, bound, covered, replicate
+from parity_tests.benchmarks.measuring import Table, covered, replicate
 from pysiqr.datasets import simulate
-from pysiqr.exceptions import BandwidthWarning
 from pysiqr.tests import few_rows_designs
-from pysiqr.tests.support import ESTIMATORS, error, said
+from pysiqr.tests.support import error
 
 profile = partial(pysiqr.siqr, method="profile")
 COVERAGE = 0.92, 0.98  # what counts as holding the 95% level
@@ -48,30 +46,6 @@ def basins():
                 f"{median[0]:.4f}",
                 ratio,
             )
-    return table
-
-
-def one_error(design, tau, seed):
-    s = simulate(design, 2000, seed=seed)
-    return error(profile(s.y, s.X, tau).beta, s.beta)
-
-
-def efficiency():
-    note = "n = 2,000, 300 samples a row. The bound is the mean error at the estimator's asymptotic covariance."
-    table = Table("siqr_efficiency", "design", "τ", "mean error", "bound", "ratio", note=note)
-    laws = {
-        "sine_bump": stats.norm(0, 0.1),
-        "setting3": stats.expon(0, 2),
-        "square": stats.norm(0, 0.2),
-        "oscillating": stats.norm(0, 0.2),
-    }
-    for design, law in laws.items():
-        for tau in (0.5, 0.9):
-            found, floor = (
-                replicate(one_error, 300, design, tau).mean(),
-                bound(design, 2000, tau * (1 - tau) / law.pdf(law.ppf(tau)) ** 2),
-            )
-            table.add(design, tau, f"{found:.4f}", f"{floor:.4f}", table.check(found / floor, "{:.2f}", high=1.15))
     return table
 
 
@@ -113,23 +87,6 @@ def backfit_covered(method, seed):
     return covered(pysiqr.siqr(s.y, s.X, beta_initial=np.ones(len(s.beta)), **options), s.beta)
 
 
-def failures_of(law, seed):
-    rng = np.random.default_rng(seed)
-    X = {"normal": rng.normal, "t(2)": partial(rng.standard_t, 2), "lognormal": rng.lognormal}[law](size=(100, 3))
-    y = np.tanh(X.sum(axis=1)) + 0.2 * rng.normal(size=100)
-    fits = [estimator(y, X) for estimator in ESTIMATORS.values()]
-    return [sum(not np.isfinite([*fit.yhat, *fit.beta]).all() for fit in fits), bool(said(fits[0], BandwidthWarning))]
-
-
-def heavy_tails():
-    note = "y = tanh(x₁ + x₂ + x₃) + noise, n = 100, 200 samples a row, each fitted by all eight methods."
-    table = Table("heavy_tails", "covariates", "errors or NaN, of 1,600 fits", "`dpill` fell back", note=note)
-    for law in ("normal", "t(2)", "lognormal"):
-        found = replicate(failures_of, 200, law)
-        table.add(law, table.check(found[:, 0].sum(), "{}", high=0), f"{found[:, 1].mean():.0%}")
-    return table
-
-
 def few_rows(samples=20):
     note = (
         "The mean absolute error of the fitted median on new rows, over that of linear quantile regression. X is "
@@ -143,4 +100,4 @@ def few_rows(samples=20):
     return table
 
 
-TABLES = [basins, efficiency, few_rows, coverage, backfit_coverage, heavy_tails]
+TABLES = [basins, few_rows, coverage, backfit_coverage]
