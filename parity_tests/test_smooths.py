@@ -12,7 +12,6 @@ from pysiqr._engine.fitting import driver
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.losses import SquaredError
-from pysiqr._engine.units import predictor_of
 from pysiqr._inputs.design import read_design
 
 TOLERANCE = 1e-8
@@ -35,7 +34,7 @@ def minimised(formula, data):
     fit = solution.fit
     total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
     model = descend(total, fit.model, total(fit.model), 10, 0.0).model
-    fitted = predictor_of(prepared, replace(solution, fit=replace(fit, model=model))).at(rows.X)
+    fitted = replace(solution, fit=replace(fit, model=model)).model().at(rows.X)
     return model.curves, design, fit.batch.columns, fitted
 
 

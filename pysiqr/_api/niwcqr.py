@@ -198,7 +198,9 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
 
     estimate = drop_refuted_warning(estimate, profile()) if spec.method == "auto" else estimate
     if spec.se_method == "sandwich":
-        estimate = with_link_errors(source, estimate, sandwich().around(rows, estimate.beta), data=profile().data)
+        estimate = with_link_errors(
+            source, estimate, sandwich().around(rows, estimate.beta), data=profile().solution.data
+        )
     estimate = replace(with_bootstrap_errors(source, spec, estimate), copula=spec.copula)
     if count == 1:
         return [replace(estimate, method="paper" if spec.method == "auto" else spec.method)]

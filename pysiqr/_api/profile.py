@@ -78,8 +78,8 @@ def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
         )
     if not _errors_can_wait(source, spec):
         return estimate.with_errors(*errors.sandwich_errors(estimate, source.dependence))
-    data = replace(estimate.data, blocks=source.in_memory.with_design(source.in_memory.copied_design))
-    on_copy = replace(estimate, solved=(data, estimate.solution))
+    data = replace(estimate.solution.data, blocks=source.in_memory.with_design(source.in_memory.copied_design))
+    on_copy = replace(estimate, solved=replace(estimate.solution, data=data))
     return replace(estimate, pending_errors=partial(_late_sandwich, on_copy, source.dependence, source.error_warnings))
 
 
@@ -122,7 +122,7 @@ def _fit_with_shared_direction(source: Source, spec: Spec, data: Data) -> list[E
         if (direction := leader.direction_errors) is None:
             return estimate
         joint = errors.joint_following(estimate, leader, source.dependence)
-        n = estimate.solution.fit.batch.effective_rows * estimate.data.multiple
+        n = estimate.solution.fit.batch.effective_rows * estimate.solution.data.multiple
         warnings = diagnostics.sandwich_warnings(joint.cov, len(leader.beta), n, estimate.loss.level)
         return estimate.with_errors(replace(direction, warnings=warnings or direction.warnings), joint)
 
@@ -148,7 +148,7 @@ def with_link_errors(
     u = project(data.draw.X, estimate.beta)
     span = float(np.ptp(u.clip(*(np.median(u) + FENCE * u.std() * np.array([-1, 1])))))
     held = solve_near(data, estimate.loss, estimate.beta, df_of_bandwidth(h or estimate.h, span))
-    return estimate.with_errors(direction, errors.joint_around(data, held, direction, source.dependence))
+    return estimate.with_errors(direction, errors.joint_around(held, direction, source.dependence))
 
 
 def with_bootstrap_errors(source: Source, spec: Spec, estimate: AnyEstimate, h: float | None = None) -> AnyEstimate:

@@ -12,7 +12,7 @@ import numpy as np
 from pysiqr._engine.rows import Rows, ways_of
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats, Ints, unit
 from pysiqr._numerics.matrices import is_compact, ranges, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.response import Response, on_eta_scale
@@ -74,6 +74,21 @@ class Scaling:
     def columns(self, X: Floats) -> Floats:
         """Return `Batch.columns` for these rows."""
         return standardised_columns(X, self.centre, self.scale)
+
+    def direction(self, beta: Floats) -> Floats:
+        """Return β of length one on the columns of X, for an index u with coefficients `beta` on `Batch.columns`."""
+        return unit(beta[1:] / self.scale)
+
+    def index_unit(self, beta: Floats) -> float:
+        """Return the change in Xβ for a change of one in u. It is negative if the two run opposite ways."""
+        raw = beta[1:] / self.scale
+        return float(unit(raw) @ raw / (raw @ raw))
+
+    def along(self, beta: Floats) -> Scaling:
+        """Return the scaling that takes Xβ, as the one column, to u."""
+        scale = np.array([self.index_unit(beta)])
+        centre = self.centre @ self.direction(beta) - scale * beta[0]
+        return Scaling(centre, centre, scale, self.y_centre, self.y_scale)
 
     def batch(self, block: Rows, with_columns: bool = True) -> Batch:
         """Standardise a block; or all but its columns, which are then empty."""

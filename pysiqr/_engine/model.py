@@ -1,185 +1,172 @@
-"""The model η = linear part + Σₖ gₖ(uₖ), and its derivatives in the parameters."""
+"""The fitted model, in the user's units. Every method returns one; it predicts, and it is what a file holds."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch
-from pysiqr._engine.terms import CurveAtRows, CurveTerm, Linear, Term, TermAtRows
-from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
-from pysiqr._numerics.matrices import stacked
+from pysiqr._engine.losses.censoring import FollowUp
+from pysiqr._engine.rows import Rows
+from pysiqr._engine.structure import Multiplier
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.links import Curve, Domain, Link, SplineLink
+from pysiqr._numerics.matrices import project
+from pysiqr._numerics.response import Response, mean_of, mean_slope
+from pysiqr._numerics.spline import SplineBasis
+from pysiqr._numerics.support import Support, bounds_of
+
+_ANY_VALUE = Support()
+_FLAT_ENDS = (-1.0, 1.0)
+_GRID_ROWS = 50_000  # are enough to place a grid along the index
 
 
-class Place(NamedTuple):
-    """A curve, and where among a model's parameters are its link, that link's bends, and its direction."""
+@dataclass(frozen=True)
+class FittedTerm:
+    """g(Xβ), for an index or a smooth term.
 
-    term: CurveTerm
-    link: slice
-    bends: slice
-    turn: slice
+    Attributes
+    ----------
+    beta : ndarray of shape (p,)
+        Of length one, with zeros for the columns that the term does not use.
+    df, share : float
+        The link's degrees of freedom, and its part of the summed variances of all terms.
+    by : Multiplier, optional
+        What a smooth term's g is multiplied by.
+    """
+
+    beta: Floats
+    link: Link
+    is_index: bool = True
+    df: float = np.nan
+    share: float = 1.0
+    by: Multiplier | None = None
+
+    @classmethod
+    def flat(cls, eta: float, p: int) -> FittedTerm:
+        """Return the constant `eta`, as a link along an index that is always zero."""
+        basis = SplineBasis(np.array(_FLAT_ENDS))
+        return cls(np.zeros(p), SplineLink(basis, np.full(basis.size, eta), _FLAT_ENDS))
+
+    def values(self, X: Floats, u: Floats) -> Floats:
+        """Return what the term adds to each row, whose index is u."""
+        return self.link.value(u) if self.by is None else self.link.value(u) * self.by.of(X)
+
+    def slopes(self, X: Floats, u: Floats, columns: Ints) -> Floats:
+        """Return the derivatives of `values` in some columns, with a row for each of X."""
+        slopes = np.outer(self.beta[columns], self.link.slope(u)).T
+        if self.by is None:
+            return slopes
+        return slopes * self.by.of(X)[:, None] + np.outer(self.link.value(u), self.by.slopes(X.shape[1])[columns])
 
 
 @dataclass(frozen=True)
 class Model:
-    """A sum of terms, whose parameters follow each other. A linear regression is a model without curves."""
+    """Σₖ gₖ(Xβₖ) + X @ linear, held to the `support` of y. The first link holds the intercept.
 
-    linear: Linear
-    curves: tuple[CurveTerm, ...] = ()
+    Attributes
+    ----------
+    components
+        The indices, the most important first, then the smooth terms.
+    linear : ndarray of shape (p,), optional
+        The linear terms' coefficients, and one for each offset.
+    response
+        The scale of that sum.
+    follow_up
+        For a censored response, where follow-up ends.
+    local_fit
+        A kernel method's own curve, which gives its training rows their published values. It is never saved.
+    constant
+        The intercept, if the first link is multiplied by something and so cannot hold it.
+    """
+
+    components: tuple[FittedTerm, ...]
+    linear: Floats | None = None
+    support: Support = _ANY_VALUE
+    response: Response = "identity"
+    follow_up: FollowUp | None = None
+    local_fit: Curve | None = None
+    constant: float = 0.0
+
+    @classmethod
+    def of_curve(cls, beta: Floats, curve: Curve, rows: Rows) -> Model:
+        """Return the model g(Xβ) for a kernel method's fit to some rows."""
+        some = rows.thinned(_GRID_ROWS)
+        link = curve.tabulated(project(some.X, beta), some.weights)
+        return cls((FittedTerm(beta, link),), None, Support(bounds_of(rows.X, rows.y, rows.weights)), local_fit=curve)
 
     @property
-    def terms(self) -> tuple[Term, ...]:
-        """The linear term, then the curves."""
-        return (self.linear, *self.curves)
+    def at_rows(self) -> Model:
+        """The model as it was fitted, for the training rows."""
+        return self if self.local_fit is None else Model((FittedTerm(self.components[0].beta, self.local_fit),))
 
-    @cached_property
-    def places(self) -> list[Place]:
-        """The place of each curve."""
-        start, places = self.linear.df, []
-        for term in self.curves:
-            turn = start + len(term.link)
-            end = turn + term.tangent.shape[1]
-            places.append(Place(term, slice(start, turn), slice(start + term.free, turn), slice(turn, end)))
-            start = end
-        return places
+    def unbounded(self) -> Model:
+        """Return the plain sum of the terms, which is held at no bound or mass point."""
+        return replace(self, support=_ANY_VALUE)
+
+    def indexes(self, X: Floats) -> list[Floats]:
+        """Return each Xβₖ."""
+        return [project(X, component.beta) for component in self.components]
 
     @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return self.places[-1].turn.stop if self.curves else self.linear.df
+    def is_link_alone(self) -> bool:
+        """Whether the first link is the whole model."""
+        return len(self.components) == 1 and self.linear is None
 
     @property
-    def turning(self) -> np.ndarray:
-        """Marks the parameters of the directions."""
-        mask = np.zeros(self.size, dtype=bool)
-        for place in self.places:
-            mask[place.turn] = True
-        return mask
+    def link(self) -> Link:
+        """The first link: on the scale of y if it is the whole model, and otherwise on that of η."""
+        link = self.components[0].link
+        is_mapped = self.response != "identity" or self.support != _ANY_VALUE
+        return _WholeModel(link, self.support, self.response) if self.is_link_alone and is_mapped else link
 
-    @property
-    def df(self) -> float:
-        """The degrees of freedom."""
-        return sum(term.df for term in self.terms)
+    def constant_of(self, component: FittedTerm) -> float:
+        """Return the part of a varying coefficient that is a linear term; zero for any other component."""
+        by = component.by
+        return 0.0 if by is None or by.is_level or self.linear is None else float(self.linear[by.columns[0]])
 
-    @cached_property
-    def penalised(self) -> Floats:
-        """θ and P, for the penalty ½ΣPⱼθⱼ²."""
-        return np.concatenate([term.penalty() for term in self.terms], axis=1)
+    def eta(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
+        """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
+        terms = [c.values(X, u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True)]
+        terms += [] if self.linear is None else [project(X, self.linear) + self.constant]
+        return self.support.hold(sum(terms[1:], terms[0]))
 
-    def penalty(self) -> tuple[Floats, Floats]:
-        """Return the penalty's gradient, and its Hessian, which is diagonal."""
-        parameters, weights = self.penalised
-        return weights * parameters, weights.copy()
+    def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
+        """Predict."""
+        return mean_of(self.response, self.eta(X, indexes))
 
-    def roughness(self) -> float:
-        """Return the penalty."""
-        parameters, weights = self.penalised
-        return float(weights * parameters @ parameters) / 2
+    def slopes(self, X: Floats, change: Floats) -> Floats:
+        """Return the derivative of each row's prediction, as X moves along `change`."""
+        slopes = np.zeros(len(X)) if self.linear is None else change @ self.linear
+        for component, u in zip(self.components, self.indexes(X), strict=True):
+            slopes += np.einsum("ij,ij->i", component.slopes(X, u, np.arange(X.shape[1])), change)
+        return slopes * self.sensitivity(X)
 
-    def moved(self, step: Floats) -> Model:
-        """Add a step in the parameters."""
-        curves = tuple(term.moved(step[link.start : turn.stop]) for term, link, _, turn in self.places)
-        return Model(self.linear.moved(step[: self.linear.df]), curves)
-
-    def step_to(self, other: Model) -> Floats:
-        """Invert `moved`."""
-        return np.concatenate([ours.step_to(theirs) for ours, theirs in zip(self.terms, other.terms, strict=True)])
-
-    def shifted(self, constant: float) -> Model:
-        """Add a constant to η."""
-        return Model(self.linear.moved(constant * (self.linear.columns == 0)), self.curves)
-
-    def with_curves(self, curves: Iterable[CurveTerm]) -> Model:
-        """Replace all curves."""
-        return Model(self.linear, tuple(curves))
-
-    def with_curve(self, new: CurveTerm) -> Model:
-        """Replace the curve of the same origin."""
-        return self.with_curves(new if term.origin == new.origin else term for term in self.curves)
-
-    def curve(self, origin: int) -> CurveTerm:
-        """Return the curve of this origin."""
-        return next(term for term in self.curves if term.origin == origin)
-
-    def held(self) -> Model:
-        """Fix every direction."""
-        return self.with_curves(term.held() for term in self.curves)
-
-    def place_knots(self, batch: Batch) -> Model:
-        """Apply `CurveTerm.place_knots` to every curve."""
-        pairs = [term.place_knots(batch) for term in self.curves]
-        return self.with_curves(term for term, _ in pairs).shifted(sum(constant for _, constant in pairs))
-
-    def linearise(self, columns: Floats) -> Linearisation:
-        """Evaluate the model at some rows."""
-        linear, curves = self.linear.at(columns), [term.at(columns) for term in self.curves]
-        return Linearisation(self, sum((at.values for at in curves), linear.values), linear, curves)
-
-    def predict(self, columns: Floats) -> Floats:
-        """Return η."""
-        return self.linearise(columns).eta
-
-    @cached_property
-    def design_starts(self) -> list[int]:
-        """The first row of each term in the design, and then the number of rows."""
-        return list(accumulate((term.design_size for term in self.terms), initial=0))
-
-    def sum_in_parameters(self, sums: Floats) -> Floats:
-        """Apply each `Term.in_parameters`."""
-        parts = zip(self.terms, pairwise(self.design_starts), strict=True)
-        return np.concatenate([term.in_parameters(sums[..., start:stop]) for term, (start, stop) in parts], axis=-1)
-
-    def in_parameters(self, squares: Floats) -> Floats:
-        """Map symmetric `squares` of the design along both axes."""
-        half, parts = self.sum_in_parameters(squares), zip(self.terms, pairwise(self.design_starts), strict=True)
-        return np.concatenate([term.in_parameters(half[start:stop].T).T for term, (start, stop) in parts])
-
-    @cached_property
-    def to_parameters(self) -> Floats:
-        """`sum_in_parameters` as a matrix, with a column for each parameter."""
-        return self.sum_in_parameters(np.eye(self.design_starts[-1]))
-
-    def in_design(self, moves: Floats) -> Floats:
-        """Return ``to_parameters @ moves``. A factor's many levels are parameters as they are, and need no product."""
-        first = self.linear.df
-        return np.concatenate([moves[:first], self.to_parameters[first:, first:] @ moves[first:]])
+    def sensitivity(self, X: Floats) -> Floats | float:
+        """Return the derivative of each row's prediction in the sum of the terms. It is zero where a row is held."""
+        if self.response != "identity":
+            return mean_slope(self.response, self.eta(X))
+        return 1.0 if self.support == _ANY_VALUE else self.support.slope(self.unbounded().eta(X))
 
 
 @dataclass(frozen=True)
-class Linearisation:
-    """A model at some rows: η, and each term there."""
+class _WholeModel:
+    """A link that is the whole model, seen on the scale of y. See `Link` for its members."""
 
-    model: Model
-    eta: Floats
-    linear: TermAtRows
-    curves: list[CurveAtRows]
+    inner: Link
+    support: Support
+    response: Response
 
     @property
-    def _terms(self) -> list[TermAtRows]:
-        return [self.linear, *self.curves]
+    def domain(self) -> Domain:
+        return self.inner.domain
 
-    def design(self, factors: Floats | None = None) -> Floats:
-        """Return the terms' designs, one above the other, with each row of data times any factor."""
-        return stacked([block for term in self._terms for block in term.design(factors)])
+    def grid(self) -> Floats:
+        return self.inner.grid()
 
-    def jacobian(self) -> Floats:
-        """Return ∂η/∂θ, with a column for each row."""
-        return self.model.to_parameters.T @ self.design()
+    def value(self, u: Floats) -> Floats:
+        return mean_of(self.response, self.support.hold(self.inner.value(u)))
 
-    def gradient(self, factors: Floats) -> Floats:
-        """Return the gradient of Σfᵢηᵢ, without building the design."""
-        return self.model.sum_in_parameters(np.concatenate([term.sums(factors) for term in self._terms]))
-
-    def second_derivatives(self, factors: Floats) -> Floats:
-        """Return the Hessian of Σfᵢηᵢ in the curves' parameters. In the linear term's it is zero."""
-        return block_diagonal([curve.second_derivatives(factors) for curve in self.curves])
-
-    def add_by_group(self, factors: Floats, groups: Ints, out: Floats) -> None:
-        """Add each row's design times its factor to its group's row of `out`, without building the design."""
-        for term, start in zip(self._terms, self.model.design_starts, strict=False):
-            term.add_by_group(factors, groups, out, start)
+    def slope(self, u: Floats) -> Floats:
+        eta = self.inner.value(u)
+        return mean_slope(self.response, eta) * self.support.slope(eta) * self.inner.slope(u)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
@@ -42,7 +42,7 @@ class SurvivalCurves:
     least: float
 
     @classmethod
-    def of(cls, rows: Rows, event: np.ndarray, predictor: Predictor) -> SurvivalCurves:
+    def of(cls, rows: Rows, event: np.ndarray, predictor: Model) -> SurvivalCurves:
         """Estimate them in n^⅓ groups of about equal weight."""
         fitted, weights = predictor.at(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
         residuals = rows.y - np.minimum(fitted, _first_end(predictor))
@@ -59,7 +59,7 @@ class SurvivalCurves:
         is_time = rows.y.min() >= 0 and weighted.mean(1.0 * (rows.y == 0), weights) < _FEW_ZEROS
         return cls(np.array(centres), knots, np.array(shares), 0.0 if is_time else -np.inf)
 
-    def cdf(self, predictor: Predictor, X: Floats, y: Floats) -> Floats:
+    def cdf(self, predictor: Model, X: Floats, y: Floats) -> Floats:
         """Return P(Y ≤ y), interpolated between the groups. The last axis of y runs over the rows."""
         fitted = predictor.at(X)
         residuals = y - np.minimum(fitted, _first_end(predictor))
@@ -70,9 +70,7 @@ class SurvivalCurves:
         rising = scipy.special.expit(residuals / np.ptp(self.knots))
         return (1 - _SLOPE) * total + _SLOPE * rising
 
-    def through_quantiles(
-        self, predictor: Predictor, X: Floats, quantiles: Floats, levels: Floats, y: Floats
-    ) -> Floats:
+    def through_quantiles(self, predictor: Model, X: Floats, quantiles: Floats, levels: Floats, y: Floats) -> Floats:
         """Return `cdf`, stretched to pass through each row's sorted `quantiles` as far as its follow-up shows them."""
         assert predictor.follow_up is not None
         n, is_shown = len(y), predictor.follow_up.at(X) > quantiles.T
@@ -86,7 +84,7 @@ class SurvivalCurves:
         return (actual[left] + part.clip(0, 1) * (actual[right] - actual[left])) * (y >= self.least)
 
 
-def _first_end(predictor: Predictor) -> float:
+def _first_end(predictor: Model) -> float:
     assert predictor.follow_up is not None
     return float(predictor.follow_up.limits.min())
 

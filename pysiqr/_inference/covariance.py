@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.batch import CHUNK_ROWS, Scaling
-from pysiqr._engine.model import Model
-from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._engine.units import IndexUnits
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._numerics.arrays import Floats, block_diagonal
 from pysiqr._numerics.links import SplineLink
@@ -103,7 +102,7 @@ class ParameterCovariance:
 
     Attributes
     ----------
-    model : Predictor
+    model : Model
         The fit itself. A kernel method has no such parameters, so a spline as smooth as its link stands in.
     linearity : tuple
         Wald's statistic that the first link is a line, and its degrees of freedom.
@@ -117,7 +116,7 @@ class ParameterCovariance:
         What the summary should say of the sampling design.
     """
 
-    model: Predictor
+    model: Model
     centre: Floats
     scale: Floats
     linear: tuple[int, ...]
@@ -134,8 +133,8 @@ class ParameterCovariance:
     @classmethod
     def of(
         cls,
-        fitted: Predictor,
-        model: Model,
+        fitted: Model,
+        model: WorkingModel,
         scaling: Scaling,
         cov: Floats,
         linearity: tuple[float, int],
@@ -145,7 +144,7 @@ class ParameterCovariance:
         blocks: list[Floats] = []
         turning = []
         for term in model.curves:
-            length = IndexUnits.of(term, scaling).length
+            length = scaling.index_unit(term.beta)
             columns = term.columns if term.tangent.shape[1] else term.columns[:0]
             blocks += [scaling.y_scale * term.shapes[:: 1 if length > 0 else -1], length * term.tangent[columns]]
             turning.append(tuple(columns.tolist()))
@@ -161,7 +160,7 @@ class ParameterCovariance:
             fitted, scaling.mean, scaling.scale, tuple(linear.tolist()), tuple(turning), cov, linearity, more_bias=bias
         )
 
-    def places(self) -> Iterator[tuple[Component, SplineLink, slice, slice]]:
+    def places(self) -> Iterator[tuple[FittedTerm, SplineLink, slice, slice]]:
         """Yield each component and its spline, with the positions in θ of that spline and of its index."""
         start = len(self.linear)
         for component, turning in zip(self.model.components, self.turning, strict=False):

@@ -8,14 +8,15 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.linear_fit import fit_linear
 from pysiqr._engine.fitting.model_choice import NULL_CHI2_PER_COEFFICIENT, SAME_BASIN, advantage, correlation
+from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import LINE_DF, bend_statistic
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.passes import Passes
-from pysiqr._engine.predictor import Component, Predictor
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm
 from pysiqr._numerics.arrays import Floats, midranks
@@ -61,35 +62,35 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
     return (WeakIndexWarning(message),)
 
 
-def weak_solution(data: Data, solution: Solution) -> Warnings:
+def weak_solution(solution: Solution) -> Warnings:
     """Apply `weak_index` to a solution of the engine, if it searched for a direction."""
-    fit, curves = solution.fit, solution.fit.model.curves
+    data, fit, curves = solution.data, solution.fit, solution.fit.model.curves
     if data.is_saturated or not any(term.n_turns for term in curves):
         return ()
     gain = fit.flat_loss - fit.plain_loss
     statistic = 2 * gain / fit.plain_dispersion * data.multiple
     turns, bends = sum(term.n_turns for term in curves), sum(term.link_df - LINE_DF for term in curves)
     warnings = weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
-    return () if warnings and _a_dummy_matters(data, solution) else warnings
+    return () if warnings and _a_dummy_matters(data, fit) else warnings
 
 
-def _a_dummy_matters(data: Data, solution: Solution) -> bool:
+def _a_dummy_matters(data: Data, fit: Candidate) -> bool:
     """Tell whether a dummy is significant in the linear regression, as a treatment is among weak controls.
 
     A test of the whole index spreads its power over the controls. This one has Bonferroni's level over the dummies.
     """
     if not len(dummies := np.flatnonzero(data.moments.two_valued) + 1):
         return False
-    fit = solution.fit
     linear = fit_linear(replace(fit.batch, spread=None), data.structure.line_columns, fit.loss)
     variances = linear.dispersion * solve(linear.sums().hessian, np.eye(linear.model.size)[:, dummies])[dummies]
     squares = linear.model.linear.coefficients[dummies] ** 2 / variances.diagonal()
     return bool(squares.max() > NormalDist().inv_cdf(_DUMMY_LEVEL / (2 * len(dummies))) ** 2)
 
 
-def idle_indices(data: Data, solution: Solution, describe: Callable[[int], str]) -> Warnings:
+def idle_indices(solution: Solution, describe: Callable[[int], str]) -> Warnings:
     """Warn of indices that add no more than on noise to the linear terms, the smooth ones and the earlier indices."""
-    fit, hessian, found = solution.fit, damped_hessian(solution.fit.model, solution.sums), Warnings()
+    data, fit = solution.data, solution.fit
+    hessian, found = damped_hessian(fit.model, solution.sums), Warnings()
     links = [np.r_[place.link] for place in fit.model.places]
     count = sum(term.is_index for term in fit.model.curves)
     # Indices that were added by choice are known to help.
@@ -144,7 +145,7 @@ def few_clusters(count: int | None) -> Warnings:
 # Finding binary and count responses that a model can fit only with an infinite coefficient.
 
 
-def separation(data: Data, predictor: Predictor, describe: Callable[[int], str]) -> Warnings:
+def separation(data: Data, predictor: Model, describe: Callable[[int], str]) -> Warnings:
     """Warn if the fit parts the zeros from the ones, or if a dummy marks rows that all lie at an edge of the range."""
     if predictor.response == "identity":
         return ()
@@ -191,21 +192,20 @@ _WINDING, _LINK_POINTS = 1.3, 200  # and if the link's total variation is this m
 
 def identified(
     data: Data, solve: Callable[[Data], Passes[Solution]], describe: Callable[[int], str]
-) -> Passes[tuple[Data, Solution, Warnings]]:
+) -> Passes[tuple[Solution, Warnings]]:
     """Fit, and simplify the model for as long as it has terms that cannot be told apart.
 
     A simpler model is taken unless it fits clearly worse, which shows that the data do tell the terms apart.
     """
     solution, warnings = (yield from solve(data)), Warnings()
     while True:
-        for structure, reason in _simplifications(data, solution, describe):
-            simpler = data.with_structure(structure)
-            rival = yield from solve(simpler)
+        for structure, reason in _simplifications(solution, describe):
+            rival = yield from solve(solution.data.with_structure(structure))
             if not advantage(solution.fit, rival.fit, least_gain=0.0, searched=True) > 0:
-                data, solution, warnings = simpler, rival, (*warnings, IdentificationWarning(reason))
+                solution, warnings = rival, (*warnings, IdentificationWarning(reason))
                 break
         else:
-            return data, solution, warnings + _twin_smooths(data, describe)
+            return solution, warnings + _twin_smooths(solution.data, describe)
 
 
 def _twin_smooths(data: Data, describe: Callable[[int], str]) -> Warnings:
@@ -222,13 +222,13 @@ def _twin_smooths(data: Data, describe: Callable[[int], str]) -> Warnings:
     )
 
 
-def _simplifications(data: Data, solution: Solution, describe: Callable[[int], str]) -> Iterator[tuple[Structure, str]]:
+def _simplifications(solution: Solution, describe: Callable[[int], str]) -> Iterator[tuple[Structure, str]]:
     """Yield simpler structures, each with its reason. In each, an index gives up columns that other terms have.
 
     That is the lesser of two terms that merge, or an index whose link is a line beside linear columns,
     smooth terms or a more important straight link.
     """
-    structure, model = data.structure, solution.fit.model
+    data, structure, model = solution.data, solution.data.structure, solution.fit.model
     # Indices that were added by choice are known to help.
     terms = tuple(term for term in model.curves if term.origin < len(structure.terms))
 
@@ -279,7 +279,7 @@ def _merged(batch: Batch, terms: tuple[CurveTerm, ...]) -> tuple[CurveTerm, Curv
 
 def cut_into_pieces(
     X: Floats,
-    components: Iterable[Component],
+    components: Iterable[FittedTerm],
     moments: Moments,
     describe: Callable[[int], str],
     outside: Callable[[list[int]], str],
@@ -296,7 +296,7 @@ def cut_into_pieces(
 
 
 def sawtooth(
-    X: Floats, components: Iterable[Component], describe: Callable[[int], str], outside: Callable[[list[int]], str]
+    X: Floats, components: Iterable[FittedTerm], describe: Callable[[int], str], outside: Callable[[list[int]], str]
 ) -> Warnings:
     """Warn of discrete columns between whose neighbouring values a link rises and falls."""
     found = sorted(
@@ -316,7 +316,7 @@ def sawtooth(
     return (IdentificationWarning(message),)
 
 
-def _cutting_columns(X: Floats, component: Component, moments: Moments) -> list[int]:
+def _cutting_columns(X: Floats, component: FittedTerm, moments: Moments) -> list[int]:
     beta = component.beta
     dummies, continuous = moments.two_valued & (beta != 0), beta * ~moments.two_valued
     if not (dummies.any() and continuous.any()):

@@ -9,18 +9,17 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling, root
-from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.candidate import Candidate, Spread
-from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data, batches_of
+from pysiqr._engine.fitting.data import SAMPLE_ROWS, batches_of
 from pysiqr._engine.fitting.descent import sum_batch
-from pysiqr._engine.fitting.refits import Replicates
+from pysiqr._engine.fitting.refits import Replicates, refit
+from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import Stop, choose_smoothing, smoothest_bends
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
-from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._engine.units import IndexUnits, predictor_of
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance, unit_jacobian
@@ -60,18 +59,18 @@ class Influence:
 
 def sandwich_errors(estimate: Estimate, dependence: Dependence) -> tuple[DirectionErrors, ParameterCovariance]:
     """Return `sandwich_errors_in_passes`, with passes that serve this fit alone."""
-    return run_passes(estimate.data.blocks, sandwich_errors_in_passes(estimate, dependence))
+    return run_passes(estimate.solution.data.blocks, sandwich_errors_in_passes(estimate, dependence))
 
 
 def sandwich_errors_in_passes(
     estimate: Estimate, dependence: Dependence
 ) -> Passes[tuple[DirectionErrors, ParameterCovariance]]:
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
-    data, solution = estimate.data, estimate.solution
+    solution, data = estimate.solution, estimate.solution.data
     fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
-    scorer, sandwich, tied = yield from _sandwich(data, solution, dependence)
+    scorer, sandwich, tied = yield from _sandwich(solution, dependence)
     cov = sandwich.covariance(_bias_scale(solution) * _penalty(solution)) * (np.nan if tied else 1.0)
-    beta, raw = IndexUnits.of(term, data.scaling).beta, term.beta[1:] / data.scaling.scale
+    beta, raw = estimate.beta, term.beta[1:] / data.scaling.scale
     to_beta = np.sign(raw @ beta) * unit_jacobian(raw) @ (term.tangent[1:] / data.scaling.scale[:, None])
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
 
@@ -89,12 +88,12 @@ def bootstrap_errors(
     estimate: Estimate, dependence: Dependence, rows: WhitenedRows, bootstrap: Bootstrap, maxiter: int
 ) -> tuple[DirectionErrors, ParameterCovariance]:
     """Return the covariance over resamples, each fitted from the solution and with its tuning."""
-    data, solution = estimate.data, estimate.solution
+    solution, data = estimate.solution, estimate.solution.data
     term, _, _, turn = solution.fit.model.places[0]
     steps, warnings = _resampled_steps(solution, bootstrap, rows, maxiter, data.structure.index_columns)
     raw = (term.beta + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
-    direction = DirectionErrors.of_replicates(rows, IndexUnits.of(term, data.scaling).beta, raw, warnings)
-    sandwich = run_passes(data.blocks, _sandwich(data, solution, dependence))[1]
+    direction = DirectionErrors.of_replicates(rows, estimate.beta, raw, warnings)
+    sandwich = run_passes(data.blocks, _sandwich(solution, dependence))[1]
     bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
     joint = _joint(estimate.predictor, solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return _spanning_rivals(direction, estimate), replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
@@ -105,12 +104,11 @@ def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> Directio
 
     The fitted values barely differ between them, so the joint covariance stays as it is.
     """
-    data, fit, cov = estimate.data, estimate.solution.fit, direction.cov
+    data, fit, beta, cov = estimate.solution.data, estimate.solution.fit, estimate.beta, direction.cov
     if sum(term.is_index for term in fit.model.curves) > 1:
         return direction
-    beta = IndexUnits.of(fit.model.curves[0], data.scaling).beta
     for rival in fit.rivals:
-        other = IndexUnits.of(rival, data.scaling).beta
+        other = data.scaling.direction(rival.beta)
         gap = beta - other * np.copysign(1.0, other @ data.draw.covariance_with(beta))
         cov = cov + np.outer(gap, gap) / 2
     return replace(direction, cov=cov)
@@ -120,8 +118,8 @@ def linear_errors(
     estimate: Estimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
 ) -> tuple[ParameterCovariance, Warnings]:
     """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
-    data, solution = estimate.data, estimate.solution
-    (_, sandwich, tied), warnings = run_passes(data.blocks, _sandwich(data, solution, dependence)), Warnings()
+    solution = estimate.solution
+    (_, sandwich, tied), warnings = run_passes(solution.data.blocks, _sandwich(solution, dependence)), Warnings()
     cov, replicates = sandwich.covariance() * (np.nan if tied else 1.0), None
     if bootstrap is not None:
         steps, warnings = _resampled_steps(solution, bootstrap, rows, Stop.maxiter, ())
@@ -129,18 +127,16 @@ def linear_errors(
     return replace(_joint(estimate.predictor, solution, sandwich, cov), n_replicates=replicates), warnings
 
 
-def joint_around(data: Data, held: Solution, direction: DirectionErrors, dependence: Dependence) -> ParameterCovariance:
+def joint_around(held: Solution, direction: DirectionErrors, dependence: Dependence) -> ParameterCovariance:
     """Join another method's errors of the direction with the sandwich of a spline link `held` along it.
 
     The link's error at a known direction is taken as independent of the direction's.
     """
-    (term,) = held.fit.model.curves
+    data, (term,) = held.data, held.fit.model.curves
     term = replace(term, tangent=term.place_knots(data.sample)[0].tangent)
     to_coordinates = np.linalg.solve(np.column_stack([term.beta, term.tangent])[1:], np.diag(data.scaling.scale))
     turn_cov = direction.in_coordinates(to_coordinates)
-    joint = _joint_with_turns(
-        data, held, predictor_of(data, held), held.fit.model.with_curve(term), turn_cov, dependence
-    )[0]
+    joint = _joint_with_turns(held, held.model(), held.fit.model.with_curve(term), turn_cov, dependence)[0]
     replicates = None if direction.replicates is None else int(np.isfinite(direction.replicates[:, 0]).sum())
     return replace(joint, n_replicates=replicates)
 
@@ -154,24 +150,24 @@ def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence
     from_joint = np.zeros((0, len(leader.joint.cov)))
     for term, (_, _, _, turn) in zip(curves, leader.joint.places(), strict=True):
         if term.tangent.shape[1]:
-            moves = IndexUnits.of(term, held.scaling).length * term.tangent[term.columns]
+            moves = held.data.scaling.index_unit(term.beta) * term.tangent[term.columns]
             from_joint = np.vstack([from_joint, np.linalg.pinv(moves) @ np.eye(from_joint.shape[1])[turn]])
     turn_cov = from_joint @ leader.joint.cov @ from_joint.T
-    joint, tied = _joint_with_turns(estimate.data, held, estimate.predictor, model, turn_cov, dependence)
+    joint, tied = _joint_with_turns(held, estimate.predictor, model, turn_cov, dependence)
     return replace(joint, cov=joint.cov * (np.nan if tied else 1.0), n_replicates=leader.joint.n_replicates)
 
 
 def _joint_with_turns(
-    data: Data, held: Solution, fitted: Predictor, model: Model, turn_cov: Floats, dependence: Dependence
+    held: Solution, fitted: Model, model: WorkingModel, turn_cov: Floats, dependence: Dependence
 ) -> tuple[ParameterCovariance, bool]:
     """Return the covariance of `model`, which is that of `held` with directions that turn with this covariance.
 
     Also tell whether the fit sits on tied values.
     """
-    fit = replace(held.fit, model=model)
+    data, fit = held.data, replace(held.fit, model=model)
     sums = run_passes(data.blocks, data.total(partial(sum_batch, model, fit.loss), fit.spread))
     solution = replace(held, fit=fit, sums=replace(sums, design_effect=held.sums.design_effect))
-    _, sandwich, tied = run_passes(data.blocks, _sandwich(data, solution, dependence))
+    _, sandwich, tied = run_passes(data.blocks, _sandwich(solution, dependence))
     turn = model.turning
     link = np.ix_(~turn, ~turn)
     cov, follow = np.zeros((model.size, model.size)), np.eye(model.size)[:, turn]
@@ -189,7 +185,7 @@ def _resampled_steps(
     model = solution.fit.model
 
     def finish(block: Rows, change: Floats) -> tuple[Floats, bool]:
-        end, converged = solution.refit(maxiter, block, model.moved(change))
+        end, converged = refit(solution, model.moved(change), block, maxiter)
         return model.step_to(end), converged
 
     return bootstrap.run_together(rows, Replicates(solution, rows).step, finish, model.size, needed)
@@ -209,11 +205,11 @@ def _penalty(solution: Solution) -> Floats:
     return diagonal
 
 
-def _sandwich(data: Data, solution: Solution, dependence: Dependence) -> Passes[tuple[Scorer, Sandwich, bool]]:
+def _sandwich(solution: Solution, dependence: Dependence) -> Passes[tuple[Scorer, Sandwich, bool]]:
     """Return the scorer, the sandwich, and whether ties at the fit leave no curvature to estimate."""
-    fit, penalty = solution.fit, _penalty(solution)
-    from_draw = data.multiple > 1 and _draw_is_typical(data, solution)
-    inverse, leverage = (None, np.zeros(len(fit.batch))) if from_draw else _leverages(data, solution, penalty)
+    data, fit, penalty = solution.data, solution.fit, _penalty(solution)
+    from_draw = data.multiple > 1 and _draw_is_typical(solution)
+    inverse, leverage = (None, np.zeros(len(fit.batch))) if from_draw else _leverages(solution, penalty)
     scores = fit.loss.row_scores(fit.scaled_residuals, leverage, fit.batch)
     scorer = Scorer(fit.model, scores or SmoothScores.of(fit.loss, fit.scaled_residuals, leverage, fit.batch), inverse)
     totals = by_cluster = None
@@ -228,9 +224,10 @@ def _sandwich(data: Data, solution: Solution, dependence: Dependence) -> Passes[
     return scorer, sandwich, scores is None
 
 
-def _leverages(data: Data, solution: Solution, penalty: Floats) -> tuple[Floats, Floats]:
+def _leverages(solution: Solution, penalty: Floats) -> tuple[Floats, Floats]:
     """Return `Scorer.inverse`, and the leverage of each row of the draw."""
-    fit, sums, drawn, to = solution.fit, solution.sums, solution.fit.batch, solution.fit.model.to_parameters
+    data, fit, sums = solution.data, solution.fit, solution.sums
+    drawn, to = fit.batch, fit.model.to_parameters
     variance = np.broadcast_to(fit.loss.variance(fit.scaled_residuals, drawn), len(drawn))
     mean_curvature = sums.curvature / (weighted.total(variance, drawn.weights) * data.multiple)
     if len(drawn) > SAMPLE_ROWS or data.multiple > 1:  # so many rows make the Hessian as good, and it is at hand
@@ -253,21 +250,21 @@ def _through_nuisance(scorer: Scorer, fit: Candidate) -> Floats | float:
     return gram(known + added, weights) - gram(known, weights)
 
 
-def _draw_is_typical(data: Data, solution: Solution) -> bool:
+def _draw_is_typical(solution: Solution) -> bool:
     """Tell whether the draw has the variances of all rows, in X and in the scores, so that it saves a pass."""
-    fit = solution.fit
+    data, fit = solution.data, solution.fit
     score = fit.loss.evaluate(fit.scaled_residuals, fit.batch)[1]
     variance = weighted.squares(score, fit.batch.variance_weights) * data.multiple
     return data.draw_is_typical and abs(variance - solution.sums.score_variance) < _TYPICAL_SCORES * variance
 
 
-def _joint(fitted: Predictor, solution: Solution, sandwich: Sandwich, cov: Floats) -> ParameterCovariance:
+def _joint(fitted: Model, solution: Solution, sandwich: Sandwich, cov: Floats) -> ParameterCovariance:
     model, linearity, bias = solution.fit.model, (np.nan, 0), None
     if model.curves:  # the penalty shrinks the bends, so test their scores instead, which it leaves alone
         contrasts, scores = smoothest_bends(model, solution.sums, 0)
         statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
         linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
-    joint = ParameterCovariance.of(fitted, model, solution.scaling, cov, linearity, bias)
+    joint = ParameterCovariance.of(fitted, model, solution.data.scaling, cov, linearity, bias)
     return replace(joint, dof=sandwich.dof, n_clusters=sandwich.n_clusters, note=sandwich.note)
 
 
@@ -279,7 +276,7 @@ def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
     """
     fit = solution.fit
 
-    def with_df(wanted: Floats) -> Model:
+    def with_df(wanted: Floats) -> WorkingModel:
         curves = (replace(term, fixed_df=df) for term, df in zip(fit.model.curves, wanted, strict=True))
         return choose_smoothing(fit.model.with_curves(curves), solution.sums, fit.dispersion)
 

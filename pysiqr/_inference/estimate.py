@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
-from pysiqr._engine.fitting.all_rows import Solution
-from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
@@ -21,7 +20,7 @@ Smoother = Callable[[Rows], Link]
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """A fitted model in the data's own units.
+    """A fitted `Model`, with how it was found and its errors.
 
     Attributes
     ----------
@@ -42,10 +41,10 @@ class Estimate:
     pending_errors
         Works out standard errors that wait until they are needed. It must not refer to the caller's data.
     solved
-        For a profile fit, the engine's data and solution. Like `refit`, they are dropped once the errors are known.
+        For a profile fit, the solver's `solution`. Like `refit`, it is dropped once the errors are known.
     """
 
-    predictor: Predictor
+    predictor: Model
     loss: Loss
     h: float
     iterations: int
@@ -59,19 +58,13 @@ class Estimate:
     joint: ParameterCovariance | None = None
     coefficients: Floats | None = None
     pending_errors: Callable[[], tuple[DirectionErrors, ParameterCovariance]] | None = None
-    solved: tuple[Data, Solution] | None = None
-
-    @property
-    def data(self) -> Data:
-        """A profile fit's rows, as they were prepared for the engine."""
-        assert self.solved is not None
-        return self.solved[0]
+    solved: Solution | None = None
 
     @property
     def solution(self) -> Solution:
-        """A profile fit's solution, in the engine's units."""
+        """A profile fit's solution, with its rows."""
         assert self.solved is not None
-        return self.solved[1]
+        return self.solved
 
     @property
     def beta(self) -> Floats:

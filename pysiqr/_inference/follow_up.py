@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import FollowUpWarning, Warnings
@@ -15,13 +15,13 @@ NOTABLE_SHARE = 0.05  # of the training rows
 
 def with_follow_up(estimate: Estimate, follow_up: FollowUp) -> Estimate:
     """Let the predictor know where follow-up ends, and warn if many fitted values lie beyond."""
-    predictor, X = replace(estimate.predictor, follow_up=follow_up), estimate.data.draw.X
+    predictor, X = replace(estimate.predictor, follow_up=follow_up), estimate.solution.data.draw.X
     beyond = beyond_follow_up(predictor, X, predictor.at(X))
     warnings = short_follow_up(beyond) if beyond.mean() > NOTABLE_SHARE else ()
     return replace(estimate, predictor=predictor, warnings=estimate.warnings + warnings)
 
 
-def beyond_follow_up(predictor: Predictor, X: Floats, values: Floats) -> np.ndarray:
+def beyond_follow_up(predictor: Model, X: Floats, values: Floats) -> np.ndarray:
     """Mark the rows whose predicted `values` are at or past the end of their follow-up."""
     return np.zeros(len(X), dtype=bool) if predictor.follow_up is None else values >= predictor.follow_up.at(X)
 

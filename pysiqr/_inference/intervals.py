@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats
 
 
@@ -20,9 +20,9 @@ class ScaledIntervals:
         An end beyond one of the second moves out to the first.
     """
 
-    centre: Predictor
-    below: Predictor
-    above: Predictor
+    centre: Model
+    below: Model
+    above: Model
     levels: Floats
     multiples: Floats
     bounds: tuple[float, float]

@@ -9,27 +9,22 @@ from functools import cached_property, partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
 from pysiqr._engine.fitting.driver import solve_along, solve_in_passes, solve_near
-from pysiqr._engine.fitting.linear_fit import fit_linear
-from pysiqr._engine.fitting.refits import LinkSmoother
+from pysiqr._engine.fitting.linear_fit import solve_linear
+from pysiqr._engine.fitting.refits import LinkSmoother, refit
 from pysiqr._engine.fitting.selection import independent_columns
+from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import Stop, bandwidth_of_df
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.passes import Passes, run_passes
-from pysiqr._engine.predictor import Component
+from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.units import IndexUnits, held_to_support, linear_part, predictor_of
 from pysiqr._inference import diagnostics
 from pysiqr._inference.diagnostics import separation
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import SplineLink
-from pysiqr._numerics.spline import SplineBasis
-
-_ENDS = (-1.0, 1.0)  # of the flat link, around an index that is always zero
 
 
 def fit_profile(
@@ -45,35 +40,35 @@ def fit_profile(
     ``describe(k)`` names column k for a message, and ``advise(columns)`` says how to take columns out of the index.
     """
     solver = partial(solve_in_passes, loss=loss, h=h, stop=stop)
-    data, solution, warnings = yield from diagnostics.identified(rows.winsorised_for(loss), solver, describe)
-    if (yield from data.hides_from(solution.fit.model)):
-        data, solution, warnings = yield from diagnostics.identified(rows, solver, describe)
-    term = solution.fit.model.curves[0]
-    estimate = _estimate_of(data, solution, h, term.span() * abs(IndexUnits.of(term, data.scaling).length))
+    solution, warnings = yield from diagnostics.identified(rows.winsorised_for(loss), solver, describe)
+    if (yield from solution.data.hides_from(solution.fit.model)):
+        solution, warnings = yield from diagnostics.identified(rows, solver, describe)
+    data, term = solution.data, solution.fit.model.curves[0]
+    estimate = _estimate_of(solution, h, term.span() * abs(data.scaling.index_unit(term.beta)))
     components = estimate.predictor.components
     warnings += estimate.warnings + separation(data, estimate.predictor, describe)
     warnings += diagnostics.cut_into_pieces(data.draw.X, components, data.moments, describe, advise)
     warnings += diagnostics.sawtooth(data.draw.X, components, describe, advise)
     if data.structure.is_single_index:
-        warnings += diagnostics.weak_solution(data, solution)
+        warnings += diagnostics.weak_solution(solution)
     else:
-        warnings += diagnostics.idle_indices(data, solution, describe)
+        warnings += diagnostics.idle_indices(solution, describe)
     return replace(estimate, warnings=warnings)
 
 
 def fit_along(leader: Estimate, losses: Sequence[Loss], h: float | None, maxiter: int) -> list[Estimate]:
     """Fit other losses along the leader's directions. The warnings about those hold for all."""
     span, estimates = leader.h / bandwidth_of_df(leader.solution.fit.model.curves[0].link_df, 1.0), []
-    for solution in solve_along(leader.data, leader.solution, losses, maxiter):
-        estimate = _estimate_of(leader.data, solution, h, span)
+    for solution in solve_along(leader.solution, losses, maxiter):
+        estimate = _estimate_of(solution, h, span)
         warnings = leader.warnings + (estimate.warnings if leader.converged else ())
         estimates.append(replace(estimate, converged=estimate.converged and leader.converged, warnings=warnings))
     return estimates
 
 
-def _estimate_of(data: Data, solution: Solution, h: float | None, span: float) -> Estimate:
-    """Put a solution in the user's units. `span` is the range of its first index."""
-    fit, predictor = solution.fit, predictor_of(data, solution)
+def _estimate_of(solution: Solution, h: float | None, span: float) -> Estimate:
+    """Describe a solution. `span` is the range of its first index."""
+    fit, predictor = solution.fit, solution.model()
     link = predictor.components[0].link
     assert isinstance(link, SplineLink)
     return Estimate(
@@ -82,9 +77,9 @@ def _estimate_of(data: Data, solution: Solution, h: float | None, span: float) -
         h=h or bandwidth_of_df(fit.model.curves[0].link_df, span),
         iterations=fit.iterations,
         converged=fit.converged,
-        smoother=LinkSmoother.of(data, solution, link),
+        smoother=LinkSmoother.of(solution, link),
         warnings=diagnostics.convergence(fit.converged, fit.iterations),
-        solved=(data, solution),
+        solved=solution,
     )
 
 
@@ -103,8 +98,8 @@ class NearbyRefit:
 
     def __call__(self, block: Rows) -> tuple[Floats, bool]:
         """Return the resample's direction, and whether it converged."""
-        model, converged = self._solution.refit(Stop.maxiter, block)
-        return model.curves[0].beta[1:] / self._solution.scaling.scale, converged
+        model, converged = refit(self._solution, self._solution.fit.model, block, Stop.maxiter)
+        return model.curves[0].beta[1:] / self._solution.data.scaling.scale, converged
 
 
 def stand_in(rows: Rows, structure: Structure) -> int:
@@ -126,14 +121,5 @@ def stand_in(rows: Rows, structure: Structure) -> int:
 
 def without_index(estimate: Estimate) -> Estimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
-    data, structure = estimate.data, estimate.data.structure
-    fit = fit_linear(data.sample, structure.linear, estimate.loss)
-    solution = run_passes(data.blocks, finish_on_all_rows(data, fit, Stop.maxiter))
-    fit = solution.fit
-    linear, level = linear_part(fit.model, data.scaling, structure)
-    level += fit.offset
-    basis = SplineBasis(np.array(_ENDS))
-    link = SplineLink(basis, np.full(basis.size, data.scaling.y_centre + data.scaling.y_scale * level), _ENDS)
-    flat = Component(0 * estimate.beta, link, df=1.0, share=0.0)
-    predictor = held_to_support(replace(estimate.predictor, components=(flat,), linear=linear), data, solution)
-    return replace(estimate, predictor=predictor, solved=(data, solution), warnings=(), converged=fit.converged)
+    solution = solve_linear(estimate.solution.data, estimate.loss)
+    return replace(estimate, predictor=solution.model(), solved=solution, warnings=(), converged=solution.fit.converged)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses import RowScores
-from pysiqr._engine.model import Model
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import quadratic_forms
 
@@ -39,7 +39,7 @@ class Scorer:
         The fit divided each residual by its spread. Otherwise the spread only shapes the density.
     """
 
-    model: Model
+    model: WorkingModel
     scores: RowScores
     inverse: Floats | None
     weighted: bool = True

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
@@ -86,7 +86,7 @@ def fit_backfit(
     warnings += checks.weak_quantile_index(link.knots, link.y, link.values, tau, h, len(beta))
     nearby = NearbyRefit(rows, path.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
     return Estimate(
-        predictor=Predictor.of_curve(path.beta, link, rows),
+        predictor=Model.of_curve(path.beta, link, rows),
         loss=Quantile.at(tau),
         h=h,
         iterations=path.iterations,

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.losses import SquaredError
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows, tangent_basis
 from pysiqr._inference import diagnostics
 from pysiqr._inference.estimate import Estimate, on_index
@@ -380,7 +380,7 @@ def _with_link(
     warnings += checks.wrong_direction(rows, beta, 0.5, cause, "idc_ls")
     warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
     return {
-        "predictor": Predictor.of_curve(beta, link, rows),
+        "predictor": Model.of_curve(beta, link, rows),
         "loss": SquaredError(),
         "h": h,
         "smoother": partial(on_index, partial(smooth, h=h)),

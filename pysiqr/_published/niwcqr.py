@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.losses import Composite
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
@@ -61,7 +61,7 @@ def fit_by_copula(
     pilot = NearbyRefit(rows, pieces.beta, loss) if pieces else None
     advice = "The index may be weak, or its columns discrete."
     return CompositeEstimate(
-        predictor=Predictor.of_curve(beta, smoother(u, rows.y), rows),
+        predictor=Model.of_curve(beta, smoother(u, rows.y), rows),
         loss=loss,
         h=h,
         iterations=found.iterations,

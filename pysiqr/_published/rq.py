@@ -15,7 +15,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.quantile import hall_sheather
-from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.covariance import DirectionErrors
@@ -82,9 +82,9 @@ def fit_line(rows: Rows, tau: float, intercept: bool, offsets: Floats) -> Estima
     domain = Domain.of(thin(u), None, u.min(), u.max()) if slopes.any() else Domain((-1.0, 1.0))
     basis = SplineBasis(np.array(domain.ends))
     link = SplineLink(basis, coefficients[0] + basis.greville, domain.ends, domain.pivots)
-    line = Component(np.pad(slopes, (0, len(offsets) - len(slopes))), link, df=1.0 + intercept)
+    line = FittedTerm(np.pad(slopes, (0, len(offsets) - len(slopes))), link, df=1.0 + intercept)
     return Estimate(
-        predictor=Predictor((line,), offsets if offsets.any() else None),
+        predictor=Model((line,), offsets if offsets.any() else None),
         loss=Quantile.at(tau),
         h=math.inf,
         iterations=1,

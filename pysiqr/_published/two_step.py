@@ -11,9 +11,9 @@ from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.quantile import QuantileScores
 from pysiqr._engine.model import Model
-from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Linear
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference import diagnostics
 from pysiqr._inference.covariance import DirectionErrors, unit_jacobian
 from pysiqr._inference.dependence import Dependence
@@ -132,7 +132,7 @@ def fit_two_step(
     u, y = thin(u, 50_000), thin(rows.y, 50_000)
     warnings += direction.warnings + checks.weak_quantile_index(u, y, link.value(u), tau, h, len(direction.beta))
     return Estimate(
-        predictor=Predictor.of_curve(direction.beta, link, rows),
+        predictor=Model.of_curve(direction.beta, link, rows),
         loss=Quantile.at(tau),
         h=h,
         iterations=1,
@@ -213,7 +213,7 @@ def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Score
     inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
     batch = replace(plain, spread=local_spread(u, residuals).value(u))
     scores = QuantileScores.of(tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
-    model = Model(Linear.flat(0.0, range(len(columns) - 1)))
+    model = WorkingModel(Linear.flat(0.0, range(len(columns) - 1)))
     return None if scores is None else (Scorer(model, scores, inverse, weighted=False), batch)
 
 

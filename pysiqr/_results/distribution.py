@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.distribution import base
 from pysiqr._inference.distribution.base import ResponseModel, RowDistributions
@@ -41,7 +41,7 @@ class Forecaster:
     """As much of a fit as a Dask worker needs. Its `predictor` tells which rows lie beyond the data."""
 
     coding: Coding
-    predictor: Predictor
+    predictor: Model
     response: ResponseModel
 
     def trials(self, table: Any) -> Floats | None:

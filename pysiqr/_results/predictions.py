@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bands import pairs_band_sd, simultaneous_multiple
 from pysiqr._inference.bootstrap import replicate_seeds
@@ -45,7 +45,7 @@ def per_row(fit: Fit, part: str) -> Values | LazyValues:
     return labelled(fit.index if part == "index" else _part(part, rows.y, fit.fitted), rows.labels, name)
 
 
-def _of_block(part: str, predictor: Predictor, block: Rows) -> Floats:
+def _of_block(part: str, predictor: Model, block: Rows) -> Floats:
     indexes = predictor.indexes(block.X)
     return indexes[0] if part == "index" else _part(part, block.y, predictor.at(block.X, indexes))
 

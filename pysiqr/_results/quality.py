@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._engine.fitting.linear_fit import losses_beside_linear
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.linear_fit import linear_regression
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
@@ -29,8 +30,16 @@ def losses(fit: Fit) -> tuple[float, float]:
         blocks, estimate = fit.all_rows or fit.sample.rows(), fit.estimate
         moments = fit.moments if fit.moments and not isinstance(blocks, Rows) else blocks.total(Rows.moments)
         with reporting(fit.spec.progress):
-            fit.losses = losses_beside_linear(blocks, moments, estimate.predictor.at_rows, fit.structure, estimate.loss)
+            models = estimate.predictor.at_rows, linear_regression(blocks, moments, fit.structure, estimate.loss)
+            of_fit, of_line, weight = blocks.total(partial(_sum_losses, estimate.loss, models)).tolist()
+        fit.losses = of_fit / weight, of_line / weight
     return fit.losses
+
+
+def _sum_losses(loss: Loss, models: tuple[Model, ...], rows: Rows) -> Floats:
+    """Return each model's total loss, and then the total weight."""
+    sums = [loss.total(rows, model.eta(rows.X), model.response) if len(rows) else 0.0 for model in models]
+    return np.array([*sums, Batch.of_weights(rows).total_weight])
 
 
 def totals(fit: Fit) -> Totals:
@@ -50,7 +59,7 @@ def totals_without_a_pass(fit: Fit) -> Totals:
     return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
 
 
-def _sums(loss: Loss, predictor: Predictor, rows: Rows, fitted: Floats | None = None) -> Floats:
+def _sums(loss: Loss, predictor: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
     """Return the rows' summed errors, their log-likelihood under a family that has no scale, and their weight."""
     fitted = predictor.at(rows.X) if fitted is None else fitted
     y, residuals = rows.y, rows.y - fitted

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.batch import Scaling
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.structure import Structure
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SAME_LEVEL, check_count, check_taus
 from pysiqr._inputs.blocks import ArrayBlocks, Source
@@ -18,7 +17,6 @@ from pysiqr._inputs.formula.model import updated_formula
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.spec import Spec, read_source
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import on_eta_scale
 from pysiqr._numerics.work import reporting, track
 from pysiqr._results.record import Fit
 from pysiqr.exceptions import NotAvailableError
@@ -86,11 +84,8 @@ def cv_loss(fit: Fit, folds: int) -> float:
         raise NotAvailableError(
             "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
         )
-    (rows, eta), response, loss = predict_held_out(fit, count), fit.structure.response, fit.estimate.loss
-    scaling = Scaling.of_ranges(rows, Structure((), response=response))
-    batch = scaling.batch(rows, with_columns=False)
-    total = loss.plain_loss((on_eta_scale(response, rows.y) - eta) / scaling.y_scale, batch)
-    return loss.in_units(total, scaling.y_scale) / batch.total_weight
+    rows, eta = predict_held_out(fit, count)
+    return fit.estimate.loss.total(rows, eta, fit.structure.response) / Batch.of_weights(rows).total_weight
 
 
 def predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:

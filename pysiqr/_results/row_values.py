@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ForwardRef, TypeAlias
 
 import numpy as np
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._inference.follow_up import beyond_follow_up, short_follow_up
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.pairing import map_lazily
@@ -42,7 +42,7 @@ def extrapolation(outside: np.ndarray) -> Warnings:
     return (ExtrapolationWarning(message),) if outside.any() else ()
 
 
-def indexes_within(predictors: Sequence[Predictor], X: Floats) -> list[list[Floats]]:
+def indexes_within(predictors: Sequence[Model], X: Floats) -> list[list[Floats]]:
     """Return each predictor's indexes, with one warning for the rows where any is beyond the data or follow-up."""
     indexes = [predictor.indexes(X) for predictor in predictors]
     outside = [
@@ -57,20 +57,20 @@ def indexes_within(predictors: Sequence[Predictor], X: Floats) -> list[list[Floa
     return indexes
 
 
-def predict_rows(coding: Coding, predictor: Predictor, X_new: Any, Z: Any = None) -> Values:
+def predict_rows(coding: Coding, predictor: Model, X_new: Any, Z: Any = None) -> Values:
     """Predict rows in memory, from only as much of a fit as a Dask worker needs."""
     X, labels = coding.new_rows(X_new, Z)
     values = predictor.at(X, indexes_within([predictor], X)[0])
     return values if labels is None else labelled(values, labels, "yhat")
 
 
-def sorted_quantiles(predictors: Sequence[Predictor], X: Floats) -> Floats:
+def sorted_quantiles(predictors: Sequence[Model], X: Floats) -> Floats:
     """Return a column for each predictor, sorted within each row so that they never cross."""
     columns = [p.at(X, values) for p, values in zip(predictors, indexes_within(predictors, X), strict=True)]
     return np.sort(np.column_stack(columns), axis=1)
 
 
-def predict_quantiles(coding: Coding, predictors: Sequence[Predictor], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
+def predict_quantiles(coding: Coding, predictors: Sequence[Model], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
     """As `predict_rows`, for several levels."""
     X, labels = coding.new_rows(X_new, Z)
     quantiles = sorted_quantiles(predictors, X)

@@ -6,17 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine import units
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, model_choice, tuning
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.descent import sum_batch
 from pysiqr._engine.fitting.tuning import choose_smoothing
 from pysiqr._engine.losses import Quantile, SquaredError
-from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, crossed_ids, nested_ids
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Linear
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.dependence.clustered import sum_by_cluster
 from pysiqr._inference.sandwich import Sandwich
@@ -67,7 +66,7 @@ def _line_along(X, y, beta, size):
     """Return rows, and a model with a straight link of `size` B-splines along Xβ."""
     batch, p = Batch(np.vstack([np.ones(len(y)), X.T]), y), len(beta)
     term = Index.line(np.arange(p + 1), np.append(0.0, beta), np.eye(p + 1)[:, 1:], 1.0)
-    return batch, Model(Linear.flat(), (replace(term, n_splines=size),)).place_knots(batch)
+    return batch, WorkingModel(Linear.flat(), (replace(term, n_splines=size),)).place_knots(batch)
 
 
 @dataclass(frozen=True)
@@ -188,7 +187,7 @@ def additive_fit(X, Z, y, weights):
     model = descent.descend(total, model, total(model), 10, 0.0).model
     sums = total(model)
     influence = solve(descent.damped_hessian(model, sums), sums.hessian).diagonal()
-    predictor = units.predictor_of(prepared, replace(solution, fit=Candidate(model, SquaredError(), batch)))
+    predictor = replace(solution, fit=Candidate(model, SquaredError(), batch)).model()
     return AdditiveFit(
         np.column_stack([term.beta @ batch.columns for term in model.curves]),
         [term.basis.knots for term in model.curves],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 
@@ -12,14 +12,15 @@ from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
 from pysiqr._engine.fitting.data import Data, total_of_block
 from pysiqr._engine.fitting.dependent_rows import scaled_up
-from pysiqr._engine.fitting.descent import Sums, descend, descend_in_passes, sum_batch, tolerances_for_many_rows
+from pysiqr._engine.fitting.descent import Sums, descend_in_passes, sum_batch, tolerances_for_many_rows
 from pysiqr._engine.fitting.model_choice import straight_links
-from pysiqr._engine.fitting.tuning import MANY_COLUMNS, STEPS_PER_ROUND, choose_smoothing, margin_for, tuned
+from pysiqr._engine.fitting.solution import Solution
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, tuned
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.terms import Linear
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics.arrays import Floats, Ints, thin
 from pysiqr._numerics.matrices import is_compact, project, row_groups, rows_of
 from pysiqr._numerics.spline import IndexSpline, column_sums
@@ -32,14 +33,14 @@ _TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw
 _CELLS = 500_000  # so much of X stays in the cache between its two readings, and long calls let other threads run
 
 
-def inner_cells(model: Model, batch: Batch) -> list[Ints]:
+def inner_cells(model: WorkingModel, batch: Batch) -> list[Ints]:
     """Return for each term the first and the last cell between its knots that is not in a tail of the index."""
     shares = [_TAIL, 1 - _TAIL]
     return [t.basis.at(np.quantile(thin(t.beta @ batch.columns), shares)).cells for t in model.curves]
 
 
 def sum_scores(
-    model: Model, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Rows
+    model: WorkingModel, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Rows
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 
@@ -96,63 +97,17 @@ def _column_sums(factors: Floats, scaling: Scaling, X: Floats) -> Floats:
 
 # The descent on all rows.
 
-_FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian of the data
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
 # for this many rows.
 _SMOOTH_HESSIAN_ROWS = 2000
 _SATURATED = 1e-4, np.inf  # in pooled standard errors, of which a quiet cell's may be a small part
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The minimiser of the objective over all rows.
-
-    Attributes
-    ----------
-    fit : Candidate
-        On the rows of the draw.
-    sums : Sums
-        Over all rows.
-    drawn_error : float
-        The constant by which the draw would move the fit of all rows, since it is only a sample of them.
-    """
-
-    fit: Candidate
-    scaling: Scaling
-    sums: Sums
-    drawn_error: float = 0.0
-
-    @property
-    def offset(self) -> float:
-        """`Candidate.offset` for all rows."""
-        return self.fit.offset - self.drawn_error
-
-    @property
-    def ends(self) -> Floats:
-        """The range of each index, with shape (curves, 2)."""
-        ranges = zip(self.fit.model.curves, self.sums.low, self.sums.high, strict=True)
-        return np.array([term.reach(low, high) for term, low, high in ranges]).reshape(-1, 2)
-
-    def refit(self, maxiter: int, block: Rows, start: Model | None = None) -> tuple[Model, bool]:
-        """Fit a resample with this solution's tuning, from the solution or another `start`. Tell if it converged."""
-        model, loss, spread = start or self.fit.model, self.fit.loss, self.fit.spread
-        steps = STEPS_PER_ROUND * maxiter
-        if len(block) > _FRESH_HESSIAN_ROWS:
-            total = partial(sum_scores, loss=loss, scaling=self.scaling, spread=spread, inner=None, block=block)
-            sums = replace(total(model), hessian=self.sums.hessian)
-            end = descend(total, model, sums, steps, *tolerances_for_many_rows(model))
-            return end.model, end.converged
-        batch = with_spread(self.scaling.batch(block), spread)
-        total = partial(sum_batch, loss=loss, batch=batch)
-        end = descend(total, model, total(model), steps, cheap=partial(total, with_hessian=False))
-        return end.model, end.converged
-
-
 def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solution]:
     """Take a fit of the sample on to the draw and then to all rows, with the loss and λ tuned to their number."""
     sample = fit.batch
     if len(sample) == data.moments.rows:
-        return Solution(fit, data.scaling, fit.near_sums())
+        return Solution(data, fit, fit.near_sums())
     repeats, effect = scaled_up(sample, len(data.draw) / len(sample))
     fit = fit.released().on(replace(data.drawn, repeats=repeats, design_effect=effect))
     # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.
@@ -164,7 +119,7 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
         count = sample.effective_rows * sample.repeats * rows / len(sample)
         loss = fit.loss.for_rows(count / repeats, fit.model.df)
 
-        def sum_at(model: Model, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
+        def sum_at(model: WorkingModel, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
             if is_typical:
                 sums = yield partial(sum_scores, model, loss, data.scaling, fit.spread, cells)
             elif rows == len(fit.batch):
@@ -185,11 +140,11 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
     if len(data.draw) > len(sample):
         fit, sums = run_passes(data.draw, descend_on(len(data.draw)))
     if data.multiple == 1:
-        return Solution(fit, data.scaling, sums)
+        return Solution(data, fit, sums)
     fit, sums = yield from descend_on(data.moments.rows)
     _, score, curvature = fit.loss.evaluate(fit.scaled_residuals, fit.batch)
     weights = fit.batch.row_weights
-    return Solution(fit, data.scaling, sums, float(weights @ score / np.sum(weights * curvature)))
+    return Solution(data, fit, sums, float(weights @ score / np.sum(weights * curvature)))
 
 
 def _inner_hessian(data: Data, fit: Candidate) -> tuple[list[Ints], Floats]:
@@ -226,7 +181,7 @@ def through_cell_quantiles(data: Data, fit: Candidate) -> Passes[Solution | None
     line = Linear.flat(0.0, data.structure.line_columns)
     design = np.asarray(rows_of(drawn.columns.T, first))[:, line.columns]
     line = line.moved(np.linalg.lstsq(design, quantiles, rcond=None)[0])
-    straight = straight_links(data, replace(fit, model=Model(line)))
+    straight = straight_links(data, replace(fit, model=WorkingModel(line)))
     if len(straight.model.curves) < len(fit.model.curves):
         return None
     sample = fit.batch
@@ -237,7 +192,7 @@ def through_cell_quantiles(data: Data, fit: Candidate) -> Passes[Solution | None
     sums = yield from data.total(partial(sum_batch, fit.model, loss), fit.spread)
     sums = replace(sums, design_effect=effect)
     fit = replace(fit, loss=loss, dispersion=fit.dispersion_of(sums), converged=True)
-    return Solution(fit, data.scaling, sums, drawn_error=fit.offset)
+    return Solution(data, fit, sums, drawn_error=fit.offset)
 
 
 def _tally(key: Floats, keys: Floats, values: list[Floats], batch: Batch) -> Floats:

@@ -10,8 +10,8 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.descent import Sums, sum_batch
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
 from pysiqr._engine.terms import CurveTerm
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import Solver, solver
@@ -93,15 +93,15 @@ def residual_share(df: float, n: float) -> float:
 class CachedHessian:
     """A Hessian near some model, divided by `Sums.curvature`, cached because it costs O(np²)."""
 
-    model: Model
+    model: WorkingModel
     matrix: Floats
 
-    def serves(self, model: Model) -> bool:
+    def serves(self, model: WorkingModel) -> bool:
         """Tell whether it is this model's. That of a linear model changes little but in size."""
         old = self.model
         return old is model or (old.linear.columns is model.linear.columns and not (old.curves or model.curves))
 
-    def moved_to(self, model: Model) -> CachedHessian:
+    def moved_to(self, model: WorkingModel) -> CachedHessian:
         """Let it serve the model at which a round's steps ended."""
         return self if self.serves(model) else CachedHessian(model, self.matrix)
 
@@ -125,7 +125,7 @@ class Candidate:
         The index at other minima, which another sample could as well have chosen.
     """
 
-    model: Model
+    model: WorkingModel
     loss: Loss
     batch: Batch
     spread: Spread | None = None
@@ -145,7 +145,7 @@ class Candidate:
         return replace(self, model=self.model.with_curves(curves))
 
     def place_knots(self, hold_directions: bool = False) -> Candidate:
-        """Apply `Model.place_knots`, and fix the directions if asked."""
+        """Apply `WorkingModel.place_knots`, and fix the directions if asked."""
         model = self.model.place_knots(self.batch)
         return replace(self, model=model.held() if hold_directions else model)
 
@@ -184,7 +184,7 @@ class Candidate:
         """What must be added to the minimiser to make it the estimate, in multiples of any spread."""
         return self.loss.offset(self.scaled_residuals, self.batch)
 
-    def with_quantile_shift(self, offset: float) -> Model:
+    def with_quantile_shift(self, offset: float) -> WorkingModel:
         """Add a multiple of the spread to η. The spread's own curve takes it, as nearly as a spline can."""
         if self.spread is None:
             return self.model.shifted(offset)

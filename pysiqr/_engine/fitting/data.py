@@ -14,11 +14,11 @@ from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
 from pysiqr._engine.fitting.candidate import Spread, with_spread
 from pysiqr._engine.fitting.starts import StartSearch, pilot_size
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import gram, row_groups
 from pysiqr._numerics.moments import Moments
@@ -125,7 +125,7 @@ class Data:
         sample = replace(batch, y=batch.y.clip(-limit, limit))
         return replace(self, scaling=replace(scaling, y_limit=limit), sample=sample)
 
-    def hides_from(self, model: Model) -> Passes[bool]:
+    def hides_from(self, model: WorkingModel) -> Passes[bool]:
         """Tell whether a model comes near a response that was moved in, as it does in a rare group of huge values."""
         limit = self.scaling.y_limit
         return limit < np.inf and (yield from self.total(partial(_count_near, model, limit), None)) > 0
@@ -226,7 +226,7 @@ def _best(
     return beta
 
 
-def _count_near(model: Model, limit: float, batch: Batch) -> int:
+def _count_near(model: WorkingModel, limit: float, batch: Batch) -> int:
     outwards = np.sign(batch.y) * model.predict(batch.columns)
     return int(np.count_nonzero((np.abs(batch.y) == limit) & (outwards > _NEAR * limit)))
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import model_choice
-from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows, through_cell_quantiles
+from pysiqr._engine.fitting.all_rows import finish_on_all_rows, through_cell_quantiles
 from pysiqr._engine.fitting.candidate import Candidate, fit_spread
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_design_effect
 from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, exact_linear, fit_linear, sharpened
+from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine, rough_first_round, tuned
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.terms import CurveTerm, Linear
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import checkpoint
@@ -62,7 +63,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     Given the link's degrees of freedom `df`, hold the direction there.
     """
     data = data.winsorised_for(loss)
-    flat = Candidate(Model(Linear.flat()), loss, data.sample)
+    flat = Candidate(WorkingModel(Linear.flat()), loss, data.sample)
     fit = model_choice.along(data, flat, 0, np.append(0.0, beta * data.scaling.scale))
     fit = fit.on(with_design_effect(fit))
     fit = refine(fit if df is None else model_choice.with_df(fit, {0: df}), hold_directions=df is not None)
@@ -137,12 +138,12 @@ _MOST_ROUNDS = 4
 _SETTLED = 0.3  # standard errors, for all of a link's parameters together
 
 
-def solve_along(data: Data, leader: Solution, losses: Sequence[Loss], maxiter: int) -> list[Solution]:
+def solve_along(leader: Solution, losses: Sequence[Loss], maxiter: int) -> list[Solution]:
     """Fit the links and linear terms under each loss in turn, starting from the one before.
 
     The directions, the knots, the weighting by spread and any fixed degrees of freedom stay the leader's.
     """
-    fit = leader.fit.on(data.sample)
+    data, fit = leader.data, leader.fit.on(leader.data.sample)
     fit, solutions = replace(fit, model=fit.model.held(), batch=with_design_effect(fit)), []
     for loss in losses:
         checkpoint()

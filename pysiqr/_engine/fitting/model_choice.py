@@ -10,9 +10,9 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.tuning import LINE_DF, Stop, df_of_bandwidth, refine, tuned
-from pysiqr._engine.model import Model
 from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._engine.terms import CurveTerm, Linear, default_size
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import may_wind, sawtooth_columns
@@ -126,7 +126,7 @@ def straight_links(data: Data, linear: Candidate) -> Candidate:
         curves.append(data.line(origin, data.search(origin, batch.y) if slope < _FLAT else beta / slope, slope))
     places = Linear.flat(0.0, structure.linear).columns
     rest = Linear(places, np.where(claimants > 0, 0.0, coefficients)[places])
-    return replace(linear, model=Model(rest, tuple(curves)))
+    return replace(linear, model=WorkingModel(rest, tuple(curves)))
 
 
 def best_of_starts(data: Data, fit: Candidate, stop: Stop, spared: int | None = None) -> Candidate:

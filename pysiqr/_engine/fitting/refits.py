@@ -8,20 +8,44 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.all_rows import Solution
+from pysiqr._engine.batch import Batch, Scaling
+from pysiqr._engine.fitting.all_rows import sum_scores
 from pysiqr._engine.fitting.candidate import Spread, with_spread
-from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.descent import LEAST_CURVATURE, MAX_TURN, damped_hessian, descend, sum_batch
+from pysiqr._engine.fitting.descent import (
+    LEAST_CURVATURE,
+    MAX_TURN,
+    damped_hessian,
+    descend,
+    sum_batch,
+    tolerances_for_many_rows,
+)
+from pysiqr._engine.fitting.solution import Solution
+from pysiqr._engine.fitting.tuning import STEPS_PER_ROUND
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.terms.base import select
-from pysiqr._engine.units import IndexUnits
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Domain, SplineLink
 from pysiqr._numerics.positive_definite import solver
+
+_FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian of the data
+
+
+def refit(solution: Solution, start: WorkingModel, block: Rows, maxiter: int) -> tuple[WorkingModel, bool]:
+    """Fit one resample with the solution's tuning, and tell whether that converged."""
+    loss, spread, scaling = solution.fit.loss, solution.fit.spread, solution.data.scaling
+    steps = STEPS_PER_ROUND * maxiter
+    if len(block) > _FRESH_HESSIAN_ROWS:
+        total = partial(sum_scores, loss=loss, scaling=scaling, spread=spread, inner=None, block=block)
+        sums = replace(total(start), hessian=solution.sums.hessian)
+        end = descend(total, start, sums, steps, *tolerances_for_many_rows(start))
+    else:
+        total = partial(sum_batch, loss=loss, batch=with_spread(scaling.batch(block), spread))
+        end = descend(total, start, total(start), steps, cheap=partial(total, with_hessian=False))
+    return end.model, end.converged
+
 
 # Refitting a solution to many bootstrap resamples at once.
 # Each replicate is a row of weights. All use the Hessian of the original fit, so a Newton step of them all takes a few
@@ -36,8 +60,8 @@ class Replicates:
 
     def __init__(self, solution: Solution, rows: Rows) -> None:
         model, sums = solution.fit.model, solution.sums
-        self._model, self._loss, self._weight_unit = model, solution.fit.loss, solution.scaling.weight_unit
-        self._chunks = list(with_spread(solution.scaling.batch(rows), solution.fit.spread).chunks())
+        self._model, self._loss, self._weight_unit = model, solution.fit.loss, solution.data.scaling.weight_unit
+        self._chunks = list(with_spread(solution.data.scaling.batch(rows), solution.fit.spread).chunks())
         self._solve = solver(damped_hessian(model, sums))
         self._least_decrement = _SETTLED**2 * model.size * sums.dispersion / sums.design_effect
 
@@ -91,14 +115,18 @@ def _dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->i", left, right)
 
 
-def _sum_at_fit(model: Model, loss: Loss, batch: Batch, changes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _sum_at_fit(
+    model: WorkingModel, loss: Loss, batch: Batch, changes: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
     """Return `_sum_replicates` where the `changes` are zero, so that one design serves all."""
     at = model.linearise(batch.columns)
     values, scores, _ = loss.evaluate(batch.standardise(batch.y - at.eta), batch)
     return weights @ values, model.sum_in_parameters((at.design(batch.standardise(scores)) @ weights.T).T)
 
 
-def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _sum_replicates(
+    model: WorkingModel, loss: Loss, batch: Batch, changes: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
     """Return `Sums.value` and `Sums.score` of ``model.moved(change)``, for each row of `changes` and `weights`."""
     count, linear_columns = len(changes), select(batch.columns, model.linear.columns)
     intercepts_and_slopes = model.linear.coefficients + changes[:, : model.linear.df]
@@ -135,34 +163,28 @@ class LinkSmoother:
 
     term: CurveTerm
     intercept: float
-    units: IndexUnits
+    scaling: Scaling
     domain: Domain
-    y_centre: float
-    y_scale: float
     loss: Loss
     spread: Spread | None
 
     @classmethod
-    def of(cls, data: Data, solution: Solution, link: SplineLink) -> LinkSmoother:
-        """Keep what a refit needs. The term's λ is that for rows of total weight one."""
-        scaling, term, spread = solution.scaling, solution.fit.model.curves[0], solution.fit.spread
-        units, smoothing = IndexUnits.of(term, scaling), term.smoothing / (data.drawn.total_weight * data.multiple)
-        held = replace(term, beta=np.array([0.0, 1.0]), whitening=np.empty((2, 0)), tangent=np.empty((2, 0)))
-        coefficients = link.coefficients[:: 1 if units.length > 0 else -1]
-        intercept = float(np.mean((coefficients - scaling.y_centre) / scaling.y_scale - term.coefficients))
-        spread = spread if spread is not None and spread.origin == term.origin else None
-        held = replace(held, smoothing=smoothing)
-        domain = link.domain.moved(-units.origin / units.length, 1 / units.length)
-        return cls(held, intercept, units, domain, scaling.y_centre, scaling.y_scale, solution.fit.loss, spread)
+    def of(cls, solution: Solution, link: SplineLink) -> LinkSmoother:
+        """Keep what a refit needs, with the index as the one column. The term's λ is that for a total weight of one."""
+        data, term, spread = solution.data, solution.fit.model.curves[0], solution.fit.spread
+        along, beta, fixed = data.scaling.along(term.beta), np.array([0.0, 1.0]), np.empty((2, 0))
+        smoothing = term.smoothing / (data.drawn.total_weight * data.multiple)
+        held = replace(term, beta=beta, whitening=fixed, tangent=fixed, smoothing=smoothing)
+        intercept = float((link.coefficients.mean() - along.y_centre) / along.y_scale - term.coefficients.mean())
+        spread = replace(spread, beta=beta) if spread is not None and spread.origin == term.origin else None
+        return cls(held, intercept, along, solution.domain(0), solution.fit.loss, spread)
 
     def __call__(self, rows: Rows) -> SplineLink:
         """Fit to rows whose one column is Xβ, and whose response is net of any other terms."""
-        u = (rows.X[:, 0] - self.units.origin) / self.units.length
-        y, spread = (rows.y - self.y_centre) / self.y_scale, self.spread.along(u) if self.spread else None
-        batch = Batch(np.array([np.ones(len(u)), u]), y, rows.weights, rows.frequency, spread)
+        scaling, batch = self.scaling, with_spread(self.scaling.batch(rows), self.spread)
         term = replace(self.term, smoothing=self.term.smoothing * batch.total_weight)
-        model = Model(Linear.flat(self.intercept), (term,))
+        model = WorkingModel(Linear.flat(self.intercept), (term,))
         total = partial(sum_batch, loss=self.loss, batch=batch)
         model = descend(total, model, total(model), _MOST_LINK_STEPS).model
-        coefficients = self.y_centre + self.y_scale * (model.linear.coefficients[0] + model.curves[0].coefficients)
-        return self.units.link(term, coefficients, self.domain)
+        coefficients = model.linear.coefficients[0] + model.curves[0].coefficients
+        return term.link_in_units(scaling, scaling.y_centre + scaling.y_scale * coefficients, self.domain)

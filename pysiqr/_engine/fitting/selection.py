@@ -15,10 +15,10 @@ from pysiqr._engine.fitting.linear_fit import fit_linear
 from pysiqr._engine.fitting.model_choice import advantage
 from pysiqr._engine.fitting.tuning import Stop, refine
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import CurveTerm, Index, Linear, Smooth
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.work import checkpoint
@@ -362,7 +362,7 @@ class _Search:
         """Fit the kept columns, of which the first are linear and the rest smooth."""
         batch, unit = self._batch_of(()), np.eye(len(self._kept))
         smooths = (Smooth.line(np.array([0, k]), unit[k], unit[:, [k]], 0.0, k) for k in range(n_linear, len(unit)))
-        model = Model(Linear.flat(loss.offset(batch.y, batch), range(n_linear - 1)), tuple(smooths))
+        model = WorkingModel(Linear.flat(loss.offset(batch.y, batch), range(n_linear - 1)), tuple(smooths))
         return _Subset((), refine(Candidate(model, loss, batch)))
 
     def _moved(self, old: _Subset, members: tuple[_Member, ...], start: Floats | None = None) -> _Subset:

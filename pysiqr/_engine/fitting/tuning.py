@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.fitting.candidate import CachedHessian, Candidate
 from pysiqr._engine.fitting.descent import SETTLED, Descent, Sums, damped_hessian, descend, objective, sum_batch
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import Model, Place
+from pysiqr._engine.working_model import Place, WorkingModel
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 
@@ -41,14 +41,14 @@ def bandwidth_of_df(df: float, span: float) -> float:
     return _DF_PER_WINDOW * span / (max(df, LINE_DF) - _DF_OFFSET)
 
 
-def margin_for(model: Model, loss: Loss, rows: float) -> float:
+def margin_for(model: WorkingModel, loss: Loss, rows: float) -> float:
     """Return the factor on the dispersion for `choose_smoothing`, for so many independent rows."""
     turns = max((term.n_turns for term in model.curves), default=0)
     usual = _MARGIN * (1.0 if loss.follows_heaps else min(_FULL_MARGIN_ROWS / rows, 1.0))
     return 1 + usual + _WIDE_MARGIN * turns**2 / rows
 
 
-def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
+def choose_smoothing(model: WorkingModel, sums: Sums, dispersion: float) -> WorkingModel:
     """Set each λ by restricted maximum likelihood on the working linear model, or to give the term's `fixed_df`."""
     hessian, score, curves = damped_hessian(model, sums), sums.score - model.penalty()[0], []
     for place in model.places:
@@ -72,14 +72,14 @@ def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
     return model.with_curves(curves)
 
 
-def smoothest_bends(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats]:
+def smoothest_bends(model: WorkingModel, sums: Sums, k: int) -> tuple[Floats, Floats]:
     """Return contrasts of the score for the few best determined shapes of link k, and their values at a line."""
     curvatures, scores, contrasts = _working_model(model, sums, k)
     best = _best_determined(curvatures)
     return contrasts[:, best], scores[best]
 
 
-def bend_statistic(model: Model, sums: Sums, k: int) -> float:
+def bend_statistic(model: WorkingModel, sums: Sums, k: int) -> float:
     """Return the score statistic, times the dispersion, that the smoothest bends of link k are zero."""
     curvatures, scores, _ = _working_model(model, sums, k)
     best = _best_determined(curvatures)
@@ -90,7 +90,7 @@ def _best_determined(curvatures: Floats) -> np.ndarray:
     return np.flatnonzero(curvatures > 1e-9 * curvatures[-1])[-_TESTED_BENDS:]
 
 
-def _working_model(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats, Floats]:
+def _working_model(model: WorkingModel, sums: Sums, k: int) -> tuple[Floats, Floats, Floats]:
     """Profile out all parameters but the bends of link k, and turn those to their principal axes.
 
     Returns their curvatures, their scores where they are zero, and the contrasts of the whole score that give those.
@@ -240,7 +240,7 @@ def tuned(fit: Candidate) -> tuple[Candidate, Sums]:
     return replace(fit, model=choose_smoothing(fit.model, sums, margin * dispersion), dispersion=dispersion), sums
 
 
-def _turn(before: Model, after: Model) -> float:
+def _turn(before: WorkingModel, after: WorkingModel) -> float:
     """Return the squared change of the directions, or infinity if none can move."""
     pairs = zip(before.curves, after.curves, strict=True)
     changes = [float(np.sum((old.beta - new.beta) ** 2)) for old, new in pairs if old.tangent.shape[1]]

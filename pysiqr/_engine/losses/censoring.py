@@ -11,8 +11,8 @@ import scipy
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses.quantile import Quantile, SmoothedCheck
-from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.links import Lattice
@@ -225,7 +225,7 @@ class Censored(SmoothedCheck):
         loss, score, curvature, chance = self._derivatives(residuals, batch)
         return loss, score, (1 - self.mixing) * curvature + self.mixing * self.mean_curvature * (chance + _LEAST_CHANCE)
 
-    def through_nuisance(self, model: Model, residuals: Floats, batch: Batch) -> Floats:
+    def through_nuisance(self, model: WorkingModel, residuals: Floats, batch: Batch) -> Floats:
         """Allow for the estimate of S, which lowers the variance (Bang and Tsiatis 2000).
 
         A censored row hands its weight on to the later events of its stratum, so it carries their mean score too.

@@ -8,11 +8,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch
+from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.rows import tangent_basis
 from pysiqr._engine.terms.base import select, sums_of
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.links import Lattice
+from pysiqr._numerics.links import Domain, Lattice, SplineLink
 from pysiqr._numerics.matrices import add_by_group
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
 from pysiqr._numerics.weighted import Distribution
@@ -279,6 +279,15 @@ class CurveTerm:
         else:
             parameters = np.linalg.lstsq(shapes, coefficients, rcond=None)[0]
         return replace(self, link=parameters[1:]), float(parameters[0]) if self.by is None else 0.0
+
+    def link_in_units(self, scaling: Scaling, coefficients: Floats, domain: Domain) -> SplineLink:
+        """Return the spline with these B-spline coefficients, on a `domain` of u, as a function of the user's Xβ."""
+        along = scaling.along(self.beta)
+        origin, length = float(along.centre[0]), float(along.scale[0])
+        order, domain = slice(None, None, 1 if length > 0 else -1), domain.moved(origin, length)
+        basis = SplineBasis((origin + length * self.basis.knots)[order].copy())
+        coefficients = np.maximum.accumulate(coefficients) if self.monotone else coefficients
+        return SplineLink(basis, coefficients[order].copy(), domain.ends, domain.pivots)
 
     def span(self) -> float:
         """Return the length of the index over which the link is smoothed, without any far outliers."""

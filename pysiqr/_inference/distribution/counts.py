@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import LEVEL_ROUNDING
 from pysiqr._inference.distribution.refits import Refitter, effective_rows, fit_without_each, held_out
@@ -37,7 +37,7 @@ class NegativeBinomial:
     of the response is at the `actual` ones.
     """
 
-    mean: Predictor
+    mean: Model
     dispersion: float
     power: int
     nominal: Floats = field(default_factory=partial(np.array, [0.0, 1.0]))
@@ -119,7 +119,7 @@ class _CountRows:
         return low + 0 * mean  # a missing row stays so
 
 
-def fit_counts(rows: Rows, fitted: Predictor, is_truncated: bool = False) -> NegativeBinomial:
+def fit_counts(rows: Rows, fitted: Model, is_truncated: bool = False) -> NegativeBinomial:
     """Choose the variance around a fitted mean by Schwarz's criterion."""
     mean, n = fitted.at(rows.X), effective_rows(rows)
 
@@ -161,7 +161,7 @@ def recalibrate(counts: NegativeBinomial, rows: Rows) -> NegativeBinomial:
 class BetaBinomial:
     """The share of successes, where a row's chance is beta with that `mean`, and parameters that sum to `precision`."""
 
-    mean: Predictor
+    mean: Model
     precision: float
 
     def at(self, X: Floats, trials: Floats | None = None) -> _ShareRows:

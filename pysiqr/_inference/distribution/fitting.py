@@ -9,7 +9,7 @@ import scipy
 
 from pysiqr._engine.fitting.data import SAMPLE_ROWS
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import ResponseModel, RowDistributions
 from pysiqr._inference.distribution.counts import fit_counts, fit_positive_counts, fit_successes, recalibrate
@@ -35,7 +35,7 @@ class PointMass:
     """y is `value` with the probability that `chance` predicts, and otherwise has the distribution of the `rest`."""
 
     value: float
-    chance: Predictor
+    chance: Model
     rest: ResponseModel
 
     def at(self, X: Floats, trials: Floats | None = None) -> _PointMassRows:
@@ -84,7 +84,7 @@ def fit_distribution(rows: Rows, model: Refitter, trials: Floats | None = None) 
     return _bounded_if_share(_fit_with_masses(rows, points, model, (low, high)), rows)
 
 
-def _without_gross_errors(rows: Rows, fitted: Predictor) -> Rows:
+def _without_gross_errors(rows: Rows, fitted: Model) -> Rows:
     """Drop the few rows whose y is far beyond all others and beyond its fit, since one alone would set the tails."""
     distances = np.abs(rows.y - np.median(rows.y))
     ranked = np.sort(distances[distances > 0])[::-1]
@@ -112,7 +112,7 @@ def _share_of(rows: Rows, value: float) -> float:
     return weighted.mean(1.0 * (rows.y == value), rows.weights)
 
 
-def _fit_chance(rows: Rows, value: float, model: Refitter) -> Predictor | None:
+def _fit_chance(rows: Rows, value: float, model: Refitter) -> Model | None:
     """Fit the probability that y is this value. Return None if too few rows have it, or too few do not."""
     share = _share_of(rows, value)
     rarer = min(share, 1 - share) * effective_rows(rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Loss, Quantile, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import LEVEL_ROUNDING, quadrature
 from pysiqr._inference.distribution.refits import Refitter, effective_rows, fit_without_each, held_out
@@ -31,7 +31,7 @@ _ROUNDING = 1e-9  # of a step
 class LocationScale:
     """The location is the mean of the `locations`. The sum goes through any `steps`, and is kept within `bounds`."""
 
-    locations: tuple[Predictor, ...]
+    locations: tuple[Model, ...]
     scale: Scale
     residuals: ResidualQuantiles
     steps: Steps | None
@@ -100,7 +100,7 @@ def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float])
     return replace(found, steps=Steps.of(values, rows, n, Distribution(latent.ravel(), weights.ravel()), bounds))
 
 
-def _fit_noise_free(rows: Rows, folds: Ints, model: Refitter) -> list[Predictor] | None:
+def _fit_noise_free(rows: Rows, folds: Ints, model: Refitter) -> list[Model] | None:
     """Return the folds' least squares fits, if they leave next to nothing of held-out rows.
 
     Without noise the mean is the median, and a search for its indices is far quicker.

@@ -12,18 +12,15 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.units import predictor_of
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.dependence.base import FOLDS
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.response import Response, on_eta_scale
-from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.work import track
 
 # Each fold of a series is this many stretches. One long stretch could hold a season that the others lack.
@@ -49,7 +46,7 @@ class Refitter:
         Whether it is the median or the mean of the rows at hand.
     """
 
-    fitted: Predictor
+    fitted: Model
     structure: Structure
     dependence: Dependence
     h: float | None = None
@@ -68,7 +65,7 @@ class Refitter:
         folds = Independent().folds(rows) if unseen > len(rows) / 2 or not np.ptp(folds) else folds
         return np.unique(folds, return_inverse=True)[1]
 
-    def fit_location(self, rows: Rows, loss: Loss) -> Predictor:
+    def fit_location(self, rows: Rows, loss: Loss) -> Model:
         """Fit the model itself under a loss."""
         if self.is_line:
             return _fit_line(rows, self.structure, loss)
@@ -79,8 +76,8 @@ class Refitter:
         return found or constant(float(on_eta_scale(response, np.array(mean))), rows.X.shape[1], response)
 
     def fit_auxiliary(
-        self, rows: Rows, structure: Structure, loss: Loss, guide: Predictor, most_columns: float
-    ) -> Predictor | None:
+        self, rows: Rows, structure: Structure, loss: Loss, guide: Model, most_columns: float
+    ) -> Model | None:
         """Fit the scale, or the chance of a value. With too many columns, fit one index of the `guide`'s indices."""
         if self.shares_direction or len(structure.fitted_columns) <= most_columns:
             return self._fit(rows, structure, loss)
@@ -109,7 +106,7 @@ class Refitter:
     def _directions(self) -> Floats:
         return np.array([component.beta for component in self.fitted.components if component.is_index])
 
-    def _fit(self, rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Predictor | None:
+    def _fit(self, rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Model | None:
         """Fit some terms. With shared directions, each index is one further column."""
         if not self.shares_direction:
             return _fit_terms(rows, structure, loss, h)
@@ -123,16 +120,15 @@ class Refitter:
         )
 
 
-def _fit_terms(rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Predictor | None:
+def _fit_terms(rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Model | None:
     """Run the engine. Return None if the rows are too few, or y or a term's columns are constant."""
     varies = np.ptp(rows.X, axis=0) > 0
     if len(rows) < _LEAST_ROWS or not np.ptp(rows.y) or not all(varies[list(term)].any() for term in structure.terms):
         return None
-    data = Data.of(rows, rows.moments(), structure)
-    return predictor_of(data, solve(data, loss, h))
+    return solve(Data.of(rows, rows.moments(), structure), loss, h).model()
 
 
-def _fit_line(rows: Rows, structure: Structure, loss: Loss) -> Predictor:
+def _fit_line(rows: Rows, structure: Structure, loss: Loss) -> Model:
     """Fit the exact linear quantile, or for any other loss the mean. A column that depends on others gets zero."""
     X, slopes = np.asarray(rows.X), np.zeros(rows.X.shape[1])
     slopes[list(structure.offsets)] = 1.0
@@ -152,7 +148,7 @@ def _fit_line(rows: Rows, structure: Structure, loss: Loss) -> Predictor:
     return replace(constant(float(intercept - centres @ slopes[columns]), len(slopes)), linear=slopes)
 
 
-def fit_without_each(folds: Ints, rows: Rows, fit: Callable[[Rows], Predictor]) -> list[Predictor]:
+def fit_without_each(folds: Ints, rows: Rows, fit: Callable[[Rows], Model]) -> list[Model]:
     """Return a fit for each fold, which has not seen it."""
     count = int(folds.max()) + 1
     return [fit(rows.take(np.flatnonzero(folds != k))) for k in track(range(count), count, "folds")]
@@ -163,11 +159,9 @@ def held_out(values: Floats, folds: Ints) -> Floats:
     return np.take_along_axis(values, folds[None], axis=0)[0]
 
 
-def constant(eta: float, p: int, response: Response = "identity") -> Predictor:
+def constant(eta: float, p: int, response: Response = "identity") -> Model:
     """Return the model of p columns that ignores them."""
-    basis = SplineBasis(np.array([-1.0, 1.0]))
-    link = SplineLink(basis, np.full(basis.size, eta), (-1.0, 1.0))
-    return replace(Predictor.of(np.zeros(p), link), response=response)
+    return Model((FittedTerm.flat(eta, p),), response=response)
 
 
 def effective_rows(rows: Rows) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.losses import SquaredError
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.distribution.refits import Refitter, constant, effective_rows, fit_without_each, held_out
@@ -37,7 +37,7 @@ _PRIOR_SHAPE, _PRIOR_SD = 0.05, 0.2  # few rows say little about ξ
 class Scale:
     """exp(`power` · `predictor`). The exponent stops at the lower of its `limits`; past the upper, growth is linear."""
 
-    predictor: Predictor
+    predictor: Model
     power: float = 0.0
     limits: tuple[float, float] = (0.0, 0.0)
 
@@ -52,7 +52,7 @@ class Scale:
 
 
 def fit_scale(
-    rows: Rows, residuals: Floats, least: float, folds: Ints, model: Refitter, location: Predictor
+    rows: Rows, residuals: Floats, least: float, folds: Ints, model: Refitter, location: Model
 ) -> tuple[Scale, Floats]:
     """Regress log|residual| on the columns. Also return each row's scale by the fit that has not seen its fold.
 
@@ -64,7 +64,7 @@ def fit_scale(
     terms = model.auxiliary_terms(rows, "identity") if model.shares_direction else _scale_terms(model.structure)
     flat = constant(0.0, p)
 
-    def fit(some: Rows) -> Predictor:
+    def fit(some: Rows) -> Model:
         found = model.fit_auxiliary(some, terms, SquaredError(), location, min(n / _ROWS_PER_COLUMN, _MOST_COLUMNS))
         return flat if found is None else found.unbounded()
 

@@ -15,10 +15,10 @@ from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.model import Model
-from pysiqr._engine.predictor import Predictor
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.dependence.clustered import ClusterSums
 from pysiqr._inference.effects.dictionary import Dictionary, Kind
 from pysiqr._inference.effects.population import Members, Population
@@ -66,14 +66,14 @@ class Residuals:
     Given a `threshold`, the response is whether y is at or below it.
     """
 
-    predictor: Predictor
+    predictor: Model
     scaling: Scaling
     dictionary: Dictionary
     start: Floats | None = None
     threshold: float | None = None
 
     @classmethod
-    def of(cls, predictor: Predictor, rows: Rows) -> Residuals:
+    def of(cls, predictor: Model, rows: Rows) -> Residuals:
         """Take them, with no features yet but a constant."""
         return cls(predictor, Scaling.of_ranges(rows, Structure((), response=predictor.response)), Dictionary())
 
@@ -191,7 +191,7 @@ class Regression:
     def refit(self, batch: Batch) -> Floats:
         """Return the coefficients for some rows with other weights, with the tuning as it is."""
         total = partial(sum_batch, loss=self.loss, batch=_with_spread(batch, self.spread, self.loss.power))
-        model, cheap = Model(self.term), partial(total, with_hessian=False)
+        model, cheap = WorkingModel(self.term), partial(total, with_hessian=False)
         return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.linear.coefficients
 
 
@@ -219,7 +219,7 @@ def _fit_spread(residuals: Floats, batch: Batch, dictionary: Dictionary) -> Floa
     return coefficients
 
 
-def _sum(loss: Loss, spread: Floats | None, model: Model, with_hessian: bool, batch: Batch) -> Sums:
+def _sum(loss: Loss, spread: Floats | None, model: WorkingModel, with_hessian: bool, batch: Batch) -> Sums:
     return sum_batch(model, loss, _with_spread(batch, spread, loss.power), with_hessian)
 
 
@@ -235,7 +235,7 @@ class _Fitting:
         self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
         self.responses = population.sample.y / residuals.scaling.y_scale  # a loss is smoothed over their steps
 
-    def sums(self, regression: Regression, model: Model, with_hessian: bool = False) -> Sums:
+    def sums(self, regression: Regression, model: WorkingModel, with_hessian: bool = False) -> Sums:
         """Take one pass."""
         return self.passes(partial(_sum, regression.loss, regression.spread, model, with_hessian))
 
@@ -249,9 +249,9 @@ class _Fitting:
         loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size).for_rows(self.n, size)
         regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, self.mean_weight)
         if earlier is None:
-            sums = self.sums(regression, Model(term), True)
+            sums = self.sums(regression, WorkingModel(term), True)
         elif loss.has_tuning:
-            sums = self.sums(regression, Model(term))
+            sums = self.sums(regression, WorkingModel(term))
             sums = replace(sums, hessian=earlier.hessian * (sums.curvature / earlier.curvature))
         else:
             sums = earlier
@@ -267,7 +267,7 @@ class _Fitting:
     def minimised(self, regression: Regression, sums: Sums, step: float) -> tuple[Regression, Sums]:
         """Descend until a step is under so many standard errors long."""
         step = step if self.population.is_whole else max(step, _EACH_FEATURE * len(self.dictionary) ** 0.5)
-        end = descend(partial(self.sums, regression), Model(regression.term), sums, _MOST_STEPS, step)
+        end = descend(partial(self.sums, regression), WorkingModel(regression.term), sums, _MOST_STEPS, step)
         return replace(regression, term=replace(regression.term, coefficients=end.model.linear.coefficients)), end.sums
 
     def run(self) -> tuple[Regression, Regression]:
@@ -281,7 +281,7 @@ class _Fitting:
         end = self.minimised(end.with_prior(precisions), sums, _SETTLED)[0]
         if self.is_panel:
             end = replace(end, loss=replace(end.loss, mixing=_LEAST_MIXING))  # type: ignore[type-var]
-            end = replace(end, hessian=self.sums(end, Model(end.term), True).hessian)
+            end = replace(end, hessian=self.sums(end, WorkingModel(end.term), True).hessian)
         return self._with_moves(start, self.dictionary.model_size), self._with_moves(end, len(self.dictionary))
 
     def _with_moves(self, regression: Regression, size: int) -> Regression:
@@ -352,7 +352,7 @@ class Correction:
     start: Regression | None = None
     members: Members | None = None
     overlap: Floats | None = None
-    follow_up: tuple[Predictor, float] | None = None
+    follow_up: tuple[Model, float] | None = None
 
     @classmethod
     def of(
@@ -377,7 +377,7 @@ class Correction:
         return self.residuals.dictionary
 
     @property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> Model:
         """Gives η."""
         return self.residuals.predictor
 

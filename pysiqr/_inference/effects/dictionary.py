@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.features import (
     Curves,
@@ -239,7 +239,7 @@ def _distinct(knots: Floats, apart: float) -> Floats:
     return knots[np.append(True, np.diff(knots) > apart)]
 
 
-def served_by(component: Component, rows: Rows) -> Rows:
+def served_by(component: FittedTerm, rows: Rows) -> Rows:
     """Return the rows that a curve bears on."""
     if component.by is None:
         return rows
@@ -247,7 +247,7 @@ def served_by(component: Component, rows: Rows) -> Rows:
     return served if len(served) and np.ptp(served.X @ component.beta) else rows
 
 
-def smoothed(component: Component, rows: Rows, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
+def smoothed(component: FittedTerm, rows: Rows, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
     """Return the spline nearest to a link, with one more degree of freedom than the link."""
     u = rows.X @ component.beta
     count = max(round(component.df) + 1, knot_count(n) - 1)
@@ -261,7 +261,7 @@ def smoothed(component: Component, rows: Rows, n: float, cycle: tuple[float, flo
 
 
 def dictionary_of(
-    predictor: Predictor, rows: Rows, layout: Layout, n: float, scores: Floats, additive: Collection[int] = ()
+    predictor: Model, rows: Rows, layout: Layout, n: float, scores: Floats, additive: Collection[int] = ()
 ) -> Dictionary:
     """Choose the features for a fit to data that say as much as `n` independent rows, from a sample of the rows.
 
@@ -315,7 +315,7 @@ def dictionary_of(
 
 
 def _derivatives_of(
-    component: Component, lines: Sequence[Lines], rows: Rows, layout: Layout, n: float
+    component: FittedTerm, lines: Sequence[Lines], rows: Rows, layout: Layout, n: float
 ) -> tuple[list[Block], float]:
     """Return the features that reshape a term's link and turn its direction, and the link's root mean square slope."""
     X, shares, served, index = rows.X, shares_of(rows), served_by(component, rows), Projection.of(component.beta)

@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.fitting.tuning import df_of_bandwidth
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._inference.effects.averages import Means
 from pysiqr._inference.effects.correction import Correction, Residuals
 from pysiqr._inference.effects.dictionary import Dictionary, Group, Kind, Layout, dictionary_of, shares_of, smoothed
@@ -40,7 +40,7 @@ class CorrectedModels:
         See `short_units`.
     """
 
-    fitted: Predictor
+    fitted: Model
     h: float
     loss: Loss
     population: Population
@@ -66,7 +66,7 @@ class CorrectedModels:
         """See `Residuals.count`."""
         return self._residuals[1]
 
-    def _with_spline_links(self, predictor: Predictor, n: float) -> Predictor:
+    def _with_spline_links(self, predictor: Model, n: float) -> Model:
         """Replace kernel links, whose local slopes are not the derivatives of their values."""
         components, sample = list(predictor.components), self.population.sample
         for k, component in enumerate(components):
@@ -112,10 +112,10 @@ class CorrectedModels:
         """The correction with `Dictionary.without_concurvity`."""
         return self._fit(replace(self.full.residuals, dictionary=self.full.dictionary.without_concurvity()))
 
-    def _bare(self, offsets: Sequence[int] = ()) -> Predictor:
+    def _bare(self, offsets: Sequence[int] = ()) -> Model:
         """Return a model of some offsets alone."""
         is_offset = np.isin(np.arange(self.population.sample.X.shape[1]), offsets)
-        return Predictor((), 1.0 * is_offset, response=self.fitted.response)
+        return Model((), 1.0 * is_offset, response=self.fitted.response)
 
     def tied_to(self, columns: Collection[int]) -> frozenset[int]:
         """Add the columns that cannot move without these, as a user's product cannot without its factors."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.effects.averages import means_of
 from pysiqr._inference.effects.correction import Correction, Residuals
@@ -28,9 +28,7 @@ def line_effects(
     fitted, p = corrected.models.fitted, corrected.sample.coding.p
     slopes = fitted.components[0].beta + (0.0 if fitted.linear is None else fitted.linear)
     columns = Dictionary((Block(FixedEffects(np.arange(p), np.zeros(p), np.eye(p)), Kind.LINEAR),))
-    line = Correction(
-        replace(Residuals.of(Predictor((), slopes), corrected.sample), dictionary=columns), np.zeros(p + 1)
-    )
+    line = Correction(replace(Residuals.of(Model((), slopes), corrected.sample), dictionary=columns), np.zeros(p + 1))
     questions, places = Questions(), dict[Any, int]()
     for variable in corrected.variables:
         asked = questions.add(line, all_rows, corrected.evaluation(variable), len(variable.names))

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import SmoothTerm
@@ -103,7 +103,7 @@ class PlottedRows:
     multipliers: Sequence[Floats | None] = (None,)
 
     @classmethod
-    def of(cls, predictor: Predictor, design: Design) -> PlottedRows:
+    def of(cls, predictor: Model, design: Design) -> PlottedRows:
         """Evaluate a model on some rows."""
         rows, name = design.block(), transformed_covariate(predictor, design.coding)
         covariate = None if name is None else numbers_of(design, name)
@@ -115,7 +115,7 @@ class PlottedRows:
         return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
 
 
-def sources(component: Component, coding: Coding) -> list[Any]:
+def sources(component: FittedTerm, coding: Coding) -> list[Any]:
     """Name the variables behind a link: columns of the data, or else of X."""
     columns = np.flatnonzero(component.beta).tolist()
     if coding.formula is None:
@@ -125,7 +125,7 @@ def sources(component: Component, coding: Coding) -> list[Any]:
     return list(dict.fromkeys(name for term, group in terms if set(group) & set(columns) for name in term.columns))
 
 
-def transformed_covariate(predictor: Predictor, coding: Coding) -> Any:
+def transformed_covariate(predictor: Model, coding: Coding) -> Any:
     """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
     first, *others = predictor.components
     if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
@@ -176,7 +176,7 @@ class PlotData:
     prediction_band: Callable[[float], Ribbon]
 
     @property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> Model:
         """The model."""
         return self.record.estimate.predictor
 

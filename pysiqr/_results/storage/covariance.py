@@ -1,13 +1,13 @@
 """The joint covariance of a fit's parameters."""
 
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._numerics.links import SplineLink
 from pysiqr._results.storage.curves import read_predictor, write_predictor
 from pysiqr._results.storage.fields import Field, Json, numbers, whole, wholes
 
 
-def write_joint(joint: ParameterCovariance, fitted: Predictor | None) -> Json:
+def write_joint(joint: ParameterCovariance, fitted: Model | None) -> Json:
     """Spell what confidence intervals and tests need. The model is left out if it is the `fitted` one."""
     is_fitted = fitted is not None and joint.model.components is fitted.components
     return {
@@ -25,7 +25,7 @@ def write_joint(joint: ParameterCovariance, fitted: Predictor | None) -> Json:
     }
 
 
-def read_joint(field: Field, p: int, fitted: Predictor) -> ParameterCovariance:
+def read_joint(field: Field, p: int, fitted: Model) -> ParameterCovariance:
     """Invert `write_joint`."""
     model, count = field["stand_in"].optional(read_predictor, p) or fitted, len(fitted.components)
     linear, scales = field["linear_columns"].positions(p + 1, 1), field["column_scales"].array(p)

@@ -5,7 +5,7 @@ from math import prod
 import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp, Split
-from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.structure import Multiplier
 from pysiqr._numerics.links import Curve, Domain, Link, LocalCurve, SplineLink
 from pysiqr._numerics.spline import SplineBasis
@@ -79,7 +79,7 @@ def _read_pivots(field: Field, ends: tuple[float, float]) -> tuple[float, float]
     return lower, upper
 
 
-def write_predictor(predictor: Predictor) -> Json:
+def write_predictor(predictor: Model) -> Json:
     """Spell Σₖ gₖ(Xβₖ) + X @ linear."""
     return {
         "terms": [
@@ -103,10 +103,10 @@ def write_predictor(predictor: Predictor) -> Json:
     }
 
 
-def read_predictor(field: Field, p: int) -> Predictor:
+def read_predictor(field: Field, p: int) -> Model:
     """Invert `write_predictor`, for p columns."""
     components = tuple(
-        Component(
+        FittedTerm(
             term["direction"].array(p),
             read_link(term["link"]),
             term["kind"].choice(("index", "smooth")) == "index",
@@ -116,7 +116,7 @@ def read_predictor(field: Field, p: int) -> Predictor:
         )
         for term in field["terms"].each(1)
     )
-    return Predictor(
+    return Model(
         components,
         field["linear"].optional(Field.array, p),
         Support(field["range"].limits(), tuple(map(_read_mass, field["masses"].each())), field["range_is_firm"].flag()),

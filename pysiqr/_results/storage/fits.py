@@ -10,7 +10,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.predictor import Predictor
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.covariance import DirectionErrors
@@ -190,7 +190,7 @@ def _write_errors(fit: Fit) -> Json | None:
     }
 
 
-def _read_errors(field: Field, p: int, predictor: Predictor, shown: int) -> tuple[str, dict[str, Any]]:
+def _read_errors(field: Field, p: int, predictor: Model, shown: int) -> tuple[str, dict[str, Any]]:
     direction = DirectionErrors(field["direction_covariance"].array(shown, shown, finite=False))
     return field["method"].text(), {"direction_errors": direction, "joint": read_joint(field["joint"], p, predictor)}
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.model import Model
-from pysiqr._engine.predictor import Component, Predictor
+from pysiqr._engine.model import FittedTerm, Model
 from pysiqr._engine.terms import CurveTerm, Linear
-from pysiqr._engine.units import IndexUnits
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._numerics.links import Domain
 from pysiqr._numerics.spline import SplineBasis
@@ -89,13 +88,12 @@ def _joint(field: Field) -> Json:
     field["column_scales"].require((scales > 0).all(), "positive")
     scaling, columns = Scaling(centre, centre, scales, 0.0, y_scale), field["linear_columns"].positions(p + 1, 1)
     linear = Linear(np.array(columns), field["linear"].array(len(columns)))
-    model, components = Model(linear, tuple(_curve(term, p) for term in terms)), []
+    model, components = WorkingModel(linear, tuple(_curve(term, p) for term in terms)), []
     for curve, term in zip(model.curves, terms, strict=True):
         term["direction"].require(curve.beta[1:].any(), "other than zero")
-        units = IndexUnits.of(curve, scaling)
-        link = units.link(curve, y_scale * curve.coefficients, Domain(term["domain"].limits(True)))
-        components.append(Component(units.beta, link, df=curve.link_df))
-    stand_in = Predictor(tuple(components), y_scale * linear.on_all(p + 1)[1:] / scales)
+        link = curve.link_in_units(scaling, y_scale * curve.coefficients, Domain(term["domain"].limits(True)))
+        components.append(FittedTerm(scaling.direction(curve.beta), link, df=curve.link_df))
+    stand_in = Model(tuple(components), y_scale * linear.on_all(p + 1)[1:] / scales)
     joint = ParameterCovariance.of(
         stand_in,
         model,

@@ -13,8 +13,8 @@ from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.descent import descend, objective, sum_batch
 from pysiqr._engine.fitting.tuning import tuned
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
-from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Index, Linear, Smooth
+from pysiqr._engine.working_model import WorkingModel
 
 LOSSES = [SquaredError(), Quantile.at(0.3), Composite.at(np.array([0.2, 0.5, 0.9]), True)]
 
@@ -37,7 +37,7 @@ def start(loss, n=700, weighted=True, held=False):
         line(Smooth, [5], [1.0], 1),
         line(Index, [2, 3], [-0.6, 1.0], 2),
     )
-    return tuned(Candidate(Model(Linear.flat(0.0, [5]), curves), loss, batch).place_knots(held))
+    return tuned(Candidate(WorkingModel(Linear.flat(0.0, [5]), curves), loss, batch).place_knots(held))
 
 
 @pytest.mark.parametrize("loss", LOSSES)
