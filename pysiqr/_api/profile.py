@@ -166,7 +166,7 @@ def _advise_linear_terms(coding: Coding, columns: list[int]) -> str:
         return "Pass such columns as Z, so that they enter linearly."
     moved = [term for term, group in enumerate(formula.groups) if set(group) & set(columns)]
     pieces, linear = [], []
-    for part in formula.parts:
+    for part in formula.typed_parts:
         kept = [formula.term_text(term) for term in part.terms if part.role != INDEX or term not in moved]
         if part.role == LINEAR:
             linear = kept
@@ -174,6 +174,5 @@ def _advise_linear_terms(coding: Coding, columns: list[int]) -> str:
             pieces.append(part.call.text)
         elif kept:
             pieces.append(f"{part.role}({' + '.join(kept)})")
-    left = formula.text.partition("~")[0].strip()
     right = " + ".join(dict.fromkeys([*pieces, *linear, *map(formula.term_text, moved)]))
-    return f'Use the formula "{left} ~ {right}".'
+    return f'Use the formula "{formula.with_terms(right)}".'

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.panel import UnitEffects, Units
 from pysiqr._engine.rows import Rows, ways_of
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
@@ -28,6 +29,7 @@ class Scaling:
     y is first put on the scale of η, less the `offsets` columns. Sampling weights are divided by `weight_unit`.
     A column's `centre` is its `mean`, but a linear term's dummies keep their zeros, which make a factor's
     block of the Hessian diagonal. A standardised y beyond ±`y_limit` is taken at that limit.
+    Once the intercepts of any `units` are fitted, these `unit_effects` are taken from y too.
     """
 
     mean: Floats
@@ -39,6 +41,8 @@ class Scaling:
     weight_unit: float = 1.0
     response: Response = "identity"
     y_limit: float = np.inf
+    units: int | None = None
+    unit_effects: UnitEffects | None = None
 
     @classmethod
     def of(cls, moments: Moments, rows: Rows, structure: Structure) -> Scaling:
@@ -64,7 +68,9 @@ class Scaling:
         middle = float(weighted.Distribution(y, rows.weights).quantiles([0.5])[0])
         size = weighted.mean_size(np.abs(y - middle), rows.weights) if response == "identity" else 1.0
         weight_unit = 1.0 if rows.weights is None or rows.frequency else float(rows.weights.mean())
-        return cls(centre, centre, scale, middle, size or 1.0, structure.offsets, weight_unit, response)
+        return cls(
+            centre, centre, scale, middle, size or 1.0, structure.offsets, weight_unit, response, units=structure.units
+        )
 
     @property
     def column_means(self) -> Floats:
@@ -93,7 +99,8 @@ class Scaling:
     def batch(self, block: Rows, with_columns: bool = True) -> Batch:
         """Standardise a block; or all but its columns, which are then empty."""
         columns = self.columns(block.X) if with_columns else np.empty((0, len(block)))
-        y = (on_eta_scale(self.response, block.y) - (offsets_of(block.X, self.offsets) + self.y_centre)) / self.y_scale
+        known = offsets_of(block.X, self.offsets) + (self.unit_effects.at(block.X) if self.unit_effects else 0.0)
+        y = (on_eta_scale(self.response, block.y) - (known + self.y_centre)) / self.y_scale
         weights = None if block.weights is None else block.weights / self.weight_unit
         outcome = block.outcome if self.response == "identity" else block.y[:, None]
         return Batch(
@@ -106,6 +113,7 @@ class Scaling:
             outcome,
             self.y_scale,
             cluster_ids=block.cluster_ids,
+            units=None if self.units is None else Units.of(block.X, self.units),
         )
 
 
@@ -138,6 +146,7 @@ class Batch:
     repeats: float = 1.0
     design_effect: float = 1.0
     cluster_ids: Ints | None = None
+    units: Units | None = None
 
     @classmethod
     def of_weights(cls, rows: Rows) -> Batch:
@@ -200,9 +209,18 @@ class Batch:
         """Divide a value for each row by its spread."""
         return values if self.spread is None else values / self.spread
 
+    @property
+    def n_units(self) -> int:
+        """The number of absorbed intercepts."""
+        return 0 if self.units is None else len(self.units.present)
+
+    def within(self, design: Floats, curvatures: Floats | float) -> Floats:
+        """Return what the intercepts of any units leave of a design, given the rows' curvatures in η."""
+        return design if self.units is None else self.units.within(design, curvatures * self.row_weights)
+
     def chunks(self) -> Iterator[Batch]:
-        """Cut into batches of at most `chunk_rows`."""
-        if len(self) <= (size := chunk_rows(self.columns)):
+        """Cut into batches of at most `chunk_rows`, unless that could divide units."""
+        if len(self) <= (size := chunk_rows(self.columns)) or self.units is not None:
             yield self
             return
         by_row = {"y": self.y, "weights": self.weights, "spread": self.spread, "clusters": self.clusters}

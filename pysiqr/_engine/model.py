@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysiqr._engine.losses.censoring import FollowUp
+from pysiqr._engine.panel import UnitEffects
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
 from pysiqr._numerics.arrays import Floats, Ints
@@ -78,6 +79,8 @@ class Model:
         A kernel method's own curve, which gives its training rows their published values. It is never saved.
     constant
         The intercept, if the first link is multiplied by something and so cannot hold it.
+    unit_effects
+        Any absorbed fixed effects, which have mean zero and are added to the sum.
     """
 
     components: tuple[FittedTerm, ...]
@@ -87,6 +90,7 @@ class Model:
     follow_up: FollowUp | None = None
     local_fit: Curve | None = None
     constant: float = 0.0
+    unit_effects: UnitEffects | None = None
 
     @classmethod
     def of_curve(cls, beta: Floats, curve: Curve, rows: Rows) -> Model:
@@ -111,7 +115,7 @@ class Model:
     @property
     def is_link_alone(self) -> bool:
         """Whether the first link is the whole model."""
-        return len(self.components) == 1 and self.linear is None
+        return len(self.components) == 1 and self.linear is None and self.unit_effects is None
 
     @property
     def link(self) -> Link:
@@ -129,6 +133,7 @@ class Model:
         """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
         terms = [c.values(X, u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True)]
         terms += [] if self.linear is None else [project(X, self.linear) + self.constant]
+        terms += [] if self.unit_effects is None else [self.unit_effects.at(X)]
         return self.support.hold(sum(terms[1:], terms[0]))
 
     def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:

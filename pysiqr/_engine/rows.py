@@ -8,6 +8,7 @@ from typing import Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
+from pysiqr._engine.panel import Units
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.matrices import is_compact, project, quadratic_forms, row_groups, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
@@ -60,6 +61,10 @@ class Rows:
         """Return at most `size` rows, from all over the block."""
         return self if len(self) <= size else self.take(spread_positions(len(self), size))
 
+    def take_units(self, column: int, share: float) -> Self:
+        """Return all rows of about this share of the units that a column numbers."""
+        return self if share >= 1 else self.take(np.flatnonzero(Units.of(self.X, column).in_sample(share)))
+
     def with_copies_counted(self) -> Self:
         """Keep the first of rows that agree in X, y and cluster, with their total count as a frequency weight."""
         groups = row_groups(self.X, self.y, *(() if self.clusters is None else (self.clusters,)))
@@ -84,6 +89,9 @@ class Blocks(Protocol):
 
     def take(self, positions: Ints) -> Rows:
         """Fetch rows by their sorted positions."""
+
+    def take_units(self, column: int, share: float) -> Rows:
+        """See `Rows.take_units`."""
 
 
 @runtime_checkable

@@ -77,6 +77,8 @@ class Structure:
         The indices' links may not turn; without an index, the smooth terms may not.
     response
         The scale of η.
+    units
+        The column that numbers the units of a panel, whose intercepts are absorbed.
     """
 
     indices: tuple[tuple[int, ...], ...]
@@ -87,6 +89,7 @@ class Structure:
     monotone: bool = False
     response: Response = "identity"
     smooth_options: tuple[SmoothOptions, ...] = ()
+    units: int | None = None
 
     @classmethod
     def one_index(cls, p: int, linear: int = 0) -> Structure:
@@ -96,7 +99,8 @@ class Structure:
     @property
     def is_single_index(self) -> bool:
         """Whether there is one index and nothing beside it."""
-        return len(self.indices) == 1 and not (self.smooths or self.linear or self.offsets or self.choose_count)
+        beside = self.smooths or self.linear or self.offsets or self.choose_count or self.units is not None
+        return len(self.indices) == 1 and not beside
 
     @property
     def terms(self) -> tuple[tuple[int, ...], ...]:

@@ -8,14 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.batch import Scaling, root
-from pysiqr._engine.fitting.candidate import Candidate, Spread
+from pysiqr._engine.batch import Batch, Scaling, root
+from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, batches_of
 from pysiqr._engine.fitting.descent import sum_batch
 from pysiqr._engine.fitting.refits import Replicates, refit
 from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import Stop, choose_smoothing, smoothest_bends
 from pysiqr._engine.losses.base import SmoothScores
+from pysiqr._engine.losses.quantile import PANEL_MIXING, SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.rows import Rows, WhitenedRows
@@ -53,7 +54,10 @@ class Influence:
 
     def __call__(self, rows: Rows) -> Floats:
         """Return a column for each row."""
-        batches = list(batches_of(rows, self.scaling, self.spread))
+        if self.scaling.units is None:
+            batches = list(batches_of(rows, self.scaling, self.spread))
+        else:  # parts of whole units could change the order of the rows
+            batches = [with_spread(self.scaling.batch(rows), self.spread)]
         return self.dependence.influences(self.scorer, batches, self.of_design, self.inverse) / self.scaling.weight_unit
 
 
@@ -211,6 +215,9 @@ def _sandwich(solution: Solution, dependence: Dependence) -> Passes[tuple[Scorer
     from_draw = data.multiple > 1 and _draw_is_typical(solution)
     inverse, leverage = (None, np.zeros(len(fit.batch))) if from_draw else _leverages(solution, penalty)
     scores = fit.loss.row_scores(fit.scaled_residuals, leverage, fit.batch)
+    if fit.batch.units is not None and isinstance(fit.loss, SmoothedCheck):
+        # A unit's intercept sits on one of its rows, whose residual would pass for a high density.
+        scores = SmoothScores.of(replace(fit.loss, mixing=PANEL_MIXING), fit.scaled_residuals, leverage, fit.batch)
     scorer = Scorer(fit.model, scores or SmoothScores.of(fit.loss, fit.scaled_residuals, leverage, fit.batch), inverse)
     totals = by_cluster = None
     if data.multiple > 1 and (dependence.in_time_order or not from_draw):  # a draw has no neighbours in time
@@ -229,14 +236,18 @@ def _leverages(solution: Solution, penalty: Floats) -> tuple[Floats, Floats]:
     data, fit, sums = solution.data, solution.fit, solution.sums
     drawn, to = fit.batch, fit.model.to_parameters
     variance = np.broadcast_to(fit.loss.variance(fit.scaled_residuals, drawn), len(drawn))
+
+    def design(batch: Batch) -> Floats:  # a batch with units is never cut into chunks
+        return batch.within(fit.model.linearise(batch.columns).design(), variance)
+
     mean_curvature = sums.curvature / (weighted.total(variance, drawn.weights) * data.multiple)
     if len(drawn) > SAMPLE_ROWS or data.multiple > 1:  # so many rows make the Hessian as good, and it is at hand
         information = sums.hessian / mean_curvature
     else:
         factors = drawn.standardise(np.sqrt(variance) * root(drawn.weights))
-        information = fit.model.in_parameters(gram(fit.model.linearise(drawn.columns).design(), factors))
+        information = fit.model.in_parameters(gram(design(drawn), factors))
     inverse = fit.model.in_design(solve(information + np.diag(penalty) / mean_curvature, to.T))
-    hats = (leverages(fit.model.linearise(chunk.columns).design(), inverse, chunk) for chunk in drawn.chunks())
+    hats = (leverages(design(chunk), inverse, chunk) for chunk in drawn.chunks())
     return inverse, np.minimum(variance * np.concatenate(list(hats)), MAX_LEVERAGE)
 
 

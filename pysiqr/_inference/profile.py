@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
+from pysiqr._engine.fitting.all_rows import with_unit_effects
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
 from pysiqr._engine.fitting.driver import solve_along, solve_in_passes, solve_near
 from pysiqr._engine.fitting.linear_fit import solve_linear
@@ -43,6 +44,7 @@ def fit_profile(
     solution, warnings = yield from diagnostics.identified(rows.winsorised_for(loss), solver, describe)
     if (yield from solution.data.hides_from(solution.fit.model)):
         solution, warnings = yield from diagnostics.identified(rows, solver, describe)
+    solution = yield from with_unit_effects(solution)
     data, term = solution.data, solution.fit.model.curves[0]
     estimate = _estimate_of(solution, h, term.span() * abs(data.scaling.index_unit(term.beta)))
     components = estimate.predictor.components

@@ -49,11 +49,17 @@ class Scorer:
         at, fitted = self.model.linearise(batch.columns), self._as_fitted(batch)
         design, residuals = at.design(), batch.standardise(batch.y - at.eta)
         variance = self.scores.variance(residuals, batch)
-        leverage = np.zeros(len(batch)) if self.inverse is None else leverages(design, self.inverse, fitted, variance)
+        information = fitted.standardise(fitted.standardise(variance * np.ones(len(batch))))
+        leverage = np.zeros(len(batch))
+        if self.inverse is not None:
+            leverage = leverages(batch.within(design, information), self.inverse, fitted, variance)
         score, curvature = self.scores.at(residuals, leverage, batch)
         high = leverage > HIGH_LEVERAGE
         score = np.where(high, self.scores.typical_score * np.sqrt(variance), score / (1 - leverage))
         curvature = batch.standardise(np.where(high, self.scores.typical_curvature * variance, curvature))
+        if batch.units is not None:
+            design = batch.within(design, fitted.standardise(curvature))
+            score = score * unit_correction(batch)
         return ScoredRows(design, fitted.standardise(score), fitted.standardise(curvature), leverage)
 
     def plain_scores(self, batch: Batch, eta: Floats) -> Floats:
@@ -62,6 +68,18 @@ class Scorer:
 
     def _as_fitted(self, batch: Batch) -> Batch:
         return batch if self.weighted else replace(batch, spread=None)
+
+
+def unit_correction(batch: Batch) -> Floats:
+    """Return the factor that gives a row's score the variance that its unit's intercept took, as in HC2.
+
+    A unit that lies within one cluster needs none, since its scores are summed anyway.
+    """
+    assert batch.units is not None
+    shares = batch.units.leverages(batch.row_weights) / (batch.row_weights if batch.frequency else 1.0)
+    for way in batch.ways:
+        shares *= (batch.units.sums(1.0 * (way != batch.units.of_one_row(way))) > 0)[batch.units.places]
+    return (1 - shares.clip(max=MAX_LEVERAGE)) ** -0.5
 
 
 def leverages(design: Floats, inverse: Floats, batch: Batch, variance: Floats | float = 1.0) -> Floats:

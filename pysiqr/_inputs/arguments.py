@@ -24,6 +24,7 @@ MAX_COLUMNS = 10_000  # of any design, and so also the terms of a formula
 MAX_FORMULA_LENGTH = 250_000  # characters: room to name every column
 MAX_NESTING = 100  # keeps every walk of a parse tree inside Python's recursion limit
 MAX_LEVELS = 1000  # of a factor; also the intervals of cut() and the knots of a spline
+MAX_UNITS = 1_000_000  # the levels of the one factor whose fixed effects are absorbed
 MAX_DEGREE = 100  # of a polynomial or a spline
 MAX_VALUES = 100_000  # in a constant such as 1:10, and the distinct values that factor() will sort
 MAX_REPLICATES = 100_000

@@ -6,9 +6,9 @@ import math
 import zlib
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses.censoring import Censoring
+from pysiqr._engine.panel import Units, split_rows
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
@@ -72,6 +73,7 @@ class Source(ABC):
     passes_are_slow: bool
     n_omitted: int
     sampled_ids: Ints | None
+    n_idle = 0
     # What `check_source` finds, for every method to read
     moments: Moments
     structure: Structure
@@ -101,6 +103,14 @@ class Source(ABC):
     @abstractmethod
     def take_design(self, positions: Ints) -> Design:
         """Fetch rows, with their table, by their sorted positions."""
+
+    def take_units(self, column: int, share: float) -> Rows:
+        """See `Rows.take_units`."""
+        return self.take(self.positions_of_units(column, share))
+
+    def positions_of_units(self, column: int, share: float, others: Ints | tuple[()] = ()) -> Ints:
+        """Return the positions of the rows of about this share of the units, and of some `others`."""
+        return positions_where(self.total_of_designs, partial(_rows_of_units, column, share, others))
 
     @abstractmethod
     def inspect(self) -> tuple[Moments, Warnings]:
@@ -132,7 +142,12 @@ class Source(ABC):
     @cached_property
     def sample(self) -> Design:
         """A copy of all rows or, of very many, of some from all over the data."""
-        return self.at_hand.take(spread_positions(len(self.at_hand), sample_size(self.coding.p)))
+        rows, size, units = self.at_hand, sample_size(self.coding.p), self.coding.structure.units
+        if units is None:
+            return rows.take(spread_positions(len(rows), size))
+        return rows.take(
+            _rows_of_units(units, size / (self.moments.rows if self.design is None else len(rows)), (), rows)
+        )
 
     def for_engine(self, *starts: Floats | None) -> Data:
         """Prepare a profile fit, with the given coefficients of the first columns among its starts."""
@@ -153,12 +168,14 @@ class ArrayBlocks(Source):
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
         self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
-        self.sampled_ids = design.sampled_ids
+        self.sampled_ids, self.n_idle = design.sampled_ids, design.n_idle
         self._n_blocks, n = n_blocks, len(design)
         check_block_count(n_blocks, n, 1)
         most_rows = BLOCK_ROWS // math.ceil(stored_a_row(design.X) / _BLOCK_COLUMNS)
         count = max(n_blocks, math.ceil(n / most_rows))
-        self._slices = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
+        self._slices: Sequence[slice | Ints] = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
+        if (units := self.coding.structure.units) is not None:
+            self._slices = split_rows(design.X, units, math.ceil(n / count))
 
     def total(self, function: Callable[[Rows], S]) -> S:
         """Add up ``function(block)`` over the blocks."""
@@ -168,12 +185,16 @@ class ArrayBlocks(Source):
         """See `Source.total_of_designs`."""
         return self._total(lambda part: function(self.design.take(part)))
 
-    def _total(self, function: Callable[[slice], S]) -> S:
+    def _total(self, function: Callable[[slice | Ints], S]) -> S:
         return reduce(add, thread_map(function, self._slices, self.n_jobs, "blocks"))
 
     def take_design(self, positions: Ints) -> Design:
         """See `Source.take_design`."""
         return self.design.take(positions)
+
+    def positions_of_units(self, column: int, share: float, others: Ints | tuple[()] = ()) -> Ints:
+        """See `Source.positions_of_units`."""
+        return _rows_of_units(column, share, others, self.design)
 
     def in_turn(self) -> Iterator[Rows]:
         """See `LocalBlocks.in_turn`."""
@@ -185,7 +206,7 @@ class ArrayBlocks(Source):
         """Return ``function(X)``, which gives one number a row."""
         values = np.empty(len(self.design.y))
 
-        def fill(part: slice) -> None:
+        def fill(part: slice | Ints) -> None:
             values[part] = function(self.design.rows(part).X)
 
         list(thread_map(fill, self._slices, self.n_jobs, "rows"))
@@ -257,6 +278,11 @@ def positions_where(total: Callable[[Callable[[Design], Any]], Any], chosen: Cal
     return np.concatenate([each + start for each, start in zip(positions, np.cumsum([0, *sizes]), strict=False)])
 
 
+def _rows_of_units(column: int, share: float, others: Ints | tuple[()], rows: Rows) -> Ints:
+    units = Units.of(rows.X, column)
+    return np.flatnonzero(units.in_sample(share) | np.isin(units.codes, others))
+
+
 def with_rare_rows(source: Source, sample: Design, moments: Moments) -> Design:
     """Draw a sample again if it misses a rare level, with a row of that level from each block that has one."""
     missed = np.flatnonzero((ranges(sample.X) == 0) & (moments.high > moments.low)[:-1])
@@ -268,6 +294,10 @@ def with_rare_rows(source: Source, sample: Design, moments: Moments) -> Design:
         rows = (np.flatnonzero(block.X[:, k] != value)[:1] for k, value in zip(missed, usual, strict=True))
         return np.concatenate(list(rows))
 
+    if (units := sample.coding.structure.units) is not None:
+        rare = source.total_of_designs(lambda block: [Units.of(block.X, units).codes[first_rare(block)]])
+        wanted = np.concatenate([Units.of(sample.X, units).present, *rare])
+        return source.take_design(source.positions_of_units(units, 0.0, wanted))
     rare = positions_where(source.total_of_designs, first_rare)
     return source.take_design(np.union1d(spread_positions(moments.rows, len(sample)), rare))
 

@@ -12,12 +12,14 @@ from pysiqr._engine.losses.censoring import Censoring, candidate_splits
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inputs.arguments import check_direction
+from pysiqr._inputs.arguments import MAX_LEVELS, check_direction
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.extras import EVENT
+from pysiqr._inputs.fixed_effects import moments_within
+from pysiqr._inputs.formula.learning import MOST_DUMMIES
 from pysiqr._inputs.soundness import (
     check_range,
     cluster_warnings,
@@ -47,11 +49,14 @@ def check_source(source: Source, spec: Spec) -> Source:
         warnings = tuple(warning for warning in warnings if not isinstance(warning, MissingDataWarning))
 
     fitted, aliases = coding.structure.fitted_columns, None  # offsets may be anything
-    columns, collinearity = find_left_out(moments.select(fitted), coding, fitted, refuse=spec.method == "r")
+    varying = moments
+    if structure.units is not None:
+        varying = source.total(partial(moments_within, structure.units))
+    columns, collinearity = find_left_out(varying.select(fitted), coding, fitted, refuse=spec.method == "r")
     warnings += coding.warnings + collinearity
     if columns.left_out:
         kept = list(columns.positions)
-        aliases, start = Aliases.of(coding, moments, kept), None if start is None else _same_index(start, moments, kept)
+        aliases, start = Aliases.of(coding, varying, kept), None if start is None else _same_index(start, moments, kept)
         source, moments = source.with_columns(kept), moments.select(kept)
         coding, structure = source.coding, structure_of(source.coding, spec)
 
@@ -75,6 +80,20 @@ def check_source(source: Source, spec: Spec) -> Source:
     return source
 
 
+def _refuse_beside_absorbed(spec: Spec) -> None:
+    asked = {
+        'se_method="bootstrap"': spec.se_method == "bootstrap",
+        "lags": spec.lags is not None,
+        "select": spec.select,
+        "share_direction": spec.share_direction,
+    }
+    if refused := [name for name, given in asked.items() if given]:
+        raise ValueError(
+            f"{refused[0]} cannot be combined with fixed effects of over {MOST_DUMMIES} levels. Leave it out, or for "
+            f"up to {MAX_LEVELS:,} levels write + factor(unit) beside index()."
+        )
+
+
 def _same_index(start: Floats, moments: Moments, kept: list[int]) -> Floats | None:
     """Return the coefficients of the `kept` columns whose index is that of `start`; None if it is constant."""
     given = [k for k in kept if k < len(start)]
@@ -86,6 +105,8 @@ def structure_of(coding: Coding, spec: Spec) -> Structure:
     """Apply the keywords to the terms, and refuse what no data could identify."""
     count, monotone = None if isinstance(spec.n_indices, str) else spec.n_indices, spec.monotone
     structure = replace(coding.structure, monotone=monotone, response=RESPONSES[spec.family])
+    if structure.units is not None:
+        _refuse_beside_absorbed(spec)
     if both := sorted(structure.lined_smooths & {*structure.linear}):
         raise ValueError(
             f"A smooth term includes a line, so {coding.describe(both[0])} cannot also be linear. Drop one."

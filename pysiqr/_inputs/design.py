@@ -24,6 +24,7 @@ from pysiqr._inputs.extras import (
     read_extras,
     split_extras,
 )
+from pysiqr._inputs.fixed_effects import idle_rows
 from pysiqr._inputs.formula.evaluation import lags_in
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import TrainingRows, learn
@@ -35,6 +36,7 @@ from pysiqr._inputs.tables import blank_rows, gap_listing, refuse_non_finite, ro
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.compact import compacted, is_worth_compacting
 from pysiqr._numerics.matrices import is_compact, stored_a_row
+from pysiqr._numerics.response import Response
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +57,7 @@ class Design(Rows):
     kept: np.ndarray | None = None
     n_omitted: int = 0
     n_without_history: int = 0  # of the omitted rows, those that lack only the earlier rows for a lag
+    n_idle: int = 0  # rows that were dropped, since their fixed effects would fit them exactly
     gaps: Counter[str] = field(default_factory=Counter)
     dropped_groups: dict[str, np.ndarray] = field(default_factory=dict)
     sampled_ids: Ints | None = None
@@ -137,14 +140,15 @@ def read_design(
     extras: Mapping[str, Any] | None = None,
     limit: ColumnLimit = ANY_METHOD,
     Z: Any = None,
-    binomial: bool = False,
+    response: Response = "identity",
+    frequency: bool = False,
 ) -> Design:
     """Read y and X, or a formula and its data. Non-finite values are left to `Design.require_finite`.
 
     Each of the `extras` is None, one value a row, or the name of a column, which X or ``.`` then leaves out.
-    A `binomial` response may be spelt in any of the ways of R's ``glm``.
+    The `response` of a logit may be spelt in any of the ways of R's ``glm``. With `frequency`, weights count rows.
     """
-    source, omit = split_arguments(y, X, data), na_action == "omit"
+    source, omit, binomial = split_arguments(y, X, data), na_action == "omit", response == "logit"
     named, given = split_extras(extras, source)
     given |= {key: tables.select(source, [name])[name].array for key, name in named.items()}
     if not isinstance(y, str):
@@ -174,10 +178,25 @@ def read_design(
             f"Too few rows: only {has_history.sum()} have all the earlier rows that lag() needs, in their group and "
             "without a gap in the dates. Use fewer lags."
         )
-    rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed & has_history)])
-    formula = learn(model, rows, omit, limit)
-    coding = Coding.of_formula(replace(formula, state=formula.state | calendars), omit)
-    design = _with_rows_left(design_from_formula(table, coding, beside, allowed, source, has_history))
+
+    def coded(allowed: np.ndarray) -> Design:
+        rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed & has_history)])
+        formula = learn(model, rows, omit, limit)
+        coding = Coding.of_formula(replace(formula, state=formula.state | calendars), omit)
+        return _with_rows_left(design_from_formula(table, coding, beside, allowed, source, has_history))
+
+    design = coded(allowed)
+    formula, counts = design.coding.formula, design.extras.get(WEIGHT) if frequency else None
+    if formula and formula.fixed_effects and (idle := idle_rows(formula, design, counts, response)).any():
+        if idle.all():
+            raise ValueError(
+                f"The fixed effects of {listing(formula.fixed_effects)} fit every row exactly: each level has one row, "
+                "or one outcome. Leave them out."
+            )
+        useful = np.zeros(len(table), dtype=bool)
+        useful[design.kept] = ~idle
+        lost = {name: getattr(design, name) for name in ("n_omitted", "n_without_history", "gaps")}
+        design = replace(coded(useful), **lost, n_idle=int(idle.sum()))
     return design if labelled else replace(design, labels=None)
 
 

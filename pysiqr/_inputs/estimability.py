@@ -50,13 +50,13 @@ class Aliases:
             k
             for term, group in terms
             if present.issuperset(term.variables)
-            and (len(term.variables) > 1 or formula.variables[term.variables[0]].levels)
+            and (len(term.variables) > 1 or formula.variables[term.variables[0]].levels or is_kept.isdisjoint(group))
             for k in group
             if k not in is_kept
         ]
         if not aliased:
             return None
-        fitted = [k for k in kept if k not in coding.structure.offsets]
+        fitted = [k for k in kept if k not in (*coding.structure.offsets, coding.structure.units)]
         dependences = np.zeros((coding.p, len(aliased)))
         dependences[aliased] = np.eye(len(aliased))
         dependences[fitted] = -solve(moments.scatter[np.ix_(fitted, fitted)], moments.scatter[np.ix_(fitted, aliased)])

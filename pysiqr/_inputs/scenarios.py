@@ -47,6 +47,8 @@ class Scenario:
                 raise ValueError(
                     f"{argument} names {name!r}, which is no variable of the model. It has {listing(known, 12)}."
                 )
+            if coding.structure.units in columns_of(coding, name):
+                raise ValueError(f"{argument} cannot change {name!r}, whose fixed effects are absorbed. Leave it out.")
             if callable(value):
                 continue
             if np.ndim(value) or pd.isna(value):

@@ -51,6 +51,7 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
     """Return the `candidates` that are constant, and those that depend on earlier ones. Raise if none can be fitted.
 
     A smooth term's column counts as earlier than all others, since its curve is more than they could replace.
+    Fixed effects are earlier still.
     """
     check_size(moments.n, len(candidates))
     magnitude, span = np.maximum(np.abs(moments.low), np.abs(moments.high)), moments.high - moments.low
@@ -65,8 +66,10 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
     if not varying:
         return constant, []
     null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
-    dependent = []
-    for place in sorted(range(len(varying)), key=lambda j: (varying[j] in coding.structure.smooths, -j)):
+    dependent, fixed = [], set(coding.formula.fixed_columns if coding.formula else ())
+    for place in sorted(
+        range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in coding.structure.smooths, -j)
+    ):
         if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column
             null = tangent_basis(null[place] / np.linalg.norm(null[place]), null)
             dependent.append(varying[place])
@@ -83,7 +86,7 @@ def find_left_out(
     constant, dependent = _redundant_columns(moments, coding, candidates)
     if not (constant or dependent):
         return ColumnMap.without(coding, ()), ()
-    causes = {"constant": constant, "linearly dependent on other columns (collinear)": dependent}
+    causes = {f"constant{_within(coding)}": constant, "linearly dependent on other columns (collinear)": dependent}
     found = "; and as ".join(f"{cause}: {_columns(columns, coding)}" for cause, columns in causes.items() if columns)
     if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
         raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
@@ -122,7 +125,16 @@ def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int
 
 
 def _refuse_constant_response(coding: Coding) -> NoReturn:
-    raise ValueError(f"There is nothing to fit: {coding.describe(coding.p)} is constant. Check the response.")
+    raise ValueError(
+        f"There is nothing to fit: {coding.describe(coding.p)} is constant{_within(coding)}. Check the response."
+    )
+
+
+def _within(coding: Coding) -> str:
+    """Name any absorbed factor, within whose levels the columns were compared."""
+    formula, units = coding.formula, coding.structure.units
+    names = [name for name, term in formula.fixed_effects.items() if units in formula.groups[term]] if formula else []
+    return "".join(f" within each level of {name}" for name in names)
 
 
 def _columns(positions: Iterable[int], coding: Coding) -> str:

@@ -34,6 +34,7 @@ from pysiqr._inputs.design import read_design, split_arguments
 from pysiqr._inputs.extras import EVENT, WEIGHT, group_extras
 from pysiqr._inputs.sampling import Sampling
 from pysiqr._inputs.tables import is_dask
+from pysiqr._numerics.response import RESPONSES
 from pysiqr._numerics.rstream import stream_for
 
 ON_PARTITIONS = "partitions"  # among what a method takes
@@ -274,7 +275,8 @@ def read_source(spec: Spec) -> tuple[Source, Spec]:
         _refuse_on_partitions(spec, method)
         source = DaskBlocks(spec.y, covariates, na_action == "omit", extras, limit, spec.Z, spec.sampling, binomial)
     else:
-        design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, binomial)
+        response, frequency = RESPONSES[spec.family], spec.sampling.weight_type == "frequency"
+        design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, response, frequency)
         source = ArrayBlocks(spec.sampling.in_memory(design), spec.n_blocks or 1, spec.n_jobs)
     # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
     if binomial and spec.sampling.weight_type == "frequency" and source.total(_count_shares):

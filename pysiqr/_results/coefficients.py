@@ -65,7 +65,25 @@ def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
     arrays = fit.coding.arrays
     names = arrays[1].names if arrays else fit.names_of(list(fit.structure.linear))
     values, names = fit.columns.all_values("linear", values), fit.columns.all_names("linear", names)
-    return pd.Series(values, names, np.float64, name, copy=True)
+    return pd.Series(values, names, np.float64, name, copy=True).drop(fit.fixed_names, errors="ignore")
+
+
+def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
+    """Return the estimates for the levels of each fixed effect, as differences from its first."""
+    formula, predictor, found = fit.coding.formula, fit.estimate.predictor, {}
+    if formula is None:
+        return {}
+    for name, term in formula.fixed_effects.items():
+        levels, columns = pd.Index(formula.fixed_levels(name), name=name), list(formula.groups[term])
+        if predictor.unit_effects and predictor.unit_effects.column in columns:
+            values = pd.Series(predictor.unit_effects.values, levels[: len(predictor.unit_effects.values)]).dropna()
+        else:
+            assert predictor.linear is not None
+            variable = formula.variables[formula.terms[term].variables[0]]
+            fitted = pd.Series(predictor.linear[columns], fit.names_of(columns))
+            values = fitted.reindex(variable.names, fill_value=0.0).set_axis(levels)
+        found[name] = (values - values.iloc[0]).rename("fixed_effect")
+    return found
 
 
 def direction_table(fit: Fit) -> pd.DataFrame:
@@ -109,6 +127,8 @@ def terms(fit: Fit) -> pd.DataFrame:
 def degrees_of_freedom(fit: Fit) -> float:
     """Count the degrees of freedom of the links, the directions, the linear terms and the intercept."""
     estimate, total = fit.estimate, 1.0 + len(fit.structure.linear)
+    if (units := estimate.predictor.unit_effects) is not None:
+        total += np.count_nonzero(~np.isnan(units.values)) - 1
     for component in estimate.predictor.components:
         df = component.df
         if np.isnan(df):  # a kernel link

@@ -44,7 +44,7 @@ class Contents:
     def of_fits(cls, fits: Sequence[Fit], digits: int, cv_folds: int | None) -> Contents:
         """Take their effects."""
         criteria = [_criteria(fit, cv_folds) for fit in fits]
-        terms = [[*fit.without_fixed_effects(effect_table(fit, _LEVEL))[1], *_interactions(fit)] for fit in fits]
+        terms = [[*fit.without_fixed_effects(effect_table(fit, _LEVEL))[1], *_other_terms(fit)] for fit in fits]
         facts = [*_has_terms(terms), *_facts(fits, digits + 1), *_criterion_rows(criteria, digits + 1)]
         numbers = [
             {"tau": fit.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
@@ -266,10 +266,12 @@ def _factors(fit: Fit) -> list[Variable]:
     return [variable for variable in formula.variables if variable.levels] if formula else []
 
 
-def _interactions(fit: Fit) -> list[str]:
-    """Name the terms that are products of variables."""
-    formula = fit.coding.formula
-    return [term.label for term in formula.terms if len(term.variables) > 1] if formula else []
+def _other_terms(fit: Fit) -> list[str]:
+    """Name the fixed effects, and the terms that are products of variables."""
+    if (formula := fit.coding.formula) is None:
+        return []
+    products = [term.label for term in formula.terms if len(term.variables) > 1]
+    return [*(f"{name} fixed effects" for name in formula.fixed_effects), *products]
 
 
 def _rows(fit: Fit, disputed: Collection[tuple[Any, ...]]) -> list[_ComparedRow]:

@@ -336,6 +336,11 @@ class SingleIndexFit:
         return labelled(coefficients.direction_errors(self._record), self._record.beta_names, "se")
 
     @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each factor after ``|`` in the formula, its levels' estimates, as differences from the first level."""
+        return coefficients.fixed_effects(self._record)
+
+    @property
     def linear_se(self) -> pd.Series:
         """The standard errors of `linear`."""
         return coefficients.linear_se(self._record)

@@ -24,7 +24,7 @@ from pysiqr._numerics.response import working_residuals
 from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.support import Support
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
-from pysiqr._results.record import Fit
+from pysiqr._results.record import ABSORBED, Fit
 from pysiqr._results.row_values import Values, extrapolation, indexes_within, labelled, predict_lazily, predict_rows
 from pysiqr.exceptions import NotAvailableError
 
@@ -74,6 +74,8 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
     refuse_lone_linear_columns(X_new, Z)
     if check_choice(interval, "interval", (None, "confidence")) is None:
         return per_row(fit, "yhat") if X_new is None else predict_rows(fit.coding, predictor, X_new, Z)
+    if fit.structure.units is not None:
+        raise NotAvailableError(ABSORBED.format(what="intervals for a row's prediction"))
     joint, level = fit.joint, check_fraction(level, "level")
     X, labels = rows_to_predict(fit, X_new, Z)
     predictor = predictor.at_rows if X_new is None else predictor
@@ -92,7 +94,7 @@ def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
         slopes += component.slopes(X, u, columns)
     slopes *= np.where(np.isnan(X).any(axis=1), np.nan, predictor.sensitivity(X))[:, None]
     names = labels_of(fit.coding)
-    return pd.DataFrame(slopes, labels, [names[k] for k in columns])
+    return pd.DataFrame(slopes, labels, [names[k] for k in columns]).drop(columns=fit.fixed_names, errors="ignore")
 
 
 def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:

@@ -19,6 +19,7 @@ from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
+from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
@@ -37,6 +38,10 @@ from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
 from pysiqr.exceptions import NotAvailableError, Warnings
 
+ABSORBED = (
+    "A fit that absorbs the fixed effects of many levels has no {what}, since it keeps no errors of those levels. For "
+    f"up to {MAX_LEVELS:,} levels, write + factor(unit) beside index() instead."
+)
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
 
 
@@ -81,6 +86,8 @@ class Fit:
     ----------
     loss_name
         What the loss is called in tables. The result's class sets it.
+    n_idle
+        See `Design.n_idle`.
     covariances
         For each link, those of the columns with its index, up to a factor.
     held_rows, held_fitted
@@ -117,6 +124,7 @@ class Fit:
     # Facts about the rows
     n_obs: int
     n_omitted: int
+    n_idle: int = 0
     weight_type: str | None
     n_clusters: int | None
     cluster_names: tuple[str, ...]
@@ -167,6 +175,7 @@ class Fit:
             covariances=np.array([source.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
             n_obs=source.moments.rows,
             n_omitted=source.n_omitted,
+            n_idle=source.n_idle,
             weight_type=None if source.sample.weights is None else spec.sampling.weight_type or "sampling",
             n_clusters=n_clusters,
             cluster_names=cluster_names(spec.cluster),
@@ -348,6 +357,14 @@ class Fit:
     def candidate_label(self, name: Any) -> str:
         """Name a term or column that a selection could choose, whether or not it did."""
         return str(name) if self.beta_names is not None else f"x{name + 1}"
+
+    @cached_property
+    def fixed_names(self) -> list[str]:
+        """The names of the dummies of fixed effects, which no table lists."""
+        if (formula := self.coding.formula) is None:
+            return []
+        variables = (formula.variables[formula.terms[term].variables[0]] for term in formula.fixed_effects.values())
+        return [name for variable in variables for name in variable.names]
 
     def without_fixed_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
         """Drop the rows of factors with very many levels, and return how many each had."""

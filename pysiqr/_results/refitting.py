@@ -18,7 +18,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.spec import Spec, read_source
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import reporting, track
-from pysiqr._results.record import Fit
+from pysiqr._results.record import ABSORBED, Fit
 from pysiqr.exceptions import NotAvailableError
 
 
@@ -84,6 +84,8 @@ def cv_loss(fit: Fit, folds: int) -> float:
         raise NotAvailableError(
             "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
         )
+    if fit.structure.units is not None:
+        raise NotAvailableError(ABSORBED.format(what="cross-validation"))
     rows, eta = predict_held_out(fit, count)
     return fit.estimate.loss.total(rows, eta, fit.structure.response) / Batch.of_weights(rows).total_weight
 

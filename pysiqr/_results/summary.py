@@ -85,6 +85,7 @@ def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int)
         tables = list(_tables(fit, max(digits - 2, 1)))
         notes += _notes(fit)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
+    notes += [f"({fit.n_idle} observations deleted, as their fixed effects fit them exactly)"] if fit.n_idle else []
     return [[heading], *tables, [*notes, *fit.estimate.notes]]
 
 
@@ -184,6 +185,8 @@ def _notes(fit: Fit) -> Iterator[str]:
         else f"bandwidth {r_number(fit.estimate.h, 4)}"
     )
     yield f"Method: {fit.estimate.method}; {fit.n_obs} rows{weights}; {size}"
+    if fixed := coefficients.fixed_effects(fit):
+        yield f"Fixed effects: {', '.join(f'{name} ({len(values)} levels)' for name, values in fixed.items())}"
     if levels := fit.coding.outcomes:
         success = repr(levels[1]) if len(levels) == 2 else f"anything but {levels[0]!r}"
         yield f"Success: {fit.coding.response} is {success}"
@@ -295,11 +298,8 @@ def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
     """Write the model with each addition as a term of its own."""
     coding, structure = fit.coding, fit.coding.structure
     if formula := coding.formula:
-        left, texts = (
-            formula.text.partition("~")[0].strip(),
-            [formula.term_text(k) for k in range(len(formula.terms))],
-        )
-        parts = [(part.role, list(part.terms), part.call) for part in formula.parts]
+        texts = [formula.term_text(k) for k in range(len(formula.terms))]
+        parts = [(part.role, list(part.terms), part.call) for part in formula.typed_parts]
     else:
         left, *texts = map(spell_name, [coding.response, *map(fit.label, labels_of(coding))])
         parts = [(INDEX, list(structure.index_columns), None), (LINEAR, list(structure.linear), None)]
@@ -322,4 +322,5 @@ def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
     pieces += [
         ":".join(texts[term_of[k]] for k in np.sort(each.columns)) for each in additions if len(each.columns) > 1
     ]
-    return f"{left} ~ {' + '.join(dict.fromkeys(pieces))}"
+    right = " + ".join(dict.fromkeys(pieces))
+    return formula.with_terms(right) if formula else f"{left} ~ {right}"

@@ -17,6 +17,7 @@ from pysiqr._engine.fitting.model_choice import straight_links
 from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, tuned
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.panel import UnitEffects
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.terms import Linear
@@ -117,7 +118,7 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
     def descend_on(rows: int) -> Passes[tuple[Candidate, Sums]]:
         repeats, effect = scaled_up(sample, rows / len(sample))
         count = sample.effective_rows * sample.repeats * rows / len(sample)
-        loss = fit.loss.for_rows(count / repeats, fit.model.df)
+        loss = fit.loss.for_rows(count / repeats, fit.model.df + sample.n_units * rows / len(sample))
 
         def sum_at(model: WorkingModel, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
             if is_typical:
@@ -145,6 +146,33 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
     _, score, curvature = fit.loss.evaluate(fit.scaled_residuals, fit.batch)
     weights = fit.batch.row_weights
     return Solution(data, fit, sums, float(weights @ score / np.sum(weights * curvature)))
+
+
+def with_unit_effects(solution: Solution) -> Passes[Solution]:
+    """Find the intercepts of any units, and take them from y from here on."""
+    data, fit = solution.data, solution.fit
+    column, scaling = data.structure.units, data.scaling
+    if column is None:
+        return solution
+    values = np.full(int(data.moments.high[column]) + 1, np.nan)
+    for codes, shifts in (yield from data.total(partial(_unit_shifts, fit.model, fit.loss), fit.spread)):
+        values[codes] = shifts
+    mean = float(np.nanmean(values))
+    scaling = replace(scaling, unit_effects=UnitEffects(column, (values - mean) * scaling.y_scale))
+
+    def without_them(batch: Batch) -> Batch:
+        assert batch.units is not None
+        return replace(batch, y=batch.y - values[batch.units.codes] + mean)
+
+    fit = replace(fit, model=fit.model.shifted(mean), batch=without_them(fit.batch))
+    return replace(solution, data=replace(data, scaling=scaling, sample=without_them(data.sample)), fit=fit)
+
+
+def _unit_shifts(model: WorkingModel, loss: Loss, batch: Batch) -> list[tuple[Ints, Floats]]:
+    assert batch.units is not None
+    shifts = np.empty(batch.n_units)
+    shifts[batch.units.places] = loss.unit_shifts(batch.y - model.predict(batch.columns), batch)
+    return [(batch.units.present, shifts)]
 
 
 def _inner_hessian(data: Data, fit: Candidate) -> tuple[list[Ints], Floats]:

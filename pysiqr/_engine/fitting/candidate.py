@@ -167,12 +167,23 @@ class Candidate:
 
     def dispersion_of(self, sums: Sums) -> float:
         """Allow for the degrees of freedom."""
-        return sums.dispersion / residual_share(self.model.df, self.batch.effective_rows)
+        return sums.dispersion / residual_share(self.df, self.batch.effective_rows)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom, with the intercepts of any units."""
+        return self.model.df + self.batch.n_units
 
     @cached_property
+    def _residuals_and_shifts(self) -> tuple[Floats, Floats | float]:
+        residuals = self.batch.y - self.model.predict(self.batch.columns)
+        shifts = self.loss.unit_shifts(residuals, self.batch)
+        return residuals if self.batch.units is None else residuals - shifts, shifts
+
+    @property
     def residuals(self) -> Floats:
         """Y − η."""
-        return self.batch.y - self.model.predict(self.batch.columns)
+        return self._residuals_and_shifts[0]
 
     @property
     def scaled_residuals(self) -> Floats:
@@ -197,7 +208,8 @@ class Candidate:
         """The residuals once the model is shifted by its `offset`, as its user will see them."""
         if self.spread is None:
             return self.residuals - self.offset
-        return self.batch.y - self.with_quantile_shift(self.offset).predict(self.batch.columns)
+        eta = self.with_quantile_shift(self.offset).predict(self.batch.columns)
+        return self.batch.y - eta - self._residuals_and_shifts[1]
 
     @cached_property
     def plain_loss(self) -> float:
@@ -216,5 +228,5 @@ class Candidate:
         if self.spread is None:
             return self.dispersion
         batch = replace(self.batch, spread=None)
-        loss = self.loss.tuned(self.residuals, batch, self.model.df)
+        loss = self.loss.tuned(self.residuals, batch, self.df)
         return self.dispersion_of(sum_batch(self.model, loss, batch, with_hessian=False))

@@ -14,6 +14,7 @@ from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
 from pysiqr._engine.fitting.candidate import Spread, with_spread
 from pysiqr._engine.fitting.starts import StartSearch, pilot_size
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.panel import split_rows
 from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
@@ -67,9 +68,13 @@ class Data:
         """Draw the samples and prepare the search for a start, with the given coefficients among the candidates."""
         p = len(moments.mean) - 1
         sample_size = max(SAMPLE_ROWS, pilot_size(p))
-        positions = spread_positions(moments.rows, max(sample_size, min(_DRAW_ROWS, _DRAW_CELLS // p)))
-        draw = WhitenedRows.of(blocks.take(positions), moments)
-        sample = draw.sample(sample_size)
+        draw_size = max(sample_size, min(_DRAW_ROWS, _DRAW_CELLS // p))
+        if structure.units is None:
+            draw = WhitenedRows.of(blocks.take(spread_positions(moments.rows, draw_size)), moments)
+            sample = draw.sample(sample_size)
+        else:
+            draw = WhitenedRows.of(blocks.take_units(structure.units, draw_size / moments.rows), moments)
+            sample = draw.take_units(structure.units, sample_size / moments.rows)
         scaling = Scaling.of(moments, sample, structure)
         given = tuple(np.append(0.0, start * scaling.scale) for start in starts)
         whitening = draw.whitening * scaling.scale[:, None] if len(sample) == moments.rows else None
@@ -151,8 +156,8 @@ class Data:
     def is_saturated(self) -> bool:
         """Whether the linear regression has a coefficient for each distinct row of the draw, as for crossed factors."""
         size = len(self.structure.line_columns) + 1
-        if row_groups((self.cell_key @ self.sample.columns)[:, None]).max() >= size:  # the sample says so sooner
-            return False
+        if self.structure.units is not None or row_groups((self.cell_key @ self.sample.columns)[:, None]).max() >= size:
+            return False  # the sample says so sooner than the draw
         return bool(row_groups((self.cell_key @ self.drawn.columns)[:, None]).max() + 1 == size)
 
     @cached_property
@@ -169,6 +174,8 @@ class Data:
         return self._is_typical((squares - np.outer(squares[0], squares[0]))[1:, 1:] * np.outer(scale, scale))
 
     def _is_typical(self, covariance: Floats) -> bool:
+        if self.structure.units is not None:  # only the variation within them would count
+            return False
         whole = self.moments.scatter[:-1, :-1] / self.moments.n
         if (np.abs(covariance.diagonal() - whole.diagonal()) > TYPICAL * whole.diagonal()).any():
             return False
@@ -239,5 +246,5 @@ def total_of_block(function: Callable[[Batch], S], scaling: Scaling, spread: Spr
 def batches_of(block: Rows, scaling: Scaling, spread: Spread | None) -> Iterator[Batch]:
     """Standardise a block, which may be empty, a few rows at a time."""
     size = max(CHUNK_ROWS * min(_BATCH_CELLS // (CHUNK_ROWS * block.X.shape[1]), _BATCH_CHUNKS), chunk_rows(block.X))
-    for start in range(0, len(block) or 1, size):
-        yield with_spread(scaling.batch(block.take(slice(start, start + size))), spread)
+    for part in split_rows(block.X, scaling.units, size):
+        yield with_spread(scaling.batch(block.take(part)), spread)

@@ -18,7 +18,7 @@ def with_design_effect(fit: Candidate) -> Batch:
     """Measure the `repeats` and the `design_effect` of a fit's batch. Return it unchanged unless they are notable."""
     batch = fit.batch
     scores = fit.loss.evaluate(fit.residuals, batch)[1]
-    repeats = repeats_of(batch, scores, fit.model.df)
+    repeats = repeats_of(batch, scores, fit.df)
     effect = max(repeats, _of_clusters(fit, scores))
     return replace(batch, repeats=repeats, design_effect=effect) if effect > NOTABLE else batch
 
@@ -56,7 +56,7 @@ def _of_clusters(fit: Candidate, scores: Floats) -> float:
         return 1.0
     sums = fit.sums()
     contrasts = np.hstack([smoothest_bends(model, sums, k)[0] for k in range(len(model.curves))])
-    bends = (model.to_parameters @ contrasts).T @ model.linearise(batch.columns).design()
+    bends = (model.to_parameters @ contrasts).T @ batch.within(model.linearise(batch.columns).design(), 1.0)
     return max(float(np.mean([_inflation(bend * scores, way, batch) for bend in bends] or [1])) for way in batch.ways)
 
 

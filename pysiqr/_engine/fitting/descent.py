@@ -105,11 +105,17 @@ def sum_batch(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool 
 def _sum_chunk(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool) -> Sums:
     checkpoint()
     at = model.linearise(batch.columns)
-    values, score, curvature = loss.evaluate(batch.standardise(batch.y - at.eta), batch)
+    residuals = batch.y - at.eta
+    if batch.units is not None:
+        residuals -= loss.unit_shifts(residuals, batch)
+    values, score, curvature = loss.evaluate(batch.standardise(residuals), batch)
     gradient, hessian = at.gradient(batch.standardise(batch.weigh(score))), None
     if with_hessian:
         roots: Floats | float = batch.standardise(np.sqrt(curvature) * root(batch.weights))
-        hessian = gram(at.design(), roots) if isinstance(roots, float) else gram(at.design(roots))
+        if isinstance(roots, float) or batch.units is not None:
+            hessian = gram(batch.within(at.design(), batch.standardise(batch.standardise(curvature))), roots)
+        else:
+            hessian = gram(at.design(roots))
     ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]
     return Sums.of_rows(loss, batch, values, score, curvature, gradient, hessian, ends)
 

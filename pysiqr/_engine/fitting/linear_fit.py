@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.all_rows import finish_on_all_rows
+from pysiqr._engine.fitting.all_rows import finish_on_all_rows, with_unit_effects
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.model_choice import LEAST_GAIN
@@ -72,16 +72,19 @@ class LinearRival:
         return self._linear.loss.linear_floor(self._linear.residuals, self._linear.batch)
 
 
-def solve_linear(data: Data, loss: Loss) -> Solution:
-    """Fit the linear terms alone, to all rows."""
+def solve_linear(data: Data, loss: Loss, is_exact: bool = False) -> Solution:
+    """Fit the linear terms alone, to all rows. It `is_exact` if the loss is not to be smoothed.
+
+    Beyond the sample's rows the smoothing costs next to nothing, and stays.
+    """
     fit = fit_linear(data.sample, data.structure.linear, loss)
-    return run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
+    solution = run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
+    if is_exact and len(data.sample) == data.moments.rows and data.structure.units is None:
+        solution = replace(solution, fit=exact_linear(solution.fit))
+    return run_passes(data.blocks, with_unit_effects(solution))
 
 
 def linear_regression(blocks: Blocks, moments: Moments, structure: Structure, loss: Loss) -> Model:
     """Return the linear regression on all columns of a structure."""
-    structure = Structure((), (), tuple(structure.fitted_columns), structure.offsets, response=structure.response)
-    solution = solve_linear(Data.of(blocks, moments, structure, search=False), loss)
-    if len(solution.data.sample) == moments.rows:  # on more rows the smoothing of a loss costs next to nothing
-        solution = replace(solution, fit=exact_linear(solution.fit))
-    return solution.unbounded_model()
+    structure = replace(structure, indices=(), smooths=(), smooth_options=(), linear=tuple(structure.fitted_columns))
+    return solve_linear(Data.of(blocks, moments, structure, search=False), loss, is_exact=True).unbounded_model()

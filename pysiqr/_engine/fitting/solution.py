@@ -66,7 +66,12 @@ class Solution:
             linear[list(structure.offsets)] += 1.0
         if not curves:
             flat = FittedTerm.flat(scaling.y_centre + scaling.y_scale * level, len(scaling.scale))
-            return Model((replace(flat, df=1.0, share=0.0),), linear, response=structure.response)
+            return Model(
+                (replace(flat, df=1.0, share=0.0),),
+                linear,
+                response=structure.response,
+                unit_effects=scaling.unit_effects,
+            )
 
         splines, variances = [term.coefficients for term in curves], [1.0]
         by = [None if t.is_index else structure.options_of(t.origin - len(structure.indices)).by for t in curves]
@@ -85,7 +90,9 @@ class Solution:
             link = term.link_in_units(scaling, scaling.y_scale * splines[k], self.domain(k))
             share = variances[k] / (sum(variances) or 1.0)
             terms.append(FittedTerm(scaling.direction(term.beta), link, term.is_index, term.link_df, share, by[k]))
-        return Model(tuple(terms), linear, response=structure.response, constant=constant)
+        return Model(
+            tuple(terms), linear, response=structure.response, constant=constant, unit_effects=scaling.unit_effects
+        )
 
     def domain(self, k: int) -> Domain:
         """Return the domain of curve k, along its standardised index."""

@@ -233,7 +233,7 @@ def tuned(fit: Candidate) -> tuple[Candidate, Sums]:
     """Tune the loss and each λ. Also return the sums under that loss."""
     batch = fit.batch
     if fit.loss.has_tuning:
-        fit = replace(fit, loss=fit.loss.tuned(fit.scaled_residuals, batch, fit.model.df))
+        fit = replace(fit, loss=fit.loss.tuned(fit.scaled_residuals, batch, fit.df))
     sums = fit.near_sums()
     dispersion = fit.dispersion_of(sums)
     margin = margin_for(fit.model, fit.loss, batch.effective_rows * batch.repeats / batch.design_effect)

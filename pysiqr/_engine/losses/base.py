@@ -79,6 +79,22 @@ class Loss(ABC):
                 break
         return shift
 
+    def unit_shifts(self, residuals: Floats, batch: Batch) -> Floats | float:
+        """Return for each row the constant that best fits the residuals of its unit; 0 without units.
+
+        Unlike other methods, it takes and gives residuals that are not divided by any spread.
+        """
+        if (units := batch.units) is None:
+            return 0.0
+        weights = batch.standardise(batch.row_weights)
+
+        def derivatives(shifts: Floats) -> tuple[Floats, Floats]:
+            _, score, curvature = self.evaluate(batch.standardise(residuals - shifts), batch)
+            return weights * score, batch.standardise(weights * curvature)
+
+        means = units.sums(units.leverages(batch.standardise(weights)) * residuals)
+        return units.intercepts(derivatives, means, self.longest_offset_step)[units.places]
+
     def variance(self, residuals: Floats, batch: Batch) -> Floats | float:
         """Return what each row's score variance and expected curvature are proportional to, as in a GLM."""
         return 1.0

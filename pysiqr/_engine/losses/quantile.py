@@ -27,8 +27,8 @@ _WIDTH, _WIDTH_RATE, _LEAST_WIDTH = 1.2, 0.4, 0.03
 _LOCAL_REACH, _LOCAL_MARGIN, _MOST_NARROWING = 2.0, 1.3, 30.0
 _NORMAL = NormalDist()
 # A step takes this share of each row's curvature from the mean, so that a few rows cannot throw it.
-# A sandwich wants nearly the true curvature.
-_MIXING, SANDWICH_MIXING = 0.2, 0.05
+# A sandwich wants nearly the true curvature; beside the intercepts of small units, all but exactly that.
+_MIXING, SANDWICH_MIXING, PANEL_MIXING = 0.2, 0.05, 0.01
 _SCALE_TAIL, _NORMAL_CLIPPED_DEVIATION = 0.1, 0.703  # the second is E min(|e|, Φ⁻¹(0.9)) for standard normal e
 _LEAST_DISPERSION = 0.25  # times the scale; normal noise has 0.3 to 0.63
 _LEAST_CURVATURE = 0.01  # over the scale; normal noise has up to 0.4

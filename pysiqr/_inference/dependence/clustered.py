@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.data import Data, batches_of
 from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import LocalBlocks, Rows
 from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat, Squares
-from pysiqr._inference.scorer import MAX_LEVERAGE, ScoredRows, Scorer
+from pysiqr._inference.scorer import MAX_LEVERAGE, ScoredRows, Scorer, unit_correction
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import add_by_group, paired
 from pysiqr._numerics.positive_definite import solve
@@ -132,6 +132,8 @@ class ClusterSums:
     def __add__(self, other: ClusterSums) -> ClusterSums:
         if self.ids is other.ids:
             return ClusterSums(self.ids, self.sums + other.sums)
+        if len(self.ids) and len(other.ids) and self.ids[-1] < other.ids[0]:  # as in a panel that is sorted by unit
+            return ClusterSums(np.append(self.ids, other.ids), np.concatenate([self.sums, other.sums]))
         ids = np.union1d(self.ids, other.ids)
         sums = np.zeros((len(ids), self.sums.shape[1]))
         for part in (self, other):
@@ -161,7 +163,12 @@ def sum_by_cluster(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> Clust
     for batch in batches:
         assert batch.clusters is not None
         at = scorer.model.linearise(batch.columns)
-        at.add_by_group(batch.weigh(scorer.plain_scores(batch, at.eta)), batch.clusters, sums)
+        scores = batch.weigh(scorer.plain_scores(batch, at.eta))
+        if batch.units is None:
+            at.add_by_group(scores, batch.clusters, sums)
+        else:
+            rows = scorer.rows(batch)
+            add_by_group(rows.design, scores * unit_correction(batch), batch.clusters, sums, 0)
     return ClusterSums(ids, sums)
 
 

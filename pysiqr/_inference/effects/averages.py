@@ -15,6 +15,7 @@ from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import ClusterSums, group_sums
 from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.dictionary import with_matrix
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import CorrectedRows, Quantities
@@ -87,7 +88,9 @@ class _Evaluated:
     quantities: Sequence[Quantities]
 
 
-def _evaluate(questions: Sequence[Question], is_sample: bool, rows: Rows) -> tuple[Rows, list[_Evaluated | None]]:
+def _evaluate(
+    questions: Sequence[Question], is_sample: bool, has_gradients: bool, rows: Rows
+) -> tuple[Rows, list[_Evaluated | None]]:
     """Evaluate each question. It is None where a chunk has none of its rows."""
     found: list[_Evaluated | None] = []
     for question in questions:
@@ -97,8 +100,8 @@ def _evaluate(questions: Sequence[Question], is_sample: bool, rows: Rows) -> tup
             found.append(None)
             continue
         earlier = (done for done, other in zip(found, questions, strict=False) if other.correction is correction)
-        batch = done.batch if (done := next(earlier, None)) else correction.residuals.batch(members)
-        at_rows = CorrectedRows.of(correction, members, batch.columns)
+        batch = done.batch if (done := next(earlier, None)) else correction.batch(members)
+        at_rows = replace(CorrectedRows.of(correction, members, batch), has_gradients=has_gradients)
         is_wanted = is_sample or not question.sampled
         found.append(_Evaluated(places, members, batch, question.quantities(at_rows) if is_wanted else ()))
     return rows, found
@@ -141,12 +144,12 @@ class _Averaging:
 
     def __init__(self, questions: Sequence[Question], population: Population) -> None:
         self.questions, self.population = questions, population
-        self.passes = population.passes(partial(_evaluate, questions, population.is_whole))
+        self.passes = population.passes(partial(_evaluate, questions, population.is_whole, True))
         sums = self.passes(_sum_means)
         self.sample = self.passes(lambda chunk: chunk)[1] if population.is_whole else []
         if not population.is_whole and any(question.sampled for question in questions):
             for question in questions:
-                self.sample += _evaluate([question], True, population.sample)[1] if question.sampled else [None]
+                self.sample += _evaluate([question], True, True, population.sample)[1] if question.sampled else [None]
             sums += _sum_means((population.sample, self.sample))
         self.means = [Means.of(each) for each in sums]
         # For each question and regression, how a score of each feature moves the means: shape (k, features).
@@ -168,7 +171,8 @@ class _Averaging:
             for correction in dict.fromkeys(question.correction for question in questions)
         }
         plans = [_Plan(*each, inverses[each[0].correction]) for each in zip(questions, self.means, moves, strict=True)]
-        sums, *parts = self.passes(partial(_sum_influences, plans, dependence))
+        passes = self.passes if is_whole else self.population.passes(partial(_evaluate, questions, False, False))
+        sums, *parts = passes(partial(_sum_influences, plans, dependence))
         # The scores behind many levels were summed as they are, which keeps them compact, and are mapped only now.
         maps = [np.hstack(p.moves) if p.keeps_scores else np.eye(len(p.means.values)) for p in plans]
         covariances = dependence.variances(sums)
@@ -270,7 +274,7 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 def _sampled_effective_n(plan: _Plan, sample: _Evaluated | None, multiple: float) -> Floats:
     assert sample is not None
-    batch, found = sample.batch, []
+    batch, found = with_matrix(sample.batch), []
     noise, step = plan.scores(batch)[0][1], max(DENSE_CELLS // len(batch), 1)
     for start in range(0, len(plan.means.values), step):
         chosen = slice(start, start + step)
@@ -287,7 +291,7 @@ def _sum_influences(plans: list[_Plan], dependence: Dependence, chunk: tuple[Row
         size = sum(each.shape[1] for each in plan.moves) if plan.keeps_scores else len(plan.means.values)
         influences, part = np.zeros((size, 0)), None
         if evaluated is not None:
-            batch, correction = evaluated.batch, plan.question.correction
+            batch, correction = with_matrix(evaluated.batch), plan.question.correction
             scored = scores[correction] = scores.get(correction) or plan.scores(batch)
             unit = correction.residuals.scaling.weight_unit
             if plan.keeps_scores:

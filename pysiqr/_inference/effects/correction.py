@@ -7,24 +7,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
-from pysiqr._engine.losses import Loss, SmoothedCheck
+from pysiqr._engine.losses import Loss, SmoothedCheck, SquaredError
+from pysiqr._engine.losses.quantile import PANEL_MIXING
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
 from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.dependence.clustered import ClusterSums
-from pysiqr._inference.effects.dictionary import Dictionary, Kind
+from pysiqr._inference.effects.dictionary import Dictionary, Kind, with_matrix
 from pysiqr._inference.effects.population import Members, Population
+from pysiqr._inference.scorer import unit_correction
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.matrices import gram, paired, quadratic_forms
+from pysiqr._numerics.matrices import gram, is_compact, paired, quadratic_forms
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.response import on_eta_scale
 
@@ -39,8 +42,8 @@ _ROUGH, _SETTLED = 0.3, 0.01  # a step's length in standard errors, while tuning
 _EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
-_LEAST_MIXING = 0.01  # see `SmoothedCheck.mixing`; it only keeps the Hessian invertible
 _MOST_LEVERAGE = 0.9
+_RARE = 0.05  # of a feature's sum of squares, in one row
 _MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
 
 
@@ -75,23 +78,32 @@ class Residuals:
     @classmethod
     def of(cls, predictor: Model, rows: Rows) -> Residuals:
         """Take them, with no features yet but a constant."""
-        return cls(predictor, Scaling.of_ranges(rows, Structure((), response=predictor.response)), Dictionary())
+        units = predictor.unit_effects and predictor.unit_effects.column
+        scaling = Scaling.of_ranges(rows, Structure((), response=predictor.response, units=units))
+        return cls(predictor, scaling, Dictionary())
 
-    def batch(self, rows: Rows) -> Batch:
-        """Return the features and the residuals. A row that is held at a bound or a mass point has no weight."""
+    def batch(self, rows: Rows, centring: Floats | None = None) -> Batch:
+        """Return the features and the residuals. A row that is held at a bound or a mass point has no weight.
+
+        The features of any units are centred by the rows' weights, or by others.
+        """
         rows = rows if self.threshold is None else replace(rows, y=1.0 * (rows.y <= self.threshold))
-        predictor, design = self.predictor, self.dictionary.design(rows.X)
-        batch, eta = self.scaling.batch(rows, with_columns=False), predictor.unbounded().eta(rows.X)
+        predictor, batch = self.predictor, self.scaling.batch(rows, with_columns=False)
+        eta, design = (
+            predictor.unbounded().eta(rows.X),
+            self.dictionary.at(rows.X, rows.weights if centring is None else centring),
+        )
         is_free = predictor.support.slope(eta) > 0
         y = on_eta_scale(predictor.response, rows.y) - (eta if self.start is None else eta + self.start @ design)
         weights = batch.weights if is_free.all() else batch.row_weights * is_free
-        return replace(batch, columns=design, y=y / self.scaling.y_scale, weights=weights)
+        return replace(batch, columns=cast(Floats, design), y=y / self.scaling.y_scale, weights=weights)
 
     def count(self, loss: Loss, population: Population, df: float) -> float:
         """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
         batch = self.batch(population.sample)
         if np.count_nonzero(batch.row_weights) <= df:
             return 0.0
+        df += batch.n_units
         scores = loss.tuned(batch.y, batch, df).evaluate(batch.y, batch)[1]
         repeats = repeats_of(replace(batch, columns=self.scaling.columns(population.sample.X)), scores, df)
         repeats = scaled_up(replace(batch, repeats=repeats), population.multiple)[0] if repeats > NOTABLE else 1.0
@@ -144,12 +156,17 @@ class Regression:
         hessian = self.hessian[size:, size:] - crossed.T @ projection
         return projection, hessian, self.score[size:] - self.score[:size] @ projection
 
+    def left_of(self, batch: Batch) -> Floats:
+        """Return what the regression leaves of the residuals. Any units get new intercepts."""
+        left = batch.y - self.coefficients @ batch.columns
+        if batch.units is None:
+            return left
+        return left - self.loss.unit_shifts(left, _with_spread(batch, self.spread, self.loss.power))
+
     def derivatives(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
         """Return each row's score and curvature, and what the variance of its score is proportional to."""
-        batch = _with_spread(batch, self.spread, 0)
-        _, scores, curvatures = self.loss.evaluate(
-            batch.standardise(batch.y - self.coefficients @ batch.columns), batch
-        )
+        left, batch = self.left_of(batch), _with_spread(batch, self.spread, 0)
+        _, scores, curvatures = self.loss.evaluate(batch.standardise(left), batch)
         spread = np.ones(len(batch)) if batch.spread is None else batch.spread
         scale = spread ** (self.loss.power - 1)
         return scores * scale, curvatures * scale / spread, curvatures * scale**2
@@ -170,7 +187,8 @@ class Regression:
         account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear terms, whose fixed effects would
         otherwise double the variance of a short panel.
         """
-        scores, curvatures, noise = self.derivatives(batch)
+        scores, curvatures, noise = self.derivatives(batch := with_matrix(batch))
+        scores = scores if batch.units is None else scores * unit_correction(batch)
         if batch.clusters is not None:
             if (moves := self.cluster_moves) is not None:
                 assert batch.cluster_ids is not None
@@ -190,8 +208,8 @@ class Regression:
 
     def refit(self, batch: Batch) -> Floats:
         """Return the coefficients for some rows with other weights, with the tuning as it is."""
-        total = partial(sum_batch, loss=self.loss, batch=_with_spread(batch, self.spread, self.loss.power))
-        model, cheap = WorkingModel(self.term), partial(total, with_hessian=False)
+        total = partial(sum_batch, loss=self.loss, batch=_with_spread(with_matrix(batch), self.spread, self.loss.power))
+        model, cheap = Model(self.term), partial(total, with_hessian=False)
         return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.linear.coefficients
 
 
@@ -220,6 +238,7 @@ def _fit_spread(residuals: Floats, batch: Batch, dictionary: Dictionary) -> Floa
 
 
 def _sum(loss: Loss, spread: Floats | None, model: WorkingModel, with_hessian: bool, batch: Batch) -> Sums:
+    batch = with_matrix(batch) if with_hessian else batch
     return sum_batch(model, loss, _with_spread(batch, spread, loss.power), with_hessian)
 
 
@@ -231,6 +250,7 @@ class _Fitting:
         self.dictionary, self.loss, self.population, self.n = residuals.dictionary, loss, population, n
         self.passes = population.passes(residuals.batch)
         sample: Batch = self.passes(lambda batch: batch) if population.is_whole else residuals.batch(population.sample)
+        sample = with_matrix(sample)
         self.mean_weight = sample.total_weight / sample.effective_rows
         self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
         self.responses = population.sample.y / residuals.scaling.y_scale  # a loss is smoothed over their steps
@@ -239,17 +259,29 @@ class _Fitting:
         """Take one pass."""
         return self.passes(partial(_sum, regression.loss, regression.spread, model, with_hessian))
 
-    def tuned(self, coefficients: Floats, earlier: Sums | None = None) -> tuple[Regression, Sums]:
-        """Tune to what some coefficients leave, with next to no penalty. An `earlier` Hessian can steer the steps."""
+    def tuned(
+        self, coefficients: Floats, earlier: Sums | None = None, may_sample: bool = False
+    ) -> tuple[Regression, Sums]:
+        """Tune to what some coefficients leave, with next to no penalty.
+
+        An `earlier` Hessian can steer the steps; and so can the sample's, if it `may_sample`.
+        """
         sample, size, loss = self.sample, len(coefficients), self.loss
         left, spread = sample.y - coefficients @ sample.columns, None
+        left -= loss.tuned(left, sample, size).unit_shifts(left, sample) if sample.units else 0.0
+        df = size + sample.n_units * self.population.multiple
         if np.isfinite(loss.least_spread_ratio) and not self.is_panel:
             spread = _fit_spread(left, sample, self.dictionary)
         batch, term = _with_spread(sample, spread, 0), Ridge(np.arange(size), coefficients, np.zeros(size))
-        loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size).for_rows(self.n, size)
+        loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size + sample.n_units).for_rows(
+            self.n, df
+        )
         regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, self.mean_weight)
         if earlier is None:
-            sums = self.sums(regression, WorkingModel(term), True)
+            sums = self.sums(regression, WorkingModel(term), not may_sample)
+            if may_sample:
+                of_sample = _sum(loss, spread, WorkingModel(term), True, sample)
+                sums = replace(sums, hessian=of_sample.hessian * (sums.curvature / of_sample.curvature))
         elif loss.has_tuning:
             sums = self.sums(regression, WorkingModel(term))
             sums = replace(sums, hessian=earlier.hessian * (sums.curvature / earlier.curvature))
@@ -270,9 +302,19 @@ class _Fitting:
         end = descend(partial(self.sums, regression), WorkingModel(regression.term), sums, _MOST_STEPS, step)
         return replace(regression, term=replace(regression.term, coefficients=end.model.linear.coefficients)), end.sums
 
+    @property
+    def _has_rare_features(self) -> bool:
+        """Whether some feature rests on few rows of the sample, or on dummies that are kept compact."""
+        if is_compact(design := self.sample.columns):
+            return True
+        squares = np.einsum("ij,ij->i", design, design)
+        return bool((np.maximum(design.max(axis=1), -design.min(axis=1)) ** 2 > _RARE * squares).any())
+
     def run(self) -> tuple[Regression, Regression]:
         """Return the regression before any step, and at its minimum."""
-        start, sums = self.tuned(np.zeros(len(self.dictionary)))
+        # A loss that is tuned has its Hessian summed again at the end.
+        may_sample = self.loss.has_tuning and not self.population.is_whole and not self._has_rare_features
+        start, sums = self.tuned(np.zeros(len(self.dictionary)), may_sample=may_sample)
         precisions, end = _precisions(start, self.dictionary), start
         rounds = _ROUNDS if self.population.is_whole else 1
         for done in range(1, rounds + 1):  # the noise shows better once the misfit is out of the residuals
@@ -280,7 +322,7 @@ class _Fitting:
             end, sums = self.tuned(end.coefficients, None if done == rounds and self.loss.has_tuning else sums)
         end = self.minimised(end.with_prior(precisions), sums, _SETTLED)[0]
         if self.is_panel:
-            end = replace(end, loss=replace(end.loss, mixing=_LEAST_MIXING))  # type: ignore[type-var]
+            end = replace(end, loss=replace(end.loss, mixing=PANEL_MIXING))  # type: ignore[type-var]
             end = replace(end, hessian=self.sums(end, WorkingModel(end.term), True).hessian)
         return self._with_moves(start, self.dictionary.model_size), self._with_moves(end, len(self.dictionary))
 
@@ -289,7 +331,9 @@ class _Fitting:
         clusters = self.population.sample.clusters
         if clusters is None or (not self.population.is_whole and len(np.unique(clusters)) >= _MANY_CLUSTERS):
             return regression
-        sums = self.passes(lambda batch: ClusterSums.of(batch.columns[:size] * regression.derivatives(batch)[0], batch))
+        sums = self.passes(
+            lambda batch: ClusterSums.of(with_matrix(batch).columns[:size] * regression.derivatives(batch)[0], batch)
+        )
         return replace(regression, cluster_moves=ClusterSums(sums.ids, sums.sums @ regression.inverse(size)))
 
 
@@ -297,7 +341,7 @@ def _unsmoothed(regression: Regression, batch: Batch) -> Floats:
     """Return the weighted sum of what undoes the shift of smoothing, the weight, and the gain in the plain loss."""
     if not batch.total_weight:
         return np.zeros(3)
-    loss, left = regression.loss, batch.y - regression.coefficients @ batch.columns
+    loss, left = regression.loss, regression.left_of(batch)
     spread = _with_spread(batch, regression.spread, 0).spread
     shift = (
         loss.offset(left, batch)
@@ -385,6 +429,21 @@ class Correction:
     def bent(self) -> frozenset[int]:
         """The columns in which the corrected model is not linear."""
         return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.predictor.components))
+
+    def batch(self, rows: Rows) -> Batch:
+        """Return `Residuals.batch`, with the features of any units centred by their rows' curvatures."""
+        batch = self.residuals.batch(rows)
+        if batch.units is None or not self.regressions or isinstance(self.regressions[0][1].loss, SquaredError):
+            return batch
+        return self.residuals.batch(rows, batch.weigh(self.regressions[0][1].derivatives(batch)[1]))
+
+    def shift(self, batch: Batch) -> Floats:
+        """Return what the correction adds to η, with its change of any units' intercepts."""
+        shift = self.coefficients @ batch.columns
+        if batch.units is None or not self.regressions:
+            return shift
+        regression, unit = self.regressions[0][1], self.residuals.scaling.y_scale
+        return shift + unit * (batch.y - regression.coefficients @ batch.columns - regression.left_of(batch))
 
     def step_for(self, batch: Batch, rows: Rows, weights: Floats) -> Floats:
         """Return how the coefficients would change if the rows, whose batch this is, had other weights."""

@@ -11,7 +11,9 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.panel import Units, split_rows
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.features import (
     Curves,
@@ -20,11 +22,12 @@ from pysiqr._inference.effects.features import (
     Lines,
     Multiplied,
     NaturalSpline,
+    Points,
     Products,
     Projection,
 )
 from pysiqr._numerics.arrays import Floats, Ints, midranks
-from pysiqr._numerics.matrices import gram, is_compact, rows_of, stacked
+from pysiqr._numerics.matrices import gram, rows_of, stacked
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 from pysiqr._numerics.weighted import Distribution
 
@@ -62,6 +65,7 @@ class Layout:
     groups: Sequence[Group]
     mains: Sequence[Group]
     cycles: Mapping[int, tuple[float, float]]
+    units: int | None = None  # see `Structure.units`
 
     @property
     def fixed_effects(self) -> list[Group]:
@@ -91,12 +95,15 @@ class Dictionary:
         For each column with few values, their spacing if they lie on a grid, as years of school do; otherwise 0.
     passed_over : int
         How many features of curves were left out for showing too little.
+    units : int, optional
+        See `Structure.units`. Each unit's mean is then taken from the features.
     """
 
     blocks: tuple[Block, ...] = ()
     concurved: frozenset[int] = frozenset()
     spacings: Mapping[int, float] = field(default_factory=dict)
     passed_over: int = 0
+    units: int | None = None
 
     @cached_property
     def places(self) -> list[slice]:
@@ -138,22 +145,16 @@ class Dictionary:
         places = (np.r_[place] for block, place in zip(self.blocks, self.places, strict=True) if is_wanted(block))
         return np.concatenate([[0], *places])
 
-    def design(self, X: Floats) -> Floats:
-        """Return the features, with shape (features, n). Fixed effects keep it compact."""
-        X = X if is_compact(X) else np.asfortranarray(X)  # it is read by columns
-        return stacked([np.ones((1, len(X))), *(block.features.design(X) for block in self.blocks)])
-
-    def sums(self, X: Floats, weights: Floats) -> Floats:
-        """Return ``design(X) @ weights``."""
-        return np.concatenate([[weights.sum()], *(block.features.sums(X, weights) for block in self.blocks)])
+    def at(self, X: Floats, weights: Floats | None = None) -> Expansion:
+        """Return the features at some rows. The `weights` serve any units' means."""
+        units = None if self.units is None else Units.of(X, self.units)
+        return Expansion(self, Points(X), units, np.ones(len(X)) if weights is None else weights)
 
     def squares(self, rows: Rows) -> Floats:
         """Return the features' mean cross-products."""
-        roots = np.sqrt(shares_of(rows))
-        parts = (slice(start, start + _CHUNK_ROWS) for start in range(0, len(rows), _CHUNK_ROWS))
-        return sum(
-            (gram(self.design(rows_of(rows.X, part)), roots[part]) for part in parts), np.zeros((len(self),) * 2)
-        )
+        shares, parts = shares_of(rows), split_rows(rows.X, self.units, _CHUNK_ROWS)
+        squares = (gram(self.at(rows_of(rows.X, part), shares[part]).matrix, np.sqrt(shares[part])) for part in parts)
+        return sum(squares, np.zeros((len(self),) * 2))
 
     @cached_property
     def _columns(self) -> list[set[int]]:
@@ -209,6 +210,58 @@ class Dictionary:
                 is_spanned = symmetric_axes(unexplained[block])[0] <= _NO_VARIANCE * squares.diagonal()[places].max()
                 dropped += places if (is_spanned.any() if in_part else is_spanned.all()) else []
         return self.without(dropped)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A dictionary's design at some rows, with shape (features, n). Its product with a vector needs no `matrix`."""
+
+    dictionary: Dictionary
+    points: Points
+    units: Units | None
+    weights: Floats
+    __array_ufunc__ = None  # so that NumPy leaves ``array @ expansion`` to this class
+
+    def __len__(self) -> int:
+        return len(self.dictionary)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the `matrix`."""
+        return len(self), len(self.weights)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The design itself, which dummies keep compact."""
+        blocks = (block.features.design(self.points) for block in self.dictionary.blocks)
+        design = stacked([np.ones((1, len(self.weights))), *blocks])
+        return design if self.units is None else self.units.within(design, self.weights)
+
+    def __rmatmul__(self, coefficients: Floats) -> Floats:
+        if coefficients.ndim > 1 or "matrix" in vars(self):
+            return coefficients @ self.matrix
+        values = np.zeros(len(self.weights))
+        for block, place in zip(self.dictionary.blocks, self.dictionary.places, strict=True):
+            values += block.features.values(self.points, coefficients[place]) if coefficients[place].any() else 0.0
+        if (units := self.units) is not None:
+            values -= units.sums(units.leverages(self.weights) * values)[units.places]
+        return values + coefficients[0]
+
+    def __matmul__(self, factors: Floats) -> Floats:
+        if factors.ndim > 1 or "matrix" in vars(self):
+            return self.matrix @ factors
+        total, units = factors.sum(), self.units
+        factors = (
+            factors if units is None else factors - units.leverages(self.weights) * units.sums(factors)[units.places]
+        )
+        return np.concatenate(
+            [[total], *(block.features.sums(self.points, factors) for block in self.dictionary.blocks)]
+        )
+
+
+def with_matrix(batch: Batch) -> Batch:
+    """Form the design of a batch whose columns are an `Expansion`."""
+    return replace(batch, columns=batch.columns.matrix) if isinstance(batch.columns, Expansion) else batch
 
 
 def most_features(p: int) -> int:
@@ -311,7 +364,9 @@ def dictionary_of(
     blocks += curves + _products(mains, lines, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
     spacings = {k: _spacing(single[k], shares) for k in bending if k not in concurved and _has_few_values(single[k])}
     passed_over = _SCREENED * len(wanted[_MOST_CURVES:])
-    return Dictionary(tuple(b for b in blocks if b.features.size), frozenset(concurved), spacings, passed_over)
+    return Dictionary(
+        tuple(b for b in blocks if b.features.size), frozenset(concurved), spacings, passed_over, layout.units
+    )
 
 
 def _derivatives_of(
@@ -325,7 +380,7 @@ def _derivatives_of(
     if (by := component.by) is not None:
         size = float(np.sqrt(shares @ by.of(X) ** 2)) or 1.0
         blocks = [Block(Multiplied(curves, Projection.of(by.slopes(X.shape[1]) / size, by.is_baseline / size)), kind)]
-    steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(index.value(X))))  # which cannot overflow
+    steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(index.value(Points(X)))))  # which cannot overflow
     if len(index.columns) > 1 and lines and steepness > 0:
         blocks.append(
             Block(Multiplied(Lines.joined(lines), index, replace(link, heights=link.heights / steepness)), kind)
@@ -389,7 +444,7 @@ def _fixed_effects(X: Floats, group: Group, shares: Floats) -> FixedEffects:
 def _link_curves(index: Projection, link: NaturalSpline, rows: Rows) -> Curves:
     """Return whitened splines of an index."""
     basis, shares = (NaturalSpline.cyclic_basis if link.is_cyclic else NaturalSpline.basis)(link.knots), shares_of(rows)
-    design = basis.value(index.value(rows.X))
+    design = basis.value(index.value(Points(rows.X)))
     centred = scipy.linalg.null_space((shares @ design)[None])
     whitening = _whitening(gram(centred.T @ design.T, np.sqrt(shares)))
     return Curves(index, replace(basis, heights=basis.heights @ centred @ whitening))
@@ -401,7 +456,7 @@ def _curve(index: Projection, rows: Rows, n: float) -> Block:
     Their slopes count towards their size, so that the prior is tightest on those whose slopes the rows say least about.
     Between few or uneven values there is no slope to find, so they only allow for the bend; the effect is a line's.
     """
-    x, shares = index.value(rows.X), shares_of(rows)
+    x, shares = index.value(Points(rows.X)), shares_of(rows)
     values, places = np.unique(x, return_inverse=True)
     masses = np.bincount(places, shares).astype(np.float64)
     steps = len(index.columns) == 1 and len(values) <= _MOST_GRID_VALUES and not _spacing(x, shares)

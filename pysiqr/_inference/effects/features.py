@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
-from pysiqr._numerics.matrices import standardised_columns
+from pysiqr._numerics.matrices import is_compact, standardised_columns
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,22 @@ class NaturalSpline:
         return self._of(self.at(u).derivative().derivative()) / self.span / self.span
 
 
+class Points:
+    """Some rows of X, in the user's units, with whatever features have worked out for them already."""
+
+    def __init__(self, X: Floats) -> None:
+        self.X = X if is_compact(X) else np.asfortranarray(X)  # it is read by columns
+        self._found: dict[Callable[[Points], Any], Any] = {}
+
+    def once(self, function: Callable[[Points], T]) -> T:
+        """Return ``function(self)``."""
+        if function not in self._found:
+            self._found[function] = function(self)
+        return self._found[function]
+
+
 class Features(Protocol):
-    """Some functions D(x) of a row. X is in the user's units, and may be compact."""
+    """Some functions D(x) of a row."""
 
     @property
     def columns(self) -> Ints:
@@ -86,19 +102,19 @@ class Features(Protocol):
     def size(self) -> int:
         """Their number."""
 
-    def design(self, X: Floats) -> Floats:
+    def design(self, rows: Points) -> Floats:
         """Return D, with shape (size, n)."""
 
-    def values(self, X: Floats, coefficients: Floats) -> Floats:
+    def values(self, rows: Points, coefficients: Floats) -> Floats:
         """Return ``coefficients @ D``, without forming D."""
 
-    def sums(self, X: Floats, weights: Floats) -> Floats:
+    def sums(self, rows: Points, weights: Floats) -> Floats:
         """Return ``D @ weights``, without forming D."""
 
-    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+    def slopes(self, rows: Points, coefficients: Floats, columns: Ints) -> Floats:
         """Return the derivatives of `values` in some columns, with shape (columns, n) or (columns, 1)."""
 
-    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+    def slope_sums(self, rows: Points, weights: Floats, columns: Ints) -> Floats:
         """Return Σᵢ weights[j, i]·∂Dᵢ/∂xⱼ for each j of some columns, with shape (columns, size)."""
 
 
@@ -114,7 +130,7 @@ def _are_few(columns: Ints, X: Floats) -> bool:
     return len(columns) < X.shape[1] / 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Projection:
     """The one linear function X[:, columns] @ beta + shift."""
 
@@ -127,8 +143,11 @@ class Projection:
         """Take coefficients for all columns, of which some are not zero."""
         return cls(np.flatnonzero(beta), beta[beta != 0], shift)
 
-    def value(self, X: Floats) -> Floats:
+    def value(self, rows: Points) -> Floats:
         """Return it for each row."""
+        X = rows.X
+        if len(self.columns) == 1:
+            return X[:, self.columns[0]] * self.beta[0] + self.shift
         if _are_few(self.columns, X):
             return X[:, self.columns] @ self.beta + self.shift
         return X @ self.slopes(np.arange(X.shape[1])) + self.shift
@@ -138,7 +157,7 @@ class Projection:
         return _entries(self.columns, self.beta, columns)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lines:
     """The `Features` (X[:, columns] − centre) @ matrix."""
 
@@ -157,29 +176,33 @@ class Lines:
         """See `Features.size`."""
         return self.matrix.shape[1]
 
-    def design(self, X: Floats) -> Floats:
+    def design(self, rows: Points) -> Floats:
         """See `Features.design`."""
-        return self.matrix.T @ (np.asarray(X[:, self.columns]) - self.centre).T
+        return self.matrix.T @ (np.asarray(rows.X[:, self.columns]) - self.centre).T
 
-    def values(self, X: Floats, coefficients: Floats) -> Floats:
+    def values(self, rows: Points, coefficients: Floats) -> Floats:
         """See `Features.values`."""
         slopes = self.matrix @ coefficients
-        return Projection(self.columns, slopes, -float(self.centre @ slopes)).value(X)
+        return Projection(self.columns, slopes, -float(self.centre @ slopes)).value(rows)
 
-    def sums(self, X: Floats, weights: Floats) -> Floats:
+    def sums(self, rows: Points, weights: Floats) -> Floats:
         """See `Features.sums`. Several rows of weights give as many rows of sums."""
-        totals = weights @ X[:, self.columns] if _are_few(self.columns, X) else (weights @ X)[..., self.columns]
+        totals = (
+            weights @ rows.X[:, self.columns]
+            if _are_few(self.columns, rows.X)
+            else (weights @ rows.X)[..., self.columns]
+        )
         return (totals - weights.sum(axis=-1, keepdims=True) * self.centre) @ self.matrix
 
     def gradients(self, columns: Ints) -> Floats:
         """Return the derivatives of the features in some columns, with shape (columns, size)."""
         return _entries(self.columns, self.matrix, columns)
 
-    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+    def slopes(self, rows: Points, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
         return _entries(self.columns, self.matrix @ coefficients, columns)[:, None]
 
-    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+    def slope_sums(self, rows: Points, weights: Floats, columns: Ints) -> Floats:
         """See `Features.slope_sums`."""
         return weights.sum(axis=1, keepdims=True) * self.gradients(columns)
 
@@ -187,12 +210,12 @@ class Lines:
 class FixedEffects(Lines):
     """`Lines` with a diagonal matrix and a centre of zero, whose design stays as compact as X is."""
 
-    def design(self, X: Floats) -> Floats:
+    def design(self, rows: Points) -> Floats:
         """See `Features.design`."""
-        return standardised_columns(X[:, self.columns], self.centre, 1 / self.matrix.diagonal())[1:]
+        return standardised_columns(rows.X[:, self.columns], self.centre, 1 / self.matrix.diagonal())[1:]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Curves:
     """`Features` that are splines of one index. If they are `steps`, their slopes count as zero."""
 
@@ -200,8 +223,8 @@ class Curves:
     splines: NaturalSpline
     steps: bool = False
 
-    def _at(self, X: Floats) -> SplinePoints:
-        return self.splines.at(self.index.value(X))
+    def _located(self, rows: Points) -> SplinePoints:
+        return self.splines.at(rows.once(self.index.value))
 
     def _chain_rule(self, columns: Ints) -> Floats:
         """Return what turns a derivative of the B-splines into those in some columns."""
@@ -217,29 +240,35 @@ class Curves:
         """See `Features.size`."""
         return self.splines.heights.shape[1]
 
-    def design(self, X: Floats) -> Floats:
+    def design(self, rows: Points) -> Floats:
         """See `Features.design`."""
-        return self.splines.coefficients.T @ self._at(X).design()
+        return self.splines.coefficients.T @ rows.once(self._located).design()
 
-    def values(self, X: Floats, coefficients: Floats) -> Floats:
+    def values(self, rows: Points, coefficients: Floats) -> Floats:
         """See `Features.values`."""
-        return self._at(X).curve(self.splines.coefficients @ coefficients)[0]
+        return rows.once(self._located).curve(self.splines.coefficients @ coefficients)[0]
 
-    def sums(self, X: Floats, weights: Floats) -> Floats:
+    def sums(self, rows: Points, weights: Floats) -> Floats:
         """See `Lines.sums`."""
-        sums = self._at(X).sums(weights) if weights.ndim == 1 else weights @ self._at(X).design().T
+        sums = (
+            rows.once(self._located).sums(weights)
+            if weights.ndim == 1
+            else weights @ rows.once(self._located).design().T
+        )
         return sums @ self.splines.coefficients
 
-    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+    def slopes(self, rows: Points, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        return self._chain_rule(columns) * self._at(X).curve(self.splines.coefficients @ coefficients)[1]
+        return self._chain_rule(columns) * rows.once(self._located).curve(self.splines.coefficients @ coefficients)[1]
 
-    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+    def slope_sums(self, rows: Points, weights: Floats, columns: Ints) -> Floats:
         """See `Features.slope_sums`."""
-        return self._chain_rule(columns) * (weights @ self._at(X).derivative().design().T @ self.splines.coefficients)
+        slopes = rows.once(self._located).derivative()
+        sums = slopes.sums(weights[0])[None] if len(weights) == 1 else weights @ slopes.design().T
+        return self._chain_rule(columns) * (sums @ self.splines.coefficients)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Products:
     """`Features` that are products of two of some `lines`. `pairs` has shape (2, size)."""
 
@@ -265,34 +294,34 @@ class Products:
         form[*self.pairs] = coefficients
         return form + form.T
 
-    def design(self, X: Floats) -> Floats:
+    def design(self, rows: Points) -> Floats:
         """See `Features.design`."""
-        z, design = self.lines.design(X), np.empty((self.size, len(X)))
+        z, design = rows.once(self.lines.design), np.empty((self.size, len(rows.X)))
         for out, first, second in zip(design, *self.pairs, strict=True):  # which spares two copies of the design
             np.multiply(z[first], z[second], out=out)
         return design
 
-    def values(self, X: Floats, coefficients: Floats) -> Floats:
+    def values(self, rows: Points, coefficients: Floats) -> Floats:
         """See `Features.values`."""
-        z = self.lines.design(X)
+        z = rows.once(self.lines.design)
         return np.einsum("ij,ij->j", self._quadratic_form(coefficients) @ z, z) / 2
 
-    def sums(self, X: Floats, weights: Floats) -> Floats:
+    def sums(self, rows: Points, weights: Floats) -> Floats:
         """See `Features.sums`."""
-        z = self.lines.design(X)
+        z = rows.once(self.lines.design)
         return (z * weights @ z.T)[*self.pairs]
 
-    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+    def slopes(self, rows: Points, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        return self.lines.gradients(columns) @ self._quadratic_form(coefficients) @ self.lines.design(X)
+        return self.lines.gradients(columns) @ self._quadratic_form(coefficients) @ rows.once(self.lines.design)
 
-    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+    def slope_sums(self, rows: Points, weights: Floats, columns: Ints) -> Floats:
         """See `Features.slope_sums`."""
-        gradients, sums, (first, second) = self.lines.gradients(columns), self.lines.sums(X, weights), self.pairs
+        gradients, sums, (first, second) = self.lines.gradients(columns), self.lines.sums(rows, weights), self.pairs
         return gradients[:, first] * sums[:, second] + gradients[:, second] * sums[:, first]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Multiplied:
     """`Features` that are other ones times a factor: an `index`, or the slope of a `link` along that index."""
 
@@ -310,30 +339,32 @@ class Multiplied:
         """See `Features.size`."""
         return self.inner.size
 
-    def _factor(self, X: Floats) -> Floats:
-        return self.index.value(X) if self.link is None else self.link.slope(self.index.value(X))
+    def _factor(self, rows: Points) -> Floats:
+        return rows.once(self.index.value) if self.link is None else self.link.slope(rows.once(self.index.value))
 
-    def _factor_slope(self, X: Floats) -> Floats | float:
-        return 1.0 if self.link is None else self.link.bend(self.index.value(X))
+    def _factor_slope(self, rows: Points) -> Floats | float:
+        return 1.0 if self.link is None else self.link.bend(rows.once(self.index.value))
 
-    def design(self, X: Floats) -> Floats:
+    def design(self, rows: Points) -> Floats:
         """See `Features.design`."""
-        return self.inner.design(X) * self._factor(X)
+        return self.inner.design(rows) * rows.once(self._factor)
 
-    def values(self, X: Floats, coefficients: Floats) -> Floats:
+    def values(self, rows: Points, coefficients: Floats) -> Floats:
         """See `Features.values`."""
-        return self.inner.values(X, coefficients) * self._factor(X)
+        return self.inner.values(rows, coefficients) * rows.once(self._factor)
 
-    def sums(self, X: Floats, weights: Floats) -> Floats:
+    def sums(self, rows: Points, weights: Floats) -> Floats:
         """See `Features.sums`."""
-        return self.inner.sums(X, weights * self._factor(X))
+        return self.inner.sums(rows, weights * rows.once(self._factor))
 
-    def slopes(self, X: Floats, coefficients: Floats, columns: Ints) -> Floats:
+    def slopes(self, rows: Points, coefficients: Floats, columns: Ints) -> Floats:
         """See `Features.slopes`."""
-        along = np.outer(self.index.slopes(columns), self._factor_slope(X) * self.inner.values(X, coefficients))
-        return self.inner.slopes(X, coefficients, columns) * self._factor(X) + along
+        along = np.outer(
+            self.index.slopes(columns), rows.once(self._factor_slope) * self.inner.values(rows, coefficients)
+        )
+        return self.inner.slopes(rows, coefficients, columns) * rows.once(self._factor) + along
 
-    def slope_sums(self, X: Floats, weights: Floats, columns: Ints) -> Floats:
+    def slope_sums(self, rows: Points, weights: Floats, columns: Ints) -> Floats:
         """See `Features.slope_sums`."""
-        along = self.index.slopes(columns)[:, None] * self.inner.sums(X, weights * self._factor_slope(X))
-        return self.inner.slope_sums(X, weights * self._factor(X), columns) + along
+        along = self.index.slopes(columns)[:, None] * self.inner.sums(rows, weights * rows.once(self._factor_slope))
+        return self.inner.slope_sums(rows, weights * rows.once(self._factor), columns) + along

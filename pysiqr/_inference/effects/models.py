@@ -113,9 +113,9 @@ class CorrectedModels:
         return self._fit(replace(self.full.residuals, dictionary=self.full.dictionary.without_concurvity()))
 
     def _bare(self, offsets: Sequence[int] = ()) -> Model:
-        """Return a model of some offsets alone."""
+        """Return a model of some offsets, and of any units' intercepts."""
         is_offset = np.isin(np.arange(self.population.sample.X.shape[1]), offsets)
-        return Model((), 1.0 * is_offset, response=self.fitted.response)
+        return Model((), 1.0 * is_offset, response=self.fitted.response, unit_effects=self.fitted.unit_effects)
 
     def tied_to(self, columns: Collection[int]) -> frozenset[int]:
         """Add the columns that cannot move without these, as a user's product cannot without its factors."""
@@ -136,7 +136,8 @@ class CorrectedModels:
         squares, start = dictionary.squares(sample), np.zeros(len(dictionary))
         eta = self._residuals[0].predictor.unbounded().eta(sample.X) - bare.eta(sample.X)
         size = dictionary.model_size
-        start[:size] = solve(squares[:size, :size], dictionary.sums(sample.X, shares_of(sample) * eta)[:size])
+        sums = dictionary.at(sample.X, sample.weights) @ (shares_of(sample) * eta)
+        start[:size] = solve(squares[:size, :size], sums[:size])
         correction = self._fit(replace(self._residuals[0], predictor=bare, dictionary=dictionary, start=start))
         slopes, overlap = dictionary.line_slopes(np.array(sorted(columns))), np.zeros((sample.X.shape[1], len(start)))
         overlap[sorted(columns)] = self._solver(squares)(slopes.T).T

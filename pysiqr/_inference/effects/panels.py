@@ -18,10 +18,11 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.losses import Loss, SmoothedCheck
+from pysiqr._engine.panel import Units
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.correction import Correction, Residuals
 from pysiqr._inference.effects.dictionary import Group, Layout
-from pysiqr._inference.effects.features import Projection
+from pysiqr._inference.effects.features import Points, Projection
 from pysiqr._inference.effects.population import Population
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
@@ -35,21 +36,27 @@ _SIMULATED_ROWS, _BISECTIONS = 40_000, 25
 _MOST_EXTRAPOLATION = 3.0  # two rows a unit show nothing but the median
 
 
-def is_short(dummies: Group, n: int) -> bool:
-    """Tell whether n rows are few for the levels of a factor."""
-    return n <= _SHORT * (len(dummies) + 1)
+def is_short(levels: int, n: int) -> bool:
+    """Tell whether n rows are few for so many levels of a factor."""
+    return n <= _SHORT * levels
 
 
-def short_units(loss: Loss, layout: Layout, moments: Moments) -> Group | None:
-    """Return the dummies of the units, if the loss has kinks and the rows are a short panel."""
-    factors = [group for group in layout.fixed_effects if is_short(group, moments.rows) and moments.are_levels(group)]
-    return max(factors, key=len) if factors and isinstance(loss, SmoothedCheck) else None
+def short_units(loss: Loss, layout: Layout, moments: Moments, sample: Rows) -> Group | None:
+    """Return the columns that tell the units, if the loss has kinks and the rows are a short panel."""
+    if not isinstance(loss, SmoothedCheck):
+        return None
+    if layout.units is not None:
+        return (layout.units,) if is_short(len(Units.of(sample.X, layout.units).present), len(sample)) else None
+    factors = [g for g in layout.fixed_effects if is_short(len(g) + 1, moments.rows) and moments.are_levels(g)]
+    return max(factors, key=len, default=None)
 
 
 def clustered_by(units: Group, rows: AnyRows) -> AnyRows:
     """Give the rows their units as clusters."""
-    codes = Projection(np.array(units), np.arange(1.0, len(units) + 1)).value(rows.X).round().astype(np.int64)
-    return replace(rows, clusters=codes, cluster_ids=np.arange(len(units) + 1))
+    found = Units(
+        Projection(np.array(units), np.arange(1.0, len(units) + 1)).value(Points(rows.X)).round().astype(np.int64)
+    )
+    return replace(rows, clusters=found.places, cluster_ids=found.present)
 
 
 def panel_correction(residuals: Residuals, loss: Loss, population: Population, n: float, units: Group) -> Correction:

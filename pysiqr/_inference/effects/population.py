@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pysiqr._engine.panel import split_rows
 from pysiqr._engine.passes import Parts
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.dictionary import most_features
@@ -20,7 +21,7 @@ Members = Callable[[Any], np.ndarray]  # marks some rows of a block
 Pass = Callable[[Callable[[Any], S]], S]  # adds up a function of each piece of the rows
 
 _CHUNK_CELLS, _LEAST_CHUNK_ROWS = 1_000_000, 500  # so much of a design stays in the cache
-_CHUNK_SHARE = 0.05  # of the size of X, at most, since a pass holds several copies of a chunk's design
+_CHUNK_SHARE = 0.1  # of the size of X, at most, since a pass holds several copies of a chunk's design
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,15 @@ class Population:
         Some of the n rows, or all. Whatever is tuned, such as knots, is tuned on these.
     members
         Marks the only rows of a block that belong to the population; by default all do.
+    units
+        See `Structure.units`.
     """
 
     total: Pass[Any]
     sample: Rows
     n: int
     members: Members | None = None
+    units: int | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> Population:
@@ -67,7 +71,7 @@ class Population:
             return partial(_apply, prepare(self.sample))
         p = stored_a_row(self.sample.X)
         size = max(int(min(_CHUNK_CELLS, _CHUNK_SHARE * self.n * p) / most_features(p)), _LEAST_CHUNK_ROWS)
-        return lambda function: self.total(partial(_in_chunks, self.members, size, prepare, function))[0]
+        return lambda function: self.total(partial(_in_chunks, self.members, self.units, size, prepare, function))[0]
 
 
 def _apply(value: Any, function: Callable[[Any], S]) -> S:
@@ -79,10 +83,15 @@ def _total_after(total: Pass[S], change: Callable[[Any], Rows], function: Callab
 
 
 def _in_chunks(
-    members: Members | None, size: int, prepare: Callable[[Any], Any], function: Callable[[Any], Any], block: Rows
+    members: Members | None,
+    units: int | None,
+    size: int,
+    prepare: Callable[[Any], Any],
+    function: Callable[[Any], Any],
+    block: Rows,
 ) -> Parts:
     block, total = block if members is None else block.take(np.flatnonzero(members(block))), Parts([None])
-    for start in range(0, len(block), size):
+    for part in split_rows(block.X, units, size) if len(block) else ():
         checkpoint()
-        total += Parts([function(prepare(block.take(slice(start, start + size))))])
+        total += Parts([function(prepare(block.take(part)))])
     return total

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.dictionary import Expansion
+from pysiqr._inference.effects.features import Points
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.matrices import is_compact, with_values
+from pysiqr._numerics.matrices import with_values
 from pysiqr._numerics.response import mean_of, mean_slope
 
 _SMALL_STEP = 1e-5  # in η, for the second derivative of the mean
@@ -73,23 +76,51 @@ class CorrectedRows:
 
     Attributes
     ----------
+    design, shift
+        The correction's features, and what it adds to η.
     members : ndarray or float
         1 for the rows to average over, and 0 for the others.
     multiples : ndarray or float
         Multiplies each row's quantities.
+    has_gradients : bool
+        If not, they are left at zero, which is quicker.
+    origin : CorrectedRows, optional
+        The same rows with their observed values, from which any units' means come.
     """
 
     correction: Correction
     rows: Rows
     X: Floats
-    design: Floats
+    design: Expansion
+    shift: Floats
     members: Floats | float = 1.0
     multiples: Floats | float = 1.0
+    has_gradients: bool = True
+    origin: CorrectedRows | None = None
 
     @classmethod
-    def of(cls, correction: Correction, rows: Rows, design: Floats | None = None) -> CorrectedRows:
-        """Evaluate the features, unless their `design` is at hand."""
-        return cls(correction, rows, rows.X, correction.dictionary.design(rows.X) if design is None else design)
+    def of(cls, correction: Correction, rows: Rows, batch: Batch | None = None) -> CorrectedRows:
+        """Evaluate the correction, from its `batch` if that is at hand."""
+        batch = correction.batch(rows) if batch is None else batch
+        return cls(correction, rows, rows.X, cast(Expansion, batch.columns), correction.shift(batch))
+
+    def at(self, rows: Rows) -> CorrectedRows:
+        """Give the same rows other values. Any units keep their intercepts."""
+        design = replace(self.correction.dictionary, units=None).at(rows.X)
+        shift, origin = self.correction.coefficients @ design, None if self.design.units is None else self
+        if origin is not None:
+            shift += self.shift - self.correction.coefficients @ self._uncentred
+        return CorrectedRows(self.correction, rows, rows.X, design, shift, 1.0, 1.0, self.has_gradients, origin)
+
+    @cached_property
+    def _uncentred(self) -> Expansion:
+        return replace(self.design, units=None)
+
+    def _centring(self, weights: Floats) -> Floats | float:
+        """Return what the means of any units add to ``D @ weights``."""
+        if (origin := self.origin or self).design.units is None:
+            return 0.0
+        return origin.design @ weights - origin._uncentred @ weights
 
     @cached_property
     def _weights(self) -> Floats:
@@ -100,12 +131,8 @@ class CorrectedRows:
         return np.ones(len(self.X)) * self.members
 
     @cached_property
-    def _shift(self) -> Floats:
-        return self.correction.coefficients @ self.design
-
-    @cached_property
     def _observed(self) -> tuple[Floats, Floats]:
-        return self._eta(self.X, self._shift)
+        return self._eta(self.X, self.shift)
 
     def _eta(self, X: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Return η, and 1 for each row where it can move. A row that the model holds stays where it is."""
@@ -127,8 +154,8 @@ class CorrectedRows:
         if overlap is None or steps is None:
             return counted
         if steps.ndim == 1:
-            return counted * (steps @ overlap[list(columns)] @ self.design) ** 2
-        return counted * np.einsum("ij,ji->i", steps, overlap[list(columns)] @ self.design) ** 2
+            return counted * (steps @ overlap[list(columns)] @ (self.origin or self).design) ** 2
+        return counted * np.einsum("ij,ji->i", steps, overlap[list(columns)] @ (self.origin or self).design) ** 2
 
     def is_linear_in(self, columns: Sequence[int]) -> bool:
         """Tell whether every row's prediction has one and the same slope in each of these columns."""
@@ -139,16 +166,18 @@ class CorrectedRows:
     def level(self, change: Change, counted: Floats, factors: Floats | float = 1.0) -> Quantities:
         """Return the predictions after a change, times any `factors`."""
         correction, response, X = self.correction, self.correction.predictor.response, change.applied(self.X)
-        shift, moved = self._shift, list(correction.dictionary.moved_by(change.columns))
+        shift, moved, points = self.shift, list(correction.dictionary.moved_by(change.columns)), Points(X)
         for features, place in moved:
             coefficients = correction.coefficients[place]
-            shift = shift + features.values(X, coefficients) - features.values(self.X, coefficients)
+            shift = shift + features.values(points, coefficients) - features.values(self.design.points, coefficients)
         eta, free = self._eta(X, shift)
-        factors = factors * self.multiples
-        weights = self._weights * counted * factors * free * mean_slope(response, eta)
-        gradient = self.design @ weights
-        for features, place in moved:
-            gradient[place] = features.sums(X, weights)
+        factors, gradient = factors * self.multiples, np.zeros(len(self.design))
+        if self.has_gradients:
+            weights = self._weights * counted * factors * free * mean_slope(response, eta)
+            gradient = (self.design if self.design.units is None else self._uncentred) @ weights
+            for features, place in moved:
+                gradient[place] = features.sums(points, weights)
+            gradient += self._centring(weights)
         return self._quantities((mean_of(response, eta) * factors)[None], gradient[None], counted)
 
     def levels(self, before: Change, after: Change, known: Floats | float = 1.0) -> list[Quantities]:
@@ -206,10 +235,10 @@ class CorrectedRows:
 
     def _derivatives(self, columns: Ints, counted: Floats, rates: Floats) -> Quantities:
         correction, predictor = self.correction, self.correction.predictor
-        X = self.X if is_compact(self.X) else np.asfortranarray(self.X)  # it is read by columns
+        points = self.design.points
         eta, free = self._observed
         factors, sensitivity = rates * (free * self.multiples), mean_slope(predictor.response, eta)
-        weights, places = factors * (sensitivity * self._weights * counted), np.full(X.shape[1], -1)
+        weights, places = factors * (sensitivity * self._weights * counted), np.full(self.X.shape[1], -1)
         places[columns] = np.arange(len(columns))
 
         slopes, gradients = np.zeros(factors.shape), np.zeros((len(columns), len(correction.coefficients)))
@@ -218,11 +247,14 @@ class CorrectedRows:
             slopes += component.slopes(self.X, u, columns).T
         for features, place in correction.dictionary.moved_by(columns.tolist()):
             used = (used := places[features.columns])[used >= 0]
-            slopes[used] += features.slopes(X, correction.coefficients[place], columns[used])
-            gradients[used, place] = features.slope_sums(X, weights[used], columns[used])
+            slopes[used] += features.slopes(points, correction.coefficients[place], columns[used])
+            if self.has_gradients:
+                gradients[used, place] = features.slope_sums(points, weights[used], columns[used])
         slopes *= factors
         if predictor.response != "identity":
             ahead, behind = (mean_slope(predictor.response, eta + step) for step in (_SMALL_STEP, -_SMALL_STEP))
-            gradients += (self.design @ (slopes * (self._weights * counted * (ahead - behind) / (2 * _SMALL_STEP))).T).T
+            bends = slopes * (self._weights * counted * (ahead - behind) / (2 * _SMALL_STEP))
+            for gradient, each in zip(gradients, bends, strict=True) if self.has_gradients else ():
+                gradient += self.design @ each + (self._centring(each) if self.origin else 0.0)
             slopes *= sensitivity
         return self._quantities(slopes, gradients, counted)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,9 @@ import scipy
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.passes import Parts
-from pysiqr._inference.dependence import Dependence
+from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.effects.correction import Correction
-from pysiqr._inference.effects.dictionary import Dictionary, Kind
+from pysiqr._inference.effects.dictionary import Dictionary, Kind, with_matrix
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._numerics.arrays import Floats
@@ -55,13 +55,17 @@ def specification(correction: Correction, population: Population, dependence: De
     inverses = start.inverses(dictionary, size, population.is_whole)
 
     def sums(batch: Batch) -> Parts:
+        batch = with_matrix(batch)
         # Centring the influences would make a test on few clusters reject far too often.
         beyond = np.asarray(batch.columns[size:]) - projection.T @ batch.columns[:size]
         sizes = np.array([batch.row_weights @ np.abs(batch.y), batch.total_weight])
         return Parts([dependence.influence_sums(beyond * start.left_out_scores(batch, inverses)[0], batch), sizes])
 
-    influences, (residual, weight) = population.passes(correction.residuals.batch)(sums)
-    if not (variance := dependence.variances(influences)[0]).any():
+    # The score is that of all rows. If they are independent, the sample shows its variance well enough for a test.
+    multiple = population.multiple if isinstance(dependence, Independent) else 1.0
+    rows = replace(population, total=population.sample.total) if multiple > 1 else population
+    influences, (residual, weight) = rows.passes(correction.batch)(sums)
+    if not (variance := multiple * dependence.variances(influences)[0]).any():
         return Specification()
     chance = float(np.median(variance.diagonal() / information.diagonal()))
     metric = _HESSIAN_SHARE * chance * information + variance

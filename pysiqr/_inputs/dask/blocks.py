@@ -185,7 +185,12 @@ def _learn_formula(
         return compute([task(work, piece) for piece in paired.pieces])
 
     rows = TrainingRows(table._meta, sweep, len(paired.pieces))
-    return paired, Coding.of_formula(learn(model, rows, omit, limit), omit)
+    learnt = learn(model, rows, omit, limit)
+    if learnt.structure.units is not None:  # each unit's rows must be in one partition
+        if given:
+            raise TypeError("With fixed effects of many levels, give weights and clusters on Dask as names of columns.")
+        paired = PairedRows({_DATA: table.shuffle(on=list(learnt.terms[-1].columns)).persist()})
+    return paired, Coding.of_formula(learnt, omit)
 
 
 def _coding_of_columns(y: Any, X: Any, Z: Any, named: dict[str, Any], omit: bool, limit: ColumnLimit) -> Coding:

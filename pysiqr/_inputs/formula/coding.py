@@ -19,8 +19,21 @@ from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing, lags_in
 from pysiqr._inputs.formula.lags import Lag, has_lag
 from pysiqr._inputs.formula.model import Variable, names_in
-from pysiqr._inputs.formula.syntax import Node, spell_name
-from pysiqr._inputs.formula.terms import CYCLIC_BASES, INDEX, LINEAR, OFFSET, SMOOTH, Part, TermBlock, smooth_arguments
+from pysiqr._inputs.formula.syntax import Node, parse, spell_name
+from pysiqr._inputs.formula.terms import (
+    ABSORBED,
+    CYCLIC_BASES,
+    INDEX,
+    LINEAR,
+    OFFSET,
+    ROLES,
+    SMOOTH,
+    Part,
+    TermBlock,
+    fixed_effect,
+    smooth_arguments,
+    split_fixed_effects,
+)
 from pysiqr._inputs.formula.values import (
     Labels,
     Numbers,
@@ -212,7 +225,7 @@ class FormulaCoding:
     @cached_property
     def structure(self) -> Structure:
         """The columns of each part of the model."""
-        found: dict[str, list[tuple[int, ...]]] = {role: [] for role in (INDEX, SMOOTH, LINEAR, OFFSET)}
+        found: dict[str, list[tuple[int, ...]]] = {role: [] for role in ROLES}
         for part in self.parts:
             columns = tuple(column for term in part.terms for column in self.groups[term])
             first = self.terms[part.terms[0]]
@@ -226,7 +239,43 @@ class FormulaCoding:
             tuple(smooth.column for smooth in self.smooths),
             tuple(smooth.options for smooth in self.smooths),
         )
-        return Structure(tuple(found[INDEX]), smooths, linear, offsets, smooth_options=options)
+        units = found[ABSORBED][0][0] if found[ABSORBED] else None
+        return Structure(tuple(found[INDEX]), smooths, linear, offsets, smooth_options=options, units=units)
+
+    @cached_property
+    def fixed_effects(self) -> dict[str, int]:
+        """The terms that follow a bar, by the names of their factors."""
+        terms = {
+            self.variables[term.variables[0]].node: k for k, term in enumerate(self.terms) if len(term.variables) == 1
+        }
+        return {
+            factor.value if factor.kind == "name" else factor.text: terms[node]
+            for factor in split_fixed_effects(parse(self.text)[1])[1]
+            for node in (fixed_effect(factor, True), fixed_effect(factor, False))
+            if node in terms
+        }
+
+    @cached_property
+    def fixed_columns(self) -> list[int]:
+        """The columns of the `fixed_effects`."""
+        return [k for term in self.fixed_effects.values() for k in self.groups[term]]
+
+    def with_terms(self, right: str) -> str:
+        """Write the formula with other terms before any bar."""
+        factors = " + ".join(factor.text for factor in split_fixed_effects(parse(self.text)[1])[1])
+        return f"{self.text.partition('~')[0].strip()} ~ {right}" + f" | {factors}" * bool(factors)
+
+    @property
+    def typed_parts(self) -> list[Part]:
+        """The parts without the `fixed_effects`."""
+        fixed = self.fixed_effects.values()
+        parts = (replace(part, terms=tuple(k for k in part.terms if k not in fixed)) for part in self.parts)
+        return [part for part in parts if part.terms]
+
+    def fixed_levels(self, name: str) -> Sequence[str]:
+        """List the levels of a fixed effect. An absorbed one may have some without rows."""
+        variable = self.variables[self.terms[self.fixed_effects[name]].variables[0]]
+        return variable.levels or self.state[variable.node.text]
 
     @cached_property
     def smooths(self) -> tuple[SmoothTerm, ...]:

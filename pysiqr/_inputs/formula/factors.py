@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.arguments import MAX_DIGITS, MAX_LEVELS
+from pysiqr._inputs.arguments import MAX_DIGITS, MAX_LEVELS, MAX_UNITS, MAX_VALUES
 from pysiqr._inputs.formula.dates import by_period, date_names
 from pysiqr._inputs.formula.operators import at_precision
 from pysiqr._inputs.formula.summaries import training_values
@@ -36,10 +36,10 @@ _CUT_MARGIN = 0.001  # ?cut: the outer breaks move out by this share of the rang
 _MOST_LABEL_DIGITS = 12  # ?cut: labels gain digits until they differ
 
 
-def used_levels(x: Value) -> list[str]:
+def used_levels(x: Value, most: int = MAX_VALUES) -> list[str]:
     """List the levels that one partition holds."""
-    used = as_labels(x).used()
-    check_length(len(used))
+    used = as_labels(x, most).used()
+    check_length(len(used), most)
     return used
 
 
@@ -87,6 +87,16 @@ def factor(
     if levels is None:
         return _with_levels(x, finish)
     return finish(list(dict.fromkeys(strings(levels, "levels"))))
+
+
+def absorb(x: Value) -> Learner:
+    """Give each level of a fixed effect its number among the training levels. A new level is missing."""
+
+    def numbered(levels: list[str]) -> Numbers:
+        codes = as_labels(x, MAX_UNITS).codes_in(levels)
+        return Numbers(np.where(codes < 0, np.nan, codes), x.per_row)
+
+    return Learner(lambda _: used_levels(x, MAX_UNITS), numbered, lambda parts: sorted_levels(x, parts))
 
 
 def ordered(x: Value, levels: Value | None = None, labels: Value | None = None) -> Value | Learner:

@@ -153,11 +153,13 @@ R_FUNCTIONS: dict[str, Callable[..., Value | Learner]] = {
     **SUMMARIES,
     **dates.FUNCTIONS,
 }
-FUNCTIONS = R_FUNCTIONS | numpy_functions.FUNCTIONS
+FUNCTIONS = R_FUNCTIONS | numpy_functions.FUNCTIONS | {"absorb": factors.absorb}
 
 READ_TIMES = frozenset({"as.Date", "as.POSIXct"})
 # These take a column's values as labels, so text that looks like numbers is no mistake in them.
-TAKE_LABELS = frozenset({"factor", "as.factor", "C", "ordered", "relevel", "interaction", "as.character"} | READ_TIMES)
+TAKE_LABELS = frozenset(
+    {"factor", "as.factor", "C", "ordered", "relevel", "interaction", "as.character", "absorb"} | READ_TIMES
+)
 # These give times if they are given times.
 _KEEP_CLOCK = frozenset(
     {"c", "seq", "unique", "pmin", "pmax", "abs", "floor", "ceiling", "trunc", "round"}

@@ -30,11 +30,12 @@ from pysiqr._inputs.formula.evaluation import (
 from pysiqr._inputs.formula.factors import sorted_levels
 from pysiqr._inputs.formula.model import MatchedFormula, Variable, names_in
 from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.terms import LINEAR, OFFSET, ROLES, SMOOTH, Part, plan_blocks
+from pysiqr._inputs.formula.terms import ABSORBED, LINEAR, OFFSET, ROLES, SMOOTH, Part, fixed_effect, plan_blocks
 from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels, check_outcomes
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
 
+MOST_DUMMIES = 100  # a fixed effect with more levels is absorbed
 _ROWS_TO_LEARN = 3  # too few to find levels from; the fit itself needs more
 
 
@@ -55,6 +56,7 @@ def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLi
     """Fix a formula's coding, and count its columns without building them."""
     sources = _learn_columns(model, rows)
     state = _learn_calls(model, sources, rows, omit)
+    model, state = _with_fixed_effects(model, state)
     evaluation = Evaluation(rows.empty, sources, state)
     values = [evaluation.variable(node) for node in model.variables]
     outcome = evaluation.variable(model.response)
@@ -102,6 +104,33 @@ def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLi
     coding = FormulaCoding(model.text, response, tuple(variables), terms, sources, state, parts)
     misreading.refuse_duplicates(coding.names, "The design matrix")
     return coding
+
+
+def _with_fixed_effects(model: MatchedFormula, state: dict[str, Any]) -> tuple[MatchedFormula, dict[str, Any]]:
+    """Absorb the fixed effect with the most levels, if it has many. The others become linear factors."""
+    places = {part.terms[0]: model.terms[part.terms[0]][0] for part in model.parts if part.role == ABSORBED}
+    if not places:
+        return model, state
+    counts = {term: len(state[model.variables[k].text]) for term, k in places.items()}
+    absorbed = [term for term in [max(counts, key=counts.__getitem__)] if counts[term] > MOST_DUMMIES]
+    variables, terms, state = list(model.variables), list(model.terms), dict(state)
+    dummies = [term for term in places if term not in absorbed]
+    for term in dummies:
+        numbered = variables[places[term]]
+        factor = fixed_effect(numbered.args[0], False)
+        state[factor.text] = state.pop(numbered.text)
+        variables[places[term]] = factor
+        terms[term] = (variables.index(factor),)  # it may be in a product already
+    used = sorted({k for term in terms for k in term})
+    linear = tuple(term for part in model.parts if part.role == LINEAR for term in part.terms) + tuple(dummies)
+    parts = [part for part in model.parts if part.role not in (LINEAR, ABSORBED)]
+    parts += [Part(role, tuple(found)) for role, found in ((LINEAR, linear), (ABSORBED, absorbed)) if found]
+    return replace(
+        model,
+        variables=tuple(variables[k] for k in used),
+        terms=tuple(tuple(map(used.index, term)) for term in terms),
+        parts=tuple(parts),
+    ), state
 
 
 def _by_role(

@@ -9,7 +9,16 @@ from pysiqr._inputs.formula import functions
 from pysiqr._inputs.formula.evaluation import CONSTANTS, Column, Evaluation, computing
 from pysiqr._inputs.formula.lags import has_lag, is_lag
 from pysiqr._inputs.formula.syntax import Node, parse, spell_name, with_dots_as
-from pysiqr._inputs.formula.terms import INDEX, LINEAR, Part, expand_parts, expand_terms, has_intercept, typed_terms
+from pysiqr._inputs.formula.terms import (
+    INDEX,
+    LINEAR,
+    Part,
+    expand_parts,
+    expand_terms,
+    has_intercept,
+    split_fixed_effects,
+    typed_terms,
+)
 from pysiqr._inputs.formula.values import vector
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
@@ -187,6 +196,10 @@ def updated_formula(old: str, change: str) -> str:
         raise TypeError(f'formula must be text, such as ". ~ . - x"; got {type(change).__name__}.')
     change = f". {change.strip()}" if change.strip().startswith("~") else change
     (old_left, old_right), (left, right) = parse(old), parse(change)
+    (old_terms, old_factors), (terms_alone, factors) = split_fixed_effects(old_right), split_fixed_effects(right)
+    if factors or (old_factors and _has_dot(right)):  # fixed effects stay unless others are named
+        changed = updated_formula(f"{old_left.text} ~ {old_terms.text}", f"{left.text} ~ {terms_alone.text}")
+        return f"{changed} | {' + '.join(factor.text for factor in factors or old_factors)}"
     response = with_dots_as(left, old_left)
     if not _has_dot(right):
         return f"{response} ~ {right.text}"

@@ -28,7 +28,7 @@ _MAX_STEPS = 100 * MAX_COLUMNS  # terms formed, counting repeats; it bounds the 
 _OPERATORS = ("+", "-", "^", ":", "*", "/", "%in%")
 
 _Terms = dict[int, None]  # a set that keeps its order
-INDEX, SMOOTH, LINEAR, OFFSET = ROLES = ("index", "s", "linear", "offset")
+INDEX, SMOOTH, LINEAR, OFFSET, ABSORBED = ROLES = ("index", "s", "linear", "offset", "absorb")
 _CALLS = (INDEX, SMOOTH, OFFSET)
 _ARGUMENTS = {INDEX: {"sign"}, SMOOTH: {"k", "bs", "period", "by"}, OFFSET: set()}
 CYCLIC_BASES = ("cc", "cp")
@@ -167,8 +167,8 @@ def _refuse(piece: str) -> NoReturn:
     advice = "Put arithmetic inside I(), and `backquotes` around unusual column names."
     if piece == "|":
         advice = (
-            "There are no random effects, absorbed effects or instruments: for a group's effects write "
-            "+ factor(g). A logical or goes inside I()."
+            "There are no random effects or instruments. Fixed effects come last, after one bar, as in "
+            "y ~ x | firm + year. A logical or goes inside I()."
         )
     raise ValueError(f"Cannot use {shortened(piece)!r} between the terms of a formula. {advice}")
 
@@ -199,8 +199,49 @@ def _smoothed(call: Node) -> Node:
     return parse(f"y ~ wrap({variable.text})")[1] if is_cyclic else variable
 
 
+def split_fixed_effects(right: Node) -> tuple[Node, list[Node]]:
+    """Take ``terms | firm + year`` apart. Two factors that are joined by ``^`` or ``:`` make one."""
+    is_bracketed = right.text.startswith("(") and not right.text.startswith(right.args[0].text if right.args else "")
+    if right.kind != "chain" or right.tags != ("|",) or is_bracketed:
+        return right, []
+    terms, after = right.args
+    factors = []
+    for node in after.args if after.kind == "chain" and set(after.tags) == {"+"} else [after]:
+        if node.kind == "chain" and set(node.tags) <= {"^", ":"}:
+            node = parse(f"y ~ interaction({', '.join(each.text for each in node.args)})")[1]
+        while node.kind == "call" and node.value in ("factor", "as.factor", "C") and len(node.args) == 1:
+            node = node.args[0]
+        if node.kind not in ("name", "call") or node.text == "." or _is_part(node):
+            raise ValueError(f"Cannot use {shortened(node.text)!r} after |. Name factors, as in y ~ x | firm + year.")
+        factors.append(node)
+    return terms, list(dict.fromkeys(factors))
+
+
+def fixed_effect(factor: Node, is_absorbed: bool) -> Node:
+    """Return the variable that codes a fixed effect: by a number for each level, or by dummies."""
+    return parse(f"y ~ {ABSORBED if is_absorbed else 'factor'}({factor.text})")[1]
+
+
 def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
-    """Return variables and terms as `expand_terms` does, and the parts. A term of several parts is listed once."""
+    """Return variables and terms as `expand_terms` does, and the parts. A term of several parts is listed once.
+
+    Each fixed effect is a part of its own, until the number of its levels is known.
+    """
+    right, factors = split_fixed_effects(right)
+    named = {node.value for factor in factors for node in factor.walk() if node.kind == "name"}
+    variables, terms, parts = _expand_parts(right, [name for name in dot if name not in named])
+    for factor in factors if terms else ():
+        if any(
+            (variables.index(node),) in terms for node in (factor, fixed_effect(factor, False)) if node in variables
+        ):
+            raise ValueError(f"{factor.text} is both a term and a fixed effect. Keep one.")
+        parts.append(Part(ABSORBED, (len(terms),)))
+        terms.append((len(variables),))
+        variables.append(fixed_effect(factor, True))
+    return variables, terms, parts
+
+
+def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
     variables, terms = expand_terms(right, dot)
     if not any(map(_is_part, variables)):
         return variables, terms, [Part(INDEX, tuple(range(len(terms))))]

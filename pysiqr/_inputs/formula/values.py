@@ -111,10 +111,10 @@ def constant(values: Any, logical: bool = False) -> Numbers:
     return Numbers(np.atleast_1d(np.asarray(values, dtype=np.float64)), logical=logical)
 
 
-def check_length(length: float) -> None:
+def check_length(length: float, most: int = MAX_VALUES) -> None:
     """Raise before a constant vector grows too long."""
-    if not length <= MAX_VALUES:
-        raise ValueError(f"{length:,.0f} values are beyond the limit of {MAX_VALUES:,}")
+    if not length <= most:
+        raise ValueError(f"{length:,.0f} values are beyond the limit of {most:,}")
 
 
 def collation_key(level: str) -> tuple[str, str]:
@@ -138,14 +138,14 @@ def level_label(value: Any) -> str:
     return str(value)
 
 
-def as_labels(value: Value) -> Labels:
+def as_labels(value: Value, most: int = MAX_VALUES) -> Labels:
     """Turn numbers into text, with the levels in numerical order."""
     if isinstance(value, Labels):
         return value
     codes, distinct = pd.factorize(vector(value) if value.exact is None else value.exact, sort=True)
     if value.clock is not None and value.exact is None:
         distinct = value.clock.at(distinct)
-    check_length(len(distinct))
+    check_length(len(distinct), most)
     names = map(level_label, distinct.astype(bool) if value.logical else distinct)
     return Labels(codes, (), value.per_row).renamed(names)
 

@@ -71,7 +71,7 @@ def effect_table(fit: Fit, level: float) -> pd.DataFrame:
 
 def _with_left_out(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     table = table.drop(fit.columns.undefined_effects, errors="ignore")  # a factor's level without its dummy has a zero
-    return table.reindex(fit.columns.all_names("effects", list(table.index)))
+    return table.reindex(fit.columns.all_names("effects", list(table.index))).drop(fit.fixed_names, errors="ignore")
 
 
 def effects(fit: Fit, level: float, by: Any, at: Mapping[Any, Any] | None, scale: Any = "difference") -> pd.DataFrame:
@@ -189,9 +189,11 @@ def marginal_effects(fit: Fit) -> Values:
         rest = slice(max(len(chosen.fitted), len(fit.structure.indices)), None)
         effects = np.append(chosen.for_candidates(effects), effects[rest])
         names = names and [*(chosen.candidate_names or range(chosen.n_candidates)), *names[rest]]
-    return labelled(
-        chosen.all_values("columns", effects, np.nan), chosen.all_names("columns", names), "marginal_effect"
-    )
+    values = chosen.all_values("columns", effects, np.nan)
+    names = chosen.all_names("columns", names)
+    if names and fit.coding.formula and fit.coding.formula.fixed_effects:
+        return pd.Series(values, names, name="marginal_effect").drop(fit.fixed_names, errors="ignore")
+    return labelled(values, names, "marginal_effect")
 
 
 def effect_curve(fit: Fit, variable: Any, at: ArrayLike | None, level: float) -> pd.DataFrame:
@@ -225,9 +227,9 @@ def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> Wa
         places = {label_of(fit.coding, label): place for label, place in effects_of(fit).variables.items()}
         return equations.equations_test(effects_of(fit).estimates, places, names, joint.dof)
     columns = {k for name in names for k in columns_of(fit.coding, name)}
-    columns &= {*fit.structure.fitted_columns}
+    columns &= {*fit.structure.fitted_columns} - {*(fit.coding.formula.fixed_columns if fit.coding.formula else ())}
     if not columns:
-        raise ValueError(f"terms must name at least one variable or term with a coefficient; got {terms!r}.")
+        raise ValueError(f"terms must name at least one variable or term with an effect; got {terms!r}.")
     hypothesis = f"{listing(names)} {'has' if len(names) == 1 else 'have'} no effect"
     if effects_of(fit).tests is None:
         return tests.no_effect(joint, columns, hypothesis)

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.panel import Units
+from pysiqr._inference.effects.panels import clustered_by
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import CorrectedRows
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.blocks import ArrayBlocks, positions_where, sample_size
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.fixed_effects import within_units
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.scenarios import Scenario
@@ -44,10 +47,15 @@ class Groups:
             return cls(levels, corrected.on(Population.of(replace(corrected.sample, group=codes))))
         assert source.design is not None
         source = ArrayBlocks(replace(source.design, group=codes), 1, source.n_jobs)  # type: ignore[attr-defined]
-        sample = source.take_design(spread_positions(population.n, len(population.sample)))
-        return cls(
-            levels, replace(corrected.on(Population(source.total_of_designs, sample, population.n)), source=source)
-        )
+        if (units := population.units) is None:
+            positions = spread_positions(population.n, len(population.sample))
+        else:
+            positions = source.positions_of_units(units, 0.0, Units.of(population.sample.X, units).present)
+        grouped = replace(population, total=source.total_of_designs, sample=source.take_design(positions))
+        if population.sample.clusters is not None and source.design.clusters is None:  # as in a short panel
+            assert corrected.models.units is not None
+            grouped = grouped.changed(partial(clustered_by, corrected.models.units))
+        return cls(levels, replace(corrected.on(grouped), source=source))
 
     @classmethod
     def of_variables(cls, corrected: Corrected, names: list[Any]) -> Groups:
@@ -64,6 +72,9 @@ class Groups:
         if self.whole.source is None:
             sample = whole.sample.take(np.flatnonzero(members(whole.sample)))
             return replace(Population.of(sample), members=members)
+        if whole.units is not None:  # the sample must keep them whole
+            n = whole.total(lambda block: np.count_nonzero(members(block)))
+            return replace(whole, sample=whole.sample.take(np.flatnonzero(members(whole.sample))), n=n, members=members)
         positions = positions_where(whole.total, lambda block: np.flatnonzero(members(block)))
         drawn = positions[spread_positions(len(positions), sample_size(self.whole.sample.coding.p))]
         return Population(whole.total, self.whole.source.take_design(drawn), len(positions), members)
@@ -119,7 +130,7 @@ def settings_of(corrected: Corrected, at: Any) -> list[Scenario]:
 
 def _in_scenario(scenario: Scenario | None, view: View, rows: CorrectedRows) -> CorrectedRows:
     assert isinstance(rows.rows, Design)
-    return view(rows if scenario is None else CorrectedRows.of(rows.correction, scenario.applied(rows.rows)))
+    return view(rows if scenario is None else rows.at(scenario.applied(rows.rows)))
 
 
 def _ask(
@@ -159,8 +170,10 @@ def _ask(
 
 
 def varies_in(group: Corrected, variable: Variable) -> bool:
-    """Tell whether a group has several values of a numeric variable, or every level of a factor."""
-    sample = group.sample
+    """Tell whether a group has several values of a numeric variable, or every level of a factor; within any units."""
+    sample, units = group.sample, group.models.layout.units
+    if units is not None and not (len(sample) and ranges(within_units(sample.X, units)[:, variable.columns]).all()):
+        return False
     if isinstance(variable, Continuous) and sample.table is not None:
         return bool(sample.table[variable.name].nunique() > 1)
     X = sample.X[:, variable.columns]

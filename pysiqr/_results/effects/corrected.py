@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.panel import Units
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Clustered, Dependence, Independent
 from pysiqr._inference.effects.averages import Question, average
@@ -25,6 +26,7 @@ from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases, Known
 from pysiqr._inputs.formula.coding import SmoothTerm
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.variables import Continuous, Discrete, Variable, labels_of, owns_its_columns, variables_of
 from pysiqr._numerics.arrays import Floats
@@ -84,7 +86,7 @@ class Corrected:
     Attributes
     ----------
     columns
-        Those that have a coefficient.
+        Those that have a coefficient, but for fixed effects.
     contrasts
         Those of the two-valued columns.
     source
@@ -119,23 +121,31 @@ class Corrected:
         mains = [group for k, group in enumerate(groups) if group and not (terms and len(terms[k].variables) > 1)]
         smooths = coding.formula.smooths if coding.formula else ()
         groups = with_factors_joined(moments, [*filter(None, groups)])
-        layout = Layout(groups, mains, {term.column: term.options.ends for term in smooths if term.options.ends})
-        units = short_units(estimate.loss, layout, moments)
+        cycles = {term.column: term.options.ends for term in smooths if term.options.ends}
+        layout = Layout(groups, mains, cycles, coding.structure.units)
+        units = short_units(estimate.loss, layout, moments, sample)
         if source is not None:
-            sample = source.take_design(np.arange(moments.rows)) if units else with_rare_rows(source, sample, moments)
+            needs_all = units and layout.units is None
+            sample = (
+                source.take_design(np.arange(moments.rows)) if needs_all else with_rare_rows(source, sample, moments)
+            )
             source = None if len(sample) == moments.rows else source
         sample = sample.take(slice(None))
+        population = Population.of(sample)
+        if source is not None:
+            population = Population(source.total_of_designs, sample, moments.rows, units=layout.units)
         if units and isinstance(dependence, Independent):
-            sample, dependence = clustered_by(units, sample), Clustered()
-        population = (
-            Population.of(sample) if source is None else Population(source.total_of_designs, sample, moments.rows)
-        )
+            population, dependence = population.changed(partial(clustered_by, units)), Clustered()
+        listed = fitted.difference(coding.formula.fixed_columns if coding.formula else ())
+        variables = [variable for variable in variables_of(sample) if not listed.isdisjoint(variable.columns)]
+        known = aliases.known_rows(sample) if aliases else {}
+        known |= {name: 0.0 for each in variables if _is_absorbed(each, sample) for name in each.names}
         return cls(
             CorrectedModels(estimate.predictor, estimate.h, estimate.loss, population, layout, units),
-            columns,
+            [k for k in columns if k in listed],
             contrasts_of(moments, groups),
-            [variable for variable in variables_of(sample) if not fitted.isdisjoint(variable.columns)],
-            aliases.known_rows(sample) if aliases else {},
+            variables,
+            known,
             dependence,
             bootstrap and replace(bootstrap, resample=dependence.resample) if source is None else None,
             source,
@@ -159,8 +169,9 @@ class Corrected:
 
     @property
     def is_short_panel(self) -> bool:
-        """Whether a large factor has few rows for each level."""
-        return any(is_short(group, self.population.n) for group in self.models.layout.fixed_effects)
+        """Whether units are absorbed, or a large factor has few rows for each level."""
+        layout = self.models.layout
+        return layout.units is not None or any(is_short(len(g) + 1, self.population.n) for g in layout.fixed_effects)
 
     def on(self, population: Population) -> Corrected:
         """Correct the same fit on other rows."""
@@ -335,6 +346,16 @@ class Corrected:
         """Return that of a variable's values in the sample."""
         seen, weights = ~np.isnan(variable.observed), self.sample.weights
         return Distribution(variable.observed[seen], None if weights is None else weights[seen])
+
+
+def _is_absorbed(variable: Variable, sample: Design) -> bool:
+    """Tell whether a variable is constant within absorbed units, though its products with others are not."""
+    formula, column = sample.coding.formula, sample.coding.structure.units
+    if formula is None or column is None or sample.table is None:
+        return False
+    names = [each.columns for each in formula.variables if each.label == variable.name] or [(variable.name,)]
+    codes = (pd.factorize(sample.table[name])[0] for name in names[0] if name in sample.table)
+    return all([(each == Units.of(sample.X, column).of_one_row(each)).all() for each in codes] or [False])
 
 
 def known_in(known: Known, rows: CorrectedRows) -> Floats | float:

@@ -1,0 +1,119 @@
+"""Absorbed fixed effects: an intercept for each unit of a panel, which is profiled out instead of being a parameter.
+
+One column of X numbers the units. Every batch, block and sample holds whole units, so its sums need no others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import add_by_group
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1, whatever the pattern of the units' numbers
+_MOST_STEPS, _SETTLED = 60, 1e-7  # the second in standardised units
+_LEAST_WEIGHT = 1e-300
+
+Derivatives = Callable[[Floats], tuple[Floats, Floats]]  # the rows' weighted scores and curvatures, given their shifts
+
+
+@dataclass(frozen=True)
+class Units:
+    """The unit of each of some rows, by its number among all units."""
+
+    codes: Ints
+
+    @classmethod
+    def of(cls, X: Floats, column: int) -> Units:
+        """Read them from their column."""
+        return cls(np.asarray(X[:, column]).astype(np.int64))
+
+    @cached_property
+    def _distinct(self) -> tuple[Ints, Ints]:
+        low = self.codes.min() if len(self.codes) else 0
+        is_present = np.bincount(self.codes - low) > 0
+        return np.flatnonzero(is_present) + low, (np.cumsum(is_present) - 1)[self.codes - low]
+
+    @property
+    def present(self) -> Ints:
+        """The numbers of the units that have rows here, in order."""
+        return self._distinct[0]
+
+    @property
+    def places(self) -> Ints:
+        """Each row's place among those."""
+        return self._distinct[1]
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up a value for each row, by unit."""
+        return np.bincount(self.places, values).astype(np.float64)
+
+    def of_one_row(self, values: np.ndarray) -> np.ndarray:
+        """Give all rows of a unit the values of one of them."""
+        one = np.empty(len(self.present), dtype=np.int64)
+        one[self.places] = np.arange(len(values))
+        return values[one[self.places]]
+
+    def leverages(self, weights: Floats) -> Floats:
+        """Return each row's share of its unit's weight."""
+        return weights / np.maximum(self.sums(weights), _LEAST_WEIGHT)[self.places]
+
+    def within(self, design: Floats, weights: Floats) -> Floats:
+        """Take each unit's weighted mean from all rows of a design but the first, which holds the ones."""
+        design = np.asarray(design)
+        means = np.zeros((len(self.present), len(design)))
+        add_by_group(design, self.leverages(weights), self.places, means, 0)
+        means[:, 0] = 0.0
+        return design - np.ascontiguousarray(means.T).take(self.places, axis=1)
+
+    def intercepts(self, derivatives: Derivatives, start: Floats, longest_step: float) -> Floats:
+        """Find the shift of each unit at which its scores add up to zero: by Newton's steps, kept within a bracket."""
+        shifts, low, high = start, np.full(len(start), -np.inf), np.full(len(start), np.inf)
+        last = None
+        for _ in range(_MOST_STEPS):
+            score, curvature = map(self.sums, derivatives(shifts[self.places]))
+            if last is not None:  # a loss's curvature may be only a safe one, and the secant is the true one
+                moved = shifts - last[0]
+                secant = (last[1] - score) / np.where(np.abs(moved) > _SETTLED, moved, np.inf)
+                curvature = np.where(secant > 0, np.minimum(secant, curvature), curvature / 2)
+            step = (score / np.maximum(curvature, _LEAST_WEIGHT)).clip(-longest_step, longest_step)
+            if np.minimum(np.abs(step), high - low).max(initial=0.0) < _SETTLED:
+                break
+            low, high = np.where(score > 0, shifts, low), np.where(score < 0, shifts, high)
+            last, shifts = (shifts, score), shifts + step
+            outside = (shifts < low) | (shifts > high)
+            shifts[outside] = (low[outside] + high[outside]) / 2
+        return shifts
+
+    def in_sample(self, share: float) -> np.ndarray:
+        """Mark the rows of about this share of all units. A smaller sample lies within a larger one."""
+        return self.codes * _GOLDEN % 1 < share
+
+
+def split_rows(X: Floats, units: int | None, size: int) -> list[slice] | list[Ints]:
+    """Cut rows into parts of about `size`, none of which divides a unit. No rows give one empty part."""
+    if units is None or len(X) <= size:
+        return [slice(start, start + size) for start in range(0, len(X) or 1, size)]
+    codes = Units.of(X, units).codes
+    order = None if (np.diff(codes) >= 0).all() else codes.argsort(kind="stable")
+    codes = codes if order is None else codes[order]
+    parts = [slice(*ends) for ends in pairwise([*np.unique(codes.searchsorted(codes[::size])).tolist(), len(X)])]
+    return parts if order is None else [order[part] for part in parts]
+
+
+@dataclass(frozen=True)
+class UnitEffects:
+    """The intercept of each unit that a `column` of X numbers. It is NaN for one without rows."""
+
+    column: int
+    values: Floats
+
+    def at(self, X: Floats) -> Floats:
+        """Return each row's, or NaN for a row of no known unit."""
+        codes = np.nan_to_num(np.asarray(X[:, self.column]), nan=len(self.values)).astype(np.int64)
+        return np.where(codes < len(self.values), self.values.take(codes, mode="clip"), np.nan)

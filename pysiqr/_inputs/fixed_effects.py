@@ -1,0 +1,65 @@
+"""What fixed effects do to the rows and the columns: units that say nothing, and columns that they absorb."""
+
+from __future__ import annotations
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from pysiqr._engine.panel import Units, split_rows
+from pysiqr._engine.rows import Rows
+from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.response import Response
+
+_CHUNK_ROWS = 10_000
+_LEAST_LOGIT_ROWS = 20  # a unit, on average; the slopes' bias is about one over that
+
+
+def levels_of(formula: FormulaCoding, X: Floats) -> dict[str, Ints]:
+    """Return each row's level of each fixed effect, by its number."""
+    found = {}
+    for name, term in formula.fixed_effects.items():
+        numbers = np.zeros(X.shape[1])
+        numbers[list(formula.groups[term])] = 1 + np.arange(len(formula.groups[term]))
+        found[name] = np.round(X @ numbers).astype(np.int64)
+    return found
+
+
+def idle_rows(formula: FormulaCoding, rows: Rows, counts: Floats | None, response: Response) -> np.ndarray:
+    """Mark the rows that their fixed effects would fit exactly, and refuse a logit that they would bias.
+
+    Those are alone in their level, or in one whose counts or outcomes are all zero, or whose outcomes are all one.
+    Dropping some can leave others alone. `counts` are any frequency weights.
+    """
+    levels, y = levels_of(formula, rows.X), rows.y
+    counts = np.ones(len(y)) if counts is None else counts
+    needed = {"identity": [], "log": [y > 0], "logit": [y > 0, y < 1]}[response]
+    kept, before = np.ones(len(y), dtype=bool), -1
+    while before != (before := kept.sum()):
+        for codes in levels.values():
+            is_useful = np.bincount(codes, counts * kept) > 1
+            for marks in needed:
+                is_useful &= np.bincount(codes, marks & kept) > 0
+            kept &= is_useful[codes]
+    for name, codes in levels.items() if response == "logit" and kept.any() and np.isin(y, (0, 1)).all() else ():
+        if (size := counts[kept].sum() / len(np.unique(codes[kept]))) < _LEAST_LOGIT_ROWS:
+            raise ValueError(
+                f"A logit with fixed effects is biased where each level has few rows, and {name} has {size:.3g} on "
+                f'average, of the {_LEAST_LOGIT_ROWS} needed. Use family="gaussian" or "poisson", which are not.'
+            )
+    return ~kept
+
+
+def within_units(X: Floats, column: int) -> Floats:
+    """Return each row's difference from one row of its unit. Unlike a difference from the mean, it has exact zeros."""
+    return np.asarray(X) - Units.of(X, column).of_one_row(np.asarray(X))
+
+
+def moments_within(column: int, rows: Rows) -> Moments:
+    """Return the moments of X and y `within_units`."""
+    parts = (rows.take(part) for part in split_rows(rows.X, column, _CHUNK_ROWS))
+    within = (within_units(np.column_stack([np.asarray(part.X), part.y]), column) for part in parts)
+    return reduce(add, (Moments.of(np.ascontiguousarray(each[:, :-1]), each[:, -1].copy(), None) for each in within))
