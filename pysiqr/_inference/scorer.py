@@ -50,7 +50,7 @@ class Scorer:
         design, residuals = at.design(), batch.standardise(batch.y - at.eta)
         variance = self.scores.variance(residuals, batch)
         information = fitted.standardise(fitted.standardise(variance * np.ones(len(batch))))
-        leverage = np.zeros(len(batch))
+        leverage: Floats = np.zeros(len(batch))
         if self.inverse is not None:
             leverage = leverages(batch.within(design, information), self.inverse, fitted, variance)
         score, curvature = self.scores.at(residuals, leverage, batch)

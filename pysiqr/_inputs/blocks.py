@@ -295,8 +295,8 @@ def with_rare_rows(source: Source, sample: Design, moments: Moments) -> Design:
         return np.concatenate(list(rows))
 
     if (units := sample.coding.structure.units) is not None:
-        rare = source.total_of_designs(lambda block: [Units.of(block.X, units).codes[first_rare(block)]])
-        wanted = np.concatenate([Units.of(sample.X, units).present, *rare])
+        having = source.total_of_designs(lambda block: [Units.of(block.X, units).codes[first_rare(block)]])
+        wanted = np.concatenate([Units.of(sample.X, units).present, *having])
         return source.take_design(source.positions_of_units(units, 0.0, wanted))
     rare = positions_where(source.total_of_designs, first_rare)
     return source.take_design(np.union1d(spread_positions(moments.rows, len(sample)), rare))

@@ -113,7 +113,9 @@ def _sum_chunk(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool
     if with_hessian:
         roots: Floats | float = batch.standardise(np.sqrt(curvature) * root(batch.weights))
         if isinstance(roots, float) or batch.units is not None:
-            hessian = gram(batch.within(at.design(), batch.standardise(batch.standardise(curvature))), roots)
+            hessian = gram(
+                batch.within(at.design(), batch.standardise(batch.standardise(curvature * np.ones(len(batch))))), roots
+            )
         else:
             hessian = gram(at.design(roots))
     ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]

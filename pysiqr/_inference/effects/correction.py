@@ -78,7 +78,7 @@ class Residuals:
     @classmethod
     def of(cls, predictor: Model, rows: Rows) -> Residuals:
         """Take them, with no features yet but a constant."""
-        units = predictor.unit_effects and predictor.unit_effects.column
+        units = None if predictor.unit_effects is None else predictor.unit_effects.column
         scaling = Scaling.of_ranges(rows, Structure((), response=predictor.response, units=units))
         return cls(predictor, scaling, Dictionary())
 
@@ -209,7 +209,7 @@ class Regression:
     def refit(self, batch: Batch) -> Floats:
         """Return the coefficients for some rows with other weights, with the tuning as it is."""
         total = partial(sum_batch, loss=self.loss, batch=_with_spread(with_matrix(batch), self.spread, self.loss.power))
-        model, cheap = Model(self.term), partial(total, with_hessian=False)
+        model, cheap = WorkingModel(self.term), partial(total, with_hessian=False)
         return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.linear.coefficients
 
 

@@ -171,7 +171,8 @@ class CorrectedRows:
             coefficients = correction.coefficients[place]
             shift = shift + features.values(points, coefficients) - features.values(self.design.points, coefficients)
         eta, free = self._eta(X, shift)
-        factors, gradient = factors * self.multiples, np.zeros(len(self.design))
+        factors = factors * self.multiples
+        gradient: Floats = np.zeros(len(self.design))
         if self.has_gradients:
             weights = self._weights * counted * factors * free * mean_slope(response, eta)
             gradient = (self.design if self.design.units is None else self._uncentred) @ weights

@@ -153,7 +153,9 @@ R_FUNCTIONS: dict[str, Callable[..., Value | Learner]] = {
     **SUMMARIES,
     **dates.FUNCTIONS,
 }
-FUNCTIONS = R_FUNCTIONS | numpy_functions.FUNCTIONS | {"absorb": factors.absorb}
+FUNCTIONS: dict[str, Callable[..., Value | Learner]] = (
+    R_FUNCTIONS | numpy_functions.FUNCTIONS | {"absorb": factors.absorb}
+)
 
 READ_TIMES = frozenset({"as.Date", "as.POSIXct"})
 # These take a column's values as labels, so text that looks like numbers is no mistake in them.
