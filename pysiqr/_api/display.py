@@ -97,10 +97,10 @@ def plot(
         Where to draw; by default, a new figure. Several panels divide its place among them.
     seed : int, optional
         Acts like ``set_seed(seed)`` for the band alone.
-    kind : {"fit", "effects", "effect_curve", "coefficients", "calibration", "centiles", "path", "residuals"}
+    kind : {"fit", "effects", "effect_curve", "coefficients", "weights", "calibration", "centiles", "path", "residuals"}
         The links; the average effects; the average prediction as each variable moves; the first
-        direction; the share of rows below a fitted quantile; a centile chart of levels that share
-        a direction; the steps of ``select=True``; or the residuals against the fit and each variable.
+        direction; an index's weights; the share of rows below a fitted quantile; a centile chart of levels that
+        share a direction; the steps of ``select=True``; or the residuals against the fit and each variable.
         A collection's effects and coefficients are drawn against τ.
     prediction_interval : float, optional
         Shade the prediction interval of this level, if one link is the whole model.

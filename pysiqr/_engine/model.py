@@ -34,6 +34,8 @@ class FittedTerm:
         The link's degrees of freedom, and its part of the summed variances of all terms.
     by : Multiplier, optional
         What a smooth term's g is multiplied by.
+    df_saved : float
+        The degrees of freedom that the direction lacks, because weights are smooth in a lag.
     """
 
     beta: Floats
@@ -42,6 +44,7 @@ class FittedTerm:
     df: float = np.nan
     share: float = 1.0
     by: Multiplier | None = None
+    df_saved: float = 0.0
 
     @classmethod
     def flat(cls, eta: float, p: int) -> FittedTerm:

@@ -79,6 +79,10 @@ class Structure:
         The scale of η.
     units
         The column that numbers the units of a panel, whose intercepts are absorbed.
+    signs
+        Pairs of a column and the sign of its weight in an index, relative to the other such weights there.
+    lags
+        For each variable whose weights in an index are smooth in the lag, pairs of a column and its lag.
     """
 
     indices: tuple[tuple[int, ...], ...]
@@ -90,6 +94,8 @@ class Structure:
     response: Response = "identity"
     smooth_options: tuple[SmoothOptions, ...] = ()
     units: int | None = None
+    signs: tuple[tuple[int, int], ...] = ()
+    lags: tuple[tuple[tuple[int, int], ...], ...] = ()
 
     @classmethod
     def one_index(cls, p: int, linear: int = 0) -> Structure:
@@ -101,6 +107,11 @@ class Structure:
         """Whether there is one index and nothing beside it."""
         beside = self.smooths or self.linear or self.offsets or self.choose_count or self.units is not None
         return len(self.indices) == 1 and not beside
+
+    @property
+    def contains_line(self) -> bool:
+        """Whether the model can be any linear regression on its columns, which signs and smooth weights rule out."""
+        return not (self.signs or self.lags)
 
     @property
     def terms(self) -> tuple[tuple[int, ...], ...]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.terms import CurveAtRows, CurveTerm, Linear, Term, TermAtRows
+from pysiqr._engine.terms import CurveAtRows, CurveTerm, Index, Linear, Term, TermAtRows
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
 from pysiqr._numerics.matrices import stacked
 
@@ -63,6 +63,11 @@ class WorkingModel:
         for place in self.places:
             mask[place.turn] = True
         return mask
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether some link is monotone, or some weights have given signs."""
+        return any(term.monotone or (isinstance(term, Index) and term.signs is not None) for term in self.curves)
 
     @property
     def df(self) -> float:

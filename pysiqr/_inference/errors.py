@@ -20,6 +20,7 @@ from pysiqr._engine.losses.quantile import PANEL_MIXING, SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.passes import Passes, run_passes
 from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.terms import Index
 from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
@@ -39,6 +40,8 @@ _TYPICAL_SCORES = 0.04  # the draw stands in for all rows if its scores' varianc
 # A simultaneous band allows for the bias on a true link with _ROUGHER times the fitted degrees of freedom, and
 # at least _LEAST_MORE_DF more, since a fitted line can hide a slight bend.
 _ROUGHER, _LEAST_MORE_DF = 1.4, 1.5
+# Correlated lags say little of how rough their weights are, so errors allow for this multiple of the fitted variance.
+_ROUGHER_LAGS = 3.0
 
 
 @dataclass(frozen=True)
@@ -71,11 +74,10 @@ def sandwich_errors_in_passes(
 ) -> Passes[tuple[DirectionErrors, ParameterCovariance]]:
     """Return the sandwich covariance. The penalty counts as a prior, which allows for bias (Nychka 1988)."""
     solution, data = estimate.solution, estimate.solution.data
-    fit, (term, _, _, turn) = solution.fit, solution.fit.model.places[0]
+    fit, turn = solution.fit, solution.fit.model.places[0].turn
     scorer, sandwich, tied = yield from _sandwich(solution, dependence)
-    cov = sandwich.covariance(_bias_scale(solution) * _penalty(solution)) * (np.nan if tied else 1.0)
-    beta, raw = estimate.beta, term.beta[1:] / data.scaling.scale
-    to_beta = np.sign(raw @ beta) * unit_jacobian(raw) @ (term.tangent[1:] / data.scaling.scale[:, None])
+    cov = sandwich.covariance(_prior(solution)) * (np.nan if tied else 1.0)
+    beta, to_beta = estimate.beta, _to_beta(estimate)
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
 
     moves = solve(sandwich.bread, fit.model.to_parameters.T)
@@ -98,9 +100,18 @@ def bootstrap_errors(
     raw = (term.beta + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
     direction = DirectionErrors.of_replicates(rows, estimate.beta, raw, warnings)
     sandwich = run_passes(data.blocks, _sandwich(solution, dependence))[1]
-    bias = solve(sandwich.bread, np.diag(np.sqrt(_bias_scale(solution) * _penalty(solution))))
+    bias = solve(sandwich.bread, np.diag(np.sqrt(_prior(solution))))
+    of_lags = _to_beta(estimate) @ bias[turn, turn] * (solution.fit.model.penalty()[1][turn] > 0)
+    direction = replace(direction, cov=direction.cov + of_lags @ of_lags.T)
     joint = _joint(estimate.predictor, solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return _spanning_rivals(direction, estimate), replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
+
+
+def _to_beta(estimate: Estimate) -> Floats:
+    """Return the derivative of the first direction in the steps by which it turns."""
+    term, scale = estimate.solution.fit.model.curves[0], estimate.solution.data.scaling.scale
+    raw = term.beta[1:] / scale
+    return np.sign(raw @ estimate.beta) * unit_jacobian(raw) @ (term.tangent[1:] / scale[:, None])
 
 
 def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> DirectionErrors:
@@ -185,8 +196,10 @@ def _joint_with_turns(
 def _resampled_steps(
     solution: Solution, bootstrap: Bootstrap, rows: Rows, maxiter: int, needed: Sequence[int]
 ) -> tuple[Floats, Warnings]:
-    """Return how far each replicate moves the parameters."""
+    """Return how far each replicate moves the parameters. Signs are lifted: a weight at zero would seem to be known."""
     model = solution.fit.model
+    model = model.with_curves(replace(t, signs=None) if isinstance(t, Index) else t for t in model.curves)
+    solution = replace(solution, fit=replace(solution.fit, model=model))
 
     def finish(block: Rows, change: Floats) -> tuple[Floats, bool]:
         end, converged = refit(solution, model.moved(change), block, maxiter)
@@ -200,12 +213,18 @@ def _bias_scale(solution: Solution) -> float:
     return solution.fit.dispersion / solution.fit.batch.repeats
 
 
+def _prior(solution: Solution) -> Floats:
+    """Return what the penalty adds to the meat, as an allowance for its bias."""
+    model = solution.fit.model
+    return _bias_scale(solution) * (_penalty(solution) + (_ROUGHER_LAGS - 1) * model.penalty()[1] * model.turning)
+
+
 def _penalty(solution: Solution) -> Floats:
     """Return the penalty's diagonal. Beside other terms a direction can be all but free, so it gets a wide prior."""
     model = solution.fit.model
     diagonal = model.penalty()[1]
     if len(model.curves) + model.linear.df > 2:
-        diagonal[model.turning] = solution.sums.dispersion
+        diagonal[model.turning] += solution.sums.dispersion
     return diagonal
 
 

@@ -253,6 +253,9 @@ class Method:
         if not (replace(structure, offsets=()) if "offset" in self.takes else structure).is_single_index:
             terms = "s()" if "offset" in self.takes else "s(), offset()"
             return f"This method fits one index and nothing beside it. For {terms} or other terms use {remedy}."
+        # A linear regression has a coefficient for each lag, so it needs no smooth weights.
+        if structure.signs or (structure.lags and "offset" not in self.takes):
+            return f"{name} cannot give weights a sign, or make those of many lags smooth. Use {remedy}."
         if is_censored:
             return no_censoring
         if design and len(design.y) > self.most_rows:

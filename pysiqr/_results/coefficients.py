@@ -134,5 +134,5 @@ def degrees_of_freedom(fit: Fit) -> float:
         if np.isnan(df):  # a kernel link
             sd = estimate.h / (HALF_WIDTH_IN_SDS if fit.function == "idc_ls" else 1.0)
             df = df_of_bandwidth(sd, float(np.ptp(component.link.domain.ends)))
-        total += df - 1 + max(int(np.count_nonzero(component.beta)) - 1, 0)
+        total += df - 1 + max(int(np.count_nonzero(component.beta)) - 1 - component.df_saved, 0)
     return float(total)

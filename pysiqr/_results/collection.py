@@ -373,6 +373,23 @@ class QuantileFits(Mapping[float, QuantileFit]):
         """
         return self._stacked([fit.conf_int(level) for fit in self._fits])
 
+    def index_weights(self, level: float = 0.95, term: int = 0) -> pd.DataFrame:
+        """Return each level's `SingleIndexFit.index_weights`.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Confidence level.
+        term : int, default 0
+            Which index.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, indexed by τ and column.
+        """
+        return self._stacked([fit.index_weights(level, term) for fit in self._fits])
+
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficient tables.
 

@@ -30,6 +30,7 @@ from pysiqr._results import coefficients, forecasts, predictions, quality, refit
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects import answers
 from pysiqr._results.formatting import one_line
+from pysiqr._results.index_weights import index_weights
 from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
@@ -359,6 +360,25 @@ class SingleIndexFit:
             ``lower`` and ``upper``, with a row for each coefficient.
         """
         return coefficients.conf_int(self._record, level)
+
+    def index_weights(self, level: float = 0.95, term: int = 0) -> pd.DataFrame:
+        """Return each column's coefficient times its standard deviation, over the sum of their sizes.
+
+        Unless ``index(..., sign=)`` fixes it, the sign is that under which the link rises over the middle of the rows.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Confidence level.
+        term : int, default 0
+            Which index, as in `betas`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``. Without standard errors the last three are NaN.
+        """
+        return index_weights(self._record, level, term)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficients of the first index, and then those of any linear terms.

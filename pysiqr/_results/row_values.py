@@ -81,4 +81,6 @@ def predict_lazily(predict: Callable[[Any, Any], Any], coding: Coding, X_new: An
     """Apply `predict` to each partition of a Dask collection."""
     if interval is not None:
         raise TypeError("interval needs the new rows in memory. Call .compute() first, or map over the partitions.")
+    if coding.formula and coding.formula.lags:
+        raise TypeError("lag() needs the new rows in memory and in order. Call .compute() first.")
     return map_lazily(predict, X_new, Z, coding.columns)

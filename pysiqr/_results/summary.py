@@ -21,6 +21,7 @@ from pysiqr._results.effects.answers import effect_table, effects_of, is_flat
 from pysiqr._results.effects.scales import log_unit
 from pysiqr._results.effects.tables import share_text
 from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
+from pysiqr._results.index_weights import index_weights
 from pysiqr._results.quality import losses
 from pysiqr._results.record import Fit
 
@@ -96,7 +97,10 @@ def _tables(fit: Fit, digits: int) -> Iterator[Table]:
         yield _estimates(fit, f"average effects on {fit.coding.response}", effects, linear.index, digits)
         # Most linear terms are effects too, and are not listed twice.
         linear = linear[~_are_effects(fit, linear["estimate"], effects.reindex(linear.index))]
-    if fit.coding.structure.indices:
+    structure, has_one = fit.coding.structure, len(coefficients.betas(fit)) == 1 and fit.estimate.beta.any()
+    if has_one and fit.has_errors and fit.estimate.method == "profile" and not structure.contains_line:
+        yield _estimates(fit, "index weights", index_weights(fit, _LEVEL, 0), linear.index[:0], digits)
+    elif structure.indices:
         yield _directions(fit, digits)
     if len(linear):
         yield _estimates(fit, "linear coefficients", linear, linear.index, digits)

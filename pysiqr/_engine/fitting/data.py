@@ -18,7 +18,7 @@ from pysiqr._engine.panel import split_rows
 from pysiqr._engine.passes import Passes
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index
+from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index, lag_curvature
 from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import gram, row_groups
@@ -105,7 +105,7 @@ class Data:
         structure, columns = self.structure, self.columns_of(origin)
         given = np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin
         if not len(structure.indices) <= origin < len(structure.terms):
-            return Index.line(*given, structure.monotone)
+            return self._with_options(Index.line(*given, structure.monotone), columns)
         options, centre, scale = (
             structure.options_of(origin - len(structure.indices)),
             self.scaling.centre,
@@ -117,6 +117,15 @@ class Data:
         if (by := options.by) is not None:
             term = replace(term, by=np.append(by.of(centre[None]), by.slopes(len(scale)) * scale))
         return replace(term, fixed_size=options.size)
+
+    def _with_options(self, index: Index, columns: tuple[int, ...]) -> Index:
+        """Give an index the smooth lags and the signs of its columns."""
+        structure, given = self.structure, dict(self.structure.signs)
+        lags = [each for each in structure.lags if all(column in columns for column, _ in each)]
+        if lags:
+            index = replace(index, curvature=np.vstack([lag_curvature(each, self.scaling.scale) for each in lags]))
+        signs = np.bincount(np.add(columns, 1), [given.get(column, 0) for column in columns], len(index.beta))
+        return index.with_signs(signs.astype(np.float64)) if np.count_nonzero(signs) > 1 else index
 
     def winsorised_for(self, loss: Loss) -> Data:
         """Move absurd responses in, if the loss sees only their side. They would drown every comparison of losses."""
@@ -156,8 +165,10 @@ class Data:
     def is_saturated(self) -> bool:
         """Whether the linear regression has a coefficient for each distinct row of the draw, as for crossed factors."""
         size = len(self.structure.line_columns) + 1
-        if self.structure.units is not None or row_groups((self.cell_key @ self.sample.columns)[:, None]).max() >= size:
-            return False  # the sample says so sooner than the draw
+        if self.structure.units is not None or not self.structure.contains_line:
+            return False
+        if row_groups((self.cell_key @ self.sample.columns)[:, None]).max() >= size:  # the sample says so sooner
+            return False
         return bool(row_groups((self.cell_key @ self.drawn.columns)[:, None]).max() + 1 == size)
 
     @cached_property

@@ -162,7 +162,7 @@ def damped_hessian(model: WorkingModel, sums: Sums) -> Floats:
     """Return the objective's Hessian, damped so that a direction that the data leave open stays put."""
     diagonal = model.penalty()[1]
     for place in model.places:
-        diagonal[place.turn] = sums.dispersion
+        diagonal[place.turn] += sums.dispersion
     hessian = sums.hessian.copy()
     hessian.flat[:: len(diagonal) + 1] += diagonal
     return hessian
@@ -191,19 +191,15 @@ class _Inverse:
         return solution
 
 
-def _keeping_links_monotone(model: WorkingModel, inverse: _Inverse, score: Floats) -> Floats:
-    """Return the Newton step, or the best one after which no monotone link's coefficients fall."""
-    step, rows, slack = inverse(score), [], []
-    for term, link, _, _ in model.places:
-        if term.monotone:
-            rows.append(np.zeros((term.basis.size - 1, len(step))))
-            rows[-1][:, link] = np.diff(term.shapes, axis=0)
-            slack.append(np.maximum(np.diff(term.coefficients), 0.0))
-    if not rows:
+def _constrained_step(model: WorkingModel, inverse: _Inverse, score: Floats) -> Floats:
+    """Return the Newton step, or the best one after which links stay monotone and weights keep their signs."""
+    step = inverse(score)
+    if not model.is_constrained:
         return step
-    constraints = np.vstack(rows)
+    rows, slack = zip(*(term.constraints() for term in model.curves), strict=True)
+    constraints = np.pad(scipy.linalg.block_diag(*rows), ((0, 0), (model.linear.df, 0)))
     gaps = constraints @ step + np.concatenate(slack)
-    if gaps.min() >= 0:
+    if (gaps >= 0).all():
         return step
     # The dual of this quadratic programme is a non-negative least squares problem.
     responses = inverse(constraints.T)
@@ -252,7 +248,7 @@ def descend_in_passes(
     turns, inverse = [place.turn for place in model.places], _Inverse(divide or solver(damped_hessian(model, sums)))
     score, before = sums.score - model.penalty()[0], objective(model, sums)
     for steps in range(max_steps + 1):
-        step = _keeping_links_monotone(model, inverse, score)
+        step = _constrained_step(model, inverse, score)
         newton_decrement = float(step @ score)  # a squared length in standard errors, times the dispersion
         settled = newton_decrement < tolerance**2 * sums.dispersion and (
             turn_tolerance == np.inf

@@ -48,10 +48,10 @@ def solve_in_passes(data: Data, loss: Loss, h: float | None, stop: Stop) -> Pass
     # Weight a composite loss's levels, and the rows by their spread, unless the linear regression then fits better.
     if (loss := fit.loss.reweighted(fit.residuals, fit.batch)) is not fit.loss:
         fit, linear = (refine(replace(each, loss=loss), stop) for each in (fit, linear))
-    rival = LinearRival(linear)
-    if (by_spread := _weighted_by_spread(fit, stop)) and not rival.beats(by_spread):
+    rival = LinearRival(linear) if data.structure.contains_line else None
+    if (by_spread := _weighted_by_spread(fit, stop)) and not (rival and rival.beats(by_spread)):
         fit = by_spread
-    else:
+    elif rival:
         fit = _sharpen_to_match(rival, fit, stop)
     exact = yield from through_cell_quantiles(data, fit)
     return exact or (yield from finish_on_all_rows(data, _sort_by_importance(fit), stop.maxiter))

@@ -281,7 +281,8 @@ def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: St
     straight = {term.origin: LINE_DF for term in line.model.curves if term.n_turns}
     if len(fit.model.curves) > len(line.model.curves) and not data.structure.choose_count:
         return fit  # `with_all_indices` has judged them
-    if data.structure.smooths:  # fit these first, so that their gain is not credited to the index
+    # Bends must not be credited with the gain of smooth terms, nor charged with the cost of signs or smooth lags.
+    if data.structure.smooths or not data.structure.contains_line:
         linear = refine(with_df(line, straight, provisional=True), _ROUGHLY)
         line = linear.released()
     if bends_beat_chance(fit, linear):

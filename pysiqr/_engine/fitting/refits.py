@@ -69,7 +69,7 @@ class Replicates:
         """Return the change in the parameters under each row of `weights`, and whether it has converged."""
         model, count = self._model, len(weights)
         changes, converged = np.zeros((count, model.size)), np.zeros(count, dtype=bool)
-        if any(term.monotone for term in model.curves):  # each constrained step is a programme of its own
+        if model.is_constrained:  # each constrained step is a programme of its own
             return changes, converged
         weights = weights if self._weight_unit == 1 else weights / self._weight_unit
         objectives, scores = self._evaluate(_sum_at_fit, changes, weights)

@@ -10,6 +10,7 @@ from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import Sums
 from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.terms import Index
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Domain, Lattice, SplineLink, widened_range
@@ -89,7 +90,8 @@ class Solution:
         for k, term in enumerate(curves):
             link = term.link_in_units(scaling, scaling.y_scale * splines[k], self.domain(k))
             share = variances[k] / (sum(variances) or 1.0)
-            terms.append(FittedTerm(scaling.direction(term.beta), link, term.is_index, term.link_df, share, by[k]))
+            beta, saved = scaling.direction(term.beta), term.df_saved if isinstance(term, Index) else 0.0
+            terms.append(FittedTerm(beta, link, term.is_index, term.link_df, share, by[k], saved))
         return Model(
             tuple(terms), linear, response=structure.response, constant=constant, unit_effects=scaling.unit_effects
         )

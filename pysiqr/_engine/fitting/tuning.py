@@ -11,7 +11,8 @@ import numpy as np
 from pysiqr._engine.fitting.candidate import CachedHessian, Candidate
 from pysiqr._engine.fitting.descent import SETTLED, Descent, Sums, damped_hessian, descend, objective, sum_batch
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.working_model import Place, WorkingModel
+from pysiqr._engine.terms import Index
+from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 
@@ -27,6 +28,7 @@ _MARGIN, _FULL_MARGIN_ROWS = 0.4, 2000
 # times their squared number over that of the rows.
 _WIDE_MARGIN = 0.1
 _TESTED_BENDS = 4
+_LEAST_LAG_DF = 1.0  # of the bends in the weights of lags: a band around a straight line would miss any slight bend
 _LOG_GRID = np.linspace(-32.0, 10.0, 127)  # of λ over the greatest curvature of a bend
 _INVERSE_GRID = np.exp(-_LOG_GRID)[:, None]
 
@@ -51,24 +53,29 @@ def margin_for(model: WorkingModel, loss: Loss, rows: float) -> float:
 def choose_smoothing(model: WorkingModel, sums: Sums, dispersion: float) -> WorkingModel:
     """Set each λ by restricted maximum likelihood on the working linear model, or to give the term's `fixed_df`."""
     hessian, score, curves = damped_hessian(model, sums), sums.score - model.penalty()[0], []
-    for place in model.places:
-        term, bends = place.term, place.bends
-        curvatures, scores, _ = _profiled(hessian, score, sums, place)
-        top, free = max(float(curvatures[-1]), 1e-12 * sums.curvature), 1 + term.free
+
+    def choose(part: slice, sizes: Floats, costs: Floats, least_df: float, is_fixed: bool) -> tuple[float, float]:
+        """Return the λ of the penalty ½λΣ costs·sizes² on some parameters, and their df. Later choices allow for it."""
+        curvatures, scores, _ = _profiled(hessian, score, sums, part, sizes, costs)
+        top = max(float(curvatures[-1]), 1e-12 * sums.curvature)
         ratios = _INVERSE_GRID * (curvatures / top)
         ratios += 1
-        if term.fixed_df is None:
+        at = float(np.interp(-least_df, (1 / ratios - 1).sum(axis=1), _LOG_GRID)) if least_df or is_fixed else np.inf
+        if not is_fixed:
             fits = (1 / ratios) @ (scores * scores / (top * dispersion)) * _INVERSE_GRID[:, 0]
-            at = _least(np.log(ratios) @ np.ones(len(scores)) - fits)
-        else:
-            at = float(np.interp(free - term.fixed_df, (1 / ratios - 1).sum(axis=1), _LOG_GRID))
+            at = min(at, _least(np.log(ratios) @ np.ones(len(scores)) - fits))
         smoothing = top * math.exp(at)
-        df = free + float(curvatures @ (1 / (curvatures + smoothing)))
-        curves.append(replace(term, smoothing=smoothing, link_df=df))
-        if len(curves) < len(model.curves):  # the later links are chosen under this λ
-            diagonal = hessian.reshape(-1)[:: len(score) + 1]
-            diagonal[bends] = sums.hessian.diagonal()[bends] + smoothing
-            score[bends] = sums.score[bends] - smoothing * term.link[term.free :]
+        hessian.reshape(-1)[:: len(score) + 1][part] = sums.hessian.diagonal()[part] + smoothing * costs
+        score[part] = sums.score[part] - smoothing * costs * sizes
+        return smoothing, float(curvatures @ (1 / (curvatures + smoothing)))
+
+    for term, _, bends, turn in model.places:
+        if isinstance(term, Index) and (count := len(term.rough_turns[0])):
+            smoothing, df = choose(slice(turn.stop - count, turn.stop), *term.rough_turns, _LEAST_LAG_DF, False)
+            term = replace(term, lag_smoothing=smoothing, df_saved=count - df)
+        sizes, free = term.link[term.free :], 1 + term.free
+        smoothing, df = choose(bends, sizes, np.ones(len(sizes)), (term.fixed_df or free) - free, bool(term.fixed_df))
+        curves.append(replace(term, smoothing=smoothing, link_df=free + df))
     return model.with_curves(curves)
 
 
@@ -96,14 +103,20 @@ def _working_model(model: WorkingModel, sums: Sums, k: int) -> tuple[Floats, Flo
     Returns their curvatures, their scores where they are zero, and the contrasts of the whole score that give those.
     """
     hessian, score = damped_hessian(model, sums), sums.score - model.penalty()[0]
-    curvatures, scores, (contrasts, axes) = _profiled(hessian, score, sums, model.places[k])
+    term, _, bends, _ = model.places[k]
+    sizes = term.link[term.free :]
+    curvatures, scores, (contrasts, axes) = _profiled(hessian, score, sums, bends, sizes, np.ones(len(sizes)))
     return curvatures, scores, contrasts @ axes
 
 
-def _profiled(hessian: Floats, score: Floats, sums: Sums, place: Place) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
-    """Return `_working_model` from the penalised Hessian and score, with its contrasts as two factors."""
-    term, _, bends, _ = place
-    sizes, identity = term.link[term.free :], np.eye(bends.stop - bends.start)
+def _profiled(
+    hessian: Floats, score: Floats, sums: Sums, bends: slice, sizes: Floats, costs: Floats
+) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
+    """Return `_working_model` from the penalised Hessian and score, with its contrasts as two factors.
+
+    The `bends` are any parameters, of these `sizes`. They are rescaled so that their `costs` in the penalty are equal.
+    """
+    identity, roots = np.eye(len(sizes)), np.sqrt(costs)
     others, right = hessian.copy(), -hessian[:, bends]
     others[bends], others[:, bends] = 0.0, 0.0
     others[bends, bends] = right[bends] = identity
@@ -111,9 +124,9 @@ def _profiled(hessian: Floats, score: Floats, sums: Sums, place: Place) -> tuple
     contrasts[bends] = identity  # without the solver's ridge
     curvature, score = sums.hessian[bends] @ contrasts, score.copy()
     score[bends] = sums.score[bends]
-    values, axes = symmetric_axes(curvature)
-    scores = (score @ contrasts + curvature @ sizes) @ axes
-    known = values > 1e-14 * sums.hessian[bends, bends].trace()  # the rest is rounding
+    values, axes = symmetric_axes(curvature / np.outer(roots, roots))
+    scores = (score @ contrasts + curvature @ sizes) / roots @ axes
+    known = values > 1e-14 * (sums.hessian.diagonal()[bends] / costs).sum()  # the rest is rounding
     return values * known, scores * known, (contrasts, axes)
 
 

@@ -221,6 +221,13 @@ class CurveTerm:
         parameters[: len(self.link)], weights[self.free : len(self.link)] = self.link, self.smoothing
         return parameters, weights
 
+    def constraints(self) -> tuple[Floats, Floats]:
+        """Return A and b, such that a step in the parameters must keep A·step + b ≥ 0."""
+        if not self.monotone:
+            return np.empty((0, len(self.link) + self.tangent.shape[1])), np.empty(0)
+        rises = np.pad(np.diff(self.shapes, axis=0), ((0, 0), (0, self.tangent.shape[1])))
+        return rises, np.maximum(np.diff(self.coefficients), 0.0)
+
     def moved(self, step: Floats) -> Self:
         """See `Term.moved`."""
         m = len(self.link)
@@ -292,12 +299,6 @@ class CurveTerm:
     def span(self) -> float:
         """Return the length of the index over which the link is smoothed, without any far outliers."""
         return float(min(self.basis.knots[-1], FENCE) - max(self.basis.knots[0], -FENCE))
-
-
-class Index(CurveTerm):
-    """A link along a combination of columns, which is estimated too."""
-
-    is_index: ClassVar[bool] = True
 
 
 class Smooth(CurveTerm):

@@ -368,6 +368,7 @@ def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
         share = max(_UNDERSMOOTHING * (explained - chance), least)
         novelty = max(variances.sum(), _LEAST_NOVELTY * chosen.sum())
         precisions[kinds == kind] = novelty * curvature / (share * start.dispersion)
+    precisions[dictionary.bound_lines] = 0.0  # so that the effects do not depend on a sign that may be false
     return precisions
 
 

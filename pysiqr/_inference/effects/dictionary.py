@@ -60,17 +60,22 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of each term of a model; of the `mains`, which have one variable; and the ends of cyclic columns."""
+    """The columns of each term of a model; of the `mains`, which have one variable; and the ends of cyclic columns.
+
+    The `signed` columns are in an index even where their weight is zero. The `lagged` ones are no factor's levels.
+    """
 
     groups: Sequence[Group]
     mains: Sequence[Group]
     cycles: Mapping[int, tuple[float, float]]
     units: int | None = None  # see `Structure.units`
+    signed: Collection[int] = ()
+    lagged: Collection[int] = ()
 
     @property
     def fixed_effects(self) -> list[Group]:
         """The terms with very many columns."""
-        return [group for group in self.groups if len(group) >= MOST_LEVELS]
+        return [group for group in self.groups if len(group) >= MOST_LEVELS and group[0] not in self.lagged]
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,8 @@ class Dictionary:
         How many features of curves were left out for showing too little.
     units : int, optional
         See `Structure.units`. Each unit's mean is then taken from the features.
+    bound : frozenset of int
+        Columns whose weight is held at zero by its sign.
     """
 
     blocks: tuple[Block, ...] = ()
@@ -104,6 +111,7 @@ class Dictionary:
     spacings: Mapping[int, float] = field(default_factory=dict)
     passed_over: int = 0
     units: int | None = None
+    bound: frozenset[int] = frozenset()
 
     @cached_property
     def places(self) -> list[slice]:
@@ -132,6 +140,12 @@ class Dictionary:
             for k, terms in enumerate(block.terms, place.start):
                 found.setdefault((block.kind, terms), []).append(k)
         return found
+
+    @property
+    def bound_lines(self) -> Ints:
+        """The lines of the terms whose columns are all `bound`."""
+        lines = ((terms[0], places) for (kind, terms), places in self.features_by_terms.items() if kind == Kind.LINE)
+        return np.array([k for group, places in lines if self.bound.issuperset(group) for k in places], dtype=np.int64)
 
     @cached_property
     def for_spread(self) -> Ints:
@@ -334,7 +348,7 @@ def dictionary_of(
             importance[group] += _variance(steepness * (X[:, group] @ component.beta[[*group]]), shares)
         model_blocks += [] if additive and component.is_index else blocks
 
-    curved = {k for block in model_blocks for k in block.features.columns.tolist()}
+    curved = {k for block in model_blocks for k in block.features.columns.tolist()}.union(layout.signed)
     multipliers = {k for component in components if component.by for k in component.by.columns}
     linear = [g for g in lines if slopes[[*g]].any() or (curved - multipliers).isdisjoint(g)]
     for_all_rows = [c for c in components if (c.by is None or c.by.is_level) and not (additive and c.is_index)]
@@ -364,8 +378,9 @@ def dictionary_of(
     blocks += curves + _products(mains, lines, min(_MOST_PRODUCTS, n / _ROWS_A_PRODUCT))
     spacings = {k: _spacing(single[k], shares) for k in bending if k not in concurved and _has_few_values(single[k])}
     passed_over = _SCREENED * len(wanted[_MOST_CURVES:])
+    bound = frozenset(k for k in layout.signed if not any(component.beta[k] for component in components))
     return Dictionary(
-        tuple(b for b in blocks if b.features.size), frozenset(concurved), spacings, passed_over, layout.units
+        tuple(b for b in blocks if b.features.size), frozenset(concurved), spacings, passed_over, layout.units, bound
     )
 
 

@@ -75,6 +75,13 @@ def specification(correction: Correction, population: Population, dependence: De
     df = max(round(mean**2 / spread * (1 + dictionary.passed_over / len(score))), 1)
     statistic = float(score @ solve(metric, score) / mean * df / (1 + dictionary.passed_over / len(score)))
     test = with_p_value(HYPOTHESIS, statistic, df)
+    if len(held := dictionary.bound_lines - size):
+        # A false sign shows in a few features, which the many others would drown. Bonferroni's rule joins the tests.
+        signs = with_p_value(
+            HYPOTHESIS, float(score[held] @ solve(variance[np.ix_(held, held)], score[held])), len(held)
+        )
+        test = min(test, signs, key=lambda each: each.p_value)
+        test = replace(test, p_value=min(2 * test.p_value, 1.0))
     if test.p_value >= CLEAR or residual / weight < _NOISE_FREE:
         return Specification(test)
     return Specification(test, _additions(_candidates(dictionary, size), information, score, chance))

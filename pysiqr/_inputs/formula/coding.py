@@ -18,7 +18,7 @@ from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing, lags_in
 from pysiqr._inputs.formula.lags import Lag, has_lag
-from pysiqr._inputs.formula.model import Variable, names_in
+from pysiqr._inputs.formula.model import Variable, names_in, signs_of
 from pysiqr._inputs.formula.syntax import Node, parse, spell_name
 from pysiqr._inputs.formula.terms import (
     ABSORBED,
@@ -52,6 +52,7 @@ from pysiqr._numerics.compact import CompactMatrix, is_worth_compacting
 MainEffects = Mapping[Variable, tuple[int, ...]]  # the columns of each term that is a single variable
 
 _CUBIC_SIZE = 4  # the fewest B-splines; mgcv too raises a smaller k
+_MOST_FREE_LAGS = 4  # the weights of more are smooth in the lag
 _MOST_CURVES = 50  # of one factor
 
 
@@ -240,7 +241,45 @@ class FormulaCoding:
             tuple(smooth.options for smooth in self.smooths),
         )
         units = found[ABSORBED][0][0] if found[ABSORBED] else None
-        return Structure(tuple(found[INDEX]), smooths, linear, offsets, smooth_options=options, units=units)
+        return Structure(
+            tuple(found[INDEX]),
+            smooths,
+            linear,
+            offsets,
+            smooth_options=options,
+            units=units,
+            signs=self._signs(),
+            lags=self._lags(),
+        )
+
+    def _signs(self) -> tuple[tuple[int, int], ...]:
+        signs: dict[int, int] = {}
+        for part in (part for part in self.parts if part.role == INDEX):
+            terms = [frozenset(self.variables[k].node for k in self.terms[term].variables) for term in part.terms]
+            for term, sign in zip(part.terms, signs_of(part.call, terms), strict=True):
+                if signs.setdefault(term, sign) != sign:
+                    raise ValueError(
+                        f"{self.terms[term].label} is in two indices, and must have the same sign in both."
+                    )
+        return tuple((column, sign) for term, sign in signs.items() if sign for column in self.groups[term])
+
+    def _lags(self) -> tuple[tuple[tuple[int, int], ...], ...]:
+        in_index = {
+            column for part in self.parts if part.role == INDEX for k in part.terms for column in self.groups[k]
+        }
+        lagged = (tuple(each.items()) for each in self.lagged_columns.values() if in_index.issuperset(each))
+        return tuple(each for each in lagged if len(each) > _MOST_FREE_LAGS)
+
+    @cached_property
+    def lagged_columns(self) -> dict[Lag, dict[int, int]]:
+        """For each term that is a ``lag`` of several steps, the step of each of its columns of the design."""
+        calls, found = {lag.call: lag for lag in self.lags}, {}
+        for term, group, names in zip(self.terms, self.groups, self._term_names, strict=True):
+            variable = self.variables[term.variables[0]]
+            if len(term.variables) == 1 and variable.node in calls and len(variable.suffixes) > 1:
+                steps = dict(zip(variable.names, calls[variable.node].steps, strict=True))
+                found[calls[variable.node]] = {column: steps[name] for column, name in zip(group, names, strict=True)}
+        return found
 
     @cached_property
     def fixed_effects(self) -> dict[str, int]:

@@ -35,6 +35,7 @@ from pysiqr._numerics.weighted import Distribution
 from pysiqr._results.row_values import extrapolation
 
 _MOST_REGRESSIONS = 10  # more variables with poor overlap share one regression
+_LOG_STEP = 1e-5
 _FAR_SHARE = 0.1  # of the rows; any scenario takes a few beyond the data
 
 Evaluation = Callable[[CorrectedRows], Sequence[Quantities]]
@@ -122,7 +123,8 @@ class Corrected:
         smooths = coding.formula.smooths if coding.formula else ()
         groups = with_factors_joined(moments, [*filter(None, groups)])
         cycles = {term.column: term.options.ends for term in smooths if term.options.ends}
-        layout = Layout(groups, mains, cycles, coding.structure.units)
+        lagged = {k for each in coding.formula.lagged_columns.values() for k in each} if coding.formula else ()
+        layout = Layout(groups, mains, cycles, coding.structure.units, dict(coding.structure.signs), lagged)
         units = short_units(estimate.loss, layout, moments, sample)
         if source is not None:
             needs_all = units and layout.units is None
@@ -291,6 +293,9 @@ class Corrected:
         known = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
             return partial(_pairs, variable.columns, variable.baseline, variable.values, known)
+        formula = self.sample.coding.formula
+        if by_slope and formula and formula.lags_of(variable.name):  # each lag moves in proportion to its value
+            return partial(_log_slope, variable.columns, partial(_proportional, variable.at), _one, known[0])
         if by_slope:  # a time has no logarithm
             return partial(
                 _log_slope, variable.columns, variable.derivative, variable.values, 0.0 if variable.clock else known[0]
@@ -397,6 +402,16 @@ def _log_slope(
 ) -> list[Quantities]:
     (slope,) = _slope(columns, derivative, known, replace(rows, multiples=np.nan_to_num(values(rows.rows))))
     return [rows.level(OBSERVED, slope.counted), slope, slope]
+
+
+def _proportional(at: Callable[[Any, Any], Floats], rows: Any) -> Floats:
+    """Return the derivative of a variable's columns in its logarithm."""
+    above, below = (at(partial(np.multiply, 1 + step), rows) for step in (_LOG_STEP, -_LOG_STEP))
+    return (above - below) / (2 * _LOG_STEP)
+
+
+def _one(rows: Any) -> Floats:
+    return np.ones(len(rows))
 
 
 def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> list[Quantities]:

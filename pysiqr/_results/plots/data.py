@@ -21,7 +21,9 @@ from pysiqr._numerics.links import Link
 from pysiqr._numerics.response import mean_of, working_residuals
 from pysiqr._results.record import Fit
 
-PlotKind = Literal["fit", "coefficients", "calibration", "effects", "effect_curve", "centiles", "path", "residuals"]
+PlotKind = Literal[
+    "fit", "coefficients", "weights", "calibration", "effects", "effect_curve", "centiles", "path", "residuals"
+]
 BandKind = Literal["pointwise", "simultaneous"]
 _RIBBON_POINTS = 40
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone

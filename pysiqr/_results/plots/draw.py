@@ -17,11 +17,13 @@ from pysiqr._results.plots.effects import draw_effects
 from pysiqr._results.plots.link import draw_links
 from pysiqr._results.plots.path import draw_path
 from pysiqr._results.plots.residuals import draw_residuals
+from pysiqr._results.plots.weights import draw_weights
 from pysiqr.exceptions import NotAvailableError
 
 KINDS: dict[PlotKind, Callable[[Canvas, Sequence[PlotData], PlotOptions], Captions]] = {
     "fit": draw_links,
     "coefficients": draw_coefficients,
+    "weights": draw_weights,
     "calibration": draw_calibration,
     "effects": draw_effects,
     "effect_curve": draw_effect_curves,
@@ -100,11 +102,13 @@ def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOp
             "prediction_interval can be drawn only where one link is the whole model. Use fit.predict_interval()."
         )
     if options.variables is not None and kind in ("fit", "calibration", "centiles", "path"):
-        raise ValueError('variables goes with kind="effects", "effect_curve", "residuals" or "coefficients".')
+        raise ValueError(
+            'variables goes with kind="effects", "effect_curve", "residuals", "coefficients" or "weights".'
+        )
     if (options.by is not None or options.at is not None) and kind != "effects":
         raise ValueError('by and at go with kind="effects".')
-    if options.term is not None and kind != "fit":
-        raise ValueError('term goes with kind="fit". For this kind, choose with variables.')
+    if options.term is not None and kind not in ("fit", "weights"):
+        raise ValueError('term goes with kind="fit" or "weights". For this kind, choose with variables.')
     if options.band == "simultaneous" and kind != "fit":
         raise ValueError('band="simultaneous" goes with kind="fit". For this kind, use band="pointwise".')
     if options.band is not None and kind in ("calibration", "centiles"):
