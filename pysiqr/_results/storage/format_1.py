@@ -1,6 +1,7 @@
-"""Files of format 1, respelt as format 2 so that one reader serves both. They give the numbers that they gave."""
+"""Files of format 1, respelt so that one table serves both. They give the numbers that they gave."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,41 +11,44 @@ from pysiqr._engine.terms import CurveTerm, Linear
 from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._numerics.links import Domain
-from pysiqr._numerics.spline import SplineBasis
-from pysiqr._results.storage.covariance import write_joint
-from pysiqr._results.storage.fields import Field, Json, name, numbers
+from pysiqr._results.storage import fields
+from pysiqr._results.storage.fields import Earlier, Json, Stored, array, listed, positions, record
+from pysiqr._results.storage.table import BASIS, JOINT, LINEARITY, PRECISION
+from pysiqr.exceptions import ModelFileError
 
 _UNBOUNDED = ["-Infinity", "Infinity"]
-_NO_LAW = "A file of format 1 has prediction intervals, but no distribution. Fit the model again."
+_NO_DISTRIBUTION = "A file of format 1 has prediction intervals, but no distribution. Fit the model again."
 
 
 def upgraded(model: Json) -> Json:
     """Return a model of format 1 as format 2 spells it."""
-    return model | {"fits": [_fit(fit) for fit in model["fits"]]}
+    try:
+        return model | {"fits": [_fit(fit) for fit in model["fits"]]}
+    except (LookupError, TypeError) as error:
+        raise ModelFileError(f"a member that format 1 requires is missing or of the wrong type ({error})") from None
 
 
 def _fit(fit: Json) -> Json:
     return fit | {
-        "notes": [],
         "averages": fit["averages"]
         | {"log_likelihood": "NaN", "observations": fit["data"]["rows"]}
-        | _effects(Field(fit["averages"]["effects"], "averages.effects")),
+        | _effects(Stored(fit["averages"]["effects"], "averages.effects")),
         "left_out": None,
         "inputs": _inputs(fit["inputs"]),
-        "errors": fit["errors"] and fit["errors"] | {"joint": _joint(Field(fit["errors"]["joint"], "errors.joint"))},
+        "errors": fit["errors"] and fit["errors"] | {"joint": _joint(Stored(fit["errors"]["joint"], "errors.joint"))},
         "predictor": _predictor(fit["predictor"]),
         "prediction_intervals": _intervals(fit["prediction_intervals"]),
     }
 
 
-def _effects(field: Field) -> Json:
+def _effects(stored: Stored) -> Json:
     """Effects were the model's own, and only their errors were kept."""
-    rows = field.each()
+    rows = listed(fields.row(estimate=fields.NUMBER, se=fields.NUMBER)).read(stored)
     return {
-        "estimates": numbers([row["estimate"].number() for row in rows]),
-        "covariance": numbers(np.diag([row["se"].number() ** 2 for row in rows])),
-        "evidence": numbers(np.full(len(rows), np.inf)),
-        "effects": [{"name": name(row["name"].name()), "place": place} for place, row in enumerate(rows)],
+        "estimates": [estimate for estimate, _ in rows],
+        "covariance": np.diag([se**2 for _, se in rows]).tolist(),
+        "evidence": [np.inf] * len(rows),
+        "effects": [{"name": row["name"], "place": place} for place, row in enumerate(stored.value)],
         "tests": None,
     }
 
@@ -54,9 +58,7 @@ def _inputs(inputs: Json) -> Json:
     inputs = inputs | {key: inputs[key] and inputs[key] | {"times": []} for key in ("X", "Z")}
     if not (formula := inputs["formula"]):
         return inputs
-    sources = [
-        own | {"kind": "text" if own["kind"] == "date" else own["kind"], "clock": None} for own in formula["sources"]
-    ]
+    sources = [x | {"kind": "text" if x["kind"] == "date" else x["kind"], "clock": None} for x in formula["sources"]]
     return inputs | {
         "formula": formula | {"sources": sources, "parts": [part | {"call": None} for part in formula["parts"]]}
     }
@@ -69,10 +71,10 @@ def _flat_beyond(link: Json) -> Json:
 def _predictor(predictor: Json) -> Json:
     """Predictions were kept within the range of y, which a spline held itself if it was the whole model."""
     first = predictor["terms"][0]["link"]
-    own = first["range"] if first["kind"] == "spline" else _UNBOUNDED
+    held = first["range"] if first["kind"] == "spline" else _UNBOUNDED
     return predictor | {
         "terms": [term | {"link": _flat_beyond(term["link"]), "by": None} for term in predictor["terms"]],
-        "range": predictor["range"] or own,
+        "range": predictor["range"] or held,
         "range_is_firm": False,
         "masses": [],
         "constant": 0.0,
@@ -80,50 +82,61 @@ def _predictor(predictor: Json) -> Json:
     }
 
 
-def _joint(field: Field) -> Json:
+def _with_ones(earlier: Earlier) -> int:
+    return len(earlier["centre"]) + 1
+
+
+def _n_shapes(earlier: Earlier) -> int:
+    return earlier["basis"].size - 1
+
+
+def _n_parameters(earlier: Earlier) -> int:
+    return len(earlier["linear"]) + sum(len(curve.link) + curve.tangent.shape[1] for curve, _ in earlier["terms"])
+
+
+_CURVE = record(
+    partial(CurveTerm, whitening=np.empty((0, 0))),  # only fitting needs that
+    columns=positions(_with_ones, 1).via(list, np.array),
+    direction=array(_with_ones).where(lambda x, _: x[1:].any(), "other than zero").of("beta"),
+    turns=array(_with_ones, None).of("tangent"),
+    knots=BASIS,
+    shapes=array(lambda earlier: earlier["basis"].size, _n_shapes),
+    shape_coefficients=array(_n_shapes).of("link"),
+    df=fields.FINITE.of("link_df"),
+)
+_JOINT = record(
+    dict,
+    column_centres=array(None).of("centre"),
+    column_scales=array("centre").where(lambda x, _: (x > 0).all(), "positive").of("scale"),
+    response_scale=fields.POSITIVE,
+    linear_columns=positions(_with_ones, 1),
+    linear=array("linear_columns"),
+    terms=listed(fields.row(curve=_CURVE.inline(), domain=fields.FINITE_LIMITS), 1),
+    covariance=array(_n_parameters, _n_parameters, finite=False),
+    band_bias=array(_n_parameters, None, finite=False).or_null(),
+    linearity=LINEARITY,
+    precision=record(dict, **PRECISION).inline(),
+)
+
+
+def _joint(stored: Stored) -> Json:
     """Carry a covariance over from the standardised model that was stored with it, which becomes its stand-in."""
-    centre = field["column_centres"].array(None)
-    p, terms = len(centre), field["terms"].each(1)
-    scales, y_scale = field["column_scales"].array(p), field["response_scale"].positive()
-    field["column_scales"].require((scales > 0).all(), "positive")
-    scaling, columns = Scaling(centre, centre, scales, 0.0, y_scale), field["linear_columns"].positions(p + 1, 1)
-    linear = Linear(np.array(columns), field["linear"].array(len(columns)))
-    model, components = WorkingModel(linear, tuple(_curve(term, p) for term in terms)), []
-    for curve, term in zip(model.curves, terms, strict=True):
-        term["direction"].require(curve.beta[1:].any(), "other than zero")
-        link = curve.link_in_units(scaling, y_scale * curve.coefficients, Domain(term["domain"].limits(True)))
-        components.append(FittedTerm(scaling.direction(curve.beta), link, df=curve.link_df))
-    stand_in = Model(tuple(components), y_scale * linear.on_all(p + 1)[1:] / scales)
-    joint = ParameterCovariance.of(
-        stand_in,
-        model,
-        scaling,
-        field["covariance"].array(model.size, model.size, finite=False),
-        (field["linearity"]["statistic"].number(), field["linearity"]["df"].whole()),
-        field["band_bias"].optional(lambda bias: bias.array(model.size, None, finite=False)),
-    )
-    clusters, replicates = (field[key].optional(Field.whole) for key in ("clusters", "replicates"))
-    return write_joint(replace(joint, dof=field["df"].number(), n_clusters=clusters, n_replicates=replicates), None)
-
-
-def _curve(field: Field, p: int) -> CurveTerm:
-    basis = SplineBasis(field["knots"].knots(distinct=True))
-    return CurveTerm(
-        columns=np.array(field["columns"].positions(p + 1, 1)),
-        beta=field["direction"].array(p + 1),
-        whitening=np.empty((p + 1, 0)),  # only fitting needs it
-        tangent=field["turns"].array(p + 1, None),
-        basis=basis,
-        shapes=field["shapes"].array(basis.size, basis.size - 1),
-        link=field["shape_coefficients"].array(basis.size - 1),
-        link_df=field["df"].number(finite=True),
-    )
+    old = _JOINT.read(stored)
+    scaling = Scaling(old["centre"], old["centre"], old["scale"], 0.0, y_scale := old["response_scale"])
+    linear, terms = Linear(np.array(old["linear_columns"]), old["linear"]), []
+    for curve, ends in old["terms"]:
+        link = curve.link_in_units(scaling, y_scale * curve.coefficients, Domain(ends))
+        terms.append(FittedTerm(scaling.direction(curve.beta), link, df=curve.link_df))
+    stand_in = Model(tuple(terms), y_scale * linear.on_all(_with_ones(old))[1:] / scaling.scale)
+    working = WorkingModel(linear, tuple(curve for curve, _ in old["terms"]))
+    joint = ParameterCovariance.of(stand_in, working, scaling, old["covariance"], old["linearity"], old["band_bias"])
+    return JOINT.write(replace(joint, **old["precision"]))
 
 
 def _intervals(intervals: Json) -> Json:
     kind, parts = intervals["kind"], ("centre", "log_size_below", "log_size_above")
     return {
-        "law": {"reason": intervals["reason"] if kind == "none" else _NO_LAW},
+        "law": {"reason": intervals["reason"] if kind == "none" else _NO_DISTRIBUTION},
         "bands": [_band(band) for band in intervals["bands"]] if kind == "bands" else [],
         "scaled": intervals | {key: _predictor(intervals[key]) for key in parts} if kind == "scaled" else None,
     }

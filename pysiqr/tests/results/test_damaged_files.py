@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -86,6 +87,33 @@ def test_wrong_values_under_a_good_checksum_are_refused_or_harmless(files, kind,
 def test_the_cause_is_named(files, damage, cause):
     files[0].write_bytes(damage(files[1]["terms"]))
     with pytest.raises(ModelFileError, match=cause):
+        pysiqr.load(files[0])
+
+
+@pytest.mark.parametrize(
+    ("member", "wrong", "cause"),
+    [
+        ("direction", [1.0], r"fits\[0\]\.predictor\.terms\[0\]\.direction must be numbers of shape"),
+        ("share", DELETE, r"fits\[0\]\.predictor\.terms\[0\] must be an object with the member 'share'"),
+        ("kind", "x", r"terms\[0\]\.kind must be one of 'index', 'smooth'"),
+    ],
+)
+def test_a_wrong_value_is_named_by_its_place(files, member, wrong, cause):
+    document = json.loads(files[1]["terms"])
+    term = document["model"]["fits"][0]["predictor"]["terms"][0]
+    term[member] = wrong
+    if wrong is DELETE:
+        del term[member]
+    files[0].write_text(resealed(document))
+    with pytest.raises(ModelFileError, match=cause):
+        pysiqr.load(files[0])
+
+
+def test_a_member_missing_from_format_1_is_named(files):
+    document = json.loads((Path(__file__).parents[1] / "format_1" / "siqr_r.json").read_text())
+    del document["model"]["fits"][0]["predictor"]
+    files[0].write_text(resealed(document))
+    with pytest.raises(ModelFileError, match=r"format 1 requires is missing.*'predictor'"):
         pysiqr.load(files[0])
 
 
