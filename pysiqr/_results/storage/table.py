@@ -19,6 +19,7 @@ from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.losses.censoring import FollowUp, Split
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.panel import UnitEffects
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._inference.centiles import SurvivalCurves
@@ -298,6 +299,8 @@ _FOLLOW_UP = record(
     ends=array(lambda earlier: prod(len(split.cuts) + 1 for split in earlier["splits"]), finite=False).of("limits"),
     censored_rows=_COUNT.or_null().of("n_censored"),
 )
+_SOME_NUMBERS = array(None, finite=False).where(lambda x, _: len(x), "not empty")
+_UNIT_EFFECTS = record(UnitEffects, column=position(_p), values=_SOME_NUMBERS)
 _MODEL = record(
     Model,
     terms=listed(_TERM, 1).of("components"),
@@ -306,6 +309,7 @@ _MODEL = record(
     support=_SUPPORT.inline(),
     scale=choice(get_args(Response)).of("response"),
     follow_up=_FOLLOW_UP.or_null(),
+    unit_effects=_UNIT_EFFECTS.or_null().if_absent(None),
 )
 _ROLES = record(
     Structure,
@@ -313,6 +317,7 @@ _ROLES = record(
     smooth=listed(position(_p), lambda earlier: 0 if earlier["indices"] else 1).of("smooths"),
     linear=listed(position(_p)),
     offsets=listed(position(_p)),
+    units=position(_p).or_null().if_absent(None),
     monotone=FLAG,
 ).then(lambda structure, earlier: replace(structure, response=_fitted(earlier).response))
 
@@ -590,6 +595,7 @@ _FIT = record(
     data=group(
         rows=whole(1).of("n_obs"),
         rows_omitted=_COUNT.of("n_omitted"),
+        rows_idle=_COUNT.of("n_idle").if_absent(0),
         weight_type=choice((None, "sampling", "frequency")),
         clusters=_COUNT.or_null().of("n_clusters"),
         cluster_names=_TEXTS.if_absent([]),

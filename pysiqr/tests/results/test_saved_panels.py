@@ -1,0 +1,37 @@
+"""A fit with absorbed fixed effects gives the same answers once it is saved and loaded."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import pysiqr
+from pysiqr.tests.support import quietly
+
+UNITS, PERIODS = 300, 5
+
+
+def panel():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(UNITS), PERIODS)
+    level, (a, b, z, noise) = rng.normal(size=UNITS)[unit], rng.normal(size=(4, len(unit)))
+    data = pd.DataFrame({"f": unit, "t": np.tile(np.arange(PERIODS), UNITS), "a": a + level, "b": b, "z": z})
+    eta = np.sin(data.a + b) + data.a + b + z / 2 + level + data.t / 10
+    return data.assign(y=eta + noise, k=rng.poisson(np.exp(eta / 3 - 1)))
+
+
+@pytest.mark.parametrize(
+    ("function", "response", "options"),
+    [(pysiqr.idc_ls, "y", {}), (pysiqr.idc_ls, "k", {"family": "poisson", "cluster": "f"}), (pysiqr.siqr, "y", {})],
+)
+def test_absorbed_effects_are_kept(function, response, options, tmp_path):
+    data = panel()
+    fit = quietly(function, f"{response} ~ index(a + b) + z | f + t", data, **options)
+    quietly(fit.save, tmp_path / "fit")
+    loaded = pysiqr.load(tmp_path / "fit")
+    assert_series_equal(quietly(loaded.predict, data), quietly(fit.predict, data), check_exact=True)
+    assert_frame_equal(loaded.effects(), fit.effects())
+    for name in ("f", "t"):
+        assert_series_equal(loaded.fixed_effects[name], fit.fixed_effects[name])
+    assert str(loaded.summary()) == str(fit.summary())
+    assert ("fit them exactly" in str(loaded.summary())) == (response == "k")
+    assert loaded.aic == fit.aic
