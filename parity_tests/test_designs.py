@@ -8,6 +8,7 @@ import pysiqr
 from parity_tests.rsession import r
 from pysiqr.tests import classical_designs as designs
 from pysiqr.tests import scenario_designs
+from pysiqr.tests.classical_designs import panel
 from pysiqr.tests.real_models import load
 from pysiqr.tests.support import quietly
 
@@ -34,6 +35,28 @@ def test_differences_in_differences(ledger, name):
     effect = designs.effect_of(treatment, None, formula, data, cluster=cluster)
     ledger.compare("difference in differences, in standard errors", "fixest", effect.estimate, slope, 0.5, se)
     ledger.compare("difference in differences: its error, relative", "fixest", effect.se, se, 0.3, se)
+
+
+@pytest.mark.parametrize("units", [40, 1500])
+@pytest.mark.parametrize("cluster", [None, "unit", "region"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_linear_models_with_fixed_effects(ledger, family, cluster, units):
+    in_r(data := panel(units, 8, family=family).sample(frac=0.8, random_state=0))
+    function, errors = "feols" if family == "gaussian" else "fepois", f"~{cluster}" if cluster else "'hetero'"
+    model = f"fixest::{function}(y ~ a + b + z | unit + year, d, weights = ~w, vcov = {errors}, notes = FALSE)"
+    *theirs, n = r(f"m <- {model}; as.numeric(c(coef(m), fixest::se(m), nobs(m)))")
+    slopes, se = np.reshape(theirs, (2, 3))
+    options = {"family": family, "cluster": cluster, "sample_weight": "w"}
+    fit = pysiqr.idc_ls("y ~ a + b + z | unit + year", data, n_indices=0, **options)
+    assert fit.n_obs == n
+    ledger.compare(
+        "n_indices=0 with fixed effects, in standard errors", "fixest", fit.linear.to_numpy(), slopes, 0.01, se
+    )
+    # With few units, our errors' correction for leverage is larger than fixest's count of parameters.
+    tolerance = 0.04 if units > 100 else 0.3
+    ledger.compare(
+        f"n_indices=0 with {units} units: errors, relative", "fixest", fit.linear_se.to_numpy(), se, tolerance, se
+    )
 
 
 @pytest.mark.parametrize(("family", "scale"), [("gaussian", "difference"), ("binomial", "ratio"), ("binomial", "odds")])

@@ -22,6 +22,7 @@ NAMES = [
     "niwcqr_study",
     "effects_study",
     "designs_study",
+    "panel_study",
     "inference_study",
     "distribution_study",
     "selection_study",

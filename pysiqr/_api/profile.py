@@ -20,7 +20,7 @@ from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import AnyEstimate, Estimate
 from pysiqr._inference.follow_up import with_follow_up
-from pysiqr._inference.profile import fit_along, fit_profile, without_index
+from pysiqr._inference.profile import fit_along, fit_profile, fit_regression, without_index
 from pysiqr._inputs.arguments import SAME_LEVEL
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
@@ -37,8 +37,12 @@ def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
     losses, data = spec.losses(source.censoring), source.for_engine(source.start)
     if spec.share_direction:
         estimates = _fit_with_shared_direction(source, spec, data)
+    elif not source.structure.terms:
+        lines = (fit_regression(data, loss, source.coding.describe) for loss in losses)
+        estimates = [_with_linear_errors(source, spec, line) for line in lines]
     elif source.columns.has_selection and not (source.columns.fitted or source.structure.smooths):
-        estimates = [_without_index(source, spec, fit_loss(source, spec, data, loss, spec.h)) for loss in losses]
+        lines = (without_index(fit_loss(source, spec, data, loss, spec.h)) for loss in losses)
+        estimates = [_with_linear_errors(source, spec, line) for line in lines]
     else:
         n_jobs = spec.n_jobs if source.moments.rows >= THREAD_ROWS else 1
         fits = [_fit_in_passes(source, spec, data, loss, spec.h) for loss in losses]
@@ -96,14 +100,13 @@ def _late_sandwich(
     return replace(direction, warnings=warnings + direction.warnings), joint
 
 
-def _without_index(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
-    """Replace a fit by one of its linear terms alone, after a selection that chose nothing."""
-    empty, p = without_index(estimate), len(estimate.beta)
+def _with_linear_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
+    """Add the errors of a fit without any curve."""
     if spec.se_method is None:
-        return empty
-    bootstrap = source.bootstrap if spec.se_method == "bootstrap" else None
-    joint, warnings = errors.linear_errors(empty, source.dependence, source.in_memory.design.block(), bootstrap)
-    return empty.with_errors(DirectionErrors(np.zeros((p, p)), warnings=warnings), joint)
+        return estimate
+    resampling = (source.bootstrap, source.in_memory.design.block()) if spec.se_method == "bootstrap" else None
+    joint, warnings = errors.linear_errors(estimate, source.dependence, resampling)
+    return estimate.with_errors(DirectionErrors(np.zeros((len(estimate.beta),) * 2), warnings=warnings), joint)
 
 
 def _fit_with_shared_direction(source: Source, spec: Spec, data: Data) -> list[Estimate]:

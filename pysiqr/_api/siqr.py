@@ -159,7 +159,8 @@ def siqr(
     Z : array_like of shape (n, q), optional
         With arrays and ``method="profile"``, columns that enter linearly, beside the index.
     n_indices : int or "auto", default 1
-        With ``method="profile"``, this many indices of the same columns, each with its own link.
+        With ``method="profile"``, this many indices of the same columns, each with its own link. With 0,
+        every term is linear.
     monotone : bool, default False
         With ``method="profile"``, a link may only rise or only fall.
     share_direction : bool, default False

@@ -130,14 +130,14 @@ def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> Directio
 
 
 def linear_errors(
-    estimate: Estimate, dependence: Dependence, rows: Rows, bootstrap: Bootstrap | None
+    estimate: Estimate, dependence: Dependence, resampling: tuple[Bootstrap, Rows] | None
 ) -> tuple[ParameterCovariance, Warnings]:
-    """Return the covariance of a solution with only linear terms: by the sandwich, or by any `bootstrap`."""
+    """Return the covariance of a solution with only linear terms: by the sandwich, or by `resampling` some rows."""
     solution = estimate.solution
     (_, sandwich, tied), warnings = run_passes(solution.data.blocks, _sandwich(solution, dependence)), Warnings()
     cov, replicates = sandwich.covariance() * (np.nan if tied else 1.0), None
-    if bootstrap is not None:
-        steps, warnings = _resampled_steps(solution, bootstrap, rows, Stop.maxiter, ())
+    if resampling is not None:
+        steps, warnings = _resampled_steps(solution, *resampling, Stop.maxiter, ())
         cov, replicates = covariance_of(steps), int(np.isfinite(steps[:, 0]).sum())
     return replace(_joint(estimate.predictor, solution, sandwich, cov), n_replicates=replicates), warnings
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import NoReturn, Self, TypeVar
 
 from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.losses import Loss
@@ -13,9 +13,13 @@ from pysiqr._inference.bootstrap import Refit
 from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
-from pysiqr.exceptions import PysiqrWarning, Warnings
+from pysiqr.exceptions import NotAvailableError, PysiqrWarning, Warnings
 
 Smoother = Callable[[Rows], Link]
+
+
+def _has_no_link(_: Rows) -> NoReturn:
+    raise NotAvailableError("A line has no link to resample. Use predict(interval='confidence').")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +53,7 @@ class Estimate:
     h: float
     iterations: int
     converged: bool
-    smoother: Smoother
+    smoother: Smoother = _has_no_link
     method: str = "profile"
     refit: Refit | None = None
     warnings: Warnings = ()

@@ -58,6 +58,22 @@ def fit_profile(
     return replace(estimate, warnings=warnings)
 
 
+def fit_regression(rows: Data, loss: Loss, describe: Callable[[int], str]) -> Estimate:
+    """Fit a model of linear terms alone."""
+    solution = solve_linear(rows, loss, is_exact=True)
+    fit, model = solution.fit, solution.unbounded_model()
+    warnings = diagnostics.convergence(fit.converged, fit.iterations) + separation(rows, model, describe)
+    return Estimate(
+        predictor=model,
+        loss=fit.loss,
+        h=np.inf,
+        iterations=fit.iterations,
+        converged=fit.converged,
+        warnings=warnings,
+        solved=solution,
+    )
+
+
 def fit_along(leader: Estimate, losses: Sequence[Loss], h: float | None, maxiter: int) -> list[Estimate]:
     """Fit other losses along the leader's directions. The warnings about those hold for all."""
     span, estimates = leader.h / bandwidth_of_df(leader.solution.fit.model.curves[0].link_df, 1.0), []

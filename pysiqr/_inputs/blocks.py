@@ -124,6 +124,10 @@ class Source(ABC):
     def with_columns(self, kept: list[int]) -> Source:
         """Return the same rows with only these columns; `inspect` must have read them."""
 
+    @abstractmethod
+    def with_coding(self, coding: Coding) -> Source:
+        """Give the same columns other roles."""
+
     @property
     def in_memory(self) -> ArrayBlocks:
         """The source itself. Whatever needs the rows in one place was refused on reading, if they are not."""
@@ -233,6 +237,10 @@ class ArrayBlocks(Source):
     def with_columns(self, kept: list[int]) -> ArrayBlocks:
         """See `Source.with_columns`."""
         return self.with_design(keep_columns(coding_subset(self.coding, kept, kept), kept, self.design))
+
+    def with_coding(self, coding: Coding) -> ArrayBlocks:
+        """See `Source.with_coding`."""
+        return self.with_design(replace(self.design, coding=coding))
 
     def with_design(self, design: Design) -> ArrayBlocks:
         """Return another design of the same rows, in as many blocks."""

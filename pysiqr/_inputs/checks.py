@@ -124,7 +124,9 @@ def structure_of(coding: Coding, spec: Spec) -> Structure:
                 f"Every column of an index ({names}) also has a term of its own, so their effects cannot be told "
                 "apart. Keep at least one in the index alone."
             )
-    if count == 1:
+    if count == 0 and (monotone or spec.h or spec.beta_initial is not None or spec.share_direction):
+        raise ValueError("n_indices=0 fits no link, so leave out monotone, h, beta_initial and share_direction.")
+    if count in (0, 1):
         return structure
     if len(structure.indices) != 1:
         raise ValueError(

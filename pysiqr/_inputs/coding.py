@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from pysiqr._engine.structure import Structure
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.terms import ABSORBED, LINEAR, OFFSET, Part
 from pysiqr._inputs.history import with_history
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.messages import listing
@@ -27,6 +28,7 @@ class Coding:
     With arrays and linear columns, `arrays` holds the codings of X and of Z, which stand side by side.
     After a selection among arrays, the columns are those `kept` of the `whole`. The data's columns that
     hold times have `clocks`, by name. A binomial response of labels has them as `outcomes`, the failure first.
+    Arrays that make no index are marked as `is_linear`.
     """
 
     p: int
@@ -39,6 +41,7 @@ class Coding:
     kept: tuple[int, ...] = ()
     clocks: dict[Any, Clock] = field(default_factory=dict)
     outcomes: tuple[str, ...] = ()
+    is_linear: bool = False
 
     @classmethod
     def of_formula(cls, formula: FormulaCoding, omit: bool) -> Coding:
@@ -61,12 +64,31 @@ class Coding:
             self.p + linear.p, names, self.response, self.omit, None, (self, linear), clocks=self.clocks | linear.clocks
         )
 
+    def linear(self) -> Coding:
+        """Make every term linear."""
+        if (formula := self.formula) is None:
+            return replace(self, is_linear=True)
+        if any(smooth.by or smooth.options.ends for smooth in formula.smooths):
+            raise ValueError(
+                "n_indices=0 makes every term a line, which a cyclic s() or one with by is not. Remove it."
+            )
+        kept = [part for part in formula.parts if part.role in (OFFSET, ABSORBED)]
+        terms = sorted({term for part in formula.parts if part not in kept for term in part.terms})
+        return replace(self, formula=replace(formula, parts=(Part(LINEAR, tuple(terms)), *kept)))
+
     @cached_property
     def structure(self) -> Structure:
         """Which columns are in which part of the model."""
         if self.formula:
             return self.formula.structure
+        if self.is_linear:
+            return Structure((), linear=tuple(range(self.p)))
         return Structure.one_index(*(part.p for part in self.arrays or (self,)))
+
+    @property
+    def Z(self) -> Coding | None:
+        """The coding of the linear columns, if they are an array of their own."""
+        return self.arrays[1] if self.arrays and not self.is_linear else None
 
     @property
     def columns(self) -> list[Any] | None:

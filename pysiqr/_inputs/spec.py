@@ -107,7 +107,7 @@ class Spec:
         levels, several = check_taus(self.tau)
         self.tau = tuple(levels) if several else levels[0]
         if not (isinstance(self.n_indices, str) and self.n_indices == "auto"):
-            self.n_indices = check_count(self.n_indices, 'n_indices (or "auto")')
+            self.n_indices = check_count(self.n_indices, 'n_indices (or "auto")', 0)
             if self.n_indices > MOST_INDICES:
                 raise ValueError(f"n_indices must be at most {MOST_INDICES}; got {self.n_indices}.")
         self.monotone, self.select = check_flag(self.monotone, "monotone"), check_flag(self.select, "select")
@@ -281,6 +281,7 @@ def read_source(spec: Spec) -> tuple[Source, Spec]:
         response, frequency = RESPONSES[spec.family], spec.sampling.weight_type == "frequency"
         design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, response, frequency)
         source = ArrayBlocks(spec.sampling.in_memory(design), spec.n_blocks or 1, spec.n_jobs)
+    source = source.with_coding(source.coding.linear()) if spec.n_indices == 0 else source
     # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
     if binomial and spec.sampling.weight_type == "frequency" and source.total(_count_shares):
         return read_source(replace(spec, weight_type="sampling"))

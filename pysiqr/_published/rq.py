@@ -26,7 +26,7 @@ from pysiqr._numerics.links import Domain, SplineLink
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.spline import SplineBasis
-from pysiqr.exceptions import NotAvailableError, StandardErrorWarning, Warnings
+from pysiqr.exceptions import StandardErrorWarning, Warnings
 
 _NORMAL = NormalDist()
 _ZERO = np.finfo(np.float64).eps ** 0.5  # quantreg takes a smaller residual for zero
@@ -89,13 +89,8 @@ def fit_line(rows: Rows, tau: float, intercept: bool, offsets: Floats) -> Estima
         h=math.inf,
         iterations=1,
         converged=True,
-        smoother=_has_no_link,
         coefficients=coefficients,
     )
-
-
-def _has_no_link(_: Rows) -> SplineLink:
-    raise NotAvailableError("A line has no link to resample. Use link_band(), or predict(interval='confidence').")
 
 
 def _within_levels(tau: float, n: int) -> float:

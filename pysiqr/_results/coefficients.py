@@ -21,7 +21,9 @@ _LEVEL = 0.95
 def betas(fit: Fit) -> pd.DataFrame:
     """Return a row for the direction of each index."""
     components = fit.estimate.predictor.components
-    directions = [fit.as_shown(c.beta) for c in components if c.is_index or c is components[0]]
+    directions = [
+        fit.as_shown(c.beta) for c in components if fit.structure.terms and (c.is_index or c is components[0])
+    ]
     return pd.DataFrame(directions, pd.RangeIndex(len(directions), name="index"), fit.beta_names)
 
 
@@ -62,8 +64,7 @@ def linear_se(fit: Fit) -> pd.Series:
 
 
 def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
-    arrays = fit.coding.arrays
-    names = arrays[1].names if arrays else fit.names_of(list(fit.structure.linear))
+    names = fit.coding.Z.names if fit.coding.Z else fit.names_of(list(fit.structure.linear))
     values, names = fit.columns.all_values("linear", values), fit.columns.all_names("linear", names)
     return pd.Series(values, names, np.float64, name, copy=True).drop(fit.fixed_names, errors="ignore")
 
@@ -95,7 +96,7 @@ def direction_table(fit: Fit) -> pd.DataFrame:
 def linear_table(fit: Fit, name: str) -> pd.DataFrame:
     """Return the linear coefficients in a column of this `name`, with any errors. They are labelled as effects are."""
     table = linear(fit).to_frame(name)
-    if fit.coding.arrays and len(table):  # effects count through X and then Z
+    if not fit.coding.formula and len(table):  # effects count through X and then Z
         table.index = (fit.columns.all_names("columns", labels_of(fit.coding)) or [])[-len(table) :]
     return table if fit.any_joint is None else table.assign(se=linear_se(fit).to_numpy())
 
@@ -112,6 +113,7 @@ def coefficient_table(fit: Fit) -> pd.DataFrame:
 def terms(fit: Fit) -> pd.DataFrame:
     """Return each term's degrees of freedom, and its share of the variance."""
     components, formula = fit.estimate.predictor.components, fit.coding.formula
+    components = components if fit.structure.terms else ()
     count = sum(component.is_index for component in components)
     labels = [f"index {k + 1}" if count > 1 else "index" for k in range(count)]
     labels += [smooth.label for smooth in formula.smooths] if formula else []

@@ -342,7 +342,7 @@ class Fit:
     @property
     def beta_names(self) -> list[Any] | None:
         """The names of `beta`."""
-        names = self.coding.arrays[0].names if self.coding.arrays else self.names_of(self.shown)
+        names = self.coding.arrays[0].names if self.coding.arrays and self.coding.Z else self.names_of(self.shown)
         return self.columns.all_names("index", self.columns.candidate_names if self.columns.has_selection else names)
 
     def names_of(self, columns: Any) -> list[Any] | None:

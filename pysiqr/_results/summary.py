@@ -271,10 +271,11 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
     if tests.n_rows < fit.n_obs:
         yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
     if (test := tests.specification.test) and (additions := tests.specification.additions):
-        yield (
-            f"The model misses something (specification test, p {_relation(test.p_value)}). The effects allow for "
-            "that; the predictions do not"
-        )
+        misses = f"The model misses something (specification test, p {_relation(test.p_value)})"
+        if not fit.structure.terms:
+            yield f"{misses}. With an index, the effects would allow for that"
+            return
+        yield f"{misses}. The effects allow for that; the predictions do not"
         frame = "" if fit.coding.formula else "with the columns in a data frame, "
         yield f"To catch it, {frame}try: {_formula_with(fit, additions)}"
 

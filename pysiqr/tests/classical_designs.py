@@ -133,3 +133,15 @@ def two_way_rejections(seed, shocks):
     line = quietly(pysiqr.rq, "y ~ a + b + factor(g)", data, **options)
     tests = mean.wald_test("g"), mean.wald_test("a", by="g"), fits.anova(), fits.anova(["a", "b"]), line.wald_test("g")
     return [test.p_value < 0.05 for test in tests]
+
+
+def panel(units, years, seed=0, family="gaussian"):
+    """Return a shuffled panel whose units' effects go with a and z. z's effect on η is 0.5, or for counts 0.15."""
+    rng, n = np.random.default_rng(seed), units * years
+    unit, year = np.repeat(np.arange(units), years), np.tile(np.arange(years), units)
+    level, (a, b, c) = rng.normal(size=units)[unit], rng.normal(size=(3, n))
+    data = pd.DataFrame({"unit": unit, "year": year, "a": a + level, "b": b, "z": 1.0 * (c + level > 0)})
+    eta = (u := (data.a + data.b) / 1.4) + np.sin(u) + 0.5 * data.z + level + 0.1 * year
+    y = eta + rng.normal(size=n) if family == "gaussian" else rng.poisson(np.exp(0.3 * eta))
+    data = data.assign(y=y, w=rng.uniform(0.5, 2, n), region=rng.integers(60, size=n), odd=unit % 2)
+    return data.sample(frac=1, random_state=seed)

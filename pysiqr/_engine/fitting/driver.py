@@ -13,7 +13,14 @@ from pysiqr._engine.fitting.candidate import Candidate, fit_spread
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_design_effect
 from pysiqr._engine.fitting.descent import descend, sum_batch
-from pysiqr._engine.fitting.linear_fit import SHARPENINGS, LinearRival, exact_linear, fit_linear, sharpened
+from pysiqr._engine.fitting.linear_fit import (
+    SHARPENINGS,
+    LinearRival,
+    exact_linear,
+    fit_linear,
+    sharpened,
+    solve_linear,
+)
 from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine, rough_first_round, tuned
 from pysiqr._engine.losses import Loss
@@ -29,6 +36,8 @@ _NEGLIGIBLE = 5e-3  # `Stop.negligible` where the number of indices is chosen: a
 
 def solve(data: Data, loss: Loss, h: float | None = None, stop: Stop = CONVERGED) -> Solution:
     """Return `solve_in_passes`, with passes that serve this fit alone."""
+    if not data.structure.terms:
+        return solve_linear(data, loss)
     return run_passes(data.blocks, solve_in_passes(data, loss, h, stop))
 
 

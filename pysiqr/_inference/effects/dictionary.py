@@ -71,6 +71,7 @@ class Layout:
     units: int | None = None  # see `Structure.units`
     signed: Collection[int] = ()
     lagged: Collection[int] = ()
+    is_linear: bool = False  # the user asked for a linear model, whose effects are its own
 
     @property
     def fixed_effects(self) -> list[Group]:

@@ -108,6 +108,12 @@ class CorrectedModels:
         return self._fit(replace(self._residuals[0], dictionary=dictionary.without_spanned(squares)))
 
     @cached_property
+    def linear(self) -> Correction:
+        """The regression on the linear terms alone, which leaves a linear model as it is and gives its errors."""
+        blocks = tuple(block for block in self.candidates[0].blocks if block.kind == Kind.LINEAR)
+        return self._fit(replace(self._residuals[0], dictionary=Dictionary(blocks, units=self.layout.units)))
+
+    @cached_property
     def without_concurvity(self) -> Correction:
         """The correction with `Dictionary.without_concurvity`."""
         return self._fit(replace(self.full.residuals, dictionary=self.full.dictionary.without_concurvity()))

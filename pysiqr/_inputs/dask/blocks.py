@@ -146,6 +146,12 @@ class DaskBlocks(Source):
         narrow._ranges = [(low[kept], high[kept]) for low, high in self._ranges]
         return narrow
 
+    def with_coding(self, coding: Coding) -> DaskBlocks:
+        """See `Source.with_coding`."""
+        recoded = copy(self)
+        recoded.coding, recoded._read = coding, partial(_on_design, self._read, partial(replace, coding=coding))
+        return recoded
+
     def per_row(self, function: Callable[[Rows], Floats], name: str) -> Any:
         """Return ``function(block)`` for the fitted rows, lazily."""
         if tables.is_dask_array(self._rows.leader):

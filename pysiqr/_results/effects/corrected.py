@@ -124,7 +124,8 @@ class Corrected:
         groups = with_factors_joined(moments, [*filter(None, groups)])
         cycles = {term.column: term.options.ends for term in smooths if term.options.ends}
         lagged = {k for each in coding.formula.lagged_columns.values() for k in each} if coding.formula else ()
-        layout = Layout(groups, mains, cycles, coding.structure.units, dict(coding.structure.signs), lagged)
+        structure = coding.structure
+        layout = Layout(groups, mains, cycles, structure.units, dict(structure.signs), lagged, not structure.terms)
         units = short_units(estimate.loss, layout, moments, sample)
         if source is not None:
             needs_all = units and layout.units is None
@@ -202,7 +203,7 @@ class Corrected:
         is_uneven = any(dictionary.spacings.get(k) == 0 for k in variable.columns)
         if self.is_large(variable) or not (isinstance(variable, Discrete) or is_uneven):
             return False
-        if dictionary.bent.isdisjoint(variable.columns):
+        if self.models.layout.is_linear or dictionary.bent.isdisjoint(variable.columns):
             return False
         return self.models.overlap_is_poor(partial(_evaluate_all, view, [self.evaluation(variable)]))
 
@@ -242,6 +243,8 @@ class Corrected:
         To move a column without another that is a function of it, as x² is of x, leaves the curve on which the rows
         lie. Only the model says what happens there.
         """
+        if self.models.layout.is_linear:
+            return self.models.linear
         if by_overlap and self.is_by_overlap(columns):
             return self.partially_linear(columns)
         is_tied = len(columns) == 1 and columns[0] in self.models.candidates[0].concurved
