@@ -50,7 +50,7 @@ def test_linear_models_with_fixed_effects(ledger, family, cluster, units):
     fit = pysiqr.idc_ls("y ~ a + b + z | unit + year", data, n_indices=0, **options)
     assert fit.n_obs == n
     ledger.compare(
-        "n_indices=0 with fixed effects, in standard errors", "fixest", fit.linear.to_numpy(), slopes, 0.01, se
+        "n_indices=0 with fixed effects, in standard errors", "fixest", fit.linear.to_numpy(), slopes, 0.001, se
     )
     # With few units, our errors' correction for leverage is larger than fixest's count of parameters.
     tolerance = 0.04 if units > 100 else 0.3

@@ -27,6 +27,8 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import SplineLink
 
+_LINEAR_TOLERANCE = 1e-5  # in standard errors: a linear model should have the digits of any other program
+
 
 def fit_profile(
     rows: Data,
@@ -60,7 +62,7 @@ def fit_profile(
 
 def fit_regression(rows: Data, loss: Loss, describe: Callable[[int], str]) -> Estimate:
     """Fit a model of linear terms alone."""
-    solution = solve_linear(rows, loss, is_exact=True)
+    solution = solve_linear(rows, loss, is_exact=True, tolerance=_LINEAR_TOLERANCE)
     fit, model = solution.fit, solution.unbounded_model()
     warnings = diagnostics.convergence(fit.converged, fit.iterations) + separation(rows, model, describe)
     return Estimate(

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+
+import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.all_rows import finish_on_all_rows, with_unit_effects
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
 from pysiqr._engine.fitting.model_choice import LEAST_GAIN
 from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import CONVERGED, MANY_COLUMNS, Stop, refine
@@ -72,13 +75,25 @@ class LinearRival:
         return self._linear.loss.linear_floor(self._linear.residuals, self._linear.batch)
 
 
-def solve_linear(data: Data, loss: Loss, is_exact: bool = False) -> Solution:
-    """Fit the linear terms alone, to all rows. It `is_exact` if the loss is not to be smoothed.
+def solve_linear(data: Data, loss: Loss, is_exact: bool = False, tolerance: float = np.inf) -> Solution:
+    """Fit the linear terms alone, to all rows, until a step is under any `tolerance` in standard errors.
 
-    Beyond the sample's rows the smoothing costs next to nothing, and stays.
+    If it `is_exact`, the loss is not smoothed. Beyond the sample's rows the smoothing costs next to nothing, and stays.
     """
     fit = fit_linear(data.sample, data.structure.linear, loss)
     solution = run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
+    if tolerance < np.inf:
+        fit = solution.fit
+
+        def total(model: WorkingModel) -> Sums:
+            sums = run_passes(data.blocks, data.total(partial(sum_batch, model, fit.loss), None))
+            return replace(sums, design_effect=fit.batch.design_effect)
+
+        end = descend(total, fit.model, total(fit.model), CONVERGED.maxiter, tolerance)
+        solution = replace(solution, fit=replace(fit, model=end.model), sums=end.sums)
+        solution = (
+            replace(solution, drawn_error=solution.fit.offset) if data.multiple > 1 and loss.power == 2 else solution
+        )
     if is_exact and len(data.sample) == data.moments.rows and data.structure.units is None:
         solution = replace(solution, fit=exact_linear(solution.fit))
     return run_passes(data.blocks, with_unit_effects(solution))

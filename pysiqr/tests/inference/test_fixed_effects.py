@@ -43,11 +43,11 @@ def test_fixed_effects_equal_dummies(case, units):
     data = panel(units, 6, family=options.get("family", "gaussian"))
     data = data[data.groupby("unit").y.transform("any")]
     ours, theirs = (quietly(function, formula, data, **options) for formula in (BAR, DUMMIES))
-    assert list(ours.effects().index) == NAMES
+    assert list(quietly(ours.effects).index) == NAMES
     assert list(ours.linear.index) == ["z"]
-    assert_alike(ours.effects(), theirs.effects().loc[NAMES])
+    assert_alike(ours.effects(), quietly(theirs.effects).loc[NAMES])
     assert_alike(*(fit.contrast({"z": 0}, {"z": 1}) for fit in (ours, theirs)), in_errors=0.25)
-    assert_allclose(ours.predict(data), theirs.predict(data), atol=0.1)
+    assert_allclose(ours.predict(data), theirs.predict(data), atol=0.05, rtol=0.02)
     assert_allclose(ours.fixed_effects["unit"].iloc[1:], theirs.linear.filter(like="unit"), atol=0.1)
     assert_allclose(ours.fixed_effects["year"].iloc[1:], theirs.linear.filter(like="year"), atol=0.02)
     assert ours.aic == pytest.approx(theirs.aic, abs=2)
@@ -86,6 +86,13 @@ def test_no_index_gives_rq_and_lm_on_arrays(tmp_path):
     assert repr(pysiqr.load(tmp_path / "fit.json").summary()) == repr(fit.summary())
     with pytest.raises(ValueError, match="fits no link"):
         pysiqr.idc_ls("y ~ a + b", DATA, n_indices=0, monotone=True)
+
+
+def test_a_linear_model_of_many_rows_has_all_digits():
+    data = panel(30_000, 4)
+    X = np.column_stack([np.ones(len(data)), data[NAMES]])
+    coefficients = np.linalg.lstsq(X, data.y, rcond=None)[0]
+    assert_allclose(pysiqr.idc_ls("y ~ a + b + z", data, n_indices=0).predict(), X @ coefficients, atol=1e-6)
 
 
 def test_a_linear_model_of_counts_has_intervals():
