@@ -28,8 +28,9 @@ def row(units):
 
 def cost():
     note = (
-        f"`idc_ls` with an index of two columns, a dummy, and fixed effects of units and of {YEARS} years, clustered by "
-        "unit, on one thread. Ratios are over `pyfixest.feols` with the same terms, all linear; medians of 3 runs. "
+        f"`idc_ls` with an index of two columns, a dummy, and fixed effects of units and of {YEARS} years, "
+        "clustered by unit, on one thread. Ratios are over `pyfixest.feols` with the same terms, all linear; "
+        "medians of 3 runs. "
         f"Memory is the peak that the call allocates. {hardware()}"
     )
     columns = "units", "fit and summary", "fit over pyfixest", "fit and summary over pyfixest", "memory", "saved file"
