@@ -283,6 +283,7 @@ _TERM = record(
     direction=_DIRECTION,
     link=_LINK,
     df=NUMBER,
+    df_saved=FINITE.if_absent(0.0),
     share=NUMBER,
     by=record(Multiplier, columns=positions(_p, 1), is_level=FLAG, is_baseline=FLAG).or_null(),
 )

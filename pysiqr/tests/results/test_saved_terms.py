@@ -1,4 +1,4 @@
-"""A fit with absorbed fixed effects gives the same answers once it is saved and loaded."""
+"""Fits with absorbed effects, signed weights or smooth lags give the same answers once saved and loaded."""
 
 import numpy as np
 import pandas as pd
@@ -35,3 +35,16 @@ def test_absorbed_effects_are_kept(function, response, options, tmp_path):
     assert str(loaded.summary()) == str(fit.summary())
     assert ("fit them exactly" in str(loaded.summary())) == (response == "k")
     assert loaded.aic == fit.aic
+
+
+@pytest.mark.parametrize("formula", ["y ~ index(a + b + z, sign = c(1, 1, -1))", "y ~ lag(b, 0:9) + z"])
+def test_signs_and_smooth_lags_are_kept(formula, tmp_path):
+    data = panel()
+    data["y"] += 2 * data.b.rolling(10, min_periods=1).mean()
+    fit = quietly(pysiqr.idc_ls, formula, data)
+    quietly(fit.save, tmp_path / "fit")
+    loaded = pysiqr.load(tmp_path / "fit")
+    assert_series_equal(quietly(loaded.predict, data), quietly(fit.predict, data), check_exact=True)
+    assert_frame_equal(loaded.index_weights(), fit.index_weights())
+    assert (loaded.df, loaded.aic) == (fit.df, fit.aic)
+    assert str(loaded.summary()) == str(fit.summary())
