@@ -315,8 +315,8 @@ _MODEL = record(
 _ROLES = record(
     Structure,
     indices=listed(listed(position(_p), 1)),
-    smooth=listed(position(_p), lambda earlier: 0 if earlier["indices"] else 1).of("smooths"),
-    linear=listed(position(_p)),
+    smooth=listed(position(_p)).of("smooths"),
+    linear=listed(position(_p), lambda earlier: 0 if earlier["indices"] or earlier["smooths"] else 1),
     offsets=listed(position(_p)),
     units=position(_p).or_null().if_absent(None),
     monotone=FLAG,
@@ -574,6 +574,8 @@ _TAU = FRACTION.or_null().where(
 def _fit(shared: Json, selection: Any, left_out: Any, joint: Any = None, cov: Any = None, **found: Any) -> Fit:
     """Make a loaded fit. Its estimate already holds what is `shared`, `joint` and `cov`."""
     columns = replace(selection or ColumnMap(), left_out=left_out if left_out and left_out["columns"] else {})
+    if not (found["structure"].terms or found["coding"].formula):  # a formula's parts say so themselves
+        found["coding"] = found["coding"].linear()
     found["n_clusters"] = found["n_clusters"] or (joint and joint.n_clusters)
     return Fit(se_method=found.pop("se_method", None), **found, columns=columns, is_loaded=True)
 

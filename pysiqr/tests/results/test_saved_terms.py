@@ -1,4 +1,4 @@
-"""Fits with absorbed effects, signed weights or smooth lags give the same answers once saved and loaded."""
+"""Absorbed effects, signed weights, smooth lags and linear models give the same answers once saved and loaded."""
 
 import numpy as np
 import pandas as pd
@@ -47,4 +47,20 @@ def test_signs_and_smooth_lags_are_kept(formula, tmp_path):
     assert_series_equal(quietly(loaded.predict, data), quietly(fit.predict, data), check_exact=True)
     assert_frame_equal(loaded.index_weights(), fit.index_weights())
     assert (loaded.df, loaded.aic) == (fit.df, fit.aic)
+    assert str(loaded.summary()) == str(fit.summary())
+
+
+@pytest.mark.parametrize("function", [pysiqr.idc_ls, pysiqr.siqr])
+@pytest.mark.parametrize("inputs", ["y ~ a + b + factor(t)", "y ~ a + z | f + t", "X", "X and Z"])
+def test_a_linear_model_is_kept(function, inputs, tmp_path):
+    data = panel()
+    response, X = (inputs, data) if "~" in inputs else (data.y, data[["a", "b"]])
+    Z = {"Z": data[["z"]]} if inputs == "X and Z" else {}
+    fit = quietly(function, response, X, n_indices=0, **Z)
+    quietly(fit.save, tmp_path / "fit")
+    loaded = pysiqr.load(tmp_path / "fit")
+    assert_series_equal(loaded.predict(X, **Z), fit.predict(X, **Z), check_exact=True)
+    assert_series_equal(loaded.linear, fit.linear)
+    assert_series_equal(loaded.linear_se, fit.linear_se)
+    assert_frame_equal(loaded.effects(), fit.effects())
     assert str(loaded.summary()) == str(fit.summary())
