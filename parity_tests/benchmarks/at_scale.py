@@ -20,6 +20,7 @@ from parity_tests.benchmarks.measuring import (
 from parity_tests.rsession import assign, r
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr.datasets import simulate
+from pysiqr.tests.classical_designs import panel
 from pysiqr.tests.support import total_check_loss
 
 
@@ -81,6 +82,39 @@ def speed_at_scale():
             partial(r, "conquer::conquer(X, y)$coeff"),
         )
         row(f'`siqr(method="profile")`, n = 5,000, p = {p:,}', "R's conquer, linear", profile, linear, 5, 3)
+    return table
+
+
+def whole_answers():
+    note = f"One thread; p = 10 unless stated. Medians of 3 runs, taken in turn with the other's. {hardware()}"
+    table = Table("whole_answers", "work", "its time", "beside", "ratio", "its range", note=note)
+
+    def row(work, peer, ours, theirs, target):
+        runs = in_turns(ours, theirs, repeats=3)
+        ratios = runs[:, 0] / runs[:, 1]
+        ratio = table.check(np.median(ratios), "{:.2g}", high=target)
+        table.add(work, f"{np.median(runs[:, 0]):.2g} s", peer, ratio, spread(ratios, ".2g"))
+
+    sample = simulate("monotone", 1_000_000, p=10)
+    assign(X=sample.X, y=sample.y)
+    row(
+        "a median and its summary, n = 1,000,000",
+        'quantreg\'s linear `pfn`, with `summary(se = "nid")`',
+        lambda: pysiqr.siqr(sample.y, sample.X, method="profile", n_jobs=1).summary(),
+        partial(r, 'suppressWarnings(summary(rq(y ~ X, method = "pfn"), se = "nid"))$coefficients[, 2]'),
+        0.2,
+    )
+    data, terms = panel(950, 20), "y ~ index(a + b) + z"
+
+    def summary(formula):
+        return lambda: pysiqr.siqr(formula, data, n_jobs=1).summary()
+
+    for fixed in ("| unit", "+ factor(unit)"):
+        work = f"a median of 19,000 rows and its summary, with 950 levels as `{fixed}`".replace("|", r"\|")
+        row(work, "the same without them", summary(f"{terms} {fixed}"), summary(terms), 3)
+    small = simulate("monotone", 3000, p=10)
+    fit = partial(pysiqr.siqr, small.y, small.X, method="profile")
+    row("a fit and its first prediction interval, n = 3,000", "the fit", lambda: fit().predict_interval(), fit, 6)
     return table
 
 
@@ -150,4 +184,4 @@ def threads():
     return table
 
 
-TABLES = [speed_at_scale, large_factor, growth, threads]
+TABLES = [whole_answers, speed_at_scale, large_factor, growth, threads]

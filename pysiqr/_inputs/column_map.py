@@ -75,7 +75,7 @@ class ColumnMap:
         left_out = {
             "columns": lacking(range(coding.p)),
             "index": lacking(structure.index_columns),
-            "linear": lacking(structure.linear, coding.Z and coding.Z.names),
+            "linear": lacking(structure.linear, coding.Z.names if coding.Z else None),
             "effects": [(effects[label], label) for label in sorted(effects, key=effects.__getitem__)],
         }
         return cls(positions, left_out)

@@ -40,7 +40,6 @@ _MOST_TERMS = 30  # a longer index is written with a dot
 # Why an effect speaks for only some rows, and why for none.
 _REASONS = {
     "overlap": ("Overlap is poor, so rows count as far as they can be compared with rows at the other level", ""),
-    "uneven": ("The values are few and uneven, so the effect is the slope of a line through them", ""),
     "aliased": (
         "In the others, the comparison would reach a combination of values that no row has",
         "The data never change it while the other variables stay as they are",

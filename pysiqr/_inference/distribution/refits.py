@@ -69,7 +69,7 @@ class Refitter:
         """Fit the model itself under a loss."""
         if self.is_line:
             return _fit_line(rows, self.structure, loss)
-        if not any(component.beta.any() for component in self.fitted.components):  # no index was selected
+        if self.structure.terms and not any(each.beta.any() for each in self.fitted.components):  # none was selected
             return self.fitted
         found = self._fit(rows, self.structure, loss, self.h)
         mean, response = weighted.mean(rows.y, rows.weights), self.structure.response

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from pysiqr._inference.tests import WaldTest, joint_test, wald
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, block_diagonal
 
 _USUAL, _LEAST_DOF = 0.975, 3  # the upper end of the usual interval; with fewer, Student's t has no variance
 TOO_FEW = "a value occurs in so few clusters or rows that their noise cannot be told from its effect"
@@ -37,6 +37,16 @@ class Estimates:
     shares: Floats
     one_way: tuple[Floats, ...] = ()
     dof: float = np.inf
+
+    @classmethod
+    def joined(cls, parts: Sequence[Estimates]) -> Estimates:
+        """Put independent sets of estimates one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        values, sizes, shares = map(
+            np.concatenate, zip(*((p.values, p.effective_n, p.shares) for p in parts), strict=True)
+        )
+        return cls(values, block_diagonal([part.cov for part in parts]), sizes, shares, dof=parts[0].dof)
 
     @property
     def is_resampled(self) -> bool:

@@ -147,6 +147,7 @@ class CorrectedModels:
         correction = self._fit(replace(self._residuals[0], predictor=bare, dictionary=dictionary, start=start))
         slopes, overlap = dictionary.line_slopes(np.array(sorted(columns))), np.zeros((sample.X.shape[1], len(start)))
         overlap[sorted(columns)] = self._solver(squares)(slopes.T).T
+        overlap[list(self.candidates[0].spacings)] = 0.0  # a line through a few values has its slope in every row
         return replace(correction, overlap=overlap)
 
     def below(self, threshold: float, like: Correction) -> Correction:

@@ -151,7 +151,7 @@ class CorrectedRows:
         does (Aronow and Samii 2016). Those are the rows that have others to be compared with.
         """
         counted, overlap = self._members if np.all(known) else self._members * known, self.correction.overlap
-        if overlap is None or steps is None:
+        if overlap is None or steps is None or not overlap[list(columns)].any():
             return counted
         if steps.ndim == 1:
             return counted * (steps @ overlap[list(columns)] @ (self.origin or self).design) ** 2

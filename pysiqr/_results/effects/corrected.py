@@ -65,7 +65,8 @@ class Questions:
         return list(places)
 
     def listed(self) -> tuple[list[Question], list[int]]:
-        """Return the questions, and for each place the position of its mean among theirs."""
+        """Return the questions, the sampled ones last, and for each place the position of its mean among theirs."""
+        self._asked = dict(sorted(self._asked.items(), key=lambda item: item[0][2]))
         questions = [
             Question(correction, partial(_evaluate_all, view, [evaluation for evaluation, _ in asked]), sampled)
             for (correction, view, sampled), asked in self._asked.items()
@@ -92,6 +93,8 @@ class Corrected:
         Those of the two-valued columns.
     source
         All rows, unless the population's sample has them.
+    sums_by_unit
+        The rows are independent, and have the units of a short panel as clusters only for the sake of the slopes.
     """
 
     models: CorrectedModels
@@ -102,6 +105,7 @@ class Corrected:
     dependence: Dependence
     bootstrap: Bootstrap | None
     source: Source | None
+    sums_by_unit: bool = False
 
     @classmethod
     def of(
@@ -137,7 +141,8 @@ class Corrected:
         population = Population.of(sample)
         if source is not None:
             population = Population(source.total_of_designs, sample, moments.rows, units=layout.units)
-        if units and isinstance(dependence, Independent):
+        if sums_by_unit := bool(units and isinstance(dependence, Independent)):
+            assert units is not None
             population, dependence = population.changed(partial(clustered_by, units)), Clustered()
         listed = fitted.difference(coding.formula.fixed_columns if coding.formula else ())
         variables = [variable for variable in variables_of(sample) if not listed.isdisjoint(variable.columns)]
@@ -152,6 +157,7 @@ class Corrected:
             dependence,
             bootstrap and replace(bootstrap, resample=dependence.resample) if source is None else None,
             source,
+            sums_by_unit,
         )
 
     @property
@@ -180,12 +186,18 @@ class Corrected:
         """Correct the same fit on other rows."""
         return replace(self, models=replace(self.models, population=population))
 
-    def estimates(self, questions: Questions, population: Population | None = None) -> Estimates:
+    def estimates(self, questions: Questions) -> Estimates:
         """Answer questions, in the order in which they were asked."""
         listed, order = questions.listed()
         if not listed:
             return Estimates(np.empty(0), np.empty((0, 0)), np.empty(0), np.empty(0))
-        return average(listed, population or self.population, self.dependence, self.bootstrap).take(order)
+        levels = [question for question in listed if question.sampled and self.sums_by_unit]
+        rest = listed[: len(listed) - len(levels)]
+        found = [average(rest, self.population, self.dependence, self.bootstrap)] if rest else []
+        if levels:  # a unit's own effect rests on one of those clusters, and so needs the errors of its rows
+            rows = self.population.changed(partial(replace, clusters=None, cluster_ids=None))
+            found.append(average(levels, rows, Independent()))
+        return Estimates.joined(found).take(order)
 
     # Which corrected model answers
 

@@ -12,12 +12,12 @@ import numpy as np
 from pysiqr._inference.effects.columns import CurveSteps, turning_scale, weighted_by_slope
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import Specification, specification
-from pysiqr._inputs.variables import Discrete, Variable
+from pysiqr._inputs.variables import Variable
 from pysiqr._numerics.arrays import Floats
 from pysiqr._results.effects.corrected import Corrected, Questions, all_rows
 
 Places = tuple[int, ...]  # among the estimates
-Reason = Literal["overlap", "uneven", "aliased", "follow-up"]
+Reason = Literal["overlap", "aliased", "follow-up"]
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def reasons_of(corrected: Corrected, estimates: Estimates, places: dict[Any, int
         if name in corrected.aliases:
             return "aliased"
         if corrected.is_by_overlap(variable.columns) and estimates.shares[places[name]] > 0:
-            return "overlap" if isinstance(variable, Discrete) else "uneven"
+            return "overlap"
         return "follow-up"
 
     named = ((variable, name) for variable in corrected.variables for name in variable.names)
