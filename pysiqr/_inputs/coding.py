@@ -170,7 +170,8 @@ class Coding:
             )
         else:
             if lags := self.formula.lags:
-                data = table if tables.column_names(value) is None else value
+                data = tables.as_one_row(value) if is_series(value) and len(table) == 1 else value
+                data = table if tables.column_names(data) is None else data
                 table, omit = with_history(table, data, lags, self.formula.sources, self.formula.state)[0], True
             X = self.formula.matrix(table, refusal=None if omit else advice, compact=True)
         refuse_non_finite(X, None, partial(self.describe, matrix=argument[0]), labels, omit, advice)

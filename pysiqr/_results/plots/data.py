@@ -132,6 +132,8 @@ def transformed_covariate(predictor: Model, coding: Coding) -> Any:
     first, *others = predictor.components
     if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
         return None
+    if coding.formula.lags_of(names[0]):  # the link follows its earlier values
+        return None
     return None if [coding.formula.names[k] for k in np.flatnonzero(first.beta)] == names else names[0]
 
 

@@ -1,6 +1,7 @@
 """Weights that have a sign, or are smooth in the lag."""
 
 import dask.dataframe as dd
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy
@@ -102,6 +103,22 @@ def test_an_elasticity_scales_every_lag():
     data = data.assign(x=np.exp(data.x), y=np.exp(data.x.rolling(3).mean() / 2 + data.y / 1000))
     fit = pysiqr.idc_ls("y ~ lag(log(x), 0:2)", data)
     assert fit.effects(scale="elasticity").estimate["x"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_levels_are_saved_and_drawn(tmp_path):
+    data = mixture(TRUE_SIGNS, 6).assign(x=lambda rows: rows.x1.rolling(2).mean())
+    fits = pysiqr.siqr("y ~ index(lag(x, 0:6) + x2 + x3, sign = 1)", data=data, tau=[0.3, 0.6])
+    fits.save(tmp_path / "fits.json")
+    loaded = pysiqr.load(tmp_path / "fits.json")
+    assert_allclose(loaded.index_weights(), fits.index_weights())
+    assert str(loaded[0.3].summary()) == str(fits[0.3].summary())
+    curve, bars = fits.plot(kind="weights").figure.axes
+    weights = fits[0.6].index_weights().estimate
+    assert_allclose(curve.lines[-1].get_xydata(), np.column_stack([range(7), weights[:7]]))
+    assert_allclose(sorted(bar.get_width() for bar in bars.containers[-1]), sorted(weights[7:]))
+    plt.close("all")
+    with pytest.raises(TypeError, match="in memory"):
+        fits.predict(dd.from_pandas(data, 2))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """``lag()`` reads earlier rows, and a lagged variable has the one effect of a lasting change."""
 
 import dask.dataframe as dd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +54,14 @@ def test_a_response_and_a_factor_can_be_lagged():
     assert list(fit.effects().index) == ["y", "lag(g, 2)v", "x", "z"]
     tomorrow = data.tail(3).assign(y=[1.0, 2.0, np.nan])
     assert np.isnan(fit.predict(tomorrow)).tolist() == [True, True, False]
+
+
+def test_a_link_is_drawn_along_the_lagged_values():
+    data = panel()
+    fit = pysiqr.idc_ls("y ~ s(lag(x, 1, by = id))", data)
+    assert fit.plot().get_xlabel() == "lag(x, 1, by = id)"
+    plt.close("all")
+    assert np.isnan(fit.predict(data.iloc[5])).all()
 
 
 @pytest.mark.parametrize("frequency", ["h", "D", "B", "W", "MS"])
