@@ -41,7 +41,7 @@ _TYPICAL_SCORES = 0.04  # the draw stands in for all rows if its scores' varianc
 # at least _LEAST_MORE_DF more, since a fitted line can hide a slight bend.
 _ROUGHER, _LEAST_MORE_DF = 1.4, 1.5
 # Correlated lags say little of how rough their weights are, so errors allow for this multiple of the fitted variance.
-_ROUGHER_LAGS = 3.0
+_ROUGHER_LAGS = 2.0
 
 
 @dataclass(frozen=True)

@@ -26,3 +26,11 @@ def automatic_lags(first: Rows, n: int) -> int:
     residuals = residuals - residuals.mean()
     rho = min(abs(float(residuals[1:] @ residuals[:-1])) / (float(residuals @ residuals) or 1.0), _MOST_CORRELATION)
     return min(int(_BARTLETT_CONSTANT * (n * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3)), n // ROWS_A_LAG)
+
+
+def lags_for_averages(longest: int, n: int) -> int:
+    """Return how far an average must allow for dependence, in a model whose columns reach back by `longest` rows.
+
+    Neighbouring rows share their history, so their effects are correlated even where the noise is not.
+    """
+    return max(min(longest + round(n ** (1 / 3)), n // ROWS_A_LAG), 1)

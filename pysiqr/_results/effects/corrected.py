@@ -11,7 +11,7 @@ import numpy as np
 
 from pysiqr._engine.panel import Units
 from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inference.dependence import Clustered, Dependence, Independent
+from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial
 from pysiqr._inference.effects.averages import Question, average
 from pysiqr._inference.effects.columns import Contrast, contrasts_of, with_factors_joined
 from pysiqr._inference.effects.correction import Correction
@@ -22,6 +22,7 @@ from pysiqr._inference.effects.panels import clustered_by, is_short, short_units
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities
 from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.lags import lags_for_averages
 from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases, Known
@@ -144,6 +145,8 @@ class Corrected:
         if sums_by_unit := bool(units and isinstance(dependence, Independent)):
             assert units is not None
             population, dependence = population.changed(partial(clustered_by, units)), Clustered()
+        if isinstance(dependence, Independent) and coding.formula and coding.formula.lags and not sample.frequency:
+            dependence = Serial(lags_for_averages(max(lag.steps[-1] for lag in coding.formula.lags), moments.rows))
         listed = fitted.difference(coding.formula.fixed_columns if coding.formula else ())
         variables = [variable for variable in variables_of(sample) if not listed.isdisjoint(variable.columns)]
         known = aliases.known_rows(sample) if aliases else {}

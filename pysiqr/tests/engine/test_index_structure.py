@@ -98,6 +98,13 @@ def test_many_lags_are_smooth(function):
     assert fit.df < free.df - 12
 
 
+def test_a_lasting_effect_allows_for_the_series_dependence():
+    # It is the mean of lasting · (1 + 0.6u), and the long-run standard deviation of u is 3 · lasting.
+    data, lasting = lagged_series("decay", 0.1, 2)
+    se = pysiqr.idc_ls("y ~ lag(x, 0:21)", data).effects().se["x"]
+    assert se == pytest.approx(0.6 * 3 * lasting**2 / 3000**0.5, rel=0.25)
+
+
 def test_an_elasticity_scales_every_lag():
     data = lagged_series("decay", 0.1, 1, n=600)[0]
     data = data.assign(x=np.exp(data.x), y=np.exp(data.x.rolling(3).mean() / 2 + data.y / 1000))
