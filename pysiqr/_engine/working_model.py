@@ -144,6 +144,8 @@ class WorkingModel:
 
     def in_parameters(self, squares: Floats) -> Floats:
         """Map symmetric `squares` of the design along both axes."""
+        if not self.curves:  # a line's parameters are its design's
+            return squares
         half, parts = self.sum_in_parameters(squares), zip(self.terms, pairwise(self.design_starts), strict=True)
         return np.concatenate([term.in_parameters(half[start:stop].T).T for term, (start, stop) in parts])
 
@@ -173,7 +175,8 @@ class Linearisation:
 
     def design(self, factors: Floats | None = None) -> Floats:
         """Return the terms' designs, one above the other, with each row of data times any factor."""
-        return stacked([block for term in self._terms for block in term.design(factors)])
+        blocks = [block for term in self._terms for block in term.design(factors)]
+        return blocks[0] if len(blocks) == 1 and factors is not None else stacked(blocks)  # that one is a copy already
 
     def jacobian(self) -> Floats:
         """Return ∂η/∂θ, with a column for each row."""

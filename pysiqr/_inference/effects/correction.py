@@ -22,12 +22,12 @@ from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
 from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.dependence.clustered import ClusterSums
-from pysiqr._inference.effects.dictionary import Dictionary, Kind, with_matrix
+from pysiqr._inference.effects.dictionary import Dictionary, Expansion, Kind, with_matrix
 from pysiqr._inference.effects.population import Members, Population
 from pysiqr._inference.scorer import unit_correction
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.matrices import gram, is_compact, paired, quadratic_forms
+from pysiqr._numerics.matrices import gram, paired, quadratic_forms
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.response import on_eta_scale
 
@@ -43,7 +43,6 @@ _EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
 _MOST_LEVERAGE = 0.9
-_RARE = 0.05  # of a feature's sum of squares, in one row
 _MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
 
 
@@ -226,14 +225,13 @@ def _fit_spread(residuals: Floats, batch: Batch, dictionary: Dictionary) -> Floa
     sizes, shares, n = np.abs(residuals), batch.row_weights / batch.total_weight, batch.effective_rows
     if not (typical := weighted.Distribution(sizes, shares).quantiles([0.75])[0]) > 0:
         return None
-    logs, design = (
-        np.log(np.minimum(sizes / typical, _WIDEST_SPREAD**2) + _LOG_FLOOR),
-        batch.columns[dictionary.for_spread],
-    )
+    logs = np.log(np.minimum(sizes / typical, _WIDEST_SPREAD**2) + _LOG_FLOOR)
+    some, places = dictionary.for_spread
+    design = replace(cast(Expansion, batch.columns), dictionary=some).matrix
     logs -= shares @ logs
     slopes = solve(gram(design, np.sqrt(shares)), design @ (shares * logs), 1 / n)
     chance, coefficients = len(design) / n * (shares @ logs**2), np.zeros(len(dictionary))
-    coefficients[dictionary.for_spread] = slopes * (1 - chance / max(shares @ (slopes @ design) ** 2, chance, 1e-300))
+    coefficients[places] = slopes * (1 - chance / max(shares @ (slopes @ design) ** 2, chance, 1e-300))
     return coefficients
 
 
@@ -250,7 +248,6 @@ class _Fitting:
         self.dictionary, self.loss, self.population, self.n = residuals.dictionary, loss, population, n
         self.passes = population.passes(residuals.batch)
         sample: Batch = self.passes(lambda batch: batch) if population.is_whole else residuals.batch(population.sample)
-        sample = with_matrix(sample)
         self.mean_weight = sample.total_weight / sample.effective_rows
         self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
         self.responses = population.sample.y / residuals.scaling.y_scale  # a loss is smoothed over their steps
@@ -259,29 +256,19 @@ class _Fitting:
         """Take one pass."""
         return self.passes(partial(_sum, regression.loss, regression.spread, model, with_hessian))
 
-    def tuned(
-        self, coefficients: Floats, earlier: Sums | None = None, may_sample: bool = False
-    ) -> tuple[Regression, Sums]:
-        """Tune to what some coefficients leave, with next to no penalty.
-
-        An `earlier` Hessian can steer the steps; and so can the sample's, if it `may_sample`.
-        """
+    def tuned(self, coefficients: Floats, earlier: Sums | None = None) -> tuple[Regression, Sums]:
+        """Tune to what some coefficients leave, with next to no penalty. An `earlier` Hessian can steer the steps."""
         sample, size, loss = self.sample, len(coefficients), self.loss
         left, spread = sample.y - coefficients @ sample.columns, None
         left -= loss.tuned(left, sample, size).unit_shifts(left, sample) if sample.units else 0.0
-        df = size + sample.n_units * self.population.multiple
         if np.isfinite(loss.least_spread_ratio) and not self.is_panel:
             spread = _fit_spread(left, sample, self.dictionary)
         batch, term = _with_spread(sample, spread, 0), Ridge(np.arange(size), coefficients, np.zeros(size))
-        loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size + sample.n_units).for_rows(
-            self.n, df
-        )
+        loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size + sample.n_units)
+        loss = loss.for_rows(self.n, size + sample.n_units * self.population.multiple)
         regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, self.mean_weight)
         if earlier is None:
-            sums = self.sums(regression, WorkingModel(term), not may_sample)
-            if may_sample:
-                of_sample = _sum(loss, spread, WorkingModel(term), True, sample)
-                sums = replace(sums, hessian=of_sample.hessian * (sums.curvature / of_sample.curvature))
+            sums = self.sums(regression, WorkingModel(term), True)
         elif loss.has_tuning:
             sums = self.sums(regression, WorkingModel(term))
             sums = replace(sums, hessian=earlier.hessian * (sums.curvature / earlier.curvature))
@@ -302,19 +289,9 @@ class _Fitting:
         end = descend(partial(self.sums, regression), WorkingModel(regression.term), sums, _MOST_STEPS, step)
         return replace(regression, term=replace(regression.term, coefficients=end.model.linear.coefficients)), end.sums
 
-    @property
-    def _has_rare_features(self) -> bool:
-        """Whether some feature rests on few rows of the sample, or on dummies that are kept compact."""
-        if is_compact(design := self.sample.columns):
-            return True
-        squares = np.einsum("ij,ij->i", design, design)
-        return bool((np.maximum(design.max(axis=1), -design.min(axis=1)) ** 2 > _RARE * squares).any())
-
     def run(self) -> tuple[Regression, Regression]:
         """Return the regression before any step, and at its minimum."""
-        # A loss that is tuned has its Hessian summed again at the end.
-        may_sample = self.loss.has_tuning and not self.population.is_whole and not self._has_rare_features
-        start, sums = self.tuned(np.zeros(len(self.dictionary)), may_sample=may_sample)
+        start, sums = self.tuned(np.zeros(len(self.dictionary)))
         precisions, end = _precisions(start, self.dictionary), start
         rounds = _ROUNDS if self.population.is_whole else 1
         for done in range(1, rounds + 1):  # the noise shows better once the misfit is out of the residuals

@@ -149,8 +149,8 @@ class Dictionary:
         return np.array([k for group, places in lines if self.bound.issuperset(group) for k in places], dtype=np.int64)
 
     @cached_property
-    def for_spread(self) -> Ints:
-        """The features on which the size of the noise may depend: the links' splines, and the columns."""
+    def for_spread(self) -> tuple[Dictionary, Ints]:
+        """The features on which the size of the noise may depend, and their places: the links' splines and columns."""
 
         def is_wanted(block: Block) -> bool:
             if block.kind == Kind.LINEAR:
@@ -158,7 +158,7 @@ class Dictionary:
             return block.kind == Kind.LINE or (block.kind <= Kind.INDEX and isinstance(block.features, Curves))
 
         places = (np.r_[place] for block, place in zip(self.blocks, self.places, strict=True) if is_wanted(block))
-        return np.concatenate([[0], *places])
+        return replace(self, blocks=tuple(filter(is_wanted, self.blocks))), np.concatenate([[0], *places])
 
     def at(self, X: Floats, weights: Floats | None = None) -> Expansion:
         """Return the features at some rows. The `weights` serve any units' means."""

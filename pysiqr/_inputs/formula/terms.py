@@ -167,8 +167,8 @@ def _refuse(piece: str) -> NoReturn:
     advice = "Put arithmetic inside I(), and `backquotes` around unusual column names."
     if piece == "|":
         advice = (
-            "There are no random effects or instruments. Fixed effects come last, after one bar, as in "
-            "y ~ x | firm + year. A logical or goes inside I()."
+            "There are no random effects or instruments. For a group's fixed effects write + factor(g), or put them "
+            "last, after one bar, as in y ~ x | firm + year. A logical or goes inside I()."
         )
     raise ValueError(f"Cannot use {shortened(piece)!r} between the terms of a formula. {advice}")
 

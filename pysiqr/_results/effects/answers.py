@@ -39,6 +39,8 @@ def effects_of(fit: Fit) -> Effects:
                 if fit.function == "rq"
                 else effects
             )
+        if fit.spec.several_taus:  # each level's correction holds several large matrices, and is seldom needed again
+            fit.correction = None
     return fit.effects
 
 

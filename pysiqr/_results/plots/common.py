@@ -95,16 +95,12 @@ def level_label(fit: PlotData) -> str:
     return "fit" if fit.tau is None else f"τ = {fit.tau:g}"
 
 
-def subject(fits: Sequence[PlotData]) -> str:
-    """Say what was estimated, for a title."""
-    response = fits[0].record.coding.response
+def subject(fits: Sequence[PlotData], is_averaged: bool = False) -> str:
+    """Say what was estimated, for a title. A quantile that `is_averaged` could pass for the population's."""
+    response, quantile = fits[0].record.coding.response, "conditional quantile" if is_averaged else "quantile"
     if len(fits) > 1:
-        return f"conditional quantiles of {response}"
-    return (
-        f"mean of {response}"
-        if fits[0].tau is None
-        else f"conditional quantile of {response} at {level_label(fits[0])}"
-    )
+        return f"{quantile}s of {response}"
+    return f"mean of {response}" if fits[0].tau is None else f"{quantile} of {response} at {level_label(fits[0])}"
 
 
 def sentence(text: str) -> str:

@@ -74,9 +74,9 @@ def draw_contrasts(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
         for text in canvas.right.legend(*axes[0].get_legend_handles_labels(), **LEGEND_AT_RIGHT).get_texts():
             text.set_parse_math(False)
     title = (
-        f"Effects on the {subject(fits)}"
+        f"Effects on the {subject(fits, is_averaged=True)}"
         if len(shown) > 1
-        else f"Effect of {record.label(shown[0])} on the {subject(fits)}"
+        else f"Effect of {record.label(shown[0])} on the {subject(fits, is_averaged=True)}"
     )
     return Captions(f"{title}\n{f'{options.percent} intervals' * band}{note}".strip(), None, "Effect")
 

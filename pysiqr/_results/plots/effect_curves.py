@@ -53,7 +53,7 @@ def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOp
             _draw_rug(ax, on_axis(variable.observed, variable.clock), x, options.point_color)
     if len(fits) > 1:
         canvas.key(fits, colors)
-    title = f"{sentence(subject(fits))}, averaged over the rows{note}" + (
+    title = f"{sentence(subject(fits, is_averaged=True))}, averaged over the rows{note}" + (
         f"\n{options.percent} pointwise band" if band else ""
     )
     return Captions(title, None, record.coding.response)

@@ -37,7 +37,7 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
     names = [record.label(name) for name in shown]
     band = bool(options.band_or(any(fit.record.has_errors for fit in fits)))
     color = curve_colors(options.color or "black", 1)[0]
-    title = f"Effects on the {subject(fits)}"
+    title = f"Effects on the {subject(fits, is_averaged=True)}"
     details = (f"{options.percent} intervals" if band else "") + note
     if len(fits) == 1:
         estimate, upper = tables[0].loc[shown][["estimate", "upper"]].to_numpy().T
@@ -52,5 +52,5 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
             shade(ax, taus, lower, upper, options.band_color or color)
         zero_line(ax)
         ax.set_title(textwrap.fill(name, TITLE_LETTERS), fontsize="medium", parse_math=False)
-    title = title if len(shown) > 1 else f"Effect of {names[0]} on the {subject(fits)}"
+    title = title if len(shown) > 1 else f"Effect of {names[0]} on the {subject(fits, is_averaged=True)}"
     return Captions(f"{title}\n{details.strip()}".strip(), "τ", "Effect")

@@ -64,7 +64,7 @@ def axis_of(fit: PlotData, k: int) -> IndexAxis:
         return IndexAxis(on_axis(covariate.data, covariate.clock), name, True, covariate.clock)
     columns = np.flatnonzero(component.beta).tolist()
     if not columns:
-        raise ValueError('This fit has no link to draw: nothing was selected, or n_indices=0. Use kind="effects".')
+        raise ValueError('Nothing was selected or n_indices is 0, so this fit has no link to draw. Use kind="effects".')
     if len(columns) == 1:
         clock = clock_of_column(fit.record.sample, columns[0])
         label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])

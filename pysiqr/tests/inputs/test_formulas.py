@@ -101,7 +101,7 @@ def test_a_missing_value_is_not_coded_as_false_or_as_a_level(frame):
         ("y ~ log(x)", "NaN.*log"),
         ("y ~ my col", "no column|backquotes"),
         ("y ~ x +", "Cannot read"),
-        ("y ~ x | g", "inside I"),
+        ("y ~ (x | g)", "inside I"),
         ("y ~ 2*x", "inside I"),
         ("y ~ 1", "no covariates"),
         ("~ x", "must have the form"),
