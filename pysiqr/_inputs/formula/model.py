@@ -139,6 +139,8 @@ def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: b
     if has_lag(response):
         raise ValueError(f"lag() goes on the right of the ~. Make {shortened(response.text)} a column first.")
     response, event = _time_and_event(response)
+    if not text.rstrip().endswith(right.text):  # in brackets, a bar asks for a random effect, which is refused here
+        expand_terms(right, ())
     mentioned, terms, parts = expand_parts(right, [name for name in by_text if name not in left_out])
     if not terms:
         raise ValueError(f"The formula {shortened(text)!r} leaves no covariates. Name at least one after the ~.")

@@ -201,8 +201,7 @@ def _smoothed(call: Node) -> Node:
 
 def split_fixed_effects(right: Node) -> tuple[Node, list[Node]]:
     """Take ``terms | firm + year`` apart. Two factors that are joined by ``^`` or ``:`` make one."""
-    is_bracketed = right.text.startswith("(") and not right.text.startswith(right.args[0].text if right.args else "")
-    if right.kind != "chain" or right.tags != ("|",) or is_bracketed:
+    if right.kind != "chain" or right.tags != ("|",):
         return right, []
     terms, after = right.args
     factors = []
