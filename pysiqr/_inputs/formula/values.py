@@ -20,6 +20,7 @@ _TYPED_DIGITS = 10
 _SUMMER_TIME = 1.01 / 24  # an hour in days, allowing for rounding; offsets further apart belong to different places
 
 CHECK_TYPES = f"Check its columns' types. Does one hold dates as text? {PARSE_ADVICE}"
+_PLAIN = 1e15  # smaller whole numbers are written with all their digits
 _LOGICAL = ("FALSE", "TRUE")
 
 
@@ -146,6 +147,13 @@ def as_labels(value: Value, most: int = MAX_VALUES) -> Labels:
     if value.clock is not None and value.exact is None:
         distinct = value.clock.at(distinct)
     check_length(len(distinct), most)
+    if (
+        distinct.dtype.kind == "f"
+        and not value.logical
+        and (np.abs(distinct) < _PLAIN).all()
+        and not (distinct % 1).any()
+    ):
+        return Labels(codes, list(map(str, distinct.astype(np.int64).tolist())), value.per_row)  # far quicker
     names = map(level_label, distinct.astype(bool) if value.logical else distinct)
     return Labels(codes, (), value.per_row).renamed(names)
 
