@@ -15,6 +15,7 @@ from parity_tests.benchmarks.measuring import Table, hardware
 from pysiqr._inputs.dask.blocks import DaskBlocks
 
 ROWS, PARTITION, WORKERS = 100_000_000, 500_000, 2
+EFFECT_ROWS = 20_000_000
 BETA = np.array([1, 2, 2, 0, 0, 0, 0, 0, 0, 0]) / 3
 FITS = {
     "`siqr`, τ = 0.1, 0.5 and 0.9": (
@@ -37,17 +38,24 @@ def peak_megabytes():
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
 
+def all_rows(n=ROWS):
+    return da.map_blocks(partition, chunks=((PARTITION,) * (n // PARTITION), (11,)), meta=np.empty((0, 0)))
+
+
+def local_cluster():
+    options = {"n_workers": WORKERS, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
+    return LocalCluster(dashboard_address="127.0.0.1:0", **options)
+
+
 def dask():
-    rows = da.map_blocks(partition, chunks=((PARTITION,) * (ROWS // PARTITION), (11,)), meta=np.empty((0, 0)))
-    total, sent = DaskBlocks.total, []
+    rows, total, sent = all_rows(), DaskBlocks.total, []
 
     def watched(blocks, function):
         sums = total(blocks, function)
         sent.append((len(pickle.dumps(function)), len(pickle.dumps(sums))))
         return sums
 
-    options = {"n_workers": WORKERS, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
-    with LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster, Client(cluster) as client:
+    with local_cluster() as cluster, Client(cluster) as client:
         processes = client.run(os.getpid)
         with mock.patch.object(DaskBlocks, "total", watched):
             client.run(pysiqr.precompile)
@@ -89,4 +97,29 @@ def dask():
     return table
 
 
-TABLES = [dask]
+def dask_effects():
+    rows, total = all_rows(EFFECT_ROWS), DaskBlocks.total_of_designs
+    with local_cluster() as cluster, Client(cluster) as client:
+        fit = pysiqr.idc_ls(rows[:, 0], rows[:, 1:])
+        with mock.patch.object(DaskBlocks, "total_of_designs", autospec=True, side_effect=total) as readings:
+            start = time.perf_counter()
+            effects, took = fit.effects(), time.perf_counter() - start
+        peak = max(client.run(peak_megabytes).values())
+    # An average slope varies with the noise, and with the slopes 1 + cos u of the rows that were drawn.
+    slope, variance = 1 + np.exp(-0.5), (1 + np.exp(-2)) / 2 - np.exp(-1)
+    ratios = effects.se / np.sqrt((0.25 + variance * BETA**2) / EFFECT_ROWS)
+    columns = (
+        "time",
+        "readings",
+        "errors over those in theory",
+        "largest error, in standard errors",
+        "a worker's memory",
+    )
+    table = Table("dask_effects", *columns, note=f"`effects()` of `idc_ls` on {EFFECT_ROWS:,} such rows. {hardware()}")
+    misses = np.abs((effects.estimate - slope * BETA) / effects.se).max()
+    cells = f"{ratios.min():.2f}–{table.check(ratios.max(), '{:.2f}', high=1.1)}", table.check(misses, "{:.1f}", high=4)
+    table.add(f"{took:.0f} s", readings.call_count, *cells, f"{peak:.0f} MB")
+    return table
+
+
+TABLES = [dask, dask_effects]

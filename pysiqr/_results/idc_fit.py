@@ -38,6 +38,8 @@ class IdcFit(SingleIndexFit):
 
     def _divisor(self) -> float:
         """Return the first coefficient, with a warning if it is near zero."""
+        if not len(self._record.beta):
+            raise NotAvailableError("With n_indices=0 there is no index to scale. The coefficients are fit.linear.")
         first, cov = float(self._record.beta[0]), direction_cov(self._record) if self._record.has_errors else None
         if first == 0 and self._record.columns.has_selection:
             raise NotAvailableError("gamma divides by the first coefficient, whose column was not selected. Use beta.")

@@ -104,6 +104,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         }
         if "tau" in options:
             check_fraction(options["tau"], "quantile")
+        if options.get("n_indices") == 0:
+            raise ValueError("n_indices must be at least 1 here. For a linear model, use scikit-learn's own.")
         if "seed" in options:
             options["seed"] = _seed(options["seed"])
         if options["n_jobs"] is None or (isinstance(options["n_jobs"], Integral) and options["n_jobs"] < 0):

@@ -1,7 +1,7 @@
 """A fit of each kind, and all that a loaded fit must repeat.
 
 ``python -m pysiqr.tests.saved_fits FOLDER`` writes a fixture for each kind that FOLDER lacks. Never replace one: the
-files in ``format_1`` and ``format_2`` stand for those that users hold.
+files in ``format_1`` to ``format_3`` stand for those that users hold.
 """
 
 import json
@@ -96,6 +96,12 @@ KINDS = {
     "ratings": on_formula(idc_ls, "round(y) ~ a + b + c"),
     "varying": on_formula(idc_ls, "y2 ~ index(a + b) + g + s(t, by = g) + s(c, period = 7)"),
     "left_out": on_formula(idc_ls, "y ~ a + b + c + I(a + b)"),
+    "panel": lambda data: on_formula(idc_ls, "y ~ index(a + b + c) + t | unit + g")(simulated(3 * len(data))),
+    "linear": on_formula(idc_ls, "count ~ a + b + g", family="poisson", n_indices=0),
+    "signs": on_formula(idc_ls, "y ~ index(a + b + c + noise, sign = 1)"),
+    "lagged": on_formula(idc_ls, "y ~ index(a + b + lag(c, 0:1))"),
+    "trials": on_formula(idc_ls, "cbind(yes * w, 3 - yes * w) ~ a + b + c", family="binomial"),
+    "excess_zeros": on_formula(idc_ls, "I(4 * count * (noise > 0)) ~ a + b + c", family="poisson"),
     "niwcqr_paper": on_formula(niwcqr, PLAIN, K=3, method="paper"),
     "niwcqr_profile": on_arrays(niwcqr, K=3, method="profile", se_method="bootstrap", n_boot=20, seed=1),
 }

@@ -12,6 +12,7 @@ import pysiqr
 from pysiqr._engine.fitting import data as engine_data
 from pysiqr._inputs import blocks
 from pysiqr.exceptions import CollinearityWarning, NotAvailableError
+from pysiqr.sklearn import IDCRegressor
 from pysiqr.tests.classical_designs import panel
 from pysiqr.tests.support import quietly
 
@@ -84,6 +85,10 @@ def test_no_index_gives_rq_and_lm_on_arrays(tmp_path):
     assert_allclose(fit.linear, coefficients[1:], rtol=1e-6)
     fit.save(tmp_path / "fit.json")
     assert repr(pysiqr.load(tmp_path / "fit.json").summary()) == repr(fit.summary())
+    with pytest.raises(NotAvailableError, match="no index to scale"):
+        _ = fit.gamma
+    with pytest.raises(ValueError, match="at least 1"):
+        IDCRegressor(n_indices=0).fit(X, DATA.y)
     with pytest.raises(ValueError, match="fits no link"):
         pysiqr.idc_ls("y ~ a + b", DATA, n_indices=0, monotone=True)
 
