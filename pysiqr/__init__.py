@@ -23,7 +23,7 @@ from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.summary import Summary
 from pysiqr.datasets import generate_data
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Comparison",
