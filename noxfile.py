@@ -108,7 +108,7 @@ def bench(session: nox.Session) -> None:
     """Run the benchmarks and simulation studies, and rewrite the tables in docs/measured."""
     if sys.platform != "linux" or not NP:
         session.error("The benchmarks need Linux on x86-64: they read /proc, and time R's np.")
-    build_r(session, "r-conquer", "r-ggplot2", "r-qgam")
+    build_r(session, "r-conquer", "r-qgam")
     session.install("-e", ".[all]", "ngboost", "pyqreg2", "quantile-forest", "statsmodels", "pyfixest")
     session.run("python", "-m", "parity_tests.benchmarks", *session.posargs, env=ONE_THREAD)
 

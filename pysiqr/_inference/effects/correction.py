@@ -40,6 +40,7 @@ _MODEL_PRIOR_ROWS, _LEAST_PENALTY = 0.01, 1e-8  # they only settle what the rows
 _ROUNDS, _MOST_STEPS = 2, 40
 _ROUGH, _SETTLED = 0.3, 0.01  # a step's length in standard errors, while tuning and at the end
 _EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
+_SLIGHT_GAIN = 0.002  # of the loss
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
 _MOST_LEVERAGE = 0.9
@@ -295,8 +296,12 @@ class _Fitting:
         precisions, end = _precisions(start, self.dictionary), start
         rounds = _ROUNDS if self.population.is_whole else 1
         for done in range(1, rounds + 1):  # the noise shows better once the misfit is out of the residuals
-            end, sums = self.minimised(end.with_prior(precisions), sums, _ROUGH)
-            end, sums = self.tuned(end.coefficients, None if done == rounds and self.loss.has_tuning else sums)
+            before, (end, sums) = sums.value, self.minimised(end.with_prior(precisions), sums, _ROUGH)
+            # A pass for the Hessian is dear, and needless if the residuals have hardly changed.
+            is_stale = self.population.is_whole or before - sums.value > _SLIGHT_GAIN * before
+            end, sums = self.tuned(
+                end.coefficients, None if done == rounds and self.loss.has_tuning and is_stale else sums
+            )
         end = self.minimised(end.with_prior(precisions), sums, _SETTLED)[0]
         if self.is_panel:
             end = replace(end, loss=replace(end.loss, mixing=PANEL_MIXING))  # type: ignore[type-var]
