@@ -103,12 +103,21 @@ class Coding:
     @property
     def warnings(self) -> tuple[PysiqrWarning, ...]:
         """Warnings about levels that are probably one level, spelt in several ways."""
+        if (formula := self.formula) is None:
+            return ()
+        levels = {variable.label: variable.levels or () for variable in (formula.response, *formula.variables)}
+        for name, term in formula.fixed_effects.items():  # with those that were dropped for having one row
+            variable = formula.variables[formula.terms[term].variables[0]]
+            is_text = any(
+                formula.sources[str(column)].kind in ("text", "factor", "ordered") for column in variable.columns
+            )
+            levels |= {variable.label: (), name: formula.state[variable.node.text] if is_text else ()}
         return tuple(
             warning
-            for variable in ((self.formula.response, *self.formula.variables) if self.formula else ())
+            for label, found in levels.items()
             for warning in misreading.spelling_warnings(
-                f"The factor {variable.label} has levels",
-                misreading.near_duplicate_labels(variable.levels or ()),
+                f"The factor {label} has levels",
+                misreading.near_duplicate_labels(found),
                 "are fitted as separate levels",
             )
         )

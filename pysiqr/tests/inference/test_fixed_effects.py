@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import pysiqr
 from pysiqr._engine.fitting import data as engine_data
 from pysiqr._inputs import blocks
-from pysiqr.exceptions import CollinearityWarning, NotAvailableError
+from pysiqr.exceptions import CollinearityWarning, NotAvailableError, PysiqrWarning
 from pysiqr.sklearn import IDCRegressor
 from pysiqr.tests.classical_designs import panel
 from pysiqr.tests.support import quietly
@@ -150,6 +150,14 @@ def test_a_variable_that_is_constant_within_units_has_no_effect(terms, units):
         table = pysiqr.idc_ls(f"y ~ index(a + b) + {terms} | unit", panel(units, 6)).effects()
     assert np.isnan(table.estimate["odd"])
     assert table.loc[NAMES].notna().all().all()
+
+
+@pytest.mark.parametrize("units", [30, 150])
+def test_a_misspelt_unit_is_named(units):
+    data = panel(units, 6).assign(unit=lambda data: "firm " + data.unit.astype(str))
+    data.loc[0, "unit"] = "Firm 0"
+    with pytest.warns(PysiqrWarning, match="'Firm 0'"):
+        pysiqr.idc_ls(BAR, data)
 
 
 def test_a_new_unit_has_no_prediction():
