@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from mmap import mmap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,6 +38,9 @@ from pysiqr._numerics.compact import compacted, is_worth_compacting
 from pysiqr._numerics.matrices import is_compact, stored_a_row
 from pysiqr._numerics.response import Response
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index
+
 
 @dataclass(frozen=True, kw_only=True)
 class Design(Rows):
@@ -51,9 +54,9 @@ class Design(Rows):
     """
 
     coding: Coding
-    labels: pd.Index | None = None
+    labels: Index | None = None
     extras: dict[str, np.ndarray] = field(default_factory=dict)
-    table: pd.DataFrame | None = None
+    table: DataFrame | None = None
     kept: np.ndarray | None = None
     n_omitted: int = 0
     n_without_history: int = 0  # of the omitted rows, those that lack only the earlier rows for a lag

@@ -1,6 +1,7 @@
 """pandas, imported at first use: it takes a third of a short program's time, and a fit of arrays does not need it.
 
 Take `pd` from here, and add ``from __future__ import annotations`` so that an annotation is not a use.
+From Python 3.15 a dataclass looks up its fields' types, so import those under ``TYPE_CHECKING``.
 """
 
 from __future__ import annotations

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import shortened
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from pandas import Index, Series
 
 Kind = Literal["number", "single", "logical", "text", "time", "factor", "ordered"]
 
@@ -126,8 +129,8 @@ class ColumnSummary:
     """One partition's view of a column: its kind, its categories, and some of its values."""
 
     kind: Kind
-    categories: pd.Index | None
-    head: pd.Series
+    categories: Index | None
+    head: Series
     clock: Clock | None
 
     @classmethod

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,6 +35,9 @@ from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels,
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 MOST_DUMMIES = 100  # a fixed effect with more levels is absorbed
 _ROWS_TO_LEARN = 3  # too few to find levels from; the fit itself needs more
 
@@ -47,7 +50,7 @@ class TrainingRows:
     `allowed` is false for rows that are dropped for a reason outside the formula.
     """
 
-    empty: pd.DataFrame
+    empty: DataFrame
     sweep: Callable[[Callable[[pd.DataFrame, np.ndarray], Any]], Sequence[Any]]
     n_partitions: int | None = None  # None for rows in memory
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import PARSE_ADVICE, Clock
 from pysiqr._numerics.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from pandas import Series
 
 # Converted to float64, a float32 such as 0.1 has more digits than this. A number that someone typed has fewer.
 _TYPED_DIGITS = 10
@@ -33,7 +36,7 @@ class Numbers:
     logical: bool = False
     suffixes: tuple[str, ...] | None = None  # of a matrix's column names, if not 1, 2, ...
     single: bool = False  # read as float32, and so compared at that precision
-    exact: pd.Series | None = None  # the column itself, if float64 would merge or respell its values
+    exact: Series | None = None  # the column itself, if float64 would merge or respell its values
     clock: Clock | None = None
     utc_offsets: Floats | None = None  # in days, of times that keep the clock on which they were written
     trials: Floats | None = None  # of a binomial response's shares

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from pysiqr._numerics.matrices import ranges
 from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows
 from pysiqr._results.effects.scales import DIFFERENCE, Scale
 
+if TYPE_CHECKING:
+    from pandas import MultiIndex
+
 _MOST_GROUPS, _MOST_SETTINGS = 100, 500
 
 
@@ -35,7 +38,7 @@ _MOST_GROUPS, _MOST_SETTINGS = 100, 500
 class Groups:
     """Groups of rows: their `levels`, in order, and the fit with each row's position among them as its ``group``."""
 
-    levels: pd.MultiIndex
+    levels: MultiIndex
     whole: Corrected
 
     @classmethod
