@@ -100,14 +100,20 @@ class Coding:
         """The positions of each term's columns. Without a formula, each column is a term."""
         return self.formula.groups if self.formula else tuple((k,) for k in range(self.p))
 
+    @cached_property
+    def fixed_columns(self) -> frozenset[int]:
+        """The columns of a formula's fixed effects."""
+        terms = self.formula.fixed_effects.values() if self.formula else ()
+        return frozenset(k for term in terms for k in self.groups[term])
+
     @property
     def warnings(self) -> tuple[PysiqrWarning, ...]:
         """Warnings about levels that are probably one level, spelt in several ways."""
         if (formula := self.formula) is None:
             return ()
         levels = {variable.label: variable.levels or () for variable in (formula.response, *formula.variables)}
-        for name, term in formula.fixed_effects.items():  # with those that were dropped for having one row
-            variable = formula.variables[formula.terms[term].variables[0]]
+        for name in formula.fixed_effects:  # with those that were dropped for having one row
+            variable = formula.fixed_variable(name)
             is_text = any(
                 formula.sources[str(column)].kind in ("text", "factor", "ordered") for column in variable.columns
             )

@@ -44,13 +44,18 @@ def idle_rows(formula: FormulaCoding, rows: Rows, counts: Floats | None, respons
             for marks in needed:
                 is_useful &= np.bincount(codes, marks & kept) > 0
             kept &= is_useful[codes]
-    for name, codes in levels.items() if response == "logit" and kept.any() and np.isin(y, (0, 1)).all() else ():
-        if (size := counts[kept].sum() / len(np.unique(codes[kept]))) < _LEAST_LOGIT_ROWS:
+    if response == "logit" and kept.any() and np.isin(y, (0, 1)).all():
+        _refuse_small_levels({name: codes[kept] for name, codes in levels.items()}, counts[kept].sum())
+    return ~kept
+
+
+def _refuse_small_levels(levels: dict[str, Ints], n: float) -> None:
+    for name, codes in levels.items():
+        if (size := n / len(np.unique(codes))) < _LEAST_LOGIT_ROWS:
             raise ValueError(
                 f"A logit with fixed effects is biased where each level has few rows, and {name} has {size:.3g} on "
                 f'average, of the {_LEAST_LOGIT_ROWS} needed. Use family="gaussian" or "poisson", which are not.'
             )
-    return ~kept
 
 
 def within_units(X: Floats, column: int) -> Floats:

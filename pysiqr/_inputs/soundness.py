@@ -66,7 +66,7 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
     if not varying:
         return constant, []
     null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
-    dependent, fixed = [], set(coding.formula.fixed_columns if coding.formula else ())
+    dependent, fixed = [], coding.fixed_columns
     for place in sorted(
         range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in coding.structure.smooths, -j)
     ):

@@ -80,9 +80,8 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
             values = pd.Series(predictor.unit_effects.values, levels[: len(predictor.unit_effects.values)]).dropna()
         else:
             assert predictor.linear is not None
-            variable = formula.variables[formula.terms[term].variables[0]]
             fitted = pd.Series(predictor.linear[columns], fit.names_of(columns))
-            values = fitted.reindex(variable.names, fill_value=0.0).set_axis(levels)
+            values = fitted.reindex(formula.fixed_variable(name).names, fill_value=0.0).set_axis(levels)
         found[name] = (values - values.iloc[0]).rename("fixed_effect")
     return found
 

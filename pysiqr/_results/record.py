@@ -363,8 +363,7 @@ class Fit:
         """The names of the dummies of fixed effects, which no table lists."""
         if (formula := self.coding.formula) is None:
             return []
-        variables = (formula.variables[formula.terms[term].variables[0]] for term in formula.fixed_effects.values())
-        return [name for variable in variables for name in variable.names]
+        return [dummy for name in formula.fixed_effects for dummy in formula.fixed_variable(name).names]
 
     def without_fixed_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
         """Drop the rows of factors with very many levels, and return how many each had."""

@@ -112,12 +112,11 @@ def _sum_chunk(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool
     gradient, hessian = at.gradient(batch.standardise(batch.weigh(score))), None
     if with_hessian:
         roots: Floats | float = batch.standardise(np.sqrt(curvature) * root(batch.weights))
-        if isinstance(roots, float) or batch.units is not None:
-            hessian = gram(
-                batch.within(at.design(), batch.standardise(batch.standardise(curvature * np.ones(len(batch))))), roots
-            )
+        if batch.units is not None:
+            curvatures = batch.standardise(batch.standardise(curvature * np.ones(len(batch))))
+            hessian = gram(batch.within(at.design(), curvatures), roots)
         else:
-            hessian = gram(at.design(roots))
+            hessian = gram(at.design(), roots) if isinstance(roots, float) else gram(at.design(roots))
     ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]
     return Sums.of_rows(loss, batch, values, score, curvature, gradient, hessian, ends)
 

@@ -91,9 +91,8 @@ def solve_linear(data: Data, loss: Loss, is_exact: bool = False, tolerance: floa
 
         end = descend(total, fit.model, total(fit.model), CONVERGED.maxiter, tolerance)
         solution = replace(solution, fit=replace(fit, model=end.model), sums=end.sums)
-        solution = (
-            replace(solution, drawn_error=solution.fit.offset) if data.multiple > 1 and loss.power == 2 else solution
-        )
+        if data.multiple > 1 and loss.power == 2:  # the intercept is that of all rows now, so the draw must not move it
+            solution = replace(solution, drawn_error=solution.fit.offset)
     if is_exact and len(data.sample) == data.moments.rows and data.structure.units is None:
         solution = replace(solution, fit=exact_linear(solution.fit))
     return run_passes(data.blocks, with_unit_effects(solution))

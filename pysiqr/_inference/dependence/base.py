@@ -57,10 +57,6 @@ class Dependence(ABC):
         """Return the variance of Σwᵢvᵢ, from the total of `influence_sums`; then that under each of two ways alone."""
         return [sums.total]
 
-    def total_variance(self, values: Floats, batch: Batch) -> Floats:
-        """Return the variance of Σwᵢvᵢ, for all rows at once."""
-        return self.variances(self.influence_sums(values, batch))[0]
-
     @abstractmethod
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw a bootstrap sample."""
@@ -80,7 +76,7 @@ class Dependence(ABC):
         return Meat(summed)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
-        """Return ``of_design`` times each row's design and score, corrected for leverage, for `total_variance`.
+        """Return ``of_design`` times each row's design and score, corrected for leverage, for `influence_sums`.
 
         `inverse` is the bread's, in the design's coordinates.
         """

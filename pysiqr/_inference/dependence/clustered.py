@@ -20,7 +20,7 @@ from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import add_by_group, paired
 from pysiqr._numerics.positive_definite import solve
 
-_MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
+MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
 # Maps the sums of groups of clusters, and each cluster's group, to those sums corrected for leverage.
 Jackknife = Callable[[Floats, Ints], Floats]
 
@@ -76,7 +76,7 @@ class Clustered(Dependence):
         clusters = by_cluster or sum_by_cluster(scorer, [drawn], ids)
 
         def jackknife(sums: Floats, groups: Ints) -> Floats:
-            if multiple > 1 and len(sums) >= _MANY_CLUSTERS:
+            if multiple > 1 and len(sums) >= MANY_CLUSTERS:
                 return sums
             places = groups[clusters.ids.searchsorted(ids)]
             return sums + multiple * _absorbed(scorer, drawn, places, solve(bread, (sums @ to).T).T @ to.T)
@@ -145,7 +145,7 @@ def sum_all_rows_by_cluster(scorer: Scorer, data: Data, spread: Spread | None) -
     """Return `sum_by_cluster` of all blocks."""
     ids = data.draw.cluster_ids
     assert ids is not None
-    if isinstance(data.blocks, LocalBlocks) and len(ids) >= _MANY_CLUSTERS:
+    if isinstance(data.blocks, LocalBlocks) and len(ids) >= MANY_CLUSTERS:
         # A table of sums for each block would cost more than a reading of its own.
         batches = (batch for block in data.blocks.in_turn() for batch in batches_of(block, data.scaling, spread))
         return sum_by_cluster(scorer, batches, ids)

@@ -21,10 +21,10 @@ from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
 from pysiqr._engine.working_model import WorkingModel
-from pysiqr._inference.dependence.clustered import ClusterSums
+from pysiqr._inference.dependence.clustered import MANY_CLUSTERS, ClusterSums
 from pysiqr._inference.effects.dictionary import Dictionary, Expansion, Kind, with_matrix
 from pysiqr._inference.effects.population import Members, Population
-from pysiqr._inference.scorer import unit_correction
+from pysiqr._inference.scorer import MAX_LEVERAGE, unit_correction
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram, paired, quadratic_forms
@@ -43,8 +43,6 @@ _EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
 _SLIGHT_GAIN = 0.002  # of the loss
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
-_MOST_LEVERAGE = 0.9
-_MANY_CLUSTERS = 2000  # of so many rows that they are sampled, no cluster has leverage to speak of
 
 
 @dataclass(frozen=True)
@@ -197,9 +195,9 @@ class Regression:
             return scores, noise
         each = curvatures if batch.frequency else batch.weigh(curvatures)
         linear, whole = (each * quadratic_forms(batch.columns[: len(inverse)], inverse) for inverse in inverses)
-        factors = np.sqrt(1 - linear.clip(max=_MOST_LEVERAGE)) / (1 - whole.clip(max=_MOST_LEVERAGE))
+        factors = np.sqrt(1 - linear.clip(max=MAX_LEVERAGE)) / (1 - whole.clip(max=MAX_LEVERAGE))
         # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
-        return np.where(whole > _MOST_LEVERAGE, np.sqrt(self.dispersion * curvatures), scores * factors), noise
+        return np.where(whole > MAX_LEVERAGE, np.sqrt(self.dispersion * curvatures), scores * factors), noise
 
     def with_prior(self, precisions: Floats) -> Regression:
         """Penalise the coefficients by one over their prior variances."""
@@ -311,7 +309,7 @@ class _Fitting:
     def _with_moves(self, regression: Regression, size: int) -> Regression:
         """Add `Regression.cluster_moves`, for the regression on the first features alone."""
         clusters = self.population.sample.clusters
-        if clusters is None or (not self.population.is_whole and len(np.unique(clusters)) >= _MANY_CLUSTERS):
+        if clusters is None or (not self.population.is_whole and len(np.unique(clusters)) >= MANY_CLUSTERS):
             return regression
         sums = self.passes(
             lambda batch: ClusterSums.of(with_matrix(batch).columns[:size] * regression.derivatives(batch)[0], batch)

@@ -294,11 +294,6 @@ class FormulaCoding:
             if node in terms
         }
 
-    @cached_property
-    def fixed_columns(self) -> list[int]:
-        """The columns of the `fixed_effects`."""
-        return [k for term in self.fixed_effects.values() for k in self.groups[term]]
-
     def with_terms(self, right: str) -> str:
         """Write the formula with other terms before any bar."""
         factors = " + ".join(factor.text for factor in split_fixed_effects(parse(self.text)[1])[1])
@@ -311,9 +306,13 @@ class FormulaCoding:
         parts = (replace(part, terms=tuple(k for k in part.terms if k not in fixed)) for part in self.parts)
         return [part for part in parts if part.terms]
 
+    def fixed_variable(self, name: str) -> Variable:
+        """Return the variable that codes a fixed effect."""
+        return self.variables[self.terms[self.fixed_effects[name]].variables[0]]
+
     def fixed_levels(self, name: str) -> Sequence[str]:
         """List the levels of a fixed effect. An absorbed one may have some without rows."""
-        variable = self.variables[self.terms[self.fixed_effects[name]].variables[0]]
+        variable = self.fixed_variable(name)
         return variable.levels or self.state[variable.node.text]
 
     @cached_property

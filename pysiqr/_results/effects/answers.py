@@ -193,7 +193,7 @@ def marginal_effects(fit: Fit) -> Values:
         names = names and [*(chosen.candidate_names or range(chosen.n_candidates)), *names[rest]]
     values = chosen.all_values("columns", effects, np.nan)
     names = chosen.all_names("columns", names)
-    if names and fit.coding.formula and fit.coding.formula.fixed_effects:
+    if names and fit.coding.fixed_columns:
         return pd.Series(values, names, name="marginal_effect").drop(fit.fixed_names, errors="ignore")
     return labelled(values, names, "marginal_effect")
 
@@ -229,7 +229,7 @@ def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> Wa
         places = {label_of(fit.coding, label): place for label, place in effects_of(fit).variables.items()}
         return equations.equations_test(effects_of(fit).estimates, places, names, joint.dof)
     columns = {k for name in names for k in columns_of(fit.coding, name)}
-    columns &= {*fit.structure.fitted_columns} - {*(fit.coding.formula.fixed_columns if fit.coding.formula else ())}
+    columns &= {*fit.structure.fitted_columns} - fit.coding.fixed_columns
     if not columns:
         raise ValueError(f"terms must name at least one variable or term with an effect; got {terms!r}.")
     hypothesis = f"{listing(names)} {'has' if len(names) == 1 else 'have'} no effect"

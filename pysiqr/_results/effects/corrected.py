@@ -147,7 +147,7 @@ class Corrected:
             population, dependence = population.changed(partial(clustered_by, units)), Clustered()
         if isinstance(dependence, Independent) and coding.formula and coding.formula.lags and not sample.frequency:
             dependence = Serial(lags_for_averages(max(lag.steps[-1] for lag in coding.formula.lags), moments.rows))
-        listed = fitted.difference(coding.formula.fixed_columns if coding.formula else ())
+        listed = fitted - coding.fixed_columns
         variables = [variable for variable in variables_of(sample) if not listed.isdisjoint(variable.columns)]
         known = aliases.known_rows(sample) if aliases else {}
         known |= {name: 0.0 for each in variables if _is_absorbed(each, sample) for name in each.names}
@@ -293,7 +293,7 @@ class Corrected:
             return self._of_columns(variable.columns)
         known = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
-            return partial(_differences, variable.columns, variable.baseline, variable.values, known)
+            return partial(_against_baseline, _difference, variable.columns, variable.baseline, variable.values, known)
         if variable.derivative(self.sample).any():
             return partial(_slope, variable.columns, variable.derivative, known[0])
         distribution = self.distribution(variable)  # it enters only through steps: take the change between quartiles
@@ -301,7 +301,7 @@ class Corrected:
         if np.array_equal(variable.at(low, self.sample), variable.at(high, self.sample)):  # no step lies between them
             low, high = distribution.values[[0, -1]]
         ends = partial(variable.at, low), [partial(variable.at, high)]
-        return partial(_per_unit, high - low, partial(_differences, variable.columns, *ends, known))
+        return partial(_per_unit, high - low, partial(_against_baseline, _difference, variable.columns, *ends, known))
 
     def pairs(self, variable: Variable, by_slope: bool) -> Evaluation:
         """Return the function that gives `CorrectedRows.levels` for each of a variable's changes.
@@ -310,7 +310,9 @@ class Corrected:
         """
         known = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
-            return partial(_pairs, variable.columns, variable.baseline, variable.values, known)
+            return partial(
+                _against_baseline, CorrectedRows.levels, variable.columns, variable.baseline, variable.values, known
+            )
         formula = self.sample.coding.formula
         if by_slope and formula and formula.lags_of(variable.name):  # each lag moves in proportion to its value
             return partial(_log_slope, variable.columns, partial(_proportional, variable.at), _one, known[0])
@@ -324,7 +326,7 @@ class Corrected:
                 f"A term of the model is undefined at {variable.name} + 1. Use contrast, with a smaller step."
             )
         self.warn_beyond_the_data([Change(variable.columns, values).applied(self.sample.X)])
-        return partial(_pairs, variable.columns, observed, [raised], known)
+        return partial(_against_baseline, CorrectedRows.levels, variable.columns, observed, [raised], known)
 
     def _of_columns(self, columns: Sequence[int]) -> Evaluation:
         known = [0.0 if self.aliases.get(self._labels[k]) == 0.0 else 1.0 for k in columns]
@@ -386,19 +388,8 @@ def known_in(known: Known, rows: CorrectedRows) -> Floats | float:
     return known(rows.rows) if callable(known) else known
 
 
-def _differences(
-    columns: Sequence[int],
-    baseline: Callable[[Any], Floats],
-    values: Sequence[Callable[[Any], Floats]],
-    known: Sequence[Known],
-    rows: CorrectedRows,
-) -> list[Quantities]:
-    before = Change(columns, baseline(rows.rows))
-    pairs = zip(values, known, strict=True)
-    return [rows.difference(before, Change(columns, value(rows.rows)), known_in(each, rows)) for value, each in pairs]
-
-
-def _pairs(
+def _against_baseline(
+    compare: Callable[[CorrectedRows, Change, Change, Floats | float], list[Quantities]],
     columns: Sequence[int],
     baseline: Callable[[Any], Floats],
     values: Sequence[Callable[[Any], Floats]],
@@ -407,8 +398,12 @@ def _pairs(
 ) -> list[Quantities]:
     before, found = Change(columns, baseline(rows.rows)), []
     for value, each in zip(values, known, strict=True):
-        found += rows.levels(before, Change(columns, value(rows.rows)), known_in(each, rows))
+        found += compare(rows, before, Change(columns, value(rows.rows)), known_in(each, rows))
     return found
+
+
+def _difference(rows: CorrectedRows, before: Change, after: Change, known: Floats | float) -> list[Quantities]:
+    return [rows.difference(before, after, known)]
 
 
 def _log_slope(
