@@ -35,7 +35,7 @@ def minimised(formula, data):
     total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
     model = descend(total, fit.model, total(fit.model), 10, 0.0).model
     fitted = replace(solution, fit=replace(fit, model=model)).model().at(rows.X)
-    return model.curves, design, fit.batch.columns, fitted
+    return model.splines, design, fit.batch.columns, fitted
 
 
 @pytest.mark.parametrize(("levels", "k"), [(1, 8), (1, 21), (3, 10)])
@@ -55,7 +55,7 @@ def test_by(ledger, levels, by):
     assert [curve.basis.size for curve in curves] == [12] * levels
     assign(
         y=design.y,
-        U=np.column_stack([curve.beta @ columns for curve in curves]),
+        U=np.column_stack([curve.alpha @ columns for curve in curves]),
         M=np.eye(levels)[data.g] if levels > 1 else data[["z"]].to_numpy(),
         Z=design.X[:, 1:],
         knots={f"s{k}": curve.basis.knots for k, curve in enumerate(curves)},
@@ -70,7 +70,7 @@ def test_by_beside_a_curve_of_its_multiplier(ledger):
     curves, design, columns, fitted = minimised("y ~ s(t, k = 12, by = z) + s(z, k = 8) + g", data)
     assign(
         y=design.y,
-        U=np.column_stack([curve.beta @ columns for curve in curves]),
+        U=np.column_stack([curve.alpha @ columns for curve in curves]),
         M=np.column_stack([np.ones(len(data)), data.z]),
         Z=data[["g"]].to_numpy(float),
         knots={f"s{k}": curve.basis.knots for k, curve in enumerate(curves)},

@@ -11,9 +11,8 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve_near
 from pysiqr._engine.fitting.tuning import Stop, df_of_bandwidth
 from pysiqr._engine.losses import Loss, Quantile
-from pysiqr._engine.passes import Passes, run_passes, share_passes
-from pysiqr._engine.rows import WhitenedRows
-from pysiqr._engine.terms.curve import FENCE
+from pysiqr._engine.rows import Passes, WhitenedRows, run_passes, share_passes
+from pysiqr._engine.terms import FENCE
 from pysiqr._inference import diagnostics, errors
 from pysiqr._inference.bootstrap import Bootstrap, Refit
 from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance

@@ -10,7 +10,6 @@ import numpy as np
 
 from pysiqr._api.fitting import run_quantiles
 from pysiqr._api.signatures import Lags, Levels, NaAction, RqKeywords, RqSeMethod, WeightType
-from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
 from pysiqr._inference.covariance import ParameterCovariance
@@ -230,7 +229,7 @@ class _Errors:
         p = len(self.estimate.beta)
         centre, cov = np.pad(self.rows.mean, (0, p - len(self.rows.mean))), np.pad(cov, (0, p + 1 - len(cov)))
         return ParameterCovariance(
-            self.estimate.predictor, centre, np.ones(p), tuple(range(p + 1)), (), cov, (np.nan, 0), **facts
+            self.estimate.model, centre, np.ones(p), tuple(range(p + 1)), (), cov, (np.nan, 0), **facts
         )
 
     def _by_design(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
@@ -255,9 +254,9 @@ class _Errors:
 
     def _one_way(self, errors: LineErrors, rows: WhitenedRows) -> tuple[Floats, ...]:
         """Return `ParameterCovariance.one_way`."""
-        if errors.influence is None or len((batch := Batch.of_weights(rows)).ways) < 2:
+        if errors.influence is None or len(rows.ways) < 2:
             return ()
-        one_way = self.dependence.variances(self.dependence.influence_sums(errors.influence(rows), batch))[1:]
+        one_way = self.dependence.variances(self.dependence.influence_sums(errors.influence(rows), rows))[1:]
         return tuple(np.pad(cov, (1, len(self.estimate.beta) - len(cov))) for cov in one_way)
 
     def _as_in_r(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:

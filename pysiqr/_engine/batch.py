@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pysiqr._engine.panel import UnitEffects, Units
-from pysiqr._engine.rows import Rows, ways_of
+from pysiqr._engine.rows import Responses, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints, unit
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import is_compact, ranges, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.response import Response, on_eta_scale
@@ -22,7 +22,7 @@ CHUNK_ROWS = 2000  # the Jacobian of this many rows stays in the cache
 _COMPACT_CHUNK_ROWS = 50_000  # so many repay the p × p sums of a compact design
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scaling:
     """The origin and unit of each column and of y. They only spare the sums large numbers.
 
@@ -43,6 +43,11 @@ class Scaling:
     y_limit: float = np.inf
     units: int | None = None
     unit_effects: UnitEffects | None = None
+
+    @classmethod
+    def none(cls, p: int) -> Scaling:
+        """Leave p columns and y as they are."""
+        return cls(np.zeros(p), np.zeros(p), np.ones(p), 0.0, 1.0)
 
     @classmethod
     def of(cls, moments: Moments, rows: Rows, structure: Structure) -> Scaling:
@@ -81,21 +86,6 @@ class Scaling:
         """Return `Batch.columns` for these rows."""
         return standardised_columns(X, self.centre, self.scale)
 
-    def direction(self, beta: Floats) -> Floats:
-        """Return β of length one on the columns of X, for an index u with coefficients `beta` on `Batch.columns`."""
-        return unit(beta[1:] / self.scale)
-
-    def index_unit(self, beta: Floats) -> float:
-        """Return the change in Xβ for a change of one in u. It is negative if the two run opposite ways."""
-        raw = beta[1:] / self.scale
-        return float(unit(raw) @ raw / (raw @ raw))
-
-    def along(self, beta: Floats) -> Scaling:
-        """Return the scaling that takes Xβ, as the one column, to u."""
-        scale = np.array([self.index_unit(beta)])
-        centre = self.centre @ self.direction(beta) - scale * beta[0]
-        return Scaling(centre, centre, scale, self.y_centre, self.y_scale)
-
     def batch(self, block: Rows, with_columns: bool = True) -> Batch:
         """Standardise a block; or all but its columns, which are then empty."""
         columns = self.columns(block.X) if with_columns else np.empty((0, len(block)))
@@ -111,14 +101,17 @@ class Scaling:
             None,
             block.clusters,
             outcome,
-            self.y_scale,
+            self,
             cluster_ids=block.cluster_ids,
             units=None if self.units is None else Units.of(block.X, self.units),
         )
 
 
+UNSCALED = Scaling.none(0)  # of columns that are no user's, such as those of a search
+
+
 @dataclass(frozen=True)
-class Batch:
+class Batch(Responses):
     """Standardised rows.
 
     Attributes
@@ -127,8 +120,8 @@ class Batch:
         Ones, then the columns of X.
     spread : ndarray of shape (n,), optional
         The relative size of each row's noise, by which its residual is divided.
-    outcome, unit
-        `Rows.outcome`, which is not standardised, and the length in its units of one unit of `y`.
+    outcome
+        `Rows.outcome`, which is not standardised.
     repeats : float
         How many copies of a row stand for one observation.
     design_effect : float
@@ -142,68 +135,17 @@ class Batch:
     spread: Floats | None = None
     clusters: Ints | None = None
     outcome: Floats | None = None
-    unit: float = 1.0
+    scaling: Scaling = UNSCALED
     repeats: float = 1.0
     design_effect: float = 1.0
     cluster_ids: Ints | None = None
     units: Units | None = None
-
-    @classmethod
-    def of_weights(cls, rows: Rows) -> Batch:
-        """Return the weights and clusters of some rows, without their columns."""
-        return cls(
-            np.empty((0, len(rows))),
-            rows.y,
-            rows.weights,
-            rows.frequency,
-            None,
-            rows.clusters,
-            cluster_ids=rows.cluster_ids,
-        )
-
-    def __len__(self) -> int:
-        return len(self.y)
-
-    @cached_property
-    def variance_weights(self) -> Floats | None:
-        """What each row's variance counts for in that of a weighted sum."""
-        return self.weights if self.weights is None or self.frequency else self.weights**2
-
-    @cached_property
-    def total_weight(self) -> float:
-        """The sum of the weights."""
-        return len(self) if self.weights is None else float(self.weights.sum())
-
-    @cached_property
-    def effective_rows(self) -> float:
-        """How many equally weighted rows would say as much (Kish 1965), with copies counted once."""
-        squares = len(self) if self.variance_weights is None else float(self.variance_weights.sum())
-        return self.total_weight**2 / squares / self.repeats
-
-    @cached_property
-    def counts(self) -> Floats | None:
-        """The weights, as numbers of rows."""
-        return self.weights if self.weights is None or self.frequency else self.weights / self.weights.mean()
-
-    @cached_property
-    def row_weights(self) -> Floats:
-        """The weights, which are ones if there are none."""
-        return np.ones(len(self)) if self.weights is None else self.weights
 
     @cached_property
     def y_step(self) -> float:
         """The median distance between neighbouring values of y."""
         steps = np.diff(np.unique(self.y))
         return float(np.median(steps)) if len(steps) else 0.0
-
-    @cached_property
-    def ways(self) -> list[Ints]:
-        """Each row's cluster, in each way of clustering."""
-        return [] if self.clusters is None else ways_of(self.clusters, self.cluster_ids)
-
-    def weigh(self, values: Floats) -> Floats:
-        """Multiply a value for each row by its weight."""
-        return values if self.weights is None else values * self.weights
 
     def standardise(self, values: Floats) -> Floats:
         """Divide a value for each row by its spread."""

@@ -1,111 +1,102 @@
-"""The fitted model, in the user's units. Every method returns one; it predicts, and it is what a file holds."""
+"""The one model: the solver moves it, every method returns it, it predicts, and it is what a file holds."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.losses.censoring import FollowUp
 from pysiqr._engine.panel import UnitEffects
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.structure import Multiplier
-from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.links import Curve, Domain, Link, SplineLink
-from pysiqr._numerics.matrices import project
-from pysiqr._numerics.response import Response, mean_of, mean_slope
-from pysiqr._numerics.spline import SplineBasis
-from pysiqr._numerics.support import Support, bounds_of
+from pysiqr._engine.terms import FittedCurve, Index, Linear, Spline, SplineAtRows, Term, select, sums_of
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
+from pysiqr._numerics.links import Curve, Domain, Link
+from pysiqr._numerics.matrices import add_by_group, project, stacked
+from pysiqr._numerics.response import Response, Support, bounds_of, mean_of, mean_slope
 
-_ANY_VALUE = Support()
-_FLAT_ENDS = (-1.0, 1.0)
+_ANY_VALUE, _ZERO = Support(), Linear.flat()
 _GRID_ROWS = 50_000  # are enough to place a grid along the index
 
 
-@dataclass(frozen=True)
-class FittedTerm:
-    """g(Xβ), for an index or a smooth term.
+class Place(NamedTuple):
+    """A spline, and where among a model's parameters are its link, that link's bends, and its direction."""
 
-    Attributes
-    ----------
-    beta : ndarray of shape (p,)
-        Of length one, with zeros for the columns that the term does not use.
-    df, share : float
-        The link's degrees of freedom, and its part of the summed variances of all terms.
-    by : Multiplier, optional
-        What a smooth term's g is multiplied by.
-    df_saved : float
-        The degrees of freedom that the direction lacks, because weights are smooth in a lag.
-    """
-
-    beta: Floats
-    link: Link
-    is_index: bool = True
-    df: float = np.nan
-    share: float = 1.0
-    by: Multiplier | None = None
-    df_saved: float = 0.0
-
-    @classmethod
-    def flat(cls, eta: float, p: int) -> FittedTerm:
-        """Return the constant `eta`, as a link along an index that is always zero."""
-        basis = SplineBasis(np.array(_FLAT_ENDS))
-        return cls(np.zeros(p), SplineLink(basis, np.full(basis.size, eta), _FLAT_ENDS))
-
-    def values(self, X: Floats, u: Floats) -> Floats:
-        """Return what the term adds to each row, whose index is u."""
-        return self.link.value(u) if self.by is None else self.link.value(u) * self.by.of(X)
-
-    def slopes(self, X: Floats, u: Floats, columns: Ints) -> Floats:
-        """Return the derivatives of `values` in some columns, with a row for each of X."""
-        slopes = np.outer(self.beta[columns], self.link.slope(u)).T
-        if self.by is None:
-            return slopes
-        return slopes * self.by.of(X)[:, None] + np.outer(self.link.value(u), self.by.slopes(X.shape[1])[columns])
+    term: Spline
+    link: slice
+    bends: slice
+    turn: slice
 
 
 @dataclass(frozen=True)
 class Model:
-    """Σₖ gₖ(Xβₖ) + X @ linear, held to the `support` of y. The first link holds the intercept.
+    """η = constant + X @ linear + Σₖ gₖ(Xβₖ), held to the `support` of y.
+
+    In a finished model the first link holds the intercept, unless it is multiplied by something.
 
     Attributes
     ----------
-    components
+    terms
         The indices, the most important first, then the smooth terms.
-    linear : ndarray of shape (p,), optional
-        The linear terms' coefficients, and one for each offset.
+    line
+        The intercept, the linear terms and the offsets.
     response
-        The scale of that sum.
+        The scale of η.
     follow_up
         For a censored response, where follow-up ends.
     local_fit
         A kernel method's own curve, which gives its training rows their published values. It is never saved.
-    constant
-        The intercept, if the first link is multiplied by something and so cannot hold it.
     unit_effects
         Any absorbed fixed effects, which have mean zero and are added to the sum.
     """
 
-    components: tuple[FittedTerm, ...]
-    linear: Floats | None = None
+    terms: tuple[Term, ...] = ()
+    line: Linear = _ZERO
     support: Support = _ANY_VALUE
     response: Response = "identity"
     follow_up: FollowUp | None = None
     local_fit: Curve | None = None
-    constant: float = 0.0
     unit_effects: UnitEffects | None = None
+
+    @classmethod
+    def of(cls, terms: tuple[Term, ...], linear: Floats | None = None, constant: float = 0.0, **rest: Any) -> Model:
+        """Return a model whose `linear` coefficients are given in the user's units."""
+        return cls(terms, **rest).with_linear(linear, constant)
 
     @classmethod
     def of_curve(cls, beta: Floats, curve: Curve, rows: Rows) -> Model:
         """Return the model g(Xβ) for a kernel method's fit to some rows."""
         some = rows.thinned(_GRID_ROWS)
-        link = curve.tabulated(project(some.X, beta), some.weights)
-        return cls((FittedTerm(beta, link),), None, Support(bounds_of(rows.X, rows.y, rows.weights)), local_fit=curve)
+        term = FittedCurve(beta, curve.tabulated(project(some.X, beta), some.weights))
+        return cls((term,), support=Support(bounds_of(rows.X, rows.y, rows.weights)), local_fit=curve)
+
+    # The model as a function of X, in the user's units.
+
+    @property
+    def constant(self) -> float:
+        """The part of the intercept that no link holds."""
+        return self.line.in_user_units[0]
+
+    @property
+    def linear(self) -> Floats | None:
+        """A coefficient for each column of X; None without linear terms and offsets."""
+        return self.line.in_user_units[1]
+
+    def with_linear(self, linear: Floats | None, constant: float | None = None) -> Model:
+        """Replace `linear`, and the `constant` if one is given."""
+        coefficients = np.append(self.constant if constant is None else constant, () if linear is None else linear)
+        line = Linear(np.arange(len(coefficients)), coefficients, scaling=Scaling.none(len(coefficients) - 1))
+        return replace(self, line=line)
 
     @property
     def at_rows(self) -> Model:
         """The model as it was fitted, for the training rows."""
-        return self if self.local_fit is None else Model((FittedTerm(self.components[0].beta, self.local_fit),))
+        return self if self.local_fit is None else Model((FittedCurve(self.terms[0].beta, self.local_fit),))
 
     def unbounded(self) -> Model:
         """Return the plain sum of the terms, which is held at no bound or mass point."""
@@ -113,31 +104,31 @@ class Model:
 
     def indexes(self, X: Floats) -> list[Floats]:
         """Return each Xβₖ."""
-        return [project(X, component.beta) for component in self.components]
+        return [project(X, term.beta) for term in self.terms]
 
     @property
     def is_link_alone(self) -> bool:
         """Whether the first link is the whole model."""
-        return len(self.components) == 1 and self.linear is None and self.unit_effects is None
+        return len(self.terms) == 1 and self.linear is None and self.unit_effects is None
 
     @property
     def link(self) -> Link:
         """The first link: on the scale of y if it is the whole model, and otherwise on that of η."""
-        link = self.components[0].link
+        link = self.terms[0].link
         is_mapped = self.response != "identity" or self.support != _ANY_VALUE
         return _WholeModel(link, self.support, self.response) if self.is_link_alone and is_mapped else link
 
-    def constant_of(self, component: FittedTerm) -> float:
-        """Return the part of a varying coefficient that is a linear term; zero for any other component."""
-        by = component.by
+    def constant_of(self, term: Term) -> float:
+        """Return the part of a varying coefficient that is a linear term; zero for any other term."""
+        by = term.by
         return 0.0 if by is None or by.is_level or self.linear is None else float(self.linear[by.columns[0]])
 
     def eta(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
-        terms = [c.values(X, u) for c, u in zip(self.components, indexes or self.indexes(X), strict=True)]
-        terms += [] if self.linear is None else [project(X, self.linear) + self.constant]
-        terms += [] if self.unit_effects is None else [self.unit_effects.at(X)]
-        return self.support.hold(sum(terms[1:], terms[0]))
+        parts = [c.values(X, u) for c, u in zip(self.terms, indexes or self.indexes(X), strict=True)]
+        parts += [] if self.linear is None else [project(X, self.linear)]
+        parts += [] if self.unit_effects is None else [self.unit_effects.at(X)]
+        return self.support.hold(sum(parts[1:], parts[0] + self.constant if self.constant else parts[0]))
 
     def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Predict."""
@@ -146,8 +137,8 @@ class Model:
     def slopes(self, X: Floats, change: Floats) -> Floats:
         """Return the derivative of each row's prediction, as X moves along `change`."""
         slopes = np.zeros(len(X)) if self.linear is None else change @ self.linear
-        for component, u in zip(self.components, self.indexes(X), strict=True):
-            slopes += np.einsum("ij,ij->i", component.slopes(X, u, np.arange(X.shape[1])), change)
+        for term, u in zip(self.terms, self.indexes(X), strict=True):
+            slopes += np.einsum("ij,ij->i", term.slopes(X, u, np.arange(X.shape[1])), change)
         return slopes * self.sensitivity(X)
 
     def sensitivity(self, X: Floats) -> Floats | float:
@@ -155,6 +146,163 @@ class Model:
         if self.response != "identity":
             return mean_slope(self.response, self.eta(X))
         return 1.0 if self.support == _ANY_VALUE else self.support.slope(self.unbounded().eta(X))
+
+    # The model as a function of its parameters, on standardised columns: those of the line, then of each spline.
+
+    @cached_property
+    def splines(self) -> tuple[Spline, ...]:
+        """The terms that have parameters. A linear regression has none."""
+        return tuple([term for term in self.terms if isinstance(term, Spline)])
+
+    @cached_property
+    def places(self) -> list[Place]:
+        """The place of each spline."""
+        start, places = self.line.size, []
+        for term in self.splines:
+            turn = start + len(term.theta)
+            end = turn + term.tangent.shape[1]
+            places.append(Place(term, slice(start, turn), slice(start + term.free, turn), slice(turn, end)))
+            start = end
+        return places
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.places[-1].turn.stop if self.splines else self.line.size
+
+    @property
+    def turning(self) -> np.ndarray:
+        """Marks the parameters of the directions."""
+        mask = np.zeros(self.size, dtype=bool)
+        for place in self.places:
+            mask[place.turn] = True
+        return mask
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether some link is monotone, or some weights have given signs."""
+        return any(term.monotone or (isinstance(term, Index) and term.signs is not None) for term in self.splines)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom. The constant in each link is the line's."""
+        return self.line.size + sum(term.n_turns + term.df - 1 - term.df_saved for term in self.splines)
+
+    @cached_property
+    def penalised(self) -> Floats:
+        """θ and P, for the penalty ½ΣPⱼθⱼ²."""
+        return np.concatenate([self.line.penalty(), *(term.penalty() for term in self.splines)], axis=1)
+
+    def penalty(self) -> tuple[Floats, Floats]:
+        """Return the penalty's gradient, and its Hessian, which is diagonal."""
+        parameters, weights = self.penalised
+        return weights * parameters, weights.copy()
+
+    def roughness(self) -> float:
+        """Return the penalty."""
+        parameters, weights = self.penalised
+        return float(weights * parameters @ parameters) / 2
+
+    def moved(self, step: Floats) -> Model:
+        """Add a step in the parameters."""
+        splines = tuple(term.moved(step[link.start : turn.stop]) for term, link, _, turn in self.places)
+        return Model(splines, self.line.moved(step[: self.line.size]))
+
+    def step_to(self, other: Model) -> Floats:
+        """Invert `moved`."""
+        steps = (ours.step_to(theirs) for ours, theirs in zip(self.splines, other.splines, strict=True))
+        return np.concatenate([other.line.coefficients - self.line.coefficients, *steps])
+
+    def shifted(self, constant: float) -> Model:
+        """Add a constant to η."""
+        return Model(self.terms, self.line.moved(constant * (self.line.columns == 0)))
+
+    def with_terms(self, terms: Iterable[Spline]) -> Model:
+        """Replace all terms."""
+        return Model(tuple(terms), self.line)
+
+    def with_term(self, new: Spline) -> Model:
+        """Replace the term of the same origin."""
+        return self.with_terms(new if term.origin == new.origin else term for term in self.splines)
+
+    def term(self, origin: int) -> Spline:
+        """Return the term of this origin."""
+        return next(term for term in self.splines if term.origin == origin)
+
+    def held(self) -> Model:
+        """Fix every direction."""
+        return self.with_terms(term.held() for term in self.splines)
+
+    def place_knots(self, batch: Batch) -> Model:
+        """Apply `Spline.place_knots` to every term."""
+        pairs = [term.place_knots(batch) for term in self.splines]
+        return self.with_terms(term for term, _ in pairs).shifted(sum(constant for _, constant in pairs))
+
+    def linearise(self, columns: Floats) -> Linearisation:
+        """Evaluate the model at the rows of `Batch.columns`."""
+        splines = [term.linearise(columns) for term in self.splines]
+        return Linearisation(self, columns, sum((at.values for at in splines), self.line.values(columns)), splines)
+
+    @cached_property
+    def design_starts(self) -> list[int]:
+        """The first row of each spline in the design, and then the number of rows."""
+        return list(accumulate((term.design_size for term in self.splines), initial=self.line.size))
+
+    def sum_in_parameters(self, sums: Floats) -> Floats:
+        """Map derivatives from the rows of the design to the parameters, along the last axis."""
+        parts = zip(self.splines, pairwise(self.design_starts), strict=True)
+        mapped = (term.in_parameters(sums[..., start:stop]) for term, (start, stop) in parts)
+        return np.concatenate([sums[..., : self.line.size], *mapped], axis=-1)
+
+    def in_parameters(self, squares: Floats) -> Floats:
+        """Map symmetric `squares` of the design along both axes. A line's parameters are its design's."""
+        return self.sum_in_parameters(self.sum_in_parameters(squares).T) if self.splines else squares
+
+    @cached_property
+    def to_parameters(self) -> Floats:
+        """`sum_in_parameters` as a matrix, with a column for each parameter."""
+        return self.sum_in_parameters(np.eye(self.design_starts[-1]))
+
+    def in_design(self, moves: Floats) -> Floats:
+        """Return ``to_parameters @ moves``. A factor's many levels are parameters as they are, and need no product."""
+        first = self.line.size
+        return np.concatenate([moves[:first], self.to_parameters[first:, first:] @ moves[first:]])
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A model at some rows: the standardised η, and what gives its derivatives in the parameters."""
+
+    model: Model
+    columns: Floats
+    eta: Floats
+    splines: list[SplineAtRows]
+
+    def design(self, factors: Floats | None = None) -> Floats:
+        """Return the line's columns above each spline's design, with each row of data times any factor."""
+        line = select(self.columns, self.model.line.columns)
+        blocks = [line if factors is None else line * factors]
+        blocks += [block for spline in self.splines for block in spline.design(factors)]
+        return blocks[0] if len(blocks) == 1 and factors is not None else stacked(blocks)  # that one is a copy already
+
+    def jacobian(self) -> Floats:
+        """Return ∂η/∂θ, with a column for each row."""
+        return self.model.to_parameters.T @ self.design()
+
+    def gradient(self, factors: Floats) -> Floats:
+        """Return the gradient of Σfᵢηᵢ, without building the design."""
+        line = sums_of(self.columns, self.model.line.columns, factors)
+        return self.model.sum_in_parameters(np.concatenate([line, *(spline.sums(factors) for spline in self.splines)]))
+
+    def second_derivatives(self, factors: Floats) -> Floats:
+        """Return the Hessian of Σfᵢηᵢ in the splines' parameters. In the line's it is zero."""
+        return block_diagonal([spline.second_derivatives(factors) for spline in self.splines])
+
+    def add_by_group(self, factors: Floats, groups: Ints, out: Floats) -> None:
+        """Add each row's design times its factor to its group's row of `out`, without building the design."""
+        add_by_group(select(self.columns, self.model.line.columns), factors, groups, out, 0)
+        for spline, start in zip(self.splines, self.model.design_starts, strict=False):
+            spline.add_by_group(factors, groups, out, start)
 
 
 @dataclass(frozen=True)

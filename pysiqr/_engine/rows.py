@@ -1,10 +1,11 @@
-"""Rows of data: in blocks, in clusters, sampled, and in whitened coordinates so that units cannot matter."""
+"""Rows of data in the user's units: in memory or in blocks, and the passes that read them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Protocol, Self, TypeVar, runtime_checkable
+from functools import cached_property, partial
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -12,14 +13,63 @@ from pysiqr._engine.panel import Units
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.matrices import is_compact, project, quadratic_forms, row_groups, rows_of, standardised_columns
 from pysiqr._numerics.moments import Moments
-
-# Rows of data: in blocks, sampled, and seen in whitened coordinates so that units cannot matter.
+from pysiqr._numerics.work import thread_map
 
 S = TypeVar("S")
+T = TypeVar("T")
+
+
+class Responses:
+    """What `Rows` and a `Batch` have in common: y, its weights and its clusters."""
+
+    y: Floats
+    weights: Floats | None
+    frequency: bool
+    clusters: Ints | None
+    cluster_ids: Ints | None
+    repeats: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def variance_weights(self) -> Floats | None:
+        """What each row's variance counts for in that of a weighted sum."""
+        return self.weights if self.weights is None or self.frequency else self.weights**2
+
+    @cached_property
+    def total_weight(self) -> float:
+        """The sum of the weights."""
+        return len(self) if self.weights is None else float(self.weights.sum())
+
+    @cached_property
+    def effective_rows(self) -> float:
+        """How many equally weighted rows would say as much (Kish 1965), with copies counted once."""
+        squares = len(self) if self.variance_weights is None else float(self.variance_weights.sum())
+        return self.total_weight**2 / squares / self.repeats
+
+    @cached_property
+    def counts(self) -> Floats | None:
+        """The weights, as numbers of rows."""
+        return self.weights if self.weights is None or self.frequency else self.weights / self.weights.mean()
+
+    @cached_property
+    def row_weights(self) -> Floats:
+        """The weights, which are ones if there are none."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @cached_property
+    def ways(self) -> list[Ints]:
+        """Each row's cluster, in each way of clustering."""
+        return [] if self.clusters is None else ways_of(self.clusters, self.cluster_ids)
+
+    def weigh(self, values: Floats) -> Floats:
+        """Multiply a value for each row by its weight."""
+        return values if self.weights is None else values * self.weights
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(Responses):
     """Some rows, in the user's units.
 
     Attributes
@@ -41,9 +91,6 @@ class Rows:
     clusters: Ints | None = None
     cluster_ids: Ints | None = None
     outcome: Floats | None = None
-
-    def __len__(self) -> int:
-        return len(self.y)
 
     def take(self, positions: Ints | slice) -> Self:
         """Select rows."""
@@ -102,6 +149,63 @@ class LocalBlocks(Protocol):
         """Yield the blocks, which share their `cluster_ids`."""
 
 
+# Work that reads all rows is a generator. It yields a function of a block, and is sent that function's total over
+# the blocks. So several fits are a list of generators, and each reading of the data answers them all.
+Passes = Generator[Callable[[Rows], Any], Any, T]
+
+
+class Parts(tuple[Any, ...]):
+    """Several sums, which are added one by one. None is a sum over no rows."""
+
+    def __add__(self, other: Any) -> Parts:
+        return Parts(b if a is None else a if b is None else a + b for a, b in zip(self, other, strict=True))
+
+
+def without_pass(result: T) -> Passes[T]:
+    """Return a result that needs no reading of the rows, where `Passes` are expected."""
+    yield from ()
+    return result
+
+
+def run_passes(blocks: Blocks | None, work: Passes[T]) -> T:
+    """Return the result of one piece of work. `blocks` may be None if it reads no rows."""
+    total = None
+    while True:
+        try:
+            function = work.send(total)
+        except StopIteration as end:
+            return end.value
+        assert blocks is not None
+        total = blocks.total(function)
+
+
+def share_passes(blocks: Blocks, works: Sequence[Passes[T]], n_jobs: int, label: str) -> list[T]:
+    """Return the result of each piece of work, with as many passes as the longest needs.
+
+    Between passes they run on `n_jobs` threads. The passes run in the caller's thread, and so on its Dask scheduler.
+    """
+    results: dict[int, T] = {}
+    totals: dict[int, Any] = dict.fromkeys(range(len(works)))
+
+    def advance(k: int) -> Callable[[Rows], Any] | None:
+        try:
+            return works[k].send(totals[k])
+        except StopIteration as end:
+            results[k] = end.value
+            return None
+
+    while totals:
+        asked = zip(totals, list(thread_map(advance, list(totals), n_jobs, label)), strict=True)
+        wanted = {k: function for k, function in asked if function is not None}
+        sums = blocks.total(partial(_apply_each, list(wanted.values()))) if wanted else ()
+        totals = dict(zip(wanted, sums, strict=True))
+    return [results[k] for k in range(len(works))]
+
+
+def _apply_each(functions: list[Callable[[Rows], Any]], block: Rows) -> Parts:
+    return Parts(function(block) for function in functions)
+
+
 @dataclass(frozen=True, kw_only=True)
 class WhitenedRows(Rows):
     """Rows with their whitening. A *direction* d stands for the index (X − mean) @ whitening @ d."""
@@ -129,7 +233,7 @@ class WhitenedRows(Rows):
 
         The key mixes y, its linear fit and the row's leverage. Only equal rows are likely to tie on it.
         """
-        weights = np.ones(len(self)) if self.weights is None else self.weights
+        weights = self.row_weights
         y = self.y - np.average(self.y, weights=weights)
         y /= np.average(np.abs(y), weights=weights) or 1.0
         slope = ((y * weights) @ self.X - (y @ weights) * self.mean) @ self.whitening / weights.sum()
@@ -171,14 +275,6 @@ def response_order(X: Floats, y: Floats) -> Ints:
     """Order rows by y, and tied ones by the columns of X."""
     order = np.argsort(y)
     return order if np.diff(y[order]).all() else np.lexsort((*np.asarray(X).T, y))
-
-
-def tangent_basis(direction: Floats, axes: Floats | None = None) -> Floats:
-    """Return orthonormal columns perpendicular to a unit vector, by a Householder reflection; or `axes` times them."""
-    axes = np.eye(len(direction)) if axes is None else axes
-    v = direction.copy()
-    v[0] += 1.0 if v[0] >= 0 else -1.0
-    return axes[:, 1:] - (axes @ v / abs(v[0]))[:, None] * v[1:]
 
 
 # The ids of clusters that have two labels. One number holds both, so that blocks of rows agree without meeting.

@@ -45,7 +45,7 @@ class SmoothOptions:
     Attributes
     ----------
     kind
-        Its name in `terms.SMOOTHS`.
+        Its name in `SMOOTHS`.
     size
         The number of B-splines; by default it follows the rows.
     ends
@@ -59,6 +59,9 @@ class SmoothOptions:
     ends: tuple[float, float] | None = None
     by: Multiplier | None = None
     has_line: bool = True
+
+
+PLAIN_SMOOTH = SmoothOptions()
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ class Structure:
 
     def options_of(self, j: int) -> SmoothOptions:
         """Return the options of smooth term j."""
-        return self.smooth_options[j] if self.smooth_options else SmoothOptions()
+        return self.smooth_options[j] if self.smooth_options else PLAIN_SMOOTH
 
     @property
     def lined_smooths(self) -> set[int]:

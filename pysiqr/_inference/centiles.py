@@ -42,10 +42,10 @@ class SurvivalCurves:
     least: float
 
     @classmethod
-    def of(cls, rows: Rows, event: np.ndarray, predictor: Model) -> SurvivalCurves:
+    def of(cls, rows: Rows, event: np.ndarray, model: Model) -> SurvivalCurves:
         """Estimate them in n^⅓ groups of about equal weight."""
-        fitted, weights = predictor.at(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
-        residuals = rows.y - np.minimum(fitted, _first_end(predictor))
+        fitted, weights = model.at(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
+        residuals = rows.y - np.minimum(fitted, _first_end(model))
         lattice, levels = Lattice.of(residuals, weights), np.linspace(0, 1, _KNOTS)
         quantiles = Distribution(residuals, weights).quantiles(levels)
         knots = np.unique([lattice.below(quantiles[0]), *map(lattice.above, quantiles)])  # a file must show no row
@@ -59,10 +59,10 @@ class SurvivalCurves:
         is_time = rows.y.min() >= 0 and weighted.mean(1.0 * (rows.y == 0), weights) < _FEW_ZEROS
         return cls(np.array(centres), knots, np.array(shares), 0.0 if is_time else -np.inf)
 
-    def cdf(self, predictor: Model, X: Floats, y: Floats) -> Floats:
+    def cdf(self, model: Model, X: Floats, y: Floats) -> Floats:
         """Return P(Y ≤ y), interpolated between the groups. The last axis of y runs over the rows."""
-        fitted = predictor.at(X)
-        residuals = y - np.minimum(fitted, _first_end(predictor))
+        fitted = model.at(X)
+        residuals = y - np.minimum(fitted, _first_end(model))
         total = sum(
             np.interp(fitted, self.centres, unit) * np.interp(residuals, self.knots, shares)
             for unit, shares in zip(np.eye(len(self.centres)), self.shares, strict=True)
@@ -70,23 +70,23 @@ class SurvivalCurves:
         rising = scipy.special.expit(residuals / np.ptp(self.knots))
         return (1 - _SLOPE) * total + _SLOPE * rising
 
-    def through_quantiles(self, predictor: Model, X: Floats, quantiles: Floats, levels: Floats, y: Floats) -> Floats:
+    def through_quantiles(self, model: Model, X: Floats, quantiles: Floats, levels: Floats, y: Floats) -> Floats:
         """Return `cdf`, stretched to pass through each row's sorted `quantiles` as far as its follow-up shows them."""
-        assert predictor.follow_up is not None
-        n, is_shown = len(y), predictor.follow_up.at(X) > quantiles.T
-        start = self.cdf(predictor, X, np.full(n, self.least))
-        nominal = np.vstack([start, np.where(is_shown, self.cdf(predictor, X, quantiles.T), 1.0), np.ones(n)])
+        assert model.follow_up is not None
+        n, is_shown = len(y), model.follow_up.at(X) > quantiles.T
+        start = self.cdf(model, X, np.full(n, self.least))
+        nominal = np.vstack([start, np.where(is_shown, self.cdf(model, X, quantiles.T), 1.0), np.ones(n)])
         actual = np.vstack([np.zeros(n), np.where(is_shown, levels[:, None], 1.0), np.ones(n)])
         left = np.count_nonzero(is_shown & (y >= quantiles.T), axis=0), np.arange(n)
         right = left[0] + 1, left[1]
         width = nominal[right] - nominal[left]
-        part = (self.cdf(predictor, X, y) - nominal[left]) / np.where(width > 0, width, 1.0)
+        part = (self.cdf(model, X, y) - nominal[left]) / np.where(width > 0, width, 1.0)
         return (actual[left] + part.clip(0, 1) * (actual[right] - actual[left])) * (y >= self.least)
 
 
-def _first_end(predictor: Model) -> float:
-    assert predictor.follow_up is not None
-    return float(predictor.follow_up.limits.min())
+def _first_end(model: Model) -> float:
+    assert model.follow_up is not None
+    return float(model.follow_up.limits.min())
 
 
 def probabilities(quantiles: Floats, levels: Floats, y: Floats) -> Floats:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._engine.batch import CHUNK_ROWS, Scaling
-from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.batch import CHUNK_ROWS
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Term
 from pysiqr._inference.bootstrap import covariance_of
-from pysiqr._numerics.arrays import Floats, block_diagonal
+from pysiqr._numerics.arrays import Floats, block_diagonal, unit_jacobian
 from pysiqr._numerics.links import SplineLink
 from pysiqr._numerics.matrices import project, standardised_columns
 from pysiqr.exceptions import StandardErrorWarning, Warnings
@@ -84,12 +84,6 @@ class DirectionErrors:
         return jacobian @ self.linear[1] @ jacobian.T + np.outer(gap, gap)
 
 
-def unit_jacobian(vector: Floats) -> Floats:
-    """Return the derivative of vector/‖vector‖."""
-    length = np.linalg.norm(vector)
-    return (np.eye(len(vector)) - np.outer(vector, vector) / length**2) / length
-
-
 # The joint covariance of directions, links and linear terms, and its way to any prediction.
 
 
@@ -98,7 +92,7 @@ class ParameterCovariance:
     """The covariance of a fitted model's parameters θ. It is plain data.
 
     With z a one followed by (x − centre)/scale, θ holds the coefficients on the `linear` entries of z. Then for each
-    component come its B-spline coefficients, and the changes of its index along the `turning` entries of z.
+    term come its B-spline coefficients, and the changes of its index along the `turning` entries of z.
 
     Attributes
     ----------
@@ -132,23 +126,16 @@ class ParameterCovariance:
 
     @classmethod
     def of(
-        cls,
-        fitted: Model,
-        model: WorkingModel,
-        scaling: Scaling,
-        cov: Floats,
-        linearity: tuple[float, int],
-        more_bias: Floats | None,
+        cls, fitted: Model, model: Model, cov: Floats, linearity: tuple[float, int], more_bias: Floats | None
     ) -> ParameterCovariance:
-        """Carry over the covariance of the engine's `model`, of which `fitted` is the same in the data's units."""
+        """Carry over the covariance of the parameters of `model`: the `fitted` one, with any held direction freed."""
         blocks: list[Floats] = []
-        turning = []
-        for term in model.curves:
-            length = scaling.index_unit(term.beta)
-            columns = term.columns if term.tangent.shape[1] else term.columns[:0]
+        turning, scaling = [], model.line.scaling
+        for term in model.splines:
+            length, columns = term.index_unit, term.columns if term.tangent.shape[1] else term.columns[:0]
             blocks += [scaling.y_scale * term.shapes[:: 1 if length > 0 else -1], length * term.tangent[columns]]
             turning.append(tuple(columns.tolist()))
-        to_curves, linear = block_diagonal(blocks), model.linear.columns
+        to_curves, linear = block_diagonal(blocks), model.line.columns
 
         def to_user_units(moves: Floats) -> Floats:
             head = scaling.y_scale * moves[: len(linear)]
@@ -160,14 +147,14 @@ class ParameterCovariance:
             fitted, scaling.mean, scaling.scale, tuple(linear.tolist()), tuple(turning), cov, linearity, more_bias=bias
         )
 
-    def places(self) -> Iterator[tuple[FittedTerm, SplineLink, slice, slice]]:
-        """Yield each component and its spline, with the positions in θ of that spline and of its index."""
+    def places(self) -> Iterator[tuple[Term, SplineLink, slice, slice]]:
+        """Yield each term and its spline, with the positions in θ of that spline and of its index."""
         start = len(self.linear)
-        for component, turning in zip(self.model.components, self.turning, strict=False):
-            link = component.link
+        for term, turning in zip(self.model.terms, self.turning, strict=False):
+            link = term.link
             assert isinstance(link, SplineLink)
             turn = start + link.basis.size
-            yield component, link, slice(start, turn), slice(turn, turn + len(turning))
+            yield term, link, slice(start, turn), slice(turn, turn + len(turning))
             start = turn + len(turning)
 
     def with_more_bias(self) -> ParameterCovariance:
@@ -187,10 +174,10 @@ class ParameterCovariance:
         """Return ∂η/∂θ, with a column for each row of X."""
         z = standardised_columns(np.asarray(X), self.centre, self.scale)
         parts = [z[list(self.linear)]]
-        for (component, link, _, _), turning in zip(self.places(), self.turning, strict=True):
-            u = project(X, component.beta)
+        for (term, link, _, _), turning in zip(self.places(), self.turning, strict=True):
+            u = project(X, term.beta)
             parts += [
-                link.design(u) * (1.0 if component.by is None else component.by.of(X)),
+                link.design(u) * (1.0 if term.by is None else term.by.of(X)),
                 z[list(turning)] * link.slope(u),
             ]
         return np.vstack(parts)
@@ -209,8 +196,8 @@ class ParameterCovariance:
         centre = self.centre
         rows = centre + np.outer(np.append(index, centre @ beta) - centre @ beta, axis / (axis @ beta or 1.0))
         jacobian, in_term = self.jacobian(rows), np.zeros((len(self.cov), 1))
-        for component, spline, link, turn in list(self.places())[k : k + 1]:  # a model without curves has none
-            if component.by is not None:
+        for term, spline, link, turn in list(self.places())[k : k + 1]:  # a model without curves has none
+            if term.by is not None:
                 alone = 0 * jacobian[:, :-1]
                 alone[link] = spline.design(index)
                 return alone

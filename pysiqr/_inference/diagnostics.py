@@ -8,17 +8,17 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import damped_hessian
-from pysiqr._engine.fitting.linear_fit import fit_linear
+from pysiqr._engine.fitting.driver import fit_linear
 from pysiqr._engine.fitting.model_choice import NULL_CHI2_PER_COEFFICIENT, SAME_BASIN, advantage, correlation
-from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import LINE_DF, bend_statistic
-from pysiqr._engine.model import FittedTerm, Model
-from pysiqr._engine.passes import Passes
+from pysiqr._engine.model import Model
+from pysiqr._engine.rows import Passes
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import CurveTerm
+from pysiqr._engine.terms import Spline, Term
 from pysiqr._numerics.arrays import Floats, midranks
 from pysiqr._numerics.links import SplineLink, may_wind, sawtooth_columns
 from pysiqr._numerics.moments import Moments
@@ -64,12 +64,12 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
 
 def weak_solution(solution: Solution) -> Warnings:
     """Apply `weak_index` to a solution of the engine, if it searched for a direction."""
-    data, fit, curves = solution.data, solution.fit, solution.fit.model.curves
+    data, fit, curves = solution.data, solution.fit, solution.fit.model.splines
     if data.is_saturated or not any(term.n_turns for term in curves):
         return ()
     gain = fit.flat_loss - fit.plain_loss
     statistic = 2 * gain / fit.plain_dispersion * data.multiple
-    turns, bends = sum(term.n_turns for term in curves), sum(term.link_df - LINE_DF for term in curves)
+    turns, bends = sum(term.n_turns for term in curves), sum(term.df - LINE_DF for term in curves)
     warnings = weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
     return () if warnings and _a_dummy_matters(data, fit) else warnings
 
@@ -83,7 +83,7 @@ def _a_dummy_matters(data: Data, fit: Candidate) -> bool:
         return False
     linear = fit_linear(replace(fit.batch, spread=None), data.structure.line_columns, fit.loss)
     variances = linear.dispersion * solve(linear.sums().hessian, np.eye(linear.model.size)[:, dummies])[dummies]
-    squares = linear.model.linear.coefficients[dummies] ** 2 / variances.diagonal()
+    squares = linear.model.line.coefficients[dummies] ** 2 / variances.diagonal()
     return bool(squares.max() > NormalDist().inv_cdf(_DUMMY_LEVEL / (2 * len(dummies))) ** 2)
 
 
@@ -92,14 +92,14 @@ def idle_indices(solution: Solution, describe: Callable[[int], str]) -> Warnings
     data, fit = solution.data, solution.fit
     hessian, found = damped_hessian(fit.model, solution.sums), Warnings()
     links = [np.r_[place.link] for place in fit.model.places]
-    count = sum(term.is_index for term in fit.model.curves)
+    count = sum(term.is_index for term in fit.model.splines)
     # Indices that were added by choice are known to help.
-    for k, term in enumerate(fit.model.curves[: len(data.structure.indices)]):
-        link, others = links[k], np.concatenate([np.arange(fit.model.linear.df), *links[:k], *links[count:]])
-        shared = hessian[np.ix_(others, link)] @ term.link
-        alone = term.link @ hessian[np.ix_(link, link)] @ term.link
+    for k, term in enumerate(fit.model.splines[: len(data.structure.indices)]):
+        link, others = links[k], np.concatenate([np.arange(fit.model.line.size), *links[:k], *links[count:]])
+        shared = hessian[np.ix_(others, link)] @ term.theta
+        alone = term.theta @ hessian[np.ix_(link, link)] @ term.theta
         statistic = (alone - shared @ solve(hessian[np.ix_(others, others)], shared)) / fit.dispersion
-        turns, df = term.tangent.shape[1], term.link_df
+        turns, df = term.tangent.shape[1], term.df
         if turns and weak_index(0.0, statistic, turns + df - 1, turns, df - LINE_DF):
             label = f"Index {k + 1}" if count > 1 else "The index"
             advice = 'Use fewer indices, or n_indices="auto"' if k else "Check its columns, or collect more rows"
@@ -145,13 +145,13 @@ def few_clusters(count: int | None) -> Warnings:
 # Finding binary and count responses that a model can fit only with an infinite coefficient.
 
 
-def separation(data: Data, predictor: Model, describe: Callable[[int], str]) -> Warnings:
+def separation(data: Data, model: Model, describe: Callable[[int], str]) -> Warnings:
     """Warn if the fit parts the zeros from the ones, or if a dummy marks rows that all lie at an edge of the range."""
-    if predictor.response == "identity":
+    if model.response == "identity":
         return ()
     X, y = data.draw.X, data.draw.y
-    edges = [y == 0, y == 1] if predictor.response == "logit" else [y == 0]
-    eta = predictor.eta(X)
+    edges = [y == 0, y == 1] if model.response == "logit" else [y == 0]
+    eta = model.eta(X)
     if (
         len(edges) == 2
         and np.any(edges, axis=0).all()
@@ -230,20 +230,20 @@ def _simplifications(solution: Solution, describe: Callable[[int], str]) -> Iter
     """
     data, structure, model = solution.data, solution.data.structure, solution.fit.model
     # Indices that were added by choice are known to help.
-    terms = tuple(term for term in model.curves if term.origin < len(structure.terms))
+    terms = tuple(term for term in model.splines if term.origin < len(structure.terms))
 
-    def columns(term: CurveTerm) -> set[int]:
+    def columns(term: Spline) -> set[int]:
         return set(data.columns_of(term.origin))
 
-    def label(term: CurveTerm) -> str:
+    def label(term: Spline) -> str:
         return f"the {'index' if term.is_index else 'smooth term'} of {named(columns(term), describe)}"
 
-    def without(term: CurveTerm, shared: set[int], reason: str) -> tuple[Structure, str]:
+    def without(term: Spline, shared: set[int], reason: str) -> tuple[Structure, str]:
         rule = "was left out" if shared == columns(term) else f"was fitted without {named(shared, describe)}"
         return structure.without(term.origin, shared), f"{reason} {rule}."
 
-    def is_straight(term: CurveTerm) -> bool:
-        k = [curve.origin for curve in model.curves].index(term.origin)
+    def is_straight(term: Spline) -> bool:
+        k = [curve.origin for curve in model.splines].index(term.origin)
         chance = _CHANCE_BENDS + _CHANCE_PER_COEFFICIENT * term.tangent.shape[1]
         return bend_statistic(model, solution.sums, k) < chance * solution.fit.dispersion
 
@@ -263,7 +263,7 @@ def _simplifications(solution: Solution, describe: Callable[[int], str]) -> Iter
         taken |= columns(term)
 
 
-def _merged(batch: Batch, terms: tuple[CurveTerm, ...]) -> tuple[CurveTerm, CurveTerm] | None:
+def _merged(batch: Batch, terms: tuple[Spline, ...]) -> tuple[Spline, Spline] | None:
     """Return two terms that share columns and have come to the same index, the earlier first."""
     for earlier, later in combinations(terms, 2):
         share = len(np.intersect1d(earlier.columns, later.columns)) > 1  # all have the constant
@@ -271,7 +271,7 @@ def _merged(batch: Batch, terms: tuple[CurveTerm, ...]) -> tuple[CurveTerm, Curv
             share
             and earlier.is_index
             and later.is_plain
-            and abs(correlation(batch, earlier.beta, later.beta)) > SAME_BASIN
+            and abs(correlation(batch, earlier.alpha, later.alpha)) > SAME_BASIN
         ):
             return earlier, later
     return None
@@ -279,13 +279,13 @@ def _merged(batch: Batch, terms: tuple[CurveTerm, ...]) -> tuple[CurveTerm, Curv
 
 def cut_into_pieces(
     X: Floats,
-    components: Iterable[FittedTerm],
+    terms: Iterable[Term],
     moments: Moments,
     describe: Callable[[int], str],
     outside: Callable[[list[int]], str],
 ) -> Warnings:
     """Warn of two-valued columns that move their groups so far apart that each gets a link of its own."""
-    cuts = sorted({column for component in components for column in _cutting_columns(X, component, moments)})
+    cuts = sorted({column for term in terms for column in _cutting_columns(X, term, moments)})
     if not cuts:
         return ()
     message = (
@@ -296,13 +296,13 @@ def cut_into_pieces(
 
 
 def sawtooth(
-    X: Floats, components: Iterable[FittedTerm], describe: Callable[[int], str], outside: Callable[[list[int]], str]
+    X: Floats, terms: Iterable[Term], describe: Callable[[int], str], outside: Callable[[list[int]], str]
 ) -> Warnings:
     """Warn of discrete columns between whose neighbouring values a link rises and falls."""
     found = sorted(
         {
             k
-            for c in components
+            for c in terms
             if np.count_nonzero(c.beta) > 1 and (not isinstance(c.link, SplineLink) or may_wind(c.link.coefficients))
             for k in sawtooth_columns(X.T, c.beta, X @ c.beta, c.link.value)
         }
@@ -316,16 +316,14 @@ def sawtooth(
     return (IdentificationWarning(message),)
 
 
-def _cutting_columns(X: Floats, component: FittedTerm, moments: Moments) -> list[int]:
-    beta = component.beta
+def _cutting_columns(X: Floats, term: Term, moments: Moments) -> list[int]:
+    beta = term.beta
     dummies, continuous = moments.two_valued & (beta != 0), beta * ~moments.two_valued
     if not (dummies.any() and continuous.any()):
         return []
     shares = [_STRAY_SHARE, 1 - _STRAY_SHARE]
     # At rows only: what the link does in the gap between two groups matters to nobody.
-    values = component.link.value(
-        np.quantile(X @ beta, np.linspace(shares[0], shares[1], _LINK_POINTS), method="nearest")
-    )
+    values = term.link.value(np.quantile(X @ beta, np.linspace(shares[0], shares[1], _LINK_POINTS), method="nearest"))
     if np.abs(np.diff(values)).sum() <= _WINDING * np.ptp(values):
         return []
     piece, upper = np.ptp(np.quantile(X @ continuous, shares)), np.mean(X.min(axis=0) < X, axis=0)

@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling, root
+from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, batches_of
 from pysiqr._engine.fitting.descent import sum_batch
 from pysiqr._engine.fitting.refits import Replicates, refit
-from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import Stop, choose_smoothing, smoothest_bends
 from pysiqr._engine.losses.base import SmoothScores
 from pysiqr._engine.losses.quantile import PANEL_MIXING, SmoothedCheck
 from pysiqr._engine.model import Model
-from pysiqr._engine.passes import Passes, run_passes
-from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.rows import Passes, Rows, WhitenedRows, run_passes
 from pysiqr._engine.terms import Index
-from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
-from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance, unit_jacobian
+from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import sum_all_rows_by_cluster
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.sandwich import Sandwich, sum_bread_and_meat
-from pysiqr._inference.scorer import MAX_LEVERAGE, Scorer, leverages
+from pysiqr._inference.sandwich import MAX_LEVERAGE, Sandwich, Scorer, leverages
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram
@@ -44,24 +41,21 @@ _ROUGHER, _LEAST_MORE_DF = 1.4, 1.5
 _ROUGHER_LAGS = 2.0
 
 
-@dataclass(frozen=True)
-class Influence:
-    """Maps rows to each one's effect on some function of the parameters."""
-
-    scorer: Scorer
-    scaling: Scaling
-    spread: Spread | None
-    of_design: Floats
-    inverse: Floats
-    dependence: Dependence
-
-    def __call__(self, rows: Rows) -> Floats:
-        """Return a column for each row."""
-        if self.scaling.units is None:
-            batches = list(batches_of(rows, self.scaling, self.spread))
-        else:  # parts of whole units could change the order of the rows
-            batches = [with_spread(self.scaling.batch(rows), self.spread)]
-        return self.dependence.influences(self.scorer, batches, self.of_design, self.inverse) / self.scaling.weight_unit
+def _influences(
+    scorer: Scorer,
+    scaling: Scaling,
+    spread: Spread | None,
+    dependence: Dependence,
+    of_design: Floats,
+    inverse: Floats,
+    rows: Rows,
+) -> Floats:
+    """Return each row's effect on some function of the parameters, with a column for each row."""
+    if scaling.units is None:
+        batches = list(batches_of(rows, scaling, spread))
+    else:  # parts of whole units could change the order of the rows
+        batches = [with_spread(scaling.batch(rows), spread)]
+    return dependence.influences(scorer, batches, of_design, inverse) / scaling.weight_unit
 
 
 def sandwich_errors(estimate: Estimate, dependence: Dependence) -> tuple[DirectionErrors, ParameterCovariance]:
@@ -77,17 +71,16 @@ def sandwich_errors_in_passes(
     fit, turn = solution.fit, solution.fit.model.places[0].turn
     scorer, sandwich, tied = yield from _sandwich(solution, dependence)
     cov = sandwich.covariance(_prior(solution)) * (np.nan if tied else 1.0)
-    beta, to_beta = estimate.beta, _to_beta(estimate)
+    beta, to_beta = estimate.beta, fit.model.splines[0].turning_jacobian()
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
 
     moves = solve(sandwich.bread, fit.model.to_parameters.T)
     p, n = len(data.structure.fitted_columns), fit.batch.effective_rows * data.multiple
-    influence = Influence(
-        scorer, data.scaling, fit.spread, to_beta @ moves[turn], fit.model.in_design(moves), dependence
-    )
+    of_design, inverse = to_beta @ moves[turn], fit.model.in_design(moves)
+    influence = partial(_influences, scorer, data.scaling, fit.spread, dependence, of_design, inverse)
     warnings = diagnostics.sandwich_warnings(cov, p, n, fit.loss.level)
     direction = DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings)
-    return _spanning_rivals(direction, estimate), _joint(estimate.predictor, solution, sandwich, cov)
+    return _spanning_rivals(direction, estimate), _joint(estimate.model, solution, sandwich, cov)
 
 
 def bootstrap_errors(
@@ -97,21 +90,14 @@ def bootstrap_errors(
     solution, data = estimate.solution, estimate.solution.data
     term, _, _, turn = solution.fit.model.places[0]
     steps, warnings = _resampled_steps(solution, bootstrap, rows, maxiter, data.structure.index_columns)
-    raw = (term.beta + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
+    raw = (term.alpha + steps[:, turn] @ term.tangent.T)[:, 1:] / data.scaling.scale
     direction = DirectionErrors.of_replicates(rows, estimate.beta, raw, warnings)
     sandwich = run_passes(data.blocks, _sandwich(solution, dependence))[1]
     bias = solve(sandwich.bread, np.diag(np.sqrt(_prior(solution))))
-    of_lags = _to_beta(estimate) @ bias[turn, turn] * (solution.fit.model.penalty()[1][turn] > 0)
+    of_lags = term.turning_jacobian() @ bias[turn, turn] * (solution.fit.model.penalty()[1][turn] > 0)
     direction = replace(direction, cov=direction.cov + of_lags @ of_lags.T)
-    joint = _joint(estimate.predictor, solution, sandwich, covariance_of(steps) + bias @ bias.T)
+    joint = _joint(estimate.model, solution, sandwich, covariance_of(steps) + bias @ bias.T)
     return _spanning_rivals(direction, estimate), replace(joint, n_replicates=int(np.isfinite(steps[:, 0]).sum()))
-
-
-def _to_beta(estimate: Estimate) -> Floats:
-    """Return the derivative of the first direction in the steps by which it turns."""
-    term, scale = estimate.solution.fit.model.curves[0], estimate.solution.data.scaling.scale
-    raw = term.beta[1:] / scale
-    return np.sign(raw @ estimate.beta) * unit_jacobian(raw) @ (term.tangent[1:] / scale[:, None])
 
 
 def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> DirectionErrors:
@@ -120,11 +106,10 @@ def _spanning_rivals(direction: DirectionErrors, estimate: Estimate) -> Directio
     The fitted values barely differ between them, so the joint covariance stays as it is.
     """
     data, fit, beta, cov = estimate.solution.data, estimate.solution.fit, estimate.beta, direction.cov
-    if sum(term.is_index for term in fit.model.curves) > 1:
+    if sum(term.is_index for term in fit.model.splines) > 1:
         return direction
     for rival in fit.rivals:
-        other = data.scaling.direction(rival.beta)
-        gap = beta - other * np.copysign(1.0, other @ data.draw.covariance_with(beta))
+        gap = beta - rival.beta * np.copysign(1.0, rival.beta @ data.draw.covariance_with(beta))
         cov = cov + np.outer(gap, gap) / 2
     return replace(direction, cov=cov)
 
@@ -139,7 +124,7 @@ def linear_errors(
     if resampling is not None:
         steps, warnings = _resampled_steps(solution, *resampling, Stop.maxiter, ())
         cov, replicates = covariance_of(steps), int(np.isfinite(steps[:, 0]).sum())
-    return replace(_joint(estimate.predictor, solution, sandwich, cov), n_replicates=replicates), warnings
+    return replace(_joint(estimate.model, solution, sandwich, cov), n_replicates=replicates), warnings
 
 
 def joint_around(held: Solution, direction: DirectionErrors, dependence: Dependence) -> ParameterCovariance:
@@ -147,11 +132,11 @@ def joint_around(held: Solution, direction: DirectionErrors, dependence: Depende
 
     The link's error at a known direction is taken as independent of the direction's.
     """
-    data, (term,) = held.data, held.fit.model.curves
+    data, (term,) = held.data, held.fit.model.splines
     term = replace(term, tangent=term.place_knots(data.sample)[0].tangent)
-    to_coordinates = np.linalg.solve(np.column_stack([term.beta, term.tangent])[1:], np.diag(data.scaling.scale))
+    to_coordinates = np.linalg.solve(np.column_stack([term.alpha, term.tangent])[1:], np.diag(data.scaling.scale))
     turn_cov = direction.in_coordinates(to_coordinates)
-    joint = _joint_with_turns(held, held.model(), held.fit.model.with_curve(term), turn_cov, dependence)[0]
+    joint = _joint_with_turns(held, held.model(), held.fit.model.with_term(term), turn_cov, dependence)[0]
     replicates = None if direction.replicates is None else int(np.isfinite(direction.replicates[:, 0]).sum())
     return replace(joint, n_replicates=replicates)
 
@@ -159,21 +144,21 @@ def joint_around(held: Solution, direction: DirectionErrors, dependence: Depende
 def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence) -> ParameterCovariance:
     """Join the `leader`'s errors of the directions with the sandwich of links and linear terms held along them."""
     assert leader.joint is not None
-    held, curves = estimate.solution, leader.solution.fit.model.curves
-    pairs = zip(held.fit.model.curves, curves, strict=True)
-    model = held.fit.model.with_curves(replace(ours, tangent=theirs.tangent) for ours, theirs in pairs)
+    held, curves = estimate.solution, leader.solution.fit.model.splines
+    pairs = zip(held.fit.model.splines, curves, strict=True)
+    model = held.fit.model.with_terms(replace(ours, tangent=theirs.tangent) for ours, theirs in pairs)
     from_joint = np.zeros((0, len(leader.joint.cov)))
     for term, (_, _, _, turn) in zip(curves, leader.joint.places(), strict=True):
         if term.tangent.shape[1]:
-            moves = held.data.scaling.index_unit(term.beta) * term.tangent[term.columns]
+            moves = term.index_unit * term.tangent[term.columns]
             from_joint = np.vstack([from_joint, np.linalg.pinv(moves) @ np.eye(from_joint.shape[1])[turn]])
     turn_cov = from_joint @ leader.joint.cov @ from_joint.T
-    joint, tied = _joint_with_turns(held, estimate.predictor, model, turn_cov, dependence)
+    joint, tied = _joint_with_turns(held, estimate.model, model, turn_cov, dependence)
     return replace(joint, cov=joint.cov * (np.nan if tied else 1.0), n_replicates=leader.joint.n_replicates)
 
 
 def _joint_with_turns(
-    held: Solution, fitted: Model, model: WorkingModel, turn_cov: Floats, dependence: Dependence
+    held: Solution, fitted: Model, model: Model, turn_cov: Floats, dependence: Dependence
 ) -> tuple[ParameterCovariance, bool]:
     """Return the covariance of `model`, which is that of `held` with directions that turn with this covariance.
 
@@ -186,7 +171,7 @@ def _joint_with_turns(
     turn = model.turning
     link = np.ix_(~turn, ~turn)
     cov, follow = np.zeros((model.size, model.size)), np.eye(model.size)[:, turn]
-    at_direction = Sandwich(sandwich.bread[link], sandwich.meat[link])
+    at_direction = Sandwich(sandwich.meat[link], bread=sandwich.bread[link])
     cov[link] = at_direction.covariance(_bias_scale(held) * model.penalty()[1][~turn])
     # As a direction turns, the links follow it.
     follow[~turn] = -solve(at_direction.bread, sandwich.bread[np.ix_(~turn, turn)])
@@ -198,7 +183,7 @@ def _resampled_steps(
 ) -> tuple[Floats, Warnings]:
     """Return how far each replicate moves the parameters. Signs are lifted: a weight at zero would seem to be known."""
     model = solution.fit.model
-    model = model.with_curves(replace(t, signs=None) if isinstance(t, Index) else t for t in model.curves)
+    model = model.with_terms(replace(t, signs=None) if isinstance(t, Index) else t for t in model.splines)
     solution = replace(solution, fit=replace(solution.fit, model=model))
 
     def finish(block: Rows, change: Floats) -> tuple[Floats, bool]:
@@ -223,7 +208,7 @@ def _penalty(solution: Solution) -> Floats:
     """Return the penalty's diagonal. Beside other terms a direction can be all but free, so it gets a wide prior."""
     model = solution.fit.model
     diagonal = model.penalty()[1]
-    if len(model.curves) + model.linear.df > 2:
+    if len(model.splines) + model.line.size > 2:
         diagonal[model.turning] += solution.sums.dispersion
     return diagonal
 
@@ -240,10 +225,10 @@ def _sandwich(solution: Solution, dependence: Dependence) -> Passes[tuple[Scorer
     scorer = Scorer(fit.model, scores or SmoothScores.of(fit.loss, fit.scaled_residuals, leverage, fit.batch), inverse)
     totals = by_cluster = None
     if data.multiple > 1 and (dependence.in_time_order or not from_draw):  # a draw has no neighbours in time
-        totals = yield from data.total(partial(sum_bread_and_meat, scorer, dependence), fit.spread)
+        totals = yield from data.total(partial(dependence.sum_bread_and_meat, scorer), fit.spread)
     if data.multiple > 1 and dependence.is_clustered:
         by_cluster = yield from sum_all_rows_by_cluster(scorer, data, fit.spread)
-    sandwich = Sandwich.of(scorer, fit.batch, penalty, dependence, data.multiple, totals, by_cluster)
+    sandwich = dependence.sandwich(scorer, fit.batch, penalty, data.multiple, totals, by_cluster)
     sandwich = sandwich.with_residual_terms(scorer, fit.batch, data.multiple)
     if data.multiple == 1 and np.isinf(sandwich.dof):
         sandwich = replace(sandwich, meat=sandwich.meat + _through_nuisance(scorer, fit))
@@ -272,7 +257,9 @@ def _leverages(solution: Solution, penalty: Floats) -> tuple[Floats, Floats]:
 
 def _through_nuisance(scorer: Scorer, fit: Candidate) -> Floats | float:
     """Return what to add to the meat of independent rows, which took all but the model's parameters as known."""
-    added = fit.loss.through_nuisance(fit.model, fit.residuals, fit.batch)
+    added = fit.loss.through_nuisance(
+        lambda: fit.model.linearise(fit.batch.columns).jacobian(), fit.residuals, fit.batch
+    )
     if added is None:
         return 0.0
     rows, weights = scorer.rows(fit.batch), root(fit.batch.variance_weights)
@@ -290,11 +277,11 @@ def _draw_is_typical(solution: Solution) -> bool:
 
 def _joint(fitted: Model, solution: Solution, sandwich: Sandwich, cov: Floats) -> ParameterCovariance:
     model, linearity, bias = solution.fit.model, (np.nan, 0), None
-    if model.curves:  # the penalty shrinks the bends, so test their scores instead, which it leaves alone
+    if model.splines:  # the penalty shrinks the bends, so test their scores instead, which it leaves alone
         contrasts, scores = smoothest_bends(model, solution.sums, 0)
         statistic = scores @ np.linalg.lstsq(contrasts.T @ sandwich.meat @ contrasts, scores, rcond=None)[0]
         linearity, bias = (float(statistic), len(scores)), _more_bias(solution, sandwich)
-    joint = ParameterCovariance.of(fitted, model, solution.data.scaling, cov, linearity, bias)
+    joint = ParameterCovariance.of(fitted, model, cov, linearity, bias)
     return replace(joint, dof=sandwich.dof, n_clusters=sandwich.n_clusters, note=sandwich.note)
 
 
@@ -306,12 +293,12 @@ def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
     """
     fit = solution.fit
 
-    def with_df(wanted: Floats) -> WorkingModel:
-        curves = (replace(term, fixed_df=df) for term, df in zip(fit.model.curves, wanted, strict=True))
-        return choose_smoothing(fit.model.with_curves(curves), solution.sums, fit.dispersion)
+    def with_df(wanted: Floats) -> Model:
+        curves = (replace(term, fixed_df=df) for term, df in zip(fit.model.splines, wanted, strict=True))
+        return choose_smoothing(fit.model.with_terms(curves), solution.sums, fit.dispersion)
 
-    df = np.array([term.link_df for term in fit.model.curves])
-    most = [term.link_df for term in with_df(np.inf * df).curves]
+    df = np.array([term.df for term in fit.model.splines])
+    most = [term.df for term in with_df(np.inf * df).splines]
     wanted = np.minimum(np.maximum(_ROUGHER * df, df + _LEAST_MORE_DF), (df + most) / 2)
     penalty, rougher = (model.penalty()[1] for model in (fit.model, with_df(wanted)))
     bends = np.flatnonzero(penalty)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NoReturn, Self, TypeVar
 
-from pysiqr._engine.fitting.solution import Solution
+from pysiqr._engine.fitting.all_rows import Solution
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
@@ -48,7 +48,7 @@ class Estimate:
         For a profile fit, the solver's `solution`. Like `refit`, it is dropped once the errors are known.
     """
 
-    predictor: Model
+    model: Model
     loss: Loss
     h: float
     iterations: int
@@ -73,12 +73,12 @@ class Estimate:
     @property
     def beta(self) -> Floats:
         """The first direction, with a coefficient for every column of X."""
-        return self.predictor.components[0].beta
+        return self.model.terms[0].beta
 
     @property
     def link(self) -> Link:
         """The first link, as the training rows have it."""
-        return self.predictor.at_rows.link
+        return self.model.at_rows.link
 
     def with_errors(self, direction: DirectionErrors, joint: ParameterCovariance) -> Self:
         """Add standard errors, and the warnings about them."""

@@ -14,16 +14,16 @@ NOTABLE_SHARE = 0.05  # of the training rows
 
 
 def with_follow_up(estimate: Estimate, follow_up: FollowUp) -> Estimate:
-    """Let the predictor know where follow-up ends, and warn if many fitted values lie beyond."""
-    predictor, X = replace(estimate.predictor, follow_up=follow_up), estimate.solution.data.draw.X
-    beyond = beyond_follow_up(predictor, X, predictor.at(X))
+    """Let the model know where follow-up ends, and warn if many fitted values lie beyond."""
+    model, X = replace(estimate.model, follow_up=follow_up), estimate.solution.data.draw.X
+    beyond = beyond_follow_up(model, X, model.at(X))
     warnings = short_follow_up(beyond) if beyond.mean() > NOTABLE_SHARE else ()
-    return replace(estimate, predictor=predictor, warnings=estimate.warnings + warnings)
+    return replace(estimate, model=model, warnings=estimate.warnings + warnings)
 
 
-def beyond_follow_up(predictor: Model, X: Floats, values: Floats) -> np.ndarray:
+def beyond_follow_up(model: Model, X: Floats, values: Floats) -> np.ndarray:
     """Mark the rows whose predicted `values` are at or past the end of their follow-up."""
-    return np.zeros(len(X), dtype=bool) if predictor.follow_up is None else values >= predictor.follow_up.at(X)
+    return np.zeros(len(X), dtype=bool) if model.follow_up is None else values >= model.follow_up.at(X)
 
 
 def short_follow_up(beyond: np.ndarray) -> Warnings:

@@ -9,23 +9,19 @@ from functools import cached_property, partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.fitting.all_rows import with_unit_effects
+from pysiqr._engine.fitting.all_rows import Solution, with_unit_effects
 from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
-from pysiqr._engine.fitting.driver import solve_along, solve_in_passes, solve_near
-from pysiqr._engine.fitting.linear_fit import solve_linear
-from pysiqr._engine.fitting.refits import LinkSmoother, refit
+from pysiqr._engine.fitting.driver import solve_along, solve_in_passes, solve_linear, solve_near
+from pysiqr._engine.fitting.refits import refit, refit_link
 from pysiqr._engine.fitting.selection import independent_columns
-from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import Stop, bandwidth_of_df
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.passes import Passes
-from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.rows import Passes, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference import diagnostics
 from pysiqr._inference.diagnostics import separation
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import SplineLink
 
 _LINEAR_TOLERANCE = 1e-5  # in standard errors: a linear model should have the digits of any other program
 
@@ -47,12 +43,12 @@ def fit_profile(
     if (yield from solution.data.hides_from(solution.fit.model)):
         solution, warnings = yield from diagnostics.identified(rows, solver, describe)
     solution = yield from with_unit_effects(solution)
-    data, term = solution.data, solution.fit.model.curves[0]
-    estimate = _estimate_of(solution, h, term.span() * abs(data.scaling.index_unit(term.beta)))
-    components = estimate.predictor.components
-    warnings += estimate.warnings + separation(data, estimate.predictor, describe)
-    warnings += diagnostics.cut_into_pieces(data.draw.X, components, data.moments, describe, advise)
-    warnings += diagnostics.sawtooth(data.draw.X, components, describe, advise)
+    data, term = solution.data, solution.fit.model.splines[0]
+    estimate = _estimate_of(solution, h, term.span() * abs(term.index_unit))
+    terms = estimate.model.terms
+    warnings += estimate.warnings + separation(data, estimate.model, describe)
+    warnings += diagnostics.cut_into_pieces(data.draw.X, terms, data.moments, describe, advise)
+    warnings += diagnostics.sawtooth(data.draw.X, terms, describe, advise)
     if data.structure.is_single_index:
         warnings += diagnostics.weak_solution(solution)
     else:
@@ -66,7 +62,7 @@ def fit_regression(rows: Data, loss: Loss, describe: Callable[[int], str]) -> Es
     fit, model = solution.fit, solution.unbounded_model()
     warnings = diagnostics.convergence(fit.converged, fit.iterations) + separation(rows, model, describe)
     return Estimate(
-        predictor=model,
+        model=model,
         loss=fit.loss,
         h=np.inf,
         iterations=fit.iterations,
@@ -78,7 +74,7 @@ def fit_regression(rows: Data, loss: Loss, describe: Callable[[int], str]) -> Es
 
 def fit_along(leader: Estimate, losses: Sequence[Loss], h: float | None, maxiter: int) -> list[Estimate]:
     """Fit other losses along the leader's directions. The warnings about those hold for all."""
-    span, estimates = leader.h / bandwidth_of_df(leader.solution.fit.model.curves[0].link_df, 1.0), []
+    span, estimates = leader.h / bandwidth_of_df(leader.model.terms[0].df, 1.0), []
     for solution in solve_along(leader.solution, losses, maxiter):
         estimate = _estimate_of(solution, h, span)
         warnings = leader.warnings + (estimate.warnings if leader.converged else ())
@@ -88,16 +84,15 @@ def fit_along(leader: Estimate, losses: Sequence[Loss], h: float | None, maxiter
 
 def _estimate_of(solution: Solution, h: float | None, span: float) -> Estimate:
     """Describe a solution. `span` is the range of its first index."""
-    fit, predictor = solution.fit, solution.model()
-    link = predictor.components[0].link
-    assert isinstance(link, SplineLink)
+    data, fit, model = solution.data, solution.fit, solution.model()
+    first = model.splines[0]
     return Estimate(
-        predictor=predictor,
+        model=model,
         loss=fit.loss,
-        h=h or bandwidth_of_df(fit.model.curves[0].link_df, span),
+        h=h or bandwidth_of_df(first.df, span),
         iterations=fit.iterations,
         converged=fit.converged,
-        smoother=LinkSmoother.of(solution, link),
+        smoother=partial(refit_link, first, fit.loss, fit.spread, data.drawn.total_weight * data.multiple),
         warnings=diagnostics.convergence(fit.converged, fit.iterations),
         solved=solution,
     )
@@ -119,7 +114,7 @@ class NearbyRefit:
     def __call__(self, block: Rows) -> tuple[Floats, bool]:
         """Return the resample's direction, and whether it converged."""
         model, converged = refit(self._solution, self._solution.fit.model, block, Stop.maxiter)
-        return model.curves[0].beta[1:] / self._solution.data.scaling.scale, converged
+        return model.splines[0].beta, converged
 
 
 def stand_in(rows: Rows, structure: Structure) -> int:
@@ -142,4 +137,4 @@ def stand_in(rows: Rows, structure: Structure) -> int:
 def without_index(estimate: Estimate) -> Estimate:
     """Fit the same rows and loss without the index. The `solution` then has no link."""
     solution = solve_linear(estimate.solution.data, estimate.loss)
-    return replace(estimate, predictor=solution.model(), solved=solution, warnings=(), converged=solution.fit.converged)
+    return replace(estimate, model=solution.model(), solved=solution, warnings=(), converged=solution.fit.converged)

@@ -1,60 +1,121 @@
-"""The one sandwich. How the rows depend on each other changes only its meat."""
+"""The one sandwich, and what each row adds to it. How the rows depend on each other changes only its meat."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.passes import Parts
-from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.dependence.clustered import ClusterSums
-from pysiqr._inference.scorer import Scorer
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.losses import RowScores
+from pysiqr._engine.model import Model
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.matrices import gram
+from pysiqr._numerics.matrices import quadratic_forms
 from pysiqr._numerics.positive_definite import is_positive_definite, solve, solver
 
 _SINGULAR = 1e-13
 _FLATTEST = 0.25  # the least share of its curvature that the bread keeps, along any change
+MAX_LEVERAGE = 0.9
+# Above this leverage a row's residual says little about its noise, so the typical row's stands in.
+HIGH_LEVERAGE = 0.3
+
+
+class ScoredRows(NamedTuple):
+    """The design of some rows; their scores and curvatures in η, without weights; and their leverages."""
+
+    design: Floats
+    score: Floats
+    curvature: Floats
+    leverage: Floats
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Gives each row of a fitted model its score and its curvature.
+
+    Attributes
+    ----------
+    inverse : ndarray, optional
+        The inverse information of the design's rows, from which come the leverages; without it they are zero.
+    weighted : bool
+        The fit divided each residual by its spread. Otherwise the spread only shapes the density.
+    """
+
+    model: Model
+    scores: RowScores
+    inverse: Floats | None
+    weighted: bool = True
+
+    def rows(self, batch: Batch) -> ScoredRows:
+        """Score some rows. Scores are divided by 1 − leverage, as in MacKinnon and White's (1985) HC3."""
+        at, fitted = self.model.linearise(batch.columns), self._as_fitted(batch)
+        design, residuals = at.design(), batch.standardise(batch.y - at.eta)
+        variance = self.scores.variance(residuals, batch)
+        information = fitted.standardise(fitted.standardise(variance * np.ones(len(batch))))
+        leverage: Floats = np.zeros(len(batch))
+        if self.inverse is not None:
+            leverage = leverages(batch.within(design, information), self.inverse, fitted, variance)
+        score, curvature = self.scores.at(residuals, leverage, batch)
+        high = leverage > HIGH_LEVERAGE
+        score = np.where(high, self.scores.typical_score * np.sqrt(variance), score / (1 - leverage))
+        curvature = batch.standardise(np.where(high, self.scores.typical_curvature * variance, curvature))
+        if batch.units is not None:
+            design = batch.within(design, fitted.standardise(curvature))
+            score = score * unit_correction(batch)
+        return ScoredRows(design, fitted.standardise(score), fitted.standardise(curvature), leverage)
+
+    def plain_scores(self, batch: Batch, eta: Floats) -> Floats:
+        """Return the scores without any correction."""
+        return self._as_fitted(batch).standardise(self.scores.score(batch.standardise(batch.y - eta), batch))
+
+    def _as_fitted(self, batch: Batch) -> Batch:
+        return batch if self.weighted else replace(batch, spread=None)
+
+
+def unit_correction(batch: Batch) -> Floats:
+    """Return the factor that gives a row's score the variance that its unit's intercept took, as in HC2.
+
+    A unit that lies within one cluster needs none, since its scores are summed anyway.
+    """
+    assert batch.units is not None
+    shares = batch.units.leverages(batch.row_weights) / (batch.row_weights if batch.frequency else 1.0)
+    for way in batch.ways:
+        shares *= (batch.units.sums(1.0 * (way != batch.units.of_one_row(way))) > 0)[batch.units.places]
+    return (1 - shares.clip(max=MAX_LEVERAGE)) ** -0.5
+
+
+def leverages(design: Floats, inverse: Floats, batch: Batch, variance: Floats | float = 1.0) -> Floats:
+    """Return each row's hat value, given the inverse of Σw·variance·DDᵀ/spread² with any penalty."""
+    hat = variance * batch.standardise(batch.standardise(quadratic_forms(design, inverse)))
+    return np.minimum(hat if batch.frequency else batch.weigh(hat), MAX_LEVERAGE)
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The bread ΣwcJJᵀ with any penalty; the meat, which is the variance of the score ΣwψJ; and what that rests on.
+    """The meat, which is the variance of the score ΣwψJ; what that rests on; and the bread ΣwcJJᵀ with any penalty.
 
-    `dof` is the meat's degrees of freedom, which only few clusters or long lags make finite.
+    Attributes
+    ----------
+    dof : float
+        The meat's degrees of freedom, which only few clusters or long lags make finite.
+    note : str, optional
+        What the summary should say of the sampling design.
+    one_way : tuple of ndarray
+        Under two-way clusters, the variance of the design's scores under each way alone.
+    bread : ndarray
+        Empty for a plain sum, whose variance is the meat.
     """
 
-    bread: Floats
     meat: Floats
     dof: float = np.inf
     n_clusters: int | None = None
     note: str | None = None
-
-    @classmethod
-    def of(
-        cls,
-        scorer: Scorer,
-        drawn: Batch,
-        penalty: Floats,
-        dependence: Dependence,
-        multiple: float = 1.0,
-        totals: Parts | None = None,
-        by_cluster: ClusterSums | None = None,
-    ) -> Sandwich:
-        """Sum over the rows `drawn`, each of which stands for a `multiple` of rows.
-
-        `totals` and `by_cluster` are `sum_bread_and_meat` and the clusters' scores, if all rows were read for them.
-        """
-        model, factor = scorer.model, multiple if totals is None else 1.0
-        curvature, squares = totals or sum_bread_and_meat(scorer, dependence, drawn)
-        bread = factor * model.in_parameters(curvature) + np.diag(penalty)
-        meat = dependence.meat(factor * squares.total, scorer, drawn, multiple, bread, by_cluster)
-        return cls(bread, model.in_parameters(meat.variance), meat.dof, meat.n_clusters, meat.note)
+    one_way: tuple[Floats, ...] = ()
+    bread: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def with_residual_terms(self, scorer: Scorer, drawn: Batch, multiple: float) -> Sandwich:
         """Take Σwψ·∂²η/∂θ∂θᵀ from the bread, which makes it Newton's Hessian.
@@ -62,7 +123,7 @@ class Sandwich:
         That sum is noise if the model is true. If it is not, the sum can flatten the loss along some changes of the
         direction. It may only flatten it here, and only so far, so that its noise cannot make the errors small.
         """
-        if not scorer.model.curves or not self.is_regular:
+        if not scorer.model.splines or not self.is_regular:
             return self
 
         def of_chunk(chunk: Batch) -> Floats:
@@ -70,7 +131,7 @@ class Sandwich:
             return at.second_derivatives(chunk.weigh(scorer.plain_scores(chunk, at.eta)))
 
         # Only the curves have such terms, so the linear part is profiled out.
-        linear, curves = slice(scorer.model.linear.df), slice(scorer.model.linear.df, None)
+        linear, curves = slice(scorer.model.line.size), slice(scorer.model.line.size, None)
         crossed, size = self.bread[linear, curves], np.sqrt(self.bread.diagonal()[curves])
         scale, bread = np.outer(size, size), self.bread.copy()
         curvature = (bread[curves, curves] - crossed.T @ solve(bread[linear, linear], crossed, 0.0)) / scale
@@ -91,13 +152,3 @@ class Sandwich:
             return np.full(self.bread.shape, np.nan)
         divide = solver(self.bread)
         return divide(divide(self.meat if prior is None else self.meat + np.diag(prior)).T)
-
-
-def sum_bread_and_meat(scorer: Scorer, dependence: Dependence, batch: Batch) -> Parts:
-    """Return ΣwcDDᵀ for the design D, and `Dependence.sums`."""
-
-    def of_chunk(chunk: Batch) -> Parts:
-        rows = scorer.rows(chunk)
-        return Parts([gram(rows.design, np.sqrt(rows.curvature) * root(chunk.weights)), dependence.sums(rows, chunk)])
-
-    return reduce(add, map(of_chunk, batch.chunks()))

@@ -9,13 +9,12 @@ from statistics import NormalDist
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Batch
-from pysiqr._engine.rows import WhitenedRows, tangent_basis
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.bootstrap import covariance_of
-from pysiqr._inference.covariance import ParameterCovariance, unit_jacobian
+from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, tangent_basis, unit_jacobian
 
 _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlations
 
@@ -105,10 +104,10 @@ def no_effect(joint: ParameterCovariance, columns: Collection[int], hypothesis: 
     values, rows, searched = [], [identity[linear]], 0
     if joint.model.linear is not None:
         values.append((joint.model.linear * joint.scale)[np.array(joint.linear)[linear] - 1])
-    for (component, spline, link, turn), turning in zip(joint.places(), joint.turning, strict=True):
-        in_index = np.array(turning[1:]) - 1 if turning else np.flatnonzero(component.beta)
+    for (term, spline, link, turn), turning in zip(joint.places(), joint.turning, strict=True):
+        in_index = np.array(turning[1:]) - 1 if turning else np.flatnonzero(term.beta)
         if not (tested := np.isin(in_index, wanted)).all():
-            values.append((component.beta * joint.scale)[in_index[tested]])
+            values.append((term.beta * joint.scale)[in_index[tested]])
             rows.append(identity[turn][1:][np.flatnonzero(tested)])
             continue
         # A penalised link has only so many shapes that the data determine: test the largest.
@@ -116,7 +115,7 @@ def no_effect(joint: ParameterCovariance, columns: Collection[int], hypothesis: 
         curve = spline.basis.at(spline.basis.knots).design().T
         curve -= curve.mean(axis=0)
         spread = curve @ joint.cov[link, link] @ curve.T
-        shapes = np.linalg.eigh(np.nan_to_num(spread))[1][:, -max(round(component.df - 1), 1) :].T @ curve
+        shapes = np.linalg.eigh(np.nan_to_num(spread))[1][:, -max(round(term.df - 1), 1) :].T @ curve
         values.append(shapes @ spline.coefficients)
         rows.append(shapes @ identity[link])
     restrictions = np.vstack(rows)
@@ -155,7 +154,7 @@ def same_direction(
     if any(each.direction_errors and each.direction_errors.replicates is not None for each in estimates):
         covariances = [covariance_of(differences.T)]
     else:
-        covariances = dependence.variances(dependence.influence_sums(differences, Batch.of_weights(rows)))
+        covariances = dependence.variances(dependence.influence_sums(differences, rows))
     dof = min(estimate.joint.test_dof for estimate in estimates if estimate.joint is not None)
     return joint_test(
         "the quantiles share one direction", np.diff(directions @ basis, axis=0).ravel(), covariances, dof

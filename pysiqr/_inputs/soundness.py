@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pysiqr._engine.rows import Blocks, Rows, tangent_basis, ways_of
+from pysiqr._engine.rows import Blocks, Rows, ways_of
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.arguments import check_size
@@ -16,10 +16,9 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.messages import abridged, listing
-from pysiqr._numerics.arrays import Floats, Ints, spread_positions
+from pysiqr._numerics.arrays import Floats, Ints, spread_positions, tangent_basis
 from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
-from pysiqr._numerics.response import Response
-from pysiqr._numerics.support import SHARED_ROWS
+from pysiqr._numerics.response import SHARED_ROWS, Response
 from pysiqr.exceptions import (
     CollinearityWarning,
     ExtremeQuantileWarning,

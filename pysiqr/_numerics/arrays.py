@@ -26,6 +26,20 @@ def unit(vector: Floats) -> Floats:
     return scaled * (np.sign(scaled[scaled.nonzero()[0][0]]) / np.sqrt(scaled @ scaled))
 
 
+def unit_jacobian(vector: Floats) -> Floats:
+    """Return the derivative of vector/‖vector‖."""
+    length = np.linalg.norm(vector)
+    return (np.eye(len(vector)) - np.outer(vector, vector) / length**2) / length
+
+
+def tangent_basis(direction: Floats, axes: Floats | None = None) -> Floats:
+    """Return orthonormal columns perpendicular to a unit vector, by a Householder reflection; or `axes` times them."""
+    axes = np.eye(len(direction)) if axes is None else axes
+    v = direction.copy()
+    v[0] += 1.0 if v[0] >= 0 else -1.0
+    return axes[:, 1:] - (axes @ v / abs(v[0]))[:, None] * v[1:]
+
+
 def block_diagonal(blocks: list[Floats]) -> Floats:
     """Set matrices along a diagonal, in a tenth of SciPy's time for small ones."""
     matrix = np.zeros((sum(map(len, blocks)), sum(block.shape[1] for block in blocks)))

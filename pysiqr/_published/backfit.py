@@ -86,7 +86,7 @@ def fit_backfit(
     warnings += checks.weak_quantile_index(link.knots, link.y, link.values, tau, h, len(beta))
     nearby = NearbyRefit(rows, path.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
     return Estimate(
-        predictor=Model.of_curve(path.beta, link, rows),
+        model=Model.of_curve(path.beta, link, rows),
         loss=Quantile.at(tau),
         h=h,
         iterations=path.iterations,

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.dependent_rows import NOTABLE
 from pysiqr._engine.fitting.driver import solve
+from pysiqr._engine.fitting.tuning import NOTABLE
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.losses.composite import optimal_weights
-from pysiqr._engine.rows import Rows, WhitenedRows, tangent_basis
+from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference.estimate import Estimate
-from pysiqr._numerics.arrays import Floats, Ints, typical_size
+from pysiqr._numerics.arrays import Floats, Ints, tangent_basis, typical_size
 from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
 from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.linear_quantile import regress_quantile
@@ -38,7 +38,7 @@ class Pieces:
     def of(cls, rows: Rows, pilot: Estimate) -> Pieces:
         """Cut at every turn of the pilot's link, then merge the pieces that are too slight or too small."""
         order = np.argsort(project(rows.X, pilot.beta), kind="stable")
-        fitted = pilot.predictor.at(rows.X)[order]
+        fitted = pilot.model.at(rows.X)[order]
         least = _LEAST_SIGNAL * (SD_OVER_MAD * typical_size(rows.y[order] - fitted)) ** 2
         moves = np.flatnonzero(np.diff(fitted))
         rises = np.diff(fitted)[moves] > 0

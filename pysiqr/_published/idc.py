@@ -14,10 +14,10 @@ import scipy
 
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Blocks, Rows, WhitenedRows, tangent_basis
+from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.estimate import Estimate, on_index
-from pysiqr._numerics.arrays import Floats, unit
+from pysiqr._numerics.arrays import Floats, tangent_basis, unit
 from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, lines_of, local_linear
 from pysiqr._numerics.links import Curve, knots_and_widths
 from pysiqr._numerics.matrices import project
@@ -380,7 +380,7 @@ def _with_link(
     warnings += checks.wrong_direction(rows, beta, 0.5, cause, "idc_ls")
     warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
     return {
-        "predictor": Model.of_curve(beta, link, rows),
+        "model": Model.of_curve(beta, link, rows),
         "loss": SquaredError(),
         "h": h,
         "smoother": partial(on_index, partial(smooth, h=h)),

@@ -61,7 +61,7 @@ def fit_by_copula(
     pilot = NearbyRefit(rows, pieces.beta, loss) if pieces else None
     advice = "The index may be weak, or its columns discrete."
     return CompositeEstimate(
-        predictor=Model.of_curve(beta, smoother(u, rows.y), rows),
+        model=Model.of_curve(beta, smoother(u, rows.y), rows),
         loss=loss,
         h=h,
         iterations=found.iterations,

@@ -15,9 +15,10 @@ import numpy as np
 
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.losses.quantile import hall_sheather
-from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
+from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats, thin
@@ -82,9 +83,9 @@ def fit_line(rows: Rows, tau: float, intercept: bool, offsets: Floats) -> Estima
     domain = Domain.of(thin(u), None, u.min(), u.max()) if slopes.any() else Domain((-1.0, 1.0))
     basis = SplineBasis(np.array(domain.ends))
     link = SplineLink(basis, coefficients[0] + basis.greville, domain.ends, domain.pivots)
-    line = FittedTerm(np.pad(slopes, (0, len(offsets) - len(slopes))), link, df=1.0 + intercept)
+    line = FittedCurve(np.pad(slopes, (0, len(offsets) - len(slopes))), link, df=1.0 + intercept)
     return Estimate(
-        predictor=Model((line,), offsets if offsets.any() else None),
+        model=Model.of((line,), offsets if offsets.any() else None),
         loss=Quantile.at(tau),
         h=math.inf,
         iterations=1,

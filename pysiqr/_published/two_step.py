@@ -13,21 +13,19 @@ from pysiqr._engine.losses.quantile import QuantileScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Linear
-from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference import diagnostics
-from pysiqr._inference.covariance import DirectionErrors, unit_jacobian
+from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.profile import NearbyRefit
-from pysiqr._inference.sandwich import Sandwich
-from pysiqr._inference.scorer import Scorer, leverages
-from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, thin, unit
+from pysiqr._inference.sandwich import Scorer, leverages
+from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, thin, unit, unit_jacobian
 from pysiqr._numerics.linear_quantile import regress_quantile
 from pysiqr._numerics.links import UNBOUNDED, Curve, LocalCurve, local_curve, quantile_curve
 from pysiqr._numerics.matrices import gram, project
+from pysiqr._numerics.response import bounds_of
 from pysiqr._numerics.smoother import local_spread
-from pysiqr._numerics.support import bounds_of
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE, plug_in_bandwidth, robust_bandwidth
 from pysiqr._published.composite import composite_link
@@ -132,7 +130,7 @@ def fit_two_step(
     u, y = thin(u, 50_000), thin(rows.y, 50_000)
     warnings += direction.warnings + checks.weak_quantile_index(u, y, link.value(u), tau, h, len(direction.beta))
     return Estimate(
-        predictor=Model.of_curve(direction.beta, link, rows),
+        model=Model.of_curve(direction.beta, link, rows),
         loss=Quantile.at(tau),
         h=h,
         iterations=1,
@@ -180,7 +178,7 @@ def line_sandwich(
         cov = np.full((p + 1, p + 1), np.nan)
         return LineSandwich(cov, diagnostics.sandwich_warnings(cov, p, effective, tau))
     scorer, batch = found
-    sandwich = Sandwich.of(scorer, replace(batch, cluster_ids=rows.cluster_ids), np.zeros(p + 1), dependence)
+    sandwich = dependence.sandwich(scorer, replace(batch, cluster_ids=rows.cluster_ids), np.zeros(p + 1))
     to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
     if intercept:
         cov = to @ sandwich.covariance() @ to.T
@@ -213,7 +211,7 @@ def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Score
     inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
     batch = replace(plain, spread=local_spread(u, residuals).value(u))
     scores = QuantileScores.of(tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
-    model = WorkingModel(Linear.flat(0.0, range(len(columns) - 1)))
+    model = Model(line=Linear.flat(0.0, range(len(columns) - 1)))
     return None if scores is None else (Scorer(model, scores, inverse, weighted=False), batch)
 
 

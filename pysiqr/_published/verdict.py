@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from pysiqr._engine.rows import WhitenedRows, tangent_basis
+from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.estimate import AnyEstimate, Estimate
-from pysiqr._numerics.arrays import Floats, check_loss
+from pysiqr._numerics.arrays import Floats, check_loss, tangent_basis
 from pysiqr._numerics.matrices import project
 from pysiqr._published.checks import start_search
 from pysiqr.exceptions import Warnings, WeakIndexWarning
@@ -55,7 +55,7 @@ def wrong_by_loss(
     """
 
     def loss(fit: Estimate) -> float:
-        return check_loss(rows.y - fit.predictor.at_rows.at(rows.X), tau)
+        return check_loss(rows.y - fit.model.at_rows.at(rows.X), tau)
 
     def is_worse(_: float) -> bool:
         limit = loss(estimate) / _LOSS_RATIO

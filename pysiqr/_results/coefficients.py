@@ -20,7 +20,7 @@ _LEVEL = 0.95
 
 def betas(fit: Fit) -> pd.DataFrame:
     """Return a row for the direction of each index."""
-    components = fit.estimate.predictor.components
+    components = fit.estimate.model.terms
     directions = [
         fit.as_shown(c.beta) for c in components if fit.structure.terms and (c.is_index or c is components[0])
     ]
@@ -50,7 +50,7 @@ def conf_int(fit: Fit, level: float) -> pd.DataFrame:
 
 def linear(fit: Fit) -> pd.Series:
     """Return the coefficients of the linear terms."""
-    linear, offsets = fit.estimate.predictor.linear, fit.structure.offsets
+    linear, offsets = fit.estimate.model.linear, fit.structure.offsets
     if linear is None:
         return _by_linear_column(fit, np.empty(0), "linear")
     is_offset = np.isin(list(fit.structure.linear), offsets)  # an offset adds 1 to its column's coefficient
@@ -71,7 +71,7 @@ def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
 
 def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
     """Return the estimates for the levels of each fixed effect, as differences from its first."""
-    formula, predictor, found = fit.coding.formula, fit.estimate.predictor, {}
+    formula, predictor, found = fit.coding.formula, fit.estimate.model, {}
     if formula is None:
         return {}
     for name, term in formula.fixed_effects.items():
@@ -111,7 +111,7 @@ def coefficient_table(fit: Fit) -> pd.DataFrame:
 
 def terms(fit: Fit) -> pd.DataFrame:
     """Return each term's degrees of freedom, and its share of the variance."""
-    components, formula = fit.estimate.predictor.components, fit.coding.formula
+    components, formula = fit.estimate.model.terms, fit.coding.formula
     components = components if fit.structure.terms else ()
     count = sum(component.is_index for component in components)
     labels = [f"index {k + 1}" if count > 1 else "index" for k in range(count)]
@@ -128,9 +128,9 @@ def terms(fit: Fit) -> pd.DataFrame:
 def degrees_of_freedom(fit: Fit) -> float:
     """Count the degrees of freedom of the links, the directions, the linear terms and the intercept."""
     estimate, total = fit.estimate, 1.0 + len(fit.structure.linear)
-    if (units := estimate.predictor.unit_effects) is not None:
+    if (units := estimate.model.unit_effects) is not None:
         total += np.count_nonzero(~np.isnan(units.values)) - 1
-    for component in estimate.predictor.components:
+    for component in estimate.model.terms:
         df = component.df
         if np.isnan(df):  # a kernel link
             sd = estimate.h / (HALF_WIDTH_IN_SDS if fit.function == "idc_ls" else 1.0)

@@ -152,10 +152,10 @@ class QuantileFits(Mapping[float, QuantileFit]):
         return pd.DataFrame(self._quantiles(X), labels, self._labels())
 
     def _quantiles(self, X: Floats) -> Floats:
-        return sorted_quantiles([fit._record.estimate.predictor for fit in self._fits], X)
+        return sorted_quantiles([fit._record.estimate.model for fit in self._fits], X)
 
     def _lazy_quantiles(self, X_new: Any, Z: Any, interval: str | None) -> Any:
-        first, predictors = self._fits[0], [fit._record.estimate.predictor for fit in self._fits]
+        first, predictors = self._fits[0], [fit._record.estimate.model for fit in self._fits]
         if first._record.columns.has_selection:
             raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
         predict = partial(predict_quantiles, first._record.coding, predictors, self._labels())

@@ -256,7 +256,7 @@ class PredictiveDistribution:
     def _spread_direction(self) -> Floats:
         if not isinstance(model := without_masses(self._model.response), LocationScale):
             raise NotAvailableError("The spread of these counts follows from their mean, so it has no separate index.")
-        first = model.scale.predictor.components[0]
+        first = model.scale.predictor.terms[0]
         low, high = first.link.value(np.array(first.link.domain.ends))
         return np.copysign(1.0, high - low) * first.beta / (np.linalg.norm(first.beta) or 1.0) + 0.0
 

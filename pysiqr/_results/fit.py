@@ -789,17 +789,17 @@ class SingleIndexFit:
         if self._record.is_lazy:
             sample = self._record.sample
             return PlottedRows.of(
-                self._record.estimate.predictor, sample.take(spread_positions(len(sample.y), _PLOTTED_ROWS))
+                self._record.estimate.model, sample.take(spread_positions(len(sample.y), _PLOTTED_ROWS))
             )
-        rows, predictor = self._record.rows, self._record.estimate.predictor
-        is_plain = len(predictor.components) == 1 and (predictor.is_link_alone or predictor.response == "identity")
+        rows, predictor = self._record.rows, self._record.estimate.model
+        is_plain = len(predictor.terms) == 1 and (predictor.is_link_alone or predictor.response == "identity")
         is_plain = is_plain and predictor.follow_up is None
         if not is_plain or transformed_covariate(predictor, self._record.coding) is not None:
             return PlottedRows.of(predictor, self._record.held_design or self._record.sample)  # these need the columns
         return PlottedRows([self._record.index], rows.y, self._record.fitted, rows.weights, rows.frequency)
 
     def _ribbon(self, level: float) -> Ribbon:
-        X, predictor = self._record.sample.X, self._record.estimate.predictor
+        X, predictor = self._record.sample.X, self._record.estimate.model
         lower, upper = forecasts.interval_at_sample(self._record, check_fraction(level, "prediction_interval"))
         return Ribbon.of_rows(predictor.indexes(X)[0], lower, upper)
 

@@ -49,7 +49,7 @@ def _response_model(fit: Fit) -> ResponseModel:
 
 
 def _fit_intervals(fit: Fit) -> KeptIntervals:
-    design, predictor = fit.held_design or fit.sample, fit.estimate.predictor
+    design, predictor = fit.held_design or fit.sample, fit.estimate.model
     rows = design.rows()
     if fit.structure.units is not None:
         return KeptIntervals(ABSORBED.format(what="prediction intervals and distributions"))
@@ -81,7 +81,7 @@ def kept_intervals(
     if np.ndim(levels) != 1:
         raise TypeError(f"interval_levels must be a list of levels, such as [0.8, 0.95]; got {levels!r}.")
     levels = [check_fraction(level, "each of interval_levels") for level in levels]
-    if not levels and fit.estimate.predictor.follow_up is None:  # survival curves need no folds
+    if not levels and fit.estimate.model.follow_up is None:  # survival curves need no folds
         return KeptIntervals(_NOT_SAVED)
     if fit.is_loaded and fit.intervals:
         return replace(fit.intervals, bands=bands_of(levels))
@@ -97,7 +97,7 @@ def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
     """Return the distribution of a new response at new rows, or at the training rows."""
     refuse_lone_linear_columns(X_new, Z)
     rows = rows_to_predict(fit, None, None) if X_new is None else None
-    model = Forecaster(fit.coding, fit.estimate.predictor, _response_model(fit))
+    model = Forecaster(fit.coding, fit.estimate.model, _response_model(fit))
     if rows is None:
         return model.of_new_rows(X_new, Z)
     return PredictiveDistribution(model, *rows, fit.rows.y.copy, model.trials((fit.held_design or fit.sample).table))
@@ -105,17 +105,17 @@ def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
 
 def interval_at_sample(fit: Fit, level: float) -> tuple[Floats, Floats]:
     """Return the ends of the prediction intervals at the rows of the fit's sample, for a plot."""
-    model = Forecaster(fit.coding, fit.estimate.predictor, _response_model(fit))
+    model = Forecaster(fit.coding, fit.estimate.model, _response_model(fit))
     rows = model.response.at(fit.sample.X, model.trials(fit.sample.table))
     return rows.quantile(np.array((1 - level) / 2)), rows.quantile(np.array((1 + level) / 2))
 
 
 def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any, Z: Any) -> Values:
     """Return `QuantileFits.cdf` for fits that have no distribution. It is NaN beyond the end of any follow-up."""
-    (X, labels), predictor = rows_to_predict(central, X_new, Z), central.estimate.predictor
+    (X, labels), predictor = rows_to_predict(central, X_new, Z), central.estimate.model
     y = central.rows.y if X_new is None and y is None else new_responses(central.coding, X_new, y, len(X), labels)
     # A quantile beyond follow-up is not used, so it calls for no warning.
-    predictors = [replace(fit.estimate.predictor, follow_up=None) for fit in fits]
+    predictors = [replace(fit.estimate.model, follow_up=None) for fit in fits]
     if central.columns.has_selection:  # each level has other columns
         columns = [
             sorted_quantiles([p], rows_to_predict(fit, X_new, Z)[0]) for p, fit in zip(predictors, fits, strict=True)

@@ -26,15 +26,13 @@ class IdcFit(SingleIndexFit):
     """
 
     def __init__(self, record: Fit) -> None:
-        self._loss_name = "Squared error" if record.estimate.predictor.response == "identity" else "Mean deviance"
+        self._loss_name = "Squared error" if record.estimate.model.response == "identity" else "Mean deviance"
         super().__init__(record)
 
     @property
     def family(self) -> str:
         """The family that was fitted: "gaussian", "binomial" or "poisson"."""
-        return next(
-            name for name, response in RESPONSES.items() if response == self._record.estimate.predictor.response
-        )
+        return next(name for name, response in RESPONSES.items() if response == self._record.estimate.model.response)
 
     def _divisor(self) -> float:
         """Return the first coefficient, with a warning if it is near zero."""
@@ -85,7 +83,7 @@ class IdcFit(SingleIndexFit):
         return self._mean_error
 
     def _heading(self) -> str:
-        return _HEADINGS[self._record.estimate.predictor.response]
+        return _HEADINGS[self._record.estimate.model.response]
 
     def _loss_line(self) -> str:
         return f"Model MSE: {r_number(self.MSE)}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysiqr._engine.model import FittedTerm
+from pysiqr._engine.terms import Term
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_count, check_fraction
 from pysiqr._inputs.lazy_pandas import pd
@@ -39,9 +39,9 @@ def index_weights(fit: Fit, level: float, term: int) -> pd.DataFrame:
     return pd.DataFrame({"estimate": weights, "se": se, "lower": lower, "upper": upper}, [labels[k] for k in columns])
 
 
-def index_of(fit: Fit, term: int) -> tuple[FittedTerm, list[int]]:
+def index_of(fit: Fit, term: int) -> tuple[Term, list[int]]:
     """Return an index by its place among the fitted ones, and its columns."""
-    indices = [each for each in fit.estimate.predictor.components if each.is_index and each.beta.any()]
+    indices = [each for each in fit.estimate.model.terms if each.is_index and each.beta.any()]
     if not indices or fit.function == "rq":
         raise NotAvailableError("This model has no index, so it has no weights. Use effects().")
     if check_count(term, "term", 0) >= len(indices):
@@ -50,7 +50,7 @@ def index_of(fit: Fit, term: int) -> tuple[FittedTerm, list[int]]:
     return indices[term], min((list(each) for each in fit.structure.indices if used.issubset(each)), key=len)
 
 
-def _rise(index: FittedTerm) -> float:
+def _rise(index: Term) -> float:
     """Return how much a link rises over the middle half of the rows, or over all if those have one index."""
     domain = index.link.domain
     inner, outer = (np.diff(index.link.value(np.clip(ends, *domain.ends))) for ends in (domain.pivots, domain.ends))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.bootstrap import covariance_of
@@ -286,4 +285,4 @@ def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[lis
         for level in errors
     ]
     dependence = fits[0]._record.dependence
-    return dependence.variances(dependence.influence_sums(np.vstack(influences), Batch.of_weights(rows))), dof
+    return dependence.variances(dependence.influence_sums(np.vstack(influences), rows)), dof

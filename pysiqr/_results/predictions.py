@@ -20,9 +20,8 @@ from pysiqr._inputs.messages import announce
 from pysiqr._inputs.tables import is_dask
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import working_residuals
+from pysiqr._numerics.response import Support, working_residuals
 from pysiqr._numerics.rstream import RStream
-from pysiqr._numerics.support import Support
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import ABSORBED, Fit
 from pysiqr._results.row_values import Values, extrapolation, indexes_within, labelled, predict_lazily, predict_rows
@@ -38,7 +37,7 @@ def per_row(fit: Fit, part: str) -> Values | LazyValues:
     """Return the training rows' ``index``, ``yhat``, ``residuals`` or ``y``: lazily, if they are on Dask."""
     name = fit.coding.response if part == "y" else part
     if fit.on_dask is not None:
-        return fit.on_dask.per_row(partial(_of_block, part, fit.estimate.predictor), name)
+        return fit.on_dask.per_row(partial(_of_block, part, fit.estimate.model), name)
     if fit.is_lazy:
         raise NotAvailableError("A pickled fit does not refer to its Dask data. Use fit.predict(data).")
     rows = fit.rows
@@ -68,7 +67,7 @@ def refuse_lone_linear_columns(X_new: Any, Z: Any) -> None:
 
 def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) -> Values | pd.DataFrame | LazyValues:
     """Return the model's value at new rows or at the training rows, with any confidence intervals."""
-    predictor = fit.estimate.predictor
+    predictor = fit.estimate.model
     if is_dask(X_new):
         return predict_lazily(partial(predict_rows, fit.coding, predictor), fit.coding, X_new, Z, interval)
     refuse_lone_linear_columns(X_new, Z)
@@ -88,9 +87,9 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
 def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
     """Return the derivative of each row's prediction in each column."""
     X, labels = rows_to_predict(fit, X_new, Z)
-    X, columns, predictor = np.asarray(X[:]), np.array(fit.structure.fitted_columns), fit.estimate.predictor
+    X, columns, predictor = np.asarray(X[:]), np.array(fit.structure.fitted_columns), fit.estimate.model
     slopes = np.zeros((len(X), len(columns))) + (0.0 if predictor.linear is None else predictor.linear[columns])
-    for component, u in zip(predictor.components, indexes_within([predictor], X)[0], strict=True):
+    for component, u in zip(predictor.terms, indexes_within([predictor], X)[0], strict=True):
         slopes += component.slopes(X, u, columns)
     slopes *= np.where(np.isnan(X).any(axis=1), np.nan, predictor.sensitivity(X))[:, None]
     names = labels_of(fit.coding)
@@ -103,7 +102,7 @@ def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:
         points = np.asarray(u, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"u must hold real numbers, values of the index; got {u!r}.") from None
-    curve, flat = fit.estimate.predictor.link, points.ravel()
+    curve, flat = fit.estimate.model.link, points.ravel()
     announce(extrapolation(curve.domain.beyond(flat)))
     values = curve.slope(flat) if derivative else curve.value(flat)
     return labelled(values, u.index, "link") if is_series(u) else values.reshape(points.shape)[()]
@@ -111,7 +110,7 @@ def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:
 
 def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataFrame:
     """Return one term's curve on a grid, with its confidence band."""
-    joint, components, level = fit.joint, fit.estimate.predictor.components, check_fraction(level, "level")
+    joint, components, level = fit.joint, fit.estimate.model.terms, check_fraction(level, "level")
     if check_count(term, "term", 0) >= len(components):
         raise ValueError(f"term must be below {len(components)}, the number of links; got {term}.")
     beta, link = components[int(term)].beta, components[int(term)].link
@@ -128,7 +127,7 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
         if simultaneous
         else critical_value(level, joint.dof)
     )
-    predictor = fit.estimate.predictor
+    predictor = fit.estimate.model
     support, unbounded = predictor.support if predictor.is_link_alone else Support(), link.value(grid)
     unbounded += predictor.constant_of(components[int(term)])
     band = pd.DataFrame({"fit": support.hold(unbounded), "se": se})
@@ -139,9 +138,9 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
 
 def band_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
     """Return the spread of the first link at each row, over resamples of pairs of index and response."""
-    if fit.estimate.predictor.response != "identity" or fit.estimate.predictor.follow_up is not None:
+    if fit.estimate.model.response != "identity" or fit.estimate.model.follow_up is not None:
         raise NotAvailableError("The bootstrap band is for a plain response. For this fit, use link_band().")
-    if fit.estimate.predictor.components[0].by is not None:
+    if fit.estimate.model.terms[0].by is not None:
         raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
     if not fit.estimate.beta.any():
         raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
@@ -154,5 +153,5 @@ def _partial_response(fit: Fit) -> Floats:
     rows = fit.rows
     if fit.held_fitted is None:
         return rows.y
-    residuals = working_residuals(fit.estimate.predictor.response, rows.y, fit.fitted)
+    residuals = working_residuals(fit.estimate.model.response, rows.y, fit.fitted)
     return residuals + fit.estimate.link.value(fit.index)

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting.linear_fit import linear_regression
+from pysiqr._engine.fitting.driver import linear_regression
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
@@ -30,7 +29,7 @@ def losses(fit: Fit) -> tuple[float, float]:
         blocks, estimate = fit.all_rows or fit.sample.rows(), fit.estimate
         moments = fit.moments if fit.moments and not isinstance(blocks, Rows) else blocks.total(Rows.moments)
         with reporting(fit.spec.progress):
-            models = estimate.predictor.at_rows, linear_regression(blocks, moments, fit.structure, estimate.loss)
+            models = estimate.model.at_rows, linear_regression(blocks, moments, fit.structure, estimate.loss)
             of_fit, of_line, weight = blocks.total(partial(_sum_losses, estimate.loss, models)).tolist()
         fit.losses = of_fit / weight, of_line / weight
     return fit.losses
@@ -39,13 +38,13 @@ def losses(fit: Fit) -> tuple[float, float]:
 def _sum_losses(loss: Loss, models: tuple[Model, ...], rows: Rows) -> Floats:
     """Return each model's total loss, and then the total weight."""
     sums = [loss.total(rows, model.eta(rows.X), model.response) if len(rows) else 0.0 for model in models]
-    return np.array([*sums, Batch.of_weights(rows).total_weight])
+    return np.array([*sums, rows.total_weight])
 
 
 def totals(fit: Fit) -> Totals:
     """Return the totals over all rows, which on Dask take a pass."""
     if fit.totals is None:
-        loss, predictor = fit.estimate.loss, fit.estimate.predictor
+        loss, predictor = fit.estimate.loss, fit.estimate.model
         if fit.on_dask is None:
             fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows, fit.fitted))
         else:
@@ -55,7 +54,7 @@ def totals(fit: Fit) -> Totals:
 
 def totals_without_a_pass(fit: Fit) -> Totals:
     """Return `totals` if they are known, and otherwise estimate them from the sample."""
-    sums = _sums(fit.estimate.loss, fit.estimate.predictor, fit.sample.rows())
+    sums = _sums(fit.estimate.loss, fit.estimate.model, fit.sample.rows())
     return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
 
 
@@ -73,7 +72,7 @@ def _sums(loss: Loss, predictor: Model, rows: Rows, fitted: Floats | None = None
 
 
 def _totals_from(fit: Fit, sums: Floats) -> Totals:
-    loss, predictor = fit.estimate.loss, fit.estimate.predictor
+    loss, predictor = fit.estimate.loss, fit.estimate.model
     error, likelihood = sums[:2] / sums[2]
     if predictor.follow_up is not None:  # censored residuals are not errors
         error = 2 * losses(fit)[0]
@@ -91,6 +90,6 @@ def criterion(fit: Fit, is_bayesian: bool) -> float:
     found = totals(fit)
     if np.isnan(found.log_likelihood):
         raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
-    is_normal = fit.estimate.predictor.response == "identity" and fit.estimate.loss.power == 2
+    is_normal = fit.estimate.model.response == "identity" and fit.estimate.loss.power == 2
     cost = float(np.log(found.count)) if is_bayesian else 2.0
     return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)

@@ -75,7 +75,7 @@ class QuantileFit(SingleIndexFit):
             In units of y.
         """
         X, labels = rows_to_predict(self._record, X_new, Z)
-        ends = self._record.estimate.predictor.follow_up
+        ends = self._record.estimate.model.follow_up
         return labelled(np.full(len(X), np.inf) if ends is None else ends.at(X), labels, "follow_up")
 
     @property

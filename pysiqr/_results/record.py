@@ -172,7 +172,7 @@ class Fit:
             columns=source.columns,
             structure=source.structure,
             estimate=estimate,
-            covariances=np.array([source.moments.scatter[:-1, :-1] @ c.beta for c in estimate.predictor.components]),
+            covariances=np.array([source.moments.scatter[:-1, :-1] @ c.beta for c in estimate.model.terms]),
             n_obs=source.moments.rows,
             n_omitted=source.n_omitted,
             n_idle=source.n_idle,
@@ -197,7 +197,7 @@ class Fit:
         blocks = ArrayBlocks(design, 1, source.n_jobs)
         along = design.along(blocks.per_row(lambda X: project(X, estimate.beta)))
         self.held_rows = Design(**vars(along), coding=self.coding, labels=design.labels)
-        self.held_fitted = None if estimate.predictor.is_link_alone else blocks.per_row(estimate.predictor.at)
+        self.held_fitted = None if estimate.model.is_link_alone else blocks.per_row(estimate.model.at)
         if copies_X or source.is_small:
             self.held_design = source.copied_design
         else:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SAME_LEVEL, check_count, check_taus
@@ -80,14 +79,14 @@ def cv_loss(fit: Fit, folds: int) -> float:
         raise ValueError(
             f"folds must be from 2 to {most}, the number of {'clusters' if fit.n_clusters else 'rows'}; got {folds}."
         )
-    if fit.estimate.predictor.follow_up is not None:
+    if fit.estimate.model.follow_up is not None:
         raise NotAvailableError(
             "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
         )
     if fit.structure.units is not None:
         raise NotAvailableError(ABSORBED.format(what="cross-validation"))
     rows, eta = predict_held_out(fit, count)
-    return fit.estimate.loss.total(rows, eta, fit.structure.response) / Batch.of_weights(rows).total_weight
+    return fit.estimate.loss.total(rows, eta, fit.structure.response) / rows.total_weight
 
 
 def predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
@@ -105,5 +104,5 @@ def predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
             training = replace(design.take(rest), extras={key: values[rest] for key, values in design.extras.items()})
             results = fit.estimate_all(ArrayBlocks(training, 1, spec.n_jobs), spec)
             source, estimate = results[0 if fit.tau is None else spec.taus.index(fit.tau)]
-            eta[folds == fold] = estimate.predictor.eta(rows.X[np.ix_(folds == fold, source.columns.positions)])
+            eta[folds == fold] = estimate.model.eta(rows.X[np.ix_(folds == fold, source.columns.positions)])
     return rows, eta

@@ -48,7 +48,7 @@ def indexes_within(predictors: Sequence[Model], X: Floats) -> list[list[Floats]]
     outside = [
         c.link.domain.beyond(u)
         for p, values in zip(predictors, indexes, strict=True)
-        for c, u in zip(p.components, values, strict=True)
+        for c, u in zip(p.terms, values, strict=True)
     ]
     announce(extrapolation(np.any(outside, axis=0)))
     for predictor, values in zip(predictors, indexes, strict=True):

@@ -229,11 +229,11 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
 
 def _censoring_notes(fit: Fit) -> Iterator[str]:
     """Say how many rows are censored, and what that depends on."""
-    if fit.estimate.predictor.follow_up is None:
+    if fit.estimate.model.follow_up is None:
         return
-    n, count = fit.n_obs, fit.estimate.predictor.follow_up.n_censored
+    n, count = fit.n_obs, fit.estimate.model.follow_up.n_censored
     yield "Censored on the right" + ("" if count is None else f": {count} of {n} rows ({count / n:.0%})")
-    causes = " and ".join(_cause(fit, split) for split in fit.estimate.predictor.follow_up.splits)
+    causes = " and ".join(_cause(fit, split) for split in fit.estimate.model.follow_up.splits)
     yield f"The censoring was found to depend on {causes or 'neither a factor nor the index'}"
 
 

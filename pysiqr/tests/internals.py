@@ -7,19 +7,18 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.fitting import all_rows, data, descent, driver, linear_fit, model_choice, tuning
+from pysiqr._engine.fitting import all_rows, data, descent, driver, model_choice, tuning
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.descent import sum_batch
 from pysiqr._engine.fitting.tuning import choose_smoothing
 from pysiqr._engine.losses import Quantile, SquaredError
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, crossed_ids, nested_ids
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import Index, Linear
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Index
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.dependence.clustered import sum_by_cluster
-from pysiqr._inference.sandwich import Sandwich
-from pysiqr._inference.scorer import Scorer
+from pysiqr._inference.sandwich import Scorer
 from pysiqr._numerics.positive_definite import solve
 
 
@@ -66,7 +65,7 @@ def _line_along(X, y, beta, size):
     """Return rows, and a model with a straight link of `size` B-splines along Xβ."""
     batch, p = Batch(np.vstack([np.ones(len(y)), X.T]), y), len(beta)
     term = Index.line(np.arange(p + 1), np.append(0.0, beta), np.eye(p + 1)[:, 1:], 1.0)
-    return batch, WorkingModel(Linear.flat(), (replace(term, n_splines=size),)).place_knots(batch)
+    return batch, Model((replace(term, n_splines=size),)).place_knots(batch)
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ def curved_model(X, y, beta, size, tau):
     model = model.moved(0.3 * np.random.default_rng(0).normal(size=model.size))
     family = SquaredError() if tau is None else Quantile.at(tau)
     return Derivatives(
-        eta=lambda step: model.moved(step).predict(batch.columns),
+        eta=lambda step: model.moved(step).linearise(batch.columns).eta,
         loss=lambda step: sum_batch(model.moved(step), family, batch).value,
         jacobian=model.linearise(batch.columns).jacobian().T,
         scores=[sum_batch(model, family, batch, with_hessian=wanted).score for wanted in (True, False)],
@@ -113,9 +112,9 @@ def link_at_fixed_direction(X, y, beta, size, tau=None):
     sums = total(fit.model)
     model = choose_smoothing(fit.model, sums, sums.dispersion)
     model = descent.descend(total, model, sums, 1000, 0.0).model
-    term, width = model.curves[0], None if tau is None else fit.loss.width
-    u, fitted = term.beta @ batch.columns, model.predict(batch.columns)
-    return FixedLink(u, term.basis.knots, term.smoothing, term.link_df, width, fitted)
+    term, width = model.splines[0], None if tau is None else fit.loss.width
+    u, fitted = term.alpha @ batch.columns, model.linearise(batch.columns).eta
+    return FixedLink(u, term.basis.knots, term.smoothing, term.df, width, fitted)
 
 
 @dataclass(frozen=True)
@@ -142,26 +141,24 @@ def sandwich_at_fixed_direction(X, y, beta, size, smoothing, shown, weights=None
     ids, clusters = (None, None) if ids is None else np.unique(ids, return_inverse=True)
     batch, model = _line_along(X, y, beta, size)
     batch, family = replace(batch, weights=weights, clusters=clusters, cluster_ids=ids), SquaredError()
-    model = model.with_curve(replace(model.curves[0].held(), smoothing=smoothing))
+    model = model.with_term(replace(model.splines[0].held(), smoothing=smoothing))
     for _ in range(2):  # the second Newton step removes the solver's ridge
         sums, (gradient, penalty) = sum_batch(model, family, batch), model.penalty()
         information = sums.hessian + np.diag(penalty)
         model = model.moved(np.linalg.solve(information, sums.score - gradient))
-    scores = family.row_scores(y - model.predict(batch.columns), np.zeros(len(y)), batch)
+    scores = family.row_scores(y - model.linearise(batch.columns).eta, np.zeros(len(y)), batch)
     to = model.to_parameters
     scorer = Scorer(model, scores, None)
-    plain = Sandwich.of(scorer, batch, penalty, dependence)
+    plain = dependence.sandwich(scorer, batch, penalty)
     if clusters is not None:
         sums = sum_by_cluster(scorer, [batch], ids)
-        plain = replace(plain, meat=dependence.between(sums.sums @ to, sums.ids, lambda sums, _: sums).variance)
+        plain = replace(plain, meat=dependence.between(sums.sums @ to, sums.ids, lambda sums, _: sums).meat)
     elif lags:
         plain = replace(plain, meat=plain.meat * (1 - lags / len(y)))
-    corrected = Sandwich.of(
-        replace(scorer, inverse=to @ np.linalg.solve(information, to.T)), batch, penalty, dependence
-    )
-    jacobian, term = model.linearise(batch.columns[:, :shown]).jacobian(), model.curves[0]
+    corrected = dependence.sandwich(replace(scorer, inverse=to @ np.linalg.solve(information, to.T)), batch, penalty)
+    jacobian, term = model.linearise(batch.columns[:, :shown]).jacobian(), model.splines[0]
     covariances = (jacobian.T @ each.covariance() @ jacobian for each in (plain, corrected))
-    return FixedSandwich(term.beta @ batch.columns, term.basis.knots, *covariances)
+    return FixedSandwich(term.alpha @ batch.columns, term.basis.knots, *covariances)
 
 
 @dataclass(frozen=True)
@@ -187,14 +184,14 @@ def additive_fit(X, Z, y, weights):
     model = descent.descend(total, model, total(model), 10, 0.0).model
     sums = total(model)
     influence = solve(descent.damped_hessian(model, sums), sums.hessian).diagonal()
-    predictor = replace(solution, fit=Candidate(model, SquaredError(), batch)).model()
+    fitted = replace(solution, fit=Candidate(model, SquaredError(), batch)).model()
     return AdditiveFit(
-        np.column_stack([term.beta @ batch.columns for term in model.curves]),
-        [term.basis.knots for term in model.curves],
-        [term.smoothing for term in model.curves],
+        np.column_stack([term.alpha @ batch.columns for term in model.splines]),
+        [term.basis.knots for term in model.splines],
+        [term.smoothing for term in model.splines],
         [2 + influence[place.bends].sum() for place in model.places],
-        predictor.linear[p:],
-        predictor.at(rows.X),
+        fitted.linear[p:],
+        fitted.at(rows.X),
     )
 
 
@@ -202,7 +199,7 @@ def forbid_shortcuts(monkeypatch):
     """Treat many columns, and a factor of many levels, like a few."""
     monkeypatch.setattr("pysiqr._numerics.compact._LEAST_SAVING", np.inf)
     monkeypatch.setattr(Quantile, "linear_floor", lambda *arguments: 0.0)
-    monkeypatch.setattr(linear_fit, "MANY_COLUMNS", np.inf)
+    monkeypatch.setattr(driver, "MANY_COLUMNS", np.inf)
 
 
 def sum_every_hessian(monkeypatch):

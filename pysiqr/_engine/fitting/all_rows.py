@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
@@ -11,19 +11,19 @@ import numpy as np
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
 from pysiqr._engine.fitting.data import Data, total_of_block
-from pysiqr._engine.fitting.dependent_rows import scaled_up
 from pysiqr._engine.fitting.descent import Sums, descend_in_passes, sum_batch, tolerances_for_many_rows
 from pysiqr._engine.fitting.model_choice import straight_links
-from pysiqr._engine.fitting.solution import Solution
-from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, tuned
+from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, scaled_up, tuned
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
 from pysiqr._engine.panel import UnitEffects
-from pysiqr._engine.passes import Passes, run_passes
-from pysiqr._engine.rows import Rows
-from pysiqr._engine.terms import Linear
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.rows import Passes, Rows, run_passes
+from pysiqr._engine.terms import FittedCurve, Linear, Spline
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, thin
+from pysiqr._numerics.links import Domain, Lattice, widened_range
 from pysiqr._numerics.matrices import is_compact, project, row_groups, rows_of
+from pysiqr._numerics.response import Support, bounds_of, mass_points, with_masses
 from pysiqr._numerics.spline import IndexSpline, column_sums
 from pysiqr._numerics.weighted import Distribution
 from pysiqr._numerics.work import checkpoint
@@ -34,27 +34,27 @@ _TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw
 _CELLS = 500_000  # so much of X stays in the cache between its two readings, and long calls let other threads run
 
 
-def inner_cells(model: WorkingModel, batch: Batch) -> list[Ints]:
+def inner_cells(model: Model, batch: Batch) -> list[Ints]:
     """Return for each term the first and the last cell between its knots that is not in a tail of the index."""
     shares = [_TAIL, 1 - _TAIL]
-    return [t.basis.at(np.quantile(thin(t.beta @ batch.columns), shares)).cells for t in model.curves]
+    return [t.basis.at(np.quantile(thin(t.alpha @ batch.columns), shares)).cells for t in model.splines]
 
 
 def sum_scores(
-    model: WorkingModel, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Rows
+    model: Model, loss: Loss, scaling: Scaling, spread: Spread | None, inner: list[Ints] | None, block: Rows
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 
     Given the `inner_cells`, the Hessian is summed over the few rows outside them. A compact block, or a term that is
     not a plain spline, needs `sum_batch` itself, and then all rows count as outside.
     """
-    if is_compact(block.X) or not all(term.is_plain for term in model.curves):
+    if is_compact(block.X) or not all(term.is_plain for term in model.splines):
         return total_of_block(partial(sum_batch, model, loss, with_hessian=inner is not None), scaling, spread, block)
     splines = [
-        IndexSpline(term.basis, term.coefficients, term.beta[0], term.beta[1:] / scaling.scale, scaling.centre)
-        for term in model.curves
+        IndexSpline(term.basis, term.coefficients, term.alpha[0], term.alpha[1:] / scaling.scale, scaling.centre)
+        for term in model.splines
     ]
-    has_linear, linear = model.linear.df > 1, model.linear.on_all(len(scaling.scale) + 1)
+    has_linear, linear = model.line.size > 1, model.line.on_all(len(scaling.scale) + 1)
     outer = np.zeros(len(block), dtype=bool)
 
     def sum_part(part: slice) -> Sums:
@@ -62,13 +62,13 @@ def sum_scores(
         rows = block.take(part)
         batch = scaling.batch(rows, with_columns=False)
         if spread is not None:
-            batch = replace(batch, spread=spread.along(_combination(spread.beta, scaling, rows.X)))
+            batch = replace(batch, spread=spread.along(_combination(spread.alpha, scaling, rows.X)))
         residuals = batch.y - (_combination(linear, scaling, rows.X) if has_linear else linear[0])
         points = [spline.subtract_from(residuals, rows.X) for spline in splines]
         values, score, curvature = loss.evaluate(batch.standardise(residuals), batch)
         factors = batch.standardise(batch.weigh(score))
-        parts = [_column_sums(factors, scaling, rows.X)[model.linear.columns] if has_linear else [factors.sum()]]
-        for term, (at, slopes, _) in zip(model.curves, points, strict=True):
+        parts = [_column_sums(factors, scaling, rows.X)[model.line.columns] if has_linear else [factors.sum()]]
+        for term, (at, slopes, _) in zip(model.splines, points, strict=True):
             parts.append(at.sums(factors))
             if term.tangent.shape[1]:
                 parts.append(_column_sums(slopes * factors, scaling, rows.X)[term.columns])
@@ -98,6 +98,90 @@ def _column_sums(factors: Floats, scaling: Scaling, X: Floats) -> Floats:
 
 # The descent on all rows.
 
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimiser of the objective over all rows of the `data`.
+
+    Attributes
+    ----------
+    fit : Candidate
+        On the rows of the draw.
+    sums : Sums
+        Over all rows.
+    drawn_error : float
+        The constant by which the draw would move the fit of all rows, since it is only a sample of them.
+    """
+
+    data: Data
+    fit: Candidate
+    sums: Sums
+    drawn_error: float = 0.0
+
+    def model(self) -> Model:
+        """Return the fitted model, held within the bounds of y, and a quantile on any mass point that it sits on."""
+        model, data, fit, rows = self.unbounded_model(), self.data, self.fit, self.data.draw
+        if model.response != "identity":  # its scale has the bounds
+            return model
+        extremes = float(data.moments.low[-1]), float(data.moments.high[-1])
+        support = Support(bounds_of(rows.X, rows.y, rows.weights, extremes))
+        if model.is_link_alone:
+            model = replace(
+                model, terms=tuple(_near_responses(term, data, support) for term in model.splines) or model.terms
+            )
+
+        def loss(fitted: Floats) -> float:  # in the solver's units, where absurd responses were moved in
+            standardised = data.scaling.batch(replace(rows, y=fitted), with_columns=False).y
+            return fit.loss.plain_loss(fit.batch.y - standardised, fit.batch)
+
+        if fit.loss.level is not None and len(points := mass_points(rows.X, rows.y, rows.weights, support.bounds)):
+            df = 0.0 if data.is_saturated else fit.model.df / fit.batch.effective_rows
+            support = with_masses(support, points, model.eta(rows.X), rows.weights, loss, df)
+        return replace(model, support=support)
+
+    def unbounded_model(self) -> Model:
+        """Return the minimiser, shifted by the loss's offset, with its intercept in the first link."""
+        data, drawn, scaling = self.data, self.fit.batch, self.data.scaling
+        model = self.fit.with_quantile_shift(self.fit.offset - self.drawn_error)
+        model = replace(model, response=scaling.response, unit_effects=scaling.unit_effects)
+        splines, line = model.splines, replace(model.line, level=-model.constant)
+        if not splines:
+            flat = replace(FittedCurve.flat(model.constant, len(scaling.scale)), df=1.0, share=0.0)
+            return replace(model, terms=(flat,), line=line)
+
+        levels, variances = np.zeros(len(splines)), [1.0]
+        if len(splines) > 1 or model.linear is not None:
+            values = [term.linearise(drawn.columns).values for term in splines]
+            variances = [weighted.variance(part, drawn.weights) for part in (*values, line.values(drawn.columns))]
+            for k in range(1, len(splines)):  # the later links get mean zero
+                levels[k] = 0.0 if splines[k].by else -scaling.y_scale * weighted.mean(values[k], drawn.weights)
+        if splines[0].by:
+            line = replace(line, level=-float(levels.sum()))
+        else:
+            levels[0] = model.constant - levels.sum()
+
+        terms = []
+        for k, term in enumerate(splines):
+            reach = term.reach(self.sums.low[k], self.sums.high[k])
+            domain = Domain.of(term.alpha @ data.sample.columns, data.sample.weights, *reach)
+            terms.append(replace(term, level=levels[k], domain=domain, share=variances[k] / (sum(variances) or 1.0)))
+        return replace(model, terms=tuple(terms), line=line)
+
+
+def _near_responses(term: Spline, data: Data, support: Support) -> Spline:
+    """Bend a link back where it leaves the range of y far behind, as a stiff one does on its way to an outlying row."""
+    link, moments = term.link, data.moments
+    low, high = widened_range(moments.low[-1], moments.high[-1])
+    if low <= link.coefficients.min() and link.coefficients.max() <= high:  # a spline stays among its coefficients
+        return term
+    values = link.value(link.grid())
+    falls, rises = np.isinf(support.bounds) & [values.min() < low, values.max() > high]
+    if not (falls or rises):
+        return term
+    lattice = Lattice.of(data.draw.y, data.draw.weights)  # the limits must not give away the extremes
+    return replace(term, limits=(lattice.below(low) if falls else -np.inf, lattice.above(high) if rises else np.inf))
+
+
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
 # for this many rows.
 _SMOOTH_HESSIAN_ROWS = 2000
@@ -120,7 +204,7 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
         count = sample.effective_rows * sample.repeats * rows / len(sample)
         loss = fit.loss.for_rows(count / repeats, fit.model.df + sample.n_units * rows / len(sample))
 
-        def sum_at(model: WorkingModel, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
+        def sum_at(model: Model, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
             if is_typical:
                 sums = yield partial(sum_scores, model, loss, data.scaling, fit.spread, cells)
             elif rows == len(fit.batch):
@@ -168,10 +252,10 @@ def with_unit_effects(solution: Solution) -> Passes[Solution]:
     return replace(solution, data=replace(data, scaling=scaling, sample=without_them(data.sample)), fit=fit)
 
 
-def _unit_shifts(model: WorkingModel, loss: Loss, batch: Batch) -> list[tuple[Ints, Floats]]:
+def _unit_shifts(model: Model, loss: Loss, batch: Batch) -> list[tuple[Ints, Floats]]:
     assert batch.units is not None
     shifts = np.empty(batch.n_units)
-    shifts[batch.units.places] = loss.unit_shifts(batch.y - model.predict(batch.columns), batch)
+    shifts[batch.units.places] = loss.unit_shifts(batch.y - model.linearise(batch.columns).eta, batch)
     return [(batch.units.present, shifts)]
 
 
@@ -209,8 +293,8 @@ def through_cell_quantiles(data: Data, fit: Candidate) -> Passes[Solution | None
     line = Linear.flat(0.0, data.structure.line_columns)
     design = np.asarray(rows_of(drawn.columns.T, first))[:, line.columns]
     line = line.moved(np.linalg.lstsq(design, quantiles, rcond=None)[0])
-    straight = straight_links(data, replace(fit, model=WorkingModel(line)))
-    if len(straight.model.curves) < len(fit.model.curves):
+    straight = straight_links(data, replace(fit, model=Model(line=line)))
+    if len(straight.model.splines) < len(fit.model.splines):
         return None
     sample = fit.batch
     repeats, effect = scaled_up(sample, len(drawn) / len(sample))

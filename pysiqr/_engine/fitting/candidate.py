@@ -10,8 +10,8 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.descent import Sums, sum_batch
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.terms import CurveTerm
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.model import Model
+from pysiqr._engine.terms import Spline
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.positive_definite import Solver, solver
@@ -35,7 +35,7 @@ class Spread:
     """
 
     origin: int
-    beta: Floats
+    alpha: Floats
     ends: tuple[float, float]
     coefficients: Floats
     explained: float
@@ -48,7 +48,7 @@ class Spread:
 
     def of(self, columns: Floats) -> Floats:
         """Return each row's spread."""
-        return self.along(self.beta @ columns)
+        return self.along(self.alpha @ columns)
 
 
 def with_spread(batch: Batch, spread: Spread | None) -> Batch:
@@ -56,11 +56,11 @@ def with_spread(batch: Batch, spread: Spread | None) -> Batch:
     return batch if spread is None else replace(batch, spread=spread.of(batch.columns))
 
 
-def fit_spread(term: CurveTerm, batch: Batch, residuals: Floats, least_ratio: float) -> Spread | None:
+def fit_spread(term: Spline, batch: Batch, residuals: Floats, least_ratio: float) -> Spread | None:
     """Regress log|residual| on the index. Return None unless the spread clearly varies `least_ratio` times."""
     if least_ratio == np.inf:
         return None
-    u = term.beta @ batch.columns
+    u = term.alpha @ batch.columns
     low, inner_low, inner_high, high = Distribution(u, batch.weights).quantiles([_TAIL, *_INNER, 1 - _TAIL])
     sizes = np.abs(residuals - Distribution(residuals, batch.weights).quantiles([0.5]))
     typical = Distribution(sizes, batch.weights).quantiles([0.75])[0]
@@ -76,7 +76,7 @@ def fit_spread(term: CurveTerm, batch: Batch, residuals: Floats, least_ratio: fl
     inner = fitted[(inner_low <= u) & (u <= inner_high)]
     if batch.effective_rows * explained <= _SIGNIFICANT * left or np.ptp(inner) < np.log(least_ratio):
         return None
-    return Spread(term.origin, term.beta, (float(low), float(high)), coefficients, explained)
+    return Spread(term.origin, term.alpha, (float(low), float(high)), coefficients, explained)
 
 
 # A model fitted to rows in memory, as the search for the best one handles it.
@@ -93,15 +93,15 @@ def residual_share(df: float, n: float) -> float:
 class CachedHessian:
     """A Hessian near some model, divided by `Sums.curvature`, cached because it costs O(np²)."""
 
-    model: WorkingModel
+    model: Model
     matrix: Floats
 
-    def serves(self, model: WorkingModel) -> bool:
+    def serves(self, model: Model) -> bool:
         """Tell whether it is this model's. That of a linear model changes little but in size."""
         old = self.model
-        return old is model or (old.linear.columns is model.linear.columns and not (old.curves or model.curves))
+        return old is model or (old.line.columns is model.line.columns and not (old.splines or model.splines))
 
-    def moved_to(self, model: WorkingModel) -> CachedHessian:
+    def moved_to(self, model: Model) -> CachedHessian:
         """Let it serve the model at which a round's steps ended."""
         return self if self.serves(model) else CachedHessian(model, self.matrix)
 
@@ -121,11 +121,11 @@ class Candidate:
         What gave the batch its spread.
     dispersion : float
         `Sums.dispersion`, allowing for the degrees of freedom.
-    rivals : tuple of CurveTerm
+    rivals : tuple of Spline
         The index at other minima, which another sample could as well have chosen.
     """
 
-    model: WorkingModel
+    model: Model
     loss: Loss
     batch: Batch
     spread: Spread | None = None
@@ -133,7 +133,7 @@ class Candidate:
     iterations: int = 0
     converged: bool = False
     last_hessian: CachedHessian | None = None
-    rivals: tuple[CurveTerm, ...] = ()
+    rivals: tuple[Spline, ...] = ()
 
     def on(self, batch: Batch) -> Candidate:
         """Take the model to other rows, which get their spread."""
@@ -141,11 +141,11 @@ class Candidate:
 
     def released(self) -> Candidate:
         """Let the data choose again the degrees of freedom that were fixed provisionally."""
-        curves = (replace(term, fixed_df=None) if term.df_is_provisional else term for term in self.model.curves)
-        return replace(self, model=self.model.with_curves(curves))
+        curves = (replace(term, fixed_df=None) if term.df_is_provisional else term for term in self.model.splines)
+        return replace(self, model=self.model.with_terms(curves))
 
     def place_knots(self, hold_directions: bool = False) -> Candidate:
-        """Apply `WorkingModel.place_knots`, and fix the directions if asked."""
+        """Apply `Model.place_knots`, and fix the directions if asked."""
         model = self.model.place_knots(self.batch)
         return replace(self, model=model.held() if hold_directions else model)
 
@@ -176,7 +176,7 @@ class Candidate:
 
     @cached_property
     def _residuals_and_shifts(self) -> tuple[Floats, Floats | float]:
-        residuals = self.batch.y - self.model.predict(self.batch.columns)
+        residuals = self.batch.y - self.model.linearise(self.batch.columns).eta
         shifts = self.loss.unit_shifts(residuals, self.batch)
         return residuals if self.batch.units is None else residuals - shifts, shifts
 
@@ -195,20 +195,20 @@ class Candidate:
         """What must be added to the minimiser to make it the estimate, in multiples of any spread."""
         return self.loss.offset(self.scaled_residuals, self.batch)
 
-    def with_quantile_shift(self, offset: float) -> WorkingModel:
+    def with_quantile_shift(self, offset: float) -> Model:
         """Add a multiple of the spread to η. The spread's own curve takes it, as nearly as a spline can."""
         if self.spread is None:
             return self.model.shifted(offset)
-        term = self.model.curve(self.spread.origin)
+        term = self.model.term(self.spread.origin)
         term, constant = term.with_coefficients(term.coefficients + offset * self.spread.along(term.basis.greville))
-        return self.model.with_curve(term).shifted(constant)
+        return self.model.with_term(term).shifted(constant)
 
     @cached_property
     def estimate_residuals(self) -> Floats:
         """The residuals once the model is shifted by its `offset`, as its user will see them."""
         if self.spread is None:
             return self.residuals - self.offset
-        eta = self.with_quantile_shift(self.offset).predict(self.batch.columns)
+        eta = self.with_quantile_shift(self.offset).linearise(self.batch.columns).eta
         return self.batch.y - eta - self._residuals_and_shifts[1]
 
     @cached_property

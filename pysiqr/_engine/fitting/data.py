@@ -14,12 +14,12 @@ from pysiqr._engine.batch import CHUNK_ROWS, Batch, Scaling, chunk_rows
 from pysiqr._engine.fitting.candidate import Spread, with_spread
 from pysiqr._engine.fitting.starts import StartSearch, pilot_size
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
 from pysiqr._engine.panel import split_rows
-from pysiqr._engine.passes import Passes
-from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
+from pysiqr._engine.rows import Blocks, Passes, Rows, WhitenedRows
+from pysiqr._engine.smooths import SMOOTHS
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import SMOOTHS, CurveTerm, Index, lag_curvature
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Index, Spline, lag_curvature
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import gram, row_groups
 from pysiqr._numerics.moments import Moments
@@ -48,7 +48,7 @@ class Data:
     starts : tuple of ndarray
         Coefficients that join every search for a direction.
     whitenings : dict
-        `CurveTerm.whitening` for each set of columns.
+        `Spline.whitening` for each set of columns.
     searched : ndarray, optional
         For a single index, the search's best direction, which does not depend on the loss.
     """
@@ -100,23 +100,20 @@ class Data:
         search = StartSearch(_rows_of(self.sample, columns, response))
         return _best(search, self.sample, columns, self.starts)
 
-    def line(self, origin: int, beta: Floats, slope: float) -> CurveTerm:
+    def line(self, origin: int, alpha: Floats, slope: float) -> Spline:
         """Return a curve of the structure, or a further index, with a straight link."""
         structure, columns = self.structure, self.columns_of(origin)
-        given = np.append(0, np.add(columns, 1)), beta, self.whitenings[columns], slope, origin
+        given = np.append(0, np.add(columns, 1)), alpha, self.whitenings[columns], slope
         if not len(structure.indices) <= origin < len(structure.terms):
-            return self._with_options(Index.line(*given, structure.monotone), columns)
-        options, centre, scale = (
+            index = Index.line(*given, scaling=self.scaling, origin=origin, monotone=structure.monotone)
+            return self._with_options(index, columns)
+        options, monotone = (
             structure.options_of(origin - len(structure.indices)),
-            self.scaling.centre,
-            self.scaling.scale,
+            structure.monotone and not structure.indices,
         )
-        term = SMOOTHS[options.kind].line(*given, structure.monotone and not structure.indices)
-        if options.ends is not None:
-            term = replace(term, ends=(np.array(options.ends) - centre[columns[0]]) / scale[columns[0]])
-        if (by := options.by) is not None:
-            term = replace(term, by=np.append(by.of(centre[None]), by.slopes(len(scale)) * scale))
-        return replace(term, fixed_size=options.size)
+        return SMOOTHS[options.kind].line(
+            *given, scaling=self.scaling, origin=origin, monotone=monotone, options=options
+        )
 
     def _with_options(self, index: Index, columns: tuple[int, ...]) -> Index:
         """Give an index the smooth lags and the signs of its columns."""
@@ -124,7 +121,7 @@ class Data:
         lags = [each for each in structure.lags if all(column in columns for column, _ in each)]
         if lags:
             index = replace(index, curvature=np.vstack([lag_curvature(each, self.scaling.scale) for each in lags]))
-        signs = np.bincount(np.add(columns, 1), [given.get(column, 0) for column in columns], len(index.beta))
+        signs = np.bincount(np.add(columns, 1), [given.get(column, 0) for column in columns], len(index.alpha))
         return index.with_signs(signs.astype(np.float64)) if np.count_nonzero(signs) > 1 else index
 
     def winsorised_for(self, loss: Loss) -> Data:
@@ -139,7 +136,7 @@ class Data:
         sample = replace(batch, y=batch.y.clip(-limit, limit))
         return replace(self, scaling=replace(scaling, y_limit=limit), sample=sample)
 
-    def hides_from(self, model: WorkingModel) -> Passes[bool]:
+    def hides_from(self, model: Model) -> Passes[bool]:
         """Tell whether a model comes near a response that was moved in, as it does in a rare group of huge values."""
         limit = self.scaling.y_limit
         return limit < np.inf and (yield from self.total(partial(_count_near, model, limit), None)) > 0
@@ -239,13 +236,13 @@ def _rows_of(batch: Batch, columns: tuple[int, ...], response: Floats, whitening
 def _best(
     search: StartSearch, batch: Batch, columns: tuple[int, ...], starts: tuple[Floats, ...], slope: Floats | None = None
 ) -> Floats:
-    beta, places = np.zeros(len(batch.columns)), np.add(columns, 1)
-    beta[places] = search.best(*(start[places] for start in starts)).beta if slope is None else slope
-    return beta
+    alpha, places = np.zeros(len(batch.columns)), np.add(columns, 1)
+    alpha[places] = search.best(*(start[places] for start in starts)).beta if slope is None else slope
+    return alpha
 
 
-def _count_near(model: WorkingModel, limit: float, batch: Batch) -> int:
-    outwards = np.sign(batch.y) * model.predict(batch.columns)
+def _count_near(model: Model, limit: float, batch: Batch) -> int:
+    outwards = np.sign(batch.y) * model.linearise(batch.columns).eta
     return int(np.count_nonzero((np.abs(batch.y) == limit) & (outwards > _NEAR * limit)))
 
 

@@ -12,8 +12,8 @@ import scipy
 
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.passes import Passes, run_passes, without_pass
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.model import Model
+from pysiqr._engine.rows import Passes, run_passes, without_pass
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram
@@ -94,7 +94,7 @@ class Sums:
         return self.design_effect * max(self.score_variance / self.curvature, self.least_dispersion)
 
 
-def sum_batch(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool = True) -> Sums:
+def sum_batch(model: Model, loss: Loss, batch: Batch, with_hessian: bool = True) -> Sums:
     """Sum the loss and its derivatives over rows in memory. The Hessian takes most of the time."""
     if not with_hessian:
         return _sum_chunk(model, loss, batch, False)
@@ -102,7 +102,7 @@ def sum_batch(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool 
     return replace(sums, hessian=model.in_parameters(sums.hessian))
 
 
-def _sum_chunk(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool) -> Sums:
+def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Sums:
     checkpoint()
     at = model.linearise(batch.columns)
     residuals = batch.y - at.eta
@@ -117,13 +117,13 @@ def _sum_chunk(model: WorkingModel, loss: Loss, batch: Batch, with_hessian: bool
             hessian = gram(batch.within(at.design(), curvatures), roots)
         else:
             hessian = gram(at.design(), roots) if isinstance(roots, float) else gram(at.design(roots))
-    ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.curves]
+    ends = [(curve.index.min(initial=np.inf), curve.index.max(initial=-np.inf)) for curve in at.splines]
     return Sums.of_rows(loss, batch, values, score, curvature, gradient, hessian, ends)
 
 
 # The one iteration: Gauss–Newton steps on all parameters at once, halved until the objective falls.
 
-Total = Callable[[WorkingModel], Sums]
+Total = Callable[[Model], Sums]
 
 SETTLED = 0.1  # a step of fewer standard errors no longer matters
 MAX_TURN = 0.5  # the most that a whitened direction moves in a step: about 27°
@@ -136,9 +136,9 @@ _EACH_PARAMETER, _EACH_COEFFICIENT = 0.5, 0.1
 _DUAL_RIDGE = 1e-8  # relative; on a straight link all constraints are one, and the dual is singular
 
 
-def tolerances_for_many_rows(model: WorkingModel) -> tuple[float, float]:
+def tolerances_for_many_rows(model: Model) -> tuple[float, float]:
     """Return the two tolerances of `descend` where passes are slow: for each parameter, not for all together."""
-    directions = max(sum(term.tangent.shape[1] for term in model.curves), 1)
+    directions = max(sum(term.tangent.shape[1] for term in model.splines), 1)
     return _EACH_PARAMETER * model.size**0.5, _EACH_COEFFICIENT * directions**0.5
 
 
@@ -146,18 +146,18 @@ def tolerances_for_many_rows(model: WorkingModel) -> tuple[float, float]:
 class Descent:
     """Where steps ended, and the sums there."""
 
-    model: WorkingModel
+    model: Model
     sums: Sums
     steps: int
     converged: bool
 
 
-def objective(model: WorkingModel, sums: Sums) -> float:
+def objective(model: Model, sums: Sums) -> float:
     """Return the penalised loss."""
     return sums.value + model.roughness()
 
 
-def damped_hessian(model: WorkingModel, sums: Sums) -> Floats:
+def damped_hessian(model: Model, sums: Sums) -> Floats:
     """Return the objective's Hessian, damped so that a direction that the data leave open stays put."""
     diagonal = model.penalty()[1]
     for place in model.places:
@@ -190,13 +190,13 @@ class _Inverse:
         return solution
 
 
-def _constrained_step(model: WorkingModel, inverse: _Inverse, score: Floats) -> Floats:
+def _constrained_step(model: Model, inverse: _Inverse, score: Floats) -> Floats:
     """Return the Newton step, or the best one after which links stay monotone and weights keep their signs."""
     step = inverse(score)
     if not model.is_constrained:
         return step
-    rows, slack = zip(*(term.constraints() for term in model.curves), strict=True)
-    constraints = np.pad(scipy.linalg.block_diag(*rows), ((0, 0), (model.linear.df, 0)))
+    rows, slack = zip(*(term.constraints() for term in model.splines), strict=True)
+    constraints = np.pad(scipy.linalg.block_diag(*rows), ((0, 0), (model.line.size, 0)))
     gaps = constraints @ step + np.concatenate(slack)
     if (gaps >= 0).all():
         return step
@@ -209,7 +209,7 @@ def _constrained_step(model: WorkingModel, inverse: _Inverse, score: Floats) -> 
 
 def descend(
     total: Total,
-    model: WorkingModel,
+    model: Model,
     sums: Sums,
     max_steps: int,
     tolerance: float = SETTLED,
@@ -219,7 +219,7 @@ def descend(
 ) -> Descent:
     """Return `descend_in_passes`, where the totals are plain functions."""
 
-    def sum_at(trial: WorkingModel, with_hessian: bool) -> Passes[Sums]:
+    def sum_at(trial: Model, with_hessian: bool) -> Passes[Sums]:
         return without_pass(total(trial) if with_hessian or cheap is None else cheap(trial))
 
     steps = descend_in_passes(sum_at, model, sums, max_steps, tolerance, turn_tolerance, cheap is not None, divide)
@@ -227,8 +227,8 @@ def descend(
 
 
 def descend_in_passes(
-    sum_at: Callable[[WorkingModel, bool], Passes[Sums]],
-    model: WorkingModel,
+    sum_at: Callable[[Model, bool], Passes[Sums]],
+    model: Model,
     sums: Sums,
     max_steps: int,
     tolerance: float,

@@ -1,34 +1,38 @@
 """The profile fit, step by step as the manual's page on the method has it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import model_choice
-from pysiqr._engine.fitting.all_rows import finish_on_all_rows, through_cell_quantiles
+from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows, through_cell_quantiles, with_unit_effects
 from pysiqr._engine.fitting.candidate import Candidate, fit_spread
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.dependent_rows import NOTABLE, with_design_effect
-from pysiqr._engine.fitting.descent import descend, sum_batch
-from pysiqr._engine.fitting.linear_fit import (
-    SHARPENINGS,
-    LinearRival,
-    exact_linear,
-    fit_linear,
-    sharpened,
-    solve_linear,
+from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
+from pysiqr._engine.fitting.model_choice import LEAST_GAIN
+from pysiqr._engine.fitting.tuning import (
+    CONVERGED,
+    MANY_COLUMNS,
+    NOTABLE,
+    Stop,
+    refine,
+    rough_first_round,
+    tuned,
+    with_design_effect,
 )
-from pysiqr._engine.fitting.solution import Solution
-from pysiqr._engine.fitting.tuning import CONVERGED, Stop, refine, rough_first_round, tuned
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.passes import Passes, run_passes
-from pysiqr._engine.terms import CurveTerm, Linear
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.model import Model
+from pysiqr._engine.rows import Blocks, Passes, run_passes
+from pysiqr._engine.structure import Structure
+from pysiqr._engine.terms import Linear, Spline
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint
 
 _NEGLIGIBLE = 5e-3  # `Stop.negligible` where the number of indices is chosen: an R² of 0.999975
@@ -72,7 +76,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
     Given the link's degrees of freedom `df`, hold the direction there.
     """
     data = data.winsorised_for(loss)
-    flat = Candidate(WorkingModel(Linear.flat()), loss, data.sample)
+    flat = Candidate(Model(line=Linear.flat(scaling=data.scaling)), loss, data.sample)
     fit = model_choice.along(data, flat, 0, np.append(0.0, beta * data.scaling.scale))
     fit = fit.on(with_design_effect(fit))
     fit = refine(fit if df is None else model_choice.with_df(fit, {0: df}), hold_directions=df is not None)
@@ -112,7 +116,7 @@ def _recount_copies(data: Data, fit: Candidate, stop: Stop) -> Batch:
 
 def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
     """Fit again with the noisier rows counting for less, if the noise clearly varies along some curve."""
-    curves = [term for term in fit.model.curves if term.is_plain]  # only those can take up the spread's offset
+    curves = [term for term in fit.model.splines if term.is_plain]  # only those can take up the spread's offset
     spreads = (fit_spread(term, fit.batch, fit.residuals, fit.loss.least_spread_ratio) for term in curves)
     spread = max(filter(None, spreads), key=lambda spread: spread.explained, default=None)
     return None if spread is None else refine(replace(fit, spread=spread).on(fit.batch), stop)
@@ -120,7 +124,7 @@ def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
 
 def _sharpen_to_match(rival: LinearRival, fit: Candidate, stop: Stop) -> Candidate:
     """Smooth the loss less, until the fit matches the linear regression. An index may not do so by new bends."""
-    df = {term.origin: term.link_df for term in fit.model.curves if term.n_turns and term.fixed_df is None}
+    df = {term.origin: term.df for term in fit.model.splines if term.n_turns and term.fixed_df is None}
     for _ in range(SHARPENINGS):
         if not rival.beats(fit):
             break
@@ -131,13 +135,96 @@ def _sharpen_to_match(rival: LinearRival, fit: Candidate, stop: Stop) -> Candida
 def _sort_by_importance(fit: Candidate) -> Candidate:
     """Put the indices first, by the variance of their links, and then the smooth terms as they were given."""
 
-    def rank(term: CurveTerm) -> tuple[bool, float]:
+    def rank(term: Spline) -> tuple[bool, float]:
         if not term.is_index:
             return True, term.origin
-        return False, -weighted.variance(term.at(fit.batch.columns).values, fit.batch.weights)
+        return False, -weighted.variance(term.linearise(fit.batch.columns).values, fit.batch.weights)
 
-    curves = fit.model.curves
-    return fit if len(curves) == 1 else replace(fit, model=fit.model.with_curves(sorted(curves, key=rank)))
+    curves = fit.model.splines
+    return fit if len(curves) == 1 else replace(fit, model=fit.model.with_terms(sorted(curves, key=rank)))
+
+
+# The linear regression under the same loss: the first start, and the fit that every other must match.
+
+SHARPENINGS = 4  # the most times that a loss's smoothing is halved
+
+
+def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss) -> Candidate:
+    """Fit the linear regression on some columns."""
+    model = Model(line=Linear.flat(loss.offset(batch.y, batch), columns, batch.scaling))
+    return refine(Candidate(model, loss, batch))
+
+
+def exact_linear(linear: Candidate) -> Candidate:
+    """Move a linear regression from a smoothed loss's minimum to the plain loss's own."""
+    term, batch = linear.model.line, linear.batch
+    step = linear.loss.exact_step(batch.columns[term.columns[1:]], linear.residuals, batch)
+    return replace(linear, model=Model(line=term.moved(step)))
+
+
+def sharpened(fit: Candidate, stop: Stop = CONVERGED) -> Candidate:
+    """Fit again with half the loss's smoothing, if it has any."""
+    loss = fit.loss.sharpened(2.0)
+    return fit if loss is fit.loss else refine(replace(fit, loss=loss), stop)
+
+
+class LinearRival:
+    """Tells whether the linear regression saves a share LEAST_GAIN of a fit's loss, mostly without the exact fit.
+
+    Its loss lies between a floor and that of the smoothed fit. With many columns the exact fit would take longer
+    than everything else, so sharper fits narrow that bracket first.
+    """
+
+    def __init__(self, linear: Candidate) -> None:
+        self._linear, self._sharpenings = linear, SHARPENINGS * (linear.model.size > MANY_COLUMNS)
+
+    @cached_property
+    def exact(self) -> Candidate:
+        """The linear regression without any smoothing."""
+        return exact_linear(self._linear)
+
+    def beats(self, fit: Candidate) -> bool:
+        """Compare the plain losses."""
+        needed = fit.plain_loss / (1 + LEAST_GAIN)
+        while not (self._linear.converged and self._floor() >= needed):
+            if self._linear.plain_loss < needed:
+                return True
+            if not self._sharpenings:
+                return self.exact.plain_loss < needed
+            self._linear, self._sharpenings = sharpened(self._linear), self._sharpenings - 1
+        return False
+
+    def _floor(self) -> float:
+        return self._linear.loss.linear_floor(self._linear.residuals, self._linear.batch)
+
+
+def solve_linear(data: Data, loss: Loss, is_exact: bool = False, tolerance: float = np.inf) -> Solution:
+    """Fit the linear terms alone, to all rows, until a step is under any `tolerance` in standard errors.
+
+    If it `is_exact`, the loss is not smoothed. Beyond the sample's rows the smoothing costs next to nothing, and stays.
+    """
+    fit = fit_linear(data.sample, data.structure.linear, loss)
+    solution = run_passes(data.blocks, finish_on_all_rows(data, fit, CONVERGED.maxiter))
+    if tolerance < np.inf:
+        fit = solution.fit
+
+        def total(model: Model) -> Sums:
+            sums = run_passes(data.blocks, data.total(partial(sum_batch, model, fit.loss), None))
+            return replace(sums, design_effect=fit.batch.design_effect)
+
+        end = descend(total, fit.model, total(fit.model), CONVERGED.maxiter, tolerance)
+        solution = replace(solution, fit=replace(fit, model=end.model), sums=end.sums)
+        if data.multiple > 1 and loss.power == 2:  # the intercept is that of all rows now, so the draw must not move it
+            solution = replace(solution, drawn_error=solution.fit.offset)
+    if is_exact and len(data.sample) == data.moments.rows and data.structure.units is None:
+        solution = replace(solution, fit=exact_linear(solution.fit))
+    return run_passes(data.blocks, with_unit_effects(solution))
+
+
+def linear_regression(blocks: Blocks, moments: Moments, structure: Structure, loss: Loss) -> Model:
+    """Return the linear regression on all columns of a structure."""
+    structure = replace(structure, indices=(), smooths=(), smooth_options=(), linear=tuple(structure.fitted_columns))
+    return solve_linear(Data.of(blocks, moments, structure, search=False), loss, is_exact=True).unbounded_model()
 
 
 # Fitting other quantiles along the directions of one fit.

@@ -10,9 +10,9 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.tuning import LINE_DF, Stop, df_of_bandwidth, refine, tuned
+from pysiqr._engine.model import Model
 from pysiqr._engine.structure import MOST_INDICES
-from pysiqr._engine.terms import CurveTerm, Linear, default_size
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Linear, Spline, default_size
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import may_wind, sawtooth_columns
@@ -63,7 +63,7 @@ def better_minimum(rival: Candidate, fit: Candidate, least_gain: float) -> Candi
     ours, theirs = (fit.loss.evaluate(each.estimate_residuals, batch)[0] for each in (fit, rival))
     gains = ours - theirs - weighted.mean(ours - theirs, batch.weights)
     is_close = margin**2 < _CLOSE**2 * batch.design_effect * weighted.squares(gains, batch.variance_weights)
-    indices = tuple(term for term in loser.model.curves if term.is_index)
+    indices = tuple(term for term in loser.model.splines if term.is_index)
     return (
         replace(winner, rivals=(*winner.rivals, *loser.rivals, *indices)) if is_close and len(indices) == 1 else winner
     )
@@ -74,8 +74,8 @@ def bends_beat_chance(fit: Candidate, simpler: Candidate, added: int | None = No
 
     That one has straight links, or else it lacks the index whose origin is `added`.
     """
-    curves = fit.model.curves if added is None else [fit.model.curve(added)]
-    bends = [(term.n_turns, max(term.link_df - LINE_DF, 0.0)) for term in curves if term.n_turns]
+    curves = fit.model.splines if added is None else [fit.model.term(added)]
+    bends = [(term.n_turns, max(term.df - LINE_DF, 0.0)) for term in curves if term.n_turns]
     chance = sum(DF_COST * count + NULL_CHI2_PER_COEFFICIENT * turns * count**0.5 for turns, count in bends)
     chance += 0 if added is None else curves[0].n_turns + 1
     batch, most = fit.batch, _MOST_PER_ROW / fit.batch.design_effect
@@ -108,7 +108,7 @@ def straight_links(data: Data, linear: Candidate) -> Candidate:
     so that their order cannot matter.
     """
     structure, batch = data.structure, linear.batch
-    coefficients = linear.model.linear.on_all(len(batch.columns))
+    coefficients = linear.model.line.on_all(len(batch.columns))
     claims: dict[int, np.ndarray] = {}
     for origin, columns in enumerate(structure.terms):
         if (j := origin - len(structure.indices)) >= 0:
@@ -121,12 +121,12 @@ def straight_links(data: Data, linear: Candidate) -> Candidate:
     claimants, curves = np.sum(list(claims.values()), axis=0), []
     claimants[[column + 1 for column in structure.lined_smooths]] = 1  # a factor's curves serve different rows
     for origin, claim in claims.items():
-        beta = np.where(claim, coefficients / np.maximum(claimants, 1), 0.0)
-        slope = float(np.std(beta @ batch.columns))
-        curves.append(data.line(origin, data.search(origin, batch.y) if slope < _FLAT else beta / slope, slope))
+        alpha = np.where(claim, coefficients / np.maximum(claimants, 1), 0.0)
+        slope = float(np.std(alpha @ batch.columns))
+        curves.append(data.line(origin, data.search(origin, batch.y) if slope < _FLAT else alpha / slope, slope))
     places = Linear.flat(0.0, structure.linear).columns
-    rest = Linear(places, np.where(claimants > 0, 0.0, coefficients)[places])
-    return replace(linear, model=WorkingModel(rest, tuple(curves)))
+    rest = Linear(places, np.where(claimants > 0, 0.0, coefficients)[places], scaling=data.scaling)
+    return replace(linear, model=Model(tuple(curves), rest))
 
 
 def best_of_starts(data: Data, fit: Candidate, stop: Stop, spared: int | None = None) -> Candidate:
@@ -135,18 +135,18 @@ def best_of_starts(data: Data, fit: Candidate, stop: Stop, spared: int | None = 
     A monotone link is also tried the other way round, since no step can take it from rising to falling.
     """
     least_gain = LEAST_GAIN if _count(fit) > 1 else _CLEAR_GAIN
-    for origin in [term.origin for term in fit.model.curves if term.origin != spared]:
-        index = fit.model.curve(origin)
-        rest = replace(fit, model=fit.model.with_curves(term for term in fit.model.curves if term is not index))
-        starts = [-index.beta] if index.monotone else []
+    for origin in [term.origin for term in fit.model.splines if term.origin != spared]:
+        index = fit.model.term(origin)
+        rest = replace(fit, model=fit.model.with_terms(term for term in fit.model.splines if term is not index))
+        starts = [-index.alpha] if index.monotone else []
         if index.n_turns:
-            beta = data.search(origin, rest.residuals)
+            alpha = data.search(origin, rest.residuals)
             # A fit near the right direction can still be stuck, with a link that passes over the tops of the true one.
             is_weak = fit.plain_loss > _WEAK * fit.flat_loss
-            if abs(correlation(fit.batch, index.beta, beta)) < (_SAME_DIRECTION if is_weak else SAME_BASIN):
-                starts += [beta, -beta] if index.monotone else [beta]
-        for beta in starts:
-            rival = refine(along(data, rest, origin, beta), stop)
+            if abs(correlation(fit.batch, index.alpha, alpha)) < (_SAME_DIRECTION if is_weak else SAME_BASIN):
+                starts += [alpha, -alpha] if index.monotone else [alpha]
+        for alpha in starts:
+            rival = refine(along(data, rest, origin, alpha), stop)
             fit = better_minimum(rival, fit, least_gain)
     return fit
 
@@ -156,7 +156,7 @@ def with_enough_indices(data: Data, fit: Candidate, stop: Stop) -> Candidate:
     structure, first = data.structure, fit
     trial = replace(stop, maxiter=min(stop.maxiter, _TRIAL_ROUNDS), settled=_TRIAL_STEP)
     most = min(MOST_INDICES, len(structure.indices[-1]))
-    for origin in range(len(fit.model.curves), len(structure.terms) + most - 1):
+    for origin in range(len(fit.model.splines), len(structure.terms) + most - 1):
         if stop.is_negligible(fit):
             break
         rival = with_index(data, fit, origin, trial)
@@ -168,23 +168,23 @@ def with_enough_indices(data: Data, fit: Candidate, stop: Stop) -> Candidate:
 
 def for_each_index(data: Data, fit: Candidate, stop: Stop) -> Stop:
     """Allow each added index the tolerance of one. Overlapping ones converge slowly, along changes that cancel."""
-    return replace(stop, settled=stop.settled * (1 + len(fit.model.curves) - len(data.structure.terms)))
+    return replace(stop, settled=stop.settled * (1 + len(fit.model.splines) - len(data.structure.terms)))
 
 
-def along(data: Data, rest: Candidate, origin: int, beta: Floats) -> Candidate:
+def along(data: Data, rest: Candidate, origin: int, alpha: Floats) -> Candidate:
     """Add a curve along a given index, and fit the links with all directions held."""
-    model = rest.with_quantile_shift(rest.offset).with_curves((*rest.model.curves, data.line(origin, beta, 0.0)))
+    model = rest.with_quantile_shift(rest.offset).with_terms((*rest.model.splines, data.line(origin, alpha, 0.0)))
     return refine(replace(rest, model=model, rivals=()), Stop(maxiter=2), hold_directions=True)
 
 
 def with_index(data: Data, fit: Candidate, origin: int, stop: Stop) -> Candidate:
     """Add an index that is searched on the residuals, and fit all terms together."""
-    batch, beta = fit.batch, data.search(origin, fit.residuals)
+    batch, alpha = fit.batch, data.search(origin, fit.residuals)
     if data.structure.monotone:  # such a link can only rise
         signs = np.sign(fit.residuals - weighted.Distribution(fit.residuals, batch.weights).quantiles([0.5]))
-        u = beta @ batch.columns
-        beta = beta * np.copysign(1.0, weighted.total(signs * (u - weighted.mean(u, batch.weights)), batch.weights))
-    fit = refine(along(data, fit, origin, beta), stop)
+        u = alpha @ batch.columns
+        alpha = alpha * np.copysign(1.0, weighted.total(signs * (u - weighted.mean(u, batch.weights)), batch.weights))
+    fit = refine(along(data, fit, origin, alpha), stop)
     # An index that was fitted alone may be a compromise between two. Later ones have had company.
     if _count(fit) == 2 or not data.structure.choose_count:
         return best_of_starts(data, fit, stop, origin)
@@ -192,7 +192,7 @@ def with_index(data: Data, fit: Candidate, origin: int, stop: Stop) -> Candidate
 
 
 def _count(fit: Candidate) -> int:
-    return sum(term.is_index for term in fit.model.curves)
+    return sum(term.is_index for term in fit.model.splines)
 
 
 def correlation(batch: Batch, one: Floats, other: Floats) -> float:
@@ -217,12 +217,12 @@ _NEAR_THE_LINE = 0.9  # the correlation of an index with the linear one
 def grown(fit: Candidate, stop: Stop) -> Candidate:
     """Add B-splines to the crowded links, for as long as they clearly need them."""
     n = fit.batch.effective_rows
-    while len(fit.model.curves) == 1 or not stop.is_negligible(fit):  # one link is cheap to grow
+    while len(fit.model.splines) == 1 or not stop.is_negligible(fit):  # one link is cheap to grow
         model = fit.model
-        for term in model.curves:
+        for term in model.splines:
             size = round(_GROWTH * _size(term, n))
-            if term.link_df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_PER_DF):
-                model = model.with_curve(replace(term, n_splines=size))
+            if term.df > _CROWDED * _size(term, n) and size <= min(MOST_SPLINES, n / _ROWS_PER_DF):
+                model = model.with_term(replace(term, n_splines=size))
         if model is fit.model or not advantage(rival := refine(replace(fit, model=model), stop), fit) > 0:
             break
         fit = rival
@@ -234,7 +234,7 @@ def with_all_indices(data: Data, linear: Candidate, fit: Candidate, stop: Stop) 
 
     Those after the last one that gains more than chance get straight links.
     """
-    missing = sorted({*range(len(data.structure.indices))} - {term.origin for term in fit.model.curves})
+    missing = sorted({*range(len(data.structure.indices))} - {term.origin for term in fit.model.splines})
     path = [fit]
     for origin in missing:
         path.append(with_index(data, path[-1], origin, stop))
@@ -243,21 +243,21 @@ def with_all_indices(data: Data, linear: Candidate, fit: Candidate, stop: Stop) 
     fit = without_chance_bends(data, linear, path[-1], stop) if len(path) <= len(missing) else path[-1]
     for origin in missing[len(path) - 1 :]:
         line = data.line(origin, data.search(origin, fit.residuals), 0.0)
-        fit = replace(fit, model=fit.model.with_curves((*fit.model.curves, line)))
+        fit = replace(fit, model=fit.model.with_terms((*fit.model.splines, line)))
         fit = refine(with_df(fit, {origin: LINE_DF}, provisional=True), stop)
     return fit
 
 
 def without_sawteeth(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
     """Descend again from the `linear` fit with stiff links in place of any sawteeth, which stay only if far better."""
-    jagged = [term.origin for term in fit.model.curves if _is_sawtooth(fit.batch, term)]
-    if not jagged or len(fit.model.curves) > len((line := straight_links(data, linear)).model.curves):
+    jagged = [term.origin for term in fit.model.splines if _is_sawtooth(fit.batch, term)]
+    if not jagged or len(fit.model.splines) > len((line := straight_links(data, linear)).model.splines):
         return fit
     rival = refine(with_df(line, dict.fromkeys(jagged, _STIFF_DF)), stop)
     return better_minimum(fit, rival, _SAWTOOTH_GAIN)
 
 
-def _is_sawtooth(batch: Batch, term: CurveTerm) -> bool:
+def _is_sawtooth(batch: Batch, term: Spline) -> bool:
     """Tell whether an index's link rises and falls between the values of one of its columns."""
 
     def link(u: Floats) -> Floats:
@@ -265,7 +265,7 @@ def _is_sawtooth(batch: Batch, term: CurveTerm) -> bool:
 
     if not (term.n_turns and may_wind(term.coefficients)):
         return False
-    return bool(sawtooth_columns(batch.columns, term.beta, term.beta @ batch.columns, link))
+    return bool(sawtooth_columns(batch.columns, term.alpha, term.alpha @ batch.columns, link))
 
 
 def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: Stop) -> Candidate:
@@ -274,12 +274,12 @@ def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: St
     A free direction can sort noise to suit a wavy link, or bring outliers together at one end. That of the linear
     regression was not chosen to suit any bends. If even the stiffer links lead far from it, they are made straight.
     """
-    df = sum(term.link_df for term in fit.model.curves if term.n_turns)
+    df = sum(term.df for term in fit.model.splines if term.n_turns)
     if df <= LINE_DF + _HARMLESS_DF:
         return fit
     line = straight_links(data, linear)
-    straight = {term.origin: LINE_DF for term in line.model.curves if term.n_turns}
-    if len(fit.model.curves) > len(line.model.curves) and not data.structure.choose_count:
+    straight = {term.origin: LINE_DF for term in line.model.splines if term.n_turns}
+    if len(fit.model.splines) > len(line.model.splines) and not data.structure.choose_count:
         return fit  # `with_all_indices` has judged them
     # Bends must not be credited with the gain of smooth terms, nor charged with the cost of signs or smooth lags.
     if data.structure.smooths or not data.structure.contains_line:
@@ -288,12 +288,12 @@ def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: St
     if bends_beat_chance(fit, linear):
         return fit
     held = tuned(line.place_knots(hold_directions=True))[0]
-    shown = {term.origin: term.link_df for term in held.model.curves if term.n_turns}
+    shown = {term.origin: term.df for term in held.model.splines if term.n_turns}
     if df <= sum(shown.values()) + _HARMLESS_DF:
         return fit
     stiff = refine(with_df(line, shown, provisional=True), stop)
-    pairs = zip(stiff.model.curves, line.model.curves, strict=True)
-    if all(correlation(fit.batch, ours.beta, theirs.beta) > _NEAR_THE_LINE for ours, theirs in pairs):
+    pairs = zip(stiff.model.splines, line.model.splines, strict=True)
+    if all(correlation(fit.batch, ours.alpha, theirs.alpha) > _NEAR_THE_LINE for ours, theirs in pairs):
         return stiff
     return refine(with_df(line, straight, provisional=True), stop)
 
@@ -302,8 +302,8 @@ def with_bandwidth(data: Data, fit: Candidate, h: float, stop: Stop) -> Candidat
     """Give each index's link the degrees of freedom of a local linear smoother with bandwidth h along Xβ."""
     for _ in range(2):  # the span moves a little with the direction
         df = {
-            term.origin: df_of_bandwidth(h, term.span() / float(np.linalg.norm(term.beta[1:] / data.scaling.scale)))
-            for term in fit.model.curves
+            term.origin: df_of_bandwidth(h, term.span() * abs(term.index_unit))
+            for term in fit.model.splines
             if term.is_index or not data.structure.indices
         }
         fit = refine(with_df(fit, df), stop)
@@ -318,11 +318,11 @@ def with_df(fit: Candidate, df: dict[int, float], provisional: bool = False) -> 
     """
     model, n = fit.model, fit.batch.effective_rows
     for origin, wanted in df.items():
-        term, wanted = model.curve(origin), min(wanted, max(min(MOST_SPLINES / _GROWTH, n / _ROWS_PER_DF), LINE_DF))
+        term, wanted = model.term(origin), min(wanted, max(min(MOST_SPLINES / _GROWTH, n / _ROWS_PER_DF), LINE_DF))
         size = term.n_splines if wanted < _size(term, n) - 1 else round(_GROWTH * wanted)
-        model = model.with_curve(replace(term, n_splines=size, fixed_df=wanted, df_is_provisional=provisional))
+        model = model.with_term(replace(term, n_splines=size, fixed_df=wanted, df_is_provisional=provisional))
     return replace(fit, model=model)
 
 
-def _size(term: CurveTerm, n: float) -> int:
+def _size(term: Spline, n: float) -> int:
     return term.n_splines or default_size(n)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.all_rows import sum_scores
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.all_rows import Solution, sum_scores
 from pysiqr._engine.fitting.candidate import Spread, with_spread
 from pysiqr._engine.fitting.descent import (
     LEAST_CURVATURE,
@@ -19,21 +19,19 @@ from pysiqr._engine.fitting.descent import (
     sum_batch,
     tolerances_for_many_rows,
 )
-from pysiqr._engine.fitting.solution import Solution
 from pysiqr._engine.fitting.tuning import STEPS_PER_ROUND
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.terms import CurveTerm, Linear
-from pysiqr._engine.terms.base import select
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Linear, Spline, select
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import Domain, SplineLink
+from pysiqr._numerics.links import UNBOUNDED, SplineLink
 from pysiqr._numerics.positive_definite import solver
 
 _FRESH_HESSIAN_ROWS = 20_000  # a resample with more rows has nearly the Hessian of the data
 
 
-def refit(solution: Solution, start: WorkingModel, block: Rows, maxiter: int) -> tuple[WorkingModel, bool]:
+def refit(solution: Solution, start: Model, block: Rows, maxiter: int) -> tuple[Model, bool]:
     """Fit one resample with the solution's tuning, and tell whether that converged."""
     loss, spread, scaling = solution.fit.loss, solution.fit.spread, solution.data.scaling
     steps = STEPS_PER_ROUND * maxiter
@@ -115,27 +113,23 @@ def _dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->i", left, right)
 
 
-def _sum_at_fit(
-    model: WorkingModel, loss: Loss, batch: Batch, changes: Floats, weights: Floats
-) -> tuple[Floats, Floats]:
+def _sum_at_fit(model: Model, loss: Loss, batch: Batch, changes: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return `_sum_replicates` where the `changes` are zero, so that one design serves all."""
     at = model.linearise(batch.columns)
     values, scores, _ = loss.evaluate(batch.standardise(batch.y - at.eta), batch)
     return weights @ values, model.sum_in_parameters((at.design(batch.standardise(scores)) @ weights.T).T)
 
 
-def _sum_replicates(
-    model: WorkingModel, loss: Loss, batch: Batch, changes: Floats, weights: Floats
-) -> tuple[Floats, Floats]:
+def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return `Sums.value` and `Sums.score` of ``model.moved(change)``, for each row of `changes` and `weights`."""
-    count, linear_columns = len(changes), select(batch.columns, model.linear.columns)
-    intercepts_and_slopes = model.linear.coefficients + changes[:, : model.linear.df]
-    residuals = batch.y - (intercepts_and_slopes @ linear_columns if model.linear.df > 1 else intercepts_and_slopes)
+    count, linear_columns = len(changes), select(batch.columns, model.line.columns)
+    intercepts_and_slopes = model.line.coefficients + changes[:, : model.line.size]
+    residuals = batch.y - (intercepts_and_slopes @ linear_columns if model.line.size > 1 else intercepts_and_slopes)
     curves = []
     for term, link, _, turn in model.places:
-        points = term.basis.at(((term.beta + changes[:, turn] @ term.tangent.T) @ batch.columns).ravel())
-        heights, slopes = points.curves((term.link + changes[:, link]) @ term.shapes.T)
-        by = None if term.by is None else term.by @ batch.columns
+        points = term.basis.at(((term.alpha + changes[:, turn] @ term.tangent.T) @ batch.columns).ravel())
+        heights, slopes = points.curves((term.theta + changes[:, link]) @ term.shapes.T)
+        by = term.multiplier(batch.columns)
         residuals -= heights if by is None else heights * by
         curves.append((term, points, slopes, by))
 
@@ -157,34 +151,17 @@ def _sum_replicates(
 _MOST_LINK_STEPS = 30
 
 
-@dataclass(frozen=True)
-class LinkSmoother:
-    """Fits the first link again, with the same knots and smoothness, up to a constant that does not vary."""
+def refit_link(term: Spline, loss: Loss, spread: Spread | None, total_weight: float, rows: Rows) -> SplineLink:
+    """Fit a finished term's link again, with the same knots and smoothness, up to a constant that does not vary.
 
-    term: CurveTerm
-    intercept: float
-    scaling: Scaling
-    domain: Domain
-    loss: Loss
-    spread: Spread | None
-
-    @classmethod
-    def of(cls, solution: Solution, link: SplineLink) -> LinkSmoother:
-        """Keep what a refit needs, with the index as the one column. The term's λ is that for a total weight of one."""
-        data, term, spread = solution.data, solution.fit.model.curves[0], solution.fit.spread
-        along, beta, fixed = data.scaling.along(term.beta), np.array([0.0, 1.0]), np.empty((2, 0))
-        smoothing = term.smoothing / (data.drawn.total_weight * data.multiple)
-        held = replace(term, beta=beta, whitening=fixed, tangent=fixed, smoothing=smoothing)
-        intercept = float((link.coefficients.mean() - along.y_centre) / along.y_scale - term.coefficients.mean())
-        spread = replace(spread, beta=beta) if spread is not None and spread.origin == term.origin else None
-        return cls(held, intercept, along, solution.domain(0), solution.fit.loss, spread)
-
-    def __call__(self, rows: Rows) -> SplineLink:
-        """Fit to rows whose one column is Xβ, and whose response is net of any other terms."""
-        scaling, batch = self.scaling, with_spread(self.scaling.batch(rows), self.spread)
-        term = replace(self.term, smoothing=self.term.smoothing * batch.total_weight)
-        model = WorkingModel(Linear.flat(self.intercept), (term,))
-        total = partial(sum_batch, loss=self.loss, batch=batch)
-        model = descend(total, model, total(model), _MOST_LINK_STEPS).model
-        coefficients = model.linear.coefficients[0] + model.curves[0].coefficients
-        return term.link_in_units(scaling, scaling.y_centre + scaling.y_scale * coefficients, self.domain)
+    The one column of the rows is Xβ, and their response is net of any other terms. The fit had this `total_weight`.
+    """
+    scaling, alpha, fixed = term.index_scaling, np.array([0.0, 1.0]), np.empty((2, 0))
+    spread = replace(spread, alpha=alpha) if spread is not None and spread.origin == term.origin else None
+    batch = with_spread(scaling.batch(rows), spread)
+    smoothing = term.smoothing * batch.total_weight / total_weight
+    held = replace(term, alpha=alpha, whitening=fixed, tangent=fixed, smoothing=smoothing)
+    start = Model((held,), Linear.flat((term.level - scaling.y_centre) / scaling.y_scale, scaling=scaling))
+    total = partial(sum_batch, loss=loss, batch=batch)
+    end = descend(total, start, total(start), _MOST_LINK_STEPS).model
+    return replace(term, theta=end.splines[0].theta, level=end.constant, limits=UNBOUNDED).link

@@ -10,15 +10,15 @@ import numpy as np
 from pysiqr._engine.batch import Batch, Scaling, root
 from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.data import SAMPLE_ROWS
-from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of
-from pysiqr._engine.fitting.linear_fit import fit_linear
+from pysiqr._engine.fitting.driver import fit_linear
 from pysiqr._engine.fitting.model_choice import advantage
-from pysiqr._engine.fitting.tuning import Stop, refine
+from pysiqr._engine.fitting.tuning import NOTABLE, Stop, refine, repeats_of
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
+from pysiqr._engine.smooths import Smooth
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import CurveTerm, Index, Linear, Smooth
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Index, Linear, Spline
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.work import checkpoint
@@ -37,7 +37,7 @@ _FARTHEST = 3.0  # standard deviations; a rare dummy's square would otherwise be
 def curved_starts(batch: Batch, residuals: Floats, candidates: Ints, count: int) -> list[tuple[Ints, Floats]]:
     """Return up to `count` sets of `candidates`, which are rows of ``batch.columns``, with coefficients on them."""
     rows = spread_positions(len(batch), _SEARCHED_ROWS)
-    shares = np.ones(len(rows)) if batch.weights is None else batch.weights[rows]
+    shares = batch.row_weights[rows]
     shares, X = shares / shares.sum(), batch.columns[np.ix_(candidates, rows)]
     X -= (X @ shares)[:, None]
     sd = np.sqrt(np.einsum("ij,ij,j->i", X, X, shares))
@@ -89,7 +89,7 @@ class ScoreTest:
         curvature = fit.loss.expected_curvature(fit.residuals, batch)
         factors = np.sqrt(weights * curvature)
         self._batch, self._basis = batch, _hat_basis(at.jacobian() * factors, fit.model.penalty()[1])
-        self._slopes = factors * at.curves[-1].slopes if has_index else factors
+        self._slopes = factors * at.splines[-1].slopes if has_index else factors
         score = score * weights / factors
         self._score = score - self._basis.T @ (self._basis @ score)
 
@@ -128,13 +128,16 @@ class ScoreTest:
 
 def wald_statistics(fit: Candidate, terms: Sequence[Ints]) -> Floats:
     """Return the χ² of dropping each term from a fit's last index."""
-    batch, model, index = fit.batch, fit.model, fit.model.curves[-1]
+    batch, model, index = fit.batch, fit.model, fit.model.splines[-1]
     at, turn = model.linearise(batch.columns), model.places[-1].turn
     design = at.jacobian() * np.sqrt(fit.loss.evaluate(batch.y - at.eta, batch)[2]) * root(batch.weights)
     inverse = np.linalg.pinv(design @ design.T + np.diag(model.penalty()[1]), hermitian=True)
     cov = fit.dispersion * index.tangent @ inverse[turn, turn] @ index.tangent.T
     return np.array(
-        [index.beta[term] @ np.linalg.lstsq(cov[np.ix_(term, term)], index.beta[term], rcond=None)[0] for term in terms]
+        [
+            index.alpha[term] @ np.linalg.lstsq(cov[np.ix_(term, term)], index.alpha[term], rcond=None)[0]
+            for term in terms
+        ]
     )
 
 
@@ -223,7 +226,7 @@ class _Subset:
     @property
     def beta(self) -> Floats:
         """The members' coefficients."""
-        return self.fit.model.curves[-1].beta[-len(self.places) :] if self.members else np.empty(0)
+        return self.fit.model.splines[-1].alpha[-len(self.places) :] if self.members else np.empty(0)
 
 
 def select_columns(rows: Rows, structure: Structure, groups: Sequence[Sequence[int]], loss: Loss) -> Selection:
@@ -361,8 +364,10 @@ class _Search:
     def _without_index(self, n_linear: int, loss: Loss) -> _Subset:
         """Fit the kept columns, of which the first are linear and the rest smooth."""
         batch, unit = self._batch_of(()), np.eye(len(self._kept))
-        smooths = (Smooth.line(np.array([0, k]), unit[k], unit[:, [k]], 0.0, k) for k in range(n_linear, len(unit)))
-        model = WorkingModel(Linear.flat(loss.offset(batch.y, batch), range(n_linear - 1)), tuple(smooths))
+        smooths = (
+            Smooth.line(np.array([0, k]), unit[k], unit[:, [k]], 0.0, origin=k) for k in range(n_linear, len(unit))
+        )
+        model = Model(tuple(smooths), Linear.flat(loss.offset(batch.y, batch), range(n_linear - 1)))
         return _Subset((), refine(Candidate(model, loss, batch)))
 
     def _moved(self, old: _Subset, members: tuple[_Member, ...], start: Floats | None = None) -> _Subset:
@@ -372,10 +377,10 @@ class _Search:
         resize = np.eye(len(batch.columns), len(old.fit.batch.columns))
         resize[len(self._kept) :] = 0.0
         smooths = (
-            replace(term, beta=resize @ term.beta, whitening=resize @ term.whitening)
-            for term in (model.curves[:-1] if old.members else model.curves)
+            replace(term, alpha=resize @ term.alpha, whitening=resize @ term.whitening)
+            for term in (model.splines[:-1] if old.members else model.splines)
         )
-        model = model.with_curves((*smooths, self._index(old, members, batch, start)))
+        model = model.with_terms((*smooths, self._index(old, members, batch, start)))
         # The link must not follow the noise of clusters. The criterion then applies each member's own effect.
         effect = float(np.mean([member.effect for member in members]))
         fit = refine(Candidate(model, old.fit.loss, replace(batch, design_effect=effect * batch.repeats)), _ROUGHLY)
@@ -383,23 +388,23 @@ class _Search:
         criterion = old.criterion + self.change(old, new)
         return replace(new, path=(*old.path, *(Step(m.group, m in members, criterion) for m in _differing(old, new))))
 
-    def _index(self, old: _Subset, members: tuple[_Member, ...], batch: Batch, start: Floats | None) -> CurveTerm:
+    def _index(self, old: _Subset, members: tuple[_Member, ...], batch: Batch, start: Floats | None) -> Spline:
         """Return the old index on the new members' columns, or else a flat link along `start` or the gradient."""
         fixed, size = len(self._kept), len(batch.columns)
         cov = np.atleast_2d(np.cov(batch.columns[fixed:], aweights=batch.weights))
         whitening = np.vstack([np.zeros((fixed, size - fixed)), np.linalg.inv(np.linalg.cholesky(cov)).T])
         columns = np.append(0, np.arange(fixed, size))
         if old.members:
-            index, known = old.fit.model.curves[-1], dict(zip(old.places, old.beta, strict=True))
+            index, known = old.fit.model.splines[-1], dict(zip(old.places, old.beta, strict=True))
             kept = np.array([known.get(place, 0.0) for place in _places(members)])
-            beta = np.append(index.beta[:fixed], kept if kept.any() else _NUDGE * whitening[fixed:, 0])
-            return replace(index, columns=columns, beta=beta, whitening=whitening)
+            beta = np.append(index.alpha[:fixed], kept if kept.any() else _NUDGE * whitening[fixed:, 0])
+            return replace(index, columns=columns, alpha=beta, whitening=whitening)
         if start is not None:
-            return Index.line(columns, np.append(np.zeros(fixed), start), whitening, 0.0, 0, self._monotone)
+            return Index.line(columns, np.append(np.zeros(fixed), start), whitening, 0.0, monotone=self._monotone)
         score = old.fit.loss.evaluate(old.fit.residuals, old.fit.batch)[1]
         slopes = whitening.T @ batch.columns @ batch.weigh(score)
         beta = whitening @ (slopes / np.linalg.norm(slopes) if slopes.any() else np.ones(size - fixed))
-        return Index.line(columns, beta, whitening, 0.0, 0, self._monotone)
+        return Index.line(columns, beta, whitening, 0.0, monotone=self._monotone)
 
 
 def _places(members: Sequence[_Member]) -> list[int]:

@@ -15,9 +15,9 @@ from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.candidate import Candidate, residual_share
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS, Stop, refine
 from pysiqr._engine.losses import SquaredError
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._engine.terms import Index, Linear
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.terms import Index
 from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.matrices import project, ranges, row_groups, rows_of, standardised_columns
@@ -166,11 +166,11 @@ class StartSearch:
             if abs(end[0] @ direction) > _SAME_START:
                 return end
         term = Index.line(np.arange(p + 1), np.append(0.0, direction), np.eye(p + 1)[:, 1:], 0.0)
-        fit = Candidate(WorkingModel(Linear.flat(), (term,)), SquaredError(), batch)
+        fit = Candidate(Model((term,)), SquaredError(), batch)
         best = direction, np.inf
         for round_ in range(rounds + 1 if p > 1 else 1):
             fit = refine(fit, _ONE_ROUND, hold_directions=round_ == 0)
-            direction = fit.model.curves[0].beta[1:] / np.linalg.norm(fit.model.curves[0].beta[1:])
+            direction = fit.model.splines[0].alpha[1:] / np.linalg.norm(fit.model.splines[0].alpha[1:])
             unexplained = float(np.mean(fit.residuals**2) * _overfit(fit.model.df, len(batch)))
             stalled = unexplained > _STALLED * best[1]
             best = min(best, (direction, unexplained), key=lambda end: end[1])

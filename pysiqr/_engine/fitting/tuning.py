@@ -8,12 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.fitting.candidate import CachedHessian, Candidate
+from pysiqr._engine.batch import Batch
+from pysiqr._engine.fitting.candidate import CachedHessian, Candidate, residual_share
 from pysiqr._engine.fitting.descent import SETTLED, Descent, Sums, damped_hessian, descend, objective, sum_batch
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Index
-from pysiqr._engine.working_model import WorkingModel
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics import weighted
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import row_groups
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 
 # Choosing each link's λ, and the bandwidth that smooths as much.
@@ -43,14 +46,14 @@ def bandwidth_of_df(df: float, span: float) -> float:
     return _DF_PER_WINDOW * span / (max(df, LINE_DF) - _DF_OFFSET)
 
 
-def margin_for(model: WorkingModel, loss: Loss, rows: float) -> float:
+def margin_for(model: Model, loss: Loss, rows: float) -> float:
     """Return the factor on the dispersion for `choose_smoothing`, for so many independent rows."""
-    turns = max((term.n_turns for term in model.curves), default=0)
+    turns = max((term.n_turns for term in model.splines), default=0)
     usual = _MARGIN * (1.0 if loss.follows_heaps else min(_FULL_MARGIN_ROWS / rows, 1.0))
     return 1 + usual + _WIDE_MARGIN * turns**2 / rows
 
 
-def choose_smoothing(model: WorkingModel, sums: Sums, dispersion: float) -> WorkingModel:
+def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
     """Set each λ by restricted maximum likelihood on the working linear model, or to give the term's `fixed_df`."""
     hessian, score, curves = damped_hessian(model, sums), sums.score - model.penalty()[0], []
 
@@ -73,20 +76,20 @@ def choose_smoothing(model: WorkingModel, sums: Sums, dispersion: float) -> Work
         if isinstance(term, Index) and (count := len(term.rough_turns[0])):
             smoothing, df = choose(slice(turn.stop - count, turn.stop), *term.rough_turns, _LEAST_LAG_DF, False)
             term = replace(term, lag_smoothing=smoothing, df_saved=count - df)
-        sizes, free = term.link[term.free :], 1 + term.free
+        sizes, free = term.theta[term.free :], 1 + term.free
         smoothing, df = choose(bends, sizes, np.ones(len(sizes)), (term.fixed_df or free) - free, bool(term.fixed_df))
-        curves.append(replace(term, smoothing=smoothing, link_df=free + df))
-    return model.with_curves(curves)
+        curves.append(replace(term, smoothing=smoothing, df=free + df))
+    return model.with_terms(curves)
 
 
-def smoothest_bends(model: WorkingModel, sums: Sums, k: int) -> tuple[Floats, Floats]:
+def smoothest_bends(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats]:
     """Return contrasts of the score for the few best determined shapes of link k, and their values at a line."""
     curvatures, scores, contrasts = _working_model(model, sums, k)
     best = _best_determined(curvatures)
     return contrasts[:, best], scores[best]
 
 
-def bend_statistic(model: WorkingModel, sums: Sums, k: int) -> float:
+def bend_statistic(model: Model, sums: Sums, k: int) -> float:
     """Return the score statistic, times the dispersion, that the smoothest bends of link k are zero."""
     curvatures, scores, _ = _working_model(model, sums, k)
     best = _best_determined(curvatures)
@@ -97,14 +100,14 @@ def _best_determined(curvatures: Floats) -> np.ndarray:
     return np.flatnonzero(curvatures > 1e-9 * curvatures[-1])[-_TESTED_BENDS:]
 
 
-def _working_model(model: WorkingModel, sums: Sums, k: int) -> tuple[Floats, Floats, Floats]:
+def _working_model(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats, Floats]:
     """Profile out all parameters but the bends of link k, and turn those to their principal axes.
 
     Returns their curvatures, their scores where they are zero, and the contrasts of the whole score that give those.
     """
     hessian, score = damped_hessian(model, sums), sums.score - model.penalty()[0]
     term, _, bends, _ = model.places[k]
-    sizes = term.link[term.free :]
+    sizes = term.theta[term.free :]
     curvatures, scores, (contrasts, axes) = _profiled(hessian, score, sums, bends, sizes, np.ones(len(sizes)))
     return curvatures, scores, contrasts @ axes
 
@@ -182,13 +185,13 @@ CONVERGED = Stop()
 def refine(fit: Candidate, stop: Stop = CONVERGED, hold_directions: bool = False) -> Candidate:
     """Tune the knots, the loss and λ to the fit, take a few steps under them, and repeat."""
     tuning = True
-    is_fixed = not (fit.model.curves or fit.loss.has_tuning)  # as in linear least squares
+    is_fixed = not (fit.model.splines or fit.loss.has_tuning)  # as in linear least squares
     for iteration in range(1, stop.maxiter + 1):
         if tuning:
             fit, sums = tuned(fit.place_knots(hold_directions))
         else:
-            sums = fit.sums() if fit.model.curves else fit.near_sums()
-        if not _is_narrow(fit) and (fit.model.curves or not fit.near_hessian):
+            sums = fit.sums() if fit.model.splines else fit.near_sums()
+        if not _is_narrow(fit) and (fit.model.splines or not fit.near_hessian):
             fit = replace(fit, last_hessian=CachedHessian(fit.model, sums.hessian / sums.curvature))
         end = _descend(fit, sums, max(_ROUGH * (tuning and not is_fixed), stop.settled))
         moved = np.sqrt(2 * max(objective(fit.model, sums) - objective(end.model, end.sums), 0.0) / fit.dispersion)
@@ -214,14 +217,14 @@ def rough_first_round(fit: Candidate) -> Candidate:
 
     The ways in which it can turn are whitened, so their Hessian is nearly the squared slope times the identity.
     """
-    if all(term.n_turns <= MANY_COLUMNS for term in fit.model.curves):
+    if all(term.n_turns <= MANY_COLUMNS for term in fit.model.splines):
         return fit
     fit, held = tuned(fit.place_knots(hold_directions=True))
     fit = fit.place_knots()
     sums, links = fit.sums(with_hessian=False), ~fit.model.turning
     diagonal = np.zeros(fit.model.size)
     for term, _, _, turn in fit.model.places:
-        diagonal[turn] = term.link[0] ** 2 * sums.curvature
+        diagonal[turn] = term.theta[0] ** 2 * sums.curvature
     hessian = np.diag(diagonal)
     hessian[np.ix_(links, links)] = held.hessian
     return replace(fit, model=_descend(fit, replace(sums, hessian=hessian), _ROUGH).model)
@@ -236,7 +239,7 @@ def _descend(fit: Candidate, sums: Sums, tolerance: float) -> Descent:
     total = partial(sum_batch, loss=fit.loss, batch=fit.batch)
     cheap = partial(total, with_hessian=False)
     if not _is_narrow(fit):
-        kept = None if fit.model.curves else fit.near_hessian  # without a penalty, its factors serve every round
+        kept = None if fit.model.splines else fit.near_hessian  # without a penalty, its factors serve every round
         divide = None if kept is None else lambda right: kept.divide(right) / sums.curvature
         return descend(cheap, fit.model, sums, _CHEAP_STEPS_PER_ROUND, tolerance, divide=divide)
     return descend(total, fit.model, sums, STEPS_PER_ROUND, tolerance, cheap=cheap)
@@ -253,8 +256,65 @@ def tuned(fit: Candidate) -> tuple[Candidate, Sums]:
     return replace(fit, model=choose_smoothing(fit.model, sums, margin * dispersion), dispersion=dispersion), sums
 
 
-def _turn(before: WorkingModel, after: WorkingModel) -> float:
+def _turn(before: Model, after: Model) -> float:
     """Return the squared change of the directions, or infinity if none can move."""
-    pairs = zip(before.curves, after.curves, strict=True)
-    changes = [float(np.sum((old.beta - new.beta) ** 2)) for old, new in pairs if old.tangent.shape[1]]
+    pairs = zip(before.splines, after.splines, strict=True)
+    changes = [float(np.sum((old.alpha - new.alpha) ** 2)) for old, new in pairs if old.tangent.shape[1]]
     return sum(changes) if changes else np.inf
+
+
+# How much less than their number some rows say about a link's shape, because they are copies or in clusters.
+
+NOTABLE = 1.2  # a smaller design effect is not worth fitting again for
+
+
+def with_design_effect(fit: Candidate) -> Batch:
+    """Measure the `repeats` and the `design_effect` of a fit's batch. Return it unchanged unless they are notable."""
+    batch = fit.batch
+    scores = fit.loss.evaluate(fit.residuals, batch)[1]
+    repeats = repeats_of(batch, scores, fit.df)
+    effect = max(repeats, _of_clusters(fit, scores))
+    return replace(batch, repeats=repeats, design_effect=effect) if effect > NOTABLE else batch
+
+
+def repeats_of(batch: Batch, scores: Floats, df: float) -> float:
+    """Return how many copies of a row stand for one observation, from the scores of a fit with `df` degrees of freedom.
+
+    Copies, or a count, may be one observation many times over, as with survey weights. Or they may be many
+    observations that happen to agree, as in a table of counts. In such a table the scores cancel within each
+    *cell* of rows that share X, and otherwise they do not. So this is the design effect of the cells, but
+    never more than that of the copies, since the cells also show what the model misses.
+    """
+    if not batch.frequency and len(np.unique(batch.y)) == len(batch):
+        return 1.0
+    cells = row_groups(batch.columns.T)
+    copies = row_groups(batch.y[:, None], cells)
+    of_cells = _inflation(scores, cells, batch) / residual_share(df, cells.max() + 1)
+    return max(min(_inflation(scores, copies, batch), of_cells), 1.0)
+
+
+def scaled_up(batch: Batch, multiple: float) -> tuple[float, float]:
+    """Return the `repeats` and the `design_effect` of all rows, of which the batch is one in `multiple`.
+
+    A sample thins clusters and copies, but not the count that each row carries.
+    """
+    counted = weighted.mean(batch.row_weights, batch.weights) if batch.frequency else 1.0
+    kept = min(counted, batch.repeats)
+    return kept + (batch.repeats - kept) * multiple, kept + (batch.design_effect - kept) * multiple
+
+
+def _of_clusters(fit: Candidate, scores: Floats) -> float:
+    """Return the design effect of the clusters on the scores of the smoothest bends."""
+    batch, model = fit.batch, fit.model
+    if batch.clusters is None or not model.splines:
+        return 1.0
+    sums = fit.sums()
+    contrasts = np.hstack([smoothest_bends(model, sums, k)[0] for k in range(len(model.splines))])
+    bends = (model.to_parameters @ contrasts).T @ batch.within(model.linearise(batch.columns).design(), 1.0)
+    return max(float(np.mean([_inflation(bend * scores, way, batch) for bend in bends] or [1])) for way in batch.ways)
+
+
+def _inflation(scores: Floats, groups: Ints, batch: Batch) -> float:
+    """Return the variance of the scores' total if groups of rows are independent, over that if single rows are."""
+    sums = np.bincount(groups, batch.weigh(scores))
+    return float(sums @ sums) / (weighted.squares(scores, batch.variance_weights) or 1.0)

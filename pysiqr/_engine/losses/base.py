@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import Response, on_eta_scale
-
-# All that the package may ask of a loss. A new one needs only `Loss.evaluate`.
 
 LEAST_SCALE = 1e-9  # y is standardised, so smaller residuals are rounding
 _OFFSET_STEPS = 300
@@ -65,7 +63,8 @@ class Loss(ABC):
 
     def total(self, rows: Rows, eta: Floats, response: Response = "identity") -> float:
         """Return the `plain_loss` of fitted values as users know it: in the units of y, with whole squares."""
-        batch = replace(Batch.of_weights(rows), outcome=rows.outcome if response == "identity" else rows.y[:, None])
+        outcome = rows.outcome if response == "identity" else rows.y[:, None]
+        batch = Batch(np.empty((0, len(rows))), rows.y, rows.weights, rows.frequency, outcome=outcome)
         return self.power * self.plain_loss(on_eta_scale(response, rows.y) - eta, batch)
 
     def offset(self, residuals: Floats, batch: Batch) -> float:
@@ -137,10 +136,10 @@ class Loss(ABC):
         """Return the derivatives for a sandwich, or None if these residuals leave the curvature undefined."""
         return SmoothScores.of(self, residuals, leverage, batch)
 
-    def through_nuisance(self, model: WorkingModel, residuals: Floats, batch: Batch) -> Floats | None:
+    def through_nuisance(self, jacobian: Callable[[], Floats], residuals: Floats, batch: Batch) -> Floats | None:
         """Return what each row adds to the score through anything that the loss estimated beforehand.
 
-        It has a row for each of the model's parameters, and a column for each row.
+        It has the shape of ``jacobian()``: a row for each of the model's parameters, and a column for each row.
         """
         return None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -12,13 +12,12 @@ import scipy
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses.quantile import Quantile, SmoothedCheck
 from pysiqr._engine.rows import Rows
-from pysiqr._engine.working_model import WorkingModel
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.links import Lattice
 from pysiqr._numerics.matrices import project
+from pysiqr._numerics.response import SHARED_ROWS
 from pysiqr._numerics.smoothed_check import smoothed_check
-from pysiqr._numerics.support import SHARED_ROWS
 from pysiqr._numerics.survival import KaplanMeier
 from pysiqr._numerics.weighted import Distribution
 
@@ -201,12 +200,12 @@ class Censored(SmoothedCheck):
         strata = strata.astype(np.int64)
         (chance_at_y, reached), (chance, fitted) = (
             self.censoring.at(strata, y, "left"),
-            self.censoring.at(strata, y - residuals * batch.unit),
+            self.censoring.at(strata, y - residuals * batch.scaling.y_scale),
         )
-        gap = (reached - fitted) / batch.unit
+        gap = (reached - fitted) / batch.scaling.y_scale
         # The constant makes the mean that of the check loss of H(time), which cannot be negative.
         rest = self.levels[0] * (
-            inverse * gap + (1 - inverse) * (self.censoring.integrals[strata, -1] - fitted) / batch.unit
+            inverse * gap + (1 - inverse) * (self.censoring.integrals[strata, -1] - fitted) / batch.scaling.y_scale
         )
         return inverse, chance, np.maximum(chance_at_y, _LEAST_CHANCE), gap, rest
 
@@ -225,15 +224,14 @@ class Censored(SmoothedCheck):
         loss, score, curvature, chance = self._derivatives(residuals, batch)
         return loss, score, (1 - self.mixing) * curvature + self.mixing * self.mean_curvature * (chance + _LEAST_CHANCE)
 
-    def through_nuisance(self, model: WorkingModel, residuals: Floats, batch: Batch) -> Floats:
+    def through_nuisance(self, jacobian: Callable[[], Floats], residuals: Floats, batch: Batch) -> Floats:
         """Allow for the estimate of S, which lowers the variance (Bang and Tsiatis 2000).
 
         A censored row hands its weight on to the later events of its stratum, so it carries their mean score too.
         """
         assert batch.outcome is not None
         _, score, _, chance = self._derivatives(residuals, batch)
-        jacobian = model.linearise(batch.columns).jacobian()
-        reweighted = (jacobian * (score - chance * self.levels[0])).T  # the part that is divided by S(y)
+        reweighted = (jacobian() * (score - chance * self.levels[0])).T  # the part that is divided by S(y)
         inverse, strata, time = batch.outcome.T
         added = np.zeros(reweighted.shape)
         for stratum in np.unique(strata):

@@ -13,8 +13,8 @@ from pysiqr._engine.losses.base import LEAST_SCALE, Loss, RowScores, SmoothScore
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.linear_quantile import composite_quantile, near_composite_quantile
+from pysiqr._numerics.response import frequent_values
 from pysiqr._numerics.smoothed_check import smoothed_check
-from pysiqr._numerics.support import frequent_values
 from pysiqr._numerics.weighted import Distribution
 
 # What all check losses share: the smoothing of their kinks.

@@ -1,6 +1,6 @@
 """How the rows depend on each other. `Dependence` says what the rest of the package may ask of that."""
 
-from pysiqr._inference.dependence.base import FOLDS, Dependence, Independent, ScoreSums
+from pysiqr._inference.dependence.base import FOLDS, Dependence, Independent
 from pysiqr._inference.dependence.clustered import Clustered
 from pysiqr._inference.dependence.serial import Serial
 from pysiqr._inference.dependence.stratified import Stratified
@@ -11,7 +11,6 @@ __all__ = [
     "Clustered",
     "Dependence",
     "Independent",
-    "ScoreSums",
     "Serial",
     "Stratified",
     "TwoWay",

@@ -5,42 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Protocol
+from functools import reduce
+from operator import add
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.rows import Rows, response_order
-from pysiqr._inference.scorer import ScoredRows, Scorer
+from pysiqr._engine.rows import Parts, Responses, Rows, response_order
+from pysiqr._inference.sandwich import Sandwich, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import gram, row_groups
 
-# All that the package may ask of a kind of dependence.
-
 FOLDS = 5
-
-
-class ScoreSums(Protocol):
-    """Products of scores, which add up over blocks of rows."""
-
-    @property
-    def total(self) -> Floats:
-        """The variance of the scores' sum."""
-
-    def __add__(self, later: Any) -> ScoreSums: ...
-
-
-class Meat(NamedTuple):
-    """The variance of the design's scores, its degrees of freedom, the number of any clusters, and a note on those.
-
-    Under two-way clusters, `one_way` holds the variance under each way alone.
-    """
-
-    variance: Floats
-    dof: float = np.inf
-    n_clusters: int | None = None
-    note: str | None = None
-    one_way: tuple[Floats, ...] = ()
 
 
 class Dependence(ABC):
@@ -50,12 +27,12 @@ class Dependence(ABC):
     is_clustered: ClassVar[bool] = False
 
     @abstractmethod
-    def influence_sums(self, values: Floats, batch: Batch) -> Any:
+    def influence_sums(self, values: Floats, batch: Responses) -> Any:
         """Return what some neighbouring rows add to `variances`. The values have a column for each, and mean zero."""
 
     def variances(self, sums: Any) -> list[Floats]:
         """Return the variance of Σwᵢvᵢ, from the total of `influence_sums`; then that under each of two ways alone."""
-        return [sums.total]
+        return [sums]
 
     @abstractmethod
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
@@ -65,15 +42,44 @@ class Dependence(ABC):
     def folds(self, rows: Rows, count: int = FOLDS) -> Ints:
         """Give each row a fold, so that the folds are about independent."""
 
-    @abstractmethod
-    def sums(self, rows: ScoredRows, batch: Batch) -> ScoreSums:
+    def sums(self, rows: ScoredRows, batch: Batch) -> Any:
         """Return what some neighbouring rows add to a sandwich's meat, in the pass that sums its bread."""
+        return sum_squares(rows.design, rows.score, batch)
 
     def meat(
-        self, summed: Floats, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: Any
-    ) -> Meat:
-        """Finish the meat from the total of `sums`. The other arguments are those of `Sandwich.of`."""
-        return Meat(summed)
+        self, sums: Any, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: Any
+    ) -> Sandwich:
+        """Return the variance of the design's scores, from `sums` over all rows. The rest is as in `sandwich`."""
+        return Sandwich(sums)
+
+    def sum_bread_and_meat(self, scorer: Scorer, batch: Batch) -> Parts:
+        """Return ΣwcDDᵀ for the design D, and `sums`."""
+
+        def of_chunk(chunk: Batch) -> Parts:
+            rows = scorer.rows(chunk)
+            return Parts([gram(rows.design, np.sqrt(rows.curvature) * root(chunk.weights)), self.sums(rows, chunk)])
+
+        return reduce(add, map(of_chunk, batch.chunks()))
+
+    def sandwich(
+        self,
+        scorer: Scorer,
+        drawn: Batch,
+        penalty: Floats,
+        multiple: float = 1.0,
+        totals: Parts | None = None,
+        by_cluster: Any = None,
+    ) -> Sandwich:
+        """Sum over the rows `drawn`, each of which stands for a `multiple` of rows.
+
+        `totals` and `by_cluster` are `sum_bread_and_meat` and the clusters' scores, if all rows were read for them.
+        """
+        curvature, sums = totals or self.sum_bread_and_meat(scorer, drawn)
+        if totals is None and multiple > 1:
+            curvature, sums = multiple * curvature, multiple * sums
+        bread = scorer.model.in_parameters(curvature) + np.diag(penalty)
+        found = self.meat(sums, scorer, drawn, multiple, bread, by_cluster)
+        return replace(found, meat=scorer.model.in_parameters(found.meat), bread=bread)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
         """Return ``of_design`` times each row's design and score, corrected for leverage, for `influence_sums`.
@@ -89,28 +95,18 @@ _MOST_SINGLE_DRAWS = 10**7  # of repeated rows; more are drawn as counts
 _ROWS_PER_FOLD = 10  # with fewer different rows than this, the data are a table of counts, and copies are parted
 
 
-@dataclass(frozen=True)
-class Squares:
-    """`ScoreSums` of independent rows: Σsᵢsᵢᵀ."""
-
-    total: Floats
-
-    @classmethod
-    def of(cls, values: Floats, factors: Floats | float, batch: Batch) -> Squares:
-        """Sum the scores ``factors * values``, which have a column for each row, under the batch's weights."""
-        return cls(gram(values, factors * root(batch.variance_weights)))
-
-    def __add__(self, later: Squares) -> Squares:
-        return Squares(self.total + later.total)
+def sum_squares(values: Floats, factors: Floats | float, rows: Responses) -> Floats:
+    """Return Σsᵢsᵢᵀ for the scores ``factors * values``, which have a column for each row, under the rows' weights."""
+    return gram(values, factors * root(rows.variance_weights))
 
 
 @dataclass(frozen=True)
 class Independent(Dependence):
     """Each row is drawn by itself, and so is each of the repeats that a frequency weight counts."""
 
-    def influence_sums(self, values: Floats, batch: Batch) -> Squares:
+    def influence_sums(self, values: Floats, batch: Responses) -> Floats:
         """See `Dependence.influence_sums`."""
-        return Squares.of(values, 1.0, batch)
+        return sum_squares(values, 1.0, batch)
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw rows with replacement."""
@@ -133,7 +129,3 @@ class Independent(Dependence):
         fold = np.empty(len(rows), dtype=np.int64)
         fold[order] = (np.random.default_rng(0).permutation(is_new.sum()) % count)[np.cumsum(is_new) - 1]
         return fold
-
-    def sums(self, rows: ScoredRows, batch: Batch) -> Squares:
-        """See `Dependence.sums`."""
-        return Squares.of(rows.design, rows.score, batch)

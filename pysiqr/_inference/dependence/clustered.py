@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -12,10 +12,9 @@ import numpy as np
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.candidate import Spread
 from pysiqr._engine.fitting.data import Data, batches_of
-from pysiqr._engine.passes import Passes
-from pysiqr._engine.rows import LocalBlocks, Rows
-from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat, Squares
-from pysiqr._inference.scorer import MAX_LEVERAGE, ScoredRows, Scorer, unit_correction
+from pysiqr._engine.rows import LocalBlocks, Passes, Responses, Rows
+from pysiqr._inference.dependence.base import FOLDS, Dependence, sum_squares
+from pysiqr._inference.sandwich import MAX_LEVERAGE, Sandwich, ScoredRows, Scorer, unit_correction
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import add_by_group, paired
 from pysiqr._numerics.positive_definite import solve
@@ -31,18 +30,18 @@ class Clustered(Dependence):
 
     is_clustered: ClassVar[bool] = True
 
-    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
+    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Sandwich:
         """Return the variance of the total of the `sums` of the clusters with these `ids`."""
-        return Meat(plain_variance(jackknife(sums, np.arange(len(ids)))), len(ids) - 1, len(ids))
+        return Sandwich(plain_variance(jackknife(sums, np.arange(len(ids)))), len(ids) - 1, len(ids))
 
-    def influence_sums(self, values: Floats, batch: Batch) -> ClusterSums:
+    def influence_sums(self, values: Floats, batch: Responses) -> ClusterSums:
         """See `Dependence.influence_sums`."""
         return ClusterSums.of(values, batch)
 
     def variances(self, sums: ClusterSums) -> list[Floats]:
         """See `Dependence.variances`."""
-        meat = self.between(sums.sums, sums.ids, lambda sums, _: sums)
-        return [meat.variance, *meat.one_way]
+        found = self.between(sums.sums, sums.ids, lambda sums, _: sums)
+        return [found.meat, *found.one_way]
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw whole clusters with replacement."""
@@ -54,35 +53,29 @@ class Clustered(Dependence):
         """Deal out whole clusters."""
         return (np.random.default_rng(0).permutation(_count(rows)) % count)[rows.clusters]
 
-    def sums(self, rows: ScoredRows, batch: Batch) -> Squares:
+    def sums(self, rows: ScoredRows, batch: Batch) -> Floats:
         """Sum the rows that have a parameter to themselves, whose noise no cluster's score can show."""
         alone = rows.leverage >= MAX_LEVERAGE
         if not alone.any():
-            return Squares(np.zeros((len(rows.design), len(rows.design))))
-        return Squares.of(rows.design, rows.score * alone, batch)
+            return np.zeros((len(rows.design), len(rows.design)))
+        return sum_squares(rows.design, rows.score * alone, batch)
 
     def meat(
-        self,
-        summed: Floats,
-        scorer: Scorer,
-        drawn: Batch,
-        multiple: float,
-        bread: Floats,
-        by_cluster: ClusterSums | None,
-    ) -> Meat:
+        self, sums: Floats, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: ClusterSums | None
+    ) -> Sandwich:
         """Sum the scores by cluster, with the first term of the cluster jackknife (Bell and McCaffrey 2002)."""
         ids, to = drawn.cluster_ids, scorer.model.to_parameters
         assert ids is not None
         clusters = by_cluster or sum_by_cluster(scorer, [drawn], ids)
 
-        def jackknife(sums: Floats, groups: Ints) -> Floats:
-            if multiple > 1 and len(sums) >= MANY_CLUSTERS:
-                return sums
+        def jackknife(totals: Floats, groups: Ints) -> Floats:
+            if multiple > 1 and len(totals) >= MANY_CLUSTERS:
+                return totals
             places = groups[clusters.ids.searchsorted(ids)]
-            return sums + multiple * _absorbed(scorer, drawn, places, solve(bread, (sums @ to).T).T @ to.T)
+            return totals + multiple * _absorbed(scorer, drawn, places, solve(bread, (totals @ to).T).T @ to.T)
 
-        meat = self.between(clusters.sums, clusters.ids, jackknife)
-        return meat._replace(variance=meat.variance + summed)
+        found = self.between(clusters.sums, clusters.ids, jackknife)
+        return replace(found, meat=found.meat + sums)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
         """Apply half the meat's correction, which makes the variance about unbiased.
@@ -93,7 +86,7 @@ class Clustered(Dependence):
         moves, parts = sum_by_cluster(scorer, batches, np.arange(count)).sums @ inverse, []
         for batch in batches:
             design, taken = _taken(scorer, batch, moves)
-            score = scorer.plain_scores(batch, scorer.model.predict(batch.columns)) + taken / 2
+            score = scorer.plain_scores(batch, scorer.model.linearise(batch.columns).eta) + taken / 2
             parts.append(of_design @ design * score)
         return np.hstack(parts)
 
@@ -121,7 +114,7 @@ class ClusterSums:
     sums: Floats
 
     @classmethod
-    def of(cls, values: Floats, batch: Batch) -> ClusterSums:
+    def of(cls, values: Floats, batch: Responses) -> ClusterSums:
         """Sum weighted values, with a column for each row, over the clusters that have rows in the batch."""
         assert batch.clusters is not None
         present, places = np.unique(batch.clusters, return_inverse=True)

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pysiqr._engine.batch import Batch, root
-from pysiqr._engine.rows import Rows
-from pysiqr._inference.dependence.base import FOLDS, Dependence, Meat
-from pysiqr._inference.scorer import ScoredRows, Scorer
+from pysiqr._engine.rows import Responses, Rows
+from pysiqr._inference.dependence.base import FOLDS, Dependence
+from pysiqr._inference.sandwich import Sandwich, ScoredRows, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import gram, pieces
 
@@ -26,10 +26,14 @@ class Serial(Dependence):
     lags: int
     in_time_order: ClassVar[bool] = True
 
-    def influence_sums(self, values: Floats, batch: Batch) -> _SerialSums:
+    def influence_sums(self, values: Floats, batch: Responses) -> _SerialSums:
         """See `Dependence.influence_sums`."""
         scores = values * root(batch.variance_weights)
         return reduce(add, (_SerialSums.of(scores[:, part], self.lags) for part in pieces(scores.T)))
+
+    def variances(self, sums: _SerialSums) -> list[Floats]:
+        """See `Dependence.variances`."""
+        return [sums.total]
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw circular blocks of lags + 1 rows."""
@@ -46,11 +50,11 @@ class Serial(Dependence):
         return self.influence_sums(rows.design * rows.score, batch)
 
     def meat(
-        self, summed: Floats, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: Any
-    ) -> Meat:
+        self, sums: _SerialSums, scorer: Scorer, drawn: Batch, multiple: float, bread: Floats, by_cluster: Any
+    ) -> Sandwich:
         """Allow for the scores' summing to zero, which shortens each window's share."""
         share = self.lags / (len(drawn) * multiple)
-        return Meat(summed / (1 - share), _BARTLETT_DOF / share)
+        return Sandwich(sums.total / (1 - share), _BARTLETT_DOF / share)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows, strata_of
-from pysiqr._inference.dependence.base import FOLDS, Meat
+from pysiqr._inference.dependence.base import FOLDS
 from pysiqr._inference.dependence.clustered import Clustered, Jackknife, group_sums
-from pysiqr._inference.scorer import Scorer
+from pysiqr._inference.sandwich import Sandwich, Scorer
 from pysiqr._numerics.arrays import Floats, Ints
 
 
@@ -47,7 +47,7 @@ class Stratified(Clustered):
         codes, strata, present = np.unique(strata_of(ids), return_inverse=True, return_counts=True)
         return strata, present, self.sizes[self.strata.searchsorted(codes)]
 
-    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
+    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Sandwich:
         """Centre the sums in each stratum. That also removes the first term of the jackknife."""
         strata, present, sizes = self._placed(ids)
         means, scale = group_sums(sums, strata) * ((sizes > 1) / sizes)[:, None], sizes / np.maximum(sizes - 1, 1)
@@ -60,7 +60,7 @@ class Stratified(Clustered):
             note += f"; {lone} with one cluster, centred at the overall mean"
         if empty := (sizes - present).sum():
             note += f"; {empty} {'clusters' if self.has_clusters else 'rows'} outside the fit count as zeros"
-        return Meat(variance, max(dof, 1), len(ids) if self.has_clusters else None, note)
+        return Sandwich(variance, max(dof, 1), len(ids) if self.has_clusters else None, note)
 
     def influences(self, scorer: Scorer, batches: Sequence[Batch], of_design: Floats, inverse: Floats) -> Floats:
         """Take the plain scores."""

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysiqr._engine.rows import Rows, parts_of
-from pysiqr._inference.dependence.base import FOLDS, Meat
+from pysiqr._inference.dependence.base import FOLDS
 from pysiqr._inference.dependence.clustered import Clustered, Jackknife, group_sums, plain_variance
+from pysiqr._inference.sandwich import Sandwich
 from pysiqr._numerics.arrays import Floats, Ints
 
 _SINGULAR = 1e-12  # of the greatest eigenvalue
@@ -18,7 +19,7 @@ _SINGULAR = 1e-12  # of the greatest eigenvalue
 class TwoWay(Clustered):
     """Rows that share either label may be dependent. The rows' own clusters are the cells, which share both."""
 
-    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Meat:
+    def between(self, sums: Floats, ids: Ints, jackknife: Jackknife) -> Sandwich:
         """Add the variances of the two ways, less that of the cells (Cameron, Gelbach and Miller 2011)."""
         ways = parts_of(ids)
         one_way = tuple(plain_variance(jackknife(group_sums(sums, way), way)) for way in ways)
@@ -26,7 +27,7 @@ class TwoWay(Clustered):
         first, second = (int(way.max()) + 1 for way in ways)
         fewer = min(first, second)
         variance = _positive_difference(one_way[0] + one_way[1], cells)
-        return Meat(variance, fewer - 1, fewer, f"Clusters go two ways: {first} by {second}", one_way)
+        return Sandwich(variance, fewer - 1, fewer, f"Clusters go two ways: {first} by {second}", one_way)
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Draw the clusters of each way by themselves, as in Owen's (2007) pigeonhole bootstrap."""

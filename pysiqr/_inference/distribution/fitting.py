@@ -17,7 +17,7 @@ from pysiqr._inference.distribution.location_scale import LocationScale, fit_loc
 from pysiqr._inference.distribution.refits import Refitter, constant, effective_rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, spread_positions
-from pysiqr._numerics.support import bounds_of, mass_points
+from pysiqr._numerics.response import bounds_of, mass_points
 
 # A mass point's chance is fitted if it and the other rows both have this share and number. Else a bound collects it.
 _MASS_SHARE, _MASS_ROWS = 0.05, 20
@@ -130,7 +130,7 @@ def _fit_hurdle_or_counts(rows: Rows, model: Refitter) -> ResponseModel:
         implied = np.exp(counts.log_chance_of_zero(model.fitted.at(rows.X)))
         separate, joint = (np.where(rows.y == 0, zero, 1 - zero) for zero in (chance.at(rows.X), implied))
         gain = effective_rows(rows) * weighted.mean(np.log(separate / joint.clip(np.finfo(float).eps)), rows.weights)
-        if gain > len(model.structure.fitted_columns) + np.nansum([term.df for term in chance.components]):
+        if gain > len(model.structure.fitted_columns) + np.nansum([term.df for term in chance.terms]):
             positive = rows.take(np.flatnonzero(rows.y))
             return PointMass(0.0, chance, recalibrate(fit_positive_counts(positive, model), positive))
     return recalibrate(counts, rows)

@@ -16,7 +16,7 @@ from pysiqr._inference.distribution.refits import Refitter, effective_rows, fit_
 from pysiqr._inference.distribution.residuals import ResidualQuantiles, Scale, fit_scale
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
-from pysiqr._numerics.support import is_shared
+from pysiqr._numerics.response import is_shared
 from pysiqr._numerics.weighted import Distribution
 
 _POOLED_ROWS = 1000  # are enough to place the cuts between a discrete response's values

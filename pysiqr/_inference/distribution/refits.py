@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve
 from pysiqr._engine.losses import Loss
-from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
+from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.dependence.base import FOLDS
 from pysiqr._numerics import weighted
@@ -69,7 +69,7 @@ class Refitter:
         """Fit the model itself under a loss."""
         if self.is_line:
             return _fit_line(rows, self.structure, loss)
-        if self.structure.terms and not any(each.beta.any() for each in self.fitted.components):  # none was selected
+        if self.structure.terms and not any(each.beta.any() for each in self.fitted.terms):  # none was selected
             return self.fitted
         found = self._fit(rows, self.structure, loss, self.h)
         mean, response = weighted.mean(rows.y, rows.weights), self.structure.response
@@ -82,11 +82,11 @@ class Refitter:
         if self.shares_direction or len(structure.fitted_columns) <= most_columns:
             return self._fit(rows, structure, loss)
         guide = self.fitted if self.is_line else guide
-        directions = np.array([c.beta for c in guide.components] + ([] if guide.linear is None else [guide.linear]))
+        directions = np.array([c.beta for c in guide.terms] + ([] if guide.linear is None else [guide.linear]))
         one_index = replace(Structure.one_index(len(directions)), response=structure.response)
         found = _fit_terms(replace(rows, X=rows.X @ directions.T), one_index, loss)
         return found and replace(
-            found, components=tuple(replace(c, beta=c.beta @ directions) for c in found.components)
+            found, terms=tuple(replace(c.as_curve(), beta=c.beta @ directions) for c in found.terms)
         )
 
     def auxiliary_terms(self, rows: Rows, response: Response) -> Structure:
@@ -104,7 +104,7 @@ class Refitter:
 
     @property
     def _directions(self) -> Floats:
-        return np.array([component.beta for component in self.fitted.components if component.is_index])
+        return np.array([component.beta for component in self.fitted.terms if component.is_index])
 
     def _fit(self, rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Model | None:
         """Fit some terms. With shared directions, each index is one further column."""
@@ -113,11 +113,10 @@ class Refitter:
         directions, p = self._directions, rows.X.shape[1]
         along = replace(structure, indices=tuple((p + k,) for k in range(len(directions))), choose_count=False)
         found = _fit_terms(replace(rows, X=np.hstack([np.asarray(rows.X), rows.X @ directions.T])), along, loss, h)
-        return found and replace(
-            found,
-            components=tuple(replace(c, beta=c.beta[:p] + c.beta[p:] @ directions) for c in found.components),
-            linear=None if found.linear is None else found.linear[:p],
-        )
+        if found is None:
+            return None
+        terms = tuple(replace(c.as_curve(), beta=c.beta[:p] + c.beta[p:] @ directions) for c in found.terms)
+        return replace(found, terms=terms).with_linear(None if found.linear is None else found.linear[:p])
 
 
 def _fit_terms(rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Model | None:
@@ -145,7 +144,7 @@ def _fit_line(rows: Rows, structure: Structure, loss: Loss) -> Model:
         coefficients = regress_quantile(standardised[:, free], y, loss.level, rows.weights)
         intercept, found = coefficients[0], coefficients[1:]
     slopes[columns[free]] = found / scales[free]
-    return replace(constant(float(intercept - centres @ slopes[columns]), len(slopes)), linear=slopes)
+    return constant(float(intercept - centres @ slopes[columns]), len(slopes)).with_linear(slopes)
 
 
 def fit_without_each(folds: Ints, rows: Rows, fit: Callable[[Rows], Model]) -> list[Model]:
@@ -161,9 +160,9 @@ def held_out(values: Floats, folds: Ints) -> Floats:
 
 def constant(eta: float, p: int, response: Response = "identity") -> Model:
     """Return the model of p columns that ignores them."""
-    return Model((FittedTerm.flat(eta, p),), response=response)
+    return Model.of((FittedCurve.flat(eta, p),), response=response)
 
 
 def effective_rows(rows: Rows) -> float:
     """Return Kish's effective sample size."""
-    return Batch.of_weights(rows).effective_rows
+    return rows.effective_rows

@@ -9,8 +9,7 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.passes import Parts
-from pysiqr._engine.rows import Rows, ways_of
+from pysiqr._engine.rows import Parts, Rows, ways_of
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import ClusterSums, group_sums
@@ -57,7 +56,7 @@ class Means:
     @staticmethod
     def sums(quantities: Sequence[Quantities], rows: Rows) -> Floats:
         """Return a row of sums for each quantity, from which `of` takes the means."""
-        weights, blocks = Batch.of_weights(rows).row_weights, []
+        weights, blocks = rows.row_weights, []
         for each in quantities:
             counted = weights * each.counted
             totals = each.values @ counted if each.values.shape[1] > 1 else each.values[:, 0] * counted.sum()
@@ -307,7 +306,7 @@ def _sum_influences(plans: list[_Plan], dependence: Dependence, chunk: tuple[Row
             influences[:, evaluated.places if evaluated else []] = members
         blocks.append(influences)
         parts.append(part)
-    return Parts([dependence.influence_sums(stacked(blocks), Batch.of_weights(rows)), *parts])
+    return Parts([dependence.influence_sums(stacked(blocks), rows), *parts])
 
 
 def _own_influences(quantities: Sequence[Quantities], means: Means, n: int) -> Floats:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysiqr._engine.model import FittedTerm
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
+from pysiqr._engine.terms import Term
 from pysiqr._inference.effects.dictionary import MOST_LEVELS, Group, knot_count, knots_of, served_by
 from pysiqr._inference.effects.scenarios import Change, CorrectedRows, Quantities
 from pysiqr._numerics import weighted
@@ -62,14 +62,14 @@ def contrasts_of(moments: Moments, groups: Sequence[Group]) -> dict[int, Contras
     return found
 
 
-def turning_scale(index: FittedTerm, sample: Rows) -> float | None:
+def turning_scale(index: Term, sample: Rows) -> float | None:
     """Return the mean size of a link's slope, if the link turns so that plain effects would cancel."""
     slopes = index.link.slope(sample.X @ index.beta)
     size = weighted.mean(np.abs(slopes), sample.weights)
     return size if abs(weighted.mean(slopes, sample.weights)) < _TURNING * size else None
 
 
-def weighted_by_slope(index: FittedTerm, scale: float, rows: CorrectedRows) -> CorrectedRows:
+def weighted_by_slope(index: Term, scale: float, rows: CorrectedRows) -> CorrectedRows:
     """Multiply each row's quantities by a link's slope, so that those on both sides of a turn add up."""
     return replace(rows, multiples=index.link.slope(rows.X @ index.beta) / scale)
 
@@ -87,7 +87,7 @@ class CurveSteps:
     multipliers: tuple[tuple[Multiplier, float, float], ...]
 
     @classmethod
-    def of(cls, smooth: FittedTerm, sample: Rows, n: float, baseline: Multiplier | None = None) -> CurveSteps:
+    def of(cls, smooth: Term, sample: Rows, n: float, baseline: Multiplier | None = None) -> CurveSteps:
         """Choose the points, for data that say as much as n independent rows."""
         column, served, multipliers = int(smooth.beta.argmax()), served_by(smooth, sample), []
         for by, sign in ((smooth.by, 1.0), (baseline, -1.0)):

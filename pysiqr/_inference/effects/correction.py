@@ -12,19 +12,18 @@ from typing import cast
 import numpy as np
 
 from pysiqr._engine.batch import Batch, Scaling
-from pysiqr._engine.fitting.dependent_rows import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
+from pysiqr._engine.fitting.tuning import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.losses import Loss, SmoothedCheck, SquaredError
 from pysiqr._engine.losses.quantile import PANEL_MIXING
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
-from pysiqr._engine.working_model import WorkingModel
 from pysiqr._inference.dependence.clustered import MANY_CLUSTERS, ClusterSums
 from pysiqr._inference.effects.dictionary import Dictionary, Expansion, Kind, with_matrix
 from pysiqr._inference.effects.population import Members, Population
-from pysiqr._inference.scorer import MAX_LEVERAGE, unit_correction
+from pysiqr._inference.sandwich import MAX_LEVERAGE, unit_correction
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram, paired, quadratic_forms
@@ -52,11 +51,11 @@ class Ridge(Linear):
     weights: Floats
 
     def penalty(self) -> tuple[Floats, Floats]:
-        """See `Term.penalty`."""
+        """See `Linear.penalty`."""
         return self.coefficients, self.weights
 
     def moved(self, step: Floats | float) -> Ridge:
-        """See `Term.moved`."""
+        """See `Linear.moved`."""
         return replace(self, coefficients=self.coefficients + step)
 
 
@@ -207,8 +206,8 @@ class Regression:
     def refit(self, batch: Batch) -> Floats:
         """Return the coefficients for some rows with other weights, with the tuning as it is."""
         total = partial(sum_batch, loss=self.loss, batch=_with_spread(with_matrix(batch), self.spread, self.loss.power))
-        model, cheap = WorkingModel(self.term), partial(total, with_hessian=False)
-        return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.linear.coefficients
+        model, cheap = Model(line=self.term), partial(total, with_hessian=False)
+        return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.line.coefficients
 
 
 def _with_spread(batch: Batch, coefficients: Floats | None, power: int) -> Batch:
@@ -234,7 +233,7 @@ def _fit_spread(residuals: Floats, batch: Batch, dictionary: Dictionary) -> Floa
     return coefficients
 
 
-def _sum(loss: Loss, spread: Floats | None, model: WorkingModel, with_hessian: bool, batch: Batch) -> Sums:
+def _sum(loss: Loss, spread: Floats | None, model: Model, with_hessian: bool, batch: Batch) -> Sums:
     batch = with_matrix(batch) if with_hessian else batch
     return sum_batch(model, loss, _with_spread(batch, spread, loss.power), with_hessian)
 
@@ -251,7 +250,7 @@ class _Fitting:
         self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
         self.responses = population.sample.y / residuals.scaling.y_scale  # a loss is smoothed over their steps
 
-    def sums(self, regression: Regression, model: WorkingModel, with_hessian: bool = False) -> Sums:
+    def sums(self, regression: Regression, model: Model, with_hessian: bool = False) -> Sums:
         """Take one pass."""
         return self.passes(partial(_sum, regression.loss, regression.spread, model, with_hessian))
 
@@ -267,9 +266,9 @@ class _Fitting:
         loss = loss.for_rows(self.n, size + sample.n_units * self.population.multiple)
         regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, self.mean_weight)
         if earlier is None:
-            sums = self.sums(regression, WorkingModel(term), True)
+            sums = self.sums(regression, Model(line=term), True)
         elif loss.has_tuning:
-            sums = self.sums(regression, WorkingModel(term))
+            sums = self.sums(regression, Model(line=term))
             sums = replace(sums, hessian=earlier.hessian * (sums.curvature / earlier.curvature))
         else:
             sums = earlier
@@ -285,8 +284,8 @@ class _Fitting:
     def minimised(self, regression: Regression, sums: Sums, step: float) -> tuple[Regression, Sums]:
         """Descend until a step is under so many standard errors long."""
         step = step if self.population.is_whole else max(step, _EACH_FEATURE * len(self.dictionary) ** 0.5)
-        end = descend(partial(self.sums, regression), WorkingModel(regression.term), sums, _MOST_STEPS, step)
-        return replace(regression, term=replace(regression.term, coefficients=end.model.linear.coefficients)), end.sums
+        end = descend(partial(self.sums, regression), Model(line=regression.term), sums, _MOST_STEPS, step)
+        return replace(regression, term=replace(regression.term, coefficients=end.model.line.coefficients)), end.sums
 
     def run(self) -> tuple[Regression, Regression]:
         """Return the regression before any step, and at its minimum."""
@@ -303,7 +302,7 @@ class _Fitting:
         end = self.minimised(end.with_prior(precisions), sums, _SETTLED)[0]
         if self.is_panel:
             end = replace(end, loss=replace(end.loss, mixing=PANEL_MIXING))  # type: ignore[type-var]
-            end = replace(end, hessian=self.sums(end, WorkingModel(end.term), True).hessian)
+            end = replace(end, hessian=self.sums(end, Model(line=end.term), True).hessian)
         return self._with_moves(start, self.dictionary.model_size), self._with_moves(end, len(self.dictionary))
 
     def _with_moves(self, regression: Regression, size: int) -> Regression:
@@ -409,7 +408,7 @@ class Correction:
     @cached_property
     def bent(self) -> frozenset[int]:
         """The columns in which the corrected model is not linear."""
-        return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.predictor.components))
+        return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.predictor.terms))
 
     def batch(self, rows: Rows) -> Batch:
         """Return `Residuals.batch`, with the features of any units centred by their rows' curvatures."""

@@ -12,9 +12,10 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.model import Model
 from pysiqr._engine.panel import Units, split_rows
 from pysiqr._engine.rows import Rows
+from pysiqr._engine.terms import Term
 from pysiqr._inference.effects.features import (
     Curves,
     Features,
@@ -307,7 +308,7 @@ def _distinct(knots: Floats, apart: float) -> Floats:
     return knots[np.append(True, np.diff(knots) > apart)]
 
 
-def served_by(component: FittedTerm, rows: Rows) -> Rows:
+def served_by(component: Term, rows: Rows) -> Rows:
     """Return the rows that a curve bears on."""
     if component.by is None:
         return rows
@@ -315,7 +316,7 @@ def served_by(component: FittedTerm, rows: Rows) -> Rows:
     return served if len(served) and np.ptp(served.X @ component.beta) else rows
 
 
-def smoothed(component: FittedTerm, rows: Rows, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
+def smoothed(component: Term, rows: Rows, n: float, cycle: tuple[float, float] | None = None) -> NaturalSpline:
     """Return the spline nearest to a link, with one more degree of freedom than the link."""
     u = rows.X @ component.beta
     count = max(round(component.df) + 1, knot_count(n) - 1)
@@ -338,7 +339,7 @@ def dictionary_of(
     """
     X, shares, large = rows.X, shares_of(rows), layout.fixed_effects
     lines = {g: each for g in layout.groups if g not in large and (each := _whitened(X, g, shares)).size}
-    components = [component for component in predictor.components if np.ptp(X @ component.beta) > 0]
+    components = [component for component in predictor.terms if np.ptp(X @ component.beta) > 0]
     slopes = np.zeros(X.shape[1]) if predictor.linear is None else predictor.linear
     importance = {group: _variance(X[:, group] @ slopes[[*group]], shares) for group in lines}
     model_blocks: list[Block] = []
@@ -386,7 +387,7 @@ def dictionary_of(
 
 
 def _derivatives_of(
-    component: FittedTerm, lines: Sequence[Lines], rows: Rows, layout: Layout, n: float
+    component: Term, lines: Sequence[Lines], rows: Rows, layout: Layout, n: float
 ) -> tuple[list[Block], float]:
     """Return the features that reshape a term's link and turn its direction, and the link's root mean square slope."""
     X, shares, served, index = rows.X, shares_of(rows), served_by(component, rows), Projection.of(component.beta)

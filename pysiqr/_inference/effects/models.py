@@ -53,13 +53,13 @@ class CorrectedModels:
         predictor, sample = self.fitted.unbounded() if self.loss.level is None else self.fitted, self.population.sample
         residuals = Residuals.of(predictor, sample)  # only a quantile can sit on a bound
         n = residuals.count(self.loss, self.population, self._df)
-        if n and any(np.isnan(component.df) for component in predictor.components):
+        if n and any(np.isnan(component.df) for component in predictor.terms):
             residuals = replace(residuals, predictor=self._with_spline_links(predictor, n))
         return residuals, n
 
     @property
     def _df(self) -> int:
-        return len(self.fitted.components) + sum(map(len, self.layout.groups))
+        return len(self.fitted.terms) + sum(map(len, self.layout.groups))
 
     @property
     def n(self) -> float:
@@ -68,12 +68,12 @@ class CorrectedModels:
 
     def _with_spline_links(self, predictor: Model, n: float) -> Model:
         """Replace kernel links, whose local slopes are not the derivatives of their values."""
-        components, sample = list(predictor.components), self.population.sample
+        components, sample = list(predictor.terms), self.population.sample
         for k, component in enumerate(components):
             if np.isnan(component.df) and (span := np.ptp(sample.X @ component.beta)):
-                sized = replace(component, df=min(df_of_bandwidth(self.h, span), n / _ROWS_A_KNOT))
+                sized = replace(component.as_curve(), df=min(df_of_bandwidth(self.h, span), n / _ROWS_A_KNOT))
                 components[k] = replace(sized, link=smoothed(sized, sample, n))  # type: ignore[arg-type]
-        return replace(predictor, components=tuple(components), local_fit=None)
+        return replace(predictor, terms=tuple(components), local_fit=None)
 
     def _dictionary(self, additive: Collection[int] = ()) -> tuple[Dictionary, Floats]:
         """Return the features before any that the model spans are left out, and their mean cross-products."""
@@ -121,7 +121,7 @@ class CorrectedModels:
     def _bare(self, offsets: Sequence[int] = ()) -> Model:
         """Return a model of some offsets, and of any units' intercepts."""
         is_offset = np.isin(np.arange(self.population.sample.X.shape[1]), offsets)
-        return Model((), 1.0 * is_offset, response=self.fitted.response, unit_effects=self.fitted.unit_effects)
+        return Model.of((), 1.0 * is_offset, response=self.fitted.response, unit_effects=self.fitted.unit_effects)
 
     def tied_to(self, columns: Collection[int]) -> frozenset[int]:
         """Add the columns that cannot move without these, as a user's product cannot without its factors."""
@@ -155,7 +155,7 @@ class CorrectedModels:
         sample, bare = self.population.sample, replace(self._bare(), response="logit")
         share = np.clip(shares_of(sample) @ (sample.y <= threshold), 1 / self.population.n, 1 - 1 / self.population.n)
         residuals = Residuals.of(
-            replace(bare, constant=float(np.log(share / (1 - share)))), replace(sample, y=0 * sample.y)
+            bare.with_linear(bare.linear, float(np.log(share / (1 - share)))), replace(sample, y=0 * sample.y)
         )
         dictionary = like.dictionary if like.regressions else self._unheld.full.dictionary
         residuals, n = replace(residuals, dictionary=dictionary, threshold=threshold), self._unheld.n

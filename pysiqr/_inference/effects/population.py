@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pysiqr._engine.panel import split_rows
-from pysiqr._engine.passes import Parts
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Parts, Rows
 from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._numerics.matrices import stored_a_row
 from pysiqr._numerics.work import checkpoint

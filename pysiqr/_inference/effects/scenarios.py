@@ -244,7 +244,7 @@ class CorrectedRows:
 
         slopes, gradients = np.zeros(factors.shape), np.zeros((len(columns), len(correction.coefficients)))
         slopes += 0.0 if predictor.linear is None else predictor.linear[columns, None]
-        for component, u in zip(predictor.components, predictor.indexes(self.X), strict=True):
+        for component, u in zip(predictor.terms, predictor.indexes(self.X), strict=True):
             slopes += component.slopes(self.X, u, columns).T
         for features, place in correction.dictionary.moved_by(columns.tolist()):
             used = (used := places[features.columns])[used >= 0]

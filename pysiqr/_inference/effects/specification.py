@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.passes import Parts
+from pysiqr._engine.rows import Parts
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import Dictionary, Kind, with_matrix

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.smooths import SMOOTHS
 from pysiqr._engine.structure import Multiplier, SmoothOptions, Structure
-from pysiqr._engine.terms import SMOOTHS
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing, lags_in

@@ -131,7 +131,7 @@ def contrast(fit: Fit, before: Any, after: Any, by: Any, scale: Any, quantile: A
         found = contrasts.contrast(corrected, {"before": before, "after": after}, fit.aliases, groups, levels)
     for key, triple in found.items():
         averages = effect_tables.estimate_table(triple.take([0, 1]), ["before", "after"], level, dof)
-        averages = averages if levels else effect_tables.kept_in_range(averages, fit.estimate.predictor.response)
+        averages = averages if levels else effect_tables.kept_in_range(averages, fit.estimate.model.response)
         key = key[:-1] if levels and np.ndim(quantile) == 0 else key
         tables[key] = pd.concat([averages, chosen.table(chosen.compared(triple), [chosen.name], level, dof)])
     table = _stacked(tables, [*(groups.levels.names if groups else ()), *["quantile"] * (np.ndim(quantile) > 0)])
@@ -150,7 +150,7 @@ def _require_quantiles(fit: Fit, corrected: Corrected, levels: list[float]) -> N
     obstacles = {
         "at least one level": not levels,
         "a response with over two values. For a probability, leave quantile out": len(np.unique(fit.sample.y)) <= 2,
-        "every row's y, so not a censored response": fit.estimate.predictor.follow_up is not None,
+        "every row's y, so not a censored response": fit.estimate.model.follow_up is not None,
         "a model without offsets. Make the offset a term": bool(fit.structure.offsets),
         "many rows for each level of a factor, so not a short panel": corrected.is_short_panel,
     }
@@ -202,13 +202,13 @@ def effect_curve(fit: Fit, variable: Any, at: ArrayLike | None, level: float) ->
     """See `SingleIndexFit.effect_curve`."""
     with reporting(fit.spec.progress):
         joint, (index, estimates) = fit.any_joint, contrasts.effect_curve(correction_of(fit), variable, at, fit.aliases)
-    is_beyond = np.isnan(estimates.values) & (fit.estimate.predictor.follow_up is not None)
+    is_beyond = np.isnan(estimates.values) & (fit.estimate.model.follow_up is not None)
     if is_beyond.any() and (at is not None or is_beyond.all()):
         message = f"The curve is NaN at {is_beyond.sum()} values, where many quantiles lie beyond the end of follow-up."
         announce((FollowUpWarning(f"{message} Use a lower tau."),))
     curve = pd.DataFrame({"fit": estimates.values, "se": estimates.errors(joint.dof) if joint else np.nan}, index)
     curve = effect_tables.with_intervals(curve, check_fraction(level, "level"), joint.dof if joint else np.inf)
-    return effect_tables.kept_in_range(curve, fit.estimate.predictor.response)
+    return effect_tables.kept_in_range(curve, fit.estimate.model.response)
 
 
 def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> WaldTest:

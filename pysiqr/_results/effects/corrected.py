@@ -152,7 +152,7 @@ class Corrected:
         known = aliases.known_rows(sample) if aliases else {}
         known |= {name: 0.0 for each in variables if _is_absorbed(each, sample) for name in each.names}
         return cls(
-            CorrectedModels(estimate.predictor, estimate.h, estimate.loss, population, layout, units),
+            CorrectedModels(estimate.model, estimate.h, estimate.loss, population, layout, units),
             [k for k in columns if k in listed],
             contrasts_of(moments, groups),
             variables,
@@ -362,7 +362,7 @@ class Corrected:
         fitted = self.models.fitted
         for X in designs:
             outside = np.any(
-                [c.link.domain.beyond(u) for c, u in zip(fitted.components, fitted.indexes(X), strict=True)], axis=0
+                [c.link.domain.beyond(u) for c, u in zip(fitted.terms, fitted.indexes(X), strict=True)], axis=0
             )
             if outside.mean() > _FAR_SHARE:
                 return announce(extrapolation(outside))

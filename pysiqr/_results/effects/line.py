@@ -26,9 +26,11 @@ def line_effects(
     The corrected effects over all rows have the specification test, and know which clusters are too few.
     """
     fitted, p = corrected.models.fitted, corrected.sample.coding.p
-    slopes = fitted.components[0].beta + (0.0 if fitted.linear is None else fitted.linear)
+    slopes = fitted.terms[0].beta + (0.0 if fitted.linear is None else fitted.linear)
     columns = Dictionary((Block(FixedEffects(np.arange(p), np.zeros(p), np.eye(p)), Kind.LINEAR),))
-    line = Correction(replace(Residuals.of(Model((), slopes), corrected.sample), dictionary=columns), np.zeros(p + 1))
+    line = Correction(
+        replace(Residuals.of(Model.of((), slopes), corrected.sample), dictionary=columns), np.zeros(p + 1)
+    )
     questions, places = Questions(), dict[Any, int]()
     for variable in corrected.variables:
         asked = questions.add(line, all_rows, corrected.evaluation(variable), len(variable.names))
@@ -44,4 +46,4 @@ def line_effects(
     estimates = replace(estimates, values=np.where(shares > 0, estimates.values, np.nan), shares=shares)
     tests = overall.tests and replace(overall.tests, columns=tuple((k,) for k in range(p)))
     reasons: dict[Any, Reason] = {name: reason for name, reason in overall.reasons.items() if reason == "aliased"}
-    return Effects(estimates, places, fitted.components[0].beta, tests, reasons)
+    return Effects(estimates, places, fitted.terms[0].beta, tests, reasons)

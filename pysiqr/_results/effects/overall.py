@@ -90,7 +90,7 @@ def overall_effects(corrected: Corrected) -> Effects:
         return questions.add(corrected.correction_for([steps.column]), all_rows, steps, len(steps.points) - 1)
 
     restrictions |= {smooth.column: [] for smooth in corrected.smooths}  # their steps stand in for their mean slopes
-    steps, components = [], models.full.predictor.components
+    steps, components = [], models.full.predictor.terms
     for smooth, curve in zip(corrected.smooths, [each for each in components if not each.is_index], strict=True):
         steps.append(ask(CurveSteps.of(curve, sample, models.n, smooth.baseline if smooth.is_difference else None)))
         restrictions[smooth.column] += steps[-1]

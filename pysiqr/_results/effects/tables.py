@@ -10,8 +10,7 @@ from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.tests import critical_value, two_sided
 from pysiqr._inputs.lazy_pandas import is_frame, pd
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import Response, mean_of, mean_slope
-from pysiqr._numerics.support import Support
+from pysiqr._numerics.response import Response, Support, mean_of, mean_slope
 
 
 def estimate_table(estimates: Estimates, index: Any, level: float, dof: float | None) -> pd.DataFrame:

@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.model import Model
+from pysiqr._engine.terms import Term
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.coding import SmoothTerm
@@ -113,11 +114,11 @@ class PlottedRows:
         indexes = predictor.indexes(rows.X)
         eta = predictor.eta(rows.X, indexes)
         fitted = mean_of(predictor.response, eta)
-        by = [None if component.by is None else component.by.of(rows.X) for component in predictor.components]
+        by = [None if component.by is None else component.by.of(rows.X) for component in predictor.terms]
         return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
 
 
-def sources(component: FittedTerm, coding: Coding) -> list[Any]:
+def sources(component: Term, coding: Coding) -> list[Any]:
     """Name the variables behind a link: columns of the data, or else of X."""
     columns = np.flatnonzero(component.beta).tolist()
     if coding.formula is None:
@@ -129,7 +130,7 @@ def sources(component: FittedTerm, coding: Coding) -> list[Any]:
 
 def transformed_covariate(predictor: Model, coding: Coding) -> Any:
     """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
-    first, *others = predictor.components
+    first, *others = predictor.terms
     if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
         return None
     if coding.formula.lags_of(names[0]):  # the link follows its earlier values
@@ -182,7 +183,7 @@ class PlotData:
     @property
     def predictor(self) -> Model:
         """The model."""
-        return self.record.estimate.predictor
+        return self.record.estimate.model
 
     @property
     def tau(self) -> float | None:
@@ -201,7 +202,7 @@ class PlotData:
 
     def smooth(self, k: int) -> SmoothTerm | None:
         """Return the formula's description of term k, unless that is an index."""
-        formula, components = self.record.coding.formula, self.predictor.components
+        formula, components = self.record.coding.formula, self.predictor.terms
         return None if formula is None or components[k].is_index else formula.smooths[k - len(components)]
 
     @cached_property
@@ -214,11 +215,9 @@ class PlotData:
         """Each link and smooth term."""
         rows, predictor, found = self.rows, self.predictor.at_rows, []
         if predictor.is_link_alone:
-            return [
-                PlottedTerm(predictor.link, predictor.components[0].is_index, rows.indexes[0], rows.y, 0.0, slice(None))
-            ]
+            return [PlottedTerm(predictor.link, predictor.terms[0].is_index, rows.indexes[0], rows.y, 0.0, slice(None))]
         residuals = working_residuals(predictor.response, rows.y, rows.fitted)
-        for component, u, by in zip(predictor.components, rows.indexes, rows.multipliers, strict=False):
+        for component, u, by in zip(predictor.terms, rows.indexes, rows.multipliers, strict=False):
             values, served = component.link.value(u), slice(None) if by is None or not by.any() else by != 0
             others = (rows.fitted if rows.eta is None else rows.eta) - values
             shift = weighted.mean(others[served], None if rows.weights is None else rows.weights[served])

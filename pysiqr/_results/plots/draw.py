@@ -88,7 +88,7 @@ def _listed(variables: Any) -> list[Any]:
 
 
 def _has_terms(fit: PlotData) -> bool:
-    return fit.has_other_terms or bool(fit.predictor.components[0].beta.any())
+    return fit.has_other_terms or bool(fit.predictor.terms[0].beta.any())
 
 
 def _refuse_mismatches(fits: Sequence[PlotData], kind: PlotKind, options: PlotOptions) -> None:

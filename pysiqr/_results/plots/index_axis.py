@@ -55,7 +55,7 @@ class IndexAxis:
 
 def axis_of(fit: PlotData, k: int) -> IndexAxis:
     """Return the axis for a fit's term k."""
-    record, component, index = fit.record, fit.predictor.components[k], fit.rows.indexes[k]
+    record, component, index = fit.record, fit.predictor.terms[k], fit.rows.indexes[k]
     if fit.like_r:
         return IndexAxis(index, "Single Index")
     smooth = fit.smooth(k)
@@ -69,7 +69,7 @@ def axis_of(fit: PlotData, k: int) -> IndexAxis:
         clock = clock_of_column(fit.record.sample, columns[0])
         label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])
         return IndexAxis(on_axis(index, clock), label, clock=clock)
-    name = f"Index {k + 1}" if sum(each.is_index for each in fit.predictor.components) > 1 else "Index"
+    name = f"Index {k + 1}" if sum(each.is_index for each in fit.predictor.terms) > 1 else "Index"
     variables = [record.label(source) for source in sources(component, record.coding)]
     label = f"{name} of {', '.join(variables)}"
     return IndexAxis(index, label if len(label) <= _LONGEST_LABEL else f"{name} of {len(variables)} variables")

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from pysiqr._engine.batch import Scaling
-from pysiqr._engine.model import FittedTerm, Model
-from pysiqr._engine.terms import CurveTerm, Linear
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.model import Model
+from pysiqr._engine.terms import Linear, Spline
 from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._numerics.links import Domain
 from pysiqr._results.storage import fields
@@ -91,18 +90,18 @@ def _n_shapes(earlier: Earlier) -> int:
 
 
 def _n_parameters(earlier: Earlier) -> int:
-    return len(earlier["linear"]) + sum(len(curve.link) + curve.tangent.shape[1] for curve, _ in earlier["terms"])
+    return len(earlier["linear"]) + sum(len(curve.theta) + curve.tangent.shape[1] for curve, _ in earlier["terms"])
 
 
 _CURVE = record(
-    partial(CurveTerm, whitening=np.empty((0, 0))),  # only fitting needs that
+    partial(Spline, whitening=np.empty((0, 0))),  # only fitting needs that
     columns=positions(_with_ones, 1).via(list, np.array),
-    direction=array(_with_ones).where(lambda x, _: x[1:].any(), "other than zero").of("beta"),
+    direction=array(_with_ones).where(lambda x, _: x[1:].any(), "other than zero").of("alpha"),
     turns=array(_with_ones, None).of("tangent"),
     knots=BASIS,
     shapes=array(lambda earlier: earlier["basis"].size, _n_shapes),
-    shape_coefficients=array(_n_shapes).of("link"),
-    df=fields.FINITE.of("link_df"),
+    shape_coefficients=array(_n_shapes).of("theta"),
+    df=fields.FINITE,
 )
 _JOINT = record(
     dict,
@@ -122,14 +121,12 @@ _JOINT = record(
 def _joint(stored: Stored) -> Json:
     """Carry a covariance over from the standardised model that was stored with it, which becomes its stand-in."""
     old = _JOINT.read(stored)
-    scaling = Scaling(old["centre"], old["centre"], old["scale"], 0.0, y_scale := old["response_scale"])
-    linear, terms = Linear(np.array(old["linear_columns"]), old["linear"]), []
-    for curve, ends in old["terms"]:
-        link = curve.link_in_units(scaling, y_scale * curve.coefficients, Domain(ends))
-        terms.append(FittedTerm(scaling.direction(curve.beta), link, df=curve.link_df))
-    stand_in = Model(tuple(terms), y_scale * linear.on_all(_with_ones(old))[1:] / scaling.scale)
-    working = WorkingModel(linear, tuple(curve for curve, _ in old["terms"]))
-    joint = ParameterCovariance.of(stand_in, working, scaling, old["covariance"], old["linearity"], old["band_bias"])
+    scaling = Scaling(old["centre"], old["centre"], old["scale"], 0.0, old["response_scale"])
+    terms = tuple(replace(curve, scaling=scaling, domain=Domain(ends)) for curve, ends in old["terms"])
+    model = Model(terms, Linear(np.array(old["linear_columns"]), old["linear"], scaling=scaling))
+    joint = ParameterCovariance.of(
+        model.with_linear(model.linear, 0.0), model, old["covariance"], old["linearity"], old["band_bias"]
+    )
     return JOINT.write(replace(joint, **old["precision"]))
 
 

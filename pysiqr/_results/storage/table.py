@@ -18,10 +18,11 @@ from pysiqr import exceptions
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.losses.censoring import FollowUp, Split
 from pysiqr._engine.losses.deviance import Deviance
-from pysiqr._engine.model import FittedTerm, Model
+from pysiqr._engine.model import Model
 from pysiqr._engine.panel import UnitEffects
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier, Structure
+from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.distribution.counts import BetaBinomial, NegativeBinomial
@@ -46,9 +47,8 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Curve, LocalCurve, SplineLink
-from pysiqr._numerics.response import Response
+from pysiqr._numerics.response import Mass, Response, Support
 from pysiqr._numerics.spline import SplineBasis
-from pysiqr._numerics.support import Mass, Support
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._published.rq import NoInterceptEstimate
@@ -278,7 +278,7 @@ _LINK = by_kind(spline=(SplineLink, _SPLINE), local=(LocalCurve, _LOCAL), table=
 
 _DIRECTION = array(_p).of("beta")
 _TERM = record(
-    FittedTerm,
+    FittedCurve,
     kind=choice(("index", "smooth")).via(lambda x: "index" if x else "smooth", lambda x: x == "index").of("is_index"),
     direction=_DIRECTION,
     link=_LINK,
@@ -303,8 +303,8 @@ _FOLLOW_UP = record(
 _SOME_NUMBERS = array(None, finite=False).where(lambda x, _: len(x), "not empty")
 _UNIT_EFFECTS = record(UnitEffects, column=position(_p), values=_SOME_NUMBERS)
 _MODEL = record(
-    Model,
-    terms=listed(_TERM, 1).of("components"),
+    Model.of,
+    terms=listed(_TERM, 1),
     linear=array(_p).or_null(),
     constant=FINITE,
     support=_SUPPORT.inline(),
@@ -324,30 +324,30 @@ _ROLES = record(
 
 
 def _fitted(earlier: Earlier) -> Model:
-    return earlier["shared"]["predictor"]
+    return earlier["shared"]["model"]
 
 
 # Standard errors. Replicates and influence functions serve `anova`, whose result is kept instead.
 
 
 def _n_terms(earlier: Earlier) -> int:
-    return len(_fitted(earlier).components)
+    return len(_fitted(earlier).terms)
 
 
 def _n_parameters(earlier: Earlier) -> int:
-    terms = zip(earlier["model"].components, earlier["turning"], strict=False)
+    terms = zip(earlier["model"].terms, earlier["turning"], strict=False)
     return len(earlier["linear"]) + sum(term.link.basis.size + len(turning) for term, turning in terms)
 
 
 def _has_splines(model: Model, earlier: Earlier) -> bool:
-    return len(model.components) == _n_terms(earlier) and all(isinstance(c.link, SplineLink) for c in model.components)
+    return len(model.terms) == _n_terms(earlier) and all(isinstance(c.link, SplineLink) for c in model.terms)
 
 
 def _joint_to_store(fit: Fit) -> Json:
     """Leave out the covariance's model if it is the fitted one."""
     joint = fit.estimate.joint
     assert joint is not None
-    return vars(joint) | {"model": None if joint.model.components is fit.estimate.predictor.components else joint.model}
+    return vars(joint) | {"model": None if joint.model.terms is fit.estimate.model.terms else joint.model}
 
 
 _STAND_IN = _MODEL.or_null().then(lambda model, earlier: model or _fitted(earlier))
@@ -558,7 +558,7 @@ _ESTIMATE = Field(
 _SHARED = record(  # by all kinds of estimate
     dict,
     method=choice(("r", "paper", "profile", "average", "piecewise", "simplex")),
-    predictor=_MODEL,
+    predictor=_MODEL.of("model"),
     bandwidth=NUMBER.of("h"),
     iterations=_COUNT,
     converged=FLAG,

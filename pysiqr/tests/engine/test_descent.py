@@ -5,13 +5,13 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.losses import SquaredError
+from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Linear
-from pysiqr._engine.working_model import WorkingModel
 
 
 def test_a_failed_line_search_is_convergence_only_at_the_minimum():
     x = np.linspace(-1, 1, 50)
-    batch, start = Batch(np.array([x**0, x]), 2 * x + np.cos(9 * x)), WorkingModel(Linear.flat(0.0, [0]))
+    batch, start = Batch(np.array([x**0, x]), 2 * x + np.cos(9 * x)), Model(line=Linear.flat(0.0, [0]))
 
     def total(model):
         return sum_batch(model, SquaredError(), batch)

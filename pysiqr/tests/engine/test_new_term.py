@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._engine.terms import SMOOTHS, Smooth
+from pysiqr._engine.smooths import SMOOTHS, Smooth
 
 
 class Shrunk(Smooth):

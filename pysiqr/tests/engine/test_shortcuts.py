@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine.fitting import data, driver, linear_fit, model_choice, tuning
+from pysiqr._engine.fitting import data, driver, model_choice, tuning
 from pysiqr._engine.fitting.all_rows import sum_scores
 from pysiqr._engine.fitting.candidate import Spread
 from pysiqr._engine.fitting.descent import sum_batch
@@ -99,10 +99,10 @@ def test_pass_over_raw_rows_gives_the_sums_of_the_standardised_ones(family, stru
     y, weights = np.sin(X[:, 0]) + X[:, 4] + rng.normal(size=50_000), rng.uniform(1, 3, 50_000)
     first, _ = prepared(X[:400], y[:400], structure, weights[:400])  # so that later rows lie beyond the knots
     fit, rows = driver.solve(first, family, stop=Stop(2)).fit, Rows(X, y, weights)
-    spread = Spread(0, fit.model.curves[0].beta, (-2.0, 2.0), np.array([0.0, 0.3, 0.1]), 1.0)
+    spread = Spread(0, fit.model.splines[0].alpha, (-2.0, 2.0), np.array([0.0, 0.3, 0.1]), 1.0)
     plain = sum_batch(fit.model, fit.loss, data.with_spread(first.scaling.batch(rows), spread))
     quick = sum_scores(
-        fit.model, fit.loss, first.scaling, spread, [np.array([99, 99])] * len(fit.model.curves), rows
+        fit.model, fit.loss, first.scaling, spread, [np.array([99, 99])] * len(fit.model.splines), rows
     )  # no row is inner
     for name in ("value", "score", "hessian", "score_variance", "curvature", "low", "high"):
         assert_allclose(getattr(quick, name), getattr(plain, name), rtol=1e-6, err_msg=name)
@@ -128,12 +128,11 @@ def test_steps_without_a_new_hessian_end_at_the_same_fit(design, monkeypatch):
 def test_bracket_of_the_linear_loss_agrees_with_the_exact_one(monkeypatch):
     sample = simulate("monotone", 600, p=110)
     batch = prepared(sample.X, sample.y)[0].sample
-    linear = linear_fit.fit_linear(batch, range(110), Quantile.at(0.5))
-    exact = linear_fit.exact_linear(linear).plain_loss
-    monkeypatch.delattr(linear_fit, "exact_linear")
+    linear = driver.fit_linear(batch, range(110), Quantile.at(0.5))
+    exact = driver.exact_linear(linear).plain_loss
+    monkeypatch.delattr(driver, "exact_linear")
     verdicts = [
-        linear_fit.LinearRival(linear).beats(SimpleNamespace(plain_loss=share * exact))
-        for share in (0.9, 1.0, 1.03, 1.2)
+        driver.LinearRival(linear).beats(SimpleNamespace(plain_loss=share * exact)) for share in (0.9, 1.0, 1.03, 1.2)
     ]
     assert verdicts == [False, False, True, True]
 
@@ -181,9 +180,9 @@ def test_a_wide_linear_fit_that_keeps_its_hessian_ends_at_the_same_minimum(monke
     sample = simulate("monotone", 900, p=110)
     rows, loss = prepared(sample.X, sample.y)[0], Quantile.at(0.3)
     batch = rows.sample
-    quick = linear_fit.fit_linear(batch, range(110), loss)
+    quick = driver.fit_linear(batch, range(110), loss)
     internals.sum_every_hessian(monkeypatch)
-    plain = linear_fit.fit_linear(batch, range(110), loss)
+    plain = driver.fit_linear(batch, range(110), loss)
     step = quick.model.step_to(plain.model)
     assert quick.converged
     assert step @ plain.sums().hessian @ step < 0.5**2 * plain.dispersion  # in standard errors, of all together
@@ -193,7 +192,7 @@ def test_a_wide_linear_fit_that_keeps_its_hessian_ends_at_the_same_minimum(monke
 def test_a_rough_round_takes_a_wide_index_most_of_the_way(loss):
     sample = simulate("monotone", 3000, p=110)
     rows = prepared(sample.X, sample.y)[0]
-    linear = linear_fit.fit_linear(rows.sample, range(110), loss)
+    linear = driver.fit_linear(rows.sample, range(110), loss)
     line = model_choice.straight_links(rows, linear)
     rough = tuning.rough_first_round(line)
     plain, ours = tuning.refine(line), tuning.refine(rough)

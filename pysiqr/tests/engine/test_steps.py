@@ -13,15 +13,16 @@ from pysiqr._engine.fitting.candidate import Candidate
 from pysiqr._engine.fitting.descent import descend, objective, sum_batch
 from pysiqr._engine.fitting.tuning import tuned
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
-from pysiqr._engine.terms import Index, Linear, Smooth
-from pysiqr._engine.working_model import WorkingModel
+from pysiqr._engine.model import Model
+from pysiqr._engine.smooths import Smooth
+from pysiqr._engine.terms import Index, Linear
 
 LOSSES = [SquaredError(), Quantile.at(0.3), Composite.at(np.array([0.2, 0.5, 0.9]), True)]
 
 
 def line(kind, columns, beta, origin):
     whitening = np.eye(7)[:, columns]
-    return kind.line(np.array([0, *columns]), whitening @ beta, whitening, 0.5, origin)
+    return kind.line(np.array([0, *columns]), whitening @ beta, whitening, 0.5, origin=origin)
 
 
 def start(loss, n=700, weighted=True, held=False):
@@ -37,7 +38,7 @@ def start(loss, n=700, weighted=True, held=False):
         line(Smooth, [5], [1.0], 1),
         line(Index, [2, 3], [-0.6, 1.0], 2),
     )
-    return tuned(Candidate(WorkingModel(Linear.flat(0.0, [5]), curves), loss, batch).place_knots(held))
+    return tuned(Candidate(Model(curves, Linear.flat(0.0, [5])), loss, batch).place_knots(held))
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -89,11 +90,11 @@ def test_each_smoothness_minimises_the_restricted_likelihood_given_the_earlier_o
     parameters = model.penalised[0]
 
     def criterion(model, k, smoothing):
-        model = model.with_curve(replace(model.curves[k], smoothing=smoothing))
+        model = model.with_term(replace(model.splines[k], smoothing=smoothing))
         hessian, right = descent.damped_hessian(model, sums), sums.score + sums.hessian @ parameters
-        size = np.linalg.slogdet(hessian)[1] - (len(model.curves[k].link) - 1) * np.log(smoothing)
+        size = np.linalg.slogdet(hessian)[1] - (len(model.splines[k].theta) - 1) * np.log(smoothing)
         return size - right @ np.linalg.solve(hessian, right) / 0.1
 
-    for k, term in enumerate(chosen.curves):
+    for k, term in enumerate(chosen.splines):
         assert np.argmin([criterion(model, k, term.smoothing * factor) for factor in (0.95, 1, 1.05)]) == 1
-        model = model.with_curve(term)
+        model = model.with_term(term)

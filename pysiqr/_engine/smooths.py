@@ -1,14 +1,18 @@
-"""A smooth term whose two ends join, as those of a day or a year do."""
+"""The kinds of smooth term."""
 
 from typing import ClassVar
 
 import numpy as np
 import scipy
 
-from pysiqr._engine.terms.curve import Smooth
+from pysiqr._engine.terms import Spline
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr._numerics.weighted import Distribution
+
+
+class Smooth(Spline):
+    """A curve along one column."""
 
 
 class Cyclic(Smooth):
@@ -30,3 +34,7 @@ class Cyclic(Smooth):
         waves /= np.linalg.norm(waves[:size], axis=0) * (2 - 2 * np.cos(2 * np.pi * frequencies / size))
         basis = SplineBasis(knots[3:-3].copy())
         return basis, basis.interpolate(scipy.interpolate.BSpline(knots, waves, 3)(basis.greville))
+
+
+# The kinds of smooth term, by the value of ``bs`` in ``s()``. mgcv's usual bases all stand for the one plain spline.
+SMOOTHS: dict[str, type[Smooth]] = {**dict.fromkeys(("ps", "tp", "cr"), Smooth), **dict.fromkeys(("cc", "cp"), Cyclic)}
