@@ -14,12 +14,10 @@ from pysiqr._api.siqr import siqr
 from pysiqr._inference.tests import WaldTest
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.comparison import Comparison
-from pysiqr._results.composite_fit import NiwcqrFit
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.idc_fit import IdcFit
+from pysiqr._results.kinds import IdcFit, LqrIndexFit, NiwcqrFit, QuantileFit
 from pysiqr._results.linear_fit import LinearFit, LinearFits
-from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.summary import Summary
 from pysiqr.datasets import generate_data
 

@@ -8,7 +8,7 @@ from typing import Any
 from pysiqr._inputs.arguments import MAX_DIGITS, as_list, check_count, check_flag
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.comparison import Comparison, Contents
+from pysiqr._results.comparison import Comparison, columns_of_fits, columns_of_tables
 from pysiqr._results.effects.tables import is_estimate_table
 from pysiqr._results.fit import SingleIndexFit, record_of
 from pysiqr._results.record import Fit
@@ -62,13 +62,13 @@ def compare(
     if tables := [fit for fit in fits if is_estimate_table(fit)]:
         if len(tables) < len(fits) or cv_folds is not None:
             raise ValueError("Tables go beside other tables, without cv_folds. For a fit, pass its effects().")
-        levels, contents = [[""] for _ in tables], Contents.of_tables(tables)
+        levels, (columns, notes) = [[""] for _ in tables], columns_of_tables(tables)
     else:
         groups = [_records(fit) for fit in fits]
         levels = [[_level_name(fit) for fit in group] for group in groups]
-        contents = Contents.of_fits([fit for group in groups for fit in group], digits, cv_folds)
-    columns = _default_names(levels) if names is None else _given_names(names, levels)
-    return Comparison(contents, columns, stars, digits, kept, dropped or [])
+        columns, notes = columns_of_fits([fit for group in groups for fit in group], digits, cv_folds)
+    headers = _default_names(levels) if names is None else _given_names(names, levels)
+    return Comparison(dict(zip(headers, columns, strict=True)), notes, stars, digits, kept, dropped or [])
 
 
 def _records(result: Any) -> list[Fit]:

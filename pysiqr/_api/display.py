@@ -10,7 +10,7 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.effects.tables import is_estimate_table
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.plots.data import BandKind, PlotKind
+from pysiqr._results.plots import BandKind, PlotKind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -136,12 +136,14 @@ def plot(
     >>> pysiqr.plot(pysiqr.siqr(data.Y, data.X), bootstrap_interval=True, seed=1).get_title()
     'Fitted Quantile Plot'
     """
-    labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
     if is_estimate_table(fit):
-        from pysiqr._results.plots.scenarios import draw_scenarios  # matplotlib is slow to import
+        from pysiqr._results.plots.canvas import Canvas  # matplotlib is slow to import
+        from pysiqr._results.plots.effects import draw_contrast
 
-        return draw_scenarios(fit, ax, color, **labels)
+        canvas = Canvas(ax)
+        return canvas.label(draw_contrast(canvas, fit, color), title, xlabel, ylabel)
     _require_fit(fit)
+    labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
     colors = {"color": color, "point_color": point_color, "band_color": band_color}
     bands = {"seed": seed, "prediction_interval": prediction_interval, "n_boot": n_boot, "band": band, "level": level}
     parts = {"kind": kind, "variables": variables, "term": term, "by": by, "at": at}

@@ -1,34 +1,42 @@
-"""From a `Spec` to its `Fit`: read the rows, check them, run the method, and keep what the result needs."""
+"""From a `Spec` to its `Fit`: read the rows, check them, fit each loss, and add the standard errors.
+
+`fit_losses` is every function's ``method="profile"``. The published methods take parts of their errors from it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
-from pysiqr._engine.fitting.selection import Selection, select_columns
-from pysiqr._engine.rows import Rows
-from pysiqr._inference.bootstrap import Bootstrap, covariance_of
-from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.profile import stand_in
-from pysiqr._inputs.blocks import ArrayBlocks, Source
-from pysiqr._inputs.checks import check_source, structure_of, with_censoring
-from pysiqr._inputs.column_map import ColumnMap, coding_subset, keep_columns
-from pysiqr._inputs.design import Design
+from pysiqr._api.selection import select_and_fit
+from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.driver import solve_near
+from pysiqr._engine.fitting.tuning import Stop, df_of_bandwidth
+from pysiqr._engine.losses import Loss, Quantile
+from pysiqr._engine.rows import Passes, WhitenedRows, run_passes, share_passes
+from pysiqr._engine.terms import FENCE
+from pysiqr._inference import diagnostics, errors
+from pysiqr._inference.bootstrap import Bootstrap, Refit
+from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
+from pysiqr._inference.dependence import Dependence
+from pysiqr._inference.estimate import AnyEstimate, Estimate
+from pysiqr._inference.follow_up import with_follow_up
+from pysiqr._inference.profile import fit_along, fit_profile, fit_regression, without_index
+from pysiqr._inputs.arguments import SAME_LEVEL
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.checks import check_source
+from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.formula.terms import INDEX, LINEAR
 from pysiqr._inputs.messages import announce
-from pysiqr._inputs.soundness import check_selectable, find_left_out, tail_warnings
-from pysiqr._inputs.spec import Method, Spec, read_source
+from pysiqr._inputs.soundness import tail_warnings
+from pysiqr._inputs.spec import Spec, read_source
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.work import reporting
-from pysiqr._results.collection import QuantileFits
-from pysiqr._results.quantile_fit import QuantileFit
+from pysiqr._numerics.matrices import project
+from pysiqr._numerics.work import THREAD_ROWS, reporting, thread_map
 from pysiqr._results.record import Fit
-from pysiqr.exceptions import PysiqrWarning, Warnings, WeakIndexWarning
-
-AnyQuantileFit = TypeVar("AnyQuantileFit", bound=QuantileFit)
+from pysiqr.exceptions import PysiqrWarning, Warnings
 
 
 def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> list[Fit]:
@@ -57,6 +65,9 @@ def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> li
         if spec.select and fit.bootstrap:  # the effects take the selection as given, and draw new resamples
             fit.bootstrap = replace(fit.bootstrap, seeds=spec.draw_seeds())
         fits.append(fit)
+    central = min(fits, key=lambda fit: abs((fit.tau or 0.5) - 0.5))
+    for fit in () if spec.select else fits:  # after a selection each level has other columns
+        fit.interval_source = None if fit is central else central
     announce(about_rows + (_with_levels(spec.taus, about_levels) if spec.several_taus else about_levels[0]))
     return fits
 
@@ -70,85 +81,159 @@ def _with_levels(taus: list[float], warnings: list[Warnings]) -> Warnings:
     return tuple(category(f"At tau = {', '.join(at)}: {text}") for (category, text), at in levels.items())
 
 
-def run_quantiles(spec: Spec, kind: type[AnyQuantileFit]) -> AnyQuantileFit | QuantileFits:
-    """Return one result of this kind, or for a list of levels a collection."""
-    fits = run(spec)
-    central = min(fits, key=lambda fit: abs((fit.tau or 0.5) - 0.5))
-    for fit in () if spec.select else fits:  # after a selection each level has other columns
-        fit.interval_source = None if fit is central else central
-    return QuantileFits([*map(kind, fits)]) if spec.several_taus else kind(fits[0])
-
-
 def estimate_all(source: Source, spec: Spec) -> list[tuple[Source, Estimate]]:
     """Return the estimate for each loss, with the checked rows that it was fitted to."""
     method = spec.methods[spec.method].resolve(source, spec)
-    if not spec.select:
-        source = check_source(source, spec)
-        return [(source, estimate) for estimate in method.fit(source, spec)]
-
-    # Leave out the redundant columns beside the index. Those in it are the selection's to pass over.
-    source, coding = source.in_memory, source.coding
-    check_selectable(source.design, structure_of(coding, spec))
-    columns, warnings = ColumnMap.without(coding, ()), Warnings()
-    if outside := sorted({*coding.structure.smooths, *coding.structure.linear}):
-        moments = source.total(lambda rows: replace(rows, X=rows.X[:, outside]).moments())
-        columns, warnings = find_left_out(moments, coding, outside)
-    source = source.with_columns(list(columns.positions)) if columns.left_out else source
-    return [_select_and_fit(source, replace(spec, tau=tau), method, columns, warnings) for tau in spec.taus]
+    if spec.select:
+        return select_and_fit(source.in_memory, spec, method)
+    source = check_source(source, spec)
+    return [(source, estimate) for estimate in method.fit(source, spec)]
 
 
-def _select_and_fit(
-    whole: ArrayBlocks, spec: Spec, method: Method, columns: ColumnMap, warnings: Warnings
-) -> tuple[Source, Estimate]:
-    """Choose the columns for one loss, then fit them as if they had been given."""
-    coding, structure = whole.coding, structure_of(whole.coding, spec)
-    design, censoring = with_censoring(spec.sampling.with_lags(whole.design, searchable=False)[0], None)
-    select = partial(select_columns, structure=structure, groups=coding.groups, loss=spec.losses(censoring)[0])
-    selection = select(design.block())
+def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
+    """Fit each loss, with the standard errors that were asked for."""
+    losses, data = spec.losses(source.censoring), source.for_engine(source.start)
+    if spec.share_direction:
+        estimates = _fit_with_shared_direction(source, spec, data)
+    elif not source.structure.terms:
+        lines = (fit_regression(data, loss, source.coding.describe) for loss in losses)
+        estimates = [_with_linear_errors(source, spec, line) for line in lines]
+    elif source.columns.has_selection and not (source.columns.fitted or source.structure.smooths):
+        lines = (without_index(fit_loss(source, spec, data, loss, spec.h)) for loss in losses)
+        estimates = [_with_linear_errors(source, spec, line) for line in lines]
+    else:
+        n_jobs = spec.n_jobs if source.moments.rows >= THREAD_ROWS else 1
+        fits = [_fit_in_passes(source, spec, data, loss, spec.h) for loss in losses]
+        estimates = _with_errors_of_levels(source, spec, share_passes(source, fits, n_jobs, "quantiles"), n_jobs)
+    return [with_follow_up(each, source.censoring.follow_up) if source.censoring else each for each in estimates]
 
-    in_index = selection.columns if selection.columns or structure.smooths else (stand_in(design.block(), structure),)
-    kept = sorted({*in_index, *structure.smooths, *structure.linear, *structure.offsets})
-    narrow = keep_columns(coding_subset(coding, kept, in_index), kept, whole.design)
-    source = check_source(whole.with_design(narrow), spec)
-    source.columns = columns.with_selection(coding, selection, [kept[k] for k in source.columns.positions])
-    source.start, source.warnings = selection.beta if selection.columns else None, warnings + source.warnings
-    (estimate,) = method.fit(source, spec)
 
-    warnings = estimate.warnings
-    if not selection.columns:
-        message = (
-            f"Nothing was selected: none of the {source.columns.n_candidates} columns explains more than the best of "
-            "so many would on pure noise. Every coefficient of the index is 0."
-        )
-        warnings = (WeakIndexWarning(message), *warnings)
+def fit_loss(source: Source, spec: Spec, data: Data, loss: Loss, h: float | None = None) -> Estimate:
+    """Fit one loss, without errors, to the `data` that ``source.for_engine`` has prepared."""
+    return run_passes(data.blocks, _fit_in_passes(source, spec, data, loss, h))
+
+
+def _fit_in_passes(source: Source, spec: Spec, data: Data, loss: Loss, h: float | None) -> Passes[Estimate]:
+    advise = partial(_advise_linear_terms, source.coding)
+    return fit_profile(data, loss, h, Stop(spec.maxiter, spec.tol), source.coding.describe, advise)
+
+
+def _with_errors_of_levels(source: Source, spec: Spec, estimates: list[Estimate], n_jobs: int) -> list[Estimate]:
+    """Apply `with_errors` to each. Where passes are slow, the sandwiches share them."""
+    if source.passes_are_slow and spec.se_method not in (None, "bootstrap"):
+        sandwiches = [errors.sandwich_errors_in_passes(each, source.dependence) for each in estimates]
+        found = share_passes(source, sandwiches, n_jobs, "standard errors")
+        return [each.with_errors(*pair) for each, pair in zip(estimates, found, strict=True)]
+    # A bootstrap runs its replicates in threads, and errors that wait share one copy of the rows.
+    n_jobs = 1 if spec.se_method == "bootstrap" or _errors_can_wait(source, spec) else n_jobs
+    return list(thread_map(partial(with_errors, source, spec), estimates, n_jobs, "standard errors"))
+
+
+def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
+    """Add a profile fit's standard errors: by the bootstrap if that was asked for, or else by the sandwich."""
+    if spec.se_method is None:
+        return estimate
     if spec.se_method == "bootstrap":
-        bootstrap = replace(source.bootstrap, seeds=spec.draw_seeds())
-        source.columns, more = _bootstrap_selection(source.columns, design, select, selection, bootstrap)
-        warnings += more
-    return source, replace(estimate, warnings=warnings)
+        rows = source.in_memory.rows
+        return estimate.with_errors(
+            *errors.bootstrap_errors(estimate, source.dependence, rows, source.bootstrap, spec.maxiter)
+        )
+    if not _errors_can_wait(source, spec):
+        return estimate.with_errors(*errors.sandwich_errors(estimate, source.dependence))
+    data = replace(estimate.solution.data, blocks=source.in_memory.with_design(source.in_memory.copied_design))
+    on_copy = replace(estimate, solved=replace(estimate.solution, data=data))
+    return replace(estimate, pending_errors=partial(_late_sandwich, on_copy, source.dependence, source.error_warnings))
 
 
-def _bootstrap_selection(
-    columns: ColumnMap, design: Design, select: Callable[[Rows], Selection], selection: Selection, bootstrap: Bootstrap
-) -> tuple[ColumnMap, Warnings]:
-    """Repeat the selection on resamples. A column that a replicate leaves out has the coefficient zero there."""
-    groups, p = design.coding.groups, columns.n_candidates
+def _errors_can_wait(source: Source, spec: Spec) -> bool:
+    """Tell whether nobody asked for errors, and the fit keeps the rows to work them out from."""
+    independent = not spec.sampling.clustered and spec.lags is None
+    return spec.se_method == "auto" and independent and not (spec.share_direction or source.passes_are_slow)
 
-    def replicate(rows: Rows) -> tuple[Floats, bool]:
-        """Return p coefficients, then p flags of the chosen columns."""
-        found, vector = select(rows), np.zeros(2 * p)
-        vector[list(found.columns)] = found.beta / (np.linalg.norm(found.beta) or 1.0)
-        vector[[p + column for group in found.groups for column in groups[group]]] = 1.0
-        return vector, True
 
-    vectors, warnings = bootstrap.run(design.block(), replicate, 2 * p, ())
-    vectors = vectors[np.isfinite(vectors[:, 0])]
-    # Each replicate's direction gets the sign under which its index rises with the fit's.
-    ever = np.flatnonzero(vectors[:, :p].any(axis=0))
-    X = np.asarray(design.X[:, ever])
-    u = np.asarray(design.X[:, list(selection.columns)]) @ selection.beta
-    betas = vectors[:, ever] * np.copysign(1.0, vectors[:, ever] @ ((u - u.mean()) @ X))[:, None]
-    frequency = vectors[:, p:].mean(axis=0) if len(vectors) else np.full(p, np.nan)
-    return replace(
-        columns, frequency=frequency, resampled_columns=tuple(ever.tolist()), resampled_cov=covariance_of(betas)
-    ), warnings
+def _late_sandwich(
+    estimate: Estimate, dependence: Dependence, warnings: Warnings
+) -> tuple[DirectionErrors, ParameterCovariance]:
+    direction, joint = errors.sandwich_errors(estimate, dependence)
+    return replace(direction, warnings=warnings + direction.warnings), joint
+
+
+def _with_linear_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
+    """Add the errors of a fit without any curve."""
+    if spec.se_method is None:
+        return estimate
+    resampling = (source.bootstrap, source.in_memory.design.block()) if spec.se_method == "bootstrap" else None
+    joint, warnings = errors.linear_errors(estimate, source.dependence, resampling)
+    return estimate.with_errors(DirectionErrors(np.zeros((len(estimate.beta),) * 2), warnings=warnings), joint)
+
+
+def _fit_with_shared_direction(source: Source, spec: Spec, data: Data) -> list[Estimate]:
+    """Fit the sorted levels along the median's directions; if all lie to one side of it, along the nearest level's."""
+    taus = spec.taus
+    centre = float(np.clip(0.5, taus[0], taus[-1]))
+    at_centre = [tau for tau in taus if abs(tau - centre) < SAME_LEVEL][:1]  # np.arange gives 0.5 only up to rounding
+    centre = at_centre[0] if at_centre else centre
+    leader = fit_loss(source, spec, data, Quantile.at(centre), spec.h)
+    # Each level starts from its neighbour, so both sides are fitted outwards.
+    below = fit_along(leader, [Quantile.at(tau) for tau in reversed(taus) if tau < centre], spec.h, spec.maxiter)[::-1]
+    above = fit_along(leader, [Quantile.at(tau) for tau in taus if tau > centre], spec.h, spec.maxiter)
+    leader = with_errors(source, spec, leader)
+
+    def follow_errors(estimate: Estimate) -> Estimate:
+        if (direction := leader.direction_errors) is None:
+            return estimate
+        joint = errors.joint_following(estimate, leader, source.dependence)
+        n = estimate.solution.fit.batch.effective_rows * estimate.solution.data.multiple
+        warnings = diagnostics.sandwich_warnings(joint.cov, len(leader.beta), n, estimate.loss.level)
+        return estimate.with_errors(replace(direction, warnings=warnings or direction.warnings), joint)
+
+    others = list(thread_map(follow_errors, below + above, spec.n_jobs, "standard errors"))
+    return others[: len(below)] + [leader] * len(at_centre) + others[len(below) :]
+
+
+def bootstrap_direction(rows: WhitenedRows, beta: Floats, refit: Refit | None, bootstrap: Bootstrap) -> DirectionErrors:
+    """Return the errors of a published method's direction, which `refit` finds again on each resample."""
+    assert refit is not None
+    return DirectionErrors.of_replicates(rows, beta, *bootstrap.run(rows, refit, len(beta), range(len(beta))))
+
+
+def with_link_errors(
+    source: Source, estimate: AnyEstimate, direction: DirectionErrors, h: float | None = None, data: Data | None = None
+) -> AnyEstimate:
+    """Add a published method's errors of the direction, and those of a spline link that is as smooth as its link.
+
+    `h` is the link's bandwidth as a Gaussian kernel's standard deviation, if `estimate.h` is not. `data` spares
+    preparing the rows for the engine again.
+    """
+    data = data or source.for_given_direction
+    u = project(data.draw.X, estimate.beta)
+    span = float(np.ptp(u.clip(*(np.median(u) + FENCE * u.std() * np.array([-1, 1])))))
+    held = solve_near(data, estimate.loss, estimate.beta, df_of_bandwidth(h or estimate.h, span))
+    return estimate.with_errors(direction, errors.joint_around(held, direction, source.dependence))
+
+
+def with_bootstrap_errors(source: Source, spec: Spec, estimate: AnyEstimate, h: float | None = None) -> AnyEstimate:
+    """Bootstrap a published method, if that was asked for."""
+    if spec.se_method != "bootstrap":
+        return estimate
+    direction = bootstrap_direction(source.in_memory.rows, estimate.beta, estimate.refit, source.bootstrap)
+    return with_link_errors(source, estimate, direction, h)
+
+
+def _advise_linear_terms(coding: Coding, columns: list[int]) -> str:
+    """Say how to fit these columns as linear terms beside the index."""
+    formula = coding.formula
+    if formula is None:
+        return "Pass such columns as Z, so that they enter linearly."
+    moved = [term for term, group in enumerate(formula.groups) if set(group) & set(columns)]
+    pieces, linear = [], []
+    for part in formula.typed_parts:
+        kept = [formula.term_text(term) for term in part.terms if part.role != INDEX or term not in moved]
+        if part.role == LINEAR:
+            linear = kept
+        elif part.call is not None:
+            pieces.append(part.call.text)
+        elif kept:
+            pieces.append(f"{part.role}({' + '.join(kept)})")
+    right = " + ".join(dict.fromkeys([*pieces, *linear, *map(formula.term_text, moved)]))
+    return f'Use the formula "{formula.with_terms(right)}".'

@@ -1,29 +1,28 @@
 """Single-index least squares by divide and conquer."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._api.fitting import run
-from pysiqr._api.profile import fit_loss, fit_losses, with_bootstrap_errors, with_link_errors
-from pysiqr._api.signatures import FamilyName, IdcMethod, IndexCount, Lags, NaAction, SeMethod, WeightType
+from pysiqr._api.fitting import fit_loss, fit_losses, run, with_bootstrap_errors, with_link_errors
+from pysiqr._api.signatures import FamilyName, IdcMethod, SeMethod, TermKeywords, fitting_function
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, explaining_r_habits, least_rows
+from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, least_rows
 from pysiqr._inputs.blocks import Source, check_block_count
 from pysiqr._inputs.spec import ON_PARTITIONS, Method, Spec
 from pysiqr._numerics.response import RESPONSES
 from pysiqr._published import idc
 from pysiqr._published.idc import HALF_WIDTH_IN_SDS, Partitions
-from pysiqr._results.idc_fit import IdcFit
+from pysiqr._results.kinds import IdcFit
 
 
-@explaining_r_habits
+@fitting_function
 def idc_ls(
     y: Any,
     X: Any = None,
@@ -35,22 +34,8 @@ def idc_ls(
     maxiter: int = 30,
     rounds: int | None = None,
     se_method: SeMethod | None = "sandwich",
-    n_boot: int = 200,
-    data: Any = None,
-    na_action: NaAction | None = None,
-    seed: int | None = None,
-    n_jobs: int | None = 1,
-    progress: bool | None = None,
-    sample_weight: Any = None,
-    weight_type: WeightType = "sampling",
-    cluster: Any = None,
-    strata: Any = None,
-    lags: Lags = None,
-    Z: Any = None,
-    n_indices: IndexCount = 1,
-    monotone: bool = False,
-    select: bool = False,
     family: FamilyName = "gaussian",
+    **keywords: Unpack[TermKeywords],
 ) -> IdcFit:
     """Fit the mean of y as g(Xβ), a block of rows at a time (Jiang and Peng 2023).
 
@@ -59,10 +44,7 @@ def idc_ls(
 
     Parameters
     ----------
-    y : array_like of shape (n,), or str
-        The response, or an R formula such as ``"medv ~ rm + log(tax)"``.
-    X : array_like of shape (n, p), or data frame
-        The covariates, without an intercept; with a formula, its data.
+    $y_and_X
     n_blocks : int, optional
         Number of blocks. It does not change the answer of ``method="profile"``, and Dask data
         keep their own partitions. The other methods cut the rows, in their order, into blocks that by
@@ -87,42 +69,11 @@ def idc_ls(
     se_method : {"sandwich", "bootstrap", None}
         How to get standard errors. ``method="profile"`` has the sandwich even with None.
         The bootstrap needs the rows in memory.
-    n_boot : int, default 200
-        Number of bootstrap replicates.
-    data : data frame, optional
-        A formula's data, in place of `X`.
-    na_action : {"omit", "fail"}, optional
-        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
-    seed : int, optional
-        Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
-    n_jobs : int, default 1
-        Number of threads, or -1 for every core. It never changes the result.
-    progress : bool, optional
-        Show a progress bar after two seconds; by default, in a terminal or notebook.
-    sample_weight : array_like of shape (n,), or str, optional
-        Row weights, or the name of their column; for ``method="profile"``. A row of weight zero is dropped.
-    weight_type : {"sampling", "frequency"}
-        Whether only the weights' ratios matter, or they count repeated rows.
-    cluster : array_like of shape (n,), str, or a list of two, optional
-        Labels, or the name of their column. Rows that share a label may be dependent. Two give two-way clusters.
-    strata : array_like of shape (n,), or str, optional
-        A survey's strata. The labels of `cluster` then count within each.
-    lags : int or "auto", optional
-        The rows are in time order, and dependent this far. The sandwich is then Newey and West's,
-        and the bootstrap draws blocks.
-    Z : array_like of shape (n, q), optional
-        With arrays and ``method="profile"``, columns that enter linearly, beside the index.
-    n_indices : int or "auto", default 1
-        With ``method="profile"``, this many indices of the same columns, each with its own link. With 0,
-        every term is linear.
-    monotone : bool, default False
-        With ``method="profile"``, a link may only rise or only fall.
-    select : bool, default False
-        With ``method="profile"``, choose the index's columns; the others get exactly 0. There may then be
-        more columns than rows, and dependent ones.
     family : {"gaussian", "binomial", "poisson"}
         With ``method="profile"``, fit a probability or a share on the scale of log odds, or a count on that of
         logarithms. Predictions and effects are on the scale of y, and standard errors allow for overdispersion.
+    $shared_keywords
+    $term_keywords
 
     Returns
     -------
@@ -152,22 +103,8 @@ def idc_ls(
         maxiter=maxiter,
         rounds=rounds,
         se_method=se_method,
-        n_boot=n_boot,
-        data=data,
-        na_action=na_action,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        sample_weight=sample_weight,
-        weight_type=weight_type,
-        cluster=cluster,
-        strata=strata,
-        lags=lags,
-        Z=Z,
-        n_indices=n_indices,
-        monotone=monotone,
-        select=select,
         family=family,
+        **keywords,
     )
     return IdcFit(run(spec, keeps_X=False)[0])
 

@@ -3,11 +3,9 @@
 import os
 
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.composite_fit import NiwcqrFit
 from pysiqr._results.fit import SingleIndexFit
-from pysiqr._results.idc_fit import IdcFit
+from pysiqr._results.kinds import IdcFit, LqrIndexFit, NiwcqrFit, QuantileFit
 from pysiqr._results.linear_fit import LinearFit, LinearFits
-from pysiqr._results.quantile_fit import LqrIndexFit, QuantileFit
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import load_model
 

@@ -4,17 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, Unpack, overload
 
-from pysiqr._api.fitting import run_quantiles
-from pysiqr._api.profile import bootstrap_direction, fit_loss, with_link_errors
+from pysiqr._api.fitting import bootstrap_direction, fit_loss, run, with_link_errors
 from pysiqr._api.signatures import (
     BandwidthRule,
-    Lags,
     Levels,
     LqrIndexKeywords,
     LqrMethod,
     LqrSeMethod,
-    NaAction,
-    WeightType,
+    SharedKeywords,
+    fitting_function,
 )
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.rows import WhitenedRows
@@ -23,7 +21,7 @@ from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.profile import NearbyRefit
-from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
+from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.extras import WEIGHT
 from pysiqr._inputs.spec import Method, Spec
@@ -32,7 +30,7 @@ from pysiqr._published import two_step
 from pysiqr._published.copies import as_sampled, written_out
 from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.quantile_fit import LqrIndexFit
+from pysiqr._results.kinds import LqrIndexFit
 
 _STRAY_ROWS = 0.01  # real data often have this share of rows far out along the index, and the fit is none the worse
 
@@ -43,7 +41,7 @@ def lqr_index(y: Any, X: Any = ..., tau: float = ..., **keywords: Unpack[LqrInde
 def lqr_index(y: Any, X: Any, tau: Levels, **keywords: Unpack[LqrIndexKeywords]) -> QuantileFits: ...
 @overload
 def lqr_index(y: Any, X: Any = ..., *, tau: Levels, **keywords: Unpack[LqrIndexKeywords]) -> QuantileFits: ...
-@explaining_r_habits
+@fitting_function
 def lqr_index(
     y: Any,
     X: Any = None,
@@ -54,17 +52,7 @@ def lqr_index(
     se_method: LqrSeMethod | None = None,
     bandwidth: BandwidthRule = "robust",
     share_direction: bool | None = None,
-    n_boot: int = 200,
-    data: Any = None,
-    na_action: NaAction | None = None,
-    seed: int | None = None,
-    n_jobs: int | None = 1,
-    progress: bool | None = None,
-    sample_weight: Any = None,
-    weight_type: WeightType = "sampling",
-    cluster: Any = None,
-    strata: Any = None,
-    lags: Lags = None,
+    **keywords: Unpack[SharedKeywords],
 ) -> LqrIndexFit | QuantileFits:
     """Take β from linear quantile regression, then smooth y along Xβ (Zhu, Huang and Li 2012).
 
@@ -73,10 +61,7 @@ def lqr_index(
 
     Parameters
     ----------
-    y : array_like of shape (n,), or str
-        The response, or an R formula such as ``"medv ~ rm + log(tax)"``.
-    X : array_like of shape (n, p), or data frame
-        The covariates, without an intercept; with a formula, its data.
+    $y_and_X
     tau : float or list of float, default 0.5
         The quantile level, or several.
     method : {"auto", "paper", "profile"}
@@ -94,29 +79,7 @@ def lqr_index(
     share_direction : bool, optional
         Use the median's direction at every level. By default a list of `tau` does, and a single
         `tau` has its own.
-    n_boot : int, default 200
-        Number of bootstrap replicates.
-    data : data frame, optional
-        A formula's data, in place of `X`.
-    na_action : {"omit", "fail"}, optional
-        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
-    seed : int, optional
-        Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
-    n_jobs : int, default 1
-        Number of threads, or -1 for every core. It never changes the result.
-    progress : bool, optional
-        Show a progress bar after two seconds; by default, in a terminal or notebook.
-    sample_weight : array_like of shape (n,), or str, optional
-        Row weights, or the name of their column. A row of weight zero is dropped.
-    weight_type : {"sampling", "frequency"}
-        Whether only the weights' ratios matter, or they count repeated rows.
-    cluster : array_like of shape (n,), str, or a list of two, optional
-        Labels, or the name of their column. Rows that share a label may be dependent. Two give two-way clusters.
-    strata : array_like of shape (n,), or str, optional
-        A survey's strata. The labels of `cluster` then count within each.
-    lags : int or "auto", optional
-        The rows are in time order, and dependent this far. The sandwich is then Newey and West's,
-        and the bootstrap draws blocks.
+    $shared_keywords
 
     Returns
     -------
@@ -143,19 +106,10 @@ def lqr_index(
         se_method=se_method,
         bandwidth=bandwidth,
         share_direction=share_direction,
-        n_boot=n_boot,
-        data=data,
-        na_action=na_action,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        sample_weight=sample_weight,
-        weight_type=weight_type,
-        cluster=cluster,
-        strata=strata,
-        lags=lags,
+        **keywords,
     )
-    return run_quantiles(spec, LqrIndexFit)
+    fits = [LqrIndexFit(fit) for fit in run(spec)]
+    return QuantileFits(fits) if spec.several_taus else fits[0]
 
 
 @dataclass(frozen=True)

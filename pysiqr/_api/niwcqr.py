@@ -2,17 +2,16 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from pysiqr._api.fitting import run
-from pysiqr._api.profile import fit_loss, fit_losses, with_bootstrap_errors, with_errors, with_link_errors
-from pysiqr._api.signatures import Copula, IndexCount, Lags, LevelWeights, NaAction, NiwcqrMethod, SeMethod, WeightType
+from pysiqr._api.fitting import fit_loss, fit_losses, run, with_bootstrap_errors, with_errors, with_link_errors
+from pysiqr._api.signatures import Copula, LevelWeights, NiwcqrMethod, SeMethod, TermKeywords, fitting_function
 from pysiqr._engine.losses import Composite
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, check_count, explaining_r_habits
+from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, check_count
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.copula import vine_library
@@ -20,12 +19,12 @@ from pysiqr._published.composite import quantile_levels
 from pysiqr._published.copula_index import Pieces
 from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, with_levels
 from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
-from pysiqr._results.composite_fit import NiwcqrFit
+from pysiqr._results.kinds import NiwcqrFit
 
 _FOR_PAPER = 'For the published numbers, use method="paper".'
 
 
-@explaining_r_habits
+@fitting_function
 def niwcqr(
     y: Any,
     X: Any = None,
@@ -37,21 +36,7 @@ def niwcqr(
     se_method: SeMethod | None = "sandwich",
     weights: LevelWeights = "optimal",
     check_link: bool = True,
-    n_boot: int = 200,
-    data: Any = None,
-    na_action: NaAction | None = None,
-    seed: int | None = None,
-    n_jobs: int | None = 1,
-    progress: bool | None = None,
-    sample_weight: Any = None,
-    weight_type: WeightType = "sampling",
-    cluster: Any = None,
-    strata: Any = None,
-    lags: Lags = None,
-    Z: Any = None,
-    n_indices: IndexCount = 1,
-    monotone: bool = False,
-    select: bool = False,
+    **keywords: Unpack[TermKeywords],
 ) -> NiwcqrFit:
     """Fit y = g(Xβ) + noise by a weighted sum of K check losses (Yang and Jiang).
 
@@ -63,10 +48,7 @@ def niwcqr(
 
     Parameters
     ----------
-    y : array_like of shape (n,), or str
-        The response, or an R formula such as ``"medv ~ rm + log(tax)"``.
-    X : array_like of shape (n, p), or data frame
-        The covariates, without an intercept; with a formula, its data.
+    $y_and_X
     K : int, default 9
         Number of quantile levels, k/(K + 1); at most 49. With 1 this is a median fit.
     method : {"auto", "paper", "piecewise", "profile"}
@@ -86,39 +68,8 @@ def niwcqr(
     check_link : bool, default True
         Test a copula's direction against the profile fit's. If they differ, ``"auto"`` returns that fit, and the
         other methods warn. Simulations of ``"paper"`` can switch this off, and `se_method` too, to skip that fit.
-    n_boot : int, default 200
-        Number of bootstrap replicates.
-    data : data frame, optional
-        A formula's data, in place of `X`.
-    na_action : {"omit", "fail"}, optional
-        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
-    seed : int, optional
-        Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
-    n_jobs : int, default 1
-        Number of threads, or -1 for every core. It never changes the result.
-    progress : bool, optional
-        Show a progress bar after two seconds; by default, in a terminal or notebook.
-    sample_weight : array_like of shape (n,), or str, optional
-        Row weights, or the name of their column; for ``method="profile"``. A row of weight zero is dropped.
-    weight_type : {"sampling", "frequency"}
-        Whether only the weights' ratios matter, or they count repeated rows.
-    cluster : array_like of shape (n,), str, or a list of two, optional
-        Labels, or the name of their column. Rows that share a label may be dependent. Two give two-way clusters.
-    strata : array_like of shape (n,), or str, optional
-        A survey's strata. The labels of `cluster` then count within each.
-    lags : int or "auto", optional
-        The rows are in time order, and dependent this far. The sandwich is then Newey and West's,
-        and the bootstrap draws blocks.
-    Z : array_like of shape (n, q), optional
-        With arrays and ``method="profile"``, columns that enter linearly, beside the index.
-    n_indices : int or "auto", default 1
-        With ``method="profile"``, this many indices of the same columns, each with its own link. With 0,
-        every term is linear.
-    monotone : bool, default False
-        With ``method="profile"``, a link may only rise or only fall.
-    select : bool, default False
-        With ``method="profile"``, choose the index's columns; the others get exactly 0. There may then be
-        more columns than rows, and dependent ones.
+    $shared_keywords
+    $term_keywords
 
     Returns
     -------
@@ -151,21 +102,7 @@ def niwcqr(
         se_method=se_method,
         weights=weights,
         check_link=check_link,
-        n_boot=n_boot,
-        data=data,
-        na_action=na_action,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        sample_weight=sample_weight,
-        weight_type=weight_type,
-        cluster=cluster,
-        strata=strata,
-        lags=lags,
-        Z=Z,
-        n_indices=n_indices,
-        monotone=monotone,
-        select=select,
+        **keywords,
     )
     return NiwcqrFit(run(spec, tail_level=1 / (count + 1))[0])
 

@@ -1,22 +1,20 @@
 """Linear quantile regression, and its standard errors."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
 
-from pysiqr._api.fitting import run_quantiles
-from pysiqr._api.signatures import Lags, Levels, NaAction, RqKeywords, RqSeMethod, WeightType
+from pysiqr._api.fitting import run
+from pysiqr._api.signatures import Levels, RqKeywords, RqSeMethod, SharedKeywords, fitting_function
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
 from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.tests import critical_value
-from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
+from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.extras import WEIGHT
@@ -43,62 +41,29 @@ def rq(y: Any, X: Any = ..., tau: float = ..., **keywords: Unpack[RqKeywords]) -
 def rq(y: Any, X: Any, tau: Levels, **keywords: Unpack[RqKeywords]) -> LinearFits: ...
 @overload
 def rq(y: Any, X: Any = ..., *, tau: Levels, **keywords: Unpack[RqKeywords]) -> LinearFits: ...
-@explaining_r_habits
+@fitting_function
 def rq(
     y: Any,
     X: Any = None,
     tau: float | Levels = 0.5,
     *,
     se_method: RqSeMethod | None = "sandwich",
-    n_boot: int = 200,
-    data: Any = None,
-    na_action: NaAction | None = None,
-    seed: int | None = None,
-    n_jobs: int | None = 1,
-    progress: bool | None = None,
-    sample_weight: Any = None,
-    weight_type: WeightType = "sampling",
-    cluster: Any = None,
-    strata: Any = None,
-    lags: Lags = None,
+    **keywords: Unpack[SharedKeywords],
 ) -> LinearFit | LinearFits:
     """Fit the τ-quantile of y as a + Xb, exactly, as R's quantreg does (Koenker and Bassett 1978).
 
+    A formula may have ``- 1`` and ``offset()``.
+
     Parameters
     ----------
-    y : array_like of shape (n,), or str
-        The response, or an R formula such as ``"medv ~ rm + log(tax)"``. It may have ``- 1`` and ``offset()``.
-    X : array_like of shape (n, p), or data frame
-        The covariates, without an intercept; with a formula, its data.
+    $y_and_X
     tau : float or list of float, default 0.5
         The quantile level, or several.
     se_method : {"sandwich", "nid", "iid", "ker", "bootstrap", None}
         How to get standard errors. ``"nid"``, ``"iid"`` and ``"ker"`` are quantreg's, and take the rows as
         independent. The sandwich and the bootstrap also honour `cluster`, `strata`, `lags` and frequency weights.
         Where many rows are tied on the line, as counts are, the sandwich gives way to `n_boot` fixed resamples.
-    n_boot : int, default 200
-        Number of bootstrap replicates.
-    data : data frame, optional
-        A formula's data, in place of `X`.
-    na_action : {"omit", "fail"}, optional
-        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
-    seed : int, optional
-        Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
-    n_jobs : int, default 1
-        Number of threads, or -1 for every core. It never changes the result.
-    progress : bool, optional
-        Show a progress bar after two seconds; by default, in a terminal or notebook.
-    sample_weight : array_like of shape (n,), or str, optional
-        Row weights, or the name of their column; quantreg's ``weights``. A row of weight zero is dropped.
-    weight_type : {"sampling", "frequency"}
-        Whether only the weights' ratios matter, or they count repeated rows.
-    cluster : array_like of shape (n,), str, or a list of two, optional
-        Labels, or the name of their column. Rows that share a label may be dependent. Two give two-way clusters.
-    strata : array_like of shape (n,), or str, optional
-        A survey's strata. The labels of `cluster` then count within each.
-    lags : int or "auto", optional
-        The rows are in time order, and dependent this far. The sandwich is then Newey and West's,
-        and the bootstrap draws blocks.
+    $shared_keywords
 
     Returns
     -------
@@ -120,17 +85,7 @@ def rq(
         X=X,
         tau=tau,
         se_method=se_method,
-        n_boot=n_boot,
-        data=data,
-        na_action=na_action,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        sample_weight=sample_weight,
-        weight_type=weight_type,
-        cluster=cluster,
-        strata=strata,
-        lags=lags,
+        **keywords,
     )
     sampling = spec.sampling
     dependent = sampling.clustered or spec.lags is not None
@@ -139,8 +94,8 @@ def rq(
             f'se_method="{spec.se_method}" is quantreg\'s, which takes each row as one independent observation. With '
             'cluster, strata, lags or frequency weights, use "sandwich" or "bootstrap".'
         )
-    fits = run_quantiles(spec, LinearFit)
-    return fits if isinstance(fits, LinearFit) else LinearFits(fits.to_list())
+    fits = [LinearFit(fit) for fit in run(spec)]
+    return LinearFits(fits) if spec.several_taus else fits[0]
 
 
 def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:

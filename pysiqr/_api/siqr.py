@@ -7,22 +7,12 @@ from typing import Any, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from pysiqr._api.fitting import run_quantiles
-from pysiqr._api.profile import fit_loss, fit_losses, with_bootstrap_errors, with_errors
-from pysiqr._api.signatures import (
-    IndexCount,
-    Lags,
-    Levels,
-    NaAction,
-    SiqrKeywords,
-    SiqrMethod,
-    SiqrSeMethod,
-    WeightType,
-)
+from pysiqr._api.fitting import fit_loss, fit_losses, run, with_bootstrap_errors, with_errors
+from pysiqr._api.signatures import Levels, SiqrKeywords, SiqrMethod, SiqrSeMethod, TermKeywords, fitting_function
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import Quantile
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import COLUMN_LIMITS, explaining_r_habits
+from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.spec import Method, Spec
@@ -32,7 +22,7 @@ from pysiqr._published import verdict
 from pysiqr._published.backfit import MAX_ROWS, fit_backfit, may_stall
 from pysiqr._published.checks import start_search
 from pysiqr._results.collection import QuantileFits
-from pysiqr._results.quantile_fit import QuantileFit
+from pysiqr._results.kinds import QuantileFit
 from pysiqr.exceptions import BandwidthWarning, MethodWarning
 
 
@@ -70,7 +60,7 @@ def siqr(
     tol: float = ...,
     **keywords: Unpack[SiqrKeywords],
 ) -> QuantileFits: ...
-@explaining_r_habits
+@fitting_function
 def siqr(
     y: Any,
     X: Any = None,
@@ -82,23 +72,9 @@ def siqr(
     *,
     method: SiqrMethod = "auto",
     se_method: SiqrSeMethod | None = "auto",
-    n_boot: int = 200,
-    data: Any = None,
-    na_action: NaAction | None = None,
-    seed: int | None = None,
-    n_jobs: int | None = 1,
-    progress: bool | None = None,
-    sample_weight: Any = None,
-    weight_type: WeightType = "sampling",
-    cluster: Any = None,
-    strata: Any = None,
-    lags: Lags = None,
-    Z: Any = None,
-    n_indices: IndexCount = 1,
-    monotone: bool = False,
     share_direction: bool = False,
-    select: bool = False,
     event: Any = None,
+    **keywords: Unpack[TermKeywords],
 ) -> QuantileFit | QuantileFits:
     """Fit the τ-quantile of y as g(Xβ), with g unknown (Wu, Yu and Yu 2010; Zu and Yu 2021).
 
@@ -107,10 +83,7 @@ def siqr(
 
     Parameters
     ----------
-    y : array_like of shape (n,), or str
-        The response, or an R formula such as ``"medv ~ rm + log(tax)"``.
-    X : array_like of shape (n, p), or data frame
-        The covariates, without an intercept; with a formula, its data.
+    $y_and_X
     tau : float or list of float, default 0.5
         The quantile level, or several.
     beta_initial : array_like of shape (p,), optional
@@ -133,45 +106,14 @@ def siqr(
     se_method : {"auto", "sandwich", "bootstrap", None}
         How to get standard errors. The sandwich needs ``method="profile"``. ``"auto"`` is the sandwich for that
         method, and none for the others, as in R.
-    n_boot : int, default 200
-        Number of bootstrap replicates.
-    data : data frame, optional
-        A formula's data, in place of `X`.
-    na_action : {"omit", "fail"}, optional
-        Drop incomplete rows, or refuse them. By default a formula drops them, as in R, and arrays refuse them.
-    seed : int, optional
-        Acts like ``set_seed(seed)`` for this call alone. Only a bootstrap draws random numbers.
-    n_jobs : int, default 1
-        Number of threads, or -1 for every core. It never changes the result.
-    progress : bool, optional
-        Show a progress bar after two seconds; by default, in a terminal or notebook.
-    sample_weight : array_like of shape (n,), or str, optional
-        Row weights, or the name of their column; for ``method="profile"``. A row of weight zero is dropped.
-    weight_type : {"sampling", "frequency"}
-        Whether only the weights' ratios matter, or they count repeated rows.
-    cluster : array_like of shape (n,), str, or a list of two, optional
-        Labels, or the name of their column. Rows that share a label may be dependent. Two give two-way clusters.
-    strata : array_like of shape (n,), or str, optional
-        A survey's strata. The labels of `cluster` then count within each.
-    lags : int or "auto", optional
-        The rows are in time order, and dependent this far. The sandwich is then Newey and West's,
-        and the bootstrap draws blocks.
-    Z : array_like of shape (n, q), optional
-        With arrays and ``method="profile"``, columns that enter linearly, beside the index.
-    n_indices : int or "auto", default 1
-        With ``method="profile"``, this many indices of the same columns, each with its own link. With 0,
-        every term is linear.
-    monotone : bool, default False
-        With ``method="profile"``, a link may only rise or only fall.
     share_direction : bool, default False
         With ``method="profile"``, fit every level along the median's direction, or if all levels lie to one side of
         it, along the nearest one's. A dense grid of `tau` is then quick, and its curves share an axis.
-    select : bool, default False
-        With ``method="profile"``, choose the index's columns; the others get exactly 0. There may then be
-        more columns than rows, and dependent ones.
     event : array_like of shape (n,), or str, optional
         With ``method="profile"``, false where y is censored on the right. In a formula, write
         ``Surv(time, event) ~ …``.
+    $shared_keywords
+    $term_keywords
 
     Returns
     -------
@@ -198,25 +140,12 @@ def siqr(
         tol=tol,
         method=method,
         se_method=se_method,
-        n_boot=n_boot,
-        data=data,
-        na_action=na_action,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        sample_weight=sample_weight,
-        weight_type=weight_type,
-        cluster=cluster,
-        strata=strata,
-        lags=lags,
-        Z=Z,
-        n_indices=n_indices,
-        monotone=monotone,
         share_direction=share_direction,
-        select=select,
         event=event,
+        **keywords,
     )
-    return run_quantiles(spec, QuantileFit)
+    fits = [QuantileFit(fit) for fit in run(spec)]
+    return QuantileFits(fits) if spec.several_taus else fits[0]
 
 
 def _backfit(source: Source, spec: Spec) -> list[Estimate]:

@@ -5,6 +5,7 @@ Each limit lies well beyond real use. Each check returns its value in the one fo
 
 from __future__ import annotations
 
+import difflib
 import functools
 import inspect
 import math
@@ -232,7 +233,7 @@ def check_direction(
 
 
 def explaining_r_habits(function: F) -> F:
-    """Answer an argument that R has, and this function has not, with its counterpart."""
+    """Refuse a keyword that the signature lacks. One that R has is answered with its counterpart."""
     known = inspect.signature(function).parameters
 
     @functools.wraps(function)
@@ -242,6 +243,8 @@ def explaining_r_habits(function: F) -> F:
             advice = f"Dots become underscores: {plain}." if plain in known else _TRANSLATIONS.get(plain)
             if advice is not None:
                 raise TypeError(f"{function.__name__}() has no argument {name!r}. {advice}")
+            hint = "".join(f". Did you mean {close!r}?" for close in difflib.get_close_matches(name, known, 1))
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}{hint}")
         return function(*arguments, **keywords)
 
     return cast(F, explained)

@@ -15,28 +15,23 @@ from pysiqr._inputs.arguments import (
     MAX_DIGITS,
     check_count,
     check_flag,
-    check_fraction,
     check_replicates,
     check_seed,
     explaining_r_habits,
 )
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.messages import announce
-from pysiqr._numerics.arrays import Floats, spread_positions
-from pysiqr._numerics.rstream import RStream, stream_for
+from pysiqr._inputs.messages import abridged, announce
+from pysiqr._numerics.rstream import stream_for
 from pysiqr._numerics.work import reporting
-from pysiqr._published.two_step import Band
-from pysiqr._results import coefficients, forecasts, predictions, quality, refitting
+from pysiqr._results import forecasts, predictions, refitting, statistics
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects import answers
 from pysiqr._results.formatting import one_line
-from pysiqr._results.index_weights import index_weights
-from pysiqr._results.plots.data import PlotData, PlottedRows, Ribbon, transformed_covariate
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.storage.document import as_path
 from pysiqr._results.storage.files import SavedModel, save_model
-from pysiqr._results.summary import Block, Summary, summarise
+from pysiqr._results.summary import Block, Summary, heading, summarise
 from pysiqr.exceptions import NotAvailableError, Warnings
 
 if TYPE_CHECKING:
@@ -45,7 +40,6 @@ if TYPE_CHECKING:
     from pysiqr._results.row_values import LazyValues
 
 _SHOWN_COEFFICIENTS = 6  # in the repr
-_PLOTTED_ROWS = 2000  # of Dask data
 
 
 class SingleIndexFit:
@@ -74,12 +68,8 @@ class SingleIndexFit:
         Where the standard errors come from.
     """
 
-    _loss_name = ""
-
     def __init__(self, record: Fit) -> None:
-        self._record = record
-        self._plotted: PlottedRows | None = None
-        estimate, record.loss_name = record.estimate, self._loss_name
+        self._record, estimate = record, record.estimate
         self.method, self.se_method = estimate.method, record.se_method
         self.h, self.iterations, self.flag_conv = float(estimate.h), estimate.iterations, bool(estimate.converged)
         self.n_obs, self.n_omitted = record.n_obs, record.n_omitted
@@ -88,12 +78,16 @@ class SingleIndexFit:
     def __getstate__(self) -> dict[str, Any]:
         record = self._record
         if record.on_dask is not None:  # a pickle leaves the rows out, and must not start a pass over them
-            self._plotted, sampled = self._plotted_rows(), record.on_sample
-            effects, losses = record.effects or answers.effects_of(sampled), record.losses or quality.losses(sampled)
-            record = replace(record, effects=effects, losses=losses, totals=quality.totals_without_a_pass(record))
+            record = replace(
+                record,
+                effects=record.effects or answers.effects_of(record.on_sample),
+                losses=record.losses or statistics.losses(record.on_sample),
+                totals=statistics.totals_without_a_pass(record),
+                plotted=record.plotted_rows(),
+            )
         elif record.source is not None and record.has_errors:  # nor does it hold X
             answers.effects_of(record)
-            quality.losses(record)
+            statistics.losses(record)
         return vars(self) | {"_record": record}
 
     @property
@@ -120,12 +114,12 @@ class SingleIndexFit:
     @property
     def betas(self) -> pd.DataFrame:
         """The directions, with a row for each index, the most important first."""
-        return coefficients.betas(self._record)
+        return statistics.betas(self._record)
 
     @property
     def linear(self) -> pd.Series:
         """The coefficients of the linear terms, by name."""
-        return coefficients.linear(self._record)
+        return statistics.linear(self._record)
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -134,7 +128,7 @@ class SingleIndexFit:
         The degrees of freedom count a link's shape, with two for a line. A share is the term's variance over
         the rows, divided by the sum of all terms' variances.
         """
-        return coefficients.terms(self._record)
+        return statistics.terms(self._record)
 
     @property
     def selected(self) -> list[Any]:
@@ -247,10 +241,8 @@ class SingleIndexFit:
 
         Parameters
         ----------
-        X_new : array_like or data frame, optional
+        X_new, Z : array_like or data frame, optional
             As in `predict`.
-        Z : array_like or data frame, optional
-            The new rows' linear columns, if the fit had `Z`.
 
         Returns
         -------
@@ -275,10 +267,8 @@ class SingleIndexFit:
 
         Parameters
         ----------
-        X_new : array_like, data frame or Dask collection, optional
+        X_new, Z : array_like, data frame or Dask collection, optional
             As in `predict`.
-        Z : array_like or data frame, optional
-            The new rows' linear columns, if the fit had `Z`.
 
         Returns
         -------
@@ -318,9 +308,6 @@ class SingleIndexFit:
         >>> list(fit.predict_interval(boston.head(), level=0.9))
         ['lower', 'upper']
         """
-        return self._interval(X_new, Z, check_fraction(level, "level"), check_flag(calibrate, "calibrate"))
-
-    def _interval(self, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
         return forecasts.interval(self._record, X_new, Z, level, calibrate)
 
     # Standard errors and bands
@@ -328,23 +315,23 @@ class SingleIndexFit:
     @property
     def cov(self) -> Matrix:
         """The covariance of `beta`. It is singular, since `beta` has length one."""
-        cov, names = coefficients.direction_cov(self._record), self._record.beta_names
+        cov, names = statistics.direction_cov(self._record), self._record.beta_names
         return cov.copy() if names is None else pd.DataFrame(cov, names, names, copy=True)
 
     @property
     def se(self) -> Values:
         """The standard errors of `beta`. They depend on the columns' units, so test with `wald_test`, not beta / se."""
-        return labelled(coefficients.direction_errors(self._record), self._record.beta_names, "se")
+        return labelled(statistics.direction_errors(self._record), self._record.beta_names, "se")
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
         """For each factor after ``|`` in the formula, its levels' estimates, as differences from the first level."""
-        return coefficients.fixed_effects(self._record)
+        return statistics.fixed_effects(self._record)
 
     @property
     def linear_se(self) -> pd.Series:
         """The standard errors of `linear`."""
-        return coefficients.linear_se(self._record)
+        return statistics.linear_se(self._record)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals for `beta`: normal ones, or Student's with clusters or lags.
@@ -359,7 +346,7 @@ class SingleIndexFit:
         pandas.DataFrame
             ``lower`` and ``upper``, with a row for each coefficient.
         """
-        return coefficients.conf_int(self._record, level)
+        return statistics.conf_int(self._record, level)
 
     def index_weights(self, level: float = 0.95, term: int = 0) -> pd.DataFrame:
         """Return each column's coefficient times its standard deviation, over the sum of their sizes.
@@ -378,7 +365,7 @@ class SingleIndexFit:
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``. Without standard errors the last three are NaN.
         """
-        return index_weights(self._record, level, term)
+        return statistics.index_weights(self._record, level, term)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficients of the first index, and then those of any linear terms.
@@ -388,7 +375,7 @@ class SingleIndexFit:
         pandas.DataFrame
             ``beta``, and with standard errors also ``se`` and the 95% ``lower`` and ``upper``.
         """
-        return coefficients.coefficient_table(self._record)
+        return statistics.coefficient_table(self._record)
 
     def link_band(self, level: float = 0.95, simultaneous: bool = False, term: int = 0) -> pd.DataFrame:
         """Return a link with its confidence band, which allows for the error in the direction too.
@@ -432,16 +419,11 @@ class SingleIndexFit:
         pandas.DataFrame
             ``index``, ``fit``, ``lower`` and ``upper``, in data order.
         """
-        rows, fitted = self._record.rows, self._record.fitted
+        record = self._record
+        labels, index, fitted = record.rows.labels, record.index, record.fitted
         with reporting(progress):
-            margin = 2 * self._band_sd(stream_for(check_seed(seed)), check_replicates(n_boot))
-        return pd.DataFrame(
-            {"index": self._record.index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin},
-            rows.labels,
-        )
-
-    def _band_sd(self, stream: RStream, n_boot: int) -> Floats:
-        return predictions.band_sd(self._record, stream, n_boot)
+            margin = 2 * predictions.band_sd(record, stream_for(check_seed(seed)), check_replicates(n_boot))
+        return pd.DataFrame({"index": index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin}, labels)
 
     # Effects and tests
 
@@ -627,27 +609,27 @@ class SingleIndexFit:
     @property
     def loss(self) -> float:
         """The mean loss on the training rows: the check loss, the squared error, the deviance or the composite loss."""
-        return quality.losses(self._record)[0]
+        return statistics.losses(self._record)[0]
 
     @property
     def linear_loss(self) -> float:
         """The same `loss` for the linear regression on the same columns."""
-        return quality.losses(self._record)[1]
+        return statistics.losses(self._record)[1]
 
     @property
     def df(self) -> float:
         """The model's degrees of freedom: those of its links, directions and linear terms, and the intercept."""
-        return coefficients.degrees_of_freedom(self._record)
+        return statistics.degrees_of_freedom(self._record)
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, as R has it for ``lm``, ``glm`` and ``rq``. It takes the rows as independent."""
-        return quality.criterion(self._record, is_bayesian=False)
+        return statistics.criterion(self._record, is_bayesian=False)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion: `aic` with log(n) in place of 2 for each degree of freedom."""
-        return quality.criterion(self._record, is_bayesian=True)
+        return statistics.criterion(self._record, is_bayesian=True)
 
     def cv_loss(self, folds: int = 5) -> float:
         """Return the mean `loss` on held-out rows. Folds keep clusters and stretches of time whole.
@@ -715,28 +697,7 @@ class SingleIndexFit:
             The levels of `lqr_index`'s prediction intervals to keep: by default 0.5, 0.8, 0.9, 0.95 and 0.99.
             Other fits keep every level. An empty list keeps none, which spares fitting their folds.
         """
-        save_model(as_path(path), SavedModel([self._saved(interval_levels)]))
-
-    def _bands_to_save(self, levels: Sequence[float]) -> dict[float, Band]:
-        return {}
-
-    def _saved(self, interval_levels: Sequence[float] | None) -> Fit:
-        """Return the record with all that a file holds in place of the rows."""
-        record = self._record
-        intervals = forecasts.kept_intervals(record, interval_levels, self._bands_to_save)
-        announce(record.settle_errors())
-        effects, losses, totals = answers.effects_of(record), quality.losses(record), quality.totals(record)
-        return replace(record, effects=effects, losses=losses, totals=totals, intervals=intervals)
-
-    @property
-    def _mean_error(self) -> float:
-        return quality.totals(self._record).mean_error
-
-    def _heading(self) -> str:
-        raise NotImplementedError
-
-    def _loss_line(self) -> str:
-        raise NotImplementedError
+        save_model(as_path(path), SavedModel([for_saving(self._record, interval_levels)]))
 
     @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
@@ -757,10 +718,10 @@ class SingleIndexFit:
             Prints as text and renders as HTML.
         """
         check_flag(signif_stars, "signif_stars")
-        return Summary(summary_blocks(self, digits))
+        return Summary(self._summary_blocks(min(check_count(digits, "digits"), MAX_DIGITS)))
 
     def _summary_blocks(self, digits: int) -> list[Block]:
-        return summarise(self._record, self._heading(), self._loss_line, digits)
+        return summarise(self._record, digits)
 
     def plot(self, data_points: bool = True, bootstrap_interval: bool = False, **options: Any) -> Axes:
         """Draw the fit.
@@ -779,29 +740,12 @@ class SingleIndexFit:
         matplotlib.axes.Axes
             The axes drawn on; of several panels, the first.
         """
-        from pysiqr._results.plots.draw import draw  # matplotlib is slow to import
+        from pysiqr._results.plots.data import PlotData  # matplotlib is slow to import
+        from pysiqr._results.plots.draw import draw
 
-        return draw([plot_data(self)], data_points, bootstrap_interval, **options)
-
-    def _plotted_rows(self) -> PlottedRows:
-        if self._plotted is not None:
-            return self._plotted
-        if self._record.is_lazy:
-            sample = self._record.sample
-            return PlottedRows.of(
-                self._record.estimate.model, sample.take(spread_positions(len(sample.y), _PLOTTED_ROWS))
-            )
-        rows, predictor = self._record.rows, self._record.estimate.model
-        is_plain = len(predictor.terms) == 1 and (predictor.is_link_alone or predictor.response == "identity")
-        is_plain = is_plain and predictor.follow_up is None
-        if not is_plain or transformed_covariate(predictor, self._record.coding) is not None:
-            return PlottedRows.of(predictor, self._record.held_design or self._record.sample)  # these need the columns
-        return PlottedRows([self._record.index], rows.y, self._record.fitted, rows.weights, rows.frequency)
-
-    def _ribbon(self, level: float) -> Ribbon:
-        X, predictor = self._record.sample.X, self._record.estimate.model
-        lower, upper = forecasts.interval_at_sample(self._record, check_fraction(level, "prediction_interval"))
-        return Ribbon.of_rows(predictor.indexes(X)[0], lower, upper)
+        return draw(
+            [PlotData(self, self._record)], data_points=data_points, bootstrap_interval=bootstrap_interval, **options
+        )
 
     def __getitem__(self, name: str) -> Any:
         """Return a part by its name in R's list: ``fit["flag.conv"]`` is ``fit.flag_conv``."""
@@ -813,19 +757,16 @@ class SingleIndexFit:
     __iter__ = None  # indexing by name must not make a fit look like a sequence
 
     def __repr__(self) -> str:
-        beta, names = self._record.beta, self._record.beta_names
-        if self._record.columns.has_selection:  # the zeros of the other columns say nothing
-            beta, names = (
-                beta[beta != 0],
-                [self._record.candidate_label(k) for k in pd.Index(names or range(len(beta)))[beta != 0]],
-            )
-        p, values = len(beta), [f"{value:.4g}" for value in beta[:_SHOWN_COEFFICIENTS]]
-        shown = values if names is None else [f"{name} {value}" for name, value in zip(names, values, strict=False)]
-        listed = ", ".join(map(one_line, shown)) or "nothing selected"
+        record = self._record
+        terms = list(zip(record.beta_names or range(len(record.beta)), record.beta, strict=True))
+        if record.columns.has_selection:  # the zeros of the other columns say nothing
+            shown = [f"{record.candidate_label(name)} {value:.4g}" for name, value in terms if value]
+        else:
+            shown = [f"{name} {value:.4g}" if record.beta_names else f"{value:.4g}" for name, value in terms]
+        listed = one_line(abridged(shown, _SHOWN_COEFFICIENTS, ", ")) or "nothing selected"
         return (
-            f"<{self._record.function} fit, method={self.method!r}; {self._heading()}>\n"
-            f"  beta: {listed}{', ...' if p > _SHOWN_COEFFICIENTS else ''}\n"
-            f"  {self._record.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
+            f"<{record.function} fit, method={self.method!r}; {heading(record)}>\n  beta: {listed}\n"
+            f"  {self.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
         )
 
     def _repr_html_(self) -> str:
@@ -840,7 +781,7 @@ class SingleIndexFit:
         return table.assign(t=table["estimate"] / table["se"]).rename(index=self._record.label, columns=names)
 
     def __maketables_stat__(self, key: str) -> Any:
-        members = {"N": "n_obs", self._loss_name: "loss"}  # different losses do not share a row
+        members = {"N": "n_obs", self._record.loss_name: "loss"}  # different losses do not share a row
         members |= {name: name for name in ("tau", "loss", "df", "aic", "bic", "n_clusters")}
         try:
             return getattr(self, members.get(key, ""), None)
@@ -865,19 +806,17 @@ class SingleIndexFit:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return [*([] if self._record.tau is None else ["tau"]), "N", self._loss_name]
+        return [*([] if self._record.tau is None else ["tau"]), "N", self._record.loss_name]
 
 
 def record_of(fit: SingleIndexFit) -> Fit:
-    """Return the record behind a result, for a table of several."""
+    """Return the record behind a result, for a collection or a table of several."""
     return fit._record
 
 
-def plot_data(fit: SingleIndexFit) -> PlotData:
-    """Return what the plots need of a result."""
-    return PlotData(fit, fit._record, fit._plotted_rows, fit._ribbon)
-
-
-def summary_blocks(fit: SingleIndexFit, digits: int) -> list[Block]:
-    """Return a result's part of a summary."""
-    return fit._summary_blocks(min(check_count(digits, "digits"), MAX_DIGITS))
+def for_saving(fit: Fit, interval_levels: Sequence[float] | None) -> Fit:
+    """Return a record with all that a file holds in place of the rows."""
+    intervals = forecasts.kept_intervals(fit, interval_levels)
+    announce(fit.settle_errors())
+    effects, losses, totals = answers.effects_of(fit), statistics.losses(fit), statistics.totals(fit)
+    return replace(fit, effects=effects, losses=losses, totals=totals, intervals=intervals)

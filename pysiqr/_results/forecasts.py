@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +12,19 @@ from pysiqr._inference.centiles import SurvivalCurves, probabilities
 from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.distribution.fitting import fit_distribution
 from pysiqr._inference.distribution.refits import Refitter
-from pysiqr._inputs.arguments import check_fraction
+from pysiqr._inputs.arguments import check_flag, check_fraction, plain_level
 from pysiqr._inputs.coding import new_responses
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._published.idc import HALF_WIDTH_IN_SDS
-from pysiqr._published.two_step import Band
+from pysiqr._published.two_step import Band, LinkRule, prediction_band
 from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
-from pysiqr._results.predictions import refuse_lone_linear_columns, rows_to_predict
+from pysiqr._results.predictions import quantiles_at, refuse_lone_linear_columns, rows_to_predict
 from pysiqr._results.record import ABSORBED, Fit, KeptIntervals
-from pysiqr._results.row_values import Values, indexes_within, labelled, sorted_quantiles
+from pysiqr._results.row_values import Values, extrapolation, indexes_within, labelled
 from pysiqr.exceptions import NotAvailableError, SolverError
 
 USUAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
@@ -70,9 +71,31 @@ def _fit_intervals(fit: Fit) -> KeptIntervals:
     return KeptIntervals(fit_distribution(rows, model, trials_of(fit.coding, design.table)))
 
 
-def kept_intervals(
-    fit: Fit, levels: Sequence[float] | None, bands_of: Callable[[Sequence[float]], dict[float, Band]]
-) -> KeptIntervals:
+def paper_band(fit: Fit, level: float, calibrate: bool = True) -> Band:
+    """Return ``lqr_index``'s prediction intervals, which are two links, and raise the warnings about them."""
+    band = _paper_band(fit, level, calibrate)
+    announce(band.warnings + tail_warnings((1 - level) / 2, fit.n_obs))
+    return band
+
+
+def _paper_band(fit: Fit, level: float, calibrate: bool) -> Band:
+    if fit.is_loaded and fit.intervals:
+        if plain_level(level) not in (bands := fit.intervals.bands) or not calibrate:
+            raise NotAvailableError(
+                f"A loaded lqr_index fit has only the calibrated intervals of the levels {list(bands)}; others need "
+                "the training rows. Fit again, and name the levels in save(interval_levels=...)."
+            )
+        return bands[plain_level(level)]
+    fit = fit.interval_source or fit
+    if (level, calibrate) not in fit.paper_bands:
+        rule = LinkRule(fit.spec.h, fit.spec.bandwidth)
+        near = fit.estimate.beta if fit.estimate.method == "profile" else None
+        band = prediction_band(fit.scored_rows(), level, rule, calibrate, fit.dependence, near)
+        fit.paper_bands[level, calibrate] = band
+    return fit.paper_bands[level, calibrate]
+
+
+def kept_intervals(fit: Fit, levels: Sequence[float] | None) -> KeptIntervals:
     """Return the intervals for a file. A fit that has none is still saved, with the reason."""
     if levels is None:
         if fit.is_loaded and fit.intervals:
@@ -83,13 +106,14 @@ def kept_intervals(
     levels = [check_fraction(level, "each of interval_levels") for level in levels]
     if not levels and fit.estimate.model.follow_up is None:  # survival curves need no folds
         return KeptIntervals(_NOT_SAVED)
-    if fit.is_loaded and fit.intervals:
-        return replace(fit.intervals, bands=bands_of(levels))
     bands: dict[float, Band] = {}
     try:
-        bands = bands_of(levels)
+        if fit.function == "lqr_index":
+            bands = {plain_level(level): _paper_band(fit, level, calibrate=True) for level in levels}
         return replace(_intervals(fit), bands=bands)
     except (ValueError, SolverError) as error:
+        if fit.is_loaded:  # it was asked for a level that its file lacks
+            raise
         return KeptIntervals(str(error), bands)
 
 
@@ -115,14 +139,7 @@ def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any,
     (X, labels), predictor = rows_to_predict(central, X_new, Z), central.estimate.model
     y = central.rows.y if X_new is None and y is None else new_responses(central.coding, X_new, y, len(X), labels)
     # A quantile beyond follow-up is not used, so it calls for no warning.
-    predictors = [replace(fit.estimate.model, follow_up=None) for fit in fits]
-    if central.columns.has_selection:  # each level has other columns
-        columns = [
-            sorted_quantiles([p], rows_to_predict(fit, X_new, Z)[0]) for p, fit in zip(predictors, fits, strict=True)
-        ]
-        quantiles = np.sort(np.hstack(columns), axis=1)
-    else:
-        quantiles = sorted_quantiles(predictors, X)
+    quantiles = quantiles_at(fits, [replace(fit.estimate.model, follow_up=None) for fit in fits], X_new, Z)[0]
     if len(X) == 1 != len(y):  # one row's whole distribution function
         X, quantiles, labels = np.asarray(X).repeat(len(y), axis=0), quantiles.repeat(len(y), axis=0), None
     levels = np.array([fit.tau for fit in fits])
@@ -137,6 +154,12 @@ def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any,
 
 def interval(fit: Fit, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
     """Return the ends of each row's prediction interval."""
+    level, calibrate = check_fraction(level, "level"), check_flag(calibrate, "calibrate")
+    if fit.function == "lqr_index":
+        (X, labels), band = rows_to_predict(fit, X_new, Z), paper_band(fit, level, calibrate)
+        u = project(X, band.beta)
+        announce(extrapolation(band.lower.domain.beyond(u)))
+        return pd.DataFrame(dict(zip(("lower", "upper"), band.at(u), strict=True)), labels)
     if not calibrate:
         raise ValueError("Only lqr_index has a plain interval, its paper's. Leave out calibrate=False.")
     if fit.intervals and (scaled := fit.intervals.scaled):

@@ -9,27 +9,24 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pysiqr._engine.rows import WhitenedRows
-from pysiqr._inference.bands import simultaneous_multiple
 from pysiqr._inference.bootstrap import covariance_of
 from pysiqr._inference.tests import WaldTest, critical_value, joint_test, two_sided
-from pysiqr._inputs.arguments import as_list, check_count, check_flag, check_fraction
+from pysiqr._inputs.arguments import check_fraction
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.variables import columns_of
 from pysiqr._numerics.arrays import Floats
-from pysiqr._published.copies import as_sampled
-from pysiqr._published.rq import DENSITIES, LineErrors, NoInterceptEstimate, net_of_offsets
+from pysiqr._published.rq import DENSITIES, LineErrors, NoInterceptEstimate
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.formatting import Table, r_number
-from pysiqr._results.quantile_fit import QuantileFit
+from pysiqr._results.kinds import QuantileFit
+from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
 from pysiqr._results.summary import Block
 from pysiqr.exceptions import NotAvailableError
 
 INTERCEPT = "(Intercept)"
-_BAND_POINTS = 120
 
 
 class LinearFit(QuantileFit):
@@ -37,7 +34,7 @@ class LinearFit(QuantileFit):
 
     `coefficients`, `se`, `cov`, `conf_int` and `to_frame` have any intercept first. `effects` and `wald_test` are
     those of the line itself, with the fit's own errors. `summary` is that of quantreg's ``summary.rq``, and its
-    `digits` are decimals.
+    `digits` are decimals. `link_band` is for rows that are typical of each value of the index.
     """
 
     @property
@@ -122,37 +119,6 @@ class LinearFit(QuantileFit):
             p_values = two_sided(table["beta"].to_numpy() / self._trusted_errors, self._record.joint.dof)
         return table.assign(se=np.asarray(self.se), **self.conf_int(), p_value=p_values)
 
-    def link_band(self, level: float = 0.95, simultaneous: bool = False, term: int = 0) -> pd.DataFrame:
-        """Return the line along its index, with a confidence band.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            Confidence level.
-        simultaneous : bool, default False
-            Cover the whole line at once, not each point by itself.
-        term : int, default 0
-            A line has only the one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``index``, ``fit``, ``se``, ``lower`` and ``upper``, for rows that are typical of each value of the index.
-        """
-        joint, level, beta = self._record.joint, check_fraction(level, "level"), self._record.estimate.beta
-        if check_count(term, "term", 0):
-            raise ValueError(f"term must be 0, since a line has one link; got {term}.")
-        low, high = self._record.estimate.link.domain.ends
-        grid, axis = np.linspace(low, high, _BAND_POINTS), self._record.covariances[0]
-        jacobian = joint.jacobian(joint.centre + np.outer(grid - joint.centre @ beta, axis / (axis @ beta or 1.0)))
-        fit, se = self._record.estimate.link.value(grid), np.sqrt(joint.variance(jacobian))
-        multiple = critical_value(level, joint.dof)
-        if check_flag(simultaneous, "simultaneous"):
-            multiple = simultaneous_multiple(jacobian, joint.cov, level, joint.dof)
-        return pd.DataFrame(
-            {"index": grid, "fit": fit, "se": se, "lower": fit - multiple * se, "upper": fit + multiple * se}
-        )
-
     def wald_test(self, terms: Any, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> WaldTest:
         """As `SingleIndexFit.wald_test`. With quantreg's errors, it is the F test of ``anova(small, large)``.
 
@@ -170,17 +136,8 @@ class LinearFit(QuantileFit):
         return _as_f_test(test, self._record.joint.dof) if self.se_method in DENSITIES else test
 
     def linearity_test(self) -> WaldTest:
-        """Raise, since the link is a line by construction.
-
-        Returns
-        -------
-        WaldTest
-            Never.
-        """
+        """Raise, since the link is a line by construction."""
         raise NotAvailableError("rq fits a line. Use specification_test(), or linearity_test() of a siqr fit.")
-
-    def _scored_rows(self) -> WhitenedRows:
-        return as_sampled(net_of_offsets(self._record.design.block(), self._record.structure), bool(self.lags))
 
     def _summary_blocks(self, digits: int) -> list[Block]:
         table, hidden = self._record.without_fixed_effects(self.to_frame())
@@ -249,40 +206,37 @@ class LinearFits(QuantileFits):
         WaldTest
             Its ``statistic`` over its ``df`` is quantreg's F.
         """
-        first = self._fits[0]
-        if first._record.is_loaded:
-            if terms is not None:
-                raise NotAvailableError("A loaded fit has only the test of all slopes. Fit again.")
-            return super().anova()
-        if len(self) < 2:
-            raise ValueError("anova compares slopes, so it needs at least two levels of tau.")
-        names, fitted = [] if terms is None else as_list(terms), first._record.structure.fitted_columns
-        named = {k for name in names for k in columns_of(first._record.coding, name)}
-        columns = [k for k in fitted if terms is None or k in named]
-        fits = self._tested
-        slopes = np.concatenate([fit._record.estimate.beta[columns] for fit in fits])
+        if terms is not None and self._records[0].is_loaded:
+            raise NotAvailableError("A loaded fit has only the test of all slopes. Fit again.")
+        return super().anova(terms)
+
+    def _anova(self, fits: list[Fit], names: list[Any] | None) -> WaldTest:
+        first = fits[0]
+        named = {k for name in names or () for k in columns_of(first.coding, name)}
+        columns = [k for k in first.structure.fitted_columns if names is None or k in named]
+        slopes = np.concatenate([fit.estimate.beta[columns] for fit in fits])
         steps = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(len(columns)))
         covariances, dof = _across_levels(fits, columns)
-        subject = "the slopes" if terms is None else f"the slopes of {listing(names)}"
+        subject = "the slopes" if names is None else f"the slopes of {listing(names)}"
         hypothesis = f"{subject} are equal at tau = {', '.join(f'{fit.tau:g}' for fit in fits)}"
         test = joint_test(hypothesis, steps @ slopes, [steps @ cov @ steps.T for cov in covariances], dof)
         return _as_f_test(test, first.n_obs * len(fits) - test.df) if first.se_method in DENSITIES else test
 
 
-def _across_levels(fits: Sequence[QuantileFit], columns: list[int]) -> tuple[list[Floats], float]:
+def _across_levels(fits: Sequence[Fit], columns: list[int]) -> tuple[list[Floats], float]:
     """Return `Dependence.variances` of some slopes at all levels, and their degrees of freedom."""
-    dof = min(fit._record.joint.test_dof for fit in fits)
-    errors = [level for fit in fits if isinstance(level := fit._record.estimate.direction_errors, LineErrors)]
+    dof = min(fit.joint.test_dof for fit in fits)
+    errors = [level for fit in fits if isinstance(level := fit.estimate.direction_errors, LineErrors)]
     if roots := [level.root[columns] for level in errors if level.root is not None]:
-        taus, stacked = np.repeat([fit.tau for fit in fits], len(columns)), np.vstack(roots)
+        taus, stacked = np.array([fit.tau for fit in fits]).repeat(len(columns)), np.vstack(roots)
         return [(np.minimum.outer(taus, taus) - np.outer(taus, taus)) * (stacked @ stacked.T)], np.inf
     if any(level.replicates is not None for level in errors):
         replicates = [level.resample() if level.resample else level.replicates for level in errors]
         return [covariance_of(np.hstack([each[:, columns] for each in replicates if each is not None]))], dof
-    rows = fits[0]._scored_rows()
+    rows = fits[0].scored_rows()
     influences = [
         level.influence(rows)[columns] if level.influence else np.full((len(columns), len(rows)), np.nan)
         for level in errors
     ]
-    dependence = fits[0]._record.dependence
+    dependence = fits[0].dependence
     return dependence.variances(dependence.influence_sums(np.vstack(influences), rows)), dof

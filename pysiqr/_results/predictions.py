@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,16 +16,20 @@ from pysiqr._inference.bands import pairs_band_sd, simultaneous_multiple
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction
+from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.tables import is_dask
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.response import Support, working_residuals
+from pysiqr._numerics.links import LocalCurve
+from pysiqr._numerics.response import Support
 from pysiqr._numerics.rstream import RStream
+from pysiqr._published.backfit import r_band_sd
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import ABSORBED, Fit
-from pysiqr._results.row_values import Values, extrapolation, indexes_within, labelled, predict_lazily, predict_rows
+from pysiqr._results.row_values import Matrix, Values, extrapolation, indexes_within, labelled
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -69,10 +74,12 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
     """Return the model's value at new rows or at the training rows, with any confidence intervals."""
     predictor = fit.estimate.model
     if is_dask(X_new):
-        return predict_lazily(partial(predict_rows, fit.coding, predictor), fit.coding, X_new, Z, interval)
+        if interval is not None:
+            raise TypeError("interval needs the new rows in memory. Call .compute() first, or map over the partitions.")
+        return _lazily(partial(_predict_rows, fit.coding, predictor), fit.coding, X_new, Z)
     refuse_lone_linear_columns(X_new, Z)
     if check_choice(interval, "interval", (None, "confidence")) is None:
-        return per_row(fit, "yhat") if X_new is None else predict_rows(fit.coding, predictor, X_new, Z)
+        return per_row(fit, "yhat") if X_new is None else _predict_rows(fit.coding, predictor, X_new, Z)
     if fit.structure.units is not None:
         raise NotAvailableError(ABSORBED.format(what="intervals for a row's prediction"))
     joint, level = fit.joint, check_fraction(level, "level")
@@ -82,6 +89,64 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
     table = pd.DataFrame({"fit": eta, "se": joint.standard_errors(X)}, labels)
     table = with_intervals(table, level, joint.dof, predictor.unbounded().eta(X))
     return on_scale_of_y(confined(table, predictor.support), predictor.response)
+
+
+def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) -> pd.DataFrame:
+    """Return a column for each of several quantiles, sorted within each row so that they never cross."""
+    first = fits[0]
+    if is_dask(X_new):
+        if first.columns.has_selection:
+            raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
+        predictors = [fit.estimate.model for fit in fits]
+        return _lazily(partial(_predict_quantiles, first.coding, predictors, levels), first.coding, X_new, Z)
+    if X_new is None and Z is None:
+        require_in_memory(first, "Use fits.predict(data), which is lazy, or fits[tau].yhat.")
+        labels = first.rows.labels
+        return pd.DataFrame(np.sort(np.column_stack([fit.fitted for fit in fits]), axis=1), labels, levels)
+    return pd.DataFrame(*quantiles_at(fits, [fit.estimate.model for fit in fits], X_new, Z), levels)
+
+
+def quantiles_at(fits: Sequence[Fit], predictors: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
+    """Return the sorted quantiles that a predictor for each fit gives some rows, and the rows' labels."""
+    X, labels = rows_to_predict(fits[0], X_new, Z)
+    if not fits[0].columns.has_selection:
+        return _sorted_quantiles(predictors, X), labels
+    designs = [X, *(rows_to_predict(fit, X_new, Z)[0] for fit in fits[1:])]  # each level has other columns
+    columns = [_sorted_quantiles([predictor], X) for predictor, X in zip(predictors, designs, strict=True)]
+    return np.sort(np.hstack(columns), axis=1), labels
+
+
+def require_in_memory(fit: Fit, advice: str) -> None:
+    """Raise if a collection's rows are on Dask."""
+    if fit.is_lazy:
+        raise NotAvailableError(f"This needs the rows in memory, and fits of Dask data hold none. {advice}")
+
+
+def _sorted_quantiles(predictors: Sequence[Model], X: Floats) -> Floats:
+    columns = [p.at(X, values) for p, values in zip(predictors, indexes_within(predictors, X), strict=True)]
+    return np.sort(np.column_stack(columns), axis=1)
+
+
+# These two take only as much of a fit as a Dask worker needs.
+
+
+def _predict_rows(coding: Coding, predictor: Model, X_new: Any, Z: Any = None) -> Values:
+    X, labels = coding.new_rows(X_new, Z)
+    values = predictor.at(X, indexes_within([predictor], X)[0])
+    return values if labels is None else labelled(values, labels, "yhat")
+
+
+def _predict_quantiles(coding: Coding, predictors: Sequence[Model], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
+    X, labels = coding.new_rows(X_new, Z)
+    quantiles = _sorted_quantiles(predictors, X)
+    return quantiles if labels is None else pd.DataFrame(quantiles, labels, levels)
+
+
+def _lazily(predict: Callable[[Any, Any], Any], coding: Coding, X_new: Any, Z: Any) -> LazyValues:
+    """Apply `predict` to each partition of a Dask collection."""
+    if coding.formula and coding.formula.lags:
+        raise TypeError("lag() needs the new rows in memory and in order. Call .compute() first.")
+    return map_lazily(predict, X_new, Z, coding.columns)
 
 
 def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
@@ -110,26 +175,27 @@ def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:
 
 def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataFrame:
     """Return one term's curve on a grid, with its confidence band."""
-    joint, components, level = fit.joint, fit.estimate.model.terms, check_fraction(level, "level")
-    if check_count(term, "term", 0) >= len(components):
-        raise ValueError(f"term must be below {len(components)}, the number of links; got {term}.")
-    beta, link = components[int(term)].beta, components[int(term)].link
-    grid = link.grid()
-    grid = grid[np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.int64))]
-    jacobian = joint.term_jacobian(int(term), grid, beta, fit.covariances[int(term)])
-    if (by := components[int(term)].by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
-        jacobian += joint.linear_gradient(by.columns[0])[:, None]
-    if check_flag(simultaneous, "simultaneous"):
-        joint = joint.with_more_bias()
-    se = np.sqrt(joint.variance(jacobian))
-    multiple = (
-        simultaneous_multiple(jacobian, joint.cov, level, joint.dof)
-        if simultaneous
-        else critical_value(level, joint.dof)
-    )
-    predictor = fit.estimate.model
-    support, unbounded = predictor.support if predictor.is_link_alone else Support(), link.value(grid)
-    unbounded += predictor.constant_of(components[int(term)])
+    joint, predictor, level = fit.joint, fit.estimate.model, check_fraction(level, "level")
+    term, simultaneous = check_count(term, "term", 0), check_flag(simultaneous, "simultaneous")
+    if term >= len(predictor.terms):
+        raise ValueError(f"term must be below {len(predictor.terms)}, the number of links; got {term}.")
+    component, axis = predictor.terms[term], fit.covariances[term]
+    if fit.function == "rq":  # at rows that are typical of each value of the index
+        (low, high), beta = component.link.domain.ends, component.beta
+        grid: Floats = np.linspace(low, high, _BAND_POINTS)
+        jacobian = joint.jacobian(joint.centre + np.outer(grid - joint.centre @ beta, axis / (axis @ beta or 1.0)))
+    else:
+        grid = component.link.grid()
+        grid = grid[np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.int64))]
+        jacobian = joint.term_jacobian(term, grid, component.beta, axis)
+        if (by := component.by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
+            jacobian += joint.linear_gradient(by.columns[0])[:, None]
+        joint = joint.with_more_bias() if simultaneous else joint
+    se, multiple = np.sqrt(joint.variance(jacobian)), critical_value(level, joint.dof)
+    if simultaneous:
+        multiple = simultaneous_multiple(jacobian, joint.cov, level, joint.dof)
+    support = predictor.support if predictor.is_link_alone else Support()
+    unbounded = component.link.value(grid) + predictor.constant_of(component)
     band = pd.DataFrame({"fit": support.hold(unbounded), "se": se})
     band = confined(with_margins(band, multiple * se, unbounded), support)
     band.insert(0, "index", grid)
@@ -137,21 +203,19 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
 
 
 def band_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
-    """Return the spread of the first link at each row, over resamples of pairs of index and response."""
-    if fit.estimate.model.response != "identity" or fit.estimate.model.follow_up is not None:
+    """Return the first link's bootstrap standard deviation at each row, with the direction held fixed."""
+    estimate, predictor = fit.estimate, fit.estimate.model
+    if fit.function == "siqr" and isinstance(estimate.link, LocalCurve) and fit.rows.clusters is None:
+        sd, warnings = r_band_sd(estimate.link, stream, n_boot)
+        announce(warnings)
+        return sd
+    if predictor.response != "identity" or predictor.follow_up is not None:
         raise NotAvailableError("The bootstrap band is for a plain response. For this fit, use link_band().")
-    if fit.estimate.model.terms[0].by is not None:
+    if predictor.terms[0].by is not None:
         raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
-    if not fit.estimate.beta.any():
+    if not estimate.beta.any():
         raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
-    rows = replace(fit.rows.block(), y=_partial_response(fit))
-    return pairs_band_sd(fit.estimate, rows, fit.dependence, replicate_seeds(stream, n_boot))
-
-
-def _partial_response(fit: Fit) -> Floats:
-    """Return y less all terms but the first link."""
-    rows = fit.rows
-    if fit.held_fitted is None:
-        return rows.y
-    residuals = working_residuals(fit.estimate.model.response, rows.y, fit.fitted)
-    return residuals + fit.estimate.link.value(fit.index)
+    rows = fit.rows.block()
+    if not predictor.is_link_alone:  # take the other terms off y
+        rows = replace(rows, y=rows.y - fit.fitted + estimate.link.value(fit.index))
+    return pairs_band_sd(estimate, rows, fit.dependence, replicate_seeds(stream, n_boot))

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.rows import fewest_clusters
+from pysiqr._engine.losses import Composite, SquaredError
+from pysiqr._engine.losses.deviance import Deviance
+from pysiqr._engine.rows import WhitenedRows, fewest_clusters
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.centiles import SurvivalCurves
@@ -29,13 +31,16 @@ from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.extras import cluster_names
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
-from pysiqr._inputs.spec import Spec
-from pysiqr._numerics.arrays import Floats
+from pysiqr._inputs.spec import Spec, read_source
+from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
+from pysiqr._published.copies import as_sampled
+from pysiqr._published.rq import net_of_offsets
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
+from pysiqr._results.row_values import PlottedRows, transformed_covariate
 from pysiqr.exceptions import NotAvailableError, Warnings
 
 ABSORBED = (
@@ -43,6 +48,8 @@ ABSORBED = (
     f"up to {MAX_LEVELS:,} levels, write + factor(unit) beside index() instead."
 )
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
+_PLOTTED_ROWS = 2000  # of Dask data
+_LOSS_NAMES: dict[type, str] = {SquaredError: "Squared error", Deviance: "Mean deviance", Composite: "Composite loss"}
 
 
 @dataclass(frozen=True)
@@ -84,8 +91,6 @@ class Fit:
 
     Attributes
     ----------
-    loss_name
-        What the loss is called in tables. The result's class sets it.
     n_idle
         See `Design.n_idle`.
     covariances
@@ -107,6 +112,8 @@ class Fit:
         The mean loss of the fit, and of the linear regression.
     paper_bands
         ``lqr_index``'s prediction intervals, by their level and whether they are calibrated.
+    plotted
+        What a pickle of a fit on Dask keeps for its plots.
     """
 
     # The call
@@ -114,7 +121,6 @@ class Fit:
     spec: Spec = field(default_factory=Spec)
     tau: float | None = None
     se_method: str | None
-    loss_name: str = ""
     # The columns and the model
     coding: Coding
     columns: ColumnMap
@@ -151,6 +157,7 @@ class Fit:
     totals: Totals | None = None
     intervals: KeptIntervals | None = None
     paper_bands: dict[tuple[float, bool], Band] = field(default_factory=dict)
+    plotted: PlottedRows | None = None
 
     @classmethod
     def of(
@@ -216,6 +223,11 @@ class Fit:
         }
         state.pop("on_sample", None)
         return state | {"held_sample": None} if self.is_lazy else state
+
+    @property
+    def loss_name(self) -> str:
+        """What the loss is called in tables."""
+        return _LOSS_NAMES.get(type(self.estimate.loss), "Loss") if self.tau is None else "Check loss"
 
     # Standard errors
 
@@ -289,9 +301,11 @@ class Fit:
         """All rows, unless the `sample` has them."""
         if self.held_design is not None and len(self.held_design) > len(self.sample):
             return ArrayBlocks(self.held_design, 1, self.spec.n_jobs)
-        if self.source is not None and self.source.current_checksum() != self.source.checksum:
-            raise ValueError("X has been changed since this fit, and was too large to copy. Fit again.")
-        return self.source
+        return None if self.source is None else _unchanged(self.source, self.source.checksum)
+
+    def read_again(self) -> Source:
+        """Return the call's rows as they were first read, with all their columns."""
+        return _unchanged(read_source(self.spec)[0], self.checksum)
 
     @property
     def design(self) -> Design:
@@ -313,6 +327,25 @@ class Fit:
     def fitted(self) -> Floats:
         """The fitted values of the rows in memory."""
         return self.estimate.link.value(self.index) if self.held_fitted is None else self.held_fitted
+
+    def scored_rows(self) -> WhitenedRows:
+        """Return all rows as the standard errors saw them."""
+        block = self.design.block()
+        rows = net_of_offsets(block, self.structure) if self.function == "rq" else WhitenedRows.of(block)
+        return as_sampled(rows, bool(self.lags)) if self.function in ("rq", "lqr_index") else rows
+
+    def plotted_rows(self) -> PlottedRows:
+        """Return the rows to draw: all of those in memory, or some of those on Dask."""
+        predictor = self.estimate.model
+        if self.is_lazy:
+            return self.plotted or PlottedRows.of(
+                predictor, self.sample.take(spread_positions(len(self.sample.y), _PLOTTED_ROWS))
+            )
+        rows = self.rows
+        is_plain = len(predictor.terms) == 1 and (predictor.is_link_alone or predictor.response == "identity")
+        if is_plain and predictor.follow_up is None and transformed_covariate(predictor, self.coding) is None:
+            return PlottedRows([self.index], rows.y, self.fitted, rows.weights, rows.frequency)
+        return PlottedRows.of(predictor, self.held_design or self.sample)  # the index alone is not enough
 
     # The columns, as the user knows them
 
@@ -380,6 +413,16 @@ class Fit:
             if (hidden := table.index.isin(rows)).any():
                 table, counts[label] = table[~hidden], int(hidden.sum())
         return table, counts
+
+
+def _unchanged(source: Source, checksum: int) -> Source:
+    """Return rows that the fit has no copy of, unless the caller has changed them."""
+    if source.current_checksum() != checksum:
+        raise ValueError(
+            "The data have been changed since this fit, and this needs them as they were. To fit them as they are now, "
+            "pass them to update as data=, or as y= and X=."
+        )
+    return source
 
 
 def label_of(coding: Coding, name: Any) -> str:

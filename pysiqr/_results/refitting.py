@@ -11,10 +11,10 @@ import numpy as np
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SAME_LEVEL, check_count, check_taus
-from pysiqr._inputs.blocks import ArrayBlocks, Source
+from pysiqr._inputs.blocks import ArrayBlocks
 from pysiqr._inputs.formula.model import updated_formula
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.spec import Spec, read_source
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import reporting, track
 from pysiqr._results.record import ABSORBED, Fit
@@ -30,16 +30,6 @@ def _level_spec(fit: Fit) -> Spec:
     return fit.spec.for_level(fit.tau)
 
 
-def _read_again(fit: Fit) -> Source:
-    source = read_source(fit.spec)[0]
-    if source.checksum != fit.checksum:
-        raise ValueError(
-            "The data have been changed since this fit. To fit them as they are now, pass them to update as "
-            "data=, or as y= and X=."
-        )
-    return source
-
-
 def update(fit: Fit, formula: str | None, options: dict[str, Any]) -> Any:
     """Return the result of the same call with these changes."""
     spec = _level_spec(fit)
@@ -48,7 +38,7 @@ def update(fit: Fit, formula: str | None, options: dict[str, Any]) -> Any:
     if options.keys() & {"X", "data"}:
         arguments |= {"X": None, "data": None}
     elif "y" not in options:
-        _read_again(fit)
+        fit.read_again()
     if formula is not None:
         if not (spec.has_formula and isinstance(formula, str)):
             raise TypeError(
@@ -66,7 +56,7 @@ def update(fit: Fit, formula: str | None, options: dict[str, Any]) -> Any:
 
 def data_column(fit: Fit, name: Any) -> pd.Series:
     """Return a column of the call's data, on the rows that were fitted."""
-    data, design = fit.spec.X if fit.spec.data is None else fit.spec.data, _read_again(fit).design
+    data, design = fit.spec.X if fit.spec.data is None else fit.spec.data, fit.read_again().design
     if design is None or name not in (tables.column_names(data) or ()):
         raise ValueError(f"The data have no column {name!r}. Name one, or pass a label for each row.")
     column = tables.select(data, [name])[name]
@@ -91,7 +81,7 @@ def cv_loss(fit: Fit, folds: int) -> float:
 
 def predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
     """Return all rows, and each one's η from a fit to the other folds, which chooses its method and columns anew."""
-    spec, design = _level_spec(fit), _read_again(fit).design
+    spec, design = _level_spec(fit), fit.read_again().design
     if design is None:
         raise NotAvailableError("Cross-validation needs the rows in memory. Fit a sample, after .compute().")
     assert fit.estimate_all is not None

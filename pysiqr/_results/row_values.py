@@ -1,19 +1,24 @@
-"""Values for rows: their labels, and the model evaluated on new ones."""
+"""Values for rows: their labels, and a model evaluated on them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ForwardRef, TypeAlias
 
 import numpy as np
 
 from pysiqr._engine.model import Model
+from pysiqr._engine.terms import Term
 from pysiqr._inference.follow_up import beyond_follow_up, short_follow_up
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.dask.pairing import map_lazily
+from pysiqr._inputs.design import Design
+from pysiqr._inputs.formula.values import Numbers
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
+from pysiqr._inputs.variables import labels_of, numbers_of
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.response import mean_of
 from pysiqr.exceptions import ExtrapolationWarning, Warnings
 
 if TYPE_CHECKING:
@@ -57,30 +62,53 @@ def indexes_within(predictors: Sequence[Model], X: Floats) -> list[list[Floats]]
     return indexes
 
 
-def predict_rows(coding: Coding, predictor: Model, X_new: Any, Z: Any = None) -> Values:
-    """Predict rows in memory, from only as much of a fit as a Dask worker needs."""
-    X, labels = coding.new_rows(X_new, Z)
-    values = predictor.at(X, indexes_within([predictor], X)[0])
-    return values if labels is None else labelled(values, labels, "yhat")
+@dataclass(frozen=True)
+class PlottedRows:
+    """The rows, or a sample of them, with the index of each link and smooth term.
+
+    `covariate` holds the values of `transformed_covariate`, if there is one. `eta` is the sum of
+    the terms, which is needed where it is not the fitted value, as in a binomial model. `multipliers` holds
+    each term's ``by``.
+    """
+
+    indexes: list[Floats]
+    y: Floats
+    fitted: Floats
+    weights: Floats | None
+    frequency: bool
+    covariate: Numbers | None = None
+    eta: Floats | None = None
+    censored: np.ndarray | None = None
+    multipliers: Sequence[Floats | None] = (None,)
+
+    @classmethod
+    def of(cls, predictor: Model, design: Design) -> PlottedRows:
+        """Evaluate a model on some rows."""
+        rows, name = design.block(), transformed_covariate(predictor, design.coding)
+        covariate = None if name is None else numbers_of(design, name)
+        covariate = covariate if covariate is not None and np.isfinite(covariate.data).all() else None
+        indexes = predictor.indexes(rows.X)
+        eta = predictor.eta(rows.X, indexes)
+        fitted = mean_of(predictor.response, eta)
+        by = [None if component.by is None else component.by.of(rows.X) for component in predictor.terms]
+        return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
 
 
-def sorted_quantiles(predictors: Sequence[Model], X: Floats) -> Floats:
-    """Return a column for each predictor, sorted within each row so that they never cross."""
-    columns = [p.at(X, values) for p, values in zip(predictors, indexes_within(predictors, X), strict=True)]
-    return np.sort(np.column_stack(columns), axis=1)
+def sources(component: Term, coding: Coding) -> list[Any]:
+    """Name the variables behind a link: columns of the data, or else of X."""
+    columns = np.flatnonzero(component.beta).tolist()
+    if coding.formula is None:
+        labels = labels_of(coding)
+        return [labels[k] for k in columns]
+    terms = zip(coding.formula.terms, coding.groups, strict=True)
+    return list(dict.fromkeys(name for term, group in terms if set(group) & set(columns) for name in term.columns))
 
 
-def predict_quantiles(coding: Coding, predictors: Sequence[Model], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
-    """As `predict_rows`, for several levels."""
-    X, labels = coding.new_rows(X_new, Z)
-    quantiles = sorted_quantiles(predictors, X)
-    return quantiles if labels is None else pd.DataFrame(quantiles, labels, levels)
-
-
-def predict_lazily(predict: Callable[[Any, Any], Any], coding: Coding, X_new: Any, Z: Any, interval: Any) -> LazyValues:
-    """Apply `predict` to each partition of a Dask collection."""
-    if interval is not None:
-        raise TypeError("interval needs the new rows in memory. Call .compute() first, or map over the partitions.")
-    if coding.formula and coding.formula.lags:
-        raise TypeError("lag() needs the new rows in memory and in order. Call .compute() first.")
-    return map_lazily(predict, X_new, Z, coding.columns)
+def transformed_covariate(predictor: Model, coding: Coding) -> Any:
+    """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
+    first, *others = predictor.terms
+    if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
+        return None
+    if coding.formula.lags_of(names[0]):  # the link follows its earlier values
+        return None
+    return None if [coding.formula.names[k] for k in np.flatnonzero(first.beta)] == names else names[0]

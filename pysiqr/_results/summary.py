@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,17 +16,19 @@ from pysiqr._inputs.formula.terms import INDEX, LINEAR, SMOOTH
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged
 from pysiqr._inputs.variables import labels_of
-from pysiqr._results import coefficients
+from pysiqr._published.niwcqr import CompositeEstimate
+from pysiqr._results import statistics
 from pysiqr._results.effects.answers import effect_table, effects_of, is_flat
 from pysiqr._results.effects.scales import log_unit
 from pysiqr._results.effects.tables import share_text
 from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
-from pysiqr._results.index_weights import index_weights
-from pysiqr._results.quality import losses
 from pysiqr._results.record import Fit
+from pysiqr._results.statistics import index_weights, losses
 
 _LEVEL = 0.95
 _TITLES = {"beta": "Coefficients", "estimate": "Estimate", "se": "Std. Error", "lower": "2.5 %", "upper": "97.5 %"}
+_FAMILIES = {"identity": "Least squares", "logit": "Binomial family", "log": "Poisson family"}
+_MEAN_ERRORS = {"idc_ls": "MSE", "niwcqr": "MAE"}
 _DIRECTION = "single index coefficients"
 # Dummies passed as Z cannot be told from other columns, so a long list of linear columns is cut short.
 _MOST_LINEAR, _FIRST_LINEAR = 40, 20
@@ -72,13 +74,29 @@ class Summary:
         )
 
 
-def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int) -> list[Block]:
-    """Return one fit's heading, tables and closing lines. `loss_line` gives that of R's MSAE, or of its counterpart."""
-    # R's mean error and the bandwidth say little of a spline link, whose loss and degrees of freedom are shown.
-    notes = [
-        *([] if fit.estimate.method == "profile" else [loss_line()]),
-        f"Model convergence: {str(bool(fit.estimate.converged)).upper()}",
-    ]
+def joined(summaries: Iterable[Summary]) -> Summary:
+    """Put several summaries one after the other."""
+    return Summary(block for summary in summaries for block in summary._blocks)
+
+
+def heading(fit: Fit) -> str:
+    """Say what was estimated."""
+    estimate = fit.estimate
+    if fit.tau is not None:
+        return f"Tau: {r_number(fit.tau)}"
+    if isinstance(estimate, CompositeEstimate):
+        copula = f", {estimate.copula} copula" if estimate.copula else ""
+        return f"Composite quantiles: K = {len(estimate.levels)}{copula}"
+    return _FAMILIES[estimate.model.response] if fit.function == "idc_ls" else repr(estimate.loss)
+
+
+def summarise(fit: Fit, digits: int) -> list[Block]:
+    """Return one fit's heading, tables and closing lines."""
+    notes = [f"Model convergence: {str(bool(fit.estimate.converged)).upper()}"]
+    if fit.estimate.method != "profile":  # whose loss is shown in place of R's mean error
+        notes.insert(
+            0, f"Model {_MEAN_ERRORS.get(fit.function, 'MSAE')}: {r_number(statistics.totals(fit).mean_error)}"
+        )
     if fit.estimate.method == "r" and not fit.has_errors and fit.n_clusters is None and fit.lags is None:
         tables = [_r_direction(fit, digits)]
     else:
@@ -86,24 +104,24 @@ def summarise(fit: Fit, heading: str, loss_line: Callable[[], str], digits: int)
         notes += _notes(fit)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
     notes += [f"({fit.n_idle} observations deleted, as their fixed effects fit them exactly)"] if fit.n_idle else []
-    return [[heading], *tables, [*notes, *fit.estimate.notes]]
+    return [[heading(fit)], *tables, [*notes, *fit.estimate.notes]]
 
 
 def _tables(fit: Fit, digits: int) -> Iterator[Table]:
-    linear = coefficients.linear_table(fit, "estimate")
+    linear = statistics.linear_table(fit, "estimate")
     if fit.has_errors:
         effects = effect_table(fit, _LEVEL)
         yield _estimates(fit, f"average effects on {fit.coding.response}", effects, linear.index, digits)
         # Most linear terms are effects too, and are not listed twice.
         linear = linear[~_are_effects(fit, linear["estimate"], effects.reindex(linear.index))]
-    structure, has_one = fit.coding.structure, len(coefficients.betas(fit)) == 1 and fit.estimate.beta.any()
+    structure, has_one = fit.coding.structure, len(statistics.betas(fit)) == 1 and fit.estimate.beta.any()
     if has_one and fit.has_errors and fit.estimate.method == "profile" and not structure.contains_line:
         yield _estimates(fit, "index weights", index_weights(fit, _LEVEL, 0), linear.index[:0], digits)
     elif structure.indices:
         yield _directions(fit, digits)
     if len(linear):
         yield _estimates(fit, "linear coefficients", linear, linear.index, digits)
-    if len(terms := coefficients.terms(fit)) > 1:
+    if len(terms := statistics.terms(fit)) > 1:
         columns = {"df": [f"{df:.1f}" for df in terms["df"]], "Share": [f"{share:.1%}" for share in terms["share"]]}
         yield Table.of_columns("terms", terms.index, columns | _smooth_tests(fit))
 
@@ -126,7 +144,7 @@ def _smooth_tests(fit: Fit) -> dict[str, list[str]]:
     formula = fit.coding.formula
     if not (formula and formula.smooths and fit.has_errors and (tests := effects_of(fit).tests)):
         return {}
-    cells = dict.fromkeys(coefficients.terms(fit).index, "")
+    cells = dict.fromkeys(statistics.terms(fit).index, "")
     for j, smooth in zip(range(len(tests.smooths)), formula.smooths, strict=False):
         with suppress(ValueError):  # there are too few clusters for so many restrictions
             cells[smooth.label] = p_value_text(is_flat(fit, j).p_value)
@@ -157,14 +175,14 @@ def _direction_labels(fit: Fit, index: pd.Index) -> Iterable[object]:
 
 
 def _r_direction(fit: Fit, digits: int) -> Table:
-    beta = coefficients.direction_table(fit)["beta"]
+    beta = statistics.direction_table(fit)["beta"]
     cells = r_format(beta.to_numpy().round(min(max(digits - 1, 1), 5)), digits)  # R's own rounding
     return Table.of_columns(_DIRECTION, _direction_labels(fit, beta.index), {_TITLES["beta"]: cells})
 
 
 def _directions(fit: Fit, digits: int) -> Table:
     """List the first direction with its errors, and any others beside it."""
-    table, betas = coefficients.direction_table(fit).rename(columns=_TITLES), coefficients.betas(fit).to_numpy()
+    table, betas = statistics.direction_table(fit).rename(columns=_TITLES), statistics.betas(fit).to_numpy()
     if len(betas) > 1:
         table = table.rename(columns={_TITLES["beta"]: "index 1"})
         table = table.assign(**{f"index {k + 1}": betas[k] for k in range(1, len(betas))})
@@ -183,12 +201,12 @@ def _directions(fit: Fit, digits: int) -> Table:
 def _notes(fit: Fit) -> Iterator[str]:
     weights = f", with {fit.weight_type} weights" if fit.weight_type else ""
     size = (
-        f"{coefficients.degrees_of_freedom(fit):.1f} degrees of freedom"
+        f"{statistics.degrees_of_freedom(fit):.1f} degrees of freedom"
         if fit.estimate.method == "profile"
         else f"bandwidth {r_number(fit.estimate.h, 4)}"
     )
     yield f"Method: {fit.estimate.method}; {fit.n_obs} rows{weights}; {size}"
-    if fixed := coefficients.fixed_effects(fit):
+    if fixed := statistics.fixed_effects(fit):
         yield f"Fixed effects: {', '.join(f'{name} ({len(values)} levels)' for name, values in fixed.items())}"
     if levels := fit.coding.outcomes:
         success = repr(levels[1]) if len(levels) == 2 else f"anything but {levels[0]!r}"
@@ -216,7 +234,7 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
         terms[term] = added
     names = [fit.candidate_label(term) for term, added in terms.items() if added]
     count = f"Selected {len(columns.selected)} of {len(fit.beta)} columns"
-    yield f"{count}: {_joined(names)}" if names else count
+    yield f"{count}: {_name_list(names)}" if names else count
     if fit.se_method == "sandwich":
         yield "Standard errors take the selection as given, so they are too small where it was a close call"
     elif fit.se_method == "bootstrap":
@@ -224,7 +242,7 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
         shares = pd.Series(columns.frequency, columns.candidate_names)
         shares = shares.drop(shares.index[list(columns.selected)]).sort_values(ascending=False, kind="stable")
         if often := [f"{fit.candidate_label(name)} {share:.0%}" for name, share in shares[shares >= _OFTEN].items()]:
-            yield f"Left out, but often chosen in the replicates: {_joined(often)}"
+            yield f"Left out, but often chosen in the replicates: {_name_list(often)}"
 
 
 def _censoring_notes(fit: Fit) -> Iterator[str]:
@@ -248,7 +266,7 @@ def _cause(fit: Fit, split: Split) -> str:
     )
 
 
-def _joined(names: Sequence[str]) -> str:
+def _name_list(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more
 

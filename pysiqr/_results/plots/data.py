@@ -1,141 +1,77 @@
-"""What a fit hands to the plots. Fits import this file, so it must not import matplotlib."""
+"""What is drawn: the plot's options, each fit's terms and their axes, and the choice of levels and variables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 
-from pysiqr._engine.model import Model
-from pysiqr._engine.terms import Term
-from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.design import Design
+from pysiqr._inputs.arguments import as_list, check_choice, check_count, check_flag, check_fraction
 from pysiqr._inputs.formula.coding import SmoothTerm
-from pysiqr._inputs.formula.values import Numbers
-from pysiqr._inputs.variables import labels_of, numbers_of
+from pysiqr._inputs.messages import listing
+from pysiqr._inputs.times import Clock
+from pysiqr._inputs.variables import clock_of_column, labels_of
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
-from pysiqr._numerics.response import mean_of, working_residuals
+from pysiqr._numerics.response import working_residuals
+from pysiqr._results.plots import BandKind, PlotKind
+from pysiqr._results.plots.canvas import MOST_PANELS, on_axis
 from pysiqr._results.record import Fit
+from pysiqr._results.row_values import PlottedRows, sources, transformed_covariate
 
-PlotKind = Literal[
-    "fit", "coefficients", "weights", "calibration", "effects", "effect_curve", "centiles", "path", "residuals"
-]
-BandKind = Literal["pointwise", "simultaneous"]
-_RIBBON_POINTS = 40
+_MOST_BANDS = 5  # more would hide each other, so they are drawn only on request
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone
+_LONGEST_LABEL = 36  # characters that fit under a small panel
+_CURVE_POINTS = 1000
 
 
-def orientation(index: Floats, target: Floats) -> float:
-    """Return −1 if two indices of the rows run in opposite directions, and otherwise 1."""
-    return float(np.copysign(1.0, (index - index.mean()) @ (target - target.mean())))
+@dataclass
+class PlotOptions:
+    """The keywords of ``pysiqr.plot`` that say what to draw, and in which colours."""
 
+    data_points: bool
+    bootstrap_interval: bool
+    seed: int | None = None
+    kind: PlotKind = "fit"
+    prediction_interval: float | None = None
+    n_boot: int = 100
+    color: Any = None
+    point_color: Any = "grey"
+    band_color: Any = None
+    band: BandKind | bool | None = None
+    level: float = 0.95
+    variables: Any = None
+    term: int | None = None
+    by: Any = None
+    at: Mapping[Any, Any] | None = None
 
-def aligned(u: Floats, index: Floats, target: Floats) -> Floats:
-    """Map values of one index of the rows to the mean, spread and sign of another, so that they share an axis."""
-    if index is target:
-        return u
-    return target.mean() + orientation(index, target) * target.std() / (index.std() or 1.0) * (u - index.mean())
+    def __post_init__(self) -> None:
+        check_choice(self.kind, "kind", get_args(PlotKind))
+        check_flag(self.data_points, "data_points")
+        check_flag(self.bootstrap_interval, "bootstrap_interval")
+        self.band = check_choice(self.band, "band", (None, True, False, *get_args(BandKind)))
+        self.level = check_fraction(self.level, "level")
+        if self.prediction_interval is not None:
+            self.prediction_interval = check_fraction(self.prediction_interval, "prediction_interval")
+        self.term = None if self.term is None else check_count(self.term, "term", 0)
+        self.variables = None if self.variables is None else as_list(self.variables)
+        if self.variables == []:
+            raise ValueError("variables is empty. Name at least one, or leave it out.")
 
+    def band_or(self, default: bool) -> BandKind | None:
+        """Return the kind of confidence band to draw, if any."""
+        band = default if self.band is None else self.band
+        return band if isinstance(band, str) else "pointwise" if band else None
 
-def same_index(index: Floats, target: Floats) -> bool:
-    """Tell whether two indices of the rows differ only in origin, unit and sign."""
-    return bool(np.abs(aligned(index, index, target) - target).max() <= _SAME_INDEX * target.std())
-
-
-def equal_groups(x: Floats, weights: Floats, count: int) -> list[Ints]:
-    """Split the rows along x into at most so many groups of about equal weight. Tied rows stay together."""
-    order = np.argsort(x)
-    middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    cuts = middles.searchsorted(np.arange(1, count) / count).clip(min=1)
-    ends = x[order].searchsorted(x[order][cuts - 1], "right")
-    return [group for group in np.split(order, np.unique(ends)) if len(group)]
-
-
-def outline(x: Floats, most: int) -> Ints:
-    """Return the positions of at most so many distinct values, in order, from the least to the greatest."""
-    first = np.unique(x, return_index=True)[1]
-    return first[np.unique(np.linspace(0, len(first) - 1, most).round().astype(np.int64))]
-
-
-@dataclass(frozen=True)
-class Ribbon:
-    """A lower and an upper curve at the sorted points `u`.
-
-    It may have a direction of its own: `index` holds the rows' index values along that direction.
-    """
-
-    u: Floats
-    lower: Floats
-    upper: Floats
-    index: Floats | None = None
-
-    @classmethod
-    def of_rows(cls, index: Floats, lower: Floats, upper: Floats) -> Ribbon:
-        """Average rows' intervals in short stretches of the index, since their widths follow another one."""
-        u = np.linspace(index.min(), index.max(), _RIBBON_POINTS)
-        stretch = np.rint(np.interp(index, u, np.arange(len(u)))).astype(np.int64)
-        counts = np.bincount(stretch)
-        u, lower, upper = (
-            np.bincount(stretch, values)[counts > 0] / counts[counts > 0] for values in (index, lower, upper)
-        )
-        return cls(u, lower, upper)
-
-
-@dataclass(frozen=True)
-class PlottedRows:
-    """The rows, or a sample of them, with the index of each link and smooth term.
-
-    `covariate` holds the values of `transformed_covariate`, if there is one. `eta` is the sum of
-    the terms, which is needed where it is not the fitted value, as in a binomial model. `multipliers` holds
-    each term's ``by``.
-    """
-
-    indexes: list[Floats]
-    y: Floats
-    fitted: Floats
-    weights: Floats | None
-    frequency: bool
-    covariate: Numbers | None = None
-    eta: Floats | None = None
-    censored: np.ndarray | None = None
-    multipliers: Sequence[Floats | None] = (None,)
-
-    @classmethod
-    def of(cls, predictor: Model, design: Design) -> PlottedRows:
-        """Evaluate a model on some rows."""
-        rows, name = design.block(), transformed_covariate(predictor, design.coding)
-        covariate = None if name is None else numbers_of(design, name)
-        covariate = covariate if covariate is not None and np.isfinite(covariate.data).all() else None
-        indexes = predictor.indexes(rows.X)
-        eta = predictor.eta(rows.X, indexes)
-        fitted = mean_of(predictor.response, eta)
-        by = [None if component.by is None else component.by.of(rows.X) for component in predictor.terms]
-        return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
-
-
-def sources(component: Term, coding: Coding) -> list[Any]:
-    """Name the variables behind a link: columns of the data, or else of X."""
-    columns = np.flatnonzero(component.beta).tolist()
-    if coding.formula is None:
-        labels = labels_of(coding)
-        return [labels[k] for k in columns]
-    terms = zip(coding.formula.terms, coding.groups, strict=True)
-    return list(dict.fromkeys(name for term, group in terms if set(group) & set(columns) for name in term.columns))
-
-
-def transformed_covariate(predictor: Model, coding: Coding) -> Any:
-    """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
-    first, *others = predictor.terms
-    if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
-        return None
-    if coding.formula.lags_of(names[0]):  # the link follows its earlier values
-        return None
-    return None if [coding.formula.names[k] for k in np.flatnonzero(first.beta)] == names else names[0]
+    @property
+    def percent(self) -> str:
+        """The confidence level, for a label."""
+        return f"{100 * self.level:g}%"
 
 
 @dataclass(frozen=True)
@@ -162,43 +98,31 @@ class PlottedTerm:
 
 
 @dataclass(frozen=True)
+class IndexAxis:
+    """An axis on which the rows lie at `x`: along an index or, if `is_covariate`, the one variable behind it."""
+
+    x: Floats
+    label: str
+    is_covariate: bool = False
+    clock: Clock | None = None
+
+    def curves(self, index: Floats, u: Floats, *values: Floats) -> list[Floats]:
+        """Place curves given at the sorted points `u` of an index. Return their positions, then each of them."""
+        if not self.is_covariate:
+            return [aligned(u, index, self.x), *values]
+        distinct = np.unique(self.x, return_index=True)[1]
+        kept = distinct[np.unique(np.linspace(0, len(distinct) - 1, _CURVE_POINTS).round().astype(np.int64))]
+        return [self.x[kept], *(np.interp(index[kept], u, curve) for curve in values)]
+
+
 class PlotData:
-    """One fit, as the plots see it. Rows and bands are functions, so that only those drawn are computed.
+    """One fit, as the plots see it. They draw the tables of its public `result`, whose class is above this module."""
 
-    Attributes
-    ----------
-    result
-        The public result, of which only public members are read. Its class is above this module.
-    plotted_rows
-        Returns the rows, or raises if the fit holds none.
-    prediction_band
-        Maps a level to the prediction interval.
-    """
-
-    result: Any
-    record: Fit
-    plotted_rows: Callable[[], PlottedRows]
-    prediction_band: Callable[[float], Ribbon]
-
-    @property
-    def predictor(self) -> Model:
-        """The model."""
-        return self.record.estimate.model
-
-    @property
-    def tau(self) -> float | None:
-        """The level, for a fit of a quantile."""
-        return self.record.tau
-
-    @property
-    def like_r(self) -> bool:
-        """Whether the plots keep R's axis and labels."""
-        return self.result.method == "r"
-
-    @property
-    def has_other_terms(self) -> bool:
-        """Whether there is anything beside the first link."""
-        return not self.predictor.is_link_alone
+    def __init__(self, result: Any, record: Fit) -> None:
+        self.result, self.record, self.predictor, self.tau = result, record, record.estimate.model, record.tau
+        self.label = "fit" if self.tau is None else f"τ = {self.tau:g}"  # in a legend
+        self.like_r = record.estimate.method == "r"  # its plots keep R's axis and labels
+        self.has_other_terms = not self.predictor.is_link_alone
 
     def smooth(self, k: int) -> SmoothTerm | None:
         """Return the formula's description of term k, unless that is an index."""
@@ -208,7 +132,7 @@ class PlotData:
     @cached_property
     def rows(self) -> PlottedRows:
         """The rows to draw."""
-        return self.plotted_rows()
+        return self.record.plotted_rows()
 
     @cached_property
     def terms(self) -> list[PlottedTerm]:
@@ -226,3 +150,104 @@ class PlotData:
             partial = residuals + values + shift
             found.append(PlottedTerm(component.link, component.is_index, u, partial, shift, served, is_coefficient))
         return found
+
+    def axis(self, k: int) -> IndexAxis:
+        """Return the axis of term k."""
+        record, component, index = self.record, self.predictor.terms[k], self.rows.indexes[k]
+        if self.like_r:
+            return IndexAxis(index, "Single Index")
+        smooth = self.smooth(k)
+        if (covariate := self.rows.covariate) is not None and not (smooth and smooth.options.ends):
+            name = str(transformed_covariate(self.predictor, record.coding))
+            return IndexAxis(on_axis(covariate.data, covariate.clock), name, True, covariate.clock)
+        columns = np.flatnonzero(component.beta).tolist()
+        if not columns:
+            raise ValueError(
+                'Nothing was selected or n_indices is 0, so this fit has no link to draw. Use kind="effects".'
+            )
+        if len(columns) == 1:
+            clock = clock_of_column(self.record.sample, columns[0])
+            label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])
+            return IndexAxis(on_axis(index, clock), label, clock=clock)
+        name = f"Index {k + 1}" if sum(each.is_index for each in self.predictor.terms) > 1 else "Index"
+        variables = [record.label(source) for source in sources(component, record.coding)]
+        label = f"{name} of {', '.join(variables)}"
+        return IndexAxis(index, label if len(label) <= _LONGEST_LABEL else f"{name} of {len(variables)} variables")
+
+    def shares_axis(self, j: int, other: PlotData, k: int) -> bool:
+        """Tell whether term j is a curve along the axis of another fit's term k."""
+        if self.rows.covariate is not None and other.rows.covariate is not None:
+            return np.array_equal(self.rows.covariate.data, other.rows.covariate.data)
+        index, target = self.rows.indexes[j], other.rows.indexes[k]  # where nothing was selected, the first is all zero
+        return not index.any() or bool(
+            np.abs(aligned(index, index, target) - target).max() <= _SAME_INDEX * target.std()
+        )
+
+
+def orientation(index: Floats, target: Floats) -> float:
+    """Return −1 if two indices of the rows run in opposite directions, and otherwise 1."""
+    return float(np.copysign(1.0, (index - index.mean()) @ (target - target.mean())))
+
+
+def aligned(u: Floats, index: Floats, target: Floats) -> Floats:
+    """Map values of one index of the rows to the mean, spread and sign of another, so that they share an axis."""
+    if index is target:
+        return u
+    return target.mean() + orientation(index, target) * target.std() / (index.std() or 1.0) * (u - index.mean())
+
+
+def central_fit(fits: Sequence[PlotData]) -> PlotData:
+    """Return the fit whose level is nearest the median."""
+    return min(fits, key=lambda fit: 0.0 if fit.tau is None else abs(fit.tau - 0.5))
+
+
+def shown_levels(fits: Sequence[PlotData]) -> tuple[list[int], str]:
+    """Return the positions of the levels that get a panel each, and a note for the title if those are not all."""
+    central = fits.index(central_fit(fits))
+    spread = np.linspace(0, len(fits) - 1, min(len(fits), MOST_PANELS)).round().astype(np.int64)
+    spread[np.abs(spread - central).argmin()] = central
+    return spread.tolist(), "" if len(spread) == len(fits) else f" ({len(spread)} of {len(fits)} levels)"
+
+
+def suits_bands(fits: Sequence[PlotData]) -> bool:
+    """Tell whether every fit's curve can have a confidence band without crowding the plot."""
+    return all(fit.record.has_errors for fit in fits) and len(fits) <= _MOST_BANDS
+
+
+def subject(fits: Sequence[PlotData], is_averaged: bool = False) -> str:
+    """Say what was estimated, for a title. A quantile that `is_averaged` could pass for the population's."""
+    response, quantile = fits[0].record.coding.response, "conditional quantile" if is_averaged else "quantile"
+    if len(fits) > 1:
+        return f"{quantile}s of {response}"
+    return f"mean of {response}" if fits[0].tau is None else f"{quantile} of {response} at {fits[0].label}"
+
+
+def sentence(text: str) -> str:
+    """Capitalise the first letter alone, since a variable's name may follow."""
+    return text[:1].upper() + text[1:]
+
+
+def select(record: Fit, importance: pd.Series, asked: Sequence[Any] | None, most: int) -> tuple[list[Any], str]:
+    """Return the names to draw, and words for the title if some are left out.
+
+    They are those `asked` for, where a factor stands for its levels. By default they are the `most`
+    important ones in the model's order, without fixed effects; of equal ones, the first.
+    """
+    known = importance.index
+    if asked is not None:
+        return list(dict.fromkeys(row for name in asked for row in _rows_of(record, name, known))), ""
+    listed = record.without_fixed_effects(importance)[0]
+    listed = listed if len(listed) else importance
+    kept = np.sort(np.argsort(-listed.fillna(0).to_numpy(), kind="stable")[:most])
+    return list(listed.index[kept]), f" ({len(kept)} of {len(known)} shown)" if len(kept) < len(known) else ""
+
+
+def _rows_of(record: Fit, name: Any, known: pd.Index) -> list[Any]:
+    formula = record.coding.formula
+    rows = [row for row in known if name in (row, record.label(row))]
+    for variable in formula.variables if formula and not rows else ():
+        if name == variable.label or variable.columns == (name,):
+            rows += [row for row in (variable.label, *variable.names) if row in known]
+    if not rows:
+        raise ValueError(f"variables holds {name!r}, which this plot cannot draw. It has {listing(known, 12)}.")
+    return rows

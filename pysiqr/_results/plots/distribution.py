@@ -7,18 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter, DateLocator
 
 from pysiqr._numerics.arrays import Floats, spread_positions
-from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import REFERENCE_LINE, Captions
-from pysiqr._results.plots.link import draw_rows
+from pysiqr._results.plots.canvas import REFERENCE_LINE, Canvas, Captions, draw_rows
 
 _COLOR, _ALPHA = "tab:blue", 0.22
 _FAN_INCHES, _FAN_ROWS = (9.0, 4.0), 2000
 _BINS = 10
-
-
-def _labelled(canvas: Canvas, captions: Captions) -> Axes:
-    canvas.label(captions, None, None, None)
-    return canvas.axes[0]
 
 
 def draw_fan(
@@ -49,7 +42,7 @@ def draw_fan(
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
     ax.margins(x=0, y=0.12)
     name = "Rows, ranked by their median" if along is None else str(getattr(along, "name", None) or "")
-    return _labelled(canvas, Captions(f"Predictive distribution of {response}", name, response))
+    return canvas.label(Captions(f"Predictive distribution of {response}", name, response))
 
 
 def draw_pit(given: Axes | None, below: Floats, through: Floats) -> Axes:
@@ -66,8 +59,8 @@ def draw_pit(given: Axes | None, below: Floats, through: Floats) -> Axes:
     ax.axhline(1, **REFERENCE_LINE)
     ax.set_xlim(0, 1)
     ax.legend(loc="lower center")
-    return _labelled(
-        canvas, Captions("Probability integral transform", "Predicted probability of at most the observed y", "Density")
+    return canvas.label(
+        Captions("Probability integral transform", "Predicted probability of at most the observed y", "Density")
     )
 
 
@@ -77,4 +70,4 @@ def draw_spread(given: Axes | None, index: Floats, spread: Floats, response: str
     known = np.isfinite(spread)
     draw_rows(ax, index[known], spread[known], None, _COLOR, small=False)
     ax.set_ylim(bottom=0)
-    return _labelled(canvas, Captions(f"Spread of {response}", "Index of the spread", "Interquartile range"))
+    return canvas.label(Captions(f"Spread of {response}", "Index of the spread", "Interquartile range"))

@@ -1,56 +1,185 @@
-"""Average effects: a forest plot for one fit, and for several a panel for each variable against τ."""
+"""Average effects, overall or by group; the average prediction as a variable moves; and tables of contrasts."""
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pysiqr._inputs.times import Clock
+from pysiqr._inputs.variables import Continuous, variables_of
+from pysiqr._numerics.arrays import thin
 from pysiqr._results.effects.answers import effect_table
-from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import (
+from pysiqr._results.effects.tables import row_labels, share_note
+from pysiqr._results.plots.canvas import (
+    MOST_FOREST_ROWS,
     MOST_PANELS,
-    TITLE_LETTERS,
+    REFERENCE_LINE,
+    Canvas,
     Captions,
-    PlotOptions,
     curve_colors,
-    select,
-    shade,
-    subject,
-    zero_line,
+    draw_estimates,
+    draw_forest,
+    estimate_text,
+    mark_axis,
+    name_ticks,
+    on_axis,
 )
-from pysiqr._results.plots.contrasts import draw_contrasts
-from pysiqr._results.plots.data import PlotData
-from pysiqr._results.plots.forest import MOST_FOREST_ROWS, draw_forest
+from pysiqr._results.plots.data import (
+    PlotData,
+    PlotOptions,
+    select,
+    sentence,
+    subject,
+    suits_bands,
+)
+
+_TITLE_LETTERS = 30  # that fit over a small panel
+_DODGE = 0.3  # of the distance between two places on an axis, shared by the series at each
+_RUG_MARKS, _RUG_HEIGHT = 200, 0.03  # the height is a share of the panel's
+_OUTCOMES = ["before", "after"]
 
 
 def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
-    """Draw the effects; of many, those furthest from zero in standard errors."""
-    if options.by is not None or options.at is not None:
-        return draw_contrasts(canvas, fits, options)
-    record, tables = fits[0].record, [effect_table(fit.record, options.level) for fit in fits]
-    # After a selection each level has its own variables, and the others have no effect.
-    rows = list(dict.fromkeys(row for table in tables for row in table.index))
-    tables = [table.reindex(rows).fillna({"estimate": 0.0}) for table in tables]
-    z_scores = pd.DataFrame([(table["estimate"] / table["se"]).abs() for table in tables]).max()
-    shown, note = select(record, z_scores, options.variables, MOST_FOREST_ROWS if len(fits) == 1 else MOST_PANELS)
-    names = [record.label(name) for name in shown]
-    band = bool(options.band_or(any(fit.record.has_errors for fit in fits)))
-    color = curve_colors(options.color or "black", 1)[0]
-    title = f"Effects on the {subject(fits, is_averaged=True)}"
-    details = (f"{options.percent} intervals" if band else "") + note
-    if len(fits) == 1:
-        estimate, upper = tables[0].loc[shown][["estimate", "upper"]].to_numpy().T
-        draw_forest(canvas, names, estimate, upper - estimate if band else None, color)
-        return Captions(f"{title}\n{details.strip()}".strip(), f"Change in {record.coding.response}", "")
+    """Draw a forest plot, or a panel for each variable; of many, for those furthest from zero in standard errors."""
+    record = fits[0].record
+    if options.by is None and options.at is None:
+        tables = [effect_table(fit.record, options.level) for fit in fits]
+        # After a selection each level has its own variables, and the others have no effect.
+        terms = list(dict.fromkeys(term for table in tables for term in table.index))
+        tables = [table.reindex(terms).fillna({"estimate": 0.0}) for table in tables]
+    else:
+        tables = [fit.result.effects(options.level, by=options.by, at=options.at) for fit in fits]
+    conditions = ["group" if name is None else record.label(name) for name in tables[0].index.names[:-1]]
+    table = pd.concat(tables, keys=range(len(fits))).reset_index(names=["fit", *range(len(conditions)), "term"])
+    is_forest = len(fits) == 1 and not conditions
+    z_scores = (table["estimate"] / table["se"]).abs().groupby(table["term"], sort=False).max()
+    shown, note = select(record, z_scores, options.variables, MOST_FOREST_ROWS if is_forest else MOST_PANELS)
+    names = [record.label(term) for term in shown]
+    has_intervals = bool(options.band_or(any(fit.record.has_errors for fit in fits)))
+    what = "Effects" if is_forest or len(shown) > 1 else f"Effect of {names[0]}"
+    details = f"{options.percent} intervals" * has_intervals + note
+    title = f"{what} on the {subject(fits, is_averaged=True)}\n{details.strip()}".strip()
+    if is_forest:
+        draw_forest(canvas, names, tables[0].loc[shown], curve_colors(options.color or "black", 1)[0], has_intervals)
+        return Captions(title, f"Change in {record.coding.response}", "")
 
-    taus = np.array([fit.tau for fit in fits])
-    for ax, row, name in zip(canvas.panels(len(shown)), shown, names, strict=True):
-        estimate, lower, upper = np.array([table.loc[row][["estimate", "lower", "upper"]] for table in tables]).T
-        ax.plot(taus, estimate, marker="o", markersize=3, color=color)
-        if band:
-            shade(ax, taus, lower, upper, options.band_color or color)
-        zero_line(ax)
-        ax.set_title(textwrap.fill(name, TITLE_LETTERS), fontsize="medium", parse_math=False)
-    title = title if len(shown) > 1 else f"Effect of {names[0]} on the {subject(fits, is_averaged=True)}"
-    return Captions(f"{title}\n{details.strip()}".strip(), "τ", "Effect")
+    axis = _lay_out(table, fits, conditions, bool(options.at))
+    series = list(table.groupby("series", sort=False))
+    colors = curve_colors(options.color or (None if conditions else "black"), len(series))
+    for ax, term, name in zip(canvas.panels(len(shown)), shown, names, strict=True):
+        for (label, rows), color in zip(series, colors, strict=True):
+            rows = rows[rows["term"] == term].sort_values("x")
+            if axis.groups:
+                draw_estimates(ax, rows["x"], rows, "o", color, "bars" if has_intervals else None, label)
+            else:
+                draw_estimates(
+                    ax, rows["x"], rows, "o-", color, "band" if has_intervals else None, label, options.band_color
+                )
+        ax.axhline(0, **REFERENCE_LINE)
+        ax.set_title(textwrap.fill(name, _TITLE_LETTERS), fontsize="medium", parse_math=False)
+        if conditions:
+            mark_axis(ax, axis.label, axis.clock)
+        if axis.groups:
+            name_ticks(ax, axis.groups)
+    if len(series) > 1:
+        canvas.legend(outside=True)
+    return Captions(title, None if conditions else axis.label, "Effect")
+
+
+class _EffectAxis(NamedTuple):
+    """What effects are drawn against: numbers, dates, or else the positions of some `groups`."""
+
+    label: str
+    clock: Clock | None = None
+    groups: Sequence[str] = ()
+
+
+def _lay_out(table: pd.DataFrame, fits: Sequence[PlotData], conditions: list[str], has_at: bool) -> _EffectAxis:
+    """Give each row its ``x`` and ``series``. Across go the values of the last of `at`, or the groups, or else τ."""
+    if not conditions:
+        table["x"], table["series"] = [fits[k].tau for k in table["fit"]], ""
+        return _EffectAxis("τ")
+    last = table[len(conditions) - 1]
+    clock = Clock.of(last)
+    is_curve = has_at and (clock is not None or last.dtype.kind in "iuf")
+    keys = list(range(len(conditions) - is_curve))
+    key_names = ", ".join(conditions[: len(keys)])
+    groups = [", ".join(map(str, row)) for row in table[keys].to_numpy()]
+    levels = [fits[k].label * (len(fits) > 1) for k in table["fit"]]
+    if is_curve:
+        table["x"] = on_axis(clock.days(last, "at"), clock) if clock else last
+        labels = [(level, group and f"{key_names} = {group}") for level, group in zip(levels, groups, strict=True)]
+        table["series"] = [", ".join(filter(None, parts)) for parts in labels]
+        return _EffectAxis(conditions[-1], clock)
+    places, distinct = pd.factorize(np.array(groups, dtype=object))
+    table["x"], table["series"] = places + _dodge(table["fit"], len(fits)), levels
+    return _EffectAxis(key_names, None, list(distinct))
+
+
+def _dodge(k: Any, count: int) -> Any:
+    """Return how far series k of `count` is moved aside, so that their intervals do not overlap."""
+    return _DODGE * ((k + 0.5) / count - 0.5)
+
+
+def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+    """Draw every fit's ``effect_curve`` for the numeric variables; of many, for the first."""
+    record, colors = fits[0].record, curve_colors(options.color, len(fits))
+    continuous = [
+        {each.name: each for each in variables_of(fit.record.sample) if isinstance(each, Continuous)} for fit in fits
+    ]
+    variables = {name: variable for of_level in continuous for name, variable in of_level.items()}
+    if not variables:
+        raise ValueError('An effect curve needs a numeric variable with over two values. Use kind="effects".')
+    shown, note = select(record, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
+    band = options.band_or(suits_bands(fits))
+    for ax, name in zip(canvas.panels(len(shown), sharey=True), shown, strict=True):
+        variable = variables[name]
+        mark_axis(ax, record.label(name), variable.clock)
+        for fit, of_level, color in zip(fits, continuous, colors, strict=True):
+            if name not in of_level:  # a selection left it out at this level
+                continue
+            curve = fit.result.effect_curve(name, level=options.level).rename(columns={"fit": "estimate"})
+            x = on_axis(variable.numbers(curve.index), variable.clock)
+            draw_estimates(ax, x, curve, "-", color, "band" if band else None, fit.label, options.band_color)
+        if options.data_points:  # a rug, within the range of the curve
+            values = on_axis(variable.observed, variable.clock)
+            marks = thin(np.sort(values[(values >= x[0]) & (values <= x[-1])]), _RUG_MARKS)
+            ax.vlines(marks, 0, _RUG_HEIGHT, [options.point_color], transform=ax.get_xaxis_transform(), linewidth=0.5)
+    if len(fits) > 1:
+        canvas.key([fit.tau for fit in fits], colors)
+    title = f"{sentence(subject(fits, is_averaged=True))}, averaged over the rows{note}"
+    return Captions(title + (f"\n{options.percent} pointwise band" if band else ""), None, record.coding.response)
+
+
+def draw_contrast(canvas: Canvas, table: pd.DataFrame, color: Any) -> Captions:
+    """Draw a line for each group: between both adjusted outcomes, or of their comparison against a quantile's level."""
+    index, terms = table.index, table.index.get_level_values(-1)
+    if "subject" not in table.attrs or len(compared := terms.difference(_OUTCOMES)) != 1 or terms.nunique() != 3:
+        raise ValueError('plot draws a whole table from contrast. For effects, use fit.plot(kind="effects").')
+    scale, response = compared[0], table.attrs["response"]
+    varying = [name for name in ("quantile", "tau") if name in index.names and index.unique(name).size > 1]
+    along = [index.names.index(name) for name in varying[:1]]
+    has_groups = index.nlevels > len(along) + 1
+    names = row_labels(index.droplevel([*along, index.nlevels - 1])) if has_groups else ""
+    placed = table.set_axis(terms).assign(group=names, x=index.get_level_values(along[0]) if along else np.nan)
+    groups = list(placed.groupby("group", sort=False))
+    ax, colors = canvas.single(), curve_colors(color or (None if has_groups else "black"), len(groups))
+    for k, ((name, rows), each) in enumerate(zip(groups, colors, strict=True)):
+        if along:
+            rows = rows.loc[[scale]].sort_values("x")
+            draw_estimates(ax, rows["x"], rows, "o-", each, "band", name)
+        else:
+            text = (
+                f"{name}: " * bool(name) + f"{scale} {estimate_text(*rows.loc[scale, ['estimate', 'lower', 'upper']])}"
+            )
+            draw_estimates(ax, np.arange(2) + _dodge(k, len(groups)), rows.loc[_OUTCOMES], "o-", each, "bars", text)
+    if has_groups or not along:
+        canvas.legend(outside=False)
+    title = f"{response}: {table.attrs['subject']}\n{100 * table.attrs['level']:g}% intervals. {share_note(table)}"
+    if along:
+        ax.axhline(float(scale != "difference"), **REFERENCE_LINE)
+        return Captions(title.rstrip(". "), "Quantile level", f"{sentence(scale)}, after against before")
+    name_ticks(ax, _OUTCOMES)
+    return Captions(title.rstrip(". "), "Scenario", response)

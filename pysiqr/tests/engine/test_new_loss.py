@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pysiqr
-from pysiqr._api.fitting import run
-from pysiqr._api.profile import fit_losses
+from pysiqr._api.fitting import fit_losses, run
 from pysiqr._engine.losses import Loss
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._results.fit import SingleIndexFit
@@ -30,18 +29,7 @@ class Expectile(Loss):
         return tilt * residuals**2 / 2, tilt * residuals, tilt
 
 
-# Step 2: the result.
-class ExpectileFit(SingleIndexFit):
-    _loss_name = "Tilted squared error"
-
-    def _heading(self):
-        return f"Expectile {self._record.estimate.loss.share:g}"
-
-    def _loss_line(self):
-        return f"Model MSE: {self._mean_error:.5g}"
-
-
-# Step 3: the function.
+# Step 2: the function.
 def expectile(y, X, level, *, h=None, se_method="sandwich", sample_weight=None, cluster=None):
     spec = Spec(
         function=expectile,
@@ -56,7 +44,7 @@ def expectile(y, X, level, *, h=None, se_method="sandwich", sample_weight=None, 
         n_boot=40,
         seed=1,
     )
-    return ExpectileFit(run(spec)[0])
+    return SingleIndexFit(run(spec)[0])
 
 
 def linear_expectile(A, y, level):
@@ -103,7 +91,7 @@ def test_terms_weights_and_clusters_come_with_it(tmp_path):
     formula, options = "y ~ index(a + b) + s(t) + d", {"sample_weight": "w", "cluster": "unit"}
     fit, mean = expectile(formula, panel(), 0.5, **options), pysiqr.idc_ls(formula, panel(), **options)
     assert_allclose(fit.effects()[["estimate", "se"]], mean.effects()[["estimate", "se"]], rtol=0.01, atol=1e-3)
-    assert "Expectile 0.5" in str(fit.summary())
+    assert "Expectile(share=0.5)" in str(fit.summary())
     assert len(fit.plot().figure.axes) == 2
     with pytest.raises(ModelFileError, match="not saved"):  # until the format knows it
         fit.save(tmp_path / "fit.json")

@@ -76,3 +76,23 @@ def test_a_skewed_response_fills_its_axis(data, kind):
     on_page = ax.yaxis.get_transform().transform
     assert np.ptp(on_page(bulk)) > 0.3 * np.ptp(on_page(np.array(ax.get_ylim())))
     assert "log-like" in ax.get_ylabel()
+
+
+def test_heavy_tailed_residuals_stay_densest_at_zero_and_units_get_no_panel():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.normal(size=3000), "unit": np.arange(3000) // 10})
+    fit = quietly(pysiqr.idc_ls, "y ~ a | unit", data.assign(y=data.a + 0.04 * rng.standard_t(2.5, 3000)))
+    ax = fit.plot(kind="residuals")
+    assert [each.get_xlabel() for each in ax.figure.axes] == ["Fitted value", "a", "Normal quantile"]
+    assert "log-like" in ax.get_ylabel()
+    heights = ax.yaxis.get_transform().transform(fit.residuals.to_numpy())
+    counts = np.histogram(heights, 7, np.quantile(np.abs(heights), 0.9) * np.array([-1, 1]))[0]
+    assert counts[3] > 0.9 * counts.max()
+
+
+@pytest.mark.parametrize(("sign", "trend"), [("", "rises"), (", sign = 1", "falls"), (", sign = -1", "rises")])
+def test_the_weights_say_which_way_the_response_goes(data, sign, trend):
+    fit = quietly(pysiqr.idc_ls, f"y ~ index(a + b{sign})", data.assign(y=0.1 * data.y - data.a - data.b))
+    ax = fit.plot(kind="weights")
+    assert ax.get_title().endswith(f"y {trend} with this index")
+    assert [bar.get_width() > 0 for bar in ax.containers[0]] == [trend == "falls"] * 2

@@ -1,38 +1,49 @@
-"""The rows, each link and smooth term, and their bands."""
+"""Curves along an index, over the rows: each link and smooth term with its bands, and centile charts."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
 from pysiqr._numerics.arrays import Floats, spread_positions, thin
-from pysiqr._results.plots.canvas import Canvas
-from pysiqr._results.plots.common import (
+from pysiqr._numerics.matrices import project
+from pysiqr._results.forecasts import interval_at_sample, paper_band
+from pysiqr._results.plots import BandKind
+from pysiqr._results.plots.canvas import (
+    MAX_POINTS,
+    POINT_ALPHA,
+    Canvas,
     Captions,
-    PlotOptions,
-    central_fit,
     curve_colors,
-    even_edges,
-    level_label,
-    sentence,
+    draw_rows,
+    mark_axis,
+    point_area,
     shade,
-    shown_levels,
     spread_out,
+)
+from pysiqr._results.plots.data import (
+    IndexAxis,
+    PlotData,
+    PlotOptions,
+    PlottedTerm,
+    aligned,
+    central_fit,
+    sentence,
+    shown_levels,
     subject,
     suits_bands,
 )
-from pysiqr._results.plots.data import BandKind, PlotData, PlottedRows, PlottedTerm, aligned
-from pysiqr._results.plots.index_axis import IndexAxis, axis_of, shares_axis
+from pysiqr._results.row_values import PlottedRows
 
-MAX_POINTS = 10_000  # more rows than this are drawn as a density
-MAX_LARGE_POINTS = 1000
-_LARGE_POINT, _SMALL_POINT = 14, 4  # areas, in points squared
-_POINT_ALPHA = 0.6
-_CELLS, _FAINTEST_CELL = 80, 0.15  # of a density: its cells across, and the opacity of the emptiest
 _SCALES = {"identity": "", "logit": "log odds of ", "log": "log mean of "}
-_WEIGHTED_AREAS = 0.2, 6.0  # the least and the most, as multiples of the average row's
+_ARROWHEAD = 2  # times a point's area, since it is only an outline
+_BAND_POINTS = 40  # of a prediction interval
+_FAN_ALPHA = 0.45  # of all bands together, where they overlap at the centre
+_THIN, _THICK = 0.8, 2.0  # the widths of a curve, and of the central one
+_LABEL_GAP = 0.035  # of the axes' height
+_LABEL_OFFSET, _LABEL_MARGIN = (3, 0), 0.06  # in points; and the share of the axis left free for them
 
 
 class _Panel(NamedTuple):
@@ -61,11 +72,11 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     may_spread = options.data_points and on_one_scale and not central.like_r
     scale = spread_out(axes[0], "y", central.terms[0].partial) if may_spread else ""
     for ax, (leader, k, curves) in zip(axes, panels, strict=True):
-        axis = axis_of(leader, k)
-        axis.mark(ax)
+        axis = leader.axis(k)
+        mark_axis(ax, axis.label, axis.clock)
         term, smooth = leader.terms[k], leader.smooth(k)
         if len(curves) == 1 < len(fits):
-            ax.set_title(level_label(leader), fontsize="medium")
+            ax.set_title(leader.label, fontsize="medium")
         elif smooth and smooth.by and len(panels) > 1:
             ax.set_title("Coefficient of " * term.is_coefficient + smooth.by, fontsize="medium", parse_math=False)
         if options.data_points and not term.is_coefficient:
@@ -80,16 +91,15 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     marks_censoring = options.data_points and central.rows.censored is not None
     sizes = [len(panel.curves) for panel in panels]
     if max(sizes) > 1 or options.prediction_interval is not None or marks_censoring:
-        canvas.key(fits, colors)
+        canvas.key([fit.tau for fit in fits], colors)
     note = note if min(sizes) == 1 else ""
     if central.like_r:
         return Captions(f"Fitted Quantile Plot{note}", None, "Predicted Y")
     title = sentence(subject(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
     response = central.record.coding.response
     if len(panels) == 1 and (smooth := central.smooth(panels[0].term)) and smooth.by:
-        return Captions(
-            title, None, f"{response} (partial), {smooth.by}" if on_one_scale else f"Coefficient of {smooth.by}"
-        )
+        label = f"{response} (partial), {smooth.by}" if on_one_scale else f"Coefficient of {smooth.by}"
+        return Captions(title, None, label)
     partial = f"{_SCALES[central.predictor.response]}{response} (partial)"
     return Captions(title, None, (partial if central.has_other_terms else response) + scale)
 
@@ -97,7 +107,7 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
 def _panels(fits: Sequence[PlotData], central: PlotData, k: int, levels: list[int]) -> list[_Panel]:
     """Lay out the counterparts of the central fit's term k. Only the given `levels` can have a panel of their own."""
     curves = [(level, j) for level, fit in enumerate(fits) if (j := _matching_term(fit, central, k)) is not None]
-    shared = [(level, j) for level, j in curves if shares_axis(fits[level], j, central, k)]
+    shared = [(level, j) for level, j in curves if fits[level].shares_axis(j, central, k)]
     return [
         _Panel(fits[level], j, shared if fits[level] is central else [(level, j)])
         for level, j in curves
@@ -127,11 +137,11 @@ def _draw_term(
     term = fit.terms[k]
     grid = term.link.grid()
     if not term.index.any():  # nothing was selected at this level, so its fit is flat along the whole axis
-        ax.axhline(term.link.value(grid)[0] + term.shift, color=color, label=level_label(fit), zorder=3)
+        ax.axhline(term.link.value(grid)[0] + term.shift, color=color, label=fit.label, zorder=3)
         return
     grid = grid if isinstance(term.served, slice) else grid[_among(grid, term.index[term.served])]
     curve = axis.curves(term.index, grid, term.link.value(grid) + term.shift)
-    ax.plot(*curve, color=color, label=level_label(fit), zorder=3)
+    ax.plot(*curve, color=color, label=fit.label, zorder=3)
     if band:
         table = fit.result.link_band(options.level, band == "simultaneous", k)
         table = table if isinstance(term.served, slice) else table[_among(table["index"].to_numpy(), grid)]
@@ -148,10 +158,8 @@ def _among(points: Floats, values: Floats) -> np.ndarray:
 
 
 def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, options: PlotOptions) -> None:
-    term, table = (
-        fit.terms[0],
-        fit.result.bootstrap_band(options.seed, options.n_boot).sort_values("index", kind="stable"),
-    )
+    term = fit.terms[0]
+    table = fit.result.bootstrap_band(options.seed, options.n_boot).sort_values("index", kind="stable")
     band = np.column_stack([table["index"], table["upper"] - table["fit"]])
     u, margin = np.vstack([thin(band[:-1], MAX_POINTS), band[-1]]).T.copy()
     centre = term.link.value(u) + term.shift  # the table's own centre includes each row's other terms
@@ -160,39 +168,78 @@ def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, o
 
 
 def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float, color: Any) -> None:
-    ribbon = fit.prediction_band(level)
-    index = fit.terms[0].index if ribbon.index is None else ribbon.index
-    x, lower, upper = axis.curves(index, ribbon.u, ribbon.lower, ribbon.upper)
+    record = fit.record
+    if record.function == "lqr_index":  # two links, along a direction of their own
+        band = paper_band(record, level)
+        index, u = project(record.design.X, band.beta), np.union1d(band.lower.knots, band.upper.knots)
+        lower, upper = band.at(u)
+    else:  # the rows' intervals, averaged in short stretches of the index, since their widths follow another one
+        index, u = fit.terms[0].index, fit.predictor.indexes(record.sample.X)[0]
+        stretch = np.rint(np.interp(u, (u.min(), u.max()), (0, _BAND_POINTS - 1)))
+        rows = pd.DataFrame(np.column_stack([u, *interval_at_sample(record, level)]))
+        u, lower, upper = rows.groupby(stretch).mean().to_numpy().T
+    x, lower, upper = axis.curves(index, u, lower, upper)
     shade(ax, x, lower, upper, color, f"{100 * level:g}% prediction interval")
 
 
 def _draw_observed(ax: Axes, x: Floats, term: PlottedTerm, rows: PlottedRows, color: Any, small: bool) -> None:
     """Draw a term's rows. A censored one is an arrowhead, since its true value lies somewhere above."""
-    x, y, weights = (
-        x[term.served],
-        term.partial[term.served],
-        None if rows.weights is None else rows.weights[term.served],
-    )
-    if rows.censored is None:
-        draw_rows(ax, x, y, weights, color, small)
-        return
-    seen, marked = ~rows.censored[term.served], np.flatnonzero(rows.censored[term.served])
-    marked = marked[spread_positions(len(marked), MAX_POINTS)]
-    draw_rows(ax, x[seen], y[seen], None if weights is None else weights[seen], color, small)
-    area = 2 * _SMALL_POINT if small or len(x) > MAX_LARGE_POINTS else _LARGE_POINT
-    ax.scatter(x[marked], y[marked], area, "tab:blue", marker="2", alpha=_POINT_ALPHA, linewidths=0.7, label="censored")
+    served = np.arange(len(x))[term.served]
+    seen = served if rows.censored is None else served[~rows.censored[served]]
+    draw_rows(ax, x[seen], term.partial[seen], None if rows.weights is None else rows.weights[seen], color, small)
+    if rows.censored is not None:
+        marked = served[rows.censored[served]]
+        marked, area = marked[spread_positions(len(marked), MAX_POINTS)], _ARROWHEAD * point_area(len(served), small)
+        y = term.partial[marked]
+        ax.scatter(x[marked], y, area, "tab:blue", marker="2", alpha=POINT_ALPHA, linewidths=0.7, label="censored")
 
 
-def draw_rows(ax: Axes, x: Floats, y: Floats, weights: Floats | None, color: Any, small: bool) -> None:
-    """Draw the rows as points whose areas follow their weights or, if they are many, as a density."""
-    if len(x) <= MAX_POINTS:
-        area = _SMALL_POINT if small or len(x) > MAX_LARGE_POINTS else _LARGE_POINT
-        areas = area if weights is None else area * (weights / weights.mean()).clip(*_WEIGHTED_AREAS)
-        ax.scatter(x, y, s=areas, color=color, alpha=_POINT_ALPHA, linewidths=0)
-    else:
-        shades = LinearSegmentedColormap.from_list("rows", [to_rgba(color, _FAINTEST_CELL), to_rgba(color, 1.0)])
-        edges = even_edges(ax, "x", x, _CELLS), even_edges(ax, "y", y, _CELLS)
-        density = np.ma.masked_equal(np.histogram2d(x, y, edges, weights=weights)[0].T, 0)
-        mesh = ax.pcolormesh(*edges, density, cmap=shades, norm="log", rasterized=True)
-        mesh.sticky_edges.x.clear()  # so that the axes keep their margins
-        mesh.sticky_edges.y.clear()
+def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+    """Draw the curves as ``predict`` gives them, and shade between each and its opposite."""
+    central = central_fit(fits)
+    _require_one_axis(fits, central)
+    ax, axis, term = canvas.single(), central.axis(0), central.terms[0]
+    mark_axis(ax, axis.label, axis.clock)
+    scale = spread_out(ax, "y", term.partial) if options.data_points else ""
+    if options.data_points:
+        draw_rows(ax, axis.x, term.partial, central.rows.weights, options.point_color, small=True)
+    grid = np.unique(np.concatenate([fit.terms[0].link.grid() for fit in fits]))
+    x, *curves = axis.curves(term.index, grid, *np.sort([fit.terms[0].link.value(grid) for fit in fits], axis=0))
+    colors, pairs = curve_colors("tab:blue" if options.color is None else options.color, len(fits)), len(fits) // 2
+    for k in range(pairs):
+        fill = options.band_color or colors[pairs]
+        ax.fill_between(x, curves[k], curves[-1 - k], color=fill, alpha=_FAN_ALPHA / (pairs + 1), linewidth=0)
+    for fit, curve, color in zip(fits, curves, colors, strict=True):
+        ax.plot(x, curve, color=color, linewidth=_THICK if fit is central else _THIN, label=fit.label, zorder=3)
+    ax.margins(x=_LABEL_MARGIN)
+    _number(ax, float(x[-1]), np.array(curves)[:, -1], [fit.tau or 0.0 for fit in fits], central.tau or 0.0)
+    response = central.record.coding.response
+    return Captions(f"Centiles of {response}", None, response + scale)
+
+
+def _require_one_axis(fits: Sequence[PlotData], central: PlotData) -> None:
+    if len(fits) < 2:
+        raise ValueError('kind="centiles" needs several quantiles. Fit with a list of tau.')
+    if any(fit.has_other_terms for fit in fits):
+        raise ValueError(
+            'kind="centiles" needs one link as the whole model. Put every term in the index, or use kind="fit".'
+        )
+    if not all(np.array_equal(fit.terms[0].index, central.terms[0].index) for fit in fits):
+        raise ValueError(
+            'kind="centiles" needs one axis, but each level has its own direction. Fit with method="profile" and '
+            "share_direction=True."
+        )
+
+
+def _number(ax: Axes, x: float, heights: Floats, taus: list[float], centre: float) -> None:
+    """Label the curves' right ends: the central one, then from the outside in, as long as there is room."""
+    on_page = ax.yaxis.get_transform().transform
+    gap, placed = _LABEL_GAP * np.ptp(on_page(np.array(ax.get_ylim()))), list[float]()
+    for height, tau in sorted(
+        zip(heights, taus, strict=True), key=lambda pair: (pair[1] != centre, -abs(pair[1] - centre))
+    ):
+        if all(np.ptp(on_page(np.array([height, other]))) >= gap for other in placed):
+            placed.append(height)
+            ax.annotate(
+                f"{100 * tau:g}", (x, height), _LABEL_OFFSET, textcoords="offset points", va="center", size="small"
+            )

@@ -1,0 +1,294 @@
+"""The statistics that describe a fit: its coefficients and weights with their errors, its terms, and its losses."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import scipy
+
+from pysiqr._engine.fitting.driver import linear_regression
+from pysiqr._engine.fitting.tuning import df_of_bandwidth
+from pysiqr._engine.losses import Loss
+from pysiqr._engine.model import Model
+from pysiqr._engine.rows import Rows
+from pysiqr._engine.terms import Term
+from pysiqr._inference.tests import critical_value
+from pysiqr._inputs.arguments import check_count, check_fraction
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.variables import labels_of
+from pysiqr._numerics import weighted
+from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.work import reporting
+from pysiqr._published.idc import HALF_WIDTH_IN_SDS
+from pysiqr._results.effects.answers import confined_columns
+from pysiqr._results.effects.tables import with_intervals
+from pysiqr._results.record import Fit, Totals
+from pysiqr.exceptions import NotAvailableError
+
+_LEVEL = 0.95
+_CLEAR = 2.0  # standard errors from zero
+_LEAST_MEAN = 1e-300  # keeps the logarithm of a fitted probability or count finite
+
+
+# Coefficients
+
+
+def betas(fit: Fit) -> pd.DataFrame:
+    """Return a row for the direction of each index."""
+    components = fit.estimate.model.terms
+    directions = [
+        fit.as_shown(c.beta) for c in components if fit.structure.terms and (c.is_index or c is components[0])
+    ]
+    return pd.DataFrame(directions, pd.RangeIndex(len(directions), name="index"), fit.beta_names)
+
+
+def direction_cov(fit: Fit) -> Floats:
+    """Return the covariance of `Fit.beta`. A bootstrap that repeated the selection has its own."""
+    errors, columns = fit.joint and fit.estimate.direction_errors, fit.columns
+    assert errors is not None
+    if columns.resampled_cov is None:
+        return fit.as_shown(errors.cov)
+    return columns.all_values("index", columns.for_candidates(columns.resampled_cov, columns.resampled_columns))
+
+
+def direction_errors(fit: Fit) -> Floats:
+    """Return the standard errors of `Fit.beta`."""
+    return np.sqrt(np.abs(np.diag(direction_cov(fit))))
+
+
+def conf_int(fit: Fit, level: float) -> pd.DataFrame:
+    """Return the confidence intervals of `Fit.beta`."""
+    margin = critical_value(check_fraction(level, "level"), fit.joint.dof) * direction_errors(fit)
+    margin[fit.as_shown(confined_columns(fit)) > 0] = np.nan
+    return pd.DataFrame({"lower": fit.beta - margin, "upper": fit.beta + margin}, fit.beta_names)
+
+
+def linear(fit: Fit) -> pd.Series:
+    """Return the coefficients of the linear terms."""
+    linear, offsets = fit.estimate.model.linear, fit.structure.offsets
+    if linear is None:
+        return _by_linear_column(fit, np.empty(0), "linear")
+    is_offset = np.isin(list(fit.structure.linear), offsets)  # an offset adds 1 to its column's coefficient
+    return _by_linear_column(fit, linear[list(fit.structure.linear)] - is_offset, "linear")
+
+
+def linear_se(fit: Fit) -> pd.Series:
+    """Return the standard errors of the linear terms."""
+    errors = np.where(confined_columns(fit)[list(fit.structure.linear)], np.nan, fit.joint.linear_errors())
+    return _by_linear_column(fit, errors, "linear_se")
+
+
+def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
+    names = fit.coding.Z.names if fit.coding.Z else fit.names_of(list(fit.structure.linear))
+    values, names = fit.columns.all_values("linear", values), fit.columns.all_names("linear", names)
+    return pd.Series(values, names, np.float64, name, copy=True).drop(fit.fixed_names, errors="ignore")
+
+
+def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
+    """Return the estimates for the levels of each fixed effect, as differences from its first."""
+    formula, predictor, found = fit.coding.formula, fit.estimate.model, {}
+    if formula is None:
+        return {}
+    for name, term in formula.fixed_effects.items():
+        levels, columns = pd.Index(formula.fixed_levels(name), name=name), list(formula.groups[term])
+        if predictor.unit_effects and predictor.unit_effects.column in columns:
+            values = pd.Series(predictor.unit_effects.values, levels[: len(predictor.unit_effects.values)]).dropna()
+        else:
+            assert predictor.linear is not None
+            fitted = pd.Series(predictor.linear[columns], fit.names_of(columns))
+            values = fitted.reindex(formula.fixed_variable(name).names, fill_value=0.0).set_axis(levels)
+        found[name] = (values - values.iloc[0]).rename("fixed_effect")
+    return found
+
+
+def direction_table(fit: Fit) -> pd.DataFrame:
+    """Return the first direction, with any errors and 95% intervals."""
+    table = pd.DataFrame({"beta": fit.beta}, fit.beta_names)
+    return table if fit.any_joint is None else table.assign(se=direction_errors(fit), **conf_int(fit, _LEVEL))
+
+
+def linear_table(fit: Fit, name: str) -> pd.DataFrame:
+    """Return the linear coefficients in a column of this `name`, with any errors. They are labelled as effects are."""
+    table = linear(fit).to_frame(name)
+    if not fit.coding.formula and len(table):  # effects count through X and then Z
+        table.index = (fit.columns.all_names("columns", labels_of(fit.coding)) or [])[-len(table) :]
+    return table if fit.any_joint is None else table.assign(se=linear_se(fit).to_numpy())
+
+
+def coefficient_table(fit: Fit) -> pd.DataFrame:
+    """Return the first direction and then the linear coefficients."""
+    index, beside = direction_table(fit), linear_table(fit, "beta")
+    if beside.empty:
+        return index
+    beside = with_intervals(beside, _LEVEL, fit.joint.dof) if "se" in beside else beside
+    return pd.concat([index, beside.rename(lambda name: f"{name} (linear)" if name in index.index else name)])
+
+
+# The weights of an index
+
+
+def index_weights(fit: Fit, level: float, term: int) -> pd.DataFrame:
+    """Return an index's coefficients per standard deviation, as shares of the sum of their sizes, with intervals."""
+    level, (index, columns) = check_fraction(level, "level"), _index_of(fit, term)
+    signs, sd = _given_signs(fit, columns), (fit.joint.scale if fit.moments is None else fit.moments.sd)[columns]
+    sizes = index.beta[columns] * sd
+    total = np.copysign(np.abs(sizes).sum(), signs @ sizes or _rise(index))
+    weights, se, lower, upper = sizes / total + 0.0, *np.full((3, len(columns)), np.nan)
+    if fit.has_errors:
+        cov = _covariance(fit, term, columns) * np.outer(sd / total, sd / total)
+        jacobian = np.eye(len(columns)) - np.outer(weights, np.where(signs, signs, np.sign(weights)))
+        se = np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T)))
+        se[confined_columns(fit)[columns]] = np.nan
+        # The sizes of free weights that are only noise swell the sum. So an interval also holds that without them.
+        is_clear = (signs != 0) | (weights**2 > _CLEAR**2 * cov.diagonal())
+        clear_sum = np.abs(weights) @ is_clear + np.abs(weights) * ~is_clear
+        margin, stretch = critical_value(level, fit.joint.dof) * se, 1 / clear_sum.clip(np.finfo(float).eps)
+        lower = np.minimum(weights - margin, (weights - margin) * stretch).clip(np.where(signs > 0, 0, -1))
+        upper = np.maximum(weights + margin, (weights + margin) * stretch).clip(None, np.where(signs < 0, 0, 1))
+    labels = labels_of(fit.coding)
+    return pd.DataFrame({"estimate": weights, "se": se, "lower": lower, "upper": upper}, [labels[k] for k in columns])
+
+
+def rises_with_weights(fit: Fit, term: int) -> bool:
+    """Tell whether a link rises along the index that `index_weights` gives. Only given signs can make it fall."""
+    index, columns = _index_of(fit, term)
+    return bool(_given_signs(fit, columns) @ index.beta[columns] * _rise(index) >= 0)
+
+
+def _given_signs(fit: Fit, columns: list[int]) -> Floats:
+    given = dict(fit.coding.structure.signs)
+    return np.array([given.get(column, 0) for column in columns])
+
+
+def _index_of(fit: Fit, term: int) -> tuple[Term, list[int]]:
+    """Return an index by its place among the fitted ones, and its columns."""
+    indices = [each for each in fit.estimate.model.terms if each.is_index and each.beta.any()]
+    if not indices or fit.function == "rq":
+        raise NotAvailableError("This model has no index, so it has no weights. Use effects().")
+    if check_count(term, "term", 0) >= len(indices):
+        raise ValueError(f"term must be below {len(indices)}, the number of indices; got {term}.")
+    used = set(np.flatnonzero(indices[term].beta).tolist())
+    return indices[term], min((list(each) for each in fit.structure.indices if used.issubset(each)), key=len)
+
+
+def _rise(index: Term) -> float:
+    """Return how much a link rises over the middle half of the rows, or over all if those have one index."""
+    domain = index.link.domain
+    inner, outer = (np.diff(index.link.value(np.clip(ends, *domain.ends))) for ends in (domain.pivots, domain.ends))
+    return float(inner[0] if domain.pivots[0] < domain.pivots[1] and inner[0] else outer[0])
+
+
+def _covariance(fit: Fit, term: int, columns: list[int]) -> Floats:
+    """Return that of an index's coefficients. The first one's allows for competing minima."""
+    joint, errors = fit.joint, fit.estimate.direction_errors
+    if term == 0 and errors is not None:
+        return errors.cov[np.ix_(columns, columns)]
+    turn = list(joint.places())[term][-1]
+    to_columns = np.equal.outer(np.add(columns, 1), joint.turning[term]) / joint.scale[columns, None]
+    return np.asarray(to_columns @ joint.cov[turn, turn] @ to_columns.T)
+
+
+# The size of the model, and how well it fits
+
+
+def terms(fit: Fit) -> pd.DataFrame:
+    """Return each term's degrees of freedom, and its share of the variance."""
+    components, formula = fit.estimate.model.terms, fit.coding.formula
+    components = components if fit.structure.terms else ()
+    count = sum(component.is_index for component in components)
+    labels = [f"index {k + 1}" if count > 1 else "index" for k in range(count)]
+    labels += [smooth.label for smooth in formula.smooths] if formula else []
+    rows = [(component.df, component.share) for component in components]
+    if fit.structure.linear:
+        labels.append("linear terms")
+        rows.append((len(fit.structure.linear), 1 - sum(component.share for component in components)))
+    return pd.DataFrame(rows, labels, ["df", "share"])
+
+
+def degrees_of_freedom(fit: Fit) -> float:
+    """Count the degrees of freedom of the links, the directions, the linear terms and the intercept."""
+    estimate, total = fit.estimate, 1.0 + len(fit.structure.linear)
+    if (units := estimate.model.unit_effects) is not None:
+        total += np.count_nonzero(~np.isnan(units.values)) - 1
+    for component in estimate.model.terms:
+        df = component.df
+        if np.isnan(df):  # a kernel link
+            sd = estimate.h / (HALF_WIDTH_IN_SDS if fit.function == "idc_ls" else 1.0)
+            df = df_of_bandwidth(sd, float(np.ptp(component.link.domain.ends)))
+        total += df - 1 + max(int(np.count_nonzero(component.beta)) - 1 - component.df_saved, 0)
+    return float(total)
+
+
+def losses(fit: Fit) -> tuple[float, float]:
+    """Return the mean loss of the fit, and of the linear regression."""
+    if fit.losses is None and fit.function == "rq":
+        fit.losses = (totals(fit).mean_error / 2,) * 2
+    if fit.losses is None:
+        blocks, estimate = fit.all_rows or fit.sample.rows(), fit.estimate
+        moments = fit.moments if fit.moments and not isinstance(blocks, Rows) else blocks.total(Rows.moments)
+        with reporting(fit.spec.progress):
+            models = estimate.model.at_rows, linear_regression(blocks, moments, fit.structure, estimate.loss)
+            of_fit, of_line, weight = blocks.total(partial(_sum_losses, estimate.loss, models)).tolist()
+        fit.losses = of_fit / weight, of_line / weight
+    return fit.losses
+
+
+def _sum_losses(loss: Loss, models: tuple[Model, ...], rows: Rows) -> Floats:
+    """Return each model's total loss, and then the total weight."""
+    sums = [loss.total(rows, model.eta(rows.X), model.response) if len(rows) else 0.0 for model in models]
+    return np.array([*sums, rows.total_weight])
+
+
+def totals(fit: Fit) -> Totals:
+    """Return the totals over all rows, which on Dask take a pass."""
+    if fit.totals is None:
+        loss, predictor = fit.estimate.loss, fit.estimate.model
+        if fit.on_dask is None:
+            fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows, fit.fitted))
+        else:
+            fit.totals = _totals_from(fit, fit.on_dask.total(partial(_sums, loss, predictor)))
+    return fit.totals
+
+
+def totals_without_a_pass(fit: Fit) -> Totals:
+    """Return `totals` if they are known, and otherwise estimate them from the sample."""
+    sums = _sums(fit.estimate.loss, fit.estimate.model, fit.sample.rows())
+    return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
+
+
+def _sums(loss: Loss, predictor: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
+    """Return the rows' summed errors, their log-likelihood under a family that has no scale, and their weight."""
+    fitted = predictor.at(rows.X) if fitted is None else fitted
+    y, residuals = rows.y, rows.y - fitted
+    errors = np.abs(residuals) ** loss.power + (0.0 if loss.level is None else (2 * loss.level - 1) * residuals)
+    likelihoods = np.zeros(len(y))
+    if predictor.response == "logit":
+        likelihoods = y * np.log(fitted + _LEAST_MEAN) + (1 - y) * np.log(1 - fitted + _LEAST_MEAN)
+    elif predictor.response == "log":
+        likelihoods = y * np.log(fitted + _LEAST_MEAN) - fitted - scipy.special.gammaln(y + 1)
+    return np.array([weighted.total(values, rows.weights) for values in (errors, likelihoods, np.ones(len(y)))])
+
+
+def _totals_from(fit: Fit, sums: Floats) -> Totals:
+    loss, predictor = fit.estimate.loss, fit.estimate.model
+    error, likelihood = sums[:2] / sums[2]
+    if predictor.follow_up is not None:  # censored residuals are not errors
+        error = 2 * losses(fit)[0]
+    if predictor.response == "identity":  # the normal or the asymmetric Laplace distribution, at its best scale
+        log_error, tau = np.log(error + _LEAST_MEAN), loss.level or 0.5
+        likelihood = (
+            -(np.log(2 * np.pi) + log_error + 1) / 2 if loss.power == 2 else np.log(2 * tau * (1 - tau)) - log_error - 1
+        )
+    count = float(sums[2] if fit.weight_type == "frequency" else fit.n_obs)
+    return Totals(float(error), float(likelihood * count), count)
+
+
+def criterion(fit: Fit, is_bayesian: bool) -> float:
+    """Return Akaike's or Schwarz's criterion. As in R, a normal distribution's variance counts as a parameter."""
+    found = totals(fit)
+    if np.isnan(found.log_likelihood):
+        raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
+    is_normal = fit.estimate.model.response == "identity" and fit.estimate.loss.power == 2
+    cost = float(np.log(found.count)) if is_bayesian else 2.0
+    return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)
