@@ -10,7 +10,6 @@ except ImportError as error:
         'pysiqr.sklearn needs scikit-learn 1.6 or later: "pip install scikit-learn" (the extra pysiqr[sklearn]).'
     ) from error
 
-from pysiqr.sklearn._classifier import IDCClassifier
-from pysiqr.sklearn._regressors import IDCRegressor, LQRIndexRegressor, NIWCQRRegressor, SIQRRegressor
+from pysiqr.sklearn._estimators import IDCClassifier, IDCRegressor, LQRIndexRegressor, NIWCQRRegressor, SIQRRegressor
 
 __all__ = ["IDCClassifier", "IDCRegressor", "LQRIndexRegressor", "NIWCQRRegressor", "SIQRRegressor"]

@@ -1,16 +1,16 @@
 """From scikit-learn's conventions to a fitting function's, and back."""
 
-import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
 from scipy.sparse import issparse
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from pysiqr._api.signatures import WeightType
@@ -19,28 +19,25 @@ from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
 from pysiqr._inputs.messages import announce
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import FewRowsWarning, Warnings
-from pysiqr.sklearn._rows import (
-    PrincipalComponents,
-    linear_positions,
-    merged,
-    repeated,
-    repeats_are_few,
-    too_few_rows,
-    weighted_rows,
-)
-
-RegressorWeightType: TypeAlias = Literal["auto", WeightType]
-Columns: TypeAlias = Sequence[str | int] | str | int | None
-Seed: TypeAlias = int | np.random.RandomState | None
+from pysiqr.sklearn import _rows
 
 _FUNCTION_KEYWORDS = {"quantile": "tau", "max_iter": "maxiter", "random_state": "seed"}
+_FEW_ROWS = (
+    "There are too few distinct rows for the columns, so the index uses the first {1} principal component(s) of its "
+    "{0} columns. Supply more rows, or use select=True."
+)
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class Estimator(BaseEstimator):  # type: ignore[misc]
-    """Passes its parameters to one fitting function, under that function's names."""
+    """Passes its parameters, which are its fields, to one fitting function under that function's names."""
 
-    _function: Any
+    _function: ClassVar[Any]
     _always_takes_weights = False
+
+    h: float | None = None
+    weight_type: Literal["auto", WeightType] = "auto"
+    n_jobs: int | None = None
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -67,23 +64,25 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _fit(self, X: np.ndarray, y: np.ndarray, sample_weight: Any) -> Self:
         options = self._options()
-        rows = weighted_rows(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
-        self._linear = linear_positions(options.pop("linear", None), self._names(), X.shape[1])
+        rows = _rows.weighted_rows(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
+        self._linear = _rows.linear_positions(options.pop("linear", None), self._names(), X.shape[1])
         self._index = [k for k in range(X.shape[1]) if k not in self._linear]
         method = options.get("method", "profile")
         if self._linear and method not in ("profile", "auto"):
             raise ValueError(f'method="{method}" cannot honour linear. Use method="profile".')
 
-        self._components: PrincipalComponents | None = None
+        self._components: _rows.PrincipalComponents | None = None
         warnings: Warnings = ()
-        if not options.get("select") and too_few_rows(rows):
-            rows = merged(rows)
-            self._components = PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
-            warnings = (_few_rows_warning(*self._components.loadings.shape),)
+        if not options.get("select") and _rows.too_few_rows(rows):
+            rows = _rows.merged(rows)
+            self._components = _rows.PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
+            warnings = (FewRowsWarning(_FEW_ROWS.format(*self._components.loadings.shape)),)
             announce(warnings)
         # Given weights, "auto" would choose another method than it does for the same rows written out.
-        if not (method == "profile" or self._always_takes_weights) and (method != "auto" or repeats_are_few(rows)):
-            rows = repeated(rows, method)
+        if not (method == "profile" or self._always_takes_weights) and (
+            method != "auto" or _rows.repeats_are_few(rows)
+        ):
+            rows = _rows.repeated(rows, method)
         if rows.weights is not None:
             options |= {"sample_weight": rows.weights, "weight_type": "frequency" if rows.frequency else "sampling"}
         columns, linear = self._split(rows.X)
@@ -99,9 +98,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     def _options(self) -> dict[str, Any]:
         # A subclass may have more parameters than the function, or fewer.
         declared = next(kind for kind in type(self).__mro__ if "_function" in vars(kind))
-        options = {
-            _FUNCTION_KEYWORDS.get(name, name): getattr(self, name) for name in inspect.signature(declared).parameters
-        }
+        options = {_FUNCTION_KEYWORDS.get(each.name, each.name): getattr(self, each.name) for each in fields(declared)}
         if "tau" in options:
             check_fraction(options["tau"], "quantile")
         if options.get("n_indices") == 0:
@@ -139,50 +136,6 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return np.array(self.result_.predict(columns, **linear))
 
 
-class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
-    """An `Estimator` of a numeric response."""
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model.
-
-        With too few distinct rows for the columns, it fits their leading principal components
-        and gives a `FewRowsWarning`.
-
-        Parameters
-        ----------
-        X : array_like of shape (n, p)
-            The covariates.
-        y : array_like of shape (n,)
-            The response.
-        sample_weight : array_like of shape (n,), optional
-            Row weights; see `weight_type`. A method that takes no weights repeats the rows, so it
-            needs whole numbers.
-
-        Returns
-        -------
-        self
-            With ``coef_``, which is zero for the linear columns, ``linear_coef_``, ``n_iter_`` and ``result_``.
-        """
-        with self._all_or_nothing():
-            X, y = self._validated(X, y, y_numeric=True, ensure_min_samples=2)
-            return self._fit(X, y, sample_weight)
-
-    def predict(self, X: Any) -> Floats:
-        """Predict; beyond the training range of the index, the link goes on in a line.
-
-        Parameters
-        ----------
-        X : array_like of shape (m, p)
-            The covariates.
-
-        Returns
-        -------
-        ndarray of shape (m,)
-            The predictions.
-        """
-        return self._predict(X)
-
-
 def as_weights(sample_weight: Any, n: int) -> Floats | None:
     """Return None, or a weight for each of n rows. One number stands for all."""
     if sample_weight is None:
@@ -201,10 +154,3 @@ def _seed(random_state: Any) -> Any:
         raise ValueError(
             f"random_state must be None, a whole number below 2**32 or a RandomState; got {random_state!r}."
         ) from None
-
-
-def _few_rows_warning(columns: int, components: int) -> FewRowsWarning:
-    return FewRowsWarning(
-        f"There are too few distinct rows for the columns, so the index uses the first {components} principal "
-        f"component(s) of its {columns} columns. Supply more rows, or use select=True."
-    )

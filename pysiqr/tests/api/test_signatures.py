@@ -28,6 +28,7 @@ def test_overloads_differ_only_in_tau(function):
 def test_help_lists_every_argument(function):
     documented = re.findall(r"(?m)^(\w+) : ", inspect.getdoc(function))
     assert documented == list(inspect.signature(function).parameters)
+    assert set(get_type_hints(function)) == {*documented, "return"}
     assert {"n_boot", "cluster", "lags"} < set(documented)
 
 
