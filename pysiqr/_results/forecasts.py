@@ -23,7 +23,7 @@ from pysiqr._published.idc import HALF_WIDTH_IN_SDS
 from pysiqr._published.two_step import Band, LinkRule, prediction_band
 from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
 from pysiqr._results.predictions import quantiles_at, refuse_lone_linear_columns, rows_to_predict
-from pysiqr._results.record import ABSORBED, Fit, KeptIntervals
+from pysiqr._results.record import Fit, KeptIntervals
 from pysiqr._results.row_values import Values, extrapolation, indexes_within, labelled
 from pysiqr.exceptions import NotAvailableError, SolverError
 
@@ -52,8 +52,8 @@ def _response_model(fit: Fit) -> ResponseModel:
 def _fit_intervals(fit: Fit) -> KeptIntervals:
     design, predictor = fit.held_design or fit.sample, fit.estimate.model
     rows = design.rows()
-    if fit.structure.units is not None:
-        return KeptIntervals(ABSORBED.format(what="prediction intervals and distributions"))
+    if fit.structure.units is not None and design.censored is not None:
+        return KeptIntervals(_CENSORED)
     if design.censored is not None:
         return KeptIntervals(_CENSORED, survival=SurvivalCurves.of(rows, ~design.censored, predictor))
     if np.isin(rows.y, (rows.y.min(), rows.y.max())).all():

@@ -87,6 +87,14 @@ class Data:
         whitenings, searched = _prepare_search(self.sample, structure, self.starts, search=True)
         return replace(self, structure=structure, whitenings=whitenings, searched=searched)
 
+    def with_guessed_start(self) -> Data:
+        """Replace the search for a lone index by the far quicker `StartSearch.guess`."""
+        alpha = np.zeros(len(self.sample.columns))
+        for columns in self.structure.indices:
+            places, search = np.add(columns, 1), StartSearch(_rows_of(self.sample, columns, self.sample.y))
+            alpha[places] = search.guess(*(start[places] for start in self.starts))
+        return replace(self, searched=alpha)
+
     def columns_of(self, origin: int) -> tuple[int, ...]:
         """Return the columns of a term of the structure; beyond its terms, those of a further index."""
         terms = self.structure.terms

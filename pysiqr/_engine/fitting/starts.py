@@ -7,7 +7,7 @@ squares steps on the ranks of y, and generalised cross-validation picks among th
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -116,6 +116,13 @@ class StartSearch:
         least = min(unexplained for _, unexplained in ends)
         direction, unexplained = next(end for end in ends if end[1] <= least + 1e-9)
         return Start(self._framed.whitening @ direction, unexplained)
+
+    def guess(self, *also: Floats) -> Floats:
+        """Return the one among the starts of `best` that a step function fits best, without improving any."""
+        if self.pilot.whitening.shape[1] == 0:
+            return np.ones(self.pilot.X.shape[1])
+        starts = np.array([*map(self._direction_of, also), *self._fitted_starts(), *islice(self._random_starts(), 1)])
+        return self._framed.whitening @ starts[self._scores(starts).argmax()]
 
     def polish(self, beta: Floats, rounds: int) -> Start:
         """Improve on one direction for at most `rounds`; with none, only score it."""

@@ -12,7 +12,7 @@ from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import LEVEL_ROUNDING
-from pysiqr._inference.distribution.refits import Refitter, effective_rows, fit_without_each, held_out
+from pysiqr._inference.distribution.refits import Refitter, held_out
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 
@@ -121,7 +121,7 @@ class _CountRows:
 
 def fit_counts(rows: Rows, fitted: Model, is_truncated: bool = False) -> NegativeBinomial:
     """Choose the variance around a fitted mean by Schwarz's criterion."""
-    mean, n = fitted.at(rows.X), effective_rows(rows)
+    mean, n = fitted.at(rows.X), rows.effective_rows
 
     def cost(log_dispersion: float, power: int) -> float:
         trial = NegativeBinomial(fitted, np.exp(log_dispersion), power, is_truncated=is_truncated)
@@ -137,17 +137,17 @@ def fit_counts(rows: Rows, fitted: Model, is_truncated: bool = False) -> Negativ
 
 def fit_positive_counts(rows: Rows, model: Refitter) -> NegativeBinomial:
     """Fit counts whose zeros were taken out, by the EM algorithm: each row stands for its expected zeros too."""
-    counts = fit_counts(rows, model.fit_location(rows, Deviance("log")), is_truncated=True)
+    counts = fit_counts(rows, model.location(Deviance("log")).fit(rows), is_truncated=True)
     for _ in range(_EM_STEPS):
         seen = -np.expm1(counts.log_chance_of_zero(counts.mean.at(rows.X)))
-        completed = replace(rows, y=rows.y * seen, weights=(1.0 if rows.weights is None else rows.weights) / seen)
-        counts = fit_counts(rows, model.fit_location(completed, Deviance("log")), is_truncated=True)
+        completed = replace(rows, y=rows.y * seen, weights=rows.row_weights / seen)
+        counts = fit_counts(rows, model.location(Deviance("log")).fit(completed), is_truncated=True)
     return counts
 
 
 def recalibrate(counts: NegativeBinomial, rows: Rows) -> NegativeBinomial:
     """Correct the levels, if the rows clearly depart from them."""
-    y, mean, n = rows.y, counts.mean.at(rows.X), effective_rows(rows)
+    y, mean, n = rows.y, counts.mean.at(rows.X), rows.effective_rows
     # A count's level is spread evenly over its step of the distribution function (Czado, Gneiting and Held 2009).
     below, through = counts.nominal_cdf(np.maximum(y - 1, 0), mean) * (y > 0), counts.nominal_cdf(y, mean)
     steps = np.maximum(through - below, np.finfo(float).eps)
@@ -222,8 +222,7 @@ def fit_successes(rows: Rows, trials: Floats, model: Refitter) -> BetaBinomial:
     """Fit the precision by maximum likelihood around held-out means, so that it allows for their error too."""
     assert rows.weights is not None  # they are the trials, times any sampling weights
     folds, successes, weights = model.folds(rows), np.round(rows.y * trials), rows.weights / trials
-    means = fit_without_each(folds, rows, partial(model.fit_location, loss=Deviance("logit")))
-    chance = held_out(np.array([part.at(rows.X) for part in means]), folds)
+    chance = held_out(model.location(Deviance("logit")).cross_fit(rows, folds)[1], folds)
 
     def cost(log_precision: float) -> float:
         return -weighted.mean(_beta_binomial_logs(successes, trials, chance, np.exp(log_precision)), weights)

@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from pysiqr._engine.fitting.data import SAMPLE_ROWS
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import Model
+from pysiqr._engine.panel import Units
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import ResponseModel, RowDistributions
 from pysiqr._inference.distribution.counts import fit_counts, fit_positive_counts, fit_successes, recalibrate
-from pysiqr._inference.distribution.location_scale import LocationScale, fit_location_scale
-from pysiqr._inference.distribution.refits import Refitter, constant, effective_rows
+from pysiqr._inference.distribution.location_scale import LocationScale, fit_location_scale, fit_panel
+from pysiqr._inference.distribution.refits import Refitter, count_parameters
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.response import bounds_of, mass_points
+from pysiqr.exceptions import NotAvailableError
 
 # A mass point's chance is fitted if it and the other rows both have this share and number. Else a bound collects it.
 _MASS_SHARE, _MASS_ROWS = 0.05, 20
@@ -69,6 +70,9 @@ def without_masses(model: ResponseModel) -> ResponseModel:
 
 def fit_distribution(rows: Rows, model: Refitter, trials: Floats | None = None) -> ResponseModel:
     """Fit the distribution of y under a model, whatever its loss was. Given `trials`, y is the share of successes."""
+    if model.fitted.unit_effects is not None:
+        _require_mean_of_each_unit(rows, model.fitted)
+        return fit_panel(_without_gross_errors(rows, model.fitted), model, bounds_of(rows.X, rows.y, rows.weights))
     if trials is not None and not (trials % 1).any():
         some = spread_positions(len(rows), SAMPLE_ROWS)
         return fit_successes(rows.take(some), trials[some], model)
@@ -82,6 +86,20 @@ def fit_distribution(rows: Rows, model: Refitter, trials: Floats | None = None) 
     is_rating = len(np.unique(rows.y)) <= _MOST_RATINGS
     points = np.empty(0) if is_rating else mass_points(rows.X, rows.y, rows.weights, (low, high))
     return _bounded_if_share(_fit_with_masses(rows, points, model, (low, high)), rows)
+
+
+def _require_mean_of_each_unit(rows: Rows, fitted: Model) -> None:
+    assert fitted.unit_effects is not None
+    if fitted.response != "identity":
+        raise NotAvailableError(
+            "Counts and shares with absorbed fixed effects have no prediction intervals, since the errors of the "
+            'levels are not known. Use family="gaussian", or write + factor(unit) beside index() instead.'
+        )
+    if len(Units.of(rows.X, fitted.unit_effects.column).present) < np.isfinite(fitted.unit_effects.values).sum():
+        raise NotAvailableError(
+            "Prediction intervals with absorbed fixed effects need the rows of every unit, and this fit holds only a "
+            "sample. Fit the data in memory."
+        )
 
 
 def _without_gross_errors(rows: Rows, fitted: Model) -> Rows:
@@ -115,12 +133,11 @@ def _share_of(rows: Rows, value: float) -> float:
 def _fit_chance(rows: Rows, value: float, model: Refitter) -> Model | None:
     """Fit the probability that y is this value. Return None if too few rows have it, or too few do not."""
     share = _share_of(rows, value)
-    rarer = min(share, 1 - share) * effective_rows(rows)
+    rarer = min(share, 1 - share) * rows.effective_rows
     if share < _MASS_SHARE or rarer < _MASS_ROWS:
         return None
     on_it, terms = replace(rows, y=1.0 * (rows.y == value)), model.auxiliary_terms(rows, "logit")
-    chance = model.fit_auxiliary(on_it, terms, Deviance("logit"), model.fitted, rarer / _ROWS_PER_COLUMN)
-    return chance or constant(scipy.special.logit(share), rows.X.shape[1], "logit")
+    return model.auxiliary(terms, Deviance("logit"), model.fitted, rarer / _ROWS_PER_COLUMN).fit(on_it)
 
 
 def _fit_hurdle_or_counts(rows: Rows, model: Refitter) -> ResponseModel:
@@ -129,8 +146,8 @@ def _fit_hurdle_or_counts(rows: Rows, model: Refitter) -> ResponseModel:
     if (chance := _fit_chance(rows, 0.0, model)) is not None:
         implied = np.exp(counts.log_chance_of_zero(model.fitted.at(rows.X)))
         separate, joint = (np.where(rows.y == 0, zero, 1 - zero) for zero in (chance.at(rows.X), implied))
-        gain = effective_rows(rows) * weighted.mean(np.log(separate / joint.clip(np.finfo(float).eps)), rows.weights)
-        if gain > len(model.structure.fitted_columns) + np.nansum([term.df for term in chance.terms]):
+        gain = rows.effective_rows * weighted.mean(np.log(separate / joint.clip(np.finfo(float).eps)), rows.weights)
+        if gain > count_parameters(chance, model.structure):
             positive = rows.take(np.flatnonzero(rows.y))
             return PointMass(0.0, chance, recalibrate(fit_positive_counts(positive, model), positive))
     return recalibrate(counts, rows)
@@ -140,7 +157,7 @@ def _bounded_if_share(model: ResponseModel, rows: Rows) -> ResponseModel:
     """End the distribution at 1 or 100, if y comes near it and stops there although the model says it would not."""
     for whole in _WHOLES:
         if rows.y.min() >= 0 and _NEAR_WHOLE * whole <= rows.y.max() <= whole:
-            beyond = effective_rows(rows) * weighted.mean(1 - model.at(rows.X).cdf(np.array(whole)), rows.weights)
+            beyond = rows.effective_rows * weighted.mean(1 - model.at(rows.X).cdf(np.array(whole)), rows.weights)
             return _with_upper_bound(model, whole) if beyond >= _LEAST_EXPECTED else model
     return model
 

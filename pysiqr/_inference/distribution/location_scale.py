@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Self
 
 import numpy as np
 
+from pysiqr._engine.fitting.data import SAMPLE_ROWS
 from pysiqr._engine.losses import Loss, Quantile, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import Model
+from pysiqr._engine.panel import UnitEffects, Units
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import LEVEL_ROUNDING, quadrature
-from pysiqr._inference.distribution.refits import Refitter, effective_rows, fit_without_each, held_out
+from pysiqr._inference.distribution.refits import Refitter, count_parameters, held_out
 from pysiqr._inference.distribution.residuals import ResidualQuantiles, Scale, fit_scale
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
@@ -25,6 +27,7 @@ _LITTLE, _NEGLIGIBLE = 0.05, 1e-3  # mean absolute residuals, over the mean abso
 _LEAST_TIES = 0.02  # in a discrete response, the chance that two rows have one value
 _SHARED, _SHARED_IF_WHOLE = 0.9, 0.5  # of its rows, on values that several have
 _ROUNDING = 1e-9  # of a step
+_LEAST_VARIANCE = 0.05  # of the noise's; a residual with less is that of a row which nearly has its unit to itself
 
 
 @dataclass(frozen=True)
@@ -64,27 +67,36 @@ class _LocationScaleRows:
         return np.where(y < low, 0.0, np.where(y >= high, 1.0, inner)) + 0 * self.location  # a missing row stays so
 
 
-def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float]) -> LocationScale:
-    """Fit the location without each fold, and the scale and the distribution of e to the held-out residuals.
+class _RoughMedian(Quantile):
+    """A median whose smoothing does not narrow at a peak of the residuals.
 
-    The mean of the folds' fits predicts better than one fit to all rows, which hangs on a single search.
+    Their quantiles take up the bias, and searches on the smoother loss end in better minima.
     """
-    values, folds, n = _discrete_values(rows), model.folds(rows), effective_rows(rows)
-    # The median of a few values moves in jumps, so their location is the mean.
-    loss: Loss = Quantile.at(0.5) if values is None else SquaredError()
-    loss = loss if model.structure.response == "identity" else Deviance(model.structure.response)
-    locations = _fit_noise_free(rows, folds, model)
-    locations = locations or fit_without_each(folds, rows, partial(model.fit_location, loss=loss))
-    fits = np.array([part.at(rows.X) for part in locations])
+
+    def for_rows(self, n: float, df: float) -> Self:
+        """See `Loss.for_rows`."""
+        return Quantile.for_rows(replace(self, narrowing=1.0), n, df)
+
+
+def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float]) -> LocationScale:
+    """Fit the location, and then the scale and the distribution of e to its held-out residuals."""
+    values, folds, n = _discrete_values(rows), model.folds(rows), rows.effective_rows
+    loss: Loss = _RoughMedian.at(0.5)
+    if model.structure.response != "identity":
+        loss = Deviance(model.structure.response)
+    elif values is not None or _is_noise_free(rows, model):  # the median of a few values moves in jumps
+        loss = SquaredError()
+    regression = model.location(loss)
+    locations, fits = regression.cross_fit(rows, folds)
     held = held_out(fits, folds)
     # A line needs no search, and no spline smooths quite as a given kernel does. The folds then only show the error.
     if model.is_line or (model.h is not None and model.fitted.local_fit is not None):
         is_ready = model.is_central and values is None
-        locations = [model.fitted if is_ready else model.fit_location(rows, loss)]
+        locations = [model.fitted if is_ready else regression.fit(rows)]
         held += locations[0].at(rows.X) - fits.mean(axis=0)
     least = 0.0 if values is None else _least_gap(values) / 2
     scale, scales = fit_scale(rows, rows.y - held, least, folds, model, locations[0])
-    errors = (rows.y - held) / scales * model.optimism(n)
+    errors = (rows.y - held) / scales * _optimism(n, model.shared_df)
     if len(locations) > 1:
         errors *= _gain_of_averaging(errors, fits / scales, folds, rows.weights)
     residuals = ResidualQuantiles.of(errors, rows.weights, n)
@@ -96,27 +108,47 @@ def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float])
         return found
     some, (levels, shares) = spread_positions(len(rows), _POOLED_ROWS), quadrature()
     latent = held[some] + scales[some] * residuals.quantile(levels)[:, None]
-    weights = np.outer(shares, np.ones(len(some)) if rows.weights is None else rows.weights[some])
+    weights = np.outer(shares, rows.row_weights[some])
     return replace(found, steps=Steps.of(values, rows, n, Distribution(latent.ravel(), weights.ravel()), bounds))
 
 
-def _fit_noise_free(rows: Rows, folds: Ints, model: Refitter) -> list[Model] | None:
-    """Return the folds' least squares fits, if they leave next to nothing of held-out rows.
+def fit_panel(rows: Rows, model: Refitter, bounds: tuple[float, float]) -> LocationScale:
+    """Fit the distribution of a further row of a unit whose level is absorbed.
 
-    Without noise the mean is the median, and a search for its indices is far quicker.
+    The location is the mean, so the level of a unit of T rows is an average, and needs no folds. A residual has
+    1 − 1/T of the noise's variance, and a new row's error has 1 + 1/T.
     """
-    if not (model.structure.choose_count and model.structure.response == "identity"):
-        return None
-    spread = weighted.mean(np.abs(rows.y - np.median(rows.y)), rows.weights)
-    if weighted.mean(np.abs(rows.y - model.fitted.at(rows.X)), rows.weights) > _LITTLE * spread:
-        return None
-    means = []
-    for k in np.unique(folds):
-        rest, held = rows.take(np.flatnonzero(folds != k)), rows.take(np.flatnonzero(folds == k))
-        means.append(model.fit_location(rest, SquaredError()))
-        if weighted.mean(np.abs(held.y - means[-1].at(held.X)), held.weights) > _NEGLIGIBLE * spread:
-            return None
-    return means
+    column, location = model.structure.units, model.location(SquaredError()).fit(rows)
+    assert column is not None
+    units, weights = Units.of(rows.X, column), rows.row_weights
+    leverages = units.leverages(weights) / (weights if rows.frequency else 1.0)
+    level_variances = units.sums(units.leverages(weights) * leverages)
+    variances = 1 - 2 * leverages + level_variances[units.places]
+    residuals = (rows.y - location.at(rows.X)) / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    residuals *= _optimism(rows.effective_rows - len(units.present), count_parameters(location, model.structure))
+
+    some = replace(rows, y=residuals).take(np.flatnonzero(variances > _LEAST_VARIANCE)).thinned(SAMPLE_ROWS)
+    scale, scales = fit_scale(some, some.y, 0.0, model.folds(some), model, location)
+    factors = np.full(units.present[-1] + 1, np.nan)
+    factors[units.present] = np.sqrt(1 + level_variances)
+    quantiles = ResidualQuantiles.of(some.y / scales, some.weights, some.effective_rows)
+    return LocationScale((location,), scale.times(UnitEffects(column, factors)), quantiles, None, bounds)
+
+
+def _optimism(n: float, df: float) -> float:
+    """Return the size of a new row's error over that of one of n rows that helped to fit `df` parameters."""
+    return float(np.sqrt((n + df) / max(n - df, n / 2)))
+
+
+def _is_noise_free(rows: Rows, model: Refitter) -> bool:
+    """Tell whether least squares leave next to nothing. The mean is then the median, and far quicker to search for."""
+
+    def leaves_under(share: float, fitted: Model) -> bool:
+        left, spread = (np.abs(rows.y - centre) for centre in (fitted.at(rows.X), np.median(rows.y)))
+        return weighted.mean(left - share * spread, rows.weights) <= 0
+
+    is_worth_trying = model.structure.choose_count and leaves_under(_LITTLE, model.fitted)
+    return is_worth_trying and leaves_under(_NEGLIGIBLE, model.location(SquaredError()).fit(rows))
 
 
 def _gain_of_averaging(residuals: Floats, fits: Floats, folds: Ints, weights: Floats | None) -> float:
@@ -134,7 +166,7 @@ def _gain_of_averaging(residuals: Floats, fits: Floats, folds: Ints, weights: Fl
 def _discrete_values(rows: Rows) -> Floats | None:
     """Return the values that several different rows have, if y takes so few that its ties matter."""
     values, places = np.unique(rows.y, return_inverse=True)
-    shares = np.bincount(places, rows.weights) / weighted.total(np.ones(len(rows)), rows.weights)
+    shares = np.bincount(places, rows.weights) / rows.total_weight
     if shares @ shares < _LEAST_TIES:
         return None
     shared = np.bincount(places) > 1

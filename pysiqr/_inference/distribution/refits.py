@@ -1,33 +1,111 @@
-"""Fitting a fit's model again: to other responses, under other losses, and without each fold."""
+"""The regressions of which a distribution is made, and their predictions for held-out rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
+from pysiqr._engine.fitting.all_rows import Solution, with_unit_effects
 from pysiqr._engine.fitting.data import Data
-from pysiqr._engine.fitting.driver import solve
+from pysiqr._engine.fitting.driver import solve, solve_linear
+from pysiqr._engine.fitting.refits import refit
+from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Rows, run_passes
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.dependence.base import FOLDS
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.response import Response, on_eta_scale
+from pysiqr._numerics.response import Response, mean_of, on_eta_scale
 from pysiqr._numerics.work import track
 
 # Each fold of a series is this many stretches. One long stretch could hold a season that the others lack.
 _STRETCHES = 10
 _LEAST_ROWS = 6  # of a fit
+# With so many rows for each parameter, the search for one index ends in the same minimum without any one fold.
+_ROWS_PER_PARAMETER, _PARAMETERS_PER_CURVE = 20, 10
+_ROUGHLY = Stop(maxiter=3, settled=1.0)
 _MEDIAN_VARIANCE = np.pi / 2  # over that of a mean, for normal noise
-_DEPENDENT = 1e-7  # a column depends on others if they leave less than this share of its length
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One call of the solver.
+
+    Attributes
+    ----------
+    basis : ndarray of shape (p, k), optional
+        The `structure` is then that of the columns X @ basis.
+    guess : ndarray of shape (p,), optional
+        A likely direction. With it the search is a quick one, and the descent stops within a standard error.
+    """
+
+    structure: Structure
+    loss: Loss
+    h: float | None = None
+    basis: Floats | None = None
+    guess: Floats | None = None
+
+    def fit(self, rows: Rows) -> Model:
+        """Return the fitted model, which is a constant if nothing else can be fitted."""
+        return self._model(self._solve(rows), rows)
+
+    def cross_fit(self, rows: Rows, folds: Ints) -> tuple[list[Model], Floats]:
+        """Return models whose mean predicts new rows, and the predictions without each fold, of shape (folds, rows).
+
+        Where searches may end differently, each fold has one, and their mean predicts better than any of them.
+        Otherwise one fit serves, and each fold descends from it as a bootstrap replicate does.
+        """
+        count = int(folds.max()) + 1
+        parts = (np.flatnonzero(folds != k) for k in track(range(count), count, "folds"))
+        if not self._has_clear_minimum(rows) or (solution := self._solve(rows)) is None:
+            models = [self.fit(rows.take(part)) for part in parts]
+            return models, np.array([model.at(rows.X) for model in models])
+        model, start, seen = self._model(solution, rows), solution.fit.model, self._in_basis(rows)
+        refits = [refit(solution, start, seen.take(part), Stop.maxiter)[0] for part in parts]
+        columns = solution.data.scaling.columns(seen.X)
+        changes = np.array([each.linearise(columns).eta for each in refits]) - start.linearise(columns).eta
+        eta = model.unbounded().eta(rows.X) + solution.data.scaling.y_scale * changes
+        return [model], mean_of(model.response, np.array([model.support.hold(each) for each in eta]))
+
+    def _has_clear_minimum(self, rows: Rows) -> bool:
+        structure = self.structure
+        size = len(structure.fitted_columns) + _PARAMETERS_PER_CURVE * len(structure.terms)
+        has_several = len(structure.indices) > 1 or structure.choose_count
+        return not has_several and rows.effective_rows >= _ROWS_PER_PARAMETER * size
+
+    def _in_basis(self, rows: Rows) -> Rows:
+        return rows if self.basis is None else replace(rows, X=rows.X @ self.basis)
+
+    def _solve(self, rows: Rows) -> Solution | None:
+        """Return None if the rows are too few, or y or a term's columns are constant."""
+        rows, structure = self._in_basis(rows), self.structure
+        moments = rows.moments()
+        varies = moments.high > moments.low
+        if len(rows) < _LEAST_ROWS or not all(varies[list(term)].any() for term in (*structure.terms, (-1,))):
+            return None
+        if not structure.terms:
+            structure = replace(structure, linear=tuple(k for k in structure.linear if varies[k]))
+            return solve_linear(Data.of(rows, moments, structure), self.loss, is_exact=True)
+        if self.guess is not None:
+            data = Data.of(rows, moments, structure, self.guess, search=False).with_guessed_start()
+            return solve(data, self.loss, self.h, _ROUGHLY)
+        return run_passes(rows, with_unit_effects(solve(Data.of(rows, moments, structure), self.loss, self.h)))
+
+    def _model(self, solution: Solution | None, rows: Rows) -> Model:
+        if solution is None:
+            response, mean = self.structure.response, weighted.mean(rows.y, rows.weights)
+            return constant(float(on_eta_scale(response, np.array(mean))), rows.X.shape[1], response)
+        model = solution.model() if self.structure.terms else solution.unbounded_model()
+        if (basis := self.basis) is None:
+            return model
+        terms = tuple(replace(term.as_curve(), beta=basis @ term.beta) for term in model.terms)
+        linear = None if model.linear is None else basis @ model.linear
+        return replace(model, terms=terms).with_linear(linear)
 
 
 @dataclass(frozen=True)
@@ -65,29 +143,23 @@ class Refitter:
         folds = Independent().folds(rows) if unseen > len(rows) / 2 or not np.ptp(folds) else folds
         return np.unique(folds, return_inverse=True)[1]
 
-    def fit_location(self, rows: Rows, loss: Loss) -> Model:
-        """Fit the model itself under a loss."""
+    def location(self, loss: Loss) -> Regression:
+        """Return the model itself, under a loss."""
+        terms = self.structure
         if self.is_line:
-            return _fit_line(rows, self.structure, loss)
-        if self.structure.terms and not any(each.beta.any() for each in self.fitted.terms):  # none was selected
-            return self.fitted
-        found = self._fit(rows, self.structure, loss, self.h)
-        mean, response = weighted.mean(rows.y, rows.weights), self.structure.response
-        return found or constant(float(on_eta_scale(response, np.array(mean))), rows.X.shape[1], response)
+            terms = replace(terms, indices=(), linear=tuple(terms.fitted_columns))
+        elif terms.terms and not any(term.beta.any() for term in self.fitted.terms):  # no index was selected
+            terms = replace(terms, indices=(), choose_count=False)
+        return self._along_shared(Regression(terms, loss, self.h))
 
-    def fit_auxiliary(
-        self, rows: Rows, structure: Structure, loss: Loss, guide: Model, most_columns: float
-    ) -> Model | None:
-        """Fit the scale, or the chance of a value. With too many columns, fit one index of the `guide`'s indices."""
-        if self.shares_direction or len(structure.fitted_columns) <= most_columns:
-            return self._fit(rows, structure, loss)
+    def auxiliary(self, terms: Structure, loss: Loss, guide: Model, most_columns: float) -> Regression:
+        """Return that of the scale or of a value's chance. With too many columns, combine the `guide`'s indices."""
+        if self.shares_direction or len(terms.fitted_columns) <= most_columns:
+            return self._along_shared(Regression(terms, loss))
         guide = self.fitted if self.is_line else guide
-        directions = np.array([c.beta for c in guide.terms] + ([] if guide.linear is None else [guide.linear]))
-        one_index = replace(Structure.one_index(len(directions)), response=structure.response)
-        found = _fit_terms(replace(rows, X=rows.X @ directions.T), one_index, loss)
-        return found and replace(
-            found, terms=tuple(replace(c.as_curve(), beta=c.beta @ directions) for c in found.terms)
-        )
+        directions = [term.beta for term in guide.terms] + ([] if guide.linear is None else [guide.linear])
+        one_index = replace(Structure.one_index(len(directions)), response=terms.response)
+        return Regression(one_index, loss, basis=np.transpose(directions))
 
     def auxiliary_terms(self, rows: Rows, response: Response) -> Structure:
         """Return the model's terms for a response on another scale, where its offsets are ordinary columns."""
@@ -95,62 +167,23 @@ class Refitter:
         linear = tuple(sorted({*terms.linear, *(k for k in terms.offsets if np.ptp(rows.X[:, k]))}))
         return replace(terms, linear=linear, offsets=(), choose_count=False, monotone=False, response=response)
 
-    def optimism(self, n: float) -> float:
-        """Return the size of a new row's error over a held-out row's, which has helped to fit any shared directions."""
-        if not self.shares_direction:
-            return 1.0
-        df = _MEDIAN_VARIANCE * sum(np.count_nonzero(beta) - 1 for beta in self._directions)
-        return float(np.sqrt((n + df) / max(n - df, n / 2)))
+    @property
+    def shared_df(self) -> float:
+        """The degrees of freedom of any shared directions, which held-out rows have helped to fit."""
+        sizes = np.count_nonzero(self._directions, axis=1) if self.shares_direction else ()
+        return _MEDIAN_VARIANCE * float(sum(size - 1 for size in sizes))
 
     @property
     def _directions(self) -> Floats:
         return np.array([component.beta for component in self.fitted.terms if component.is_index])
 
-    def _fit(self, rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Model | None:
-        """Fit some terms. With shared directions, each index is one further column."""
-        if not self.shares_direction:
-            return _fit_terms(rows, structure, loss, h)
-        directions, p = self._directions, rows.X.shape[1]
-        along = replace(structure, indices=tuple((p + k,) for k in range(len(directions))), choose_count=False)
-        found = _fit_terms(replace(rows, X=np.hstack([np.asarray(rows.X), rows.X @ directions.T])), along, loss, h)
-        if found is None:
-            return None
-        terms = tuple(replace(c.as_curve(), beta=c.beta[:p] + c.beta[p:] @ directions) for c in found.terms)
-        return replace(found, terms=terms).with_linear(None if found.linear is None else found.linear[:p])
-
-
-def _fit_terms(rows: Rows, structure: Structure, loss: Loss, h: float | None = None) -> Model | None:
-    """Run the engine. Return None if the rows are too few, or y or a term's columns are constant."""
-    varies = np.ptp(rows.X, axis=0) > 0
-    if len(rows) < _LEAST_ROWS or not np.ptp(rows.y) or not all(varies[list(term)].any() for term in structure.terms):
-        return None
-    return solve(Data.of(rows, rows.moments(), structure), loss, h).model()
-
-
-def _fit_line(rows: Rows, structure: Structure, loss: Loss) -> Model:
-    """Fit the exact linear quantile, or for any other loss the mean. A column that depends on others gets zero."""
-    X, slopes = np.asarray(rows.X), np.zeros(rows.X.shape[1])
-    slopes[list(structure.offsets)] = 1.0
-    y, columns = rows.y - X @ slopes, np.array([k for k in structure.fitted_columns if np.ptp(X[:, k])], dtype=np.int64)
-    centres, scales = np.average(X[:, columns], axis=0, weights=rows.weights), X[:, columns].std(axis=0)
-    standardised = (X[:, columns] - centres) / scales
-    lengths = np.abs(scipy.linalg.qr(standardised, mode="r")[0].diagonal()) if len(columns) else np.empty(0)
-    free = np.flatnonzero(lengths > _DEPENDENT * np.sqrt(len(y)))
-    if loss.level is None:
-        roots = np.ones(len(y)) if rows.weights is None else np.sqrt(rows.weights)
-        intercept = weighted.mean(y, rows.weights)
-        found = np.linalg.lstsq(standardised[:, free] * roots[:, None], y * roots, rcond=None)[0]
-    else:
-        coefficients = regress_quantile(standardised[:, free], y, loss.level, rows.weights)
-        intercept, found = coefficients[0], coefficients[1:]
-    slopes[columns[free]] = found / scales[free]
-    return constant(float(intercept - centres @ slopes[columns]), len(slopes)).with_linear(slopes)
-
-
-def fit_without_each(folds: Ints, rows: Rows, fit: Callable[[Rows], Model]) -> list[Model]:
-    """Return a fit for each fold, which has not seen it."""
-    count = int(folds.max()) + 1
-    return [fit(rows.take(np.flatnonzero(folds != k))) for k in track(range(count), count, "folds")]
+    def _along_shared(self, regression: Regression) -> Regression:
+        """Make each shared direction one further column, which is the whole of its index."""
+        if not (self.shares_direction and regression.structure.indices):
+            return regression
+        count, p = self._directions.shape
+        terms = replace(regression.structure, indices=tuple((p + k,) for k in range(count)), choose_count=False)
+        return replace(regression, structure=terms, basis=np.hstack([np.eye(p), self._directions.T]))
 
 
 def held_out(values: Floats, folds: Ints) -> Floats:
@@ -163,6 +196,6 @@ def constant(eta: float, p: int, response: Response = "identity") -> Model:
     return Model.of((FittedCurve.flat(eta, p),), response=response)
 
 
-def effective_rows(rows: Rows) -> float:
-    """Return Kish's effective sample size."""
-    return rows.effective_rows
+def count_parameters(model: Model, structure: Structure) -> float:
+    """Return about how many degrees of freedom a model has, apart from any absorbed fixed effects."""
+    return len(structure.fitted_columns) + float(np.nansum([term.df for term in model.terms]))

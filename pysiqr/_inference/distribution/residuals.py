@@ -9,16 +9,16 @@ import scipy
 
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
+from pysiqr._engine.panel import UnitEffects
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Structure
-from pysiqr._inference.distribution.refits import Refitter, constant, effective_rows, fit_without_each, held_out
+from pysiqr._inference.distribution.refits import Refitter, constant, held_out
 from pysiqr._inference.folds import ranked_scores
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.weighted import Distribution
 
 _FLOOR = 0.1  # of the typical residual: keeps the logarithm of one near zero finite
-_ROUNDS = 2  # the second takes each row's floor from the first, so that it cannot hide the quietest rows
 _ROUNDING = 1e-12  # of the size of y; smaller residuals are rounding error
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 20, 100  # beyond these, the scale's index combines only the location's indices
 _LEAST_T = 2.0  # the t statistic with which the held-out scale must predict the residuals' sizes
@@ -50,6 +50,12 @@ class Scale:
         """Return each row's scale."""
         return self.of(self.predictor.at(X))
 
+    def times(self, factors: UnitEffects) -> Scale:
+        """Multiply by a factor of at least one for each unit of a panel."""
+        logs, power, (low, high) = np.log(factors.values), self.power or 1.0, self.limits
+        predictor = replace(self.predictor, unit_effects=replace(factors, values=logs / power))
+        return Scale(predictor, power, (low + float(np.nanmin(logs)), high + float(np.nanmax(logs))))
+
 
 def fit_scale(
     rows: Rows, residuals: Floats, least: float, folds: Ints, model: Refitter, location: Model
@@ -58,33 +64,31 @@ def fit_scale(
 
     The fit is shrunk by as much as held-out rows call for. `least` is the residual that rounding y alone can make.
     """
-    sizes, p, n = np.abs(residuals), rows.X.shape[1], effective_rows(rows)
+    sizes, p, n = np.abs(residuals), rows.X.shape[1], rows.effective_rows
     typical = float(Distribution(sizes, rows.weights).quantiles([0.5])[0])
     typical = max(typical, _FLOOR * weighted.mean(sizes, rows.weights), _ROUNDING * np.abs(rows.y).max())
     terms = model.auxiliary_terms(rows, "identity") if model.shares_direction else _scale_terms(model.structure)
-    flat = constant(0.0, p)
+    regression = model.auxiliary(terms, SquaredError(), location, min(n / _ROWS_PER_COLUMN, _MOST_COLUMNS))
+    if regression.basis is None:
+        regression = replace(regression, guess=location.terms[0].beta)
 
-    def fit(some: Rows) -> Model:
-        found = model.fit_auxiliary(some, terms, SquaredError(), location, min(n / _ROWS_PER_COLUMN, _MOST_COLUMNS))
-        return flat if found is None else found.unbounded()
+    def logs(floor: Floats | float) -> Rows:
+        return replace(rows, y=np.log(sizes / typical + np.maximum(floor, least / typical)))
 
-    local, whole = np.ones(len(rows)), flat
-    for _ in range(_ROUNDS):
-        logs = replace(rows, y=np.log(sizes / typical + np.maximum(_FLOOR * local, least / typical)))
-        whole = fit(logs)
-        local = np.exp(whole.at(rows.X).clip(logs.y.min(), logs.y.max()))
-    held = held_out(np.array([part.at(rows.X) for part in fit_without_each(folds, logs, fit)]), folds)
+    # Each row's floor follows a first fit, so that it cannot hide the quietest rows.
+    first = logs(_FLOOR)
+    second = logs(_FLOOR * np.exp(regression.fit(first).at(rows.X).clip(first.y.min(), first.y.max())))
+    models, fits = regression.cross_fit(second, folds)
+    held = held_out(fits, folds)
     limits = Distribution(held, rows.weights).quantiles([_TRIMMED, 1 - _TRIMMED])
     # The floor follows the fit, so the fit is judged with one that does not.
-    x, y = (
-        values - weighted.mean(values, rows.weights)
-        for values in (held.clip(*limits), np.log(sizes / typical + max(_FLOOR**2, least / typical)))
-    )
+    x, y = (values - weighted.mean(values, rows.weights) for values in (held.clip(*limits), logs(_FLOOR**2).y))
     xx, xy, yy = (weighted.mean(product, rows.weights) for product in (x * x, x * y, y * y))
     if not xy * np.sqrt(n) > _LEAST_T * np.sqrt(xx * yy):
-        return Scale(flat), np.ones(len(rows))
+        return Scale(constant(0.0, p)), np.ones(len(rows))
     power = min(xy / xx, _MOST_POWER)
-    scale = Scale(whole, power, (float(power * limits[0]), float(power * limits[1])))
+    whole = models[0] if len(models) == 1 else regression.fit(second)
+    scale = Scale(whole.unbounded(), power, (float(power * limits[0]), float(power * limits[1])))
     return scale, scale.of(held)
 
 

@@ -210,7 +210,7 @@ def test_refusals(formula, options, message):
 
 def test_what_needs_the_errors_of_the_units_is_refused():
     fit = absorbed()
-    for call in (fit.predict_interval, fit.cv_loss, lambda: fit.predict(DATA, interval="confidence")):
+    for call in (fit.cv_loss, lambda: fit.predict(DATA, interval="confidence")):
         with pytest.raises(NotAvailableError, match="absorbs the fixed effects"):
             call()
     with pytest.raises(ValueError, match="cannot change 'unit'"):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import pysiqr
 from pysiqr import idc_ls, siqr
 from pysiqr._inference.folds import ranked_scores
 from pysiqr._inputs import blocks
@@ -148,3 +149,42 @@ def test_levels_nest_and_gaps_stay_gaps(base):
 def test_a_response_without_noise(base):
     y = base.X.sum(axis=1)
     assert_allclose(quietly(quietly(idc_ls, y, base.X).predict_interval), np.column_stack([y, y]), atol=1e-4)
+
+
+def units_of(sizes, rng):
+    """Return a panel whose units have so many rows, and 20 further rows of each."""
+    levels = 3 * rng.normal(size=len(sizes))
+
+    def rows(unit):
+        a, b, noise = rng.normal(size=(3, len(unit)))
+        a += levels[unit] / 6
+        y = levels[unit] + a + np.sin(a + b) + np.exp(b / 3) * noise
+        return pd.DataFrame({"y": y, "a": a, "b": b, "unit": unit, "rows": sizes[unit], "w": 1 + unit % 3})
+
+    return (rows(np.arange(len(sizes)).repeat(count)) for count in (sizes, 20))
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [(idc_ls, {}), (idc_ls, {"n_indices": 0}), (siqr, {"tau": 0.8, "sample_weight": "w", "cluster": "unit"})],
+)
+def test_further_rows_of_units_whose_levels_are_absorbed(function, options, tmp_path):
+    train, new = units_of(np.tile([2, 12], 700), np.random.default_rng(0))
+    fit = quietly(function, "y ~ a + b | unit", train, **options)
+    covered = pd.Series(inside(fit, new, new.y))
+    for groups in new.rows, new.b > 0:
+        assert_allclose(covered.groupby(groups).mean(), 0.9, atol=0.025)
+    assert quietly(fit.predict_interval, new[:2].assign(unit=[0, -1])).lower.isna().tolist() == [False, True]
+    quietly(fit.save, tmp_path / "fit")
+    assert_allclose(quietly(pysiqr.load(tmp_path / "fit").predict_interval, new), quietly(fit.predict_interval, new))
+
+
+def test_absorbed_levels_refuse_counts_and_a_sample_of_the_units(monkeypatch):
+    import dask.dataframe as dd
+
+    train, _ = units_of(np.full(400, 5), np.random.default_rng(0))
+    with pytest.raises(NotAvailableError, match="Counts and shares with absorbed"):
+        quietly(idc_ls, "round(abs(y)) ~ a + b | unit", train, family="poisson").predict_interval()
+    monkeypatch.setattr(blocks, "_SAMPLE_ROWS", 1000)
+    with pytest.raises(NotAvailableError, match="need the rows of every unit"):
+        quietly(idc_ls, "y ~ a + b | unit", dd.from_pandas(train, npartitions=2)).predict_interval(train)

@@ -61,6 +61,17 @@ def test_a_spread_with_its_own_direction(fits):
         )
 
 
+def test_a_spread_that_is_symmetric_and_spans_orders_of_magnitude():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(9000, 5))
+    size = 0.02 + X[:, 3] ** 2
+    y = X[:, 0] + size * rng.normal(size=9000)
+    forecast = quietly(pysiqr.idc_ls, y[:3000], X[:3000]).distribution(X[3000:])
+    assert abs(forecast.spread_beta[3]) > 0.99
+    covered = pd.Series(np.abs(forecast.cdf(y[3000:]) - 0.5) < 0.45)
+    assert_allclose(covered.groupby(pd.qcut(size[3000:], 3, labels=False)).mean(), 0.9, atol=0.05)
+
+
 def test_a_spread_that_does_not_change(base):
     forecast = pysiqr.idc_ls(base.y, base.X).distribution()
     assert not forecast.spread_beta.any()
