@@ -49,7 +49,7 @@ def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> li
     is_implied = spec.se_method is None and spec.methods[spec.method].always_has_errors
     se_method = "sandwich" if is_implied else spec.se_method
     with reporting(spec.progress):
-        results = estimate_all(source, replace(spec, se_method=se_method) if is_implied else spec)
+        results = estimate_all(source, spec.changed(se_method=se_method) if is_implied else spec)
 
     fits, about_rows, about_levels = [], Warnings(), []
     for (checked, estimate), level in zip(results, spec.taus, strict=True):

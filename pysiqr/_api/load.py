@@ -6,8 +6,7 @@ from pysiqr._results.collection import QuantileFits
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.kinds import IdcFit, LqrIndexFit, NiwcqrFit, QuantileFit
 from pysiqr._results.linear_fit import LinearFit, LinearFits
-from pysiqr._results.storage.document import as_path
-from pysiqr._results.storage.files import load_model
+from pysiqr._results.storage.files import as_path, load_model
 
 _KINDS = {"siqr": QuantileFit, "lqr_index": LqrIndexFit, "rq": LinearFit, "idc_ls": IdcFit, "niwcqr": NiwcqrFit}
 

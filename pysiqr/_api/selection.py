@@ -14,10 +14,17 @@ from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.profile import stand_in
 from pysiqr._inputs.blocks import ArrayBlocks, Source
-from pysiqr._inputs.checks import check_source, structure_of, with_censoring
-from pysiqr._inputs.column_map import ColumnMap, coding_subset, keep_columns
+from pysiqr._inputs.checks import (
+    check_selectable,
+    check_source,
+    leave_out_others,
+    nonredundant_columns,
+    structure_of,
+    with_censoring,
+    with_selection,
+)
+from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.soundness import check_selectable, find_left_out
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import Warnings, WeakIndexWarning
@@ -28,17 +35,15 @@ def select_and_fit(source: ArrayBlocks, spec: Spec, method: Method) -> list[tupl
     # Leave out the redundant columns beside the index. Those in it are the selection's to pass over.
     coding = source.coding
     check_selectable(source.design, structure_of(coding, spec))
-    columns, warnings = ColumnMap.without(coding, ()), Warnings()
+    warnings = Warnings()
     if outside := sorted({*coding.structure.smooths, *coding.structure.linear}):
         moments = source.total(lambda rows: replace(rows, X=rows.X[:, outside]).moments())
-        columns, warnings = find_left_out(moments, coding, outside)
-    source = source.with_columns(list(columns.positions)) if columns.left_out else source
-    return [_fit_level(source, replace(spec, tau=tau), method, columns, warnings) for tau in spec.taus]
+        kept, warnings = nonredundant_columns(moments, coding, outside)
+        source = source.recoded(leave_out_others(coding, kept), kept) if warnings else source
+    return [_fit_level(source, spec.changed(tau=tau), method, warnings) for tau in spec.taus]
 
 
-def _fit_level(
-    whole: ArrayBlocks, spec: Spec, method: Method, columns: ColumnMap, warnings: Warnings
-) -> tuple[Source, Estimate]:
+def _fit_level(whole: ArrayBlocks, spec: Spec, method: Method, warnings: Warnings) -> tuple[Source, Estimate]:
     """Choose the columns for one loss, then fit them as if they had been given."""
     coding, structure = whole.coding, structure_of(whole.coding, spec)
     design, censoring = with_censoring(spec.sampling.with_lags(whole.design, searchable=False)[0], None)
@@ -47,9 +52,7 @@ def _fit_level(
 
     in_index = selection.columns if selection.columns or structure.smooths else (stand_in(design.block(), structure),)
     kept = sorted({*in_index, *structure.smooths, *structure.linear, *structure.offsets})
-    narrow = keep_columns(coding_subset(coding, kept, in_index), kept, whole.design)
-    source = check_source(whole.with_design(narrow), spec)
-    source.columns = columns.with_selection(coding, selection, [kept[k] for k in source.columns.positions])
+    source = check_source(whole.recoded(with_selection(coding, selection, kept, in_index), kept), spec)
     source.start, source.warnings = selection.beta if selection.columns else None, warnings + source.warnings
     (estimate,) = method.fit(source, spec)
 
@@ -62,7 +65,8 @@ def _fit_level(
         warnings = (WeakIndexWarning(message), *warnings)
     if spec.se_method == "bootstrap":
         bootstrap = replace(source.bootstrap, seeds=spec.draw_seeds())
-        source.columns, more = _bootstrap_selection(source.columns, design, select, selection, bootstrap)
+        columns, more = _bootstrap_selection(source.columns, design, select, selection, bootstrap)
+        source.coding = replace(source.coding, column_map=columns)
         warnings += more
     return source, replace(estimate, warnings=warnings)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial, reduce
@@ -22,22 +21,17 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.dictionary import most_features
-from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.arguments import check_size
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.column_map import ColumnMap, coding_subset, keep_columns
+from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
-from pysiqr._inputs.extras import EVENT, WEIGHT, group_kind
-from pysiqr._inputs.formula.coding import FormulaCoding
-from pysiqr._inputs.formula.model import tested_texts
-from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.tables import gap_listing
+from pysiqr._inputs.extras import EVENT, WEIGHT
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.matrices import is_compact, ranges, stored_a_row
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint, thread_map
-from pysiqr.exceptions import MissingDataWarning, Warnings
+from pysiqr.exceptions import Warnings
 
 S = TypeVar("S")
 
@@ -47,7 +41,6 @@ _BLOCK_COLUMNS = 32  # each further this many columns divide the rows of a block
 # _ROWS_PER_COLUMN, if that is more.
 _SAMPLE_ROWS, _SAMPLE_CELLS, _ROWS_PER_COLUMN = 100_000, 10_000_000, 20
 _CHECKED_CELLS = 100_000  # of X, in order, in a checksum
-_MOST_LOST = 0.1  # of the rows, without a warning
 
 
 class Source(ABC):
@@ -73,11 +66,10 @@ class Source(ABC):
     passes_are_slow: bool
     n_omitted: int
     sampled_ids: Ints | None
-    n_idle = 0
+    n_perfect_fit = 0
     # What `check_source` finds, for every method to read
     moments: Moments
     structure: Structure
-    columns: ColumnMap
     as_read: Design | None  # before any columns were left out
     aliases: Aliases | None
     start: Floats | None
@@ -97,12 +89,12 @@ class Source(ABC):
         """Add up a function of each block, with its table, in the order of the rows."""
 
     @abstractmethod
-    def take(self, positions: Ints) -> Rows:
-        """Fetch rows by their sorted positions."""
-
-    @abstractmethod
     def take_design(self, positions: Ints) -> Design:
         """Fetch rows, with their table, by their sorted positions."""
+
+    def take(self, positions: Ints) -> Rows:
+        """Fetch rows by their sorted positions."""
+        return self.take_design(positions).rows()
 
     def take_units(self, column: int, share: float) -> Rows:
         """See `Rows.take_units`."""
@@ -113,20 +105,21 @@ class Source(ABC):
         return positions_where(self.total_of_designs, partial(_rows_of_units, column, share, others))
 
     @abstractmethod
-    def inspect(self) -> tuple[Moments, Warnings]:
-        """Return the moments of all rows, and the warnings from reading them. Raise if a value is not finite."""
+    def inspect(self, describe: Callable[[Design], S]) -> tuple[Moments, list[S]]:
+        """Return the moments of all rows, and a description of each part as it was read. Refuse NaN and Inf."""
 
     @abstractmethod
     def label_of(self, column: int, value: float) -> Any:
         """Name the first row that holds this value, the least or the greatest of its column."""
 
     @abstractmethod
-    def with_columns(self, kept: list[int]) -> Source:
-        """Return the same rows with only these columns; `inspect` must have read them."""
+    def recoded(self, coding: Coding, kept: list[int] | None = None) -> Source:
+        """Return the rows under another coding: of the same columns, or of those `kept`."""
 
-    @abstractmethod
-    def with_coding(self, coding: Coding) -> Source:
-        """Give the same columns other roles."""
+    @property
+    def columns(self) -> ColumnMap:
+        """Which of the user's columns these rows have."""
+        return self.coding.column_map
 
     @property
     def in_memory(self) -> ArrayBlocks:
@@ -172,7 +165,7 @@ class ArrayBlocks(Source):
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
         self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
-        self.sampled_ids, self.n_idle = design.sampled_ids, design.n_idle
+        self.sampled_ids, self.n_perfect_fit = design.sampled_ids, design.n_perfect_fit
         self._n_blocks, n = n_blocks, len(design)
         check_block_count(n_blocks, n, 1)
         most_rows = BLOCK_ROWS // math.ceil(stored_a_row(design.X) / _BLOCK_COLUMNS)
@@ -220,27 +213,21 @@ class ArrayBlocks(Source):
         """Fetch rows by position."""
         return self.design.rows(positions)
 
-    def inspect(self) -> tuple[Moments, Warnings]:
+    def inspect(self, describe: Callable[[Design], S]) -> tuple[Moments, list[S]]:
         """See `Source.inspect`."""
         check_size(self.design.count, self.coding.p)
         moments = self.total(Rows.moments)
         if not np.isfinite(moments.mean).all():
             self.design.require_finite()
-        texts = distinct_texts(self.design)
-        incomplete = self.n_omitted - self.design.n_without_history
-        return moments, reading_warnings(moments.rows, incomplete, self.design.gaps, texts, self.coding.formula)
+        return moments, [describe(self.design)]
 
     def label_of(self, column: int, value: float) -> Any:
         """See `Source.label_of`."""
         return self.design.label_of(column, value)
 
-    def with_columns(self, kept: list[int]) -> ArrayBlocks:
-        """See `Source.with_columns`."""
-        return self.with_design(keep_columns(coding_subset(self.coding, kept, kept), kept, self.design))
-
-    def with_coding(self, coding: Coding) -> ArrayBlocks:
-        """See `Source.with_coding`."""
-        return self.with_design(replace(self.design, coding=coding))
+    def recoded(self, coding: Coding, kept: list[int] | None = None) -> ArrayBlocks:
+        """See `Source.recoded`."""
+        return self.with_design(self.design.recoded(coding, kept))
 
     def with_design(self, design: Design) -> ArrayBlocks:
         """Return another design of the same rows, in as many blocks."""
@@ -314,55 +301,3 @@ def check_block_count(n_blocks: int, n: int, least: int) -> None:
     """Raise unless every block gets the `least` rows."""
     if n_blocks > (most := max(n // least, 1)):
         raise ValueError(f"n_blocks={n_blocks} leaves too few of the {n} rows in a block. Use at most {most}.")
-
-
-def distinct_texts(design: Design) -> dict[tuple[str, str], set[str]]:
-    """Collect the texts that could be misspelt, or be codes such as NA, under ("extra", keyword) or ("column", name).
-
-    Of a formula's column all are kept if the formula tests it for a text, and otherwise only such codes.
-    """
-    formula, groups = design.coding.formula, {key: values for key, values in design.extras.items() if group_kind(key)}
-    texts = {
-        ("extra", key): _texts(pd.Series(values)) if values.dtype.kind in "OU" else set()
-        for key, values in groups.items()
-    }
-    if formula is not None and design.table is not None:
-        for name, tested in _text_columns(formula).items():
-            found = _texts(design.table[formula.sources[name].name])
-            texts["column", name] = {text for text in found if tested or text.strip() in misreading.MISSING_CODES}
-    return texts
-
-
-def reading_warnings(
-    n: int, omitted: int, gaps: Counter[str], texts: dict[tuple[str, str], set[str]], formula: FormulaCoding | None
-) -> Warnings:
-    """Warn if many rows were `omitted` beside the n that are left, and of doubtful `distinct_texts`."""
-    found: Warnings = ()
-    if omitted > _MOST_LOST * (given := n + omitted):
-        message = (
-            f"{omitted:,} of {given:,} rows ({omitted / given:.0%}) were dropped for missing values, in "
-            f"{gap_listing(gaps)}. The rest may not be typical. Fill the gaps, leave out those columns, "
-            'or accept the loss with na_action="omit".'
-        )
-        found += (MissingDataWarning(message),)
-    for kind, labels in ((group_kind(key), labels) for (role, key), labels in texts.items() if role == "extra"):
-        groups = misreading.near_duplicate_labels(labels)
-        found += misreading.spelling_warnings(f"The {kind} have labels", groups, f"count as separate {kind}")
-        found += misreading.missing_code_warnings(f"The {kind} include", labels)
-    for name, written in _text_columns(formula).items() if formula else ():
-        found += misreading.missing_code_warnings(f"Column {name!r} holds", texts["column", name] - written)
-        groups = misreading.near_duplicate_labels(texts["column", name] | written)
-        missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
-        found += misreading.spelling_warnings(f"Column {name!r} and the formula have values", missed, "do not match")
-    return found
-
-
-def _texts(column: pd.Series) -> set[str]:
-    return set(map(str, tables.plain_column(column).dropna().unique()))
-
-
-def _text_columns(formula: FormulaCoding) -> dict[str, set[str]]:
-    """Return each column of text or categories, with any texts that the formula tests it for."""
-    tested = tested_texts(variable.node for variable in (formula.response, *formula.variables))
-    names = (name for name, column in formula.sources.items() if column.kind in ("text", "factor", "ordered"))
-    return {name: tested.get(name, set()) for name in names}

@@ -1,18 +1,23 @@
-"""The one check of a `Source` against a `Spec`: its columns, the model's terms, and any lags or censoring."""
+"""The one check of a `Source` against a `Spec`. It refuses what cannot be fitted, and leaves out redundant columns."""
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
+from typing import Any, NoReturn
 
 import numpy as np
 
+from pysiqr._engine.fitting.selection import Selection
 from pysiqr._engine.losses.censoring import Censoring, candidate_splits
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inputs.arguments import MAX_LEVELS, check_direction
+from pysiqr._inputs import soundness
+from pysiqr._inputs.arguments import MAX_LEVELS, check_direction, check_size
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
@@ -20,64 +25,216 @@ from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.extras import EVENT
 from pysiqr._inputs.fixed_effects import moments_within
 from pysiqr._inputs.formula.learning import MOST_DUMMIES
-from pysiqr._inputs.soundness import (
-    check_range,
-    cluster_warnings,
-    find_left_out,
-    missing_value_codes,
-    rare_levels,
-    soundness_warnings,
-)
+from pysiqr._inputs.soundness import describe_columns
 from pysiqr._inputs.spec import Spec
-from pysiqr._numerics.arrays import Floats
+from pysiqr._inputs.variables import columns_of, labels_of
+from pysiqr._numerics.arrays import Floats, tangent_basis
 from pysiqr._numerics.moments import SINGULAR, Moments
 from pysiqr._numerics.positive_definite import solve
-from pysiqr._numerics.response import RESPONSES
+from pysiqr._numerics.response import RESPONSES, Response
 from pysiqr._published.checks import start_search
-from pysiqr.exceptions import MissingDataWarning
+from pysiqr.exceptions import CollinearityWarning, Warnings
 
+_CONSTANT_ULPS = 4  # a column whose range is this many units in the last place is constant
+_HUGE, _TINY = 1e100, 1e-100  # between these, sums of squares and their products stay finite
+_EXACT_LOADING = 1e-5  # a column with a larger loading takes part in an exact dependence
 _LEAST_EVENTS = 10
 
 
 def check_source(source: Source, spec: Spec) -> Source:
     """Refuse rows that cannot be fitted, leave out constant and dependent columns, and note what the methods need."""
-    coding, as_read, p = source.coding, source.design, len(source.coding.structure.index_columns)
-    start = check_direction(spec.beta_initial, "beta_initial", p, coding.names and coding.names[:p])
+    coding, as_read = source.coding, source.design
+    start = check_direction(spec.beta_initial, "beta_initial", len(coding.structure.index_columns), coding.index_names)
     structure = structure_of(coding, spec)  # its refusals need no pass over the rows
-    moments, warnings = source.inspect()
-    if spec.na_action == "omit":  # whoever asks for that knows of the gaps
-        warnings = tuple(warning for warning in warnings if not isinstance(warning, MissingDataWarning))
+    moments, parts = source.inspect(soundness.gaps_and_texts)
+    omitted, gaps, texts = zip(*parts, strict=True)
+    # Whoever asks to omit incomplete rows knows of the gaps.
+    warnings = (
+        () if spec.na_action == "omit" else soundness.gap_warnings(moments.rows, sum(omitted), sum(gaps, Counter()))
+    )
+    warnings += soundness.label_warnings(texts, coding.formula) + (as_read.warnings if as_read else ())
 
     fitted, aliases = coding.structure.fitted_columns, None  # offsets may be anything
-    varying = moments
-    if structure.units is not None:
-        varying = source.total(partial(moments_within, structure.units))
-    columns, collinearity = find_left_out(varying.select(fitted), coding, fitted, refuse=spec.method == "r")
-    warnings += coding.warnings + collinearity
-    if columns.left_out:
-        kept = list(columns.positions)
+    varying = moments if structure.units is None else source.total(partial(moments_within, structure.units))
+    kept, collinearity = nonredundant_columns(varying.select(fitted), coding, fitted, refuse=spec.method == "r")
+    if collinearity:
         aliases, start = Aliases.of(coding, varying, kept), None if start is None else _same_index(start, moments, kept)
-        source, moments = source.with_columns(kept), moments.select(kept)
-        coding, structure = source.coding, structure_of(source.coding, spec)
+        coding = leave_out_others(coding, kept)
+        source, moments, structure = source.recoded(coding, kept), moments.select(kept), structure_of(coding, spec)
 
-    warnings += soundness_warnings(moments, coding, source.label_of) + missing_value_codes(source, moments, coding)
-    check_range(float(moments.low[-1]), float(moments.high[-1]), structure.response)
+    warnings += collinearity + soundness.soundness_warnings(moments, coding, source.label_of)
+    warnings += soundness.missing_value_codes(source, moments, coding)
+    _check_range(float(moments.low[-1]), float(moments.high[-1]), structure.response)
     _refuse_flat_smooths(source, moments)
-    error_warnings = rare_levels(moments, coding) if spec.se_method else ()
+    error_warnings = soundness.rare_levels(moments, coding) if spec.se_method else ()
     if spec.se_method and spec.cluster is not None:
-        error_warnings += cluster_warnings(source, moments, coding)
+        error_warnings += soundness.cluster_warnings(source, moments, coding)
 
     lags, censoring = None, None
     if source.design is not None:
         design, lags = spec.sampling.with_lags(source.design)
         design, censoring = with_censoring(design, moments)
         source = source if design is source.design else source.in_memory.with_design(design)
-    source.moments, source.structure, source.columns, source.aliases = moments, structure, columns, aliases
+    source.moments, source.structure, source.aliases = moments, structure, aliases
     source.as_read, source.start, source.lags, source.censoring = as_read, start, lags, censoring
     source.warnings, source.error_warnings = warnings, error_warnings
     source.dependence = spec.sampling.dependence(lags, source.sampled_ids)
     source.bootstrap = Bootstrap(spec.draw_seeds(), spec.n_jobs, source.dependence.resample)
     return source
+
+
+# Which columns the model has.
+
+
+def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Return the `candidates` that are constant, and those that depend on earlier ones. Raise if none can be fitted.
+
+    A smooth term's column counts as earlier than all others, since its curve is more than they could replace.
+    Fixed effects are earlier still.
+    """
+    check_size(moments.n, len(candidates))
+    magnitude, span = np.maximum(np.abs(moments.low), np.abs(moments.high)), moments.high - moments.low
+    is_constant = span <= _CONSTANT_ULPS * np.spacing(magnitude)
+    if is_constant[-1]:
+        _refuse_constant_response(coding)
+    if (extreme := ~is_constant & ((magnitude > _HUGE) | (span < _TINY))).any():
+        named = describe_columns(np.array([*candidates, coding.p])[extreme], coding)
+        raise ValueError(f"The values of {named} are too large or too small to square. Rescale them.")
+    constant = [k for k, flat in zip(candidates, is_constant, strict=False) if flat]
+    varying = [k for k in candidates if k not in constant]
+    if not varying:
+        return constant, []
+    null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
+    dependent, fixed = [], coding.fixed_columns
+    for place in sorted(
+        range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in coding.structure.smooths, -j)
+    ):
+        if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column
+            null = tangent_basis(null[place] / np.linalg.norm(null[place]), null)
+            dependent.append(varying[place])
+    return constant, sorted(dependent)
+
+
+def nonredundant_columns(
+    moments: Moments, coding: Coding, candidates: Sequence[int], refuse: bool = False
+) -> tuple[list[int], Warnings]:
+    """List all columns but the constant and dependent `candidates`, with a warning if there are any of those.
+
+    Raise instead if told to, or if an index has no other columns. The `moments` are those of the `candidates` alone.
+    """
+    constant, dependent = _redundant_columns(moments, coding, candidates)
+    kept = np.delete(np.arange(coding.p), constant + dependent).tolist()
+    if not (constant or dependent):
+        return kept, ()
+    causes = {f"constant{_within(coding)}": constant, "linearly dependent on other columns (collinear)": dependent}
+    found = "; and as ".join(
+        f"{cause}: {describe_columns(columns, coding)}" for cause, columns in causes.items() if columns
+    )
+    if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
+        raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
+    if refuse:
+        raise ValueError(
+            f'As in R, method="r" needs these removed, as {found}. The link absorbs the intercept, so of a full set '
+            "of dummies leave one out. The other methods leave such columns out by themselves."
+        )
+    warning = CollinearityWarning(f"Left out as {found}. Their coefficients are 0, and their effects undefined.")
+    return kept, (warning,)
+
+
+def _refuse_constant_response(coding: Coding) -> NoReturn:
+    raise ValueError(
+        f"There is nothing to fit: {coding.describe(coding.p)} is constant{_within(coding)}. Check the response."
+    )
+
+
+def _within(coding: Coding) -> str:
+    """Name any absorbed factor, within whose levels the columns were compared."""
+    formula, units = coding.formula, coding.structure.units
+    names = [name for name, term in formula.fixed_effects.items() if units in formula.groups[term]] if formula else []
+    return "".join(f" within each level of {name}" for name in names)
+
+
+def leave_out_others(coding: Coding, kept: list[int]) -> Coding:
+    """Keep some columns, and note where results must list the others. A selection's results list its candidates."""
+    if coding.column_map.has_selection:
+        return coding.subset(kept)
+    labels, formula, structure = labels_of(coding), coding.formula, coding.structure
+    others = set(range(coding.p)).difference(kept)
+    effects = {labels[k]: k for k in sorted(others)}
+    if formula is not None:  # an effect belongs to a factor's level, or to a numeric variable with all its columns
+        levels = {name for variable in formula.variables if variable.levels for name in variable.names}
+        effects = {label: k for label, k in effects.items() if label in levels}
+        for name in (name for variable in formula.variables if not variable.levels for name in variable.columns):
+            if set(entered := columns_of(coding, name)) <= others:
+                effects[name] = entered[0]
+
+    def lacking(listed: Sequence[int], names: Sequence[Any] | None = None) -> list[tuple[int, Any]]:
+        return [(place, names[place] if names else labels[k]) for place, k in enumerate(listed) if k in others]
+
+    left_out = {
+        "columns": lacking(range(coding.p)),
+        "index": lacking(structure.index_columns),
+        "linear": lacking(structure.linear, coding.linear_names),
+        "effects": [(effects[label], label) for label in sorted(effects, key=effects.__getitem__)],
+    }
+    return replace(coding, column_map=replace(coding.column_map, left_out=left_out)).subset(kept)
+
+
+def with_selection(coding: Coding, selection: Selection, kept: list[int], in_index: Collection[int]) -> Coding:
+    """Keep the columns that a selection leaves, of which some stay `in_index`, and note what it chose."""
+    p, names = len(coding.structure.index_columns), coding.index_names
+    labels = [term.label for term in coding.formula.terms] if coding.formula else names or range(p)
+    column_map = replace(
+        coding.column_map,
+        n_candidates=p,
+        candidate_names=names,
+        selected=tuple(k for group in selection.groups for k in coding.groups[group]),
+        fitted=selection.columns,
+        path=tuple((labels[step.group], step.added, float(step.criterion)) for step in selection.path),
+    )
+    return replace(coding, column_map=column_map).subset(kept, in_index)
+
+
+def _same_index(start: Floats, moments: Moments, kept: list[int]) -> Floats | None:
+    """Return the coefficients of the `kept` columns whose index is that of `start`; None if it is constant."""
+    given = [k for k in kept if k < len(start)]
+    beta = solve(moments.scatter[np.ix_(given, given)], moments.scatter[given, : len(start)] @ start)
+    return beta if start[moments.high[: len(start)] > moments.low[: len(start)]].any() and beta.any() else None
+
+
+# The model's terms and its response.
+
+
+def _check_range(low: float, high: float, response: Response) -> None:
+    """Raise if y is outside its family's range."""
+    if response == "logit" and (low < 0 or high > 1):
+        raise ValueError(
+            f'family="binomial" needs y between 0 and 1, but it runs from {low:g} to {high:g}. Code the outcomes '
+            "as 0 and 1; for successes out of several trials, give their share, and the trials as sample_weight."
+        )
+    if response == "log" and low < 0:
+        raise ValueError(
+            f'family="poisson" needs y of zero or more, but it goes down to {low:g}. Use family="gaussian".'
+        )
+
+
+def check_selectable(design: Design, structure: Structure) -> None:
+    """Refuse what selection cannot start from. Its columns may be constant, dependent or more than the rows."""
+    if len(structure.indices) != 1:
+        raise ValueError(
+            f"select=True chooses the columns of one index, but the model has {len(structure.indices)}. "
+            "Write one index()."
+        )
+    if any(options.by for options in structure.smooth_options):
+        raise ValueError("select=True cannot search beside a smooth term with by. Select without it, then add it.")
+    check_size(design.count, len(structure.linear) + len(structure.smooths) + 1)
+    design.require_finite()
+    if np.ptp(design.y) == 0:
+        _refuse_constant_response(design.coding)
+    candidates = sorted(set(structure.indices[0]) - set(structure.linear))
+    if not np.ptp(np.asarray(design.X), axis=0)[candidates].any():
+        raise ValueError("Every column of the index is constant, so there is nothing to select. Check the columns.")
+    _check_range(float(design.y.min()), float(design.y.max()), structure.response)
 
 
 def _refuse_beside_absorbed(spec: Spec) -> None:
@@ -92,13 +249,6 @@ def _refuse_beside_absorbed(spec: Spec) -> None:
             f"{refused[0]} cannot be combined with fixed effects of over {MOST_DUMMIES} levels. Leave it out, or for "
             f"up to {MAX_LEVELS:,} levels write + factor(unit) beside index()."
         )
-
-
-def _same_index(start: Floats, moments: Moments, kept: list[int]) -> Floats | None:
-    """Return the coefficients of the `kept` columns whose index is that of `start`; None if it is constant."""
-    given = [k for k in kept if k < len(start)]
-    beta = solve(moments.scatter[np.ix_(given, given)], moments.scatter[given, : len(start)] @ start)
-    return beta if start[moments.high[: len(start)] > moments.low[: len(start)]].any() and beta.any() else None
 
 
 def structure_of(coding: Coding, spec: Spec) -> Structure:
@@ -165,6 +315,9 @@ def _weighted_powers(curves: list[tuple[int, Multiplier]], centre: Floats, rows:
     """Return for each curve the sums of 1, t and t² over the rows, weighted by the square of its multiplier."""
     powers = {k: np.vander(rows.X[:, k] - centre[k], 3, increasing=True) for k in {column for column, _ in curves}}
     return np.array([by.of(rows.X) ** 2 @ powers[column] for column, by in curves])
+
+
+# Censoring.
 
 
 def with_censoring(design: Design, moments: Moments | None) -> tuple[Design, Censoring | None]:

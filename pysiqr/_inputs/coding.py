@@ -1,213 +1,182 @@
-"""The map from the user's columns to the design matrix, for training rows and new ones."""
+"""The map from the user's columns to the design matrix, for training rows and new ones: a formula's, or arrays'."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from pysiqr._engine.structure import Structure
-from pysiqr._inputs import misreading, tables
-from pysiqr._inputs.formula.coding import FormulaCoding
-from pysiqr._inputs.formula.terms import ABSORBED, LINEAR, OFFSET, Part
-from pysiqr._inputs.history import with_history
-from pysiqr._inputs.lazy_pandas import is_series, pd
-from pysiqr._inputs.messages import listing
-from pysiqr._inputs.tables import refuse_non_finite
+from pysiqr._inputs import tables
+from pysiqr._inputs.column_map import ColumnMap
+from pysiqr._inputs.formula.model import Formula
+from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
+from pysiqr._inputs.messages import describe_response, listing
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
-from pysiqr.exceptions import PysiqrWarning
 
 
 @dataclass(frozen=True)
-class Coding:
-    """How the training columns were made, so that new rows can be made alike.
-
-    With arrays and linear columns, `arrays` holds the codings of X and of Z, which stand side by side.
-    After a selection among arrays, the columns are those `kept` of the `whole`. The data's columns that
-    hold times have `clocks`, by name. A binomial response of labels has them as `outcomes`, the failure first.
-    Arrays that make no index are marked as `is_linear`.
-    """
+class Header:
+    """The p columns of X or of Z as they were given: any names, and by name the clocks of those that hold times."""
 
     p: int
     names: list[Any] | None
+    clocks: dict[Any, Clock]
+
+    @classmethod
+    def of(cls, value: Any) -> Header:
+        """Describe an array, or a pandas frame or Series."""
+        if not (is_frame(value) or is_series(value)):
+            return cls(np.shape(value)[1] if np.ndim(value) == 2 else 1, None, {})
+        table = pd.DataFrame(value)
+        others = (table.iloc[:, k] for k, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf")
+        clocks = {column.name: clock for column in others if (clock := Clock.of(tables.plain_column(column)))}
+        return cls(table.shape[1], None if is_series(value) and value.name is None else list(table.columns), clocks)
+
+    def new_rows(self, value: Any, argument: str, omit: bool) -> tuple[Floats, pd.Index | None]:
+        """Read one `argument` of new rows, X_new or Z, which must have all these columns."""
+        table, labels = tables.new_table(value, self.names, self.p, argument)
+        if table is not None and self.names:
+            for name, clock in self.clocks.items():
+                table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of {argument}"))
+        X = tables.as_matrix(value if table is None else table, argument)[0]
+        X = X.T if table is None and np.ndim(value) == 1 and len(X) == self.p else X
+        if X.shape[1] != self.p:
+            raise ValueError(
+                f"{argument} must have {self.p} columns, as {argument[0]} had; got shape {np.shape(value)}."
+            )
+
+        def describe(k: int) -> str:
+            return f"column {self.names[k]!r}" if self.names else f"column {k} of {argument[0]}"
+
+        tables.refuse_non_finite(X, None, describe, labels, omit, tables.NEW_ROWS_ADVICE.format(argument))
+        return X, labels
+
+
+@dataclass(frozen=True)
+class ArrayCoding:
+    """The columns of X and then of any Z, of which the design has those in the `column_map`.
+
+    Its members mean what those of a `Formula` do. X makes one index and Z is linear, unless all `is_linear`.
+    """
+
+    X: Header
+    Z: Header | None
     response: str
     omit: bool
-    formula: FormulaCoding | None = None
-    arrays: tuple[Coding, Coding] | None = None
-    whole: Coding | None = None
-    kept: tuple[int, ...] = ()
-    clocks: dict[Any, Clock] = field(default_factory=dict)
+    column_map: ColumnMap
     outcomes: tuple[str, ...] = ()
     is_linear: bool = False
 
+    formula: ClassVar[None] = None
+    fixed_columns: ClassVar[frozenset[int]] = frozenset()
+
     @classmethod
-    def of_formula(cls, formula: FormulaCoding, omit: bool) -> Coding:
-        """Describe the design that a formula makes."""
-        clocks = {column.name: column.clock for column in formula.sources.values() if column.clock is not None}
-        names, response = formula.names, formula.response
-        return cls(len(names), names, response.label, omit, formula, clocks=clocks, outcomes=response.levels or ())
-
-    def beside(self, linear: Coding) -> Coding:
-        """Describe these columns followed by linear ones."""
-        names = None
-        if self.names is not None or linear.names is not None:
-            parts = zip("xz", (self, linear), strict=True)
-            names = [
-                name for letter, part in parts for name in part.names or [f"{letter}{k + 1}" for k in range(part.p)]
-            ]
-            if len(set(names)) < len(names):  # as when both frames number their columns
-                names[self.p :] = [f"Z[{name}]" for name in names[self.p :]]
-        return Coding(
-            self.p + linear.p, names, self.response, self.omit, None, (self, linear), clocks=self.clocks | linear.clocks
-        )
-
-    def linear(self) -> Coding:
-        """Make every term linear."""
-        if (formula := self.formula) is None:
-            return replace(self, is_linear=True)
-        if any(smooth.by or smooth.options.ends for smooth in formula.smooths):
-            raise ValueError(
-                "n_indices=0 makes every term a line, which a cyclic s() or one with by is not. Remove it."
-            )
-        kept = [part for part in formula.parts if part.role in (OFFSET, ABSORBED)]
-        terms = sorted({term for part in formula.parts if part not in kept for term in part.terms})
-        return replace(self, formula=replace(formula, parts=(Part(LINEAR, tuple(terms)), *kept)))
-
-    @cached_property
-    def structure(self) -> Structure:
-        """Which columns are in which part of the model."""
-        if self.formula:
-            return self.formula.structure
-        if self.is_linear:
-            return Structure((), linear=tuple(range(self.p)))
-        return Structure.one_index(*(part.p for part in self.arrays or (self,)))
+    def of(cls, X: Header, Z: Header | None, response: str, omit: bool) -> ArrayCoding:
+        """Describe a design that has all the columns."""
+        return cls(X, Z, response, omit, ColumnMap(tuple(range(X.p + (Z.p if Z else 0)))))
 
     @property
-    def Z(self) -> Coding | None:
-        """The coding of the linear columns, if they are an array of their own."""
-        return self.arrays[1] if self.arrays and not self.is_linear else None
+    def p(self) -> int:
+        """The number of the design's columns."""
+        return len(self.column_map.positions)
+
+    @cached_property
+    def names(self) -> list[Any] | None:
+        """The names of the design's columns, if X or Z had any."""
+        if self.X.names is None and (self.Z is None or self.Z.names is None):
+            return None
+        of_X = self.X.names or [f"x{k + 1}" for k in range(self.X.p)]
+        of_Z = self.Z.names or [f"z{k + 1}" for k in range(self.Z.p)] if self.Z else []
+        if not set(of_X).isdisjoint(of_Z):  # as when both frames number their columns
+            of_Z = [f"Z[{name}]" for name in of_Z]
+        given = of_X + of_Z
+        return [given[k] for k in self.column_map.positions]
+
+    @cached_property
+    def kept(self) -> tuple[list[int], list[int]]:
+        """The design's columns by their positions in X, and in Z."""
+        positions, p = self.column_map.positions, self.X.p
+        return [k for k in positions if k < p], [k - p for k in positions if k >= p]
+
+    @property
+    def index_names(self) -> list[Any] | None:
+        """The names of the index's columns, as X had them."""
+        if self.is_linear:
+            return self.names and []
+        return self.X.names and [self.X.names[k] for k in self.kept[0]]
+
+    @property
+    def linear_names(self) -> list[Any] | None:
+        """The names of the linear columns, as Z had them."""
+        if self.is_linear or self.Z is None:
+            return self.names and [self.names[k] for k in self.structure.linear]
+        return self.Z.names and [self.Z.names[k] for k in self.kept[1]]
 
     @property
     def columns(self) -> list[Any] | None:
-        """The names of the columns that new rows need, if they have names."""
-        return self.formula.columns if self.formula else self.names
+        """The names of the columns that a new X needs, if they have names."""
+        return self.X.names
 
     @property
-    def groups(self) -> tuple[tuple[int, ...], ...]:
-        """The positions of each term's columns. Without a formula, each column is a term."""
-        return self.formula.groups if self.formula else tuple((k,) for k in range(self.p))
+    def clocks(self) -> dict[Any, Clock]:
+        """Those of the columns that hold times."""
+        return self.X.clocks | (self.Z.clocks if self.Z else {})
 
     @cached_property
-    def fixed_columns(self) -> frozenset[int]:
-        """The columns of a formula's fixed effects."""
-        terms = self.formula.fixed_effects.values() if self.formula else ()
-        return frozenset(k for term in terms for k in self.groups[term])
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        """The positions of each term's columns. Each column is a term."""
+        return tuple((k,) for k in range(self.p))
 
-    @property
-    def warnings(self) -> tuple[PysiqrWarning, ...]:
-        """Warnings about levels that are probably one level, spelt in several ways."""
-        if (formula := self.formula) is None:
-            return ()
-        levels = {variable.label: variable.levels or () for variable in (formula.response, *formula.variables)}
-        for name in formula.fixed_effects:  # with those that were dropped for having one row
-            variable = formula.fixed_variable(name)
-            is_text = any(
-                formula.sources[str(column)].kind in ("text", "factor", "ordered") for column in variable.columns
-            )
-            levels |= {variable.label: (), name: formula.state[variable.node.text] if is_text else ()}
-        return tuple(
-            warning
-            for label, found in levels.items()
-            for warning in misreading.spelling_warnings(
-                f"The factor {label} has levels",
-                misreading.near_duplicate_labels(found),
-                "are fitted as separate levels",
-            )
+    @cached_property
+    def structure(self) -> Structure:
+        """The columns of each part of the model."""
+        return (
+            Structure((), linear=tuple(range(self.p))) if self.is_linear else Structure.one_index(*map(len, self.kept))
         )
 
-    def describe(self, column: int, matrix: str = "X") -> str:
-        """Name a column of X, or y as column p, for a message."""
+    def linear(self) -> ArrayCoding:
+        """Make every column linear."""
+        return replace(self, is_linear=True)
+
+    def subset(self, kept: Sequence[int], in_index: Collection[int] | None = None) -> ArrayCoding:
+        """Keep some columns. No column is both in the index and beside it, so `in_index` adds nothing."""
+        return replace(self, column_map=self.column_map.subset(kept))
+
+    def label(self, name: Any) -> str:
+        """Name a variable. Columns without names are x1, x2 and so on, and those of Z are z1, z2 and so on."""
+        if self.names is not None or isinstance(name, str):
+            return str(name)
+        return f"x{name + 1}" if name < self.X.p else f"z{name - self.X.p + 1}"
+
+    def describe(self, column: int) -> str:
+        """Name a column of the design, or y as column p, for a message."""
         if column == self.p:
-            return "y" if self.response == "y" else f"the response {self.response!r}"
+            return describe_response(self.response)
         if self.names is not None:
             return f"column {self.names[column]!r}"
-        part = self.arrays[0] if self.arrays else self
-        if self.arrays and column >= part.p:
-            column, part, matrix = column - part.p, self.arrays[1], "Z"
-        return f"column {part.kept[column] if part.whole else column} of {matrix}"
+        k = self.column_map.positions[column]
+        return f"column {k} of X" if k < self.X.p else f"column {k - self.X.p} of Z"
 
-    def new_rows(self, value: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
-        """Return X for new data, and its row labels. With `omit` or with lags, incomplete rows are NaN.
+    def new_rows(self, X_new: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
+        """Return the design for new data, and its row labels. With `omit`, incomplete rows are NaN."""
+        if self.Z is None and Z is not None:
+            raise TypeError("This fit had no Z. Leave it out.")
+        if self.Z is not None and Z is None:
+            raise TypeError("This fit has linear columns, so pass their new values as Z.")
+        X, labels = self.X.new_rows(X_new, "X_new", self.omit)
+        if self.Z is not None:
+            linear, linear_labels = self.Z.new_rows(Z, "Z", self.omit)
+            require_same_rows(X, labels, linear, linear_labels)
+            X, labels = np.hstack([X, linear]), linear_labels if labels is None else labels
+        return X if X.shape[1] == self.p else X[:, list(self.column_map.positions)], labels
 
-        As in `Design`, X may be a `CompactMatrix`.
-        """
-        if tables.is_dask(value) or tables.is_dask(Z):
-            raise TypeError(
-                "This needs the new rows in memory: only predict is lazy, when X_new is a Dask collection. Call "
-                ".compute() first, or map over the partitions."
-            )
-        if (Z is None) != (self.arrays is None):
-            raise TypeError(
-                "This fit has linear columns, so pass their new values as Z."
-                if Z is None
-                else "This fit had no Z. Leave it out."
-            )
-        if self.arrays is None:
-            return self._new_matrix(value, "X_new")
-        X, labels = self.arrays[0]._new_matrix(value, "X_new")
-        linear, linear_labels = self.arrays[1]._new_matrix(Z, "Z")
-        require_same_rows(X, labels, linear, linear_labels)
-        return np.hstack([X, linear]), linear_labels if labels is None else labels
 
-    def _new_matrix(self, value: Any, argument: str) -> tuple[Floats, pd.Index | None]:
-        """Code one `argument` of new rows, X_new or Z."""
-        if self.whole:
-            X, labels = self.whole._new_matrix(value, argument)
-            return X[:, list(self.kept)], labels
-        (table, labels), omit = self._needed_columns(value, argument), self.omit
-        advice = f'Drop or fill such rows of {argument}; a fit with na_action="omit" predicts NaN for them'
-        if self.formula is None:
-            if table is not None and self.names:
-                for name, clock in self.clocks.items():
-                    table = tables.with_column(table, name, clock.days(table[name], f"Column {name!r} of {argument}"))
-            X = tables.as_matrix(value if table is None else table, argument)[0]
-            X = X.T if table is None and np.ndim(value) == 1 and len(X) == self.p else X
-            if X.shape[1] != self.p:
-                raise ValueError(
-                    f"{argument} must have {self.p} columns, as {argument[0]} had; got shape {np.shape(value)}."
-                )
-        elif table is None:
-            raise TypeError(
-                f"This fit came from a formula, so X_new must be a data frame with {listing(self.formula.columns)}."
-            )
-        else:
-            if lags := self.formula.lags:
-                data = tables.as_one_row(value) if is_series(value) and len(table) == 1 else value
-                data = table if tables.column_names(data) is None else data
-                table, omit = with_history(table, data, lags, self.formula.sources, self.formula.state)[0], True
-            X = self.formula.matrix(table, refusal=None if omit else advice, compact=True)
-        refuse_non_finite(X, None, partial(self.describe, matrix=argument[0]), labels, omit, advice)
-        return X, labels
-
-    def _needed_columns(self, value: Any, argument: str) -> tuple[pd.DataFrame | None, pd.Index | None]:
-        """Return the columns in use as a table, or None for an array; and the row labels."""
-        wanted, labels = self.columns, tables.row_labels(value)
-        table = value if wanted is not None and tables.column_names(value) is not None else tables.as_pandas(value)
-        if is_series(table):
-            first = wanted[0] if wanted else None
-            indexed_by_name = isinstance(first, str) and table.name not in (None, first) and first in table.index
-            if len(range(self.p) if wanted is None else wanted) != 1 or indexed_by_name:
-                table = tables.as_one_row(table)
-                labels = None if labels is None else table.index
-            elif wanted:
-                table = table.to_frame(wanted[0] if table.name is None else table.name)
-        if table is not None and wanted is not None:
-            tables.require_columns(table, wanted, argument)
-            table = tables.select(table, wanted or (tables.column_names(table) or [])[:1])  # one gives the row count
-        return table, labels
+Coding: TypeAlias = ArrayCoding | Formula
 
 
 def require_same_rows(X: np.ndarray, labels: pd.Index | None, Z: np.ndarray, Z_labels: pd.Index | None) -> None:
@@ -233,7 +202,7 @@ def _by_formula(coding: Coding, X_new: Any) -> Floats:
     if coding.formula is None:
         raise TypeError("This fit has no formula that names its response, so pass the new responses as y.")
     table = tables.as_one_row(X_new) if is_series(X_new) else X_new
-    wanted = coding.formula.response.columns
+    wanted = coding.formula.lhs.columns
     tables.require_columns(table, wanted, "X_new", " Add the response, or pass its values as y.")
     return coding.formula.responses(tables.select(table, wanted))
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysiqr._engine.rows import Rows
-from pysiqr._inputs import misreading, tables
+from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import ANY_METHOD, LEAST_ROWS, ColumnLimit
-from pysiqr._inputs.coding import Coding, require_same_rows
+from pysiqr._inputs.coding import ArrayCoding, Coding, Header, require_same_rows
 from pysiqr._inputs.extras import (
     EVENT,
     WEIGHT,
@@ -24,12 +24,10 @@ from pysiqr._inputs.extras import (
     read_extras,
     split_extras,
 )
-from pysiqr._inputs.fixed_effects import idle_rows
-from pysiqr._inputs.formula.evaluation import lags_in
+from pysiqr._inputs.fixed_effects import lone_level_warnings, perfectly_fitted
 from pysiqr._inputs.formula.functions import is_counts
-from pysiqr._inputs.formula.learning import TrainingRows, learn
-from pysiqr._inputs.formula.model import read_model
-from pysiqr._inputs.history import with_history
+from pysiqr._inputs.formula.learning import learn, read_formula
+from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.tables import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
@@ -37,6 +35,7 @@ from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.compact import compacted, is_worth_compacting
 from pysiqr._numerics.matrices import is_compact, stored_a_row
 from pysiqr._numerics.response import Response
+from pysiqr.exceptions import Warnings
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -60,7 +59,8 @@ class Design(Rows):
     kept: np.ndarray | None = None
     n_omitted: int = 0
     n_without_history: int = 0  # of the omitted rows, those that lack only the earlier rows for a lag
-    n_idle: int = 0  # rows that were dropped, since their fixed effects would fit them exactly
+    n_perfect_fit: int = 0  # rows that were dropped, since their fixed effects would fit them exactly
+    warnings: Warnings = ()  # about those
     gaps: Counter[str] = field(default_factory=Counter)
     dropped_groups: dict[str, np.ndarray] = field(default_factory=dict)
     sampled_ids: Ints | None = None
@@ -106,6 +106,14 @@ class Design(Rows):
         rows = vars(self.rows(positions))
         return Design(**rows, coding=self.coding, table=table, sampled_ids=self.sampled_ids, group=group)
 
+    def recoded(self, coding: Coding, kept: list[int] | None = None) -> Design:
+        """Return the rows under another coding: of the same columns, or of those `kept`."""
+        if kept is None:
+            return replace(self, coding=coding)
+        table = None if self.table is None or coding.formula is None else self.table[coding.formula.all_columns]
+        X: Any = _MappedColumns(self.X, kept) if self.is_memory_map else self.X[:, kept]
+        return replace(self, X=np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X, coding=coding, table=table)
+
     def require_finite(self) -> None:
         """Raise on the first NaN or Inf."""
         refuse_non_finite(self.X, self.y, self.coding.describe, self.labels)
@@ -120,6 +128,28 @@ class Design(Rows):
         table = None if self.table is None else self.table.copy(deep=True)
         X = self.X if is_compact(self.X) else frozen(np.array(self.X, dtype=np.float64, order="C"))
         return replace(self, X=X, table=table, extras={}, dropped_groups={})
+
+
+@dataclass(frozen=True)
+class _MappedColumns:
+    """Some columns of a memory map. They are picked from each block as it is read, so the file stays on disk."""
+
+    base: np.ndarray
+    kept: list[int]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.base), len(self.kept)
+
+    def __len__(self) -> int:
+        return len(self.base)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        return np.ascontiguousarray(self.base[rows][:, np.array(self.kept)[columns]])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
 
 
 def split_arguments(y: Any, X: Any, data: Any) -> Any:
@@ -154,28 +184,44 @@ def read_design(
     source, omit, binomial = split_arguments(y, X, data), na_action == "omit", response == "logit"
     named, given = split_extras(extras, source)
     given |= {key: tables.select(source, [name])[name].array for key, name in named.items()}
-    if not isinstance(y, str):
-        if named:
-            kept = tables.select(
-                source, [name for name in tables.column_names(source) or () if name not in named.values()]
-            )
-            # Only a pandas frame has row labels; a dict of arrays says that these columns have none.
-            source = kept if is_frame(source) else {name: kept[name].array for name in kept}
-        y, outcomes = _outcomes(y) if binomial else (y, ())
-        design = _with_rows_left(design_from_columns(y, source, omit, given, limit, Z, whole=True))
-        return replace(design, coding=replace(design.coding, outcomes=outcomes))
+    if isinstance(y, str):
+        refuse_linear_columns(Z)
+        formula, event = read_formula(y, source, omit, named.values(), binomial)
+        table = tables.select(source, [column.name for column in formula.sources.values()])
+        _require_values({**table, **{name: pd.Series(given[key]) for key, name in named.items()}})
+        if event is not None:
+            if EVENT in given:
+                raise TypeError("The formula's Surv() already names the event. Leave out event=.")
+            given[EVENT] = _response_of(f"{event.text} ~ I(0 + ({formula.lhs.node.text}))", source)[0]
+        design = _learn_design(formula, table, source, given, limit, response, frequency)
+        return design if is_frame(source) else replace(design, labels=None)
+    if named:
+        kept = tables.select(source, [name for name in tables.column_names(source) or () if name not in named.values()])
+        # Only a pandas frame has row labels; a dict of arrays says that these columns have none.
+        source = kept if is_frame(source) else {name: kept[name].array for name in kept}
+    y, outcomes = _outcomes(y) if binomial else (y, ())
+    design = _with_rows_left(design_from_columns(y, source, omit, given, limit, Z, whole=True))
+    assert isinstance(design.coding, ArrayCoding)
+    return design.recoded(replace(design.coding, outcomes=outcomes))
 
-    refuse_linear_columns(Z)
-    model = read_model(y, source, named.values(), binomial)
-    table = tables.select(source, model.all_columns)
-    _require_values({**table, **{name: pd.Series(given[key]) for key, name in named.items()}})
-    labelled = is_frame(source)
-    if model.event is not None:
-        if EVENT in given:
-            raise TypeError("The formula's Surv() already names the event. Leave out event=.")
-        given[EVENT] = _alone(f"{model.event.text} ~ I(0 + ({model.response.text}))", source)[0]
-    beside, allowed = read_extras(given, len(table), table.index if labelled else None, omit, whole=True)
-    table, has_history, calendars = with_history(table, source, lags_in(model.variables), model.columns, {})
+
+def _learn_design(
+    formula: Formula,
+    table: pd.DataFrame,
+    source: Any,
+    given: dict[str, Any],
+    limit: ColumnLimit,
+    response: Response,
+    frequency: bool,
+) -> Design:
+    """Learn a formula from a table of its columns, and code the rows; again, if fixed effects fit some exactly."""
+    extras, allowed = read_extras(
+        given, len(table), table.index if is_frame(source) else None, formula.omit, whole=True
+    )
+    has_history = np.ones(len(table), dtype=bool)
+    if formula.lags:
+        table, has_history, calendars = formula.with_history(table, source)
+        formula = replace(formula, state=calendars)
     if has_history.sum() < LEAST_ROWS <= len(table):
         raise ValueError(
             f"Too few rows: only {has_history.sum()} have all the earlier rows that lag() needs, in their group and "
@@ -183,24 +229,23 @@ def read_design(
         )
 
     def coded(allowed: np.ndarray) -> Design:
-        rows = TrainingRows(table.iloc[:0], lambda function: [function(table, allowed & has_history)])
-        formula = learn(model, rows, omit, limit)
-        coding = Coding.of_formula(replace(formula, state=formula.state | calendars), omit)
-        return _with_rows_left(design_from_formula(table, coding, beside, allowed, source, has_history))
+        rows = allowed & has_history
+        learnt = learn(formula, table.iloc[:0], lambda function: [function(table, rows)], limit, response == "logit")
+        return _with_rows_left(design_from_formula(table, learnt, extras, allowed, source, has_history))
 
     design = coded(allowed)
-    formula, counts = design.coding.formula, design.extras.get(WEIGHT) if frequency else None
-    if formula and formula.fixed_effects and (idle := idle_rows(formula, design, counts, response)).any():
-        if idle.all():
-            raise ValueError(
-                f"The fixed effects of {listing(formula.fixed_effects)} fit every row exactly: each level has one row, "
-                "or one outcome. Leave them out."
-            )
-        useful = np.zeros(len(table), dtype=bool)
-        useful[design.kept] = ~idle
-        lost = {name: getattr(design, name) for name in ("n_omitted", "n_without_history", "gaps")}
-        design = replace(coded(useful), **lost, n_idle=int(idle.sum()))
-    return design if labelled else replace(design, labels=None)
+    learnt, counts = design.coding.formula, design.extras.get(WEIGHT) if frequency else None
+    if not (learnt and learnt.fixed_effects and (dropped := perfectly_fitted(learnt, design, counts, response)).any()):
+        return design
+    allowed[design.kept] = ~dropped
+    return replace(
+        coded(allowed & design.kept),
+        n_omitted=design.n_omitted,
+        n_without_history=design.n_without_history,
+        gaps=design.gaps,
+        n_perfect_fit=int(dropped.sum()),
+        warnings=lone_level_warnings(learnt, design, counts),
+    )
 
 
 def _require_values(columns: dict[Any, pd.Series]) -> None:
@@ -221,22 +266,20 @@ def _with_rows_left(design: Design) -> Design:
 
 def design_from_formula(
     table: pd.DataFrame,
-    coding: Coding,
+    formula: Formula,
     extras: dict[str, pd.Series],
     allowed: np.ndarray,
     source: Any = None,
     has_history: np.ndarray | np.bool_ = np.True_,
 ) -> Design:
     """Code a table's `allowed` rows by a learnt formula. It is some columns of the `source`, if that is at hand."""
-    formula = coding.formula
-    assert formula is not None
     used = tables.plain_table(table[formula.all_columns])
-    if is_counts(formula.response.node):
+    if is_counts(formula.lhs.node):
         # Trials act as weights. Where they are missing, so is the response, and that drops the row.
         trials = pd.Series(np.nan_to_num(formula.trials(used), nan=1.0))
         extras = extras | {WEIGHT: trials * extras[WEIGHT].to_numpy() if WEIGHT in extras else trials}
     weightless = has_zero_weight(extras, len(used))
-    X, y, keep = formula.complete(used, allowed & has_history & ~weightless, coding.omit)
+    X, y, keep = formula.complete(used, allowed & has_history & ~weightless)
     lost, gaps = ~keep & has_history & ~weightless, Counter[str]()
     n_without_history = int(np.sum(~has_history & ~weightless))
     if lost.any():
@@ -246,7 +289,7 @@ def design_from_formula(
     return Design(
         X,
         y,
-        coding=coding,
+        coding=formula,
         labels=used.index.copy(deep=True),
         extras=extras_at(extras, keep),
         dropped_groups=dropped_groups(extras, keep),
@@ -272,9 +315,9 @@ def design_from_columns(
     Z_labels = tables.row_labels(Z)
     X, Z = (value if (table := tables.as_pandas(value)) is None else table for value in (X, Z))
     if is_frame(X):
-        misreading.refuse_unnamed(X.columns)
+        tables.refuse_unnamed(X.columns)
     responses, y_names = tables.as_matrix(y, "y")
-    matrix, names = tables.as_matrix(X, "X")
+    matrix = tables.as_matrix(X, "X")[0]
     if responses.shape[1] != 1:
         raise ValueError(f"y must be one column; got shape {responses.shape}. The order of the arguments is y, X.")
     if matrix.shape[1] == 0:
@@ -283,16 +326,17 @@ def design_from_columns(
         raise ValueError(f"y has {len(responses)} rows but X has {len(matrix)}. Their lengths must be the same.")
     tables.require_same_labels(y_labels, labels, "y and X", "y")
     limit.check(matrix.shape[1])
-    coding = Coding(matrix.shape[1], names, str(y_names[0]) if y_names else "y", omit, clocks=tables.clocks_of(X))
     response, labels = np.array(responses[:, 0], dtype=np.float64), y_labels if labels is None else labels
     if Z is not None:
-        linear, linear_names = tables.as_matrix(Z, "Z")
+        linear = tables.as_matrix(Z, "Z")[0]
         if linear.shape[1] == 0:
             raise ValueError("Z has no columns. Supply at least one, or leave Z out.")
         require_same_rows(matrix, labels, linear, Z_labels)
         limit.check(matrix.shape[1] + linear.shape[1], "X and Z have")
-        coding = coding.beside(Coding(linear.shape[1], linear_names, "y", omit, clocks=tables.clocks_of(Z)))
         matrix = np.hstack([matrix, linear])
+    coding = ArrayCoding.of(
+        Header.of(X), None if Z is None else Header.of(Z), str(y_names[0]) if y_names else "y", omit
+    )
     beside, keep = read_extras(extras or {}, len(matrix), labels, omit, whole)
     if omit:
         keep &= rows_without_nan(matrix, response)
@@ -317,13 +361,13 @@ def design_from_columns(
     )
 
 
-def _alone(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
+def _response_of(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
     """Return a formula's response in every row, and any levels. Its right side is only there to make it a formula."""
-    model = read_model(text, source, (), binomial)
-    table = tables.select(source, model.all_columns)
-    rows = TrainingRows(table.iloc[:0], lambda function: [function(table, np.ones(len(table), dtype=bool))])
-    formula = learn(model, rows, True, ANY_METHOD)
-    return formula.responses(table), formula.response.levels or ()
+    formula = read_formula(text, source, True, (), binomial)[0]
+    table = tables.select(source, [column.name for column in formula.sources.values()])
+    rows = np.ones(len(table), dtype=bool)
+    formula = learn(formula, table.iloc[:0], lambda function: [function(table, rows)], ANY_METHOD, binomial)
+    return formula.responses(table), formula.outcomes
 
 
 def _outcomes(y: Any) -> tuple[Any, tuple[str, ...]]:
@@ -333,7 +377,7 @@ def _outcomes(y: Any) -> tuple[Any, tuple[str, ...]]:
         column = pd.Series(array)
     if not is_series(column) or tables.is_numeric(column := tables.plain_column(column)):
         return y, ()
-    values, levels = _alone("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
+    values, levels = _response_of("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
     return pd.Series(values, column.index, name=column.name) if is_series(y) else values, levels
 
 

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.column_map import coding_subset
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.scenarios import Scenario
 from pysiqr._inputs.variables import Discrete, columns_of, labels_of, owns_its_columns, variables_of
@@ -22,16 +21,15 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 
-Known = (
-    Callable[[Any], Floats | float] | float
-)  # 1 where a comparison is estimable and 0 where not: for each row, or for all
+# 1 where a comparison is estimable and 0 where not: for each row, or for all.
+Known = Callable[[Any], Floats | float] | float
 
 _ROUNDING = 1e-5  # of a column's standard deviation
 
 
 @dataclass(frozen=True)
 class Aliases:
-    """A model's `coding` with the left-out columns that its own variables make, and the dependences that they are in.
+    """A model's `coding` with the left-out columns that its variables make, and the dependences that they are in.
 
     X @ `dependences` is constant in the data. A variable that was left out whole is no part of the model, as in R.
     """
@@ -62,7 +60,7 @@ class Aliases:
         dependences[fitted] = -solve(moments.scatter[np.ix_(fitted, fitted)], moments.scatter[np.ix_(fitted, aliased)])
         dependences /= np.where(moments.high > moments.low, moments.sd, 1.0)[aliased]
         columns = sorted(kept + aliased)
-        return cls(coding_subset(coding, columns, columns), dependences[columns])
+        return cls(coding.subset(columns), dependences[columns])
 
     def known_rows(self, sample: Design) -> dict[Any, Known]:
         """Say where each effect is estimable, by its label. One that is so everywhere may be left out."""

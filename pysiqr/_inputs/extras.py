@@ -13,45 +13,11 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.tables import OMIT_ADVICE
 
+# The keys of a design's extras. Several columns of strata are STRATA, then STRATA[1] and so on.
 WEIGHT, CLUSTER, EVENT = "sample_weight", "cluster", "event"
 SECOND_CLUSTER, STRATA = "the second cluster", "strata"
 
-_FEWEST_ROWS = 10  # of any fit, so a shorter list is no list of labels
 _EXACT_FLOATS = 2**53  # float64 holds every whole number below this
-
-
-def _label_columns(labels: Any) -> list[Any]:
-    """Split one or several sets of labels into a list. Each is a column's name, or one value a row."""
-    if labels is None:
-        return []
-    if isinstance(labels, list | tuple) and 0 < len(labels) < _FEWEST_ROWS:
-        return list(labels)
-    if not tables.is_dask(labels) and (names := tables.column_names(labels)) is not None and len(names) > 1:
-        return [labels[name] for name in names]
-    return list(labels.T) if isinstance(labels, np.ndarray) and labels.ndim == 2 else [labels]
-
-
-def cluster_ways(cluster: Any) -> list[Any]:
-    """Split `cluster` into its ways."""
-    if len(ways := _label_columns(cluster)) > 2:
-        raise ValueError(
-            f"cluster takes one way or two; got {len(ways)}. For nested clusters give only the largest, and for labels "
-            "give one a row."
-        )
-    return ways
-
-
-def cluster_names(cluster: Any) -> tuple[str, ...]:
-    """Name each way of clustering, by its column if that has a name."""
-    ways = (None if tables.is_dask_array(way) else way for way in cluster_ways(cluster))  # its name is a task's
-    names = (way if np.isscalar(way) else getattr(way, "name", None) for way in ways)
-    return tuple(CLUSTER if name is None else str(name) for name in names)
-
-
-def group_extras(cluster: Any, strata: Any) -> dict[str, Any]:
-    """Return the ways of clustering, and the columns whose combinations are the strata, by keyword."""
-    ways = dict(zip((CLUSTER, SECOND_CLUSTER), cluster_ways(cluster), strict=False))
-    return ways | {f"{STRATA}[{k}]" if k else STRATA: column for k, column in enumerate(_label_columns(strata))}
 
 
 def group_kind(key: str) -> str | None:

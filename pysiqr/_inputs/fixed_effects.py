@@ -1,4 +1,4 @@
-"""What fixed effects do to the rows and the columns: units that say nothing, and columns that they absorb."""
+"""What fixed effects do to the rows and the columns: rows that they fit exactly, and columns that they absorb."""
 
 from __future__ import annotations
 
@@ -9,16 +9,19 @@ import numpy as np
 
 from pysiqr._engine.panel import Units, split_rows
 from pysiqr._engine.rows import Rows
-from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inference.effects.dictionary import MOST_LEVELS
+from pysiqr._inputs.formula.model import Formula
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.response import Response
+from pysiqr.exceptions import LevelSpellingWarning, Warnings
 
 _CHUNK_ROWS = 10_000
 _LEAST_LOGIT_ROWS = 20  # a unit, on average; the slopes' bias is about one over that
 
 
-def levels_of(formula: FormulaCoding, X: Floats) -> dict[str, Ints]:
+def levels_of(formula: Formula, X: Floats) -> dict[str, Ints]:
     """Return each row's level of each fixed effect, by its number."""
     found = {}
     for name, term in formula.fixed_effects.items():
@@ -28,11 +31,11 @@ def levels_of(formula: FormulaCoding, X: Floats) -> dict[str, Ints]:
     return found
 
 
-def idle_rows(formula: FormulaCoding, rows: Rows, counts: Floats | None, response: Response) -> np.ndarray:
+def perfectly_fitted(formula: Formula, rows: Rows, counts: Floats | None, response: Response) -> np.ndarray:
     """Mark the rows that their fixed effects would fit exactly, and refuse a logit that they would bias.
 
-    Those are alone in their level, or in one whose counts or outcomes are all zero, or whose outcomes are all one.
-    Dropping some can leave others alone. `counts` are any frequency weights.
+    Those are the singletons, and the rows of a level whose counts or outcomes are all zero, or whose outcomes are all
+    one. Dropping some can make more singletons. `counts` are any frequency weights.
     """
     levels, y = levels_of(formula, rows.X), rows.y
     counts = np.ones(len(y)) if counts is None else counts
@@ -44,9 +47,27 @@ def idle_rows(formula: FormulaCoding, rows: Rows, counts: Floats | None, respons
             for marks in needed:
                 is_useful &= np.bincount(codes, marks & kept) > 0
             kept &= is_useful[codes]
-    if response == "logit" and kept.any() and np.isin(y, (0, 1)).all():
+    if not kept.any():
+        raise ValueError(
+            f"The fixed effects of {listing(levels)} fit every row exactly: each level has one row, or one outcome. "
+            "Leave them out."
+        )
+    if response == "logit" and np.isin(y, (0, 1)).all():
         _refuse_small_levels({name: codes[kept] for name, codes in levels.items()}, counts[kept].sum())
     return ~kept
+
+
+def lone_level_warnings(formula: Formula, rows: Rows, counts: Floats | None) -> Warnings:
+    """Name the singletons among a few levels of text, which may be misspelt. A factor's rare levels are named too."""
+    found = []
+    for name, codes in levels_of(formula, rows.X).items():
+        levels, sizes = formula.fixed_levels(name), np.bincount(codes, counts)
+        if formula.is_text(formula.fixed_variable(name)) and len(levels) <= MOST_LEVELS and (sizes == 1).any():
+            found.append(
+                f"The fixed effect {name} has only one row of {listing(np.array(levels)[np.flatnonzero(sizes == 1)])}. "
+                "Such a row is fitted exactly, and was dropped. If its level is misspelt, correct it."
+            )
+    return tuple(map(LevelSpellingWarning, found))
 
 
 def _refuse_small_levels(levels: dict[str, Ints], n: float) -> None:

@@ -27,6 +27,11 @@ def shortened(text: str, most: int = 120) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
+def describe_response(name: str) -> str:
+    """Name y for a message."""
+    return "y" if name == "y" else f"the response {name!r}"
+
+
 def announce(found: Warnings) -> None:
     """Warn once of each kind and text."""
     frame: FrameType | None = sys._getframe()

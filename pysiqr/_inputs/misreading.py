@@ -1,16 +1,15 @@
-"""Columns that are missing or doubled, and text that stands for numbers, dates or one level in several spellings."""
+"""Text that stands for numbers, for dates, for a missing value, or for one level in several spellings."""
 
 from __future__ import annotations
 
-import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Iterable
+from typing import Any
 
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
-from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE
+from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE, Clock
 from pysiqr.exceptions import LevelSpellingWarning, MissingLabelWarning, Warnings
 
 SAMPLE_SIZE = 2000  # values of a text column that are looked at
@@ -61,6 +60,14 @@ def holds_iso_dates(sample: pd.Series) -> bool:
     return _mostly_match(sample, ISO_DATE)
 
 
+def clock_of(column: pd.Series) -> Clock | None:
+    """Return the clock of a column of times or of ISO dates, and None for any other."""
+    clock = Clock.of(column)
+    if clock is None and column.dtype.kind == "O" and holds_iso_dates(sample := sample_of(column)):
+        return Clock.of_text(sample)
+    return clock
+
+
 def refuse_misread_dates(sample: pd.Series, name: str, allow_iso: bool = True) -> None:
     """Raise if most values of a text column look like dates, unless they are all ISO dates and those are allowed."""
     if not _mostly_match(sample, _LOOKS_LIKE_DATE) or (allow_iso and not _not_matching(sample, ISO_DATE)):
@@ -93,38 +100,12 @@ def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
     raise ValueError(f"{name} is text, but {problem}. If the values are categories, use factor() in a formula.")
 
 
-def refuse_duplicates(names: Sequence[Any], where: str) -> None:
-    """Raise if a column name occurs twice."""
-    index = pd.Index(names)
-    if index.has_duplicates:
-        raise ValueError(
-            f"{where} has duplicate column names: {listing(index[index.duplicated()].unique())}. Rename them."
-        )
-
-
-def refuse_unnamed(names: Iterable[Any]) -> None:
-    """Raise on the columns that pandas and Polars make of row numbers and trailing commas."""
-    unnamed = [name for name in names if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", str(name))]
-    if unnamed:
-        raise ValueError(
-            f"Column {listing(unnamed)} had no header in its file: it probably holds row numbers, or nothing. "
-            "Drop or rename it; or in pandas read with index_col=0, or with skiprows if a title precedes the header."
-        )
-
-
-def refuse_absent(names: Sequence[Any], missing: Sequence[Any], where: str, last_hint: str = "") -> NoReturn:
-    """Raise that columns are missing, and list the `names` that there are."""
-    folded = {str(name).casefold(): name for name in names}
-    close = difflib.get_close_matches(str(missing[0]).casefold(), folded, n=1)
-    hint = (f" Did you mean {folded[close[0]]!r}?" if close else "") + last_hint
-    raise ValueError(f"{where} has no column {listing(missing)}; its columns are {listing(names, 12)}.{hint}")
-
-
 def near_duplicate_labels(levels: Iterable[str]) -> list[list[str]]:
-    """Group the levels that differ only in case, spaces or Unicode form."""
+    """Group the levels that differ only in case, spaces, Unicode form or a final stop or comma."""
     groups: dict[str, list[str]] = {}
     for level in levels:
-        text = " ".join(unicodedata.normalize("NFC", level).split())
+        text = " ".join(unicodedata.normalize("NFKC", level).split())
+        text = text.rstrip(".,;: ") or text
         groups.setdefault(text if _CASE_MATTERS.fullmatch(text) else text.casefold(), []).append(level)
     return sorted(sorted(group) for group in groups.values() if len(group) > 1)
 
@@ -144,7 +125,7 @@ def spelling_warnings(subject: str, groups: list[list[str]], consequence: str) -
     """Warn of any groups from `near_duplicate_labels`."""
     quoted = "; ".join(" and ".join(map(ascii, group)) for group in groups[:_NAMED_SPELLINGS])
     message = (
-        f"{subject} that differ only in case, spaces or Unicode form: {quoted}. They {consequence}. If they are one, "
-        "spell them alike."
+        f"{subject} that differ only in case, spaces, final punctuation or Unicode form: {quoted}. They "
+        f"{consequence}. If they are one, spell them alike."
     )
     return (LevelSpellingWarning(message),) if groups else ()

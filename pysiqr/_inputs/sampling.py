@@ -14,17 +14,51 @@ from pysiqr._engine.rows import crossed_ids, fewest_clusters, nested_ids, parts_
 from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.diagnostics import few_clusters
 from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags
-from pysiqr._inputs.arguments import check_choice, check_count
+from pysiqr._inputs import tables
+from pysiqr._inputs.arguments import LEAST_ROWS
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, cluster_ways, group_kind, label_text
+from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, group_kind, label_text
 from pysiqr._inputs.formula.functions import is_counts
-from pysiqr._inputs.history import clock_of, index_levels
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._numerics.arrays import Floats, Ints
 
 _FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
 _MOST_REPEATS = 1e15  # whole numbers are exact up to here
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+
+
+def _label_columns(labels: Any) -> list[Any]:
+    """Split one or several sets of labels into a list. Each is a column's name, or one value a row."""
+    if labels is None:
+        return []
+    if isinstance(labels, list | tuple) and 0 < len(labels) < LEAST_ROWS:  # too short to label the rows
+        return list(labels)
+    if not tables.is_dask(labels) and (names := tables.column_names(labels)) is not None and len(names) > 1:
+        return [labels[name] for name in names]
+    return list(labels.T) if isinstance(labels, np.ndarray) and labels.ndim == 2 else [labels]
+
+
+def cluster_ways(cluster: Any) -> list[Any]:
+    """Split `cluster` into its ways."""
+    if len(ways := _label_columns(cluster)) > 2:
+        raise ValueError(
+            f"cluster takes one way or two; got {len(ways)}. For nested clusters give only the largest, and for labels "
+            "give one a row."
+        )
+    return ways
+
+
+def cluster_names(cluster: Any) -> tuple[str, ...]:
+    """Name each way of clustering, by its column if that has a name."""
+    ways = (None if tables.is_dask_array(way) else way for way in cluster_ways(cluster))  # its name is a task's
+    names = (way if np.isscalar(way) else getattr(way, "name", None) for way in ways)
+    return tuple(CLUSTER if name is None else str(name) for name in names)
+
+
+def group_extras(cluster: Any, strata: Any) -> dict[str, Any]:
+    """Return the ways of clustering, and the columns whose combinations are the strata, by keyword."""
+    ways = dict(zip((CLUSTER, SECOND_CLUSTER), cluster_ways(cluster), strict=False))
+    return ways | {f"{STRATA}[{k}]" if k else STRATA: column for k, column in enumerate(_label_columns(strata))}
 
 
 @dataclass(frozen=True)
@@ -36,29 +70,9 @@ class Sampling:
     stratified: bool = False
     lags: int | str | None = None
 
-    @classmethod
-    def check(cls, sample_weight: Any, weight_type: Any, cluster: Any, strata: Any, lags: Any) -> Sampling:
-        """Check the keywords against each other."""
-        weight_type = check_choice(weight_type, "weight_type", ("sampling", "frequency"))
-        if lags is not None and not (isinstance(lags, str) and lags == "auto"):
-            lags = check_count(lags, 'lags (or "auto")', 0)
-        if lags is not None and cluster is not None:
-            raise ValueError(
-                "cluster and lags cannot be combined. For a panel, cluster alone allows any dependence over time "
-                "within a unit; for one series, use lags alone."
-            )
-        if lags is not None and sample_weight is not None and weight_type == "frequency":
-            raise ValueError('Repeated rows have no order in time, so lags cannot go with weight_type="frequency".')
-        ways = len(cluster_ways(cluster))
-        if strata is not None and (lags is not None or ways == 2):
-            raise ValueError("strata go with a survey's clusters, so not with lags or two-way clusters. Leave one out.")
-        if strata is not None and sample_weight is not None and weight_type == "frequency":
-            raise ValueError('strata describe a sample, whose weights need weight_type="sampling".')
-        return cls(None if sample_weight is None else weight_type, ways, strata is not None, lags)
-
     @property
     def clustered(self) -> bool:
-        """Whether the rows get clusters. Within strata that have none, each row is its own."""
+        """Whether the rows get clusters. Within strata that have none, each row is a cluster."""
         return self.ways > 0 or self.stratified
 
     def dependence(self, lags: int | None, sampled_ids: Ints | None) -> Dependence:
@@ -121,7 +135,7 @@ class Sampling:
             return design
         weights: Floats = design.extras[WEIGHT].astype(np.float64)
         frequency = self.weight_type == "frequency"
-        if frequency and design.coding.formula and is_counts(design.coding.formula.response.node):
+        if frequency and design.coding.formula and is_counts(design.coding.formula.lhs.node):
             raise ValueError(
                 'The trials of cbind() act as sampling weights, so they cannot go with weight_type="frequency". '
                 "Repeat the rows, or multiply the counts."
@@ -153,14 +167,15 @@ def _require_enough_clusters(design: Design) -> None:
 
 def _times_of(design: Design) -> dict[str, Floats]:
     """Return the times that label the rows, or else the model's columns of dates, in days."""
-    found, coding = {}, design.coding
-    for column in index_levels(design.labels):
-        if (clock := clock_of(column)) is not None:
-            found["the index"] = clock.days(column, "The index")
-    dates = [name for name in coding.columns or () if name in coding.clocks and not coding.clocks[name].is_duration]
+    if in_index := tables.times_in_index(design.labels):
+        level, clock = in_index[-1]
+        return {"the index": clock.days(level, "The index")}
+    coding = design.coding
+    names = coding.formula.columns if coding.formula else coding.names or []
+    clocks = {name: clock for name, clock in coding.clocks.items() if name in names and not clock.is_duration}
     if design.table is not None:
-        return found or {f"column {name!r}": coding.clocks[name].days(design.table[name], name) for name in dates}
-    return found or {f"column {name!r}": design.X[:, (coding.names or []).index(name)] for name in dates}
+        return {f"column {name!r}": clock.days(design.table[name], name) for name, clock in clocks.items()}
+    return {f"column {name!r}": design.X[:, names.index(name)] for name in clocks}
 
 
 def _require_time_order(design: Design) -> None:

@@ -12,7 +12,7 @@ from pysiqr._inputs import tables
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
-from pysiqr._inputs.variables import Continuous, Terms, Variable, columns_of, labels_of
+from pysiqr._inputs.variables import Continuous, Variable, columns_of, labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import with_values
 
@@ -88,14 +88,14 @@ class Scenario:
         return table
 
     def values(self, design: Design, columns: Sequence[int]) -> Floats:
-        """Return some columns of the design, among them all that change, with shape (n, columns)."""
+        """Return some increasing columns of the design, among them all that change, with shape (n, columns)."""
         if design.coding.formula is None or not columns:
             values, labels = np.array(design.X[:, columns]), labels_of(design.coding)
             for name in self.set:
                 place = list(columns).index(labels.index(name))
                 values[:, place] = self._new(name, values[:, place])
         else:
-            values = Terms.of(design.coding.formula, columns).matrix(self.table(design))
+            values = design.coding.formula.only(columns).matrix(self.table(design))
         if not np.isfinite(values).all():
             raise ValueError(f"A term of the model is undefined at {self.given}. Pass other values as {self.argument}.")
         return values

@@ -1,28 +1,33 @@
-"""Whether a design can be fitted at all, and the warnings about its columns, outliers and clusters."""
+"""Warnings about the rows: their gaps and labels, and their columns, outliers and clusters."""
+
+from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from pysiqr._engine.rows import Blocks, Rows, ways_of
-from pysiqr._engine.structure import Structure
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
-from pysiqr._inputs.arguments import check_size
+from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
+from pysiqr._inputs.extras import group_kind
+from pysiqr._inputs.formula.learning import tested_texts
+from pysiqr._inputs.formula.model import Formula
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged, listing
-from pysiqr._numerics.arrays import Floats, Ints, spread_positions, tangent_basis
+from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
-from pysiqr._numerics.response import SHARED_ROWS, Response
+from pysiqr._numerics.response import SHARED_ROWS
 from pysiqr.exceptions import (
     CollinearityWarning,
     ExtremeQuantileWarning,
     IdentificationWarning,
+    MissingDataWarning,
     OutlierWarning,
     StandardErrorWarning,
     Warnings,
@@ -34,68 +39,76 @@ OUTLIER_SDS, OUTLIER_SHARE = 7.0, 1 / 3
 _CODE_SPAN, _CODED_SHARE, _REST_SPAN = 0.03, 0.15, 0.25
 RARE_ROWS = 4  # a level with no more rows has no usable standard error
 _LEAST_TAIL_ROWS = 5  # expected beyond a quantile
-_CONSTANT_ULPS = 4  # a column whose range is this many units in the last place is constant
-_HUGE, _TINY = 1e100, 1e-100  # between these, sums of squares and their products stay finite
-_EXACT_LOADING = 1e-5  # a column with a larger loading takes part in an exact dependence
-_NEAR_LOADING = 0.1  # and in a near one, if its loading is over this share of the largest
+_NEAR_LOADING = 0.1  # a column takes part in a near dependence if its loading is over this share of the largest
 _NAMED_COLUMNS, _NAMED_LEVELS, _NAMED_OUTLIERS = 20, 10, 5  # the most that a message lists
 _EXAMINED_ROWS = 20_000
+_MOST_LOST = 0.1  # of the rows, without a warning
 # Clusters are too unequal if they count as fewer equal ones than this, and than their number over _UNEQUAL.
 _FEWEST_EFFECTIVE, _UNEQUAL = 10, 3
 _CONFINED = 3  # a dummy whose value occurs in no more clusters has no usable standard error
 _NAMED_DUMMIES = 5  # the most that a message lists
 
 
-def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[int]) -> tuple[list[int], list[int]]:
-    """Return the `candidates` that are constant, and those that depend on earlier ones. Raise if none can be fitted.
+Texts = dict[tuple[str, str], set[str]]  # labels, under ("extra", its key) or ("column", its name)
 
-    A smooth term's column counts as earlier than all others, since its curve is more than they could replace.
-    Fixed effects are earlier still.
+
+def gaps_and_texts(design: Design) -> tuple[int, Counter[str], Texts]:
+    """Count the incomplete rows and each column's gaps, and collect the texts that could be misspelt or mean NA.
+
+    Of a formula's column all texts are kept if the formula tests it for one, and otherwise only codes such as NA.
     """
-    check_size(moments.n, len(candidates))
-    magnitude, span = np.maximum(np.abs(moments.low), np.abs(moments.high)), moments.high - moments.low
-    is_constant = span <= _CONSTANT_ULPS * np.spacing(magnitude)
-    if is_constant[-1]:
-        _refuse_constant_response(coding)
-    if (extreme := ~is_constant & ((magnitude > _HUGE) | (span < _TINY))).any():
-        named = _columns(np.array([*candidates, coding.p])[extreme], coding)
-        raise ValueError(f"The values of {named} are too large or too small to square. Rescale them.")
-    constant = [k for k, flat in zip(candidates, is_constant, strict=False) if flat]
-    varying = [k for k in candidates if k not in constant]
-    if not varying:
-        return constant, []
-    null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
-    dependent, fixed = [], coding.fixed_columns
-    for place in sorted(
-        range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in coding.structure.smooths, -j)
-    ):
-        if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column
-            null = tangent_basis(null[place] / np.linalg.norm(null[place]), null)
-            dependent.append(varying[place])
-    return constant, sorted(dependent)
+    formula, groups = design.coding.formula, {key: values for key, values in design.extras.items() if group_kind(key)}
+    texts = {("extra", key): _texts(pd.Series(x)) if x.dtype.kind in "OU" else set() for key, x in groups.items()}
+    if formula is not None and design.table is not None:
+        for name, tested in _text_columns(formula).items():
+            found = _texts(design.table[formula.sources[name].name])
+            texts["column", name] = {text for text in found if tested or text.strip() in misreading.MISSING_CODES}
+    return design.n_omitted - design.n_without_history, design.gaps, texts
 
 
-def find_left_out(
-    moments: Moments, coding: Coding, candidates: Sequence[int], refuse: bool = False
-) -> tuple[ColumnMap, Warnings]:
-    """Leave out the redundant `candidates`, with a warning. Raise if told to, or if an index has no other columns.
+def gap_warnings(n: int, omitted: int, gaps: Counter[str]) -> Warnings:
+    """Warn if many rows were `omitted` beside the n that are left."""
+    if omitted <= _MOST_LOST * (given := n + omitted):
+        return ()
+    message = (
+        f"{omitted:,} of {given:,} rows ({omitted / given:.0%}) were dropped for missing values, in "
+        f"{tables.gap_listing(gaps)}. The rest may not be typical. Fill the gaps, leave out those columns, "
+        'or accept the loss with na_action="omit".'
+    )
+    return (MissingDataWarning(message),)
 
-    The `moments` are those of the `candidates` alone.
-    """
-    constant, dependent = _redundant_columns(moments, coding, candidates)
-    if not (constant or dependent):
-        return ColumnMap.without(coding, ()), ()
-    causes = {f"constant{_within(coding)}": constant, "linearly dependent on other columns (collinear)": dependent}
-    found = "; and as ".join(f"{cause}: {_columns(columns, coding)}" for cause, columns in causes.items() if columns)
-    if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
-        raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
-    if refuse:
-        raise ValueError(
-            f'As in R, method="r" needs these removed, as {found}. The link absorbs the intercept, so of a full set '
-            "of dummies leave one out. The other methods leave such columns out by themselves."
-        )
-    warning = CollinearityWarning(f"Left out as {found}. Their coefficients are 0, and their effects undefined.")
-    return ColumnMap.without(coding, sorted(constant + dependent)), (warning,)
+
+def label_warnings(parts: Sequence[Texts], formula: Formula | None) -> Warnings:
+    """Warn of labels that may be one label in several spellings, or a code for a missing value."""
+    texts, found = {key: set[str]().union(*(part[key] for part in parts)) for key in parts[0]}, Warnings()
+    for kind, labels in ((group_kind(key), labels) for (role, key), labels in texts.items() if role == "extra"):
+        groups = misreading.near_duplicate_labels(labels)
+        found += misreading.spelling_warnings(f"The {kind} have labels", groups, f"count as separate {kind}")
+        found += misreading.missing_code_warnings(f"The {kind} include", labels)
+    if formula is None:
+        return found
+    for name, written in _text_columns(formula).items():
+        found += misreading.missing_code_warnings(f"Column {name!r} holds", texts["column", name] - written)
+        groups = misreading.near_duplicate_labels(texts["column", name] | written)
+        missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
+        found += misreading.spelling_warnings(f"Column {name!r} and the formula have values", missed, "do not match")
+    levels: dict[str, Sequence[str]] = {each.label: each.levels or () for each in (formula.lhs, *formula.variables)}
+    for name in formula.fixed_effects:  # with the singletons that were dropped
+        variable = formula.fixed_variable(name)
+        levels |= {variable.label: (), name: formula.state[variable.node.text] if formula.is_text(variable) else ()}
+    for label, groups in ((label, misreading.near_duplicate_labels(each)) for label, each in levels.items() if each):
+        found += misreading.spelling_warnings(f"The factor {label} has levels", groups, "are fitted as separate levels")
+    return found
+
+
+def _texts(column: pd.Series) -> set[str]:
+    return set(map(str, tables.plain_column(column).dropna().unique()))
+
+
+def _text_columns(formula: Formula) -> dict[str, set[str]]:
+    """Return each column of text or categories, with any texts that the formula tests it for."""
+    tested = tested_texts(variable.node for variable in (formula.lhs, *formula.variables))
+    return {name: tested.get(name, set()) for name, column in formula.sources.items() if column.holds_labels}
 
 
 def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
@@ -103,16 +116,14 @@ def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int
 
     ``find_row(column, value)`` returns the label of the first row that holds the value.
     """
-    fitted = coding.structure.fitted_columns
-    if len(fitted) < coding.p:  # offsets come last, and may be anything
-        moments, coding = moments.select(fitted), replace(coding, p=len(fitted))
+    if len(fitted := coding.structure.fitted_columns) < coding.p:  # offsets come last, and may be anything
+        moments = moments.select(fitted)
     vectors = moments.dependences(NEARLY_SINGULAR)
     warnings: Warnings = ()
     if vectors.size:
         involved = np.flatnonzero(np.abs(vectors[:, 0]) > _NEAR_LOADING * np.abs(vectors[:, 0]).max())
-        message = (
-            f"Nearly dependent columns: {_columns(involved, coding)}. Their coefficients are unstable; remove one."
-        )
+        named = describe_columns(involved, coding)
+        message = f"Nearly dependent columns: {named}. Their coefficients are unstable; remove one."
         warnings += (CollinearityWarning(message),)
     if any(len(index) > 1 and moments.two_valued[list(index)].all() for index in coding.structure.indices):
         message = (
@@ -123,20 +134,8 @@ def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int
     return warnings + _outliers(moments, coding, find_row)
 
 
-def _refuse_constant_response(coding: Coding) -> NoReturn:
-    raise ValueError(
-        f"There is nothing to fit: {coding.describe(coding.p)} is constant{_within(coding)}. Check the response."
-    )
-
-
-def _within(coding: Coding) -> str:
-    """Name any absorbed factor, within whose levels the columns were compared."""
-    formula, units = coding.formula, coding.structure.units
-    names = [name for name, term in formula.fixed_effects.items() if units in formula.groups[term]] if formula else []
-    return "".join(f" within each level of {name}" for name in names)
-
-
-def _columns(positions: Iterable[int], coding: Coding) -> str:
+def describe_columns(positions: Iterable[int], coding: Coding) -> str:
+    """Name some columns for a message."""
     return abridged([coding.describe(k) for k in positions], _NAMED_COLUMNS, ", ")
 
 
@@ -200,7 +199,9 @@ def rare_levels(moments: Moments, coding: Coding) -> Warnings:
     counts = {coding.describe(int(k)): min(high_rows[k], n - high_rows[k]) for k in dummies if k not in absorbed}
     for group in coding.groups:
         if len(group) > 1 and absorbed.isdisjoint(group) and moments.are_levels(group):
-            counts[f"the baseline level of {_columns(np.array(group), coding)}"] = n - high_rows[list(group)].sum()
+            counts[f"the baseline level of {describe_columns(np.array(group), coding)}"] = (
+                n - high_rows[list(group)].sum()
+            )
     rare = [f"{name} ({count:.0f})" for name, count in counts.items() if count <= RARE_ROWS]
     message = (
         f"Some levels have very few rows: {abridged(rare, _NAMED_LEVELS)}. Their standard "
@@ -218,38 +219,6 @@ def tail_warnings(tau: float, n: int) -> Warnings:
     )
     too_few = expected < _LEAST_TAIL_ROWS and not math.isclose(expected, _LEAST_TAIL_ROWS)  # 50 * (1 - 0.9) < 5
     return (ExtremeQuantileWarning(message),) if too_few else ()
-
-
-def check_range(low: float, high: float, response: Response) -> None:
-    """Raise if y is outside its family's range."""
-    if response == "logit" and (low < 0 or high > 1):
-        raise ValueError(
-            f'family="binomial" needs y between 0 and 1, but it runs from {low:g} to {high:g}. Code the outcomes '
-            "as 0 and 1; for successes out of several trials, give their share, and the trials as sample_weight."
-        )
-    if response == "log" and low < 0:
-        raise ValueError(
-            f'family="poisson" needs y of zero or more, but it goes down to {low:g}. Use family="gaussian".'
-        )
-
-
-def check_selectable(design: Design, structure: Structure) -> None:
-    """Refuse what selection cannot start from. Its columns may be constant, dependent or more than the rows."""
-    if len(structure.indices) != 1:
-        raise ValueError(
-            f"select=True chooses the columns of one index, but the model has {len(structure.indices)}. "
-            "Write one index()."
-        )
-    if any(options.by for options in structure.smooth_options):
-        raise ValueError("select=True cannot search beside a smooth term with by. Select without it, then add it.")
-    check_size(design.count, len(structure.linear) + len(structure.smooths) + 1)
-    design.require_finite()
-    if np.ptp(design.y) == 0:
-        _refuse_constant_response(design.coding)
-    candidates = sorted(set(structure.indices[0]) - set(structure.linear))
-    if not np.ptp(np.asarray(design.X), axis=0)[candidates].any():
-        raise ValueError("Every column of the index is constant, so there is nothing to select. Check the columns.")
-    check_range(float(design.y.min()), float(design.y.max()), structure.response)
 
 
 def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnings:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,8 +32,8 @@ from pysiqr._inputs.arguments import (
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import read_design, split_arguments
-from pysiqr._inputs.extras import EVENT, WEIGHT, group_extras
-from pysiqr._inputs.sampling import Sampling
+from pysiqr._inputs.extras import EVENT, WEIGHT
+from pysiqr._inputs.sampling import Sampling, cluster_ways, group_extras
 from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.response import RESPONSES
 from pysiqr._numerics.rstream import stream_for
@@ -70,7 +71,6 @@ class Spec:
     cluster: Any = None
     strata: Any = None
     lags: int | str | None = None
-    sampling: Sampling = field(init=False)
     # The loss
     tau: Any = 0.5
     K: int = 9
@@ -130,15 +130,44 @@ class Spec:
             )
         if self.select and self.beta_initial is not None:
             raise ValueError("select=True finds its own columns, so it cannot honour beta_initial. Leave it out.")
-        self.sampling = Sampling.check(self.sample_weight, self.weight_type, self.cluster, self.strata, self.lags)
-        is_iid = not (self.sampling.weight_type == "sampling" or self.sampling.clustered or self.sampling.lags)
+        self._check_sampling()
+        if self.methods:
+            self.method = check_choice(self.method, "method", tuple(self.methods))
+
+    def _check_sampling(self) -> None:
+        self.weight_type = check_choice(self.weight_type, "weight_type", ("sampling", "frequency"))
+        if self.lags is not None and not (isinstance(self.lags, str) and self.lags == "auto"):
+            self.lags = check_count(self.lags, 'lags (or "auto")', 0)
+        if self.lags is not None and self.cluster is not None:
+            raise ValueError(
+                "cluster and lags cannot be combined. For a panel, cluster alone allows any dependence over time "
+                "within a unit; for one series, use lags alone."
+            )
+        sampling = self.sampling
+        if self.lags is not None and sampling.weight_type == "frequency":
+            raise ValueError('Repeated rows have no order in time, so lags cannot go with weight_type="frequency".')
+        if sampling.stratified and (self.lags is not None or sampling.ways == 2):
+            raise ValueError("strata go with a survey's clusters, so not with lags or two-way clusters. Leave one out.")
+        if sampling.stratified and sampling.weight_type == "frequency":
+            raise ValueError('strata describe a sample, whose weights need weight_type="sampling".')
+        is_iid = not (sampling.weight_type == "sampling" or sampling.clustered or self.lags)
         if self.se_method == "residual_bootstrap" and not is_iid:
             raise ValueError(
                 'se_method="residual_bootstrap" takes all rows as alike and independent, so it cannot honour sampling '
                 'weights, cluster or lags. Use se_method="bootstrap".'
             )
-        if self.methods:
-            self.method = check_choice(self.method, "method", tuple(self.methods))
+
+    def changed(self, **options: Any) -> Spec:
+        """Return the call with other values, in their checked form. Unlike `replace`, it checks nothing again."""
+        spec = copy(self)
+        vars(spec).update(options)
+        return spec
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the rows were sampled. It holds no data, so it can be sent to Dask's workers."""
+        weight_type = None if self.sample_weight is None else self.weight_type
+        return Sampling(weight_type, len(cluster_ways(self.cluster)), self.strata is not None, self.lags)
 
     @property
     def has_formula(self) -> bool:
@@ -172,9 +201,8 @@ class Spec:
 
     def for_level(self, tau: float | None) -> Spec:
         """Return the call that gives one level's fit. Levels that share a direction are one model, so it keeps all."""
-        if not self.several_taus:
-            return replace(self, share_direction=self.shares_direction)
-        return replace(self, tau=self.tau if self.shares_direction else tau, share_direction=self.shares_direction)
+        is_alone = self.several_taus and not self.shares_direction
+        return self.changed(tau=tau if is_alone else self.tau, share_direction=self.shares_direction)
 
     def without_data(self) -> Spec:
         """Return the options that a pickled fit still needs."""
@@ -281,10 +309,10 @@ def read_source(spec: Spec) -> tuple[Source, Spec]:
         response, frequency = RESPONSES[spec.family], spec.sampling.weight_type == "frequency"
         design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, response, frequency)
         source = ArrayBlocks(spec.sampling.in_memory(design), spec.n_blocks or 1, spec.n_jobs)
-    source = source.with_coding(source.coding.linear()) if spec.n_indices == 0 else source
+    source = source.recoded(source.coding.linear()) if spec.n_indices == 0 else source
     # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
     if binomial and spec.sampling.weight_type == "frequency" and source.total(_count_shares):
-        return read_source(replace(spec, weight_type="sampling"))
+        return read_source(spec.changed(weight_type="sampling"))
     return source, spec
 
 

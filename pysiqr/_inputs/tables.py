@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
+import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -13,7 +15,7 @@ import numpy as np
 from pysiqr._inputs import misreading
 from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
 from pysiqr._inputs.messages import abridged, listing
-from pysiqr._inputs.misreading import is_blank, refuse_absent, refuse_duplicates
+from pysiqr._inputs.misreading import is_blank
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import pieces
@@ -23,6 +25,7 @@ _REAL = (int, float, Decimal, np.bool_, np.integer, np.floating)
 _NAMED_COLUMNS = 10  # the most that a message lists
 
 OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
+NEW_ROWS_ADVICE = 'Drop or fill such rows of {}; a fit with na_action="omit" predicts NaN for them'
 
 
 def is_dask(value: Any) -> bool:
@@ -67,12 +70,34 @@ def column_names(value: Any) -> list[Any] | None:
 
 
 def require_columns(frame: Any, wanted: Sequence[Any], where: str, last_hint: str = "") -> None:
-    """Raise if columns are missing or doubled."""
+    """Raise if columns are missing or doubled, and list those that there are."""
     names = column_names(frame) or []
     present, sought = set(names), set(wanted)
     if missing := [name for name in wanted if name not in present]:
-        refuse_absent(names, missing, where, last_hint)
+        folded = {str(name).casefold(): name for name in names}
+        close = difflib.get_close_matches(str(missing[0]).casefold(), folded, n=1)
+        hint = (f" Did you mean {folded[close[0]]!r}?" if close else "") + last_hint
+        raise ValueError(f"{where} has no column {listing(missing)}; its columns are {listing(names, 12)}.{hint}")
     refuse_duplicates([name for name in names if name in sought], where)
+
+
+def refuse_duplicates(names: Sequence[Any], where: str) -> None:
+    """Raise if a column name occurs twice."""
+    index = pd.Index(names)
+    if index.has_duplicates:
+        raise ValueError(
+            f"{where} has duplicate column names: {listing(index[index.duplicated()].unique())}. Rename them."
+        )
+
+
+def refuse_unnamed(names: Iterable[Any]) -> None:
+    """Raise on the columns that pandas and Polars make of row numbers and trailing commas."""
+    unnamed = [name for name in names if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", str(name))]
+    if unnamed:
+        raise ValueError(
+            f"Column {listing(unnamed)} had no header in its file: it probably holds row numbers, or nothing. "
+            "Drop or rename it; or in pandas read with index_col=0, or with skiprows if a title precedes the header."
+        )
 
 
 def select(frame: Any, wanted: Sequence[Any]) -> pd.DataFrame:
@@ -200,6 +225,12 @@ def row_labels(value: Any) -> pd.Index | None:
     return value.index.copy(deep=True) if is_frame(value) or is_series(value) else None
 
 
+def times_in_index(labels: pd.Index | None) -> list[tuple[pd.Series, Clock]]:
+    """Return the levels of the rows' labels that hold times, with their clocks."""
+    levels = [] if labels is None else [pd.Series(labels.get_level_values(k)) for k in range(labels.nlevels)]
+    return [(level, clock) for level in levels if (clock := misreading.clock_of(level))]
+
+
 def require_same_labels(first: pd.Index | None, second: pd.Index | None, both: str, culprit: str) -> None:
     """Raise if two arguments have row labels that differ. The message names `both`, and advises on the `culprit`."""
     if first is not None and second is not None and not first.equals(second):
@@ -211,6 +242,33 @@ def require_same_labels(first: pd.Index | None, second: pd.Index | None, both: s
 def as_one_row(series: pd.Series) -> pd.DataFrame:
     """Turn a row such as ``frame.iloc[k]`` back into a frame, with its columns' types."""
     return series.to_frame().T.infer_objects()
+
+
+def new_table(
+    value: Any, wanted: list[Any] | None, p: int, argument: str
+) -> tuple[pd.DataFrame | None, pd.Index | None]:
+    """Return the p `wanted` columns of new rows as a table, or None for an array; and the row labels.
+
+    A Series is one row, unless only one column is wanted.
+    """
+    if is_dask(value):
+        raise TypeError(
+            "This needs the new rows in memory: only predict is lazy, when X_new is a Dask collection. Call "
+            ".compute() first, or map over the partitions."
+        )
+    labels = row_labels(value)
+    table = value if wanted is not None and column_names(value) is not None else as_pandas(value)
+    if is_series(table):
+        first = wanted[0] if wanted else None
+        if p != 1 or (isinstance(first, str) and table.name not in (None, first) and first in table.index):
+            table = as_one_row(table)
+            labels = None if labels is None else table.index
+        elif wanted:
+            table = table.to_frame(first if table.name is None else table.name)
+    if table is not None and wanted is not None:
+        require_columns(table, wanted, argument)
+        table = select(table, wanted or (column_names(table) or [])[:1])  # one gives the row count
+    return table, labels
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -251,10 +309,10 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
     column = plain_column(column)
     if isinstance(column.dtype, pd.SparseDtype):
         raise TypeError(f"{name} is sparse. Convert it with .sparse.to_dense().")
-    if (clock := Clock.of(column)) is not None:
-        return clock.days(column, name)
     if is_numeric(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if (clock := Clock.of(column)) is not None:
+        return clock.days(column, name)
     if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
         if is_text(column):
             sample = misreading.sample_of(column)
@@ -272,18 +330,6 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
         f"{name} holds{found or f' values of type {column.dtype}'}, where real numbers are needed. Correct such "
         'values, or make them missing with pandas.to_numeric(column, errors="coerce").'
     )
-
-
-def clocks_of(value: Any) -> dict[Any, Clock]:
-    """Return the clocks of a pandas frame's columns of times, by name."""
-    table = value.to_frame() if is_series(value) else value
-    if not is_frame(table):
-        return {}
-    kinds = enumerate(table.dtypes)
-    found = {
-        table.columns[k]: Clock.of(plain_column(table.iloc[:, k])) for k, dtype in kinds if dtype.kind not in "biuf"
-    }
-    return {name: clock for name, clock in found.items() if clock is not None}
 
 
 def as_matrix(value: Any, name: str) -> tuple[np.ndarray, list[Any] | None]:
@@ -315,12 +361,8 @@ def as_matrix(value: Any, name: str) -> tuple[np.ndarray, list[Any] | None]:
 
 
 def _empty_rows_note(missing: np.ndarray) -> str:
-    empty = int(missing.all(axis=1).sum())
-    return (
-        f" {empty} rows are entirely empty, as blank rows of a spreadsheet are."
-        if empty and missing.shape[1] > 1
-        else ""
-    )
+    empty = int(missing.all(axis=1).sum()) if missing.shape[1] > 1 else 0
+    return f" {empty} rows are entirely empty, as blank rows of a spreadsheet are." if empty else ""
 
 
 def refuse_missing(table: pd.DataFrame, advice: str) -> NoReturn:

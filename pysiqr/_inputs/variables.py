@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -13,10 +13,9 @@ import numpy as np
 from pysiqr._inputs import tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.formula.coding import FormulaCoding
 from pysiqr._inputs.formula.functions import READ_TIMES, function_name
 from pysiqr._inputs.formula.jumps import Jump, jumps_of
-from pysiqr._inputs.formula.lags import has_lag
+from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
@@ -30,33 +29,6 @@ _STEP, _LEAST_STEP = 1e-5, 1e-9
 _JUMP = 100.0  # a term has a step where its two one-sided differences disagree by this factor
 
 Setting: TypeAlias = float | Callable[[Floats], Floats]
-
-
-@dataclass(frozen=True)
-class Terms:
-    """The terms of a formula that make some columns of its design, and the `places` of those among theirs."""
-
-    formula: FormulaCoding
-    places: list[int]
-
-    @classmethod
-    def of(cls, formula: FormulaCoding, columns: Sequence[int]) -> Terms:
-        """Pick the terms."""
-        groups = replace(formula, redundant=()).groups if formula.redundant else formula.groups
-        wanted = np.delete(np.arange(groups[-1][-1] + 1), formula.redundant)[list(columns)].tolist()
-        used = [k for k, group in enumerate(groups) if not set(wanted).isdisjoint(group)]
-        places = {column: place for place, column in enumerate(column for k in used for column in groups[k])}
-        return cls(
-            replace(formula, terms=tuple(formula.terms[k] for k in used), redundant=()), [places[k] for k in wanted]
-        )
-
-    def matrix(self, table: pd.DataFrame, **changes: Any) -> Floats:
-        """Return those columns of `FormulaCoding.matrix`."""
-        return self.formula.matrix(table, **changes)[:, self.places]
-
-    def moved_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
-        """Return those columns of `FormulaCoding.moved_matrix`."""
-        return self.formula.moved_matrix(table, held)[:, self.places]
 
 
 @dataclass(frozen=True)
@@ -156,7 +128,7 @@ def variables_of(design: Design) -> Iterator[Variable]:
             ) is None:  # text inside a numeric term, as in I(x * (g == "a"))
                 yield from _text(design, name, columns)
                 continue
-            terms = Terms.of(formula, columns)
+            terms = formula.only(columns)
             derivative = partial(_derivative, terms, nodes, float(np.nanstd(numbers.data)) or 1.0)
             variable = _numeric(
                 name,
@@ -170,10 +142,10 @@ def variables_of(design: Design) -> Iterator[Variable]:
             continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
             yield variable
         node, columns = formula.variables[k].node, of_variable[k]
-        if node.args and fitted & set(columns) and not has_lag(node):
+        if node.args and fitted & set(columns) and not node.calls("lag"):
             moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
             for jump in jumps_of(formula, node, moving, table):
-                beside = partial(_beside, Terms.of(formula, columns), jump)
+                beside = partial(_beside, formula.only(columns), jump)
                 yield Discrete([jump.label], columns, partial(beside, 0), [partial(beside, 1)])
 
 
@@ -200,7 +172,7 @@ def numbers_of(design: Design, name: Any) -> Numbers | None:
     return _numbers(formula, _nodes_of(formula, name, _time_readers(formula)), table)
 
 
-def _numbers(formula: FormulaCoding, nodes: tuple[Node, ...], table: pd.DataFrame) -> Numbers | None:
+def _numbers(formula: Formula, nodes: tuple[Node, ...], table: pd.DataFrame) -> Numbers | None:
     value = formula.value(nodes[0], table) if nodes else None
     return value if isinstance(value, Numbers) else None
 
@@ -214,18 +186,18 @@ def clock_of_column(design: Design, column: int) -> Clock | None:
     return next((getattr(coding.formula.value(node, design.table.iloc[:1]), "clock", None) for node in alone), None)
 
 
-def _time_readers(formula: FormulaCoding) -> list[Node]:
+def _time_readers(formula: Formula) -> list[Node]:
     calls = (node for variable in formula.variables for node in variable.node.walk() if node.kind == "call")
     return [node for node in calls if function_name(node) in READ_TIMES]
 
 
-def _nodes_of(formula: FormulaCoding, name: Any, readers: list[Node]) -> tuple[Node, ...]:
+def _nodes_of(formula: Formula, name: Any, readers: list[Node]) -> tuple[Node, ...]:
     """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times.
 
     They are followed by the same at each lag, so that its effect is that of a lasting change.
     """
     column = Node("name", str(name))
-    is_text = formula.sources[str(name)].kind in ("text", "factor", "ordered")
+    is_text = formula.sources[str(name)].holds_labels
     converted = [node for node in readers if node.args[:1] == (column,)]
     nodes = converted + ([] if is_text else [column])
     earlier = [lag.earlier(node, step, formula.sources) for lag, step in formula.lags_of(name) for node in nodes]
@@ -234,12 +206,7 @@ def _nodes_of(formula: FormulaCoding, name: Any, readers: list[Node]) -> tuple[N
 
 def labels_of(coding: Coding) -> list[Any]:
     """Return the columns' names, or else their positions among all that were given."""
-    if coding.names is not None:
-        return coding.names
-    if coding.arrays is None:
-        return list(coding.kept if coding.whole else range(coding.p))
-    X, Z = coding.arrays
-    return [*labels_of(X), *((X.whole or X).p + k for k in labels_of(Z))]
+    return coding.names or list(coding.column_map.positions)
 
 
 def columns_of(coding: Coding, name: Any) -> list[int]:
@@ -264,7 +231,7 @@ def columns_of(coding: Coding, name: Any) -> list[int]:
     raise ValueError(f"The model has no variable or term {name!r}. It has {listing(known, 12)}.")
 
 
-def _entered_columns(formula: FormulaCoding) -> tuple[dict[int, list[int]], dict[Any, list[int]]]:
+def _entered_columns(formula: Formula) -> tuple[dict[int, list[int]], dict[Any, list[int]]]:
     """List the design's columns that each of the formula's variables enters, and each column of the data."""
     of_variable: dict[int, list[int]] = {}
     of_source: dict[Any, list[int]] = {}
@@ -299,14 +266,14 @@ def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
     formula, table = _formula_and_table(design)
     variable = formula.variables[k]
     assert variable.levels is not None
-    terms = Terms.of(formula, columns := columns_of(design.coding, variable.label))
+    terms = formula.only(columns := columns_of(design.coding, variable.label))
     coders: list[Callable[[Design], Floats]] = [partial(_with_level, terms, k, level) for level in variable.levels]
     source = variable.columns[0] if len(variable.columns) == 1 else None
     if source is not None and columns_of(design.coding, source) != columns and not formula.lags_of(source):
         distinct = table.drop_duplicates(source)
         codes = formula.level_codes(distinct, k)
         if sorted(codes) == list(range(len(variable.levels))):
-            terms = Terms.of(formula, columns := columns_of(design.coding, source))
+            terms = formula.only(columns := columns_of(design.coding, source))
             coders = [partial(_with_value, terms, source, distinct[source].iloc[row]) for row in np.argsort(codes)]
             return Discrete(variable.names[1:], columns, coders[0], coders[1:], source, variable.levels), source
     name = source if source is not None and columns_of(design.coding, source) == columns else variable.label
@@ -317,7 +284,7 @@ def _text(design: Design, name: Any, columns: list[int]) -> Iterator[Discrete]:
     formula, table = _formula_and_table(design)
     if not any(variable.levels and variable.columns == (name,) for variable in formula.variables):
         baseline, *others = table[name].dropna().drop_duplicates().sort_values()
-        code = partial(_with_value, Terms.of(formula, columns), name)
+        code = partial(_with_value, formula.only(columns), name)
         yield Discrete(
             [f"{name}{v}" for v in others],
             columns,
@@ -328,7 +295,7 @@ def _text(design: Design, name: Any, columns: list[int]) -> Iterator[Discrete]:
         )
 
 
-def _formula_and_table(design: Design) -> tuple[FormulaCoding, pd.DataFrame]:
+def _formula_and_table(design: Design) -> tuple[Formula, pd.DataFrame]:
     assert design.coding.formula is not None
     return design.coding.formula, design.table
 
@@ -345,37 +312,37 @@ def _column_at(k: int, value: Setting, design: Design) -> Floats:
     return value(design.X[:, [k]]) if callable(value) else np.array([value])
 
 
-def _values(formula: FormulaCoding, node: Node, design: Design) -> Floats:
+def _values(formula: Formula, node: Node, design: Design) -> Floats:
     return vector(formula.value(node, design.table))
 
 
-def _with_level(terms: Terms, k: int, level: str, design: Design) -> Floats:
+def _with_level(terms: Formula, k: int, level: str, design: Design) -> Floats:
     return terms.matrix(design.table, forced={k: level})
 
 
-def _with_value(terms: Terms, name: Any, value: Any, design: Design) -> Floats:
+def _with_value(terms: Formula, name: Any, value: Any, design: Design) -> Floats:
     table = _formula_and_table(design)[1]
     values = pd.Series(value, table.index, table[name].dtype).array
-    for column in terms.formula.with_earlier(name):
+    for column in terms.with_earlier(name):
         table = tables.with_column(table, column, values)
     return terms.matrix(table)
 
 
-def _at(terms: Terms, nodes: tuple[Node, ...], value: Setting, design: Design) -> Floats:
+def _at(terms: Formula, nodes: tuple[Node, ...], value: Setting, design: Design) -> Floats:
     def moved(node: Node) -> Floats:
-        return value(_values(terms.formula, node, design)) if callable(value) else np.full(len(design), value)
+        return value(_values(terms, node, design)) if callable(value) else np.full(len(design), value)
 
     return terms.matrix(design.table, held={node: moved(node) for node in nodes})
 
 
-def _beside(terms: Terms, jump: Jump, side: int, design: Design) -> Floats:
+def _beside(terms: Formula, jump: Jump, side: int, design: Design) -> Floats:
     return terms.moved_matrix(design.table, {jump.variable: jump.sides(design.table)[side]})
 
 
-def _derivative(terms: Terms, nodes: tuple[Node, ...], spread: float, design: Design) -> Floats:
+def _derivative(terms: Formula, nodes: tuple[Node, ...], spread: float, design: Design) -> Floats:
     """Differentiate the design numerically, with its factors held. Steps count as flat, and so do undefined slopes."""
     table = design.table
-    values = {node: vector(terms.formula.value(node, table)) for node in nodes}
+    values = {node: vector(terms.value(node, table)) for node in nodes}
     x, X = values[nodes[0]], terms.matrix(table)
     for other in values.values():  # a lagged variable may be missing now, and its smallest value sets the step
         x = np.where(np.isnan(x) | (np.abs(other) < np.abs(x)), other, x)

@@ -80,17 +80,10 @@ class Mass(NamedTuple):
 
 @dataclass(frozen=True)
 class Support:
-    """A map from the sum of a model's terms to a value that y can take. It is continuous and never falls.
-
-    Attributes
-    ----------
-    firm : bool
-        Whether the truth lies within the `bounds` too. Files of format 1 have the range of y, which it may pass.
-    """
+    """A map from the sum of a model's terms to a value that y can take. It is continuous and never falls."""
 
     bounds: tuple[float, float] = UNBOUNDED
     masses: tuple[Mass, ...] = ()
-    firm: bool = True
 
     def hold(self, eta: Floats) -> Floats:
         """Apply the map."""
@@ -106,8 +99,8 @@ class Support:
         return slope
 
     def confine(self, ends: Floats) -> Floats:
-        """Keep the ends of confidence intervals within firm bounds."""
-        return ends.clip(*self.bounds) if self.firm else ends
+        """Keep the ends of confidence intervals within the bounds."""
+        return ends.clip(*self.bounds)
 
 
 def bounds_of(

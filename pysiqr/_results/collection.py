@@ -20,8 +20,8 @@ from pysiqr._results.kinds import QuantileFit
 from pysiqr._results.predictions import predict_levels, require_in_memory
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values
-from pysiqr._results.storage.document import as_path
-from pysiqr._results.storage.files import SavedModel, save_model
+from pysiqr._results.storage.files import as_path, save_model
+from pysiqr._results.storage.table import SavedModel
 from pysiqr._results.summary import Summary, joined
 from pysiqr.exceptions import NotAvailableError
 

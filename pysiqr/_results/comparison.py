@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inference.tests import two_sided
-from pysiqr._inputs.formula.model import Variable
+from pysiqr._inputs.formula.terms import Variable
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._results import formatting, statistics

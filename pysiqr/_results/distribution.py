@@ -66,19 +66,19 @@ def _response_columns(coding: Coding, X_new: Any) -> pd.DataFrame | None:
         return None
     table = tables.as_one_row(X_new) if is_series(X_new) else X_new
     present = tables.column_names(table) or ()
-    return tables.select(table, [name for name in coding.formula.response.columns if name in present]).copy(deep=True)
+    return tables.select(table, [name for name in coding.formula.lhs.columns if name in present]).copy(deep=True)
 
 
 def trials_of(coding: Coding, table: Any) -> Floats | None:
     """Return the trials of a response ``cbind(successes, failures)``, and None for any other."""
     formula = coding.formula
-    if formula is None or not is_counts(formula.response.node):
+    if formula is None or not is_counts(formula.lhs.node):
         return None
-    successes, failures = parts = formula.response.node.args
+    successes, failures = parts = formula.lhs.node.args
     if failures.kind == "chain" and failures.tags == ("-",) and failures.args[1] == successes:
         parts = failures.args[:1]  # cbind(k, n - k) needs only n
     names = {node.value for part in parts for node in part.walk() if node.kind == "name"}
-    wanted = [name for name in formula.response.columns if str(name) in names]
+    wanted = [name for name in formula.lhs.columns if str(name) in names]
     tables.require_columns(table, wanted, "X_new", " The spread of a share depends on its trials, so give them.")
     trials = np.zeros(len(table)) + sum(vector(formula.value(part, table)) for part in parts)
     if (bad := (trials < 0) | np.isinf(trials)).any():
@@ -334,7 +334,7 @@ class LazyDistribution(PredictiveDistribution):
         columns = coding.columns
         if coding.formula and columns and (given is None or isinstance(self._model.response, BetaBinomial)):
             present = getattr(self._rows[0], "columns", ())
-            columns = list(dict.fromkeys([*columns, *(k for k in coding.formula.response.columns if k in present)]))
+            columns = list(dict.fromkeys([*columns, *(k for k in coding.formula.lhs.columns if k in present)]))
         if not tables.is_dask(given) and np.ndim(given):
             raise TypeError("For Dask rows, an argument is one number, or a Dask column from the same frame.")
         if tables.is_dask(given):

@@ -29,8 +29,8 @@ from pysiqr._results.effects import answers
 from pysiqr._results.formatting import one_line
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
-from pysiqr._results.storage.document import as_path
-from pysiqr._results.storage.files import SavedModel, save_model
+from pysiqr._results.storage.files import as_path, save_model
+from pysiqr._results.storage.table import SavedModel
 from pysiqr._results.summary import Block, Summary, heading, summarise
 from pysiqr.exceptions import NotAvailableError, Warnings
 

@@ -28,9 +28,9 @@ from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.dask.blocks import DaskBlocks
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
-from pysiqr._inputs.extras import cluster_names
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
+from pysiqr._inputs.sampling import cluster_names
 from pysiqr._inputs.spec import Spec, read_source
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
@@ -91,8 +91,8 @@ class Fit:
 
     Attributes
     ----------
-    n_idle
-        See `Design.n_idle`.
+    n_perfect_fit
+        See `Design.n_perfect_fit`.
     covariances
         For each link, those of the columns with its index, up to a factor.
     held_rows, held_fitted
@@ -123,14 +123,13 @@ class Fit:
     se_method: str | None
     # The columns and the model
     coding: Coding
-    columns: ColumnMap
     structure: Structure
     estimate: Estimate
     covariances: Floats
     # Facts about the rows
     n_obs: int
     n_omitted: int
-    n_idle: int = 0
+    n_perfect_fit: int = 0
     weight_type: str | None
     n_clusters: int | None
     cluster_names: tuple[str, ...]
@@ -176,13 +175,12 @@ class Fit:
             tau=tau,
             se_method=se_method,
             coding=source.coding,
-            columns=source.columns,
             structure=source.structure,
             estimate=estimate,
             covariances=np.array([source.moments.scatter[:-1, :-1] @ c.beta for c in estimate.model.terms]),
             n_obs=source.moments.rows,
             n_omitted=source.n_omitted,
-            n_idle=source.n_idle,
+            n_perfect_fit=source.n_perfect_fit,
             weight_type=None if source.sample.weights is None else spec.sampling.weight_type or "sampling",
             n_clusters=n_clusters,
             cluster_names=cluster_names(spec.cluster),
@@ -350,6 +348,11 @@ class Fit:
     # The columns, as the user knows them
 
     @property
+    def columns(self) -> ColumnMap:
+        """Which of them the model has."""
+        return self.coding.column_map
+
+    @property
     def selection(self) -> ColumnMap:
         """The `columns`, if ``select=True`` chose them."""
         if not self.columns.has_selection:
@@ -375,7 +378,7 @@ class Fit:
     @property
     def beta_names(self) -> list[Any] | None:
         """The names of `beta`."""
-        names = self.coding.arrays[0].names if self.coding.arrays and self.coding.Z else self.names_of(self.shown)
+        names = self.coding.index_names
         return self.columns.all_names("index", self.columns.candidate_names if self.columns.has_selection else names)
 
     def names_of(self, columns: Any) -> list[Any] | None:
@@ -385,7 +388,7 @@ class Fit:
 
     def label(self, name: Any) -> str:
         """Name a variable for a table or a plot."""
-        return label_of(self.coding, name)
+        return self.coding.label(name)
 
     def candidate_label(self, name: Any) -> str:
         """Name a term or column that a selection could choose, whether or not it did."""
@@ -423,12 +426,3 @@ def _unchanged(source: Source, checksum: int) -> Source:
             "pass them to update as data=, or as y= and X=."
         )
     return source
-
-
-def label_of(coding: Coding, name: Any) -> str:
-    """Name a variable. Columns without names are x1, x2 and so on, and those of Z are z1, z2 and so on."""
-    if coding.names is not None or isinstance(name, str):
-        return str(name)
-    index = coding.arrays[0] if coding.arrays else coding
-    in_index = (index.whole or index).p  # after a selection, columns keep their first numbers
-    return f"x{name + 1}" if name < in_index else f"z{name - in_index + 1}"

@@ -12,7 +12,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SAME_LEVEL, check_count, check_taus
 from pysiqr._inputs.blocks import ArrayBlocks
-from pysiqr._inputs.formula.model import updated_formula
+from pysiqr._inputs.formula.update import updated_formula
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
@@ -86,7 +86,7 @@ def predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
         raise NotAvailableError("Cross-validation needs the rows in memory. Fit a sample, after .compute().")
     assert fit.estimate_all is not None
     design, lags = spec.sampling.with_lags(design, searchable=not spec.select)
-    spec, rows = replace(spec, se_method=None, n_blocks=None, lags=lags), design.block()
+    spec, rows = spec.changed(se_method=None, n_blocks=None, lags=lags), design.block()
     folds, eta = spec.sampling.dependence(lags, design.sampled_ids).folds(rows, count), np.empty(len(rows))
     with reporting(spec.progress):
         for fold in track(np.unique(folds), count, "folds"):

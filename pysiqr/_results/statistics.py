@@ -80,7 +80,7 @@ def linear_se(fit: Fit) -> pd.Series:
 
 
 def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
-    names = fit.coding.Z.names if fit.coding.Z else fit.names_of(list(fit.structure.linear))
+    names = fit.coding.linear_names
     values, names = fit.columns.all_values("linear", values), fit.columns.all_names("linear", names)
     return pd.Series(values, names, np.float64, name, copy=True).drop(fit.fixed_names, errors="ignore")
 

@@ -103,7 +103,11 @@ def summarise(fit: Fit, digits: int) -> list[Block]:
         tables = list(_tables(fit, max(digits - 2, 1)))
         notes += _notes(fit)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
-    notes += [f"({fit.n_idle} observations deleted, as their fixed effects fit them exactly)"] if fit.n_idle else []
+    notes += (
+        [f"({fit.n_perfect_fit} observations deleted, as their fixed effects fit them exactly)"]
+        if fit.n_perfect_fit
+        else []
+    )
     return [[heading(fit)], *tables, [*notes, *fit.estimate.notes]]
 
 
@@ -304,7 +308,7 @@ def _unit_notes(fit: Fit) -> Iterator[str]:
     if (formula := fit.coding.formula) is None:
         return
     logged = [str(name) for each in formula.variables if log_unit(each.node) for name in each.columns]
-    units = [f"in units of {fit.coding.response}"] if log_unit(formula.response.node) else []
+    units = [f"in units of {fit.coding.response}"] if log_unit(formula.lhs.node) else []
     if logged := [name for name in dict.fromkeys(logged) if name in effects_of(fit).variables]:
         units += [f"per unit of {abridged(logged, _NAMED)}, not of the logarithm"]
     if units:

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 from pysiqr._api.signatures import WeightType
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
+from pysiqr._inputs.coding import Header
 from pysiqr._inputs.messages import announce
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import FewRowsWarning, Warnings
@@ -54,9 +55,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         is_array = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "mMO"
         table = pd.DataFrame(X) if is_array else None if tables.is_dask(X) or issparse(X) else tables.as_pandas(X)
         if reset:
-            self._clocks = tables.clocks_of(table)
+            self._clocks = Header.of(table).clocks
         if isinstance(table, pd.DataFrame):
-            for name, clock in (tables.clocks_of(table) | self._clocks).items():
+            for name, clock in (Header.of(table).clocks | self._clocks).items():
                 if name in table:
                     days = clock.days(tables.plain_column(table[name]), f"Column {name!r} of X")
                     X = table = tables.with_column(table, name, days)

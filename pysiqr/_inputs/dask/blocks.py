@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -14,21 +13,18 @@ import numpy as np
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import ANY_METHOD, ColumnLimit
-from pysiqr._inputs.blocks import Source, distinct_texts, reading_warnings
-from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.column_map import coding_subset, keep_columns
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.coding import ArrayCoding, Coding, Header
+from pysiqr._inputs.dask.lineage import no_rows
 from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, shared, task
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
 from pysiqr._inputs.extras import read_extras, split_extras
-from pysiqr._inputs.formula.lags import has_lag
-from pysiqr._inputs.formula.learning import TrainingRows, learn
-from pysiqr._inputs.formula.model import read_model
+from pysiqr._inputs.formula.learning import learn, read_formula
+from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.sampling import Sampling
-from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
-from pysiqr.exceptions import Warnings
 
 S = TypeVar("S")
 Pieces = dict[str, Any]  # one partition of each collection, by name
@@ -57,13 +53,13 @@ class DaskBlocks(Source):
         sampling: Sampling | None = None,
         binomial: bool = False,
     ) -> None:
-        named, given = split_extras(extras, X._meta if _is_frame(X) else None)
+        named, given = split_extras(extras, no_rows(X) if _is_frame(X) else None)
         self._sampling = sampling or Sampling()
         read: Callable[[Pieces], Design]
         if isinstance(y, str):
             refuse_linear_columns(Z)
-            self._rows, self.coding = _learn_formula(y, X, named, given, omit, limit, binomial)
-            read = partial(_read_formula, self.coding, named)
+            self._rows, formula = _learn_formula(y, X, named, given, omit, limit, binomial)
+            self.coding, read = formula, partial(_read_formula, formula, named)
         else:
             self._rows = PairedRows({"y": y, **given, **({} if Z is None else {"Z": Z}), "X": X})
             self.coding = _coding_of_columns(y, X, Z, named, omit, limit)
@@ -92,12 +88,8 @@ class DaskBlocks(Source):
             add_up(*self._tallies).require_same_rows(tally)
         return tally.value
 
-    def take(self, positions: Ints) -> Rows:
-        """Fetch rows by their sorted positions in the whole; `inspect` must have counted them."""
-        return self.take_design(positions).rows()
-
     def take_design(self, positions: Ints) -> Design:
-        """Fetch rows as `take` does, with their extras and their table."""
+        """Fetch rows by their sorted positions in the whole, with their extras; `inspect` must have counted them."""
         ends = np.cumsum([tally.n for tally in self._tallies])
         wanted = np.split(positions, np.searchsorted(positions, ends[:-1]))
         parts = compute(
@@ -112,119 +104,78 @@ class DaskBlocks(Source):
             add_up(*self._tallies).require_same_rows(add_up(*tallies))
         joined = {key: np.concatenate([part[key] for part in extras]) for key in extras[0]}
         table = None if frames[0] is None else pd.concat(frames)
-        design = Design(
-            X=frozen(np.concatenate(X)),
-            y=np.concatenate(y),
-            labels=None,
-            coding=self.coding,
-            extras=joined,
-            table=table,
-        )
+        design = Design(frozen(np.concatenate(X)), np.concatenate(y), coding=self.coding, extras=joined, table=table)
         self.at_hand = self._sampling.in_partition(design)
         return self.at_hand
 
-    def inspect(self) -> tuple[Moments, Warnings]:
+    def inspect(self, describe: Callable[[Design], S]) -> tuple[Moments, list[S]]:
         """See `Source.inspect`."""
-        tallies, omitted, gaps, texts, sampled = zip(*compute(self._tasks(_checked_moments)), strict=True)
+        tallies, omitted, sampled, found = zip(*compute(self._tasks(partial(_inspect, describe))), strict=True)
         self.sampled_ids = None if sampled[0] is None else np.unique(np.concatenate(sampled))
         self.n_omitted, self._tallies = sum(omitted), [replace(tally, value=0) for tally in tallies]
         self._ranges = [(tally.value.low, tally.value.high) for tally in tallies]
-        moments = add_up(*(tally.value for tally in tallies))
-        all_texts = {key: set().union(*(part[key] for part in texts)) for key in texts[0]}
-        return moments, reading_warnings(moments.rows, self.n_omitted, add_up(*gaps), all_texts, self.coding.formula)
+        return add_up(*(tally.value for tally in tallies)), list(found)
 
     def label_of(self, column: int, value: float) -> Any:
         """See `Source.label_of`."""
         k = next(k for k, (low, high) in enumerate(self._ranges) if value in (low[column], high[column]))
         return f"{self._tasks(partial(Design.label_of, column=column, value=value))[k].compute()} of partition {k}"
 
-    def with_columns(self, kept: list[int]) -> DaskBlocks:
-        """See `Source.with_columns`."""
-        narrow = copy(self)
-        narrow.coding = coding_subset(self.coding, kept, kept)
-        narrow._read = partial(_on_design, self._read, partial(keep_columns, narrow.coding, kept))
-        narrow._ranges = [(low[kept], high[kept]) for low, high in self._ranges]
-        return narrow
-
-    def with_coding(self, coding: Coding) -> DaskBlocks:
-        """See `Source.with_coding`."""
-        recoded = copy(self)
-        recoded.coding, recoded._read = coding, partial(_on_design, self._read, partial(replace, coding=coding))
-        return recoded
+    def recoded(self, coding: Coding, kept: list[int] | None = None) -> DaskBlocks:
+        """See `Source.recoded`."""
+        blocks, recode = copy(self), partial(Design.recoded, coding=coding, kept=kept)
+        blocks.coding, blocks._read = coding, partial(_on_design, self._read, recode)
+        if kept is not None:
+            blocks._ranges = [(low[kept], high[kept]) for low, high in self._ranges]
+        return blocks
 
     def per_row(self, function: Callable[[Rows], Floats], name: str) -> Any:
         """Return ``function(block)`` for the fitted rows, lazily."""
         if tables.is_dask_array(self._rows.leader):
             work = partial(_on_design, self._read, partial(_on_block, function))
             return self._rows.array(work, [tally.n for tally in self._tallies])
-        meta = pd.Series([], self._rows.leader._meta.index, np.float64, name)
+        meta = pd.Series([], no_rows(self._rows.leader).index, np.float64, name)
         return self._rows.frame(partial(_labelled, self._read, function, name), meta)
 
 
-def _is_frame(value: Any, ndim: int = 2) -> bool:
-    """Tell a Dask DataFrame, or with one dimension a Dask Series."""
-    return tables.is_dask(value) and not tables.is_dask_array(value) and value.ndim == ndim
+def _is_frame(value: Any) -> bool:
+    return tables.is_dask(value) and not tables.is_dask_array(value) and value.ndim == 2
 
 
 def _learn_formula(
-    formula: str,
-    data: Any,
-    named: dict[str, Any],
-    given: dict[str, Any],
-    omit: bool,
-    limit: ColumnLimit,
-    binomial: bool,
-) -> tuple[PairedRows, Coding]:
+    text: str, data: Any, named: dict[str, Any], given: dict[str, Any], omit: bool, limit: ColumnLimit, binomial: bool
+) -> tuple[PairedRows, Formula]:
     """Return the partitions of the columns in use, and the coding that a few readings of them give."""
     if not _is_frame(data):
         raise TypeError("A formula needs a Dask DataFrame, not an array.")
-    model = read_model(formula, data._meta, named.values(), binomial)
-    if any(map(has_lag, model.variables)):
+    formula, event = read_formula(text, no_rows(data), omit, named.values(), binomial)
+    if formula.lags:
         raise ValueError("lag() needs the rows in memory and in order. Call .compute() first, or make lagged columns.")
-    if model.event is not None:
+    if event is not None:
         raise ValueError('A censored response needs the rows in memory, and siqr(method="profile").')
-    table = data[list(dict.fromkeys([*model.all_columns, *named.values()]))]
+    table = data[list(dict.fromkeys([*formula.all_columns, *named.values()]))]
     paired = PairedRows({**given, _DATA: table})
 
     def sweep(function: Callable[[pd.DataFrame, np.ndarray], Any]) -> tuple[Any, ...]:
         work = shared(partial(_on_table, function, named, omit))
         return compute([task(work, piece) for piece in paired.pieces])
 
-    rows = TrainingRows(table._meta, sweep, len(paired.pieces))
-    learnt = learn(model, rows, omit, limit)
+    learnt = learn(formula, no_rows(table), sweep, limit, binomial, len(paired.pieces))
     if learnt.structure.units is not None:  # each unit's rows must be in one partition
         if given:
             raise TypeError("With fixed effects of many levels, give weights and clusters on Dask as names of columns.")
         paired = PairedRows({_DATA: table.shuffle(on=list(learnt.terms[-1].columns)).persist()})
-    return paired, Coding.of_formula(learnt, omit)
+    return paired, learnt
 
 
-def _coding_of_columns(y: Any, X: Any, Z: Any, named: dict[str, Any], omit: bool, limit: ColumnLimit) -> Coding:
-    response = (_names(y) or ["y"])[0] if _is_frame(y, ndim=1) else "y"
-    X = X.drop(columns=list(named.values())) if named else X
-    coding = Coding(_width(X), _names(X), str(response), omit, clocks=_clocks(X))
-    limit.check(coding.p)
-    if Z is None:
-        return coding
-    limit.check(coding.p + _width(Z), "X and Z have")
-    return coding.beside(Coding(_width(Z), _names(Z), "y", omit, clocks=_clocks(Z)))
+def _coding_of_columns(y: Any, X: Any, Z: Any, named: dict[str, Any], omit: bool, limit: ColumnLimit) -> ArrayCoding:
+    def header(value: Any) -> Header:
+        return Header.of(no_rows(value) if tables.is_dask(value) else value)
 
-
-def _clocks(value: Any) -> dict[Any, Clock]:
-    return tables.clocks_of(value._meta if tables.is_dask(value) else value)
-
-
-def _width(value: Any) -> int:
-    if tables.is_dask(value) and not tables.is_dask_array(value):
-        return len(value.columns) if value.ndim == 2 else 1
-    shape = np.shape(value)
-    return shape[1] if len(shape) == 2 else 1
-
-
-def _names(value: Any) -> list[Any] | None:
-    if _is_frame(value, ndim=1):
-        return None if value.name is None else [value.name]
-    return list(value.columns) if _is_frame(value) else None
+    covariates = header(X.drop(columns=list(named.values())) if named else X)
+    coding = ArrayCoding.of(covariates, None if Z is None else header(Z), str((header(y).names or "y")[0]), omit)
+    limit.check(coding.p, "X has" if Z is None else "X and Z have")
+    return coding
 
 
 @dataclass(frozen=True)
@@ -263,10 +214,10 @@ def _on_table(
     return function(table, read_extras(_extras(pieces, named, _DATA), len(table), table.index, omit)[1])
 
 
-def _read_formula(coding: Coding, named: dict[str, Any], pieces: Pieces) -> Design:
+def _read_formula(formula: Formula, named: dict[str, Any], pieces: Pieces) -> Design:
     table = pieces[_DATA]
-    extras, allowed = read_extras(_extras(pieces, named, _DATA), len(table), table.index, coding.omit)
-    return design_from_formula(table, coding, extras, allowed)
+    extras, allowed = read_extras(_extras(pieces, named, _DATA), len(table), table.index, formula.omit)
+    return design_from_formula(table, formula, extras, allowed)
 
 
 def _read_columns(omit: bool, named: dict[str, Any], pieces: Pieces) -> Design:
@@ -304,14 +255,8 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
     return design.X[positions], design.y[positions], extras, table, tally
 
 
-def _checked_moments(design: Design) -> tuple[_Tally, int, Counter[str], dict[tuple[str, str], set[str]], Ints | None]:
-    moments = _on_block(Rows.moments, design)
-    if not np.isfinite(moments.mean).all():
+def _inspect(describe: Callable[[Design], S], design: Design) -> tuple[_Tally, int, Ints | None, S]:
+    tally = _Tally.of(partial(_on_block, Rows.moments), design)
+    if not np.isfinite(tally.value.mean).all():
         design.require_finite()
-    return (
-        _Tally.of(lambda _: moments, design),
-        design.n_omitted,
-        design.gaps,
-        distinct_texts(design),
-        design.sampled_ids,
-    )
+    return tally, design.n_omitted, design.sampled_ids, describe(design)

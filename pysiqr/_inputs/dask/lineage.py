@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
+import numpy as np
+
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.tables import is_dask_array
 
@@ -45,9 +47,9 @@ def ordering_tasks(collection: Any, piece: Any) -> frozenset[str]:
     return frozenset(name for key, name in names.items() if name.startswith(_UNORDERED_TASKS) or is_persisted(key))
 
 
-def no_rows(frame: Any) -> Any:
-    """Return a Dask frame's columns and index as pandas has them, without reading any rows."""
-    return frame._meta
+def no_rows(collection: Any) -> Any:
+    """Return a collection's columns, and a frame's index, as NumPy or pandas has them, without reading any rows."""
+    return np.empty((0, *collection.shape[1:])) if is_dask_array(collection) else collection._meta
 
 
 def unoptimised_pieces(frame: Any) -> list[Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -21,10 +21,6 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.tables import as_array, is_dask, is_dask_array
 
 S = TypeVar("S")
-_NOT_PAIRED = (
-    "{} were shuffled apart, by a merge, sort or set_index, or persisted apart, so their rows may not match. Persist "
-    "the frame itself, after its last such step, and take them all as columns of it."
-)
 _MORE = ("the argument",)
 
 
@@ -67,40 +63,26 @@ class PairedRows:
     """Collections by name, with X last. `pieces` holds a lazy dict of their pieces for each partition."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self.names, collections = (
-            list(given),
-            [without_categorize(collection) for collection in _same_partitions(given)],
-        )
-        self.leader = collections[-1]
+        collections = [without_categorize(collection) for collection in _same_partitions(given)]
+        self.names, self.leader, self._by_index = list(given), collections[-1], False
         self._frames: list[Any] = []
         if any(map(is_dask_array, collections)):
             parts = [_pieces(collection) for collection in collections]
-            if (
-                len(
-                    {
-                        ordering_tasks(collection, pieces[0])
-                        for collection, pieces in zip(collections, parts, strict=True)
-                    }
-                )
-                > 1
-            ):
-                raise ValueError(_NOT_PAIRED.format(self._listed))
-            self.pieces = [task(partial(_named, self.names, False), *part) for part in zip(*parts, strict=True)]
-            self._by_index = False
+            if len(set(map(ordering_tasks, collections, (pieces[0] for pieces in parts)))) > 1:
+                _refuse_unpaired(self.names)
+            self.pieces = [
+                task(partial(_on_named, dict, self.names, False), *part) for part in zip(*parts, strict=True)
+            ]
             return
         frames = through_common_frame(collections)
         # Sorted or persisted apart, rows still pair up by their index, if it is unique.
         self._by_index = len(frames) > 1 and len({ordering_steps(frame) for frame in frames}) > 1
         if self._by_index and not all(frame.known_divisions for frame in frames):
-            raise ValueError(_NOT_PAIRED.format(self._listed))
+            _refuse_unpaired(self.names)
         if len(frames) == 1 or len({frame.optimize(fuse=False).npartitions for frame in frames}) == 1:
             self._frames = frames
         joint = self._mapped(frames, dict, no_rows(self.leader))
         self.pieces = joint.to_delayed() if self._frames else _pieces(joint)
-
-    @property
-    def _listed(self) -> str:
-        return " and ".join(self.names)
 
     def _mapped(self, frames: list[Any], function: Callable[[dict[str, Any]], Any], meta: Any) -> Any:
         import dask.dataframe as dd
@@ -126,14 +108,17 @@ class PairedRows:
         return dd.from_delayed(tasks, meta=meta, divisions=self.leader.divisions, verify_meta=False)
 
 
-def _named(names: list[str], by_index: bool, *pieces: Any) -> dict[str, Any]:
-    if by_index and pieces[0].index.has_duplicates:
-        raise ValueError(_NOT_PAIRED.format(" and ".join(names)))
-    return dict(zip(names, pieces, strict=True))
+def _refuse_unpaired(names: list[str]) -> NoReturn:
+    raise ValueError(
+        f"{' and '.join(names)} were shuffled apart, by a merge, sort or set_index, or persisted apart, so their rows "
+        "may not match. Persist the frame itself, after its last such step, and take them all as columns of it."
+    )
 
 
 def _on_named(function: Callable[[dict[str, Any]], Any], names: list[str], by_index: bool, *pieces: Any) -> Any:
-    return function(_named(names, by_index, *pieces))
+    if by_index and pieces[0].index.has_duplicates:
+        _refuse_unpaired(names)
+    return function(dict(zip(names, pieces, strict=True)))
 
 
 def _same_partitions(given: Mapping[str, Any]) -> list[Any]:
@@ -180,7 +165,7 @@ def map_lazily(function: Callable[..., Any], X: Any, Z: Any, columns: list[Any] 
     for name, other in others.items():
         if not (is_dask(other) and is_dask_array(other) == is_dask_array(X)):
             raise TypeError(f"X_new and {name} must both be Dask arrays, or both be taken from one Dask frame.")
-    meta = function(_no_rows(X), None if Z is None else _no_rows(Z), *map(_no_rows, more))
+    meta = function(no_rows(X), None if Z is None else no_rows(Z), *map(no_rows, more))
     if others:
         rows, of_pair = PairedRows(others | {"X_new": X}), partial(_of_pair, function)
         return rows.array(of_pair, X.chunks[0], meta.shape[1:]) if is_dask_array(X) else rows.frame(of_pair, meta)
@@ -191,10 +176,6 @@ def map_lazily(function: Callable[..., Any], X: Any, Z: Any, columns: list[Any] 
     if meta.ndim == 1:
         return matrix.map_blocks(of_X, drop_axis=[1], meta=meta)
     return matrix.map_blocks(of_X, chunks=(matrix.chunks[0], meta.shape[1:]), meta=meta)
-
-
-def _no_rows(collection: Any) -> Any:
-    return np.empty((0, *collection.shape[1:])) if is_dask_array(collection) else no_rows(collection)
 
 
 def _of_X(function: Callable[[Any, Any], Any], X: Any) -> Any:

@@ -50,7 +50,7 @@ def as_time(x: Value, format: Value | None = None, tz: Value | None = None, orig
     has_offsets = Clock.of_text(text).zone is not None if format is None else "%z" in pattern
     clock = Clock(zone=zone or ("UTC" if has_offsets else (Clock.of(times) or Clock()).zone))
     days = np.append(clock.days(times, "its argument"), np.nan)[labels.data]
-    if zone is not None or labels.in_utc or not has_offsets:
+    if zone is not None or not has_offsets:
         return Numbers(days, x.per_row, clock=clock)
     offsets = np.append(Clock(is_duration=True).days(written_offsets(text), "it"), np.nan)[labels.data]
     return Numbers(days, x.per_row, clock=clock, utc_offsets=offsets)
@@ -84,8 +84,7 @@ def difftime(time1: Value, time2: Value, *, units: Value | None = None) -> Numbe
 
 def formatted(x: Value, format: Value) -> Labels:
     """R's ``format`` of a date, by the codes of ``strftime``."""
-    codes, distinct = pd.factorize(local_times(as_time(x)))
-    return Labels(codes, (), x.per_row).renamed(distinct.strftime("".join(strings(format, "format"))))
+    return _named(x, lambda dates: dates.strftime("".join(strings(format, "format"))))
 
 
 def _named(x: Value, names: Any) -> Labels:

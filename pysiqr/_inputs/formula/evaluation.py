@@ -11,7 +11,7 @@ import numpy as np
 
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.formula import functions, numpy_functions, operators
-from pysiqr._inputs.formula.lags import Lag, is_lag
+from pysiqr._inputs.formula.lags import Lag
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import (
     Labels,
@@ -54,7 +54,8 @@ class Column:
     """What a column held in training.
 
     It is `categorised` if the formula only makes factors of it, and `bare` if it enters an index or the linear
-    terms by its name alone. A column of times has their `clock`. Blank text is missing, unless it `keeps_blanks`.
+    terms by its name alone. A column of times has their `clock`. Blank text is missing, unless the formula
+    tests for it and so the column `keeps_blanks`.
     """
 
     name: Any
@@ -64,14 +65,18 @@ class Column:
     clock: Clock | None = None
     bare: bool = False
     keeps_blanks: bool = False
-    in_utc: bool = False  # cycles, and text with offsets, follow UTC: so in files of formats 1 and 2
+
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it held text or categories."""
+        return self.kind in ("text", "factor", "ordered")
 
     def read(self, table: pd.DataFrame) -> Value:
         """Return this column of a table, as the kind of value that it was in training."""
         column = tables.plain_column(table[self.name])
         if self.clock is not None:
             return _times(column, self.clock, self.name)
-        value = _read(column, _kind(column), self.name)
+        value = _read(column, self.name)
         if isinstance(value, Labels) and not self.keeps_blanks:
             labels = [level for level in value.levels if level.strip()]
             value = Labels(value.codes_in(labels), labels, True)
@@ -94,21 +99,22 @@ class Column:
 def _kind(column: pd.Series) -> Kind:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "ordered" if column.dtype.ordered else "factor"
+    if column.dtype.kind in "iuf":
+        return "single" if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 0) == 4 else "number"
     if pd.api.types.infer_dtype(column) == "boolean":
         return "logical"
     if Clock.of(column) is not None:
         return "time"
-    if tables.is_text(column):
-        return "text"
-    return "single" if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 0) == 4 else "number"
+    return "text" if tables.is_text(column) else "number"
 
 
-def _read(column: pd.Series, kind: Kind, name: Any) -> Value:
+def _read(column: pd.Series, name: Any) -> Value:
+    kind = _kind(column)
     if kind in ("factor", "ordered"):
         codes, distinct = column.array.codes, column.array.categories
     elif kind == "text":
         codes, distinct = pd.factorize(column)
-    elif (clock := Clock.of(column)) is not None:
+    elif kind == "time" and (clock := Clock.of(column)):
         return _times(column, clock, name)
     else:
         data = tables.as_numbers(column, f"Column {name!r}")
@@ -143,8 +149,9 @@ class ColumnSummary:
 
 def typed_column(column: Column, empty: pd.Series) -> Column | None:
     """Describe a column from its type alone, or return None if that needs its values."""
-    empty = tables.plain_column(empty)
-    return replace(column, kind=_kind(empty), clock=Clock.of(empty)) if empty.dtype.kind in "biufmM" else None
+    if (empty := tables.plain_column(empty)).dtype.kind not in "biufmM":
+        return None
+    return replace(column, kind=(kind := _kind(empty)), clock=Clock.of(empty) if kind == "time" else None)
 
 
 def learn_column(column: Column, parts: Sequence[ColumnSummary]) -> Column:
@@ -211,28 +218,22 @@ class Evaluation:
         self.table, self.columns, self.state, self.held, self.training = table, columns, state, held or {}, training
         self.pending: dict[str, tuple[Node, Learner]] = {}
         self._read: dict[str, Value] = {}
-        self._in_utc = any(column.in_utc for column in columns.values())
 
     def variable(self, node: Node) -> Value:
         """Return a value for each row."""
         if node.kind == "number":  # a saved file has one in place of a column that was not selected
             return Numbers(np.full(len(self.table), float(node.value)), True)
-        for name in (part.value for part in node.walk() if part.kind == "name"):
+        for name in node.names:
             if name in self.columns and name not in self._read:
                 self._read[name] = self.columns[name].read(self.table)
         with computing(node):
-            value = self._value(node)
+            value = self.value(node)
         if value is None or not value.per_row:
             raise ValueError(f"{shortened(node.text)} in the formula must give one value for each row. Remove it.")
         return value
 
-    def constant(self, node: Node, name: str) -> Value:
-        """Return an argument that may use no column."""
-        if any(part.kind == "name" and part.value not in CONSTANTS for part in node.walk()):
-            raise ValueError(f"{name} must be a constant, written into the formula")
-        return _operand(self._value(node))
-
-    def _value(self, node: Node) -> Value | None:
+    def value(self, node: Node) -> Value | None:
+        """Return the value of any node whose columns have been read; None for NULL."""
         value = self._computed(node)
         if self.held and node in self.held and isinstance(value, Numbers):
             offsets = offsets_at(value, self.held[node])
@@ -247,7 +248,7 @@ class Evaluation:
         if node.kind == "name":
             return self._read[node.value] if node.value in self._read else CONSTANTS[node.value]
         if node.kind == "unary":
-            return operators.UNARY[node.value](_operand(self._value(node.args[0])))
+            return operators.UNARY[node.value](_operand(self.value(node.args[0])))
         if node.kind == "chain":
             operands = map(_operand, self._each(node.args))
             value = next(operands)
@@ -256,14 +257,12 @@ class Evaluation:
                     operators.require_safe_order(value, right)
                 value = operators.BINARY[operator](value, right)
             return value
-        if is_lag(node):
-            return self._lagged(Lag.of(node, self.constant))
+        if node.is_call("lag"):
+            return self._lagged(Lag.of(node, constant_of))
         if functions.is_counts(node):
             return successes_and_failures(*map(_operand, self._each(node.args)))
         name = functions.function_name(node)
         values = list(self._each(node.args, lists=name in numpy_functions.TAKE_LISTS))
-        if self._in_utc:
-            values = [_in_utc(value, name == "wrap" and len(values) > 1) for value in values]
         result = functions.call(name, node.tags, values)
         if not isinstance(result, Learner):
             return result
@@ -274,11 +273,11 @@ class Evaluation:
 
     def _lagged(self, lag: Lag) -> Value:
         """Evaluate a variable on the columns of earlier values. A table without rows needs none."""
-        for name in self.columns.keys() & {part.value for part in lag.variable.walk() if part.kind == "name"}:
+        for name in self.columns.keys() & lag.variable.names:
             for earlier in (lag.column(name, step) for step in lag.steps if step):
                 column = replace(self.columns[name], name=earlier) if len(self.table) else self.columns[name]
                 self._read[earlier] = column.read(self.table)
-        values = [_operand(self._value(lag.earlier(lag.variable, step, self.columns))) for step in lag.steps]
+        values = [_operand(self.value(lag.earlier(lag.variable, step, self.columns))) for step in lag.steps]
         if len(values) == 1 or not values[0].per_row:
             return values[0]
         if isinstance(values[0], Labels):
@@ -289,10 +288,10 @@ class Evaluation:
         """Evaluate in turn. With `lists`, a list such as ``[a, b]`` may hold columns."""
         for k, node in enumerate(nodes):
             try:
-                if lists and node.kind == "call" and node.value == "c":
+                if lists and node.is_call("c"):
                     yield numpy_functions.as_list([_operand(item) for item in self._each(node.args)])
                 else:
-                    yield self._value(node)
+                    yield self.value(node)
             except Unlearnt:
                 for later in nodes[k + 1 :]:  # so that calls side by side learn in the same sweep
                     with suppress(Unlearnt):
@@ -300,20 +299,20 @@ class Evaluation:
                 raise
 
 
+def constant_of(node: Node, name: str) -> Value:
+    """Evaluate an argument that may use no column."""
+    if not CONSTANTS.keys() >= {*node.names}:
+        raise ValueError(f"{name} must be a constant, written into the formula")
+    return _operand(Evaluation(pd.DataFrame(), {}, {}).value(node))
+
+
 def lags_in(variables: Iterable[Node]) -> list[Lag]:
     """List the calls of ``lag`` in some variables."""
     found = []
-    for call in (node for variable in variables for node in variable.walk() if is_lag(node)):
+    for call in (node for variable in variables for node in variable.calls("lag")):
         with computing(call):
-            found.append(Lag.of(call, Evaluation(pd.DataFrame(), {}, {}).constant))
+            found.append(Lag.of(call, constant_of))
     return found
-
-
-def _in_utc(value: Value | None, is_cycle: bool) -> Value | None:
-    """Hide an argument's local clock from a function; see `Column.in_utc`."""
-    if isinstance(value, Labels):
-        return replace(value, in_utc=True)
-    return replace(value, clock=None) if value is not None and is_cycle else value
 
 
 def _operand(value: Value | None) -> Value:
@@ -333,7 +332,7 @@ def propagating_names(node: Node) -> set[str]:
             args = args[:1]  # only the test
         elif (
             name in functions.ABSORB_MISSING
-            or is_lag(node)
+            or node.is_call("lag")
             or name.startswith("np.nan")
             or any(tag.startswith("na") for tag in node.tags)
         ):

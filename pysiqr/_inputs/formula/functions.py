@@ -10,7 +10,6 @@ import numpy as np
 
 from pysiqr._inputs.arguments import MAX_VALUES
 from pysiqr._inputs.formula import bases, dates, factors, numpy_functions
-from pysiqr._inputs.formula.lags import is_lag
 from pysiqr._inputs.formula.operators import if_else, sequence
 from pysiqr._inputs.formula.summaries import SUMMARIES
 from pysiqr._inputs.formula.syntax import Node
@@ -193,13 +192,13 @@ def function_name(call: Node) -> str:
 
 def is_counts(node: Node) -> bool:
     """Tell ``cbind(successes, failures)``, which can only be a whole response."""
-    return node.kind == "call" and node.value == "cbind" and len(node.args) == 2
+    return node.is_call("cbind") and len(node.args) == 2
 
 
 def require_known_functions(variable: Node) -> None:
     """Raise if a variable calls a function that is not listed."""
     for node in variable.walk():
-        if node.kind == "call" and function_name(node) not in FUNCTIONS and not is_lag(node):
+        if node.kind == "call" and function_name(node) not in FUNCTIONS and not node.is_call("lag"):
             advice = f"Compute it as a column first, or use one of: {', '.join(sorted([*R_FUNCTIONS, 'lag']))}"
             if node.value.startswith("np."):
                 advice = (

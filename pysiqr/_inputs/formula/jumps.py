@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._inputs.formula.coding import FormulaCoding
+from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
@@ -33,7 +33,7 @@ class Jump:
     step with two `values`, those are the two sides in every row, as they would be for a logical variable.
     """
 
-    formula: FormulaCoding
+    formula: Formula
     variable: Node
     step: Node
     nodes: tuple[Node, ...]
@@ -69,7 +69,7 @@ class Jump:
 
 
 def jumps_of(
-    formula: FormulaCoding, variable: Node, columns: Sequence[tuple[Node, ...]], table: pd.DataFrame
+    formula: Formula, variable: Node, columns: Sequence[tuple[Node, ...]], table: pd.DataFrame
 ) -> Iterator[Jump]:
     """Yield the jumps of a variable as each of some columns moves. A column is given as the nodes that stand for it."""
     sample = table.iloc[spread_positions(len(table), _SAMPLE_ROWS)]
@@ -92,13 +92,11 @@ def _columns_in(node: Node, columns: Sequence[tuple[Node, ...]]) -> list[tuple[N
     return [nodes for nodes in columns if not set(nodes).isdisjoint(node.walk())]
 
 
-def _at(formula: FormulaCoding, node: Node, nodes: tuple[Node, ...], table: pd.DataFrame, x: Floats) -> Floats:
+def _at(formula: Formula, node: Node, nodes: tuple[Node, ...], table: pd.DataFrame, x: Floats) -> Floats:
     return np.array(formula.value(node, table, dict.fromkeys(nodes, x)).data, dtype=np.float64)
 
 
-def _steps(
-    formula: FormulaCoding, node: Node, columns: Sequence[tuple[Node, ...]], sample: pd.DataFrame
-) -> Iterator[Node]:
+def _steps(formula: Formula, node: Node, columns: Sequence[tuple[Node, ...]], sample: pd.DataFrame) -> Iterator[Node]:
     """Yield the largest pieces of a node that are steps."""
     used = _columns_in(node, columns)
     if not used or node in used[0]:
@@ -115,12 +113,12 @@ def _steps(
         yield from _steps(formula, part, columns, sample)
 
 
-def _quotients(formula: FormulaCoding, node: Node) -> Iterator[Node]:
+def _quotients(formula: Formula, node: Node) -> Iterator[Node]:
     """Yield the steps that a node's remainders hide: ``x %% 7`` jumps with ``x %/% 7``."""
     # The ends of a cyclic term join, so its variable is no sawtooth.
-    cycles = (formula.terms[part.terms[0]].variables[0] for part in formula.parts if part.call is not None)
-    is_cycle = node.value == "wrap" and node in (formula.variables[k].node for k in cycles)
-    is_call = node.kind == "call" and node.value in _REMAINDERS and len(node.args) == 2 and not is_cycle
+    cycles = (formula.first_variable(part.terms[0]).node for part in formula.parts if part.call is not None)
+    is_cycle = node.is_call("wrap") and node in cycles
+    is_call = node.is_call(*_REMAINDERS) and len(node.args) == 2 and not is_cycle
     operators = ("%%",) if is_call else node.tags if node.kind == "chain" else ()
     for k, operator in enumerate(operators):
         if operator in ("%%", "%"):
@@ -129,7 +127,7 @@ def _quotients(formula: FormulaCoding, node: Node) -> Iterator[Node]:
             yield Node("chain", "", args, tags, first + "".join(map(" {} {}".format, tags, rest)))
 
 
-def _is_constant_nearby(formula: FormulaCoding, node: Node, nodes: tuple[Node, ...], sample: pd.DataFrame) -> bool:
+def _is_constant_nearby(formula: Formula, node: Node, nodes: tuple[Node, ...], sample: pd.DataFrame) -> bool:
     """Tell whether a node stays as it is in every row, on at least one side, as a column moves a little."""
     x = vector(formula.value(nodes[0], sample))
     delta = _PERTURBATION * (np.nanmax(x) - np.nanmin(x))

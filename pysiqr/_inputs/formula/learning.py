@@ -1,23 +1,25 @@
-"""Learning a formula's coding in a few sweeps over the training rows, in memory or in partitions.
+"""From a formula's text and the training rows, in memory or in partitions, to a `Formula`.
 
-The sweeps find the kinds of the columns, then what calls such as ``poly`` remember, from the
-innermost outwards, and last the levels of the factors. One that has nothing to find is skipped.
+`read_formula` finds the terms and their columns. `learn` then sweeps the rows a few times: for the kinds of the
+columns, for what calls such as ``poly`` remember, from the innermost outwards, and for the levels of the factors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.arguments import LEAST_ROWS, MAX_LEVELS, SPARE_ROWS, ColumnLimit
-from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm, complete_rows
+from pysiqr._inputs.column_map import ColumnMap
+from pysiqr._inputs.formula import functions
 from pysiqr._inputs.formula.evaluation import (
+    CONSTANTS,
     Column,
     ColumnSummary,
     Evaluation,
@@ -28,123 +30,199 @@ from pysiqr._inputs.formula.evaluation import (
     typed_column,
 )
 from pysiqr._inputs.formula.factors import sorted_levels
-from pysiqr._inputs.formula.model import MatchedFormula, Variable, names_in
-from pysiqr._inputs.formula.syntax import Node
-from pysiqr._inputs.formula.terms import ABSORBED, LINEAR, OFFSET, ROLES, SMOOTH, Part, fixed_effect, plan_blocks
-from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Value, as_labels, check_outcomes
+from pysiqr._inputs.formula.model import Formula
+from pysiqr._inputs.formula.syntax import Node, parse
+from pysiqr._inputs.formula.terms import (
+    ABSORBED,
+    INDEX,
+    LINEAR,
+    OFFSET,
+    ROLES,
+    SMOOTH,
+    FormulaTerm,
+    Part,
+    Variable,
+    expand_parts,
+    expand_terms,
+    fixed_effect,
+    plan_blocks,
+)
+from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Learner, Value, as_labels, check_outcomes
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
+# ``sweep(function)`` lists ``function(table, allowed)`` for each partition. The mask `allowed` is false for rows that
+# are dropped for a reason outside the formula.
+Sweep = Callable[[Callable[[Any, np.ndarray], Any]], Sequence[Any]]
 
 MOST_DUMMIES = 100  # a fixed effect with more levels is absorbed
 _ROWS_TO_LEARN = 3  # too few to find levels from; the fit itself needs more
+_CALLING_CODE = (
+    " A formula cannot see the variables of the calling code: make it a column, or write its value into the formula."
+)
 
 
-@dataclass(frozen=True)
-class TrainingRows:
-    """The rows to learn from. `empty` is their table without rows.
+def read_formula(
+    text: str, data: Any, omit: bool, reserved: Collection[Any] = (), binomial: bool = False
+) -> tuple[Formula, Node | None]:
+    """Parse a formula and find its columns in the data, without reading rows. Also return the event of any ``Surv``.
 
-    ``sweep(function)`` lists ``function(table, allowed)`` for each partition, where the mask
-    `allowed` is false for rows that are dropped for a reason outside the formula.
+    ``.`` leaves out the `reserved` columns. Only a `binomial` response may be ``cbind(successes, failures)``.
     """
+    response, right = parse(text)
+    available = tables.column_names(data)
+    if available is None:
+        raise TypeError(f"A formula needs a data frame (pandas, Polars or Arrow); got {type(data).__name__}.")
+    by_text = {str(name): name for name in available}
+    left_out = {*response.names, *map(str, reserved)}
+    if response.calls("lag"):
+        raise ValueError(f"lag() goes on the right of the ~. Make {shortened(response.text)} a column first.")
+    response, event = _time_and_event(response)
+    if not text.rstrip().endswith(right.text):  # in brackets, a bar asks for a random effect, which is refused here
+        expand_terms(right, ())
+    mentioned, terms, parts = expand_parts(right, [name for name in by_text if name not in left_out])
+    if not terms:
+        raise ValueError(f"The formula {shortened(text)!r} leaves no covariates. Name at least one after the ~.")
 
-    empty: DataFrame
-    sweep: Callable[[Callable[[pd.DataFrame, np.ndarray], Any]], Sequence[Any]]
-    n_partitions: int | None = None  # None for rows in memory
+    for node in (*(response.args if binomial and functions.is_counts(response) else [response]), *mentioned):
+        functions.require_known_functions(node)
+    names = dict.fromkeys(name for node in (response, *mentioned) for name in node.names)
+    wanted = [by_text.get(name, name) for name in names if name in by_text or name not in CONSTANTS]
+    tables.require_columns(data, wanted, "The data", "" if by_text.keys().isdisjoint(names) else _CALLING_CODE)
+    tables.refuse_duplicates([str(name) for name in available if str(name) in names], "The data")
+
+    used = [mentioned[k] for k in sorted({k for term in terms for k in term})]
+    for node in (node for node in (response, *used) if node.kind == "number"):
+        raise ValueError(f"{node.text} in the formula must give one value for each row. Remove it.")
+    if response in used:
+        raise ValueError(
+            f"The response {shortened(response.text)} is also a term of {shortened(text)!r}. Remove it on the right."
+        )
+    bare = {mentioned[k] for part in parts if part.role in (INDEX, LINEAR) for term in part.terms for k in terms[term]}
+    sources = _sources([response, *used], by_text, bare)
+    typed = {*response.names, *right.names}
+    tables.refuse_unnamed(name for name in sources if name not in typed)
+    lhs, *variables = (
+        Variable(node, tuple(by_text[name] for name in node.names if name in by_text))
+        for node in (response, *mentioned)
+    )
+    products = tuple(FormulaTerm.of(variables, term) for term in terms)
+    return Formula(text, lhs, tuple(variables), products, tuple(parts), sources, omit).without_unused(), event
 
 
-def learn(model: MatchedFormula, rows: TrainingRows, omit: bool, limit: ColumnLimit) -> FormulaCoding:
-    """Fix a formula's coding, and count its columns without building them."""
-    sources = _learn_columns(model, rows)
-    state = _learn_calls(model, sources, rows, omit)
-    model, state = _with_fixed_effects(model, state)
-    evaluation = Evaluation(rows.empty, sources, state)
-    values = [evaluation.variable(node) for node in model.variables]
-    outcome = evaluation.variable(model.response)
-    response = _variable(model.response, outcome, sources)
-    variables = [_variable(node, value, sources) for node, value in zip(model.variables, values, strict=True)]
+def _sources(variables: list[Node], by_text: dict[str, Any], bare: set[Node]) -> dict[str, Column]:
+    """Describe how some variables use each column of the data."""
+    categorised: dict[str, bool] = {}
+    for node in variables:
+        as_labels = any(p.kind == "call" and functions.function_name(p) in functions.TAKE_LABELS for p in node.walk())
+        for name in node.names:
+            categorised[name] = as_labels and categorised.get(name, True)
+    # A formula that tests for blank text, as ifelse(g == "", "none", g) does, means it as a label.
+    with_blanks = {name for name, texts in tested_texts(variables).items() if any(map(misreading.is_blank, texts))}
+    return {
+        name: Column(by_text[name], categorised=flag, bare=Node("name", name) in bare, keeps_blanks=name in with_blanks)
+        for name, flag in categorised.items()
+        if name in by_text
+    }
+
+
+def tested_texts(variables: Iterable[Node]) -> dict[str, set[str]]:
+    """Return, by name, the texts that a column is tested for, as in ``a == "yes"`` or ``np.isin(a, [...])``."""
+    found: dict[str, set[str]] = {}
+    for node in (part for variable in variables for part in variable.walk()):
+        if {*node.tags, node.value} & {"==", "!=", "%in%", "np.isin", "np.equal", "np.not_equal"}:
+            texts = {part.value for part in node.walk() if part.kind == "string"}
+            for name in node.names:
+                found.setdefault(name, set()).update(texts)
+    return found
+
+
+def _time_and_event(response: Node) -> tuple[Node, Node | None]:
+    """Take ``Surv(time, event)`` apart."""
+    if not response.is_call("Surv"):
+        return response, None
+    named, rest = response.named, response.unnamed
+    kind = named.pop("type", Node("string", "right"))
+    times = [named.pop("time")] if "time" in named else []
+    given = [*times, *rest, *named.values()]  # of two arguments, R takes a time2 for the event
+    on_the_right = kind.kind == "string" and kind.value != "" and "right".startswith(kind.value)
+    if set(named) - {"time2", "event"} or not (times or rest) or len(given) > 2 or not on_the_right:
+        raise ValueError(
+            f"Cannot use {shortened(response.text)}: only censoring on the right is fitted. Write Surv(time, event)."
+        )
+    return given[0], given[1] if len(given) == 2 else None
+
+
+def learn(
+    formula: Formula, empty: pd.DataFrame, sweep: Sweep, limit: ColumnLimit, binomial: bool, n_partitions: int = 0
+) -> Formula:
+    """Fix a formula's coding, and count its columns without building them.
+
+    `empty` is the table without rows. Rows in memory have no partitions. Only a `binomial` response may be a factor.
+    """
+    formula = replace(formula, sources=_learn_columns(formula, empty, sweep, n_partitions))
+    formula = _with_fixed_effects(_learn_calls(formula, empty, sweep, n_partitions))
+    evaluation = Evaluation(empty, formula.sources, formula.state)
+    *values, outcome = (evaluation.variable(variable.node) for variable in (*formula.variables, formula.lhs))
+    lhs, variables = formula.lhs, list(map(_with_suffixes, formula.variables, values))
     limit.check(sum(len(variable.suffixes) for variable in variables), "the formula makes at least")
 
-    factors = [k for k, value in enumerate(values) if isinstance(value, Labels) or value.logical]
-    for part in model.parts:
-        k = model.terms[part.terms[0]][0]
-        if part.role in (SMOOTH, OFFSET) and isinstance(values[k], Labels):
+    terms = [term.variables for term in formula.terms]
+    for part in formula.parts:
+        if part.role in (SMOOTH, OFFSET) and isinstance(values[k := terms[part.terms[0]][0]], Labels):
             raise TypeError(
                 f"{part.role}({variables[k].label}) needs one column of numbers or dates, not text or a factor. Write "
                 f"a factor by itself. {CHECK_TYPES}."
             )
-    labelled = [k + 1 for k in factors] + ([0] if model.binomial and isinstance(outcome, Labels) else [])
-    if labelled:
-        work = partial(_used_levels, (response, *variables), labelled, sources, state, omit)
-        counts, found = zip(*rows.sweep(work), strict=True)
+    factors = [k for k, value in enumerate(values) if isinstance(value, Labels) or value.logical]
+    if labelled := [k + 1 for k in factors] + ([0] if binomial and isinstance(outcome, Labels) else []):
+        counts, found = zip(*sweep(partial(_used_levels, formula, labelled)), strict=True)
         _require_rows(sum(counts))
-        if isinstance(outcome, Labels) and model.binomial:
-            response = replace(response, levels=tuple(sorted_levels(outcome, [part[-1] for part in found])))
-            check_outcomes(response.label, outcome, response.levels or ())
+        if binomial and isinstance(outcome, Labels):
+            lhs = replace(lhs, levels=tuple(sorted_levels(outcome, [part[-1] for part in found])))
+            check_outcomes(lhs.label, outcome, lhs.levels or ())
         for k, parts in zip(factors, zip(*found, strict=True), strict=False):
-            levels = sorted_levels(values[k], parts)
-            if len(levels) == 1 and limit.allows_constants:  # it gets one column of zeros
-                levels = [*levels, f"(not {levels[0]})"]
-            variables[k] = _with_levels(variables[k], levels, sum(counts))
+            variables[k] = _with_levels(variables[k], sorted_levels(values[k], parts), sum(counts), limit)
 
     sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(variables)}
     # The limits of the methods come from the search for an index, in which a linear factor has no part.
-    curved = {term for part in model.parts if part.role != LINEAR for term in part.terms}
-    exempt = {k for k, term in enumerate(model.terms) if k not in curved and set(term) <= set(factors)}
-    planned = plan_blocks(model.terms, sizes, set(factors), limit, exempt)
-    terms = tuple(
-        FormulaTerm(
-            ":".join(variables[k].label for k in term),
-            term,
-            tuple(dict.fromkeys(name for k in term for name in variables[k].columns)),
-            blocks,
-        )
-        for term, blocks in zip(model.terms, planned, strict=True)
-    )
-    terms, parts = _by_role(terms, model.parts)
-    coding = FormulaCoding(model.text, response, tuple(variables), terms, sources, state, parts)
-    misreading.refuse_duplicates(coding.names, "The design matrix")
-    return coding
+    curved = {term for part in formula.parts if part.role != LINEAR for term in part.terms}
+    exempt = {k for k, term in enumerate(terms) if k not in curved and set(term) <= set(factors)}
+    blocks = plan_blocks(terms, sizes, set(factors), limit, exempt)
+    planned = tuple(replace(term, blocks=each) for term, each in zip(formula.terms, blocks, strict=True))
+    formula = _sorted_by_role(replace(formula, lhs=lhs, variables=tuple(variables), terms=planned))
+    tables.refuse_duplicates(formula.names, "The design matrix")
+    return replace(formula, column_map=ColumnMap(tuple(range(formula.p))))
 
 
-def _with_fixed_effects(model: MatchedFormula, state: dict[str, Any]) -> tuple[MatchedFormula, dict[str, Any]]:
+def _with_fixed_effects(formula: Formula) -> Formula:
     """Absorb the fixed effect with the most levels, if it has many. The others become linear factors."""
-    places = {part.terms[0]: model.terms[part.terms[0]][0] for part in model.parts if part.role == ABSORBED}
-    if not places:
-        return model, state
-    counts = {term: len(state[model.variables[k].text]) for term, k in places.items()}
+    fixed = {part.terms[0]: formula.first_variable(part.terms[0]) for part in formula.parts if part.role == ABSORBED}
+    if not fixed:
+        return formula
+    counts = {term: len(formula.state[variable.node.text]) for term, variable in fixed.items()}
     absorbed = [term for term in [max(counts, key=counts.__getitem__)] if counts[term] > MOST_DUMMIES]
-    variables, terms, state = list(model.variables), list(model.terms), dict(state)
-    dummies = [term for term in places if term not in absorbed]
+    variables, terms, state = list(formula.variables), list(formula.terms), dict(formula.state)
+    dummies = [term for term in fixed if term not in absorbed]
     for term in dummies:
-        numbered = variables[places[term]]
-        factor = fixed_effect(numbered.args[0], False)
-        state[factor.text] = state.pop(numbered.text)
-        variables[places[term]] = factor
-        terms[term] = (variables.index(factor),)  # it may be in a product already
-    used = sorted({k for term in terms for k in term})
-    linear = tuple(term for part in model.parts if part.role == LINEAR for term in part.terms) + tuple(dummies)
-    parts = [part for part in model.parts if part.role not in (LINEAR, ABSORBED)]
+        factor = replace(fixed[term], node=fixed_effect(fixed[term].node.args[0], False))
+        state[factor.node.text] = state.pop(fixed[term].node.text)
+        variables[terms[term].variables[0]] = factor
+        terms[term] = FormulaTerm.of(variables, (variables.index(factor),))  # it may be in a product already
+    linear = [term for part in formula.parts if part.role == LINEAR for term in part.terms] + dummies
+    parts = [part for part in formula.parts if part.role not in (LINEAR, ABSORBED)]
     parts += [Part(role, tuple(found)) for role, found in ((LINEAR, linear), (ABSORBED, absorbed)) if found]
     return replace(
-        model,
-        variables=tuple(variables[k] for k in used),
-        terms=tuple(tuple(map(used.index, term)) for term in terms),
-        parts=tuple(parts),
-    ), state
+        formula, variables=tuple(variables), terms=tuple(terms), parts=tuple(parts), state=state
+    ).without_unused()
 
 
-def _by_role(
-    terms: tuple[FormulaTerm, ...], parts: tuple[Part, ...]
-) -> tuple[tuple[FormulaTerm, ...], tuple[Part, ...]]:
+def _sorted_by_role(formula: Formula) -> Formula:
     """Put the indices' terms first, then the smooth ones, the linear ones and the offsets."""
-    ordered = sorted(parts, key=lambda part: ROLES.index(part.role))
-    place = {k: new for new, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
-    return tuple(terms[k] for k in place), tuple(
-        replace(p, terms=tuple(sorted(place[k] for k in p.terms))) for p in ordered
-    )
+    ordered = sorted(formula.parts, key=lambda part: ROLES.index(part.role))
+    places = {k: place for place, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
+    parts = tuple(replace(part, terms=tuple(sorted(places[k] for k in part.terms))) for part in ordered)
+    return replace(formula, terms=tuple(formula.terms[k] for k in places), parts=parts)
 
 
 def _require_rows(n: int) -> None:
@@ -155,15 +233,12 @@ def _require_rows(n: int) -> None:
         )
 
 
-def _learn_columns(model: MatchedFormula, rows: TrainingRows) -> dict[str, Column]:
-    typed = {name: typed_column(column, rows.empty[column.name]) for name, column in model.columns.items()}
-    rest = {name: column for name, column in model.columns.items() if typed[name] is None}
-    size = misreading.SAMPLE_SIZE // (rows.n_partitions or 1) + 1
-    parts = rows.sweep(partial(_summarise_columns, rest, size)) if rest else []
-    return {
-        name: typed[name] or learn_column(column, [part[name] for part in parts])
-        for name, column in model.columns.items()
-    }
+def _learn_columns(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitions: int) -> dict[str, Column]:
+    typed = {name: found for name, each in formula.sources.items() if (found := typed_column(each, empty[each.name]))}
+    rest = {name: column for name, column in formula.sources.items() if name not in typed}
+    parts = sweep(partial(_summarise_columns, rest, misreading.SAMPLE_SIZE // (n_partitions or 1) + 1)) if rest else []
+    learnt = {name: learn_column(column, [part[name] for part in parts]) for name, column in rest.items()}
+    return formula.sources | typed | learnt
 
 
 def _summarise_columns(
@@ -172,80 +247,61 @@ def _summarise_columns(
     return {name: ColumnSummary.of(table[column.name], size) for name, column in columns.items()}
 
 
-def _learn_calls(model: MatchedFormula, sources: dict[str, Column], rows: TrainingRows, omit: bool) -> dict[str, Any]:
-    nodes = [model.response, *model.variables]
+def _learn_calls(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitions: int) -> Formula:
+    """Add to the `state` what each call learns. Those that wait for no other learn in the same sweep."""
+    nodes = [variable.node for variable in (formula.lhs, *formula.variables)]
     propagating = set().union(*map(propagating_names, nodes))
-    needed = [column.name for name, column in sources.items() if name in propagating and not column.keeps_blanks]
-    state: dict[str, Any] = {}
-    while nodes := [node for node in nodes if node.args]:
-        evaluation, waiting = Evaluation(rows.empty, sources, state), []
-        for node in nodes:
-            try:
-                evaluation.variable(node)
-            except Unlearnt:
-                waiting.append(node)
-        if not (nodes := waiting):
-            break
-        calls = [node for node, _ in evaluation.pending.values()]
-        for node, learner in evaluation.pending.values():
-            if rows.n_partitions and learner.combine is None:
+    needed = [each.name for name, each in formula.sources.items() if name in propagating and not each.keeps_blanks]
+    while pending := _pending_calls(formula, [node for node in nodes if node.args], empty):
+        for node, learner in pending.values():
+            if n_partitions and learner.combine is None:
                 raise ValueError(
                     f"{shortened(node.text)} depends on all rows at once. On Dask data only poly, scale, center and "
                     "factors learn from the rows. Write the value, knots or breaks into the formula, or make it a "
                     "column first."
                 )
-        counts, parts = zip(*rows.sweep(partial(_summarise_calls, calls, needed, sources, state, omit)), strict=True)
+        calls, learnt = [node for node, _ in pending.values()], {}
+        counts, parts = zip(*sweep(partial(_summarise_calls, formula, calls, needed)), strict=True)
         _require_rows(sum(counts))
-        for text, (node, learner) in evaluation.pending.items():
+        for text, (node, learner) in pending.items():
             with computing(node):
                 summaries = [part[text] for part in parts]
-                state = state | {text: summaries[0] if learner.combine is None else learner.combine(summaries)}
-    return state
+                learnt[text] = summaries[0] if learner.combine is None else learner.combine(summaries)
+        formula = replace(formula, state=formula.state | learnt)
+    return formula
+
+
+def _pending_calls(formula: Formula, nodes: list[Node], table: pd.DataFrame) -> dict[str, tuple[Node, Learner]]:
+    """Evaluate some nodes as far as the `state` allows, and return the calls that must learn next."""
+    evaluation = Evaluation(table, formula.sources, formula.state)
+    for node in nodes:
+        with suppress(Unlearnt):
+            evaluation.variable(node)
+    return evaluation.pending
 
 
 def _summarise_calls(
-    calls: list[Node],
-    needed: list[Any],
-    sources: dict[str, Column],
-    state: dict[str, Any],
-    omit: bool,
-    table: pd.DataFrame,
-    allowed: np.ndarray,
+    formula: Formula, calls: list[Node], needed: list[Any], table: pd.DataFrame, allowed: np.ndarray
 ) -> tuple[int, dict[str, Any]]:
-    complete = tables.complete_rows(table[needed], omit, allowed)
-    evaluation, summaries = Evaluation(table, sources, state), {}
-    for node in calls:
-        with suppress(Unlearnt):
-            evaluation.variable(node)
+    complete, summaries = tables.complete_rows(table[needed], formula.omit, allowed), {}
+    for node in calls:  # one at a time, since each holds its arguments in all rows
+        learner = _pending_calls(formula, [node], table)[node.text][1]
         with computing(node):
-            summaries[node.text] = evaluation.pending.pop(node.text)[1].summarise(complete)
+            summaries[node.text] = learner.summarise(complete)
     return int(complete.sum()), summaries
 
 
-def _variable(node: Node, value: Value, sources: dict[str, Column]) -> Variable:
-    variable = Variable(node, tuple(sources[name].name for name in names_in(node) if name in sources))
-    if isinstance(value, Labels):
+def _with_suffixes(variable: Variable, value: Value) -> Variable:
+    if isinstance(value, Labels) or value.data.ndim == 1 or (width := value.data.shape[1]) == 1:
         return variable
-    width = value.data.shape[1] if value.data.ndim == 2 else 1
-    return (
-        variable if width == 1 else replace(variable, suffixes=value.suffixes or tuple(map(str, range(1, width + 1))))
-    )
+    return replace(variable, suffixes=value.suffixes or tuple(map(str, range(1, width + 1))))
 
 
 def _used_levels(
-    variables: tuple[Variable, ...],
-    factors: list[int],
-    sources: dict[str, Column],
-    state: dict[str, Any],
-    omit: bool,
-    table: pd.DataFrame,
-    allowed: np.ndarray,
+    formula: Formula, factors: list[int], table: pd.DataFrame, allowed: np.ndarray
 ) -> tuple[int, list[list[str]]]:
     """Count a partition's complete rows, and list the levels of some variables, of which the response is the first."""
-    evaluation = Evaluation(table, sources, state, training=True)
-    values = [evaluation.variable(variable.node) for variable in variables]
-    keep = complete_rows(table, variables, values, None if omit else tables.OMIT_ADVICE, allowed)
-    found = []
+    (values, keep), variables, found = formula.training_values(table, allowed), (formula.lhs, *formula.variables), []
     for k in factors:
         with computing(variables[k].node):
             labels = as_labels(values[k])
@@ -262,7 +318,9 @@ def _check_levels(variable: Variable, count: int, most: int) -> None:
         )
 
 
-def _with_levels(variable: Variable, levels: list[str], n: int) -> Variable:
+def _with_levels(variable: Variable, levels: list[str], n: int, limit: ColumnLimit) -> Variable:
+    if len(levels) == 1 and limit.allows_constants:  # it gets one column of zeros
+        levels = [*levels, f"(not {levels[0]})"]
     if len(levels) < 2:
         raise ValueError(
             f"The factor {variable.label} is constant: it has only the level {listing(levels)}. Remove it."

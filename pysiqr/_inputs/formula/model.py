@@ -1,93 +1,553 @@
-"""A formula matched to a table's columns, before it has seen any rows; and R's ``update.formula``."""
+"""A formula's design matrix for any rows, with the levels, knots and centres of the training rows."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise, product
+from math import prod
 from typing import Any
 
-from pysiqr._inputs import misreading, tables
-from pysiqr._inputs.formula import functions
-from pysiqr._inputs.formula.evaluation import CONSTANTS, Column, Evaluation, computing
-from pysiqr._inputs.formula.lags import has_lag, is_lag
-from pysiqr._inputs.formula.syntax import Node, parse, spell_name, with_dots_as
+import numpy as np
+
+from pysiqr._engine.structure import Structure
+from pysiqr._inputs import tables
+from pysiqr._inputs.column_map import ColumnMap
+from pysiqr._inputs.formula.evaluation import Column, Evaluation, computing, constant_of, lags_in
+from pysiqr._inputs.formula.lags import Lag, with_history
+from pysiqr._inputs.formula.smooths import SmoothTerm, smooth_terms
+from pysiqr._inputs.formula.syntax import Node, parse, spell_name
 from pysiqr._inputs.formula.terms import (
+    ABSORBED,
     INDEX,
     LINEAR,
+    OFFSET,
+    SMOOTH,
+    FormulaTerm,
     Part,
-    expand_parts,
-    expand_terms,
-    has_intercept,
+    Variable,
+    fixed_effect,
     split_fixed_effects,
     typed_terms,
 )
-from pysiqr._inputs.formula.values import vector
-from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.messages import listing, shortened
+from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, refuse_unseen, response_values, vector
+from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.messages import describe_response, listing
+from pysiqr._inputs.times import Clock
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.compact import CompactMatrix, is_worth_compacting
 
-_CALLING_CODE = (
-    " A formula cannot see the variables of the calling code: make it a column, or write its value into the formula."
-)
-_Terms = dict[frozenset[Node], str]  # each term's variables, and its text
+_MOST_FREE_LAGS = 4  # the weights of more are smooth in the lag
 
 
 @dataclass(frozen=True)
-class Variable:
-    """A column or a call, such as ``log(tax)``, with the source `columns` that it reads.
+class Formula:
+    """Turns a frame into a design matrix with R's columns and names, less the intercept.
 
-    A factor has `levels`, the baseline first. Numbers have a suffix for each of their columns.
+    Attributes
+    ----------
+    lhs, variables
+        The response, and what the `terms` multiply.
+    parts
+        The role of each term in the model.
+    sources
+        The columns of the data, by their names in the formula.
+    omit
+        Whether an incomplete row is dropped, or gives NaN. Otherwise it is an error.
+    state
+        What each call such as ``scale(x)`` learnt from the training rows, by its text.
+    redundant
+        Among all columns of the terms, those that the design lacks.
     """
 
-    node: Node
-    columns: tuple[Any, ...]
-    levels: tuple[str, ...] | None = None
-    suffixes: tuple[str, ...] = ("",)
-
-    @property
-    def label(self) -> str:
-        """The variable as it was typed, less any backquotes around a bare name."""
-        return self.node.value if self.node.kind == "name" else self.node.text
-
-    @property
-    def names(self) -> list[str]:
-        """The design's name for each level, the baseline's too, or for each column."""
-        return [self.label + suffix for suffix in self.levels or self.suffixes]
-
-
-@dataclass(frozen=True)
-class MatchedFormula:
-    """The response, the variables that the terms use, each term's variables, the columns, and the parts."""
-
     text: str
-    response: Node
-    variables: tuple[Node, ...]
-    terms: tuple[tuple[int, ...], ...]
-    columns: dict[str, Column]
+    lhs: Variable
+    variables: tuple[Variable, ...]
+    terms: tuple[FormulaTerm, ...]
     parts: tuple[Part, ...]
-    event: Node | None = None
-    binomial: bool = False
+    sources: dict[str, Column]
+    omit: bool
+    state: dict[str, Any] = field(default_factory=dict)
+    redundant: tuple[int, ...] = ()
+    column_map: ColumnMap = field(default_factory=ColumnMap)
+
+    # The columns of the data
+
+    @property
+    def formula(self) -> Formula:
+        """Itself, where the `Coding` of arrays has None."""
+        return self
+
+    @property
+    def response(self) -> str:
+        """The response's name."""
+        return self.lhs.label
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The labels of a binomial response, the failure first."""
+        return self.lhs.levels or ()
+
+    @property
+    def clocks(self) -> dict[Any, Clock]:
+        """Those of the columns that hold times."""
+        return {column.name: column.clock for column in self.sources.values() if column.clock is not None}
+
+    @cached_property
+    def columns(self) -> list[Any]:
+        """The source columns of the right side."""
+        return list(dict.fromkeys(name for variable in self.variables for name in variable.columns))
 
     @property
     def all_columns(self) -> list[Any]:
-        """The columns of the data that either side uses."""
-        return [column.name for column in self.columns.values()]
+        """The source columns of both sides, and those of their earlier values."""
+        return [each for column in self.sources.values() for each in self.with_earlier(column.name)]
+
+    @cached_property
+    def lags(self) -> list[Lag]:
+        """The calls of ``lag``."""
+        return lags_in(variable.node for variable in self.variables)
+
+    def is_text(self, variable: Variable) -> bool:
+        """Tell whether a variable reads any column of text or categories."""
+        return any(self.sources[str(name)].holds_labels for name in variable.columns)
+
+    def lags_of(self, name: Any) -> list[tuple[Lag, int]]:
+        """List the calls and the steps by which a source column is lagged."""
+        return [(lag, step) for lag in self.lags if str(name) in lag.variable.names for step in lag.steps if step]
+
+    def with_earlier(self, name: Any) -> list[Any]:
+        """List a source column and those of its earlier values, all of which a lasting change sets."""
+        return [name, *dict.fromkeys(lag.column(str(name), step) for lag, step in self.lags_of(name))]
+
+    def with_history(self, table: pd.DataFrame, data: Any) -> tuple[pd.DataFrame, np.ndarray, dict[str, list[float]]]:
+        """Add the earlier values that the lags read to a table of some columns of the `data`; see `with_history`."""
+        return with_history(table, data, self.lags, {k: column.name for k, column in self.sources.items()}, self.state)
+
+    # The columns of the design
+
+    @cached_property
+    def _all_names(self) -> list[list[str]]:
+        """The names of each term's columns, the `redundant` among them."""
+        return [
+            [
+                ":".join(parts[::-1])  # the first variable varies fastest
+                for block in term.blocks
+                for parts in product(*(self.variables[k].names[first:] for k, first in block[::-1]))
+            ]
+            for term in self.terms
+        ]
+
+    @cached_property
+    def _term_of(self) -> Ints:
+        """The term of each column, the `redundant` among them."""
+        return np.repeat(np.arange(len(self.terms)), [len(names) for names in self._all_names])
+
+    @cached_property
+    def _kept(self) -> Ints:
+        return np.delete(np.arange(len(self._term_of)), self.redundant)
+
+    @property
+    def p(self) -> int:
+        """The number of the design's columns."""
+        return len(self._kept)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of the design's columns."""
+        every = [name for names in self._all_names for name in names]
+        return [every[k] for k in self._kept]
+
+    @cached_property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        """The positions of each term's columns in the design."""
+        starts = np.searchsorted(self._term_of[self._kept], np.arange(len(self.terms) + 1))
+        return tuple(tuple(range(start, end)) for start, end in pairwise(starts))
+
+    @property
+    def index_names(self) -> list[str]:
+        """The names of the indices' columns, which come first."""
+        return self.names[: len(self.structure.index_columns)]
+
+    @property
+    def linear_names(self) -> list[str]:
+        """The names of the linear columns."""
+        return [self.names[k] for k in self.structure.linear]
+
+    def label(self, name: Any) -> str:
+        """Name a variable for a table or a plot."""
+        return str(name)
+
+    def describe(self, column: int) -> str:
+        """Name a column of X, or y as column p, for a message."""
+        return describe_response(self.response) if column == self.p else f"column {self.names[column]!r}"
+
+    def only(self, columns: Sequence[int]) -> Formula:
+        """Return the formula of these increasing columns. It keeps all variables, and so the same complete rows."""
+        wanted = self._kept[list(columns)]
+        places = {term: place for place, term in enumerate(np.unique(self._term_of[wanted]).tolist())}
+        parts = (replace(part, terms=tuple(places[k] for k in part.terms if k in places)) for part in self.parts)
+        made = np.flatnonzero(np.isin(self._term_of, list(places)))
+        return replace(
+            self,
+            terms=tuple(self.terms[k] for k in places),
+            parts=tuple(part for part in parts if part.terms),
+            redundant=tuple(np.flatnonzero(~np.isin(made, wanted)).tolist()),
+        )
+
+    def subset(self, kept: Sequence[int], in_index: Collection[int] | None = None) -> Formula:
+        """Keep some columns. Of those that are in an index, only the ones `in_index` stay there."""
+        stays = set(kept if in_index is None else in_index)
+        parts = (
+            replace(part, terms=tuple(k for k in part.terms if part.role != INDEX or stays & {*self.groups[k]}))
+            for part in self.parts
+        )
+        return replace(self, parts=tuple(parts), column_map=self.column_map.subset(kept)).only(kept).without_unused()
+
+    def without_unused(self) -> Formula:
+        """Drop the variables that no term has, and the columns of the data that only they read."""
+        places = {k: place for place, k in enumerate(sorted({k for term in self.terms for k in term.variables}))}
+        variables = tuple(self.variables[k] for k in places)
+        terms = (
+            replace(
+                term,
+                variables=tuple(places[k] for k in term.variables),
+                blocks=tuple(tuple((places[k], first) for k, first in block) for block in term.blocks),
+            )
+            for term in self.terms
+        )
+        needed = {name for variable in (self.lhs, *variables) for name in variable.node.names}
+        sources = {name: column for name, column in self.sources.items() if name in needed}
+        return replace(self, variables=variables, terms=tuple(terms), sources=sources)
+
+    # The parts of the model
+
+    def linear(self) -> Formula:
+        """Make every term linear."""
+        if any(smooth.by or smooth.options.ends for smooth in self.smooths):
+            raise ValueError(
+                "n_indices=0 makes every term a line, which a cyclic s() or one with by is not. Remove it."
+            )
+        kept = [part for part in self.parts if part.role in (OFFSET, ABSORBED)]
+        terms = sorted({term for part in self.parts if part not in kept for term in part.terms})
+        return replace(self, parts=(Part(LINEAR, tuple(terms)), *kept))
+
+    def _columns_in(self, role: str) -> tuple[tuple[int, ...], ...]:
+        """Return the columns of each part that has this role."""
+        parts = (part for part in self.parts if part.role == role)
+        return tuple(tuple(column for term in part.terms for column in self.groups[term]) for part in parts)
+
+    def first_variable(self, term: int) -> Variable:
+        """Return a term's first variable, which in a main effect is its only one."""
+        return self.variables[self.terms[term].variables[0]]
+
+    @cached_property
+    def _main_effects(self) -> dict[Node, int]:
+        return {self.first_variable(k).node: k for k, term in enumerate(self.terms) if len(term.variables) == 1}
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The columns of each part of the model."""
+        for part in (part for part in self.parts if part.role in (SMOOTH, OFFSET)):
+            if len(self.groups[k := part.terms[0]]) != 1 or self.first_variable(k).levels:
+                label = self.terms[k].label
+                raise TypeError(f"{part.role}({label}) needs one column of numbers. Write {label} by itself.")
+        indices = self._columns_in(INDEX)
+        lags = (steps for steps in self.lagged_columns.values() if steps.keys() <= set().union(*indices))
+        return Structure(
+            indices,
+            tuple(smooth.column for smooth in self.smooths),
+            sum(self._columns_in(LINEAR), ()),
+            sum(self._columns_in(OFFSET), ()),
+            smooth_options=tuple(smooth.options for smooth in self.smooths),
+            units=next((columns[0] for columns in self._columns_in(ABSORBED)), None),
+            signs=self._signs(),
+            lags=tuple(tuple(steps.items()) for steps in lags if len(steps) > _MOST_FREE_LAGS),
+        )
+
+    def _signs(self) -> tuple[tuple[int, int], ...]:
+        signs: dict[int, int] = {}
+        for part in (part for part in self.parts if part.role == INDEX):
+            terms = [frozenset(self.variables[k].node for k in self.terms[term].variables) for term in part.terms]
+            for term, sign in zip(part.terms, signs_of(part.call, terms), strict=True):
+                if signs.setdefault(term, sign) != sign:
+                    raise ValueError(
+                        f"{self.terms[term].label} is in two indices, and must have the same sign in both."
+                    )
+        return tuple((column, sign) for term, sign in signs.items() if sign for column in self.groups[term])
+
+    @cached_property
+    def smooths(self) -> tuple[SmoothTerm, ...]:
+        """The smooth terms, with one for each level of a factor given as ``by``."""
+        calls = [(part.call, self.first_variable(part.terms[0])) for part in self.parts if part.role == SMOOTH]
+        main_effects = {self.first_variable(k): self.groups[k] for k in self._main_effects.values()}
+        return smooth_terms(calls, main_effects, self.state) if calls else ()
+
+    @cached_property
+    def lagged_columns(self) -> dict[Lag, dict[int, int]]:
+        """For each term that is a ``lag`` of several steps, the step of each of its columns of the design."""
+        lags, found = {lag.call: lag for lag in self.lags}, {}
+        for node, term in self._main_effects.items():
+            if node in lags and len((variable := self.first_variable(term)).suffixes) > 1:
+                steps = dict(zip(variable.names, lags[node].steps, strict=True))
+                found[lags[node]] = {column: steps[self.names[column]] for column in self.groups[term]}
+        return found
+
+    @cached_property
+    def _after_bar(self) -> list[Node]:
+        return split_fixed_effects(parse(self.text)[1])[1]
+
+    @cached_property
+    def fixed_effects(self) -> dict[str, int]:
+        """The terms that follow a bar, by the names of their factors."""
+        return {
+            factor.label: self._main_effects[node]
+            for factor in self._after_bar
+            for node in (fixed_effect(factor, True), fixed_effect(factor, False))
+            if node in self._main_effects
+        }
+
+    @cached_property
+    def fixed_columns(self) -> frozenset[int]:
+        """The columns of the `fixed_effects`."""
+        return frozenset(k for term in self.fixed_effects.values() for k in self.groups[term])
+
+    def fixed_variable(self, name: str) -> Variable:
+        """Return the variable that codes a fixed effect."""
+        return self.first_variable(self.fixed_effects[name])
+
+    def fixed_levels(self, name: str) -> Sequence[str]:
+        """List the levels of a fixed effect. An absorbed one may have some without rows."""
+        variable = self.fixed_variable(name)
+        return variable.levels or self.state[variable.node.text]
+
+    @property
+    def typed_parts(self) -> list[Part]:
+        """The parts without the `fixed_effects`."""
+        fixed = self.fixed_effects.values()
+        parts = (replace(part, terms=tuple(k for k in part.terms if k not in fixed)) for part in self.parts)
+        return [part for part in parts if part.terms]
+
+    def term_text(self, term: int) -> str:
+        """Write a term as it would be typed in a formula."""
+        nodes = (self.variables[k].node for k in self.terms[term].variables)
+        return ":".join(spell_name(node.value) if node.kind == "name" else node.text for node in nodes)
+
+    def with_terms(self, right: str) -> str:
+        """Write the formula with other terms before any bar."""
+        factors = " + ".join(factor.text for factor in self._after_bar)
+        return f"{self.text.partition('~')[0].strip()} ~ {right}" + f" | {factors}" * bool(factors)
+
+    # Values in some rows
+
+    def new_rows(self, X_new: Any, Z: Any = None) -> tuple[Floats, pd.Index | None]:
+        """Return X, perhaps compact, for new data, and its row labels. With `omit` or lags, incomplete rows are NaN."""
+        if Z is not None:
+            raise TypeError("This fit had no Z. Leave it out.")
+        table, labels = tables.new_table(X_new, self.columns, len(self.columns), "X_new")
+        if table is None:
+            raise TypeError(
+                f"This fit came from a formula, so X_new must be a data frame with {listing(self.columns)}."
+            )
+        if self.lags:
+            data = tables.as_one_row(X_new) if is_series(X_new) and len(table) == 1 else X_new
+            table = self.with_history(table, table if tables.column_names(data) is None else data)[0]
+        omit, advice = self.omit or bool(self.lags), tables.NEW_ROWS_ADVICE.format("X_new")
+        X = self.matrix(table, refusal=None if omit else advice, compact=True)
+        tables.refuse_non_finite(X, None, self.describe, labels, omit, advice)
+        return X, labels
+
+    def value(self, node: Node, table: pd.DataFrame, held: Mapping[Node, Floats] | None = None) -> Value:
+        """Evaluate any piece of the formula, with some nodes `held` at other numbers."""
+        return Evaluation(table, self._all_sources, self.state, held).variable(node)
+
+    @cached_property
+    def _all_sources(self) -> dict[str, Column]:
+        columns = self.sources.values()
+        return {str(name): replace(each, name=name) for each in columns for name in self.with_earlier(each.name)}
+
+    def level_codes(self, table: pd.DataFrame, k: int) -> np.ndarray:
+        """Return each row's level of factor variable k, by position."""
+        return as_labels(self.value(self.variables[k].node, table)).codes_in(self.variables[k].levels or ())
+
+    def moved_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
+        """Return X with some nodes `held`, but the factors as they are. It is NaN where undefined."""
+        evaluations = [Evaluation(table, self.sources, self.state, numbers) for numbers in (held, None)]
+        values = [evaluations[variable.levels is not None].variable(variable.node) for variable in self.variables]
+        for k, value in enumerate(values):
+            if isinstance(value, Numbers) and self.variables[k].levels is None:
+                values[k] = replace(value, data=np.where(np.isinf(value.data), np.nan, value.data))
+        return self._expand(values, np.ones(len(table), dtype=bool), table.index, compact=False)
+
+    def matrix(
+        self,
+        table: pd.DataFrame,
+        forced: Mapping[int, str] | None = None,
+        refusal: str | None = None,
+        held: Mapping[Node, Floats] | None = None,
+        compact: bool = False,
+    ) -> Floats:
+        """Return X, with NaN in incomplete rows; or given `refusal`, raise on those with that advice.
+
+        `forced` holds factor variables, by position, at one of their levels in every row. If `compact`, a large X
+        of mostly zeros is a `CompactMatrix`.
+        """
+        evaluation = Evaluation(table, self.sources, self.state, held)
+        values = [evaluation.variable(variable.node) for variable in self.variables]
+        for k, level in (forced or {}).items():
+            values[k] = Labels(np.zeros(len(table), dtype=np.int64), [level], True)
+        keep = _complete_rows(table, self.variables, values, refusal)
+        return self._expand(values, keep, table.index, compact, padded=True)
+
+    def responses(self, table: pd.DataFrame) -> Floats:
+        """Return y, with NaN where it is missing."""
+        return response_values(self.lhs.label, self.lhs.levels, self.value(self.lhs.node, table))
+
+    def trials(self, table: pd.DataFrame) -> Floats:
+        """Return the trials of a response ``cbind(successes, failures)``."""
+        value = self.value(self.lhs.node, table)
+        assert isinstance(value, Numbers)
+        assert value.trials is not None
+        return value.trials
+
+    def training_values(self, table: pd.DataFrame, allowed: np.ndarray) -> tuple[list[Value], np.ndarray]:
+        """Return the response and then each variable in all rows, and mark the `allowed` rows that are complete."""
+        evaluation, variables = Evaluation(table, self.sources, self.state, training=True), (self.lhs, *self.variables)
+        values = [evaluation.variable(variable.node) for variable in variables]
+        return values, _complete_rows(table, variables, values, None if self.omit else tables.OMIT_ADVICE, allowed)
+
+    def complete(self, table: pd.DataFrame, allowed: np.ndarray) -> tuple[Floats, Floats, np.ndarray]:
+        """Return X, perhaps compact, and y on the `allowed` rows that are complete, and a mask of those rows."""
+        values, keep = self.training_values(table, allowed)
+        y = response_values(self.lhs.label, self.lhs.levels, values[0])
+        return self._expand(values[1:], keep, table.index, compact=True), y[keep], keep
+
+    def gaps(self, lost: pd.DataFrame) -> Counter[str]:
+        """Count the dropped rows that each column lacks, or else in which a variable is undefined."""
+        rows_by_cause: dict[str, np.ndarray] = {}
+        absent = tables.missing_cells(lost[self.all_columns])
+        for variable in (self.lhs, *self.variables):
+            missing = self.value(variable.node, lost).missing
+            causes = {
+                repr(name): missing & absent[self.with_earlier(name)].to_numpy().any(axis=1)
+                for name in variable.columns
+            }
+            causes[variable.label] = missing & ~np.any(list(causes.values()), axis=0)
+            rows_by_cause |= {name: rows_by_cause.get(name, False) | rows for name, rows in causes.items()}
+        return +Counter({name: int(rows.sum()) for name, rows in rows_by_cause.items()})
+
+    def _expand(
+        self, values: Sequence[Value], keep: np.ndarray, labels: pd.Index, compact: bool, padded: bool = False
+    ) -> Any:
+        """Return X on the rows to `keep`; or if `padded` on all rows, with NaN in the others."""
+        rows, n = (slice(None) if keep.all() else keep), int(keep.sum())
+        coded = [_coded(variable, value, rows, labels) for variable, value in zip(self.variables, values, strict=True)]
+        shape = len(keep) if padded else n, len(self._term_of)
+        places, absent = (np.flatnonzero(keep), np.flatnonzero(~keep)) if padded else (np.arange(n), np.arange(0))
+        if compact and n and is_worth_compacting(shape, self._cells_a_row):
+            whole = self._compact(coded, places, shape)
+            whole.dense[:, absent] = whole.values[:, absent] = np.nan
+            return whole[:, self._kept] if self.redundant else whole
+        X = np.zeros(shape)
+        X[absent] = np.nan
+        for products, shown, columns in self._cells(coded, n):
+            if columns.ndim == 1 and not len(absent):  # a slice is much faster
+                X[:, columns[0] : columns[-1] + 1] = products
+            else:
+                X[places[shown, None], columns] = products
+        return X[:, self._kept] if self.redundant else X
+
+    def _compact(self, coded: list[np.ndarray], places: Ints, shape: tuple[int, int]) -> CompactMatrix:
+        """Return the output of `_cells` as a compact matrix, in the rows at `places`."""
+        values, codes = np.zeros((self._cells_a_row, shape[0])), np.zeros((self._cells_a_row, shape[0]), dtype=np.int64)
+        is_dense, start = np.zeros(len(codes), dtype=bool), 0
+        for products, shown, columns in self._cells(coded, len(places)):
+            cells = slice(start, start := start + products.shape[1])
+            values[cells, places[shown]], is_dense[cells] = products.T, columns.ndim == 1
+            codes[cells, slice(None) if columns.ndim == 1 else places[shown]] = np.atleast_2d(columns).T
+        return CompactMatrix.of(shape[1], codes[is_dense, 0], values[is_dense], codes[~is_dense], values[~is_dense])
+
+    @property
+    def _cells_a_row(self) -> int:
+        """The most cells of a row that are not zero."""
+        blocks = (block for term in self.terms for block in term.blocks)
+        return sum(prod(len(self.variables[k].suffixes) for k, _ in block) for block in blocks)
+
+    def _cells(self, coded: list[np.ndarray], n: int) -> Iterator[tuple[Floats, Any, np.ndarray]]:
+        """Yield the non-zero cells of each block of a term: their values, rows and columns.
+
+        A factor only selects the columns, so no dummies are built. Without one, all rows have the same columns.
+        """
+        start = 0
+        for block in (block for term in self.terms for block in term.blocks):
+            products, offsets, width = np.ones((n, 1)), np.zeros(1, dtype=np.int64), 1
+            cell, shown = np.zeros(n, dtype=np.int64), np.ones(n, dtype=bool)
+            for k, first in block:
+                size = len(self.variables[k].levels or self.variables[k].suffixes) - first
+                if self.variables[k].levels:
+                    cell += width * (coded[k] - first)
+                    shown &= coded[k] >= first
+                else:
+                    products = (coded[k][:, :, None] * products[:, None, :]).reshape(n, size * len(offsets))
+                    offsets = (width * np.arange(size)[:, None] + offsets).ravel()
+                width *= size
+            if any(self.variables[k].levels for k, _ in block):
+                yield products[shown], shown, start + cell[shown, None] + offsets
+            else:
+                yield products, slice(None), start + np.arange(width)
+            start += width
 
 
-def names_in(node: Node) -> list[str]:
-    """List the names in a node, once each, other than those of functions and of the groups of ``lag``."""
-    if node.kind == "name":
-        return [node.value]
-    args = [each for tag, each in zip(node.tags, node.args, strict=True) if tag != "by"] if is_lag(node) else node.args
-    return list(dict.fromkeys(name for each in args for name in names_in(each)))
+def _coded(variable: Variable, value: Value, rows: np.ndarray | slice, labels: pd.Index) -> np.ndarray:
+    """Return a factor's codes or a matrix of numbers, requiring the kind and levels seen in training."""
+    if variable.levels is not None:
+        text = as_labels(value)
+        text = replace(text, data=text.data[rows])
+        codes = text.codes_in(variable.levels)
+        if (codes < 0).any():
+            unseen = replace(text, data=text.data[codes < 0]).used()
+            refuse_unseen(f"The factor {variable.label}", unseen, variable.levels)
+        return codes
+    if isinstance(value, Labels):
+        raise TypeError(f"{variable.label} was numeric in the training data, but is not here. Convert it to numbers.")
+    data = value.data[rows].reshape(-1, len(variable.suffixes))
+    if np.isinf(data).any():  # checked here, since a product with zero would turn it into NaN
+        tables.refuse_non_finite(data, None, lambda _: f"column {variable.label!r}", labels[rows])
+    return data
 
 
-def tested_texts(variables: Iterable[Node]) -> dict[str, set[str]]:
-    """Return, by name, the texts that a column is tested for, as in ``a == "yes"`` or ``np.isin(a, [...])``."""
-    found: dict[str, set[str]] = {}
-    for node in (part for variable in variables for part in variable.walk()):
-        if {*node.tags, node.value} & {"==", "!=", "%in%", "np.isin", "np.equal", "np.not_equal"}:
-            texts = {part.value for part in node.walk() if part.kind == "string"}
-            for name in names_in(node):
-                found.setdefault(name, set()).update(texts)
-    return found
+def _complete_rows(
+    table: pd.DataFrame,
+    variables: Sequence[Variable],
+    values: Sequence[Value],
+    refusal: str | None,
+    allowed: np.ndarray | bool = True,
+) -> np.ndarray:
+    """Mark the `allowed` rows in which no variable is missing. Given `refusal`, any other of them is an error."""
+    keep = np.ones(len(table), dtype=bool)
+    for value in values:
+        keep &= ~value.missing
+    refused = ~keep & allowed
+    if refusal is None or not refused.any():
+        return keep & allowed
+    faulty = [
+        (variable, value.missing) for variable, value in zip(variables, values, strict=True) if value.missing.any()
+    ]
+    for variable, missing in faulty:
+        made = refused & missing & ~tables.missing_cells(table[list(variable.columns)]).to_numpy(dtype=bool).any(axis=1)
+        if variable.node.calls("lag") and (refused & missing).any():
+            rows = listing(table.index[refused & missing], 3)
+            raise ValueError(f"Missing values (NaN) in {variable.label}, at row {rows}. {refusal}.")
+        if made.any():
+            raise ValueError(
+                f"Missing values (NaN) in {variable.label}, at row {listing(table.index[made], 3)}, where it is "
+                f"undefined for the values given. {refusal}."
+            )
+    names = dict.fromkeys(name for variable, _ in faulty for name in variable.columns)
+    has_gaps = tables.missing_cells(table[refused]).any()
+    tables.refuse_missing(table[refused][[name for name in table if name in names or not has_gaps[name]]], refusal)
 
 
 def signs_of(index: Node | None, terms: Collection[frozenset[Node]]) -> list[int]:
@@ -95,162 +555,14 @@ def signs_of(index: Node | None, terms: Collection[frozenset[Node]]) -> list[int
     if index is None or len(index.args) == 1:
         return [0] * len(terms)
     with computing(index):
-        signs = vector(Evaluation(pd.DataFrame(), {}, {}).constant(index.args[1], "sign")).tolist()
+        signs = vector(constant_of(index.args[1], "sign")).tolist()
         if not {*signs} <= {1, -1, 0}:
             raise ValueError("each sign must be 1, -1 or 0")
         if len(signs) == 1:
             return [int(signs[0])] * len(terms)
-        if _has_dot(index.args[0]):
+        if index.args[0].has_dot:
             raise ValueError("a dot takes one sign for all its columns; to give several, name the terms")
         typed = typed_terms(index.args[0])
         if len(signs) != len(typed):
             raise ValueError(f"sign must be one number, or one for each of the {len(typed)} terms")
     return [int(signs[typed.index(term)]) for term in terms]
-
-
-def _time_and_event(response: Node) -> tuple[Node, Node | None]:
-    """Take ``Surv(time, event)`` apart."""
-    if response.kind != "call" or response.value not in ("Surv", "survival::Surv"):
-        return response, None
-    named = {tag: node for tag, node in zip(response.tags, response.args, strict=True) if tag}
-    rest = [node for tag, node in zip(response.tags, response.args, strict=True) if not tag]
-    kind = named.pop("type", Node("string", "right"))
-    times = [named.pop("time")] if "time" in named else []
-    given = [*times, *rest, *named.values()]  # of two arguments, R takes a time2 for the event
-    on_the_right = kind.kind == "string" and kind.value != "" and "right".startswith(kind.value)
-    if set(named) - {"time2", "event"} or not (times or rest) or len(given) > 2 or not on_the_right:
-        raise ValueError(
-            f"Cannot use {shortened(response.text)}: only censoring on the right is fitted. Write Surv(time, event)."
-        )
-    return given[0], given[1] if len(given) == 2 else None
-
-
-def read_model(text: str, data: Any, reserved: Collection[Any] = (), binomial: bool = False) -> MatchedFormula:
-    """Parse a formula, and find its columns in the data. ``.`` leaves out the `reserved` columns.
-
-    Only a `binomial` response may be a factor, or ``cbind(successes, failures)``.
-    """
-    response, right = parse(text)
-    available = tables.column_names(data)
-    if available is None:
-        raise TypeError(f"A formula needs a data frame (pandas, Polars or Arrow); got {type(data).__name__}.")
-    by_text = {str(name): name for name in available}
-    left_out = {*names_in(response), *map(str, reserved)}
-    if has_lag(response):
-        raise ValueError(f"lag() goes on the right of the ~. Make {shortened(response.text)} a column first.")
-    response, event = _time_and_event(response)
-    if not text.rstrip().endswith(right.text):  # in brackets, a bar asks for a random effect, which is refused here
-        expand_terms(right, ())
-    mentioned, terms, parts = expand_parts(right, [name for name in by_text if name not in left_out])
-    if not terms:
-        raise ValueError(f"The formula {shortened(text)!r} leaves no covariates. Name at least one after the ~.")
-
-    for node in (*(response.args if binomial and functions.is_counts(response) else [response]), *mentioned):
-        functions.require_known_functions(node)
-    names = dict.fromkeys(name for node in (response, *mentioned) for name in names_in(node))
-    wanted = [by_text.get(name, name) for name in names if name in by_text or name not in CONSTANTS]
-    tables.require_columns(data, wanted, "The data", "" if by_text.keys().isdisjoint(names) else _CALLING_CODE)
-    misreading.refuse_duplicates([str(name) for name in available if str(name) in names], "The data")
-
-    places = {k: place for place, k in enumerate(sorted({k for term in terms for k in term}))}
-    variables = tuple(mentioned[k] for k in places)
-    for node in (node for node in (response, *variables) if node.kind == "number"):
-        raise ValueError(f"{node.text} in the formula must give one value for each row. Remove it.")
-    if response in variables:
-        raise ValueError(
-            f"The response {shortened(response.text)} is also a term of {shortened(text)!r}. Remove it on the right."
-        )
-    categorised: dict[str, bool] = {}
-    for node in (response, *variables):
-        as_labels = any(p.kind == "call" and functions.function_name(p) in functions.TAKE_LABELS for p in node.walk())
-        for name in names_in(node):
-            categorised[name] = as_labels and categorised.get(name, True)
-    as_given = {
-        mentioned[k] for part in parts if part.role in (INDEX, LINEAR) for term in part.terms for k in terms[term]
-    }
-    # A formula that tests for blank text, as ifelse(g == "", "none", g) does, means it as a label.
-    tested = tested_texts((response, *variables))
-    with_blanks = {name for name, texts in tested.items() if any(map(misreading.is_blank, texts))}
-    columns = {
-        name: Column(
-            by_text[name], categorised=flag, bare=Node("name", name) in as_given, keeps_blanks=name in with_blanks
-        )
-        for name, flag in categorised.items()
-        if name in by_text
-    }
-    typed = {*names_in(response), *names_in(right)}
-    misreading.refuse_unnamed(name for name in columns if name not in typed)
-    return MatchedFormula(
-        text,
-        response,
-        variables,
-        tuple(tuple(places[k] for k in term) for term in terms),
-        columns,
-        tuple(parts),
-        event,
-        binomial,
-    )
-
-
-def updated_formula(old: str, change: str) -> str:
-    """Apply a change such as ``log(.) ~ . - x + s(z)``. A term that is taken away also leaves any ``index()``."""
-    if not isinstance(change, str):
-        raise TypeError(f'formula must be text, such as ". ~ . - x"; got {type(change).__name__}.')
-    change = f". {change.strip()}" if change.strip().startswith("~") else change
-    (old_left, old_right), (left, right) = parse(old), parse(change)
-    (old_terms, old_factors), (terms_alone, factors) = split_fixed_effects(old_right), split_fixed_effects(right)
-    if factors or (old_factors and _has_dot(right)):  # fixed effects stay unless others are named
-        changed = updated_formula(f"{old_left.text} ~ {old_terms.text}", f"{left.text} ~ {terms_alone.text}")
-        return f"{changed} | {' + '.join(factor.text for factor in factors or old_factors)}"
-    response = with_dots_as(left, old_left)
-    if not _has_dot(right):
-        return f"{response} ~ {right.text}"
-    if _has_dot(old_right):  # it stands for columns, which only the data can name; the old response was not one
-        former = [name for name in names_in(old_left) if name not in names_in(_side(response))]
-        left_out = "".join(f" - {spell_name(name)}" for name in former if name not in names_in(right))
-        return f"{response} ~ {with_dots_as(right, old_right)}{left_out}"
-
-    removed = _removed(right)
-    calls = {term: call for term in _terms(old_right) for call in term if _is_index(call)}
-    indices = {term: _terms(call.args[0]) for term, call in calls.items()}
-    known = {term for inner in (_terms(old_right), *indices.values()) for term in inner}
-    if removed and known.isdisjoint(removed):
-        raise ValueError(f"The formula {shortened(old)!r} has no term {listing(removed.values())} to take away.")
-    kept = []
-    for term, text in _terms(old_right).items():
-        inside = {inner: spelt for inner, spelt in indices.get(term, {}).items() if inner not in removed}
-        is_whole = len(inside) == len(indices.get(term, {}))
-        kept += [text] if is_whole else [_index_text(calls[term], inside)] if inside else []
-    terms = _terms(_side(with_dots_as(right, _side(" + ".join(kept) or "1"))))
-    intercept = "" if has_intercept(_side(with_dots_as(right, old_right))) else " - 1"
-    return f"{response} ~ {' + '.join(terms.values()) or '1'}{intercept}"
-
-
-def _side(text: str) -> Node:
-    return parse(f"y ~ {text}")[1]
-
-
-def _has_dot(node: Node) -> bool:
-    return any(part.kind == "name" and part.text == "." for part in node.walk())
-
-
-def _is_index(node: Node) -> bool:
-    return node.kind == "call" and node.value == INDEX and bool(node.args)
-
-
-def _index_text(call: Node, kept: _Terms) -> str:
-    """Write an index with only some of its terms, which keep their signs."""
-    signs = signs_of(call, kept)
-    sign = f", sign = c({', '.join(map(str, signs))})" if any(signs) else ""
-    return f"{INDEX}({' + '.join(kept.values())}{sign})"
-
-
-def _terms(right: Node) -> _Terms:
-    variables, terms = expand_terms(right, ())
-    return {frozenset(variables[k] for k in term): ":".join(variables[k].text for k in term) for term in terms}
-
-
-def _removed(right: Node) -> _Terms:
-    """Return the terms that follow a minus."""
-    pairs = zip(right.tags, right.args[1:], strict=True) if right.kind == "chain" else ()
-    return {term: text for sign, node in pairs if sign == "-" for term, text in _terms(node).items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, NoReturn
+from typing import Literal, NoReturn
 
 from pysiqr._inputs.arguments import MAX_FORMULA_LENGTH, MAX_NESTING
 from pysiqr._inputs.messages import shortened
@@ -29,6 +29,42 @@ class Node:
     text: str = field(default="", compare=False)
     depth: int = field(default=0, compare=False, repr=False)
 
+    @property
+    def label(self) -> str:
+        """The node as it was typed, less any backquotes around a bare name."""
+        return self.value if self.kind == "name" else self.text
+
+    @property
+    def named(self) -> dict[str, Node]:
+        """A call's named arguments."""
+        return {tag: node for tag, node in zip(self.tags, self.args, strict=True) if tag}
+
+    @property
+    def unnamed(self) -> list[Node]:
+        """A call's other arguments."""
+        return [node for tag, node in zip(self.tags, self.args, strict=True) if not tag]
+
+    @property
+    def names(self) -> list[str]:
+        """The names in it, once each, other than those of functions and of the groups of ``lag``."""
+        if self.kind == "name":
+            return [self.value]
+        groups = self.tags.index("by") if self.is_call("lag") and "by" in self.tags else None
+        return list(dict.fromkeys(name for k, node in enumerate(self.args) if k != groups for name in node.names))
+
+    @property
+    def has_dot(self) -> bool:
+        """Whether it holds a ``.``, which stands for other columns or for an earlier formula."""
+        return any(node.kind == "name" and node.text == "." for node in self.walk())
+
+    def is_call(self, *functions: str) -> bool:
+        """Tell whether it is a call of one of these functions."""
+        return self.kind == "call" and self.value in functions
+
+    def calls(self, *functions: str) -> list[Node]:
+        """List the calls of these functions in it."""
+        return [node for node in self.walk() if node.is_call(*functions)]
+
     def walk(self) -> Iterator[Node]:
         """Yield this node and all below it, in reading order."""
         stack = [self]
@@ -38,19 +74,13 @@ class Node:
             stack.extend(reversed(node.args))
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    start: int
-    end: int
-
-
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
       | (?P<string>"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')
       | (?P<unclosed>["'].*)
       | (?P<name>`[^`]+`|[\w.]++(?:::[\w.]+)?)
-      | (?P<symbol>%(?:[/*]?|[A-Za-z]++)%|\*\*|[<>=!]=|&&|\|\||//|\S)""",
+      | (?P<symbol>%(?:[/*]?|[A-Za-z]++)%|\*\*|[<>=!]=|&&|\|\||//|\S)
+      | (?P<end>\Z)""",
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|x[0-9a-fA-F]{2}|.)", re.DOTALL)
@@ -91,18 +121,19 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text, self.position, self.nesting = text, 0, 0
-        self.tokens = [
-            _Token(str(match.lastgroup), _SYNONYMS.get(match.group(), match.group()), *match.span())
-            for match in _TOKEN.finditer(text)
-        ]
-        self.tokens += [_Token("end", "", len(text), len(text))] * 2
+        self.tokens = list(_TOKEN.finditer(text))
+        self.symbols = [_SYNONYMS.get(token.group(), token.group()) for token in self.tokens]
 
     @property
-    def next(self) -> _Token:
+    def token(self) -> re.Match[str]:
         return self.tokens[self.position]
 
+    @property
+    def next(self) -> str:
+        return self.symbols[self.position]
+
     def accept(self, symbol: str) -> bool:
-        found = self.next.text == symbol
+        found = self.next == symbol
         self.position += found
         return found
 
@@ -111,31 +142,30 @@ class _Parser:
             self.fail()
 
     def fail(self, advice: str = "") -> NoReturn:
-        token = self.next
-        found = f"unexpected {shortened(token.text)!r} at character {token.start + 1}"
+        found = f"unexpected {shortened(self.next)!r} at character {self.token.start() + 1}"
         raise ValueError(
-            f"Cannot read the formula {shortened(self.text)!r}: {found if token.text else 'it ends too soon'}. "
-            + (advice or _ADVICE.get(token.text, _GENERAL_ADVICE))
+            f"Cannot read the formula {shortened(self.text)!r}: {found if self.next else 'it ends too soon'}. "
+            + (advice or _ADVICE.get(self.next, _GENERAL_ADVICE))
         )
 
     def node(self, start: int, kind: Kind, value: str, args: list[Node], tags: list[str]) -> Node:
         depth = 1 + max((arg.depth for arg in args), default=-1)
         _check_nesting(depth)
-        text = self.text[start : self.tokens[self.position - 1].end]
+        text = self.text[start : self.tokens[self.position - 1].end()]
         return Node(kind, value, tuple(args), tuple(tags), text, depth)
 
     def expression(self, loosest: int = _OR) -> Node:
         """Read operands joined by operators that bind at least as tightly as `loosest`."""
         _check_nesting(self.nesting)
         self.nesting += 1
-        start = self.next.start
+        start = self.token.start()
         left = self.operand()
-        while (level := _PRECEDENCE.get(self.next.text, 0)) >= loosest:
+        while (level := _PRECEDENCE.get(self.next, 0)) >= loosest:
             args, operators = [left], list[str]()
-            while _PRECEDENCE.get(self.next.text) == level:
+            while _PRECEDENCE.get(self.next) == level:
                 if operators and level == _COMPARE:
                     self.fail("Join two comparisons with &, as in a < x & x < b.")
-                operators.append(self.next.text)
+                operators.append(self.next)
                 self.position += 1
                 args.append(self.expression(level if level == _POWER else level + 1))  # ^ groups to the right
             left = self.node(start, "chain", "", args, operators)
@@ -143,35 +173,35 @@ class _Parser:
         return left
 
     def operand(self) -> Node:
-        token = self.next
-        if token.kind in ("symbol", "unclosed", "end") and token.text not in ("-", "+", "!", "(", "["):
+        kind, text, start = self.token.lastgroup, self.next, self.token.start()
+        if kind in ("symbol", "unclosed", "end") and text not in ("-", "+", "!", "(", "["):
             self.fail()
         self.position += 1
-        if token.kind == "number":
-            return self.node(token.start, "number", repr(float(token.text.removesuffix("L"))), [], [])
-        if token.kind == "string":
-            return self.node(token.start, "string", _ESCAPE.sub(_unescape, token.text[1:-1]), [], [])
-        if token.kind == "name":
-            name = token.text[1:-1] if token.text[0] == "`" else token.text.rpartition("::")[2]
+        if kind == "number":
+            return self.node(start, "number", repr(float(text.removesuffix("L"))), [], [])
+        if kind == "string":
+            return self.node(start, "string", _ESCAPE.sub(_unescape, text[1:-1]), [], [])
+        if kind == "name":
+            name = text[1:-1] if text[0] == "`" else text.rpartition("::")[2]
             if not self.accept("("):
-                return self.node(token.start, "name", name, [], [])
-            return self.node(token.start, "call", name, *self.arguments(")"))
-        if token.text in "([":
-            args, tags = self.arguments(")" if token.text == "(" else "]")
-            if token.text == "(" and tags == [""]:
+                return self.node(start, "name", name, [], [])
+            return self.node(start, "call", name, *self.arguments(")"))
+        if text in "([":
+            args, tags = self.arguments(")" if text == "(" else "]")
+            if text == "(" and tags == [""]:
                 return args[0]
-            return self.node(token.start, "call", "c", args, tags)  # Python's [6, 7] and (6, 7)
-        inner = self.expression(_NOT if token.text == "!" else _SIGN)
-        return self.node(token.start, "unary", token.text, [inner], [])
+            return self.node(start, "call", "c", args, tags)  # Python's [6, 7] and (6, 7)
+        inner = self.expression(_NOT if text == "!" else _SIGN)
+        return self.node(start, "unary", text, [inner], [])
 
     def arguments(self, closer: str) -> tuple[list[Node], list[str]]:
         args, tags = [], []
         while not self.accept(closer):
-            named = self.next.kind == "name" and self.tokens[self.position + 1].text == "="
-            tags.append(self.next.text.strip("`") if named else "")
+            named = self.token.lastgroup == "name" and self.symbols[self.position + 1] == "="
+            tags.append(self.next.strip("`") if named else "")
             self.position += 2 * named
             args.append(self.expression())
-            if self.next.text != closer:
+            if self.next != closer:
                 self.expect(",")
         return args, tags
 
@@ -192,14 +222,18 @@ def parse(formula: str) -> tuple[Node, Node]:
             'Write "y ~ ." for all other columns.'
         )
     parser = _Parser(formula)
-    symbols = [token.text for token in parser.tokens]
-    if symbols.count("~") != 1 or symbols[0] == "~":
+    if parser.symbols.count("~") != 1 or parser.next == "~":
         raise ValueError(f'A formula must have the form "y ~ x1 + x2"; got {shortened(formula)!r}.')
     response = parser.expression()
     parser.expect("~")
     terms = parser.expression()
     parser.expect("")
     return response, terms
+
+
+def parse_side(text: str) -> Node:
+    """Parse one side of a formula, or one variable."""
+    return parse(f"y ~ {text}")[1]
 
 
 def spell_name(name: str) -> str:

@@ -17,10 +17,10 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import prod
 from operator import or_
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pysiqr._inputs.arguments import ANY_METHOD, MAX_COLUMNS, ColumnLimit
-from pysiqr._inputs.formula.syntax import Node, parse
+from pysiqr._inputs.formula.syntax import Node, parse_side
 from pysiqr._inputs.messages import shortened
 
 _MAX_STEPS = 100 * MAX_COLUMNS  # terms formed, counting repeats; it bounds the time
@@ -34,6 +34,59 @@ _ARGUMENTS = {INDEX: {"sign"}, SMOOTH: {"k", "bs", "period", "by"}, OFFSET: set(
 CYCLIC_BASES = ("cc", "cp")
 # Pairs of a variable and its first column: 1 for a factor without its baseline level, otherwise 0.
 TermBlock = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column or a call, such as ``log(tax)``, with the source `columns` that it reads.
+
+    A factor has `levels`, the baseline first. Numbers have a suffix for each of their columns.
+    """
+
+    node: Node
+    columns: tuple[Any, ...]
+    levels: tuple[str, ...] | None = None
+    suffixes: tuple[str, ...] = ("",)
+
+    @property
+    def label(self) -> str:
+        """Its name in tables and messages."""
+        return self.node.label
+
+    @property
+    def names(self) -> list[str]:
+        """The design's name for each level, the baseline's too, or for each column."""
+        return [self.label + suffix for suffix in self.levels or self.suffixes]
+
+
+@dataclass(frozen=True)
+class FormulaTerm:
+    """A product of `variables`, by position, with the source `columns` that they read."""
+
+    label: str
+    variables: tuple[int, ...]
+    columns: tuple[Any, ...]
+    blocks: tuple[TermBlock, ...]
+
+    @classmethod
+    def of(
+        cls, every: Sequence[Variable], variables: tuple[int, ...], blocks: tuple[TermBlock, ...] = ()
+    ) -> FormulaTerm:
+        """Multiply some of a formula's variables."""
+        columns = tuple(dict.fromkeys(name for k in variables for name in every[k].columns))
+        return cls(":".join(every[k].label for k in variables), variables, columns, blocks)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One index, one smooth term, the linear terms or one offset, by the positions of its terms.
+
+    A term with options keeps its `call`.
+    """
+
+    role: str
+    terms: tuple[int, ...]
+    call: Node | None = None
 
 
 def expand_terms(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]]]:
@@ -173,30 +226,13 @@ def _refuse(piece: str) -> NoReturn:
     raise ValueError(f"Cannot use {shortened(piece)!r} between the terms of a formula. {advice}")
 
 
-@dataclass(frozen=True)
-class Part:
-    """One index, one smooth term, the linear terms or one offset, by the positions of its terms.
-
-    A term with options keeps its `call`.
-    """
-
-    role: str
-    terms: tuple[int, ...]
-    call: Node | None = None
-
-
-def smooth_arguments(call: Node) -> dict[str, Node]:
-    """Return the named arguments of ``s()``."""
-    return dict(zip(call.tags[1:], call.args[1:], strict=True))
-
-
 def _smoothed(call: Node) -> Node:
     """Return the variable of ``s()``. That of a cyclic one is wrapped into its cycle, in new rows too."""
-    arguments, variable = smooth_arguments(call), call.args[0]
+    arguments, variable = call.named, call.args[0]
     if "period" in arguments:
-        return parse(f"y ~ wrap({variable.text}, {arguments['period'].text})")[1]
+        return parse_side(f"wrap({variable.text}, {arguments['period'].text})")
     is_cyclic = "bs" in arguments and arguments["bs"].value in CYCLIC_BASES
-    return parse(f"y ~ wrap({variable.text})")[1] if is_cyclic else variable
+    return parse_side(f"wrap({variable.text})") if is_cyclic else variable
 
 
 def split_fixed_effects(right: Node) -> tuple[Node, list[Node]]:
@@ -207,10 +243,10 @@ def split_fixed_effects(right: Node) -> tuple[Node, list[Node]]:
     factors = []
     for node in after.args if after.kind == "chain" and set(after.tags) == {"+"} else [after]:
         if node.kind == "chain" and set(node.tags) <= {"^", ":"}:
-            node = parse(f"y ~ interaction({', '.join(each.text for each in node.args)})")[1]
-        while node.kind == "call" and node.value in ("factor", "as.factor", "C") and len(node.args) == 1:
+            node = parse_side(f"interaction({', '.join(each.text for each in node.args)})")
+        while node.is_call("factor", "as.factor", "C") and len(node.args) == 1:
             node = node.args[0]
-        if node.kind not in ("name", "call") or node.text == "." or _is_part(node):
+        if node.kind not in ("name", "call") or node.text == "." or node.is_call(*_CALLS):
             raise ValueError(f"Cannot use {shortened(node.text)!r} after |. Name factors, as in y ~ x | firm + year.")
         factors.append(node)
     return terms, list(dict.fromkeys(factors))
@@ -218,7 +254,7 @@ def split_fixed_effects(right: Node) -> tuple[Node, list[Node]]:
 
 def fixed_effect(factor: Node, is_absorbed: bool) -> Node:
     """Return the variable that codes a fixed effect: by a number for each level, or by dummies."""
-    return parse(f"y ~ {ABSORBED if is_absorbed else 'factor'}({factor.text})")[1]
+    return parse_side(f"{ABSORBED if is_absorbed else 'factor'}({factor.text})")
 
 
 def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
@@ -242,7 +278,7 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
 
 def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
     variables, terms = expand_terms(right, dot)
-    if not any(map(_is_part, variables)):
+    if not any(node.is_call(*_CALLS) for node in variables):
         return variables, terms, [Part(INDEX, tuple(range(len(terms))))]
 
     # With several parts, a dot stands for the columns that are named in none.
@@ -250,11 +286,11 @@ def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tup
     rest = [name for name in dot if name not in named]
     outer, terms = expand_terms(right, rest)
     found: list[tuple[str, list[frozenset[Node]], Node | None]] = []
-    plain, mentioned = [], [node for node in outer if not _is_part(node)]
-    smooths = [outer[k] for term in terms for k in term if outer[k].kind == "call" and outer[k].value == SMOOTH]
+    plain, mentioned = [], [node for node in outer if not node.is_call(*_CALLS)]
+    smooths = [outer[k] for term in terms for k in term if outer[k].is_call(SMOOTH)]
     smoothed = {_smoothed(_checked(call, 1)) for call in smooths if "by" not in call.tags}
     for term in terms:
-        calls = [outer[k] for k in term if _is_part(outer[k])]
+        calls = [outer[k] for k in term if outer[k].is_call(*_CALLS)]
         if not calls:
             plain.append(frozenset(outer[k] for k in term))
             continue
@@ -266,12 +302,12 @@ def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tup
         found.append(
             (call.value, [frozenset(inner[k] for k in each) for each in members], call if call.args[1:] else None)
         )
-        if (by := smooth_arguments(call).get("by")) is not None:
+        if (by := call.named.get("by")) is not None:
             mentioned.append(by)
             if by not in smoothed:  # the curves are centred, so it needs a linear term, unless its curve holds one
                 plain.append(frozenset([by]))
     # A curve that stands in for a linear term comes first, since one with `by` cannot hold the intercept.
-    multipliers = [[frozenset([smooth_arguments(call)["by"]])] for call in smooths if "by" in call.tags]
+    multipliers = [[frozenset([call.named["by"]])] for call in smooths if "by" in call.tags]
     found.sort(key=lambda part: not (part[0] == SMOOTH and part[1] in multipliers))
     if plain:
         found.append((LINEAR if any(role != OFFSET for role, _, _ in found) else INDEX, [*dict.fromkeys(plain)], None))
@@ -286,16 +322,12 @@ def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tup
     return variables, [tuple(sorted(place[node] for node in term)) for term in distinct], parts
 
 
-def _is_part(node: Node) -> bool:
-    return node.kind == "call" and node.value in _CALLS
-
-
 def _checked(call: Node, factors: int) -> Node:
     text = shortened(call.text)
     if factors > 1:
         raise ValueError(f"{text} cannot be in an interaction. Add it with +, and put interactions inside index().")
     named = call.tags[1:]
-    basis = smooth_arguments(call).get("bs")
+    basis = call.named.get("bs")
     if call.value == SMOOTH and basis is not None and basis.value in ("re", "fs"):
         raise ValueError(
             f"{text} asks for random effects, which are not fitted. For a group's fixed effects write + factor(g), for "

@@ -57,7 +57,6 @@ class Labels:
     per_row: bool = False
     kind: Literal["text", "factor", "ordered"] = "text"
     unseen: int = 0  # how many of the last levels the training data lacked
-    in_utc: bool = False  # see `Column.in_utc`
 
     @property
     def missing(self) -> np.ndarray:
@@ -150,12 +149,8 @@ def as_labels(value: Value, most: int = MAX_VALUES) -> Labels:
     if value.clock is not None and value.exact is None:
         distinct = value.clock.at(distinct)
     check_length(len(distinct), most)
-    if (
-        distinct.dtype.kind == "f"
-        and not value.logical
-        and (np.abs(distinct) < _PLAIN).all()
-        and not (distinct % 1).any()
-    ):
+    is_float = distinct.dtype.kind == "f" and not value.logical
+    if is_float and (np.abs(distinct) < _PLAIN).all() and not (distinct % 1).any():
         return Labels(codes, list(map(str, distinct.astype(np.int64).tolist())), value.per_row)  # far quicker
     names = map(level_label, distinct.astype(bool) if value.logical else distinct)
     return Labels(codes, (), value.per_row).renamed(names)

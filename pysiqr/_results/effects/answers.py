@@ -22,7 +22,7 @@ from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.line import line_effects
 from pysiqr._results.effects.overall import Effects, overall_effects
 from pysiqr._results.effects.scales import Scale, ScaleName
-from pysiqr._results.record import Fit, label_of
+from pysiqr._results.record import Fit
 from pysiqr._results.refitting import data_column
 from pysiqr._results.row_values import Values, labelled
 from pysiqr.exceptions import FollowUpWarning, NotAvailableError
@@ -226,7 +226,7 @@ def wald_test(fit: Fit, terms: Any, by: Any, at: Mapping[Any, Any] | None) -> Wa
             raise ValueError(f'Test either names or equations, not both; got {terms!r}. For "a" write "a = 0".')
         if effects_of(fit).tests is None:
             raise NotAvailableError("This fit was saved by a version that kept no covariance of effects. Fit again.")
-        places = {label_of(fit.coding, label): place for label, place in effects_of(fit).variables.items()}
+        places = {fit.coding.label(label): place for label, place in effects_of(fit).variables.items()}
         return equations.equations_test(effects_of(fit).estimates, places, names, joint.dof)
     columns = {k for name in names for k in columns_of(fit.coding, name)}
     columns &= {*fit.structure.fitted_columns} - fit.coding.fixed_columns

@@ -26,7 +26,7 @@ from pysiqr._inference.lags import lags_for_averages
 from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases, Known
-from pysiqr._inputs.formula.coding import SmoothTerm
+from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.variables import Continuous, Discrete, Variable, labels_of, owns_its_columns, variables_of

@@ -41,7 +41,7 @@ class Scale:
     ) -> Scale:
         """Refuse a scale that does not suit a response with this range."""
         name = check_choice(name, "scale", valid)
-        unit = log_unit(coding.formula.response.node) if coding.formula else None
+        unit = log_unit(coding.formula.lhs.node) if coding.formula else None
         if name == "odds" and not (is_mean and low >= 0 and high <= 1 and not unit):
             raise ValueError(
                 'scale="odds" compares probabilities, so it needs the mean of a response from 0 to 1, as from '

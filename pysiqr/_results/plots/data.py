@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pysiqr._inputs.arguments import as_list, check_choice, check_count, check_flag, check_fraction
-from pysiqr._inputs.formula.coding import SmoothTerm
+from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import Clock
 from pysiqr._inputs.variables import clock_of_column, labels_of

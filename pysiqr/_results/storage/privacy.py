@@ -2,19 +2,17 @@
 
 from dataclasses import replace
 
-from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
-from pysiqr._inputs.formula.coding import FormulaCoding
-from pysiqr._inputs.formula.model import Variable, names_in
+from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.formula.syntax import Node, parse
-from pysiqr._inputs.formula.terms import INDEX
+from pysiqr._inputs.formula.terms import INDEX, Variable
 from pysiqr._results.record import Fit
 from pysiqr.exceptions import LevelSpellingWarning, MissingDataWarning, OutlierWarning, PysiqrWarning
 
 # These quote rows' labels or values.
 _WITHOUT_DATA: dict[type[PysiqrWarning], str] = {
     OutlierWarning: "Some values lay far from the others of their column. A saved file does not say which.",
-    LevelSpellingWarning: "Some labels differed only in case or spacing. A saved file does not say which.",
+    LevelSpellingWarning: "Some labels looked misspelt. A saved file does not say which.",
 }
 # These name columns, which a selection may have left out.
 _WITHOUT_COLUMNS: dict[type[PysiqrWarning], str] = {
@@ -32,17 +30,16 @@ def without_data(fit: Fit) -> Fit:
             named, formula = {*formula.names, *formula.columns}, _without_stand_in(formula)
             for name in named - {*formula.names, *formula.columns}:
                 warnings = tuple(type(each)(str(each).replace(repr(name), "(not selected)")) for each in warnings)
-        fit = replace(fit, coding=Coding.of_formula(_only_calls_in_use(formula), fit.coding.omit), columns=chosen)
+        fit = replace(fit, coding=replace(_only_calls_in_use(formula), column_map=chosen))
     return replace(fit, estimate=replace(fit.estimate, warnings=warnings))
 
 
-def _typed(formula: FormulaCoding) -> set[str]:
+def _typed(formula: Formula) -> set[str]:
     """Return each name and expression that the formula's text spells out."""
-    nodes = (node for side in parse(formula.text) for node in side.walk())
-    return {node.value if node.kind == "name" else node.text for node in nodes}
+    return {node.label for side in parse(formula.text) for node in side.walk()}
 
 
-def _only_chosen_names(chosen: ColumnMap, formula: FormulaCoding) -> ColumnMap:
+def _only_chosen_names(chosen: ColumnMap, formula: Formula) -> ColumnMap:
     """Give numbers to the columns and terms that were not chosen, unless the formula spells them out."""
     typed = _typed(formula)
 
@@ -58,7 +55,7 @@ def _only_chosen_names(chosen: ColumnMap, formula: FormulaCoding) -> ColumnMap:
     return replace(chosen, candidate_names=names, path=tuple((shown[term], added, x) for term, added, x in chosen.path))
 
 
-def _without_stand_in(formula: FormulaCoding) -> FormulaCoding:
+def _without_stand_in(formula: Formula) -> Formula:
     """Put zeros for the column that fills an index when nothing was selected. Its coefficient is zero anyway."""
     terms = [formula.terms[k] for part in formula.parts if part.role != INDEX for k in part.terms]
     in_use, zero = {k for term in terms for k in term.variables}, Node("number", "0.0", text="0")
@@ -68,11 +65,9 @@ def _without_stand_in(formula: FormulaCoding) -> FormulaCoding:
         else Variable(zero, (), variable.levels and tuple(map(str, range(len(variable.levels)))))
         for k, variable in enumerate(formula.variables)
     )
-    needed = {name for variable in (formula.response, *variables) for name in names_in(variable.node)}
-    sources = {name: column for name, column in formula.sources.items() if name in needed}
-    return replace(formula, variables=variables, sources=sources)
+    return replace(formula, variables=variables).without_unused()
 
 
-def _only_calls_in_use(formula: FormulaCoding) -> FormulaCoding:
-    used = {node.text for variable in (formula.response, *formula.variables) for node in variable.node.walk()}
+def _only_calls_in_use(formula: Formula) -> Formula:
+    used = {node.text for variable in (formula.lhs, *formula.variables) for node in variable.node.walk()}
     return replace(formula, state={call: learnt for call, learnt in formula.state.items() if call in used})

@@ -1,8 +1,8 @@
 """Every field of a file, as docs/file-format.md specifies it. Saving and loading both follow this one table.
 
 A line ``key=KIND.of("attribute")`` stores that attribute under that key, and `of` is left out where the two agree.
-A new field is one such line, which ends in `Field.if_absent` so that older files still load. That is all that
-format 2 needs.
+A new field is one such line, which ends in `Field.if_absent` so that older files still load. Format 2 needs
+only that and `legacy`.
 """
 
 from __future__ import annotations
@@ -35,17 +35,15 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._inputs.arguments import MAX_COLUMNS, MAX_TAUS
-from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.column_map import LISTINGS, ColumnMap, array_subset
-from pysiqr._inputs.formula.coding import FormulaCoding, FormulaTerm
+from pysiqr._inputs.coding import ArrayCoding, Coding, Header
+from pysiqr._inputs.column_map import LISTINGS, ColumnMap
 from pysiqr._inputs.formula.evaluation import CONSTANTS, Column, Kind, Unlearnt
 from pysiqr._inputs.formula.functions import is_counts, require_known_functions
-from pysiqr._inputs.formula.model import Variable, names_in
-from pysiqr._inputs.formula.syntax import Node, parse
-from pysiqr._inputs.formula.terms import INDEX, ROLES, SMOOTH, Part
+from pysiqr._inputs.formula.model import Formula
+from pysiqr._inputs.formula.syntax import Node, parse, parse_side
+from pysiqr._inputs.formula.terms import INDEX, ROLES, SMOOTH, FormulaTerm, Part, Variable
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.times import Clock
-from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Curve, LocalCurve, SplineLink
 from pysiqr._numerics.response import Mass, Response, Support
 from pysiqr._numerics.spline import SplineBasis
@@ -55,6 +53,7 @@ from pysiqr._published.rq import NoInterceptEstimate
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.overall import Effects, Reason, Tests
 from pysiqr._results.record import NO_ROWS, Fit, KeptIntervals, Totals
+from pysiqr._results.storage import legacy
 from pysiqr._results.storage.fields import (
     FINITE,
     FINITE_LIMITS,
@@ -122,19 +121,18 @@ _SOURCE = record(
     only_as_factor=FLAG.of("categorised"),
     clock=_CLOCK.or_null().where(lambda x, earlier: x or earlier["kind"] != "time", "there for a time"),
     keeps_blanks=FLAG.if_absent(True),
-    in_utc=FLAG.if_absent(True),
 )
 
 
 def _variable(found: Json, earlier: Earlier) -> Variable:
     text, source, sources = found.pop("expression"), found.pop("source"), earlier["sources"]
     # A column that came in by a dot can have a name that no formula could spell.
-    node = parse(f"y~{text}")[1] if source is None else Node("name", source, text=text)
+    node = parse_side(text) if source is None else Node("name", source, text=text)
     for part in node.args if is_counts(node) else [node]:
         require_known_functions(part)
-    if not all(used in sources or used in CONSTANTS for used in names_in(node)):
+    if not all(used in sources or used in CONSTANTS for used in node.names):
         raise ValueError("it is not made of the source columns")
-    return Variable(node, tuple(sources[used].name for used in names_in(node) if used in sources), **found)
+    return Variable(node, tuple(sources[used].name for used in node.names if used in sources), **found)
 
 
 _VARIABLE = record(
@@ -146,19 +144,13 @@ _VARIABLE = record(
 ).then(_variable)
 
 
-def _formula_term(found: Json, earlier: Earlier) -> FormulaTerm:
-    used = [earlier["variables"][k] for k in found["variables"]]
-    columns = tuple(dict.fromkeys(column for variable in used for column in variable.columns))
-    return FormulaTerm(label=":".join(variable.label for variable in used), columns=columns, **found)
-
-
 _FACTOR = listed(_COUNT, 2, 2).where(lambda x, earlier: x[0] in earlier["variables"] and x[1] < 2, "of its term")
 _FORMULA_TERM = record(dict, variables=positions("variables", 1), blocks=listed(listed(_FACTOR, 1, "variables")))
 
 
 def _call(text: str) -> Node:
-    call = parse(f"y~{text}")[1]
-    if not (call.kind == "call" and call.value in (INDEX, SMOOTH) and call.args):
+    call = parse_side(text)
+    if not (call.is_call(INDEX, SMOOTH) and call.args):
         raise ValueError("it is not an index or a smooth term")
     for argument in call.args:
         require_known_functions(argument)
@@ -179,58 +171,64 @@ _LEARNT = by_member(
 )
 
 
-def _formula(found: Json, earlier: Earlier) -> FormulaCoding:
+def _formula(found: Json, earlier: Earlier) -> Formula:
     """Require that the formula can make the design's columns."""
     parse(found["text"])
     sizes, dropped = [len(variable.names) for variable in found["variables"]], found["redundant"]
     widths = [prod(sizes[k] - first for k, first in block) for term in found["terms"] for block in term.blocks]
     if not (all(widths) and max(dropped, default=0) < sum(widths) == earlier["p"] + len(dropped) <= MAX_COLUMNS):
         raise ValueError(f"its terms do not have {earlier['p']} columns in all")
-    formula, names = FormulaCoding(**found), [column.name for column in found["sources"].values()]
+    in_utc, names = found.pop("in_utc"), [column.name for column in found["sources"].values()]
+    formula = Formula(**found, omit=earlier["omit"])
     no_rows = pd.DataFrame(np.empty((0, len(names))), columns=pd.Index(names, tupleize_cols=False))
     try:
         formula.matrix(no_rows)
         formula.responses(no_rows)
     except Unlearnt:
         raise ValueError("its member 'learnt' lacks one of its calls") from None
-    return formula
+    return legacy.in_utc(formula, no_rows) if in_utc else formula
 
 
 _FORMULA = record(
     dict,
     text=TEXT,
     sources=listed(_SOURCE, 1).via(dict.values, lambda columns: {str(column.name): column for column in columns}),
-    response=_VARIABLE,
+    response=_VARIABLE.of("lhs"),
     variables=listed(_VARIABLE, 1),
-    terms=listed(_FORMULA_TERM.then(_formula_term), 1),
+    terms=listed(_FORMULA_TERM.then(lambda found, earlier: FormulaTerm.of(earlier["variables"], **found)), 1),
     dropped=positions(MAX_COLUMNS).of("redundant"),
     parts=listed(_PART, 1),
     learnt=listed(row(call=TEXT, state=_LEARNT.inline())).via(dict.items, dict).of("state"),
+    in_utc=FLAG.of(get=legacy.is_in_utc).if_absent(lambda earlier: earlier["version"] < 3),
 ).then(_formula)
 
 
-def _array_coding(found: Json, earlier: Earlier) -> Coding:
-    kept, given = found.pop("kept"), Coding(**found, response=earlier["response"], omit=earlier["omit"])
-    if not (given.names is None or set(given.clocks) <= set(given.names)):
-        raise ValueError("its times are not among its columns")
-    return given if kept is None else array_subset(given, kept)
-
-
 _NAMES = listed(NAME, "p", "p", into=list).or_null()
-_ARRAY = record(
-    dict,
-    count=whole(1, MAX_COLUMNS).of("p", lambda coding: (coding.whole or coding).p),
-    names=_NAMES.of(get=lambda coding: (coding.whole or coding).names),
-    times=listed(row(name=NAME, clock=_CLOCK), into=dict).of("clocks", lambda x: (x.whole or x).clocks.items()),
-    kept=positions("p").or_null().of(get=lambda coding: coding.kept if coding.whole else None),
-).then(_array_coding)
+_HEADER = record(
+    Header,
+    count=whole(1, MAX_COLUMNS).of("p"),
+    names=_NAMES,
+    times=listed(row(name=NAME, clock=_CLOCK)).via(dict.items, dict).of("clocks"),
+).where(lambda x, _: x.names is None or set(x.clocks) <= set(x.names), "an array whose times are among its columns")
+_ARRAY = row(header=_HEADER.inline(), kept=positions(lambda earlier: earlier["header"].p).or_null()).or_null()
 
 
-def _coding(formula: FormulaCoding | None, X: Coding | None, Z: Coding | None, outcomes: Any, **found: Any) -> Coding:
-    coding = Coding.of_formula(formula, found["omit"]) if formula else X.beside(Z) if X and Z else X
-    if coding is None or coding.p != found["p"] or (formula and coding.names != found["names"]):
-        raise ValueError(f"its formula, or its X and Z, do not make its {found['p']} columns")
-    return coding if formula else replace(coding, **found, outcomes=outcomes or ())
+def _array(k: int, coding: Coding) -> tuple[Header, list[int] | None] | None:
+    """Return X or Z, with the positions that are kept unless all are."""
+    if not isinstance(coding, ArrayCoding) or (header := (coding.X, coding.Z)[k]) is None:
+        return None
+    return header, coding.kept[k] if len(coding.kept[k]) < header.p else None
+
+
+def _coding(p: int, names: Any, formula: Formula | None, X: Any, Z: Any, outcomes: Any, **found: Any) -> Coding:
+    coding: Coding | None = formula
+    if formula is None and X is not None:
+        kept = [range(header.p) if places is None else places for header, places in filter(None, (X, Z))]
+        column_map = ColumnMap((*kept[0], *(X[0].p + k for places in kept[1:] for k in places)))
+        coding = ArrayCoding(X[0], Z and Z[0], **found, column_map=column_map, outcomes=outcomes or ())
+    if coding is None or coding.p != p or (formula and coding.names != names):
+        raise ValueError(f"its formula, or its X and Z, do not make its {p} columns")
+    return coding
 
 
 _INPUTS = record(
@@ -241,16 +239,11 @@ _INPUTS = record(
     outcomes=_TEXTS.or_null().of(get=lambda coding: None if coding.formula else coding.outcomes).if_absent(None),
     omit_incomplete=FLAG.of("omit"),
     formula=_FORMULA.or_null(),
-    X=_ARRAY.or_null().of(get=lambda coding: None if coding.formula else (coding.arrays or [coding])[0]),
-    Z=_ARRAY.or_null().of(get=lambda coding: coding.arrays and coding.arrays[1]),
+    X=_ARRAY.of(get=partial(_array, 0)),
+    Z=_ARRAY.of(get=partial(_array, 1)),
 )
 
 # The model.
-
-
-def _local_curve(floor: Floats, **found: Any) -> LocalCurve:
-    unkept = np.empty(0, dtype=np.int64)
-    return LocalCurve(**found, order=unkept, floor=floor, widths=floor, pairs=unkept)
 
 
 def _link(make: Any, **members: Field) -> Field:
@@ -267,7 +260,7 @@ _SPLINE = _link(
 _POINTS = {"knots": SORTED, "values": array("knots"), "slopes": array("knots", finite=False)}
 _TABLE = _link(Curve, **_POINTS)
 _LOCAL = _link(  # only a fit that was read from a file of format 1 has one
-    _local_curve,
+    legacy.local_curve,
     **_POINTS,
     responses=array("knots").of("y"),
     tau=FRACTION,
@@ -289,9 +282,9 @@ _TERM = record(
 )
 _MASS = array(3, finite=False).where(lambda x, _: np.isfinite(x[0]) and (x[1:] >= 0).all(), "a value and two distances")
 _SUPPORT = record(
-    Support,
+    lambda range_is_firm, **found: (Support if range_is_firm else legacy.RangeOfY)(**found),
     range=LIMITS.of("bounds"),
-    range_is_firm=FLAG.of("firm"),
+    range_is_firm=FLAG.of(get=lambda support: not isinstance(support, legacy.RangeOfY)),
     masses=listed(_MASS.then(lambda x, _: Mass(*x.tolist()))),
 )
 _FOLLOW_UP = record(
@@ -571,13 +564,18 @@ _TAU = FRACTION.or_null().where(
 )
 
 
-def _fit(shared: Json, selection: Any, left_out: Any, joint: Any = None, cov: Any = None, **found: Any) -> Fit:
+def _fit(
+    coding: Coding, shared: Json, selection: Any, left_out: Any, joint: Any = None, cov: Any = None, **found: Any
+) -> Fit:
     """Make a loaded fit. Its estimate already holds what is `shared`, `joint` and `cov`."""
-    columns = replace(selection or ColumnMap(), left_out=left_out if left_out and left_out["columns"] else {})
-    if not (found["structure"].terms or found["coding"].formula):  # a formula's parts say so themselves
-        found["coding"] = found["coding"].linear()
+    left_out = left_out if left_out and left_out["columns"] else {}
+    columns = replace(selection or ColumnMap(), positions=coding.column_map.positions, left_out=left_out)
+    if not (found["structure"].terms or coding.formula):  # a formula's parts say so themselves
+        coding = coding.linear()
     found["n_clusters"] = found["n_clusters"] or (joint and joint.n_clusters)
-    return Fit(se_method=found.pop("se_method", None), **found, columns=columns, is_loaded=True)
+    return Fit(
+        se_method=found.pop("se_method", None), **found, coding=replace(coding, column_map=columns), is_loaded=True
+    )
 
 
 _FIT = record(
@@ -598,7 +596,7 @@ _FIT = record(
     data=group(
         rows=whole(1).of("n_obs"),
         rows_omitted=_COUNT.of("n_omitted"),
-        rows_idle=_COUNT.of("n_idle").if_absent(0),
+        rows_idle=_COUNT.of("n_perfect_fit").if_absent(0),
         weight_type=choice((None, "sampling", "frequency")),
         clusters=_COUNT.or_null().of("n_clusters"),
         cluster_names=_TEXTS.if_absent([]),

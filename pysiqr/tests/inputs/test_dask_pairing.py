@@ -100,7 +100,7 @@ class TestOnEachScheduler:
         E = STEPS["merge"](dd.read_parquet(folder))
         X = E.assign(twice=2 * E.a)[["id", "twice", "g"]]
         blocks = DaskBlocks(np.exp(E.y), X, False, {"weight": E.v + 1, "cluster": "g"})
-        blocks.inspect()
+        blocks.inspect(len)
         for _ in range(REPEATS):
             rows = blocks.take_design(np.arange(ROWS))
             source = FRAME.loc[rows.X[:, 0].astype(int)]
@@ -156,7 +156,7 @@ class TestOnEachScheduler:
             (P.y.values, P[["a", "b"]].values),
             dask.persist(*arrays),
         ]:
-            moments = DaskBlocks(y, X, False).inspect()[0]
+            moments = DaskBlocks(y, X, False).inspect(len)[0]
             assert_allclose(moments.scatter, np.cov(FRAME[["a", "b", "y"]].T) * (ROWS - 1))
 
     @pytest.mark.parametrize(
@@ -233,7 +233,7 @@ def test_extras_beside_arrays():
     X = da.from_array(FRAME[["a", "b"]].to_numpy(), 250)
     extras = {"weight": da.from_array(FRAME.id.to_numpy(), 400), "cluster": FRAME.g}
     blocks = DaskBlocks(FRAME.y.to_numpy(), X, False, extras)
-    blocks.inspect()
+    blocks.inspect(len)
     rows = blocks.take_design(np.array([3, 499, 777]))
     assert_array_equal(rows.extras["weight"], [3, 499, 777])
     assert list(rows.extras["cluster"]) == list(FRAME.g[[3, 499, 777]])

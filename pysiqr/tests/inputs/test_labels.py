@@ -174,3 +174,24 @@ def test_row_numbers_without_a_header_are_no_covariate(data, read):
     with pytest.raises(ValueError, match="had no header in its file"):
         pysiqr.idc_ls("y ~ .", frame)
     assert pysiqr.idc_ls("y ~ x + a", frame).n_obs == 200
+
+
+@pytest.mark.parametrize("label", ["yes.", "\uff59\uff45\uff53", "Yes "])
+@pytest.mark.parametrize("formula", ["y ~ index(x) + a", "y ~ x | a"])
+def test_a_misspelt_level_is_named_in_a_factor_and_a_fixed_effect(data, formula, label):
+    fit = quietly(pysiqr.idc_ls, formula, data.assign(a=[label, *data.a[1:]]))
+    said = [str(warning) for warning in fit.warnings if isinstance(warning, LevelSpellingWarning)]
+    assert ascii(label) in said[0]
+    assert "'yes'" in said[0]
+
+
+@pytest.mark.parametrize("formula", ["y ~ index(x) + a", "y ~ x | a"])
+def test_any_lone_label_among_a_few_is_named(data, formula):
+    fit = quietly(pysiqr.idc_ls, formula, data.assign(a=["yse", *data.a[1:]]))
+    assert ["yse'" in str(warning) for warning in fit.warnings] == [True]
+
+
+def test_singletons_among_many_units_and_signed_grades_are_no_misspellings(data):
+    units, grades = ["lone", *(f"unit {each}" for each in data.id[1:])], np.resize(["A", "A+", "A-"], 200)
+    fit = pysiqr.idc_ls("y ~ x | unit + grade", data.assign(unit=units, grade=grades))
+    assert (fit.n_obs, fit.warnings) == (199, ())

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pysiqr._inputs.formula.model import updated_formula
+from pysiqr._inputs.formula.update import updated_formula
 
 
 @pytest.mark.parametrize(

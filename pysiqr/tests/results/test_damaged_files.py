@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysiqr
-from pysiqr._results.storage.document import MAX_BYTES, checksum
+from pysiqr._results.storage.files import MAX_BYTES, checksum
 from pysiqr.exceptions import ModelFileError
 from pysiqr.tests.saved_fits import KINDS, new_rows, simulated
 from pysiqr.tests.support import quietly

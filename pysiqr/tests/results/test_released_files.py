@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import pysiqr
 from pysiqr.tests.saved_fits import answers, assert_same, new_rows
@@ -21,3 +22,13 @@ def test_an_old_file_gives_its_old_answers(path, tmp_path):
         found = answers(pysiqr.load(file), rows)
         assert_same(found, json.loads(path.with_suffix(".answers").read_text()), ROUNDING)
         assert found["summary"]
+
+
+def test_cycles_and_offsets_of_format_2_follow_utc(tmp_path):
+    """Version 0.3.0 wrote this fit of a cycle and three functions of text, and its predictions."""
+    folder = Path(__file__).parents[1] / "format_2" / "times"
+    rows = pd.read_csv(folder / "rows.csv", dtype={"category": "category"})
+    rows["t"] = pd.to_datetime(rows.category.astype(str), utc=True).dt.tz_convert("America/Chicago")
+    pysiqr.load(folder / "fit.json").save(tmp_path / "again")
+    for file in folder / "fit.json", tmp_path / "again":
+        assert_allclose(pysiqr.load(file).predict(rows), rows.predicted, atol=ROUNDING)

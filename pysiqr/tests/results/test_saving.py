@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pysiqr
 from pysiqr import idc_ls, lqr_index
 from pysiqr._inputs.formula import functions
-from pysiqr._results.storage import document
+from pysiqr._results.storage import files
 from pysiqr.exceptions import ModelFileError, NotAvailableError
 from pysiqr.tests.real_models import load
 from pysiqr.tests.saved_fits import KINDS, answers, assert_same, new_rows, profile, simulated
@@ -146,7 +146,7 @@ def test_what_would_not_load_is_not_saved(base, tmp_path, monkeypatch):
     with pytest.raises(ModelFileError, match=r"would not load.*unknown function"):
         fit.save(tmp_path / "fit")
     monkeypatch.undo()
-    monkeypatch.setattr(document, "MAX_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_BYTES", 1000)
     with pytest.raises(ModelFileError, match="beyond the limit"):
         fit.save(tmp_path / "fit")
     assert not list(tmp_path.iterdir())
