@@ -89,7 +89,7 @@ class IdentificationWarning(PysiqrWarning):
 
 
 class SecondIndexWarning(PysiqrWarning):
-    """One index was not enough. Only fits loaded from files of format 1 hold it: see ``specification_test``."""
+    """No longer raised: use ``specification_test``. A fit that was saved before version 0.3.0 may hold it."""
 
 
 class FollowUpWarning(PysiqrWarning):

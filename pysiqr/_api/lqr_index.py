@@ -167,8 +167,8 @@ def _errors(
     if spec.se_method == "sandwich":
         return sandwich_errors(profile, dependence)[0] if profile else two_step.linear_sandwich(rows, step, dependence)
     if spec.se_method == "residual_bootstrap":
-        predictor, rows = two_step.fit_two_step(rows, step, step.tau, rule).model, written_out(rows)
-        resample = partial(two_step.resample_residuals, predictor.at_rows.at(rows.X))
+        model, rows = two_step.fit_two_step(rows, step, step.tau, rule).model, written_out(rows)
+        resample = partial(two_step.resample_residuals, model.at_rows.at(rows.X))
         bootstrap = Bootstrap(bootstrap.seeds, spec.n_jobs, resample)
     refit = NearbyRefit(rows, step.beta, Quantile.at(step.tau)) if profile else partial(two_step.refit_linear, step.tau)
     return bootstrap_direction(rows, step.beta, refit, bootstrap)

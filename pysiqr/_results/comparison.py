@@ -230,7 +230,7 @@ def _unlisted_terms(fit: Fit) -> list[str]:
     if (formula := fit.coding.formula) is None:
         return []
     products = [term.label for term in formula.terms if len(term.variables) > 1]
-    large = fit.without_fixed_effects(effect_table(fit, _LEVEL))[1]
+    large = fit.without_large_factors(effect_table(fit, _LEVEL))[1]
     return [*large, *(f"{name} fixed effects" for name in formula.fixed_effects), *products]
 
 
@@ -246,8 +246,11 @@ def _rows(fit: Fit, disputed: Collection[tuple[Any, ...]]) -> list[_ComparedRow]
                 makers |= {names[k]: [formula.variables[j] for j in term.variables] for k in group}
     table = effect_table(fit, _LEVEL)[_STATISTICS]
     if linear := [name for name in statistics.linear(fit).index if name in products and name not in table.index]:
-        table = pd.concat([table, _coefficients(fit).loc[linear]])
-    listed, rows = fit.without_fixed_effects(table)[0].index, []
+        added = statistics.linear_table(fit, "estimate").loc[linear].reindex(columns=_STATISTICS)
+        if fit.has_errors:
+            added["p_value"] = two_sided((added["estimate"] / added["se"]).to_numpy(), fit.joint.dof)
+        table = pd.concat([table, added])
+    listed, rows = fit.without_large_factors(table)[0].index, []
     for name, values in zip(table.index, table.to_numpy().tolist(), strict=True):
         label, variables = fit.label(name), makers.get(name, [])
         known = {
@@ -259,14 +262,6 @@ def _rows(fit: Fit, disputed: Collection[tuple[Any, ...]]) -> list[_ComparedRow]
         label += f" (vs {', '.join(against)})" if against else ""
         rows.append(_ComparedRow(label, {label, *known}, values, name in linear, name not in listed))
     return rows
-
-
-def _coefficients(fit: Fit) -> pd.DataFrame:
-    table = statistics.linear(fit).to_frame("estimate")
-    if not fit.has_errors:
-        return table.reindex(columns=_STATISTICS)
-    se = statistics.linear_se(fit)
-    return table.assign(se=se, p_value=two_sided((table["estimate"] / se).to_numpy(), fit.joint.dof))
 
 
 def _chosen_labels(rows: Sequence[_ComparedRow], keep: list[str] | None, drop: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The fitted model that every estimator returns. Its members call functions of its one record."""
+"""The fitted model that every estimator returns. It holds the manual's text, and reads a `Fit` for the answers."""
 
 from __future__ import annotations
 
@@ -776,7 +776,7 @@ class SingleIndexFit:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self._record.without_fixed_effects(answers.effect_table(self._record, 0.95))[0]
+        table = self._record.without_large_factors(answers.effect_table(self._record, 0.95))[0]
         names = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
         return table.assign(t=table["estimate"] / table["se"]).rename(index=self._record.label, columns=names)
 
@@ -794,7 +794,7 @@ class SingleIndexFit:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._record.without_fixed_effects(answers.effect_table(self._record, 0.95))[1]) or None
+        return "+".join(self._record.without_large_factors(answers.effect_table(self._record, 0.95))[1]) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class QuantileFit(SingleIndexFit):
             In units of y.
         """
         X, labels = rows_to_predict(self._record, X_new, Z)
-        ends = self._record.estimate.model.follow_up
+        ends = self._record.model.follow_up
         return labelled(np.full(len(X), np.inf) if ends is None else ends.at(X), labels, "follow_up")
 
     @property
@@ -90,7 +90,7 @@ class IdcFit(SingleIndexFit):
     def family(self) -> str:
         """The family that was fitted: "gaussian", "binomial" or "poisson"."""
         families = {response: name for name, response in RESPONSES.items()}
-        return families[self._record.estimate.model.response]
+        return families[self._record.model.response]
 
     def _divisor(self) -> float:
         """Return the first coefficient, with a warning if it is near zero."""

@@ -100,7 +100,10 @@ class LinearFit(QuantileFit):
     @property
     def _trusted_errors(self) -> Floats:
         """`se`, but NaN for a column that was left out, or that too few clusters bear on."""
-        bears, confined = self._recoding != 0, np.append(False, confined_columns(self._record)[self._record.shown])
+        bears, confined = (
+            self._recoding != 0,
+            np.append(False, confined_columns(self._record)[self._record.shown]),
+        )
         return np.where(bears.any(axis=1) & ~bears[:, confined].any(axis=1), np.asarray(self.se), np.nan)
 
     def to_frame(self) -> pd.DataFrame:
@@ -140,7 +143,7 @@ class LinearFit(QuantileFit):
         raise NotAvailableError("rq fits a line. Use specification_test(), or linearity_test() of a siqr fit.")
 
     def _summary_blocks(self, digits: int) -> list[Block]:
-        table, hidden = self._record.without_fixed_effects(self.to_frame())
+        table, hidden = self._record.without_large_factors(self.to_frame())
         columns = {"Value": table["beta"]}
         if "se" in table:
             ratios = (table["beta"] / table["se"]).where(table["p_value"].notna())

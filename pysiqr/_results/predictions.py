@@ -42,16 +42,16 @@ def per_row(fit: Fit, part: str) -> Values | LazyValues:
     """Return the training rows' ``index``, ``yhat``, ``residuals`` or ``y``: lazily, if they are on Dask."""
     name = fit.coding.response if part == "y" else part
     if fit.on_dask is not None:
-        return fit.on_dask.per_row(partial(_of_block, part, fit.estimate.model), name)
+        return fit.on_dask.per_row(partial(_of_block, part, fit.model), name)
     if fit.is_lazy:
         raise NotAvailableError("A pickled fit does not refer to its Dask data. Use fit.predict(data).")
     rows = fit.rows
     return labelled(fit.index if part == "index" else _part(part, rows.y, fit.fitted), rows.labels, name)
 
 
-def _of_block(part: str, predictor: Model, block: Rows) -> Floats:
-    indexes = predictor.indexes(block.X)
-    return indexes[0] if part == "index" else _part(part, block.y, predictor.at(block.X, indexes))
+def _of_block(part: str, model: Model, block: Rows) -> Floats:
+    indexes = model.indexes(block.X)
+    return indexes[0] if part == "index" else _part(part, block.y, model.at(block.X, indexes))
 
 
 def _part(part: str, y: Floats, fitted: Floats) -> Floats:
@@ -72,23 +72,23 @@ def refuse_lone_linear_columns(X_new: Any, Z: Any) -> None:
 
 def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) -> Values | pd.DataFrame | LazyValues:
     """Return the model's value at new rows or at the training rows, with any confidence intervals."""
-    predictor = fit.estimate.model
+    model = fit.model
     if is_dask(X_new):
         if interval is not None:
             raise TypeError("interval needs the new rows in memory. Call .compute() first, or map over the partitions.")
-        return _lazily(partial(_predict_rows, fit.coding, predictor), fit.coding, X_new, Z)
+        return _lazily(partial(_predict_rows, fit.coding, model), fit.coding, X_new, Z)
     refuse_lone_linear_columns(X_new, Z)
     if check_choice(interval, "interval", (None, "confidence")) is None:
-        return per_row(fit, "yhat") if X_new is None else _predict_rows(fit.coding, predictor, X_new, Z)
+        return per_row(fit, "yhat") if X_new is None else _predict_rows(fit.coding, model, X_new, Z)
     if fit.structure.units is not None:
         raise NotAvailableError(ABSORBED.format(what="intervals for a row's prediction"))
     joint, level = fit.joint, check_fraction(level, "level")
     X, labels = rows_to_predict(fit, X_new, Z)
-    predictor = predictor.at_rows if X_new is None else predictor
-    eta = predictor.eta(X, indexes_within([predictor], X)[0])
+    model = model.at_rows if X_new is None else model
+    eta = model.eta(X, indexes_within([model], X)[0])
     table = pd.DataFrame({"fit": eta, "se": joint.standard_errors(X)}, labels)
-    table = with_intervals(table, level, joint.dof, predictor.unbounded().eta(X))
-    return on_scale_of_y(confined(table, predictor.support), predictor.response)
+    table = with_intervals(table, level, joint.dof, model.unbounded().eta(X))
+    return on_scale_of_y(confined(table, model.support), model.response)
 
 
 def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) -> pd.DataFrame:
@@ -97,22 +97,22 @@ def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) ->
     if is_dask(X_new):
         if first.columns.has_selection:
             raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
-        predictors = [fit.estimate.model for fit in fits]
-        return _lazily(partial(_predict_quantiles, first.coding, predictors, levels), first.coding, X_new, Z)
+        models = [fit.model for fit in fits]
+        return _lazily(partial(_predict_quantiles, first.coding, models, levels), first.coding, X_new, Z)
     if X_new is None and Z is None:
         require_in_memory(first, "Use fits.predict(data), which is lazy, or fits[tau].yhat.")
         labels = first.rows.labels
         return pd.DataFrame(np.sort(np.column_stack([fit.fitted for fit in fits]), axis=1), labels, levels)
-    return pd.DataFrame(*quantiles_at(fits, [fit.estimate.model for fit in fits], X_new, Z), levels)
+    return pd.DataFrame(*quantiles_at(fits, [fit.model for fit in fits], X_new, Z), levels)
 
 
-def quantiles_at(fits: Sequence[Fit], predictors: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
-    """Return the sorted quantiles that a predictor for each fit gives some rows, and the rows' labels."""
+def quantiles_at(fits: Sequence[Fit], models: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
+    """Return the sorted quantiles that a model for each fit gives some rows, and the rows' labels."""
     X, labels = rows_to_predict(fits[0], X_new, Z)
     if not fits[0].columns.has_selection:
-        return _sorted_quantiles(predictors, X), labels
+        return _sorted_quantiles(models, X), labels
     designs = [X, *(rows_to_predict(fit, X_new, Z)[0] for fit in fits[1:])]  # each level has other columns
-    columns = [_sorted_quantiles([predictor], X) for predictor, X in zip(predictors, designs, strict=True)]
+    columns = [_sorted_quantiles([model], X) for model, X in zip(models, designs, strict=True)]
     return np.sort(np.hstack(columns), axis=1), labels
 
 
@@ -122,23 +122,23 @@ def require_in_memory(fit: Fit, advice: str) -> None:
         raise NotAvailableError(f"This needs the rows in memory, and fits of Dask data hold none. {advice}")
 
 
-def _sorted_quantiles(predictors: Sequence[Model], X: Floats) -> Floats:
-    columns = [p.at(X, values) for p, values in zip(predictors, indexes_within(predictors, X), strict=True)]
+def _sorted_quantiles(models: Sequence[Model], X: Floats) -> Floats:
+    columns = [p.at(X, values) for p, values in zip(models, indexes_within(models, X), strict=True)]
     return np.sort(np.column_stack(columns), axis=1)
 
 
 # These two take only as much of a fit as a Dask worker needs.
 
 
-def _predict_rows(coding: Coding, predictor: Model, X_new: Any, Z: Any = None) -> Values:
+def _predict_rows(coding: Coding, model: Model, X_new: Any, Z: Any = None) -> Values:
     X, labels = coding.new_rows(X_new, Z)
-    values = predictor.at(X, indexes_within([predictor], X)[0])
+    values = model.at(X, indexes_within([model], X)[0])
     return values if labels is None else labelled(values, labels, "yhat")
 
 
-def _predict_quantiles(coding: Coding, predictors: Sequence[Model], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
+def _predict_quantiles(coding: Coding, models: Sequence[Model], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
     X, labels = coding.new_rows(X_new, Z)
-    quantiles = _sorted_quantiles(predictors, X)
+    quantiles = _sorted_quantiles(models, X)
     return quantiles if labels is None else pd.DataFrame(quantiles, labels, levels)
 
 
@@ -152,11 +152,11 @@ def _lazily(predict: Callable[[Any, Any], Any], coding: Coding, X_new: Any, Z: A
 def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
     """Return the derivative of each row's prediction in each column."""
     X, labels = rows_to_predict(fit, X_new, Z)
-    X, columns, predictor = np.asarray(X[:]), np.array(fit.structure.fitted_columns), fit.estimate.model
-    slopes = np.zeros((len(X), len(columns))) + (0.0 if predictor.linear is None else predictor.linear[columns])
-    for component, u in zip(predictor.terms, indexes_within([predictor], X)[0], strict=True):
-        slopes += component.slopes(X, u, columns)
-    slopes *= np.where(np.isnan(X).any(axis=1), np.nan, predictor.sensitivity(X))[:, None]
+    X, columns, model = np.asarray(X[:]), np.array(fit.structure.fitted_columns), fit.model
+    slopes = np.zeros((len(X), len(columns))) + (0.0 if model.linear is None else model.linear[columns])
+    for term, u in zip(model.terms, indexes_within([model], X)[0], strict=True):
+        slopes += term.slopes(X, u, columns)
+    slopes *= np.where(np.isnan(X).any(axis=1), np.nan, model.sensitivity(X))[:, None]
     names = labels_of(fit.coding)
     return pd.DataFrame(slopes, labels, [names[k] for k in columns]).drop(columns=fit.fixed_names, errors="ignore")
 
@@ -167,7 +167,7 @@ def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:
         points = np.asarray(u, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"u must hold real numbers, values of the index; got {u!r}.") from None
-    curve, flat = fit.estimate.model.link, points.ravel()
+    curve, flat = fit.model.link, points.ravel()
     announce(extrapolation(curve.domain.beyond(flat)))
     values = curve.slope(flat) if derivative else curve.value(flat)
     return labelled(values, u.index, "link") if is_series(u) else values.reshape(points.shape)[()]
@@ -175,47 +175,47 @@ def link(fit: Fit, u: ArrayLike, derivative: bool) -> float | Values:
 
 def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataFrame:
     """Return one term's curve on a grid, with its confidence band."""
-    joint, predictor, level = fit.joint, fit.estimate.model, check_fraction(level, "level")
+    joint, model, level = fit.joint, fit.model, check_fraction(level, "level")
     term, simultaneous = check_count(term, "term", 0), check_flag(simultaneous, "simultaneous")
-    if term >= len(predictor.terms):
-        raise ValueError(f"term must be below {len(predictor.terms)}, the number of links; got {term}.")
-    component, axis = predictor.terms[term], fit.covariances[term]
+    if term >= len(model.terms):
+        raise ValueError(f"term must be below {len(model.terms)}, the number of links; got {term}.")
+    curve, axis = model.terms[term], fit.covariances[term]
     if fit.function == "rq":  # at rows that are typical of each value of the index
-        (low, high), beta = component.link.domain.ends, component.beta
+        (low, high), beta = curve.link.domain.ends, curve.beta
         grid: Floats = np.linspace(low, high, _BAND_POINTS)
         jacobian = joint.jacobian(joint.centre + np.outer(grid - joint.centre @ beta, axis / (axis @ beta or 1.0)))
     else:
-        grid = component.link.grid()
+        grid = curve.link.grid()
         grid = grid[np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.int64))]
-        jacobian = joint.term_jacobian(term, grid, component.beta, axis)
-        if (by := component.by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
+        jacobian = joint.term_jacobian(term, grid, curve.beta, axis)
+        if (by := curve.by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
             jacobian += joint.linear_gradient(by.columns[0])[:, None]
         joint = joint.with_more_bias() if simultaneous else joint
     se, multiple = np.sqrt(joint.variance(jacobian)), critical_value(level, joint.dof)
     if simultaneous:
         multiple = simultaneous_multiple(jacobian, joint.cov, level, joint.dof)
-    support = predictor.support if predictor.is_link_alone else Support()
-    unbounded = component.link.value(grid) + predictor.constant_of(component)
+    support = model.support if model.is_link_alone else Support()
+    unbounded = curve.link.value(grid) + model.constant_of(curve)
     band = pd.DataFrame({"fit": support.hold(unbounded), "se": se})
     band = confined(with_margins(band, multiple * se, unbounded), support)
     band.insert(0, "index", grid)
-    return on_scale_of_y(band, predictor.response) if predictor.is_link_alone else band
+    return on_scale_of_y(band, model.response) if model.is_link_alone else band
 
 
 def band_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
     """Return the first link's bootstrap standard deviation at each row, with the direction held fixed."""
-    estimate, predictor = fit.estimate, fit.estimate.model
+    estimate, model = fit.estimate, fit.model
     if fit.function == "siqr" and isinstance(estimate.link, LocalCurve) and fit.rows.clusters is None:
         sd, warnings = r_band_sd(estimate.link, stream, n_boot)
         announce(warnings)
         return sd
-    if predictor.response != "identity" or predictor.follow_up is not None:
+    if model.response != "identity" or model.follow_up is not None:
         raise NotAvailableError("The bootstrap band is for a plain response. For this fit, use link_band().")
-    if predictor.terms[0].by is not None:
+    if model.terms[0].by is not None:
         raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
     if not estimate.beta.any():
         raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
     rows = fit.rows.block()
-    if not predictor.is_link_alone:  # take the other terms off y
+    if not model.is_link_alone:  # take the other terms off y
         rows = replace(rows, y=rows.y - fit.fitted + estimate.link.value(fit.index))
     return pairs_band_sd(estimate, rows, fit.dependence, replicate_seeds(stream, n_boot))

@@ -11,6 +11,7 @@ import numpy as np
 
 from pysiqr._engine.losses import Composite, SquaredError
 from pysiqr._engine.losses.deviance import Deviance
+from pysiqr._engine.model import Model
 from pysiqr._engine.rows import WhitenedRows, fewest_clusters
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
@@ -67,7 +68,7 @@ class KeptIntervals:
 
 @dataclass(frozen=True)
 class Totals:
-    """What one pass over all rows gives.
+    """The goodness of fit, from one pass over all rows.
 
     Attributes
     ----------
@@ -86,26 +87,29 @@ class Totals:
 class Fit:
     """A call, the columns that its model has, the model with its covariance, and the rows.
 
-    Fits in memory, on Dask and from a file differ only in which rows they have. What is worked out from those is
-    filled in when it is first needed, and a file holds it in their place.
+    Fits in memory, on Dask and from a file differ only in which rows they have. Whatever is computed from the rows is
+    cached in the last group of fields when it is first needed, and a file holds it in place of the rows.
 
     Attributes
     ----------
-    n_perfect_fit
-        See `Design.n_perfect_fit`.
+    coding, structure
+        How the user's variables become the model's columns, and which term each of those belongs to.
     covariances
-        For each link, those of the columns with its index, up to a factor.
-    held_rows, held_fitted
-        All rows in memory, with the first index as their one column; and their fitted values, if that index alone
-        does not give them.
-    held_design, held_sample
-        A copy of all rows in full; and one of all rows or, of very many, of some from all over the data.
+        For each link, the covariances of the columns with its index, up to a factor.
+    n_perfect_fit
+        The rows that were dropped because their fixed effects fit them exactly.
+    held_rows, held_design, held_sample
+        The copies behind `rows`, `design` and `sample`. Those raise an error that says why, where these are None.
+    held_fitted
+        The fitted values, if the first index alone does not give them.
     source
         All rows if there is no copy of them: on Dask, or in the caller's own array.
-    checksum, estimate_all
-        That of the rows as they were read; and the step from those to the estimates, which cross-validation repeats.
+    checksum
+        Of the rows as they were read, to tell whether the caller has changed them since.
+    estimate_all
+        The step from those rows to the estimates, which cross-validation repeats.
     unraised_warnings
-        Those about errors that were worked out for a pickle, until someone asks for the errors.
+        Those about standard errors that were computed for a pickle, until someone asks for the errors.
     interval_source
         A fit of the same rows and terms whose intervals serve this one, since they do not depend on τ.
     losses
@@ -162,7 +166,7 @@ class Fit:
     def of(
         cls, spec: Spec, tau: float | None, source: Source, estimate: Estimate, se_method: str | None, keeps_X: bool
     ) -> Fit:
-        """Describe an estimate of some checked rows. Of many rows, X is copied only if the function `keeps_X`."""
+        """Keep an estimate with its checked rows. Of many rows, X is copied only if the function `keeps_X`."""
         assert spec.function is not None
         if se_method == "auto":
             se_method = "sandwich" if estimate.pending_errors or estimate.joint else None
@@ -223,6 +227,11 @@ class Fit:
         return state | {"held_sample": None} if self.is_lazy else state
 
     @property
+    def model(self) -> Model:
+        """The fitted terms, in the user's units."""
+        return self.estimate.model
+
+    @property
     def loss_name(self) -> str:
         """What the loss is called in tables."""
         return _LOSS_NAMES.get(type(self.estimate.loss), "Loss") if self.tau is None else "Check loss"
@@ -245,13 +254,13 @@ class Fit:
 
     @property
     def any_joint(self) -> ParameterCovariance | None:
-        """The model's covariance, if it has one."""
+        """`joint`, or None for a fit without standard errors."""
         announce(self.settle_errors())
         return self.estimate.joint
 
     @property
     def joint(self) -> ParameterCovariance:
-        """The model's covariance."""
+        """The joint covariance of the model's parameters."""
         if (joint := self.any_joint) is None:
             other = "" if self.function == "siqr" and self.estimate.method != "profile" else ' or "sandwich"'
             raise NotAvailableError(f'This fit has no standard errors. Fit again with se_method="bootstrap"{other}.')
@@ -283,7 +292,7 @@ class Fit:
 
     @property
     def sample(self) -> Design:
-        """All rows or, of very many, some."""
+        """A copy of all rows or, if they are very many, of a subsample."""
         if self.held_sample is None:
             pickled = "This needs some of the rows, and a pickled fit of Dask data holds none. Fit again."
             raise NotAvailableError(NO_ROWS if self.is_loaded else pickled)
@@ -296,7 +305,7 @@ class Fit:
 
     @property
     def all_rows(self) -> Source | None:
-        """All rows, unless the `sample` has them."""
+        """All rows, for a pass over them; None if the `sample` has them all."""
         if self.held_design is not None and len(self.held_design) > len(self.sample):
             return ArrayBlocks(self.held_design, 1, self.spec.n_jobs)
         return None if self.source is None else _unchanged(self.source, self.source.checksum)
@@ -307,7 +316,7 @@ class Fit:
 
     @property
     def design(self) -> Design:
-        """All rows in full."""
+        """A copy of all rows, with all their columns."""
         if self.held_design is None:
             _ = self.rows  # raises if there are no rows at all
             raise NotAvailableError(
@@ -334,16 +343,15 @@ class Fit:
 
     def plotted_rows(self) -> PlottedRows:
         """Return the rows to draw: all of those in memory, or some of those on Dask."""
-        predictor = self.estimate.model
+        if self.plotted is not None:
+            return self.plotted
         if self.is_lazy:
-            return self.plotted or PlottedRows.of(
-                predictor, self.sample.take(spread_positions(len(self.sample.y), _PLOTTED_ROWS))
-            )
-        rows = self.rows
-        is_plain = len(predictor.terms) == 1 and (predictor.is_link_alone or predictor.response == "identity")
-        if is_plain and predictor.follow_up is None and transformed_covariate(predictor, self.coding) is None:
+            return PlottedRows.of(self.model, self.sample.take(spread_positions(len(self.sample.y), _PLOTTED_ROWS)))
+        rows, model = self.rows, self.model
+        is_plain = len(model.terms) == 1 and (model.is_link_alone or model.response == "identity")
+        if is_plain and model.follow_up is None and transformed_covariate(model, self.coding) is None:
             return PlottedRows([self.index], rows.y, self.fitted, rows.weights, rows.frequency)
-        return PlottedRows.of(predictor, self.held_design or self.sample)  # the index alone is not enough
+        return PlottedRows.of(model, self.held_design or self.sample)  # the index alone is not enough
 
     # The columns, as the user knows them
 
@@ -364,8 +372,8 @@ class Fit:
         """The columns of X that `beta` has coefficients for, which come first."""
         return slice(len(self.structure.index_columns))
 
-    def as_shown(self, values: Floats) -> Floats:
-        """Return a vector or matrix for the model's columns as one for those that `beta` has."""
+    def for_beta(self, values: Floats) -> Floats:
+        """Lay out a vector or a covariance of the model's columns as `beta` is, with zeros for those left out."""
         if self.columns.has_selection:
             return self.columns.all_values("index", self.columns.for_candidates(values))
         return self.columns.all_values("index", values[(self.shown,) * values.ndim])
@@ -373,7 +381,7 @@ class Fit:
     @property
     def beta(self) -> Floats:
         """The first direction, with zeros for the columns that were left out."""
-        return self.as_shown(self.estimate.beta)
+        return self.for_beta(self.estimate.beta)
 
     @property
     def beta_names(self) -> list[Any] | None:
@@ -401,7 +409,7 @@ class Fit:
             return []
         return [dummy for name in formula.fixed_effects for dummy in formula.fixed_variable(name).names]
 
-    def without_fixed_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+    def without_large_factors(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
         """Drop the rows of factors with very many levels, and return how many each had."""
         formula, counts = self.coding.formula, {}
         if formula is None:

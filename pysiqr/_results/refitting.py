@@ -69,17 +69,17 @@ def cv_loss(fit: Fit, folds: int) -> float:
         raise ValueError(
             f"folds must be from 2 to {most}, the number of {'clusters' if fit.n_clusters else 'rows'}; got {folds}."
         )
-    if fit.estimate.model.follow_up is not None:
+    if fit.model.follow_up is not None:
         raise NotAvailableError(
             "A censored response has no cv_loss, since held-out rows do not show their loss. Use aic."
         )
     if fit.structure.units is not None:
         raise NotAvailableError(ABSORBED.format(what="cross-validation"))
-    rows, eta = predict_held_out(fit, count)
+    rows, eta = _predict_held_out(fit, count)
     return fit.estimate.loss.total(rows, eta, fit.structure.response) / rows.total_weight
 
 
-def predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
+def _predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
     """Return all rows, and each one's η from a fit to the other folds, which chooses its method and columns anew."""
     spec, design = _level_spec(fit), fit.read_again().design
     if design is None:

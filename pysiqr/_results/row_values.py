@@ -47,18 +47,18 @@ def extrapolation(outside: np.ndarray) -> Warnings:
     return (ExtrapolationWarning(message),) if outside.any() else ()
 
 
-def indexes_within(predictors: Sequence[Model], X: Floats) -> list[list[Floats]]:
-    """Return each predictor's indexes, with one warning for the rows where any is beyond the data or follow-up."""
-    indexes = [predictor.indexes(X) for predictor in predictors]
+def indexes_within(models: Sequence[Model], X: Floats) -> list[list[Floats]]:
+    """Return each model's indexes, with one warning for the rows where any is beyond the data or follow-up."""
+    indexes = [model.indexes(X) for model in models]
     outside = [
         c.link.domain.beyond(u)
-        for p, values in zip(predictors, indexes, strict=True)
+        for p, values in zip(models, indexes, strict=True)
         for c, u in zip(p.terms, values, strict=True)
     ]
     announce(extrapolation(np.any(outside, axis=0)))
-    for predictor, values in zip(predictors, indexes, strict=True):
-        if predictor.follow_up is not None:
-            announce(short_follow_up(beyond_follow_up(predictor, X, predictor.at(X, values))))
+    for model, values in zip(models, indexes, strict=True):
+        if model.follow_up is not None:
+            announce(short_follow_up(beyond_follow_up(model, X, model.at(X, values))))
     return indexes
 
 
@@ -82,21 +82,21 @@ class PlottedRows:
     multipliers: Sequence[Floats | None] = (None,)
 
     @classmethod
-    def of(cls, predictor: Model, design: Design) -> PlottedRows:
+    def of(cls, model: Model, design: Design) -> PlottedRows:
         """Evaluate a model on some rows."""
-        rows, name = design.block(), transformed_covariate(predictor, design.coding)
+        rows, name = design.block(), transformed_covariate(model, design.coding)
         covariate = None if name is None else numbers_of(design, name)
         covariate = covariate if covariate is not None and np.isfinite(covariate.data).all() else None
-        indexes = predictor.indexes(rows.X)
-        eta = predictor.eta(rows.X, indexes)
-        fitted = mean_of(predictor.response, eta)
-        by = [None if component.by is None else component.by.of(rows.X) for component in predictor.terms]
+        indexes = model.indexes(rows.X)
+        eta = model.eta(rows.X, indexes)
+        fitted = mean_of(model.response, eta)
+        by = [None if term.by is None else term.by.of(rows.X) for term in model.terms]
         return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
 
 
-def sources(component: Term, coding: Coding) -> list[Any]:
+def sources(term: Term, coding: Coding) -> list[Any]:
     """Name the variables behind a link: columns of the data, or else of X."""
-    columns = np.flatnonzero(component.beta).tolist()
+    columns = np.flatnonzero(term.beta).tolist()
     if coding.formula is None:
         labels = labels_of(coding)
         return [labels[k] for k in columns]
@@ -104,9 +104,9 @@ def sources(component: Term, coding: Coding) -> list[Any]:
     return list(dict.fromkeys(name for term, group in terms if set(group) & set(columns) for name in term.columns))
 
 
-def transformed_covariate(predictor: Model, coding: Coding) -> Any:
+def transformed_covariate(model: Model, coding: Coding) -> Any:
     """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
-    first, *others = predictor.terms
+    first, *others = model.terms
     if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
         return None
     if coding.formula.lags_of(names[0]):  # the link follows its earlier values

@@ -36,19 +36,19 @@ _LEAST_MEAN = 1e-300  # keeps the logarithm of a fitted probability or count fin
 
 def betas(fit: Fit) -> pd.DataFrame:
     """Return a row for the direction of each index."""
-    components = fit.estimate.model.terms
-    directions = [
-        fit.as_shown(c.beta) for c in components if fit.structure.terms and (c.is_index or c is components[0])
-    ]
+    first, *others = fit.model.terms
+    indices = [first, *(term for term in others if term.is_index)] if fit.structure.terms else []
+    directions = [fit.for_beta(index.beta) for index in indices]
     return pd.DataFrame(directions, pd.RangeIndex(len(directions), name="index"), fit.beta_names)
 
 
 def direction_cov(fit: Fit) -> Floats:
-    """Return the covariance of `Fit.beta`. A bootstrap that repeated the selection has its own."""
-    errors, columns = fit.joint and fit.estimate.direction_errors, fit.columns
+    """Return the covariance of `Fit.beta`. After a bootstrap that repeated the selection, it is the replicates'."""
+    _ = fit.joint  # works out the errors, or raises if there are none
+    errors, columns = fit.estimate.direction_errors, fit.columns
     assert errors is not None
     if columns.resampled_cov is None:
-        return fit.as_shown(errors.cov)
+        return fit.for_beta(errors.cov)
     return columns.all_values("index", columns.for_candidates(columns.resampled_cov, columns.resampled_columns))
 
 
@@ -60,13 +60,13 @@ def direction_errors(fit: Fit) -> Floats:
 def conf_int(fit: Fit, level: float) -> pd.DataFrame:
     """Return the confidence intervals of `Fit.beta`."""
     margin = critical_value(check_fraction(level, "level"), fit.joint.dof) * direction_errors(fit)
-    margin[fit.as_shown(confined_columns(fit)) > 0] = np.nan
+    margin[fit.for_beta(confined_columns(fit)) > 0] = np.nan
     return pd.DataFrame({"lower": fit.beta - margin, "upper": fit.beta + margin}, fit.beta_names)
 
 
 def linear(fit: Fit) -> pd.Series:
     """Return the coefficients of the linear terms."""
-    linear, offsets = fit.estimate.model.linear, fit.structure.offsets
+    linear, offsets = fit.model.linear, fit.structure.offsets
     if linear is None:
         return _by_linear_column(fit, np.empty(0), "linear")
     is_offset = np.isin(list(fit.structure.linear), offsets)  # an offset adds 1 to its column's coefficient
@@ -87,16 +87,16 @@ def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
 
 def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
     """Return the estimates for the levels of each fixed effect, as differences from its first."""
-    formula, predictor, found = fit.coding.formula, fit.estimate.model, {}
+    formula, model, found = fit.coding.formula, fit.model, {}
     if formula is None:
         return {}
     for name, term in formula.fixed_effects.items():
         levels, columns = pd.Index(formula.fixed_levels(name), name=name), list(formula.groups[term])
-        if predictor.unit_effects and predictor.unit_effects.column in columns:
-            values = pd.Series(predictor.unit_effects.values, levels[: len(predictor.unit_effects.values)]).dropna()
+        if model.unit_effects and model.unit_effects.column in columns:
+            values = pd.Series(model.unit_effects.values, levels[: len(model.unit_effects.values)]).dropna()
         else:
-            assert predictor.linear is not None
-            fitted = pd.Series(predictor.linear[columns], fit.names_of(columns))
+            assert model.linear is not None
+            fitted = pd.Series(model.linear[columns], fit.names_of(columns))
             values = fitted.reindex(formula.fixed_variable(name).names, fill_value=0.0).set_axis(levels)
         found[name] = (values - values.iloc[0]).rename("fixed_effect")
     return found
@@ -136,11 +136,12 @@ def index_weights(fit: Fit, level: float, term: int) -> pd.DataFrame:
     total = np.copysign(np.abs(sizes).sum(), signs @ sizes or _rise(index))
     weights, se, lower, upper = sizes / total + 0.0, *np.full((3, len(columns)), np.nan)
     if fit.has_errors:
-        cov = _covariance(fit, term, columns) * np.outer(sd / total, sd / total)
+        cov = _index_cov(fit, term, columns) * np.outer(sd / total, sd / total)
         jacobian = np.eye(len(columns)) - np.outer(weights, np.where(signs, signs, np.sign(weights)))
         se = np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T)))
         se[confined_columns(fit)[columns]] = np.nan
-        # The sizes of free weights that are only noise swell the sum. So an interval also holds that without them.
+        # Free weights that are only noise inflate the sum of the sizes, and so shrink the others towards zero. Each
+        # interval is widened to cover the one that it would be if those were left out of the sum.
         is_clear = (signs != 0) | (weights**2 > _CLEAR**2 * cov.diagonal())
         clear_sum = np.abs(weights) @ is_clear + np.abs(weights) * ~is_clear
         margin, stretch = critical_value(level, fit.joint.dof) * se, 1 / clear_sum.clip(np.finfo(float).eps)
@@ -163,7 +164,7 @@ def _given_signs(fit: Fit, columns: list[int]) -> Floats:
 
 def _index_of(fit: Fit, term: int) -> tuple[Term, list[int]]:
     """Return an index by its place among the fitted ones, and its columns."""
-    indices = [each for each in fit.estimate.model.terms if each.is_index and each.beta.any()]
+    indices = [each for each in fit.model.terms if each.is_index and each.beta.any()]
     if not indices or fit.function == "rq":
         raise NotAvailableError("This model has no index, so it has no weights. Use effects().")
     if check_count(term, "term", 0) >= len(indices):
@@ -179,8 +180,8 @@ def _rise(index: Term) -> float:
     return float(inner[0] if domain.pivots[0] < domain.pivots[1] and inner[0] else outer[0])
 
 
-def _covariance(fit: Fit, term: int, columns: list[int]) -> Floats:
-    """Return that of an index's coefficients. The first one's allows for competing minima."""
+def _index_cov(fit: Fit, term: int, columns: list[int]) -> Floats:
+    """Return the covariance of an index's coefficients. The first one's allows for competing minima."""
     joint, errors = fit.joint, fit.estimate.direction_errors
     if term == 0 and errors is not None:
         return errors.cov[np.ix_(columns, columns)]
@@ -194,15 +195,14 @@ def _covariance(fit: Fit, term: int, columns: list[int]) -> Floats:
 
 def terms(fit: Fit) -> pd.DataFrame:
     """Return each term's degrees of freedom, and its share of the variance."""
-    components, formula = fit.estimate.model.terms, fit.coding.formula
-    components = components if fit.structure.terms else ()
-    count = sum(component.is_index for component in components)
+    curves, formula = fit.model.terms if fit.structure.terms else (), fit.coding.formula
+    count = sum(term.is_index for term in curves)
     labels = [f"index {k + 1}" if count > 1 else "index" for k in range(count)]
     labels += [smooth.label for smooth in formula.smooths] if formula else []
-    rows = [(component.df, component.share) for component in components]
+    rows = [(term.df, term.share) for term in curves]
     if fit.structure.linear:
         labels.append("linear terms")
-        rows.append((len(fit.structure.linear), 1 - sum(component.share for component in components)))
+        rows.append((len(fit.structure.linear), 1 - sum(term.share for term in curves)))
     return pd.DataFrame(rows, labels, ["df", "share"])
 
 
@@ -211,12 +211,12 @@ def degrees_of_freedom(fit: Fit) -> float:
     estimate, total = fit.estimate, 1.0 + len(fit.structure.linear)
     if (units := estimate.model.unit_effects) is not None:
         total += np.count_nonzero(~np.isnan(units.values)) - 1
-    for component in estimate.model.terms:
-        df = component.df
+    for term in estimate.model.terms:
+        df = term.df
         if np.isnan(df):  # a kernel link
             sd = estimate.h / (HALF_WIDTH_IN_SDS if fit.function == "idc_ls" else 1.0)
-            df = df_of_bandwidth(sd, float(np.ptp(component.link.domain.ends)))
-        total += df - 1 + max(int(np.count_nonzero(component.beta)) - 1 - component.df_saved, 0)
+            df = df_of_bandwidth(sd, float(np.ptp(term.link.domain.ends)))
+        total += df - 1 + max(int(np.count_nonzero(term.beta)) - 1 - term.df_saved, 0)
     return float(total)
 
 
@@ -241,45 +241,44 @@ def _sum_losses(loss: Loss, models: tuple[Model, ...], rows: Rows) -> Floats:
 
 
 def totals(fit: Fit) -> Totals:
-    """Return the totals over all rows, which on Dask take a pass."""
+    """Return the mean error and the log-likelihood over all rows, which on Dask take a pass."""
     if fit.totals is None:
-        loss, predictor = fit.estimate.loss, fit.estimate.model
+        loss, model = fit.estimate.loss, fit.model
         if fit.on_dask is None:
-            fit.totals = _totals_from(fit, _sums(loss, predictor, fit.rows, fit.fitted))
+            fit.totals = _totals_from(fit, _sums(loss, model, fit.rows, fit.fitted))
         else:
-            fit.totals = _totals_from(fit, fit.on_dask.total(partial(_sums, loss, predictor)))
+            fit.totals = _totals_from(fit, fit.on_dask.total(partial(_sums, loss, model)))
     return fit.totals
 
 
 def totals_without_a_pass(fit: Fit) -> Totals:
     """Return `totals` if they are known, and otherwise estimate them from the sample."""
-    sums = _sums(fit.estimate.loss, fit.estimate.model, fit.sample.rows())
+    sums = _sums(fit.estimate.loss, fit.model, fit.sample.rows())
     return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
 
 
-def _sums(loss: Loss, predictor: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
+def _sums(loss: Loss, model: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
     """Return the rows' summed errors, their log-likelihood under a family that has no scale, and their weight."""
-    fitted = predictor.at(rows.X) if fitted is None else fitted
+    fitted = model.at(rows.X) if fitted is None else fitted
     y, residuals = rows.y, rows.y - fitted
     errors = np.abs(residuals) ** loss.power + (0.0 if loss.level is None else (2 * loss.level - 1) * residuals)
     likelihoods = np.zeros(len(y))
-    if predictor.response == "logit":
+    if model.response == "logit":
         likelihoods = y * np.log(fitted + _LEAST_MEAN) + (1 - y) * np.log(1 - fitted + _LEAST_MEAN)
-    elif predictor.response == "log":
+    elif model.response == "log":
         likelihoods = y * np.log(fitted + _LEAST_MEAN) - fitted - scipy.special.gammaln(y + 1)
     return np.array([weighted.total(values, rows.weights) for values in (errors, likelihoods, np.ones(len(y)))])
 
 
 def _totals_from(fit: Fit, sums: Floats) -> Totals:
-    loss, predictor = fit.estimate.loss, fit.estimate.model
+    loss, model = fit.estimate.loss, fit.model
     error, likelihood = sums[:2] / sums[2]
-    if predictor.follow_up is not None:  # censored residuals are not errors
+    if model.follow_up is not None:  # censored residuals are not errors
         error = 2 * losses(fit)[0]
-    if predictor.response == "identity":  # the normal or the asymmetric Laplace distribution, at its best scale
+    if model.response == "identity":  # the normal or the asymmetric Laplace distribution, at its best scale
         log_error, tau = np.log(error + _LEAST_MEAN), loss.level or 0.5
-        likelihood = (
-            -(np.log(2 * np.pi) + log_error + 1) / 2 if loss.power == 2 else np.log(2 * tau * (1 - tau)) - log_error - 1
-        )
+        normal, laplace = -(np.log(2 * np.pi) + log_error + 1) / 2, np.log(2 * tau * (1 - tau)) - log_error - 1
+        likelihood = normal if loss.power == 2 else laplace
     count = float(sums[2] if fit.weight_type == "frequency" else fit.n_obs)
     return Totals(float(error), float(likelihood * count), count)
 
@@ -289,6 +288,6 @@ def criterion(fit: Fit, is_bayesian: bool) -> float:
     found = totals(fit)
     if np.isnan(found.log_likelihood):
         raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
-    is_normal = fit.estimate.model.response == "identity" and fit.estimate.loss.power == 2
+    is_normal = fit.model.response == "identity" and fit.estimate.loss.power == 2
     cost = float(np.log(found.count)) if is_bayesian else 2.0
     return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)

@@ -112,6 +112,7 @@ def summarise(fit: Fit, digits: int) -> list[Block]:
 
 
 def _tables(fit: Fit, digits: int) -> Iterator[Table]:
+    """Yield those that apply of: the effects, the index, the linear coefficients, and the terms."""
     linear = statistics.linear_table(fit, "estimate")
     if fit.has_errors:
         effects = effect_table(fit, _LEVEL)
@@ -156,8 +157,8 @@ def _smooth_tests(fit: Fit) -> dict[str, list[str]]:
 
 
 def _estimates(fit: Fit, title: str, table: pd.DataFrame, linear: pd.Index, digits: int) -> Table:
-    """List estimates in the units of y, with whichever of errors, intervals and p-values they have."""
-    table, counts = fit.without_fixed_effects(table)
+    """List estimates with any errors, intervals and p-values. A long run of `linear` columns is cut short."""
+    table, counts = fit.without_large_factors(table)
     if len(listed := table.index.intersection(linear, sort=False)) > _MOST_LINEAR:
         table, counts["other linear terms"] = table.drop(listed[_FIRST_LINEAR:]), len(listed) - _FIRST_LINEAR
     styles = [style_of(row["estimate"], row.get("se", np.nan), digits) for _, row in table.iterrows()]
@@ -194,7 +195,7 @@ def _directions(fit: Fit, digits: int) -> Table:
     if fit.columns.has_selection and fit.se_method == "bootstrap":
         table["Chosen"] = fit.columns.frequency
     unselected = ~betas.any(axis=0) & fit.columns.has_selection
-    table, counts = fit.without_fixed_effects(table[~unselected])
+    table, counts = fit.without_large_factors(table[~unselected])
     counts |= {"not selected": int(unselected.sum())} if unselected.any() else {}
     columns = {name: r_format(values, digits) for name, values in table.items()}
     columns |= {"Chosen": [f"{share:.0%}" for share in table["Chosen"]]} if "Chosen" in table else {}
@@ -203,6 +204,7 @@ def _directions(fit: Fit, digits: int) -> Table:
 
 
 def _notes(fit: Fit) -> Iterator[str]:
+    """Yield the lines under the tables: the method, the design, the loss, how to read the effects, and warnings."""
     weights = f", with {fit.weight_type} weights" if fit.weight_type else ""
     size = (
         f"{statistics.degrees_of_freedom(fit):.1f} degrees of freedom"
@@ -223,7 +225,8 @@ def _notes(fit: Fit) -> Iterator[str]:
     elif dependence:
         yield f"Dependence: {dependence[0]}"
     yield from (*_selection_notes(fit), *_censoring_notes(fit))
-    yield f"{fit.loss_name}: {r_number(losses(fit)[0], 4)}; linear model: {r_number(losses(fit)[1], 4)}"
+    loss, linear_loss = losses(fit)
+    yield f"{fit.loss_name}: {r_number(loss, 4)}; linear model: {r_number(linear_loss, 4)}"
     yield from (*_unit_notes(fit), *_effect_notes(fit)) if fit.has_errors else ()
     yield from (f"Warning: {warning}" for warning in fit.estimate.warnings if str(warning) not in fit.estimate.notes)
 
@@ -251,11 +254,11 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
 
 def _censoring_notes(fit: Fit) -> Iterator[str]:
     """Say how many rows are censored, and what that depends on."""
-    if fit.estimate.model.follow_up is None:
+    if fit.model.follow_up is None:
         return
-    n, count = fit.n_obs, fit.estimate.model.follow_up.n_censored
+    n, count = fit.n_obs, fit.model.follow_up.n_censored
     yield "Censored on the right" + ("" if count is None else f": {count} of {n} rows ({count / n:.0%})")
-    causes = " and ".join(_cause(fit, split) for split in fit.estimate.model.follow_up.splits)
+    causes = " and ".join(_cause(fit, split) for split in fit.model.follow_up.splits)
     yield f"The censoring was found to depend on {causes or 'neither a factor nor the index'}"
 
 
@@ -279,7 +282,7 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
     """Say which effects have no errors, how many rows they rest on, and what would fit clearly better."""
     if (tests := effects_of(fit).tests) is None:
         return
-    table = fit.without_fixed_effects(effect_table(fit, _LEVEL))[0]
+    table = fit.without_large_factors(effect_table(fit, _LEVEL))[0]
     if confined := [fit.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
         yield f"No interval or p-value for {abridged(confined, _NAMED)}: {TOO_FEW}"
     reasons = effects_of(fit).reasons
@@ -292,7 +295,7 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
     if tests.n_rows < fit.n_obs:
         yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
     if (test := tests.specification.test) and (additions := tests.specification.additions):
-        misses = f"The model misses something (specification test, p {_relation(test.p_value)})"
+        misses = f"The model misses something (specification test, {_p_clause(test.p_value)})"
         if not fit.structure.terms:
             yield f"{misses}. With an index, the effects would allow for that"
             return
@@ -315,13 +318,13 @@ def _unit_notes(fit: Fit) -> Iterator[str]:
         yield f'The effects are {", and ".join(units)}. For per cent changes, see effects(scale="elasticity")'
 
 
-def _relation(p_value: float) -> str:
+def _p_clause(p_value: float) -> str:
     text = p_value_text(p_value)
-    return text.replace("<", "< ") if text.startswith("<") else f"= {text}"
+    return text.replace("<", "p < ") if text.startswith("<") else f"p = {text}"
 
 
 def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
-    """Write the model with each addition as a term of its own."""
+    """Write the formula that adds each curve, line or product which the specification test found missing."""
     coding, structure = fit.coding, fit.coding.structure
     if formula := coding.formula:
         texts = [formula.term_text(k) for k in range(len(formula.terms))]
@@ -331,10 +334,10 @@ def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
         parts = [(INDEX, list(structure.index_columns), None), (LINEAR, list(structure.linear), None)]
     term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
     moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
-    pieces = []
+    pieces, (loss, linear_loss) = [], losses(fit)
     has_own_term = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
     for role, terms, call in parts:
-        stays = role == INDEX and losses(fit)[0] < _WORKING_LINK * losses(fit)[1]
+        stays = role == INDEX and loss < _WORKING_LINK * linear_loss
         kept = [texts[k] for k in terms if stays or k not in moved or role not in (INDEX, LINEAR)]
         if role == INDEX and len(alone := [k for k in terms if k not in has_own_term]) < 2:
             pieces += [texts[k] for k in alone]  # the other terms leave the index nothing to do

@@ -130,10 +130,10 @@ def simulate(
     """
     chosen = _DESIGNS[check_choice(design, "design", tuple(_DESIGNS))]
     draw = _NOISE[check_choice(noise or chosen.noise, "noise", tuple(_NOISE))]
-    own = len(chosen.coefficients)
-    n, p = check_count(n, "n"), own if p is None else check_count(p, "p", own)
+    least = len(chosen.coefficients)
+    n, p = check_count(n, "n"), least if p is None else check_count(p, "p", least)
     rng = np.random.default_rng(seed)
-    beta = unit(np.pad(np.array(chosen.coefficients, dtype=np.float64), (0, p - own)))
+    beta = unit(np.pad(np.array(chosen.coefficients, dtype=np.float64), (0, p - least)))
     X = chosen.covariates(rng, (n, p))
     u = X @ beta
     return Sample(X, chosen.link(u) + chosen.sigma * draw(rng, n) * np.exp(u * heteroscedastic), beta, chosen.link)

@@ -131,7 +131,7 @@ def draw_weights(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
     title = "Index Weights" + (f" with {options.percent} Intervals" if has_intervals else "")
     trends = {"rises" if rises_with_weights(fit.record, term) else "falls" for fit in fits}
     if len(trends) == 1:
-        note += f"\nOver the middle rows, {record.coding.response} {trends.pop()} with this index"
+        note += f"\nOver the middle rows, {record.coding.response} {trends.pop()} with the weighted sum"
     return Captions(title + note, None, "Weight" if curves else "")
 
 

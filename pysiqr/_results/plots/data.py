@@ -119,15 +119,15 @@ class PlotData:
     """One fit, as the plots see it. They draw the tables of its public `result`, whose class is above this module."""
 
     def __init__(self, result: Any, record: Fit) -> None:
-        self.result, self.record, self.predictor, self.tau = result, record, record.estimate.model, record.tau
+        self.result, self.record, self.model, self.tau = result, record, record.model, record.tau
         self.label = "fit" if self.tau is None else f"τ = {self.tau:g}"  # in a legend
         self.like_r = record.estimate.method == "r"  # its plots keep R's axis and labels
-        self.has_other_terms = not self.predictor.is_link_alone
+        self.has_other_terms = not self.model.is_link_alone
 
     def smooth(self, k: int) -> SmoothTerm | None:
         """Return the formula's description of term k, unless that is an index."""
-        formula, components = self.record.coding.formula, self.predictor.terms
-        return None if formula is None or components[k].is_index else formula.smooths[k - len(components)]
+        formula, terms = self.record.coding.formula, self.model.terms
+        return None if formula is None or terms[k].is_index else formula.smooths[k - len(terms)]
 
     @cached_property
     def rows(self) -> PlottedRows:
@@ -137,30 +137,30 @@ class PlotData:
     @cached_property
     def terms(self) -> list[PlottedTerm]:
         """Each link and smooth term."""
-        rows, predictor, found = self.rows, self.predictor.at_rows, []
-        if predictor.is_link_alone:
-            return [PlottedTerm(predictor.link, predictor.terms[0].is_index, rows.indexes[0], rows.y, 0.0, slice(None))]
-        residuals = working_residuals(predictor.response, rows.y, rows.fitted)
-        for component, u, by in zip(predictor.terms, rows.indexes, rows.multipliers, strict=False):
-            values, served = component.link.value(u), slice(None) if by is None or not by.any() else by != 0
+        rows, model, found = self.rows, self.model.at_rows, []
+        if model.is_link_alone:
+            return [PlottedTerm(model.link, model.terms[0].is_index, rows.indexes[0], rows.y, 0.0, slice(None))]
+        residuals = working_residuals(model.response, rows.y, rows.fitted)
+        for term, u, by in zip(model.terms, rows.indexes, rows.multipliers, strict=False):
+            values, served = term.link.value(u), slice(None) if by is None or not by.any() else by != 0
             others = (rows.fitted if rows.eta is None else rows.eta) - values
             shift = weighted.mean(others[served], None if rows.weights is None else rows.weights[served])
-            is_coefficient = component.by is not None and not component.by.is_level
-            shift = predictor.constant_of(component) if is_coefficient else shift
+            is_coefficient = term.by is not None and not term.by.is_level
+            shift = model.constant_of(term) if is_coefficient else shift
             partial = residuals + values + shift
-            found.append(PlottedTerm(component.link, component.is_index, u, partial, shift, served, is_coefficient))
+            found.append(PlottedTerm(term.link, term.is_index, u, partial, shift, served, is_coefficient))
         return found
 
     def axis(self, k: int) -> IndexAxis:
         """Return the axis of term k."""
-        record, component, index = self.record, self.predictor.terms[k], self.rows.indexes[k]
+        record, term, index = self.record, self.model.terms[k], self.rows.indexes[k]
         if self.like_r:
             return IndexAxis(index, "Single Index")
         smooth = self.smooth(k)
         if (covariate := self.rows.covariate) is not None and not (smooth and smooth.options.ends):
-            name = str(transformed_covariate(self.predictor, record.coding))
+            name = str(transformed_covariate(self.model, record.coding))
             return IndexAxis(on_axis(covariate.data, covariate.clock), name, True, covariate.clock)
-        columns = np.flatnonzero(component.beta).tolist()
+        columns = np.flatnonzero(term.beta).tolist()
         if not columns:
             raise ValueError(
                 'Nothing was selected or n_indices is 0, so this fit has no link to draw. Use kind="effects".'
@@ -169,8 +169,8 @@ class PlotData:
             clock = clock_of_column(self.record.sample, columns[0])
             label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])
             return IndexAxis(on_axis(index, clock), label, clock=clock)
-        name = f"Index {k + 1}" if sum(each.is_index for each in self.predictor.terms) > 1 else "Index"
-        variables = [record.label(source) for source in sources(component, record.coding)]
+        name = f"Index {k + 1}" if sum(each.is_index for each in self.model.terms) > 1 else "Index"
+        variables = [record.label(source) for source in sources(term, record.coding)]
         label = f"{name} of {', '.join(variables)}"
         return IndexAxis(index, label if len(label) <= _LONGEST_LABEL else f"{name} of {len(variables)} variables")
 
@@ -236,7 +236,7 @@ def select(record: Fit, importance: pd.Series, asked: Sequence[Any] | None, most
     known = importance.index
     if asked is not None:
         return list(dict.fromkeys(row for name in asked for row in _rows_of(record, name, known))), ""
-    listed = record.without_fixed_effects(importance)[0]
+    listed = record.without_large_factors(importance)[0]
     listed = listed if len(listed) else importance
     kept = np.sort(np.argsort(-listed.fillna(0).to_numpy(), kind="stable")[:most])
     return list(listed.index[kept]), f" ({len(kept)} of {len(known)} shown)" if len(kept) < len(known) else ""

@@ -51,7 +51,7 @@ def draw_residuals(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
     """Draw the central fit's residuals. Each fit's line joins their mean or quantile in groups of rows."""
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
     record = central.record
-    rows = [PlottedRows.of(fit.predictor, fit.record.sample) for fit in fits]
+    rows = [PlottedRows.of(fit.model, fit.record.sample) for fit in fits]
     if len({len(plotted.y) for plotted in rows}) > 1:
         raise ValueError("These levels keep different samples of the rows. Draw one at a time, as fits[0.5].plot.")
     residuals = [_residuals(plotted, fit) for plotted, fit in zip(rows, fits, strict=True)]
@@ -88,14 +88,14 @@ def draw_residuals(canvas: Canvas, fits: Sequence[PlotData], options: PlotOption
         canvas.key([fit.tau for fit in fits], colors)
     summary = "mean" if central.tau is None else "quantile"
     title = f"Residuals of the {subject(fits)}{note}\nTheir {summary} in each group should be near zero"
-    label = "Residual" if central.predictor.response == "identity" else "Pearson residual"
+    label = "Residual" if central.model.response == "identity" else "Pearson residual"
     return Captions(title, None, label + scale)
 
 
 def _residuals(rows: PlottedRows, fit: PlotData) -> Floats:
     """Return y less the fit; for a binomial or Poisson fit, over the standard deviation that the family implies."""
     assert rows.eta is not None
-    return (rows.y - rows.fitted) / np.sqrt(mean_slope(fit.predictor.response, rows.eta))
+    return (rows.y - rows.fitted) / np.sqrt(mean_slope(fit.model.response, rows.eta))
 
 
 def _by_group(

@@ -46,7 +46,7 @@ def _refuse_mismatches(fits: Sequence[PlotData], options: PlotOptions) -> None:
     has_terms = any(each.has_other_terms or each.record.estimate.beta.any() for each in fits)
     if kind == "calibration" and fit.tau is None:
         raise ValueError('kind="calibration" needs a fit of a quantile, from siqr or lqr_index.')
-    if kind in ("calibration", "residuals") and fit.predictor.follow_up is not None:
+    if kind in ("calibration", "residuals") and fit.model.follow_up is not None:
         raise ValueError(f'kind="{kind}" cannot tell if a censored row lies below the fit. Use kind="fit".')
     if options.prediction_interval is not None and fit.has_other_terms:
         raise ValueError(

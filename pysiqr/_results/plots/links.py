@@ -100,7 +100,7 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     if len(panels) == 1 and (smooth := central.smooth(panels[0].term)) and smooth.by:
         label = f"{response} (partial), {smooth.by}" if on_one_scale else f"Coefficient of {smooth.by}"
         return Captions(title, None, label)
-    partial = f"{_SCALES[central.predictor.response]}{response} (partial)"
+    partial = f"{_SCALES[central.model.response]}{response} (partial)"
     return Captions(title, None, (partial if central.has_other_terms else response) + scale)
 
 
@@ -174,7 +174,7 @@ def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float
         index, u = project(record.design.X, band.beta), np.union1d(band.lower.knots, band.upper.knots)
         lower, upper = band.at(u)
     else:  # the rows' intervals, averaged in short stretches of the index, since their widths follow another one
-        index, u = fit.terms[0].index, fit.predictor.indexes(record.sample.X)[0]
+        index, u = fit.terms[0].index, fit.model.indexes(record.sample.X)[0]
         stretch = np.rint(np.interp(u, (u.min(), u.max()), (0, _BAND_POINTS - 1)))
         rows = pd.DataFrame(np.column_stack([u, *interval_at_sample(record, level)]))
         u, lower, upper = rows.groupby(stretch).mean().to_numpy().T

@@ -71,11 +71,11 @@ def test_the_bandwidth_from_the_residuals_own_quantile(tau, heteroscedastic):
     rng = np.random.default_rng(0)
     x = rng.uniform(-1.5, 1.5, 4000)
     y = np.sin(2 * x) + 0.3 * np.exp(x * heteroscedastic) * (rng.exponential(size=4000) - 1)
-    own, normal = (lqr_index(y, x, tau, bandwidth=rule).h for rule in ("residual", "dpill"))
+    from_residuals, normal = (lqr_index(y, x, tau, bandwidth=rule).h for rule in ("residual", "dpill"))
     # The two rules differ by a factor of 1.19 at τ = 0.1, and hardly at all at 0.9.
     expected = (stats.norm.pdf(stats.norm.ppf(tau)) / stats.norm.pdf(stats.expon.ppf(tau) - 1)) ** 0.4
-    assert own / normal == pytest.approx(expected, rel=0.04)
-    assert lqr_index(5 + 100 * y, x / 10, tau, bandwidth="residual").h == pytest.approx(own / 10, rel=1e-6)
+    assert from_residuals / normal == pytest.approx(expected, rel=0.04)
+    assert lqr_index(5 + 100 * y, x / 10, tau, bandwidth="residual").h == pytest.approx(from_residuals / 10, rel=1e-6)
 
 
 def test_the_residual_bandwidth_falls_back_without_noise(base):

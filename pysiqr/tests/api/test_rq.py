@@ -61,9 +61,9 @@ def test_effects_are_the_lines_own():
         fit.to_frame().loc[["a", "gq"], ["beta", "se", "p_value"]],
     )
     assert_allclose(effects.loc["b"][:2], [gradient @ fit.coefficients, np.sqrt(gradient @ fit.cov @ gradient)], 1e-6)
-    own = ["gq", "gr"]
+    dummies = ["gq", "gr"]
     assert fit.wald_test("g").statistic == pytest.approx(
-        fit.coefficients[own] @ np.linalg.solve(fit.cov.loc[own, own], fit.coefficients[own])
+        fit.coefficients[dummies] @ np.linalg.solve(fit.cov.loc[dummies, dummies], fit.coefficients[dummies])
     )
     assert pysiqr.rq("y ~ a + b + t", DATA).specification_test().p_value < 0.01  # the truth has a wave in t
     assert pysiqr.compare(fit, pysiqr.siqr(FORMULA, DATA)).to_frame().iloc[:, 0]["a", "estimate"] == fit.beta["a"]

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._results.refitting import predict_held_out
 from pysiqr.exceptions import NotAvailableError
 from pysiqr.tests.support import panel, quietly
 
@@ -53,12 +52,19 @@ def test_refusals(base):
     assert fit.update(X=base.X).beta[0] < fit.beta[0]
 
 
-@pytest.mark.parametrize("options", [{}, {"select": True}, {"cluster": "unit"}, {"lags": 2}])
+@pytest.mark.parametrize("options", [{"cluster": "third"}, {"cluster": "third", "select": True}, {"lags": 2}])
 def test_held_out_rows_are_predicted_by_fits_to_the_others(options):
-    data = DATA.assign(one=1.0, rare=np.arange(600) == 7)  # one fold's fit lacks a column that the others have
-    formula = "y ~ index(w + one + a + b) + rare + d"
-    fit = quietly(pysiqr.idc_ls, formula, data, **options)
-    rows, eta = predict_held_out(fit._record, 3)
-    held = fit._record.dependence.folds(rows, 3) == 0
-    alone = quietly(pysiqr.idc_ls, formula, data[~held], **options)
-    assert_allclose(eta[held], quietly(alone.predict, data[held]), atol=0.05 if "lags" in options else 1e-6)
+    # One fold's fit lacks a column that the others have.
+    data = DATA.assign(one=1.0, rare=np.arange(600) == 7, third=np.arange(600) // 200)
+    fit = quietly(pysiqr.idc_ls, "y ~ index(w + one + a + b) + rare + d", data, **options)
+    errors = [
+        held.y - quietly(quietly(fit.update, data=data.drop(held.index)).predict, held)
+        for _, held in data.groupby("third")
+    ]
+    assert fit.cv_loss(3) == pytest.approx(np.mean(np.square(errors)), rel=1e-3 if "lags" in options else 1e-6)
+
+
+def test_as_many_folds_as_rows_leave_each_out():
+    data = DATA[:41]
+    errors = [data.y[k] - quietly(pysiqr.rq("y ~ a", data.drop(k)).predict, data.loc[[k]])[k] for k in data.index]
+    assert pysiqr.rq("y ~ a", data).cv_loss(41) == pytest.approx(np.mean(np.abs(errors)) / 2)

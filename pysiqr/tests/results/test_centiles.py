@@ -95,12 +95,12 @@ def test_shared_levels_have_their_own_linear_terms_and_errors():
     X, Z = rng.normal(size=(3000, 4)), rng.integers(2, size=(3000, 1))
     y = np.sin(X.sum(axis=1) / 2) + 0.3 * (1 + Z[:, 0]) * rng.normal(size=3000)
     fits = siqr(y, X, [0.1, 0.9], Z=Z, se_method="sandwich", **shared)
-    own = siqr(y, X, [0.1, 0.9], Z=Z, se_method="sandwich", method="profile")
+    separate = siqr(y, X, [0.1, 0.9], Z=Z, se_method="sandwich", method="profile")
     assert_allclose(fits.linear.iloc[:, 0], 0.3 * scipy.special.ndtri([0.1, 0.9]), atol=0.08)
-    assert_allclose(fits.linear_se, own.linear_se, rtol=0.2)
+    assert_allclose(fits.linear_se, separate.linear_se, rtol=0.2)
     # The median's direction is the more precise, but far from the axis its error still shows.
     rows = np.array([[0, 0, 0, 0], [2, -2, 2, -2]])
-    errors, unshared = (f[0.9].predict(rows, Z=[[0], [0]], interval="confidence").se for f in (fits, own))
+    errors, unshared = (f[0.9].predict(rows, Z=[[0], [0]], interval="confidence").se for f in (fits, separate))
     assert 1.5 * errors[0] < errors[1] < unshared[1]
 
 

@@ -137,7 +137,7 @@ def with_factor():
     data = pd.DataFrame({"x": rng.normal(size=300), "w": rng.normal(size=300), "g": rng.choice(list("abc"), 300)})
     data["y"] = data.x + data.w * (1 + (data.g == "c")) + 2 * (data.g == "b") + 0.2 * rng.normal(size=300)
     from_b = data.assign(g=pd.Categorical(data.g, list("bac")))
-    return [pysiqr.idc_ls(*own) for own in (("y ~ index(x) + w + g", data), ("y ~ index(x) + w * g", from_b))]
+    return [pysiqr.idc_ls(*call) for call in (("y ~ index(x) + w + g", data), ("y ~ index(x) + w * g", from_b))]
 
 
 def test_baselines_are_named_where_they_differ_and_interactions_are_shown(with_factor):

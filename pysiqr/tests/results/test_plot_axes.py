@@ -94,5 +94,5 @@ def test_heavy_tailed_residuals_stay_densest_at_zero_and_units_get_no_panel():
 def test_the_weights_say_which_way_the_response_goes(data, sign, trend):
     fit = quietly(pysiqr.idc_ls, f"y ~ index(a + b{sign})", data.assign(y=0.1 * data.y - data.a - data.b))
     ax = fit.plot(kind="weights")
-    assert ax.get_title().endswith(f"y {trend} with this index")
+    assert ax.get_title().endswith(f"y {trend} with the weighted sum")
     assert [bar.get_width() > 0 for bar in ax.containers[0]] == [trend == "falls"] * 2

@@ -174,7 +174,7 @@ def test_terms_of_dask_data(data, additive):
         pysiqr.idc_ls, "y ~ index(a + b) + s(t) + d", pytest.importorskip("dask.dataframe").from_pandas(data, 2)
     )
     for ax, expected in zip(fit.plot().figure.axes, additive.plot().figure.axes, strict=True):
-        drawn, wanted = (np.sort(own.collections[0].get_offsets(), axis=0) for own in (ax, expected))
+        drawn, wanted = (np.sort(each.collections[0].get_offsets(), axis=0) for each in (ax, expected))
         assert_allclose(drawn, wanted, atol=0.02)
 
 
@@ -192,9 +192,9 @@ def test_effects_against_tau(quantiles):
     axes, effects = quantiles.plot(kind="effects").figure.axes, quantiles.effects()
     assert [ax.get_title() for ax in axes] == ["a", "b", "d"]
     for ax in axes:
-        own = effects.xs(ax.get_title(), level="term")
-        assert_allclose(ax.lines[0].get_ydata(), own.estimate)
-        assert_allclose(band_of(ax), [quantiles.tau, own.lower, own.upper])
+        each = effects.xs(ax.get_title(), level="term")
+        assert_allclose(ax.lines[0].get_ydata(), each.estimate)
+        assert_allclose(band_of(ax), [quantiles.tau, each.lower, each.upper])
 
 
 def test_forest_plot(additive):
