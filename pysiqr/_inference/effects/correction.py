@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
@@ -17,16 +16,16 @@ from pysiqr._engine.fitting.tuning import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.losses import Loss, SmoothedCheck, SquaredError
 from pysiqr._engine.losses.quantile import PANEL_MIXING
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Rows
+from pysiqr._engine.rows import Parts, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
 from pysiqr._inference.dependence.clustered import MANY_CLUSTERS, ClusterSums
-from pysiqr._inference.effects.dictionary import Dictionary, Expansion, Kind, with_matrix
+from pysiqr._inference.effects.dictionary import Dictionary, Kind
 from pysiqr._inference.effects.population import Members, Population
 from pysiqr._inference.sandwich import MAX_LEVERAGE, unit_correction
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.matrices import gram, paired, quadratic_forms
+from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import gram, is_compact, paired, quadratic_forms
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.response import on_eta_scale
 
@@ -42,6 +41,7 @@ _EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
 _SLIGHT_GAIN = 0.002  # of the loss
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
+_THINNING = 16  # see `_thinned`
 
 
 @dataclass(frozen=True)
@@ -60,54 +60,6 @@ class Ridge(Linear):
 
 
 @dataclass(frozen=True)
-class Residuals:
-    """What is regressed on what: the residuals of ``predictor`` plus ``start @ D``, on the features D.
-
-    Given a `threshold`, the response is whether y is at or below it.
-    """
-
-    predictor: Model
-    scaling: Scaling
-    dictionary: Dictionary
-    start: Floats | None = None
-    threshold: float | None = None
-
-    @classmethod
-    def of(cls, predictor: Model, rows: Rows) -> Residuals:
-        """Take them, with no features yet but a constant."""
-        units = None if predictor.unit_effects is None else predictor.unit_effects.column
-        scaling = Scaling.of_ranges(rows, Structure((), response=predictor.response, units=units))
-        return cls(predictor, scaling, Dictionary())
-
-    def batch(self, rows: Rows, centring: Floats | None = None) -> Batch:
-        """Return the features and the residuals. A row that is held at a bound or a mass point has no weight.
-
-        The features of any units are centred by the rows' weights, or by others.
-        """
-        rows = rows if self.threshold is None else replace(rows, y=1.0 * (rows.y <= self.threshold))
-        predictor, batch = self.predictor, self.scaling.batch(rows, with_columns=False)
-        eta, design = (
-            predictor.unbounded().eta(rows.X),
-            self.dictionary.at(rows.X, rows.weights if centring is None else centring),
-        )
-        is_free = predictor.support.slope(eta) > 0
-        y = on_eta_scale(predictor.response, rows.y) - (eta if self.start is None else eta + self.start @ design)
-        weights = batch.weights if is_free.all() else batch.row_weights * is_free
-        return replace(batch, columns=cast(Floats, design), y=y / self.scaling.y_scale, weights=weights)
-
-    def count(self, loss: Loss, population: Population, df: float) -> float:
-        """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
-        batch = self.batch(population.sample)
-        if np.count_nonzero(batch.row_weights) <= df:
-            return 0.0
-        df += batch.n_units
-        scores = loss.tuned(batch.y, batch, df).evaluate(batch.y, batch)[1]
-        repeats = repeats_of(replace(batch, columns=self.scaling.columns(population.sample.X)), scores, df)
-        repeats = scaled_up(replace(batch, repeats=repeats), population.multiple)[0] if repeats > NOTABLE else 1.0
-        return batch.effective_rows * population.multiple / repeats
-
-
-@dataclass(frozen=True)
 class Regression:
     """A penalised regression of residuals, with its loss tuned to them. Sums are over all rows.
 
@@ -121,7 +73,9 @@ class Regression:
     curvature, dispersion
         The mean curvature, and the scores' variance over it: for least squares, the residuals' variance.
     n, mean_weight
-        See `Residuals.count`; and the weight for each of those rows.
+        See `Correction.effective_rows`; and the weight for each of those rows.
+    leverage_sizes
+        How many features are linear terms, and how many count towards a row's leverage.
     cluster_moves : ClusterSums, optional
         How far each cluster's scores moved the coefficients.
     """
@@ -135,6 +89,7 @@ class Regression:
     dispersion: float
     n: float
     mean_weight: float
+    leverage_sizes: tuple[int, int] = (1, 1)
     cluster_moves: ClusterSums | None = None
 
     @property
@@ -143,18 +98,19 @@ class Regression:
         return self.term.coefficients
 
     def solve(self, sums: Floats) -> Floats:
-        """Divide by the penalised Hessian."""
-        return solve(self.hessian + np.diag(self.term.weights), sums)
+        """Divide by the penalised Hessian; of the first features alone, if there are sums for only those."""
+        size = len(sums)
+        return solve(self.hessian[:size, :size] + np.diag(self.term.weights[:size]), sums)
 
     def beyond(self, size: int) -> tuple[Floats, Floats, Floats]:
         """Project the later features on the first. Return the coefficients, and the Hessian and score of the rest."""
         crossed = self.hessian[:size, size:]
-        projection = solve(self.hessian[:size, :size] + np.diag(self.term.weights[:size]), crossed)
+        projection = self.solve(crossed)
         hessian = self.hessian[size:, size:] - crossed.T @ projection
         return projection, hessian, self.score[size:] - self.score[:size] @ projection
 
-    def left_of(self, batch: Batch) -> Floats:
-        """Return what the regression leaves of the residuals. Any units get new intercepts."""
+    def residuals(self, batch: Batch) -> Floats:
+        """Return what the regression leaves. Any units get new intercepts."""
         left = batch.y - self.coefficients @ batch.columns
         if batch.units is None:
             return left
@@ -162,97 +118,210 @@ class Regression:
 
     def derivatives(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
         """Return each row's score and curvature, and what the variance of its score is proportional to."""
-        left, batch = self.left_of(batch), _with_spread(batch, self.spread, 0)
-        _, scores, curvatures = self.loss.evaluate(batch.standardise(left), batch)
+        residuals, batch = self.residuals(batch), _with_spread(batch, self.spread, 0)
+        _, scores, curvatures = self.loss.evaluate(batch.standardise(residuals), batch)
         spread = np.ones(len(batch)) if batch.spread is None else batch.spread
         scale = spread ** (self.loss.power - 1)
         return scores * scale, curvatures * scale / spread, curvatures * scale**2
 
-    def inverse(self, size: int) -> Floats:
-        """Return the inverse Hessian of the regression on the first features alone."""
-        return solve(self.hessian[:size, :size] + np.diag(self.term.weights[:size]), np.eye(size))
+    def within(self, batch: Batch) -> Floats:
+        """Return what the intercepts of any units leave of the features."""
+        is_constant = batch.units is None or isinstance(self.loss, SquaredError)
+        return batch.within(batch.columns, 1.0 if is_constant else self.derivatives(batch)[1])
 
-    def inverses(self, dictionary: Dictionary, size: int, is_whole: bool) -> tuple[Floats, Floats]:
-        """Return `inverse` for the linear terms, and for `size` features. Of very many rows only the first matter."""
-        linear = self.inverse(int(np.sum(dictionary.kinds == Kind.LINEAR)))
-        return linear, self.inverse(size) if is_whole else linear
+    @cached_property
+    def _inverses(self) -> list[Floats]:
+        return [self.solve(np.eye(size)) for size in dict.fromkeys(self.leverage_sizes)]
 
-    def left_out_scores(self, batch: Batch, inverses: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def left_out_scores(self, batch: Batch, design: Floats) -> tuple[Floats, Floats]:
         """Return the scores, with the part put back that the regression absorbed, and the size of each one's variance.
 
-        A cluster gets the first term of the jackknife (Bell and McCaffrey 2002), which leaves its fixed effect out of
-        account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear terms, whose fixed effects would
-        otherwise double the variance of a short panel.
+        The `design` is that of `within`. A cluster gets the first term of the jackknife (Bell and McCaffrey 2002),
+        which leaves its fixed effect out of account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the
+        linear terms, whose fixed effects would otherwise double the variance of a short panel.
         """
-        scores, curvatures, noise = self.derivatives(batch := with_matrix(batch))
+        scores, curvatures, noise = self.derivatives(batch)
         scores = scores if batch.units is None else scores * unit_correction(batch)
-        if batch.clusters is not None:
-            if (moves := self.cluster_moves) is not None:
-                assert batch.cluster_ids is not None
-                places = moves.ids.searchsorted(batch.cluster_ids[batch.clusters])
-                scores = scores + curvatures * paired(batch.columns[: moves.sums.shape[1]], moves.sums, places)
-            return scores, noise
-        each = curvatures if batch.frequency else batch.weigh(curvatures)
-        linear, whole = (each * quadratic_forms(batch.columns[: len(inverse)], inverse) for inverse in inverses)
-        factors = np.sqrt(1 - linear.clip(max=MAX_LEVERAGE)) / (1 - whole.clip(max=MAX_LEVERAGE))
-        # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
-        return np.where(whole > MAX_LEVERAGE, np.sqrt(self.dispersion * curvatures), scores * factors), noise
+        if batch.clusters is None:
+            weights = curvatures if batch.frequency else batch.weigh(curvatures)
+            leverages = [weights * quadratic_forms(design[: len(inverse)], inverse) for inverse in self._inverses]
+            linear, whole = leverages[0].clip(max=MAX_LEVERAGE), leverages[-1].clip(max=MAX_LEVERAGE)
+            # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
+            typical = np.sqrt(self.dispersion * curvatures)
+            scores = np.where(whole == MAX_LEVERAGE, typical, scores * np.sqrt(1 - linear) / (1 - whole))
+        elif (moves := self.cluster_moves) is not None:
+            assert batch.cluster_ids is not None
+            places = moves.ids.searchsorted(batch.cluster_ids[batch.clusters])
+            scores = scores + curvatures * paired(design[: moves.sums.shape[1]], moves.sums, places)
+        is_free = batch.row_weights > 0
+        return scores * is_free, noise * is_free
 
     def with_prior(self, precisions: Floats) -> Regression:
         """Penalise the coefficients by one over their prior variances."""
         weights = precisions * self.dispersion / self.n * self.hessian[0, 0] / self.curvature
         return replace(self, term=replace(self.term, weights=np.maximum(self.term.weights, weights)))
 
+    def at(self, coefficients: Floats) -> Regression:
+        """Replace the coefficients."""
+        return replace(self, term=replace(self.term, coefficients=coefficients))
+
     def refit(self, batch: Batch) -> Floats:
         """Return the coefficients for some rows with other weights, with the tuning as it is."""
-        total = partial(sum_batch, loss=self.loss, batch=_with_spread(with_matrix(batch), self.spread, self.loss.power))
+        total = partial(sum_batch, loss=self.loss, batch=_with_spread(batch, self.spread, self.loss.power))
         model, cheap = Model(line=self.term), partial(total, with_hessian=False)
         return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.line.coefficients
 
 
-def _with_spread(batch: Batch, coefficients: Floats | None, power: int) -> Batch:
-    """Give the rows their spread, and weights that undo its `power` in the loss."""
-    if coefficients is None:
-        return batch
-    spread = np.exp((coefficients @ batch.columns).clip(-np.log(_WIDEST_SPREAD), np.log(_WIDEST_SPREAD)))
-    return replace(batch, spread=spread, weights=batch.row_weights * spread**power if power else batch.weights)
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The corrected model: the η of a `model`, plus ``coefficients @ D`` for the features D of a `dictionary`.
 
+    Attributes
+    ----------
+    initial : ndarray, optional
+        The coefficients from which the regression started, and towards which it is shrunk; by default zeros.
+    threshold : float, optional
+        If given, the response is whether y is at or below it.
+    regressions
+        The coefficients are a weighted sum of theirs. There is one, with weight 1, except in short panels; and none
+        before fitting, or if the model holds nearly every row at a bound.
+    start : Regression, optional
+        The first of them before any step, at the model itself.
+    members
+        Marks the rows of a block that it was fitted to; by default all.
+    overlap : ndarray of shape (p, features), optional
+        For a partially linear model, maps the features to the residual of each linear column on all the others.
+    follow_up : tuple, optional
+        For a censored response, the fit's own model, and how far inside follow-up its quantile must lie to count.
+    """
 
-def _fit_spread(residuals: Floats, batch: Batch, dictionary: Dictionary) -> Floats | None:
-    """Regress log|residual| on some centred features, and shrink the fit by the part that chance would give."""
-    sizes, shares, n = np.abs(residuals), batch.row_weights / batch.total_weight, batch.effective_rows
-    if not (typical := weighted.Distribution(sizes, shares).quantiles([0.75])[0]) > 0:
-        return None
-    logs = np.log(np.minimum(sizes / typical, _WIDEST_SPREAD**2) + _LOG_FLOOR)
-    some, places = dictionary.for_spread
-    design = replace(cast(Expansion, batch.columns), dictionary=some).matrix
-    logs -= shares @ logs
-    slopes = solve(gram(design, np.sqrt(shares)), design @ (shares * logs), 1 / n)
-    chance, coefficients = len(design) / n * (shares @ logs**2), np.zeros(len(dictionary))
-    coefficients[places] = slopes * (1 - chance / max(shares @ (slopes @ design) ** 2, chance, 1e-300))
-    return coefficients
+    model: Model
+    scaling: Scaling
+    dictionary: Dictionary
+    coefficients: Floats
+    initial: Floats | None = None
+    threshold: float | None = None
+    regressions: tuple[tuple[float, Regression], ...] = ()
+    start: Regression | None = None
+    members: Members | None = None
+    overlap: Floats | None = None
+    follow_up: tuple[Model, float] | None = None
 
+    @classmethod
+    def of(cls, model: Model, rows: Rows) -> Correction:
+        """Return the model as it is, with no features yet but a constant."""
+        units = None if model.unit_effects is None else model.unit_effects.column
+        scaling = Scaling.of_ranges(rows, Structure((), response=model.response, units=units))
+        return cls(model, scaling, Dictionary(scaling.centre), np.zeros(1))
 
-def _sum(loss: Loss, spread: Floats | None, model: Model, with_hessian: bool, batch: Batch) -> Sums:
-    batch = with_matrix(batch) if with_hessian else batch
-    return sum_batch(model, loss, _with_spread(batch, spread, loss.power), with_hessian)
+    def with_features(self, dictionary: Dictionary) -> Correction:
+        """Give a correction that has not been fitted another dictionary."""
+        return replace(self, dictionary=dictionary, coefficients=np.zeros(len(dictionary)))
+
+    @cached_property
+    def bent(self) -> frozenset[int]:
+        """The columns in which the corrected model is not linear."""
+        return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.model.terms))
+
+    def batch(self, rows: Rows) -> Batch:
+        """Return the features and the model's residuals. A row held at a bound or a mass point has no weight."""
+        rows = rows if self.threshold is None else replace(rows, y=1.0 * (rows.y <= self.threshold))
+        model, batch, design = self.model, self.scaling.batch(rows, with_columns=False), self.dictionary.design(rows.X)
+        eta = model.unbounded().eta(rows.X)
+        is_free = model.support.slope(eta) > 0
+        y = on_eta_scale(model.response, rows.y) - (eta if self.initial is None else eta + self.initial @ design)
+        weights = batch.weights if is_free.all() else batch.row_weights * is_free
+        return replace(batch, columns=design, y=y / self.scaling.y_scale, weights=weights)
+
+    def within(self, batch: Batch) -> Floats:
+        """See `Regression.within`."""
+        return self.regressions[0][1].within(batch) if self.regressions else batch.within(batch.columns, 1.0)
+
+    def shift(self, batch: Batch, within: Floats) -> Floats:
+        """Return what the correction adds to η, with its change of any units' intercepts."""
+        if batch.units is None or not self.regressions:
+            return self.coefficients @ within
+        regression, unit = self.regressions[0][1], self.scaling.y_scale
+        initial = 0 * self.coefficients if self.initial is None else self.initial
+        fitted = initial @ batch.columns + unit * (batch.y - regression.residuals(batch))
+        return fitted + (self.coefficients - initial - unit * regression.coefficients) @ within
+
+    def effective_rows(self, loss: Loss, population: Population, df: float) -> float:
+        """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
+        batch = self.batch(population.sample)
+        if np.count_nonzero(batch.row_weights) <= df:
+            return 0.0
+        df += batch.n_units
+        scores = loss.tuned(batch.y, batch, df).evaluate(batch.y, batch)[1]
+        repeats = repeats_of(replace(batch, columns=self.scaling.columns(population.sample.X)), scores, df)
+        repeats = scaled_up(replace(batch, repeats=repeats), population.multiple)[0] if repeats > NOTABLE else 1.0
+        return batch.effective_rows * population.multiple / repeats
+
+    def fitted(self, loss: Loss, population: Population, n: float, is_panel: bool = False) -> Correction:
+        """Fit it. In a short panel, a check loss has one width for all rows, and errors from its true curvature."""
+        fitting = _Fitting(self, loss, population, n, is_panel)
+        start, end = fitting.run()
+        coefficients = end.coefficients.copy()
+        if isinstance(loss, SmoothedCheck):
+            shift, weight, gain = fitting.unsmoothed(end)
+            coefficients[0] += shift / weight
+            if gain <= 0 and not is_panel:  # the fit is exact already, as the quantiles of cells are
+                coefficients[:] = 0.0
+        coefficients = coefficients * self.scaling.y_scale + (0.0 if self.initial is None else self.initial)
+        return replace(
+            self, coefficients=coefficients, regressions=((1.0, end),), start=start, members=population.members
+        )
+
+    def step_for(self, batch: Batch, rows: Rows, weights: Floats) -> Floats:
+        """Return how the coefficients would change if the rows, whose batch this is, had other weights."""
+        weights, step = batch.row_weights * weights / rows.row_weights, 0 * self.coefficients
+        batch = replace(batch, weights=weights, frequency=batch.frequency or rows.weights is None)
+        for factor, regression in self.regressions if weights.any() else ():
+            step += factor * self.scaling.y_scale * (regression.refit(batch) - regression.coefficients)
+        return step
 
 
 class _Fitting:
-    """Tunes a regression on the sample, and minimises it on all rows. `n` is `Residuals.count`."""
+    """Tunes a regression on the sample, and minimises it on all rows. `n` is `Correction.effective_rows`."""
 
-    def __init__(self, residuals: Residuals, loss: Loss, population: Population, n: float, is_panel: bool) -> None:
-        self.is_panel = is_panel
-        self.dictionary, self.loss, self.population, self.n = residuals.dictionary, loss, population, n
-        self.passes = population.passes(residuals.batch)
-        sample: Batch = self.passes(lambda batch: batch) if population.is_whole else residuals.batch(population.sample)
+    def __init__(self, correction: Correction, loss: Loss, population: Population, n: float, is_panel: bool) -> None:
+        self.dictionary, self.loss, self.population, self.n = correction.dictionary, loss, population, n
+        self.is_panel, self.passes = is_panel, population.passes(correction.batch)
+        sample: Batch = self.passes(lambda batch: batch) if population.is_whole else correction.batch(population.sample)
         self.mean_weight = sample.total_weight / sample.effective_rows
         self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
-        self.responses = population.sample.y / residuals.scaling.y_scale  # a loss is smoothed over their steps
+        self.responses = population.sample.y / correction.scaling.y_scale  # a loss is smoothed over their steps
+        self._last_pass: tuple[Regression, Floats] | None = None
+
+    def run(self) -> tuple[Regression, Regression]:
+        """Return the regression before any step, and at its minimum."""
+        start, sums = self.tuned(np.zeros(len(self.dictionary)))
+        precisions, is_whole = _precisions(start, self.dictionary), self.population.is_whole
+        end, rounds = start.with_prior(precisions), _ROUNDS if is_whole else 1
+        for done in range(1, rounds + 1):  # the noise shows better once the misfit is out of the residuals
+            before, (end, sums) = sums.value, self.minimised(end, sums, _ROUGH)
+            if is_whole or before - sums.value > _SLIGHT_GAIN * before:
+                end, sums = self.tuned(end.coefficients, None if done == rounds and self.loss.has_tuning else sums)
+                end = end.with_prior(precisions)
+        end = self.minimised(end, sums, _SETTLED)[0]
+        if self.is_panel:
+            end = replace(end, loss=replace(end.loss, mixing=PANEL_MIXING))  # type: ignore[type-var]
+            end = replace(end, hessian=self.sums(end, Model(line=end.term), True).hessian)
+        return self.with_leverage(start, self.dictionary.model_size), self.with_leverage(end, len(self.dictionary))
 
     def sums(self, regression: Regression, model: Model, with_hessian: bool = False) -> Sums:
-        """Take one pass."""
-        return self.passes(partial(_sum, regression.loss, regression.spread, model, with_hessian))
+        """Take one pass. Where passes are dear, it does the work of `unsmoothed` too, in case it is the last."""
+        regression, is_dear = regression.at(model.line.coefficients), not self.population.is_whole
+        is_dear &= isinstance(self.loss, SmoothedCheck)
+        sums, unsmoothed = self.passes(partial(_sum, regression, with_hessian, is_dear))
+        self._last_pass = None if unsmoothed is None else (regression, unsmoothed)
+        return sums
+
+    def unsmoothed(self, regression: Regression) -> Floats:
+        """Return the total of `_unsmoothed`."""
+        if self._last_pass is not None and self._last_pass[0].coefficients is regression.coefficients:
+            return self._last_pass[1]
+        return self.passes(lambda batch: _unsmoothed(regression, _with_spread(batch, regression.spread, 0), batch))
 
     def tuned(self, coefficients: Floats, earlier: Sums | None = None) -> tuple[Regression, Sums]:
         """Tune to what some coefficients leave, with next to no penalty. An `earlier` Hessian can steer the steps."""
@@ -260,7 +329,7 @@ class _Fitting:
         left, spread = sample.y - coefficients @ sample.columns, None
         left -= loss.tuned(left, sample, size).unit_shifts(left, sample) if sample.units else 0.0
         if np.isfinite(loss.least_spread_ratio) and not self.is_panel:
-            spread = _fit_spread(left, sample, self.dictionary)
+            spread = _fit_spread(left, sample, self.dictionary.for_spread)
         batch, term = _with_spread(sample, spread, 0), Ridge(np.arange(size), coefficients, np.zeros(size))
         loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size + sample.n_units)
         loss = loss.for_rows(self.n, size + sample.n_units * self.population.multiple)
@@ -275,58 +344,100 @@ class _Fitting:
         scores, curvatures, _ = regression.derivatives(sample)
         curvature = weighted.mean(curvatures, sample.weights)
         dispersion = max(weighted.mean(scores**2, sample.weights) / curvature, 1e-300)
-        term = replace(
-            term, weights=np.full(size, sums.hessian[0, 0] * max(_MODEL_PRIOR_ROWS / self.n, _LEAST_PENALTY))
-        )
+        least = sums.hessian[0, 0] * max(_MODEL_PRIOR_ROWS / self.n, _LEAST_PENALTY)
+        term = replace(term, weights=np.full(size, least))
         found = sums.hessian, sums.score, curvature, dispersion
         return Regression(loss, spread, term, *found, self.n, self.mean_weight), sums
 
     def minimised(self, regression: Regression, sums: Sums, step: float) -> tuple[Regression, Sums]:
         """Descend until a step is under so many standard errors long."""
         step = step if self.population.is_whole else max(step, _EACH_FEATURE * len(self.dictionary) ** 0.5)
-        end = descend(partial(self.sums, regression), Model(line=regression.term), sums, _MOST_STEPS, step)
-        return replace(regression, term=replace(regression.term, coefficients=end.model.line.coefficients)), end.sums
+        total = partial(self.sums, regression)
+        if isinstance(self.loss, SquaredError):
+            total = partial(_of_quadratic, sums, regression.coefficients)
+        end = descend(total, Model(line=regression.term), sums, _MOST_STEPS, step)
+        return regression.at(end.model.line.coefficients), end.sums
 
-    def run(self) -> tuple[Regression, Regression]:
-        """Return the regression before any step, and at its minimum."""
-        start, sums = self.tuned(np.zeros(len(self.dictionary)))
-        precisions, end = _precisions(start, self.dictionary), start
-        rounds = _ROUNDS if self.population.is_whole else 1
-        for done in range(1, rounds + 1):  # the noise shows better once the misfit is out of the residuals
-            before, (end, sums) = sums.value, self.minimised(end.with_prior(precisions), sums, _ROUGH)
-            # A pass for the Hessian is dear, and needless if the residuals have hardly changed.
-            is_stale = self.population.is_whole or before - sums.value > _SLIGHT_GAIN * before
-            end, sums = self.tuned(
-                end.coefficients, None if done == rounds and self.loss.has_tuning and is_stale else sums
-            )
-        end = self.minimised(end.with_prior(precisions), sums, _SETTLED)[0]
-        if self.is_panel:
-            end = replace(end, loss=replace(end.loss, mixing=PANEL_MIXING))  # type: ignore[type-var]
-            end = replace(end, hessian=self.sums(end, Model(line=end.term), True).hessian)
-        return self._with_moves(start, self.dictionary.model_size), self._with_moves(end, len(self.dictionary))
+    def with_leverage(self, regression: Regression, size: int) -> Regression:
+        """Prepare for `Regression.left_out_scores`, as if the regression had only the first features.
 
-    def _with_moves(self, regression: Regression, size: int) -> Regression:
-        """Add `Regression.cluster_moves`, for the regression on the first features alone."""
-        clusters = self.population.sample.clusters
-        if clusters is None or (not self.population.is_whole and len(np.unique(clusters)) >= MANY_CLUSTERS):
+        Among very many rows, only the linear terms give a row leverage.
+        """
+        clusters, is_whole = self.population.sample.clusters, self.population.is_whole
+        linear = int(np.sum(self.dictionary.kinds == Kind.LINEAR))
+        regression = replace(regression, leverage_sizes=(linear, size if is_whole else linear))
+        if clusters is None or (not is_whole and len(np.unique(clusters)) >= MANY_CLUSTERS):
             return regression
         sums = self.passes(
-            lambda batch: ClusterSums.of(with_matrix(batch).columns[:size] * regression.derivatives(batch)[0], batch)
+            lambda batch: ClusterSums.of(regression.within(batch)[:size] * regression.derivatives(batch)[0], batch)
         )
-        return replace(regression, cluster_moves=ClusterSums(sums.ids, sums.sums @ regression.inverse(size)))
+        return replace(regression, cluster_moves=ClusterSums(sums.ids, regression.solve(sums.sums.T).T))
 
 
-def _unsmoothed(regression: Regression, batch: Batch) -> Floats:
+def _sum(regression: Regression, with_hessian: bool, is_dear: bool, batch: Batch) -> Parts:
+    """Return the `Sums` of some rows; and if they are part of a dear pass under a check loss, `_unsmoothed` or None."""
+    model, loss = Model(line=regression.term), regression.loss
+    spread = _with_spread(batch, regression.spread, loss.power)
+    is_thinned = with_hessian and is_dear and batch.units is None and not is_compact(batch.columns)
+    sums = sum_batch(model, loss, spread, with_hessian and not is_thinned)
+    if is_thinned:
+        sums = replace(sums, hessian=sum_batch(model, loss, _thinned(regression, spread)).hessian)
+    return Parts([sums, _unsmoothed(regression, spread, batch) if is_dear and not with_hessian else None])
+
+
+def _of_quadratic(sums: Sums, origin: Floats, model: Model) -> Sums:
+    """Return the sums of least squares from those at an `origin`, which takes no pass."""
+    step = model.line.coefficients - origin
+    change = sums.hessian @ step
+    return replace(sums, value=sums.value - float(step @ (sums.score - change / 2)), score=sums.score - change)
+
+
+def _thinned(regression: Regression, batch: Batch) -> Batch:
+    """Return fewer rows with nearly the same Hessian under a check loss, which on many rows has a narrow kernel.
+
+    All rows within the kernel are kept. The others have little curvature, and are drawn in proportion to their squared
+    length: one in _THINNING, but all those of a rare level or a far tail.
+    """
+    loss, design = regression.loss, batch.columns
+    assert isinstance(loss, SmoothedCheck)
+    is_near = loss.derivatives(batch.standardise(regression.residuals(batch)))[2] > 0
+    chances = np.maximum(np.einsum("ij,ij->j", design, design) / (len(design) * _THINNING), is_near).clip(max=1.0)
+    kept = np.flatnonzero(np.diff(np.round(np.cumsum(chances)), prepend=0.0) + (chances == 1))
+    spread, outcome = (None if each is None else each[kept] for each in (batch.spread, batch.outcome))
+    weights = batch.row_weights[kept] / chances[kept]
+    return replace(batch, columns=design[:, kept], y=batch.y[kept], weights=weights, spread=spread, outcome=outcome)
+
+
+def _with_spread(batch: Batch, coefficients: Floats | None, power: int) -> Batch:
+    """Give the rows their spread, and weights that undo its `power` in the loss."""
+    if coefficients is None:
+        return batch
+    logs = coefficients @ batch.columns[: len(coefficients)]
+    spread = np.exp(logs.clip(-np.log(_WIDEST_SPREAD), np.log(_WIDEST_SPREAD)))
+    return replace(batch, spread=spread, weights=batch.row_weights * spread**power if power else batch.weights)
+
+
+def _fit_spread(residuals: Floats, batch: Batch, places: Ints) -> Floats | None:
+    """Regress log|residual| on the features at some places, and shrink the fit by the part that chance would give."""
+    sizes, shares, n = np.abs(residuals), batch.row_weights / batch.total_weight, batch.effective_rows
+    if not (typical := weighted.Distribution(sizes, batch.weights).quantiles([0.75])[0]) > 0:
+        return None
+    logs = np.log(np.minimum(sizes / typical, _WIDEST_SPREAD**2) + _LOG_FLOOR)
+    logs -= shares @ logs
+    design = np.asarray(batch.columns[places])
+    slopes = solve(gram(design, np.sqrt(shares)), design @ (shares * logs), 1 / n)
+    chance, coefficients = len(design) / n * (shares @ logs**2), np.zeros(places[-1] + 1)
+    coefficients[places] = slopes * (1 - chance / max(shares @ (slopes @ design) ** 2, chance, 1e-300))
+    return coefficients
+
+
+def _unsmoothed(regression: Regression, with_spread: Batch, batch: Batch) -> Floats:
     """Return the weighted sum of what undoes the shift of smoothing, the weight, and the gain in the plain loss."""
     if not batch.total_weight:
         return np.zeros(3)
-    loss, left = regression.loss, regression.left_of(batch)
-    spread = _with_spread(batch, regression.spread, 0).spread
-    shift = (
-        loss.offset(left, batch)
-        if spread is None
-        else loss.offset(left / spread, batch) * weighted.mean(spread, batch.weights)
-    )
+    loss, left = regression.loss, regression.residuals(batch)
+    shift = loss.offset(with_spread.standardise(left), batch)
+    shift *= 1.0 if with_spread.spread is None else weighted.mean(with_spread.spread, batch.weights)
     before, after = (loss.plain_loss(each - loss.offset(each, batch), batch) for each in (batch.y, left))
     return np.array([shift * batch.total_weight, batch.total_weight, before - after])
 
@@ -349,89 +460,3 @@ def _precisions(start: Regression, dictionary: Dictionary) -> Floats:
         precisions[kinds == kind] = novelty * curvature / (share * start.dispersion)
     precisions[dictionary.bound_lines] = 0.0  # so that the effects do not depend on a sign that may be false
     return precisions
-
-
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """The corrected model η + coefficients @ D.
-
-    Attributes
-    ----------
-    regressions
-        The coefficients are a weighted sum of theirs. There is one, with weight 1, except in short panels; and none if
-        the model holds nearly every row at a bound.
-    start : Regression, optional
-        The first of them before any step, at the model itself.
-    members
-        Marks the rows of a block that it was fitted to; by default all.
-    overlap : ndarray of shape (p, features), optional
-        For a partially linear model, maps the features to the residual of each linear column on all the others.
-    follow_up : tuple, optional
-        For a censored response, the fit's own model, and how far inside follow-up its quantile must lie to count.
-    """
-
-    residuals: Residuals
-    coefficients: Floats
-    regressions: tuple[tuple[float, Regression], ...] = ()
-    start: Regression | None = None
-    members: Members | None = None
-    overlap: Floats | None = None
-    follow_up: tuple[Model, float] | None = None
-
-    @classmethod
-    def of(
-        cls, residuals: Residuals, loss: Loss, population: Population, n: float, is_panel: bool = False
-    ) -> Correction:
-        """Fit it. In a short panel, a check loss has one width for all rows, and errors from its true curvature."""
-        fitting = _Fitting(residuals, loss, population, n, is_panel)
-        start, end = fitting.run()
-        coefficients = end.coefficients.copy()
-        if isinstance(loss, SmoothedCheck):
-            shift, weight, gain = fitting.passes(partial(_unsmoothed, end))
-            coefficients[0] += shift / weight
-            if gain <= 0 and not is_panel:  # the fit is exact already, as the quantiles of cells are
-                coefficients[:] = 0.0
-        coefficients *= residuals.scaling.y_scale
-        coefficients += 0.0 if residuals.start is None else residuals.start
-        return cls(residuals, coefficients, ((1.0, end),), start, population.members)
-
-    @property
-    def dictionary(self) -> Dictionary:
-        """The features D."""
-        return self.residuals.dictionary
-
-    @property
-    def predictor(self) -> Model:
-        """Gives η."""
-        return self.residuals.predictor
-
-    @cached_property
-    def bent(self) -> frozenset[int]:
-        """The columns in which the corrected model is not linear."""
-        return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.predictor.terms))
-
-    def batch(self, rows: Rows) -> Batch:
-        """Return `Residuals.batch`, with the features of any units centred by their rows' curvatures."""
-        batch = self.residuals.batch(rows)
-        if batch.units is None or not self.regressions or isinstance(self.regressions[0][1].loss, SquaredError):
-            return batch
-        return self.residuals.batch(rows, batch.weigh(self.regressions[0][1].derivatives(batch)[1]))
-
-    def shift(self, batch: Batch) -> Floats:
-        """Return what the correction adds to η, with its change of any units' intercepts."""
-        shift = self.coefficients @ batch.columns
-        if batch.units is None or not self.regressions:
-            return shift
-        regression, unit = self.regressions[0][1], self.residuals.scaling.y_scale
-        return shift + unit * (batch.y - regression.coefficients @ batch.columns - regression.left_of(batch))
-
-    def step_for(self, batch: Batch, rows: Rows, weights: Floats) -> Floats:
-        """Return how the coefficients would change if the rows, whose batch this is, had other weights."""
-        weights = batch.row_weights * weights / (1.0 if rows.weights is None else rows.weights)
-        batch, step = (
-            replace(batch, weights=weights, frequency=batch.frequency or rows.weights is None),
-            0 * self.coefficients,
-        )
-        for factor, regression in self.regressions if weights.any() else ():
-            step += factor * self.residuals.scaling.y_scale * (regression.refit(batch) - regression.coefficients)
-        return step

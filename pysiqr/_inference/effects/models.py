@@ -5,20 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.batch import root
 from pysiqr._engine.fitting.tuning import df_of_bandwidth
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import Model
-from pysiqr._inference.effects.averages import Means
-from pysiqr._inference.effects.correction import Correction, Residuals
-from pysiqr._inference.effects.dictionary import Dictionary, Group, Kind, Layout, dictionary_of, shares_of, smoothed
-from pysiqr._inference.effects.panels import panel_correction
+from pysiqr._engine.panel import Units
+from pysiqr._engine.rows import Rows
+from pysiqr._inference.effects.averages import Means, Question
+from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.dictionary import Dictionary, Group, Kind
+from pysiqr._inference.effects.feature_choice import Layout, dictionary_of, shares_of, smoothed, without_spanned
+from pysiqr._inference.effects.panels import fit_short_panel
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import CorrectedRows, Quantities
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.positive_definite import Solver, solve, solver
 
 _ROWS_A_KNOT = 10  # at least, for the spline that stands in for a kernel link
@@ -48,14 +54,14 @@ class CorrectedModels:
     units: Group | None = None
 
     @cached_property
-    def _residuals(self) -> tuple[Residuals, float]:
-        """The fit's residuals, and `Residuals.count`."""
-        predictor, sample = self.fitted.unbounded() if self.loss.level is None else self.fitted, self.population.sample
-        residuals = Residuals.of(predictor, sample)  # only a quantile can sit on a bound
-        n = residuals.count(self.loss, self.population, self._df)
-        if n and any(np.isnan(component.df) for component in predictor.terms):
-            residuals = replace(residuals, predictor=self._with_spline_links(predictor, n))
-        return residuals, n
+    def _uncorrected(self) -> tuple[Correction, float]:
+        """The fit as it is, and `Correction.effective_rows`."""
+        model = self.fitted.unbounded() if self.loss.level is None else self.fitted  # only a quantile sits on a bound
+        correction = Correction.of(model, self.population.sample)
+        n = correction.effective_rows(self.loss, self.population, self._df)
+        if n and any(np.isnan(term.df) for term in model.terms):
+            correction = replace(correction, model=self._with_spline_links(model, n))
+        return correction, n
 
     @property
     def _df(self) -> int:
@@ -63,60 +69,75 @@ class CorrectedModels:
 
     @property
     def n(self) -> float:
-        """See `Residuals.count`."""
-        return self._residuals[1]
+        """See `Correction.effective_rows`."""
+        return self._uncorrected[1]
 
-    def _with_spline_links(self, predictor: Model, n: float) -> Model:
+    def _with_spline_links(self, model: Model, n: float) -> Model:
         """Replace kernel links, whose local slopes are not the derivatives of their values."""
-        components, sample = list(predictor.terms), self.population.sample
-        for k, component in enumerate(components):
-            if np.isnan(component.df) and (span := np.ptp(sample.X @ component.beta)):
-                sized = replace(component.as_curve(), df=min(df_of_bandwidth(self.h, span), n / _ROWS_A_KNOT))
-                components[k] = replace(sized, link=smoothed(sized, sample, n))  # type: ignore[arg-type]
-        return replace(predictor, terms=tuple(components), local_fit=None)
+        terms, sample = list(model.terms), self.population.sample
+        for k, term in enumerate(terms):
+            if np.isnan(term.df) and (span := np.ptp(sample.X @ term.beta)):
+                sized = replace(term.as_curve(), df=min(df_of_bandwidth(self.h, span), n / _ROWS_A_KNOT))
+                terms[k] = replace(sized, link=smoothed(sized, sample, n))  # type: ignore[arg-type]
+        return replace(model, terms=tuple(terms), local_fit=None)
 
     def _dictionary(self, additive: Collection[int] = ()) -> tuple[Dictionary, Floats]:
         """Return the features before any that the model spans are left out, and their mean cross-products."""
-        (residuals, n), sample = self._residuals, self.population.sample
-        batch = residuals.batch(sample)
-        scores = self.loss.tuned(batch.y, batch, self._df).evaluate(batch.y, batch)[1] * (batch.row_weights > 0)
-        dictionary = dictionary_of(residuals.predictor, sample, self.layout, n, scores, additive)
-        return dictionary, dictionary.squares(sample)
+        (correction, n), sample = self._uncorrected, self.population.sample
+
+        def scores() -> Floats:
+            batch = correction.batch(sample)
+            return self.loss.tuned(batch.y, batch, self._df).evaluate(batch.y, batch)[1] * (batch.row_weights > 0)
+
+        dictionary = dictionary_of(correction.model, sample, self.layout, n, scores, additive)
+        return dictionary, self._squares(dictionary)
+
+    def _features(self, dictionary: Dictionary, rows: Rows) -> Floats:
+        """Return the features, less the means of any units."""
+        design, units = dictionary.design(rows.X), self.layout.units
+        return design if units is None else Units.of(rows.X, units).within(design, rows.row_weights)
+
+    def _squares(self, dictionary: Dictionary) -> Floats:
+        squares = self.population.of_sample.passes(lambda rows: rows)(
+            lambda rows: gram(self._features(dictionary, rows), root(rows.weights))
+        )
+        return squares / self.population.sample.total_weight
 
     @cached_property
     def candidates(self) -> tuple[Dictionary, Floats]:
         """See `_dictionary`. If the model holds nearly every row at a bound, there is only a constant."""
-        return self._dictionary() if self.n else (Dictionary(), np.ones((1, 1)))
+        return self._dictionary() if self.n else (self._uncorrected[0].dictionary, np.ones((1, 1)))
 
-    def _fit(self, residuals: Residuals) -> Correction:
+    def _fit(self, dictionary: Dictionary, **changes: Any) -> Correction:
+        correction = replace(self._uncorrected[0].with_features(dictionary), members=self.population.members, **changes)
         if not self.n:
-            correction = Correction(residuals, np.zeros(1), members=self.population.members)
-        elif self.units is None:
-            correction = Correction.of(residuals, self.loss, self.population, self.n)
+            return correction
+        if self.units is None:
+            correction = correction.fitted(self.loss, self.population, self.n)
         else:
-            correction = panel_correction(residuals, self.loss, self.population, self.n, self.units)
-        if self.fitted.follow_up is None or not correction.regressions:
+            correction = fit_short_panel(correction, self.loss, self.population, self.n, self.units)
+        if self.fitted.follow_up is None:
             return correction
         loss = correction.regressions[0][1].loss
         assert isinstance(loss, SmoothedCheck)
-        return replace(correction, follow_up=(self.fitted, _FOLLOW_UP_MARGIN * loss.scale * residuals.scaling.y_scale))
+        return replace(correction, follow_up=(self.fitted, _FOLLOW_UP_MARGIN * loss.scale * correction.scaling.y_scale))
 
     @cached_property
     def full(self) -> Correction:
         """The correction with all features."""
-        dictionary, squares = self.candidates
-        return self._fit(replace(self._residuals[0], dictionary=dictionary.without_spanned(squares)))
+        return self._fit(without_spanned(*self.candidates))
 
     @cached_property
     def linear(self) -> Correction:
         """The regression on the linear terms alone, which leaves a linear model as it is and gives its errors."""
-        blocks = tuple(block for block in self.candidates[0].blocks if block.kind == Kind.LINEAR)
-        return self._fit(replace(self._residuals[0], dictionary=Dictionary(blocks, units=self.layout.units)))
+        dictionary = self.candidates[0]
+        features = tuple(feature for feature in dictionary.features if feature.kind == Kind.LINEAR)
+        return self._fit(Dictionary(dictionary.centre, features, dictionary.fixed, dictionary.fixed_scales))
 
     @cached_property
     def without_concurvity(self) -> Correction:
         """The correction with `Dictionary.without_concurvity`."""
-        return self._fit(replace(self.full.residuals, dictionary=self.full.dictionary.without_concurvity()))
+        return self._fit(self.full.dictionary.without_concurvity())
 
     def _bare(self, offsets: Sequence[int] = ()) -> Model:
         """Return a model of some offsets, and of any units' intercepts."""
@@ -125,7 +146,7 @@ class CorrectedModels:
 
     def tied_to(self, columns: Collection[int]) -> frozenset[int]:
         """Add the columns that cannot move without these, as a user's product cannot without its factors."""
-        spanned = self.candidates[0].features_by_terms.keys() - self.full.dictionary.features_by_terms.keys()
+        spanned = self.candidates[0].places_by_terms.keys() - self.full.dictionary.places_by_terms.keys()
         pairs, tied = [sum(terms, ()) for kind, terms in spanned if kind == Kind.PRODUCT], frozenset(columns)
         while (wider := tied.union(*(pair for pair in pairs if not tied.isdisjoint(pair)))) != tied:
             tied = wider
@@ -137,29 +158,26 @@ class CorrectedModels:
         It regresses y itself, since the fit's link would carry the columns' products with the others. It starts from
         the line that is nearest to the fit.
         """
-        sample, bare, (dictionary, squares) = self.population.sample, self._bare(offsets), self._dictionary(columns)
-        dictionary = dictionary.without_spanned(squares, in_part=True)
-        squares, start = dictionary.squares(sample), np.zeros(len(dictionary))
-        eta = self._residuals[0].predictor.unbounded().eta(sample.X) - bare.eta(sample.X)
-        size = dictionary.model_size
-        sums = dictionary.at(sample.X, sample.weights) @ (shares_of(sample) * eta)
-        start[:size] = solve(squares[:size, :size], sums[:size])
-        correction = self._fit(replace(self._residuals[0], predictor=bare, dictionary=dictionary, start=start))
-        slopes, overlap = dictionary.line_slopes(np.array(sorted(columns))), np.zeros((sample.X.shape[1], len(start)))
-        overlap[sorted(columns)] = self._solver(squares)(slopes.T).T
+        sample, bare = self.population.sample, self._bare(offsets)
+        dictionary = without_spanned(*self._dictionary(columns), in_part=True)
+        squares, initial, size = self._squares(dictionary), np.zeros(len(dictionary)), dictionary.model_size
+        eta = self._uncorrected[0].model.unbounded().eta(sample.X) - bare.eta(sample.X)
+        sums = self._features(dictionary.without(range(size, len(dictionary))), sample) @ (shares_of(sample) * eta)
+        initial[:size] = solve(squares[:size, :size], sums)
+        overlap = np.zeros((sample.X.shape[1], len(dictionary)))
+        overlap[sorted(columns)] = self._solver(squares)(dictionary.line_slopes(sorted(columns)).T).T
         overlap[list(self.candidates[0].spacings)] = 0.0  # a line through a few values has its slope in every row
-        return replace(correction, overlap=overlap)
+        return self._fit(dictionary, model=bare, initial=initial, overlap=overlap)
 
     def below(self, threshold: float, like: Correction) -> Correction:
         """Return the logistic regression of whether y is at or below a threshold, on another correction's features."""
         sample, bare = self.population.sample, replace(self._bare(), response="logit")
         share = np.clip(shares_of(sample) @ (sample.y <= threshold), 1 / self.population.n, 1 - 1 / self.population.n)
-        residuals = Residuals.of(
-            bare.with_linear(bare.linear, float(np.log(share / (1 - share)))), replace(sample, y=0 * sample.y)
-        )
+        constant = bare.with_linear(bare.linear, float(np.log(share / (1 - share))))
         dictionary = like.dictionary if like.regressions else self._unheld.full.dictionary
-        residuals, n = replace(residuals, dictionary=dictionary, threshold=threshold), self._unheld.n
-        return replace(Correction.of(residuals, Deviance("logit"), self.population, n), overlap=like.overlap)
+        correction = Correction.of(constant, replace(sample, y=0 * sample.y)).with_features(dictionary)
+        correction = replace(correction, threshold=threshold, overlap=like.overlap)
+        return correction.fitted(Deviance("logit"), self.population, self._unheld.n)
 
     @cached_property
     def _unheld(self) -> CorrectedModels:
@@ -173,7 +191,7 @@ class CorrectedModels:
     def _designs(self) -> tuple[Correction, Solver, np.ndarray, Solver]:
         """A model of all candidate features, and ways to divide by their cross-products and by the additive ones'."""
         (dictionary, squares), bare = self.candidates, replace(self._bare(), response="identity")
-        model = Correction(replace(self._residuals[0], predictor=bare, dictionary=dictionary), np.zeros(len(squares)))
+        model = replace(self._uncorrected[0].with_features(dictionary), model=bare)
         additive = ~np.isin(dictionary.kinds, (Kind.INDEX, Kind.PRODUCT))
         return model, self._solver(squares), additive, self._solver(squares[additive][:, additive])
 
@@ -185,7 +203,7 @@ class CorrectedModels:
         """
         model, divide, additive, divide_additive = self._designs
         rows = CorrectedRows.of(model, self.population.sample.thinned(_OVERLAP_ROWS))
-        gradients = Means.of(Means.sums(quantities(rows), rows.rows)).gradients
+        gradients = Means.of(Question(model, quantities), Means.sums(quantities(rows), rows.rows.row_weights)).gradients
         gradients /= np.abs(gradients).max(axis=1, keepdims=True, initial=1e-300)
         if not len(gradients := gradients[gradients[:, additive].any(axis=1)]):
             return False

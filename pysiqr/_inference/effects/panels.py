@@ -20,9 +20,9 @@ import scipy
 from pysiqr._engine.losses import Loss, SmoothedCheck
 from pysiqr._engine.panel import Units
 from pysiqr._engine.rows import Rows
-from pysiqr._inference.effects.correction import Correction, Residuals
-from pysiqr._inference.effects.dictionary import Group, Layout
-from pysiqr._inference.effects.features import Points, Projection
+from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.dictionary import Group
+from pysiqr._inference.effects.feature_choice import Layout
 from pysiqr._inference.effects.population import Population
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
@@ -53,23 +53,21 @@ def short_units(loss: Loss, layout: Layout, moments: Moments, sample: Rows) -> G
 
 def clustered_by(units: Group, rows: AnyRows) -> AnyRows:
     """Give the rows their units as clusters."""
-    found = Units(
-        Projection(np.array(units), np.arange(1.0, len(units) + 1)).value(Points(rows.X)).round().astype(np.int64)
-    )
+    found = Units((rows.X[:, units] @ np.arange(1.0, len(units) + 1)).round().astype(np.int64))
     return replace(rows, clusters=found.places, cluster_ids=found.present)
 
 
-def panel_correction(residuals: Residuals, loss: Loss, population: Population, n: float, units: Group) -> Correction:
+def fit_short_panel(unfitted: Correction, loss: Loss, population: Population, n: float, units: Group) -> Correction:
     """Fit the correction of a short panel."""
     assert isinstance(loss, SmoothedCheck)
     sizes = np.bincount(clustered_by(units, population.sample).clusters)  # type: ignore[arg-type]
     if loss.level is not None:
         beyond = sizes[sizes > 0].mean() * min(loss.level, 1 - loss.level)
         loss = loss.sharpened(float(np.clip(beyond / _ROWS_BEYOND, 1 / _MOST_WIDENING, 1.0)))
-    correction = Correction.of(residuals, loss, population, n, is_panel=True)
+    correction = unfitted.fitted(loss, population, n, is_panel=True)
     if loss.level in (None, 0.5):
         return correction
-    median = Correction.of(residuals, replace(loss, levels=np.array([0.5])), population, n, is_panel=True)
+    median = unfitted.fitted(replace(loss, levels=np.array([0.5])), population, n, is_panel=True)
     fitted, central = correction.regressions[0][1], median.regressions[0][1]
     assert isinstance(fitted.loss, SmoothedCheck)
     factor = _extrapolation(fitted.loss, sizes[sizes > 1])

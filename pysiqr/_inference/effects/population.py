@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pysiqr._engine.panel import split_rows
+from pysiqr._engine.panel import Units, split_rows
 from pysiqr._engine.rows import Parts, Rows
+from pysiqr._inference.dependence import Clustered, Dependence, Independent
 from pysiqr._inference.effects.dictionary import most_features
 from pysiqr._numerics.matrices import stored_a_row
 from pysiqr._numerics.work import checkpoint
@@ -48,7 +49,7 @@ class Population:
     @classmethod
     def of(cls, rows: Rows) -> Population:
         """Take some rows in memory as the whole."""
-        return cls(partial(_apply, rows), rows, len(rows))
+        return cls(rows.total, rows, len(rows))
 
     @property
     def is_whole(self) -> bool:
@@ -59,6 +60,19 @@ class Population:
     def multiple(self) -> float:
         """How many rows each of the sample stands for."""
         return self.n / len(self.sample)
+
+    @property
+    def of_sample(self) -> Population:
+        """The same, with passes that read the sample alone."""
+        return replace(self, total=self.sample.total, members=None)
+
+    def is_shown_by_sample(self, dependence: Dependence) -> bool:
+        """Tell whether the sample is made of whole independent parts: single rows, or units that are the clusters."""
+        if self.units is None or self.sample.clusters is None:
+            return isinstance(dependence, Independent)
+        units, clusters = Units.of(self.sample.X, self.units), self.sample.clusters
+        is_same = (units.of_one_row(clusters) == clusters).all() and len(np.unique(clusters)) == len(units.present)
+        return type(dependence) is Clustered and bool(is_same)
 
     def changed(self, change: Callable[[Any], Rows]) -> Population:
         """Apply a change to every block, such as giving it other clusters."""

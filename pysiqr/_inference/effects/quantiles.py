@@ -70,7 +70,7 @@ class PopulationQuantile:
 
 def _tally(correction: Correction, moves: Floats, grid: Floats, rows: Rows) -> Floats:
     """Return the weight that the rows give each value of the grid, and the sum of its squares."""
-    batch = correction.residuals.batch(rows)
+    batch = correction.batch(rows)
     pulls, places = moves @ batch.columns, grid.searchsorted(rows.y).clip(max=len(grid) - 1)
     squares = pulls**2 if batch.variance_weights is None else pulls**2 * batch.variance_weights
     return np.array([np.bincount(places, values, len(grid)) for values in (batch.weigh(pulls), squares)])

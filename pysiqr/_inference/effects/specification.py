@@ -10,9 +10,9 @@ import scipy
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Parts
-from pysiqr._inference.dependence import Dependence, Independent
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.effects.correction import Correction
-from pysiqr._inference.effects.dictionary import Dictionary, Kind, with_matrix
+from pysiqr._inference.effects.dictionary import Dictionary, Kind
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._numerics.arrays import Floats
@@ -21,12 +21,12 @@ from pysiqr._numerics.positive_definite import solve
 HYPOTHESIS = "the model leaves nothing out"
 CLEAR = 0.001  # a p-value
 _HESSIAN_SHARE = 0.3
-_NOISE_FREE = 0.005  # of y's places size: smaller residuals are the error of the splines
+_NOISE_FREE = 0.005  # of y's typical size: smaller residuals are the error of the splines
 _MOST_ADDITIONS, _LEAST_GAIN = 8, 0.01  # the second is a share of what all features gain
 
 
 class Addition(NamedTuple):
-    """A term that should have its places line or curve, or two whose product is missing, by a column of each."""
+    """A term that should have its own line or curve, or two whose product is missing, by a column of each."""
 
     columns: tuple[int, ...]
     is_curve: bool
@@ -52,18 +52,18 @@ def specification(correction: Correction, population: Population, dependence: De
         return Specification()
     projection, information, score = start.beyond(size)
     information = information + np.eye(len(score)) * start.hessian[0, 0] / start.n
-    inverses = start.inverses(dictionary, size, population.is_whole)
 
     def sums(batch: Batch) -> Parts:
-        batch = with_matrix(batch)
+        design = correction.within(batch)
         # Centring the influences would make a test on few clusters reject far too often.
-        beyond = np.asarray(batch.columns[size:]) - projection.T @ batch.columns[:size]
+        beyond = np.asarray(design[size:]) - projection.T @ design[:size]
         sizes = np.array([batch.row_weights @ np.abs(batch.y), batch.total_weight])
-        return Parts([dependence.influence_sums(beyond * start.left_out_scores(batch, inverses)[0], batch), sizes])
+        return Parts([dependence.influence_sums(beyond * start.left_out_scores(batch, design)[0], batch), sizes])
 
-    # The score is that of all rows. If they are independent, the sample shows its variance well enough for a test.
-    multiple = population.multiple if isinstance(dependence, Independent) else 1.0
-    rows = replace(population, total=population.sample.total) if multiple > 1 else population
+    # The score is that of all rows. The sample may show its variance well enough for a test.
+    rows, multiple = (
+        (population.of_sample, population.multiple) if population.is_shown_by_sample(dependence) else (population, 1.0)
+    )
     influences, (residual, weight) = rows.passes(correction.batch)(sums)
     if not (variance := multiple * dependence.variances(influences)[0]).any():
         return Specification()
@@ -90,8 +90,8 @@ def specification(correction: Correction, population: Population, dependence: De
 def _candidates(dictionary: Dictionary, size: int) -> dict[Addition, list[int]]:
     """Group the features after the first `size` by the addition that would supply them."""
     candidates: dict[Addition, list[int]] = {}
-    for (_, terms), places in dictionary.features_by_terms.items():
-        addition = Addition(tuple(term[0] for term in terms), (Kind.CURVE, terms) in dictionary.features_by_terms)
+    for (_, terms), places in dictionary.places_by_terms.items():
+        addition = Addition(tuple(term[0] for term in terms), (Kind.CURVE, terms) in dictionary.places_by_terms)
         candidates.setdefault(addition, []).extend(place - size for place in places)
     return candidates
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from pysiqr._inference.effects.averages import average
 from pysiqr._inference.effects.correction import Correction
-from pysiqr._inference.effects.dictionary import shares_of
 from pysiqr._inference.effects.estimates import Estimates
+from pysiqr._inference.effects.feature_choice import shares_of
 from pysiqr._inference.effects.quantiles import PopulationQuantile
 from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities, with_difference
 from pysiqr._inference.follow_up import NOTABLE_SHARE

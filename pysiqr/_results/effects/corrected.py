@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from pysiqr._engine.panel import Units
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial
 from pysiqr._inference.effects.averages import Question, average
-from pysiqr._inference.effects.columns import Contrast, contrasts_of, with_factors_joined
 from pysiqr._inference.effects.correction import Correction
-from pysiqr._inference.effects.dictionary import Layout
+from pysiqr._inference.effects.dictionary import MOST_LEVELS, Group
 from pysiqr._inference.effects.estimates import Estimates
+from pysiqr._inference.effects.feature_choice import Layout
 from pysiqr._inference.effects.models import CorrectedModels
 from pysiqr._inference.effects.panels import clustered_by, is_short, short_units
 from pysiqr._inference.effects.population import Population
@@ -91,7 +92,7 @@ class Corrected:
     columns
         Those that have a coefficient, but for fixed effects.
     contrasts
-        Those of the two-valued columns.
+        For each two-valued column, the changes to its low and its high value. The rest of its factor is zero in both.
     source
         All rows, unless the population's sample has them.
     sums_by_unit
@@ -100,7 +101,7 @@ class Corrected:
 
     models: CorrectedModels
     columns: list[int]
-    contrasts: dict[int, Contrast]
+    contrasts: dict[int, tuple[Change, Change]]
     variables: list[Variable]
     aliases: dict[Any, Known]
     dependence: Dependence
@@ -126,7 +127,7 @@ class Corrected:
         terms = coding.formula.terms if coding.formula else ()
         mains = [group for k, group in enumerate(groups) if group and not (terms and len(terms[k].variables) > 1)]
         smooths = coding.formula.smooths if coding.formula else ()
-        groups = with_factors_joined(moments, [*filter(None, groups)])
+        groups = _with_factors_joined(moments, [*filter(None, groups)])
         cycles = {term.column: term.options.ends for term in smooths if term.options.ends}
         lagged = {k for each in coding.formula.lagged_columns.values() for k in each} if coding.formula else ()
         structure = coding.structure
@@ -154,7 +155,7 @@ class Corrected:
         return cls(
             CorrectedModels(estimate.model, estimate.h, estimate.loss, population, layout, units),
             [k for k in columns if k in listed],
-            contrasts_of(moments, groups),
+            _contrasts_of(moments, groups),
             variables,
             known,
             dependence,
@@ -293,7 +294,9 @@ class Corrected:
             return self._of_columns(variable.columns)
         known = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
-            return partial(_against_baseline, _difference, variable.columns, variable.baseline, variable.values, known)
+            return partial(
+                _against_baseline, CorrectedRows.difference, variable.columns, variable.baseline, variable.values, known
+            )
         if variable.derivative(self.sample).any():
             return partial(_slope, variable.columns, variable.derivative, known[0])
         distribution = self.distribution(variable)  # it enters only through steps: take the change between quartiles
@@ -301,7 +304,9 @@ class Corrected:
         if np.array_equal(variable.at(low, self.sample), variable.at(high, self.sample)):  # no step lies between them
             low, high = distribution.values[[0, -1]]
         ends = partial(variable.at, low), [partial(variable.at, high)]
-        return partial(_per_unit, high - low, partial(_against_baseline, _difference, variable.columns, *ends, known))
+        return partial(
+            _per_unit, high - low, partial(_against_baseline, CorrectedRows.difference, variable.columns, *ends, known)
+        )
 
     def pairs(self, variable: Variable, by_slope: bool) -> Evaluation:
         """Return the function that gives `CorrectedRows.levels` for each of a variable's changes.
@@ -329,8 +334,19 @@ class Corrected:
         return partial(_against_baseline, CorrectedRows.levels, variable.columns, observed, [raised], known)
 
     def _of_columns(self, columns: Sequence[int]) -> Evaluation:
-        known = [0.0 if self.aliases.get(self._labels[k]) == 0.0 else 1.0 for k in columns]
-        return partial(_column_effects, columns, [self.contrasts.get(k) for k in columns], known)
+        """Return the function that gives each column's slope, or the change over its contrast."""
+        evaluations: list[Evaluation] = []
+        for (is_contrast, known), run in groupby(columns, lambda k: (k in self.contrasts, self._is_known(k))):
+            same = list(run)
+            evaluations.append(
+                partial(_column_changes, same, [self.contrasts[k] for k in same], known)
+                if is_contrast
+                else partial(_column_slopes, same, known)
+            )
+        return partial(_evaluate_all, all_rows, evaluations)
+
+    def _is_known(self, column: int) -> float:
+        return 0.0 if self.aliases.get(self._labels[column]) == 0.0 else 1.0
 
     def ask_columns(self, questions: Questions, columns: Sequence[int], view: View = all_rows) -> list[int]:
         """Ask for each column's mean slope, or the mean change over its contrast."""
@@ -339,9 +355,8 @@ class Corrected:
             batches.setdefault((self.correction_for([k]), k in self._large), []).append(k)
         places: dict[int, int] = {}
         for (correction, is_large), batch in batches.items():
-            places |= zip(
-                batch, questions.add(correction, view, self._of_columns(batch), len(batch), is_large), strict=True
-            )
+            found = questions.add(correction, view, self._of_columns(batch), len(batch), is_large)
+            places |= zip(batch, found, strict=True)
         return [places[k] for k in columns]
 
     def ask(self, questions: Questions, variables: Sequence[Variable], view: View = all_rows) -> dict[Any, int]:
@@ -373,6 +388,33 @@ class Corrected:
         return Distribution(variable.observed[seen], None if weights is None else weights[seen])
 
 
+def _with_factors_joined(moments: Moments, groups: Sequence[Group]) -> list[Group]:
+    """Join long runs of single dummies that exclude each other, as fixed effects in an array are."""
+    runs: list[list[Group]] = []
+    for group in groups:
+        run = [k for each in runs[-1] for k in each] if runs and len(runs[-1][0]) == len(group) == 1 else []
+        if run and moments.are_levels([run[0], *group]) and moments.are_levels([run[-1], *group]):
+            runs[-1].append(group)
+        else:
+            runs.append([group])
+    joined = ((run, sum(run, ())) for run in runs)
+    return [
+        g for run, whole in joined for g in ([whole] if len(run) >= MOST_LEVELS and moments.are_levels(whole) else run)
+    ]
+
+
+def _contrasts_of(moments: Moments, groups: Sequence[Group]) -> dict[int, tuple[Change, Change]]:
+    """See `Corrected.contrasts`. Dummies of one term that exclude each other are a factor's levels."""
+    found = {}
+    for group in groups:
+        is_factor = moments.are_levels(group)
+        for place, k in enumerate(group):
+            if moments.two_valued[k] and moments.high[k] > moments.low[k]:
+                columns, is_own = (group, np.arange(len(group)) == place) if is_factor else ((k,), np.ones(1))
+                found[k] = Change(columns, is_own * moments.low[k]), Change(columns, is_own * moments.high[k])
+    return found
+
+
 def _is_absorbed(variable: Variable, sample: Design) -> bool:
     """Tell whether a variable is constant within absorbed units, though its products with others are not."""
     formula, column = sample.coding.formula, sample.coding.structure.units
@@ -400,10 +442,6 @@ def _against_baseline(
     for value, each in zip(values, known, strict=True):
         found += compare(rows, before, Change(columns, value(rows.rows)), known_in(each, rows))
     return found
-
-
-def _difference(rows: CorrectedRows, before: Change, after: Change, known: Floats | float) -> list[Quantities]:
-    return [rows.difference(before, after, known)]
 
 
 def _log_slope(
@@ -438,23 +476,17 @@ def _slope(
     return [rows.slope(columns, derivative(rows.rows), known_in(known, rows))]
 
 
-def _column_effects(
-    columns: Sequence[int], contrasts: Sequence[Contrast | None], known: Sequence[float], rows: CorrectedRows
+def _column_slopes(columns: Sequence[int], known: float, rows: CorrectedRows) -> list[Quantities]:
+    if rows.correction.overlap is None:  # then all count the same rows
+        return [rows.slopes(np.array(columns), rows.counted(known * rows.is_followed()))]
+    return [rows.slope([k], np.ones(1), known) for k in columns]
+
+
+def _column_changes(
+    columns: Sequence[int], contrasts: Sequence[tuple[Change, Change]], known: float, rows: CorrectedRows
 ) -> list[Quantities]:
-    """Return the effects of some columns. The slopes of those that count the same rows are taken together."""
-    is_plain = rows.correction.overlap is None
-    together = [
-        k for k, contrast, flag in zip(columns, contrasts, known, strict=True) if is_plain and flag and not contrast
-    ]
-    slopes = dict(zip(together, _each(rows, together), strict=True))
-    return [
-        contrast.of(rows, flag) if contrast else slopes[k] if k in slopes else rows.slope([k], np.ones(1), flag)
-        for k, contrast, flag in zip(columns, contrasts, known, strict=True)
-    ]
-
-
-def _each(rows: CorrectedRows, columns: list[int]) -> Iterator[Quantities]:
-    if columns:
-        found = rows.slopes(np.array(columns), rows.counted(rows.is_followed()))
-        for k in range(len(columns)):
-            yield replace(found, values=found.values[k : k + 1], gradients=found.gradients[k : k + 1])
+    correction, moved = rows.correction, set().union(*{tuple(after.columns) for _, after in contrasts})
+    if correction.overlap is None and correction.follow_up is None and rows.is_linear_in([*moved]):
+        steps = np.array([(after.values - before.values).sum() for before, after in contrasts])
+        return [rows.linear_changes(np.array(columns), steps, rows.counted(known))]
+    return [each for contrast in contrasts for each in rows.difference(*contrast, known)]
