@@ -26,7 +26,7 @@ from pysiqr._inference.effects.dictionary import (
     Line,
     derivative_of,
 )
-from pysiqr._numerics.arrays import Floats, midranks
+from pysiqr._numerics.arrays import Floats, Ints, midranks
 from pysiqr._numerics.matrices import gram, project, ranges
 from pysiqr._numerics.positive_definite import solve, symmetric_axes
 from pysiqr._numerics.spline import SplineBasis, SplinePoints
@@ -286,11 +286,14 @@ def knots_of(u: Floats, weights: Floats | None, count: int, outer_share: float =
     knots = _distinct(Distribution(u, weights).quantiles(levels), apart)
     if len(knots) == count:
         return knots
-    values, places = np.unique(np.round((u - np.mean(u[[u.argmin(), u.argmax()]])) / apart), return_inverse=True)
-    sizes = np.bincount(places, weights)
-    values = np.bincount(places, u) / np.bincount(places)
+    places = np.unique(np.round((u - np.mean(u[[u.argmin(), u.argmax()]])) / apart), return_inverse=True)[1]
+    sizes, values = np.bincount(places, weights), _means_by(places, u)
     capped = np.minimum(sizes, (sizes.sum() - sizes.max()) / count)
     return values if len(values) <= count else _distinct(Distribution(values, capped).quantiles(levels), apart)
+
+
+def _means_by(places: Ints, x: Floats) -> Floats:
+    return np.bincount(places, x) / np.bincount(places)
 
 
 def _distinct(knots: Floats, apart: float) -> Floats:
@@ -313,10 +316,10 @@ def smoothed(term: Term, rows: Rows, n: float, cycle: tuple[float, float] | None
         basis = NaturalSpline.basis(knots_of(u, rows.weights, count))
     else:
         basis = NaturalSpline.cyclic_basis(np.linspace(cycle[0], cycle[1], min(count, len(np.unique(u))) + 1))
-    u, masses = _tally(u, shares_of(rows))
-    design = basis.value(u)
+    values, masses = _tally(u, shares_of(rows))
+    design = basis.value(values)
     weighted = design.T * masses
-    return replace(basis, heights=basis.heights @ solve(weighted @ design, weighted @ term.link.value(u)))
+    return replace(basis, heights=basis.heights @ solve(weighted @ design, weighted @ term.link.value(values)))
 
 
 def _tally(x: Floats, shares: Floats) -> tuple[Floats, Floats]:
@@ -324,7 +327,7 @@ def _tally(x: Floats, shares: Floats) -> tuple[Floats, Floats]:
     values, places = np.unique(x, return_inverse=True)
     if len(values) > _BINS:
         places = places * _BINS // len(values)
-        values = np.divide(np.bincount(places, x), np.bincount(places), dtype=np.float64)
+        values = _means_by(places, x)
     return values, np.bincount(places, shares).astype(np.float64)
 
 
