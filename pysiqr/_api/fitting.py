@@ -19,9 +19,8 @@ from pysiqr._engine.rows import Passes, WhitenedRows, run_passes, share_passes
 from pysiqr._engine.terms import FENCE
 from pysiqr._inference import diagnostics, errors
 from pysiqr._inference.bootstrap import Bootstrap, Refit
-from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.estimate import AnyEstimate, Estimate
+from pysiqr._inference.estimate import AnyEstimate, DirectionErrors, Estimate, ParameterCovariance
 from pysiqr._inference.follow_up import with_follow_up
 from pysiqr._inference.profile import fit_along, fit_profile, fit_regression, without_index
 from pysiqr._inputs.arguments import SAME_LEVEL

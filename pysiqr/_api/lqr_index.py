@@ -17,9 +17,8 @@ from pysiqr._api.signatures import (
 from pysiqr._engine.losses import Quantile
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.errors import sandwich_errors
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import DirectionErrors, Estimate
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source

@@ -10,9 +10,8 @@ from pysiqr._api.fitting import run
 from pysiqr._api.signatures import Levels, RqKeywords, RqSeMethod, SharedKeywords, fitting_function
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
-from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import Estimate, ParameterCovariance
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source

@@ -156,6 +156,14 @@ class Batch(Responses):
         """The number of absorbed intercepts."""
         return 0 if self.units is None else len(self.units.present)
 
+    @cached_property
+    def straddles(self) -> np.ndarray:
+        """Marks the rows whose unit lies within no one cluster; none, without units."""
+        if (units := self.units) is None:
+            return np.zeros(len(self), dtype=bool)
+        divided = [units.any(way != units.of_one_row(way)) for way in self.ways]
+        return np.all(divided, axis=0) if divided else np.ones(len(self), dtype=bool)
+
     def within(self, design: Floats, curvatures: Floats | float) -> Floats:
         """Return what the intercepts of any units leave of a design, given the rows' curvatures in η."""
         return design if self.units is None else self.units.within(design, curvatures * self.row_weights)

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.matrices import add_by_group
+from pysiqr._numerics.matrices import less_group_means
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1, whatever the pattern of the units' numbers
 _MOST_STEPS, _SETTLED = 60, 1e-7  # the second in standardised units
@@ -51,7 +51,17 @@ class Units:
 
     def sums(self, values: Floats) -> Floats:
         """Add up a value for each row, by unit."""
-        return np.bincount(self.places, values).astype(np.float64)
+        return np.bincount(self.places, values).astype(np.float64, copy=False)
+
+    def means(self, values: Floats, weights: Floats) -> Floats:
+        """Return each unit's weighted mean."""
+        return self.sums(values * weights) / np.maximum(self.sums(weights), _LEAST_WEIGHT)
+
+    def any(self, marks: np.ndarray) -> np.ndarray:
+        """Mark all rows of each unit that has a marked one."""
+        found = np.zeros(len(self.present), dtype=bool)
+        found[self.places[marks]] = True
+        return found[self.places]
 
     def of_one_row(self, values: np.ndarray) -> np.ndarray:
         """Give all rows of a unit the values of one of them."""
@@ -65,11 +75,9 @@ class Units:
 
     def within(self, design: Floats, weights: Floats) -> Floats:
         """Take each unit's weighted mean from all rows of a design but the first, which holds the ones."""
-        design = np.asarray(design)
-        means = np.zeros((len(self.present), len(design)))
-        add_by_group(design, self.leverages(weights), self.places, means, 0)
-        means[:, 0] = 0.0
-        return design - np.ascontiguousarray(means.T).take(self.places, axis=1)
+        centred = less_group_means(np.asarray(design), self.leverages(weights), self.places, len(self.present))
+        centred[0] = design[0]
+        return centred
 
     def intercepts(self, derivatives: Derivatives, start: Floats, longest_step: float) -> Floats:
         """Find the shift of each unit at which its scores add up to zero: by Newton's steps, kept within a bracket."""
@@ -92,7 +100,8 @@ class Units:
 
     def in_sample(self, share: float) -> np.ndarray:
         """Mark the rows of about this share of all units. A smaller sample lies within a larger one."""
-        return self.codes * _GOLDEN % 1 < share
+        turns = self.codes * _GOLDEN
+        return turns - np.floor(turns) < share
 
 
 def split_rows(X: Floats, units: int | None, size: int) -> list[slice] | list[Ints]:

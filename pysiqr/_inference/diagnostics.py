@@ -3,24 +3,24 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import combinations
-from statistics import NormalDist
 
 import numpy as np
+import scipy
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting.all_rows import Solution
-from pysiqr._engine.fitting.candidate import Candidate
-from pysiqr._engine.fitting.data import Data
+from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
 from pysiqr._engine.fitting.descent import damped_hessian
 from pysiqr._engine.fitting.driver import fit_linear
 from pysiqr._engine.fitting.model_choice import NULL_CHI2_PER_COEFFICIENT, SAME_BASIN, advantage, correlation
 from pysiqr._engine.fitting.tuning import LINE_DF, bend_statistic
 from pysiqr._engine.model import Model
-from pysiqr._engine.rows import Passes
+from pysiqr._engine.rows import Blocks, Passes
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Spline, Term
-from pysiqr._numerics.arrays import Floats, midranks
+from pysiqr._numerics.arrays import Floats, midranks, spread_positions
 from pysiqr._numerics.links import SplineLink, may_wind, sawtooth_columns
+from pysiqr._numerics.matrices import row_groups
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 from pysiqr.exceptions import (
@@ -37,9 +37,10 @@ from pysiqr.exceptions import (
 # On pure noise, a searched fit with d degrees of freedom seldom has a χ² statistic over 2d + 8.
 _NOISE_FACTOR, _NOISE_MARGIN = 2.0, 8.0
 _TAIL_ROWS, _TAIL_ROWS_PER_COLUMN = 10, 2
-_DUMMY_LEVEL = 0.05
+_JOINT_LEVEL, _DUMMY_LEVEL = 0.01, 0.05
 _FEW_CLUSTERS = 30
 _NAMED = 8
+_PATTERNS_PER_DUMMY = 4  # as four free dummies have; a factor's levels have about one
 
 
 def convergence(converged: bool, iterations: int, advice: str = "Raise maxiter.") -> Warnings:
@@ -71,23 +72,30 @@ def weak_solution(solution: Solution) -> Warnings:
     statistic = 2 * gain / fit.plain_dispersion * data.multiple
     turns, bends = sum(term.n_turns for term in curves), sum(term.df - LINE_DF for term in curves)
     warnings = weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
-    return () if warnings and _a_dummy_matters(data, fit) else warnings
+    return () if warnings and _line_is_significant(solution, data.structure.line_columns) else warnings
 
 
-def _a_dummy_matters(data: Data, fit: Candidate) -> bool:
-    """Tell whether a dummy is significant in the linear regression, as a treatment is among weak controls.
+def _line_is_significant(solution: Solution, columns: Collection[int]) -> bool:
+    """Tell whether some columns matter in the linear regression, whose tests need no allowance for a search.
 
-    A test of the whole index spreads its power over the controls. This one has Bonferroni's level over the dummies.
+    They are tested together. That spreads the power, so a dummy, such as a treatment among weak controls, is also
+    tested alone, at Bonferroni's level over the dummies.
     """
-    if not len(dummies := np.flatnonzero(data.moments.two_valued) + 1):
+    if not columns:
         return False
+    data, fit = solution.data, solution.fit
     linear = fit_linear(replace(fit.batch, spread=None), data.structure.line_columns, fit.loss)
-    variances = linear.dispersion * solve(linear.sums().hessian, np.eye(linear.model.size)[:, dummies])[dummies]
-    squares = linear.model.line.coefficients[dummies] ** 2 / variances.diagonal()
-    return bool(squares.max() > NormalDist().inv_cdf(_DUMMY_LEVEL / (2 * len(dummies))) ** 2)
+    line, wanted = linear.model.line, np.array(sorted(columns))
+    places = line.columns.searchsorted(wanted + 1)
+    slopes = line.coefficients[places]
+    cov = linear.dispersion * solve(linear.sums().hessian, np.eye(line.size)[:, places])[places]
+    if scipy.special.chdtrc(len(slopes), slopes @ solve(cov, slopes)) < _JOINT_LEVEL:
+        return True
+    squares = (slopes**2 / cov.diagonal())[data.moments.two_valued[wanted]]
+    return bool((len(squares) * scipy.special.chdtrc(1, squares) < _DUMMY_LEVEL).any())
 
 
-def idle_indices(solution: Solution, describe: Callable[[int], str]) -> Warnings:
+def weak_indices(solution: Solution, describe: Callable[[int], str]) -> Warnings:
     """Warn of indices that add no more than on noise to the linear terms, the smooth ones and the earlier indices."""
     data, fit = solution.data, solution.fit
     hessian, found = damped_hessian(fit.model, solution.sums), Warnings()
@@ -100,7 +108,12 @@ def idle_indices(solution: Solution, describe: Callable[[int], str]) -> Warnings
         alone = term.theta @ hessian[np.ix_(link, link)] @ term.theta
         statistic = (alone - shared @ solve(hessian[np.ix_(others, others)], shared)) / fit.dispersion
         turns, df = term.tangent.shape[1], term.df
-        if turns and weak_index(0.0, statistic, turns + df - 1, turns, df - LINE_DF):
+        if not (turns and weak_index(0.0, statistic, turns + df - 1, turns, df - LINE_DF)):
+            continue
+        elsewhere = (data.columns_of(other.origin) for other in fit.model.splines if other is not term)
+        if not _line_is_significant(
+            solution, set(data.columns_of(term.origin)).difference(data.structure.linear, *elsewhere)
+        ):
             label = f"Index {k + 1}" if count > 1 else "The index"
             advice = 'Use fewer indices, or n_indices="auto"' if k else "Check its columns, or collect more rows"
             message = (
@@ -109,6 +122,21 @@ def idle_indices(solution: Solution, describe: Callable[[int], str]) -> Warnings
             )
             found += (WeakIndexWarning(message),)
     return found
+
+
+def dummy_indices(blocks: Blocks, moments: Moments, structure: Structure) -> Warnings:
+    """Warn of an index of dummies that fall into so few patterns that they leave its direction open."""
+    indices = [list(index) for index in structure.indices if len(index) > 1 and moments.two_valued[list(index)].all()]
+    if not indices:
+        return ()
+    X = blocks.take(spread_positions(moments.rows, SAMPLE_ROWS)).X
+    if all(row_groups(X[:, index]).max() + 1 >= _PATTERNS_PER_DUMMY * len(index) for index in indices):
+        return ()
+    message = (
+        "The index's columns are all discrete, with two values each, and those alone do not identify β: many "
+        "directions order the rows alike. The fitted values and effects() hold, so read those."
+    )
+    return (IdentificationWarning(message),)
 
 
 def named(columns: Collection[int], describe: Callable[[int], str]) -> str:

@@ -22,10 +22,9 @@ from pysiqr._engine.rows import Passes, Rows, WhitenedRows, run_passes
 from pysiqr._engine.terms import Index
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
-from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import sum_all_rows_by_cluster
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import DirectionErrors, Estimate, ParameterCovariance
 from pysiqr._inference.sandwich import MAX_LEVERAGE, Sandwich, Scorer, leverages
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
@@ -216,7 +215,8 @@ def _penalty(solution: Solution) -> Floats:
 def _sandwich(solution: Solution, dependence: Dependence) -> Passes[tuple[Scorer, Sandwich, bool]]:
     """Return the scorer, the sandwich, and whether ties at the fit leave no curvature to estimate."""
     data, fit, penalty = solution.data, solution.fit, _penalty(solution)
-    from_draw = data.multiple > 1 and _draw_is_typical(solution)
+    # A linear regression should have the digits of any other program, so it reads all rows.
+    from_draw = data.multiple > 1 and bool(fit.model.splines) and _draw_is_typical(solution)
     inverse, leverage = (None, np.zeros(len(fit.batch))) if from_draw else _leverages(solution, penalty)
     scores = fit.loss.row_scores(fit.scaled_residuals, leverage, fit.batch)
     if fit.batch.units is not None and isinstance(fit.loss, SmoothedCheck):

@@ -52,7 +52,7 @@ def fit_profile(
     if data.structure.is_single_index:
         warnings += diagnostics.weak_solution(solution)
     else:
-        warnings += diagnostics.idle_indices(solution, describe)
+        warnings += diagnostics.weak_indices(solution, describe)
     return replace(estimate, warnings=warnings)
 
 

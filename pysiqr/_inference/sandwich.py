@@ -63,10 +63,8 @@ class Scorer:
         high = leverage > HIGH_LEVERAGE
         score = np.where(high, self.scores.typical_score * np.sqrt(variance), score / (1 - leverage))
         curvature = batch.standardise(np.where(high, self.scores.typical_curvature * variance, curvature))
-        if batch.units is not None:
-            design = batch.within(design, fitted.standardise(curvature))
-            score = score * unit_correction(batch)
-        return ScoredRows(design, fitted.standardise(score), fitted.standardise(curvature), leverage)
+        score, curvature = fitted.standardise(score * unit_correction(batch)), fitted.standardise(curvature)
+        return ScoredRows(batch.within(design, curvature), score, curvature, leverage)
 
     def plain_scores(self, batch: Batch, eta: Floats) -> Floats:
         """Return the scores without any correction."""
@@ -76,16 +74,15 @@ class Scorer:
         return batch if self.weighted else replace(batch, spread=None)
 
 
-def unit_correction(batch: Batch) -> Floats:
+def unit_correction(batch: Batch) -> Floats | float:
     """Return the factor that gives a row's score the variance that its unit's intercept took, as in HC2.
 
     A unit that lies within one cluster needs none, since its scores are summed anyway.
     """
-    assert batch.units is not None
+    if batch.units is None:
+        return 1.0
     shares = batch.units.leverages(batch.row_weights) / (batch.row_weights if batch.frequency else 1.0)
-    for way in batch.ways:
-        shares *= (batch.units.sums(1.0 * (way != batch.units.of_one_row(way))) > 0)[batch.units.places]
-    return (1 - shares.clip(max=MAX_LEVERAGE)) ** -0.5
+    return (1 - (shares * batch.straddles).clip(max=MAX_LEVERAGE)) ** -0.5
 
 
 def leverages(design: Floats, inverse: Floats, batch: Batch, variance: Floats | float = 1.0) -> Floats:

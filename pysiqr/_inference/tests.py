@@ -11,9 +11,8 @@ import scipy
 
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.bootstrap import covariance_of
-from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import Estimate, ParameterCovariance
 from pysiqr._numerics.arrays import Floats, tangent_basis, unit_jacobian
 
 _SINGULAR = 1e-10  # an eigenvalue of the restrictions' correlations

@@ -16,6 +16,7 @@ from pysiqr._engine.losses.censoring import Censoring, candidate_splits
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._inference.bootstrap import Bootstrap
+from pysiqr._inference.diagnostics import dummy_indices
 from pysiqr._inputs import soundness
 from pysiqr._inputs.arguments import MAX_LEVELS, check_direction, check_size
 from pysiqr._inputs.blocks import Source
@@ -63,6 +64,7 @@ def check_source(source: Source, spec: Spec) -> Source:
         source, moments, structure = source.recoded(coding, kept), moments.select(kept), structure_of(coding, spec)
 
     warnings += collinearity + soundness.soundness_warnings(moments, coding, source.label_of)
+    warnings += dummy_indices(source, moments, coding.structure)
     warnings += soundness.missing_value_codes(source, moments, coding)
     _check_range(float(moments.low[-1]), float(moments.high[-1]), structure.response)
     _refuse_flat_smooths(source, moments)

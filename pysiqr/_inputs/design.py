@@ -32,8 +32,7 @@ from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.tables import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
 from pysiqr._numerics.arrays import Floats, Ints, frozen
-from pysiqr._numerics.compact import compacted, is_worth_compacting
-from pysiqr._numerics.matrices import is_compact, stored_a_row
+from pysiqr._numerics.matrices import compacted, is_compact, is_worth_compacting, stored_a_row
 from pysiqr._numerics.response import Response
 from pysiqr.exceptions import Warnings
 

@@ -26,7 +26,6 @@ from pysiqr._numerics.response import SHARED_ROWS
 from pysiqr.exceptions import (
     CollinearityWarning,
     ExtremeQuantileWarning,
-    IdentificationWarning,
     MissingDataWarning,
     OutlierWarning,
     StandardErrorWarning,
@@ -112,7 +111,7 @@ def _text_columns(formula: Formula) -> dict[str, set[str]]:
 
 
 def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
-    """Warn of near dependence, of an index of dummies, and of outliers.
+    """Warn of near dependence, and of outliers.
 
     ``find_row(column, value)`` returns the label of the first row that holds the value.
     """
@@ -125,12 +124,6 @@ def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int
         named = describe_columns(involved, coding)
         message = f"Nearly dependent columns: {named}. Their coefficients are unstable; remove one."
         warnings += (CollinearityWarning(message),)
-    if any(len(index) > 1 and moments.two_valued[list(index)].all() for index in coding.structure.indices):
-        message = (
-            "The index's columns are all discrete, with two values each, and those alone do not identify β: many "
-            "directions order the rows alike. The fitted values and effects() hold, so read those."
-        )
-        warnings += (IdentificationWarning(message),)
     return warnings + _outliers(moments, coding, find_row)
 
 

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, frozen
-from pysiqr._numerics.compact import CompactMatrix
 from pysiqr._numerics.jit import vector_kernel
 from pysiqr._numerics.loops import TILE, add_products, in_blocks, load_tile, mirror
-from pysiqr._numerics.matrices import gram, stacked
+from pysiqr._numerics.matrices import CompactMatrix, gram, stacked
 from pysiqr._numerics.positive_definite import inverse_root
 
 # An eigenvalue of the correlation matrix below this is rounding error: the columns are dependent.

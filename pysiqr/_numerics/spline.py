@@ -282,8 +282,6 @@ def _evaluate(u: Floats, padded: Floats, cubics: Floats, starts: Ints, limits: F
 
 # A spline along an index of the rows of X, evaluated while each row is read from memory.
 
-_FEW_COLUMNS = 24
-
 
 @dataclass(frozen=True)
 class IndexSpline:
@@ -307,28 +305,6 @@ class IndexSpline:
         constant, centre = float(self.constant), np.array(self.centre)
         ends = _subtract(frozen(X), constant, self.beta, centre, *self._tables, values, cells, offsets, slopes)
         return SplinePoints(self.basis.pieces, cells, offsets), slopes, ends
-
-
-def column_sums(factors: Floats, X: Floats) -> Floats:
-    """Return ``factors @ X``. BLAS is slow at that on few columns."""
-    if X.shape[1] > _FEW_COLUMNS:
-        return factors @ X
-    sums = np.zeros(X.shape[1])
-    _add_rows(frozen(X), factors, sums)
-    return sums
-
-
-@kernel
-def _add_rows(X: Floats, factors: Floats, sums: Floats) -> None:
-    last = len(sums) - 1
-    for start in range(0, len(X), TILE):
-        for a in range(0, len(sums), 4):  # four sums at a time, so that none waits for itself
-            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-            ta, tb, tc, td = sums[a], sums[b], sums[c], sums[d]
-            for i in span(start, min(start + TILE, len(X))):
-                f = factors[i]
-                ta, tb, tc, td = ta + f * X[i, a], tb + f * X[i, b], tc + f * X[i, c], td + f * X[i, d]
-            sums[a], sums[b], sums[c], sums[d] = ta, tb, tc, td
 
 
 @vector_kernel

@@ -10,8 +10,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.bootstrap import Refit
-from pysiqr._inference.covariance import DirectionErrors
-from pysiqr._inference.estimate import Estimate, on_index
+from pysiqr._inference.estimate import DirectionErrors, Estimate, on_index
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.links import quantile_curve

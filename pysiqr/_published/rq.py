@@ -19,8 +19,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import FittedCurve
-from pysiqr._inference.covariance import DirectionErrors
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import DirectionErrors, Estimate
 from pysiqr._numerics.arrays import Floats, thin
 from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
 from pysiqr._numerics.links import Domain, SplineLink

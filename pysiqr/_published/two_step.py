@@ -14,9 +14,8 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Linear
 from pysiqr._inference import diagnostics
-from pysiqr._inference.covariance import DirectionErrors
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import DirectionErrors, Estimate
 from pysiqr._inference.folds import held_out_scores, ranked_scores
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._inference.sandwich import Scorer, leverages

@@ -11,8 +11,7 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.rows import WhitenedRows
-from pysiqr._inference.covariance import DirectionErrors
-from pysiqr._inference.estimate import AnyEstimate, Estimate
+from pysiqr._inference.estimate import AnyEstimate, DirectionErrors, Estimate
 from pysiqr._numerics.arrays import Floats, check_loss, tangent_basis
 from pysiqr._numerics.matrices import project
 from pysiqr._published.checks import start_search

@@ -16,11 +16,10 @@ from pysiqr._engine.rows import WhitenedRows, fewest_clusters
 from pysiqr._engine.structure import Structure
 from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.centiles import SurvivalCurves
-from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import Estimate, ParameterCovariance
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.blocks import ArrayBlocks, Source

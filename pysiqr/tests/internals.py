@@ -197,7 +197,7 @@ def additive_fit(X, Z, y, weights):
 
 def forbid_shortcuts(monkeypatch):
     """Treat many columns, and a factor of many levels, like a few."""
-    monkeypatch.setattr("pysiqr._numerics.compact._LEAST_SAVING", np.inf)
+    monkeypatch.setattr("pysiqr._numerics.matrices._LEAST_SAVING", np.inf)
     monkeypatch.setattr(Quantile, "linear_floor", lambda *arguments: 0.0)
     monkeypatch.setattr(driver, "MANY_COLUMNS", np.inf)
 

@@ -11,12 +11,12 @@ import numpy as np
 from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
 from pysiqr._engine.fitting.data import Data, total_of_block
-from pysiqr._engine.fitting.descent import Sums, descend_in_passes, sum_batch, tolerances_for_many_rows
+from pysiqr._engine.fitting.descent import Sums, descend_in_passes, sum_batch, tolerances_for_many_rows, with_last_step
 from pysiqr._engine.fitting.model_choice import straight_links
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, scaled_up, tuned
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
-from pysiqr._engine.panel import UnitEffects
+from pysiqr._engine.panel import UnitEffects, split_rows
 from pysiqr._engine.rows import Passes, Rows, run_passes
 from pysiqr._engine.terms import FittedCurve, Linear, Spline
 from pysiqr._numerics import weighted
@@ -24,7 +24,7 @@ from pysiqr._numerics.arrays import Floats, Ints, thin
 from pysiqr._numerics.links import Domain, Lattice, widened_range
 from pysiqr._numerics.matrices import is_compact, project, row_groups, rows_of
 from pysiqr._numerics.response import Support, bounds_of, mass_points, with_masses
-from pysiqr._numerics.spline import IndexSpline, column_sums
+from pysiqr._numerics.spline import IndexSpline
 from pysiqr._numerics.weighted import Distribution
 from pysiqr._numerics.work import checkpoint
 
@@ -45,8 +45,8 @@ def sum_scores(
 ) -> Sums:
     """Return `sum_batch` without the Hessian, for a block in its own units, which may be empty.
 
-    Given the `inner_cells`, the Hessian is summed over the few rows outside them. A compact block, or a term that is
-    not a plain spline, needs `sum_batch` itself, and then all rows count as outside.
+    Given the `inner_cells`, the Hessian is summed over the few rows outside them, with their units. A compact block,
+    or a term that is not a plain spline, needs `sum_batch` itself, and then all rows count as outside.
     """
     if is_compact(block.X) or not all(term.is_plain for term in model.splines):
         return total_of_block(partial(sum_batch, model, loss, with_hessian=inner is not None), scaling, spread, block)
@@ -57,7 +57,7 @@ def sum_scores(
     has_linear, linear = model.line.size > 1, model.line.on_all(len(scaling.scale) + 1)
     outer = np.zeros(len(block), dtype=bool)
 
-    def sum_part(part: slice) -> Sums:
+    def sum_part(part: slice | Ints) -> Sums:
         checkpoint()
         rows = block.take(part)
         batch = scaling.batch(rows, with_columns=False)
@@ -65,7 +65,7 @@ def sum_scores(
             batch = replace(batch, spread=spread.along(_combination(spread.alpha, scaling, rows.X)))
         residuals = batch.y - (_combination(linear, scaling, rows.X) if has_linear else linear[0])
         points = [spline.subtract_from(residuals, rows.X) for spline in splines]
-        values, score, curvature = loss.evaluate(batch.standardise(residuals), batch)
+        values, score, curvature = loss.evaluate(batch.standardise(loss.net_of_units(residuals, batch)), batch)
         factors = batch.standardise(batch.weigh(score))
         parts = [_column_sums(factors, scaling, rows.X)[model.line.columns] if has_linear else [factors.sum()]]
         for term, (at, slopes, _) in zip(model.splines, points, strict=True):
@@ -73,12 +73,12 @@ def sum_scores(
             if term.tangent.shape[1]:
                 parts.append(_column_sums(slopes * factors, scaling, rows.X)[term.columns])
         for (at, _, _), (first, last) in zip(points, inner, strict=True) if inner else ():
-            outer[part] |= (at.cells < first) | (at.cells > last)
+            in_tail = (at.cells < first) | (at.cells > last)
+            outer[part] |= in_tail if batch.units is None else batch.units.any(in_tail)
         ends = [extent for _, _, extent in points]
         return Sums.of_rows(loss, batch, values, score, curvature, np.concatenate(parts), None, ends)
 
-    size = _CELLS // block.X.shape[1] + 1
-    sums = reduce(add, (sum_part(slice(start, start + size)) for start in range(0, len(block) or 1, size)))
+    sums = reduce(add, map(sum_part, split_rows(block.X, scaling.units, _CELLS // block.X.shape[1] + 1)))
     if inner is not None:
         tails = with_spread(scaling.batch(block.take(np.flatnonzero(outer))), spread)
         sums = replace(sums, hessian=sum_batch(model, loss, tails).hessian)
@@ -93,7 +93,7 @@ def _combination(coefficients: Floats, scaling: Scaling, X: Floats) -> Floats:
 def _column_sums(factors: Floats, scaling: Scaling, X: Floats) -> Floats:
     """Return ``scaling.columns(X) @ factors``."""
     total = factors.sum()
-    return np.append(total, (column_sums(factors, X) - total * scaling.centre) / scaling.scale)
+    return np.append(total, (factors @ X - total * scaling.centre) / scaling.scale)
 
 
 # The descent on all rows.
@@ -219,8 +219,10 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
         model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
         tolerances = _SATURATED if data.is_saturated else tolerances_for_many_rows(model)
         end = yield from descend_in_passes(sum_at, model, sums, maxiter, *tolerances, model.size > MANY_COLUMNS)
-        found = Candidate(end.model, loss, fit.batch, fit.spread, end.sums.dispersion, end.steps + 1, end.converged)
-        return replace(found, rivals=fit.rivals), end.sums
+        model, sums = with_last_step(end) if end.converged else (end.model, end.sums)
+        return Candidate(
+            model, loss, fit.batch, fit.spread, sums.dispersion, end.steps + 1, end.converged, rivals=fit.rivals
+        ), sums
 
     if len(data.draw) > len(sample):
         fit, sums = run_passes(data.draw, descend_on(len(data.draw)))

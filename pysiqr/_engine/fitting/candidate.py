@@ -175,15 +175,14 @@ class Candidate:
         return self.model.df + self.batch.n_units
 
     @cached_property
-    def _residuals_and_shifts(self) -> tuple[Floats, Floats | float]:
-        residuals = self.batch.y - self.model.linearise(self.batch.columns).eta
-        shifts = self.loss.unit_shifts(residuals, self.batch)
-        return residuals if self.batch.units is None else residuals - shifts, shifts
+    def eta(self) -> Floats:
+        """η at the rows, without the intercepts of any units."""
+        return self.model.linearise(self.batch.columns).eta
 
-    @property
+    @cached_property
     def residuals(self) -> Floats:
         """Y − η."""
-        return self._residuals_and_shifts[0]
+        return self.loss.net_of_units(self.batch.y - self.eta, self.batch)
 
     @property
     def scaled_residuals(self) -> Floats:
@@ -209,7 +208,7 @@ class Candidate:
         if self.spread is None:
             return self.residuals - self.offset
         eta = self.with_quantile_shift(self.offset).linearise(self.batch.columns).eta
-        return self.batch.y - eta - self._residuals_and_shifts[1]
+        return self.residuals - (eta - self.eta)
 
     @cached_property
     def plain_loss(self) -> float:

@@ -21,8 +21,9 @@ from pysiqr._engine.smooths import SMOOTHS
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Spline, lag_curvature
 from pysiqr._numerics.arrays import Floats, spread_positions
-from pysiqr._numerics.matrices import gram, row_groups
+from pysiqr._numerics.matrices import gram, row_groups, rows_of
 from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.positive_definite import inverse_root
 from pysiqr._numerics.weighted import FAR_GAP, far_limit
 
 S = TypeVar("S")
@@ -160,6 +161,16 @@ class Data:
         return self.sample if len(self.sample) == len(self.draw) else self.scaling.batch(self.draw)
 
     @property
+    def mean_squares(self) -> Floats | None:
+        """The mean products of the sample's columns, if the moments give them and its rows count alike in a Hessian."""
+        sample, scaling, moments = self.sample, self.scaling, self.moments
+        if sample.weights is not None or sample.n_units or scaling.response != "identity" or len(sample) < moments.rows:
+            return None
+        squares = np.outer(scaling.column_means, scaling.column_means)
+        squares[1:, 1:] += moments.scatter[:-1, :-1] / np.outer(moments.n * scaling.scale, scaling.scale)
+        return squares
+
+    @property
     def cell_key(self) -> Floats:
         """A combination of `Batch.columns` that tells rows apart if they differ in any fitted column."""
         key, columns = np.zeros(len(self.scaling.scale) + 1), np.add(self.structure.fitted_columns, 1)
@@ -172,7 +183,8 @@ class Data:
         size = len(self.structure.line_columns) + 1
         if self.structure.units is not None or not self.structure.contains_line:
             return False
-        if row_groups((self.cell_key @ self.sample.columns)[:, None]).max() >= size:  # the sample says so sooner
+        first = rows_of(self.sample.columns.T, slice(size + 1))
+        if row_groups((first @ self.cell_key)[:, None]).max() >= size:  # a few rows mostly settle it
             return False
         return bool(row_groups((self.cell_key @ self.drawn.columns)[:, None]).max() + 1 == size)
 
@@ -190,13 +202,21 @@ class Data:
         return self._is_typical((squares - np.outer(squares[0], squares[0]))[1:, 1:] * np.outer(scale, scale))
 
     def _is_typical(self, covariance: Floats) -> bool:
-        if self.structure.units is not None:  # only the variation within them would count
-            return False
         whole = self.moments.scatter[:-1, :-1] / self.moments.n
         if (np.abs(covariance.diagonal() - whole.diagonal()) > TYPICAL * whole.diagonal()).any():
             return False
         variances = np.linalg.eigvalsh(self.draw.whitening.T @ covariance @ self.draw.whitening)
-        return bool(np.abs(variances - 1).max() < TYPICAL)
+        return bool(np.abs(variances - 1).max() < TYPICAL) and (self.structure.units is None or self._agree_within)
+
+    @property
+    def _agree_within(self) -> bool:
+        """Whether X varies within units in the sample as in the draw. The draw is then nearer still to all rows."""
+        if 2 * len(self.sample) > len(self.draw):
+            return False
+        fitted = np.add(self.structure.fitted_columns, 1)
+        sample, draw = (gram(each.within(each.columns, 1.0)[fitted]) / len(each) for each in (self.sample, self.drawn))
+        root = inverse_root(draw)
+        return root is not None and bool(np.abs(np.linalg.eigvalsh(root.T @ sample @ root) - 1).max() < TYPICAL)
 
     def total(self, function: Callable[[Batch], S], spread: Spread | None) -> Passes[S]:
         """Add up ``function(batch)`` over all rows."""

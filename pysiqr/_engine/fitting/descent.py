@@ -17,7 +17,7 @@ from pysiqr._engine.rows import Passes, run_passes, without_pass
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram
-from pysiqr._numerics.positive_definite import Solver, solver
+from pysiqr._numerics.positive_definite import Solver, solve, solver
 from pysiqr._numerics.work import checkpoint
 
 # One pass over rows, reduced to sums that add up over blocks and whose size does not depend on n.
@@ -105,9 +105,7 @@ def sum_batch(model: Model, loss: Loss, batch: Batch, with_hessian: bool = True)
 def _sum_chunk(model: Model, loss: Loss, batch: Batch, with_hessian: bool) -> Sums:
     checkpoint()
     at = model.linearise(batch.columns)
-    residuals = batch.y - at.eta
-    if batch.units is not None:
-        residuals -= loss.unit_shifts(residuals, batch)
+    residuals = loss.net_of_units(batch.y - at.eta, batch)
     values, score, curvature = loss.evaluate(batch.standardise(residuals), batch)
     gradient, hessian = at.gradient(batch.standardise(batch.weigh(score))), None
     if with_hessian:
@@ -165,6 +163,16 @@ def damped_hessian(model: Model, sums: Sums) -> Floats:
     hessian = sums.hessian.copy()
     hessian.flat[:: len(diagonal) + 1] += diagonal
     return hessian
+
+
+def with_last_step(end: Descent) -> tuple[Model, Sums]:
+    """Take the step that was too short to be worth a pass. The directions stay, and with them each index's range."""
+    model, sums, free = end.model, end.sums, ~end.model.turning
+    if model.is_constrained:
+        return model, sums
+    step = np.zeros(model.size)
+    step[free] = solve(damped_hessian(model, sums)[np.ix_(free, free)], (sums.score - model.penalty()[0])[free])
+    return model.moved(step), replace(sums, score=sums.score - sums.hessian @ step)
 
 
 class _Inverse:

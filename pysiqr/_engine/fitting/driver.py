@@ -11,7 +11,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.fitting import model_choice
 from pysiqr._engine.fitting.all_rows import Solution, finish_on_all_rows, through_cell_quantiles, with_unit_effects
-from pysiqr._engine.fitting.candidate import Candidate, fit_spread
+from pysiqr._engine.fitting.candidate import CachedHessian, Candidate, fit_spread
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
 from pysiqr._engine.fitting.model_choice import LEAST_GAIN
@@ -85,7 +85,7 @@ def solve_near(data: Data, loss: Loss, beta: Floats, df: float | None = None) ->
 
 def _descend_from_linear_fit(data: Data, loss: Loss, stop: Stop) -> tuple[Candidate, Candidate]:
     """Fit the linear regression, and descend from it; twice, if the rows turn out to say less than their number."""
-    linear = fit_linear(data.sample, data.structure.line_columns, loss)
+    linear = fit_linear(data.sample, data.structure.line_columns, loss, data.mean_squares)
     if not linear.converged:  # a bounded score takes short steps, so it cannot reach a rare group of huge values
         linear = refine(exact_linear(linear))
     fit = refine(rough_first_round(model_choice.straight_links(data, linear)), stop)
@@ -149,10 +149,13 @@ def _sort_by_importance(fit: Candidate) -> Candidate:
 SHARPENINGS = 4  # the most times that a loss's smoothing is halved
 
 
-def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss) -> Candidate:
-    """Fit the linear regression on some columns."""
-    model = Model(line=Linear.flat(loss.offset(batch.y, batch), columns, batch.scaling))
-    return refine(Candidate(model, loss, batch))
+def fit_linear(batch: Batch, columns: Sequence[int], loss: Loss, mean_squares: Floats | None = None) -> Candidate:
+    """Fit the linear regression on some columns. With many, `Data.mean_squares` can stand in for their Hessian."""
+    line = Linear.flat(loss.offset(batch.y, batch), columns, batch.scaling)
+    fit = Candidate(Model(line=line), loss, batch)
+    if mean_squares is not None and line.size > MANY_COLUMNS:
+        fit = replace(fit, last_hessian=CachedHessian(fit.model, mean_squares[np.ix_(line.columns, line.columns)]))
+    return refine(fit)
 
 
 def exact_linear(linear: Candidate) -> Candidate:

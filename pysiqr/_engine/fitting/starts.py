@@ -20,7 +20,7 @@ from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Index
 from pysiqr._numerics.arrays import Floats, frozen, midranks
 from pysiqr._numerics.direction_scores import explained_by_steps
-from pysiqr._numerics.matrices import project, ranges, row_groups, rows_of, standardised_columns
+from pysiqr._numerics.matrices import is_compact, project, ranges, row_groups, rows_of, standardised_columns
 from pysiqr._numerics.positive_definite import solve
 
 PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 2000, 20
@@ -226,7 +226,7 @@ def _without_outliers(rows: WhitenedRows) -> WhitenedRows:
     """Drop rows of very high leverage, each of which would pin a coefficient; then whiten afresh."""
     n, p = rows.X.shape
     most = max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * p / n)
-    if most >= 1:
+    if most >= 1 or (p > MANY_COLUMNS and _leverage_bound(rows) < most):
         return rows
     ordinary = rows.distances() / n < most
     if ordinary.all():
@@ -234,6 +234,14 @@ def _without_outliers(rows: WhitenedRows) -> WhitenedRows:
     kept = rows.take(np.flatnonzero(ordinary))
     usable = p + 2 < len(kept) and np.ptp(kept.y) > 0 and ranges(kept.X).any()
     return WhitenedRows.of(Rows(kept.X, kept.y)) if usable else rows
+
+
+def _leverage_bound(rows: WhitenedRows) -> float:
+    """Bound every row's leverage from above, at a cost of O(p³) in place of O(np²)."""
+    if is_compact(rows.X):
+        return np.inf
+    longest = np.sqrt(np.einsum("ij,ij->i", rows.X, rows.X).max()) + np.linalg.norm(rows.mean)
+    return float(longest**2 * np.linalg.eigvalsh(rows.whitening.T @ rows.whitening)[-1]) / len(rows)
 
 
 def _in_invariant_frame(rows: WhitenedRows) -> WhitenedRows:

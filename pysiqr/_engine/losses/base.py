@@ -91,8 +91,14 @@ class Loss(ABC):
             _, score, curvature = self.evaluate(batch.standardise(residuals - shifts), batch)
             return weights * score, batch.standardise(weights * curvature)
 
-        means = units.sums(units.leverages(batch.standardise(weights)) * residuals)
-        return units.intercepts(derivatives, means, self.longest_offset_step)[units.places]
+        shifts = units.means(residuals, batch.standardise(weights))
+        if not isinstance(self, SquaredError):
+            shifts = units.intercepts(derivatives, shifts, self.longest_offset_step)
+        return shifts[units.places]
+
+    def net_of_units(self, residuals: Floats, batch: Batch) -> Floats:
+        """Return the residuals less their `unit_shifts`."""
+        return residuals if batch.units is None else residuals - self.unit_shifts(residuals, batch)
 
     def variance(self, residuals: Floats, batch: Batch) -> Floats | float:
         """Return what each row's score variance and expected curvature are proportional to, as in a GLM."""

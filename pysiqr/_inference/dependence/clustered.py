@@ -157,11 +157,10 @@ def sum_by_cluster(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> Clust
         assert batch.clusters is not None
         at = scorer.model.linearise(batch.columns)
         scores = batch.weigh(scorer.plain_scores(batch, at.eta))
-        if batch.units is None:
+        if batch.straddles.any():
+            add_by_group(scorer.rows(batch).design, scores * unit_correction(batch), batch.clusters, sums, 0)
+        else:  # a unit's scores add up to zero, so its design needs no centring
             at.add_by_group(scores, batch.clusters, sums)
-        else:
-            rows = scorer.rows(batch)
-            add_by_group(rows.design, scores * unit_correction(batch), batch.clusters, sums, 0)
     return ClusterSums(ids, sums)
 
 

@@ -37,7 +37,7 @@ from pysiqr._inputs.lazy_pandas import is_series, pd
 from pysiqr._inputs.messages import describe_response, listing
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.compact import CompactMatrix, is_worth_compacting
+from pysiqr._numerics.matrices import CompactMatrix, is_worth_compacting
 
 _MOST_FREE_LAGS = 4  # the weights of more are smooth in the lag
 

@@ -13,7 +13,6 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier
 from pysiqr._engine.terms import Term
-from pysiqr._inference.covariance import ParameterCovariance
 from pysiqr._inference.effects.averages import means_of
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import Dictionary
@@ -21,6 +20,7 @@ from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.feature_choice import knot_count, knots_of, served_by
 from pysiqr._inference.effects.scenarios import Change, CorrectedRows, Quantities
 from pysiqr._inference.effects.specification import Specification, specification
+from pysiqr._inference.estimate import ParameterCovariance
 from pysiqr._inputs.variables import Variable
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats

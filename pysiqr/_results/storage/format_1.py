@@ -8,7 +8,7 @@ import numpy as np
 from pysiqr._engine.batch import Scaling
 from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Linear, Spline
-from pysiqr._inference.covariance import ParameterCovariance
+from pysiqr._inference.estimate import ParameterCovariance
 from pysiqr._numerics.links import Domain
 from pysiqr._results.storage import fields
 from pysiqr._results.storage.fields import Earlier, Json, Stored, array, listed, positions, record

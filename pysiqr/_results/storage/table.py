@@ -24,14 +24,13 @@ from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.centiles import SurvivalCurves
-from pysiqr._inference.covariance import DirectionErrors, ParameterCovariance
 from pysiqr._inference.distribution.counts import BetaBinomial, NegativeBinomial
 from pysiqr._inference.distribution.fitting import PointMass
 from pysiqr._inference.distribution.location_scale import LocationScale, Steps
 from pysiqr._inference.distribution.residuals import SCORES, ResidualQuantiles, Scale
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import HYPOTHESIS, Addition, Specification
-from pysiqr._inference.estimate import Estimate
+from pysiqr._inference.estimate import DirectionErrors, Estimate, ParameterCovariance
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._inputs.arguments import MAX_COLUMNS, MAX_TAUS

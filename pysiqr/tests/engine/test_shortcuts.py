@@ -32,7 +32,8 @@ from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr.datasets import simulate
 from pysiqr.tests import internals
-from pysiqr.tests.support import lp_quantile, total_check_loss
+from pysiqr.tests.classical_designs import panel
+from pysiqr.tests.support import lp_quantile, quietly, total_check_loss
 
 
 def prepared(X, y, structure=None, weights=None):
@@ -228,3 +229,37 @@ def test_a_few_rows_settle_only_the_resamples_that_are_sound(rare):
     is_degenerate = bootstrap._Degeneracy.of(rows, range(4))
     for drawn in rng.integers(300, size=(30, 300)):
         assert is_degenerate(rows.take(drawn)) == (drawn.min() >= rare)
+
+
+@pytest.mark.parametrize(("tau", "cluster"), [(None, "unit"), (None, "year"), (0.5, "unit")])
+def test_a_typical_draw_of_units_gives_the_fit_of_every_hessian(tau, cluster, monkeypatch):
+    function = partial(pysiqr.siqr, tau=tau) if tau else pysiqr.idc_ls
+    fit = partial(function, "y ~ index(a + b) + z | unit", panel(1500, 30), cluster=cluster)
+    monkeypatch.setattr(data, "SAMPLE_ROWS", 8000)
+    monkeypatch.setattr(data, "_DRAW_ROWS", 20_000)
+    verdicts = internals.record_typical_draws(monkeypatch)
+    quick = fit()
+    monkeypatch.setattr(data, "TYPICAL", 0.0)
+    plain = fit()
+    assert (verdicts[0], verdicts[-1]) == (True, False)
+    assert_allclose(
+        [*(quick.beta - plain.beta) / plain.se, *(quick.linear - plain.linear) / plain.linear_se], 0, atol=0.2
+    )
+    assert_allclose([*quick.se, *quick.linear_se], [*plain.se, *plain.linear_se], rtol=0.05)
+
+
+def test_a_draw_is_not_typical_of_a_dummy_that_changes_in_few_units(small_draw, monkeypatch):
+    rows = panel(2500, 8)
+    rows = rows.assign(z=1.0 * np.where(rows.unit < 3, rows.year > 3, rows.unit % 2))
+    verdicts = internals.record_typical_draws(monkeypatch)
+    quietly(pysiqr.idc_ls, "y ~ index(a + b) + z | unit", rows)
+    assert set(verdicts) == {False}
+
+
+def test_the_bound_on_leverages_misses_no_outlier():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(2200, 110)), rng.normal(size=2200)
+    assert len(StartSearch(WhitenedRows.of(Rows(X, y))).pilot) == 2200
+    X[:, 1] = X[:, 0] + 0.01 * X[:, 1]
+    X[7, 1] += 0.5  # an ordinary value in each column, but far from their common line
+    assert len(StartSearch(WhitenedRows.of(Rows(X, y))).pilot) == 2199

@@ -140,3 +140,35 @@ def test_an_idle_index(fitter, data):
 def test_idle_fixed_effects_do_not_make_an_index_weak(data):
     data = data.assign(y=0.25 * (data.a + data.b) + data.e, unit=np.arange(500) % 100)
     assert not pysiqr.idc_ls("y ~ index(a + b) + factor(unit)", data).warnings
+
+
+def lagged_dummy(lags, x):
+    weights = np.exp(-np.arange(lags) / 3)
+    y = np.convolve(x, weights)[: len(x)] ** 2 + 0.5 * np.random.default_rng(1).normal(size=len(x))
+    return f"y ~ index(lag(x, 0:{lags - 1}))", pd.DataFrame({"x": x, "y": y}), weights / np.linalg.norm(weights)
+
+
+@pytest.mark.parametrize("lags", [4, 12])
+def test_lags_of_a_dummy_have_patterns_enough(lags):
+    formula, days, weights = lagged_dummy(lags, 1.0 * (np.random.default_rng(0).random(2000) < 0.3))
+    assert_allclose(pysiqr.idc_ls(formula, days).beta, weights, atol=0.04)
+
+
+def test_lags_of_events_that_never_overlap_are_the_levels_of_a_factor():
+    formula, days, _ = lagged_dummy(4, 1.0 * (np.arange(2000) % 10 == 0))
+    assert "do not identify β" in said(quietly(pysiqr.idc_ls, formula, days), IdentificationWarning)
+
+
+@pytest.mark.parametrize("terms", ["a + b + c + z", "index(a + b + c + z) + d"])
+def test_an_index_that_is_significant_in_the_linear_regression_is_not_weak(data, terms):
+    design = np.column_stack([np.ones(500), data[["a", "b", "c", "z", "d"]]])
+    noise, u = (
+        part - design[:, k] @ np.linalg.lstsq(design[:, k], part, rcond=None)[0]
+        for part, k in [(data.e, slice(None)), (data.a + data.b, [0, 5])]
+    )
+
+    def with_chi2(statistic):
+        return data.assign(y=noise / noise.std() + u * (statistic / (u @ u)) ** 0.5)
+
+    assert not pysiqr.idc_ls(f"y ~ {terms}", with_chi2(15.0)).warnings  # p = 0.005, on 4 df
+    assert said(quietly(pysiqr.idc_ls, f"y ~ {terms}", with_chi2(9.0)), WeakIndexWarning)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pysiqr
 from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.design import read_design
-from pysiqr._numerics import compact
+from pysiqr._numerics import matrices
 from pysiqr._numerics.matrices import is_compact
 
 
@@ -25,10 +25,10 @@ def panel(n, levels):
 def test_compact_and_dense_designs_are_equal(monkeypatch, right):
     data = panel(2000, 60)[0]
     data.loc[3, "x"] = np.nan
-    monkeypatch.setattr(compact, "_MANY_COLUMNS", np.inf)
+    monkeypatch.setattr(matrices, "_MANY_COLUMNS", np.inf)
     dense = read_design(f"y ~ {right}", data, None, "omit")
     new = dense.coding.new_rows(data)[0]
-    monkeypatch.setattr(compact, "DENSE_CELLS", 10_000)
+    monkeypatch.setattr(matrices, "DENSE_CELLS", 10_000)
     design = read_design(f"y ~ {right}", data, None, "omit")
     assert is_compact(design.X)
     assert not is_compact(dense.X)
@@ -71,11 +71,11 @@ def test_compact_and_dense_fits_are_equal(monkeypatch, tmp_path, call):
     data, rng = panel(600, 12)[0], np.random.default_rng(1)
     data = data.assign(v=rng.normal(size=600), c=rng.integers(40, size=600), count=rng.integers(1, 6, 600))
     dense, warnings = answers(CALLS[call](data), data, tmp_path / "dense.json")
-    monkeypatch.setattr(compact, "_MANY_COLUMNS", 0)
-    monkeypatch.setattr(compact, "_LEAST_SAVING", 2)
+    monkeypatch.setattr(matrices, "_MANY_COLUMNS", 0)
+    monkeypatch.setattr(matrices, "_LEAST_SAVING", 2)
     fit = CALLS[call](data)
     assert is_compact(fit._record.sample.X)
-    found = answers(fit, data, tmp_path / "compact.json")
+    found = answers(fit, data, tmp_path / "matrices.json")
     assert found[1] == warnings
     for ours, theirs in zip(found[0], dense, strict=True):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)

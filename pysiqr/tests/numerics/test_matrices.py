@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pysiqr._numerics import matrices, positive_definite
-from pysiqr._numerics.compact import CompactMatrix, compacted
 from pysiqr._numerics.linear_quantile import composite_quantile, near_composite_quantile
+from pysiqr._numerics.matrices import CompactMatrix, compacted
 from pysiqr._numerics.moments import Moments
 
 
