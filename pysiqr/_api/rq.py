@@ -31,7 +31,7 @@ from pysiqr.exceptions import CollinearityWarning, IdentificationWarning, Warnin
 
 _ROUNDING = 1e-9  # between columns of length one
 _LEVEL = 0.95
-_UNDRAWN_WEIGHT = 1e-3  # of its own, for a row that a resample misses
+_UNDRAWN_WEIGHT = 1e-3  # the share of its weight that a row keeps when a resample misses it
 
 
 @overload
@@ -124,7 +124,7 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     # What is wrong with clusters or replicates should be heard at once. Other errors wait until they are needed.
     at_once, estimates = spec.sampling.clustered or spec.lags is not None or spec.se_method == "bootstrap", []
     for line, tau in zip(lines, spec.taus, strict=True):
-        errors = _Errors(copy, weights, line, tau, intercept, spec.se_method, dependence, bootstrap)
+        errors = _StandardErrors(copy, weights, line, tau, intercept, spec.se_method, dependence, bootstrap)
         pending = replace(errors, warnings=source.error_warnings)
         estimates.append(line.with_errors(*errors()) if at_once else replace(line, pending_errors=pending))
     return estimates
@@ -158,8 +158,8 @@ def _without_intercept(design: Design, fitted: Floats) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class _Errors:
-    """Works out errors of some `kind`, from the fit's own copy of the rows and their weights as given."""
+class _StandardErrors:
+    """Computes a line's errors of some `kind` when called, from a copy of the rows and their weights as given."""
 
     rows: WhitenedRows
     weights: Floats | None
@@ -173,10 +173,13 @@ class _Errors:
 
     def __call__(self) -> tuple[LineErrors, ParameterCovariance]:
         assert self.estimate.coefficients is not None
-        errors, joint = (self._as_in_r if self.kind in linear.DENSITIES else self._by_design)(
-            self.estimate.coefficients
-        )
+        find = self._as_in_quantreg if self.kind in linear.DENSITIES else self._sandwich_or_bootstrap
+        errors, joint = find(self.estimate.coefficients)
         return replace(errors, warnings=self.warnings + errors.warnings), joint
+
+    def _centred(self, coefficients: Floats) -> Floats:
+        """Move the intercept to the mean row."""
+        return np.append(coefficients[0] + self.rows.mean @ coefficients[1:], coefficients[1:])
 
     def _joint(self, cov: Floats, **facts: Any) -> ParameterCovariance:
         """Describe the covariance of the intercept at the mean row, and the slopes. Offsets add zeros to it."""
@@ -186,7 +189,7 @@ class _Errors:
             self.estimate.model, centre, np.ones(p), tuple(range(p + 1)), (), cov, (np.nan, 0), **facts
         )
 
-    def _by_design(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
+    def _sandwich_or_bootstrap(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
         rows = as_sampled(self.rows, self.dependence.in_time_order)
         found = line_sandwich(rows, coefficients, self.tau, self.dependence, np.eye(len(rows.mean)), self.intercept)
         # The sampling design sets the degrees of freedom, whichever way the covariance is found.
@@ -201,9 +204,7 @@ class _Errors:
         replicates, warnings = self._replicates()
         cov, count = covariance_of(replicates), int(np.isfinite(replicates[:, 0]).sum())
         if self.kind == "sandwich" and count > 1:
-            cov = _widened(
-                cov, replicates - np.append(coefficients[0] + rows.mean @ coefficients[1:], coefficients[1:])
-            )
+            cov = _widened(cov, replicates - self._centred(coefficients))
         return LineErrors(cov[1:, 1:], replicates=replicates[:, 1:], warnings=warnings), joint(cov, n_replicates=count)
 
     def _one_way(self, errors: LineErrors, rows: WhitenedRows) -> tuple[Floats, ...]:
@@ -213,11 +214,10 @@ class _Errors:
         one_way = self.dependence.variances(self.dependence.influence_sums(errors.influence(rows), rows))[1:]
         return tuple(np.pad(cov, (1, len(self.estimate.beta) - len(cov))) for cov in one_way)
 
-    def _as_in_r(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
+    def _as_in_quantreg(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
         rows, n = self.rows, len(self.rows)
-        weighted = linear.WeightedRows(
-            rows.X, rows.y, np.ones(n) if self.weights is None else self.weights, self.intercept
-        )
+        weights = np.ones(n) if self.weights is None else self.weights
+        weighted = linear.WeightedRows(rows.X, rows.y, weights, self.intercept)
         root, warnings = linear.covariance_root(weighted, coefficients, self.tau, self.kind)
         cov = self.tau * (1 - self.tau) * root @ root.T
         return LineErrors(cov[1:, 1:], warnings=warnings, root=root[1:]), self._joint(cov, dof=n - root.shape[1])
@@ -226,12 +226,13 @@ class _Errors:
         rows, p = self.rows, len(self.rows.mean)
 
         def refit(block: Rows) -> tuple[Floats, bool]:
-            found = linear.solve_line(block.X, block.y, self.tau, block.weights, self.intercept)
-            return np.append(found[0] + rows.mean @ found[1:], found[1:]), True
+            return self._centred(linear.solve_line(block.X, block.y, self.tau, block.weights, self.intercept)), True
 
         if self.kind == "bootstrap":
             return self.bootstrap.run(rows, refit, p + 1, range(p))
-        return self.bootstrap.run(rows if self.dependence.in_time_order else _tabulated(rows), refit, p + 1, ())
+        return self.bootstrap.run(
+            rows if self.dependence.in_time_order else _sorted_and_counted(rows), refit, p + 1, ()
+        )
 
     def _resampled_slopes(self) -> Floats:
         return self._replicates()[0][:, 1:]
@@ -247,7 +248,7 @@ def _widened(cov: Floats, moves: Floats) -> Floats:
     return cov * np.outer(factors, factors)
 
 
-def _tabulated(rows: WhitenedRows) -> WhitenedRows:
+def _sorted_and_counted(rows: WhitenedRows) -> WhitenedRows:
     """Sort the rows, so that their order cannot matter. Count equal ones if they are independent and unweighted."""
     rows = rows.take(response_order(rows.X, rows.y))
     if rows.clusters is not None or not (rows.weights is None or rows.frequency):

@@ -19,7 +19,7 @@ from pysiqr._results.forecasts import cdf_between_quantiles
 from pysiqr._results.kinds import QuantileFit
 from pysiqr._results.predictions import predict_levels, require_in_memory
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import Values
+from pysiqr._results.row_values import Values, evenly_spaced
 from pysiqr._results.storage.files import as_path, save_model
 from pysiqr._results.storage.table import SavedModel
 from pysiqr._results.summary import Summary, joined
@@ -250,8 +250,8 @@ class QuantileFits(Mapping[float, QuantileFit]):
             return self._saved_anova
         if len(self) < 2:
             raise ValueError("anova compares quantiles, so it needs at least two levels of tau.")
-        places = np.linspace(0, len(self) - 1, min(len(self), self._most_tested_levels))
-        return self._anova([self._records[round(place)] for place in places], None if terms is None else as_list(terms))
+        tested = [self._records[k] for k in evenly_spaced(len(self), self._most_tested_levels)]
+        return self._anova(tested, None if terms is None else as_list(terms))
 
     def _anova(self, fits: list[Fit], names: list[Any] | None) -> WaldTest:
         first, columns = fits[0], fits[0].structure.index_columns

@@ -15,14 +15,10 @@ from pysiqr._inputs.arguments import (
     MAX_DIGITS,
     check_count,
     check_flag,
-    check_replicates,
-    check_seed,
     explaining_r_habits,
 )
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged, announce
-from pysiqr._numerics.rstream import stream_for
-from pysiqr._numerics.work import reporting
 from pysiqr._results import forecasts, predictions, refitting, statistics
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects import answers
@@ -419,11 +415,7 @@ class SingleIndexFit:
         pandas.DataFrame
             ``index``, ``fit``, ``lower`` and ``upper``, in data order.
         """
-        record = self._record
-        labels, index, fitted = record.rows.labels, record.index, record.fitted
-        with reporting(progress):
-            margin = 2 * predictions.band_sd(record, stream_for(check_seed(seed)), check_replicates(n_boot))
-        return pd.DataFrame({"index": index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin}, labels)
+        return predictions.bootstrap_band(self._record, seed, n_boot, progress)
 
     # Effects and tests
 
@@ -764,10 +756,11 @@ class SingleIndexFit:
         else:
             shown = [f"{name} {value:.4g}" if record.beta_names else f"{value:.4g}" for name, value in terms]
         listed = one_line(abridged(shown, _SHOWN_COEFFICIENTS, ", ")) or "nothing selected"
-        return (
-            f"<{record.function} fit, method={self.method!r}; {heading(record)}>\n  beta: {listed}\n"
-            f"  {self.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
-        )
+        first = f"<{record.function} fit, method={self.method!r}; {heading(record)}>"
+        return f"{first}\n  beta: {listed}\n  {self._repr_details()}"
+
+    def _repr_details(self) -> str:
+        return f"{self.n_obs} rows, h = {self.h:.4g}, {'converged' if self.flag_conv else 'not converged'}"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

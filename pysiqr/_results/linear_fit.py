@@ -48,9 +48,8 @@ class LinearFit(QuantileFit):
         """Maps the intercept and the slopes that were fitted to `coefficients`. A left-out column gets zero."""
         if isinstance(estimate := self._record.estimate, NoInterceptEstimate):
             return estimate.recoding
-        return np.delete(
-            np.eye(len(self._labels)), [k + 1 for k, _ in self._record.columns.left_out.get("index", ())], axis=1
-        )
+        left_out = [k + 1 for k, _ in self._record.columns.left_out.get("index", ())]
+        return np.delete(np.eye(len(self._labels)), left_out, axis=1)
 
     def _by_coefficient(self, values: Floats, name: str) -> Values:
         return labelled(values, self._record.beta_names and self._labels, name)
@@ -81,45 +80,31 @@ class LinearFit(QuantileFit):
         return self._by_coefficient(np.sqrt(np.abs(self._coefficient_cov.diagonal())), "se")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals for `coefficients`.
+        """Return `SingleIndexFit.conf_int` for the `coefficients`.
 
         Parameters
         ----------
-        level : float, default 0.95
-            Confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``lower`` and ``upper``, with a row for each coefficient.
+        level
+            As there.
         """
         values = np.asarray(self.coefficients)
-        margin = critical_value(check_fraction(level, "level"), self._record.joint.dof) * self._trusted_errors
+        margin = critical_value(check_fraction(level, "level"), self._record.joint.dof) * self._errors_for_intervals
         return pd.DataFrame({"lower": values - margin, "upper": values + margin}, self._labels)
 
     @property
-    def _trusted_errors(self) -> Floats:
+    def _errors_for_intervals(self) -> Floats:
         """`se`, but NaN for a column that was left out, or that too few clusters bear on."""
-        bears, confined = (
-            self._recoding != 0,
-            np.append(False, confined_columns(self._record)[self._record.shown]),
-        )
-        return np.where(bears.any(axis=1) & ~bears[:, confined].any(axis=1), np.asarray(self.se), np.nan)
+        uses = self._recoding != 0  # which fitted columns each coefficient is made of
+        confined = np.append(False, confined_columns(self._record)[self._record.shown])
+        return np.where(uses.any(axis=1) & ~uses[:, confined].any(axis=1), np.asarray(self.se), np.nan)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the coefficient table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The coefficients as ``beta``; with standard errors also ``se``, the 95% ``lower`` and ``upper``, and
-            ``p_value``.
-        """
+        """Return the coefficients as ``beta``, with any ``se``, 95% ``lower`` and ``upper``, and ``p_value``."""
         table = pd.DataFrame({"beta": np.asarray(self.coefficients)}, self._labels)
         if self._record.any_joint is None:
             return table
         with np.errstate(divide="ignore", invalid="ignore"):  # a quantile on a mass point has no error
-            p_values = two_sided(table["beta"].to_numpy() / self._trusted_errors, self._record.joint.dof)
+            p_values = two_sided(table["beta"].to_numpy() / self._errors_for_intervals, self._record.joint.dof)
         return table.assign(se=np.asarray(self.se), **self.conf_int(), p_value=p_values)
 
     def wald_test(self, terms: Any, *, by: Any = None, at: Mapping[Any, Any] | None = None) -> WaldTest:
@@ -148,7 +133,9 @@ class LinearFit(QuantileFit):
         if "se" in table:
             ratios = (table["beta"] / table["se"]).where(table["p_value"].notna())
             columns |= {"Std. Error": table["se"], "t value": ratios, "Pr(>|t|)": table["p_value"]}
-        cells = {name: [_fixed(x, digits, name != "Pr(>|t|)") for x in values] for name, values in columns.items()}
+        cells = {
+            name: [_with_decimals(x, digits, name != "Pr(>|t|)") for x in values] for name, values in columns.items()
+        }
         shown = Table.of_columns("Coefficients", table.index, cells, hidden)
         return [[f"tau: [1] {r_number(self.tau)}"], shown, list(self._notes())]
 
@@ -162,10 +149,9 @@ class LinearFit(QuantileFit):
             yield f"({self.n_omitted} observations deleted due to missingness)"
         yield from (f"Warning: {warning}" for warning in self.warnings)
 
-    def __repr__(self) -> str:
-        first, _, last = super().__repr__().rpartition("\n")
+    def _repr_details(self) -> str:
         assert self._record.estimate.coefficients is not None
-        return f"{first}\n  intercept {self._record.estimate.coefficients[0]:.4g}; {last.split(',')[0].strip()}"
+        return f"intercept {self._record.estimate.coefficients[0]:.4g}; {self.n_obs} rows"
 
 
 def _as_f_test(test: WaldTest, residual_dof: float) -> WaldTest:
@@ -175,7 +161,7 @@ def _as_f_test(test: WaldTest, residual_dof: float) -> WaldTest:
     return replace(test, hypothesis=hypothesis, p_value=float(scipy.special.fdtrc(test.df, residual_dof, F)))
 
 
-def _fixed(value: float, decimals: int, keep_small: bool) -> str:
+def _with_decimals(value: float, decimals: int, keep_small: bool) -> str:
     """Print so many decimals; but a coefficient in small units must not pass for zero."""
     if np.isnan(value):
         return "NaN"

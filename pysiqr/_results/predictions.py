@@ -15,7 +15,7 @@ from pysiqr._engine.rows import Rows
 from pysiqr._inference.bands import pairs_band_sd, simultaneous_multiple
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.tests import critical_value
-from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction
+from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction, check_replicates, check_seed
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.lazy_pandas import is_series, pd
@@ -25,11 +25,12 @@ from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.response import Support
-from pysiqr._numerics.rstream import RStream
+from pysiqr._numerics.rstream import RStream, stream_for
+from pysiqr._numerics.work import reporting
 from pysiqr._published.backfit import r_band_sd
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import ABSORBED, Fit
-from pysiqr._results.row_values import Matrix, Values, extrapolation, indexes_within, labelled
+from pysiqr._results.row_values import Matrix, Values, evenly_spaced, extrapolation, indexes_within, labelled
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -186,7 +187,7 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
         jacobian = joint.jacobian(joint.centre + np.outer(grid - joint.centre @ beta, axis / (axis @ beta or 1.0)))
     else:
         grid = curve.link.grid()
-        grid = grid[np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.int64))]
+        grid = grid[evenly_spaced(len(grid), _BAND_POINTS)]
         jacobian = joint.term_jacobian(term, grid, curve.beta, axis)
         if (by := curve.by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
             jacobian += joint.linear_gradient(by.columns[0])[:, None]
@@ -202,8 +203,15 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
     return on_scale_of_y(band, model.response) if model.is_link_alone else band
 
 
-def band_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
-    """Return the first link's bootstrap standard deviation at each row, with the direction held fixed."""
+def bootstrap_band(fit: Fit, seed: int | None, n_boot: int, progress: bool | None) -> pd.DataFrame:
+    """Return each row's fitted value ± 2 bootstrap standard deviations of the first link, along a fixed direction."""
+    labels, index, fitted = fit.rows.labels, fit.index, fit.fitted
+    with reporting(progress):
+        margin = 2 * _bootstrap_sd(fit, stream_for(check_seed(seed)), check_replicates(n_boot))
+    return pd.DataFrame({"index": index, "fit": fitted, "lower": fitted - margin, "upper": fitted + margin}, labels)
+
+
+def _bootstrap_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
     estimate, model = fit.estimate, fit.model
     if fit.function == "siqr" and isinstance(estimate.link, LocalCurve) and fit.rows.clusters is None:
         sd, warnings = r_band_sd(estimate.link, stream, n_boot)

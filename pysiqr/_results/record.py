@@ -36,6 +36,7 @@ from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._published.copies import as_sampled
+from pysiqr._published.idc import HALF_WIDTH_IN_SDS
 from pysiqr._published.rq import net_of_offsets
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.corrected import Corrected
@@ -234,6 +235,10 @@ class Fit:
     def loss_name(self) -> str:
         """What the loss is called in tables."""
         return _LOSS_NAMES.get(type(self.estimate.loss), "Loss") if self.tau is None else "Check loss"
+
+    def gaussian_bandwidth(self, h: float) -> float:
+        """Return `h` as a Gaussian kernel's standard deviation. ``idc_ls``'s published methods take a half-width."""
+        return h / HALF_WIDTH_IN_SDS if self.function == "idc_ls" and self.estimate.method != "profile" else h
 
     # Standard errors
 

@@ -17,7 +17,7 @@ from pysiqr._inputs.formula.values import Numbers
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.variables import labels_of, numbers_of
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.response import mean_of
 from pysiqr.exceptions import ExtrapolationWarning, Warnings
 
@@ -36,6 +36,11 @@ else:  # the same, for typing.get_type_hints, without importing pandas
 def labelled(values: Floats, labels: Any, name: str) -> Values:
     """Return a copy of `values`, as a Series if there are labels."""
     return np.array(values) if labels is None else pd.Series(values, pd.Index(labels).copy(), name=name, copy=True)
+
+
+def evenly_spaced(n: int, most: int) -> Ints:
+    """Return at most so many of the positions below n, from the first to the last."""
+    return np.linspace(0, n - 1, min(n, most)).round().astype(np.int64)
 
 
 def extrapolation(outside: np.ndarray) -> Warnings:

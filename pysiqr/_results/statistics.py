@@ -20,7 +20,6 @@ from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import reporting
-from pysiqr._published.idc import HALF_WIDTH_IN_SDS
 from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.effects.tables import with_intervals
 from pysiqr._results.record import Fit, Totals
@@ -214,8 +213,7 @@ def degrees_of_freedom(fit: Fit) -> float:
     for term in estimate.model.terms:
         df = term.df
         if np.isnan(df):  # a kernel link
-            sd = estimate.h / (HALF_WIDTH_IN_SDS if fit.function == "idc_ls" else 1.0)
-            df = df_of_bandwidth(sd, float(np.ptp(term.link.domain.ends)))
+            df = df_of_bandwidth(fit.gaussian_bandwidth(estimate.h), float(np.ptp(term.link.domain.ends)))
         total += df - 1 + max(int(np.count_nonzero(term.beta)) - 1 - term.df_saved, 0)
     return float(total)
 
