@@ -25,12 +25,12 @@ from pysiqr._inference.follow_up import with_follow_up
 from pysiqr._inference.profile import fit_along, fit_profile, fit_regression, without_index
 from pysiqr._inputs.arguments import SAME_LEVEL
 from pysiqr._inputs.blocks import Source
-from pysiqr._inputs.checks import check_source
+from pysiqr._inputs.checks import check_source, read_source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.terms import INDEX, LINEAR
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.soundness import tail_warnings
-from pysiqr._inputs.spec import Spec, read_source
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.work import THREAD_ROWS, reporting, thread_map
@@ -146,7 +146,7 @@ def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
 
 def _errors_can_wait(source: Source, spec: Spec) -> bool:
     """Tell whether nobody asked for errors, and the fit keeps the rows to work them out from."""
-    independent = not spec.sampling.clustered and spec.lags is None
+    independent = not spec.is_clustered and spec.lags is None
     return spec.se_method == "auto" and independent and not (spec.share_direction or source.passes_are_slow)
 
 

@@ -22,7 +22,7 @@ from pysiqr._inference.estimate import DirectionErrors, Estimate
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source
-from pysiqr._inputs.extras import WEIGHT
+from pysiqr._inputs.sampling import WEIGHT
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import two_step

@@ -9,7 +9,8 @@ import numpy as np
 import scipy
 
 from pysiqr._inputs.arguments import check_fraction
-from pysiqr._inputs.lazy_pandas import is_frame, pd
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.tables import is_frame
 from pysiqr._results.effects.tables import exponentiated
 
 _RATIOS = ("ratio", "odds")

@@ -16,9 +16,9 @@ from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import COLUMN_LIMITS
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import WEIGHT
 from pysiqr._inputs.formula.syntax import parse
 from pysiqr._inputs.formula.terms import blocks_without_intercept, has_intercept
+from pysiqr._inputs.sampling import WEIGHT
 from pysiqr._inputs.spec import Method, Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
@@ -86,9 +86,8 @@ def rq(
         se_method=se_method,
         **keywords,
     )
-    sampling = spec.sampling
-    dependent = sampling.clustered or spec.lags is not None
-    if spec.se_method in linear.DENSITIES and (dependent or sampling.weight_type == "frequency"):
+    dependent = spec.is_clustered or spec.lags is not None
+    if spec.se_method in linear.DENSITIES and (dependent or spec.has_frequency_weights):
         raise ValueError(
             f'se_method="{spec.se_method}" is quantreg\'s, which takes each row as one independent observation. With '
             'cluster, strata, lags or frequency weights, use "sandwich" or "bootstrap".'
@@ -122,7 +121,7 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     if spec.se_method != "bootstrap":  # a sandwich that turns to resamples draws nothing from the user's stream
         bootstrap = Bootstrap(list(range(spec.n_boot)), spec.n_jobs, partial(_reweighted, dependence))
     # What is wrong with clusters or replicates should be heard at once. Other errors wait until they are needed.
-    at_once, estimates = spec.sampling.clustered or spec.lags is not None or spec.se_method == "bootstrap", []
+    at_once, estimates = spec.is_clustered or spec.lags is not None or spec.se_method == "bootstrap", []
     for line, tau in zip(lines, spec.taus, strict=True):
         errors = _StandardErrors(copy, weights, line, tau, intercept, spec.se_method, dependence, bootstrap)
         pending = replace(errors, warnings=source.error_warnings)

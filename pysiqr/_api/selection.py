@@ -46,7 +46,7 @@ def select_and_fit(source: ArrayBlocks, spec: Spec, method: Method) -> list[tupl
 def _fit_level(whole: ArrayBlocks, spec: Spec, method: Method, warnings: Warnings) -> tuple[Source, Estimate]:
     """Choose the columns for one loss, then fit them as if they had been given."""
     coding, structure = whole.coding, structure_of(whole.coding, spec)
-    design, censoring = with_censoring(spec.sampling.with_lags(whole.design, searchable=False)[0], None)
+    design, censoring = with_censoring(whole.design.with_lags(spec.lags, searchable=False)[0], None)
     select = partial(select_columns, structure=structure, groups=coding.groups, loss=spec.losses(censoring)[0])
     selection = select(design.block())
 

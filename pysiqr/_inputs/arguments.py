@@ -18,7 +18,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.tables import is_series
 from pysiqr._numerics.arrays import Floats
 
 MAX_COLUMNS = 10_000  # of any design, and so also the terms of a formula

@@ -26,7 +26,7 @@ from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
-from pysiqr._inputs.extras import EVENT, WEIGHT
+from pysiqr._inputs.sampling import EVENT, WEIGHT
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.matrices import is_compact, ranges, stored_a_row
 from pysiqr._numerics.moments import Moments

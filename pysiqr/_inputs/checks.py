@@ -1,4 +1,4 @@
-"""The one check of a `Source` against a `Spec`. It refuses what cannot be fitted, and leaves out redundant columns."""
+"""From a `Spec` to a checked `Source`: refuse what cannot be fitted, and leave out the redundant columns."""
 
 from __future__ import annotations
 
@@ -13,21 +13,24 @@ import numpy as np
 
 from pysiqr._engine.fitting.selection import Selection
 from pysiqr._engine.losses.censoring import Censoring, candidate_splits
-from pysiqr._engine.rows import Rows, WhitenedRows
+from pysiqr._engine.rows import Rows, WhitenedRows, fewest_clusters, parts_of
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inference.diagnostics import dummy_indices
+from pysiqr._inference.diagnostics import dummy_indices, few_clusters
+from pysiqr._inference.lags import ROWS_A_LAG
 from pysiqr._inputs import soundness
-from pysiqr._inputs.arguments import MAX_LEVELS, check_direction, check_size
-from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.arguments import MAX_LEVELS, SELECTING, check_direction, check_size
+from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.design import Design
+from pysiqr._inputs.dask.blocks import DaskBlocks
+from pysiqr._inputs.design import Design, read_design, split_arguments
 from pysiqr._inputs.estimability import Aliases
-from pysiqr._inputs.extras import EVENT
 from pysiqr._inputs.fixed_effects import moments_within
 from pysiqr._inputs.formula.learning import MOST_DUMMIES
+from pysiqr._inputs.sampling import EVENT, WEIGHT, group_extras
 from pysiqr._inputs.soundness import describe_columns
 from pysiqr._inputs.spec import Spec
+from pysiqr._inputs.tables import is_dask, times_in_index
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._numerics.arrays import Floats, tangent_basis
 from pysiqr._numerics.moments import SINGULAR, Moments
@@ -42,6 +45,33 @@ _EXACT_LOADING = 1e-5  # a column with a larger loading takes part in an exact d
 _LEAST_EVENTS = 10
 
 
+def read_source(spec: Spec) -> tuple[Source, Spec]:
+    """Read the rows from wherever they are. Return them, and the Spec as they settle it."""
+    method = spec.methods[spec.method].fallback or spec.methods[spec.method]
+    limit, response = SELECTING if spec.select else method.columns, RESPONSES[spec.family]
+    covariates, frequency = split_arguments(spec.y, spec.X, spec.data), spec.has_frequency_weights
+    extras = {WEIGHT: spec.sample_weight, **group_extras(spec.cluster, spec.strata), EVENT: spec.event}
+    na_action = spec.na_action or ("omit" if spec.has_formula else "fail")  # a formula drops rows, as in R
+    source: Source
+    if is_dask(spec.y) or is_dask(covariates):
+        options = ('se_method="bootstrap"', "lags", "strata without cluster", "select", EVENT)
+        if refused := method.name(spec) if method.needs_one_place else spec.first_used(*options):
+            raise ValueError(
+                f'{refused} needs all rows in one place. On Dask data use method="profile" of siqr, niwcqr or idc_ls, '
+                "with its sandwich and without lags, select or event; or call .compute() first."
+            )
+        source = DaskBlocks(spec.y, covariates, na_action == "omit", extras, limit, spec.Z, response, frequency)
+    else:
+        design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, response, frequency)
+        _check_dependence(design, spec.lags)
+        source = ArrayBlocks(design, spec.n_blocks or 1, spec.n_jobs)
+    source = source.recoded(source.coding.linear()) if spec.n_indices == 0 else source
+    # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
+    if response == "logit" and frequency and source.total(lambda rows: int(np.sum((rows.y > 0) & (rows.y < 1)))):
+        return read_source(spec.changed(weight_type="sampling"))
+    return source, spec
+
+
 def check_source(source: Source, spec: Spec) -> Source:
     """Refuse rows that cannot be fitted, leave out constant and dependent columns, and note what the methods need."""
     coding, as_read = source.coding, source.design
@@ -49,11 +79,9 @@ def check_source(source: Source, spec: Spec) -> Source:
     structure = structure_of(coding, spec)  # its refusals need no pass over the rows
     moments, parts = source.inspect(soundness.gaps_and_texts)
     omitted, gaps, texts = zip(*parts, strict=True)
-    # Whoever asks to omit incomplete rows knows of the gaps.
-    warnings = (
-        () if spec.na_action == "omit" else soundness.gap_warnings(moments.rows, sum(omitted), sum(gaps, Counter()))
-    )
-    warnings += soundness.label_warnings(texts, coding.formula) + (as_read.warnings if as_read else ())
+    warnings = soundness.label_warnings(texts, coding.formula) + (as_read.warnings if as_read else ())
+    if spec.na_action != "omit":  # whoever asks for that knows of the gaps
+        warnings = soundness.gap_warnings(moments.rows, sum(omitted), sum(gaps, Counter())) + warnings
 
     fitted, aliases = coding.structure.fitted_columns, None  # offsets may be anything
     varying = moments if structure.units is None else source.total(partial(moments_within, structure.units))
@@ -74,13 +102,13 @@ def check_source(source: Source, spec: Spec) -> Source:
 
     lags, censoring = None, None
     if source.design is not None:
-        design, lags = spec.sampling.with_lags(source.design)
+        design, lags = source.design.with_lags(spec.lags)
         design, censoring = with_censoring(design, moments)
         source = source if design is source.design else source.in_memory.with_design(design)
     source.moments, source.structure, source.aliases = moments, structure, aliases
     source.as_read, source.start, source.lags, source.censoring = as_read, start, lags, censoring
     source.warnings, source.error_warnings = warnings, error_warnings
-    source.dependence = spec.sampling.dependence(lags, source.sampled_ids)
+    source.dependence = spec.dependence(lags, source.sampled_ids)
     source.bootstrap = Bootstrap(spec.draw_seeds(), spec.n_jobs, source.dependence.resample)
     return source
 
@@ -107,10 +135,8 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
     if not varying:
         return constant, []
     null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
-    dependent, fixed = [], coding.fixed_columns
-    for place in sorted(
-        range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in coding.structure.smooths, -j)
-    ):
+    dependent, fixed, smooth = [], coding.fixed_columns, coding.structure.smooths
+    for place in sorted(range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in smooth, -j)):
         if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column
             null = tangent_basis(null[place] / np.linalg.norm(null[place]), null)
             dependent.append(varying[place])
@@ -129,9 +155,7 @@ def nonredundant_columns(
     if not (constant or dependent):
         return kept, ()
     causes = {f"constant{_within(coding)}": constant, "linearly dependent on other columns (collinear)": dependent}
-    found = "; and as ".join(
-        f"{cause}: {describe_columns(columns, coding)}" for cause, columns in causes.items() if columns
-    )
+    found = "; and as ".join(f"{cause}: {describe_columns(each, coding)}" for cause, each in causes.items() if each)
     if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
         raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
     if refuse:
@@ -239,26 +263,16 @@ def check_selectable(design: Design, structure: Structure) -> None:
     _check_range(float(design.y.min()), float(design.y.max()), structure.response)
 
 
-def _refuse_beside_absorbed(spec: Spec) -> None:
-    asked = {
-        'se_method="bootstrap"': spec.se_method == "bootstrap",
-        "lags": spec.lags is not None,
-        "select": spec.select,
-        "share_direction": spec.share_direction,
-    }
-    if refused := [name for name, given in asked.items() if given]:
-        raise ValueError(
-            f"{refused[0]} cannot be combined with fixed effects of over {MOST_DUMMIES} levels. Leave it out, or for "
-            f"up to {MAX_LEVELS:,} levels write + factor(unit) beside index()."
-        )
-
-
 def structure_of(coding: Coding, spec: Spec) -> Structure:
     """Apply the keywords to the terms, and refuse what no data could identify."""
     count, monotone = None if isinstance(spec.n_indices, str) else spec.n_indices, spec.monotone
     structure = replace(coding.structure, monotone=monotone, response=RESPONSES[spec.family])
-    if structure.units is not None:
-        _refuse_beside_absorbed(spec)
+    refused = spec.first_used('se_method="bootstrap"', "lags", "select", "share_direction")
+    if refused and structure.units is not None:
+        raise ValueError(
+            f"{refused} cannot be combined with fixed effects of over {MOST_DUMMIES} levels. Leave it out, or for "
+            f"up to {MAX_LEVELS:,} levels write + factor(unit) beside index()."
+        )
     if both := sorted(structure.lined_smooths & {*structure.linear}):
         raise ValueError(
             f"A smooth term includes a line, so {coding.describe(both[0])} cannot also be linear. Drop one."
@@ -356,3 +370,47 @@ def _factor_columns(design: Design) -> list[list[int]]:
         else:
             found += [[column] for column, dummy in zip(group, dummies, strict=True) if dummy]
     return found
+
+
+# Clusters and lags.
+
+
+def _check_dependence(design: Design, lags: int | str | None) -> None:
+    """Refuse clusters that leave nothing to estimate errors from, and `lags` that do not suit the rows."""
+    sampled = design.sampled_ids
+    if sampled is not None and len(sampled) > 1 and parts_of(sampled)[0].max() + 1 == len(sampled):
+        raise ValueError(
+            "Every stratum holds a single cluster, which leaves nothing to compare it with. Check that cluster and "
+            "strata are not swapped, or join the strata in pairs."
+        )
+    if design.cluster_ids is not None and len(design.cluster_ids):
+        few_clusters(fewest_clusters(design.cluster_ids))
+    if lags:
+        _require_time_order(design)
+    if isinstance(lags, int) and lags > (most := len(design) // ROWS_A_LAG):
+        raise ValueError(f'lags={lags} is too many for {len(design)} rows. Use at most {most}, or "auto".')
+
+
+def _times_of(design: Design) -> dict[str, Floats]:
+    """Return the times that label the rows, or else the model's columns of dates, in days."""
+    if in_index := times_in_index(design.labels):
+        level, clock = in_index[-1]
+        return {"the index": clock.days(level, "The index")}
+    coding = design.coding
+    names = coding.formula.columns if coding.formula else coding.names or []
+    clocks = {name: clock for name, clock in coding.clocks.items() if name in names and not clock.is_duration}
+    if design.table is not None:
+        return {f"column {name!r}": clock.days(design.table[name], name) for name, clock in clocks.items()}
+    return {f"column {name!r}": design.X[:, names.index(name)] for name in clocks}
+
+
+def _require_time_order(design: Design) -> None:
+    """Raise if the rows have times, and follow none of them forwards or backwards."""
+    times = _times_of(design)
+    steps = [np.diff(days[~np.isnan(days)]) for days in times.values()]
+    if steps and not any((step >= 0).all() or (step <= 0).all() for step in steps):
+        raise ValueError(
+            f"lags needs the rows in the order of time, but {next(iter(times))} is not in order. Sort the rows, with "
+            "sort_index() or sort_values(); if they are in order by another time, make that the index. For a panel, "
+            "use cluster instead."
+        )

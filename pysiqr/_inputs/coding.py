@@ -13,8 +13,9 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inputs import tables
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.formula.model import Formula
-from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import describe_response, listing
+from pysiqr._inputs.tables import is_frame, is_series
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
 
@@ -76,9 +77,11 @@ class ArrayCoding:
     fixed_columns: ClassVar[frozenset[int]] = frozenset()
 
     @classmethod
-    def of(cls, X: Header, Z: Header | None, response: str, omit: bool) -> ArrayCoding:
-        """Describe a design that has all the columns."""
-        return cls(X, Z, response, omit, ColumnMap(tuple(range(X.p + (Z.p if Z else 0)))))
+    def of(cls, X: Any, Z: Any, y_names: list[Any] | None, omit: bool) -> ArrayCoding:
+        """Describe a design of all columns of X and any Z, which `Header.of` must take."""
+        index, linear = Header.of(X), None if Z is None else Header.of(Z)
+        column_map = ColumnMap(tuple(range(index.p + (linear.p if linear else 0))))
+        return cls(index, linear, str(y_names[0]) if y_names else "y", omit, column_map)
 
     @property
     def p(self) -> int:

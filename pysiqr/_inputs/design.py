@@ -11,26 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysiqr._engine.rows import Rows
-from pysiqr._inputs import tables
+from pysiqr._inference.lags import EXAMINED_ROWS, automatic_lags
+from pysiqr._inputs import sampling, tables
 from pysiqr._inputs.arguments import ANY_METHOD, LEAST_ROWS, ColumnLimit
-from pysiqr._inputs.coding import ArrayCoding, Coding, Header, require_same_rows
-from pysiqr._inputs.extras import (
-    EVENT,
-    WEIGHT,
-    count_missing,
-    dropped_groups,
-    extras_at,
-    has_zero_weight,
-    read_extras,
-    split_extras,
-)
+from pysiqr._inputs.coding import ArrayCoding, Coding, require_same_rows
 from pysiqr._inputs.fixed_effects import lone_level_warnings, perfectly_fitted
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import learn, read_formula
 from pysiqr._inputs.formula.model import Formula
-from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
-from pysiqr._inputs.tables import blank_rows, gap_listing, refuse_non_finite, rows_without_nan
+from pysiqr._inputs.sampling import EVENT, WEIGHT
+from pysiqr._inputs.tables import is_frame, is_series
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.matrices import compacted, is_compact, is_worth_compacting, stored_a_row
 from pysiqr._numerics.response import Response
@@ -38,6 +30,8 @@ from pysiqr.exceptions import Warnings
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
+
+_FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +41,7 @@ class Design(Rows):
     X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read. `extras` holds other
     values of these rows by keyword, such as weights. With a formula, `table` holds the columns of the data that it
     uses, on these rows. `kept` marks them among the rows given, and `gaps` counts the omitted rows that each column
-    lacked. In a survey, `dropped_groups` are the strata and clusters of the rows that are not kept, and `sampled_ids`
-    the ids of all clusters, with or without rows here.
+    lacked. In a survey, `sampled_ids` are the ids of all clusters, with or without rows here.
     """
 
     coding: Coding
@@ -61,7 +54,6 @@ class Design(Rows):
     n_perfect_fit: int = 0  # rows that were dropped, since their fixed effects would fit them exactly
     warnings: Warnings = ()  # about those
     gaps: Counter[str] = field(default_factory=Counter)
-    dropped_groups: dict[str, np.ndarray] = field(default_factory=dict)
     sampled_ids: Ints | None = None
     group: Ints | None = None  # each row's group, while effects are taken by groups
 
@@ -113,9 +105,30 @@ class Design(Rows):
         X: Any = _MappedColumns(self.X, kept) if self.is_memory_map else self.X[:, kept]
         return replace(self, X=np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X, coding=coding, table=table)
 
+    def in_clusters(self, ids: Ints | None) -> Design:
+        """Give each row the cluster with its id, if there are any."""
+        if ids is None:
+            return self
+        distinct, places = np.unique(ids, return_inverse=True)
+        return replace(self, clusters=places.astype(np.int64), cluster_ids=distinct)
+
+    def with_lags(self, lags: int | str | None, searchable: bool = True) -> tuple[Design, int | None]:
+        """Settle the number of lags. Stretches of time then stand in for clusters, in tuning and in folds.
+
+        "auto" looks at the residuals of a quick fit. If the columns are too many to be `searchable`, it looks at y.
+        """
+        n = len(self)
+        if isinstance(lags, str):
+            first = self.block(slice(EXAMINED_ROWS))
+            lags = automatic_lags(first if searchable else first.along(np.zeros(len(first))), n)
+        if not lags:
+            return self, lags
+        count = max(n // (2 * (lags + 1)), _FEWEST_STRETCHES)
+        return replace(self, clusters=np.arange(n) * count // n, cluster_ids=np.arange(count)), lags
+
     def require_finite(self) -> None:
         """Raise on the first NaN or Inf."""
-        refuse_non_finite(self.X, self.y, self.coding.describe, self.labels)
+        tables.refuse_non_finite(self.X, self.y, self.coding.describe, self.labels)
 
     def label_of(self, column: int, value: float) -> Any:
         """Return the label of the first row that holds this value."""
@@ -126,7 +139,7 @@ class Design(Rows):
         """Copy X and the table, so that later changes to the caller's data cannot reach a fit."""
         table = None if self.table is None else self.table.copy(deep=True)
         X = self.X if is_compact(self.X) else frozen(np.array(self.X, dtype=np.float64, order="C"))
-        return replace(self, X=X, table=table, extras={}, dropped_groups={})
+        return replace(self, X=X, table=table, extras={})
 
 
 @dataclass(frozen=True)
@@ -181,7 +194,7 @@ def read_design(
     The `response` of a logit may be spelt in any of the ways of R's ``glm``. With `frequency`, weights count rows.
     """
     source, omit, binomial = split_arguments(y, X, data), na_action == "omit", response == "logit"
-    named, given = split_extras(extras, source)
+    named, given = sampling.split_extras(extras, source)
     given |= {key: tables.select(source, [name])[name].array for key, name in named.items()}
     if isinstance(y, str):
         refuse_linear_columns(Z)
@@ -199,7 +212,7 @@ def read_design(
         # Only a pandas frame has row labels; a dict of arrays says that these columns have none.
         source = kept if is_frame(source) else {name: kept[name].array for name in kept}
     y, outcomes = _outcomes(y) if binomial else (y, ())
-    design = _with_rows_left(design_from_columns(y, source, omit, given, limit, Z, whole=True))
+    design = design_from_columns(y, source, omit, given, limit, Z, frequency)
     assert isinstance(design.coding, ArrayCoding)
     return design.recoded(replace(design.coding, outcomes=outcomes))
 
@@ -214,9 +227,7 @@ def _learn_design(
     frequency: bool,
 ) -> Design:
     """Learn a formula from a table of its columns, and code the rows; again, if fixed effects fit some exactly."""
-    extras, allowed = read_extras(
-        given, len(table), table.index if is_frame(source) else None, formula.omit, whole=True
-    )
+    extras, allowed = sampling.read_extras(given, len(table), tables.row_labels(source), formula.omit, whole=True)
     has_history = np.ones(len(table), dtype=bool)
     if formula.lags:
         table, has_history, calendars = formula.with_history(table, source)
@@ -230,10 +241,10 @@ def _learn_design(
     def coded(allowed: np.ndarray) -> Design:
         rows = allowed & has_history
         learnt = learn(formula, table.iloc[:0], lambda function: [function(table, rows)], limit, response == "logit")
-        return _with_rows_left(design_from_formula(table, learnt, extras, allowed, source, has_history))
+        return design_from_formula(table, learnt, extras, allowed, frequency, source, has_history)
 
     design = coded(allowed)
-    learnt, counts = design.coding.formula, design.extras.get(WEIGHT) if frequency else None
+    learnt, counts = design.coding.formula, design.weights if frequency else None
     if not (learnt and learnt.fixed_effects and (dropped := perfectly_fitted(learnt, design, counts, response)).any()):
         return design
     allowed[design.kept] = ~dropped
@@ -254,13 +265,18 @@ def _require_values(columns: dict[Any, pd.Series]) -> None:
         raise ValueError(f"Too few rows: every value of column {listing(empty)} is missing. Fill it, or leave it out.")
 
 
-def _with_rows_left(design: Design) -> Design:
-    if len(design.y) < LEAST_ROWS <= len(design.y) + design.n_omitted:
+def _with_extras(design: Design, extras: Mapping[str, pd.Series], frequency: bool, whole: bool) -> Design:
+    """Give the kept rows their extras, weights and clusters. Unless the design is `whole`, it is one partition."""
+    assert design.kept is not None
+    if whole and design.gaps and len(design) < LEAST_ROWS <= len(design) + design.n_omitted:
         raise ValueError(
-            f"Too few rows: only {len(design.y)} are complete. Values are missing in {gap_listing(design.gaps)}. "
+            f"Too few rows: only {len(design)} are complete. Values are missing in {tables.gap_listing(design.gaps)}. "
             "Fill the gaps, or leave out those columns."
         )
-    return design
+    copies = {key: np.array(column[design.kept].infer_objects().to_numpy()) for key, column in extras.items()}
+    weights = sampling.row_weights(copies, frequency, whole)
+    ids, sampled = sampling.cluster_ids(extras, design.kept, whole)
+    return replace(design.in_clusters(ids), extras=copies, weights=weights, frequency=frequency, sampled_ids=sampled)
 
 
 def design_from_formula(
@@ -268,36 +284,32 @@ def design_from_formula(
     formula: Formula,
     extras: dict[str, pd.Series],
     allowed: np.ndarray,
+    frequency: bool,
     source: Any = None,
     has_history: np.ndarray | np.bool_ = np.True_,
 ) -> Design:
-    """Code a table's `allowed` rows by a learnt formula. It is some columns of the `source`, if that is at hand."""
+    """Code a table's `allowed` rows by a learnt formula. It is some columns of the `source`, or a partition."""
     used = tables.plain_table(table[formula.all_columns])
     if is_counts(formula.lhs.node):
+        if frequency:
+            raise ValueError(
+                'The trials of cbind() act as sampling weights, so they cannot go with weight_type="frequency". '
+                "Repeat the rows, or multiply the counts."
+            )
         # Trials act as weights. Where they are missing, so is the response, and that drops the row.
         trials = pd.Series(np.nan_to_num(formula.trials(used), nan=1.0))
         extras = extras | {WEIGHT: trials * extras[WEIGHT].to_numpy() if WEIGHT in extras else trials}
-    weightless = has_zero_weight(extras, len(used))
+    weightless = sampling.has_zero_weight(extras, len(used))
     X, y, keep = formula.complete(used, allowed & has_history & ~weightless)
     lost, gaps = ~keep & has_history & ~weightless, Counter[str]()
     n_without_history = int(np.sum(~has_history & ~weightless))
     if lost.any():
-        lost &= ~blank_rows(used, lost, source)
-        gaps = formula.gaps(used[lost]) + count_missing(extras, lost)
+        lost &= ~tables.blank_rows(used, lost, source)
+        gaps = formula.gaps(used[lost]) + sampling.count_missing(extras, lost)
     used = used if keep.all() else used[keep]
-    return Design(
-        X,
-        y,
-        coding=formula,
-        labels=used.index.copy(deep=True),
-        extras=extras_at(extras, keep),
-        dropped_groups=dropped_groups(extras, keep),
-        table=used,
-        kept=keep,
-        n_omitted=int(lost.sum()) + n_without_history,
-        n_without_history=n_without_history,
-        gaps=gaps,
-    )
+    design = Design(X, y, coding=formula, labels=used.index.copy(deep=True), table=used, kept=keep, gaps=gaps)
+    design = replace(design, n_omitted=int(lost.sum()) + n_without_history, n_without_history=n_without_history)
+    return _with_extras(design, extras, frequency, whole=source is not None)
 
 
 def design_from_columns(
@@ -307,11 +319,11 @@ def design_from_columns(
     extras: Mapping[str, Any] | None = None,
     limit: ColumnLimit = ANY_METHOD,
     Z: Any = None,
-    whole: bool = False,
+    frequency: bool = False,
+    whole: bool = True,
 ) -> Design:
     """Read a response, a matrix of covariates and any linear columns. Unless `whole`, they are one partition."""
-    y_labels, labels = tables.row_labels(y), tables.row_labels(X)
-    Z_labels = tables.row_labels(Z)
+    y_labels, labels, Z_labels = map(tables.row_labels, (y, X, Z))
     X, Z = (value if (table := tables.as_pandas(value)) is None else table for value in (X, Z))
     if is_frame(X):
         tables.refuse_unnamed(X.columns)
@@ -333,31 +345,20 @@ def design_from_columns(
         require_same_rows(matrix, labels, linear, Z_labels)
         limit.check(matrix.shape[1] + linear.shape[1], "X and Z have")
         matrix = np.hstack([matrix, linear])
-    coding = ArrayCoding.of(
-        Header.of(X), None if Z is None else Header.of(Z), str(y_names[0]) if y_names else "y", omit
-    )
-    beside, keep = read_extras(extras or {}, len(matrix), labels, omit, whole)
+    coding = ArrayCoding.of(X, Z, y_names, omit)
+    beside, keep = sampling.read_extras(extras or {}, len(matrix), labels, omit, whole)
     if omit:
-        keep &= rows_without_nan(matrix, response)
-    lost, gaps = ~keep & ~has_zero_weight(beside, len(keep)), Counter[str]()
+        keep &= tables.rows_without_nan(matrix, response)
+    lost, gaps = ~keep & ~sampling.has_zero_weight(beside, len(keep)), Counter[str]()
     if lost.any():
         absent = np.isnan(np.column_stack([matrix[lost], response[lost]]))
         lost[lost] = ~absent.all(axis=1)  # a blank row loses nothing
         counts = absent[~absent.all(axis=1)].sum(axis=0).tolist()
-        gaps = count_missing(beside, lost) + Counter({coding.describe(k): count for k, count in enumerate(counts)})
+        gaps = sampling.count_missing(beside, lost) + Counter({coding.describe(k): n for k, n in enumerate(counts)})
     if not keep.all():
         matrix, response, labels = matrix[keep], response[keep], None if labels is None else labels[keep]
-    return Design(
-        matrix,
-        response,
-        coding=coding,
-        labels=labels,
-        extras=extras_at(beside, keep),
-        dropped_groups=dropped_groups(beside, keep),
-        kept=keep,
-        n_omitted=int(lost.sum()),
-        gaps=gaps,
-    )
+    design = Design(matrix, response, coding=coding, labels=labels, kept=keep, n_omitted=int(lost.sum()), gaps=gaps)
+    return _with_extras(design, beside, frequency, whole)
 
 
 def _response_of(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:

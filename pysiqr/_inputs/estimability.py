@@ -16,7 +16,7 @@ import numpy as np
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.scenarios import Scenario
-from pysiqr._inputs.variables import Discrete, columns_of, labels_of, owns_its_columns, variables_of
+from pysiqr._inputs.variables import Discrete, columns_of, exclusive_variables, labels_of, variables_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
@@ -65,13 +65,13 @@ class Aliases:
     def known_rows(self, sample: Design) -> dict[Any, Known]:
         """Say where each effect is estimable, by its label. One that is so everywhere may be left out."""
         variables = list(variables_of(replace(sample, coding=self.coding)))
-        owners, labels, found = owns_its_columns(variables), labels_of(self.coding), dict[Any, Known]()
+        exclusive, labels, found = exclusive_variables(variables), labels_of(self.coding), dict[Any, Known]()
         for variable in variables:
             dependences = self.dependences[variable.columns]
             if not isinstance(variable, Discrete):
                 size = np.nanstd(variable.observed)
                 found[variable.name] = partial(_keeps, dependences * size, variable.derivative, None)
-            elif variable.names[0] in owners and variable.names == [labels[k] for k in variable.columns]:
+            elif variable.names[0] in exclusive and variable.names == [labels[k] for k in variable.columns]:
                 found |= dict(zip(variable.names, 1.0 * (np.abs(dependences).max(axis=1) < _ROUNDING), strict=True))
             else:
                 checks = (partial(_keeps, dependences, value, variable.baseline) for value in variable.values)

@@ -6,11 +6,10 @@ From Python 3.15 a dataclass looks up its fields' types, so import those under `
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["is_frame", "is_series", "pd"]
+__all__ = ["pd"]
 
 
 class _LazyPandas:
@@ -28,13 +27,3 @@ if TYPE_CHECKING:
     import pandas as pd
 else:
     pd = _LazyPandas()
-
-
-def is_frame(value: Any) -> TypeGuard[pd.DataFrame]:
-    """Tell a pandas DataFrame, without importing pandas."""
-    return "pandas" in sys.modules and isinstance(value, pd.DataFrame)
-
-
-def is_series(value: Any) -> TypeGuard[pd.Series]:
-    """Tell a pandas Series, without importing pandas."""
-    return "pandas" in sys.modules and isinstance(value, pd.Series)

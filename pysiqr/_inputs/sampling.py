@@ -1,28 +1,27 @@
-"""How the rows were sampled: their weights, their clusters or their order in time."""
+"""The *extras*: weights, clusters, strata and events, which come with the rows but are not covariates."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.rows import crossed_ids, fewest_clusters, nested_ids, parts_of
-from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
-from pysiqr._inference.diagnostics import few_clusters
-from pysiqr._inference.lags import EXAMINED_ROWS, ROWS_A_LAG, automatic_lags
+from pysiqr._engine.rows import crossed_ids, nested_ids
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import LEAST_ROWS
-from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import CLUSTER, SECOND_CLUSTER, STRATA, WEIGHT, group_kind, label_text
-from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats, Ints
 
-_FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
+# The keys of a design's extras. Several columns of strata are STRATA, then STRATA[1] and so on.
+WEIGHT, CLUSTER, EVENT = "sample_weight", "cluster", "event"
+SECOND_CLUSTER, STRATA = "the second cluster", "strata"
+
+_EXACT_FLOATS = 2**53  # float64 holds every whole number below this
 _MOST_REPEATS = 1e15  # whole numbers are exact up to here
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
@@ -61,133 +60,153 @@ def group_extras(cluster: Any, strata: Any) -> dict[str, Any]:
     return ways | {f"{STRATA}[{k}]" if k else STRATA: column for k, column in enumerate(_label_columns(strata))}
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """The checked keywords. `ways` counts those of clustering, and `lags` is None, a number or "auto"."""
-
-    weight_type: str | None = None
-    ways: int = 0
-    stratified: bool = False
-    lags: int | str | None = None
-
-    @property
-    def clustered(self) -> bool:
-        """Whether the rows get clusters. Within strata that have none, each row is a cluster."""
-        return self.ways > 0 or self.stratified
-
-    def dependence(self, lags: int | None, sampled_ids: Ints | None) -> Dependence:
-        """Say how the rows depend on each other, once the number of `lags` and any survey's clusters are known."""
-        if lags:
-            return Serial(lags)
-        if sampled_ids is not None:
-            return Stratified.of(sampled_ids, self.ways > 0)
-        return (Independent, Clustered, TwoWay)[self.ways]()
-
-    def in_memory(self, design: Design) -> Design:
-        """Give a whole design its weights and clusters."""
-        design, n = self._weighted(design), len(design.y)
-        if design.weights is not None and not design.frequency and n:  # so that their squares cannot overflow
-            design = replace(design, weights=design.weights / design.weights.max())
-        if self.clustered:
-            design = self._with_clusters(design, lambda labels: pd.factorize(labels)[0].astype(np.int64))
-            _require_enough_clusters(design)
-        if self.lags:
-            _require_time_order(design)
-        if isinstance(self.lags, int) and self.lags > n // ROWS_A_LAG:
-            raise ValueError(f'lags={self.lags} is too many for {n} rows. Use at most {n // ROWS_A_LAG}, or "auto".')
-        return design
-
-    def with_lags(self, design: Design, searchable: bool = True) -> tuple[Design, int | None]:
-        """Settle the number of lags. Stretches of time then stand in for clusters, in tuning and in folds.
-
-        "auto" looks at the residuals of a quick fit. If the columns are too many to be `searchable`, it looks at y.
-        """
-        n, lags = len(design.y), self.lags
-        if isinstance(lags, str):
-            first = design.block(slice(EXAMINED_ROWS))
-            lags = automatic_lags(first if searchable else first.along(np.zeros(len(first))), n)
-        if not lags:
-            return design, lags
-        count = max(n // (2 * (lags + 1)), _FEWEST_STRETCHES)
-        return replace(design, clusters=np.arange(n) * count // n, cluster_ids=np.arange(count)), lags
-
-    def in_partition(self, design: Design) -> Design:
-        """Give part of the rows their weights and clusters, named so that all parts agree."""
-        design = self._weighted(design)
-        return self._with_clusters(design, _hashed_codes) if self.clustered else design
-
-    def _with_clusters(self, design: Design, code: Callable[[np.ndarray], Ints]) -> Design:
-        n, dropped = len(design.y), design.dropped_groups
-        labels = {key: values for key, values in design.extras.items() if group_kind(key)}
-        codes = {key: code(_joined(values, dropped.get(key, values[:0]))) for key, values in labels.items()}
-        if self.stratified:
-            crossed = (values for key, values in codes.items() if group_kind(key) == STRATA)
-            strata = reduce(lambda first, second: code(nested_ids(first, second)), crossed)
-            ids = nested_ids(strata, codes[CLUSTER] if self.ways else np.arange(len(strata)))
-            design = replace(design, sampled_ids=np.unique(ids))
-        else:
-            ids = crossed_ids(codes[CLUSTER], codes[SECOND_CLUSTER]) if self.ways == 2 else codes[CLUSTER]
-        ids, places = np.unique(ids[:n], return_inverse=True)
-        return replace(design, clusters=places.astype(np.int64), cluster_ids=ids)
-
-    def _weighted(self, design: Design) -> Design:
-        if WEIGHT not in design.extras:
-            return design
-        weights: Floats = design.extras[WEIGHT].astype(np.float64)
-        frequency = self.weight_type == "frequency"
-        if frequency and design.coding.formula and is_counts(design.coding.formula.lhs.node):
-            raise ValueError(
-                'The trials of cbind() act as sampling weights, so they cannot go with weight_type="frequency". '
-                "Repeat the rows, or multiply the counts."
-            )
-        if frequency and ((weights % 1 != 0).any() or weights.sum() > _MOST_REPEATS):
-            raise ValueError(
-                'With weight_type="frequency", sample_weight counts repeated rows, so it must hold whole numbers that '
-                f'add up to at most {_MOST_REPEATS:g}. For other weights use weight_type="sampling".'
-            )
-        return replace(design, weights=weights, frequency=frequency)
+def group_kind(key: str) -> str | None:
+    """Tell whether the extra with this keyword labels "clusters" or "strata"."""
+    return "clusters" if key in (CLUSTER, SECOND_CLUSTER) else STRATA if key.startswith(STRATA) else None
 
 
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Join two arrays of labels. An empty one has no say in the type."""
-    return np.concatenate([first, second]) if len(first) and len(second) else second if len(second) else first
+def split_extras(extras: Mapping[str, Any] | None, frame: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return, by keyword, the names of columns of `frame`, and the extras given as values."""
+    given = {key: value for key, value in (extras or {}).items() if value is not None}
+    named = {key: given.pop(key) for key in list(given) if np.isscalar(given[key])}
+    for key, name in named.items():
+        if tables.column_names(frame) is None:
+            raise TypeError(f"{key}={name!r} would name a column, but X has no column names. Pass one value a row.")
+        tables.require_columns(frame, [name], f"For {key}, the data")
+    return named, given
 
 
-def _require_enough_clusters(design: Design) -> None:
-    """Refuse clusters that leave nothing to estimate errors from, before any work."""
-    sampled = design.sampled_ids
-    if sampled is not None and len(sampled) > 1 and parts_of(sampled)[0].max() + 1 == len(sampled):
-        raise ValueError(
-            "Every stratum holds a single cluster, which leaves nothing to compare it with. Check that cluster and "
-            "strata are not swapped, or join the strata in pairs."
+def read_extras(
+    given: Mapping[str, Any], n: int, labels: pd.Index | None, omit: bool, whole: bool = False
+) -> tuple[dict[str, pd.Series], np.ndarray]:
+    """Return the checked columns by keyword, and a mask of the n rows that they leave to fit.
+
+    Unless `omit`, a missing value is an error. A zero weight drops its row, and the `whole` data need some other.
+    """
+    extras = {}
+    for key, value in given.items():
+        column, value_labels = _as_column(value, key), tables.row_labels(value)
+        if len(column) != n:
+            raise ValueError(f"{key} has {len(column)} values for {n} rows. Give one value a row.")
+        tables.require_same_labels(value_labels, labels, f"{key} and the data", key)
+        extras[key] = (
+            _as_groups(column, key) if group_kind(key) else (_as_events if key == EVENT else _as_weights)(column)
         )
-    if design.cluster_ids is not None and len(design.cluster_ids):
-        few_clusters(fewest_clusters(design.cluster_ids))
+        labels = value_labels if labels is None else labels
+    if whole and WEIGHT in extras and n and not (extras[WEIGHT] > 0).any():
+        raise ValueError("Every weight in sample_weight is zero or missing, so no row is left. Check the weights.")
+    keep, weightless = np.ones(n, dtype=bool), has_zero_weight(extras, n)
+    for key, column in extras.items():
+        keep &= column.notna().to_numpy() | weightless
+        if not omit and not keep.all():
+            rows = np.flatnonzero(~keep) if labels is None else labels[~keep]
+            raise ValueError(f"Missing values (NaN) in {key}, at row {listing(rows, 3)}. {tables.OMIT_ADVICE}.")
+    return extras, keep & ~weightless
 
 
-def _times_of(design: Design) -> dict[str, Floats]:
-    """Return the times that label the rows, or else the model's columns of dates, in days."""
-    if in_index := tables.times_in_index(design.labels):
-        level, clock = in_index[-1]
-        return {"the index": clock.days(level, "The index")}
-    coding = design.coding
-    names = coding.formula.columns if coding.formula else coding.names or []
-    clocks = {name: clock for name, clock in coding.clocks.items() if name in names and not clock.is_duration}
-    if design.table is not None:
-        return {f"column {name!r}": clock.days(design.table[name], name) for name, clock in clocks.items()}
-    return {f"column {name!r}": design.X[:, names.index(name)] for name in clocks}
+def has_zero_weight(extras: Mapping[str, pd.Series], n: int) -> np.ndarray:
+    """Mark the rows whose weight is zero."""
+    return extras[WEIGHT].to_numpy() == 0 if WEIGHT in extras else np.zeros(n, dtype=bool)
 
 
-def _require_time_order(design: Design) -> None:
-    """Raise if the rows have times, and follow none of them forwards or backwards."""
-    times = _times_of(design)
-    steps = [np.diff(days[~np.isnan(days)]) for days in times.values()]
-    if steps and not any((step >= 0).all() or (step <= 0).all() for step in steps):
+def count_missing(extras: Mapping[str, pd.Series], rows: np.ndarray) -> Counter[str]:
+    """Count each column's missing values on some rows."""
+    return +Counter({key: int(column[rows].isna().sum()) for key, column in extras.items()})
+
+
+def _as_weights(column: pd.Series) -> pd.Series:
+    weights = tables.as_numbers(column, WEIGHT)
+    bad = (weights < 0) | np.isinf(weights)
+    if bad.any():
         raise ValueError(
-            f"lags needs the rows in the order of time, but {next(iter(times))} is not in order. Sort the rows, with "
-            "sort_index() or sort_values(); if they are in order by another time, make that the index. For a panel, "
-            "use cluster instead."
+            f"{WEIGHT} must be finite and not negative; got {listing(weights[bad], 3)} at row "
+            f"{listing(column.index[bad], 3)}. Correct those weights, or set them to zero to drop the rows."
         )
+    return pd.Series(weights, column.index)
+
+
+def _as_events(column: pd.Series) -> pd.Series:
+    """Code an event as 1 and censoring as 0. As in R, the coding is judged on all rows, whichever are dropped later."""
+    values = tables.as_numbers(column, EVENT)
+    codes = set(np.unique(values[~np.isnan(values)]))
+    if not (codes <= {0, 1} or codes <= {1, 2}):
+        raise ValueError(
+            f"The event must be true or 1 where y was observed, and false or 0 where it was censored (or 2 and 1, as R "
+            f"allows); got {listing(sorted(codes))}. For one kind of several, write Surv(time, status == 2)."
+        )
+    return pd.Series(values - (2 in codes), column.index)
+
+
+def _as_groups(column: pd.Series, key: str) -> pd.Series:
+    """Read labels. Unless all are numbers or times they become text, so that 7, 7.0 and "7" are one; blanks are NaN."""
+    if column.dtype.kind == "f" and (np.abs(tables.as_numbers(column, key)) >= _EXACT_FLOATS).any():
+        raise ValueError(
+            f"{key} holds long identifiers as floats, which keep only 15 digits, so clusters may have merged. "
+            'Read the column again as text, or with dtype="Int64".'
+        )
+    if column.dtype.kind in "biufmM":
+        return column
+    codes, distinct = pd.factorize(column)
+    texts = [text if (text := _label_text(label)).strip() else None for label in distinct.tolist()]
+    return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
+
+
+def _label_text(label: Any) -> str:
+    """Spell the label of a cluster or a stratum. A whole number has no decimals, even if it came as text."""
+    text = str(label)
+    return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdigit() else text
+
+
+def _as_column(value: Any, key: str) -> pd.Series:
+    if tables.is_dask(value):
+        raise TypeError(f"{key} is a Dask collection, but the data are in memory. Call .compute() on it.")
+    if isinstance(value, pd.api.extensions.ExtensionArray | pd.Index):
+        value = pd.Series(value)
+    table = tables.as_pandas(value)
+    if table is None:
+        table = tables.as_array(value, key)
+    if table.ndim == 0 or table.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{key} must be one value a row, or the name of a column; got shape {table.shape}.")
+    return tables.plain_column(pd.DataFrame(table).iloc[:, 0])
+
+
+def row_weights(extras: Mapping[str, np.ndarray], frequency: bool, whole: bool) -> Floats | None:
+    """Return any weights. Sampling weights of the `whole` data are scaled, so that their squares cannot overflow."""
+    if WEIGHT not in extras:
+        return None
+    weights = extras[WEIGHT].astype(np.float64)
+    if frequency and ((weights % 1 != 0).any() or weights.sum() > _MOST_REPEATS):
+        raise ValueError(
+            'With weight_type="frequency", sample_weight counts repeated rows, so it must hold whole numbers that '
+            f'add up to at most {_MOST_REPEATS:g}. For other weights use weight_type="sampling".'
+        )
+    return weights / weights.max() if whole and not frequency and len(weights) else weights
+
+
+def cluster_ids(extras: Mapping[str, pd.Series], keep: np.ndarray, whole: bool) -> tuple[Ints | None, Ints | None]:
+    """Return the id of each kept row's cluster; and in a survey, the ids of all clusters, even those without such rows.
+
+    Within strata that have no clusters, each row is one. Unless the data are `whole`, ids are hashes, on which all
+    partitions agree.
+    """
+    groups, rows = {key: column for key, column in extras.items() if group_kind(key)}, np.flatnonzero(keep)
+    if not groups:
+        return None, None
+    if STRATA in groups:
+        is_labelled = np.all([column.notna() for column in groups.values()], axis=0)
+        rows = np.append(rows, np.flatnonzero(is_labelled & ~keep))
+    code = _numbered if whole else _hashed_codes
+    codes = {key: code(column.iloc[rows].infer_objects().to_numpy()) for key, column in groups.items()}
+    if STRATA not in groups:
+        return crossed_ids(codes[CLUSTER], codes[SECOND_CLUSTER]) if SECOND_CLUSTER in codes else codes[CLUSTER], None
+    crossed = (values for key, values in codes.items() if group_kind(key) == STRATA)
+    strata = reduce(lambda first, second: code(nested_ids(first, second)), crossed)
+    ids = nested_ids(strata, codes.get(CLUSTER, np.arange(len(strata))))
+    return ids[: keep.sum()], np.unique(ids)
+
+
+def _numbered(labels: np.ndarray) -> Ints:
+    return pd.factorize(labels)[0].astype(np.int64)
 
 
 def _hashed_codes(labels: np.ndarray) -> Ints:
@@ -199,7 +218,7 @@ def _hashed(labels: np.ndarray) -> Ints:
     """Hash labels by value. One partition may hold whole numbers as integers, and others as floats or as text."""
     if labels.dtype.kind in "iu" or (labels.dtype.kind == "f" and not (labels % 1).any()):
         return pd.util.hash_array(labels.astype(np.int64)).view(np.int64)
-    texts = np.array([label_text(label) for label in labels], dtype=object)
+    texts = np.array([_label_text(label) for label in labels], dtype=object)
     whole = np.array([bool(_WHOLE_NUMBER.fullmatch(text)) and abs(int(text)) < 2**63 for text in texts], dtype=bool)
     hashes = pd.util.hash_array(texts).view(np.int64)
     hashes[whole] = _hashed(texts[whole].astype(np.int64))

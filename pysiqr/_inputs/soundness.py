@@ -15,11 +15,11 @@ from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs import misreading, tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.extras import group_kind
 from pysiqr._inputs.formula.learning import tested_texts
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged, listing
+from pysiqr._inputs.sampling import group_kind
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
 from pysiqr._numerics.moments import NEARLY_SINGULAR, Moments
 from pysiqr._numerics.response import SHARED_ROWS

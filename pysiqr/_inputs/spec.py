@@ -1,4 +1,4 @@
-"""What a call of a fitting function asks for, whether its method can do that, and the rows that it names."""
+"""What a call of a fitting function asks for, and whether its method can do that."""
 
 from __future__ import annotations
 
@@ -8,16 +8,13 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from pysiqr._engine.losses import Loss, Quantile
 from pysiqr._engine.losses.censoring import Censored, Censoring
-from pysiqr._engine.rows import Rows
 from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._inference.bootstrap import replicate_seeds
+from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
 from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import (
-    SELECTING,
     ColumnLimit,
     check_choice,
     check_count,
@@ -29,13 +26,9 @@ from pysiqr._inputs.arguments import (
     check_taus,
     refuse_paper_order,
 )
-from pysiqr._inputs.blocks import ArrayBlocks, Source
-from pysiqr._inputs.dask.blocks import DaskBlocks
-from pysiqr._inputs.design import read_design, split_arguments
-from pysiqr._inputs.extras import EVENT, WEIGHT
-from pysiqr._inputs.sampling import Sampling, cluster_ways, group_extras
-from pysiqr._inputs.tables import is_dask
-from pysiqr._numerics.response import RESPONSES
+from pysiqr._inputs.blocks import Source
+from pysiqr._inputs.sampling import EVENT, WEIGHT, cluster_ways
+from pysiqr._numerics.arrays import Ints
 from pysiqr._numerics.rstream import stream_for
 
 ON_PARTITIONS = "partitions"  # among what a method takes
@@ -143,14 +136,14 @@ class Spec:
                 "cluster and lags cannot be combined. For a panel, cluster alone allows any dependence over time "
                 "within a unit; for one series, use lags alone."
             )
-        sampling = self.sampling
-        if self.lags is not None and sampling.weight_type == "frequency":
+        ways = len(cluster_ways(self.cluster))
+        if self.lags is not None and self.has_frequency_weights:
             raise ValueError('Repeated rows have no order in time, so lags cannot go with weight_type="frequency".')
-        if sampling.stratified and (self.lags is not None or sampling.ways == 2):
+        if self.strata is not None and (self.lags is not None or ways == 2):
             raise ValueError("strata go with a survey's clusters, so not with lags or two-way clusters. Leave one out.")
-        if sampling.stratified and sampling.weight_type == "frequency":
+        if self.strata is not None and self.has_frequency_weights:
             raise ValueError('strata describe a sample, whose weights need weight_type="sampling".')
-        is_iid = not (sampling.weight_type == "sampling" or sampling.clustered or self.lags)
+        is_iid = (self.sample_weight is None or self.has_frequency_weights) and not (self.is_clustered or self.lags)
         if self.se_method == "residual_bootstrap" and not is_iid:
             raise ValueError(
                 'se_method="residual_bootstrap" takes all rows as alike and independent, so it cannot honour sampling '
@@ -164,10 +157,34 @@ class Spec:
         return spec
 
     @property
-    def sampling(self) -> Sampling:
-        """How the rows were sampled. It holds no data, so it can be sent to Dask's workers."""
-        weight_type = None if self.sample_weight is None else self.weight_type
-        return Sampling(weight_type, len(cluster_ways(self.cluster)), self.strata is not None, self.lags)
+    def is_clustered(self) -> bool:
+        """Whether the rows get clusters. Within strata that have none, each row is one."""
+        return self.cluster is not None or self.strata is not None
+
+    @property
+    def has_frequency_weights(self) -> bool:
+        """Whether there are weights that count repeated rows."""
+        return self.sample_weight is not None and self.weight_type == "frequency"
+
+    def dependence(self, lags: int | None, sampled_ids: Ints | None) -> Dependence:
+        """Say how the rows depend on each other, once the number of `lags` and any survey's clusters are known."""
+        if lags:
+            return Serial(lags)
+        if sampled_ids is not None:
+            return Stratified.of(sampled_ids, self.cluster is not None)
+        return (Independent, Clustered, TwoWay)[len(cluster_ways(self.cluster))]()
+
+    def first_used(self, *options: str) -> str | None:
+        """Return the first of these options that the call uses, if any."""
+        used = {
+            'se_method="bootstrap"': self.se_method == "bootstrap",
+            "strata without cluster": self.strata is not None and self.cluster is None,
+            "n_indices": self.n_indices != 1,
+            "family": self.family != "gaussian",
+            **{name: getattr(self, name) is not None for name in (WEIGHT, "Z", EVENT, "lags")},
+            **{name: getattr(self, name) for name in ("monotone", "select", "share_direction")},
+        }
+        return next((option for option in options if used[option]), None)
 
     @property
     def has_formula(self) -> bool:
@@ -265,18 +282,9 @@ class Method:
             return f"{name} needs all rows in one place."
         if spec.se_method == "sandwich" and "sandwich" not in self.takes:
             return f'se_method="sandwich" needs {remedy}. With {name}, use se_method="bootstrap".'
-        asked = {
-            WEIGHT: spec.sample_weight is not None,
-            "Z": spec.Z is not None,
-            "n_indices": spec.n_indices != 1,
-            "monotone": spec.monotone,
-            "select": spec.select,
-            EVENT: spec.event is not None,
-            "family": spec.family != "gaussian",
-            "share_direction": spec.share_direction,
-        }
-        if lacking := [option for option, given in asked.items() if given and option not in self.takes]:
-            return f"{name} cannot honour {lacking[0]}. Use {remedy}."
+        options = (WEIGHT, "Z", "n_indices", "monotone", "select", EVENT, "family", "share_direction")
+        if lacking := spec.first_used(*(option for option in options if option not in self.takes)):
+            return f"{name} cannot honour {lacking}. Use {remedy}."
         structure = source.coding.structure
         if not (replace(structure, offsets=()) if "offset" in self.takes else structure).is_single_index:
             terms = "s()" if "offset" in self.takes else "s(), offset()"
@@ -292,46 +300,3 @@ class Method:
                 f"{len(design.y):,}. Use {remedy}."
             )
         return None
-
-
-def read_source(spec: Spec) -> tuple[Source, Spec]:
-    """Read the rows from wherever they are. Return them, and the Spec as they settle it."""
-    method = spec.methods[spec.method].fallback or spec.methods[spec.method]
-    limit, binomial = SELECTING if spec.select else method.columns, spec.family == "binomial"
-    covariates = split_arguments(spec.y, spec.X, spec.data)
-    extras = {WEIGHT: spec.sample_weight, **group_extras(spec.cluster, spec.strata), EVENT: spec.event}
-    na_action = spec.na_action or ("omit" if spec.has_formula else "fail")  # a formula drops rows, as in R
-    source: Source
-    if is_dask(spec.y) or is_dask(covariates):
-        _refuse_on_partitions(spec, method)
-        source = DaskBlocks(spec.y, covariates, na_action == "omit", extras, limit, spec.Z, spec.sampling, binomial)
-    else:
-        response, frequency = RESPONSES[spec.family], spec.sampling.weight_type == "frequency"
-        design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, response, frequency)
-        source = ArrayBlocks(spec.sampling.in_memory(design), spec.n_blocks or 1, spec.n_jobs)
-    source = source.recoded(source.coding.linear()) if spec.n_indices == 0 else source
-    # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
-    if binomial and spec.sampling.weight_type == "frequency" and source.total(_count_shares):
-        return read_source(spec.changed(weight_type="sampling"))
-    return source, spec
-
-
-def _refuse_on_partitions(spec: Spec, method: Method) -> None:
-    asked = {
-        method.name(spec): method.needs_one_place,
-        'se_method="bootstrap"': spec.se_method == "bootstrap",
-        "lags": spec.lags is not None,
-        "strata without cluster": spec.strata is not None and spec.cluster is None,
-        "select": spec.select,
-        "event": spec.event is not None,
-    }
-    for name, given in asked.items():
-        if given:
-            raise ValueError(
-                f'{name} needs all rows in one place. On Dask data use method="profile" of siqr, niwcqr or idc_ls, '
-                "with its sandwich and without lags, select or event; or call .compute() first."
-            )
-
-
-def _count_shares(rows: Rows) -> int:
-    return int(np.count_nonzero((rows.y > 0) & (rows.y < 1)))

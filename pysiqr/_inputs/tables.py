@@ -8,12 +8,12 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeGuard
 
 import numpy as np
 
 from pysiqr._inputs import misreading
-from pysiqr._inputs.lazy_pandas import is_frame, is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged, listing
 from pysiqr._inputs.misreading import is_blank
 from pysiqr._inputs.times import Clock
@@ -26,6 +26,16 @@ _NAMED_COLUMNS = 10  # the most that a message lists
 
 OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
 NEW_ROWS_ADVICE = 'Drop or fill such rows of {}; a fit with na_action="omit" predicts NaN for them'
+
+
+def is_frame(value: Any) -> TypeGuard[pd.DataFrame]:
+    """Tell a pandas DataFrame, without importing pandas."""
+    return "pandas" in sys.modules and isinstance(value, pd.DataFrame)
+
+
+def is_series(value: Any) -> TypeGuard[pd.Series]:
+    """Tell a pandas Series, without importing pandas."""
+    return "pandas" in sys.modules and isinstance(value, pd.Series)
 
 
 def is_dask(value: Any) -> bool:
@@ -372,14 +382,6 @@ def refuse_missing(table: pd.DataFrame, advice: str) -> NoReturn:
         f"Missing values (NaN) in column {listing(table.columns[missing.any(axis=0)])}, at row "
         f"{listing(table.index[missing.any(axis=1)], 3)}.{_empty_rows_note(missing)} {advice}."
     )
-
-
-def complete_rows(table: pd.DataFrame, omit: bool, allowed: np.ndarray) -> np.ndarray:
-    """Return a mask of the `allowed` rows without missing values; unless `omit`, any other of them is an error."""
-    complete = ~missing_cells(table).to_numpy(dtype=bool).any(axis=1)
-    if not omit and not complete[allowed].all():
-        refuse_missing(table[allowed], OMIT_ADVICE)
-    return complete & allowed
 
 
 def refuse_non_finite(

@@ -1,10 +1,14 @@
-"""The variables behind a design's columns, and the design as it would be if one of them changed."""
+"""The variables behind a design's columns, and the design as it would be if one of them changed.
+
+A numeric variable may hold *jumps*, such as that of ``ifelse(x > 0, 1, 0)``, which no derivative shows. They are found
+by evaluation, whatever function makes them. A *step* is a piece of a variable that is piecewise constant, as ``x > 0``.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -14,19 +18,23 @@ from pysiqr._inputs import tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.functions import READ_TIMES, function_name
-from pysiqr._inputs.formula.jumps import Jump, jumps_of
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Numbers, vector
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.times import Clock
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, spread_positions
 
 # A numerical derivative moves a value by _STEP times its size or the column's spread, whichever is less,
 # and by at least _LEAST_STEP times the spread.
 _STEP, _LEAST_STEP = 1e-5, 1e-9
 _JUMP = 100.0  # a term has a step where its two one-sided differences disagree by this factor
+_REMAINDERS = ("np.mod", "np.remainder", "np.fmod", "wrap")
+_SAMPLE_ROWS = 300  # show whether a piece is a step, and whether the variable jumps at it
+_PERTURBATION = 1e-6  # of a column's range
+_BISECTIONS = 32  # find a threshold to 2e-10 of the range, so that a mere bend there changes next to nothing
+_LEAST_JUMP = 1e-4  # of the variable's range; this is over the root of that precision, so sqrt at zero is no jump
 
 Setting: TypeAlias = float | Callable[[Floats], Floats]
 
@@ -42,7 +50,7 @@ class Discrete:
     names: list[Any]
     columns: list[int]
     baseline: Callable[[Design], Floats]
-    values: list[Callable[[Design], Floats]]
+    values: Sequence[Callable[[Design], Floats]]
     name: Any = None
     levels: Sequence[Any] = ()
 
@@ -87,7 +95,7 @@ class Continuous:
 Variable: TypeAlias = Continuous | Discrete
 
 
-def owns_its_columns(variables: Sequence[Variable]) -> set[Any]:
+def exclusive_variables(variables: Sequence[Variable]) -> set[Any]:
     """Find the variables with a column for each effect, which no other variable enters. Return their first labels."""
     uses = Counter(k for variable in variables for k in variable.columns)
     return {v.names[0] for v in variables if len(v.names) == len(v.columns) and all(uses[k] == 1 for k in v.columns)}
@@ -95,58 +103,34 @@ def owns_its_columns(variables: Sequence[Variable]) -> set[Any]:
 
 def variables_of(design: Design) -> Iterator[Variable]:
     """Yield each numeric variable, each factor and each jump within a numeric term, in the order of the design."""
-    coding = design.coding
-    formula, table = coding.formula, design.table
+    coding, formula, table = design.coding, design.coding.formula, design.table
     if formula is None or table is None:
-        for k, name in enumerate(labels_of(coding)):
-            yield _numeric(
-                name,
-                [k],
-                design.X[:, k],
-                _unit_step,
-                partial(_column_at, k),
-                partial(_column, k),
-                coding.clocks.get(name),
-            )
+        yield from (_of_column(design, k, name) for k, name in enumerate(labels_of(coding)))
         return
-    used = list(dict.fromkeys(k for term in formula.terms for k in term.variables))
-    factors = {k: _factor(design, k) for k in used if formula.variables[k].levels is not None}
+    (of_variable, of_source), readers = _entered_columns(formula), _time_readers(formula)
+    factors = {k: _factor(formula, table, k) for k in of_variable if formula.variables[k].levels is not None}
     fitted, seen = set(coding.structure.fitted_columns), {source for _, source in factors.values()}
     continuous: dict[Any, tuple[Node, ...]] = {}
-    (of_variable, of_source), readers = _entered_columns(formula), _time_readers(formula)
-    for k in used:
+    for k, entered in of_variable.items():
         if k in factors:
             yield factors[k][0]
             continue
-        for name in formula.variables[k].columns:
+        node, names = formula.variables[k].node, formula.variables[k].columns
+        for name in names:
             if name in seen or fitted.isdisjoint(columns := of_source[name]):
                 continue
             seen.add(name)
             nodes = _nodes_of(formula, name, readers)
-            if (
-                numbers := _numbers(formula, nodes, table)
-            ) is None:  # text inside a numeric term, as in I(x * (g == "a"))
-                yield from _text(design, name, columns)
-                continue
-            terms = formula.only(columns)
-            derivative = partial(_derivative, terms, nodes, float(np.nanstd(numbers.data)) or 1.0)
-            variable = _numeric(
-                name,
-                columns,
-                numbers.data,
-                derivative,
-                partial(_at, terms, nodes),
-                partial(_values, formula, nodes[0]),
-                numbers.clock,
-            )
-            continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
-            yield variable
-        node, columns = formula.variables[k].node, of_variable[k]
-        if node.args and fitted & set(columns) and not node.calls("lag"):
-            moving = [continuous[name] for name in formula.variables[k].columns if name in continuous]
-            for jump in jumps_of(formula, node, moving, table):
-                beside = partial(_beside, formula.only(columns), jump)
-                yield Discrete([jump.label], columns, partial(beside, 0), [partial(beside, 1)])
+            if (numbers := _numbers(formula, nodes, table)) is not None:
+                yield (variable := _numeric(formula.only(columns), name, columns, nodes, numbers))
+                continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
+            elif not any(each.levels and each.columns == (name,) for each in formula.variables):
+                levels = list(table[name].dropna().drop_duplicates().sort_values())  # as in I(x * (g == "a"))
+                yield _by_value(formula, name, levels, [f"{name}{level}" for level in levels], levels)
+        if node.args and fitted & set(entered) and not node.calls("lag"):
+            for jump in _jumps(formula, node, [continuous[name] for name in names if name in continuous], table):
+                beside = partial(_beside, formula.only(entered), jump)
+                yield Discrete([jump.label], entered, partial(beside, 0), [partial(beside, 1)])
 
 
 def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | None, Clock | None]]:
@@ -168,8 +152,9 @@ def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | N
 
 def numbers_of(design: Design, name: Any) -> Numbers | None:
     """Return a column of a formula's data as the numbers or days that the formula makes of it; None for labels."""
-    formula, table = _formula_and_table(design)
-    return _numbers(formula, _nodes_of(formula, name, _time_readers(formula)), table)
+    formula = design.coding.formula
+    assert formula is not None
+    return _numbers(formula, _nodes_of(formula, name, _time_readers(formula)), design.table)
 
 
 def _numbers(formula: Formula, nodes: tuple[Node, ...], table: pd.DataFrame) -> Numbers | None:
@@ -243,96 +228,74 @@ def _entered_columns(formula: Formula) -> tuple[dict[int, list[int]], dict[Any, 
     return of_variable, of_source
 
 
-def _numeric(
-    name: Any,
-    columns: list[int],
-    values: Floats,
-    derivative: Callable[[Design], Floats],
-    at: Callable[[Setting, Design], Floats],
-    read: Callable[[Design], Floats],
-    clock: Clock | None,
-) -> Variable:
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    if clock is None and np.isin(values[~np.isnan(values)], (low, high)).all():  # a time's effect is always per day
-        return Discrete([name], columns, partial(at, low), [partial(at, high)], name, (low, high))
-    return Continuous(name, columns, values, derivative, at, read, clock)
+def _of_column(design: Design, k: int, name: Any) -> Variable:
+    """Describe a column of an array."""
+
+    def at(value: Setting, rows: Design) -> Floats:
+        return value(rows.X[:, [k]]) if callable(value) else np.array([value])
+
+    clock = design.coding.clocks.get(name)
+    return _unless_binary(Continuous(name, [k], design.X[:, k], lambda _: np.ones(1), at, lambda x: x.X[:, k], clock))
 
 
-def _factor(design: Design, k: int) -> tuple[Discrete, Any]:
+def _numeric(terms: Formula, name: Any, columns: list[int], nodes: tuple[Node, ...], numbers: Numbers) -> Variable:
+    """Describe a column of the data, which stands in some `terms` as these `nodes`."""
+
+    def values(rows: Design, node: Node = nodes[0]) -> Floats:
+        return vector(terms.value(node, rows.table))
+
+    def at(value: Setting, rows: Design) -> Floats:
+        held = {node: value(values(rows, node)) if callable(value) else np.full(len(rows), value) for node in nodes}
+        return terms.matrix(rows.table, held=held)
+
+    derivative = partial(_derivative, terms, nodes, float(np.nanstd(numbers.data)) or 1.0)
+    return _unless_binary(Continuous(name, columns, numbers.data, derivative, at, values, numbers.clock))
+
+
+def _unless_binary(x: Continuous) -> Variable:
+    """Make a variable discrete if it has two values. A time's effect is always per day."""
+    low, high = float(np.nanmin(x.observed)), float(np.nanmax(x.observed))
+    if x.clock is None and np.isin(x.observed[~np.isnan(x.observed)], (low, high)).all():
+        return Discrete(x.names, x.columns, partial(x.at, low), [partial(x.at, high)], x.name, (low, high))
+    return x
+
+
+def _factor(formula: Formula, table: pd.DataFrame, k: int) -> tuple[Discrete, Any]:
     """Describe factor k, and return the column of the data that is set to change its level, if any.
 
     Setting the column moves the other terms that use it too. That needs one value of the column for each level.
     """
-    formula, table = _formula_and_table(design)
     variable = formula.variables[k]
-    assert variable.levels is not None
-    terms = formula.only(columns := columns_of(design.coding, variable.label))
-    coders: list[Callable[[Design], Floats]] = [partial(_with_level, terms, k, level) for level in variable.levels]
+    levels, columns = variable.levels or (), columns_of(formula, variable.label)
     source = variable.columns[0] if len(variable.columns) == 1 else None
-    if source is not None and columns_of(design.coding, source) != columns and not formula.lags_of(source):
+    is_alone = source is not None and columns_of(formula, source) == columns
+    if source is not None and not is_alone and not formula.lags_of(source):
         distinct = table.drop_duplicates(source)
-        codes = formula.level_codes(distinct, k)
-        if sorted(codes) == list(range(len(variable.levels))):
-            terms = formula.only(columns := columns_of(design.coding, source))
-            coders = [partial(_with_value, terms, source, distinct[source].iloc[row]) for row in np.argsort(codes)]
-            return Discrete(variable.names[1:], columns, coders[0], coders[1:], source, variable.levels), source
-    name = source if source is not None and columns_of(design.coding, source) == columns else variable.label
-    return Discrete(variable.names[1:], columns, coders[0], coders[1:], name, variable.levels), None
+        if sorted(codes := formula.level_codes(distinct, k)) == list(range(len(levels))):
+            return _by_value(
+                formula, source, list(distinct[source].iloc[np.argsort(codes)]), variable.names, levels
+            ), source
+    terms = formula.only(columns)
+
+    def at(level: str, rows: Design) -> Floats:
+        return terms.matrix(rows.table, forced={k: level})
+
+    baseline, *others = (partial(at, level) for level in levels)
+    return Discrete(variable.names[1:], columns, baseline, others, source if is_alone else variable.label, levels), None
 
 
-def _text(design: Design, name: Any, columns: list[int]) -> Iterator[Discrete]:
-    formula, table = _formula_and_table(design)
-    if not any(variable.levels and variable.columns == (name,) for variable in formula.variables):
-        baseline, *others = table[name].dropna().drop_duplicates().sort_values()
-        code = partial(_with_value, formula.only(columns), name)
-        yield Discrete(
-            [f"{name}{v}" for v in others],
-            columns,
-            partial(code, baseline),
-            [partial(code, v) for v in others],
-            name,
-            (baseline, *others),
-        )
+def _by_value(formula: Formula, name: Any, values: list[Any], names: list[str], levels: Sequence[Any]) -> Discrete:
+    """Describe a column of the data by some of its values, the baseline first, with their `names` and `levels`."""
+    terms = formula.only(columns := columns_of(formula, name))
 
+    def at(value: Any, rows: Design) -> Floats:
+        table: pd.DataFrame = rows.table
+        for column in terms.with_earlier(name):
+            table = tables.with_column(table, column, pd.Series(value, table.index, table[name].dtype).array)
+        return terms.matrix(table)
 
-def _formula_and_table(design: Design) -> tuple[Formula, pd.DataFrame]:
-    assert design.coding.formula is not None
-    return design.coding.formula, design.table
-
-
-def _unit_step(design: Design) -> Floats:
-    return np.ones(1)
-
-
-def _column(k: int, design: Design) -> Floats:
-    return design.X[:, k]
-
-
-def _column_at(k: int, value: Setting, design: Design) -> Floats:
-    return value(design.X[:, [k]]) if callable(value) else np.array([value])
-
-
-def _values(formula: Formula, node: Node, design: Design) -> Floats:
-    return vector(formula.value(node, design.table))
-
-
-def _with_level(terms: Formula, k: int, level: str, design: Design) -> Floats:
-    return terms.matrix(design.table, forced={k: level})
-
-
-def _with_value(terms: Formula, name: Any, value: Any, design: Design) -> Floats:
-    table = _formula_and_table(design)[1]
-    values = pd.Series(value, table.index, table[name].dtype).array
-    for column in terms.with_earlier(name):
-        table = tables.with_column(table, column, values)
-    return terms.matrix(table)
-
-
-def _at(terms: Formula, nodes: tuple[Node, ...], value: Setting, design: Design) -> Floats:
-    def moved(node: Node) -> Floats:
-        return value(_values(terms, node, design)) if callable(value) else np.full(len(design), value)
-
-    return terms.matrix(design.table, held={node: moved(node) for node in nodes})
+    baseline, *others = (partial(at, value) for value in values)
+    return Discrete(names[1:], columns, baseline, others, name, tuple(levels))
 
 
 def _beside(terms: Formula, jump: Jump, side: int, design: Design) -> Floats:
@@ -354,3 +317,116 @@ def _derivative(terms: Formula, nodes: tuple[Node, ...], spread: float, design: 
     smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
     jumps = np.abs(ahead - behind) * spread > _JUMP * np.abs(smaller) * spread + _JUMP * X.std(axis=0)
     return np.nan_to_num(np.where(jumps, smaller, (ahead + behind) / 2), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+# Jumps.
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A `variable` that jumps with a `step` in it, as a column moves. The column stands in the formula as `nodes`.
+
+    The column is known to cross a threshold of the step between some of the `probes`. If the variable is itself a
+    step with two `values`, those are the two sides in every row, as they would be for a logical variable.
+    """
+
+    formula: Formula
+    variable: Node
+    step: Node
+    nodes: tuple[Node, ...]
+    probes: tuple[float, ...]
+    values: tuple[float, float] | None = None
+
+    @property
+    def label(self) -> str:
+        """Its name among the effects."""
+        return self.variable.text if self.step == self.variable else f"{self.step.text} in {self.variable.text}"
+
+    def sides(self, table: pd.DataFrame) -> tuple[Floats, Floats]:
+        """Return the variable in each row where the step is lower and where it is higher, just beside a threshold."""
+        if self.values is not None:
+            return np.full(len(table), self.values[0]), np.full(len(table), self.values[1])
+        step_at, variable_at = (
+            partial(_at, self.formula, node, self.nodes, table) for node in (self.step, self.variable)
+        )
+        near = far = x = vector(self.formula.value(self.nodes[0], table))
+        height = step_at(x)
+        for probe in self.probes:
+            far = np.where((far == x) & (np.abs(step_at(np.full(len(x), probe)) - height) > 0), probe, far)
+        for _ in range(_BISECTIONS):
+            middle = (near + far) / 2
+            same = step_at(middle) == height
+            near, far = np.where(same, middle, near), np.where(same, far, middle)
+        near, far = 2 * near - far, 2 * far - near  # clear of the threshold itself, where sign() has a third value
+        rises = step_at(far) > step_at(near)
+        low, high = variable_at(np.where(rises, near, far)), variable_at(np.where(rises, far, near))
+        defined = np.isfinite(low + high).reshape(len(x), -1).all(axis=1)
+        low[~defined] = high[~defined] = variable_at(x)[~defined]
+        return low, high
+
+
+def _jumps(
+    formula: Formula, variable: Node, columns: Sequence[tuple[Node, ...]], table: pd.DataFrame
+) -> Iterator[Jump]:
+    """Yield the jumps of a variable as each of some columns moves. A column is given as the nodes that stand for it."""
+    sample = table.iloc[spread_positions(len(table), _SAMPLE_ROWS)]
+    for step in dict.fromkeys(_steps(formula, variable, columns, sample)):
+        heights = vector(formula.value(step, table))
+        low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
+        least = _LEAST_JUMP * np.ptp(formula.value(variable, table).data, axis=0)
+        is_dummy = step == variable and np.isin(heights, (low, high)).all()
+        for nodes in _columns_in(step, columns) if low < high else ():
+            x = vector(formula.value(nodes[0], table))
+            probes = x[[np.nanargmin(heights), np.nanargmax(heights), np.nanargmin(x), np.nanargmax(x)]]
+            jump = Jump(formula, variable, step, nodes, tuple(probes))
+            below, above = jump.sides(sample)
+            if (np.abs(above - below) > least).any():
+                yield replace(jump, values=(low, high)) if is_dummy else jump
+                break
+
+
+def _columns_in(node: Node, columns: Sequence[tuple[Node, ...]]) -> list[tuple[Node, ...]]:
+    return [nodes for nodes in columns if not set(nodes).isdisjoint(node.walk())]
+
+
+def _at(formula: Formula, node: Node, nodes: tuple[Node, ...], table: pd.DataFrame, x: Floats) -> Floats:
+    return np.array(formula.value(node, table, dict.fromkeys(nodes, x)).data, dtype=np.float64)
+
+
+def _steps(formula: Formula, node: Node, columns: Sequence[tuple[Node, ...]], sample: pd.DataFrame) -> Iterator[Node]:
+    """Yield the largest pieces of a node that are steps."""
+    used = _columns_in(node, columns)
+    if not used or node in used[0]:
+        return
+    try:
+        value = formula.value(node, sample)
+    except ValueError:  # a summary such as mean(x) is one number, and a list of columns is no value at all
+        value = None
+    is_vector = isinstance(value, Numbers) and value.data.ndim == 1
+    if is_vector and all(_is_constant_nearby(formula, node, nodes, sample) for nodes in used):
+        yield node
+        return
+    for part in (*node.args, *_quotients(formula, node)):
+        yield from _steps(formula, part, columns, sample)
+
+
+def _quotients(formula: Formula, node: Node) -> Iterator[Node]:
+    """Yield the steps that a node's remainders hide: ``x %% 7`` jumps with ``x %/% 7``."""
+    # The ends of a cyclic term join, so its variable is no sawtooth.
+    cycles = (formula.first_variable(part.terms[0]).node for part in formula.parts if part.call is not None)
+    is_cycle = node.is_call("wrap") and node in cycles
+    is_call = node.is_call(*_REMAINDERS) and len(node.args) == 2 and not is_cycle
+    operators = ("%%",) if is_call else node.tags if node.kind == "chain" else ()
+    for k, operator in enumerate(operators):
+        if operator in ("%%", "%"):
+            args, tags = node.args[: k + 2], (*operators[:k], "%/%")
+            first, *rest = (f"({arg.text})" if arg.kind == "chain" else arg.text for arg in args)
+            yield Node("chain", "", args, tags, first + "".join(map(" {} {}".format, tags, rest)))
+
+
+def _is_constant_nearby(formula: Formula, node: Node, nodes: tuple[Node, ...], sample: pd.DataFrame) -> bool:
+    """Tell whether a node stays as it is in every row, on at least one side, as a column moves a little."""
+    x = vector(formula.value(nodes[0], sample))
+    delta = _PERTURBATION * (np.nanmax(x) - np.nanmin(x))
+    here, ahead, behind = (_at(formula, node, nodes, sample, x + move) for move in (0, delta, -delta))
+    return bool(((ahead == here) | (behind == here) | np.isnan(here)).all())

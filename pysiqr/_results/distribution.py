@@ -22,7 +22,8 @@ from pysiqr._inputs.coding import Coding, new_responses
 from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.values import vector
-from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.tables import is_series
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import is_compact, project

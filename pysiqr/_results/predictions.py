@@ -18,9 +18,9 @@ from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction, check_replicates, check_seed
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.pairing import map_lazily
-from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
-from pysiqr._inputs.tables import is_dask
+from pysiqr._inputs.tables import is_dask, is_series
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import LocalCurve

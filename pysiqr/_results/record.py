@@ -23,6 +23,7 @@ from pysiqr._inference.estimate import Estimate, ParameterCovariance
 from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.blocks import ArrayBlocks, Source
+from pysiqr._inputs.checks import read_source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.dask.blocks import DaskBlocks
@@ -31,7 +32,7 @@ from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.sampling import cluster_names
-from pysiqr._inputs.spec import Spec, read_source
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
@@ -185,7 +186,11 @@ class Fit:
             n_obs=source.moments.rows,
             n_omitted=source.n_omitted,
             n_perfect_fit=source.n_perfect_fit,
-            weight_type=None if source.sample.weights is None else spec.sampling.weight_type or "sampling",
+            weight_type=None
+            if source.sample.weights is None
+            else "frequency"
+            if spec.has_frequency_weights
+            else "sampling",
             n_clusters=n_clusters,
             cluster_names=cluster_names(spec.cluster),
             lags=source.lags,

@@ -85,9 +85,9 @@ def _predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
     if design is None:
         raise NotAvailableError("Cross-validation needs the rows in memory. Fit a sample, after .compute().")
     assert fit.estimate_all is not None
-    design, lags = spec.sampling.with_lags(design, searchable=not spec.select)
+    design, lags = design.with_lags(spec.lags, searchable=not spec.select)
     spec, rows = spec.changed(se_method=None, n_blocks=None, lags=lags), design.block()
-    folds, eta = spec.sampling.dependence(lags, design.sampled_ids).folds(rows, count), np.empty(len(rows))
+    folds, eta = spec.dependence(lags, design.sampled_ids).folds(rows, count), np.empty(len(rows))
     with reporting(spec.progress):
         for fold in track(np.unique(folds), count, "folds"):
             rest = np.flatnonzero(folds != fold)

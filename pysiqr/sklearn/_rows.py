@@ -11,8 +11,8 @@ import numpy as np
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs.arguments import as_list, check_choice, least_rows
-from pysiqr._inputs.extras import WEIGHT, read_extras
 from pysiqr._inputs.messages import listing
+from pysiqr._inputs.sampling import WEIGHT, read_extras
 from pysiqr._numerics.arrays import Floats, unit
 from pysiqr._numerics.matrices import row_groups
 

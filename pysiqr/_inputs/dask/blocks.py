@@ -18,13 +18,13 @@ from pysiqr._inputs.coding import ArrayCoding, Coding, Header
 from pysiqr._inputs.dask.lineage import no_rows
 from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, shared, task
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
-from pysiqr._inputs.extras import read_extras, split_extras
 from pysiqr._inputs.formula.learning import learn, read_formula
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.sampling import Sampling
+from pysiqr._inputs.sampling import read_extras, split_extras
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.response import Response
 
 S = TypeVar("S")
 Pieces = dict[str, Any]  # one partition of each collection, by name
@@ -37,7 +37,7 @@ _DATA = "the data"
 class DaskBlocks(Source):
     """The `Source` of Dask arrays or frames: their partitions, coded alike, on whichever scheduler is active.
 
-    `extras`, `limit`, `Z` and `binomial` are as in `read_design`.
+    The arguments are as in `read_design`.
     """
 
     design, passes_are_slow = None, True
@@ -50,25 +50,22 @@ class DaskBlocks(Source):
         extras: Mapping[str, Any] | None = None,
         limit: ColumnLimit = ANY_METHOD,
         Z: Any = None,
-        sampling: Sampling | None = None,
-        binomial: bool = False,
+        response: Response = "identity",
+        frequency: bool = False,
     ) -> None:
         named, given = split_extras(extras, no_rows(X) if _is_frame(X) else None)
-        self._sampling = sampling or Sampling()
-        read: Callable[[Pieces], Design]
+        self._read: Callable[[Pieces], Design]
         if isinstance(y, str):
             refuse_linear_columns(Z)
-            self._rows, formula = _learn_formula(y, X, named, given, omit, limit, binomial)
-            self.coding, read = formula, partial(_read_formula, formula, named)
+            self._rows, formula = _learn_formula(y, X, named, given, omit, limit, response == "logit")
+            self.coding, self._read = formula, partial(_read_formula, formula, named, frequency)
         else:
             self._rows = PairedRows({"y": y, **given, **({} if Z is None else {"Z": Z}), "X": X})
             self.coding = _coding_of_columns(y, X, Z, named, omit, limit)
-            read = partial(_read_columns, omit, named)
-        self._read = partial(_on_design, read, self._sampling.in_partition)
+            self._read = partial(_read_columns, omit, named, frequency)
         self._tallies: list[_Tally] = []  # of each partition, from the first pass
-        self.n_omitted = 0
-        self.sampled_ids = None
         self._ranges: list[tuple[Floats, Floats]] = []  # of each partition's columns
+        self._frequency, self.n_omitted, self.sampled_ids = frequency, 0, None
 
     def _tasks(self, function: Callable[[Design], Any]) -> list[Any]:
         work = shared(partial(_on_design, self._read, function))
@@ -89,7 +86,7 @@ class DaskBlocks(Source):
         return tally.value
 
     def take_design(self, positions: Ints) -> Design:
-        """Fetch rows by their sorted positions in the whole, with their extras; `inspect` must have counted them."""
+        """Fetch rows by their sorted positions in the whole; `inspect` must have counted them."""
         ends = np.cumsum([tally.n for tally in self._tallies])
         wanted = np.split(positions, np.searchsorted(positions, ends[:-1]))
         parts = compute(
@@ -99,13 +96,13 @@ class DaskBlocks(Source):
                 if len(rows)
             ]
         )
-        X, y, extras, frames, tallies = zip(*parts, strict=True)
+        tallies, frames, X, y, *optional = zip(*parts, strict=True)
         if len(tallies) == len(self._tallies):  # only the whole must agree: a repartitioned shuffle moves rows about
             add_up(*self._tallies).require_same_rows(add_up(*tallies))
-        joined = {key: np.concatenate([part[key] for part in extras]) for key in extras[0]}
+        weights, ids = (None if each[0] is None else np.concatenate(each) for each in optional)
         table = None if frames[0] is None else pd.concat(frames)
-        design = Design(frozen(np.concatenate(X)), np.concatenate(y), coding=self.coding, extras=joined, table=table)
-        self.at_hand = self._sampling.in_partition(design)
+        rows = frozen(np.concatenate(X)), np.concatenate(y), weights, self._frequency
+        self.at_hand = Design(*rows, coding=self.coding, table=table).in_clusters(ids)
         return self.at_hand
 
     def inspect(self, describe: Callable[[Design], S]) -> tuple[Moments, list[S]]:
@@ -169,11 +166,8 @@ def _learn_formula(
 
 
 def _coding_of_columns(y: Any, X: Any, Z: Any, named: dict[str, Any], omit: bool, limit: ColumnLimit) -> ArrayCoding:
-    def header(value: Any) -> Header:
-        return Header.of(no_rows(value) if tables.is_dask(value) else value)
-
-    covariates = header(X.drop(columns=list(named.values())) if named else X)
-    coding = ArrayCoding.of(covariates, None if Z is None else header(Z), str((header(y).names or "y")[0]), omit)
+    y, X, Z = (no_rows(value) if tables.is_dask(value) else value for value in (y, X, Z))
+    coding = ArrayCoding.of(X.drop(columns=list(named.values())) if named else X, Z, Header.of(y).names, omit)
     limit.check(coding.p, "X has" if Z is None else "X and Z have")
     return coding
 
@@ -214,15 +208,17 @@ def _on_table(
     return function(table, read_extras(_extras(pieces, named, _DATA), len(table), table.index, omit)[1])
 
 
-def _read_formula(formula: Formula, named: dict[str, Any], pieces: Pieces) -> Design:
+def _read_formula(formula: Formula, named: dict[str, Any], frequency: bool, pieces: Pieces) -> Design:
     table = pieces[_DATA]
     extras, allowed = read_extras(_extras(pieces, named, _DATA), len(table), table.index, formula.omit)
-    return design_from_formula(table, formula, extras, allowed)
+    return design_from_formula(table, formula, extras, allowed, frequency)
 
 
-def _read_columns(omit: bool, named: dict[str, Any], pieces: Pieces) -> Design:
+def _read_columns(omit: bool, named: dict[str, Any], frequency: bool, pieces: Pieces) -> Design:
     X = pieces["X"].drop(columns=list(named.values())) if named else pieces["X"]
-    return design_from_columns(pieces["y"], X, omit, _extras(pieces, named, "X"), Z=pieces.get("Z"))
+    return design_from_columns(
+        pieces["y"], X, omit, _extras(pieces, named, "X"), ANY_METHOD, pieces.get("Z"), frequency, whole=False
+    )
 
 
 def _on_design(read: Callable[[Pieces], Design], function: Callable[[Design], S], pieces: Pieces) -> S:
@@ -250,9 +246,10 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
     tally = _Tally.of(lambda _: 0, design)
     if tally.n != first.n:
         first.require_same_rows(tally)
-    extras = {key: values[positions] for key, values in design.extras.items()}
     table = None if design.table is None else design.table.iloc[positions]
-    return design.X[positions], design.y[positions], extras, table, tally
+    weights = None if design.weights is None else design.weights[positions]
+    ids = None if design.cluster_ids is None else design.cluster_ids[design.clusters][positions]
+    return tally, table, design.X[positions], design.y[positions], weights, ids
 
 
 def _inspect(describe: Callable[[Design], S], design: Design) -> tuple[_Tally, int, Ints | None, S]:

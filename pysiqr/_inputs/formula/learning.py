@@ -283,7 +283,9 @@ def _pending_calls(formula: Formula, nodes: list[Node], table: pd.DataFrame) -> 
 def _summarise_calls(
     formula: Formula, calls: list[Node], needed: list[Any], table: pd.DataFrame, allowed: np.ndarray
 ) -> tuple[int, dict[str, Any]]:
-    complete, summaries = tables.complete_rows(table[needed], formula.omit, allowed), {}
+    complete, summaries = allowed & ~tables.missing_cells(table[needed]).to_numpy(dtype=bool).any(axis=1), {}
+    if not formula.omit and not complete[allowed].all():
+        tables.refuse_missing(table[needed][allowed], tables.OMIT_ADVICE)
     for node in calls:  # one at a time, since each holds its arguments in all rows
         learner = _pending_calls(formula, [node], table)[node.text][1]
         with computing(node):

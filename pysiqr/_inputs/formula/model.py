@@ -33,8 +33,9 @@ from pysiqr._inputs.formula.terms import (
     typed_terms,
 )
 from pysiqr._inputs.formula.values import Labels, Numbers, Value, as_labels, refuse_unseen, response_values, vector
-from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import describe_response, listing
+from pysiqr._inputs.tables import is_series
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import CompactMatrix, is_worth_compacting
@@ -407,10 +408,7 @@ class Formula:
 
     def trials(self, table: pd.DataFrame) -> Floats:
         """Return the trials of a response ``cbind(successes, failures)``."""
-        value = self.value(self.lhs.node, table)
-        assert isinstance(value, Numbers)
-        assert value.trials is not None
-        return value.trials
+        return vector(self.value(Node("chain", "", self.lhs.node.args, ("+",), self.lhs.node.text), table))
 
     def training_values(self, table: pd.DataFrame, allowed: np.ndarray) -> tuple[list[Value], np.ndarray]:
         """Return the response and then each variable in all rows, and mark the `allowed` rows that are complete."""

@@ -39,7 +39,6 @@ class Numbers:
     exact: Series | None = None  # the column itself, if float64 would merge or respell its values
     clock: Clock | None = None
     utc_offsets: Floats | None = None  # in days, of times that keep the clock on which they were written
-    trials: Floats | None = None  # of a binomial response's shares
 
     @property
     def missing(self) -> np.ndarray:
@@ -286,14 +285,14 @@ def refuse_unseen(name: str, unseen: Sequence[str], known: Sequence[str]) -> Non
 
 
 def successes_and_failures(successes: Value, failures: Value) -> Numbers:
-    """Evaluate ``cbind(successes, failures)`` as the share of successes, with its trials. No trials give 0."""
+    """Evaluate ``cbind(successes, failures)`` as the share of successes. No trials give 0."""
     (k, rest), per_row = aligned([successes, failures], [vector(successes), vector(failures)])
     if (bad := (k < 0) | (rest < 0) | np.isinf(k + rest)).any():
         raise ValueError(
             f"successes and failures must be finite and not negative; got {k[bad][0]:g} and {rest[bad][0]:g}. "
             "Check those rows"
         )
-    return Numbers(np.where(k + rest == 0, 0.0, k / (k + rest)), per_row, trials=k + rest)
+    return Numbers(np.where(k + rest == 0, 0.0, k / (k + rest)), per_row)
 
 
 def check_outcomes(label: str, value: Labels, levels: Sequence[str]) -> None:

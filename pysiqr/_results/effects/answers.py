@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.arguments import as_list, check_fraction
-from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce, listing
+from pysiqr._inputs.tables import is_series
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._numerics.work import reporting
 from pysiqr._results.effects import conditional, contrasts, equations

@@ -30,7 +30,7 @@ from pysiqr._inputs.estimability import Aliases, Known
 from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
-from pysiqr._inputs.variables import Continuous, Discrete, Variable, labels_of, owns_its_columns, variables_of
+from pysiqr._inputs.variables import Continuous, Discrete, Variable, exclusive_variables, labels_of, variables_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.weighted import Distribution
@@ -270,7 +270,7 @@ class Corrected:
 
     @cached_property
     def _owners(self) -> set[Any]:
-        return owns_its_columns(self.variables)
+        return exclusive_variables(self.variables)
 
     def has_own_columns(self, variable: Variable) -> bool:
         """Tell whether a variable has a column for each of its effects, which no other variable enters."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.tests import critical_value, two_sided
-from pysiqr._inputs.lazy_pandas import is_frame, pd
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.tables import is_frame
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import Response, Support, mean_of, mean_slope
 

@@ -25,7 +25,8 @@ print(*sys.modules)
 
 THREADS = """
 from concurrent.futures import ThreadPoolExecutor
-from pysiqr._inputs.lazy_pandas import is_series, pd
+from pysiqr._inputs.lazy_pandas import pd
+from pysiqr._inputs.tables import is_series
 def use(k):
     return not is_series(k) and is_series(pd.Series([k]))
 print(*ThreadPoolExecutor(8).map(use, range(8)))

@@ -32,13 +32,13 @@ def test_clean_data_give_the_direction_without_a_warning(base, estimator):
     assert fit.warnings == ()
 
 
-@pytest.mark.parametrize("law", ["normal", "t2", "lognormal"])
-def test_heavy_tailed_covariates(estimator, law):
+@pytest.mark.parametrize("family", ["normal", "t2", "lognormal"])
+def test_heavy_tailed_covariates(estimator, family):
     truth, unwarned = np.ones(3) / 3**0.5, []
     biased = estimator in BIASED_BY_HEAVY_TAILS
     for seed in range(8):
         rng = np.random.default_rng(seed)
-        X = {"normal": rng.normal, "t2": partial(rng.standard_t, 2), "lognormal": rng.lognormal}[law](size=(100, 3))
+        X = {"normal": rng.normal, "t2": partial(rng.standard_t, 2), "lognormal": rng.lognormal}[family](size=(100, 3))
         y = np.tanh((X - np.median(X, axis=0)).sum(axis=1)) + 0.2 * rng.normal(size=100)
         fit = estimator(y, X)
         assert np.isfinite(fit.yhat).all()
@@ -49,7 +49,7 @@ def test_heavy_tailed_covariates(estimator, law):
             unwarned.append(degrees(fit.beta, truth))
     assert np.median(unwarned) < 10
     # The warning needs a rival with a fifth less loss, so it lets a moderate bias pass.
-    assert max(unwarned) < (20 if biased and law != "normal" else 10)
+    assert max(unwarned) < (20 if biased and family != "normal" else 10)
 
 
 @pytest.mark.parametrize("seed", range(4))

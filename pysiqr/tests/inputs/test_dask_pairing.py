@@ -1,6 +1,5 @@
 """Rows of Dask frames stay paired through shuffles and joined files. A fault here is intermittent, so cases repeat."""
 
-import itertools
 from contextlib import contextmanager
 
 import dask
@@ -99,15 +98,13 @@ class TestOnEachScheduler:
     def test_derived_columns_and_extras(self, folder):
         E = STEPS["merge"](dd.read_parquet(folder))
         X = E.assign(twice=2 * E.a)[["id", "twice", "g"]]
-        blocks = DaskBlocks(np.exp(E.y), X, False, {"weight": E.v + 1, "cluster": "g"})
+        blocks = DaskBlocks(np.exp(E.y), X, False, {"sample_weight": E.v + 1, "cluster": "g"})
         blocks.inspect(len)
         for _ in range(REPEATS):
             rows = blocks.take_design(np.arange(ROWS))
             source = FRAME.loc[rows.X[:, 0].astype(int)]
-            assert_allclose(
-                [rows.y, rows.X[:, 1], rows.extras["weight"]], [np.exp(source.y), 2 * source.a, source.k + 1]
-            )
-            assert list(rows.extras["cluster"]) == list(source.g)
+            assert_allclose([rows.y, rows.X[:, 1], rows.weights], [np.exp(source.y), 2 * source.a, source.k + 1])
+            assert_array_equal(pd.factorize(rows.clusters)[0], pd.factorize(source.g)[0])
 
     def test_collections_shuffled_apart_are_refused(self, folder):
         P, merge = dd.read_parquet(folder), STEPS["merge"]
@@ -177,8 +174,8 @@ def test_each_pass_reads_the_used_columns_once():
 
     D = dd.from_map(read, [0, 300, 600], meta=FRAME.iloc[:0])
     D = D[D.c > -9]
-    blocks = DaskBlocks(2 * D.y, D.assign(b=D.b + 1)[["a", "b"]], False, {"weight": D.id})
-    assert blocks.total_of_designs(lambda design: design.extras["weight"].sum()) == FRAME.id.sum()
+    blocks = DaskBlocks(2 * D.y, D.assign(b=D.b + 1)[["a", "b"]], False, {"sample_weight": D.id})
+    assert blocks.total_of_designs(lambda design: design.weights.sum()) == FRAME.id.sum()
     assert readings == [{"y", "a", "b", "c", "id"}] * 3
 
 
@@ -220,22 +217,22 @@ def test_files_that_are_opened_twice(folder):
 )
 def test_partitions_are_coded_as_the_whole_is(terms):
     frame = FRAME.sort_values(["g", "k"]).reset_index(drop=True)
-    frame = frame.assign(o=pd.Categorical(frame.g, ["z", "x", "y"], ordered=True), w=frame.c.mask(frame.c > 1))
-    expected = read_design(f"y ~ {terms}", frame, None, "omit", {"weight": "w"})
-    blocks = DaskBlocks(f"y ~ {terms}", dd.from_pandas(frame, npartitions=7), True, {"weight": "w"})
+    frame = frame.assign(o=pd.Categorical(frame.g, ["z", "x", "y"], ordered=True), w=frame.c.abs().mask(frame.c > 1))
+    expected = read_design(f"y ~ {terms}", frame, None, "omit", {"sample_weight": "w"})
+    blocks = DaskBlocks(f"y ~ {terms}", dd.from_pandas(frame, npartitions=7), True, {"sample_weight": "w"})
     parts = blocks.total_of_designs(lambda design: [design])
     assert blocks.coding.names == expected.coding.names
     assert_allclose(np.vstack([part.X for part in parts]), expected.X, atol=1e-11)
-    assert list(itertools.chain(*(part.extras["weight"] for part in parts))) == list(expected.extras["weight"])
+    assert_array_equal(np.concatenate([part.weights for part in parts]), frame.w.dropna())
 
 
-def test_extras_beside_arrays():
-    X = da.from_array(FRAME[["a", "b"]].to_numpy(), 250)
-    extras = {"weight": da.from_array(FRAME.id.to_numpy(), 400), "cluster": FRAME.g}
-    blocks = DaskBlocks(FRAME.y.to_numpy(), X, False, extras)
-    blocks.inspect(len)
-    rows = blocks.take_design(np.array([3, 499, 777]))
-    assert_array_equal(rows.extras["weight"], [3, 499, 777])
-    assert list(rows.extras["cluster"]) == list(FRAME.g[[3, 499, 777]])
-    with pytest.raises(ValueError, match="weight has 5 rows but X has 900"):
-        DaskBlocks(FRAME.y, X, False, {"weight": np.ones(5)})
+def test_weights_and_clusters_beside_arrays():
+    y, X = FRAME.y.to_numpy(), FRAME[["a", "b"]].to_numpy()
+    fit = pysiqr.idc_ls(
+        y, da.from_array(X, 250), sample_weight=da.from_array(FRAME.id.to_numpy(), 400), cluster=FRAME.k
+    )
+    expected = pysiqr.idc_ls(y, X, sample_weight=FRAME.id, cluster=FRAME.k)
+    assert (fit.n_obs, fit.n_clusters) == (ROWS - 1, 30)
+    assert_allclose([fit.beta, fit.se], [expected.beta, expected.se], rtol=1e-2)
+    with pytest.raises(ValueError, match="sample_weight has 5 rows but X has 900"):
+        pysiqr.idc_ls(y, da.from_array(X, 250), sample_weight=np.ones(5))

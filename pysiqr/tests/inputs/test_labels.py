@@ -195,3 +195,8 @@ def test_singletons_among_many_units_and_signed_grades_are_no_misspellings(data)
     units, grades = ["lone", *(f"unit {each}" for each in data.id[1:])], np.resize(["A", "A+", "A-"], 200)
     fit = pysiqr.idc_ls("y ~ x | unit + grade", data.assign(unit=units, grade=grades))
     assert (fit.n_obs, fit.warnings) == (199, ())
+
+
+def test_too_few_rows_beside_the_singletons_are_not_called_incomplete(data):
+    with pytest.raises(ValueError, match="Too few rows: 8 for"):
+        pysiqr.idc_ls("y ~ x | unit", data.assign(unit=[0] * 4 + [1] * 4 + list(range(2, 194))))

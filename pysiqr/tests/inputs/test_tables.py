@@ -116,25 +116,29 @@ def test_long_identifiers_stay_apart(frame):
 
 @pytest.fixture
 def survey(frame):
-    table = frame[["y", "x"]].assign(w=np.arange(100.0), firm=np.resize(["p", "q", "r"], 100))
+    table = frame[["y", "x"]].assign(w=np.arange(1.0, 101), firm=np.resize(["p", "q", "r"], 100))
     table.loc[3, "w"] = table.loc[5, "firm"] = table.loc[7, "x"] = None
     return table.set_axis(table.index + 100)
 
 
 def test_extras_follow_the_kept_rows(survey):
-    kept, by_name = survey.dropna(), {"weight": "w", "cluster": "firm", "event": None}
+    kept, by_name = survey.dropna(), {"sample_weight": "w", "cluster": "firm", "event": None}
     polars = pl.from_pandas(survey)
     for y, X, extras in [
         ("y ~ .", survey, by_name),
         ("y ~ .", polars, by_name),
-        ("y ~ x", survey, {"weight": survey.w, "cluster": survey.firm.astype("category")}),
+        ("y ~ x", survey, {"sample_weight": survey.w, "cluster": survey.firm.astype("category")}),
         (survey.y, survey.drop(columns="y"), by_name),
         (survey.y, polars.drop("y"), by_name),
-        (survey.y.to_numpy(), survey[["x"]].to_numpy(), {"weight": survey.w.tolist(), "cluster": polars["firm"]}),
+        (
+            survey.y.to_numpy(),
+            survey[["x"]].to_numpy(),
+            {"sample_weight": survey.w.tolist(), "cluster": polars["firm"]},
+        ),
     ]:
         design = read_design(y, X, None, "omit", extras)
-        assert (list(design.extras), design.n_omitted) == (["weight", "cluster"], 3)
-        assert_array_equal(np.column_stack([design.y, design.X, design.extras["weight"]]), kept[["y", "x", "w"]])
+        assert (list(design.extras), design.n_omitted) == (["sample_weight", "cluster"], 3)
+        assert_array_equal(np.column_stack([design.y, design.X, design.extras["sample_weight"]]), kept[["y", "x", "w"]])
         assert list(design.extras["cluster"]) == list(kept.firm)
     scaled = read_design("y ~ scale(x)", survey, None, "omit", by_name).X[:, 0]
     assert scaled == pytest.approx((kept.x - kept.x.mean()) / kept.x.std())
@@ -155,7 +159,7 @@ def test_extras_and_the_table_are_copies(survey):
         (lambda d: "w", "Missing values.*weight, at row 103.*na_action"),
         (lambda d: "W", "no column 'W'.*Did you mean 'w'"),
         (lambda d: np.ones(99), "99 values for 100 rows"),
-        (lambda d: d.y[::-1], "indexes of weight and the data differ"),
+        (lambda d: d.y[::-1], "indexes of sample_weight and the data differ"),
         (lambda d: np.ones((100, 2)), "one value a row"),
     ],
 )
@@ -163,4 +167,4 @@ def test_bad_extras(survey, weight, message):
     survey = survey.assign(x=np.arange(100))
     for y, X in [("y ~ x", survey), (survey.y, survey[["x", "w"]] if isinstance(weight(survey), str) else survey.x)]:
         with pytest.raises(ValueError, match=message):
-            read_design(y, X, None, "fail", {"weight": weight(survey)})
+            pysiqr.idc_ls(y, X, sample_weight=weight(survey), na_action="fail")

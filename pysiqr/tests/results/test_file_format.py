@@ -20,8 +20,8 @@ NEW = simulated(seed=1)[:12].assign(a=lambda rows: 4 * rows.a, b=lambda rows: 2 
 def saved(kind, folder):
     fit = KINDS[kind](simulated())
     quietly(fit.save, folder / "fit")
-    own = json.loads((folder / "fit").read_text())["model"]["fits"][0]
-    return fit, own, NEW[own["inputs"]["names"] or list("abc")].to_numpy(), new_rows(kind, NEW)
+    stored = json.loads((folder / "fit").read_text())["model"]["fits"][0]
+    return fit, stored, NEW[stored["inputs"]["names"] or list("abc")].to_numpy(), new_rows(kind, NEW)
 
 
 def splines(link, coefficients):
@@ -53,37 +53,37 @@ def predict(predictor, x):
     return {"identity": eta, "logit": 1 / (1 + np.exp(-eta.clip(-30, 30))), "log": np.exp(eta)}[predictor["scale"]]
 
 
-def quantile(law, x, q):
-    if law["kind"] == "mass":  # here the least value
-        chance = predict(law["chance"], x)
-        return law["value"] if q <= chance else quantile(law["rest"], x, (q - chance) / (1 - chance))
-    size, (low, high) = law["log_size"], law["log_size"]["limits"]
+def quantile(model, x, q):
+    if model["kind"] == "mass":  # here the least value
+        chance = predict(model["chance"], x)
+        return model["value"] if q <= chance else quantile(model["rest"], x, (q - chance) / (1 - chance))
+    size, (low, high) = model["log_size"], model["log_size"]["limits"]
     v, e = (
         size["power"] * predict(size["predictor"], x),
-        np.interp(stats.norm.ppf(q), np.arange(-60, 61) / 10, law["residuals"]),
+        np.interp(stats.norm.ppf(q), np.arange(-60, 61) / 10, model["residuals"]),
     )
     y = (
-        np.mean([predict(own, x) for own in law["centres"]])
+        np.mean([predict(centre, x) for centre in model["centres"]])
         + np.exp(np.clip(v, low, high)) * (1 + max(v - high, 0)) * e
     )
-    if law["steps"]:
-        values, cuts = law["steps"]["values"], np.array(law["steps"]["cuts"], dtype=float)
+    if model["steps"]:
+        values, cuts = model["steps"]["values"], np.array(model["steps"]["cuts"], dtype=float)
         gap, beyond = np.diff(values).min(), y - np.clip(y, cuts[0], cuts[-1])
         y = values[np.sum(cuts[1:-1] < y)] + np.sign(beyond) * gap * np.ceil(abs(beyond) / gap)
-    return np.clip(y, *map(float, law["range"]))
+    return np.clip(y, *map(float, model["range"]))
 
 
 @pytest.mark.parametrize("kind", ["siqr_r", "two_indices", "zeros", "ratings"])
 def test_predictions_and_quantiles(kind, tmp_path):
-    fit, own, X, rows = saved(kind, tmp_path)
-    assert_allclose([predict(own["predictor"], x) for x in X], quietly(fit.predict, **rows), atol=1e-9)
-    found = [quantile(own["prediction_intervals"]["law"], x, 0.8) for x in X]
+    fit, stored, X, rows = saved(kind, tmp_path)
+    assert_allclose([predict(stored["predictor"], x) for x in X], quietly(fit.predict, **rows), atol=1e-9)
+    found = [quantile(stored["prediction_intervals"]["law"], x, 0.8) for x in X]
     assert_allclose(found, quietly(fit.distribution, **rows).quantile(0.8), atol=1e-9)
 
 
 def test_standard_errors(tmp_path):
-    fit, own, X, rows = saved("linear_columns", tmp_path)
-    joint, (term,), errors = own["errors"]["joint"], own["predictor"]["terms"], []
+    fit, stored, X, rows = saved("linear_columns", tmp_path)
+    joint, (term,), errors = stored["errors"]["joint"], stored["predictor"]["terms"], []
     link = term["link"]
     for x in X:
         z, u = np.append(1, (x - joint["column_centres"]) / joint["column_scales"]), x @ term["direction"]

@@ -43,9 +43,9 @@ def test_no_kind_of_file_holds_a_value_or_an_index_of_a_row(kind, tmp_path):
     for fit in fits.values() if isinstance(fits, pysiqr.QuantileFits) else [fits]:
         observed += [np.asarray(fit.index)] if np.any(fit.beta) else []
     # The medians behind the intervals have directions of their own.
-    for own in model["fits"]:
-        if (own["inputs"]["names"] or list("abc")) == list("abc"):
-            X, intervals = data[list("abc")].to_numpy(), own["prediction_intervals"]
+    for stored in model["fits"]:
+        if (stored["inputs"]["names"] or list("abc")) == list("abc"):
+            X, intervals = data[list("abc")].to_numpy(), stored["prediction_intervals"]
             terms = intervals["bands"] + [
                 term for centre in intervals["law"].get("centres", []) for term in centre["terms"]
             ]
