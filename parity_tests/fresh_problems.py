@@ -6,8 +6,8 @@ import pysiqr
 from parity_tests.rsession import r
 from pysiqr._numerics.arrays import unit
 from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.links import local_curve
 from pysiqr._published.backfit import slopes_as_in_r
+from pysiqr._published.curves import local_curve
 from pysiqr.exceptions import BandwidthWarning
 from pysiqr.tests.support import python_arguments, quietly, said, total_check_loss
 

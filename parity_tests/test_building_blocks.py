@@ -9,9 +9,9 @@ import pytest
 import pysiqr
 from parity_tests.rsession import r
 from pysiqr._inputs.design import read_design
-from pysiqr._numerics.dpill import PlugInFailure, dpill
 from pysiqr._numerics.linear_quantile import linear_quantile
 from pysiqr._numerics.rstream import RStream
+from pysiqr._published.dpill import PlugInFailure, dpill
 from pysiqr._results.formatting import r_format
 from pysiqr.tests.support import quietly, total_check_loss
 

@@ -7,14 +7,14 @@ import pysiqr
 from parity_tests.rsession import PLAIN, r
 from pysiqr._engine.losses.composite import optimal_weights
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._numerics.copula import gaussian_quantiles
-from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, local_linear
-from pysiqr._published import composite
-from pysiqr._published.copula_index import SmoothedQuantiles
+from pysiqr._published.copula import gaussian_quantiles
+from pysiqr._published.curves import local_composite
+from pysiqr._published.epanechnikov import ichimura_objective, kernel_sums, local_linear
+from pysiqr._published.niwcqr import SmoothedQuantiles, link_weights, quantile_levels
 from pysiqr.datasets import simulate
 from pysiqr.tests.support import quietly, total_check_loss
 
-LEVELS = composite.quantile_levels(9)
+LEVELS = quantile_levels(9)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -102,16 +102,14 @@ def test_niwcqr_parts(ledger, seed):
     e = residuals.mean(axis=1)
     weights = optimal_weights(e, LEVELS)
     ledger.compare("niwcqr: weights (2.6)", PLAIN, weights, r("w <- composite_weights(e, levels)", e=e), 1e-8)
-    ledger.compare(
-        "niwcqr: weights (2.8)", PLAIN, composite.link_weights(e, LEVELS), r("link_weights(e, levels)"), 1e-8
-    )
+    ledger.compare("niwcqr: weights (2.8)", PLAIN, link_weights(e, LEVELS), r("link_weights(e, levels)"), 1e-8)
     theirs = r("composite_objective(beta, X, y, Q, levels, w)")[0]
     ledger.compare("niwcqr: objective (2.4)", PLAIN, problem.objective(direction, weights)[0], theirs, 1e-8)
 
     u = X @ beta
     for point in (-1.0, 0.3):
         fits = (
-            composite.local_composite(u, y, LEVELS, point, 0.4),
+            local_composite(u, y, LEVELS, point, 0.4),
             r("local_composite(u, y, levels, x, 0.4)", u=u, x=point),
         )
         kernel = np.exp(-(((u - point) / 0.4) ** 2) / 2)[:, None]

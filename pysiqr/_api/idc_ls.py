@@ -18,7 +18,8 @@ from pysiqr._inputs.blocks import Source, check_block_count
 from pysiqr._inputs.spec import ON_PARTITIONS, Method, Spec
 from pysiqr._numerics.response import RESPONSES
 from pysiqr._published import idc
-from pysiqr._published.idc import HALF_WIDTH_IN_SDS, Partitions
+from pysiqr._published.epanechnikov import HALF_WIDTH_IN_SDS
+from pysiqr._published.idc import Partitions
 from pysiqr._results.kinds import IdcFit
 
 

@@ -14,10 +14,8 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, check_count
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.spec import Method, Spec
-from pysiqr._numerics.copula import vine_library
-from pysiqr._published.composite import quantile_levels
-from pysiqr._published.copula_index import Pieces
-from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, with_levels
+from pysiqr._published.copula import Pieces, vine_library
+from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, quantile_levels, with_levels
 from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
 from pysiqr._results.kinds import NiwcqrFit
 

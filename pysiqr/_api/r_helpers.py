@@ -10,9 +10,9 @@ from pysiqr._inputs.design import design_from_columns
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.tables import as_matrix, refuse_non_finite
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import solvable_widths
-from pysiqr._numerics.local_quantile import local_quantiles
 from pysiqr._numerics.rstream import GLOBAL_STREAM, fresh_seed
+from pysiqr._published.curves import solvable_widths
+from pysiqr._published.local_quantile import local_quantiles
 from pysiqr.exceptions import ExtrapolationWarning, SparseDataWarning
 
 

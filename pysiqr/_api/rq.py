@@ -24,8 +24,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import rq as linear
 from pysiqr._published.copies import as_sampled
-from pysiqr._published.rq import LineErrors, NoInterceptEstimate
-from pysiqr._published.two_step import line_sandwich
+from pysiqr._published.rq import LineErrors, NoInterceptEstimate, line_sandwich
 from pysiqr._results.linear_fit import LinearFit, LinearFits
 from pysiqr.exceptions import CollinearityWarning, IdentificationWarning, Warnings
 

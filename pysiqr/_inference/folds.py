@@ -1,21 +1,10 @@
-"""Held-out folds, and the order statistics of their scores that calibrate a prediction interval."""
-
-from collections.abc import Callable
+"""The order statistics of held-out scores, which calibrate a prediction interval."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.weighted import Distribution
-from pysiqr._numerics.work import track
-
-
-def held_out_scores(folds: Ints, score: Callable[[np.ndarray], Floats]) -> Floats:
-    """Return a score for each row. ``score(held)`` fits without the rows of that mask, and scores those."""
-    scores = np.empty(len(folds))
-    for k in track(np.unique(folds), int(folds.max()) + 1, "folds"):
-        scores[folds == k] = score(folds == k)
-    return scores
 
 
 def ranked_scores(scores: Floats, weights: Floats | None, ranks: ArrayLike, n: float) -> Floats:

@@ -17,15 +17,15 @@ from pysiqr._inference.estimate import Estimate, on_index
 from pysiqr._inference.profile import NearbyRefit
 from pysiqr._numerics.arrays import Floats, extent, unit
 from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.links import LocalCurve, distinct_places, local_curve, solvable_widths
-from pysiqr._numerics.local_quantile import kernel_mass, refit_resampled
 from pysiqr._numerics.loops import neighbour_distances
 from pysiqr._numerics.matrices import project
-from pysiqr._numerics.pair_step import PairSolver, PairStep, count_repeats
 from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.work import track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import plug_in_bandwidth
+from pysiqr._published.curves import LocalCurve, distinct_places, local_curve, solvable_widths
+from pysiqr._published.local_quantile import kernel_mass, refit_resampled
+from pysiqr._published.pair_step import PairSolver, PairStep, count_repeats
 from pysiqr.exceptions import UnitsWarning, Warnings
 
 MAX_ROWS = 20_000

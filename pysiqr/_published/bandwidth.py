@@ -5,9 +5,10 @@ from statistics import NormalDist
 import numpy as np
 
 from pysiqr._numerics.arrays import Floats, midranks, spread_positions, typical_size
-from pysiqr._numerics.dpill import PlugInFailure, dpill
-from pysiqr._numerics.links import MOST_LINK_ROWS, index_scale, quantile_curve
+from pysiqr._numerics.links import index_scale
 from pysiqr._numerics.smoother import Bins, local_spread
+from pysiqr._published.curves import MOST_LINK_ROWS, quantile_curve
+from pysiqr._published.dpill import PlugInFailure, dpill
 from pysiqr.exceptions import BandwidthWarning, Warnings
 
 _CROSS_VALIDATION_ROWS = 50_000

@@ -6,10 +6,11 @@ from pysiqr._engine.fitting.starts import RIGHT_BASIN, StartSearch
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.diagnostics import weak_index
 from pysiqr._numerics.arrays import Floats, check_loss, thin, typical_size
-from pysiqr._numerics.links import LocalCurve, index_scale, quantile_curve
+from pysiqr._numerics.links import index_scale
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.smoother import Bins
 from pysiqr._published.bandwidth import robust_bandwidth
+from pysiqr._published.curves import LocalCurve, quantile_curve
 from pysiqr.exceptions import DirectionWarning, SparseDataWarning, Warnings
 
 _MOST_ROWS = 100_000

@@ -3,117 +3,138 @@
 γ is the direction with first entry 1. The paper never defines the bandwidth ĥ; here it is a block's, rescaled to n.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Blocks, Rows, WhitenedRows
 from pysiqr._inference import diagnostics
 from pysiqr._inference.estimate import Estimate, on_index
-from pysiqr._numerics.arrays import Floats, tangent_basis, unit
-from pysiqr._numerics.epanechnikov import ichimura_objective, kernel_sums, lines_of, local_linear
-from pysiqr._numerics.links import Curve, knots_and_widths
+from pysiqr._numerics.arrays import Floats, unit
+from pysiqr._numerics.links import Curve
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.smoother import Bins
-from pysiqr._numerics.work import checkpoint, thread_map, track
+from pysiqr._numerics.work import thread_map, track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE
-from pysiqr._published.copies import without_copies
+from pysiqr._published.curves import knots_and_widths
+from pysiqr._published.epanechnikov import (
+    HALF_WIDTH_IN_SDS,
+    BlockFit,
+    ichimura,
+    kernel_sums,
+    least_squares_direction,
+    lines_of,
+    local_linear,
+)
 from pysiqr.exceptions import ConvergenceWarning, DirectionWarning, MethodWarning, Warnings
 
-# The least squares directions that Jiang and Peng's estimators fit to one block of rows.
+MAX_ROWS = 200_000  # of all rows for the update, and of a block for the average: both take time n²
+DEFAULT_BLOCK_ROWS = 1000
+# A given bandwidth must be over this share of the rows' spacing, and under this multiple of their range.
+_LEAST_SPACINGS, _MOST_SPACINGS = 1e-3, 1e12
+_SLOPE_WINDOW = 2.5  # times ĥ
+_SLOPE_ROWS = 10  # a window with fewer takes its slope from its neighbours
+_BLOCK_ROWS_PER_COLUMN = 10
+_UNDERSMOOTHING = -0.05  # the paper's h₁ and h₂ turn ĥ's rate of n^(−1/5) into n^(−1/4)
+_ZERO_COEFFICIENT, _ZERO_SLOPE = 1e-8, 1e-10  # on standardised scales; anything smaller is rounding error
+_KNOTS_A_BANDWIDTH = 10
+_POINTS_A_BANDWIDTH, _MOST_POINTS = 32, 2_000_000
 
-HALF_WIDTH_IN_SDS = 5**0.5  # of the Epanechnikov kernel
-_FIRST_LOG_H_STEP, _FIRST_TURN = -0.4, 0.03  # the size of Nelder and Mead's first simplex
-_LOG_H_RANGE = -4, 2  # around the cross-validated bandwidth
-_PARAMETER_TOLERANCE, _LOSS_TOLERANCE, _EVALUATIONS_A_PARAMETER = 1e-3, 1e-6, 400
-_LEAST_SQUARES_TOLERANCE = 1e-7  # of the loss and of the turn, far below their sampling errors
-
-
-class BlockFit(NamedTuple):
-    """A direction of any length, and the kernel's half-width along that direction at length one."""
-
-    coefficients: Floats
-    h: float
-    converged: bool
+# The iterated update.
 
 
-def ichimura(rows: WhitenedRows, start: Floats | None) -> BlockFit:
-    """Minimise Ichimura's (1993) objective over the bandwidth and, without `start`, the direction."""
-    rows = without_copies(rows)
-    origin = rows.direction_of(checks.start_search(rows).best().beta if start is None else start)
-    basis = tangent_basis(origin)[:, : None if start is None else 0]
-    y = (rows.y - rows.y.mean()) / rows.y.std()
-    # An Epanechnikov window of half-width √5·h has the variance of a Gaussian one of width h.
-    first_h = HALF_WIDTH_IN_SDS * Bins.of(rows.index(origin), y).cross_validate()
+@dataclass(frozen=True, kw_only=True)
+class PaperEstimate(Estimate):
+    """An estimate with the bandwidths of the updates, along the index Xγ."""
 
-    def unpack(parameters: Floats) -> tuple[Floats, float]:
-        direction = origin + basis @ parameters[1:]
-        return direction / np.linalg.norm(direction), float(first_h * np.exp(np.clip(parameters[0], *_LOG_H_RANGE)))
-
-    def objective(parameters: Floats) -> float:
-        checkpoint()
-        direction, h = unpack(parameters)
-        return ichimura_objective(rows.index(direction), y, h)
-
-    # The objective has kinks wherever a row enters a window, so no gradient method settles on it.
-    steps = np.diag(np.append(_FIRST_LOG_H_STEP, np.full(basis.shape[1], _FIRST_TURN)))
-    simplex = np.vstack([np.zeros(len(steps)), steps])
-    options = {
-        "initial_simplex": simplex,
-        "xatol": _PARAMETER_TOLERANCE,
-        "fatol": _LOSS_TOLERANCE,
-        "maxfev": _EVALUATIONS_A_PARAMETER * len(steps),
-    }
-    result = scipy.optimize.minimize(objective, simplex[0], method="Nelder-Mead", options=options)
-    direction, h = unpack(result.x)
-    coefficients = rows.whitening @ direction if start is None else start
-    return BlockFit(coefficients, h / rows.stretch(direction), bool(result.success))
+    h1: float
+    h2: float
 
 
-def least_squares_direction(rows: WhitenedRows, start: Floats | None) -> BlockFit:
-    """Minimise (2), the squared residuals of the local linear fit (3), from the best start of the search.
+def fit_idc_paper(
+    rows: WhitenedRows,
+    n_blocks: int | None,
+    start: Floats | None,
+    h: float | None,
+    rounds: int | None,
+    apart: Partitions | None = None,
+) -> PaperEstimate:
+    """Start on the first block, then apply update (6) for some `rounds`: by default the paper's least Q.
 
-    The bandwidth is cross-validated at that start. It then stays the same multiple of the index's standard
-    deviation, so that turning the index cannot buy a rougher fit.
+    `h` is ĥ, along Xβ. If the blocks lie `apart`, the `rows` are a sample of them.
     """
-    rows = without_copies(rows)
-    search = checks.start_search(rows)
-    origin = rows.direction_of((search.best() if start is None else search.best(start)).beta)
-    basis, y = tangent_basis(origin), (rows.y - rows.y.mean()) / rows.y.std()
-    width = HALF_WIDTH_IN_SDS * Bins.of(rows.index(origin), y).cross_validate()
+    X, y, given = rows.X, rows.y, (start, h, rounds)
+    n = apart.moments.rows if apart else len(y)
+    block = first_block_rows(n, X.shape[1], n_blocks)
+    first = apart.first if apart else WhitenedRows.of(rows.take(slice(block)))
+    if first.whitening.shape[1] == 0 or np.ptp(first.y) == 0:
+        raise ValueError(
+            'The first block is constant, so it gives no start. Shuffle the rows, or use method="profile".'
+        )
+    converged, start_h = True, h
+    if start is None or start_h is None:
+        start, block_h, converged = ichimura(first, start)
+        start_h = h or block_h * (block / n) ** RATE
+    gamma = _first_at_one(X, start, "The start", "paper")
+    _check_bandwidth(h, project(X, unit(start)))
+    pilot_h = start_h * float(np.linalg.norm(gamma))
+    h1, h2 = pilot_h * n**_UNDERSMOOTHING / math.log(n), pilot_h * n**_UNDERSMOOTHING * math.log(n) ** 2
+    rounds = rounds or math.ceil(1 + math.log2(math.log(n) / math.log(block)))
+    for _ in track(range(rounds), rounds, "rounds"):
+        gamma = apart.update(gamma, h1, h2) if apart else update(X, y, gamma, h1, h2)
 
-    def turned(turn: Floats) -> Floats:
-        direction = origin + basis @ turn
-        return direction / np.linalg.norm(direction)
-
-    def residuals(turn: Floats) -> Floats:
-        checkpoint()
-        u = rows.index(turned(turn))
-        return y - local_linear(u, y, u, width)[0]
-
-    direction, converged = origin, True
-    if basis.size:
-        tolerances = dict.fromkeys(("ftol", "xtol"), _LEAST_SQUARES_TOLERANCE)
-        result = scipy.optimize.least_squares(residuals, np.zeros(basis.shape[1]), **tolerances)
-        direction, converged = turned(result.x), bool(result.success)
-    return BlockFit(rows.whitening @ direction, width / rows.stretch(direction), converged)
+    warnings = diagnostics.convergence(converged, rounds, 'The start did not settle. Use method="profile".')
+    h, cause = h or pilot_h / float(np.linalg.norm(gamma)), "The published update did not reach the optimum"
+    link = apart.curve(unit(gamma), h, _SLOPE_WINDOW * h) if apart else None
+    estimate = _with_link(rows, unit(gamma), _paper_link, h, warnings, cause, link)
+    estimate = replace(estimate, iterations=rounds, converged=converged, refit=partial(_refit_paper, n_blocks, *given))
+    return PaperEstimate(**vars(estimate), h1=h1, h2=h2)
 
 
-# Jiang and Peng's Steps 3 and 4 on blocks that stay where they are: only their sums (7), Cₘ and Dₘ travel.
+def first_block_rows(n: int, p: int, n_blocks: int | None) -> int:
+    """Return the size of the block that gives the start."""
+    if (size := n // (n_blocks or _default_blocks(n, p))) > MAX_ROWS:
+        raise ValueError(f"The first block is limited to {MAX_ROWS:,} rows; got {size:,}. Use more blocks.")
+    return size
+
+
+def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
+    """Apply equation (6) once. Summing over blocks gives the same result as summing over all rows."""
+    u = project(X, gamma)
+    slopes = local_linear(u, y, u, h2)[1]
+    design = X[:, 1:] * np.where(np.abs(slopes) * u.std() > _ZERO_SLOPE * y.std(), slopes, 0.0)[:, None]
+    size = np.linalg.norm(design, axis=0)
+    size[size == 0] = 1.0
+    change = np.linalg.lstsq(design / size, y - local_linear(u, y, u, h1)[0], rcond=None)[0] / size
+    return gamma + np.append(0.0, change)
+
+
+def _paper_link(u: Floats, y: Floats, h: float) -> Curve:
+    knots, _ = knots_and_widths(np.sort(u), h / _KNOTS_A_BANDWIDTH, 0)
+    # A slope needs a wider window than a value does, though not h₂, which spans the whole index.
+    return Curve(knots, local_linear(u, y, knots, h)[0], local_linear(u, y, knots, _SLOPE_WINDOW * h)[1])
+
+
+def _refit_paper(
+    n_blocks: int | None, start: Floats | None, h: float | None, rounds: int | None, block: Rows
+) -> tuple[Floats, bool]:
+    estimate = fit_idc_paper(WhitenedRows.of(block), n_blocks, start, h, rounds)
+    return estimate.beta, estimate.converged
+
+
+# The same on blocks that stay where they are: only their sums (7), Cₘ and Dₘ travel.
 # The paper has each block sum its kernel weights at every row of all blocks. Here it does so on a fine grid, between
 # whose points ĝ and ĝ′ are interpolated, so that time is linear in the rows.
-
-_POINTS_A_BANDWIDTH, _MOST_POINTS = 32, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -168,89 +189,7 @@ def _products(gamma: Floats, link: Curve, block: Rows) -> Floats:
     return columns.T @ columns
 
 
-# The two estimators.
-
-MAX_ROWS = 200_000  # of all rows for the update, and of a block for the average: both take time n²
-DEFAULT_BLOCK_ROWS = 1000
-# A given bandwidth must be over this share of the rows' spacing, and under this multiple of their range.
-_LEAST_SPACINGS, _MOST_SPACINGS = 1e-3, 1e12
-_SLOPE_WINDOW = 2.5  # times ĥ
-_SLOPE_ROWS = 10  # a window with fewer takes its slope from its neighbours
-_BLOCK_ROWS_PER_COLUMN = 10
-_UNDERSMOOTHING = -0.05  # the paper's h₁ and h₂ turn ĥ's rate of n^(−1/5) into n^(−1/4)
-_ZERO_COEFFICIENT, _ZERO_SLOPE = 1e-8, 1e-10  # on standardised scales; anything smaller is rounding error
-_KNOTS_A_BANDWIDTH = 10
-
-
-@dataclass(frozen=True, kw_only=True)
-class PaperEstimate(Estimate):
-    """An estimate with the bandwidths of the updates, along the index Xγ."""
-
-    h1: float
-    h2: float
-
-
-def fit_idc_paper(
-    rows: WhitenedRows,
-    n_blocks: int | None,
-    start: Floats | None,
-    h: float | None,
-    rounds: int | None,
-    apart: Partitions | None = None,
-) -> PaperEstimate:
-    """Start on the first block, then apply update (6) for some `rounds`: by default the paper's least Q.
-
-    `h` is ĥ, along Xβ. If the blocks lie `apart`, the `rows` are a sample of them.
-    """
-    X, y, given = rows.X, rows.y, (start, h, rounds)
-    n = apart.moments.rows if apart else len(y)
-    block = first_block_rows(n, X.shape[1], n_blocks)
-    first = apart.first if apart else WhitenedRows.of(rows.take(slice(block)))
-    if first.whitening.shape[1] == 0 or np.ptp(first.y) == 0:
-        raise ValueError(
-            'The first block is constant, so it gives no start. Shuffle the rows, or use method="profile".'
-        )
-    converged, start_h = True, h
-    if start is None or start_h is None:
-        start, block_h, converged = ichimura(first, start)
-        start_h = h or block_h * (block / n) ** RATE
-    gamma = _first_at_one(X, start, "The start", "paper")
-    _check_bandwidth(h, project(X, unit(start)))
-    pilot_h = start_h * float(np.linalg.norm(gamma))
-    h1, h2 = pilot_h * n**_UNDERSMOOTHING / math.log(n), pilot_h * n**_UNDERSMOOTHING * math.log(n) ** 2
-    rounds = rounds or math.ceil(1 + math.log2(math.log(n) / math.log(block)))
-    for _ in track(range(rounds), rounds, "rounds"):
-        gamma = apart.update(gamma, h1, h2) if apart else update(X, y, gamma, h1, h2)
-
-    warnings = diagnostics.convergence(converged, rounds, 'The start did not settle. Use method="profile".')
-    h, cause = h or pilot_h / float(np.linalg.norm(gamma)), "The published update did not reach the optimum"
-    link = apart.curve(unit(gamma), h, _SLOPE_WINDOW * h) if apart else None
-    return PaperEstimate(
-        **_with_link(rows, unit(gamma), _paper_link, h, warnings, cause, link),
-        iterations=rounds,
-        converged=converged,
-        refit=partial(_refit_paper, n_blocks, *given),
-        h1=h1,
-        h2=h2,
-    )
-
-
-def first_block_rows(n: int, p: int, n_blocks: int | None) -> int:
-    """Return the size of the block that gives the start."""
-    if (size := n // (n_blocks or _default_blocks(n, p))) > MAX_ROWS:
-        raise ValueError(f"The first block is limited to {MAX_ROWS:,} rows; got {size:,}. Use more blocks.")
-    return size
-
-
-def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
-    """Apply equation (6) once. Summing over blocks gives the same result as summing over all rows."""
-    u = project(X, gamma)
-    slopes = local_linear(u, y, u, h2)[1]
-    design = X[:, 1:] * np.where(np.abs(slopes) * u.std() > _ZERO_SLOPE * y.std(), slopes, 0.0)[:, None]
-    size = np.linalg.norm(design, axis=0)
-    size[size == 0] = 1.0
-    change = np.linalg.lstsq(design / size, y - local_linear(u, y, u, h1)[0], rcond=None)[0] / size
-    return gamma + np.append(0.0, change)
+# The average.
 
 
 def fit_idc_average(
@@ -263,45 +202,18 @@ def fit_idc_average(
     """
     n_blocks = n_blocks or _default_blocks(*rows.X.shape)
     gamma, fits = _average(rows, n_blocks, start, n_jobs)
-    beta, unsettled = unit(gamma), sum(not fit.converged for fit in fits)
-    _check_bandwidth(h, project(rows.X, beta))
-    own_h = h or float(np.median([fit.h for fit in fits]) / n_blocks**RATE)
-    u, slopes = project(rows.X, beta), _linear_slopes(rows)[0]
-    if np.mean((rows.y - _average_link(u, rows.y, own_h).value(u)) ** 2) > np.var(rows.y - project(rows.X, slopes)):
+    u, slopes = project(rows.X, unit(gamma)), _linear_slopes(rows)[0]
+    _check_bandwidth(h, u)
+    width = h or float(np.median([fit.h for fit in fits]) / n_blocks**RATE)
+    link = _average_link(u, rows.y, width)
+    if np.mean((rows.y - link.value(u)) ** 2) > np.var(rows.y - project(rows.X, slopes)):
         return _along_the_line(rows, unit(slopes), h, n_blocks)
     warnings = _opposed_blocks(rows, gamma, fits)
-    if unsettled:
+    if unsettled := sum(not fit.converged for fit in fits):
         warnings += (ConvergenceWarning(f'{unsettled} of {n_blocks} blocks did not converge. Use method="profile".'),)
-    return Estimate(
-        **_with_link(
-            rows, beta, _average_link, own_h, warnings, "The average of the blocks' directions is not the optimum"
-        ),
-        iterations=1,
-        converged=not unsettled,
-        refit=partial(_refit_average, n_blocks, start),
-    )
-
-
-def _linear_slopes(block: Rows) -> tuple[Floats, bool]:
-    """Return the least squares slopes, which always converge."""
-    rows = WhitenedRows.of(block)
-    return rows.whitening @ np.linalg.lstsq(rows.whitened(), rows.y - rows.y.mean(), rcond=None)[0], True
-
-
-def _along_the_line(rows: WhitenedRows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
-    u = project(rows.X, beta)
-    h = h or HALF_WIDTH_IN_SDS * u.std() * Bins.of((u - u.mean()) / u.std(), rows.y / rows.y.std()).cross_validate()
-    warning = MethodWarning(
-        f"The average over {n_blocks} blocks fitted worse than the linear regression, so the link was fitted along "
-        "that regression's direction instead. Use fewer blocks, put a column with a clear effect first, or use "
-        'method="profile".'
-    )
-    return Estimate(
-        **_with_link(rows, beta, _average_link, float(h), (warning,), "The linear direction is not the optimum"),
-        iterations=1,
-        converged=True,
-        refit=_linear_slopes,
-    )
+    cause = "The average of the blocks' directions is not the optimum"
+    estimate = _with_link(rows, unit(gamma), _average_link, width, warnings, cause, link)
+    return replace(estimate, converged=not unsettled, refit=partial(_refit_average, n_blocks, start))
 
 
 def _average(rows: WhitenedRows, n_blocks: int, start: Floats | None, n_jobs: int) -> tuple[Floats, list[BlockFit]]:
@@ -340,6 +252,42 @@ def _opposed_blocks(rows: WhitenedRows, gamma: Floats, fits: list[BlockFit]) -> 
     return (DirectionWarning(message),) if count else ()
 
 
+def _average_link(u: Floats, y: Floats, h: float) -> Curve:
+    # Knots are placed from both ends, so that the sign of the index cannot matter.
+    up, down = (knots_and_widths(np.sort(sign * u), h / _KNOTS_A_BANDWIDTH, 0)[0] for sign in (1, -1))
+    knots = np.union1d(up, -down)
+    values, slopes = local_linear(u, y, knots, h)
+    # A line through a few close rows can have any slope, which would swamp the average effects.
+    dense = np.ptp(np.sort(u).searchsorted([knots - h, knots + h]), axis=0) >= _SLOPE_ROWS
+    return Curve(knots, values, np.interp(knots, knots[dense], slopes[dense]) if dense.any() else slopes)
+
+
+def _refit_average(n_blocks: int, start: Floats | None, block: Rows) -> tuple[Floats, bool]:
+    gamma, fits = _average(WhitenedRows.of(block), n_blocks, start, 1)
+    return gamma, all(fit.converged for fit in fits)
+
+
+def _linear_slopes(block: Rows) -> tuple[Floats, bool]:
+    """Return the least squares slopes, which always converge."""
+    rows = WhitenedRows.of(block)
+    return rows.whitening @ np.linalg.lstsq(rows.whitened(), rows.y - rows.y.mean(), rcond=None)[0], True
+
+
+def _along_the_line(rows: WhitenedRows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
+    u = project(rows.X, beta)
+    h = h or HALF_WIDTH_IN_SDS * u.std() * Bins.of((u - u.mean()) / u.std(), rows.y / rows.y.std()).cross_validate()
+    warning = MethodWarning(
+        f"The average over {n_blocks} blocks fitted worse than the linear regression, so the link was fitted along "
+        "that regression's direction instead. Use fewer blocks, put a column with a clear effect first, or use "
+        'method="profile".'
+    )
+    estimate = _with_link(rows, beta, _average_link, float(h), (warning,), "The linear direction is not the optimum")
+    return replace(estimate, refit=_linear_slopes)
+
+
+# What both share.
+
+
 def _default_blocks(n: int, p: int) -> int:
     return max(n // max(DEFAULT_BLOCK_ROWS, _BLOCK_ROWS_PER_COLUMN * p), 1)
 
@@ -369,48 +317,14 @@ def _with_link(
     warnings: Warnings,
     cause: str,
     link: Curve | None = None,
-) -> dict[str, Any]:
-    """Fit the link (3) unless it is given, and return the fields of an `Estimate` that follow from it.
-
-    `cause` is what to blame if another direction fits much better.
-    """
+) -> Estimate:
+    """Fit the link (3) unless it is given. `cause` is what to blame if another direction fits much better."""
     u = project(rows.X, beta)
     link = link or smooth(u, rows.y, h)
     explained = 1 - np.mean((rows.y - link.value(u)) ** 2) / rows.y.var()
     warnings += checks.wrong_direction(rows, beta, 0.5, cause, "idc_ls")
     warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
-    return {
-        "model": Model.of_curve(beta, link, rows),
-        "loss": SquaredError(),
-        "h": h,
-        "smoother": partial(on_index, partial(smooth, h=h)),
-        "warnings": warnings,
-    }
-
-
-def _paper_link(u: Floats, y: Floats, h: float) -> Curve:
-    knots, _ = knots_and_widths(np.sort(u), h / _KNOTS_A_BANDWIDTH, 0)
-    # A slope needs a wider window than a value does, though not h₂, which spans the whole index.
-    return Curve(knots, local_linear(u, y, knots, h)[0], local_linear(u, y, knots, _SLOPE_WINDOW * h)[1])
-
-
-def _average_link(u: Floats, y: Floats, h: float) -> Curve:
-    # Knots are placed from both ends, so that the sign of the index cannot matter.
-    up, down = (knots_and_widths(np.sort(sign * u), h / _KNOTS_A_BANDWIDTH, 0)[0] for sign in (1, -1))
-    knots = np.union1d(up, -down)
-    values, slopes = local_linear(u, y, knots, h)
-    # A line through a few close rows can have any slope, which would swamp the average effects.
-    dense = np.ptp(np.sort(u).searchsorted([knots - h, knots + h]), axis=0) >= _SLOPE_ROWS
-    return Curve(knots, values, np.interp(knots, knots[dense], slopes[dense]) if dense.any() else slopes)
-
-
-def _refit_paper(
-    n_blocks: int | None, start: Floats | None, h: float | None, rounds: int | None, block: Rows
-) -> tuple[Floats, bool]:
-    estimate = fit_idc_paper(WhitenedRows.of(block), n_blocks, start, h, rounds)
-    return estimate.beta, estimate.converged
-
-
-def _refit_average(n_blocks: int, start: Floats | None, block: Rows) -> tuple[Floats, bool]:
-    gamma, fits = _average(WhitenedRows.of(block), n_blocks, start, 1)
-    return gamma, all(fit.converged for fit in fits)
+    model, smoother = Model.of_curve(beta, link, rows), partial(on_index, partial(smooth, h=h))
+    return Estimate(
+        model=model, loss=SquaredError(), h=h, iterations=1, converged=True, smoother=smoother, warnings=warnings
+    )

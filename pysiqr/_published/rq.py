@@ -1,6 +1,6 @@
-"""Linear quantile regression, with the standard errors of R's quantreg (Koenker 2005, section 3.4).
+"""Linear quantile regression, with a sandwich, and the standard errors of R's quantreg (Koenker 2005, section 3.4).
 
-Each of those is τ(1 − τ)·H⁻¹JH⁻¹, with J = Σxxᵀ and H = Σf·xxᵀ. They differ in how they estimate f, the density of
+Each of the latter is τ(1 − τ)·H⁻¹JH⁻¹, with J = Σxxᵀ and H = Σf·xxᵀ. They differ in how they estimate f, the density of
 a row's noise at the quantile. As in quantreg, a weight multiplies its row of X and of y.
 """
 
@@ -9,23 +9,30 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 
+from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.losses.quantile import hall_sheather
+from pysiqr._engine.losses.quantile import QuantileScores, hall_sheather
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
-from pysiqr._engine.terms import FittedCurve
+from pysiqr._engine.terms import FittedCurve, Linear
+from pysiqr._inference import diagnostics
+from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import DirectionErrors, Estimate
-from pysiqr._numerics.arrays import Floats, thin
+from pysiqr._inference.sandwich import Scorer, leverages
+from pysiqr._numerics.arrays import Floats, block_diagonal, thin
 from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
 from pysiqr._numerics.links import Domain, SplineLink
-from pysiqr._numerics.matrices import project
+from pysiqr._numerics.matrices import gram, project
 from pysiqr._numerics.moments import Moments
+from pysiqr._numerics.smoother import local_spread
 from pysiqr._numerics.spline import SplineBasis
+from pysiqr._published.copies import copies_a_row
 from pysiqr.exceptions import StandardErrorWarning, Warnings
 
 _NORMAL = NormalDist()
@@ -173,13 +180,94 @@ def covariance_root(rows: WeightedRows, coefficients: Floats, tau: float, kind: 
     return root if rows.intercept else np.vstack([mean @ root, root]), warnings
 
 
+def _exact_residuals(rows: Rows, coefficients: Floats) -> Floats:
+    """Return the residuals, with zeros for the rows on the line, so that rounding cannot give those a sign."""
+    residuals = rows.y - coefficients[0] - project(rows.X, coefficients[1:])
+    terms = abs(coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(coefficients[1:])
+    return np.where(np.abs(residuals) <= _ROUNDING * terms, 0.0, residuals)
+
+
 def sits_on_ties(rows: Rows, coefficients: Floats, tau: float) -> bool:
     """Tell whether so many rows lie on the line that it moves from sample to sample in jumps.
 
     A line passes through one row for each coefficient. Further ones are ties, and matter once they rival the
     binomial noise in the number of rows below it, which is what moves it.
     """
-    fitted, size = coefficients[0] + project(rows.X, coefficients[1:]), len(coefficients)
-    terms = abs(coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(coefficients[1:])
-    ties = np.count_nonzero(np.abs(rows.y - fitted) <= _ROUNDING * terms) - size
+    size = len(coefficients)
+    ties = np.count_nonzero(_exact_residuals(rows, coefficients) == 0) - size
     return bool(ties > _TIES_OVER_NOISE * math.sqrt(len(rows) * tau * (1 - tau) * size))
+
+
+# The sandwich, which allows for clusters, strata and lags.
+
+
+@dataclass(frozen=True)
+class LineSandwich:
+    """The sandwich of a linear quantile: of its value at the mean row, and then of some combinations of its slopes.
+
+    `influence` is for those combinations. The rest is as in `Sandwich`.
+    """
+
+    cov: Floats
+    warnings: Warnings
+    influence: Callable[[Rows], Floats] | None = None
+    dof: float = np.inf
+    n_clusters: int | None = None
+    note: str | None = None
+
+
+def line_sandwich(
+    rows: WhitenedRows,
+    coefficients: Floats,
+    tau: float,
+    dependence: Dependence,
+    of_slopes: Floats,
+    intercept: bool = True,
+) -> LineSandwich:
+    """Return the covariance of Zhu, Huang and Li's Theorem 2. It is NaN if ties leave the residuals no density.
+
+    Without an `intercept`, the line was held to pass through the origin.
+    """
+    p, effective = len(coefficients) - 1, replace(rows, frequency=False).effective_rows
+    if not (coefficients[1:].any() and (found := _scorer(rows, coefficients, tau))):
+        cov = np.full((p + 1, p + 1), np.nan)
+        return LineSandwich(cov, diagnostics.sandwich_warnings(cov, p, effective, tau))
+    scorer, batch = found
+    sandwich = dependence.sandwich(scorer, replace(batch, cluster_ids=rows.cluster_ids), np.zeros(p + 1))
+    to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
+    if intercept:
+        cov = to @ sandwich.covariance() @ to.T
+    else:  # the value at the mean row follows from the slopes
+        free = np.linalg.qr(np.vstack([rows.mean @ rows.whitening, np.eye(p)]))[0]
+        inverse = free @ np.linalg.pinv(free.T @ sandwich.bread @ free) @ free.T
+        cov = to @ inverse @ sandwich.meat @ inverse @ to.T
+    influence = partial(_influence, coefficients, tau, (rows.mean, rows.whitening), to[1:], inverse, dependence)
+    warnings = diagnostics.sandwich_warnings(cov, p, effective, tau)
+    return LineSandwich(cov, warnings, influence, sandwich.dof, sandwich.n_clusters, sandwich.note)
+
+
+def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Scorer, Batch] | None:
+    """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
+    u = project(rows.X, coefficients[1:])
+    residuals, columns = _exact_residuals(rows, coefficients), np.vstack([np.ones(len(u)), rows.whitened().T])
+    plain = Batch(columns, residuals, rows.weights, rows.frequency, clusters=rows.clusters, repeats=copies_a_row(rows))
+    inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
+    batch = replace(plain, spread=local_spread(u, residuals).value(u))
+    scores = QuantileScores.of(tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
+    model = Model(line=Linear.flat(0.0, range(len(columns) - 1)))
+    return None if scores is None else (Scorer(model, scores, inverse, weighted=False), batch)
+
+
+def _influence(
+    coefficients: Floats,
+    tau: float,
+    frame: tuple[Floats, Floats],
+    to: Floats,
+    inverse: Floats,
+    dependence: Dependence,
+    block: Rows,
+) -> Floats:
+    """Return each row's effect on the combinations `to`, in the `frame` of the fit's mean and whitening."""
+    found = _scorer(replace(WhitenedRows.of(block), mean=frame[0], whitening=frame[1]), coefficients, tau)
+    assert found is not None
+    return dependence.influences(found[0], [found[1]], to @ inverse, inverse)

@@ -1,40 +1,33 @@
 """Zhu, Huang and Li's (2012) estimator: a linear quantile direction, then a local linear link."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.losses import Quantile
-from pysiqr._engine.losses.quantile import QuantileScores
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
-from pysiqr._engine.terms import Linear
-from pysiqr._inference import diagnostics
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import DirectionErrors, Estimate
-from pysiqr._inference.folds import held_out_scores, ranked_scores
+from pysiqr._inference.folds import ranked_scores
 from pysiqr._inference.profile import NearbyRefit
-from pysiqr._inference.sandwich import Scorer, leverages
-from pysiqr._numerics.arrays import Floats, Ints, block_diagonal, thin, unit, unit_jacobian
+from pysiqr._numerics.arrays import Floats, Ints, thin, unit, unit_jacobian
 from pysiqr._numerics.linear_quantile import regress_quantile
-from pysiqr._numerics.links import UNBOUNDED, Curve, LocalCurve, local_curve, quantile_curve
-from pysiqr._numerics.matrices import gram, project
+from pysiqr._numerics.links import UNBOUNDED, Curve
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.response import bounds_of
-from pysiqr._numerics.smoother import local_spread
+from pysiqr._numerics.work import track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import RATE, plug_in_bandwidth, robust_bandwidth
-from pysiqr._published.composite import composite_link
-from pysiqr._published.copies import copies_a_row
+from pysiqr._published.curves import LocalCurve, composite_link, local_curve, quantile_curve
+from pysiqr._published.rq import line_sandwich
 from pysiqr.exceptions import DirectionWarning, Warnings
 
 EXACT_ROWS = 5000  # up to here the link is fitted at every row; beyond, at knots
 _FEWEST_DRAWN = 20  # rows, to choose a bandwidth from
 _FIRST_DRAW = 0.5**0.5  # irrational, so that with round weights no draw falls on the edge between two rows
-_ROUNDING = 1e-12  # of the sizes of the terms that make up a fitted value
 
 
 @dataclass(frozen=True)
@@ -60,7 +53,7 @@ class LinkRule:
             return self.h, ()
         y, factor = rows.y, 1.0
         if rows.weights is not None:
-            effective = Batch(np.empty(0), y, rows.weights).effective_rows
+            effective = replace(rows, frequency=False).effective_rows
             drawn = _drawn_by_weight(rows.weights, round(effective))
             drawn = drawn if len(drawn) >= _FEWEST_DRAWN else np.arange(len(y))
             u, y, factor = _orientation(u, y) * u[drawn], y[drawn], (len(drawn) / effective) ** RATE
@@ -145,51 +138,6 @@ def refit_linear(tau: float, block: Rows) -> tuple[Floats, bool]:
     return regress_quantile(block.X, block.y, tau, block.weights)[1:], True
 
 
-@dataclass(frozen=True)
-class LineSandwich:
-    """The sandwich of a linear quantile: of its value at the mean row, and then of some combinations of its slopes.
-
-    `influence` is for those combinations. The rest is as in `Sandwich`.
-    """
-
-    cov: Floats
-    warnings: Warnings
-    influence: Callable[[Rows], Floats] | None = None
-    dof: float = np.inf
-    n_clusters: int | None = None
-    note: str | None = None
-
-
-def line_sandwich(
-    rows: WhitenedRows,
-    coefficients: Floats,
-    tau: float,
-    dependence: Dependence,
-    of_slopes: Floats,
-    intercept: bool = True,
-) -> LineSandwich:
-    """Return the covariance of the paper's Theorem 2. It is NaN if ties leave the residuals no density.
-
-    Without an `intercept`, the line was held to pass through the origin.
-    """
-    p, effective = len(coefficients) - 1, Batch(np.empty(0), rows.y, rows.weights).effective_rows
-    if not (coefficients[1:].any() and (found := _scorer(rows, coefficients, tau))):
-        cov = np.full((p + 1, p + 1), np.nan)
-        return LineSandwich(cov, diagnostics.sandwich_warnings(cov, p, effective, tau))
-    scorer, batch = found
-    sandwich = dependence.sandwich(scorer, replace(batch, cluster_ids=rows.cluster_ids), np.zeros(p + 1))
-    to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
-    if intercept:
-        cov = to @ sandwich.covariance() @ to.T
-    else:  # the value at the mean row follows from the slopes
-        free = np.linalg.qr(np.vstack([rows.mean @ rows.whitening, np.eye(p)]))[0]
-        inverse = free @ np.linalg.pinv(free.T @ sandwich.bread @ free) @ free.T
-        cov = to @ inverse @ sandwich.meat @ inverse @ to.T
-    influence = _Influence(coefficients, tau, to[1:] @ inverse, inverse, rows.mean, rows.whitening, dependence)
-    warnings = diagnostics.sandwich_warnings(cov, p, effective, tau)
-    return LineSandwich(cov, warnings, influence, sandwich.dof, sandwich.n_clusters, sandwich.note)
-
-
 def linear_sandwich(rows: WhitenedRows, direction: FirstStep, dependence: Dependence) -> DirectionErrors:
     """Carry `line_sandwich` over to the unit direction."""
     slopes = direction.coefficients[1:]
@@ -197,41 +145,6 @@ def linear_sandwich(rows: WhitenedRows, direction: FirstStep, dependence: Depend
     found = line_sandwich(rows, direction.coefficients, direction.tau, dependence, to_beta)
     cov = found.cov[1:, 1:]
     return DirectionErrors(cov, (direction.beta, cov), None, found.influence, found.warnings)
-
-
-def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Scorer, Batch] | None:
-    """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
-    u = project(rows.X, coefficients[1:])
-    residuals, columns = rows.y - coefficients[0] - u, np.vstack([np.ones(len(u)), rows.whitened().T])
-    # The fit passes through p + 1 rows, and rounding must not choose the sign of their scores.
-    terms = abs(coefficients[0]) + np.abs(rows.X).max(axis=0) @ np.abs(coefficients[1:])
-    residuals[np.abs(residuals) < _ROUNDING * terms] = 0.0
-    plain = Batch(columns, residuals, rows.weights, rows.frequency, clusters=rows.clusters, repeats=copies_a_row(rows))
-    inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
-    batch = replace(plain, spread=local_spread(u, residuals).value(u))
-    scores = QuantileScores.of(tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
-    model = Model(line=Linear.flat(0.0, range(len(columns) - 1)))
-    return None if scores is None else (Scorer(model, scores, inverse, weighted=False), batch)
-
-
-@dataclass(frozen=True)
-class _Influence:
-    """Maps rows to each one's effect on the slopes' combinations."""
-
-    coefficients: Floats
-    tau: float
-    of_design: Floats
-    inverse: Floats
-    mean: Floats
-    whitening: Floats
-    dependence: Dependence
-
-    def __call__(self, block: Rows) -> Floats:
-        found = _scorer(
-            replace(WhitenedRows.of(block), mean=self.mean, whitening=self.whitening), self.coefficients, self.tau
-        )
-        assert found is not None
-        return self.dependence.influences(found[0], [found[1]], self.of_design, self.inverse)
 
 
 def resample_residuals(fitted: Floats, rows: Rows, rng: np.random.Generator) -> Rows:
@@ -285,16 +198,16 @@ def prediction_band(
     if not calibrate:
         return band(rows.along(u))
 
-    def score(held: np.ndarray) -> Floats:
+    n, folds, scores = len(rows), dependence.folds(rows), np.empty(len(rows))
+    for fold in track(np.unique(folds), int(folds.max()) + 1, "folds"):
+        held = folds == fold
         rest = rows.take(np.flatnonzero(~held))
         slopes = refit(rest)[0]
         index = project(rows.X, unit(slopes)) if slopes.any() else u
         # The bandwidths are lengths along the full fit's index, so this one gets the same spread.
         index = index * (u.std() / index.std())
         low, high = band(rest.along(index[~held]) if np.ptp(index[~held]) > 0 else rows.along(index)).at(index[held])
-        return np.maximum(low - rows.y[held], rows.y[held] - high)
-
-    n, scores = len(rows), held_out_scores(dependence.folds(rows), score)
+        scores[held] = np.maximum(low - rows.y[held], rows.y[held] - high)
     margin = float(ranked_scores(scores, rows.weights, [math.ceil((n + 1) * level)], n)[0])
     fitted = band(rows.along(u))
     lower, upper = (curve.tabulated(u, rows.weights) for curve in (fitted.lower, fitted.upper))

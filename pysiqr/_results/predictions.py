@@ -23,11 +23,11 @@ from pysiqr._inputs.messages import announce
 from pysiqr._inputs.tables import is_dask, is_series
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.response import Support
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
 from pysiqr._published.backfit import r_band_sd
+from pysiqr._published.curves import LocalCurve
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import ABSORBED, Fit
 from pysiqr._results.row_values import Matrix, Values, evenly_spaced, extrapolation, indexes_within, labelled

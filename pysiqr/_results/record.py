@@ -37,7 +37,7 @@ from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
 from pysiqr._published.copies import as_sampled
-from pysiqr._published.idc import HALF_WIDTH_IN_SDS
+from pysiqr._published.epanechnikov import HALF_WIDTH_IN_SDS
 from pysiqr._published.rq import net_of_offsets
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.corrected import Corrected

@@ -14,8 +14,8 @@ from pysiqr._inputs.formula.values import Labels
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
-from pysiqr._numerics.links import LocalCurve
 from pysiqr._numerics.response import Support
+from pysiqr._published.curves import LocalCurve
 
 _TAKE_TIMES = READ_TIMES | {"difftime", "format", "weekdays", "months", "quarters", "cut"}
 _UTC = parse_side('"UTC"')

@@ -43,9 +43,10 @@ from pysiqr._inputs.formula.syntax import Node, parse, parse_side
 from pysiqr._inputs.formula.terms import INDEX, ROLES, SMOOTH, FormulaTerm, Part, Variable
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.times import Clock
-from pysiqr._numerics.links import Curve, LocalCurve, SplineLink
+from pysiqr._numerics.links import Curve, SplineLink
 from pysiqr._numerics.response import Mass, Response, Support
 from pysiqr._numerics.spline import SplineBasis
+from pysiqr._published.curves import LocalCurve
 from pysiqr._published.idc import PaperEstimate
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._published.rq import NoInterceptEstimate

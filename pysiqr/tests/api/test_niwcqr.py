@@ -7,9 +7,8 @@ from scipy import optimize, stats
 
 import pysiqr
 from pysiqr._engine.losses.composite import optimal_weights
-from pysiqr._numerics.copula import dvine_quantiles, gaussian_quantiles
-from pysiqr._published.composite import link_weights, quantile_levels
-from pysiqr._published.copula_index import SmoothedQuantiles
+from pysiqr._published.copula import dvine_quantiles, gaussian_quantiles
+from pysiqr._published.niwcqr import SmoothedQuantiles, link_weights, quantile_levels
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import DirectionWarning
 from pysiqr.tests.support import ESTIMATORS, degrees, error, said

@@ -10,7 +10,7 @@ import numpy as np
 import pysiqr
 
 def kernels():
-    modules = [module for name, module in sys.modules.items() if name.startswith("pysiqr._numerics")]
+    modules = [module for name, module in sys.modules.items() if name.startswith("pysiqr._")]
     found = (value for module in modules for value in vars(module).values() if numba.extending.is_jitted(value))
     return {(kernel.__name__, str(signature)) for kernel in found for signature in kernel.signatures}
 

@@ -76,7 +76,7 @@ def test_each_kernel_has_one_signature(base):
         for X in (base.X, base.X.astype("float32"), base.X[:, :1]):
             fit = estimator(base.y, X, h=1, se_method="bootstrap", n_boot=2)
             fit.bootstrap_band(n_boot=2)
-    modules = [module for name, module in sys.modules.items() if name.startswith("pysiqr._numerics.")]
+    modules = [module for name, module in sys.modules.items() if name.startswith("pysiqr._")]
     kernels = [value for module in modules for value in vars(module).values() if numba.extending.is_jitted(value)]
     # Helpers of a line or two are inlined, and Numba specialises them on literal arguments.
     counts = {k.__name__: len(k.signatures) for k in kernels if k.__name__ not in ("span", "bell", "clear")}

@@ -24,12 +24,13 @@ from pysiqr._inference import bootstrap
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified
 from pysiqr._numerics import linear_quantile
 from pysiqr._numerics.direction_scores import explained_by_steps
-from pysiqr._numerics.gauss_transform import GaussTransform
-from pysiqr._numerics.links import local_curve, may_wind
-from pysiqr._numerics.local_quantile import local_quantiles
+from pysiqr._numerics.links import may_wind
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.spline import SplineBasis
+from pysiqr._published.curves import local_curve
+from pysiqr._published.gauss_transform import GaussTransform
+from pysiqr._published.local_quantile import local_quantiles
 from pysiqr.datasets import simulate
 from pysiqr.tests import internals
 from pysiqr.tests.classical_designs import panel

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._numerics.gauss_transform import GaussTransform
 from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
-from pysiqr._numerics.links import local_curve
-from pysiqr._numerics.pair_step import PairSolver, count_repeats
 from pysiqr._numerics.simplex import solve_vertex
-from pysiqr._published.composite import local_composite, quantile_levels
+from pysiqr._published.curves import local_composite, local_curve
+from pysiqr._published.gauss_transform import GaussTransform
+from pysiqr._published.niwcqr import quantile_levels
+from pysiqr._published.pair_step import PairSolver, count_repeats
 from pysiqr.exceptions import ExtrapolationWarning, SparseDataWarning
 from pysiqr.tests.support import lp_quantile, quietly, total_check_loss
 
@@ -142,7 +142,7 @@ def test_step_keeps_few_pairs_when_rows_repeat(seed, monkeypatch):
         sizes.append(columns.shape[1])
         return solve_vertex(columns, *rest)
 
-    monkeypatch.setattr("pysiqr._numerics.pair_step.solve_vertex", watched)
+    monkeypatch.setattr("pysiqr._published.pair_step.solve_vertex", watched)
     quietly(pysiqr.siqr, y, X, 0.9, maxiter=5)
     assert max(sizes) < 25 * len(y)
 

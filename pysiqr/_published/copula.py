@@ -1,15 +1,41 @@
 """Conditional quantiles of y given X from a copula, with empirical margins."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy
 
-from pysiqr._numerics.arrays import Floats, midranks, spread_positions
+from pysiqr._engine.rows import Rows
+from pysiqr._inference.estimate import Estimate
+from pysiqr._numerics.arrays import Floats, Ints, midranks, spread_positions, typical_size
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.work import checkpoint
+from pysiqr._published.bandwidth import SD_OVER_MAD
 
 _VINE_ROWS = 2000  # pair copulas have at most two parameters, and selecting them is slow
+# A piece's fitted values must vary by this many times the noise's variance, in their sum of squares. A wiggle
+# that a flat stretch of the link gets from noise has about 1.
+_LEAST_SIGNAL = 10.0
+_SPARE_ROWS = 10  # a piece's copula needs this many more rows than columns
+
+
+def copula_quantiles(X: Floats, y: Floats, levels: Floats, copula: str, pieces: Pieces | None = None) -> Floats:
+    """Return each row's quantiles, from one copula or from one for each of the `pieces`."""
+    if pieces is not None:
+        quantiles = np.empty((len(y), len(levels)))
+        for members in pieces.rows_of(X):
+            quantiles[members] = copula_quantiles(X[members], y[members], levels, copula)
+        return quantiles
+    varies = np.ptp(X, axis=0) > 0  # within a piece a dummy may be constant, and so may y
+    if not (varies.any() and np.ptp(y)):
+        return np.tile(np.quantile(y, levels), (len(y), 1))
+    X = X if varies.all() else X[:, varies]
+    return gaussian_quantiles(X, y, levels) if copula == "gaussian" else dvine_quantiles(X, y, levels)[0]
 
 
 def _inverse_margin(y: Floats, probabilities: Iterable[Floats]) -> Floats:
@@ -90,3 +116,44 @@ def dvine_quantiles(X: Floats, y: Floats, levels: Floats) -> tuple[Floats, list[
     for copula, given in reversed(steps):
         probabilities = np.column_stack([copula.hinv2(pair(level, given)) for level in probabilities.T])
     return _inverse_margin(y, probabilities.T), order
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A pilot direction, and the turning points of its link as the shares of the rows below each.
+
+    A copula can describe only monotone dependence, so each piece between them gets one.
+    """
+
+    beta: Floats
+    shares: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, pilot: Estimate) -> Pieces:
+        """Cut at every turn of the pilot's link, then merge the pieces that are too slight or too small."""
+        order = np.argsort(project(rows.X, pilot.beta), kind="stable")
+        fitted = pilot.model.at(rows.X)[order]
+        least = _LEAST_SIGNAL * (SD_OVER_MAD * typical_size(rows.y[order] - fitted)) ** 2
+        moves = np.flatnonzero(np.diff(fitted))
+        rises = np.diff(fitted)[moves] > 0
+        edges = [0, *(moves[:-1][rises[1:] != rises[:-1]] + 1), len(rows)]
+
+        def signal(start: int, stop: int) -> float:
+            enough = stop - start >= len(pilot.beta) + _SPARE_ROWS
+            return float((stop - start) * fitted[start:stop].var()) if enough else -1.0
+
+        while len(edges) > 2:
+            signals = [signal(*piece) for piece in pairwise(edges)]
+            if min(signals) > least:
+                break
+            k = int(np.argmin(signals))  # its neighbours run the same way, so both its cuts go
+            edges = [edge for j, edge in enumerate(edges) if j not in (k, k + 1) or j in (0, len(edges) - 1)]
+        return cls(pilot.beta, np.array(edges[1:-1]) / len(rows))
+
+    def __len__(self) -> int:
+        return len(self.shares) + 1
+
+    def rows_of(self, X: Floats) -> list[Ints]:
+        """Return the positions of each piece's rows."""
+        order = np.argsort(project(X, self.beta), kind="stable")
+        return np.split(order, np.round(self.shares * len(X)).astype(np.int64))

@@ -16,7 +16,7 @@ from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.simplex import Vertex, nudge_sizes, nudges, solve_vertex
 from pysiqr.exceptions import SolverError
 
-# The compiled passes over all pairs of rows, which `pair_step` drives.
+# The compiled passes over all pairs of rows.
 
 # Rows of the table that the kernels read: one entry per distinct data row, sorted by index.
 U, Y, VALUE, SLOPE, WIDTH, WEIGHT, COPIES, NUDGE_I, NUDGE_J = range(9)
