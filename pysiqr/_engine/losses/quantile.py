@@ -21,7 +21,7 @@ from pysiqr._numerics.weighted import Distribution
 
 # The kernel's width is this share of the residuals' scale: _WIDTH · ((df + log n)/n)^0.4, at He, Pan,
 # Tan and Zhou's (2023) rate, and at least _LEAST_WIDTH.
-_WIDTH, _WIDTH_RATE, _LEAST_WIDTH = 1.2, 0.4, 0.03
+_WIDTH, WIDTH_RATE, _LEAST_WIDTH = 1.2, 0.4, 0.03
 # Near a peak, a bound or a heap of ties that would cover far too many rows, and bias the fit. So the scale is at most
 # _LOCAL_MARGIN times that shown by the residuals within _LOCAL_REACH widths of the quantile, on their denser side.
 _LOCAL_REACH, _LOCAL_MARGIN, _MOST_NARROWING = 2.0, 1.3, 30.0
@@ -138,7 +138,7 @@ class SmoothedCheck(Loss):
 
 
 def _width_share(n: float, df: float) -> float:
-    return float(max(_WIDTH * ((df + np.log(max(n, 2))) / n) ** _WIDTH_RATE, _LEAST_WIDTH))
+    return float(max(_WIDTH * ((df + np.log(max(n, 2))) / n) ** WIDTH_RATE, _LEAST_WIDTH))
 
 
 def residual_scale(residuals: Floats, distribution: Distribution, weights: Floats | None) -> float:

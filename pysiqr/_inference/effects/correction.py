@@ -14,7 +14,7 @@ from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.descent import Sums, descend, sum_batch
 from pysiqr._engine.fitting.tuning import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.losses import Loss, SmoothedCheck, SquaredError
-from pysiqr._engine.losses.quantile import PANEL_MIXING
+from pysiqr._engine.losses.quantile import PANEL_MIXING, WIDTH_RATE
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Parts, Rows
 from pysiqr._engine.structure import Structure
@@ -41,7 +41,8 @@ _EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
 _SLIGHT_GAIN = 0.002  # of the loss
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
-_THINNING = 16  # see `_thinned`
+_THINNING = 16  # see `Regression.hessian_of`
+_SOME_ROWS, _FEWEST_ROWS = 100, 10  # the width of a kernel is carried on from the first number, as far as the second
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class Regression:
         The mean curvature, and the scores' variance over it: for least squares, the residuals' variance.
     n, mean_weight
         See `Correction.effective_rows`; and the weight for each of those rows.
+    lines
+        The places of the features that show how rare a row is.
     leverage_sizes
         How many features are linear terms, and how many count towards a row's leverage.
     cluster_moves : ClusterSums, optional
@@ -89,6 +92,7 @@ class Regression:
     dispersion: float
     n: float
     mean_weight: float
+    lines: Ints
     leverage_sizes: tuple[int, int] = (1, 1)
     cluster_moves: ClusterSums | None = None
 
@@ -121,8 +125,37 @@ class Regression:
         residuals, batch = self.residuals(batch), _with_spread(batch, self.spread, 0)
         _, scores, curvatures = self.loss.evaluate(batch.standardise(residuals), batch)
         spread = np.ones(len(batch)) if batch.spread is None else batch.spread
+        if isinstance(self.loss, SmoothedCheck) and len(self.lines):
+            curvatures = self._with_wider_kernels(self.loss, residuals / spread, batch)
         scale = spread ** (self.loss.power - 1)
         return scores * scale, curvatures * scale / spread, curvatures * scale**2
+
+    def _with_wider_kernels(self, loss: SmoothedCheck, residuals: Floats, batch: Batch) -> Floats:
+        """Give the rows of a rare level, or of a far tail, the curvature of the kernel that so few rows would have.
+
+        The kernel that suits all rows holds hardly any of them, and so says nothing of their density.
+        """
+        lines = np.asarray(batch.columns[self.lines])
+        rows_alike = self.n / np.maximum(np.einsum("ij,ij->j", lines, lines) - len(lines), 1.0)
+        widths = loss.for_rows(_SOME_ROWS, 1).width * (_SOME_ROWS / np.maximum(rows_alike, _FEWEST_ROWS)) ** WIDTH_RATE
+        factors = np.maximum(widths / loss.width, 1.0)
+        kernel = replace(loss, mixing=0.0).evaluate(residuals / factors, batch)[2] / factors
+        return (1 - loss.mixing) * kernel + loss.mixing * replace(loss, mixing=1.0).evaluate(residuals, batch)[2]
+
+    def hessian_of(self, batch: Batch, is_thinned: bool) -> Floats:
+        """Sum the Hessian over some rows.
+
+        On many rows the kernel of a check loss is narrow. Those outside it have little curvature, and can be `thinned`
+        in proportion to their squared length: to one in _THINNING, but keeping all of a rare level or a far tail.
+        """
+        design, curvatures = batch.columns, self.derivatives(batch)[1]
+        factors = batch.weigh(curvatures)
+        if is_thinned and batch.units is None and not is_compact(design):
+            chances = np.minimum(np.einsum("ij,ij->j", design, design) / (len(design) * _THINNING), 1.0)
+            chances[curvatures > self.curvature / 2] = 1.0
+            kept = np.flatnonzero(np.diff(np.round(np.cumsum(chances)), prepend=0.0) + (chances == 1))
+            design, factors = design[:, kept], factors[kept] / chances[kept]
+        return gram(batch.within(design, curvatures), np.sqrt(factors))
 
     def within(self, batch: Batch) -> Floats:
         """Return what the intercepts of any units leave of the features."""
@@ -223,6 +256,11 @@ class Correction:
         """The columns in which the corrected model is not linear."""
         return self.dictionary.bent.union(*(np.flatnonzero(each.beta).tolist() for each in self.model.terms))
 
+    @cached_property
+    def collapsed(self) -> tuple[Dictionary, Floats]:
+        """See `Dictionary.collapsed`."""
+        return self.dictionary.collapsed(self.coefficients)
+
     def batch(self, rows: Rows) -> Batch:
         """Return the features and the model's residuals. A row held at a bound or a mass point has no weight."""
         rows = rows if self.threshold is None else replace(rows, y=1.0 * (rows.y <= self.threshold))
@@ -237,14 +275,14 @@ class Correction:
         """See `Regression.within`."""
         return self.regressions[0][1].within(batch) if self.regressions else batch.within(batch.columns, 1.0)
 
-    def shift(self, batch: Batch, within: Floats) -> Floats:
-        """Return what the correction adds to η, with its change of any units' intercepts."""
+    def unit_shifts(self, batch: Batch, within: Floats) -> Floats | float:
+        """Return what any units' new intercepts add to η, beyond ``coefficients @ within``."""
         if batch.units is None or not self.regressions:
-            return self.coefficients @ within
+            return 0.0
         regression, unit = self.regressions[0][1], self.scaling.y_scale
         initial = 0 * self.coefficients if self.initial is None else self.initial
         fitted = initial @ batch.columns + unit * (batch.y - regression.residuals(batch))
-        return fitted + (self.coefficients - initial - unit * regression.coefficients) @ within
+        return fitted - (initial + unit * regression.coefficients) @ within
 
     def effective_rows(self, loss: Loss, population: Population, df: float) -> float:
         """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
@@ -285,12 +323,9 @@ class _Fitting:
     """Tunes a regression on the sample, and minimises it on all rows. `n` is `Correction.effective_rows`."""
 
     def __init__(self, correction: Correction, loss: Loss, population: Population, n: float, is_panel: bool) -> None:
-        self.dictionary, self.loss, self.population, self.n = correction.dictionary, loss, population, n
+        self.correction, self.dictionary = correction, correction.dictionary
+        self.loss, self.population, self.n = loss, population, n
         self.is_panel, self.passes = is_panel, population.passes(correction.batch)
-        sample: Batch = self.passes(lambda batch: batch) if population.is_whole else correction.batch(population.sample)
-        self.mean_weight = sample.total_weight / sample.effective_rows
-        self.sample = replace(sample, repeats=sample.effective_rows * population.multiple / n)
-        self.responses = population.sample.y / correction.scaling.y_scale  # a loss is smoothed over their steps
         self._last_pass: tuple[Regression, Floats] | None = None
 
     def run(self) -> tuple[Regression, Regression]:
@@ -323,17 +358,36 @@ class _Fitting:
             return self._last_pass[1]
         return self.passes(lambda batch: _unsmoothed(regression, _with_spread(batch, regression.spread, 0), batch))
 
+    def sample(self, coefficients: Floats) -> Batch:
+        """Return the sample, with at least the features that have coefficients or that the spread depends on."""
+        if self.population.is_whole:
+            return self.passes(lambda batch: batch)
+        correction, dictionary = self.correction, self.dictionary
+        if correction.initial is None and not coefficients.any():
+            correction = correction.with_features(
+                dictionary.without(range(np.append(dictionary.for_spread, dictionary.lines).max() + 1, len(dictionary)))
+            )
+        return correction.batch(self.population.sample)
+
     def tuned(self, coefficients: Floats, earlier: Sums | None = None) -> tuple[Regression, Sums]:
         """Tune to what some coefficients leave, with next to no penalty. An `earlier` Hessian can steer the steps."""
-        sample, size, loss = self.sample, len(coefficients), self.loss
-        left, spread = sample.y - coefficients @ sample.columns, None
+        sample, size, loss = self.sample(coefficients), len(coefficients), self.loss
+        mean_weight, used = sample.total_weight / sample.effective_rows, coefficients[: len(sample.columns)]
+        sample = replace(sample, repeats=sample.effective_rows * self.population.multiple / self.n)
+        responses = self.population.sample.y / self.correction.scaling.y_scale  # a loss is smoothed over their steps
+        left, spread = sample.y - used @ sample.columns, None
         left -= loss.tuned(left, sample, size).unit_shifts(left, sample) if sample.units else 0.0
         if np.isfinite(loss.least_spread_ratio) and not self.is_panel:
             spread = _fit_spread(left, sample, self.dictionary.for_spread)
         batch, term = _with_spread(sample, spread, 0), Ridge(np.arange(size), coefficients, np.zeros(size))
-        loss = loss.tuned(batch.standardise(left), replace(batch, y=self.responses), size + sample.n_units)
+        loss = loss.tuned(batch.standardise(left), replace(batch, y=responses), size + sample.n_units)
         loss = loss.for_rows(self.n, size + sample.n_units * self.population.multiple)
-        regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, self.mean_weight)
+        lines = self.dictionary.lines[: 0 if self.is_panel else None]
+        regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, mean_weight, lines)
+        scores, curvatures, _ = regression.at(used).derivatives(sample)
+        curvature = weighted.mean(curvatures, sample.weights)
+        dispersion = max(weighted.mean(scores**2, sample.weights) / curvature, 1e-300)
+        regression = replace(regression, curvature=curvature, dispersion=dispersion)
         if earlier is None:
             sums = self.sums(regression, Model(line=term), True)
         elif loss.has_tuning:
@@ -341,13 +395,10 @@ class _Fitting:
             sums = replace(sums, hessian=earlier.hessian * (sums.curvature / earlier.curvature))
         else:
             sums = earlier
-        scores, curvatures, _ = regression.derivatives(sample)
-        curvature = weighted.mean(curvatures, sample.weights)
-        dispersion = max(weighted.mean(scores**2, sample.weights) / curvature, 1e-300)
-        least = sums.hessian[0, 0] * max(_MODEL_PRIOR_ROWS / self.n, _LEAST_PENALTY)
-        term = replace(term, weights=np.full(size, least))
-        found = sums.hessian, sums.score, curvature, dispersion
-        return Regression(loss, spread, term, *found, self.n, self.mean_weight), sums
+        term = replace(
+            term, weights=np.full(size, sums.hessian[0, 0] * max(_MODEL_PRIOR_ROWS / self.n, _LEAST_PENALTY))
+        )
+        return replace(regression, term=term, hessian=sums.hessian, score=sums.score), sums
 
     def minimised(self, regression: Regression, sums: Sums, step: float) -> tuple[Regression, Sums]:
         """Descend until a step is under so many standard errors long."""
@@ -376,13 +427,11 @@ class _Fitting:
 
 def _sum(regression: Regression, with_hessian: bool, is_dear: bool, batch: Batch) -> Parts:
     """Return the `Sums` of some rows; and if they are part of a dear pass under a check loss, `_unsmoothed` or None."""
-    model, loss = Model(line=regression.term), regression.loss
-    spread = _with_spread(batch, regression.spread, loss.power)
-    is_thinned = with_hessian and is_dear and batch.units is None and not is_compact(batch.columns)
-    sums = sum_batch(model, loss, spread, with_hessian and not is_thinned)
-    if is_thinned:
-        sums = replace(sums, hessian=sum_batch(model, loss, _thinned(regression, spread)).hessian)
-    return Parts([sums, _unsmoothed(regression, spread, batch) if is_dear and not with_hessian else None])
+    spread = _with_spread(batch, regression.spread, regression.loss.power)
+    sums = sum_batch(Model(line=regression.term), regression.loss, spread, with_hessian=False)
+    if with_hessian:
+        return Parts([replace(sums, hessian=regression.hessian_of(batch, is_dear)), None])
+    return Parts([sums, _unsmoothed(regression, spread, batch) if is_dear else None])
 
 
 def _of_quadratic(sums: Sums, origin: Floats, model: Model) -> Sums:
@@ -390,22 +439,6 @@ def _of_quadratic(sums: Sums, origin: Floats, model: Model) -> Sums:
     step = model.line.coefficients - origin
     change = sums.hessian @ step
     return replace(sums, value=sums.value - float(step @ (sums.score - change / 2)), score=sums.score - change)
-
-
-def _thinned(regression: Regression, batch: Batch) -> Batch:
-    """Return fewer rows with nearly the same Hessian under a check loss, which on many rows has a narrow kernel.
-
-    All rows within the kernel are kept. The others have little curvature, and are drawn in proportion to their squared
-    length: one in _THINNING, but all those of a rare level or a far tail.
-    """
-    loss, design = regression.loss, batch.columns
-    assert isinstance(loss, SmoothedCheck)
-    is_near = loss.derivatives(batch.standardise(regression.residuals(batch)))[2] > 0
-    chances = np.maximum(np.einsum("ij,ij->j", design, design) / (len(design) * _THINNING), is_near).clip(max=1.0)
-    kept = np.flatnonzero(np.diff(np.round(np.cumsum(chances)), prepend=0.0) + (chances == 1))
-    spread, outcome = (None if each is None else each[kept] for each in (batch.spread, batch.outcome))
-    weights = batch.row_weights[kept] / chances[kept]
-    return replace(batch, columns=design[:, kept], y=batch.y[kept], weights=weights, spread=spread, outcome=outcome)
 
 
 def _with_spread(batch: Batch, coefficients: Floats | None, power: int) -> Batch:

@@ -162,6 +162,14 @@ class Dictionary:
         return np.append(0, places if is_linear.sum() < MOST_LEVELS else places[~is_linear])
 
     @cached_property
+    def lines(self) -> Ints:
+        """The places of the whitened columns."""
+        return (
+            np.flatnonzero([each.second is ONE and isinstance(each.first, Line) for each in self.features])
+            + self._start
+        )
+
+    @cached_property
     def bent(self) -> frozenset[int]:
         """The columns in which some feature is not linear."""
         curved = (each for each in self.features if each.second is not ONE or isinstance(each.first, Curve))
@@ -177,6 +185,21 @@ class Dictionary:
         """Leave out the curves of `concurved` columns, so that each of those has an effect of its own."""
         curves = (self.places_by_terms.get((Kind.CURVE, ((k,),)), ()) for k in self.concurved)
         return replace(self.without({k for curve in curves for k in curve}), concurved=frozenset())
+
+    def collapsed(self, coefficients: Floats) -> tuple[Dictionary, Floats]:
+        """Return fewer features, and coefficients for the same sum: the curves of each index are added up."""
+        runs: dict[tuple[Line, Function], list[tuple[Feature, float]]] = {}
+        for each, coefficient in zip(self.features, coefficients[self._start :], strict=True):
+            runs.setdefault((_index_of(each.first), each.second), []).append((each, coefficient))
+        features, kept = [], [*coefficients[: self._start]]
+        for run in runs.values():
+            feature, coefficient = run[0]
+            if isinstance(feature.first, Curve):
+                cubics = np.sum([each.first.cubics * factor for each, factor in run], axis=0)  # type: ignore[union-attr]
+                feature, coefficient = feature._replace(first=replace(feature.first, cubics=cubics)), 1.0
+            features.append(feature)
+            kept.append(coefficient)
+        return replace(self, features=tuple(features)), np.array(kept)
 
     # Values and derivatives
 
@@ -197,12 +220,17 @@ class Dictionary:
 
     def _values(self, X: Floats, places: Ints, with_fixed: bool) -> Floats:
         """Return the features at some places; `with_fixed`, after the constant and the fixed effects."""
-        pairs, out = self._pairs[places], np.empty((len(places), len(X)))
-        _multiply_rows(self._functions.at(X, pairs)[0], pairs, out)
+        pairs, count = self._pairs[places], len(self._functions.listed)
+        # A function that is a feature by itself is written straight to its place, and the others below.
+        rows, is_single = np.arange(count) + len(places), pairs[:, 1] == 0
+        rows[pairs[is_single, 0]] = np.flatnonzero(is_single)
+        out = np.empty((len(places) + count, len(X)))
+        self._functions.fill(X, rows, pairs, out)
+        _multiply_rows(np.column_stack([rows[pairs], np.arange(len(places))])[~is_single], out)
         if not with_fixed:
-            return out
+            return out[: len(places)]
         fixed = standardised_columns(X[:, self.fixed], np.zeros(len(self.fixed)), self.fixed_scales)
-        return stacked([fixed, out])
+        return stacked([fixed, out[: len(places)]])
 
     def design(self, X: Floats) -> Floats:
         """Return all features, with shape (size, n)."""
@@ -234,7 +262,8 @@ class Dictionary:
         # By the product rule, a feature has a part for each of its two functions that moves.
         places, sides = np.nonzero(self._moved(columns))
         moved, others = self._pairs[places, sides], self._pairs[places, 1 - sides]
-        values, rates = functions.at(X, others, moved)
+        values, rates = np.empty((2, len(functions.listed), len(X)))
+        functions.fill(X, np.arange(len(values)), others, values, moved, rates)
         indices, targets = np.unique(functions.indices[moved], return_inverse=True)
         by_index, sums = np.zeros((len(indices), len(X))), np.empty(len(places))
         triples = np.column_stack([moved, others, targets])
@@ -274,27 +303,32 @@ class _Functions:
         is_read = np.append(self._columns, -1)[places] == np.asarray(columns)
         return self._betas[:, (1 + places) * is_read] * is_read
 
-    def at(self, X: Floats, valued: Ints, differentiated: Ints = ONE.columns) -> tuple[Floats, Floats]:
-        """Return the functions, and their derivatives in their indices. Only the rows that are asked for are filled."""
+    def fill(
+        self,
+        X: Floats,
+        rows: Ints,
+        valued: Ints,
+        values: Floats,
+        moved: Ints = ONE.columns,
+        rates: Floats | None = None,
+    ) -> None:
+        """Write some functions to their `rows` of `values`; and to `rates`, others' derivatives in their indices."""
         is_wanted = np.zeros((2, len(self.listed)), dtype=bool)
-        is_wanted[0, valued], is_wanted[1, differentiated] = True, True
-        values = np.empty((len(self.listed), len(X)))
-        rates = np.empty_like(values if len(differentiated) else values[:0])
+        is_wanted[0, valued], is_wanted[1, moved] = True, True
         read = X if len(self._columns) == X.shape[1] else X[:, self._columns]
         columns = standardised_columns(np.asarray(read), self._centre, np.ones(len(self._centre)))
-        _combine_rows(columns, self._betas, np.unique(self.indices[is_wanted.any(axis=0)]), values)
-        rates[: len(self._betas)] = 1.0
+        _combine_rows(columns, self._betas, np.unique(self.indices[is_wanted.any(axis=0)]), rows, values)
+        if rates is not None:
+            rates[rows[moved[moved < len(self._betas)]]] = 1.0
         cells, offsets = np.empty(len(X), dtype=np.int64), np.empty(len(X))
         for first, cubics in self._curves:
-            rows = slice(self.numbers[first], self.numbers[first] + cubics.shape[1])
-            has_values, has_rates = is_wanted[0, rows].any(), is_wanted[1, rows].any()
-            if has_values or has_rates:
-                locate(values[self.numbers[first.index]], first.knots, cells, offsets)
-            if has_values:
-                _fill_cubics(cubics, cells, offsets, values[rows])
-            if has_rates:
-                _fill_cubics(derivative_of(cubics) * (not first.is_step), cells, offsets, rates[rows])
-        return values, rates
+            numbers = slice(self.numbers[first], self.numbers[first] + cubics.shape[1])
+            if is_wanted[:, numbers].any():
+                locate(values[rows[self.numbers[first.index]]], first.knots, cells, offsets)
+                _fill_cubics(cubics, cells, offsets, is_wanted[0, numbers], rows[numbers], values)
+            if rates is not None:
+                derivatives = derivative_of(cubics) * (not first.is_step)
+                _fill_cubics(derivatives, cells, offsets, is_wanted[1, numbers], rows[numbers], rates)
 
 
 def _index_of(function: Function) -> Line:
@@ -302,31 +336,34 @@ def _index_of(function: Function) -> Line:
 
 
 @vector_kernel
-def _combine_rows(columns: Floats, betas: Floats, wanted: Ints, out: Floats) -> None:
+def _combine_rows(columns: Floats, betas: Floats, wanted: Ints, rows: Ints, out: Floats) -> None:
     """Write the `wanted` rows of ``betas @ columns``. Most betas are zero."""
     for k in wanted:
-        for i in range(out.shape[1]):
-            out[k, i] = betas[k, 0]
+        target = out[rows[k]]
+        for i in range(len(target)):
+            target[i] = betas[k, 0]
         for j in range(1, len(columns)):
             beta = betas[k, j]
-            for i in range(out.shape[1] if beta else 0):
-                out[k, i] += beta * columns[j, i]
+            for i in range(len(target) if beta else 0):
+                target[i] += beta * columns[j, i]
 
 
 @vector_kernel
-def _fill_cubics(cubics: Floats, cells: Ints, offsets: Floats, out: Floats) -> None:
-    for k in range(len(out)):
-        for i in range(len(cells)):
+def _fill_cubics(cubics: Floats, cells: Ints, offsets: Floats, is_wanted: np.ndarray, rows: Ints, out: Floats) -> None:
+    for k in range(len(rows)):
+        target = out[rows[k]]
+        for i in range(len(cells) * is_wanted[k]):
             c, t = np.uint64(cells[i]), offsets[i]
-            out[k, i] = cubics[c, k, 0] + t * (cubics[c, k, 1] + t * (cubics[c, k, 2] + t * cubics[c, k, 3]))
+            target[i] = cubics[c, k, 0] + t * (cubics[c, k, 1] + t * (cubics[c, k, 2] + t * cubics[c, k, 3]))
 
 
 @vector_kernel
-def _multiply_rows(values: Floats, pairs: Ints, out: Floats) -> None:
-    for k in range(len(pairs)):
-        first, second = values[pairs[k, 0]], values[pairs[k, 1]]
-        for i in range(len(first)):
-            out[k, i] = first[i] * second[i]
+def _multiply_rows(triples: Ints, out: Floats) -> None:
+    """For each (a, b, c), write ``out[a] * out[b]`` to ``out[c]``."""
+    for k in range(len(triples)):
+        first, second, target = out[triples[k, 0]], out[triples[k, 1]], out[triples[k, 2]]
+        for i in range(len(target)):
+            target[i] = first[i] * second[i]
 
 
 @vector_kernel

@@ -20,7 +20,7 @@ S = TypeVar("S")
 Members = Callable[[Any], np.ndarray]  # marks some rows of a block
 Pass = Callable[[Callable[[Any], S]], S]  # adds up a function of each piece of the rows
 
-_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 1_000_000, 500  # so much of a design stays in the cache
+_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 600_000, 500  # so much of a design stays in the cache
 _CHUNK_SHARE = 0.1  # of the size of X, at most, since a pass holds several copies of a chunk's design
 
 

@@ -81,10 +81,10 @@ class CorrectedRows:
 
     Attributes
     ----------
-    features, design : ndarray of shape (features, n)
-        The correction's features; and the same less the observed means of any units.
-    shift : ndarray of shape (n,)
-        What the correction adds to η.
+    within : ndarray of shape (features, n)
+        The batch's features, less the means of any units.
+    features : ndarray of shape (features, n)
+        Those of the rows.
     members : ndarray or float
         1 for the rows to average over, and 0 for the others.
     multiples : ndarray or float
@@ -96,9 +96,8 @@ class CorrectedRows:
     correction: Correction
     rows: Rows
     batch: Batch
+    within: Floats
     features: Floats
-    design: Floats
-    shift: Floats
     members: Floats | float = 1.0
     multiples: Floats | float = 1.0
     has_gradients: bool = True
@@ -106,19 +105,26 @@ class CorrectedRows:
     @classmethod
     def of(cls, correction: Correction, rows: Rows, has_gradients: bool = True) -> CorrectedRows:
         """Evaluate the correction."""
-        design = correction.within(batch := correction.batch(rows))
-        return cls(
-            correction, rows, batch, batch.columns, design, correction.shift(batch, design), 1.0, 1.0, has_gradients
-        )
+        batch = correction.batch(rows)
+        return cls(correction, rows, batch, correction.within(batch), batch.columns, has_gradients=has_gradients)
 
     def at(self, rows: Rows) -> CorrectedRows:
         """Give the same rows other values. Any units keep their intercepts."""
-        features, coefficients = self.correction.dictionary.design(rows.X), self.correction.coefficients
-        design = (
-            features if self.batch.units is None else self.design + np.asarray(features) - np.asarray(self.features)
-        )
-        shift = self.shift + coefficients @ features - coefficients @ self.features
-        return replace(self, rows=rows, features=features, design=design, shift=shift)
+        return replace(self, rows=rows, features=self.correction.dictionary.design(rows.X))
+
+    @cached_property
+    def design(self) -> Floats:
+        """The `features`, less the observed means of any units: the derivative of η in the coefficients."""
+        if self.features is self.batch.columns:
+            return self.within
+        if self.batch.units is None:
+            return self.features
+        return self.within + np.asarray(self.features) - np.asarray(self.batch.columns)
+
+    @cached_property
+    def _shift(self) -> Floats:
+        """What the correction adds to η."""
+        return self.correction.coefficients @ self.design + self.correction.unit_shifts(self.batch, self.within)
 
     @property
     def X(self) -> Floats:
@@ -131,7 +137,7 @@ class CorrectedRows:
 
     @cached_property
     def _observed(self) -> tuple[Floats, Floats]:
-        return self._eta(self.X, self.shift)
+        return self._eta(self.X, self._shift)
 
     def _eta(self, X: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Return η, and 1 for each row where it can move. A row that the model holds stays where it is."""
@@ -182,7 +188,7 @@ class CorrectedRows:
         correction, X = self.correction, change.applied(self.X)
         moved, features = correction.dictionary.changed(X, change.columns)
         coefficients = np.bincount(moved, correction.coefficients[moved], len(self.design))
-        eta, free = self._eta(X, self.shift + coefficients[moved] @ features - coefficients @ self.features)
+        eta, free = self._eta(X, self._shift + coefficients[moved] @ features - coefficients @ self.features)
         response, factors, gradient = correction.model.response, factors * self.multiples, np.zeros(len(self.design))
         loads = self.rows.weigh(counted * factors * free * mean_slope(response, eta))
         if self.has_gradients:
@@ -246,7 +252,12 @@ class CorrectedRows:
             eta, free = self._observed
             factors, sensitivity = factors * free, mean_slope(model.response, eta)
         loads = weights * (factors * sensitivity)
-        slopes, gradients = correction.dictionary.slopes(self.X, columns, correction.coefficients, loads)
+        if self.has_gradients:
+            slopes, gradients = correction.dictionary.slopes(self.X, columns, correction.coefficients, loads)
+        else:
+            dictionary, coefficients = correction.collapsed
+            slopes = dictionary.slopes(self.X, columns, coefficients, loads)[0]
+            gradients = np.zeros((len(columns), len(correction.coefficients)))
         slopes += 0.0 if model.linear is None else model.linear[columns, None]
         for term in model.terms:
             if term.beta[columns].any() or term.by:

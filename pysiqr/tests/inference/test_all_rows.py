@@ -94,6 +94,20 @@ def test_a_dummy_that_the_sample_misses(on_dask, monkeypatch):
     assert abs(effect.estimate - 3) < 3 * effect.se < 1.5
 
 
+@pytest.mark.parametrize(
+    ("n", "tau", "sample_quantile_sd"), [(20_000, 0.5, 1.253), (20_000, 0.9, 1.709), (200_000, 0.5, 1.253)]
+)
+def test_a_rare_level_has_the_error_of_its_sample_quantile(n, tau, sample_quantile_sd):
+    ratios = []
+    for seed in range(120_000 // n + 2):
+        rng = np.random.default_rng(seed)
+        X = np.column_stack([rng.normal(size=(n, 2)), np.arange(n) % (n // 100) == 7])
+        errors = pysiqr.siqr(X.sum(axis=1) + rng.normal(size=n), X, tau=tau, method="profile").effects().se
+        ratios.append(errors.to_numpy() * np.sqrt([n, n, 100]) / sample_quantile_sd)
+    assert np.mean(ratios, axis=0)[:2] == pytest.approx(1, abs=0.05)
+    assert np.abs(np.log(np.array(ratios)[:, 2])).mean() < 0.2
+
+
 def test_a_large_factor_invents_no_effects(monkeypatch):
     shrink(monkeypatch)
     rng = np.random.default_rng(1)
