@@ -16,6 +16,7 @@ from pysiqr._numerics.survival import KaplanMeier
 from pysiqr._numerics.weighted import Distribution
 
 _KNOTS = 100  # residuals at which each curve is kept
+_TIE_BREAK = 1e-9  # of the link's mean slope: well above rounding error, and far below any real difference
 _FEW_ZEROS = 0.01  # a larger share of the rows is a mass point
 _SLOPE = 1e-6  # the weight of a rising curve that is mixed in, since Kaplan and Meier's is flat between events
 
@@ -50,9 +51,10 @@ class SurvivalCurves:
         quantiles = Distribution(residuals, weights).quantiles(levels)
         knots = np.unique([lattice.below(quantiles[0]), *map(lattice.above, quantiles)])  # a file must show no row
         count = round((weights.sum() if rows.frequency else len(rows)) ** (1 / 3))
-        groups = Distribution(fitted, weights).quantiles(np.arange(1, count) / count).searchsorted(fitted)
+        key = _sort_key(model, rows.X, fitted)
+        groups = Distribution(key, weights).quantiles(np.arange(1, count) / count).searchsorted(key)
         members = [groups == k for k in np.unique(groups)]
-        centres = [weighted.mean(fitted[group], weights[group]) for group in members]
+        centres = [weighted.mean(key[group], weights[group]) for group in members]
         shares = [
             1 - KaplanMeier.of(residuals[group], event[group], weights[group]).survival(knots) for group in members
         ]
@@ -63,8 +65,9 @@ class SurvivalCurves:
         """Return P(Y ≤ y), interpolated between the groups. The last axis of y runs over the rows."""
         fitted = model.at(X)
         residuals = y - np.minimum(fitted, _first_end(model))
+        key = _sort_key(model, X, fitted)
         total = sum(
-            np.interp(fitted, self.centres, unit) * np.interp(residuals, self.knots, shares)
+            np.interp(key, self.centres, unit) * np.interp(residuals, self.knots, shares)
             for unit, shares in zip(np.eye(len(self.centres)), self.shares, strict=True)
         )
         rising = scipy.special.expit(residuals / np.ptp(self.knots))
@@ -82,6 +85,14 @@ class SurvivalCurves:
         width = nominal[right] - nominal[left]
         part = (self.cdf(model, X, y) - nominal[left]) / np.where(width > 0, width, 1.0)
         return (actual[left] + part.clip(0, 1) * (actual[right] - actual[left])) * (y >= self.least)
+
+
+def _sort_key(model: Model, X: Floats, fitted: Floats) -> Floats:
+    """Return the fitted values with ties broken by the index, since the link is flat beyond the end of follow-up."""
+    first = model.terms[0]
+    ends = np.array(first.link.domain.ends)
+    slope = np.diff(first.link.value(ends))[0] / (np.ptp(ends) or 1.0)
+    return fitted + _TIE_BREAK * slope * (model.indexes(X)[0] - ends.mean())
 
 
 def _first_end(model: Model) -> float:

@@ -66,10 +66,13 @@ def test_a_censored_cdf_passes_through_the_quantiles_that_follow_up_shows(base, 
 def test_a_censored_cdf_agrees_with_kaplan_and_meier_and_ends_with_follow_up(taus, tmp_path):
     data = load("survival", "flchain").assign(years=lambda rows: rows.futime / 365.25)
     fits = quietly(siqr, "Surv(years, death) ~ age + sex + log(kappa)", data, taus)
-    for group in data, data[data.age < 60], data[data.age > 75]:
+    for group in data, data[data.age < 54], data[data.age < 60], data[data.age.between(62, 66)], data[data.age > 75]:
         times = scipy.stats.CensoredData.right_censored(group.years, group.death == 0)
         found = [fits.cdf(group, years).mean(skipna=False) for years in (1, 5, 10, 13)]
         assert_allclose(found, scipy.stats.ecdf(times).cdf.evaluate([1, 5, 10, 13]), atol=0.03)
+    # Most rows' quantiles lie beyond follow-up, where the link is flat. Their risk must still rise with the index.
+    young = data.iloc[[0] * 4].assign(age=[50, 55, 60, 65], kappa=1.2)
+    assert (np.diff(fits.cdf(young, 12)) > 0).all()
     assert fits.cdf(data, 15).isna().all()
     curve = fits.cdf(data.iloc[0], np.linspace(-1, 13, 50))
     assert curve[0] == 0
