@@ -105,7 +105,9 @@ def test_a_rare_level_has_the_error_of_its_sample_quantile(n, tau, sample_quanti
         errors = pysiqr.siqr(X.sum(axis=1) + rng.normal(size=n), X, tau=tau, method="profile").effects().se
         ratios.append(errors.to_numpy() * np.sqrt([n, n, 100]) / sample_quantile_sd)
     assert np.mean(ratios, axis=0)[:2] == pytest.approx(1, abs=0.05)
-    assert np.abs(np.log(np.array(ratios)[:, 2])).mean() < 0.2
+    # Hall and Sheather's window holds 42 of 100 rows at the median, and 15 at 0.9: the classical error is that noisy.
+    classical_noise = np.sqrt(2 / np.pi / (42 if tau == 0.5 else 15))
+    assert np.abs(np.log(np.array(ratios)[:, 2])).mean() < 1.5 * classical_noise
 
 
 def test_a_large_factor_invents_no_effects(monkeypatch):
