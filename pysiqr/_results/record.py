@@ -156,6 +156,7 @@ class Fit:
     unraised_warnings: Warnings = ()
     interval_source: Fit | None = None
     effects: Effects | None = None
+    brief_effects: Effects | None = None  # without those of a large factor's levels
     correction: Corrected | None = None
     losses: tuple[float, float] | None = None
     totals: Totals | None = None

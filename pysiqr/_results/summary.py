@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pysiqr._inputs.messages import abridged
 from pysiqr._inputs.variables import labels_of
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results import statistics
-from pysiqr._results.effects.answers import effect_table, effects_of, is_flat
+from pysiqr._results.effects.answers import brief_effects_of, effect_table, effects_of, is_flat
 from pysiqr._results.effects.scales import log_unit
 from pysiqr._results.effects.tables import share_text
 from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
@@ -100,6 +101,9 @@ def summarise(fit: Fit, digits: int) -> list[Block]:
     if fit.estimate.method == "r" and not fit.has_errors and fit.n_clusters is None and fit.lags is None:
         tables = [_r_direction(fit, digits)]
     else:
+        if fit.has_errors:
+            _ = fit.joint, losses(fit)  # the fit itself should keep these, and not only its copy
+            fit = replace(fit, effects=brief_effects_of(fit))
         tables = list(_tables(fit, max(digits - 2, 1)))
         notes += _notes(fit)
     notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
@@ -140,7 +144,8 @@ def _are_effects(fit: Fit, linear: pd.Series, effects: pd.DataFrame) -> np.ndarr
     alone = {k: averages.tests.columns[k] for k in structure.linear if is_plain and k not in structure.index_columns}
     labels = labels_of(fit.coding)
     same = [labels[k] for k, places in alone.items() if places == (averages.variables.get(labels[k]),)]
-    differs = ((linear - effects["estimate"]).abs() > _SAME_EFFECT * effects["se"]).to_numpy()
+    listed = fit.without_large_factors(effects)[0].reindex(effects.index)
+    differs = ((linear - listed["estimate"]).abs() > _SAME_EFFECT * listed["se"]).to_numpy()
     return linear.index.isin([*same, *fit.columns.undefined_effects]) & ~differs
 
 

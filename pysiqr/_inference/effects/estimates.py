@@ -40,13 +40,15 @@ class Estimates:
 
     @classmethod
     def joined(cls, parts: Sequence[Estimates]) -> Estimates:
-        """Put independent sets of estimates one after another."""
+        """Put independent sets of estimates one after another. Only the first can have two-way clusters."""
         if len(parts) == 1:
             return parts[0]
         values, sizes, shares = map(
             np.concatenate, zip(*((p.values, p.effective_n, p.shares) for p in parts), strict=True)
         )
-        return cls(values, block_diagonal([part.cov for part in parts]), sizes, shares, dof=parts[0].dof)
+        others = [part.cov for part in parts[1:]]
+        cov, *one_way = (block_diagonal([each, *others]) for each in (parts[0].cov, *parts[0].one_way))
+        return cls(values, cov, sizes, shares, tuple(one_way), parts[0].dof)
 
     @property
     def is_resampled(self) -> bool:

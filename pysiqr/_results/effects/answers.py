@@ -31,17 +31,30 @@ from pysiqr.exceptions import FollowUpWarning, NotAvailableError
 def effects_of(fit: Fit) -> Effects:
     """Return the effects over all rows."""
     if fit.effects is None:
-        with reporting(fit.spec.progress):
-            corrected = correction_of(fit)
-            effects = overall_effects(corrected)
-            fit.effects = (
-                line_effects(corrected, fit.any_joint, effects, bool(fit.n_clusters))
-                if fit.function == "rq"
-                else effects
-            )
-        if fit.spec.several_taus:  # each level's correction holds several large matrices, and is seldom needed again
-            fit.correction = None
+        fit.effects = _overall_effects(fit, with_levels=True)
     return fit.effects
+
+
+def brief_effects_of(fit: Fit) -> Effects:
+    """Return the effects that a summary lists. Those of a large factor's levels take longest, and may be NaN."""
+    if fit.effects is None and fit.brief_effects is None:
+        corrected = correction_of(fit)
+        levels = [name for variable in corrected.variables if corrected.is_large(variable) for name in variable.names]
+        columns = [labels_of(fit.coding)[k] for group in corrected.models.layout.fixed_effects for k in group]
+        if columns and fit.without_large_factors(pd.DataFrame(index=[*levels, *columns]))[0].index.empty:
+            fit.brief_effects = _overall_effects(fit, with_levels=False)
+    return fit.effects or fit.brief_effects or effects_of(fit)
+
+
+def _overall_effects(fit: Fit, with_levels: bool) -> Effects:
+    with reporting(fit.spec.progress):
+        corrected = correction_of(fit)
+        effects = overall_effects(corrected, with_levels)
+        if fit.function == "rq":
+            effects = line_effects(corrected, fit.any_joint, effects, bool(fit.n_clusters))
+    if fit.spec.several_taus:  # each level's correction holds several large matrices, and is seldom needed again
+        fit.correction = None
+    return effects
 
 
 def correction_of(fit: Fit) -> Corrected:

@@ -190,17 +190,17 @@ class Corrected:
         """Correct the same fit on other rows."""
         return replace(self, models=replace(self.models, population=population))
 
-    def estimates(self, questions: Questions) -> Estimates:
-        """Answer questions, in the order in which they were asked."""
+    def estimates(self, questions: Questions, with_levels: bool = True) -> Estimates:
+        """Answer questions, in the order in which they were asked. Those on a large factor's levels can be left NaN."""
         listed, order = questions.listed()
-        if not listed:
-            return Estimates(np.empty(0), np.empty((0, 0)), np.empty(0), np.empty(0))
-        levels = [question for question in listed if question.sampled and self.sums_by_unit]
+        levels = [question for question in listed if question.sampled and (self.sums_by_unit or not with_levels)]
         rest = listed[: len(listed) - len(levels)]
         found = [average(rest, self.population, self.dependence, self.bootstrap)] if rest else []
-        if levels:  # a unit's own effect rests on one of those clusters, and so needs the errors of its rows
+        if levels and with_levels:  # a unit's own effect rests on one cluster, and so needs the errors of its rows
             rows = self.population.changed(partial(replace, clusters=None, cluster_ids=None))
             found.append(average(levels, rows, Independent()))
+        if (left := len(order) - sum(len(each.values) for each in found)) or not found:
+            found.append(Estimates(np.full(left, np.nan), np.zeros((left, left)), np.full(left, np.inf), np.ones(left)))
         return Estimates.joined(found).take(order)
 
     # Which corrected model answers

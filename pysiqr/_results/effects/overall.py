@@ -86,8 +86,8 @@ class Effects:
         return self.estimates.take(sorted({place for k in columns for place in self.tests.columns[k]}))
 
 
-def overall_effects(corrected: Corrected) -> Effects:
-    """Work out the effects of all columns and variables, and what else the tests need."""
+def overall_effects(corrected: Corrected, with_levels: bool) -> Effects:
+    """Work out the effects of all columns and variables, and what else the tests need; see `Corrected.estimates`."""
     questions, models, sample = Questions(), corrected.models, corrected.sample
     of_column = dict(zip(corrected.columns, corrected.ask_columns(questions, corrected.columns), strict=True))
     restrictions, variables = {k: [place] for k, place in of_column.items()}, dict[Any, int]()
@@ -119,7 +119,7 @@ def overall_effects(corrected: Corrected) -> Effects:
             for k, place in zip(columns, places, strict=True):
                 restrictions[k].append(place)
 
-    estimates, p = corrected.estimates(questions), sample.coding.p
+    estimates, p = corrected.estimates(questions, with_levels), sample.coding.p
     spans, per_unit = (
         {k: (high.values - low.values).sum() for k, (low, high) in corrected.contrasts.items()},
         np.zeros(p),

@@ -4,6 +4,7 @@ from functools import cache
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
@@ -215,3 +216,14 @@ def test_what_needs_the_errors_of_the_units_is_refused():
             call()
     with pytest.raises(ValueError, match="cannot change 'unit'"):
         fit.contrast({}, {"unit": 3})
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "year"}])
+@pytest.mark.parametrize("function", [pysiqr.siqr, pysiqr.idc_ls])
+def test_a_summary_does_not_wait_for_the_levels_of_a_large_factor_but_they_follow(function, options):
+    data = panel(40, 35)
+    early, late = (function("y ~ index(a + b) + z + factor(unit)", data, **options) for _ in range(2))
+    summary, effects = str(early.summary()), late.effects()
+    assert summary == str(late.summary())
+    assert effects.estimate.notna().sum() == 3 + 39
+    pd.testing.assert_frame_equal(early.effects(), effects)
