@@ -37,7 +37,8 @@ class Place(NamedTuple):
 class Model:
     """η = constant + X @ linear + Σₖ gₖ(Xβₖ), held to the `support` of y.
 
-    In a finished model the first link holds the intercept, unless it is multiplied by something.
+    In a finished model the first link holds the intercept, unless it is multiplied by something. The methods that
+    change its parameters return the solver's plain sum of `terms` and `line`, without the other attributes.
 
     Attributes
     ----------
@@ -125,21 +126,15 @@ class Model:
 
     def eta(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Return the sum of the terms as the support holds it, from the `indexes` if they are at hand."""
-        parts = [c.values(X, u) for c, u in zip(self.terms, indexes or self.indexes(X), strict=True)]
+        parts = [term.values(X, u) for term, u in zip(self.terms, indexes or self.indexes(X), strict=True)]
         parts += [] if self.linear is None else [project(X, self.linear)]
         parts += [] if self.unit_effects is None else [self.unit_effects.at(X)]
-        return self.support.hold(sum(parts[1:], parts[0] + self.constant if self.constant else parts[0]))
+        eta = sum(parts[1:], parts[0])
+        return self.support.hold(eta + self.constant if self.constant else eta)
 
     def at(self, X: Floats, indexes: list[Floats] | None = None) -> Floats:
         """Predict."""
         return mean_of(self.response, self.eta(X, indexes))
-
-    def slopes(self, X: Floats, change: Floats) -> Floats:
-        """Return the derivative of each row's prediction, as X moves along `change`."""
-        slopes = np.zeros(len(X)) if self.linear is None else change @ self.linear
-        for term, u in zip(self.terms, self.indexes(X), strict=True):
-            slopes += np.einsum("ij,ij->i", term.slopes(X, u, np.arange(X.shape[1])), change)
-        return slopes * self.sensitivity(X)
 
     def sensitivity(self, X: Floats) -> Floats | float:
         """Return the derivative of each row's prediction in the sum of the terms. It is zero where a row is held."""
@@ -152,7 +147,7 @@ class Model:
     @cached_property
     def splines(self) -> tuple[Spline, ...]:
         """The terms that have parameters. A linear regression has none."""
-        return tuple([term for term in self.terms if isinstance(term, Spline)])
+        return tuple(term for term in self.terms if isinstance(term, Spline))
 
     @cached_property
     def places(self) -> list[Place]:

@@ -65,12 +65,12 @@ def weak_index(explained: float, statistic: float, df: float, turns: int = 0, be
 
 def weak_solution(solution: Solution) -> Warnings:
     """Apply `weak_index` to a solution of the engine, if it searched for a direction."""
-    data, fit, curves = solution.data, solution.fit, solution.fit.model.splines
-    if data.is_saturated or not any(term.n_turns for term in curves):
+    data, fit, splines = solution.data, solution.fit, solution.fit.model.splines
+    if data.is_saturated or not any(term.n_turns for term in splines):
         return ()
     gain = fit.flat_loss - fit.plain_loss
     statistic = 2 * gain / fit.plain_dispersion * data.multiple
-    turns, bends = sum(term.n_turns for term in curves), sum(term.df - LINE_DF for term in curves)
+    turns, bends = sum(term.n_turns for term in splines), sum(term.df - LINE_DF for term in splines)
     warnings = weak_index(gain / (fit.flat_loss or 1.0), statistic, fit.model.df - 1, turns, bends)
     return () if warnings and _line_is_significant(solution, data.structure.line_columns) else warnings
 

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting.data import SAMPLE_ROWS, batches_of
 from pysiqr._engine.fitting.descent import sum_batch
 from pysiqr._engine.fitting.refits import Replicates, refit
 from pysiqr._engine.fitting.tuning import Stop, choose_smoothing, smoothest_bends
-from pysiqr._engine.losses.base import SmoothScores
+from pysiqr._engine.losses.base import SmoothScores, SquaredError
 from pysiqr._engine.losses.quantile import PANEL_MIXING, SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Passes, Rows, WhitenedRows, run_passes
@@ -143,11 +143,11 @@ def joint_around(held: Solution, direction: DirectionErrors, dependence: Depende
 def joint_following(estimate: Estimate, leader: Estimate, dependence: Dependence) -> ParameterCovariance:
     """Join the `leader`'s errors of the directions with the sandwich of links and linear terms held along them."""
     assert leader.joint is not None
-    held, curves = estimate.solution, leader.solution.fit.model.splines
-    pairs = zip(held.fit.model.splines, curves, strict=True)
+    held, splines = estimate.solution, leader.solution.fit.model.splines
+    pairs = zip(held.fit.model.splines, splines, strict=True)
     model = held.fit.model.with_terms(replace(ours, tangent=theirs.tangent) for ours, theirs in pairs)
     from_joint = np.zeros((0, len(leader.joint.cov)))
-    for term, (_, _, _, turn) in zip(curves, leader.joint.places(), strict=True):
+    for term, (_, _, _, turn) in zip(splines, leader.joint.places(), strict=True):
         if term.tangent.shape[1]:
             moves = term.index_unit * term.tangent[term.columns]
             from_joint = np.vstack([from_joint, np.linalg.pinv(moves) @ np.eye(from_joint.shape[1])[turn]])
@@ -245,7 +245,8 @@ def _leverages(solution: Solution, penalty: Floats) -> tuple[Floats, Floats]:
         return batch.within(fit.model.linearise(batch.columns).design(), variance)
 
     mean_curvature = sums.curvature / (weighted.total(variance, drawn.weights) * data.multiple)
-    if len(drawn) > SAMPLE_ROWS or data.multiple > 1:  # so many rows make the Hessian as good, and it is at hand
+    # The Hessian is at hand. It is the information of least squares, and on many rows as good for any loss.
+    if len(drawn) > SAMPLE_ROWS or data.multiple > 1 or (isinstance(fit.loss, SquaredError) and not fit.near_hessian):
         information = sums.hessian / mean_curvature
     else:
         factors = drawn.standardise(np.sqrt(variance) * root(drawn.weights))
@@ -294,8 +295,8 @@ def _more_bias(solution: Solution, sandwich: Sandwich) -> Floats:
     fit = solution.fit
 
     def with_df(wanted: Floats) -> Model:
-        curves = (replace(term, fixed_df=df) for term, df in zip(fit.model.splines, wanted, strict=True))
-        return choose_smoothing(fit.model.with_terms(curves), solution.sums, fit.dispersion)
+        splines = (replace(term, fixed_df=df) for term, df in zip(fit.model.splines, wanted, strict=True))
+        return choose_smoothing(fit.model.with_terms(splines), solution.sums, fit.dispersion)
 
     df = np.array([term.df for term in fit.model.splines])
     most = [term.df for term in with_df(np.inf * df).splines]

@@ -8,18 +8,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pysiqr._engine.batch import Scaling
 from pysiqr._engine.fitting.all_rows import Solution, with_unit_effects
-from pysiqr._engine.fitting.data import SAMPLE_ROWS, Data
+from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.driver import solve_along, solve_in_passes, solve_linear, solve_near
 from pysiqr._engine.fitting.refits import refit, refit_link
-from pysiqr._engine.fitting.selection import independent_columns
 from pysiqr._engine.fitting.tuning import Stop, bandwidth_of_df
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.rows import Passes, Rows, WhitenedRows
 from pysiqr._engine.structure import Structure
 from pysiqr._inference import diagnostics
-from pysiqr._inference.diagnostics import separation
 from pysiqr._inference.estimate import Estimate
 from pysiqr._numerics.arrays import Floats
 
@@ -46,7 +43,7 @@ def fit_profile(
     data, term = solution.data, solution.fit.model.splines[0]
     estimate = _estimate_of(solution, h, term.span() * abs(term.index_unit))
     terms = estimate.model.terms
-    warnings += estimate.warnings + separation(data, estimate.model, describe)
+    warnings += estimate.warnings + diagnostics.separation(data, estimate.model, describe)
     warnings += diagnostics.cut_into_pieces(data.draw.X, terms, data.moments, describe, advise)
     warnings += diagnostics.sawtooth(data.draw.X, terms, describe, advise)
     if data.structure.is_single_index:
@@ -60,7 +57,7 @@ def fit_regression(rows: Data, loss: Loss, describe: Callable[[int], str]) -> Es
     """Fit a model of linear terms alone."""
     solution = solve_linear(rows, loss, is_exact=True, tolerance=_LINEAR_TOLERANCE)
     fit, model = solution.fit, solution.unbounded_model()
-    warnings = diagnostics.convergence(fit.converged, fit.iterations) + separation(rows, model, describe)
+    warnings = diagnostics.convergence(fit.converged, fit.iterations) + diagnostics.separation(rows, model, describe)
     return Estimate(
         model=model,
         loss=fit.loss,
@@ -115,23 +112,6 @@ class NearbyRefit:
         """Return the resample's direction, and whether it converged."""
         model, converged = refit(self._solution, self._solution.fit.model, block, Stop.maxiter)
         return model.splines[0].beta, converged
-
-
-def stand_in(rows: Rows, structure: Structure) -> int:
-    """Return a column of the index that the linear terms do not span; if possible, not a dummy.
-
-    Designs and results need an index. So after a selection that chose nothing this column stands in, with a
-    coefficient of zero and a flat link.
-    """
-    rows = rows.thinned(SAMPLE_ROWS)
-    batch, columns = Scaling.of_ranges(rows, structure).batch(rows), np.array(structure.indices[0])
-    known = batch.columns[np.add([-1, *structure.linear], 1)]
-    # New rows must still have this column, and a factor's could have levels that were not seen.
-    is_dummy = ((rows.X.min(axis=0) == rows.X) | (rows.X.max(axis=0) == rows.X)).all(axis=0)[columns]
-    for column in columns[np.argsort(is_dummy, kind="stable")]:
-        if len(independent_columns(known, batch, np.array([column + 1]))):
-            return int(column)
-    raise ValueError("The linear terms span every column of the index, so there is nothing to select. Drop some.")
 
 
 def without_index(estimate: Estimate) -> Estimate:

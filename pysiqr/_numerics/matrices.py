@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -306,13 +307,25 @@ def stacked(blocks: Sequence[Floats]) -> Any:
     return CompactMatrix.stacked(blocks) if any(map(is_compact, blocks)) else np.concatenate(blocks)
 
 
+@lru_cache(maxsize=8)
+def random_weights(p: int) -> Floats:
+    """Return the same p numbers on every call: a combination of columns that tells different rows apart."""
+    return frozen(np.random.default_rng(0).uniform(1, 2, p))
+
+
+def level_codes(X: Floats, dummies: Sequence[int]) -> Ints:
+    """Return each row's level of a factor: 0 for its baseline, and k for its k-th dummy. A lone column may hold codes."""
+    numbers = np.bincount(dummies, np.arange(1.0, len(dummies) + 1), X.shape[1]).astype(np.float64)
+    return np.round(X @ numbers).astype(np.int64)
+
+
 def row_groups(X: Floats, *more: Floats | Ints) -> Ints:
     """Give rows the same number, from 0, if they agree in X up to rounding, and exactly in the `more` vectors.
 
     Rows are compared by one random combination of the columns. The numbers rise with it, and so with a lone column.
     """
     spans = ranges(X)
-    mix = np.random.default_rng(0).uniform(1, 2, len(spans)) / np.where(spans > 0, spans, np.inf)
+    mix = random_weights(len(spans)) / np.where(spans > 0, spans, np.inf)
     key = project(X, mix, X[0])
     order = np.lexsort((key, *more)) if more else np.argsort(key)
     is_new = np.diff(key[order]) > _SAME_ROW

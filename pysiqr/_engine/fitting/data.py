@@ -21,7 +21,7 @@ from pysiqr._engine.smooths import SMOOTHS
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Index, Spline, lag_curvature
 from pysiqr._numerics.arrays import Floats, spread_positions
-from pysiqr._numerics.matrices import gram, row_groups, rows_of
+from pysiqr._numerics.matrices import gram, random_weights, row_groups, rows_of
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import inverse_root
 from pysiqr._numerics.weighted import FAR_GAP, far_limit
@@ -174,7 +174,7 @@ class Data:
     def cell_key(self) -> Floats:
         """A combination of `Batch.columns` that tells rows apart if they differ in any fitted column."""
         key, columns = np.zeros(len(self.scaling.scale) + 1), np.add(self.structure.fitted_columns, 1)
-        key[columns] = np.random.default_rng(0).normal(size=len(columns))
+        key[columns] = random_weights(len(columns))
         return key
 
     @cached_property

@@ -20,12 +20,12 @@ from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.positive_definite import Solver, solve, solver
 from pysiqr._numerics.work import checkpoint
 
-# One pass over rows, reduced to sums that add up over blocks and whose size does not depend on n.
-
 
 @dataclass(frozen=True)
 class Sums:
-    """With scores ψ = −∂loss/∂η, curvatures c, weights w and the Jacobian J.
+    """What a pass over rows adds up. Its size does not depend on n.
+
+    With scores ψ = −∂loss/∂η, curvatures c, weights w and the Jacobian J.
 
     Attributes
     ----------

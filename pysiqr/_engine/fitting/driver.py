@@ -116,8 +116,8 @@ def _recount_copies(data: Data, fit: Candidate, stop: Stop) -> Batch:
 
 def _weighted_by_spread(fit: Candidate, stop: Stop) -> Candidate | None:
     """Fit again with the noisier rows counting for less, if the noise clearly varies along some curve."""
-    curves = [term for term in fit.model.splines if term.is_plain]  # only those can take up the spread's offset
-    spreads = (fit_spread(term, fit.batch, fit.residuals, fit.loss.least_spread_ratio) for term in curves)
+    splines = [term for term in fit.model.splines if term.is_plain]  # only those can take up the spread's offset
+    spreads = (fit_spread(term, fit.batch, fit.residuals, fit.loss.least_spread_ratio) for term in splines)
     spread = max(filter(None, spreads), key=lambda spread: spread.explained, default=None)
     return None if spread is None else refine(replace(fit, spread=spread).on(fit.batch), stop)
 
@@ -140,8 +140,8 @@ def _sort_by_importance(fit: Candidate) -> Candidate:
             return True, term.origin
         return False, -weighted.variance(term.linearise(fit.batch.columns).values, fit.batch.weights)
 
-    curves = fit.model.splines
-    return fit if len(curves) == 1 else replace(fit, model=fit.model.with_terms(sorted(curves, key=rank)))
+    splines = fit.model.splines
+    return fit if len(splines) == 1 else replace(fit, model=fit.model.with_terms(sorted(splines, key=rank)))
 
 
 # The linear regression under the same loss: the first start, and the fit that every other must match.

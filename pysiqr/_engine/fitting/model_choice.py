@@ -74,10 +74,10 @@ def bends_beat_chance(fit: Candidate, simpler: Candidate, added: int | None = No
 
     That one has straight links, or else it lacks the index whose origin is `added`.
     """
-    curves = fit.model.splines if added is None else [fit.model.term(added)]
-    bends = [(term.n_turns, max(term.df - LINE_DF, 0.0)) for term in curves if term.n_turns]
+    splines = fit.model.splines if added is None else [fit.model.term(added)]
+    bends = [(term.n_turns, max(term.df - LINE_DF, 0.0)) for term in splines if term.n_turns]
     chance = sum(DF_COST * count + NULL_CHI2_PER_COEFFICIENT * turns * count**0.5 for turns, count in bends)
-    chance += 0 if added is None else curves[0].n_turns + 1
+    chance += 0 if added is None else splines[0].n_turns + 1
     batch, most = fit.batch, _MOST_PER_ROW / fit.batch.design_effect
     judge = fit if added is None else simpler  # a second search shrinks the dispersion too
     statistics = 2 * _gains_by_row(fit, simpler, judge) / judge.dispersion
@@ -118,15 +118,15 @@ def straight_links(data: Data, linear: Candidate) -> Candidate:
         else:
             continue
         claims[origin] = np.array([column in claimed for column in range(-1, len(coefficients) - 1)])
-    claimants, curves = np.sum(list(claims.values()), axis=0), []
+    claimants, splines = np.sum(list(claims.values()), axis=0), []
     claimants[[column + 1 for column in structure.lined_smooths]] = 1  # a factor's curves serve different rows
     for origin, claim in claims.items():
         alpha = np.where(claim, coefficients / np.maximum(claimants, 1), 0.0)
         slope = float(np.std(alpha @ batch.columns))
-        curves.append(data.line(origin, data.search(origin, batch.y) if slope < _FLAT else alpha / slope, slope))
+        splines.append(data.line(origin, data.search(origin, batch.y) if slope < _FLAT else alpha / slope, slope))
     places = Linear.flat(0.0, structure.linear).columns
     rest = Linear(places, np.where(claimants > 0, 0.0, coefficients)[places], scaling=data.scaling)
-    return replace(linear, model=Model(tuple(curves), rest))
+    return replace(linear, model=Model(tuple(splines), rest))
 
 
 def best_of_starts(data: Data, fit: Candidate, stop: Stop, spared: int | None = None) -> Candidate:

@@ -125,13 +125,13 @@ def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, wei
     count, linear_columns = len(changes), select(batch.columns, model.line.columns)
     intercepts_and_slopes = model.line.coefficients + changes[:, : model.line.size]
     residuals = batch.y - (intercepts_and_slopes @ linear_columns if model.line.size > 1 else intercepts_and_slopes)
-    curves = []
+    splines = []
     for term, link, _, turn in model.places:
         points = term.basis.at(((term.alpha + changes[:, turn] @ term.tangent.T) @ batch.columns).ravel())
         heights, slopes = points.curves((term.theta + changes[:, link]) @ term.shapes.T)
         by = term.multiplier(batch.columns)
         residuals -= heights if by is None else heights * by
-        curves.append((term, points, slopes, by))
+        splines.append((term, points, slopes, by))
 
     outcome = None if batch.outcome is None else np.tile(batch.outcome, (count, 1))
     stacked = replace(batch, y=np.tile(batch.y, count), outcome=outcome, weights=None, spread=None)
@@ -139,7 +139,7 @@ def _sum_replicates(model: Model, loss: Loss, batch: Batch, changes: Floats, wei
     factors = batch.standardise(weights * scores.reshape(count, -1))
 
     sums: list[Floats] = [(linear_columns @ factors.T).T]
-    for term, points, slopes, by in curves:
+    for term, points, slopes, by in splines:
         sums.append(points.sums_by_row(factors if by is None else factors * by))
         if term.tangent.shape[1]:
             sums.append((batch.columns @ (slopes * factors).T)[term.columns].T)

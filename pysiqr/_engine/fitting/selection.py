@@ -254,6 +254,23 @@ def select_columns(rows: Rows, structure: Structure, groups: Sequence[Sequence[i
     )
 
 
+def stand_in(rows: Rows, structure: Structure) -> int:
+    """Return a column of the index that the linear terms do not span; if possible, not a dummy.
+
+    Designs and results need an index. So after a selection that chose nothing this column stands in, with a
+    coefficient of zero and a flat link.
+    """
+    rows = rows.thinned(SAMPLE_ROWS)
+    batch, columns = Scaling.of_ranges(rows, structure).batch(rows), np.array(structure.indices[0])
+    known = batch.columns[np.add([-1, *structure.linear], 1)]
+    # New rows must still have this column, and a factor's could have levels that were not seen.
+    is_dummy = ((rows.X.min(axis=0) == rows.X) | (rows.X.max(axis=0) == rows.X)).all(axis=0)[columns]
+    for column in columns[np.argsort(is_dummy, kind="stable")]:
+        if len(independent_columns(known, batch, np.array([column + 1]))):
+            return int(column)
+    raise ValueError("The linear terms span every column of the index, so there is nothing to select. Drop some.")
+
+
 def _repeats(fit: Candidate, whole: Batch) -> float:
     repeats = repeats_of(whole, fit.loss.evaluate(fit.residuals, fit.batch)[1], fit.model.df)
     return repeats if repeats > NOTABLE else 1.0

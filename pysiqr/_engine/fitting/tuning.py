@@ -55,7 +55,7 @@ def margin_for(model: Model, loss: Loss, rows: float) -> float:
 
 def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
     """Set each λ by restricted maximum likelihood on the working linear model, or to give the term's `fixed_df`."""
-    hessian, score, curves = damped_hessian(model, sums), sums.score - model.penalty()[0], []
+    hessian, score, splines = damped_hessian(model, sums), sums.score - model.penalty()[0], []
 
     def choose(part: slice, sizes: Floats, costs: Floats, least_df: float, is_fixed: bool) -> tuple[float, float]:
         """Return the λ of the penalty ½λΣ costs·sizes² on some parameters, and their df. Later choices allow for it."""
@@ -78,8 +78,8 @@ def choose_smoothing(model: Model, sums: Sums, dispersion: float) -> Model:
             term = replace(term, lag_smoothing=smoothing, df_saved=count - df)
         sizes, free = term.theta[term.free :], 1 + term.free
         smoothing, df = choose(bends, sizes, np.ones(len(sizes)), (term.fixed_df or free) - free, bool(term.fixed_df))
-        curves.append(replace(term, smoothing=smoothing, df=free + df))
-    return model.with_terms(curves)
+        splines.append(replace(term, smoothing=smoothing, df=free + df))
+    return model.with_terms(splines)
 
 
 def smoothest_bends(model: Model, sums: Sums, k: int) -> tuple[Floats, Floats]:
