@@ -38,4 +38,6 @@ def precompile() -> None:
         lqr_index(*many, method="paper")
         siqr(*few, method="profile", se_method="sandwich", cluster=np.arange(_FEW_ROWS) % _CLUSTERS)
         siqr(*few, method="profile", n_indices=2, se_method="bootstrap", n_boot=2, seed=1)
+        panel = {"y": few[0], "a": few[1][:, 0], "b": few[1][:, 1], "unit": np.arange(_FEW_ROWS) % _CLUSTERS}
+        idc_ls("y ~ index(a + b) | unit", panel, cluster="unit").summary()
         idc_ls(y, X).link([0.0])

@@ -8,11 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from pysiqr._engine.fitting.selection import Selection, select_columns
+from pysiqr._engine.fitting.selection import Selection, select_columns, stand_in
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inference.profile import stand_in
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.checks import (
     check_selectable,

@@ -243,7 +243,7 @@ class ArrayBlocks(Source):
         sample = design.block(spread_positions(len(design), _CHECKED_CELLS // self.coding.p + 1)).X
         beside = [design.extras.get(WEIGHT), design.extras.get(EVENT), design.clusters, design.cluster_ids]
         for values in (design.y, sample, sums, design.sampled_ids, *beside):
-            total = total if values is None else zlib.crc32(np.ascontiguousarray(values).tobytes(), total)
+            total = total if values is None else zlib.crc32(np.ascontiguousarray(values).data, total)
         return total
 
     @cached_property

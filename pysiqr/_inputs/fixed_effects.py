@@ -13,6 +13,7 @@ from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.matrices import level_codes
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.response import Response
 from pysiqr.exceptions import LevelSpellingWarning, Warnings
@@ -23,12 +24,7 @@ _LEAST_LOGIT_ROWS = 20  # a unit, on average; the slopes' bias is about one over
 
 def levels_of(formula: Formula, X: Floats) -> dict[str, Ints]:
     """Return each row's level of each fixed effect, by its number."""
-    found = {}
-    for name, term in formula.fixed_effects.items():
-        numbers = np.zeros(X.shape[1])
-        numbers[list(formula.groups[term])] = 1 + np.arange(len(formula.groups[term]))
-        found[name] = np.round(X @ numbers).astype(np.int64)
-    return found
+    return {name: level_codes(X, formula.groups[term]) for name, term in formula.fixed_effects.items()}
 
 
 def perfectly_fitted(formula: Formula, rows: Rows, counts: Floats | None, response: Response) -> np.ndarray:

@@ -189,9 +189,10 @@ def cluster_ids(extras: Mapping[str, pd.Series], keep: np.ndarray, whole: bool) 
     Within strata that have no clusters, each row is one. Unless the data are `whole`, ids are hashes, on which all
     partitions agree.
     """
-    groups, rows = {key: column for key, column in extras.items() if group_kind(key)}, np.flatnonzero(keep)
+    groups = {key: column for key, column in extras.items() if group_kind(key)}
     if not groups:
         return None, None
+    rows = np.flatnonzero(keep)
     if STRATA in groups:
         is_labelled = np.all([column.notna() for column in groups.values()], axis=0)
         rows = np.append(rows, np.flatnonzero(is_labelled & ~keep))

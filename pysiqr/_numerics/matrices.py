@@ -314,7 +314,7 @@ def random_weights(p: int) -> Floats:
 
 
 def level_codes(X: Floats, dummies: Sequence[int]) -> Ints:
-    """Return each row's level of a factor: 0 for its baseline, and k for its k-th dummy. A lone column may hold codes."""
+    """Return each row's level of a factor: 0 for its baseline, and k for its k-th dummy. One column may hold codes."""
     numbers = np.bincount(dummies, np.arange(1.0, len(dummies) + 1), X.shape[1]).astype(np.float64)
     return np.round(X @ numbers).astype(np.int64)
 

@@ -19,7 +19,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows, WhitenedRows
 from pysiqr._engine.terms import Index
 from pysiqr._numerics.arrays import Floats, frozen, midranks
-from pysiqr._numerics.direction_scores import explained_by_steps
+from pysiqr._numerics.jit import kernel
 from pysiqr._numerics.matrices import is_compact, project, ranges, row_groups, rows_of, standardised_columns
 from pysiqr._numerics.positive_definite import solve
 
@@ -250,3 +250,39 @@ def _in_invariant_frame(rows: WhitenedRows) -> WhitenedRows:
     Z = rows.whitened()
     axes, triangle = np.linalg.qr(Z.T @ np.random.default_rng(0).normal(size=Z.shape))
     return replace(rows, whitening=rows.whitening @ (axes * np.where(triangle.diagonal() < 0, -1.0, 1.0)))
+
+
+# A quick score for many candidate directions at once.
+
+_RANGE = 5.0  # in standard deviations: ±2.5 holds 99% of a normal index
+_AT_A_TIME = 24  # so many indexes stay in the cache
+
+
+def explained_by_steps(directions: Floats, columns: Floats, response: Floats, steps: int) -> Floats:
+    """Return the sum of squares of the centred `response` that a step function of each index explains.
+
+    Each row of ``directions @ columns`` is a standardised index, which is cut evenly between ±2.5.
+    """
+    scores, response, scaled = np.empty(len(directions)), np.array(response), directions * (steps / _RANGE)
+    room = np.empty(len(response), dtype=np.int32), np.empty((steps, 2))
+    for start in range(0, len(directions), _AT_A_TIME):
+        part = slice(start, start + _AT_A_TIME)
+        _score(scaled[part] @ columns, response, *room, scores[part])
+    return scores
+
+
+@kernel
+def _score(indexes: Floats, response: Floats, bins: np.ndarray, sums: Floats, scores: Floats) -> None:
+    steps = len(sums)
+    for k in range(len(indexes)):
+        for b in range(steps):
+            sums[b, 0] = sums[b, 1] = 0.0
+        for i in range(len(response)):  # by itself, this loop vectorises
+            bins[i] = np.int32(min(max(indexes[k, i] + steps / 2, 0.0), steps - 1.0))
+        for i in range(len(response)):
+            step = np.uint32(bins[i])
+            sums[step, 0] += 1
+            sums[step, 1] += response[i]
+        scores[k] = 0.0
+        for b in range(steps):
+            scores[k] += sums[b, 1] ** 2 / max(sums[b, 0], 1.0)

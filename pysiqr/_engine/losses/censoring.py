@@ -10,14 +10,13 @@ import numpy as np
 import scipy
 
 from pysiqr._engine.batch import Batch
-from pysiqr._engine.losses.quantile import Quantile, SmoothedCheck
+from pysiqr._engine.losses.quantile import Quantile, SmoothedCheck, smoothed_check
 from pysiqr._engine.rows import Rows
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.links import Lattice
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.response import SHARED_ROWS
-from pysiqr._numerics.smoothed_check import smoothed_check
 from pysiqr._numerics.survival import KaplanMeier
 from pysiqr._numerics.weighted import Distribution
 

@@ -25,6 +25,7 @@ from pysiqr._inference.effects.dictionary import Group
 from pysiqr._inference.effects.feature_choice import Layout
 from pysiqr._inference.effects.population import Population
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import level_codes
 from pysiqr._numerics.moments import Moments
 
 AnyRows = TypeVar("AnyRows", bound=Rows)
@@ -53,7 +54,7 @@ def short_units(loss: Loss, layout: Layout, moments: Moments, sample: Rows) -> G
 
 def clustered_by(units: Group, rows: AnyRows) -> AnyRows:
     """Give the rows their units as clusters."""
-    found = Units((rows.X[:, units] @ np.arange(1.0, len(units) + 1)).round().astype(np.int64))
+    found = Units(level_codes(rows.X, units))
     return replace(rows, clusters=found.places, cluster_ids=found.present)
 
 

@@ -15,7 +15,7 @@ from pysiqr._engine.fitting import data, driver, model_choice, tuning
 from pysiqr._engine.fitting.all_rows import sum_scores
 from pysiqr._engine.fitting.candidate import Spread
 from pysiqr._engine.fitting.descent import sum_batch
-from pysiqr._engine.fitting.starts import StartSearch
+from pysiqr._engine.fitting.starts import StartSearch, explained_by_steps
 from pysiqr._engine.fitting.tuning import Stop
 from pysiqr._engine.losses import Composite, Quantile, SquaredError
 from pysiqr._engine.rows import Rows, WhitenedRows, nested_ids
@@ -23,7 +23,6 @@ from pysiqr._engine.structure import Structure
 from pysiqr._inference import bootstrap
 from pysiqr._inference.dependence import Clustered, Independent, Serial, Stratified
 from pysiqr._numerics import linear_quantile
-from pysiqr._numerics.direction_scores import explained_by_steps
 from pysiqr._numerics.links import may_wind
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.rstream import RStream

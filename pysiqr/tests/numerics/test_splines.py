@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 from scipy.interpolate import BSpline
 
+from pysiqr._engine.losses.quantile import smoothed_check
 from pysiqr._numerics.links import Curve, SplineLink
-from pysiqr._numerics.smoothed_check import smoothed_check
 from pysiqr._numerics.spline import SplineBasis
 from pysiqr.tests import internals
 
