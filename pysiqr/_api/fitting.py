@@ -50,13 +50,13 @@ def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> li
     with reporting(spec.progress):
         results = estimate_all(source, spec.changed(se_method=se_method) if is_implied else spec)
 
-    fits, about_rows, about_levels = [], Warnings(), []
+    fits, row_warnings, level_warnings = [], Warnings(), []
     for (checked, estimate), level in zip(results, spec.taus, strict=True):
         tau = level if spec.loss is None else None
         of_rows = checked.warnings + (checked.error_warnings if estimate.joint else ())
         of_level = (tail_warnings(tail, checked.moments.n) if (tail := tau or tail_level) else ()) + estimate.warnings
-        about_rows += of_rows
-        about_levels.append(of_level)
+        row_warnings += of_rows
+        level_warnings.append(of_level)
         # `refit` and `solved` refer to the caller's data, which a fit's answers must not depend on.
         estimate = replace(estimate, warnings=of_rows + of_level, refit=None, solved=None)
         fit = Fit.of(spec, tau, checked, estimate, se_method, keeps_X)
@@ -67,11 +67,13 @@ def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> li
     central = min(fits, key=lambda fit: abs((fit.tau or 0.5) - 0.5))
     for fit in () if spec.select else fits:  # after a selection each level has other columns
         fit.interval_source = None if fit is central else central
-    announce(about_rows + (_with_levels(spec.taus, about_levels) if spec.several_taus else about_levels[0]))
+    announce(
+        row_warnings + (_merged_over_levels(spec.taus, level_warnings) if spec.several_taus else level_warnings[0])
+    )
     return fits
 
 
-def _with_levels(taus: list[float], warnings: list[Warnings]) -> Warnings:
+def _merged_over_levels(taus: list[float], warnings: list[Warnings]) -> Warnings:
     """Merge the warnings of several levels, so that each comes once and names the levels that it concerns."""
     levels: dict[tuple[type[PysiqrWarning], str], list[str]] = {}
     for tau, of_level in zip(taus, warnings, strict=True):
@@ -90,14 +92,14 @@ def estimate_all(source: Source, spec: Spec) -> list[tuple[Source, Estimate]]:
 
 
 def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
-    """Fit each loss, with the standard errors that were asked for."""
+    """Run ``method="profile"`` for each loss, which is for each τ, with the standard errors that were asked for."""
     losses, data = spec.losses(source.censoring), source.for_engine(source.start)
     if spec.share_direction:
         estimates = _fit_with_shared_direction(source, spec, data)
-    elif not source.structure.terms:
+    elif not source.structure.terms:  # n_indices=0
         lines = (fit_regression(data, loss, source.coding.describe) for loss in losses)
         estimates = [_with_linear_errors(source, spec, line) for line in lines]
-    elif source.columns.has_selection and not (source.columns.fitted or source.structure.smooths):
+    elif source.columns.has_selection and not (source.columns.fitted or source.structure.smooths):  # nothing selected
         lines = (without_index(fit_loss(source, spec, data, loss, spec.h)) for loss in losses)
         estimates = [_with_linear_errors(source, spec, line) for line in lines]
     else:
@@ -134,23 +136,24 @@ def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
         return estimate
     if spec.se_method == "bootstrap":
         rows = source.in_memory.rows
-        return estimate.with_errors(
-            *errors.bootstrap_errors(estimate, source.dependence, rows, source.bootstrap, spec.maxiter)
-        )
+        found = errors.bootstrap_errors(estimate, source.dependence, rows, source.bootstrap, spec.maxiter)
+        return estimate.with_errors(*found)
     if not _errors_can_wait(source, spec):
         return estimate.with_errors(*errors.sandwich_errors(estimate, source.dependence))
     data = replace(estimate.solution.data, blocks=source.in_memory.with_design(source.in_memory.copied_design))
     on_copy = replace(estimate, solved=replace(estimate.solution, data=data))
-    return replace(estimate, pending_errors=partial(_late_sandwich, on_copy, source.dependence, source.error_warnings))
+    return replace(
+        estimate, pending_errors=partial(_deferred_sandwich, on_copy, source.dependence, source.error_warnings)
+    )
 
 
 def _errors_can_wait(source: Source, spec: Spec) -> bool:
-    """Tell whether nobody asked for errors, and the fit keeps the rows to work them out from."""
+    """Tell whether the sandwich can wait until it is needed: nobody asked for it, and the fit keeps its rows."""
     independent = not spec.is_clustered and spec.lags is None
     return spec.se_method == "auto" and independent and not (spec.share_direction or source.passes_are_slow)
 
 
-def _late_sandwich(
+def _deferred_sandwich(
     estimate: Estimate, dependence: Dependence, warnings: Warnings
 ) -> tuple[DirectionErrors, ParameterCovariance]:
     direction, joint = errors.sandwich_errors(estimate, dependence)

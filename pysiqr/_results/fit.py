@@ -1,4 +1,4 @@
-"""The fitted model that every estimator returns. It holds the manual's text, and reads a `Fit` for the answers."""
+"""The fitted model that every estimator returns. Each member documents one answer, and reads it from a `Fit`."""
 
 from __future__ import annotations
 
@@ -11,12 +11,7 @@ from numpy.typing import ArrayLike
 
 from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
-from pysiqr._inputs.arguments import (
-    MAX_DIGITS,
-    check_count,
-    check_flag,
-    explaining_r_habits,
-)
+from pysiqr._inputs.arguments import MAX_DIGITS, check_count, check_flag, explaining_r_habits
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged, announce
 from pysiqr._results import forecasts, predictions, refitting, statistics

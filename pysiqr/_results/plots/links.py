@@ -47,7 +47,7 @@ _LABEL_OFFSET, _LABEL_MARGIN = (3, 0), 0.06  # in points; and the share of the a
 
 
 class _Panel(NamedTuple):
-    """The fit and its term that give the axis and the points; and the level and term of each curve, by position."""
+    """One panel: the `leader` whose `term` gives its axis and points, and its `curves` as (position of fit, term)."""
 
     leader: PlotData
     term: int
@@ -69,8 +69,8 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     band = options.band_or(central.has_other_terms and suits_bands(fits))
     on_one_scale = not any(panel.leader.terms[panel.term].is_coefficient for panel in panels)
     axes = canvas.panels(len(panels), sharey=on_one_scale)
-    may_spread = options.data_points and on_one_scale and not central.like_r
-    scale = spread_out(axes[0], "y", central.terms[0].partial) if may_spread else ""
+    may_rescale = options.data_points and on_one_scale and not central.like_r
+    scale = spread_out(axes[0], "y", central.terms[options.term or 0].partial) if may_rescale else ""
     for ax, (leader, k, curves) in zip(axes, panels, strict=True):
         axis = leader.axis(k)
         mark_axis(ax, axis.label, axis.clock)
