@@ -20,8 +20,7 @@ from pysiqr._inputs.variables import labels_of
 from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results import statistics
 from pysiqr._results.effects.answers import brief_effects_of, effect_table, effects_of, is_flat
-from pysiqr._results.effects.scales import log_unit
-from pysiqr._results.effects.tables import share_text
+from pysiqr._results.effects.tables import log_unit, share_text
 from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
 from pysiqr._results.record import Fit
 from pysiqr._results.statistics import index_weights, losses

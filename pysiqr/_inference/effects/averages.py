@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.dependence.clustered import ClusterSums, group_sums
 from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.estimates import Estimates
-from pysiqr._inference.effects.population import Population
+from pysiqr._inference.effects.population import Pass, Population
 from pysiqr._inference.effects.scenarios import CorrectedRows, Quantities
 from pysiqr._numerics.arrays import Floats, Ints, block_diagonal
 from pysiqr._numerics.matrices import stacked
@@ -24,6 +24,7 @@ from pysiqr._numerics.matrices import stacked
 # A contrast that rests on so few effective clusters, and on under half of them all, has no usable error.
 _FEWEST_CLUSTERS = 3.5
 _ENOUGH_ROWS = 10_000  # of the sample show a mean's gradient well enough for its error
+_LEAST_WIDTH = 50  # a curve has about so many quantities
 _SLICE_CELLS = 500_000  # stay in the cache
 _ALL_ROWS = 1 - 1e-9  # a greater share differs from one by rounding
 
@@ -173,6 +174,12 @@ def _evaluate(questions: Sequence[Question], is_sample: bool, has_gradients: boo
     return rows, found
 
 
+def _passes(questions: Sequence[Question], population: Population, is_sample: bool, has_gradients: bool) -> Pass[Any]:
+    """Return a way to add up a function of each `Chunk`."""
+    width = sum(each.dictionary.width for each in {question.correction for question in questions})
+    return population.passes(partial(_evaluate, questions, is_sample, has_gradients), max(width, _LEAST_WIDTH))
+
+
 def _sum_means(chunk: Chunk) -> Parts:
     return Parts(
         Means.sums(each.quantities, each.rows.rows.row_weights) if each and each.quantities else None
@@ -182,14 +189,13 @@ def _sum_means(chunk: Chunk) -> Parts:
 
 def means_of(questions: Sequence[Question], population: Population) -> list[Means]:
     """Take the means alone."""
-    in_sample = population.of_sample.passes(partial(_evaluate, questions, True, True))(_sum_means)
+    in_sample = _passes(questions, population.of_sample, is_sample=True, has_gradients=True)(_sum_means)
     return _over_all_rows(questions, population, in_sample)
 
 
 def _over_all_rows(questions: Sequence[Question], population: Population, in_sample: Parts) -> list[Means]:
-    sums = (
-        in_sample if population.is_whole else population.passes(partial(_evaluate, questions, False, True))(_sum_means)
-    )
+    on_all = None if population.is_whole else _passes(questions, population, is_sample=False, has_gradients=True)
+    sums = in_sample if on_all is None else on_all(_sum_means)
     return [Means.of(q, some if q.sampled else each) for q, some, each in zip(questions, in_sample, sums, strict=True)]
 
 
@@ -204,8 +210,8 @@ def average(
 
     A `bootstrap` needs the whole population in its sample.
     """
-    on_sample = population.of_sample.passes(partial(_evaluate, questions, True, True))
-    on_all = on_sample if population.is_whole else population.passes(partial(_evaluate, questions, False, False))
+    on_sample = _passes(questions, population.of_sample, is_sample=True, has_gradients=True)
+    on_all = on_sample if population.is_whole else _passes(questions, population, is_sample=False, has_gradients=False)
     with np.errstate(over="ignore", invalid="ignore"):  # in extreme units an effect can exist without its square
         in_sample = on_sample(_sum_means)
         rough = [Means.of(*each) for each in zip(questions, in_sample, strict=True) if each[1] is not None]

@@ -16,6 +16,7 @@ from pysiqr._engine.fitting.tuning import NOTABLE, repeats_of, scaled_up
 from pysiqr._engine.losses import Loss, SmoothedCheck, SquaredError
 from pysiqr._engine.losses.quantile import PANEL_MIXING, WIDTH_RATE
 from pysiqr._engine.model import Model
+from pysiqr._engine.panel import split_rows
 from pysiqr._engine.rows import Parts, Rows
 from pysiqr._engine.structure import Structure
 from pysiqr._engine.terms import Linear
@@ -25,7 +26,7 @@ from pysiqr._inference.effects.population import Members, Population
 from pysiqr._inference.sandwich import MAX_LEVERAGE, unit_correction
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints
-from pysiqr._numerics.matrices import gram, is_compact, paired, quadratic_forms
+from pysiqr._numerics.matrices import gram, is_compact, paired, quadratic_forms, rows_of
 from pysiqr._numerics.positive_definite import solve
 from pysiqr._numerics.response import on_eta_scale
 
@@ -116,9 +117,9 @@ class Regression:
     def residuals(self, batch: Batch) -> Floats:
         """Return what the regression leaves. Any units get new intercepts."""
         left = batch.y - self.coefficients @ batch.columns
-        if batch.units is None:
+        if batch.units is None:  # which spares the spread
             return left
-        return left - self.loss.unit_shifts(left, _with_spread(batch, self.spread, self.loss.power))
+        return self.loss.net_of_units(left, _with_spread(batch, self.spread, self.loss.power))
 
     def derivatives(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
         """Return each row's score and curvature, and what the variance of its score is proportional to."""
@@ -174,7 +175,7 @@ class Regression:
         linear terms, whose fixed effects would otherwise double the variance of a short panel.
         """
         scores, curvatures, noise = self.derivatives(batch)
-        scores = scores if batch.units is None else scores * unit_correction(batch)
+        scores = scores * unit_correction(batch)
         if batch.clusters is None:
             weights = curvatures if batch.frequency else batch.weigh(curvatures)
             leverages = [weights * quadratic_forms(design[: len(inverse)], inverse) for inverse in self._inverses]
@@ -251,6 +252,11 @@ class Correction:
         """Give a correction that has not been fitted another dictionary."""
         return replace(self, dictionary=dictionary, coefficients=np.zeros(len(dictionary)))
 
+    @property
+    def origin(self) -> Floats:
+        """The `initial` coefficients, or zeros."""
+        return np.zeros(len(self.dictionary)) if self.initial is None else self.initial
+
     @cached_property
     def bent(self) -> frozenset[int]:
         """The columns in which the corrected model is not linear."""
@@ -280,9 +286,8 @@ class Correction:
         if batch.units is None or not self.regressions:
             return 0.0
         regression, unit = self.regressions[0][1], self.scaling.y_scale
-        initial = 0 * self.coefficients if self.initial is None else self.initial
-        fitted = initial @ batch.columns + unit * (batch.y - regression.residuals(batch))
-        return fitted - (initial + unit * regression.coefficients) @ within
+        fitted = self.origin @ batch.columns + unit * (batch.y - regression.residuals(batch))
+        return fitted - (self.origin + unit * regression.coefficients) @ within
 
     def effective_rows(self, loss: Loss, population: Population, df: float) -> float:
         """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
@@ -305,7 +310,7 @@ class Correction:
             coefficients[0] += shift / weight
             if gain <= 0 and not is_panel:  # the fit is exact already, as the quantiles of cells are
                 coefficients[:] = 0.0
-        coefficients = coefficients * self.scaling.y_scale + (0.0 if self.initial is None else self.initial)
+        coefficients = coefficients * self.scaling.y_scale + self.origin
         return replace(
             self, coefficients=coefficients, regressions=((1.0, end),), start=start, members=population.members
         )
@@ -325,7 +330,7 @@ class _Fitting:
     def __init__(self, correction: Correction, loss: Loss, population: Population, n: float, is_panel: bool) -> None:
         self.correction, self.dictionary = correction, correction.dictionary
         self.loss, self.population, self.n = loss, population, n
-        self.is_panel, self.passes = is_panel, population.passes(correction.batch)
+        self.is_panel, self.passes = is_panel, population.passes(correction.batch, self.dictionary.width)
         self._last_pass: tuple[Regression, Floats] | None = None
 
     def run(self) -> tuple[Regression, Regression]:
@@ -359,24 +364,27 @@ class _Fitting:
         return self.passes(lambda batch: _unsmoothed(regression, _with_spread(batch, regression.spread, 0), batch))
 
     def sample(self, coefficients: Floats) -> Batch:
-        """Return the sample, with at least the features that have coefficients or that the spread depends on."""
+        """Return the sample with what some coefficients leave as its y, and with the features that tuning needs."""
         if self.population.is_whole:
-            return self.passes(lambda batch: batch)
-        correction, dictionary = self.correction, self.dictionary
-        if correction.initial is None and not coefficients.any():
-            correction = correction.with_features(
-                dictionary.without(range(np.append(dictionary.for_spread, dictionary.lines).max() + 1, len(dictionary)))
-            )
-        return correction.batch(self.population.sample)
+            batch: Batch = self.passes(lambda batch: batch)
+            return replace(batch, y=batch.y - coefficients @ batch.columns)
+        correction, dictionary, rows = self.correction, self.dictionary, self.population.sample
+        first = dictionary.without(range(np.append(dictionary.for_spread, dictionary.lines).max() + 1, len(dictionary)))
+        batch = replace(correction.with_features(first), initial=None).batch(rows)
+        if (coefficients := coefficients + correction.origin / correction.scaling.y_scale).any():
+            parts = split_rows(rows.X, None, len(batch) * first.width // dictionary.width + 1)
+            fitted = [coefficients @ dictionary.design(rows_of(rows.X, part)) for part in parts]
+            batch = replace(batch, y=batch.y - np.concatenate(fitted))
+        return batch
 
     def tuned(self, coefficients: Floats, earlier: Sums | None = None) -> tuple[Regression, Sums]:
         """Tune to what some coefficients leave, with next to no penalty. An `earlier` Hessian can steer the steps."""
         sample, size, loss = self.sample(coefficients), len(coefficients), self.loss
-        mean_weight, used = sample.total_weight / sample.effective_rows, coefficients[: len(sample.columns)]
+        mean_weight = sample.total_weight / sample.effective_rows
         sample = replace(sample, repeats=sample.effective_rows * self.population.multiple / self.n)
         responses = self.population.sample.y / self.correction.scaling.y_scale  # a loss is smoothed over their steps
-        left, spread = sample.y - used @ sample.columns, None
-        left -= loss.tuned(left, sample, size).unit_shifts(left, sample) if sample.units else 0.0
+        left = loss.tuned(sample.y, sample, size).net_of_units(sample.y, sample) if sample.units else sample.y
+        spread = None
         if np.isfinite(loss.least_spread_ratio) and not self.is_panel:
             spread = _fit_spread(left, sample, self.dictionary.for_spread)
         batch, term = _with_spread(sample, spread, 0), Ridge(np.arange(size), coefficients, np.zeros(size))
@@ -384,7 +392,7 @@ class _Fitting:
         loss = loss.for_rows(self.n, size + sample.n_units * self.population.multiple)
         lines = self.dictionary.lines[: 0 if self.is_panel else None]
         regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, mean_weight, lines)
-        scores, curvatures, _ = regression.at(used).derivatives(sample)
+        scores, curvatures, _ = regression.at(np.zeros(len(sample.columns))).derivatives(sample)
         curvature = weighted.mean(curvatures, sample.weights)
         dispersion = max(weighted.mean(scores**2, sample.weights) / curvature, 1e-300)
         regression = replace(regression, curvature=curvature, dispersion=dispersion)

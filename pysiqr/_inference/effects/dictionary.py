@@ -128,6 +128,11 @@ class Dictionary:
     def __len__(self) -> int:
         return self._start + len(self.features)
 
+    @property
+    def width(self) -> int:
+        """How many numbers a row of the design takes. Its fixed effects are compact."""
+        return len(self.features) + min(self._start, MOST_LEVELS)
+
     @cached_property
     def kinds(self) -> Ints:
         """The `Kind` at each place."""
@@ -220,12 +225,14 @@ class Dictionary:
 
     def _values(self, X: Floats, places: Ints, with_fixed: bool) -> Floats:
         """Return the features at some places; `with_fixed`, after the constant and the fixed effects."""
-        pairs, count = self._pairs[places], len(self._functions.listed)
+        pairs, functions = self._pairs[places], self._functions
         # A function that is a feature by itself is written straight to its place, and the others below.
-        rows, is_single = np.arange(count) + len(places), pairs[:, 1] == 0
+        is_single, is_hidden = pairs[:, 1] == 0, functions.marked(pairs, functions.indices[pairs])
+        is_hidden[pairs[is_single, 0]] = False
+        rows = _numbered(is_hidden, len(places))
         rows[pairs[is_single, 0]] = np.flatnonzero(is_single)
-        out = np.empty((len(places) + count, len(X)))
-        self._functions.fill(X, rows, pairs, out)
+        out = np.empty((len(places) + is_hidden.sum(), len(X)))
+        functions.fill(X, rows, out)
         _multiply_rows(np.column_stack([rows[pairs], np.arange(len(places))])[~is_single], out)
         if not with_fixed:
             return out[: len(places)]
@@ -262,11 +269,13 @@ class Dictionary:
         # By the product rule, a feature has a part for each of its two functions that moves.
         places, sides = np.nonzero(self._moved(columns))
         moved, others = self._pairs[places, sides], self._pairs[places, 1 - sides]
-        values, rates = np.empty((2, len(functions.listed), len(X)))
-        functions.fill(X, np.arange(len(values)), others, values, moved, rates)
+        rows = _numbered(functions.marked(others, functions.indices[others], functions.indices[moved]))
+        rate_rows = _numbered(functions.marked(moved))
+        values, rates = (np.empty((each.max() + 1, len(X))) for each in (rows, rate_rows))
+        functions.fill(X, rows, values, (rate_rows, rates))
         indices, targets = np.unique(functions.indices[moved], return_inverse=True)
         by_index, sums = np.zeros((len(indices), len(X))), np.empty(len(places))
-        triples = np.column_stack([moved, others, targets])
+        triples = np.column_stack([rate_rows[moved], rows[others], targets])
         _add_products(rates, values, triples, coefficients[places], np.array(weights), by_index, sums)
         slopes = betas[indices].T @ by_index
         slopes += (gradients @ coefficients)[:, None]
@@ -303,32 +312,36 @@ class _Functions:
         is_read = np.append(self._columns, -1)[places] == np.asarray(columns)
         return self._betas[:, (1 + places) * is_read] * is_read
 
-    def fill(
-        self,
-        X: Floats,
-        rows: Ints,
-        valued: Ints,
-        values: Floats,
-        moved: Ints = ONE.columns,
-        rates: Floats | None = None,
-    ) -> None:
-        """Write some functions to their `rows` of `values`; and to `rates`, others' derivatives in their indices."""
-        is_wanted = np.zeros((2, len(self.listed)), dtype=bool)
-        is_wanted[0, valued], is_wanted[1, moved] = True, True
+    def marked(self, *numbers: Ints) -> np.ndarray:
+        """Mark the functions with these numbers."""
+        marks = np.zeros(len(self.listed), dtype=bool)
+        marks[np.concatenate([each.ravel() for each in numbers])] = True
+        return marks
+
+    def fill(self, X: Floats, rows: Ints, values: Floats, rates: tuple[Ints, Floats] | None = None) -> None:
+        """Write the functions to their `rows` of `values`, and their slopes in their indices to any `rates`.
+
+        One whose row is −1 is not wanted. The index of a wanted one must be wanted too.
+        """
         read = X if len(self._columns) == X.shape[1] else X[:, self._columns]
         columns = standardised_columns(np.asarray(read), self._centre, np.ones(len(self._centre)))
-        _combine_rows(columns, self._betas, np.unique(self.indices[is_wanted.any(axis=0)]), rows, values)
+        _combine_rows(columns, self._betas, rows, values)
         if rates is not None:
-            rates[rows[moved[moved < len(self._betas)]]] = 1.0
+            rates[1][: np.count_nonzero(rates[0][: len(self._betas)] >= 0)] = 1.0
         cells, offsets = np.empty(len(X), dtype=np.int64), np.empty(len(X))
         for first, cubics in self._curves:
-            numbers = slice(self.numbers[first], self.numbers[first] + cubics.shape[1])
-            if is_wanted[:, numbers].any():
-                locate(values[rows[self.numbers[first.index]]], first.knots, cells, offsets)
-                _fill_cubics(cubics, cells, offsets, is_wanted[0, numbers], rows[numbers], values)
-            if rates is not None:
-                derivatives = derivative_of(cubics) * (not first.is_step)
-                _fill_cubics(derivatives, cells, offsets, is_wanted[1, numbers], rows[numbers], rates)
+            if (index := rows[self.numbers[first.index]]) >= 0:
+                numbers = slice(self.numbers[first], self.numbers[first] + cubics.shape[1])
+                locate(values[index], first.knots, cells, offsets)
+                _fill_cubics(cubics, cells, offsets, rows[numbers], values)
+                if rates is not None:
+                    derivatives = derivative_of(cubics) * (not first.is_step)
+                    _fill_cubics(derivatives, cells, offsets, rates[0][numbers], rates[1])
+
+
+def _numbered(marks: np.ndarray, start: int = 0) -> Ints:
+    """Count the marked entries from `start`, and give the others −1."""
+    return np.where(marks, np.cumsum(marks) - 1 + start, -1)
 
 
 def _index_of(function: Function) -> Line:
@@ -336,25 +349,27 @@ def _index_of(function: Function) -> Line:
 
 
 @vector_kernel
-def _combine_rows(columns: Floats, betas: Floats, wanted: Ints, rows: Ints, out: Floats) -> None:
-    """Write the `wanted` rows of ``betas @ columns``. Most betas are zero."""
-    for k in wanted:
-        target = out[rows[k]]
-        for i in range(len(target)):
-            target[i] = betas[k, 0]
-        for j in range(1, len(columns)):
-            beta = betas[k, j]
-            for i in range(len(target) if beta else 0):
-                target[i] += beta * columns[j, i]
+def _combine_rows(columns: Floats, betas: Floats, rows: Ints, out: Floats) -> None:
+    """Write ``betas @ columns`` to some `rows`. Most betas are zero."""
+    for k in range(len(betas)):
+        if rows[k] >= 0:
+            target = out[rows[k]]
+            for i in range(len(target)):
+                target[i] = betas[k, 0]
+            for j in range(1, len(columns)):
+                beta = betas[k, j]
+                for i in range(len(target) if beta else 0):
+                    target[i] += beta * columns[j, i]
 
 
 @vector_kernel
-def _fill_cubics(cubics: Floats, cells: Ints, offsets: Floats, is_wanted: np.ndarray, rows: Ints, out: Floats) -> None:
+def _fill_cubics(cubics: Floats, cells: Ints, offsets: Floats, rows: Ints, out: Floats) -> None:
     for k in range(len(rows)):
-        target = out[rows[k]]
-        for i in range(len(cells) * is_wanted[k]):
-            c, t = np.uint64(cells[i]), offsets[i]
-            target[i] = cubics[c, k, 0] + t * (cubics[c, k, 1] + t * (cubics[c, k, 2] + t * cubics[c, k, 3]))
+        if rows[k] >= 0:
+            target = out[rows[k]]
+            for i in range(len(cells)):
+                c, t = np.uint64(cells[i]), offsets[i]
+                target[i] = cubics[c, k, 0] + t * (cubics[c, k, 1] + t * (cubics[c, k, 2] + t * cubics[c, k, 3]))
 
 
 @vector_kernel

@@ -12,16 +12,13 @@ import numpy as np
 from pysiqr._engine.panel import Units, split_rows
 from pysiqr._engine.rows import Parts, Rows
 from pysiqr._inference.dependence import Clustered, Dependence, Independent
-from pysiqr._inference.effects.dictionary import most_features
-from pysiqr._numerics.matrices import stored_a_row
 from pysiqr._numerics.work import checkpoint
 
 S = TypeVar("S")
 Members = Callable[[Any], np.ndarray]  # marks some rows of a block
 Pass = Callable[[Callable[[Any], S]], S]  # adds up a function of each piece of the rows
 
-_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 600_000, 500  # so much of a design stays in the cache
-_CHUNK_SHARE = 0.1  # of the size of X, at most, since a pass holds several copies of a chunk's design
+_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 450_000, 500  # so much of a design stays in the cache
 
 
 @dataclass(frozen=True)
@@ -78,12 +75,14 @@ class Population:
         """Apply a change to every block, such as giving it other clusters."""
         return replace(self, total=partial(_total_after, self.total, change), sample=change(self.sample))
 
-    def passes(self, prepare: Callable[[Any], Any]) -> Pass[Any]:
-        """Return a way to add up a function of ``prepare(rows)``. If the sample is whole, it is prepared only once."""
+    def passes(self, prepare: Callable[[Any], Any], width: int) -> Pass[Any]:
+        """Return a way to add up a function of ``prepare(rows)``, which holds about `width` numbers for each row.
+
+        If the sample is whole, it is prepared only once.
+        """
         if self.is_whole:
             return partial(_apply, prepare(self.sample))
-        p = stored_a_row(self.sample.X)
-        size = max(int(min(_CHUNK_CELLS, _CHUNK_SHARE * self.n * p) / most_features(p)), _LEAST_CHUNK_ROWS)
+        size = max(_CHUNK_CELLS // width, _LEAST_CHUNK_ROWS)
         return lambda function: self.total(partial(_in_chunks, self.members, self.units, size, prepare, function))[0]
 
 

@@ -54,7 +54,7 @@ class PopulationQuantile:
             if np.isnan(means.values[0]):
                 return cls(np.nan, np.nan, question)
             moves = question.correction.regressions[0][1].solve(means.gradients[0])
-            weights, squares = models.population.passes(lambda rows: rows)(
+            weights, squares = models.population.passes(lambda rows: rows, question.correction.dictionary.width)(
                 partial(_tally, question.correction, moves, grid)
             )
             shares = _rising(means.values[0] + np.cumsum(weights) - weights[: place + 1].sum(), place)

@@ -209,11 +209,23 @@ class CorrectedRows:
 
     def difference(self, before: Change, after: Change, known: Floats | float = 1.0) -> list[Quantities]:
         """Return the last of `levels`."""
-        if (steps := after.values - before.values).ndim > 1 or not self.is_linear_in(after.columns):
+        correction, columns, steps = self.correction, np.asarray(after.columns), after.values - before.values
+        model = correction.model
+        if model.response != "identity" or model.support != Support():
             return self.levels(before, after, known)[2:]
-        counted, moved = self._counted_in_both(before, after, known), np.flatnonzero(steps)
-        found = self.linear_changes(np.asarray(after.columns)[moved], steps[moved], counted)
-        return [replace(found, values=found.values.sum(axis=0)[None], gradients=found.gradients.sum(axis=0)[None])]
+        # Then the unchanged features and terms cancel.
+        counted, ends = self._counted_in_both(before, after, known), [end.applied(self.X) for end in (before, after)]
+        (moved, old), (_, new) = (correction.dictionary.changed(X, after.columns) for X in ends)
+        values = correction.coefficients[moved] @ new - correction.coefficients[moved] @ old
+        if any(term.beta[columns].any() or term.by for term in model.terms):
+            values += model.eta(ends[1]) - model.eta(ends[0])
+        elif model.linear is not None:
+            values += steps @ model.linear[columns]
+        loads, gradient = self.rows.weigh(counted * self.multiples), np.zeros(len(correction.coefficients))
+        if self.has_gradients:
+            gradient[moved] = new @ loads - old @ loads
+        found = self._quantities((values * self.multiples)[None], gradient[None], loads, counted)
+        return [replace(found, is_contrast=True)]
 
     def linear_changes(self, columns: Ints, steps: Floats, counted: Floats) -> Quantities:
         """Return what a step in each of some columns changes, if the quantity `is_linear_in` them."""

@@ -64,7 +64,7 @@ def specification(correction: Correction, population: Population, dependence: De
     rows, multiple = (
         (population.of_sample, population.multiple) if population.is_shown_by_sample(dependence) else (population, 1.0)
     )
-    influences, (residual, weight) = rows.passes(correction.batch)(sums)
+    influences, (residual, weight) = rows.passes(correction.batch, dictionary.width)(sums)
     if not (variance := multiple * dependence.variances(influences)[0]).any():
         return Specification()
     chance = float(np.median(variance.diagonal() / information.diagonal()))

@@ -21,7 +21,7 @@ from pysiqr._results.effects import tables as effect_tables
 from pysiqr._results.effects.conditional import Groups
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects, line_effects, overall_effects
-from pysiqr._results.effects.scales import Scale, ScaleName
+from pysiqr._results.effects.tables import Scale, ScaleName
 from pysiqr._results.record import Fit
 from pysiqr._results.refitting import data_column
 from pysiqr._results.row_values import Values, labelled

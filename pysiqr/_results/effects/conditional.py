@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysiqr._engine.panel import Units
-from pysiqr._inference.effects.panels import clustered_by
+from pysiqr._inference.effects.models import clustered_by
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import CorrectedRows
 from pysiqr._inference.tests import WaldTest
@@ -26,7 +26,7 @@ from pysiqr._inputs.variables import Continuous, Variable, columns_of, labels_of
 from pysiqr._numerics.arrays import Ints, spread_positions
 from pysiqr._numerics.matrices import ranges
 from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows
-from pysiqr._results.effects.scales import DIFFERENCE, Scale
+from pysiqr._results.effects.tables import DIFFERENCE, Scale
 
 if TYPE_CHECKING:
     from pandas import MultiIndex

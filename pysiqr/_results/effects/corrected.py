@@ -18,8 +18,7 @@ from pysiqr._inference.effects.correction import Correction
 from pysiqr._inference.effects.dictionary import MOST_LEVELS, Group
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.feature_choice import Layout
-from pysiqr._inference.effects.models import CorrectedModels
-from pysiqr._inference.effects.panels import clustered_by, is_short, short_units
+from pysiqr._inference.effects.models import CorrectedModels, clustered_by, is_short, short_units
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities
 from pysiqr._inference.estimate import Estimate
