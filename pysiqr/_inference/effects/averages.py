@@ -97,7 +97,7 @@ class Means:
         """Whether the scores are summed as they are, which keeps those of many levels compact."""
         return self.question.sampled and bool(self.moves)
 
-    def own_influences(self, quantities: Sequence[Quantities], n: int) -> Floats:
+    def direct_influences(self, quantities: Sequence[Quantities], n: int) -> Floats:
         """Return what each unit of a row's weight adds to the means by its own values."""
         influences, start = np.empty((len(self.values), n)), 0
         for each in quantities:
@@ -222,7 +222,7 @@ def average(
             rough = _over_all_rows(questions, population, in_sample)
 
         influences, parts, sums = on_all(partial(_sum_influences, rough, dependence))
-        means = [each if own is None else Means.of(each.question, own) for each, own in zip(rough, sums, strict=True)]
+        means = [m if total is None else Means.of(m.question, total) for m, total in zip(rough, sums, strict=True)]
         values, shares = np.concatenate([m.values for m in means]), np.concatenate([m.shares for m in means])
         sizes = [
             each.sampled_effective_n(population) if each.keeps_scores else each.effective_n(part)
@@ -255,7 +255,7 @@ def _sum_influences(means: Sequence[Means], dependence: Dependence, chunk: Chunk
             if each.keeps_scores:
                 influences = stacked([design * (score / unit) for score, _ in scores[correction]])
             else:
-                influences = each.own_influences(evaluated.quantities, len(batch))
+                influences = each.direct_influences(evaluated.quantities, len(batch))
                 for k, (moves, (score, noise)) in enumerate(zip(each.moves, scores[correction], strict=True)):
                     pulls = moves @ design
                     part = part if k else each.variance_parts(pulls, noise, batch)

@@ -38,7 +38,7 @@ _LEAST_NOVELTY = 0.05  # of a feature's variance, the least that is counted as n
 _MODEL_PRIOR_ROWS, _LEAST_PENALTY = 0.01, 1e-8  # they only settle what the rows leave open
 _ROUNDS, _MOST_STEPS = 2, 40
 _ROUGH, _SETTLED = 0.3, 0.01  # a step's length in standard errors, while tuning and at the end
-_EACH_FEATURE = 0.03  # where a pass is dear, the same for the typical feature
+_EACH_FEATURE = 0.03  # on many rows, the same for the typical feature
 _SLIGHT_GAIN = 0.002  # of the loss
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
@@ -350,10 +350,10 @@ class _Fitting:
         return self.with_leverage(start, self.dictionary.model_size), self.with_leverage(end, len(self.dictionary))
 
     def sums(self, regression: Regression, model: Model, with_hessian: bool = False) -> Sums:
-        """Take one pass. Where passes are dear, it does the work of `unsmoothed` too, in case it is the last."""
-        regression, is_dear = regression.at(model.line.coefficients), not self.population.is_whole
-        is_dear &= isinstance(self.loss, SmoothedCheck)
-        sums, unsmoothed = self.passes(partial(_sum, regression, with_hessian, is_dear))
+        """Take one pass. On many rows it does the work of `unsmoothed` too, in case it is the last."""
+        regression, on_many_rows = regression.at(model.line.coefficients), not self.population.is_whole
+        on_many_rows &= isinstance(self.loss, SmoothedCheck)
+        sums, unsmoothed = self.passes(partial(_sum, regression, with_hessian, on_many_rows))
         self._last_pass = None if unsmoothed is None else (regression, unsmoothed)
         return sums
 
@@ -433,13 +433,13 @@ class _Fitting:
         return replace(regression, cluster_moves=ClusterSums(sums.ids, regression.solve(sums.sums.T).T))
 
 
-def _sum(regression: Regression, with_hessian: bool, is_dear: bool, batch: Batch) -> Parts:
-    """Return the `Sums` of some rows; and if they are part of a dear pass under a check loss, `_unsmoothed` or None."""
+def _sum(regression: Regression, with_hessian: bool, on_many_rows: bool, batch: Batch) -> Parts:
+    """Return the `Sums` of some rows; and for a score `on_many_rows` under a check loss, `_unsmoothed`."""
     spread = _with_spread(batch, regression.spread, regression.loss.power)
     sums = sum_batch(Model(line=regression.term), regression.loss, spread, with_hessian=False)
     if with_hessian:
-        return Parts([replace(sums, hessian=regression.hessian_of(batch, is_dear)), None])
-    return Parts([sums, _unsmoothed(regression, spread, batch) if is_dear else None])
+        return Parts([replace(sums, hessian=regression.hessian_of(batch, on_many_rows)), None])
+    return Parts([sums, _unsmoothed(regression, spread, batch) if on_many_rows else None])
 
 
 def _of_quadratic(sums: Sums, origin: Floats, model: Model) -> Sums:

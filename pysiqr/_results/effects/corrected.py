@@ -324,13 +324,13 @@ class Corrected:
             return partial(
                 _log_slope, variable.columns, variable.derivative, variable.values, 0.0 if variable.clock else known[0]
             )
-        observed, raised = (partial(variable.at, partial(np.add, step)) for step in (0.0, 1.0))
-        if not np.isfinite(values := raised(self.sample)).all():
+        observed, one_more = (partial(variable.at, partial(np.add, step)) for step in (0.0, 1.0))
+        if not np.isfinite(values := one_more(self.sample)).all():
             raise ValueError(
                 f"A term of the model is undefined at {variable.name} + 1. Use contrast, with a smaller step."
             )
         self.warn_beyond_the_data([Change(variable.columns, values).applied(self.sample.X)])
-        return partial(_against_baseline, CorrectedRows.levels, variable.columns, observed, [raised], known)
+        return partial(_against_baseline, CorrectedRows.levels, variable.columns, observed, [one_more], known)
 
     def _of_columns(self, columns: Sequence[int]) -> Evaluation:
         """Return the function that gives each column's slope, or the change over its contrast."""
@@ -409,8 +409,8 @@ def _contrasts_of(moments: Moments, groups: Sequence[Group]) -> dict[int, tuple[
         is_factor = moments.are_levels(group)
         for place, k in enumerate(group):
             if moments.two_valued[k] and moments.high[k] > moments.low[k]:
-                columns, is_own = (group, np.arange(len(group)) == place) if is_factor else ((k,), np.ones(1))
-                found[k] = Change(columns, is_own * moments.low[k]), Change(columns, is_own * moments.high[k])
+                columns, is_changed = (group, np.arange(len(group)) == place) if is_factor else ((k,), np.ones(1))
+                found[k] = Change(columns, is_changed * moments.low[k]), Change(columns, is_changed * moments.high[k])
     return found
 
 
