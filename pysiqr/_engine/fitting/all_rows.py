@@ -15,6 +15,7 @@ from pysiqr._engine.fitting.descent import Sums, descend_in_passes, sum_batch, t
 from pysiqr._engine.fitting.model_choice import straight_links
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, scaled_up, tuned
 from pysiqr._engine.losses import Loss
+from pysiqr._engine.losses.quantile import SmoothedCheck
 from pysiqr._engine.model import Model
 from pysiqr._engine.panel import UnitEffects, split_rows
 from pysiqr._engine.rows import Passes, Rows, run_passes
@@ -197,6 +198,9 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
     fit = fit.released().on(replace(data.drawn, repeats=repeats, design_effect=effect))
     # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.
     is_typical = data.draw_is_typical if data.multiple > 1 else data.sample_is_typical
+    # The draw gives a kinked loss's Hessian only roughly: too roughly within units, or for a step that no pass checks.
+    is_rough = isinstance(fit.loss, SmoothedCheck)
+    is_typical &= not (is_rough and sample.n_units)
     inner, inner_hessian = _inner_hessian(data, fit) if is_typical else (None, None)
 
     def descend_on(rows: int) -> Passes[tuple[Candidate, Sums]]:
@@ -219,7 +223,7 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
         model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
         tolerances = _SATURATED if data.is_saturated else tolerances_for_many_rows(model)
         end = yield from descend_in_passes(sum_at, model, sums, maxiter, *tolerances, model.size > MANY_COLUMNS)
-        model, sums = with_last_step(end) if end.converged else (end.model, end.sums)
+        model, sums = with_last_step(end) if end.converged and not is_rough else (end.model, end.sums)
         return Candidate(
             model, loss, fit.batch, fit.spread, sums.dispersion, end.steps + 1, end.converged, rivals=fit.rivals
         ), sums

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._engine.fitting import data, driver, model_choice, tuning
+from pysiqr._engine.fitting import all_rows, data, driver, model_choice, tuning
 from pysiqr._engine.fitting.all_rows import sum_scores
 from pysiqr._engine.fitting.candidate import Spread
 from pysiqr._engine.fitting.descent import sum_batch
@@ -263,3 +263,16 @@ def test_the_bound_on_leverages_misses_no_outlier():
     X[:, 1] = X[:, 0] + 0.01 * X[:, 1]
     X[7, 1] += 0.5  # an ordinary value in each column, but far from their common line
     assert len(StartSearch(WhitenedRows.of(Rows(X, y))).pilot) == 2199
+
+
+@pytest.mark.parametrize(("tau", "most"), [(0.3, 0.6), (None, 0.03)])
+def test_many_rows_end_near_the_minimum_for_a_small_and_quiet_group(tau, most, monkeypatch):
+    rng, n = np.random.default_rng(0), 130_000
+    (a, b, c, e), z = rng.normal(size=(n, 4)).T, 1.0 * (rng.random(n) < 0.03)
+    y = (u := (a + b) / 1.4) + np.sin(u) + z + e * np.where(z, 0.03, 1)
+    function = partial(pysiqr.siqr, tau=tau, se_method="sandwich") if tau else pysiqr.idc_ls
+    fit = partial(function, y, np.column_stack([a, b, c]), Z=z, maxiter=60)
+    usual = fit()
+    monkeypatch.setattr(all_rows, "tolerances_for_many_rows", lambda model: (0.01, 0.01))
+    exact = fit()
+    assert (abs(usual.linear - exact.linear) < most * exact.linear_se).all()
