@@ -17,6 +17,7 @@ from pysiqr._numerics.matrices import less_group_means
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1, whatever the pattern of the units' numbers
 _MOST_STEPS, _SETTLED = 60, 1e-7  # the second in standardised units
+_GROWTH = 3.0  # of a step, over the one before
 _LEAST_WEIGHT = 1e-300
 
 Derivatives = Callable[[Floats], tuple[Floats, Floats]]  # the rows' weighted scores and curvatures, given their shifts
@@ -80,22 +81,27 @@ class Units:
         return centred
 
     def intercepts(self, derivatives: Derivatives, start: Floats, longest_step: float) -> Floats:
-        """Find the shift of each unit at which its scores add up to zero: by Newton's steps, kept within a bracket."""
+        """Find the shift of each unit at which its scores add up to zero, by secant steps within a bracket.
+
+        A check loss is flat between its rows, so a step may grow only so fast. Once the root is bracketed, a step
+        that does not shrink gives way to bisection.
+        """
         shifts, low, high = start, np.full(len(start), -np.inf), np.full(len(start), np.inf)
-        last = None
+        score, curvature = map(self.sums, derivatives(shifts[self.places]))
+        step = (score / np.maximum(curvature, _LEAST_WEIGHT)).clip(-longest_step, longest_step)
         for _ in range(_MOST_STEPS):
-            score, curvature = map(self.sums, derivatives(shifts[self.places]))
-            if last is not None:  # a loss's curvature may be only a safe one, and the secant is the true one
-                moved = shifts - last[0]
-                secant = (last[1] - score) / np.where(np.abs(moved) > _SETTLED, moved, np.inf)
-                curvature = np.where(secant > 0, np.minimum(secant, curvature), curvature / 2)
-            step = (score / np.maximum(curvature, _LEAST_WEIGHT)).clip(-longest_step, longest_step)
-            if np.minimum(np.abs(step), high - low).max(initial=0.0) < _SETTLED:
+            if not (is_open := np.abs(step) >= _SETTLED).any():
                 break
             low, high = np.where(score > 0, shifts, low), np.where(score < 0, shifts, high)
-            last, shifts = (shifts, score), shifts + step
-            outside = (shifts < low) | (shifts > high)
-            shifts[outside] = (low[outside] + high[outside]) / 2
+            shifts, before = shifts + step * is_open, score
+            score = self.sums(derivatives(shifts[self.places])[0])
+            length = np.abs(step * score) / np.maximum(np.sign(step) * (before - score), _LEAST_WEIGHT)
+            gap = np.abs(np.where(score > 0, high, low) - shifts)  # to the far side of the root
+            length = np.where(np.isfinite(gap) & (length > np.minimum(gap, np.abs(step)) / 2), gap / 2, length)
+            step = (
+                np.sign(score) * np.minimum(length, np.where(np.isfinite(gap), gap, _GROWTH * np.abs(step))) * is_open
+            )
+            step = step.clip(-longest_step, longest_step)
         return shifts
 
     def in_sample(self, share: float) -> np.ndarray:

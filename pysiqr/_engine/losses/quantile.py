@@ -169,7 +169,11 @@ class SmoothedCheck(Loss):
         reach, sides = _LOCAL_REACH * _width_share(n, df), np.array([-1.0, 0.0, 1.0])
         levels = np.array([[_NORMAL.cdf(_NORMAL.inv_cdf(tau) + side * reach) for side in sides] for tau in self.levels])
         levels += sides * df / n  # the fit itself draws about df residuals to the quantile, which are no peak
-        return float(np.diff(distribution.quantiles(levels)).min(axis=1).max()) / reach
+        gaps = np.diff(distribution.quantiles(levels))
+        # Those residuals can fill a whole tail, as in a short panel. Then only the other side says anything.
+        tails = np.column_stack([self.levels, 1 - self.levels])
+        gaps[(tails < 2 * df / n) & (tails < 0.5)] = np.inf
+        return float(gaps.min(axis=1).max()) / reach
 
 
 def _width_share(n: float, df: float) -> float:

@@ -255,7 +255,7 @@ def _fit_short_panel(unfitted: Correction, loss: Loss, population: Population, n
     sizes = np.bincount(clustered_by(units, population.sample).clusters)  # type: ignore[arg-type]
     if loss.level is not None:
         beyond = sizes[sizes > 0].mean() * min(loss.level, 1 - loss.level)
-        loss = loss.sharpened(float(np.clip(beyond / _ROWS_BEYOND, 1 / _MOST_WIDENING, 1.0)))
+        loss = replace(loss, sharpness=float(np.clip(beyond / _ROWS_BEYOND, 1 / _MOST_WIDENING, 1.0)))
     correction = unfitted.fitted(loss, population, n, is_panel=True)
     if loss.level in (None, 0.5):
         return correction
