@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -67,21 +66,10 @@ class _LocationScaleRows:
         return np.where(y < low, 0.0, np.where(y >= high, 1.0, inner)) + 0 * self.location  # a missing row stays so
 
 
-class _RoughMedian(Quantile):
-    """A median whose smoothing does not narrow at a peak of the residuals.
-
-    Their quantiles take up the bias, and searches on the smoother loss end in better minima.
-    """
-
-    def for_rows(self, n: float, df: float) -> Self:
-        """See `Loss.for_rows`."""
-        return Quantile.for_rows(replace(self, narrowing=1.0), n, df)
-
-
 def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float]) -> LocationScale:
     """Fit the location, and then the scale and the distribution of e to its held-out residuals."""
     values, folds, n = _discrete_values(rows), model.folds(rows), rows.effective_rows
-    loss: Loss = _RoughMedian.at(0.5)
+    loss: Loss = Quantile.at(0.5)
     if model.structure.response != "identity":
         loss = Deviance(model.structure.response)
     elif values is not None or _is_noise_free(rows, model):  # the median of a few values moves in jumps
