@@ -106,10 +106,10 @@ def parity(session: nox.Session) -> None:
 @nox.session(venv_backend="rattler", python="3.12")
 def bench(session: nox.Session) -> None:
     """Run the benchmarks and simulation studies, and rewrite the tables in docs/measured."""
-    if sys.platform != "linux" or not NP:
-        session.error("The benchmarks need Linux on x86-64: they read /proc, and time R's np.")
-    build_r(session, "r-conquer", "r-qgam")
-    session.install("-e", ".[all]", "ngboost", "pyqreg2", "quantile-forest", "statsmodels", "pyfixest")
+    if sys.platform != "linux":
+        session.error("The benchmarks need Linux, since they read /proc.")
+    build_r(session, "r-conquer")
+    session.install("-e", ".[all]", "quantile-forest", "pyfixest")
     session.run("python", "-m", "parity_tests.benchmarks", *session.posargs, env=ONE_THREAD)
 
 

@@ -19,18 +19,6 @@ mgcv_additive <- function(y, U, Z, knots, lambdas, weights) {
   )
 }
 
-linear_quantiles <- function(y, X, new, tau) {
-  drop(cbind(1, new) %*% suppressWarnings(quantreg::rq.fit(cbind(1, X), y, tau))$coefficients)
-}
-
-additive_quantiles <- function(y, X, new, tau) {
-  colnames(X) <- colnames(new) <- paste0("x", seq_len(ncol(X)))
-  smooth <- apply(X, 2, function(x) length(unique(x)) > 10)
-  formula <- reformulate(ifelse(smooth, sprintf("s(%s)", colnames(X)), colnames(X)), "y")
-  capture.output(fit <- suppressWarnings(qgam::qgam(formula, data = data.frame(y, X), qu = tau)))
-  as.vector(predict(fit, data.frame(new)))
-}
-
 # mgcv's own cyclic P-spline of t, with k coefficients. With a factor g, one for each level beside its main effect.
 mgcv_cyclic <- function(y, t, g, period, k, lambdas) {
   g <- factor(g)

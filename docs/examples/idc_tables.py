@@ -3,7 +3,7 @@ Jiang and Peng's Table 1
 ========================
 
 The mean of ‖γ̂ − γ‖ on model (8), with n = 10,000, on a few samples. The paper's IDC is ``"paper"``, and its ADC
-is ``"average"``. :doc:`The method's page </methods/idc-ls>` has the whole table, on more samples.
+is ``"average"``. :doc:`The method's page </methods/idc-ls>` has more of the table, on more samples.
 """
 
 import sys

@@ -4,7 +4,7 @@ Zhu, Huang and Li's Table 1
 
 The mean of ‖β̂ − β‖² for the linear direction, on model (3.1) with n = 500 and p = 10. A star marks a
 cell that is more than 15% and two standard errors from the printed one.
-:doc:`The method's page </methods/lqr-index>` has the whole table, on more samples.
+:doc:`The method's page </methods/lqr-index>` has more of the table, on more samples.
 """
 
 import sys

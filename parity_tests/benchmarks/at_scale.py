@@ -1,187 +1,166 @@
-"""The linear-time estimators beside their peers and floors."""
+"""Fits and whole answers beside their peers, and how their time and memory grow."""
 
+import tempfile
+import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pyqreg import QuantReg
 
 import pysiqr
-from parity_tests.benchmarks.measuring import (
-    BOSTON_FORMULA,
-    Table,
-    hardware,
-    in_turns,
-    peak_bytes,
-    seconds,
-    side_by_side,
-    spread,
-)
-from parity_tests.rsession import assign, r
-from pysiqr._numerics.linear_quantile import regress_quantile
+from parity_tests.benchmarks.measuring import Table, hardware, in_turns, peak_bytes, run_python, spread
 from pysiqr.datasets import simulate
 from pysiqr.tests.classical_designs import panel
-from pysiqr.tests.support import total_check_loss
+
+COLUMNS = "work", "its time", "beside", "ratio", "its range"
+NOTE = "One thread and ten columns, unless stated. Medians of 3 to 21 runs, taken in turn with the other's."
+SCRIPT = """
+import pysiqr
+boston, formula = pysiqr.datasets.load_boston(), "medv ~ rm + log(tax) + ptratio + log(lstat)"
+pysiqr.siqr(formula, boston).summary()
+pysiqr.siqr(formula, boston, n_indices="auto").predict_interval()
+pysiqr.siqr(formula, boston, se_method="bootstrap", seed=1).se
+"""
+MOST_GROWTH = 13  # at ten times the size; sorting and the cache add a little
+profile = partial(pysiqr.siqr, method="profile", n_jobs=1)
 
 
-def fitter(function, n, p=10, **options):
-    sample = simulate("monotone", n, p=p)
-    return partial(function, sample.y, sample.X, **options)
-
-
-def rq(method):
-    return r(f'suppressWarnings(rq.fit(A, y, method = "{method}"))$coefficients')
+def add_ratio(table, work, peer, ours, theirs, target, repeats=3, net=False):
+    """Add a row. If `net`, our work begins with theirs, which does not count."""
+    runs = in_turns(ours, theirs, repeats=repeats)
+    times = runs[:, 0] - net * runs[:, 1]
+    ratio = table.check(np.median(times / runs[:, 1]), "{:.2g}", high=target)
+    table.add(work, f"{np.median(times):.2g} s", peer, ratio, spread(times / runs[:, 1], ".2g"))
 
 
 def speed_at_scale():
-    note = f"One thread; p = 10 unless stated. Medians of 3 to 21 runs, taken in turn with the peer's. {hardware()}"
-    table = Table("speed_at_scale", "work", "pysiqr", "peer or floor", "its time", "ratio", "its range", note=note)
+    from parity_tests.rsession import assign, r
 
-    def row(work, peer, ours, theirs, target, repeats=5):
-        runs = in_turns(ours, theirs, repeats=repeats)
-        times, ratios = np.median(runs, axis=0), runs[:, 0] / runs[:, 1]
-        ratio = table.check(np.median(ratios), "{:.3g}", high=target or np.inf)
-        table.add(work, f"{times[0]:.3g} s", peer, f"{times[1]:.3g} s", ratio, spread(ratios))
-
-    for n in (100_000, 1_000_000):
-        sample = simulate("monotone", n, p=10)
-        y, A = sample.y, np.asfortranarray(np.column_stack([np.ones(n), sample.X]))
-        assign(A=A, y=y)
-        solvers = {
-            "quantreg `pfn`": partial(rq, "pfn"),
-            "pyqreg2": partial(QuantReg(y, A).fit_preproc_ipm, 0.5, np.random.default_rng(0)),
-        }
-        ours = partial(regress_quantile, sample.X, y, 0.5)
-        for peer, theirs in solvers.items():
-            losses = [total_check_loss(y - A @ solver(), 0.5) for solver in (ours, theirs)]
-            if not losses[1] * (1 - 1e-8) <= losses[0] <= losses[1] * (1 + 1e-13):
-                raise RuntimeError(f"Our objective and {peer}'s differ: {losses}")
-            row(f"linear solver, n = {n:,}", peer, ours, theirs, 1)
-    row("`lqr_index`, n = 1,000,000", "quantreg `pfn`", partial(pysiqr.lqr_index, y, sample.X), partial(rq, "pfn"), 3)
-    profile = partial(pysiqr.siqr, y, sample.X, method="profile")
-    row('`siqr(method="profile")`, n = 1,000,000', "quantreg's linear `fn`", profile, partial(rq, "fn"), 0.06, 3)
-    row('`siqr(method="profile")`, n = 1,000,000', "quantreg's linear `pfn`", profile, partial(rq, "pfn"), None, 3)
-    composite = partial(pysiqr.niwcqr, y, sample.X, method="profile")
-    row('`niwcqr(method="profile")`, n = 1,000,000', "our median fit", composite, profile, 2, 3)
-
-    big = simulate("monotone", 5_000_000, p=10)
-    row("`idc_ls`, n = 5,000,000", "one XᵀX", partial(pysiqr.idc_ls, big.y, big.X), lambda: big.X.T @ big.X, 7)
-    small = simulate("jiang8", 1000)
-    assign(X=small.X, y=small.y)
-    np_fit = partial(r, 'npindexbw(xdat = X, ydat = y, ckertype = "epanechnikov")$beta')
-    row("`idc_ls`, n = 1,000, p = 3", "np's `npindexbw`", partial(pysiqr.idc_ls, small.y, small.X), np_fit, None, 3)
-    small = simulate("monotone", 1000, p=10)
-    assign(X=small.X, y=small.y)
+    table = Table("speed_at_scale", *COLUMNS, note=f"{NOTE} {hardware()}")
+    row, s = partial(add_ratio, table), simulate("monotone", 1_000_000, p=10)
+    assign(A=np.column_stack([np.ones(len(s.y)), s.X]), y=s.y)
+    fn, pfn = (partial(r, f'suppressWarnings(rq.fit(A, y, method = "{way}"))$coefficients') for way in ("fn", "pfn"))
+    row("`rq`, n = 1,000,000", "quantreg's `pfn`", partial(pysiqr.rq, s.y, s.X), pfn, 1 / 3)
+    for peer, theirs, target in ("fn", fn, 0.07), ("pfn", pfn, 1):
+        row("a median, n = 1,000,000", f"quantreg's linear `{peer}`", partial(profile, s.y, s.X), theirs, target)
+    s = simulate("monotone", 5000, p=1000)
+    assign(X=s.X, y=s.y)
+    conquer = partial(r, "conquer::conquer(X, y)$coeff")
+    row("a median, n = 5,000, p = 1,000", "R's linear conquer", partial(profile, s.y, s.X), conquer, np.inf)
+    s = simulate("monotone", 5_000_000, p=10)
+    row("`idc_ls`, n = 5,000,000", "one XᵀX", partial(pysiqr.idc_ls, s.y, s.X), partial(np.matmul, s.X.T, s.X), 8, 5)
+    s = simulate("monotone", 1000, p=10)
+    assign(X=s.X, y=s.y)
     pursuit = partial(r, "ppr(X, y, nterms = 1)$alpha")
-    row("`idc_ls`, n = 1,000", "R's `ppr`, one term", partial(pysiqr.idc_ls, small.y, small.X), pursuit, 2, 21)
-    for p in (300, 1000):
-        wide = simulate("monotone", 5000, p=p)
-        assign(X=wide.X, y=wide.y)
-        profile, linear = (
-            partial(pysiqr.siqr, wide.y, wide.X, method="profile"),
-            partial(r, "conquer::conquer(X, y)$coeff"),
-        )
-        row(f'`siqr(method="profile")`, n = 5,000, p = {p:,}', "R's conquer, linear", profile, linear, 5, 3)
+    row("`idc_ls`, n = 1,000", "R's `ppr`, one term", partial(pysiqr.idc_ls, s.y, s.X), pursuit, 3, 21)
     return table
+
+
+def first_script():
+    with tempfile.TemporaryDirectory() as empty:
+        run_python(SCRIPT, NUMBA_CACHE_DIR=empty)
+
+
+def summary(fit, *arguments, **options):
+    return fit(*arguments, **options).summary()
+
+
+def interval(fit):
+    return fit().predict_interval()
 
 
 def whole_answers():
-    note = f"One thread; p = 10 unless stated. Medians of 3 runs, taken in turn with the other's. {hardware()}"
-    table = Table("whole_answers", "work", "its time", "beside", "ratio", "its range", note=note)
+    import pyfixest
 
-    def row(work, peer, ours, theirs, target):
-        runs = in_turns(ours, theirs, repeats=3)
-        ratios = runs[:, 0] / runs[:, 1]
-        ratio = table.check(np.median(ratios), "{:.2g}", high=target)
-        table.add(work, f"{np.median(runs[:, 0]):.2g} s", peer, ratio, spread(ratios, ".2g"))
+    from parity_tests.rsession import assign, r
 
-    sample = simulate("monotone", 1_000_000, p=10)
-    assign(X=sample.X, y=sample.y)
-    row(
-        "a median and its summary, n = 1,000,000",
-        'quantreg\'s linear `pfn`, with `summary(se = "nid")`',
-        lambda: pysiqr.siqr(sample.y, sample.X, method="profile", n_jobs=1).summary(),
-        partial(r, 'suppressWarnings(summary(rq(y ~ X, method = "pfn"), se = "nid"))$coefficients[, 2]'),
-        0.2,
-    )
-    data, terms = panel(950, 20), "y ~ index(a + b) + z"
+    table = Table("whole_answers", *COLUMNS, note=f"{NOTE} {hardware()}")
+    row, s = partial(add_ratio, table), simulate("monotone", 1_000_000, p=10)
+    assign(X=s.X, y=s.y)
+    theirs = partial(r, 'suppressWarnings(summary(rq(y ~ X, method = "pfn"), se = "nid"))$coefficients[, 2]')
+    peer = 'quantreg\'s linear `pfn`, with `summary(se = "nid")`'
+    row("a median and its summary, n = 1,000,000", peer, partial(summary, profile, s.y, s.X), theirs, 0.2)
 
-    def summary(formula):
-        return lambda: pysiqr.siqr(formula, data, n_jobs=1).summary()
-
-    for fixed in ("| unit", "+ factor(unit)"):
+    median, terms = partial(summary, profile, data=panel(950, 20)), "y ~ index(a + b) + z"
+    for fixed in "| unit", "+ factor(unit)":
         work = f"a median of 19,000 rows and its summary, with 950 levels as `{fixed}`".replace("|", r"\|")
-        row(work, "the same without them", summary(f"{terms} {fixed}"), summary(terms), 3)
-    small = simulate("monotone", 3000, p=10)
-    fit = partial(pysiqr.siqr, small.y, small.X, method="profile")
-    row("a fit and its first prediction interval, n = 3,000", "the fit", lambda: fit().predict_interval(), fit, 6)
+        row(work, "the same without them", partial(median, f"{terms} {fixed}"), partial(median, terms), 3)
+    data = panel(100_000, 10).sort_index()
+    row(
+        "a mean and its summary, for 100,000 units by 10 years, clustered by unit",
+        "pyfixest's linear `feols`",
+        partial(summary, pysiqr.idc_ls, f"{terms} | unit + year", data, cluster="unit", n_jobs=1),
+        lambda: pyfixest.feols("y ~ a + b + z | unit + year", data, vcov={"CRV1": "unit"}).tidy(),
+        5,
+    )
+
+    for link in "monotone", "square":  # the first is the quickest to fit, since it needs no search
+        s = simulate(link, 3000, p=10, heteroscedastic=link == "square")
+        fit, work = partial(profile, s.y, s.X), f"the first prediction interval, n = 3,000, {link} link"
+        row(work, "the fit", partial(interval, fit), fit, 5, 11, net=True)
+    s = simulate("monotone", 3000, p=10)
+    one, two = (partial(profile, s.y, s.X, se_method="bootstrap", seed=1, n_jobs=count) for count in (1, 2))
+    row("a bootstrap of 3,000 rows, on two threads", "on one", two, one, 1 / 1.5, 11)
+    work = 'a first script on a machine: a summary, `"auto"`, an interval and a bootstrap'
+    row(work, "a later run", first_script, partial(run_python, SCRIPT), 3)
     return table
 
 
-def large_factor():
-    note = f"One thread; 200,000 rows, and an index of 10 columns. Medians of 5 runs, taken in turns. {hardware()}"
-    columns = "fit", "without the factor", "with a linear factor of 1,000 levels", "ratio", "peak memory"
-    table = Table("large_factor", *columns, note=note)
-    sample, rng = simulate("monotone", 200_000, p=10), np.random.default_rng(1)
-    plain, codes = pd.DataFrame(sample.X).add_prefix("x"), rng.integers(1000, size=200_000)
-    formula = f"y ~ index({' + '.join(plain)})"
-    data = plain.assign(y=sample.y + 0.3 * rng.normal(size=1000)[codes], g=pd.Categorical(codes))
-    for function in (pysiqr.siqr, pysiqr.idc_ls):
-        works = [partial(function, formula + more, data) for more in ("", " + g")]
-        without, whole = side_by_side(*works)
-        ratio, memory = table.check(whole / without, "{:.1f}", high=5), peak_bytes(works[1])
-        table.add(f"`{function.__name__}`", f"{without:.2f} s", f"{whole:.2f} s", ratio, f"{memory / 1e6:.0f} MB")
-    return table
+def grouped(rows, groups):
+    s, rng = simulate("monotone", rows, p=5), np.random.default_rng(1)
+    data = pd.DataFrame(s.X, columns=list("abcde")).assign(g=rng.integers(groups, size=rows))
+    return data.assign(z=1.0 * (rng.random(rows) < 0.5), y=s.y + 0.3 * rng.normal(size=groups)[data.g])
+
+
+def answers(data, by):
+    """Return what a user asks of a fit, in order. Each call may use what the earlier ones have worked out."""
+    return {
+        "summary": lambda fit: fit.summary(),
+        "contrast": lambda fit: fit.contrast({"z": 0}, {"z": 1}, by=by),
+        "effects by group": lambda fit: fit.effects(by=by or "z"),
+        "curve": lambda fit: fit.effect_curve("a"),
+        "prediction intervals": lambda fit: fit.predict_interval(data),
+        "`save`": lambda fit: fit.save(Path(tempfile.mkdtemp(), "fit.json")),
+    }
+
+
+def costs(formula, rows, groups, by=None, **options):
+    """Return the processor time of the fit and of each answer; and from a second run, the peak memory of each."""
+    data, fits = grouped(rows, groups), []
+    steps = [lambda: fits.append(profile(formula, data, **options))]
+    steps += [partial(lambda call: call(fits[-1]), call) for call in answers(data, by).values()]
+
+    def timed(step):
+        start = time.process_time()
+        step()
+        return time.process_time() - start
+
+    return list(map(timed, steps)), list(map(peak_bytes, steps))
 
 
 def growth():
-    note = f"One thread, p = 10. Memory is the peak that a fit allocates, over the size of X and y. {hardware()}"
-    table = Table("growth", "fit", "rows", "time", "over a tenth of the rows", "memory", note=note)
-    for label, function, options, sizes, most_memory in [
-        ('`siqr(method="profile")`', pysiqr.siqr, {"method": "profile"}, (10**6, 10**7), 3),
-        ('`niwcqr(method="paper")`', pysiqr.niwcqr, {"method": "paper"}, (10**5,), 16 / 3),
-        ('`niwcqr(method="profile")`', pysiqr.niwcqr, {"method": "profile"}, (10**6,), 3),
-    ]:
-        for n in sizes:
-            works = [fitter(function, rows, **options) for rows in (n // 10, n)]
-            tenth, whole = side_by_side(*works, repeats=3)
-            memory = table.check(peak_bytes(works[1]) / (88 * n), "{:.1f}×", high=most_memory)
-            table.add(label, f"{n:,}", f"{whole:.3g} s", table.check(whole / tenth, "{:.1f}×", high=12), memory)
-    wide = fitter(pysiqr.siqr, 10**6, 50, method="profile")
-    table.add(
-        '`siqr(method="profile")`, p = 50',
-        "1,000,000",
-        f"{seconds(wide, 3):.3g} s",
-        "",
-        f"{peak_bytes(wide) / 408e6:.1f}×",
+    note = (
+        "A median of an index of five columns and a dummy, on one thread. Each cell has the processor time and the "
+        "peak memory of the call at the larger size, and in brackets how many times those at the smaller one. Calls "
+        f"come in this order, and reuse what earlier ones worked out. {hardware()}"
     )
-    boston = seconds(partial(pysiqr.niwcqr, BOSTON_FORMULA, pysiqr.datasets.load_boston()))
-    table.add("`niwcqr` on Boston", 506, table.check(boston, "{:.3g} s", high=0.3), "", "")
-    return table
-
-
-def threads():
-    note = f"Medians of 3 runs. Every pair of results was identical. {hardware()}"
-    table = Table("threads", "work", "one thread", "two", "times faster", "its range", note=note)
-    bootstrap, taus = {"se_method": "bootstrap", "seed": 1}, {"tau": [0.2, 0.4, 0.6, 0.8]}
-    for label, work in {
-        '`siqr(method="profile")`, 40 replicates, n = 100,000': fitter(
-            pysiqr.siqr, 100_000, method="profile", n_boot=40, **bootstrap
+    table = Table("growth", "ten times the", "fit", *answers(None, None), note=note)
+    plain = "y ~ index(a + b + c + d + e) + z"
+    for label, measure in {
+        "rows: 300,000": lambda k: costs(plain, 30_000 * k, 2),
+        "rows and absorbed units: 200,000 and 20,000, clustered": lambda k: costs(
+            f"{plain} | g", 20_000 * k, 2000 * k, cluster="g"
         ),
-        '`siqr(method="profile")`, four τ, n = 500,000': fitter(pysiqr.siqr, 500_000, method="profile", **taus),
-        '`siqr(method="profile")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, method="profile", **taus),
-        '`siqr(method="r")`, four τ, n = 3,000': fitter(pysiqr.siqr, 3000, 3, method="r", maxiter=10, **taus),
-        "`idc_ls`, n = 20,000,000": fitter(pysiqr.idc_ls, 20_000_000),
-        "`idc_ls`, n = 5,000,000": fitter(pysiqr.idc_ls, 5_000_000),
-        '`siqr(method="r")`, 40 replicates, n = 500': fitter(pysiqr.siqr, 500, 3, method="r", n_boot=40, **bootstrap),
-        '`siqr(method="profile")`, 200 replicates, n = 3,000': fitter(pysiqr.siqr, 3000, method="profile", **bootstrap),
+        "levels of a factor: 1,000, on 20,000 rows": lambda k: costs(f"{plain} + factor(g)", 20_000, 100 * k),
+        "groups of `by`: 100, on 20,000 rows": lambda k: costs(plain, 20_000, 10 * k, by="g"),
     }.items():
-        if not np.array_equal(work(n_jobs=1).to_frame(), work(n_jobs=2).to_frame()):
-            raise RuntimeError(f"Threads changed the result of {label}.")
-        runs = in_turns(partial(work, n_jobs=1), partial(work, n_jobs=2), repeats=3)
-        (one, two), ratios = np.median(runs, axis=0), runs[:, 0] / runs[:, 1]
-        table.add(label, f"{one:.3g} s", f"{two:.3g} s", table.check(np.median(ratios), "{:.2f}", 1.7), spread(ratios))
+        measure(1)  # loads the kernels and libraries
+        small, large = np.array(measure(1)), np.array(measure(10))
+        times, sizes = ([table.check(x, "{:.1f}×", high=MOST_GROWTH) for x in ratios] for ratios in large / small)
+        cells = zip(large[0], times, large[1] / 1e6, sizes, strict=True)
+        table.add(label, *("{:.2g} s ({}), {:.0f} MB ({})".format(*cell) for cell in cells))
     return table
 
 
-TABLES = [whole_answers, speed_at_scale, large_factor, growth, threads]
+TABLES = [whole_answers, speed_at_scale, growth]

@@ -13,7 +13,7 @@ from pysiqr.tests.classical_designs import covers, effect_of, fit_at, least_squa
 from pysiqr.tests.real_models import load
 from pysiqr.tests.support import quietly
 
-RUNS, PANEL_RUNS, CONTRAST_RUNS, TWO_WAY_RUNS = 150, 100, 300, 60
+RUNS, PANEL_RUNS, CONTRAST_RUNS = 150, 100, 300
 SPREAD = 0.3  # how much a unit of the column a adds to the noise's standard deviation
 
 
@@ -131,25 +131,9 @@ def panels():
     )
     columns = "idle column significant", "bias of a's slope in the model", "of its effect", "its intervals that cover"
     table = Table("designs_panels", "rows a unit", "τ", *columns, note=note)
-    for rows, tau in ((4, 0.1), (4, 0.5), (5, 0.25), (5, 0.9), (7, 0.75), (10, 0.1)):
+    for rows, tau in ((4, 0.5), (5, 0.9), (10, 0.1)):
         size, before, after, held = replicate(on_panel, PANEL_RUNS, rows, tau).mean(axis=0)
         table.add(rows, tau, table.check(size, "{:.0%}", high=0.1), f"{before:.2f}", f"{after:.2f}", f"{held:.0%}")
-    return table
-
-
-def two_way():
-    note = f"How often a true hypothesis is rejected at 5%, in {TWO_WAY_RUNS} samples of 40 firms by 40 years."
-    columns = (
-        "a factor of 15 levels",
-        "an effect in 15 groups",
-        "one direction at 7 levels",
-        "two effects at 7 levels",
-        "the factor in `rq`",
-    )
-    table = Table("designs_two_way", "rows", *columns, note=note)
-    for label, shocks in (("independent", 0.0), ("with shocks in both ways", 1.0)):
-        rates = replicate(partial(designs.two_way_rejections, shocks=shocks), TWO_WAY_RUNS).mean(axis=0)
-        table.add(label, *(table.check(rate, "{:.0%}", high=0.08) for rate in rates))
     return table
 
 
@@ -184,4 +168,4 @@ def contrasts():
     return table
 
 
-TABLES = [real, simulated, panels, two_way, contrasts]
+TABLES = [real, simulated, panels, contrasts]

@@ -63,11 +63,6 @@ def in_turns(*works, repeats=5):
     return np.array([[seconds(work, 1, warm=False) for work in works] for _ in range(repeats + 1)][1:])
 
 
-def side_by_side(*works, repeats=5):
-    """Return the median times of `in_turns`."""
-    return np.median(in_turns(*works, repeats=repeats), axis=0)
-
-
 def spread(ratios, style=".3g"):
     """Format the range of some ratios."""
     return f"{min(ratios):{style}}–{max(ratios):{style}}"
@@ -106,19 +101,6 @@ def covered(fit, truth):
     """Return the share of the 95% intervals that hold the true coefficients."""
     interval, truth = fit.conf_int(), truth * np.sign(fit.beta @ truth)
     return np.mean((interval.lower <= truth) & (truth <= interval.upper))
-
-
-def bound(design, n, variance):
-    """Return the mean of ‖β̂ − β‖ at the covariance variance · E[g′²(X − m)(X − m)ᵀ]⁻ / n."""
-    sample = pysiqr.datasets.simulate(design, 400_000)
-    u = sample.X @ sample.beta
-    order = np.argsort(u)
-    X, u = sample.X[order].reshape(400, 1000, -1), u[order]
-    slopes = (sample.link(u + 1e-6) - sample.link(u - 1e-6)) / 2e-6
-    D = (X - X.mean(axis=1, keepdims=True)).reshape(len(u), -1) * slopes[:, None]
-    D -= np.outer(D @ sample.beta, sample.beta)
-    variances = variance / n / np.linalg.eigvalsh(D.T @ D / len(u))[1:]
-    return np.sqrt(np.random.default_rng(0).normal(size=(100_000, len(variances))) ** 2 @ variances).mean()
 
 
 def boston_arrays():

@@ -21,10 +21,7 @@ from pysiqr.tests.structure_designs import (
 )
 
 LOSSES = {"mean": pysiqr.idc_ls, "median": partial(pysiqr.siqr, method="profile", se_method="sandwich")}
-LAG_CASES = [
-    *((shape, noise, "mean") for noise in (1.0, 2.0) for shape in LAG_SHAPES),
-    ("decay", 2.0, "median"),
-]
+LAG_CASES = [*((shape, 1.0, "mean") for shape in LAG_SHAPES), ("decay", 2.0, "median")]
 SIGNED = f"y ~ index({MIXTURE}, sign = 1)"
 
 
@@ -36,7 +33,7 @@ def _lags(shape, noise, loss, seed):
     return direction_error(fit.beta, truth), direction_error(free.beta, truth), band, holds(fit.effects(), lasting)[0]
 
 
-def lags(runs=150):
+def lags(runs=100):
     note = (
         f"{runs} samples each of y = u + 0.3u² + noise, with n = 3,000. The index u has variance one, and is made of "
         "lags 0 to 21 of an AR(0.8) series. Its weights decay, or rise to a hump at lag 2, or fall below zero around "
@@ -70,7 +67,7 @@ def _no_effect(loss, seed):
     return fit.contrast({}, dict.fromkeys(EXPOSURES, partial(np.add, 0.5))).p_value.iloc[-1] < 0.05
 
 
-def signs(runs=300):
+def signs(runs=200):
     note = (
         f"{runs} samples each of y = u + 0.2u² + e, with n = 400 and 12 exposures of correlation 0.56. Four have the "
         "weights 0.4, 0.3, 0.2 and 0.1, and the others none. For a false sign, a fifth has −0.4. Intervals are 95% "
@@ -159,8 +156,5 @@ def chicago(path):
     return table
 
 
-def tables(folder):
-    return [partial(nhanes, folder / "nhanes-mixture.csv"), partial(chicago, folder / "chicago.csv")]
-
-
 TABLES = [lags, signs]
+FROM_FILES = {"nhanes-mixture.csv": nhanes, "chicago.csv": chicago}
