@@ -18,7 +18,7 @@ from pysiqr._numerics.weighted import Distribution
 _KNOTS = 100  # residuals at which each curve is kept
 _TIE_BREAK = 1e-9  # of the link's mean slope: well above rounding error, and far below any real difference
 _FEW_ZEROS = 0.01  # a larger share of the rows is a mass point
-_SLOPE = 1e-6  # the weight of a rising curve that is mixed in, since Kaplan and Meier's is flat between events
+_RISING_WEIGHT = 1e-6  # the weight of a rising curve that is mixed in, since Kaplan and Meier's is flat between events
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class SurvivalCurves:
     @classmethod
     def of(cls, rows: Rows, event: np.ndarray, model: Model) -> SurvivalCurves:
         """Estimate them in n^⅓ groups of about equal weight."""
-        fitted, weights = model.at(rows.X), np.ones(len(rows)) if rows.weights is None else rows.weights
-        residuals = rows.y - np.minimum(fitted, _first_end(model))
+        fitted, weights = model.at(rows.X), rows.row_weights
+        residuals = rows.y - np.minimum(fitted, _earliest_end_of_follow_up(model))
         lattice, levels = Lattice.of(residuals, weights), np.linspace(0, 1, _KNOTS)
         quantiles = Distribution(residuals, weights).quantiles(levels)
         knots = np.unique([lattice.below(quantiles[0]), *map(lattice.above, quantiles)])  # a file must show no row
@@ -64,23 +64,23 @@ class SurvivalCurves:
     def cdf(self, model: Model, X: Floats, y: Floats) -> Floats:
         """Return P(Y ≤ y), interpolated between the groups. The last axis of y runs over the rows."""
         fitted = model.at(X)
-        residuals = y - np.minimum(fitted, _first_end(model))
+        residuals = y - np.minimum(fitted, _earliest_end_of_follow_up(model))
         key = _sort_key(model, X, fitted)
         total = sum(
             np.interp(key, self.centres, unit) * np.interp(residuals, self.knots, shares)
             for unit, shares in zip(np.eye(len(self.centres)), self.shares, strict=True)
         )
         rising = scipy.special.expit(residuals / np.ptp(self.knots))
-        return (1 - _SLOPE) * total + _SLOPE * rising
+        return (1 - _RISING_WEIGHT) * total + _RISING_WEIGHT * rising
 
     def through_quantiles(self, model: Model, X: Floats, quantiles: Floats, levels: Floats, y: Floats) -> Floats:
-        """Return `cdf`, stretched to pass through each row's sorted `quantiles` as far as its follow-up shows them."""
+        """Return `cdf`, recalibrated to pass through each of a row's sorted `quantiles` that lies within follow-up."""
         assert model.follow_up is not None
-        n, is_shown = len(y), model.follow_up.at(X) > quantiles.T
+        n, is_identified = len(y), model.follow_up.at(X) > quantiles.T
         start = self.cdf(model, X, np.full(n, self.least))
-        nominal = np.vstack([start, np.where(is_shown, self.cdf(model, X, quantiles.T), 1.0), np.ones(n)])
-        actual = np.vstack([np.zeros(n), np.where(is_shown, levels[:, None], 1.0), np.ones(n)])
-        left = np.count_nonzero(is_shown & (y >= quantiles.T), axis=0), np.arange(n)
+        nominal = np.vstack([start, np.where(is_identified, self.cdf(model, X, quantiles.T), 1.0), np.ones(n)])
+        actual = np.vstack([np.zeros(n), np.where(is_identified, levels[:, None], 1.0), np.ones(n)])
+        left = np.count_nonzero(is_identified & (y >= quantiles.T), axis=0), np.arange(n)
         right = left[0] + 1, left[1]
         width = nominal[right] - nominal[left]
         part = (self.cdf(model, X, y) - nominal[left]) / np.where(width > 0, width, 1.0)
@@ -95,12 +95,12 @@ def _sort_key(model: Model, X: Floats, fitted: Floats) -> Floats:
     return fitted + _TIE_BREAK * slope * (model.indexes(X)[0] - ends.mean())
 
 
-def _first_end(model: Model) -> float:
+def _earliest_end_of_follow_up(model: Model) -> float:
     assert model.follow_up is not None
     return float(model.follow_up.limits.min())
 
 
-def probabilities(quantiles: Floats, levels: Floats, y: Floats) -> Floats:
+def interpolate_cdf(quantiles: Floats, levels: Floats, y: Floats) -> Floats:
     """Return P(Y ≤ y) for each row, from its sorted `quantiles`, with shape (n, K), at two or more `levels`.
 
     The normal score Φ⁻¹(P) is linear in y between two quantiles. Beyond an outer one it goes on along the line

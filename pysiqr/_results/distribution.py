@@ -1,4 +1,4 @@
-"""The distribution of a new response, for each of some rows."""
+"""What ``fit.distribution()`` returns. It checks arguments, and labels what a `ResponseModel` computes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.distribution import base
 from pysiqr._inference.distribution.base import ResponseModel, RowDistributions
 from pysiqr._inference.distribution.counts import BetaBinomial
-from pysiqr._inference.distribution.fitting import without_masses
+from pysiqr._inference.distribution.fitting import without_point_masses
 from pysiqr._inference.distribution.location_scale import LocationScale
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import check_choice, check_count, check_fraction, check_seed
@@ -39,22 +39,22 @@ _JUST_BELOW = 1e-7  # of the range of the distribution: a step that leaves a val
 
 @dataclass(frozen=True)
 class Forecaster:
-    """As much of a fit as a Dask worker needs. Its `predictor` tells which rows lie beyond the data."""
+    """The parts of a fit that a Dask worker needs for a distribution. The `model` only detects extrapolation."""
 
     coding: Coding
-    predictor: Model
-    response: ResponseModel
+    model: Model
+    response_model: ResponseModel
 
     def trials(self, table: Any) -> Floats | None:
         """Return each row's trials, if the distribution depends on them."""
-        return trials_of(self.coding, table) if isinstance(self.response, BetaBinomial) else None
+        return trials_of(self.coding, table) if isinstance(self.response_model, BetaBinomial) else None
 
-    def of_new_rows(self, X_new: Any, Z: Any) -> PredictiveDistribution:
+    def distribution(self, X_new: Any, Z: Any) -> PredictiveDistribution:
         """Return the distribution for rows in memory or on Dask."""
         if tables.is_dask(X_new):
             return LazyDistribution(self, X_new, Z)
         X, labels = self.coding.new_rows(X_new, Z)
-        indexes_within([self.predictor], X)
+        indexes_within([self.model], X)
         # The answers come later, so they need copies that the caller cannot change.
         X, table = X if is_compact(X) else np.array(X), _response_columns(self.coding, X_new)
         responses = partial(new_responses, self.coding, table, None, len(X), labels)
@@ -104,23 +104,23 @@ class PredictiveDistribution:
 
     def __init__(
         self,
-        model: Forecaster,
+        forecaster: Forecaster,
         X: Floats,
         labels: pd.Index | None,
         responses: Callable[[], Floats],
         trials: Floats | None,
     ) -> None:
-        self._model, self._X, self._labels, self._responses = model, X, labels, responses
+        self._forecaster, self._X, self._labels, self._responses = forecaster, X, labels, responses
         self._trials = trials
 
     @cached_property
-    def _at_rows(self) -> RowDistributions:
-        return self._model.response.at(self._X, self._trials)
+    def _row_distributions(self) -> RowDistributions:
+        return self._forecaster.response_model.at(self._X, self._trials)
 
     def _labelled(self, values: Floats, name: str) -> Values:
         return labelled(values, self._labels if len(values) == len(self._X) else None, name)
 
-    def _levels(self, value: Any, name: str, ends: tuple[float, ...] = ()) -> Floats:
+    def _check_levels(self, value: Any, name: str, ends: tuple[float, ...] = ()) -> Floats:
         """Check levels, which lie strictly between 0 and 1 or at one of the `ends`."""
         if np.ndim(value) == 0:
             return np.array(value if isinstance(value, float) and value in ends else check_fraction(value, name))
@@ -136,7 +136,9 @@ class PredictiveDistribution:
 
     def _observed(self, y: Any) -> Floats:
         return (
-            self._responses() if y is None else new_responses(self._model.coding, None, y, len(self._X), self._labels)
+            self._responses()
+            if y is None
+            else new_responses(self._forecaster.coding, None, y, len(self._X), self._labels)
         )
 
     def quantile(self, q: Any) -> Values:
@@ -152,7 +154,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             The least y whose `cdf` is at least q.
         """
-        return self._labelled(self._at_rows.quantile(self._levels(q, "q", (0.0, 1.0))), "quantile")
+        return self._labelled(self._row_distributions.quantile(self._check_levels(q, "q", (0.0, 1.0))), "quantile")
 
     def cdf(self, y: Any = None) -> Values:
         """Return the probability of a response at most y. It counts any mass at y, such as the zeros.
@@ -167,7 +169,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             Between 0 and 1.
         """
-        return self._labelled(self._at_rows.cdf(self._observed(y)), "cdf")
+        return self._labelled(self._row_distributions.cdf(self._observed(y)), "cdf")
 
     def interval(self, level: Any = 0.9) -> pd.DataFrame:
         """Return the interval between the (1 ∓ level)/2 quantiles.
@@ -182,8 +184,8 @@ class PredictiveDistribution:
         pandas.DataFrame
             ``lower`` and ``upper``.
         """
-        share = self._levels(level, "level")
-        lower, upper = (self._at_rows.quantile((1 + side * share) / 2) for side in (-1, 1))
+        share = self._check_levels(level, "level")
+        lower, upper = (self._row_distributions.quantile((1 + side * share) / 2) for side in (-1, 1))
         return pd.DataFrame({"lower": lower, "upper": upper}, self._labels if len(lower) == len(self._X) else None)
 
     def mean(self) -> Values:
@@ -194,7 +196,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             In units of y.
         """
-        return self._labelled(base.mean(self._at_rows), "mean")
+        return self._labelled(base.mean(self._row_distributions), "mean")
 
     def expected_shortfall(self, tau: Any) -> Values:
         """Return the mean response beyond the τ-quantile: below it for τ up to 0.5, and otherwise above it.
@@ -209,7 +211,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             In units of y.
         """
-        shortfall = base.expected_shortfall(self._at_rows, self._levels(tau, "tau"))
+        shortfall = base.expected_shortfall(self._row_distributions, self._check_levels(tau, "tau"))
         return self._labelled(shortfall, "expected_shortfall")
 
     def crps(self, y: Any = None) -> Values:
@@ -225,7 +227,7 @@ class PredictiveDistribution:
         ndarray or pandas.Series
             In units of y.
         """
-        return self._labelled(base.crps(self._at_rows, self._observed(y)), "crps")
+        return self._labelled(base.crps(self._row_distributions, self._observed(y)), "crps")
 
     def sample(self, n: int, seed: int | None = None) -> Matrix:
         """Draw responses, independently for each row.
@@ -245,7 +247,7 @@ class PredictiveDistribution:
         seed, n = check_seed(seed), check_count(n, "n")
         seed = replicate_seeds(GLOBAL_STREAM, 1)[0] if seed is None else seed % 2**32
         levels = np.random.default_rng(seed).random((n, len(self._X)))
-        draws = self._at_rows.quantile(levels).T
+        draws = self._row_distributions.quantile(levels).T
         return draws if self._labels is None else pd.DataFrame(draws, self._labels)
 
     @property
@@ -255,7 +257,7 @@ class PredictiveDistribution:
 
     @property
     def _spread_direction(self) -> Floats:
-        if not isinstance(model := without_masses(self._model.response), LocationScale):
+        if not isinstance(model := without_point_masses(self._forecaster.response_model), LocationScale):
             raise NotAvailableError("The spread of these counts follows from their mean, so it has no separate index.")
         first = model.scale.predictor.terms[0]
         low, high = first.link.value(np.array(first.link.domain.ends))
@@ -264,7 +266,7 @@ class PredictiveDistribution:
     @property
     def spread_beta(self) -> Values:
         """The direction along which the spread grows, of length one; all zero if the data show none."""
-        coding = self._model.coding
+        coding = self._forecaster.coding
         is_plain = coding.names is None and labels_of(coding) == list(range(coding.p))
         return labelled(self._spread_direction, None if is_plain else labels_of(coding), "spread_beta")
 
@@ -301,7 +303,7 @@ class PredictiveDistribution:
         from pysiqr._results.plots import distribution as plots  # matplotlib is slow to import
 
         kind = check_choice(kind or ("fan" if y is None else "pit"), "kind", ("fan", "pit", "spread"))
-        rows, response = self._at_rows, str(self._model.coding.response)
+        rows, response = self._row_distributions, str(self._forecaster.coding.response)
         if kind == "spread":
             if not (direction := self._spread_direction).any():
                 raise NotAvailableError("The data show no change in the spread, so there is no index to draw it along.")
@@ -320,27 +322,28 @@ class PredictiveDistribution:
         return plots.draw_fan(ax, along, rows.quantile(np.array(0.5)), bands, observed_or_none, response)
 
     def __repr__(self) -> str:
-        return f"<distribution of {self._model.coding.response} at {len(self._X)} rows>"
+        return f"<distribution of {self._forecaster.coding.response} at {len(self._X)} rows>"
 
 
 class LazyDistribution(PredictiveDistribution):
-    """The same for Dask rows: each answer is that of its partition's distribution."""
+    """A `PredictiveDistribution` for Dask rows, which computes each result partition by partition."""
 
-    def __init__(self, model: Forecaster, X_new: Any, Z: Any) -> None:
-        self._model, self._rows = model, (X_new, Z)
+    def __init__(self, forecaster: Forecaster, X_new: Any, Z: Any) -> None:
+        self._forecaster, self._rows = forecaster, (X_new, Z)
         self.quantile(0.5)  # wrong columns fail now
 
-    def _lazily(self, member: str, *argument: Any) -> Any:
-        coding, given = self._model.coding, argument[0] if argument else 0
+    def _lazily(self, member: str, *arguments: Any) -> Any:
+        """Map a member of `PredictiveDistribution`, with at most one argument, over the partitions."""
+        coding, given = self._forecaster.coding, arguments[0] if arguments else 0
         columns = coding.columns
-        if coding.formula and columns and (given is None or isinstance(self._model.response, BetaBinomial)):
+        needs_response = given is None or isinstance(self._forecaster.response_model, BetaBinomial)
+        if coding.formula and columns and needs_response:
             present = getattr(self._rows[0], "columns", ())
             columns = list(dict.fromkeys([*columns, *(k for k in coding.formula.lhs.columns if k in present)]))
         if not tables.is_dask(given) and np.ndim(given):
             raise TypeError("For Dask rows, an argument is one number, or a Dask column from the same frame.")
-        if tables.is_dask(given):
-            return map_lazily(partial(_answer, self._model, member), *self._rows, columns, given)
-        return map_lazily(partial(_answer_to, self._model, member, argument), *self._rows, columns)
+        constants, by_row = ((), arguments) if tables.is_dask(given) else (arguments, ())
+        return map_lazily(partial(_on_partition, self._forecaster, member, constants), *self._rows, columns, *by_row)
 
     def quantile(self, q: Any) -> Any:
         """See `PredictiveDistribution.quantile`."""
@@ -372,22 +375,18 @@ class LazyDistribution(PredictiveDistribution):
         return self._lazily("spread")
 
     def sample(self, n: int, seed: int | None = None) -> Any:
-        """Refuse, since one seed would give each partition the same draws."""
+        """Raise, since one seed would give each partition the same draws."""
         raise TypeError("sample needs the rows in memory. Call .compute() first, or pass uniform draws to quantile.")
 
     def plot(self, *_: Any, **__: Any) -> Any:
-        """Refuse."""
+        """Raise, since a plot needs the rows in memory."""
         raise TypeError("plot needs the rows in memory. Call .compute() on a sample of them first.")
 
     def __repr__(self) -> str:
-        return f"<distribution of {self._model.coding.response} at Dask rows>"
+        return f"<distribution of {self._forecaster.coding.response} at Dask rows>"
 
 
-def _answer(model: Forecaster, member: str, X: Any, Z: Any, *argument: Any) -> Any:
-    found = getattr(model.of_new_rows(X, Z), member)
-    found = found(*argument) if callable(found) else found
-    return np.asarray(found) if isinstance(X, np.ndarray) else found
-
-
-def _answer_to(model: Forecaster, member: str, argument: tuple[Any, ...], X: Any, Z: Any) -> Any:
-    return _answer(model, member, X, Z, *argument)
+def _on_partition(forecaster: Forecaster, member: str, constants: tuple[Any, ...], X: Any, Z: Any, *by_row: Any) -> Any:
+    result = getattr(forecaster.distribution(X, Z), member)
+    result = result(*constants, *by_row) if callable(result) else result
+    return np.asarray(result) if isinstance(X, np.ndarray) else result

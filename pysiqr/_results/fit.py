@@ -299,7 +299,7 @@ class SingleIndexFit:
         >>> list(fit.predict_interval(boston.head(), level=0.9))
         ['lower', 'upper']
         """
-        return forecasts.interval(self._record, X_new, Z, level, calibrate)
+        return forecasts.predict_interval(self._record, X_new, Z, level, calibrate)
 
     # Standard errors and bands
 
@@ -804,7 +804,7 @@ def record_of(fit: SingleIndexFit) -> Fit:
 
 def for_saving(fit: Fit, interval_levels: Sequence[float] | None) -> Fit:
     """Return a record with all that a file holds in place of the rows."""
-    intervals = forecasts.kept_intervals(fit, interval_levels)
+    intervals = forecasts.intervals_to_save(fit, interval_levels)
     announce(fit.settle_errors())
     effects, losses, totals = answers.effects_of(fit), statistics.losses(fit), statistics.totals(fit)
-    return replace(fit, effects=effects, losses=losses, totals=totals, intervals=intervals)
+    return replace(fit, effects=effects, losses=losses, totals=totals, **intervals)

@@ -61,11 +61,11 @@ def _part(part: str, y: Floats, fitted: Floats) -> Floats:
 
 def rows_to_predict(fit: Fit, X_new: Any, Z: Any) -> tuple[Floats, pd.Index | None]:
     """Return the design of new rows, or else of the training rows, and their labels."""
-    refuse_lone_linear_columns(X_new, Z)
+    require_x_with_z(X_new, Z)
     return (fit.design.X, fit.rows.labels) if X_new is None else fit.coding.new_rows(X_new, Z)
 
 
-def refuse_lone_linear_columns(X_new: Any, Z: Any) -> None:
+def require_x_with_z(X_new: Any, Z: Any) -> None:
     """Raise if Z comes without the rows that it belongs to."""
     if X_new is None and Z is not None:
         raise TypeError("Z is the linear columns of new rows. Pass X_new too.")
@@ -78,7 +78,7 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
         if interval is not None:
             raise TypeError("interval needs the new rows in memory. Call .compute() first, or map over the partitions.")
         return _lazily(partial(_predict_rows, fit.coding, model), fit.coding, X_new, Z)
-    refuse_lone_linear_columns(X_new, Z)
+    require_x_with_z(X_new, Z)
     if check_choice(interval, "interval", (None, "confidence")) is None:
         return per_row(fit, "yhat") if X_new is None else _predict_rows(fit.coding, model, X_new, Z)
     if fit.structure.units is not None:

@@ -20,7 +20,6 @@ from pysiqr._inference.dependence import Dependence, Independent
 from pysiqr._inference.distribution.base import ResponseModel
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inference.estimate import Estimate, ParameterCovariance
-from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.checks import read_source
@@ -52,19 +51,6 @@ ABSORBED = (
 NO_ROWS = "This needs the training rows, and a loaded fit holds none. Pass rows to predict, or fit the model again."
 _PLOTTED_ROWS = 2000  # of Dask data
 _LOSS_NAMES: dict[type, str] = {SquaredError: "Squared error", Deviance: "Mean deviance", Composite: "Composite loss"}
-
-
-@dataclass(frozen=True)
-class KeptIntervals:
-    """The `model` of a new response, or why there is none, and what some fits have beside it.
-
-    That is ``lqr_index``'s `bands` by level, format 1's `scaled` intervals, and a censored response's `survival`.
-    """
-
-    model: ResponseModel | str
-    bands: dict[float, Band] = field(default_factory=dict)
-    scaled: ScaledIntervals | None = None
-    survival: SurvivalCurves | None = None
 
 
 @dataclass(frozen=True)
@@ -115,8 +101,14 @@ class Fit:
         A fit of the same rows and terms whose intervals serve this one, since they do not depend on τ.
     losses
         The mean loss of the fit, and of the linear regression.
+    response_model
+        The distribution of a new response, or the reason why there is none.
+    survival
+        What a censored response has in its place, for centiles.
     paper_bands
         ``lqr_index``'s prediction intervals, by their level and whether they are calibrated.
+    saved_intervals
+        Maps X and a level to the ends of prediction intervals, for a file that has those but no distribution.
     plotted
         What a pickle of a fit on Dask keeps for its plots.
     """
@@ -160,8 +152,10 @@ class Fit:
     correction: Corrected | None = None
     losses: tuple[float, float] | None = None
     totals: Totals | None = None
-    intervals: KeptIntervals | None = None
+    response_model: ResponseModel | str | None = None
+    survival: SurvivalCurves | None = None
     paper_bands: dict[tuple[float, bool], Band] = field(default_factory=dict)
+    saved_intervals: Callable[[Floats, float], tuple[Floats, Floats]] | None = None
     plotted: PlottedRows | None = None
 
     @classmethod

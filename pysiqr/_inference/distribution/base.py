@@ -1,4 +1,4 @@
-"""What a model of the response's distribution provides, and the means and scores that follow from its quantiles."""
+"""The interface of a predictive distribution, and the means and scores that follow from its quantile function Q."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy
 
+from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 
 # A discrete quantile is sought this much below its level, so that rounding cannot carry cdf(y) on to the next value.
@@ -29,7 +30,7 @@ class RowDistributions(Protocol):
 
 
 class ResponseModel(Protocol):
-    """A fitted model of the conditional distribution. It is plain data."""
+    """A fitted model of the distribution of y given x. It holds no rows, so it can be saved."""
 
     def at(self, X: Floats, trials: Floats | None = None) -> RowDistributions:
         """Return the rows' distributions. Only successes out of trials need the `trials`."""
@@ -42,10 +43,10 @@ def quadrature() -> tuple[Floats, Floats]:
     return (edges[:-1] + edges[1:]) / 2, np.diff(edges) / np.ptp(edges)
 
 
-def _average(
+def _integrate_quantiles(
     rows: RowDistributions, function: Callable[[Floats, Floats], Floats], low: Floats | float, high: Floats | float
 ) -> Floats:
-    """Return the mean of ``function(q, Q(q))``, which is linear in q, over the levels from `low` to `high`.
+    """Return the mean of ``function(q, Q(q))`` over the levels q from `low` to `high`. It must be linear in q.
 
     Consecutive mass points from `low` upwards are summed exactly, and the quadrature takes what is left.
     Each step has one value a row, so memory stays linear in the rows.
@@ -70,15 +71,28 @@ def _average(
 
 
 def mean(rows: RowDistributions) -> Floats:
-    """Return ∫Q(q)dq."""
-    return _average(rows, lambda _, value: value, 0.0, 1.0)
+    """Return each row's mean, ∫Q(q)dq."""
+    return _integrate_quantiles(rows, lambda _, value: value, 0.0, 1.0)
 
 
 def expected_shortfall(rows: RowDistributions, tau: Floats) -> Floats:
     """Return the mean of Q below τ, or above it if τ is over a half."""
-    return _average(rows, lambda _, value: value, np.where(tau > 0.5, tau, 0.0), np.where(tau > 0.5, 1.0, tau))
+    return _integrate_quantiles(
+        rows, lambda _, value: value, np.where(tau > 0.5, tau, 0.0), np.where(tau > 0.5, 1.0, tau)
+    )
 
 
 def crps(rows: RowDistributions, y: Floats) -> Floats:
-    """Return 2∫ρ_q(y − Q(q))dq, which equals ∫(F(t) − 1[y ≤ t])²dt."""
-    return 2 * _average(rows, lambda q, value: (y - value) * (q - (y < value)), 0.0, 1.0)
+    """Return the continuous ranked probability score, as 2∫ρ_q(y − Q(q))dq with ρ the check loss."""
+    return 2 * _integrate_quantiles(rows, lambda q, value: (y - value) * (q - (y < value)), 0.0, 1.0)
+
+
+def pit_cdf(below: Floats, through: Floats, levels: Floats, weights: Floats | None = None) -> Floats:
+    """Return the distribution function of the probability integral transform, at `levels` from 0 to 1.
+
+    `below` and `through` are each row's P(Y < y) and P(Y ≤ y). A row on a mass point is spread evenly between the two
+    (Czado, Gneiting and Held 2009). A calibrated model returns about the levels themselves.
+    """
+    jumps = np.maximum(through - below, np.finfo(float).eps)
+    inner = [weighted.mean(((level - below) / jumps).clip(0, 1), weights) for level in levels[1:-1]]
+    return np.array([0.0, *inner, 1.0])

@@ -11,13 +11,13 @@ import scipy
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
-from pysiqr._inference.distribution.base import LEVEL_ROUNDING
-from pysiqr._inference.distribution.refits import Refitter, held_out
+from pysiqr._inference.distribution.base import LEVEL_ROUNDING, pit_cdf
+from pysiqr._inference.distribution.cross_fitting import Refitter, out_of_fold
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 
 _LEVELS = np.concatenate([[0, 0.005, 0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99, 0.995, 1]])
-_MISFIT = 1.63  # the 1% point of √n times Kolmogorov's distance
+_KOLMOGOROV_CRITICAL = 1.63  # the 1% point of √n times Kolmogorov's distance
 _LOG_DISPERSIONS = -12.0, 12.0
 _GRID = 256  # means at which a quantile is found first, to bracket those of all rows
 _GREATEST_MEAN = 1e12  # whole numbers must stay exact far into the tail
@@ -31,10 +31,10 @@ _ROUNDING = 1e-12  # of a share
 
 @dataclass(frozen=True)
 class NegativeBinomial:
-    """Counts of variance μ + dispersion · μ^power, which are Poisson's without dispersion.
+    """Counts of mean μ and variance μ + dispersion · μ^power: NB1, NB2 or, without dispersion, Poisson.
 
-    If `is_truncated`, the zeros are taken out. Where the distribution function is then at the `nominal` levels, that
-    of the response is at the `actual` ones.
+    If `is_truncated`, it has no zeros. `nominal` and `actual` recalibrate it: where the parametric distribution
+    function equals ``nominal[k]``, that of the response is ``actual[k]``.
     """
 
     mean: Model
@@ -48,14 +48,14 @@ class NegativeBinomial:
         """See `ResponseModel.at`."""
         return _CountRows(self, np.minimum(self.mean.at(X), _GREATEST_MEAN))
 
-    def log_chance_of_zero(self, mean: Floats) -> Floats:
+    def log_zero_probability(self, mean: Floats) -> Floats:
         """Return log P(Y = 0), before any truncation."""
         odds = self.dispersion * mean ** (self.power - 1)
         return -mean * np.log1p(odds) / odds if self.dispersion else -mean
 
     def log_likelihoods(self, y: Floats, mean: Floats) -> Floats:
-        """Return each count's nominal log probability."""
-        zero = self.log_chance_of_zero(mean)
+        """Return the log probability of each count, before recalibration."""
+        zero = self.log_zero_probability(mean)
         if self.dispersion:
             odds = self.dispersion * mean ** (self.power - 1)
             logs = -scipy.special.betaln(mean / odds, y + 1) - np.log(mean / odds + y) - y * np.log1p(1 / odds)
@@ -64,7 +64,7 @@ class NegativeBinomial:
         return logs + zero - (np.log(-np.expm1(zero)) if self.is_truncated else 0.0)
 
     def nominal_cdf(self, k: Floats, mean: Floats) -> Floats:
-        """Return the nominal P(Y ≤ k), for whole k from zero."""
+        """Return P(Y ≤ k) before recalibration, for k = 0, 1, 2, …."""
         odds = self.dispersion * mean ** (self.power - 1)
         if not self.is_truncated:
             if not self.dispersion:
@@ -75,7 +75,7 @@ class NegativeBinomial:
             above = scipy.special.betainc(k + 1, mean / odds, odds / (1 + odds))
         else:
             above = scipy.special.pdtrc(k, mean)
-        return (k > 0) * (1 + above / np.expm1(self.log_chance_of_zero(mean)))
+        return (k > 0) * (1 + above / np.expm1(self.log_zero_probability(mean)))
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class _CountRows:
 
 
 def fit_counts(rows: Rows, fitted: Model, is_truncated: bool = False) -> NegativeBinomial:
-    """Choose the variance around a fitted mean by Schwarz's criterion."""
+    """Choose among Poisson, NB1 and NB2 by BIC, with the `fitted` mean held fixed."""
     mean, n = fitted.at(rows.X), rows.effective_rows
 
     def cost(log_dispersion: float, power: int) -> float:
@@ -135,49 +135,49 @@ def fit_counts(rows: Rows, fitted: Model, is_truncated: bool = False) -> Negativ
     return NegativeBinomial(fitted, dispersion, power, is_truncated=is_truncated)
 
 
-def fit_positive_counts(rows: Rows, model: Refitter) -> NegativeBinomial:
-    """Fit counts whose zeros were taken out, by the EM algorithm: each row stands for its expected zeros too."""
-    counts = fit_counts(rows, model.location(Deviance("log")).fit(rows), is_truncated=True)
+def fit_positive_counts(rows: Rows, refitter: Refitter) -> NegativeBinomial:
+    """Fit zero-truncated counts by the EM algorithm, in which each row stands for its expected unseen zeros too."""
+    counts = fit_counts(rows, refitter.location_regression(Deviance("log")).fit(rows), is_truncated=True)
     for _ in range(_EM_STEPS):
-        seen = -np.expm1(counts.log_chance_of_zero(counts.mean.at(rows.X)))
-        completed = replace(rows, y=rows.y * seen, weights=rows.row_weights / seen)
-        counts = fit_counts(rows, model.location(Deviance("log")).fit(completed), is_truncated=True)
+        nonzero = -np.expm1(counts.log_zero_probability(counts.mean.at(rows.X)))
+        completed = replace(rows, y=rows.y * nonzero, weights=rows.row_weights / nonzero)
+        counts = fit_counts(rows, refitter.location_regression(Deviance("log")).fit(completed), is_truncated=True)
     return counts
 
 
 def recalibrate(counts: NegativeBinomial, rows: Rows) -> NegativeBinomial:
-    """Correct the levels, if the rows clearly depart from them."""
+    """Return the model with its levels corrected, if Kolmogorov's test rejects that its transform F(y) is uniform."""
     y, mean, n = rows.y, counts.mean.at(rows.X), rows.effective_rows
-    # A count's level is spread evenly over its step of the distribution function (Czado, Gneiting and Held 2009).
     below, through = counts.nominal_cdf(np.maximum(y - 1, 0), mean) * (y > 0), counts.nominal_cdf(y, mean)
-    steps = np.maximum(through - below, np.finfo(float).eps)
-    inner = [weighted.mean(((level - below) / steps).clip(0, 1), rows.weights) for level in _LEVELS[1:-1]]
-    actual = (n * np.array([0.0, *inner, 1.0]) + _LEVELS) / (n + 1)  # which rises strictly
-    departs = np.abs(actual - _LEVELS).max() > _MISFIT / np.sqrt(n)
+    actual = (n * pit_cdf(below, through, _LEVELS, rows.weights) + _LEVELS) / (n + 1)  # which rises strictly
+    departs = np.abs(actual - _LEVELS).max() > _KOLMOGOROV_CRITICAL / np.sqrt(n)
     return replace(counts, nominal=_LEVELS, actual=actual) if departs else counts
 
 
 @dataclass(frozen=True)
 class BetaBinomial:
-    """The share of successes, where a row's chance is beta with that `mean`, and parameters that sum to `precision`."""
+    """The share of successes, whose probability in a row is Beta(a, b) with that `mean` and a + b = `precision`."""
 
     mean: Model
     precision: float
 
     def at(self, X: Floats, trials: Floats | None = None) -> _ShareRows:
-        """See `ResponseModel.at`."""
+        """Tabulate each row's distribution function; see `ResponseModel.at`."""
         assert trials is not None
-        chance, trials = self.mean.at(X), np.where(trials > 0, trials, np.nan)
-        variance = trials * chance * (1 - chance) * (self.precision + trials) / (self.precision + 1)
+        probability, trials = self.mean.at(X), np.where(trials > 0, trials, np.nan)
+        variance = trials * probability * (1 - probability) * (self.precision + trials) / (self.precision + 1)
         reach = _REACH * (np.sqrt(variance) + 1)
-        low, high = np.floor(trials * chance - reach).clip(0) - 1, np.minimum(np.ceil(trials * chance + reach), trials)
+        low, high = (
+            np.floor(trials * probability - reach).clip(0) - 1,
+            np.minimum(np.ceil(trials * probability + reach), trials),
+        )
         count = int(min(np.nanmax(high - low, initial=1), _CELLS))
         edges, shares = np.tile(low, (count + 1, 1)), np.zeros((count + 1, len(low)))
         for j in range(1, count + 1):  # wide cells lie in the middle, since a beta density may have poles at the ends
             beyond = np.round((high - low - count).clip(0) * (1 - np.cos(np.pi * j / count)) / 2)
             edges[j] = np.minimum(low + j + beyond, high)
             middle = np.minimum((edges[j - 1] + 1 + edges[j]) / 2, high)
-            density = np.exp(_beta_binomial_logs(middle, trials, chance, self.precision))
+            density = np.exp(_beta_binomial_log_pmf(middle, trials, probability, self.precision))
             shares[j] = shares[j - 1] + (edges[j] - edges[j - 1]) * density
         shares /= shares[-1].copy()
         return _ShareRows(trials, edges, shares)
@@ -213,18 +213,18 @@ def _interpolate(x: Floats, xs: Floats, ys: Floats) -> Floats:
     return (1 - part) * ys[low, rows] + part * ys[high, rows]
 
 
-def _beta_binomial_logs(k: Floats, trials: Floats, chance: Floats, precision: float) -> Floats:
-    a, b, log_beta = precision * chance, precision * (1 - chance), scipy.special.betaln
+def _beta_binomial_log_pmf(k: Floats, trials: Floats, probability: Floats, precision: float) -> Floats:
+    a, b, log_beta = precision * probability, precision * (1 - probability), scipy.special.betaln
     return log_beta(k + a, trials - k + b) - log_beta(a, b) - log_beta(k + 1, trials - k + 1) - np.log1p(trials)
 
 
-def fit_successes(rows: Rows, trials: Floats, model: Refitter) -> BetaBinomial:
+def fit_successes(rows: Rows, trials: Floats, refitter: Refitter) -> BetaBinomial:
     """Fit the precision by maximum likelihood around held-out means, so that it allows for their error too."""
     assert rows.weights is not None  # they are the trials, times any sampling weights
-    folds, successes, weights = model.folds(rows), np.round(rows.y * trials), rows.weights / trials
-    chance = held_out(model.location(Deviance("logit")).cross_fit(rows, folds)[1], folds)
+    folds, successes, weights = refitter.folds(rows), np.round(rows.y * trials), rows.weights / trials
+    probability = out_of_fold(refitter.location_regression(Deviance("logit")).cross_fit(rows, folds)[1], folds)
 
     def cost(log_precision: float) -> float:
-        return -weighted.mean(_beta_binomial_logs(successes, trials, chance, np.exp(log_precision)), weights)
+        return -weighted.mean(_beta_binomial_log_pmf(successes, trials, probability, np.exp(log_precision)), weights)
 
-    return BetaBinomial(model.fitted, float(np.exp(scipy.optimize.minimize_scalar(cost, bounds=_LOG_PRECISIONS).x)))
+    return BetaBinomial(refitter.fitted, float(np.exp(scipy.optimize.minimize_scalar(cost, bounds=_LOG_PRECISIONS).x)))

@@ -1,4 +1,7 @@
-"""y = location(x) + scale(x) · e, with e as in held-out rows. Ratings and small counts are that sum, cut into steps."""
+"""y = location(x) + scale(x) · e, where e has the distribution of the standardised held-out residuals.
+
+For ratings and small counts that sum is a latent variable, which thresholds cut into values as in an ordinal model.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.panel import UnitEffects, Units
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.distribution.base import LEVEL_ROUNDING, quadrature
-from pysiqr._inference.distribution.refits import Refitter, count_parameters, held_out
+from pysiqr._inference.distribution.cross_fitting import Refitter, count_parameters, out_of_fold
 from pysiqr._inference.distribution.residuals import ResidualQuantiles, Scale, fit_scale
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, Ints, spread_positions
@@ -21,8 +24,8 @@ from pysiqr._numerics.response import is_shared
 from pysiqr._numerics.weighted import Distribution
 
 _POOLED_ROWS = 1000  # are enough to place the cuts between a discrete response's values
-_TYPICAL = 0.9  # residuals are compared up to this quantile of their sizes
-_LITTLE, _NEGLIGIBLE = 0.05, 1e-3  # mean absolute residuals, over the mean absolute deviation of y
+_WINSOR_LEVEL = 0.9  # residuals are compared up to this quantile of their sizes
+_SMALL_RESIDUALS, _NEGLIGIBLE_RESIDUALS = 0.05, 1e-3  # mean absolute residuals, over the mean absolute deviation of y
 _LEAST_TIES = 0.02  # in a discrete response, the chance that two rows have one value
 _SHARED, _SHARED_IF_WHOLE = 0.9, 0.5  # of its rows, on values that several have
 _ROUNDING = 1e-9  # of a step
@@ -31,12 +34,12 @@ _LEAST_VARIANCE = 0.05  # of the noise's; a residual with less is that of a row 
 
 @dataclass(frozen=True)
 class LocationScale:
-    """The location is the mean of the `locations`. The sum goes through any `steps`, and is kept within `bounds`."""
+    """The location is the mean of the `locations`. Any `thresholds` make y discrete, and it is clipped to `bounds`."""
 
     locations: tuple[Model, ...]
     scale: Scale
     residuals: ResidualQuantiles
-    steps: Steps | None
+    thresholds: Thresholds | None
     bounds: tuple[float, float]
 
     def at(self, X: Floats, trials: Floats | None = None) -> _LocationScaleRows:
@@ -54,105 +57,125 @@ class _LocationScaleRows:
     scale: Floats
 
     def quantile(self, q: Floats) -> Floats:
-        steps = self.model.steps
-        latent = self.location + self.scale * self.model.residuals.quantile(q * (1 - LEVEL_ROUNDING) if steps else q)
-        return (steps.response(latent) if steps else latent).clip(*self.model.bounds)
+        thresholds = self.model.thresholds
+        latent = self.location + self.scale * self.model.residuals.quantile(
+            q * (1 - LEVEL_ROUNDING) if thresholds else q
+        )
+        return (thresholds.response(latent) if thresholds else latent).clip(*self.model.bounds)
 
     def cdf(self, y: Floats) -> Floats:
         low, high = self.model.bounds
         with np.errstate(invalid="ignore"):  # an infinite y beyond an infinite cut
-            latent = y if self.model.steps is None else self.model.steps.greatest_latent(y)
+            latent = y if self.model.thresholds is None else self.model.thresholds.greatest_latent(y)
         inner = self.model.residuals.cdf((latent - self.location) / self.scale)
         return np.where(y < low, 0.0, np.where(y >= high, 1.0, inner)) + 0 * self.location  # a missing row stays so
 
 
-def fit_location_scale(rows: Rows, model: Refitter, bounds: tuple[float, float]) -> LocationScale:
-    """Fit the location, and then the scale and the distribution of e to its held-out residuals."""
-    values, folds, n = _discrete_values(rows), model.folds(rows), rows.effective_rows
-    loss: Loss = Quantile.at(0.5)
-    if model.structure.response != "identity":
-        loss = Deviance(model.structure.response)
-    elif values is not None or _is_noise_free(rows, model):  # the median of a few values moves in jumps
-        loss = SquaredError()
-    regression = model.location(loss)
-    locations, fits = regression.cross_fit(rows, folds)
-    held = held_out(fits, folds)
-    # A line needs no search, and no spline smooths quite as a given kernel does. The folds then only show the error.
-    if model.is_line or (model.h is not None and model.fitted.local_fit is not None):
-        is_ready = model.is_central and values is None
-        locations = [model.fitted if is_ready else regression.fit(rows)]
-        held += locations[0].at(rows.X) - fits.mean(axis=0)
-    least = 0.0 if values is None else _least_gap(values) / 2
-    scale, scales = fit_scale(rows, rows.y - held, least, folds, model, locations[0])
-    errors = (rows.y - held) / scales * _optimism(n, model.shared_df)
+def fit_location_scale(rows: Rows, refitter: Refitter, bounds: tuple[float, float]) -> LocationScale:
+    """Fit the location, then the scale of its held-out residuals, then the quantiles of those over their scale."""
+    values, folds, n = _discrete_values(rows), refitter.folds(rows), rows.effective_rows
+
+    # The location
+    regression = refitter.location_regression(_location_loss(rows, refitter, is_discrete=values is not None))
+    locations, by_fold = regression.cross_fit(rows, folds)
+    predicted = out_of_fold(by_fold, folds)
+    # A line, or a kernel fit with a given h, stays the location itself. The folds then only measure its error.
+    if refitter.is_line or (refitter.h is not None and refitter.fitted.local_fit is not None):
+        can_reuse = refitter.is_central and values is None
+        locations = [refitter.fitted if can_reuse else regression.fit(rows)]
+        predicted += locations[0].at(rows.X) - by_fold.mean(axis=0)
+
+    # The scale
+    rounding = 0.0 if values is None else _least_gap(values) / 2
+    scale, scales = fit_scale(rows, rows.y - predicted, rounding, folds, refitter, locations[0])
+
+    # The distribution of e
+    errors = (rows.y - predicted) / scales * _prediction_error_factor(n, refitter.shared_df)
     if len(locations) > 1:
-        errors *= _gain_of_averaging(errors, fits / scales, folds, rows.weights)
+        errors *= _averaging_factor(errors, by_fold / scales, folds, rows.weights)
     residuals = ResidualQuantiles.of(errors, rows.weights, n)
-    if model.is_line:  # with an intercept, half of the rows lie below it, and so it is the median exactly
+    if refitter.is_line:  # with an intercept, half of the rows lie below it, and so it is the median exactly
         median = Distribution((rows.y - locations[0].at(rows.X)) / scales, rows.weights).quantiles([0.5])
         residuals = ResidualQuantiles(residuals.values - residuals.quantile(np.array(0.5)) + median)
-    found = LocationScale(tuple(locations), scale, residuals, None, bounds)
-    if values is None:
-        return found
-    some, (levels, shares) = spread_positions(len(rows), _POOLED_ROWS), quadrature()
-    latent = held[some] + scales[some] * residuals.quantile(levels)[:, None]
-    weights = np.outer(shares, rows.row_weights[some])
-    return replace(found, steps=Steps.of(values, rows, n, Distribution(latent.ravel(), weights.ravel()), bounds))
+
+    # For a discrete response, the thresholds on the latent variable, whose distribution is pooled over the rows
+    thresholds = None
+    if values is not None:
+        some, (levels, shares) = spread_positions(len(rows), _POOLED_ROWS), quadrature()
+        latent = predicted[some] + scales[some] * residuals.quantile(levels)[:, None]
+        pooled = Distribution(latent.ravel(), np.outer(shares, rows.row_weights[some]).ravel())
+        thresholds = Thresholds.of(values, rows, n, pooled, bounds)
+    return LocationScale(tuple(locations), scale, residuals, thresholds, bounds)
 
 
-def fit_panel(rows: Rows, model: Refitter, bounds: tuple[float, float]) -> LocationScale:
+def _location_loss(rows: Rows, refitter: Refitter, is_discrete: bool) -> Loss:
+    """Return the loss of the median, or that of the mean where the family or the data call for it."""
+    if refitter.structure.response != "identity":
+        return Deviance(refitter.structure.response)
+    if is_discrete or _is_noise_free(rows, refitter):  # the median of a few values moves in jumps
+        return SquaredError()
+    return Quantile.at(0.5)
+
+
+def fit_panel(rows: Rows, refitter: Refitter, bounds: tuple[float, float]) -> LocationScale:
     """Fit the distribution of a further row of a unit whose level is absorbed.
 
     The location is the mean, so the level of a unit of T rows is an average, and needs no folds. A residual has
     1 − 1/T of the noise's variance, and a new row's error has 1 + 1/T.
     """
-    column, location = model.structure.units, model.location(SquaredError()).fit(rows)
+    column, location = refitter.structure.units, refitter.location_regression(SquaredError()).fit(rows)
     assert column is not None
     units, weights = Units.of(rows.X, column), rows.row_weights
     leverages = units.leverages(weights) / (weights if rows.frequency else 1.0)
     level_variances = units.sums(units.leverages(weights) * leverages)
     variances = 1 - 2 * leverages + level_variances[units.places]
     residuals = (rows.y - location.at(rows.X)) / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
-    residuals *= _optimism(rows.effective_rows - len(units.present), count_parameters(location, model.structure))
+    residuals *= _prediction_error_factor(
+        rows.effective_rows - len(units.present), count_parameters(location, refitter.structure)
+    )
 
     some = replace(rows, y=residuals).take(np.flatnonzero(variances > _LEAST_VARIANCE)).thinned(SAMPLE_ROWS)
-    scale, scales = fit_scale(some, some.y, 0.0, model.folds(some), model, location)
+    scale, scales = fit_scale(some, some.y, 0.0, refitter.folds(some), refitter, location)
     factors = np.full(units.present[-1] + 1, np.nan)
     factors[units.present] = np.sqrt(1 + level_variances)
     quantiles = ResidualQuantiles.of(some.y / scales, some.weights, some.effective_rows)
     return LocationScale((location,), scale.times(UnitEffects(column, factors)), quantiles, None, bounds)
 
 
-def _optimism(n: float, df: float) -> float:
-    """Return the size of a new row's error over that of one of n rows that helped to fit `df` parameters."""
+def _prediction_error_factor(n: float, df: float) -> float:
+    """Return √((n + df)/(n − df)): the size of a new row's error over a residual's, after fitting df parameters."""
     return float(np.sqrt((n + df) / max(n - df, n / 2)))
 
 
-def _is_noise_free(rows: Rows, model: Refitter) -> bool:
-    """Tell whether least squares leave next to nothing. The mean is then the median, and far quicker to search for."""
+def _is_noise_free(rows: Rows, refitter: Refitter) -> bool:
+    """Tell whether least squares fit almost exactly. The mean is then the median, and far quicker to search for."""
 
     def leaves_under(share: float, fitted: Model) -> bool:
         left, spread = (np.abs(rows.y - centre) for centre in (fitted.at(rows.X), np.median(rows.y)))
         return weighted.mean(left - share * spread, rows.weights) <= 0
 
-    is_worth_trying = model.structure.choose_count and leaves_under(_LITTLE, model.fitted)
-    return is_worth_trying and leaves_under(_NEGLIGIBLE, model.location(SquaredError()).fit(rows))
+    is_worth_trying = refitter.structure.choose_count and leaves_under(_SMALL_RESIDUALS, refitter.fitted)
+    return is_worth_trying and leaves_under(
+        _NEGLIGIBLE_RESIDUALS, refitter.location_regression(SquaredError()).fit(rows)
+    )
 
 
-def _gain_of_averaging(residuals: Floats, fits: Floats, folds: Ints, weights: Floats | None) -> float:
-    """Return the error of the fits' mean as a share of one fit's.
+def _averaging_factor(residuals: Floats, fold_predictions: Floats, folds: Ints, weights: Floats | None) -> float:
+    """Return the size of the error of the fold models' mean, over that of one fold model's.
 
-    One fit's error is the mean's, plus its departure from the mean. Adding such departures once more shows
-    how much they add. They are taken among the fits that saw a row, so that they do not depend on its residual.
+    One model's error is the mean's, plus its departure from the mean. Adding such departures once more shows how much
+    they add. They are taken among the models that were fitted to a row, so that they do not depend on its residual.
     """
-    others = np.array([held_out(fits, (folds + k) % len(fits)) for k in range(1, len(fits))])
-    most = Distribution(np.abs(residuals), weights).quantiles([_TYPICAL])[0]
+    others = np.array(
+        [out_of_fold(fold_predictions, (folds + k) % len(fold_predictions)) for k in range(1, len(fold_predictions))]
+    )
+    most = Distribution(np.abs(residuals), weights).quantiles([_WINSOR_LEVEL])[0]
     once, twice = (np.minimum(np.abs(e), most) for e in (residuals, residuals + others - others.mean(axis=0)))
     return min(weighted.mean(once, weights) / weighted.mean(twice.mean(axis=0), weights), 1.0) if most else 1.0
 
 
 def _discrete_values(rows: Rows) -> Floats | None:
-    """Return the values that several different rows have, if y takes so few that its ties matter."""
+    """Return the values of a discrete response that several different rows share; None for a continuous one."""
     values, places = np.unique(rows.y, return_inverse=True)
     shares = np.bincount(places, rows.weights) / rows.total_weight
     if shares @ shares < _LEAST_TIES:
@@ -164,14 +187,14 @@ def _discrete_values(rows: Rows) -> Floats | None:
 
 
 @dataclass(frozen=True)
-class Steps:
+class Thresholds:
     """y is ``values[k]`` for a latent value up to ``cuts[k + 1]``. Beyond the outer cuts it moves by even steps."""
 
     values: Floats
     cuts: Floats
 
     @classmethod
-    def of(cls, values: Floats, rows: Rows, n: float, latent: Distribution, bounds: tuple[float, float]) -> Steps:
+    def of(cls, values: Floats, rows: Rows, n: float, latent: Distribution, bounds: tuple[float, float]) -> Thresholds:
         """Place the cuts so that each value gets its share of the n rows, whose latent values pool to `latent`."""
         half = _least_gap(values) / 2
         edges = np.concatenate([[values[0] - half], (values[:-1] + values[1:]) / 2, [values[-1] + half]])
@@ -181,7 +204,7 @@ class Steps:
         return cls(values, cuts)
 
     def response(self, latent: Floats) -> Floats:
-        """Return y."""
+        """Return the value of y for each latent value."""
         step, inner = _least_gap(self.values), self.values[self.cuts[1:-1].searchsorted(latent)]
         return inner + step * (
             np.ceil(np.maximum(latent - self.cuts[-1], 0.0) / step)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter, DateLocator
 
+from pysiqr._inference.distribution.base import pit_cdf
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._results.plots.canvas import REFERENCE_LINE, Canvas, Captions, draw_rows
 
@@ -49,10 +50,9 @@ def draw_pit(given: Axes | None, below: Floats, through: Floats) -> Axes:
     """Draw the histogram of F(y). A row on a mass is spread evenly over its jump, from `below` to `through`."""
     ax = (canvas := Canvas(given)).single()
     known, edges = np.isfinite(through), np.linspace(0, 1, _BINS + 1)
-    below, jumps = below[known], np.maximum(through - below, np.finfo(float).eps)[known]
-    shares = [0.0, *(((edge - below) / jumps).clip(0, 1).mean() for edge in edges[1:-1]), 1.0]
+    shares = pit_cdf(below[known], through[known], edges)
     ax.bar(edges[:-1], _BINS * np.diff(shares), 1 / _BINS, align="edge", color=_COLOR, alpha=0.6, edgecolor="white")
-    margin = 2 * np.sqrt((_BINS - 1) / len(below))
+    margin = 2 * np.sqrt((_BINS - 1) / known.sum())
     ax.axhspan(
         max(1 - margin, 0), 1 + margin, color="grey", alpha=_ALPHA, linewidth=0, label="chance: ± 2 standard errors"
     )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pysiqr._engine.model import Model
 from pysiqr._inputs.formula.functions import READ_TIMES, function_name
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.formula.syntax import Node, parse_side
@@ -16,6 +17,7 @@ from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import Support
 from pysiqr._published.curves import LocalCurve
+from pysiqr._results.row_values import indexes_within
 
 _TAKE_TIMES = READ_TIMES | {"difftime", "format", "weekdays", "months", "quarters", "cut"}
 _UTC = parse_side('"UTC"')
@@ -27,6 +29,40 @@ class RangeOfY(Support):
     def confine(self, ends: Floats) -> Floats:
         """Leave the ends as they are."""
         return ends
+
+
+@dataclass(frozen=True)
+class ScaledIntervals:
+    """Format 1's prediction intervals: a centre, plus multiples of the residuals' size on either side of it.
+
+    Attributes
+    ----------
+    below, above
+        The models of the logarithm of that size.
+    multiples : ndarray of shape (len(levels), 2)
+        Those at the two ends of each level's interval.
+    bounds, near_bounds
+        An end beyond one of the second moves out to the first.
+    """
+
+    centre: Model
+    below: Model
+    above: Model
+    levels: Floats
+    multiples: Floats
+    bounds: tuple[float, float]
+    near_bounds: tuple[float, float]
+
+    def __call__(self, X: Floats, level: float) -> tuple[Floats, Floats]:
+        """Return the ends, and warn of extrapolation. Between `levels` the multiples are linear in log(1 − level)."""
+        multiples = [np.interp(-np.log1p(-level), -np.log1p(-self.levels), side) for side in self.multiples.T]
+        centre = self.centre.at(X, indexes_within([self.centre], X)[0])
+        lower, upper = (
+            (centre + multiple * np.exp((self.below if multiple < 0 else self.above).at(X))).clip(*self.bounds)
+            for multiple in multiples
+        )
+        (least, most), (low, high) = self.bounds, self.near_bounds
+        return np.where(lower < low, least, lower), np.where(upper > high, most, upper)
 
 
 def local_curve(floor: Floats, **found: Any) -> LocalCurve:

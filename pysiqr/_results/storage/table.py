@@ -26,12 +26,11 @@ from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.distribution.counts import BetaBinomial, NegativeBinomial
 from pysiqr._inference.distribution.fitting import PointMass
-from pysiqr._inference.distribution.location_scale import LocationScale, Steps
-from pysiqr._inference.distribution.residuals import SCORES, ResidualQuantiles, Scale
+from pysiqr._inference.distribution.location_scale import LocationScale, Thresholds
+from pysiqr._inference.distribution.residuals import NORMAL_SCORES, ResidualQuantiles, Scale
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import HYPOTHESIS, Addition, Specification
 from pysiqr._inference.estimate import DirectionErrors, Estimate, ParameterCovariance
-from pysiqr._inference.intervals import ScaledIntervals
 from pysiqr._inference.tests import WaldTest, with_p_value
 from pysiqr._inputs.arguments import MAX_COLUMNS, MAX_TAUS
 from pysiqr._inputs.coding import ArrayCoding, Coding, Header
@@ -52,7 +51,7 @@ from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._published.rq import NoInterceptEstimate
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.overall import Effects, Reason, Tests
-from pysiqr._results.record import NO_ROWS, Fit, KeptIntervals, Totals
+from pysiqr._results.record import NO_ROWS, Fit, Totals
 from pysiqr._results.storage import legacy
 from pysiqr._results.storage.fields import (
     FINITE,
@@ -419,20 +418,22 @@ _COUNTS = {
     "nominal": INCREASING,
     "actual": array("nominal"),
 }
-_RESIDUALS = array(len(SCORES)).where(lambda x, _: (x[1:] >= x[:-1]).all(), "sorted")
-_STEPS = record(Steps, values=INCREASING, cuts=array(lambda earlier: len(earlier["values"]) + 1, finite=False))
+_RESIDUALS = array(len(NORMAL_SCORES)).where(lambda x, _: (x[1:] >= x[:-1]).all(), "sorted")
+_THRESHOLDS = record(
+    Thresholds, values=INCREASING, cuts=array(lambda earlier: len(earlier["values"]) + 1, finite=False)
+)
 _LOCATION_SCALE = record(
     LocationScale,
     centres=listed(_MODEL, 1).of("locations"),
     log_size=record(Scale, predictor=_MODEL, power=FINITE, limits=FINITE_LIMITS).of("scale"),
     residuals=_RESIDUALS.via(lambda residuals: residuals.values, ResidualQuantiles),
-    steps=_STEPS.or_null(),
+    steps=_THRESHOLDS.or_null().of("thresholds"),
     range=LIMITS.of("bounds"),
 )
 _REST = Field(lambda model: _DISTRIBUTION.write(model), lambda stored: _DISTRIBUTION.read(stored))
 _TRUNCATED = record(partial(NegativeBinomial, is_truncated=True), **_COUNTS)
 _DISTRIBUTION: Field = by_kind(
-    mass=(PointMass, record(PointMass, value=FINITE, chance=_MODEL, rest=_REST)),
+    mass=(PointMass, record(PointMass, value=FINITE, chance=_MODEL.of("probability"), rest=_REST)),
     successes=(BetaBinomial, record(BetaBinomial, mean=_MODEL, precision=POSITIVE)),
     positive_counts=(lambda model: isinstance(model, NegativeBinomial) and model.is_truncated, _TRUNCATED),
     counts=(NegativeBinomial, record(NegativeBinomial, **_COUNTS)),
@@ -448,7 +449,7 @@ _BAND = record(
     range=LIMITS.of("bounds"),
 )
 _SCALED = record(
-    ScaledIntervals,
+    legacy.ScaledIntervals,
     centre=_MODEL,
     log_size_below=_MODEL.of("below"),
     log_size_above=_MODEL.of("above"),
@@ -464,11 +465,14 @@ _SURVIVAL = record(
     shares=array("centres", "knots"),
     least=NUMBER,
 )
-_INTERVALS = record(
-    KeptIntervals,
-    law=by_member(reason=_REASON, kind=(object, _DISTRIBUTION)).of("model"),
-    bands=listed(row(level=FRACTION, band=_BAND.inline())).via(dict.items, dict),
-    scaled=_SCALED.or_null(),
+_BANDS = listed(row(level=FRACTION, band=_BAND.inline())).via(  # only calibrated ones are saved
+    lambda bands: [(level, band) for (level, _), band in bands.items()],
+    lambda saved: {(level, True): band for level, band in saved},
+)
+_INTERVALS = group(
+    law=by_member(reason=_REASON, kind=(object, _DISTRIBUTION)).of("response_model"),
+    bands=_BANDS.of("paper_bands"),
+    scaled=_SCALED.or_null().of("saved_intervals"),
     survival=_SURVIVAL.or_null().if_absent(None),
 )
 
@@ -587,7 +591,7 @@ _FIT = record(
     roles=_ROLES.of("structure"),
     errors=_ERRORS,
     details=_ESTIMATE.of("estimate", lambda fit: fit),
-    prediction_intervals=_INTERVALS.of("intervals"),
+    prediction_intervals=_INTERVALS,
     selection=_SELECTION.or_null(lambda columns: columns.has_selection).of(get=lambda fit: fit.columns),
     left_out=_LEFT_OUT.or_null(bool).of(get=lambda fit: fit.columns.left_out),
     averages=group(

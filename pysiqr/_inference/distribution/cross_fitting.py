@@ -1,4 +1,4 @@
-"""The regressions of which a distribution is made, and their predictions for held-out rows."""
+"""The regressions of which a distribution is made, and their predictions for held-out folds."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ _STRETCHES = 10
 _LEAST_ROWS = 6  # of a fit
 # With so many rows for each parameter, the search for one index ends in the same minimum without any one fold.
 _ROWS_PER_PARAMETER, _PARAMETERS_PER_CURVE = 20, 10
-_ROUGHLY = Stop(maxiter=3, settled=1.0)
+_ROUGH_STOP = Stop(maxiter=3, settled=1.0)
 _MEDIAN_VARIANCE = np.pi / 2  # over that of a mean, for normal noise
 
 
 @dataclass(frozen=True)
 class Regression:
-    """One call of the solver.
+    """A structure and a loss, to be fitted to any rows.
 
     Attributes
     ----------
@@ -62,17 +62,18 @@ class Regression:
         """
         count = int(folds.max()) + 1
         parts = (np.flatnonzero(folds != k) for k in track(range(count), count, "folds"))
-        if not self._has_clear_minimum(rows) or (solution := self._solve(rows)) is None:
+        if not self._has_stable_minimum(rows) or (solution := self._solve(rows)) is None:
             models = [self.fit(rows.take(part)) for part in parts]
             return models, np.array([model.at(rows.X) for model in models])
-        model, start, seen = self._model(solution, rows), solution.fit.model, self._in_basis(rows)
-        refits = [refit(solution, start, seen.take(part), Stop.maxiter)[0] for part in parts]
-        columns = solution.data.scaling.columns(seen.X)
+        model, start, in_basis = self._model(solution, rows), solution.fit.model, self._in_basis(rows)
+        refits = [refit(solution, start, in_basis.take(part), Stop.maxiter)[0] for part in parts]
+        columns = solution.data.scaling.columns(in_basis.X)
         changes = np.array([each.linearise(columns).eta for each in refits]) - start.linearise(columns).eta
         eta = model.unbounded().eta(rows.X) + solution.data.scaling.y_scale * changes
         return [model], mean_of(model.response, np.array([model.support.hold(each) for each in eta]))
 
-    def _has_clear_minimum(self, rows: Rows) -> bool:
+    def _has_stable_minimum(self, rows: Rows) -> bool:
+        """Tell whether the rows are so many that leaving out a fold should not lead to another local minimum."""
         structure = self.structure
         size = len(structure.fitted_columns) + _PARAMETERS_PER_CURVE * len(structure.terms)
         has_several = len(structure.indices) > 1 or structure.choose_count
@@ -82,7 +83,7 @@ class Regression:
         return rows if self.basis is None else replace(rows, X=rows.X @ self.basis)
 
     def _solve(self, rows: Rows) -> Solution | None:
-        """Return None if the rows are too few, or y or a term's columns are constant."""
+        """Run the solver. Return None if the rows are too few, or y or a term's columns are constant."""
         rows, structure = self._in_basis(rows), self.structure
         moments = rows.moments()
         varies = moments.high > moments.low
@@ -93,13 +94,14 @@ class Regression:
             return solve_linear(Data.of(rows, moments, structure), self.loss, is_exact=True)
         if self.guess is not None:
             data = Data.of(rows, moments, structure, self.guess, search=False).with_guessed_start()
-            return solve(data, self.loss, self.h, _ROUGHLY)
+            return solve(data, self.loss, self.h, _ROUGH_STOP)
         return run_passes(rows, with_unit_effects(solve(Data.of(rows, moments, structure), self.loss, self.h)))
 
     def _model(self, solution: Solution | None, rows: Rows) -> Model:
+        """Return a solution's model in the columns of X, or without one the mean of y."""
         if solution is None:
             response, mean = self.structure.response, weighted.mean(rows.y, rows.weights)
-            return constant(float(on_eta_scale(response, np.array(mean))), rows.X.shape[1], response)
+            return constant_model(float(on_eta_scale(response, np.array(mean))), rows.X.shape[1], response)
         model = solution.model() if self.structure.terms else solution.unbounded_model()
         if (basis := self.basis) is None:
             return model
@@ -110,7 +112,7 @@ class Regression:
 
 @dataclass(frozen=True)
 class Refitter:
-    """A `fitted` model, with all that its call fixed.
+    """Makes the `Regression`s and the folds that keep to a `fitted` model's terms and options.
 
     Attributes
     ----------
@@ -121,7 +123,7 @@ class Refitter:
     shares_direction
         Whether its directions serve all quantiles, so that every refit keeps them.
     is_central
-        Whether it is the median or the mean of the rows at hand.
+        Whether it estimates the median or the mean of the rows to be fitted, and so can be their location.
     """
 
     fitted: Model
@@ -133,7 +135,7 @@ class Refitter:
     is_central: bool = False
 
     def folds(self, rows: Rows) -> Ints:
-        """Give each row a fold. Ignore clusters or periods that have fixed effects, since new rows share those."""
+        """Return each row's fold. Clusters or periods stay whole, unless new rows share their fixed effects."""
         count = FOLDS * _STRETCHES if self.dependence.in_time_order else FOLDS
         folds, unseen = self.dependence.folds(rows, count) % FOLDS, 0
         for k in np.unique(folds) if rows.clusters is not None and np.ptp(folds) else ():
@@ -143,29 +145,32 @@ class Refitter:
         folds = Independent().folds(rows) if unseen > len(rows) / 2 or not np.ptp(folds) else folds
         return np.unique(folds, return_inverse=True)[1]
 
-    def location(self, loss: Loss) -> Regression:
-        """Return the model itself, under a loss."""
-        terms = self.structure
+    def location_regression(self, loss: Loss) -> Regression:
+        """Return the regression with the fitted model's own terms, under another loss."""
+        structure = self.structure
         if self.is_line:
-            terms = replace(terms, indices=(), linear=tuple(terms.fitted_columns))
-        elif terms.terms and not any(term.beta.any() for term in self.fitted.terms):  # no index was selected
-            terms = replace(terms, indices=(), choose_count=False)
-        return self._along_shared(Regression(terms, loss, self.h))
+            structure = replace(structure, indices=(), linear=tuple(structure.fitted_columns))
+        elif structure.terms and not any(term.beta.any() for term in self.fitted.terms):  # no index was selected
+            structure = replace(structure, indices=(), choose_count=False)
+        return self._with_shared_directions(Regression(structure, loss, self.h))
 
-    def auxiliary(self, terms: Structure, loss: Loss, guide: Model, most_columns: float) -> Regression:
-        """Return that of the scale or of a value's chance. With too many columns, combine the `guide`'s indices."""
-        if self.shares_direction or len(terms.fitted_columns) <= most_columns:
-            return self._along_shared(Regression(terms, loss))
+    def auxiliary_regression(self, structure: Structure, loss: Loss, guide: Model, most_columns: float) -> Regression:
+        """Return a regression for the scale, or for the probability of a mass point.
+
+        With more than `most_columns` it is one index of the `guide`'s indices, which has far fewer parameters.
+        """
+        if self.shares_direction or len(structure.fitted_columns) <= most_columns:
+            return self._with_shared_directions(Regression(structure, loss))
         guide = self.fitted if self.is_line else guide
         directions = [term.beta for term in guide.terms] + ([] if guide.linear is None else [guide.linear])
-        one_index = replace(Structure.one_index(len(directions)), response=terms.response)
+        one_index = replace(Structure.one_index(len(directions)), response=structure.response)
         return Regression(one_index, loss, basis=np.transpose(directions))
 
-    def auxiliary_terms(self, rows: Rows, response: Response) -> Structure:
+    def auxiliary_structure(self, rows: Rows, response: Response) -> Structure:
         """Return the model's terms for a response on another scale, where its offsets are ordinary columns."""
-        terms = self.structure
-        linear = tuple(sorted({*terms.linear, *(k for k in terms.offsets if np.ptp(rows.X[:, k]))}))
-        return replace(terms, linear=linear, offsets=(), choose_count=False, monotone=False, response=response)
+        structure = self.structure
+        linear = tuple(sorted({*structure.linear, *(k for k in structure.offsets if np.ptp(rows.X[:, k]))}))
+        return replace(structure, linear=linear, offsets=(), choose_count=False, monotone=False, response=response)
 
     @property
     def shared_df(self) -> float:
@@ -175,24 +180,24 @@ class Refitter:
 
     @property
     def _directions(self) -> Floats:
-        return np.array([component.beta for component in self.fitted.terms if component.is_index])
+        return np.array([term.beta for term in self.fitted.terms if term.is_index])
 
-    def _along_shared(self, regression: Regression) -> Regression:
+    def _with_shared_directions(self, regression: Regression) -> Regression:
         """Make each shared direction one further column, which is the whole of its index."""
         if not (self.shares_direction and regression.structure.indices):
             return regression
         count, p = self._directions.shape
-        terms = replace(regression.structure, indices=tuple((p + k,) for k in range(count)), choose_count=False)
-        return replace(regression, structure=terms, basis=np.hstack([np.eye(p), self._directions.T]))
+        structure = replace(regression.structure, indices=tuple((p + k,) for k in range(count)), choose_count=False)
+        return replace(regression, structure=structure, basis=np.hstack([np.eye(p), self._directions.T]))
 
 
-def held_out(values: Floats, folds: Ints) -> Floats:
-    """Return each row's entry for its fold, from values of shape (folds, rows)."""
+def out_of_fold(values: Floats, folds: Ints) -> Floats:
+    """Return each row's prediction by the model that left out its fold, from values of shape (folds, rows)."""
     return np.take_along_axis(values, folds[None], axis=0)[0]
 
 
-def constant(eta: float, p: int, response: Response = "identity") -> Model:
-    """Return the model of p columns that ignores them."""
+def constant_model(eta: float, p: int, response: Response = "identity") -> Model:
+    """Return the model of p columns whose linear predictor is always `eta`."""
     return Model.of((FittedCurve.flat(eta, p),), response=response)
 
 
