@@ -1,13 +1,14 @@
 """Against the recorded output of R's siqr package."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._numerics.rstream import GLOBAL_STREAM
-from pysiqr._results.formatting import r_format
 from pysiqr.exceptions import BandwidthWarning, ConvergenceWarning
+from pysiqr.tests.results.edited_files import resealed
 from pysiqr.tests.support import degrees, python_arguments, quietly, recorded_inputs, records, said
 
 FITS = {record["name"]: record for record in records("siqr")}
@@ -69,7 +70,8 @@ def test_generated_data(record):
     data = pysiqr.generate_data(**python_arguments(record["args"]))
     for part in ("X", "Y", "single_index_values"):
         assert_allclose(data[part], record[part], rtol=0, atol=1e-13)
-    assert GLOBAL_STREAM.runif(1)[0] == pytest.approx(record["next_runif"], abs=1e-15)
+    next_uniform = pysiqr.generate_data(1).X[0, 0]
+    assert next_uniform == pytest.approx(record["next_runif"], abs=1e-15)
 
 
 def test_setting2_is_the_papers_model():
@@ -107,5 +109,12 @@ def test_boston_data_are_those_of_the_records():
         ([-0.001], 7, ["-0.001"]),
     ],
 )
-def test_numbers_print_as_in_r(values, digits, printed):
-    assert r_format(values, digits) == printed
+def test_numbers_print_as_in_r(values, digits, printed, base, tmp_path):
+    """A saved fit is given these values as its direction, which a summary prints with two digits fewer."""
+    path = tmp_path / "fit.json"
+    quietly(pysiqr.siqr, base.y, base.X[:, : len(values)], method="paper").save(path, interval_levels=[])
+    document = json.loads(path.read_text())
+    document["model"]["fits"][0]["predictor"]["terms"][0]["direction"] = values
+    path.write_text(resealed(document))
+    rows = str(pysiqr.load(path).summary(digits + 2)).split("\n\n")[1].splitlines()[2:]
+    assert [row.split()[1] for row in rows] == printed

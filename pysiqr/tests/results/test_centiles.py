@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
 from pysiqr import siqr
-from pysiqr._inference.centiles import probabilities
 from pysiqr.datasets import load_boston, simulate
 from pysiqr.tests.real_models import load
 from pysiqr.tests.support import quietly
@@ -16,17 +15,29 @@ LEVELS = np.array([0.1, 0.3, 0.5, 0.9])
 shared = {"method": "profile", "share_direction": True}
 
 
-def test_a_normal_response_is_exact_in_the_tails_too():
+@pytest.fixture
+def cdf_between(tmp_path):
+    """Give the centiles of fits that have some quantiles at the `LEVELS`, and were saved without a distribution."""
+
+    def cdf(quantiles, y, levels=LEVELS):
+        responses, X = np.tile(np.repeat(quantiles, [20, 20, 30, 30]), 2), np.repeat([[-1.0], [1.0]], 100, axis=0)
+        fits = quietly(pysiqr.rq, responses, X, levels, se_method=None, na_action="omit")
+        fits.save(tmp_path / "fits", interval_levels=[])
+        return pysiqr.load(tmp_path / "fits").cdf(np.zeros((len(y), 1)), y)
+
+    return cdf
+
+
+def test_a_normal_response_is_exact_in_the_tails_too(cdf_between):
     y = np.array([-np.inf, -4, -1, 0.2, 3, np.inf])
     for levels in LEVELS, LEVELS[:2]:
-        quantiles = np.tile(scipy.special.ndtri(levels), (len(y), 1))
-        assert_allclose(probabilities(quantiles, levels, y), scipy.special.ndtr(y))
+        assert_allclose(cdf_between(scipy.special.ndtri(LEVELS), y, levels), scipy.special.ndtr(y))
 
 
-def test_tied_quantiles_are_a_jump():
+def test_tied_quantiles_are_a_jump(cdf_between):
     y = np.array([-1, 0, 1, np.nan])
-    assert_allclose(probabilities(np.tile([0.0, 0, 0, 1], (4, 1)), LEVELS, y), [0, 0.5, 0.9, np.nan])
-    assert_allclose(probabilities(np.zeros((4, 4)), LEVELS, y), [0, 0.9, 1, np.nan])
+    assert_allclose(cdf_between([0.0, 0, 0, 1], y), [0, 0.5, 0.9, np.nan])
+    assert_allclose(cdf_between([0.0, 0, 0, 1], y, [*LEVELS[:3], 0.6]), [0, 0.6, 1, np.nan])
 
 
 def test_held_out_centiles_of_children_are_uniform():

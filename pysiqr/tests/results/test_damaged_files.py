@@ -11,14 +11,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysiqr
-from pysiqr._results.storage.files import MAX_BYTES, checksum
 from pysiqr.exceptions import ModelFileError
+from pysiqr.tests.results.edited_files import resealed
 from pysiqr.tests.saved_fits import KINDS, new_rows, simulated
 from pysiqr.tests.support import quietly
 
 DAMAGED = ["siqr_r", "levels", "terms", "transforms", "lqr_index", "linear_columns", "selected_columns", "censored"]
 DELETE = object()
 WRONG = [DELETE, None, True, -1, 0, 2, 10**400, 0.5, "NaN", "Infinity", "x", "", [], [0], [[]], [1.0, 0.0], {}]
+MAX_BYTES = 256 * 2**20  # as documented
 NEW = simulated(seed=1)[:20]
 
 
@@ -29,10 +30,6 @@ def files(tmp_path_factory):
         KINDS[kind](simulated()).save(path)
         contents[kind] = path.read_bytes()
     return path, contents
-
-
-def resealed(document):
-    return json.dumps(document | {"sha256": checksum(document["model"])})
 
 
 @given(st.sampled_from(DAMAGED), st.floats(0, 1, exclude_max=True), st.integers(0, 10**5), st.binary(max_size=3))

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._results.formatting import style_of
 from pysiqr.tests.support import panel, quietly
 
 
@@ -92,5 +91,6 @@ def test_without_an_index_there_is_no_direction():
     ("estimate", "se", "expected"),
     [(12345.6, 789.0, "12346"), (0.5, 0.00123, "0.5000"), (1e-9, 0.25, "0.000"), (2e-11, np.nan, "2.00e-11")],
 )
-def test_rounding_follows_the_error(estimate, se, expected):
-    assert format(estimate, style_of(estimate, se, 3)) == expected
+def test_rounding_follows_the_error(fit, estimate, se, expected):
+    table = pysiqr.compare(fit.effects().loc[["a"]].assign(estimate=estimate, se=se), digits=3, stars=False)
+    assert str(table).splitlines()[2].split() == ["a", expected]
