@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from pysiqr._inference.distribution.location_scale import LocationScale
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import check_choice, check_count, check_fraction, check_seed
 from pysiqr._inputs.coding import Coding, new_responses
-from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.values import vector
 from pysiqr._inputs.lazy_pandas import pd
@@ -28,7 +28,7 @@ from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import is_compact, project
 from pysiqr._numerics.rstream import GLOBAL_STREAM
-from pysiqr._results.row_values import Matrix, Values, indexes_within, labelled
+from pysiqr._results.row_values import Matrix, Values, indexes_within, labelled, map_partitions
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -123,7 +123,8 @@ class PredictiveDistribution:
     def _check_levels(self, value: Any, name: str, ends: tuple[float, ...] = ()) -> Floats:
         """Check levels, which lie strictly between 0 and 1 or at one of the `ends`."""
         if np.ndim(value) == 0:
-            return np.array(value if isinstance(value, float) and value in ends else check_fraction(value, name))
+            is_end = isinstance(value, Real) and not isinstance(value, bool) and value in ends
+            return np.array(float(value) if is_end else check_fraction(value, name))
         matrix, n = tables.as_matrix(value, name)[0], len(self._X)
         if matrix.shape[1] != 1 or n not in (1, len(matrix)):
             raise ValueError(f"{name} must be one level, or one for each of the {n} rows; got shape {np.shape(value)}.")
@@ -334,16 +335,13 @@ class LazyDistribution(PredictiveDistribution):
 
     def _lazily(self, member: str, *arguments: Any) -> Any:
         """Map a member of `PredictiveDistribution`, with at most one argument, over the partitions."""
-        coding, given = self._forecaster.coding, arguments[0] if arguments else 0
-        columns = coding.columns
-        needs_response = given is None or isinstance(self._forecaster.response_model, BetaBinomial)
-        if coding.formula and columns and needs_response:
-            present = getattr(self._rows[0], "columns", ())
-            columns = list(dict.fromkeys([*columns, *(k for k in coding.formula.lhs.columns if k in present)]))
+        forecaster, given = self._forecaster, arguments[0] if arguments else 0
         if not tables.is_dask(given) and np.ndim(given):
             raise TypeError("For Dask rows, an argument is one number, or a Dask column from the same frame.")
         constants, by_row = ((), arguments) if tables.is_dask(given) else (arguments, ())
-        return map_lazily(partial(_on_partition, self._forecaster, member, constants), *self._rows, columns, *by_row)
+        function = partial(_on_partition, forecaster, member, constants)
+        with_response = given is None or isinstance(forecaster.response_model, BetaBinomial)
+        return map_partitions(function, forecaster.coding, *self._rows, *by_row, with_response=with_response)
 
     def quantile(self, q: Any) -> Any:
         """See `PredictiveDistribution.quantile`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,6 @@ from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction, check_replicates, check_seed
 from pysiqr._inputs.coding import Coding
-from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.tables import is_dask, is_series
@@ -30,7 +29,15 @@ from pysiqr._published.backfit import r_band_sd
 from pysiqr._published.curves import LocalCurve
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import ABSORBED, Fit
-from pysiqr._results.row_values import Matrix, Values, evenly_spaced, extrapolation, indexes_within, labelled
+from pysiqr._results.row_values import (
+    Matrix,
+    Values,
+    evenly_spaced,
+    extrapolation,
+    indexes_within,
+    labelled,
+    map_partitions,
+)
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -77,7 +84,7 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
     if is_dask(X_new):
         if interval is not None:
             raise TypeError("interval needs the new rows in memory. Call .compute() first, or map over the partitions.")
-        return _lazily(partial(_predict_rows, fit.coding, model), fit.coding, X_new, Z)
+        return map_partitions(partial(_predict_rows, fit.coding, model), fit.coding, X_new, Z)
     require_x_with_z(X_new, Z)
     if check_choice(interval, "interval", (None, "confidence")) is None:
         return per_row(fit, "yhat") if X_new is None else _predict_rows(fit.coding, model, X_new, Z)
@@ -99,7 +106,7 @@ def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) ->
         if first.columns.has_selection:
             raise TypeError("After select=True each level has its own columns. Predict Dask rows by fits[tau].predict.")
         models = [fit.model for fit in fits]
-        return _lazily(partial(_predict_quantiles, first.coding, models, levels), first.coding, X_new, Z)
+        return map_partitions(partial(_predict_quantiles, first.coding, models, levels), first.coding, X_new, Z)
     if X_new is None and Z is None:
         require_in_memory(first, "Use fits.predict(data), which is lazy, or fits[tau].yhat.")
         labels = first.rows.labels
@@ -141,13 +148,6 @@ def _predict_quantiles(coding: Coding, models: Sequence[Model], levels: pd.Index
     X, labels = coding.new_rows(X_new, Z)
     quantiles = _sorted_quantiles(models, X)
     return quantiles if labels is None else pd.DataFrame(quantiles, labels, levels)
-
-
-def _lazily(predict: Callable[[Any, Any], Any], coding: Coding, X_new: Any, Z: Any) -> LazyValues:
-    """Apply `predict` to each partition of a Dask collection."""
-    if coding.formula and coding.formula.lags:
-        raise TypeError("lag() needs the new rows in memory and in order. Call .compute() first.")
-    return map_lazily(predict, X_new, Z, coding.columns)
 
 
 def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:

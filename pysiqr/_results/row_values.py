@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ForwardRef, TypeAlias
 
@@ -12,6 +12,7 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.terms import Term
 from pysiqr._inference.follow_up import beyond_follow_up, short_follow_up
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.dask.pairing import map_lazily
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.values import Numbers
 from pysiqr._inputs.lazy_pandas import pd
@@ -36,6 +37,22 @@ else:  # the same, for typing.get_type_hints, without importing pandas
 def labelled(values: Floats, labels: Any, name: str) -> Values:
     """Return a copy of `values`, as a Series if there are labels."""
     return np.array(values) if labels is None else pd.Series(values, pd.Index(labels).copy(), name=name, copy=True)
+
+
+def map_partitions(
+    function: Callable[..., Any], coding: Coding, X_new: Any, Z: Any, *by_row: Any, with_response: bool = False
+) -> LazyValues:
+    """Apply ``function(X, Z, *by_row)`` lazily to each partition of new Dask rows.
+
+    Of a frame it gets only the model's columns and, `with_response`, those of the response that are there.
+    """
+    formula, columns = coding.formula, coding.columns
+    if formula and formula.lags:  # a partition's first rows would lose their history
+        raise TypeError("lag() needs the new rows in memory and in order. Call .compute() first.")
+    if formula and columns and with_response:
+        present = getattr(X_new, "columns", ())
+        columns = list(dict.fromkeys([*columns, *(name for name in formula.lhs.columns if name in present)]))
+    return map_lazily(function, X_new, Z, columns, *by_row)
 
 
 def evenly_spaced(n: int, most: int) -> Ints:

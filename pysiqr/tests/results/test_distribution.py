@@ -182,6 +182,16 @@ def test_lazy_on_dask_rows(fits, base):
     assert_allclose(lazy.cdf(da.from_array(base.y, 40)).compute(), fit.distribution().cdf())
 
 
+def test_lags_refuse_dask_rows_whose_partitions_would_cut_the_history():
+    import dask.dataframe as dd
+
+    data = simulated("normal", 200)
+    fit, frame = quietly(pysiqr.idc_ls, "y ~ index(a + lag(b, 0:1))", data), dd.from_pandas(data, npartitions=3)
+    for ask in fit.predict, fit.distribution, fit.predict_interval:
+        with pytest.raises(TypeError, match=r"lag\(\) needs the new rows in memory"):
+            ask(frame)
+
+
 def test_units_and_the_order_of_rows_do_not_matter():
     data = simulated("zeros", 400)
     other = data.assign(y=1000 * data.y, a=5 - 3 * data.a)
@@ -208,6 +218,8 @@ def test_arguments(fits):
     forecast = fits["normal"].distribution(new)
     assert len(fits["normal"].distribution(new[:1]).quantile([0.1, 0.5, 0.9])) == 3
     assert_array_equal(forecast.sample(2, seed=-1), forecast.sample(2, seed=-1))
+    for end in 0, 1, np.int64(0), np.float32(1):
+        assert_array_equal(forecast.quantile(end), forecast.quantile(float(end)))
     for q, message in (5, "between 0 and 1"), ([0.1, 0.2], "each of the 5 rows"), ([0.5] * 4 + [np.nan], "between 0"):
         with pytest.raises(ValueError, match=message):
             forecast.quantile(q)
