@@ -135,6 +135,8 @@ def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[in
     if not varying:
         return constant, []
     null = (moments.select(np.flatnonzero(~is_constant[:-1]).tolist()) if constant else moments).dependences()
+    if not null.size:
+        return constant, []
     dependent, fixed, smooth = [], coding.fixed_columns, coding.structure.smooths
     for place in sorted(range(len(varying)), key=lambda j: (varying[j] in fixed, varying[j] in smooth, -j)):
         if np.linalg.norm(null[place]) > _EXACT_LOADING:  # go on with the dependences that do without this column

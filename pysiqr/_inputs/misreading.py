@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -102,12 +103,19 @@ def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
 
 def near_duplicate_labels(levels: Iterable[str]) -> list[list[str]]:
     """Group the levels that differ only in case, spaces, Unicode form or a final stop or comma."""
-    groups: dict[str, list[str]] = {}
-    for level in levels:
-        text = " ".join(unicodedata.normalize("NFKC", level).split())
-        text = text.rstrip(".,;: ") or text
-        groups.setdefault(text if _CASE_MATTERS.fullmatch(text) else text.casefold(), []).append(level)
-    return sorted(sorted(group) for group in groups.values() if len(group) > 1)
+    spellings = {level: _standard_spelling(level) for level in levels}
+    counts, groups = Counter(spellings.values()), dict[str, list[str]]()
+    for level, spelling in spellings.items():
+        if counts[spelling] > 1:
+            groups.setdefault(spelling, []).append(level)
+    return sorted(map(sorted, groups.values()))
+
+
+def _standard_spelling(level: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", level).split())
+    text = text.rstrip(".,;: ") or text
+    folded = text.casefold()
+    return text if folded != text and _CASE_MATTERS.fullmatch(text) else folded
 
 
 def missing_code_warnings(subject: str, labels: Iterable[str]) -> Warnings:

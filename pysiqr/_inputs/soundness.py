@@ -101,7 +101,7 @@ def label_warnings(parts: Sequence[Texts], formula: Formula | None) -> Warnings:
 
 
 def _texts(column: pd.Series) -> set[str]:
-    return set(map(str, tables.plain_column(column).dropna().unique()))
+    return set(map(str, tables.plain_column(column).dropna().unique().tolist()))
 
 
 def _text_columns(formula: Formula) -> dict[str, set[str]]:

@@ -209,7 +209,7 @@ def without_blanks(column: pd.Series) -> pd.Series:
     column = plain_column(column)
     if column.dtype.kind not in "OU":
         return column
-    values = column if column.dtype == object else column.unique()  # objects need not be hashable
+    values = column if column.dtype == object else column.unique().tolist()  # objects need not be hashable
     blanks = list({value for value in values if is_blank(value)})
     return column.mask(column.isin(blanks)) if blanks else column
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from math import prod
 from typing import Any
 
@@ -45,7 +45,7 @@ def used_levels(x: Value, most: int = MAX_VALUES) -> list[str]:
 
 def sorted_levels(x: Value, parts: Sequence[Sequence[str]]) -> list[str]:
     """Join the levels found in each partition of `x`, in the order that its kind gives them."""
-    found = {level for part in parts for level in part}
+    found = dict.fromkeys(chain(*parts))  # unlike a set, it keeps each part's order, which makes sorting quick
     if isinstance(x, Numbers):
         if x.clock is not None:
             return sorted(found, key=pd.Timedelta if x.clock.is_duration else str)

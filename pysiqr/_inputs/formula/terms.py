@@ -53,7 +53,7 @@ class Variable:
         """Its name in tables and messages."""
         return self.node.label
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The design's name for each level, the baseline's too, or for each column."""
         return [self.label + suffix for suffix in self.levels or self.suffixes]

@@ -74,6 +74,8 @@ class Labels:
 
     def codes_in(self, levels: Sequence[str]) -> Ints:
         """Return positions in other levels, with −1 where there is none."""
+        if list(self.levels) == list(levels[: len(self.levels)]):  # as on the training rows, or without any rows
+            return self.data.copy()
         places = {level: place for place, level in enumerate(levels)}
         return np.array([*(places.get(level, -1) for level in self.levels), -1])[self.data]
 
@@ -86,9 +88,9 @@ class Labels:
 
     def renamed(self, names: Iterable[str]) -> Labels:
         """Give the levels new names, merging those that get the same one."""
-        places: dict[str, int] = {}
-        codes = [places.setdefault(name, len(places)) for name in names]
-        return replace(self, data=np.array([*codes, -1])[self.data], levels=list(places))
+        given = replace(self, data=self.data.astype(np.int64, copy=False), levels=list(names))
+        distinct = list(dict.fromkeys(given.levels))
+        return replace(self, data=given.codes_in(distinct), levels=distinct)
 
 
 Value = Numbers | Labels
