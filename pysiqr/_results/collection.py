@@ -14,15 +14,15 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.conditional import same_across
-from pysiqr._results.fit import for_saving, record_of
+from pysiqr._results.fit import prepare_for_saving, record_of
 from pysiqr._results.forecasts import cdf_between_quantiles
 from pysiqr._results.kinds import QuantileFit
 from pysiqr._results.predictions import predict_levels, require_in_memory
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import Values, evenly_spaced
+from pysiqr._results.row_values import Values, even_positions
 from pysiqr._results.storage.files import as_path, save_model
 from pysiqr._results.storage.table import SavedModel
-from pysiqr._results.summary import Summary, joined
+from pysiqr._results.summary import Summary, join_summaries
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -250,7 +250,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             return self._saved_anova
         if len(self) < 2:
             raise ValueError("anova compares quantiles, so it needs at least two levels of tau.")
-        tested = [self._records[k] for k in evenly_spaced(len(self), self._most_tested_levels)]
+        tested = [self._records[k] for k in even_positions(len(self), self._most_tested_levels)]
         return self._anova(tested, None if terms is None else as_list(terms))
 
     def _anova(self, fits: list[Fit], names: list[Any] | None) -> WaldTest:
@@ -272,7 +272,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
             )
         require_in_memory(first, "For anova, fit a sample in memory, such as data.sample(frac=0.01).compute().")
         estimates = [fit.estimate for fit in fits if fit.joint]  # raises without errors
-        return same_direction(estimates, first.scored_rows(), columns, first.dependence)
+        return same_direction(estimates, first.rows_for_influences(), columns, first.dependence)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return each fit's `SingleIndexFit.conf_int`, in one frame whose rows are labelled first by τ.
@@ -321,7 +321,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         path, interval_levels
             As there.
         """
-        target, fits = as_path(path), [for_saving(fit, interval_levels) for fit in self._records]
+        target, fits = as_path(path), [prepare_for_saving(fit, interval_levels) for fit in self._records]
         try:
             anova: WaldTest | str = self.anova()
         except ValueError as error:
@@ -337,7 +337,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         digits, signif_stars
             As there.
         """
-        return joined(fit.summary(digits, signif_stars) for fit in self._fits)
+        return join_summaries(fit.summary(digits, signif_stars) for fit in self._fits)
 
     def plot(self, data_points: bool = True, bootstrap_interval: bool = False, **options: Any) -> Axes:
         """Draw the quantiles together with `pysiqr.plot`, and return the axes.

@@ -20,7 +20,7 @@ from pysiqr._results.effects.tables import row_labels, share_note
 from pysiqr._results.formatting import Row, Table, style_of
 from pysiqr._results.record import Fit
 from pysiqr._results.refitting import cv_loss
-from pysiqr._results.statistics import criterion, degrees_of_freedom, losses
+from pysiqr._results.statistics import degrees_of_freedom, information_criterion, losses
 from pysiqr.exceptions import NotAvailableError
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
@@ -190,7 +190,10 @@ def _numbers(fit: Fit, cv_folds: int | None) -> dict[str, Any]:
         "bic": None,
     }
     with suppress(NotAvailableError):  # a file of format 1 kept no likelihood
-        numbers |= {"aic": criterion(fit, is_bayesian=False), "bic": criterion(fit, is_bayesian=True)}
+        numbers |= {
+            "aic": information_criterion(fit, is_bayesian=False),
+            "bic": information_criterion(fit, is_bayesian=True),
+        }
     return numbers if cv_folds is None else numbers | {"cv_loss": cv_loss(fit, cv_folds)}
 
 

@@ -28,7 +28,7 @@ from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import is_compact, project
 from pysiqr._numerics.rstream import GLOBAL_STREAM
-from pysiqr._results.row_values import Matrix, Values, indexes_within, labelled, map_partitions
+from pysiqr._results.row_values import Matrix, Values, checked_indexes, labelled, map_partitions
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Forecaster:
         if tables.is_dask(X_new):
             return LazyDistribution(self, X_new, Z)
         X, labels = self.coding.new_rows(X_new, Z)
-        indexes_within([self.model], X)
+        checked_indexes([self.model], X)
         # The answers come later, so they need copies that the caller cannot change.
         X, table = X if is_compact(X) else np.array(X), _response_columns(self.coding, X_new)
         responses = partial(new_responses, self.coding, table, None, len(X), labels)

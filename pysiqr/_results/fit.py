@@ -1,4 +1,4 @@
-"""The fitted model that every estimator returns. Each member documents one answer, and reads it from a `Fit`."""
+"""`SingleIndexFit`, which every estimator returns. It documents the results; its neighbours compute them."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class SingleIndexFit:
                 record,
                 effects=record.effects or answers.effects_of(record.on_sample),
                 losses=record.losses or statistics.losses(record.on_sample),
-                totals=statistics.totals_without_a_pass(record),
+                goodness_of_fit=record.goodness_of_fit or statistics.approximate_goodness_of_fit(record),
                 plotted=record.plotted_rows(),
             )
         elif record.source is not None and record.has_errors:  # nor does it hold X
@@ -185,7 +185,7 @@ class SingleIndexFit:
     def X(self) -> Matrix:
         """The design matrix of the indices' columns: of those that were fitted, if some were left out."""
         record = self._record
-        shown = slice(len(record.columns.fitted)) if record.columns.has_selection else record.shown
+        shown = slice(len(record.columns.fitted)) if record.columns.has_selection else record.beta_columns
         X, names = record.design.X[:, shown], record.beta_names and record.names_of(shown)
         return X.copy() if names is None else pd.DataFrame(X, record.rows.labels, names, copy=True)
 
@@ -611,12 +611,12 @@ class SingleIndexFit:
     @property
     def aic(self) -> float:
         """Akaike's criterion, as R has it for ``lm``, ``glm`` and ``rq``. It takes the rows as independent."""
-        return statistics.criterion(self._record, is_bayesian=False)
+        return statistics.information_criterion(self._record, is_bayesian=False)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion: `aic` with log(n) in place of 2 for each degree of freedom."""
-        return statistics.criterion(self._record, is_bayesian=True)
+        return statistics.information_criterion(self._record, is_bayesian=True)
 
     def cv_loss(self, folds: int = 5) -> float:
         """Return the mean `loss` on held-out rows. Folds keep clusters and stretches of time whole.
@@ -684,7 +684,7 @@ class SingleIndexFit:
             The levels of `lqr_index`'s prediction intervals to keep: by default 0.5, 0.8, 0.9, 0.95 and 0.99.
             Other fits keep every level. An empty list keeps none, which spares fitting their folds.
         """
-        save_model(as_path(path), SavedModel([for_saving(self._record, interval_levels)]))
+        save_model(as_path(path), SavedModel([prepare_for_saving(self._record, interval_levels)]))
 
     @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
@@ -802,9 +802,9 @@ def record_of(fit: SingleIndexFit) -> Fit:
     return fit._record
 
 
-def for_saving(fit: Fit, interval_levels: Sequence[float] | None) -> Fit:
-    """Return a record with all that a file holds in place of the rows."""
+def prepare_for_saving(fit: Fit, interval_levels: Sequence[float] | None) -> Fit:
+    """Return a copy of a record with every cached result that its file holds in place of the rows."""
     intervals = forecasts.intervals_to_save(fit, interval_levels)
-    announce(fit.settle_errors())
-    effects, losses, totals = answers.effects_of(fit), statistics.losses(fit), statistics.totals(fit)
-    return replace(fit, effects=effects, losses=losses, totals=totals, **intervals)
+    announce(fit.compute_pending_errors())
+    effects, losses, goodness = answers.effects_of(fit), statistics.losses(fit), statistics.goodness_of_fit(fit)
+    return replace(fit, effects=effects, losses=losses, goodness_of_fit=goodness, **intervals)

@@ -21,7 +21,7 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import project
 from pysiqr._published.two_step import Band, LinkRule, prediction_band
 from pysiqr._results.distribution import Forecaster, PredictiveDistribution, trials_of
-from pysiqr._results.predictions import quantiles_at, require_x_with_z, rows_to_predict
+from pysiqr._results.predictions import predict_sorted_quantiles, require_x_with_z, rows_to_predict
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values, extrapolation, labelled
 from pysiqr.exceptions import NotAvailableError, SolverError
@@ -87,7 +87,7 @@ def _response_model(fit: Fit) -> ResponseModel | str:
 
 
 def _fit_response_model(fit: Fit) -> ResponseModel | str:
-    design = fit.held_design or fit.sample
+    design = fit.design_copy or fit.sample
     if design.censored is not None:
         return _CENSORED
     rows = design.rows()
@@ -127,7 +127,7 @@ def _cached_band(fit: Fit, level: float, calibrate: bool) -> Band:
             )
         rule = LinkRule(fit.spec.h, fit.spec.bandwidth)
         near = fit.estimate.beta if fit.estimate.method == "profile" else None
-        fit.paper_bands[key] = prediction_band(fit.scored_rows(), level, rule, calibrate, fit.dependence, near)
+        fit.paper_bands[key] = prediction_band(fit.rows_for_influences(), level, rule, calibrate, fit.dependence, near)
     return fit.paper_bands[key]
 
 
@@ -139,7 +139,7 @@ def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any,
     (X, labels), model = rows_to_predict(central, X_new, Z), central.model
     y = central.rows.y if X_new is None and y is None else new_responses(central.coding, X_new, y, len(X), labels)
     # A quantile beyond follow-up is not used, so it calls for no warning.
-    quantiles = quantiles_at(fits, [replace(fit.model, follow_up=None) for fit in fits], X_new, Z)[0]
+    quantiles = predict_sorted_quantiles(fits, [replace(fit.model, follow_up=None) for fit in fits], X_new, Z)[0]
     if len(X) == 1 != len(y):  # one row's whole distribution function
         X, quantiles, labels = np.asarray(X).repeat(len(y), axis=0), quantiles.repeat(len(y), axis=0), None
     levels, curves = np.array([fit.tau for fit in fits]), _survival_curves(central)
@@ -155,7 +155,7 @@ def _survival_curves(fit: Fit) -> SurvivalCurves | None:
     """Return a censored response's Kaplan–Meier curves, which are cached. Absorbed fixed effects allow none."""
     fit = fit.interval_source or fit
     if fit.survival is None and fit.model.follow_up is not None and fit.structure.units is None and not fit.is_loaded:
-        design = fit.held_design or fit.sample
+        design = fit.design_copy or fit.sample
         assert design.censored is not None
         fit.survival = SurvivalCurves.of(design.rows(), ~design.censored, fit.model)
     return fit.survival

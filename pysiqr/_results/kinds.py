@@ -14,7 +14,7 @@ from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.predictions import rows_to_predict
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values, labelled
-from pysiqr._results.statistics import direction_cov, totals
+from pysiqr._results.statistics import direction_cov, goodness_of_fit
 from pysiqr.exceptions import NotAvailableError, ScalingWarning
 
 # Nearer zero than this many standard errors, a ratio is too skewed for a standard error to describe.
@@ -40,7 +40,7 @@ class QuantileFit(SingleIndexFit):
     @property
     def MSAE(self) -> float:
         """The mean of ``|e| + (2τ − 1)e`` over the residuals, which is twice the check loss."""
-        return totals(self._record).mean_error
+        return goodness_of_fit(self._record).mean_error
 
     def follow_up(self, X_new: Any = None, *, Z: Any = None) -> Values:
         """Return the end of follow-up for each row, beyond which the data cannot place a quantile.
@@ -138,7 +138,7 @@ class IdcFit(SingleIndexFit):
     @property
     def MSE(self) -> float:
         """The mean squared residual."""
-        return totals(self._record).mean_error
+        return goodness_of_fit(self._record).mean_error
 
 
 class NiwcqrFit(SingleIndexFit):
@@ -171,4 +171,4 @@ class NiwcqrFit(SingleIndexFit):
     @property
     def MAE(self) -> float:
         """The mean absolute residual."""
-        return totals(self._record).mean_error
+        return goodness_of_fit(self._record).mean_error

@@ -23,7 +23,7 @@ from pysiqr._results.formatting import Table, r_number
 from pysiqr._results.kinds import QuantileFit
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
-from pysiqr._results.summary import Block
+from pysiqr._results.summary import Block, describe_dependence, describe_rows, dropped_row_notes
 from pysiqr.exceptions import NotAvailableError
 
 INTERCEPT = "(Intercept)"
@@ -95,8 +95,8 @@ class LinearFit(QuantileFit):
     def _errors_for_intervals(self) -> Floats:
         """`se`, but NaN for a column that was left out, or that too few clusters bear on."""
         uses = self._recoding != 0  # which fitted columns each coefficient is made of
-        confined = np.append(False, confined_columns(self._record)[self._record.shown])
-        return np.where(uses.any(axis=1) & ~uses[:, confined].any(axis=1), np.asarray(self.se), np.nan)
+        unreliable = np.append(False, confined_columns(self._record)[self._record.beta_columns])
+        return np.where(uses.any(axis=1) & ~uses[:, unreliable].any(axis=1), np.asarray(self.se), np.nan)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficients as ``beta``, with any ``se``, 95% ``lower`` and ``upper``, and ``p_value``."""
@@ -140,13 +140,12 @@ class LinearFit(QuantileFit):
         return [[f"tau: [1] {r_number(self.tau)}"], shown, list(self._notes())]
 
     def _notes(self) -> Iterator[str]:
-        weights = f", with {self.weight_type} weights" if self.weight_type else ""
-        yield f"{self.n_obs} rows{weights}; check loss {r_number(self.loss, 4)}"
-        if self._record.any_joint is not None:
-            counts = [f"{n} {unit}" for n, unit in ((self.n_clusters, "clusters"), (self.lags, "lags")) if n]
-            yield "; ".join([f"Standard errors: {self.se_method}", *counts, *filter(None, [self._record.joint.note])])
-        if self.n_omitted:
-            yield f"({self.n_omitted} observations deleted due to missingness)"
+        record = self._record
+        yield f"{describe_rows(record)}; check loss {r_number(self.loss, 4)}"
+        if (joint := record.any_joint) is not None:
+            design = [*describe_dependence(record), *filter(None, [joint.note])]
+            yield "; ".join([f"Standard errors: {self.se_method}", *design])
+        yield from dropped_row_notes(record)
         yield from (f"Warning: {warning}" for warning in self.warnings)
 
     def _repr_details(self) -> str:
@@ -205,15 +204,15 @@ class LinearFits(QuantileFits):
         columns = [k for k in first.structure.fitted_columns if names is None or k in named]
         slopes = np.concatenate([fit.estimate.beta[columns] for fit in fits])
         steps = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(len(columns)))
-        covariances, dof = _across_levels(fits, columns)
+        covariances, dof = _slope_covariances(fits, columns)
         subject = "the slopes" if names is None else f"the slopes of {listing(names)}"
         hypothesis = f"{subject} are equal at tau = {', '.join(f'{fit.tau:g}' for fit in fits)}"
         test = joint_test(hypothesis, steps @ slopes, [steps @ cov @ steps.T for cov in covariances], dof)
         return _as_f_test(test, first.n_obs * len(fits) - test.df) if first.se_method in DENSITIES else test
 
 
-def _across_levels(fits: Sequence[Fit], columns: list[int]) -> tuple[list[Floats], float]:
-    """Return `Dependence.variances` of some slopes at all levels, and their degrees of freedom."""
+def _slope_covariances(fits: Sequence[Fit], columns: list[int]) -> tuple[list[Floats], float]:
+    """Return the joint covariance of some slopes at all levels, as `Dependence.variances` lists it, and its df."""
     dof = min(fit.joint.test_dof for fit in fits)
     errors = [level for fit in fits if isinstance(level := fit.estimate.direction_errors, LineErrors)]
     if roots := [level.root[columns] for level in errors if level.root is not None]:
@@ -222,7 +221,7 @@ def _across_levels(fits: Sequence[Fit], columns: list[int]) -> tuple[list[Floats
     if any(level.replicates is not None for level in errors):
         replicates = [level.resample() if level.resample else level.replicates for level in errors]
         return [covariance_of(np.hstack([each[:, columns] for each in replicates if each is not None]))], dof
-    rows = fits[0].scored_rows()
+    rows = fits[0].rows_for_influences()
     influences = [
         level.influence(rows)[columns] if level.influence else np.full((len(columns), len(rows)), np.nan)
         for level in errors

@@ -32,9 +32,9 @@ from pysiqr._results.record import ABSORBED, Fit
 from pysiqr._results.row_values import (
     Matrix,
     Values,
-    evenly_spaced,
+    checked_indexes,
+    even_positions,
     extrapolation,
-    indexes_within,
     labelled,
     map_partitions,
 )
@@ -93,7 +93,7 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
     joint, level = fit.joint, check_fraction(level, "level")
     X, labels = rows_to_predict(fit, X_new, Z)
     model = model.at_rows if X_new is None else model
-    eta = model.eta(X, indexes_within([model], X)[0])
+    eta = model.eta(X, checked_indexes([model], X)[0])
     table = pd.DataFrame({"fit": eta, "se": joint.standard_errors(X)}, labels)
     table = with_intervals(table, level, joint.dof, model.unbounded().eta(X))
     return on_scale_of_y(confined(table, model.support), model.response)
@@ -111,10 +111,10 @@ def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) ->
         require_in_memory(first, "Use fits.predict(data), which is lazy, or fits[tau].yhat.")
         labels = first.rows.labels
         return pd.DataFrame(np.sort(np.column_stack([fit.fitted for fit in fits]), axis=1), labels, levels)
-    return pd.DataFrame(*quantiles_at(fits, [fit.model for fit in fits], X_new, Z), levels)
+    return pd.DataFrame(*predict_sorted_quantiles(fits, [fit.model for fit in fits], X_new, Z), levels)
 
 
-def quantiles_at(fits: Sequence[Fit], models: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
+def predict_sorted_quantiles(fits: Sequence[Fit], models: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
     """Return the sorted quantiles that a model for each fit gives some rows, and the rows' labels."""
     X, labels = rows_to_predict(fits[0], X_new, Z)
     if not fits[0].columns.has_selection:
@@ -131,7 +131,7 @@ def require_in_memory(fit: Fit, advice: str) -> None:
 
 
 def _sorted_quantiles(models: Sequence[Model], X: Floats) -> Floats:
-    columns = [p.at(X, values) for p, values in zip(models, indexes_within(models, X), strict=True)]
+    columns = [p.at(X, values) for p, values in zip(models, checked_indexes(models, X), strict=True)]
     return np.sort(np.column_stack(columns), axis=1)
 
 
@@ -140,7 +140,7 @@ def _sorted_quantiles(models: Sequence[Model], X: Floats) -> Floats:
 
 def _predict_rows(coding: Coding, model: Model, X_new: Any, Z: Any = None) -> Values:
     X, labels = coding.new_rows(X_new, Z)
-    values = model.at(X, indexes_within([model], X)[0])
+    values = model.at(X, checked_indexes([model], X)[0])
     return values if labels is None else labelled(values, labels, "yhat")
 
 
@@ -155,7 +155,7 @@ def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:
     X, labels = rows_to_predict(fit, X_new, Z)
     X, columns, model = np.asarray(X[:]), np.array(fit.structure.fitted_columns), fit.model
     slopes = np.zeros((len(X), len(columns))) + (0.0 if model.linear is None else model.linear[columns])
-    for term, u in zip(model.terms, indexes_within([model], X)[0], strict=True):
+    for term, u in zip(model.terms, checked_indexes([model], X)[0], strict=True):
         slopes += term.slopes(X, u, columns)
     slopes *= np.where(np.isnan(X).any(axis=1), np.nan, model.sensitivity(X))[:, None]
     names = labels_of(fit.coding)
@@ -180,14 +180,14 @@ def link_band(fit: Fit, level: float, simultaneous: bool, term: int) -> pd.DataF
     term, simultaneous = check_count(term, "term", 0), check_flag(simultaneous, "simultaneous")
     if term >= len(model.terms):
         raise ValueError(f"term must be below {len(model.terms)}, the number of links; got {term}.")
-    curve, axis = model.terms[term], fit.covariances[term]
+    curve, axis = model.terms[term], fit.index_covariances[term]
     if fit.function == "rq":  # at rows that are typical of each value of the index
         (low, high), beta = curve.link.domain.ends, curve.beta
         grid: Floats = np.linspace(low, high, _BAND_POINTS)
         jacobian = joint.jacobian(joint.centre + np.outer(grid - joint.centre @ beta, axis / (axis @ beta or 1.0)))
     else:
         grid = curve.link.grid()
-        grid = grid[evenly_spaced(len(grid), _BAND_POINTS)]
+        grid = grid[even_positions(len(grid), _BAND_POINTS)]
         jacobian = joint.term_jacobian(term, grid, curve.beta, axis)
         if (by := curve.by) is not None and not by.is_level and by.columns[0] in fit.structure.linear:
             jacobian += joint.linear_gradient(by.columns[0])[:, None]

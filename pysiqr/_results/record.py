@@ -1,4 +1,4 @@
-"""The one record of a fit. Predictions, effects, summaries, plots and files all read it."""
+"""The data behind a result such as `SingleIndexFit`. Predictions, effects, summaries, plots and files read it."""
 
 from __future__ import annotations
 
@@ -54,15 +54,17 @@ _LOSS_NAMES: dict[type, str] = {SquaredError: "Squared error", Deviance: "Mean d
 
 
 @dataclass(frozen=True)
-class Totals:
-    """The goodness of fit, from one pass over all rows.
+class GoodnessOfFit:
+    """Statistics of the residuals of all rows.
 
     Attributes
     ----------
     mean_error
         ``MSAE``, ``MSE`` or ``MAE``.
-    log_likelihood, count
-        The first is NaN in a file of format 1. The second counts the rows, with any repeats.
+    log_likelihood
+        NaN if a file did not keep it.
+    count
+        The number of observations, which is the sum of any frequency weights.
     """
 
     mean_error: float
@@ -81,22 +83,22 @@ class Fit:
     ----------
     coding, structure
         How the user's variables become the model's columns, and which term each of those belongs to.
-    covariances
+    index_covariances
         For each link, the covariances of the columns with its index, up to a factor.
     n_perfect_fit
         The rows that were dropped because their fixed effects fit them exactly.
-    held_rows, held_design, held_sample
-        The copies behind `rows`, `design` and `sample`. Those raise an error that says why, where these are None.
-    held_fitted
+    rows_copy, design_copy, sample_copy
+        What `rows`, `design` and `sample` return. Where one is None, its property raises an error that says why.
+    fitted_copy
         The fitted values, if the first index alone does not give them.
     source
         All rows if there is no copy of them: on Dask, or in the caller's own array.
     checksum
         Of the rows as they were read, to tell whether the caller has changed them since.
     estimate_all
-        The step from those rows to the estimates, which cross-validation repeats.
-    unraised_warnings
-        Those about standard errors that were computed for a pickle, until someone asks for the errors.
+        The function from checked rows and a call to its estimates, which cross-validation calls on each fold.
+    pending_warnings
+        Warnings about standard errors that were computed for a pickle. They are raised when the errors are first used.
     interval_source
         A fit of the same rows and terms whose intervals serve this one, since they do not depend on τ.
     losses
@@ -122,7 +124,7 @@ class Fit:
     coding: Coding
     structure: Structure
     estimate: Estimate
-    covariances: Floats
+    index_covariances: Floats
     # Facts about the rows
     n_obs: int
     n_omitted: int
@@ -133,10 +135,10 @@ class Fit:
     lags: int | None
     # The rows, which a loaded fit lacks
     is_loaded: bool = False
-    held_rows: Design | None = None
-    held_fitted: Floats | None = None
-    held_design: Design | None = None
-    held_sample: Design | None = None
+    rows_copy: Design | None = None
+    fitted_copy: Floats | None = None
+    design_copy: Design | None = None
+    sample_copy: Design | None = None
     source: Source | None = None
     moments: Moments | None = None
     aliases: Aliases | None = None
@@ -144,14 +146,14 @@ class Fit:
     bootstrap: Bootstrap | None = None
     checksum: int = 0
     estimate_all: Callable[[Source, Spec], list[tuple[Source, Estimate]]] | None = None
-    # What is worked out when it is first needed
-    unraised_warnings: Warnings = ()
+    # Cached results
+    pending_warnings: Warnings = ()
     interval_source: Fit | None = None
     effects: Effects | None = None
     brief_effects: Effects | None = None  # without those of a large factor's levels
     correction: Corrected | None = None
     losses: tuple[float, float] | None = None
-    totals: Totals | None = None
+    goodness_of_fit: GoodnessOfFit | None = None
     response_model: ResponseModel | str | None = None
     survival: SurvivalCurves | None = None
     paper_bands: dict[tuple[float, bool], Band] = field(default_factory=dict)
@@ -162,13 +164,14 @@ class Fit:
     def of(
         cls, spec: Spec, tau: float | None, source: Source, estimate: Estimate, se_method: str | None, keeps_X: bool
     ) -> Fit:
-        """Keep an estimate with its checked rows. Of many rows, X is copied only if the function `keeps_X`."""
+        """Make the record of an estimate and its rows. Of many rows, X is copied only if the function `keeps_X`."""
         assert spec.function is not None
         if se_method == "auto":
             se_method = "sandwich" if estimate.pending_errors or estimate.joint else None
         n_clusters = estimate.joint.n_clusters if estimate.joint else None
         if source.design and source.design.cluster_ids is not None and spec.cluster is not None:
             n_clusters = fewest_clusters(source.design.cluster_ids)
+        weight_type = "frequency" if spec.has_frequency_weights else "sampling"
         fit = cls(
             function=spec.function.__name__,
             spec=spec,
@@ -177,38 +180,34 @@ class Fit:
             coding=source.coding,
             structure=source.structure,
             estimate=estimate,
-            covariances=np.array([source.moments.scatter[:-1, :-1] @ c.beta for c in estimate.model.terms]),
+            index_covariances=np.array([source.moments.scatter[:-1, :-1] @ term.beta for term in estimate.model.terms]),
             n_obs=source.moments.rows,
             n_omitted=source.n_omitted,
             n_perfect_fit=source.n_perfect_fit,
-            weight_type=None
-            if source.sample.weights is None
-            else "frequency"
-            if spec.has_frequency_weights
-            else "sampling",
+            weight_type=None if source.sample.weights is None else weight_type,
             n_clusters=n_clusters,
             cluster_names=cluster_names(spec.cluster),
             lags=source.lags,
-            held_sample=source.sample,
+            sample_copy=source.sample,
             moments=source.moments,
             aliases=source.aliases,
             dependence=source.dependence,
             bootstrap=source.bootstrap if se_method == "bootstrap" else None,
         )
         if isinstance(source, ArrayBlocks):
-            fit._hold_rows(source, keeps_X and not (source.passes_are_slow and estimate.method == "profile"))
+            fit._copy_rows(source, keeps_X and not (source.passes_are_slow and estimate.method == "profile"))
         else:
             fit.source = source
         return fit
 
-    def _hold_rows(self, source: ArrayBlocks, copies_X: bool) -> None:
+    def _copy_rows(self, source: ArrayBlocks, copies_X: bool) -> None:
         design, estimate = source.design, self.estimate
         blocks = ArrayBlocks(design, 1, source.n_jobs)
         along = design.along(blocks.per_row(lambda X: project(X, estimate.beta)))
-        self.held_rows = Design(**vars(along), coding=self.coding, labels=design.labels)
-        self.held_fitted = None if estimate.model.is_link_alone else blocks.per_row(estimate.model.at)
+        self.rows_copy = Design(**vars(along), coding=self.coding, labels=design.labels)
+        self.fitted_copy = None if estimate.model.is_link_alone else blocks.per_row(estimate.model.at)
         if copies_X or source.is_small:
-            self.held_design = source.copied_design
+            self.design_copy = source.copied_design
         else:
             self.source = source.with_design(
                 replace(design, table=None if design.table is None else design.table.copy())
@@ -216,7 +215,7 @@ class Fit:
             self.source.checksum = source.checksum
 
     def __getstate__(self) -> dict[str, Any]:
-        self.unraised_warnings = self.settle_errors()  # errors are far smaller than what it takes to work them out
+        self.pending_warnings = self.compute_pending_errors()  # the errors are far smaller than their inputs
         state = vars(self) | {
             "spec": self.spec.without_data(),
             "estimate_all": None,
@@ -224,7 +223,7 @@ class Fit:
             "correction": None,
         }
         state.pop("on_sample", None)
-        return state | {"held_sample": None} if self.is_lazy else state
+        return state | {"sample_copy": None} if self.is_lazy else state
 
     @property
     def model(self) -> Model:
@@ -244,13 +243,13 @@ class Fit:
 
     @property
     def has_errors(self) -> bool:
-        """Whether there are standard errors, or will be when they are needed."""
+        """Whether the fit has standard errors, computed already or pending."""
         return self.estimate.joint is not None or self.estimate.pending_errors is not None
 
-    def settle_errors(self) -> Warnings:
-        """Work out any standard errors that were put off, and return the warnings about them."""
+    def compute_pending_errors(self) -> Warnings:
+        """Compute any pending standard errors, and return the warnings about them that are still to be raised."""
         if (pending := self.estimate.pending_errors) is None:
-            warnings, self.unraised_warnings = self.unraised_warnings, ()
+            warnings, self.pending_warnings = self.pending_warnings, ()
             return warnings
         known = len(self.estimate.warnings)
         self.estimate = self.estimate.with_errors(*pending())
@@ -258,13 +257,13 @@ class Fit:
 
     @property
     def any_joint(self) -> ParameterCovariance | None:
-        """`joint`, or None for a fit without standard errors."""
-        announce(self.settle_errors())
+        """The joint covariance of the model's parameters, computed at first use; None without standard errors."""
+        announce(self.compute_pending_errors())
         return self.estimate.joint
 
     @property
     def joint(self) -> ParameterCovariance:
-        """The joint covariance of the model's parameters."""
+        """`any_joint`, for what needs standard errors: it raises if there are none."""
         if (joint := self.any_joint) is None:
             other = "" if self.function == "siqr" and self.estimate.method != "profile" else ' or "sandwich"'
             raise NotAvailableError(f'This fit has no standard errors. Fit again with se_method="bootstrap"{other}.')
@@ -275,7 +274,7 @@ class Fit:
     @property
     def is_lazy(self) -> bool:
         """Whether the rows are on Dask, or were before the fit was pickled."""
-        return self.held_rows is None and not self.is_loaded
+        return self.rows_copy is None and not self.is_loaded
 
     @property
     def on_dask(self) -> DaskBlocks | None:
@@ -285,22 +284,22 @@ class Fit:
     @property
     def rows(self) -> Design:
         """The rows in memory, with the first index as their one column."""
-        if self.held_rows is None:
+        if self.rows_copy is None:
             raise NotAvailableError(
                 NO_ROWS
                 if self.is_loaded
                 else "This needs the rows in memory, and a fit on Dask data holds none. Pass rows as X_new where that "
                 "is possible, or fit a sample in memory."
             )
-        return self.held_rows
+        return self.rows_copy
 
     @property
     def sample(self) -> Design:
         """A copy of all rows or, if they are very many, of a subsample."""
-        if self.held_sample is None:
+        if self.sample_copy is None:
             pickled = "This needs some of the rows, and a pickled fit of Dask data holds none. Fit again."
             raise NotAvailableError(NO_ROWS if self.is_loaded else pickled)
-        return self.held_sample
+        return self.sample_copy
 
     @cached_property
     def on_sample(self) -> Fit:
@@ -310,8 +309,8 @@ class Fit:
     @property
     def all_rows(self) -> Source | None:
         """All rows, for a pass over them; None if the `sample` has them all."""
-        if self.held_design is not None and len(self.held_design) > len(self.sample):
-            return ArrayBlocks(self.held_design, 1, self.spec.n_jobs)
+        if self.design_copy is not None and len(self.design_copy) > len(self.sample):
+            return ArrayBlocks(self.design_copy, 1, self.spec.n_jobs)
         return None if self.source is None else _unchanged(self.source, self.source.checksum)
 
     def read_again(self) -> Source:
@@ -321,13 +320,13 @@ class Fit:
     @property
     def design(self) -> Design:
         """A copy of all rows, with all their columns."""
-        if self.held_design is None:
+        if self.design_copy is None:
             _ = self.rows  # raises if there are no rows at all
             raise NotAvailableError(
                 "This needs X, but idc_ls keeps no copy of X, and nor does a fit of a large memory map. Use your own "
                 "X, or fit.index. For anova, read X into memory with np.array(X), and fit again."
             )
-        return self.held_design
+        return self.design_copy
 
     @property
     def index(self) -> Floats:
@@ -337,10 +336,10 @@ class Fit:
     @cached_property
     def fitted(self) -> Floats:
         """The fitted values of the rows in memory."""
-        return self.estimate.link.value(self.index) if self.held_fitted is None else self.held_fitted
+        return self.estimate.link.value(self.index) if self.fitted_copy is None else self.fitted_copy
 
-    def scored_rows(self) -> WhitenedRows:
-        """Return all rows as the standard errors saw them."""
+    def rows_for_influences(self) -> WhitenedRows:
+        """Return all rows in the form on which the standard errors' influence functions are defined."""
         block = self.design.block()
         rows = net_of_offsets(block, self.structure) if self.function == "rq" else WhitenedRows.of(block)
         return as_sampled(rows, bool(self.lags)) if self.function in ("rq", "lqr_index") else rows
@@ -355,37 +354,37 @@ class Fit:
         is_plain = len(model.terms) == 1 and (model.is_link_alone or model.response == "identity")
         if is_plain and model.follow_up is None and transformed_covariate(model, self.coding) is None:
             return PlottedRows([self.index], rows.y, self.fitted, rows.weights, rows.frequency)
-        return PlottedRows.of(model, self.held_design or self.sample)  # the index alone is not enough
+        return PlottedRows.of(model, self.design_copy or self.sample)  # the index alone is not enough
 
     # The columns, as the user knows them
 
     @property
     def columns(self) -> ColumnMap:
-        """Which of them the model has."""
+        """Which of the user's columns the model has."""
         return self.coding.column_map
 
     @property
     def selection(self) -> ColumnMap:
-        """The `columns`, if ``select=True`` chose them."""
+        """`columns`, for what needs a selection: it raises unless the fit had ``select=True``."""
         if not self.columns.has_selection:
             raise NotAvailableError('No columns were selected for this fit. Fit with method="profile" and select=True.')
         return self.columns
 
     @property
-    def shown(self) -> slice:
+    def beta_columns(self) -> slice:
         """The columns of X that `beta` has coefficients for, which come first."""
         return slice(len(self.structure.index_columns))
 
-    def for_beta(self, values: Floats) -> Floats:
-        """Lay out a vector or a covariance of the model's columns as `beta` is, with zeros for those left out."""
+    def pad_like_beta(self, values: Floats) -> Floats:
+        """Return a vector or a covariance in the layout of `beta`, with zeros for the columns that were left out."""
         if self.columns.has_selection:
             return self.columns.all_values("index", self.columns.for_candidates(values))
-        return self.columns.all_values("index", values[(self.shown,) * values.ndim])
+        return self.columns.all_values("index", values[(self.beta_columns,) * values.ndim])
 
     @property
     def beta(self) -> Floats:
         """The first direction, with zeros for the columns that were left out."""
-        return self.for_beta(self.estimate.beta)
+        return self.pad_like_beta(self.estimate.beta)
 
     @property
     def beta_names(self) -> list[Any] | None:
@@ -414,7 +413,7 @@ class Fit:
         return [dummy for name in formula.fixed_effects for dummy in formula.fixed_variable(name).names]
 
     def without_large_factors(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
-        """Drop the rows of factors with very many levels, and return how many each had."""
+        """Return a table without the rows of factors with very many levels, and how many rows each factor lost."""
         formula, counts = self.coding.formula, {}
         if formula is None:
             return table, {}
@@ -431,7 +430,7 @@ class Fit:
 
 
 def _unchanged(source: Source, checksum: int) -> Source:
-    """Return rows that the fit has no copy of, unless the caller has changed them."""
+    """Return the source, or raise if the caller has changed its data since the fit."""
     if source.current_checksum() != checksum:
         raise ValueError(
             "The data have been changed since this fit, and this needs them as they were. To fit them as they are now, "

@@ -55,7 +55,7 @@ def map_partitions(
     return map_lazily(function, X_new, Z, columns, *by_row)
 
 
-def evenly_spaced(n: int, most: int) -> Ints:
+def even_positions(n: int, most: int) -> Ints:
     """Return at most so many of the positions below n, from the first to the last."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(np.int64)
 
@@ -69,7 +69,7 @@ def extrapolation(outside: np.ndarray) -> Warnings:
     return (ExtrapolationWarning(message),) if outside.any() else ()
 
 
-def indexes_within(models: Sequence[Model], X: Floats) -> list[list[Floats]]:
+def checked_indexes(models: Sequence[Model], X: Floats) -> list[list[Floats]]:
     """Return each model's indexes, with one warning for the rows where any is beyond the data or follow-up."""
     indexes = [model.indexes(X) for model in models]
     outside = [

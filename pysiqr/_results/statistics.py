@@ -22,11 +22,11 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import reporting
 from pysiqr._results.effects.answers import confined_columns
 from pysiqr._results.effects.tables import with_intervals
-from pysiqr._results.record import Fit, Totals
+from pysiqr._results.record import Fit, GoodnessOfFit
 from pysiqr.exceptions import NotAvailableError
 
 _LEVEL = 0.95
-_CLEAR = 2.0  # standard errors from zero
+_SIGNIFICANT = 2.0  # standard errors from zero
 _LEAST_MEAN = 1e-300  # keeps the logarithm of a fitted probability or count finite
 
 
@@ -37,17 +37,17 @@ def betas(fit: Fit) -> pd.DataFrame:
     """Return a row for the direction of each index."""
     first, *others = fit.model.terms
     indices = [first, *(term for term in others if term.is_index)] if fit.structure.terms else []
-    directions = [fit.for_beta(index.beta) for index in indices]
+    directions = [fit.pad_like_beta(index.beta) for index in indices]
     return pd.DataFrame(directions, pd.RangeIndex(len(directions), name="index"), fit.beta_names)
 
 
 def direction_cov(fit: Fit) -> Floats:
     """Return the covariance of `Fit.beta`. After a bootstrap that repeated the selection, it is the replicates'."""
-    _ = fit.joint  # works out the errors, or raises if there are none
+    _ = fit.joint  # computes any pending errors, or raises if there are none
     errors, columns = fit.estimate.direction_errors, fit.columns
     assert errors is not None
     if columns.resampled_cov is None:
-        return fit.for_beta(errors.cov)
+        return fit.pad_like_beta(errors.cov)
     return columns.all_values("index", columns.for_candidates(columns.resampled_cov, columns.resampled_columns))
 
 
@@ -59,7 +59,7 @@ def direction_errors(fit: Fit) -> Floats:
 def conf_int(fit: Fit, level: float) -> pd.DataFrame:
     """Return the confidence intervals of `Fit.beta`."""
     margin = critical_value(check_fraction(level, "level"), fit.joint.dof) * direction_errors(fit)
-    margin[fit.for_beta(confined_columns(fit)) > 0] = np.nan
+    margin[fit.pad_like_beta(confined_columns(fit)) > 0] = np.nan
     return pd.DataFrame({"lower": fit.beta - margin, "upper": fit.beta + margin}, fit.beta_names)
 
 
@@ -79,6 +79,7 @@ def linear_se(fit: Fit) -> pd.Series:
 
 
 def _by_linear_column(fit: Fit, values: Floats, name: str) -> pd.Series:
+    """Label values of the linear columns, with any left-out ones, and without the dummies of fixed effects."""
     names = fit.coding.linear_names
     values, names = fit.columns.all_values("linear", values), fit.columns.all_names("linear", names)
     return pd.Series(values, names, np.float64, name, copy=True).drop(fit.fixed_names, errors="ignore")
@@ -117,51 +118,60 @@ def linear_table(fit: Fit, name: str) -> pd.DataFrame:
 
 def coefficient_table(fit: Fit) -> pd.DataFrame:
     """Return the first direction and then the linear coefficients."""
-    index, beside = direction_table(fit), linear_table(fit, "beta")
-    if beside.empty:
+    index, linear_rows = direction_table(fit), linear_table(fit, "beta")
+    if linear_rows.empty:
         return index
-    beside = with_intervals(beside, _LEVEL, fit.joint.dof) if "se" in beside else beside
-    return pd.concat([index, beside.rename(lambda name: f"{name} (linear)" if name in index.index else name)])
+    linear_rows = with_intervals(linear_rows, _LEVEL, fit.joint.dof) if "se" in linear_rows else linear_rows
+    return pd.concat([index, linear_rows.rename(lambda name: f"{name} (linear)" if name in index.index else name)])
 
 
 # The weights of an index
 
 
 def index_weights(fit: Fit, level: float, term: int) -> pd.DataFrame:
-    """Return an index's coefficients per standard deviation, as shares of the sum of their sizes, with intervals."""
-    level, (index, columns) = check_fraction(level, "level"), _index_of(fit, term)
+    """Return an index's standardised coefficients over the sum of their absolute values, with errors and intervals."""
+    level, (index, columns) = check_fraction(level, "level"), _index_and_columns(fit, term)
     signs, sd = _given_signs(fit, columns), (fit.joint.scale if fit.moments is None else fit.moments.sd)[columns]
-    sizes = index.beta[columns] * sd
-    total = np.copysign(np.abs(sizes).sum(), signs @ sizes or _rise(index))
-    weights, se, lower, upper = sizes / total + 0.0, *np.full((3, len(columns)), np.nan)
+    standardised = index.beta[columns] * sd
+    total = np.copysign(np.abs(standardised).sum(), signs @ standardised or _link_change(index))
+    weights = standardised / total + 0.0  # adding zero turns −0 into 0
+    se, lower, upper = np.full((3, len(columns)), np.nan)
     if fit.has_errors:
         cov = _index_cov(fit, term, columns) * np.outer(sd / total, sd / total)
         jacobian = np.eye(len(columns)) - np.outer(weights, np.where(signs, signs, np.sign(weights)))
-        se = np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T)))
+        se = np.sqrt(np.abs(np.diag(jacobian @ cov @ jacobian.T)))  # by the delta method
         se[confined_columns(fit)[columns]] = np.nan
-        # Free weights that are only noise inflate the sum of the sizes, and so shrink the others towards zero. Each
-        # interval is widened to cover the one that it would be if those were left out of the sum.
-        is_clear = (signs != 0) | (weights**2 > _CLEAR**2 * cov.diagonal())
-        clear_sum = np.abs(weights) @ is_clear + np.abs(weights) * ~is_clear
-        margin, stretch = critical_value(level, fit.joint.dof) * se, 1 / clear_sum.clip(np.finfo(float).eps)
-        lower = np.minimum(weights - margin, (weights - margin) * stretch).clip(np.where(signs > 0, 0, -1))
-        upper = np.maximum(weights + margin, (weights + margin) * stretch).clip(None, np.where(signs < 0, 0, 1))
+        lower, upper = _weight_intervals(weights, critical_value(level, fit.joint.dof) * se, cov.diagonal(), signs)
     labels = labels_of(fit.coding)
     return pd.DataFrame({"estimate": weights, "se": se, "lower": lower, "upper": upper}, [labels[k] for k in columns])
 
 
+def _weight_intervals(weights: Floats, margin: Floats, variances: Floats, signs: Floats) -> tuple[Floats, Floats]:
+    """Return weights ± margin, widened to cover the same interval with the insignificant weights left out of the sum.
+
+    Weights that are only noise inflate the sum of the absolute values, and so shrink the others towards zero.
+    """
+    is_significant = (signs != 0) | (weights**2 > _SIGNIFICANT**2 * variances)
+    smaller_sum = np.abs(weights) @ is_significant + np.abs(weights) * ~is_significant
+    stretch = 1 / smaller_sum.clip(np.finfo(float).eps)
+    lower = np.minimum(weights - margin, (weights - margin) * stretch).clip(np.where(signs > 0, 0, -1))
+    upper = np.maximum(weights + margin, (weights + margin) * stretch).clip(None, np.where(signs < 0, 0, 1))
+    return lower, upper
+
+
 def rises_with_weights(fit: Fit, term: int) -> bool:
     """Tell whether a link rises along the index that `index_weights` gives. Only given signs can make it fall."""
-    index, columns = _index_of(fit, term)
-    return bool(_given_signs(fit, columns) @ index.beta[columns] * _rise(index) >= 0)
+    index, columns = _index_and_columns(fit, term)
+    return bool(_given_signs(fit, columns) @ index.beta[columns] * _link_change(index) >= 0)
 
 
 def _given_signs(fit: Fit, columns: list[int]) -> Floats:
+    """Return the sign that ``index(..., sign=)`` fixed for each column, or 0 where it is free."""
     given = dict(fit.coding.structure.signs)
     return np.array([given.get(column, 0) for column in columns])
 
 
-def _index_of(fit: Fit, term: int) -> tuple[Term, list[int]]:
+def _index_and_columns(fit: Fit, term: int) -> tuple[Term, list[int]]:
     """Return an index by its place among the fitted ones, and its columns."""
     indices = [each for each in fit.model.terms if each.is_index and each.beta.any()]
     if not indices or fit.function == "rq":
@@ -172,21 +182,21 @@ def _index_of(fit: Fit, term: int) -> tuple[Term, list[int]]:
     return indices[term], min((list(each) for each in fit.structure.indices if used.issubset(each)), key=len)
 
 
-def _rise(index: Term) -> float:
-    """Return how much a link rises over the middle half of the rows, or over all if those have one index."""
+def _link_change(index: Term) -> float:
+    """Return how much a link rises between its index's quartiles, or over the whole range if that is zero."""
     domain = index.link.domain
     inner, outer = (np.diff(index.link.value(np.clip(ends, *domain.ends))) for ends in (domain.pivots, domain.ends))
     return float(inner[0] if domain.pivots[0] < domain.pivots[1] and inner[0] else outer[0])
 
 
 def _index_cov(fit: Fit, term: int, columns: list[int]) -> Floats:
-    """Return the covariance of an index's coefficients. The first one's allows for competing minima."""
+    """Return the covariance of an index's coefficients. That of the first index allows for other local minima."""
     joint, errors = fit.joint, fit.estimate.direction_errors
     if term == 0 and errors is not None:
         return errors.cov[np.ix_(columns, columns)]
-    turn = list(joint.places())[term][-1]
+    block = list(joint.places())[term][-1]
     to_columns = np.equal.outer(np.add(columns, 1), joint.turning[term]) / joint.scale[columns, None]
-    return np.asarray(to_columns @ joint.cov[turn, turn] @ to_columns.T)
+    return np.asarray(to_columns @ joint.cov[block, block] @ to_columns.T)
 
 
 # The size of the model, and how well it fits
@@ -219,16 +229,16 @@ def degrees_of_freedom(fit: Fit) -> float:
 
 
 def losses(fit: Fit) -> tuple[float, float]:
-    """Return the mean loss of the fit, and of the linear regression."""
+    """Return the mean loss of the fit, and that of the linear regression. Cached; costs a linear fit and a pass."""
     if fit.losses is None and fit.function == "rq":
-        fit.losses = (totals(fit).mean_error / 2,) * 2
+        fit.losses = (goodness_of_fit(fit).mean_error / 2,) * 2
     if fit.losses is None:
         blocks, estimate = fit.all_rows or fit.sample.rows(), fit.estimate
         moments = fit.moments if fit.moments and not isinstance(blocks, Rows) else blocks.total(Rows.moments)
         with reporting(fit.spec.progress):
             models = estimate.model.at_rows, linear_regression(blocks, moments, fit.structure, estimate.loss)
-            of_fit, of_line, weight = blocks.total(partial(_sum_losses, estimate.loss, models)).tolist()
-        fit.losses = of_fit / weight, of_line / weight
+            fit_loss, linear_loss, weight = blocks.total(partial(_sum_losses, estimate.loss, models)).tolist()
+        fit.losses = fit_loss / weight, linear_loss / weight
     return fit.losses
 
 
@@ -238,25 +248,23 @@ def _sum_losses(loss: Loss, models: tuple[Model, ...], rows: Rows) -> Floats:
     return np.array([*sums, rows.total_weight])
 
 
-def totals(fit: Fit) -> Totals:
-    """Return the mean error and the log-likelihood over all rows, which on Dask take a pass."""
-    if fit.totals is None:
-        loss, model = fit.estimate.loss, fit.model
-        if fit.on_dask is None:
-            fit.totals = _totals_from(fit, _sums(loss, model, fit.rows, fit.fitted))
-        else:
-            fit.totals = _totals_from(fit, fit.on_dask.total(partial(_sums, loss, model)))
-    return fit.totals
+def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
+    """Return the mean error and the log-likelihood over all rows. Cached; on Dask it costs a pass."""
+    if fit.goodness_of_fit is None:
+        add_up = partial(_sum_errors, fit.estimate.loss, fit.model)
+        sums = add_up(fit.rows, fit.fitted) if fit.on_dask is None else fit.on_dask.total(add_up)
+        fit.goodness_of_fit = _goodness_from_sums(fit, sums)
+    return fit.goodness_of_fit
 
 
-def totals_without_a_pass(fit: Fit) -> Totals:
-    """Return `totals` if they are known, and otherwise estimate them from the sample."""
-    sums = _sums(fit.estimate.loss, fit.model, fit.sample.rows())
-    return fit.totals or _totals_from(fit, sums * fit.n_obs / len(fit.sample.y))
+def approximate_goodness_of_fit(fit: Fit) -> GoodnessOfFit:
+    """Estimate `goodness_of_fit` from the fit's sample, without a pass over all rows."""
+    sums = _sum_errors(fit.estimate.loss, fit.model, fit.sample.rows())
+    return _goodness_from_sums(fit, sums * fit.n_obs / len(fit.sample.y))
 
 
-def _sums(loss: Loss, model: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
-    """Return the rows' summed errors, their log-likelihood under a family that has no scale, and their weight."""
+def _sum_errors(loss: Loss, model: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
+    """Return the weighted sums of the errors, of any binomial or Poisson log-likelihood, and of the weights."""
     fitted = model.at(rows.X) if fitted is None else fitted
     y, residuals = rows.y, rows.y - fitted
     errors = np.abs(residuals) ** loss.power + (0.0 if loss.level is None else (2 * loss.level - 1) * residuals)
@@ -268,7 +276,7 @@ def _sums(loss: Loss, model: Model, rows: Rows, fitted: Floats | None = None) ->
     return np.array([weighted.total(values, rows.weights) for values in (errors, likelihoods, np.ones(len(y)))])
 
 
-def _totals_from(fit: Fit, sums: Floats) -> Totals:
+def _goodness_from_sums(fit: Fit, sums: Floats) -> GoodnessOfFit:
     loss, model = fit.estimate.loss, fit.model
     error, likelihood = sums[:2] / sums[2]
     if model.follow_up is not None:  # censored residuals are not errors
@@ -278,14 +286,14 @@ def _totals_from(fit: Fit, sums: Floats) -> Totals:
         normal, laplace = -(np.log(2 * np.pi) + log_error + 1) / 2, np.log(2 * tau * (1 - tau)) - log_error - 1
         likelihood = normal if loss.power == 2 else laplace
     count = float(sums[2] if fit.weight_type == "frequency" else fit.n_obs)
-    return Totals(float(error), float(likelihood * count), count)
+    return GoodnessOfFit(float(error), float(likelihood * count), count)
 
 
-def criterion(fit: Fit, is_bayesian: bool) -> float:
-    """Return Akaike's or Schwarz's criterion. As in R, a normal distribution's variance counts as a parameter."""
-    found = totals(fit)
-    if np.isnan(found.log_likelihood):
+def information_criterion(fit: Fit, is_bayesian: bool) -> float:
+    """Return AIC or BIC. As in R, a normal distribution's variance counts as a parameter."""
+    goodness = goodness_of_fit(fit)
+    if np.isnan(goodness.log_likelihood):
         raise NotAvailableError("This fit was saved by a version that kept no likelihood. Fit again.")
     is_normal = fit.model.response == "identity" and fit.estimate.loss.power == 2
-    cost = float(np.log(found.count)) if is_bayesian else 2.0
-    return -2 * found.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)
+    cost = float(np.log(goodness.count)) if is_bayesian else 2.0
+    return -2 * goodness.log_likelihood + cost * (degrees_of_freedom(fit) + is_normal)

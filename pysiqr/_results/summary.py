@@ -1,4 +1,7 @@
-"""What a summary says about a fit: its tables, and then its closing lines."""
+"""The text of ``fit.summary()``: a heading, some tables, and closing lines. Start at `summarise`.
+
+The numbers come from `statistics` and `effects.answers`, and `formatting` lays them out.
+"""
 
 from __future__ import annotations
 
@@ -33,13 +36,13 @@ _DIRECTION = "single index coefficients"
 # Dummies passed as Z cannot be told from other columns, so a long list of linear columns is cut short.
 _MOST_LINEAR, _FIRST_LINEAR = 40, 20
 _SAME_EFFECT = 0.5  # standard errors
-_MOST_NAMES = 30
-_OFTEN = 0.25  # a column that this share of the replicates chose is worth a mention
-_NAMED = 5  # the most that a line lists
-# A column that gets its own term stays in the index too, if the link brings the loss under this share of a line's.
-_WORKING_LINK = 0.8
+_MOST_SELECTED_NAMES = 30
+_OFTEN_CHOSEN = 0.25  # a column that this share of the replicates chose is worth a mention
+_MOST_IN_A_NOTE = 5  # the most that a line lists
+# A suggested formula keeps a column in the index beside its new term, if the loss is under this share of a line's.
+_USEFUL_LINK = 0.8
 _MOST_TERMS = 30  # a longer index is written with a dot
-# Why an effect speaks for only some rows, and why for none.
+# For each `Reason`: why an effect is averaged over only some rows, and why it is not identified at all.
 _REASONS = {
     "overlap": ("Overlap is poor, so rows count as far as they can be compared with rows at the other level", ""),
     "aliased": (
@@ -74,7 +77,7 @@ class Summary:
         )
 
 
-def joined(summaries: Iterable[Summary]) -> Summary:
+def join_summaries(summaries: Iterable[Summary]) -> Summary:
     """Put several summaries one after the other."""
     return Summary(block for summary in summaries for block in summary._blocks)
 
@@ -92,26 +95,23 @@ def heading(fit: Fit) -> str:
 
 def summarise(fit: Fit, digits: int) -> list[Block]:
     """Return one fit's heading, tables and closing lines."""
-    notes = [f"Model convergence: {str(bool(fit.estimate.converged)).upper()}"]
-    if fit.estimate.method != "profile":  # whose loss is shown in place of R's mean error
-        notes.insert(
-            0, f"Model {_MEAN_ERRORS.get(fit.function, 'MSAE')}: {r_number(statistics.totals(fit).mean_error)}"
-        )
-    if fit.estimate.method == "r" and not fit.has_errors and fit.n_clusters is None and fit.lags is None:
-        tables = [_r_direction(fit, digits)]
+    notes = list(_r_notes(fit))
+    if fit.estimate.method == "r" and not fit.has_errors and not describe_dependence(fit):
+        tables = [_r_direction_table(fit, digits)]  # R's own summary has no more
     else:
-        if fit.has_errors:
-            _ = fit.joint, losses(fit)  # the fit itself should keep these, and not only its copy
-            fit = replace(fit, effects=brief_effects_of(fit))
+        fit = _with_listed_effects(fit) if fit.has_errors else fit
         tables = list(_tables(fit, max(digits - 2, 1)))
         notes += _notes(fit)
-    notes += [f"({fit.n_omitted} observations deleted due to missingness)"] if fit.n_omitted else []
-    notes += (
-        [f"({fit.n_perfect_fit} observations deleted, as their fixed effects fit them exactly)"]
-        if fit.n_perfect_fit
-        else []
-    )
-    return [[heading(fit)], *tables, [*notes, *fit.estimate.notes]]
+    return [[heading(fit)], *tables, [*notes, *dropped_row_notes(fit), *fit.estimate.notes]]
+
+
+def _with_listed_effects(fit: Fit) -> Fit:
+    """Return a copy whose effects omit the levels of large factors, which are slow to compute and are not listed."""
+    _ = fit.joint, losses(fit)  # cached before the copy is made, so that the original has them too
+    return replace(fit, effects=brief_effects_of(fit))
+
+
+# The tables
 
 
 def _tables(fit: Fit, digits: int) -> Iterator[Table]:
@@ -119,60 +119,59 @@ def _tables(fit: Fit, digits: int) -> Iterator[Table]:
     linear = statistics.linear_table(fit, "estimate")
     if fit.has_errors:
         effects = effect_table(fit, _LEVEL)
-        yield _estimates(fit, f"average effects on {fit.coding.response}", effects, linear.index, digits)
+        yield _estimates_table(fit, f"average effects on {fit.coding.response}", effects, digits, linear.index)
         # Most linear terms are effects too, and are not listed twice.
-        linear = linear[~_are_effects(fit, linear["estimate"], effects.reindex(linear.index))]
-    structure, has_one = fit.coding.structure, len(statistics.betas(fit)) == 1 and fit.estimate.beta.any()
-    if has_one and fit.has_errors and fit.estimate.method == "profile" and not structure.contains_line:
-        yield _estimates(fit, "index weights", index_weights(fit, _LEVEL, 0), linear.index[:0], digits)
+        linear = linear[~_repeats_an_effect(fit, linear["estimate"], effects.reindex(linear.index))]
+    structure, has_one_index = fit.coding.structure, len(statistics.betas(fit)) == 1 and fit.estimate.beta.any()
+    if has_one_index and fit.has_errors and fit.estimate.method == "profile" and not structure.contains_line:
+        yield _estimates_table(fit, "index weights", index_weights(fit, _LEVEL, 0), digits)
     elif structure.indices:
-        yield _directions(fit, digits)
+        yield _directions_table(fit, digits)
     if len(linear):
-        yield _estimates(fit, "linear coefficients", linear, linear.index, digits)
+        yield _estimates_table(fit, "linear coefficients", linear, digits, linear.index)
     if len(terms := statistics.terms(fit)) > 1:
         columns = {"df": [f"{df:.1f}" for df in terms["df"]], "Share": [f"{share:.1%}" for share in terms["share"]]}
-        yield Table.of_columns("terms", terms.index, columns | _smooth_tests(fit))
+        yield Table.of_columns("terms", terms.index, columns | _smooth_p_values(fit))
 
 
-def _are_effects(fit: Fit, linear: pd.Series, effects: pd.DataFrame) -> np.ndarray:
-    """Mark the linear columns whose coefficient is, near enough, the effect of the same name."""
-    averages, structure = effects_of(fit), fit.coding.structure
-    if averages.tests is None:
-        return np.isclose(linear, effects["estimate"], atol=0)
-    is_plain = structure.response == "identity"
-    alone = {k: averages.tests.columns[k] for k in structure.linear if is_plain and k not in structure.index_columns}
-    labels = labels_of(fit.coding)
-    same = [labels[k] for k, places in alone.items() if places == (averages.variables.get(labels[k]),)]
-    listed = fit.without_large_factors(effects)[0].reindex(effects.index)
+def _repeats_an_effect(fit: Fit, linear: pd.Series, table: pd.DataFrame) -> np.ndarray:
+    """Mark the linear coefficients that are, near enough, the effect of the same name in the `table`."""
+    effects, structure, labels = effects_of(fit), fit.coding.structure, labels_of(fit.coding)
+    if effects.tests is None:  # then the effects are uncorrected, and equal those coefficients exactly
+        return np.isclose(linear, table["estimate"], atol=0)
+    # A variable's effect estimates its coefficient if that column is its only term, and is on the scale of y.
+    outside_index = set(structure.linear) - set(structure.index_columns) if structure.response == "identity" else ()
+    same = [labels[k] for k in outside_index if effects.tests.columns[k] == (effects.variables.get(labels[k]),)]
+    listed = fit.without_large_factors(table)[0].reindex(table.index)
     differs = ((linear - listed["estimate"]).abs() > _SAME_EFFECT * listed["se"]).to_numpy()
     return linear.index.isin([*same, *fit.columns.undefined_effects]) & ~differs
 
 
-def _smooth_tests(fit: Fit) -> dict[str, list[str]]:
-    """Test that each smooth term is flat."""
+def _smooth_p_values(fit: Fit) -> dict[str, list[str]]:
+    """Return a column of p-values for the table of terms, from the test that each smooth term is flat."""
     formula = fit.coding.formula
     if not (formula and formula.smooths and fit.has_errors and (tests := effects_of(fit).tests)):
         return {}
     cells = dict.fromkeys(statistics.terms(fit).index, "")
-    for j, smooth in zip(range(len(tests.smooths)), formula.smooths, strict=False):
+    for j, smooth in enumerate(formula.smooths[: len(tests.smooths)]):
         with suppress(ValueError):  # there are too few clusters for so many restrictions
             cells[smooth.label] = p_value_text(is_flat(fit, j).p_value)
     return {"p-value": list(cells.values())}
 
 
-def _estimates(fit: Fit, title: str, table: pd.DataFrame, linear: pd.Index, digits: int) -> Table:
+def _estimates_table(fit: Fit, title: str, table: pd.DataFrame, digits: int, linear: Iterable[Any] = ()) -> Table:
     """List estimates with any errors, intervals and p-values. A long run of `linear` columns is cut short."""
     table, counts = fit.without_large_factors(table)
-    if len(listed := table.index.intersection(linear, sort=False)) > _MOST_LINEAR:
+    if len(listed := table.index.intersection(list(linear), sort=False)) > _MOST_LINEAR:
         table, counts["other linear terms"] = table.drop(listed[_FIRST_LINEAR:]), len(listed) - _FIRST_LINEAR
     styles = [style_of(row["estimate"], row.get("se", np.nan), digits) for _, row in table.iterrows()]
-    columns = {_TITLES[name]: list(map(_cell, table[name], styles)) for name in table if name in _TITLES}
+    columns = {_TITLES[name]: list(map(_format_cell, table[name], styles)) for name in table if name in _TITLES}
     if "p_value" in table:
         columns["p-value"] = list(map(p_value_text, table["p_value"]))
     return Table.of_columns(title, map(fit.label, table.index), columns, counts)
 
 
-def _cell(value: float, style: str) -> str:
+def _format_cell(value: float, style: str) -> str:
     return "NaN" if np.isnan(value) else format(value, style)
 
 
@@ -183,13 +182,14 @@ def _direction_labels(fit: Fit, index: pd.Index) -> Iterable[object]:
     return [f"[{k + 1},]".rjust(len(str(len(index))) + len("[,]")) for k in range(len(index))]
 
 
-def _r_direction(fit: Fit, digits: int) -> Table:
+def _r_direction_table(fit: Fit, digits: int) -> Table:
+    """List the direction with R's digits."""
     beta = statistics.direction_table(fit)["beta"]
     cells = r_format(beta.to_numpy().round(min(max(digits - 1, 1), 5)), digits)  # R's own rounding
     return Table.of_columns(_DIRECTION, _direction_labels(fit, beta.index), {_TITLES["beta"]: cells})
 
 
-def _directions(fit: Fit, digits: int) -> Table:
+def _directions_table(fit: Fit, digits: int) -> Table:
     """List the first direction with its errors, and any others beside it."""
     table, betas = statistics.direction_table(fit).rename(columns=_TITLES), statistics.betas(fit).to_numpy()
     if len(betas) > 1:
@@ -207,31 +207,59 @@ def _directions(fit: Fit, digits: int) -> Table:
     return Table.of_columns(title, map(labels.get, table.index), columns, counts)
 
 
+# The closing lines
+
+
+def describe_rows(fit: Fit) -> str:
+    """Say how many rows were fitted, and with which weights."""
+    return f"{fit.n_obs} rows" + (f", with {fit.weight_type} weights" if fit.weight_type else "")
+
+
+def describe_dependence(fit: Fit) -> list[str]:
+    """Say how many clusters or lags there are, if any."""
+    return [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
+
+
+def dropped_row_notes(fit: Fit) -> Iterator[str]:
+    """Yield a line for each reason why rows were dropped."""
+    if fit.n_omitted:
+        yield f"({fit.n_omitted} observations deleted due to missingness)"
+    if fit.n_perfect_fit:
+        yield f"({fit.n_perfect_fit} observations deleted, as their fixed effects fit them exactly)"
+
+
+def _r_notes(fit: Fit) -> Iterator[str]:
+    """Yield the lines with which R's summary ends. A profile fit shows its loss in place of the mean error."""
+    if fit.estimate.method != "profile":
+        yield f"Model {_MEAN_ERRORS.get(fit.function, 'MSAE')}: {r_number(statistics.goodness_of_fit(fit).mean_error)}"
+    yield f"Model convergence: {str(bool(fit.estimate.converged)).upper()}"
+
+
 def _notes(fit: Fit) -> Iterator[str]:
     """Yield the lines under the tables: the method, the design, the loss, how to read the effects, and warnings."""
-    weights = f", with {fit.weight_type} weights" if fit.weight_type else ""
-    size = (
-        f"{statistics.degrees_of_freedom(fit):.1f} degrees of freedom"
-        if fit.estimate.method == "profile"
-        else f"bandwidth {r_number(fit.estimate.h, 4)}"
-    )
-    yield f"Method: {fit.estimate.method}; {fit.n_obs} rows{weights}; {size}"
+    if fit.estimate.method == "profile":
+        size = f"{statistics.degrees_of_freedom(fit):.1f} degrees of freedom"
+    else:
+        size = f"bandwidth {r_number(fit.estimate.h, 4)}"
+    yield f"Method: {fit.estimate.method}; {describe_rows(fit)}; {size}"
     if fixed := statistics.fixed_effects(fit):
         yield f"Fixed effects: {', '.join(f'{name} ({len(values)} levels)' for name, values in fixed.items())}"
     if levels := fit.coding.outcomes:
         success = repr(levels[1]) if len(levels) == 2 else f"anything but {levels[0]!r}"
         yield f"Success: {fit.coding.response} is {success}"
-    dependence = [f"{count} {unit}" for count, unit in ((fit.n_clusters, "clusters"), (fit.lags, "lags")) if count]
+    dependence = describe_dependence(fit)
     if fit.has_errors:
-        averages = effects_of(fit)
-        is_mixed = fit.se_method != "sandwich" and averages.tests is not None and not averages.estimates.is_resampled
-        yield "; ".join([f"Standard errors: {fit.se_method}{', and sandwich for the effects' * is_mixed}", *dependence])
+        effects = effects_of(fit)
+        is_sandwich = effects.tests is not None and not effects.estimates.is_resampled
+        exception = ", and sandwich for the effects" if is_sandwich and fit.se_method != "sandwich" else ""
+        yield "; ".join([f"Standard errors: {fit.se_method}{exception}", *dependence])
     elif dependence:
         yield f"Dependence: {dependence[0]}"
     yield from (*_selection_notes(fit), *_censoring_notes(fit))
     loss, linear_loss = losses(fit)
     yield f"{fit.loss_name}: {r_number(loss, 4)}; linear model: {r_number(linear_loss, 4)}"
-    yield from (*_unit_notes(fit), *_effect_notes(fit)) if fit.has_errors else ()
+    if fit.has_errors:
+        yield from (*_unit_notes(fit), *_effect_notes(fit))
     yield from (f"Warning: {warning}" for warning in fit.estimate.warnings if str(warning) not in fit.estimate.notes)
 
 
@@ -252,7 +280,9 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
         yield "The index coefficients' errors repeat the selection in each replicate; the effects' take it as given"
         shares = pd.Series(columns.frequency, columns.candidate_names)
         shares = shares.drop(shares.index[list(columns.selected)]).sort_values(ascending=False, kind="stable")
-        if often := [f"{fit.candidate_label(name)} {share:.0%}" for name, share in shares[shares >= _OFTEN].items()]:
+        if often := [
+            f"{fit.candidate_label(name)} {share:.0%}" for name, share in shares[shares >= _OFTEN_CHOSEN].items()
+        ]:
             yield f"Left out, but often chosen in the replicates: {_name_list(often)}"
 
 
@@ -262,11 +292,12 @@ def _censoring_notes(fit: Fit) -> Iterator[str]:
         return
     n, count = fit.n_obs, fit.model.follow_up.n_censored
     yield "Censored on the right" + ("" if count is None else f": {count} of {n} rows ({count / n:.0%})")
-    causes = " and ".join(_cause(fit, split) for split in fit.model.follow_up.splits)
+    causes = " and ".join(_censoring_variable(fit, split) for split in fit.model.follow_up.splits)
     yield f"The censoring was found to depend on {causes or 'neither a factor nor the index'}"
 
 
-def _cause(fit: Fit, split: Split) -> str:
+def _censoring_variable(fit: Fit, split: Split) -> str:
+    """Name what the censoring depends on: the index, a column or a term."""
     if split.is_index:
         return "the index"
     columns, coding = np.flatnonzero(split.beta), fit.coding
@@ -278,8 +309,8 @@ def _cause(fit: Fit, split: Split) -> str:
 
 
 def _name_list(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
+    more = f" and {len(names) - _MOST_SELECTED_NAMES} more" if len(names) > _MOST_SELECTED_NAMES else ""
+    return ", ".join(names[:_MOST_SELECTED_NAMES]) + more
 
 
 def _effect_notes(fit: Fit) -> Iterator[str]:
@@ -287,15 +318,15 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
     if (tests := effects_of(fit).tests) is None:
         return
     table = fit.without_large_factors(effect_table(fit, _LEVEL))[0]
-    if confined := [fit.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
-        yield f"No interval or p-value for {abridged(confined, _NAMED)}: {TOO_FEW}"
+    if without_errors := [fit.label(name) for name in table.index[table["se"].isna() & table["estimate"].notna()]]:
+        yield f"No interval or p-value for {abridged(without_errors, _MOST_IN_A_NOTE)}: {TOO_FEW}"
     reasons = effects_of(fit).reasons
     for reason, (of_some, of_none) in _REASONS.items():
         shares = table["share_of_rows"][[reasons.get(name) == reason for name in table.index]]
         if partial := [f"{fit.label(name)} ({share_text(share)})" for name, share in shares[shares > 0].items()]:
-            yield f"Effects for some of the rows only: {abridged(partial, _NAMED)}. {of_some}"
+            yield f"Effects for some of the rows only: {abridged(partial, _MOST_IN_A_NOTE)}. {of_some}"
         if unknown := [fit.label(name) for name in shares.index[shares == 0]]:
-            yield f"Not identified, and so NaN: {abridged(unknown, _NAMED)}. {of_none}"
+            yield f"Not identified, and so NaN: {abridged(unknown, _MOST_IN_A_NOTE)}. {of_none}"
     if tests.n_rows < fit.n_obs:
         yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
     if (test := tests.specification.test) and (additions := tests.specification.additions):
@@ -305,7 +336,7 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
             return
         yield f"{misses}. The effects allow for that; the predictions do not"
         frame = "" if fit.coding.formula else "with the columns in a data frame, "
-        yield f"To catch it, {frame}try: {_formula_with(fit, additions)}"
+        yield f"To catch it, {frame}try: {_suggested_formula(fit, additions)}"
 
 
 def _unit_notes(fit: Fit) -> Iterator[str]:
@@ -317,7 +348,7 @@ def _unit_notes(fit: Fit) -> Iterator[str]:
     logged = [str(name) for each in formula.variables if log_unit(each.node) for name in each.columns]
     units = [f"in units of {fit.coding.response}"] if log_unit(formula.lhs.node) else []
     if logged := [name for name in dict.fromkeys(logged) if name in effects_of(fit).variables]:
-        units += [f"per unit of {abridged(logged, _NAMED)}, not of the logarithm"]
+        units += [f"per unit of {abridged(logged, _MOST_IN_A_NOTE)}, not of the logarithm"]
     if units:
         yield f'The effects are {", and ".join(units)}. For per cent changes, see effects(scale="elasticity")'
 
@@ -327,7 +358,7 @@ def _p_clause(p_value: float) -> str:
     return text.replace("<", "p < ") if text.startswith("<") else f"p = {text}"
 
 
-def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
+def _suggested_formula(fit: Fit, additions: Sequence[Addition]) -> str:
     """Write the formula that adds each curve, line or product which the specification test found missing."""
     coding, structure = fit.coding, fit.coding.structure
     if formula := coding.formula:
@@ -341,7 +372,7 @@ def _formula_with(fit: Fit, additions: Sequence[Addition]) -> str:
     pieces, (loss, linear_loss) = [], losses(fit)
     has_own_term = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
     for role, terms, call in parts:
-        stays = role == INDEX and loss < _WORKING_LINK * linear_loss
+        stays = role == INDEX and loss < _USEFUL_LINK * linear_loss
         kept = [texts[k] for k in terms if stays or k not in moved or role not in (INDEX, LINEAR)]
         if role == INDEX and len(alone := [k for k in terms if k not in has_own_term]) < 2:
             pieces += [texts[k] for k in alone]  # the other terms leave the index nothing to do

@@ -22,7 +22,7 @@ from pysiqr._numerics.response import working_residuals
 from pysiqr._results.plots import BandKind, PlotKind
 from pysiqr._results.plots.canvas import MOST_PANELS, on_axis
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import PlottedRows, evenly_spaced, sources, transformed_covariate
+from pysiqr._results.row_values import PlottedRows, even_positions, sources, transformed_covariate
 
 _MOST_BANDS = 5  # more would hide each other, so they are drawn only on request
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone
@@ -111,7 +111,7 @@ class IndexAxis:
         if not self.is_covariate:
             return [aligned(u, index, self.x), *values]
         distinct = np.unique(self.x, return_index=True)[1]
-        kept = distinct[evenly_spaced(len(distinct), _CURVE_POINTS)]
+        kept = distinct[even_positions(len(distinct), _CURVE_POINTS)]
         return [self.x[kept], *(np.interp(index[kept], u, curve) for curve in values)]
 
 
@@ -203,7 +203,7 @@ def central_fit(fits: Sequence[PlotData]) -> PlotData:
 
 def shown_levels(fits: Sequence[PlotData]) -> tuple[list[int], str]:
     """Return the positions of the levels that get a panel each, and a note for the title if those are not all."""
-    central, spread = fits.index(central_fit(fits)), evenly_spaced(len(fits), MOST_PANELS)
+    central, spread = fits.index(central_fit(fits)), even_positions(len(fits), MOST_PANELS)
     spread[np.abs(spread - central).argmin()] = central
     return spread.tolist(), "" if len(spread) == len(fits) else f" ({len(spread)} of {len(fits)} levels)"
 

@@ -17,7 +17,7 @@ from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.response import Support
 from pysiqr._published.curves import LocalCurve
-from pysiqr._results.row_values import indexes_within
+from pysiqr._results.row_values import checked_indexes
 
 _TAKE_TIMES = READ_TIMES | {"difftime", "format", "weekdays", "months", "quarters", "cut"}
 _UTC = parse_side('"UTC"')
@@ -56,7 +56,7 @@ class ScaledIntervals:
     def __call__(self, X: Floats, level: float) -> tuple[Floats, Floats]:
         """Return the ends, and warn of extrapolation. Between `levels` the multiples are linear in log(1 − level)."""
         multiples = [np.interp(-np.log1p(-level), -np.log1p(-self.levels), side) for side in self.multiples.T]
-        centre = self.centre.at(X, indexes_within([self.centre], X)[0])
+        centre = self.centre.at(X, checked_indexes([self.centre], X)[0])
         lower, upper = (
             (centre + multiple * np.exp((self.below if multiple < 0 else self.above).at(X))).clip(*self.bounds)
             for multiple in multiples

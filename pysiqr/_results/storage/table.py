@@ -51,7 +51,7 @@ from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._published.rq import NoInterceptEstimate
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.overall import Effects, Reason, Tests
-from pysiqr._results.record import NO_ROWS, Fit, Totals
+from pysiqr._results.record import NO_ROWS, Fit, GoodnessOfFit
 from pysiqr._results.storage import legacy
 from pysiqr._results.storage.fields import (
     FINITE,
@@ -364,7 +364,9 @@ JOINT = record(
 _DIRECTION_COV = array(*[lambda earlier: len(earlier["structure"].index_columns)] * 2, finite=False)
 _ERRORS = group(
     method=TEXT.of("se_method"),
-    direction_covariance=_DIRECTION_COV.of("cov", lambda fit: fit.estimate.direction_errors.cov[fit.shown, fit.shown]),
+    direction_covariance=_DIRECTION_COV.of(
+        "cov", lambda fit: fit.estimate.direction_errors.cov[fit.beta_columns, fit.beta_columns]
+    ),
     joint=JOINT.of(get=_joint_to_store),
 ).or_null(lambda fit: fit.estimate.joint and fit.estimate.direction_errors)
 
@@ -562,7 +564,7 @@ _SHARED = record(  # by all kinds of estimate
     warnings=_WARNINGS,
     notes=_TEXTS.if_absent([]),
 )
-_TOTALS = record(Totals, mean_error=NUMBER, log_likelihood=NUMBER, observations=POSITIVE.of("count"))
+_GOODNESS_OF_FIT = record(GoodnessOfFit, mean_error=NUMBER, log_likelihood=NUMBER, observations=POSITIVE.of("count"))
 _TAU = FRACTION.or_null().where(
     lambda tau, earlier: (tau is None) == (earlier["function"] in ("idc_ls", "niwcqr")), "there just for a quantile"
 )
@@ -595,7 +597,9 @@ _FIT = record(
     selection=_SELECTION.or_null(lambda columns: columns.has_selection).of(get=lambda fit: fit.columns),
     left_out=_LEFT_OUT.or_null(bool).of(get=lambda fit: fit.columns.left_out),
     averages=group(
-        effects=_EFFECTS.inline(), losses=row(loss=NUMBER, linear_model_loss=NUMBER).inline(), totals=_TOTALS.inline()
+        effects=_EFFECTS.inline(),
+        losses=row(loss=NUMBER, linear_model_loss=NUMBER).inline(),
+        goodness_of_fit=_GOODNESS_OF_FIT.inline(),
     ),
     data=group(
         rows=whole(1).of("n_obs"),
@@ -605,7 +609,7 @@ _FIT = record(
         clusters=_COUNT.or_null().of("n_clusters"),
         cluster_names=_TEXTS.if_absent([]),
         lags=_COUNT.or_null(),
-        index_covariances=array(_n_terms, _p, finite=False).of("covariances"),
+        index_covariances=array(_n_terms, _p, finite=False),
     ),
 )
 
