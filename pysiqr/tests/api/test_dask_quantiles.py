@@ -133,13 +133,21 @@ def test_what_needs_all_rows_is_refused(frame):
 
 
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
-def test_a_failed_pass_ends_every_level(frame, error, monkeypatch):
-    def fail(*_):
-        raise error("the disk is gone")
+def test_a_failed_pass_ends_every_level(frame, error):
+    readings, last = [], []
 
-    monkeypatch.setattr("pysiqr._inputs.dask.blocks.DaskBlocks.total", fail)
+    def read(rows):
+        readings.append(1)
+        if [len(readings)] == last:
+            raise error("the disk is gone")
+        return rows
+
+    lazy = dd.from_pandas(frame, npartitions=1)
+    lazy = lazy.map_partitions(read, meta=lazy._meta)
+    pysiqr.siqr("y ~ a + b + g", lazy, LEVELS, method="profile")
+    last.append(2 * len(readings))  # the second fit's last pass, which its levels share
     with pytest.raises(error, match="disk is gone"):
-        pysiqr.siqr("y ~ a + b + g", dd.from_pandas(frame, npartitions=1), LEVELS, method="profile")
+        pysiqr.siqr("y ~ a + b + g", lazy, LEVELS, method="profile")
 
 
 def test_cluster_reading_sorted_parquet_survives_a_killed_worker(frame, tmp_path):

@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
 from pysiqr import idc_ls
-from pysiqr._published.idc import update
 from pysiqr.datasets import simulate
 from pysiqr.exceptions import DirectionWarning, MethodWarning, NotAvailableError, ScalingWarning
 from pysiqr.sklearn import IDCRegressor
@@ -71,8 +70,9 @@ def test_column_limit():
 
 
 def test_the_papers_update_is_equation_6(base):
-    gamma, (h1, h2) = np.array([1, 1.5, 2.5]), (3.0, 6.0)
-    u = base.X @ gamma
+    gamma = np.array([1, 1.5, 2.5])
+    fit = quietly(pysiqr.idc_ls, base.y, base.X, method="paper", beta_initial=gamma, h=6, rounds=1)
+    u, h1, h2 = base.X @ gamma, fit.h1, fit.h2
 
     def local_line(point, h):
         return np.polyfit(u - point, base.y, 1, w=np.sqrt(np.maximum(1 - ((u - point) / h) ** 2, 0)))
@@ -80,7 +80,7 @@ def test_the_papers_update_is_equation_6(base):
     values, slopes = np.array([(local_line(point, h1)[1], local_line(point, h2)[0]) for point in u]).T
     design = slopes[:, None] * base.X[:, 1:]
     expected = np.linalg.solve(design.T @ design, design.T @ (base.y - values + design @ gamma[1:]))
-    assert_allclose(update(base.X, base.y, gamma, h1, h2), [1, *expected], atol=1e-10)
+    assert_allclose(fit.gamma, [1, *expected], atol=1e-10)
 
 
 def test_the_papers_bandwidths_and_rounds():

@@ -25,10 +25,14 @@ print(*sys.modules)
 
 THREADS = """
 from concurrent.futures import ThreadPoolExecutor
-from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.tables import is_series
+import sys
+import pysiqr
+def fit_arrays():  # which asks whether they are pandas objects
+    return pysiqr.lprq0([1, 2, 3], [2, 4, 6], h=1, x0=2).fv
 def use(k):
-    return not is_series(k) and is_series(pd.Series([k]))
+    return fit_arrays() == 4 and len(pysiqr.datasets.load_boston()) == 506
+fit_arrays()
+assert "pandas" not in sys.modules
 print(*ThreadPoolExecutor(8).map(use, range(8)))
 """
 

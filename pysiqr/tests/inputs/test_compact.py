@@ -8,10 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._inputs.arguments import COLUMN_LIMITS
-from pysiqr._inputs.design import read_design
 from pysiqr._numerics import matrices
-from pysiqr._numerics.matrices import is_compact
+from pysiqr.tests.inputs.linear_fits import assert_coded_as, fit_line
+from pysiqr.tests.support import quietly
 
 
 def panel(n, levels):
@@ -21,22 +20,24 @@ def panel(n, levels):
     return frame.assign(y=np.tanh(frame.x + 0.5 * frame.w) + effects[unit] + 0.1 * rng.normal(size=n)), effects
 
 
+def is_compact(fit):
+    """Tell how a fit held its rows. No result shows it, and without it a test could compare a fit with itself."""
+    return matrices.is_compact(fit._record.sample.X)
+
+
 @pytest.mark.parametrize("right", ["x + g", "poly(x, 2) * g + w", "x:g + g:I(w > 0)"])
 def test_compact_and_dense_designs_are_equal(monkeypatch, right):
     data = panel(2000, 60)[0]
     data.loc[3, "x"] = np.nan
     monkeypatch.setattr(matrices, "_MANY_COLUMNS", np.inf)
-    dense = read_design(f"y ~ {right}", data, None, "omit")
-    new = dense.coding.new_rows(data)[0]
+    dense = fit_line(f"y ~ {right}", data)
+    assert not is_compact(dense)
     monkeypatch.setattr(matrices, "DENSE_CELLS", 10_000)
-    design = read_design(f"y ~ {right}", data, None, "omit")
-    assert is_compact(design.X)
-    assert not is_compact(dense.X)
-    assert_array_equal(design.block().X, dense.X)
-    assert_array_equal(design.X[:, 5], dense.X[:, 5])
-    assert_array_equal(np.asarray(design.X[:, 1:]), dense.X[:, 1:])
-    assert_array_equal(np.isnan(design.coding.new_rows(data)[0][:]).any(axis=1), data.x.isna())
-    assert_array_equal(np.delete(design.coding.new_rows(data)[0][:], 3, axis=0), np.delete(new, 3, axis=0))
+    fit = fit_line(f"y ~ {right}", data)
+    assert is_compact(fit)
+    for columns in (slice(None), 5, slice(1, None)):
+        assert_array_equal(np.asarray(fit._record.design.X[:, columns]), dense.X.iloc[:, columns])
+    assert_coded_as(fit, data, dense.X.reindex(data.index))
 
 
 def answers(fit, data, path):
@@ -74,7 +75,7 @@ def test_compact_and_dense_fits_are_equal(monkeypatch, tmp_path, call):
     monkeypatch.setattr(matrices, "_MANY_COLUMNS", 0)
     monkeypatch.setattr(matrices, "_LEAST_SAVING", 2)
     fit = CALLS[call](data)
-    assert is_compact(fit._record.sample.X)
+    assert is_compact(fit)
     found = answers(fit, data, tmp_path / "matrices.json")
     assert found[1] == warnings
     for ours, theirs in zip(found[0], dense, strict=True):
@@ -85,7 +86,7 @@ def test_dummies_that_the_user_made_give_the_formulas_fit():
     data = panel(3000, 120)[0]
     Z = pd.get_dummies(data.g, drop_first=True, dtype=float).to_numpy()
     fit, arrays = pysiqr.idc_ls(LINEAR, data), pysiqr.idc_ls(data.y, data[["x", "w"]], Z=Z)
-    assert is_compact(arrays._record.sample.X)
+    assert is_compact(arrays)
     assert_allclose(arrays.yhat, fit.yhat, atol=1e-8)
     assert_allclose(arrays.se, fit.se, rtol=1e-6)
 
@@ -107,7 +108,6 @@ def test_a_factor_of_many_levels_takes_a_fraction_of_its_dummies_memory():
 
 def test_a_linear_factor_does_not_count_towards_a_methods_columns():
     data = panel(3000, 600)[0]
-    limit = COLUMN_LIMITS["idc_ls", None]
-    assert read_design("y ~ index(x + w) + g", data, None, "omit", limit=limit).coding.p > limit.most
+    assert len(quietly(pysiqr.idc_ls, "y ~ index(x + w) + g", data).linear) > 500
     with pytest.raises(ValueError, match="at most 500 columns"):
-        read_design("y ~ x + w + g", data, None, "omit", limit=limit)
+        pysiqr.idc_ls("y ~ x + w + g", data)

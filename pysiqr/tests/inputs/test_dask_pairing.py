@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._inputs.dask.blocks import DaskBlocks
-from pysiqr._inputs.design import read_design
+from pysiqr.tests.support import quietly
 
 ROWS, REPEATS = 900, 2
 
@@ -96,15 +95,14 @@ class TestOnEachScheduler:
         assert_allclose(pysiqr.idc_ls(C.y, C[["b", "a"]]).beta, pysiqr.idc_ls("y ~ b + a", FRAME).beta, atol=1e-6)
 
     def test_derived_columns_and_extras(self, folder):
-        E = STEPS["merge"](dd.read_parquet(folder))
-        X = E.assign(twice=2 * E.a)[["id", "twice", "g"]]
-        blocks = DaskBlocks(np.exp(E.y), X, False, {"sample_weight": E.v + 1, "cluster": "g"})
-        blocks.inspect(len)
+        def fit_columns(data):
+            X = data.assign(twice=2 * data.a)[["twice", "b", "k"]]
+            return pysiqr.idc_ls(np.exp(data.y), X, sample_weight=data.v + 1, cluster="k")
+
+        expected = fit_columns(FRAME.merge(LOOKUP))
         for _ in range(REPEATS):
-            rows = blocks.take_design(np.arange(ROWS))
-            source = FRAME.loc[rows.X[:, 0].astype(int)]
-            assert_allclose([rows.y, rows.X[:, 1], rows.weights], [np.exp(source.y), 2 * source.a, source.k + 1])
-            assert_array_equal(pd.factorize(rows.clusters)[0], pd.factorize(source.g)[0])
+            fit = fit_columns(STEPS["merge"](dd.read_parquet(folder)))
+            assert_allclose([*fit.beta, *fit.se, fit.df], [*expected.beta, *expected.se, expected.df], rtol=1e-5)
 
     def test_collections_shuffled_apart_are_refused(self, folder):
         P, merge = dd.read_parquet(folder), STEPS["merge"]
@@ -145,6 +143,7 @@ class TestOnEachScheduler:
         D = dd.from_pandas(FRAME, npartitions=2)
         P, E = dd.read_parquet(folder), STEPS["merge"](D).persist()
         arrays = [da.from_array(FRAME[each].to_numpy(), 450) for each in ("y", ["a", "b"])]
+        cov = np.cov(FRAME[["a", "b", "y"]].T)
         for y, X in [
             (E.y, E[["a", "b"]]),
             (E.y.to_dask_array(lengths=True), E[["a", "b"]].to_dask_array(lengths=True)),
@@ -153,8 +152,7 @@ class TestOnEachScheduler:
             (P.y.values, P[["a", "b"]].values),
             dask.persist(*arrays),
         ]:
-            moments = DaskBlocks(y, X, False).inspect(len)[0]
-            assert_allclose(moments.scatter, np.cov(FRAME[["a", "b", "y"]].T) * (ROWS - 1))
+            assert_allclose(pysiqr.idc_ls(y, X, n_indices=0).linear, np.linalg.solve(cov[:2, :2], cov[:2, 2]))
 
     @pytest.mark.parametrize(
         "thin", [lambda d: d[np.random.default_rng().random(len(d)) < 0.7], lambda d: d.sample(99)]
@@ -166,7 +164,7 @@ class TestOnEachScheduler:
 
 
 def test_each_pass_reads_the_used_columns_once():
-    readings = []
+    readings, uses = [], []
 
     def read(start, columns=None):
         readings.append(frozenset(columns or FRAME))
@@ -174,9 +172,11 @@ def test_each_pass_reads_the_used_columns_once():
 
     D = dd.from_map(read, [0, 300, 600], meta=FRAME.iloc[:0])
     D = D[D.c > -9]
-    blocks = DaskBlocks(2 * D.y, D.assign(b=D.b + 1)[["a", "b"]], False, {"sample_weight": D.id})
-    assert blocks.total_of_designs(lambda design: design.weights.sum()) == FRAME.id.sum()
-    assert readings == [{"y", "a", "b", "c", "id"}] * 3
+    y = D.y.map_partitions(lambda part: uses.append(1) or 2 * part, meta=FRAME.y[:0])
+    fit = pysiqr.idc_ls(y, D.assign(b=D.b + 1)[["a", "b"]], sample_weight=D.id)
+    assert readings == [{"y", "a", "b", "c", "id"}] * len(uses)
+    expected = pysiqr.idc_ls(2 * FRAME.y, FRAME.assign(b=FRAME.b + 1)[["a", "b"]], sample_weight=FRAME.id)
+    assert_allclose(fit.beta, expected.beta, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::pysiqr.exceptions.MissingDataWarning")
@@ -210,20 +210,24 @@ def test_files_that_are_opened_twice(folder):
 @pytest.mark.parametrize(
     "terms",
     [
-        "poly(a, b, degree = 3) + I(scale(b)^2) + center(k)",
-        "factor(k %/% 10, labels = c('p', 'q', 'r')) + relevel(g, ref = 3) + interaction(g, a > 0)",
-        "ns(a, knots = 0, Boundary.knots = c(-2, 2)) + cut(b, c(-9, 0, 9)) + I(o > 'z') + o",
+        "poly(a, b, degree = 3) + I(scale(d)^2) + center(k)",
+        "factor(k %/% 10, labels = c('p', 'q', 'r')) + relevel(g, ref = 3)",
+        "interaction(g, a > 0)",
+        "ns(a, knots = 0, Boundary.knots = c(-2, 2)) + cut(b, c(-9, 0, 9)) + I(o > 'z')",
+        "o",
     ],
 )
 def test_partitions_are_coded_as_the_whole_is(terms):
     frame = FRAME.sort_values(["g", "k"]).reset_index(drop=True)
     frame = frame.assign(o=pd.Categorical(frame.g, ["z", "x", "y"], ordered=True), w=frame.c.abs().mask(frame.c > 1))
-    expected = read_design(f"y ~ {terms}", frame, None, "omit", {"sample_weight": "w"})
-    blocks = DaskBlocks(f"y ~ {terms}", dd.from_pandas(frame, npartitions=7), True, {"sample_weight": "w"})
-    parts = blocks.total_of_designs(lambda design: [design])
-    assert blocks.coding.names == expected.coding.names
-    assert_allclose(np.vstack([part.X for part in parts]), expected.X, atol=1e-11)
-    assert_array_equal(np.concatenate([part.weights for part in parts]), frame.w.dropna())
+    fit, expected = (
+        quietly(pysiqr.idc_ls, f"y ~ {terms}", data, n_indices=0, sample_weight="w")
+        for data in (dd.from_pandas(frame, npartitions=7), frame)
+    )
+    assert list(fit.linear.index) == list(expected.linear.index)
+    assert expected.linear.all()
+    assert_allclose(fit.linear, expected.linear, atol=1e-11)
+    assert_allclose(fit.yhat.compute(), expected.yhat, atol=1e-11)
 
 
 def test_weights_and_clusters_beside_arrays():

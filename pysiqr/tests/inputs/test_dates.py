@@ -1,6 +1,7 @@
 """Dates, times and durations are columns like any other, in days."""
 
 import datetime
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysiqr
-from pysiqr._inputs.design import read_design
+from pysiqr.tests.inputs.linear_fits import fit_line
 
 NEW_YEAR = 19723  # as.numeric(as.Date("2024-01-01"))
 
@@ -27,9 +28,15 @@ def daily():
     return frame.assign(y=frame.x + 0.02 * n + (n >= 14) + 0.1 * rng.normal(size=400))
 
 
-def coded(term, data):
-    design = read_design(f"y ~ {term}", data, None, "omit")
-    return design.X, design.coding.names
+def coded(terms, data):
+    """Return the columns of some terms, and their names. Each is fitted alone, since they may be collinear."""
+    X = pd.concat([fit_line(f"y ~ {term}", data).X for term in re.split(r" \+ (?=[a-zA-Z])", terms)], axis=1)
+    return X.to_numpy(), list(X)
+
+
+def with_enough_rows(frame):
+    """Repeat a few rows, and give them a response."""
+    return pd.concat([frame] * 3, ignore_index=True).assign(y=np.arange(3.0 * len(frame)))
 
 
 FORMS = {
@@ -77,21 +84,20 @@ def test_a_zone_sets_the_calendar(zone, convert, tmp_path):
 def test_a_time_equals_its_own_text_in_any_unit(time, unit):
     times = (pd.Timestamp(time).floor("s") + pd.to_timedelta([-1, 0, 1, 604800], "s")).as_unit(unit)
     terms = f'I(t == "{times[1]}") + I(t > "{times[1]}") + I(t - as.POSIXct("{times[1]}") == 7)'
-    assert_array_equal(
-        coded(terms, pd.DataFrame({"t": times, "y": 1.0}))[0], [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 1, 1]]
-    )
+    X = coded(terms, with_enough_rows(pd.DataFrame({"t": times})))[0]
+    assert_array_equal(X[:4], [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 1, 1]])
 
 
 def test_durations_and_times_of_day():
     start = pd.Series(pd.date_range("2024-01-01", periods=4))
     stay = pd.to_timedelta([240, 12, 36, 48], "h")
     clock = [datetime.time(hour) for hour in (6, 12, 18, 0)]
-    frame = pd.DataFrame({"y": 1.0, "start": start, "end": start + stay, "stay": stay, "clock": clock})
+    frame = with_enough_rows(pd.DataFrame({"start": start, "end": start + stay, "stay": stay, "clock": clock}))
     terms = 'stay + I(end - start) + difftime(end, start, units = "hours")'
     terms += ' + I(stay > "36 hours") + clock + I(clock < "12:00")'
     expected = [[10, 10, 240, 1, 0.25, 1], [0.5, 0.5, 12, 0, 0.5, 0], [1.5, 1.5, 36, 0, 0.75, 0], [2, 2, 48, 1, 0, 1]]
     for data in (frame, pl.from_pandas(frame), pa.Table.from_pandas(frame)):
-        assert_array_equal(coded(terms, data)[0], expected)
+        assert_array_equal(coded(terms, data)[0], 3 * expected)
     assert coded("factor(stay)", frame)[1] == [
         f"factor(stay){each}" for each in ("1 days 12:00:00", "2 days", "10 days")
     ]

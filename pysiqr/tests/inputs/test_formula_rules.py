@@ -1,8 +1,5 @@
 """R's rules for expressions, what a formula remembers, and what it refuses. The parity suite asks R itself."""
 
-import dataclasses
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +7,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pysiqr._inputs.design import read_design
-from pysiqr._inputs.formula.functions import FUNCTIONS
+import pysiqr
+from pysiqr._inputs.formula.functions import FUNCTIONS  # so that each new one is tried
+from pysiqr.tests.inputs.linear_fits import assert_coded_as, fit_line
+from pysiqr.tests.support import quietly
 
 
 def make_frame(n=60):
@@ -35,8 +34,8 @@ D = make_frame()
 A, B = D.a.astype(int), D.b.astype(int)
 
 
-def design_of(terms, frame=D, na_action="fail"):
-    return read_design(f"y ~ {terms}", frame, None, na_action)
+def fit_terms(terms, frame=D, na_action="fail"):
+    return fit_line(f"y ~ {terms}", frame, na_action=na_action)
 
 
 VALUES = {
@@ -88,10 +87,10 @@ VALUES = {
 
 @pytest.mark.parametrize("term", VALUES, ids=lambda term: term[:50])
 def test_value(term):
-    design = design_of(term)
-    assert_allclose(design.X, np.array(VALUES[term], dtype=float).reshape(len(D), -1), rtol=1e-12)
-    as_text = D.astype({"o": str})
-    assert_array_equal(np.vstack([design.coding.new_rows(as_text.iloc[[k]])[0] for k in range(6)]), design.X[:6])
+    fit = fit_terms(term)
+    assert_allclose(fit.X, np.array(VALUES[term], dtype=float).reshape(len(D), -1), rtol=1e-12)
+    for k in range(6):
+        assert_coded_as(fit, D.astype({"o": str}).iloc[[k]], fit.X.iloc[[k]])
 
 
 NAMES = {
@@ -113,45 +112,47 @@ NAMES = {
 
 @pytest.mark.parametrize("term", NAMES)
 def test_names_and_rows_alone(term):
-    design = design_of(term)
-    assert [name.removeprefix(term) for name in design.coding.names] == NAMES[term]
-    assert_array_equal(np.vstack([design.coding.new_rows(D.iloc[k])[0] for k in range(6)]), design.X[:6])
+    fit = fit_terms(term)
+    assert [name.removeprefix(term) for name in fit.X] == NAMES[term]
+    for k in range(6):
+        assert_coded_as(fit, D.iloc[k], fit.X.iloc[[k]])
 
 
 def test_knots_are_sorted():
-    X = design_of("bs(w, knots = c(6, 3))").X
-    assert_array_equal(X, design_of("bs(w, knots = c(3, 6))").X)
+    X = fit_terms("bs(w, knots = c(6, 3))").X.to_numpy()
+    assert_array_equal(X, fit_terms("bs(w, knots = c(3, 6))").X)
     assert X.min() >= 0
 
 
 def test_natural_splines_are_straight_beyond_the_data():
-    X = design_of("ns(w, df = 3)").coding.new_rows({"w": [10, 20, 30, -5, -3, -1]})[0]
-    assert_allclose([X[0] + X[2], X[3] + X[5]], 2 * X[[1, 4]], atol=1e-12)
+    y = np.asarray(quietly(fit_terms("ns(w, df = 3)").predict, {"w": [10, 20, 30, -5, -3, -1]}))
+    assert_allclose([y[0] + y[2], y[3] + y[5]], 2 * y[[1, 4]], atol=1e-12)
+    assert len(set(y)) == len(y)
 
 
 @pytest.mark.parametrize(
     "term", ["I(log(w - 5) > 0)", "ifelse(log(w - 5) > 0, 1, 0)", "np.where(np.greater(np.log(w - 5), 0), 1, 0)"]
 )
 def test_nan_is_missing_and_not_false(term):
-    design = design_of(term, na_action="omit")
-    assert list(design.labels) == list(D.index[D.w > 5])
-    assert_array_equal(np.isnan(design.coding.new_rows(D)[0][:, 0]), D.w < 5)
+    fit = fit_terms(term, na_action="omit")
+    assert list(fit.X.index) == list(D.index[D.w > 5])
+    assert_array_equal(fit.predict(D).isna(), D.w < 5)
     with pytest.raises(ValueError, match=r"NaN.*log\(w - 5\).*na_action"):
-        design_of(term)
+        fit_terms(term)
 
 
 def test_a_formula_can_fill_its_gaps():
     frame = D.assign(w=D.w.mask(D.index < 9))
-    design = design_of("ifelse(is.na(w), mean(w, na.rm = TRUE), w) + is.na(w) + scale(age)", frame)
+    fit = fit_terms("ifelse(is.na(w), mean(w, na.rm = TRUE), w) + is.na(w) + scale(age)", frame)
     expected = [frame.w.fillna(frame.w.mean()), frame.w.isna(), (D.age - D.age.mean()) / D.age.std()]
-    assert_allclose(design.X, np.column_stack(expected))
-    assert_array_equal(design.coding.new_rows({"w": None, "age": D.age[0]})[0], design.X[:1])
+    assert_allclose(fit.X, np.column_stack(expected))
+    assert_coded_as(fit, {"w": None, "age": D.age[0]}, fit.X[:1])
 
 
 def test_calls_learn_from_the_complete_rows_unless_told_otherwise():
     frame = D.assign(y=D.y.mask(D.index < 9))
-    X = design_of("I(w - mean(w)) + I(w - mean(w, na.rm = TRUE))", frame, "omit").X
-    assert_allclose(X, np.column_stack([D.w[9:] - D.w[9:].mean(), D.w[9:] - D.w.mean()]))
+    X = fit_terms("I(w - mean(w)) + I(age - mean(age, na.rm = TRUE))", frame, "omit").X
+    assert_allclose(X, np.column_stack([D.w[9:] - D.w[9:].mean(), D.age[9:] - D.age.mean()]))
 
 
 @pytest.mark.parametrize(
@@ -192,35 +193,30 @@ def test_calls_learn_from_the_complete_rows_unless_told_otherwise():
 )
 def test_refusal(terms, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        design_of(terms, D.assign(age=D.age.mask(D.index == 0, 18)))
+        fit_terms(terms, D.assign(age=D.age.mask(D.index == 0, 18)))
 
 
 @pytest.mark.parametrize("term", ["I(o > 'west')", "factor(o, labels = 1:3)", "interaction(o, h)", "relevel(o, 2)"])
 def test_a_new_level_is_refused_wherever_it_matters(term):
     with pytest.raises(ValueError, match=r"'east.*not seen in the training data"):
-        design_of(term).coding.new_rows(D.assign(o="east"))
+        fit_terms(term).predict(D.assign(o="east"))
 
 
-def test_terms_variables_and_forced_levels():
-    design = design_of("poly(w, 2) + factor(age > 30) * w + g")
-    formula = design.coding.formula
-    assert design.coding.groups == ((0, 1), (2,), (3,), (4, 5), (6,))
-    assert read_design(D.y, D[["w", "age"]], None, "fail").coding.groups == ((0,), (1,))
-    assert [(term.variables, term.columns) for term in formula.terms[-2:]] == [((3,), ("g",)), ((1, 2), ("age", "w"))]
-    assert formula.variables[3].levels == ("north", "south", "west")
-    assert formula.variables[3].names[1:] == design.coding.names[4:6]
-    pd.testing.assert_frame_equal(design.table, D[["y", "w", "age", "g"]])
-    assert_array_equal(formula.matrix(design.table), design.X)
-    forced = formula.matrix(design.table, {1: "TRUE"})
-    assert_array_equal(forced, formula.matrix(design.table.assign(age=99)))
-    assert_array_equal(forced[:, [2, 6]], np.column_stack([np.ones(len(D)), D.w]))
+def test_a_term_is_tested_and_changed_through_all_its_columns():
+    fit = fit_line("y ~ poly(w, 2) + factor(age > 30) * b + g", D, se_method="sandwich")
+    assert list(fit.X)[2:] == ["factor(age > 30)TRUE", "bTRUE", "gsouth", "gwest", "factor(age > 30)TRUE:bTRUE"]
+    assert [fit.wald_test(term).df for term in ("poly(w, 2)", "g", "factor(age > 30):b")] == [2, 2, 1]
+    old, young = (quietly(fit.predict, D.assign(age=age)).mean() for age in (99, 18))
+    assert fit.effects().estimate["factor(age > 30)TRUE"] == pytest.approx(old - young)
 
 
-def test_the_coding_is_plain_data():
-    terms = "poly(w, 2) + ns(w, 2) + scale(age) + cut(w, 3) + interaction(g, a) + relevel(o, 2) + I(w > np.mean(w))"
-    design = design_of(terms)
-    stored = json.loads(json.dumps(dataclasses.asdict(design.coding.formula)))
-    assert_array_equal(dataclasses.replace(design.coding.formula, state=stored["state"]).matrix(D), design.X)
+@pytest.mark.parametrize(
+    "terms", ["poly(w, 2) + scale(age) + cut(w, 3) + interaction(g, a)", "ns(w, 2) + relevel(o, 2) + I(w > np.mean(w))"]
+)
+def test_a_file_holds_what_the_calls_learnt(terms, tmp_path):
+    fit = fit_terms(terms)
+    fit.save(tmp_path / "fit.json", interval_levels=[])
+    assert_coded_as(pysiqr.load(tmp_path / "fit.json"), D[:20], fit.X[:20])
 
 
 ATOMS = st.sampled_from([*D, ".", "0", "1", "2", "0.5", "1e308", "'west'", "TRUE", "NA", "NULL", "Inf", "c()", "1:3"])
@@ -250,12 +246,12 @@ SCRAPS = st.lists(ATOMS | OPERATORS | st.sampled_from([*"()[],~`'\"\\%=! \n", "l
 @example("y ~ (w + age)^1e999")
 def test_any_text_gives_a_design_or_our_own_error(text):
     try:
-        design = read_design(text, D, None, "omit")
+        fit = fit_line(text, D)
     except (ValueError, TypeError) as error:
-        frames = pytest.ExceptionInfo.from_exception(error).traceback
-        raised_here = "_inputs" in frames[-1].path.parts and str(frames[-1].statement).lstrip().startswith("raise")
-        assert raised_here, error  # noqa: PT017
+        last = pytest.ExceptionInfo.from_exception(error).traceback[-1]
+        assert last.path.is_relative_to(pysiqr.__path__[0]), error  # noqa: PT017
+        assert str(last.statement).lstrip().startswith("raise"), error  # noqa: PT017
     else:
-        assert design.X.shape == (len(design.y), len(design.coding.names))
-        for label, row in list(zip(design.labels, design.X, strict=True))[:2]:
-            assert_allclose(design.coding.new_rows(D.loc[[label]])[0][0], row, rtol=1e-12)
+        assert len(fit.X) == len(fit.y)
+        for label, fitted in fit.yhat[:2].items():
+            assert quietly(fit.predict, D.loc[[label]]).item() == pytest.approx(fitted, rel=1e-12, abs=1e-12)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._inputs.design import read_design
+from pysiqr.tests.inputs.linear_fits import assert_coded_as, fit_line
 from pysiqr.tests.support import quietly
 
 
@@ -43,10 +43,10 @@ CASES = {
 
 @pytest.mark.parametrize("formula", CASES)
 def test_design_matrix(frame, formula):
-    design, expected = read_design(formula, frame, None, "fail"), pd.DataFrame(CASES[formula](frame), dtype=float)
-    assert design.coding.names == list(expected)
-    assert_allclose(design.X, expected, atol=1e-14)
-    assert_allclose(design.coding.new_rows(frame.iloc[[3]])[0], expected.iloc[[3]], atol=1e-14)
+    X, expected = quietly(pysiqr.lqr_index, formula, frame).X, pd.DataFrame(CASES[formula](frame), dtype=float)
+    assert list(X) == list(expected)
+    assert_allclose(X, expected, atol=1e-14)
+    assert_coded_as(fit_line(formula.removesuffix(" - 1"), frame), frame.iloc[[3]], expected.iloc[[3]])
 
 
 def test_transformed_response(frame):
@@ -73,9 +73,9 @@ def test_categories_keep_their_order_and_lose_unused_levels(frame):
     levels = ["c", "unused", "b", "A"]
     polars = pl.DataFrame({name: frame[name].tolist() for name in frame}).cast({"g": pl.Enum(levels)})
     for data in (frame.astype({"g": pd.CategoricalDtype(levels)}), polars):
-        design = read_design("y ~ g + x", data, None, "fail")
-        assert design.coding.names == ["gb", "gA", "x"]
-        assert_allclose(design.X[:, 1], frame.g == "A")
+        X = fit_line("y ~ g + x", data, na_action="fail").X
+        assert list(X) == ["gb", "gA", "x"]
+        assert_allclose(X.gA, frame.g == "A")
 
 
 def test_a_new_row_whose_level_looks_like_a_number(frame):
@@ -86,8 +86,8 @@ def test_a_new_row_whose_level_looks_like_a_number(frame):
 
 def test_a_missing_value_is_not_coded_as_false_or_as_a_level(frame):
     frame.loc[2, "x"] = frame.loc[4, "g"] = None
-    design = read_design("y ~ I(x > 0) + g + factor(month, levels=c(5, 6))", frame, None, "omit")
-    assert list(design.labels) == [k for k in range(100) if k not in (2, 4) and frame.month[k] != 10]
+    fit = fit_line("y ~ I(x > 0) + g + factor(month, levels=c(5, 6))", frame)
+    assert list(fit.X.index) == [k for k in range(100) if k not in (2, 4) and frame.month[k] != 10]
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 
 import pysiqr
-from pysiqr._inputs.arguments import COLUMN_LIMITS
-from pysiqr._inputs.design import read_design
 
 
 def oversized():
@@ -72,9 +70,10 @@ def test_too_many_replicates_for_a_band(base):
 
 
 @pytest.mark.parametrize(
-    ("method", "p"), [(("siqr", "r"), 100), (("lqr_index", None), 1000), (("siqr", "profile"), 5000)]
+    ("function", "method", "p"),
+    [(pysiqr.siqr, "r", 100), (pysiqr.lqr_index, "auto", 1000), (pysiqr.siqr, "profile", 5000)],
 )
-def test_wide_designs_in_real_use_are_read(method, p):
+def test_wide_designs_in_real_use_are_read(function, method, p):
     frame = pd.DataFrame(np.ones((3, p))).add_prefix("x")
-    design = read_design("y ~ " + " + ".join(frame), frame.assign(y=0.0), None, "fail", limit=COLUMN_LIMITS[method])
-    assert design.X.shape == (3, p)
+    with pytest.raises(ValueError, match=f"Too few rows: 3 for {p} columns"):  # which is checked after reading
+        function("y ~ " + " + ".join(frame), frame.assign(y=0.0), method=method)

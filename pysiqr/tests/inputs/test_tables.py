@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pysiqr
-from pysiqr._inputs.design import read_design
 from pysiqr.exceptions import LevelSpellingWarning
+from pysiqr.tests.inputs.linear_fits import assert_coded_as, fit_line
 from pysiqr.tests.support import quietly, said
 
 LEVELS = ["west", "east", "north"]
@@ -43,12 +43,12 @@ def two_dictionaries(frame):
     [pa.Table.from_pandas, pa.RecordBatch.from_pandas, through_parquet, null_in_the_dictionary, two_dictionaries],
 )
 def test_arrow_dictionaries_keep_their_nulls_and_order(frame, convert):
-    design = read_design("y ~ x + g", convert(frame), None, "omit")
-    assert (design.coding.names, design.n_omitted) == (["x", "geast", "gnorth"], 25)
-    assert_array_equal(design.X, np.column_stack([frame.x, frame.g == "east", frame.g == "north"])[frame.g.notna()])
-    assert_array_equal(design.coding.new_rows(convert(frame))[0][frame.g.notna()], design.X)
+    fit = fit_line("y ~ x + g", convert(frame))
+    assert (list(fit.X), fit.n_omitted) == (["x", "geast", "gnorth"], 25)
+    assert_array_equal(fit.X, np.column_stack([frame.x, frame.g == "east", frame.g == "north"])[frame.g.notna()])
+    assert_coded_as(fit, convert(frame), fit.X.set_axis(frame.dropna().index).reindex(frame.index))
     with pytest.raises(ValueError, match=r"Missing values.*'g'"):
-        read_design("y ~ x + g", convert(frame), None, "fail")
+        fit_line("y ~ x + g", convert(frame), na_action="fail")
 
 
 def test_unused_columns_may_be_of_any_type(frame):
@@ -57,10 +57,10 @@ def test_unused_columns_may_be_of_any_type(frame):
     )
     for table in (odd, odd.drop("big").to_arrow(), {"y": frame.y, "x": frame.x, "note": ["one", "two"]}):
         for arguments in [("y ~ x", table), (frame.y, frame[["x"]])]:
-            assert_array_equal(read_design(*arguments, None, "fail").coding.new_rows(table)[0], frame[["x"]])
-    assert_array_equal(read_design("y ~ big", odd, None, "fail").X[:, 0], odd["big"].to_list())
+            assert_coded_as(fit_line(*arguments), table, frame[["x"]])
+    assert_array_equal(fit_line("y ~ big", odd, na_action="fail").X.big, odd["big"].to_list())
     with pytest.raises(TypeError, match=r"'record' holds.*real numbers"):
-        read_design("y ~ record", odd, None, "fail")
+        fit_line("y ~ record", odd, na_action="fail")
 
 
 def test_stata_numbers_with_one_label(frame):
@@ -71,9 +71,9 @@ def test_stata_numbers_with_one_label(frame):
     with pytest.raises(
         ValueError, match=r"'age' is text, but most of its values look like numbers. These do not: 'refused'"
     ):
-        read_design("y ~ x + age", read, None, "fail")
-    assert read_design("y ~ factor(age)", read, None, "fail").coding.p == 40
-    assert read_design("y ~ age", ages.astype({"age": "category"}), None, "fail").coding.p == 40
+        fit_line("y ~ x + age", read, na_action="fail")
+    assert fit_line("y ~ factor(age)", read).X.shape == (100, 40)
+    assert fit_line("y ~ age", ages.astype({"age": "category"})).X.shape == (100, 40)
 
 
 @pytest.mark.parametrize("other", ["EAST", "east ", " East", unicodedata.normalize("NFD", "café")])
@@ -95,23 +95,23 @@ def test_levels_that_differ_on_purpose(frame, levels):
 @pytest.mark.parametrize("term", ["factor(dose)", "I(dose == 0.1)", "I(dose %in% c(0.1, 0.7))", "I(dose > 0.1)"])
 def test_float32_levels(frame, term, trained):
     frame["dose"] = np.resize([0.1, 0.7, 2.5], 100)
-    expected = read_design(f"y ~ {term}", frame, None, "fail")
-    design = read_design(f"y ~ {term}", frame.astype({"dose": trained}), None, "fail")
-    assert design.coding.names == expected.coding.names
+    expected = fit_line(f"y ~ {term}", frame, na_action="fail")
+    fit = fit_line(f"y ~ {term}", frame.astype({"dose": trained}))
+    assert list(fit.X) == list(expected.X)
     for new in (frame, frame.astype({"dose": "float32"})):
-        assert_array_equal(design.coding.new_rows(new)[0], expected.X)
+        assert_coded_as(fit, new, expected.X)
 
 
 def test_dates_as_levels(frame):
     frame["date"] = pd.to_datetime(np.resize(["2020-01-01 00:00", "2020-01-01 12:30", "2020-01-02 00:00"], 100))
-    design = read_design("y ~ factor(date)", frame, None, "fail")
+    fit = fit_line("y ~ factor(date)", frame, na_action="fail")
     for new in (frame.iloc[[2]], {"date": [datetime.date(2020, 1, 2)]}, {"date": "2020-01-02"}):
-        assert_array_equal(design.coding.new_rows(new)[0], [[0, 1]])
+        assert_coded_as(fit, new, [[0, 1]])
 
 
 def test_long_identifiers_stay_apart(frame):
     frame["id"] = 2**60 + np.arange(100) % 3
-    assert read_design("y ~ factor(id)", frame, None, "fail").coding.names == [f"factor(id){2**60 + k}" for k in (1, 2)]
+    assert list(fit_line("y ~ factor(id)", frame).X) == [f"factor(id){2**60 + k}" for k in (1, 2)]
 
 
 @pytest.fixture
@@ -122,7 +122,8 @@ def survey(frame):
 
 
 def test_extras_follow_the_kept_rows(survey):
-    kept, by_name = survey.dropna(), {"sample_weight": "w", "cluster": "firm", "event": None}
+    kept, by_name = survey.dropna(), {"sample_weight": "w", "cluster": "firm"}
+    expected = fit_line(kept.y, kept[["x"]], sample_weight=kept.w, cluster=kept.firm, se_method="sandwich")
     polars = pl.from_pandas(survey)
     for y, X, extras in [
         ("y ~ .", survey, by_name),
@@ -136,21 +137,21 @@ def test_extras_follow_the_kept_rows(survey):
             {"sample_weight": survey.w.tolist(), "cluster": polars["firm"]},
         ),
     ]:
-        design = read_design(y, X, None, "omit", extras)
-        assert (list(design.extras), design.n_omitted) == (["sample_weight", "cluster"], 3)
-        assert_array_equal(np.column_stack([design.y, design.X, design.extras["sample_weight"]]), kept[["y", "x", "w"]])
-        assert list(design.extras["cluster"]) == list(kept.firm)
-    scaled = read_design("y ~ scale(x)", survey, None, "omit", by_name).X[:, 0]
+        fit = fit_line(y, X, na_action="omit", se_method="sandwich", **extras)
+        assert (fit.n_omitted, fit.n_clusters) == (3, 3)
+        assert_array_equal(np.column_stack([fit.y, fit.X]), kept[["y", "x"]])
+        assert_array_equal(fit.to_frame(), expected.to_frame())
+    scaled = fit_line("y ~ scale(x)", survey, **by_name).X["scale(x)"].to_numpy()
     assert scaled == pytest.approx((kept.x - kept.x.mean()) / kept.x.std())
 
 
 def test_extras_and_the_table_are_copies(survey):
     survey, weights = survey.dropna(), np.ones(97)
-    design = read_design("y ~ x", survey, None, "fail", {"sample_weight": weights})
-    extras, design = design.extras, design.detached()
+    fit, expected = (fit_line("y ~ x", survey, sample_weight=weights, se_method="nid") for _ in range(2))
+    errors, effects = expected.se, expected.effects()  # both are worked out when they are first read
     weights[:] = survey.loc[:, "x"] = 0
-    assert extras["sample_weight"].all()
-    assert design.table.x.all()
+    assert_array_equal(fit.se, errors)
+    assert_array_equal(fit.effects(), effects)
 
 
 @pytest.mark.parametrize(

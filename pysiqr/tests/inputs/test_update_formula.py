@@ -1,8 +1,15 @@
 """The algebra of R's update.formula."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from pysiqr._inputs.formula.update import updated_formula
+import pysiqr
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysiqr.exceptions.PysiqrWarning")
+
+COLUMNS = ["y", "a", "b", "a.b", "b c", "g", "k", "n", "t", "x", "z"]
+DATA = pd.DataFrame(np.random.default_rng(0).uniform(0.2, 0.8, (100, len(COLUMNS))), columns=COLUMNS)
 
 
 @pytest.mark.parametrize(
@@ -21,9 +28,9 @@ from pysiqr._inputs.formula.update import updated_formula
     ],
 )
 def test_updates(old, change, new):
-    assert updated_formula(old, change) == new
+    assert pysiqr.idc_ls(old, DATA).update(change).formula == new
 
 
 def test_a_term_that_is_not_there_cannot_be_taken_away():
     with pytest.raises(ValueError, match="no term 'x'"):
-        updated_formula("y ~ a + log(x)", ". ~ . - x")
+        pysiqr.idc_ls("y ~ a + log(x)", DATA).update(". ~ . - x")
