@@ -6,7 +6,7 @@ from pysiqr._results.collection import QuantileFits
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr._results.kinds import IdcFit, LqrIndexFit, NiwcqrFit, QuantileFit
 from pysiqr._results.linear_fit import LinearFit, LinearFits
-from pysiqr._results.storage.files import as_path, load_model
+from pysiqr._results.storage.files import as_path, read_file
 
 _KINDS = {"siqr": QuantileFit, "lqr_index": LqrIndexFit, "rq": LinearFit, "idc_ls": IdcFit, "niwcqr": NiwcqrFit}
 
@@ -43,9 +43,9 @@ def load(path: str | os.PathLike[str]) -> SingleIndexFit | QuantileFits:
     >>> loaded.predict(boston).equals(fit.predict(boston))
     True
     """
-    model = load_model(as_path(path))
-    fits = [_KINDS[record.function](record) for record in model.fits]
-    if model.anova is None:
+    records, anova = read_file(as_path(path))
+    fits = [_KINDS[record.function](record) for record in records]
+    if anova is None:
         return fits[0]
-    collection = LinearFits if model.fits[0].function == "rq" else QuantileFits
-    return collection([fit for fit in fits if isinstance(fit, QuantileFit)], model.anova)
+    collection = LinearFits if records[0].function == "rq" else QuantileFits
+    return collection([fit for fit in fits if isinstance(fit, QuantileFit)], anova)

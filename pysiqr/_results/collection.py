@@ -14,14 +14,12 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._results.distribution import PredictiveDistribution
 from pysiqr._results.effects.answers import correction_of
 from pysiqr._results.effects.conditional import same_across
-from pysiqr._results.fit import prepare_for_saving, record_of
-from pysiqr._results.forecasts import cdf_between_quantiles
+from pysiqr._results.fit import record_of
 from pysiqr._results.kinds import QuantileFit
-from pysiqr._results.predictions import predict_levels, require_in_memory
+from pysiqr._results.predictions import cdf_between_quantiles, predict_levels, require_in_memory
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Values, even_positions
-from pysiqr._results.storage.files import as_path, save_model
-from pysiqr._results.storage.table import SavedModel
+from pysiqr._results.storage.saving import save_fits
 from pysiqr._results.summary import Summary, join_summaries
 from pysiqr.exceptions import NotAvailableError
 
@@ -321,12 +319,7 @@ class QuantileFits(Mapping[float, QuantileFit]):
         path, interval_levels
             As there.
         """
-        target, fits = as_path(path), [prepare_for_saving(fit, interval_levels) for fit in self._records]
-        try:
-            anova: WaldTest | str = self.anova()
-        except ValueError as error:
-            anova = str(error)
-        save_model(target, SavedModel(fits, anova))
+        save_fits(path, self._records, interval_levels, self.anova)
 
     @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
@@ -347,14 +340,10 @@ class QuantileFits(Mapping[float, QuantileFit]):
         data_points, bootstrap_interval, **options
             As there.
         """
-        from pysiqr._results.plots.data import PlotData  # matplotlib is slow to import
-        from pysiqr._results.plots.draw import draw
+        from pysiqr._results.plots.draw import draw  # matplotlib is slow to import
 
         return draw(
-            list(map(PlotData, self._fits, self._records)),
-            data_points=data_points,
-            bootstrap_interval=bootstrap_interval,
-            **options,
+            self._fits, self._records, data_points=data_points, bootstrap_interval=bootstrap_interval, **options
         )
 
     def __repr__(self) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -20,15 +19,16 @@ from pysiqr._inference.distribution.location_scale import LocationScale
 from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import check_choice, check_count, check_fraction, check_seed
 from pysiqr._inputs.coding import Coding, new_responses
-from pysiqr._inputs.formula.functions import is_counts
-from pysiqr._inputs.formula.values import vector
+from pysiqr._inputs.design import Design
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.tables import is_series
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import is_compact, project
 from pysiqr._numerics.rstream import GLOBAL_STREAM
-from pysiqr._results.row_values import Matrix, Values, checked_indexes, labelled, map_partitions
+from pysiqr._results import response_models
+from pysiqr._results.record import Fit
+from pysiqr._results.row_values import Matrix, Values, checked_indexes, labelled, map_partitions, require_x_with_z
 from pysiqr.exceptions import NotAvailableError
 
 if TYPE_CHECKING:
@@ -37,28 +37,38 @@ if TYPE_CHECKING:
 _JUST_BELOW = 1e-7  # of the range of the distribution: a step that leaves a value, and reaches no other
 
 
-@dataclass(frozen=True)
-class Forecaster:
-    """The parts of a fit that a Dask worker needs for a distribution. The `model` only detects extrapolation."""
+def distribution(fit: Fit, X_new: Any, Z: Any) -> PredictiveDistribution:
+    """Return the distribution of a new response at new rows, or at the training rows."""
+    require_x_with_z(X_new, Z)
+    if X_new is None:
+        return at_training_rows(fit, fit.design, fit.rows.labels)
+    return _at_new_rows(fit.coding, fit.model, _require_response_model(fit), X_new, Z)
 
-    coding: Coding
-    model: Model
-    response_model: ResponseModel
 
-    def trials(self, table: Any) -> Floats | None:
-        """Return each row's trials, if the distribution depends on them."""
-        return trials_of(self.coding, table) if isinstance(self.response_model, BetaBinomial) else None
+def _require_response_model(fit: Fit) -> ResponseModel:
+    if isinstance(model := response_models.response_model(fit), str):
+        raise NotAvailableError(model)
+    return model
 
-    def distribution(self, X_new: Any, Z: Any) -> PredictiveDistribution:
-        """Return the distribution for rows in memory or on Dask."""
-        if tables.is_dask(X_new):
-            return LazyDistribution(self, X_new, Z)
-        X, labels = self.coding.new_rows(X_new, Z)
-        checked_indexes([self.model], X)
-        # The answers come later, so they need copies that the caller cannot change.
-        X, table = X if is_compact(X) else np.array(X), _response_columns(self.coding, X_new)
-        responses = partial(new_responses, self.coding, table, None, len(X), labels)
-        return PredictiveDistribution(self, X, labels, responses, self.trials(table))
+
+def at_training_rows(fit: Fit, design: Design, labels: pd.Index | None = None) -> PredictiveDistribution:
+    """Return the distribution at all of the fit's rows, or at its sample."""
+    model = _require_response_model(fit)
+    return PredictiveDistribution(fit.coding, model, design.X, labels, design.table, design.y.copy)
+
+
+def _at_new_rows(
+    coding: Coding, model: Model, response_model: ResponseModel, X_new: Any, Z: Any
+) -> PredictiveDistribution:
+    """Return the distribution at rows in memory or on Dask. The fit's `model` serves only to warn of extrapolation."""
+    if tables.is_dask(X_new):
+        return LazyDistribution(coding, model, response_model, X_new, Z)
+    X, labels = coding.new_rows(X_new, Z)
+    checked_indexes([model], X)
+    # The answers come later, so they need copies that the caller cannot change.
+    X, table = X if is_compact(X) else np.array(X), _response_columns(coding, X_new)
+    responses = partial(new_responses, coding, table, None, len(X), labels)
+    return PredictiveDistribution(coding, response_model, X, labels, table, responses)
 
 
 def _response_columns(coding: Coding, X_new: Any) -> pd.DataFrame | None:
@@ -68,23 +78,6 @@ def _response_columns(coding: Coding, X_new: Any) -> pd.DataFrame | None:
     table = tables.as_one_row(X_new) if is_series(X_new) else X_new
     present = tables.column_names(table) or ()
     return tables.select(table, [name for name in coding.formula.lhs.columns if name in present]).copy(deep=True)
-
-
-def trials_of(coding: Coding, table: Any) -> Floats | None:
-    """Return the trials of a response ``cbind(successes, failures)``, and None for any other."""
-    formula = coding.formula
-    if formula is None or not is_counts(formula.lhs.node):
-        return None
-    successes, failures = parts = formula.lhs.node.args
-    if failures.kind == "chain" and failures.tags == ("-",) and failures.args[1] == successes:
-        parts = failures.args[:1]  # cbind(k, n - k) needs only n
-    names = {node.value for part in parts for node in part.walk() if node.kind == "name"}
-    wanted = [name for name in formula.lhs.columns if str(name) in names]
-    tables.require_columns(table, wanted, "X_new", " The spread of a share depends on its trials, so give them.")
-    trials = np.zeros(len(table)) + sum(vector(formula.value(part, table)) for part in parts)
-    if (bad := (trials < 0) | np.isinf(trials)).any():
-        raise ValueError(f"The trials must be finite and not negative; got {trials[bad][0]:g}. Check those rows.")
-    return trials
 
 
 class PredictiveDistribution:
@@ -104,18 +97,20 @@ class PredictiveDistribution:
 
     def __init__(
         self,
-        forecaster: Forecaster,
+        coding: Coding,
+        response_model: ResponseModel,
         X: Floats,
         labels: pd.Index | None,
+        table: Any,
         responses: Callable[[], Floats],
-        trials: Floats | None,
     ) -> None:
-        self._forecaster, self._X, self._labels, self._responses = forecaster, X, labels, responses
-        self._trials = trials
+        self._coding, self._response_model = coding, response_model
+        self._X, self._labels, self._responses = X, labels, responses
+        self._trials = response_models.trials_of(coding, table) if isinstance(response_model, BetaBinomial) else None
 
     @cached_property
     def _row_distributions(self) -> RowDistributions:
-        return self._forecaster.response_model.at(self._X, self._trials)
+        return self._response_model.at(self._X, self._trials)
 
     def _labelled(self, values: Floats, name: str) -> Values:
         return labelled(values, self._labels if len(values) == len(self._X) else None, name)
@@ -136,11 +131,7 @@ class PredictiveDistribution:
         return np.array(matrix[:, 0], dtype=np.float64)
 
     def _observed(self, y: Any) -> Floats:
-        return (
-            self._responses()
-            if y is None
-            else new_responses(self._forecaster.coding, None, y, len(self._X), self._labels)
-        )
+        return self._responses() if y is None else new_responses(self._coding, None, y, len(self._X), self._labels)
 
     def quantile(self, q: Any) -> Values:
         """Return the q-quantile. Quantiles never cross.
@@ -258,7 +249,7 @@ class PredictiveDistribution:
 
     @property
     def _spread_direction(self) -> Floats:
-        if not isinstance(model := without_point_masses(self._forecaster.response_model), LocationScale):
+        if not isinstance(model := without_point_masses(self._response_model), LocationScale):
             raise NotAvailableError("The spread of these counts follows from their mean, so it has no separate index.")
         first = model.scale.predictor.terms[0]
         low, high = first.link.value(np.array(first.link.domain.ends))
@@ -267,7 +258,7 @@ class PredictiveDistribution:
     @property
     def spread_beta(self) -> Values:
         """The direction along which the spread grows, of length one; all zero if the data show none."""
-        coding = self._forecaster.coding
+        coding = self._coding
         is_plain = coding.names is None and labels_of(coding) == list(range(coding.p))
         return labelled(self._spread_direction, None if is_plain else labels_of(coding), "spread_beta")
 
@@ -304,7 +295,7 @@ class PredictiveDistribution:
         from pysiqr._results.plots import distribution as plots  # matplotlib is slow to import
 
         kind = check_choice(kind or ("fan" if y is None else "pit"), "kind", ("fan", "pit", "spread"))
-        rows, response = self._row_distributions, str(self._forecaster.coding.response)
+        rows, response = self._row_distributions, str(self._coding.response)
         if kind == "spread":
             if not (direction := self._spread_direction).any():
                 raise NotAvailableError("The data show no change in the spread, so there is no index to draw it along.")
@@ -323,25 +314,26 @@ class PredictiveDistribution:
         return plots.draw_fan(ax, along, rows.quantile(np.array(0.5)), bands, observed_or_none, response)
 
     def __repr__(self) -> str:
-        return f"<distribution of {self._forecaster.coding.response} at {len(self._X)} rows>"
+        return f"<distribution of {self._coding.response} at {len(self._X)} rows>"
 
 
 class LazyDistribution(PredictiveDistribution):
     """A `PredictiveDistribution` for Dask rows, which computes each result partition by partition."""
 
-    def __init__(self, forecaster: Forecaster, X_new: Any, Z: Any) -> None:
-        self._forecaster, self._rows = forecaster, (X_new, Z)
+    def __init__(self, coding: Coding, model: Model, response_model: ResponseModel, X_new: Any, Z: Any) -> None:
+        self._coding, self._model, self._response_model, self._rows = coding, model, response_model, (X_new, Z)
         self.quantile(0.5)  # wrong columns fail now
 
     def _lazily(self, member: str, *arguments: Any) -> Any:
         """Map a member of `PredictiveDistribution`, with at most one argument, over the partitions."""
-        forecaster, given = self._forecaster, arguments[0] if arguments else 0
+        given = arguments[0] if arguments else 0
         if not tables.is_dask(given) and np.ndim(given):
             raise TypeError("For Dask rows, an argument is one number, or a Dask column from the same frame.")
         constants, by_row = ((), arguments) if tables.is_dask(given) else (arguments, ())
-        function = partial(_on_partition, forecaster, member, constants)
-        with_response = given is None or isinstance(forecaster.response_model, BetaBinomial)
-        return map_partitions(function, forecaster.coding, *self._rows, *by_row, with_response=with_response)
+        at_rows = partial(_at_new_rows, self._coding, self._model, self._response_model)
+        function = partial(_on_partition, at_rows, member, constants)
+        with_response = given is None or isinstance(self._response_model, BetaBinomial)
+        return map_partitions(function, self._coding, *self._rows, *by_row, with_response=with_response)
 
     def quantile(self, q: Any) -> Any:
         """See `PredictiveDistribution.quantile`."""
@@ -381,10 +373,10 @@ class LazyDistribution(PredictiveDistribution):
         raise TypeError("plot needs the rows in memory. Call .compute() on a sample of them first.")
 
     def __repr__(self) -> str:
-        return f"<distribution of {self._forecaster.coding.response} at Dask rows>"
+        return f"<distribution of {self._coding.response} at Dask rows>"
 
 
-def _on_partition(forecaster: Forecaster, member: str, constants: tuple[Any, ...], X: Any, Z: Any, *by_row: Any) -> Any:
-    result = getattr(forecaster.distribution(X, Z), member)
+def _on_partition(at_rows: Any, member: str, constants: tuple[Any, ...], X: Any, Z: Any, *by_row: Any) -> Any:
+    result = getattr(at_rows(X, Z), member)
     result = result(*constants, *by_row) if callable(result) else result
     return np.asarray(result) if isinstance(X, np.ndarray) else result

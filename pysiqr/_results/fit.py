@@ -13,15 +13,14 @@ from pysiqr._inference import tests
 from pysiqr._inference.tests import WaldTest
 from pysiqr._inputs.arguments import MAX_DIGITS, check_count, check_flag, explaining_r_habits
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.messages import abridged, announce
-from pysiqr._results import forecasts, predictions, refitting, statistics
-from pysiqr._results.distribution import PredictiveDistribution
+from pysiqr._inputs.messages import abridged
+from pysiqr._results import predictions, refitting, statistics
+from pysiqr._results.distribution import PredictiveDistribution, distribution
 from pysiqr._results.effects import answers
 from pysiqr._results.formatting import one_line
 from pysiqr._results.record import Fit
 from pysiqr._results.row_values import Matrix, Values, labelled
-from pysiqr._results.storage.files import as_path, save_model
-from pysiqr._results.storage.table import SavedModel
+from pysiqr._results.storage.saving import save_fits
 from pysiqr._results.summary import Block, Summary, heading, summarise
 from pysiqr.exceptions import NotAvailableError, Warnings
 
@@ -73,7 +72,7 @@ class SingleIndexFit:
                 record,
                 effects=record.effects or answers.effects_of(record.on_sample),
                 losses=record.losses or statistics.losses(record.on_sample),
-                goodness_of_fit=record.goodness_of_fit or statistics.approximate_goodness_of_fit(record),
+                goodness_of_fit=record.goodness_of_fit or statistics.goodness_of_fit(record.on_sample),
                 plotted=record.plotted_rows(),
             )
         elif record.source is not None and record.has_errors:  # nor does it hold X
@@ -266,7 +265,7 @@ class SingleIndexFit:
         PredictiveDistribution
             With quantiles, probabilities, intervals, means, scores, draws and plots.
         """
-        return forecasts.distribution(self._record, X_new, Z)
+        return distribution(self._record, X_new, Z)
 
     def predict_interval(
         self, X_new: Any = None, level: float = 0.9, *, Z: Any = None, calibrate: bool = True
@@ -299,7 +298,7 @@ class SingleIndexFit:
         >>> list(fit.predict_interval(boston.head(), level=0.9))
         ['lower', 'upper']
         """
-        return forecasts.predict_interval(self._record, X_new, Z, level, calibrate)
+        return predictions.predict_interval(self._record, X_new, Z, level, calibrate)
 
     # Standard errors and bands
 
@@ -684,7 +683,7 @@ class SingleIndexFit:
             The levels of `lqr_index`'s prediction intervals to keep: by default 0.5, 0.8, 0.9, 0.95 and 0.99.
             Other fits keep every level. An empty list keeps none, which spares fitting their folds.
         """
-        save_model(as_path(path), SavedModel([prepare_for_saving(self._record, interval_levels)]))
+        save_fits(path, [self._record], interval_levels)
 
     @explaining_r_habits
     def summary(self, digits: int = 5, signif_stars: bool = True) -> Summary:
@@ -727,12 +726,9 @@ class SingleIndexFit:
         matplotlib.axes.Axes
             The axes drawn on; of several panels, the first.
         """
-        from pysiqr._results.plots.data import PlotData  # matplotlib is slow to import
-        from pysiqr._results.plots.draw import draw
+        from pysiqr._results.plots.draw import draw  # matplotlib is slow to import
 
-        return draw(
-            [PlotData(self, self._record)], data_points=data_points, bootstrap_interval=bootstrap_interval, **options
-        )
+        return draw([self], [self._record], data_points=data_points, bootstrap_interval=bootstrap_interval, **options)
 
     def __getitem__(self, name: str) -> Any:
         """Return a part by its name in R's list: ``fit["flag.conv"]`` is ``fit.flag_conv``."""
@@ -800,11 +796,3 @@ class SingleIndexFit:
 def record_of(fit: SingleIndexFit) -> Fit:
     """Return the record behind a result, for a collection or a table of several."""
     return fit._record
-
-
-def prepare_for_saving(fit: Fit, interval_levels: Sequence[float] | None) -> Fit:
-    """Return a copy of a record with every cached result that its file holds in place of the rows."""
-    intervals = forecasts.intervals_to_save(fit, interval_levels)
-    announce(fit.compute_pending_errors())
-    effects, losses, goodness = answers.effects_of(fit), statistics.losses(fit), statistics.goodness_of_fit(fit)
-    return replace(fit, effects=effects, losses=losses, goodness_of_fit=goodness, **intervals)

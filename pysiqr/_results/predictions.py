@@ -1,4 +1,4 @@
-"""A fit's values and slopes at rows and along its links, with their bands."""
+"""A fit's values and slopes at rows and along its links, with their intervals and bands."""
 
 from __future__ import annotations
 
@@ -14,21 +14,26 @@ from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Rows
 from pysiqr._inference.bands import pairs_band_sd, simultaneous_multiple
 from pysiqr._inference.bootstrap import replicate_seeds
+from pysiqr._inference.centiles import interpolate_cdf
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction, check_replicates, check_seed
-from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.coding import Coding, new_responses
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
+from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._inputs.tables import is_dask, is_series
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.matrices import project
 from pysiqr._numerics.response import Support
 from pysiqr._numerics.rstream import RStream, stream_for
 from pysiqr._numerics.work import reporting
 from pysiqr._published.backfit import r_band_sd
 from pysiqr._published.curves import LocalCurve
+from pysiqr._results.distribution import distribution
 from pysiqr._results.effects.tables import confined, on_scale_of_y, with_intervals, with_margins
 from pysiqr._results.record import ABSORBED, Fit
+from pysiqr._results.response_models import paper_band, survival_curves
 from pysiqr._results.row_values import (
     Matrix,
     Values,
@@ -37,6 +42,7 @@ from pysiqr._results.row_values import (
     extrapolation,
     labelled,
     map_partitions,
+    require_x_with_z,
 )
 from pysiqr.exceptions import NotAvailableError
 
@@ -50,19 +56,19 @@ def per_row(fit: Fit, part: str) -> Values | LazyValues:
     """Return the training rows' ``index``, ``yhat``, ``residuals`` or ``y``: lazily, if they are on Dask."""
     name = fit.coding.response if part == "y" else part
     if fit.on_dask is not None:
-        return fit.on_dask.per_row(partial(_of_block, part, fit.model), name)
+        return fit.on_dask.per_row(partial(_part_of_block, part, fit.model), name)
     if fit.is_lazy:
         raise NotAvailableError("A pickled fit does not refer to its Dask data. Use fit.predict(data).")
     rows = fit.rows
-    return labelled(fit.index if part == "index" else _part(part, rows.y, fit.fitted), rows.labels, name)
+    return labelled(fit.index if part == "index" else _part_of_fit(part, rows.y, fit.fitted), rows.labels, name)
 
 
-def _of_block(part: str, model: Model, block: Rows) -> Floats:
+def _part_of_block(part: str, model: Model, block: Rows) -> Floats:
     indexes = model.indexes(block.X)
-    return indexes[0] if part == "index" else _part(part, block.y, model.at(block.X, indexes))
+    return indexes[0] if part == "index" else _part_of_fit(part, block.y, model.at(block.X, indexes))
 
 
-def _part(part: str, y: Floats, fitted: Floats) -> Floats:
+def _part_of_fit(part: str, y: Floats, fitted: Floats) -> Floats:
     return y - fitted if part == "residuals" else y if part == "y" else fitted
 
 
@@ -70,12 +76,6 @@ def rows_to_predict(fit: Fit, X_new: Any, Z: Any) -> tuple[Floats, pd.Index | No
     """Return the design of new rows, or else of the training rows, and their labels."""
     require_x_with_z(X_new, Z)
     return (fit.design.X, fit.rows.labels) if X_new is None else fit.coding.new_rows(X_new, Z)
-
-
-def require_x_with_z(X_new: Any, Z: Any) -> None:
-    """Raise if Z comes without the rows that it belongs to."""
-    if X_new is None and Z is not None:
-        raise TypeError("Z is the linear columns of new rows. Pass X_new too.")
 
 
 def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) -> Values | pd.DataFrame | LazyValues:
@@ -99,6 +99,36 @@ def predict(fit: Fit, X_new: Any, Z: Any, interval: str | None, level: float) ->
     return on_scale_of_y(confined(table, model.support), model.response)
 
 
+def _predict_rows(coding: Coding, model: Model, X_new: Any, Z: Any = None) -> Values:
+    """Predict from only as much of a fit as a Dask worker needs."""
+    X, labels = coding.new_rows(X_new, Z)
+    values = model.at(X, checked_indexes([model], X)[0])
+    return values if labels is None else labelled(values, labels, "yhat")
+
+
+def predict_interval(fit: Fit, X_new: Any, Z: Any, level: float, calibrate: bool) -> pd.DataFrame:
+    """Return the ends of each row's prediction interval."""
+    level, calibrate = check_fraction(level, "level"), check_flag(calibrate, "calibrate")
+    tail = tail_warnings((1 - level) / 2, fit.n_obs)
+    if fit.function == "lqr_index":
+        (X, labels), band = rows_to_predict(fit, X_new, Z), paper_band(fit, level, calibrate)
+        u = project(X, band.beta)
+        announce(band.warnings + tail + extrapolation(band.lower.domain.beyond(u)))
+        return pd.DataFrame(np.column_stack(band.at(u)), labels, ["lower", "upper"])
+    if not calibrate:
+        raise ValueError("Only lqr_index has a plain interval, its paper's. Leave out calibrate=False.")
+    if fit.saved_intervals is None:
+        table = distribution(fit, X_new, Z).interval(level)
+    else:
+        X, labels = rows_to_predict(fit, X_new, Z)
+        table = pd.DataFrame(np.column_stack(fit.saved_intervals(X, level)), labels, ["lower", "upper"])
+    announce(tail)
+    return table
+
+
+# Several quantiles
+
+
 def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) -> pd.DataFrame:
     """Return a column for each of several quantiles, sorted within each row so that they never cross."""
     first = fits[0]
@@ -111,10 +141,10 @@ def predict_levels(fits: Sequence[Fit], levels: pd.Index, X_new: Any, Z: Any) ->
         require_in_memory(first, "Use fits.predict(data), which is lazy, or fits[tau].yhat.")
         labels = first.rows.labels
         return pd.DataFrame(np.sort(np.column_stack([fit.fitted for fit in fits]), axis=1), labels, levels)
-    return pd.DataFrame(*predict_sorted_quantiles(fits, [fit.model for fit in fits], X_new, Z), levels)
+    return pd.DataFrame(*_quantiles_at_rows(fits, [fit.model for fit in fits], X_new, Z), levels)
 
 
-def predict_sorted_quantiles(fits: Sequence[Fit], models: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
+def _quantiles_at_rows(fits: Sequence[Fit], models: Sequence[Model], X_new: Any, Z: Any) -> tuple[Floats, Any]:
     """Return the sorted quantiles that a model for each fit gives some rows, and the rows' labels."""
     X, labels = rows_to_predict(fits[0], X_new, Z)
     if not fits[0].columns.has_selection:
@@ -124,6 +154,23 @@ def predict_sorted_quantiles(fits: Sequence[Fit], models: Sequence[Model], X_new
     return np.sort(np.hstack(columns), axis=1), labels
 
 
+def cdf_between_quantiles(fits: Sequence[Fit], central: Fit, X_new: Any, y: Any, Z: Any) -> Values:
+    """Return `QuantileFits.cdf` from the fitted quantiles. It is NaN beyond the end of any follow-up."""
+    (X, labels), model = rows_to_predict(central, X_new, Z), central.model
+    y = central.rows.y if X_new is None and y is None else new_responses(central.coding, X_new, y, len(X), labels)
+    # A quantile beyond follow-up is not used, so it calls for no warning.
+    quantiles = _quantiles_at_rows(fits, [replace(fit.model, follow_up=None) for fit in fits], X_new, Z)[0]
+    if len(X) == 1 != len(y):  # one row's whole distribution function
+        X, quantiles, labels = np.asarray(X).repeat(len(y), axis=0), quantiles.repeat(len(y), axis=0), None
+    levels, curves = np.array([fit.tau for fit in fits]), survival_curves(central)
+    values = (
+        curves.through_quantiles(model, X, quantiles, levels, y) if curves else interpolate_cdf(quantiles, levels, y)
+    )
+    if model.follow_up is not None:
+        values = np.where(y > model.follow_up.at(X), np.nan, values)
+    return labelled(values, labels, "cdf")
+
+
 def require_in_memory(fit: Fit, advice: str) -> None:
     """Raise if a collection's rows are on Dask."""
     if fit.is_lazy:
@@ -131,23 +178,18 @@ def require_in_memory(fit: Fit, advice: str) -> None:
 
 
 def _sorted_quantiles(models: Sequence[Model], X: Floats) -> Floats:
-    columns = [p.at(X, values) for p, values in zip(models, checked_indexes(models, X), strict=True)]
+    columns = [model.at(X, indexes) for model, indexes in zip(models, checked_indexes(models, X), strict=True)]
     return np.sort(np.column_stack(columns), axis=1)
 
 
-# These two take only as much of a fit as a Dask worker needs.
-
-
-def _predict_rows(coding: Coding, model: Model, X_new: Any, Z: Any = None) -> Values:
-    X, labels = coding.new_rows(X_new, Z)
-    values = model.at(X, checked_indexes([model], X)[0])
-    return values if labels is None else labelled(values, labels, "yhat")
-
-
 def _predict_quantiles(coding: Coding, models: Sequence[Model], levels: pd.Index, X_new: Any, Z: Any) -> Matrix:
+    """Do as `_predict_rows` does, for several quantiles."""
     X, labels = coding.new_rows(X_new, Z)
     quantiles = _sorted_quantiles(models, X)
     return quantiles if labels is None else pd.DataFrame(quantiles, labels, levels)
+
+
+# Slopes, links and their bands
 
 
 def gradients(fit: Fit, X_new: Any, Z: Any) -> pd.DataFrame:

@@ -39,6 +39,12 @@ def labelled(values: Floats, labels: Any, name: str) -> Values:
     return np.array(values) if labels is None else pd.Series(values, pd.Index(labels).copy(), name=name, copy=True)
 
 
+def require_x_with_z(X_new: Any, Z: Any) -> None:
+    """Raise if Z comes without the rows that it belongs to."""
+    if X_new is None and Z is not None:
+        raise TypeError("Z is the linear columns of new rows. Pass X_new too.")
+
+
 def map_partitions(
     function: Callable[..., Any], coding: Coding, X_new: Any, Z: Any, *by_row: Any, with_response: bool = False
 ) -> LazyValues:
@@ -56,12 +62,12 @@ def map_partitions(
 
 
 def even_positions(n: int, most: int) -> Ints:
-    """Return at most so many of the positions below n, from the first to the last."""
+    """Return at most `most` evenly spaced positions from 0 to n − 1, both included."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(np.int64)
 
 
 def extrapolation(outside: np.ndarray) -> Warnings:
-    """Warn of rows beyond the data."""
+    """Return a warning if any rows are marked as beyond the training data."""
     message = (
         f"{np.count_nonzero(outside)} of {outside.size} index values lie beyond the training data. "
         "The link goes on there in a straight line, which no data support."
@@ -73,9 +79,9 @@ def checked_indexes(models: Sequence[Model], X: Floats) -> list[list[Floats]]:
     """Return each model's indexes, with one warning for the rows where any is beyond the data or follow-up."""
     indexes = [model.indexes(X) for model in models]
     outside = [
-        c.link.domain.beyond(u)
-        for p, values in zip(models, indexes, strict=True)
-        for c, u in zip(p.terms, values, strict=True)
+        term.link.domain.beyond(u)
+        for model, values in zip(models, indexes, strict=True)
+        for term, u in zip(model.terms, values, strict=True)
     ]
     announce(extrapolation(np.any(outside, axis=0)))
     for model, values in zip(models, indexes, strict=True):

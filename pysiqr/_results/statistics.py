@@ -250,17 +250,25 @@ def _sum_losses(loss: Loss, models: tuple[Model, ...], rows: Rows) -> Floats:
 
 def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     """Return the mean error and the log-likelihood over all rows. Cached; on Dask it costs a pass."""
-    if fit.goodness_of_fit is None:
-        add_up = partial(_sum_errors, fit.estimate.loss, fit.model)
-        sums = add_up(fit.rows, fit.fitted) if fit.on_dask is None else fit.on_dask.total(add_up)
-        fit.goodness_of_fit = _goodness_from_sums(fit, sums)
+    if fit.goodness_of_fit is not None:
+        return fit.goodness_of_fit
+    loss, model = fit.estimate.loss, fit.model
+    if fit.on_dask is not None:
+        sums = fit.on_dask.total(partial(_sum_errors, loss, model))
+    elif fit.is_lazy:  # `Fit.on_sample` estimates the sums
+        sums = _sum_errors(loss, model, fit.sample.rows()) * fit.n_obs / len(fit.sample.y)
+    else:
+        sums = _sum_errors(loss, model, fit.rows, fit.fitted)
+    error, likelihood = sums[:2] / sums[2]
+    if model.follow_up is not None:  # censored residuals are not errors
+        error = 2 * losses(fit)[0]
+    if model.response == "identity":  # the normal or the asymmetric Laplace distribution, at its best scale
+        log_error, tau = np.log(error + _LEAST_MEAN), loss.level or 0.5
+        normal, laplace = -(np.log(2 * np.pi) + log_error + 1) / 2, np.log(2 * tau * (1 - tau)) - log_error - 1
+        likelihood = normal if loss.power == 2 else laplace
+    count = float(sums[2] if fit.weight_type == "frequency" else fit.n_obs)
+    fit.goodness_of_fit = GoodnessOfFit(float(error), float(likelihood * count), count)
     return fit.goodness_of_fit
-
-
-def approximate_goodness_of_fit(fit: Fit) -> GoodnessOfFit:
-    """Estimate `goodness_of_fit` from the fit's sample, without a pass over all rows."""
-    sums = _sum_errors(fit.estimate.loss, fit.model, fit.sample.rows())
-    return _goodness_from_sums(fit, sums * fit.n_obs / len(fit.sample.y))
 
 
 def _sum_errors(loss: Loss, model: Model, rows: Rows, fitted: Floats | None = None) -> Floats:
@@ -274,19 +282,6 @@ def _sum_errors(loss: Loss, model: Model, rows: Rows, fitted: Floats | None = No
     elif model.response == "log":
         likelihoods = y * np.log(fitted + _LEAST_MEAN) - fitted - scipy.special.gammaln(y + 1)
     return np.array([weighted.total(values, rows.weights) for values in (errors, likelihoods, np.ones(len(y)))])
-
-
-def _goodness_from_sums(fit: Fit, sums: Floats) -> GoodnessOfFit:
-    loss, model = fit.estimate.loss, fit.model
-    error, likelihood = sums[:2] / sums[2]
-    if model.follow_up is not None:  # censored residuals are not errors
-        error = 2 * losses(fit)[0]
-    if model.response == "identity":  # the normal or the asymmetric Laplace distribution, at its best scale
-        log_error, tau = np.log(error + _LEAST_MEAN), loss.level or 0.5
-        normal, laplace = -(np.log(2 * np.pi) + log_error + 1) / 2, np.log(2 * tau * (1 - tau)) - log_error - 1
-        likelihood = normal if loss.power == 2 else laplace
-    count = float(sums[2] if fit.weight_type == "frequency" else fit.n_obs)
-    return GoodnessOfFit(float(error), float(likelihood * count), count)
 
 
 def information_criterion(fit: Fit, is_bayesian: bool) -> float:

@@ -11,6 +11,7 @@ from pysiqr._results.plots.data import PlotData, PlotOptions, central_fit
 from pysiqr._results.plots.diagnostics import draw_calibration, draw_residuals
 from pysiqr._results.plots.effects import draw_effect_curves, draw_effects
 from pysiqr._results.plots.links import draw_centiles, draw_links
+from pysiqr._results.record import Fit
 from pysiqr.exceptions import NotAvailableError
 
 _KINDS = {
@@ -27,7 +28,8 @@ _KINDS = {
 
 
 def draw(
-    fits: Sequence[PlotData],
+    results: Sequence[Any],
+    records: Sequence[Fit],
     *,
     ax: Axes | None = None,
     title: str | None = None,
@@ -35,8 +37,8 @@ def draw(
     ylabel: str | None = None,
     **keywords: Any,
 ) -> Axes:
-    """Draw on `ax`, or on a new figure. The keywords are documented on ``pysiqr.plot``."""
-    options, canvas = PlotOptions(**keywords), Canvas(ax)
+    """Draw some results, given the record of each. The keywords are documented on ``pysiqr.plot``."""
+    fits, options, canvas = list(map(PlotData, results, records)), PlotOptions(**keywords), Canvas(ax)
     _refuse_mismatches(fits, options)
     return canvas.label(_KINDS[options.kind](canvas, fits, options), title, xlabel, ylabel)
 

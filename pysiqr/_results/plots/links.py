@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pysiqr._inputs.messages import announce
+from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats, spread_positions, thin
 from pysiqr._numerics.matrices import project
-from pysiqr._results.forecasts import interval_at_sample, paper_band
+from pysiqr._results.distribution import at_training_rows
 from pysiqr._results.plots import BandKind
 from pysiqr._results.plots.canvas import (
     MAX_POINTS,
@@ -35,6 +37,7 @@ from pysiqr._results.plots.data import (
     subject,
     suits_bands,
 )
+from pysiqr._results.response_models import paper_band
 from pysiqr._results.row_values import PlottedRows
 
 _SCALES = {"identity": "", "logit": "log odds of ", "log": "log mean of "}
@@ -171,12 +174,13 @@ def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float
     record = fit.record
     if record.function == "lqr_index":  # two links, along a direction of their own
         band = paper_band(record, level)
+        announce(band.warnings + tail_warnings((1 - level) / 2, record.n_obs))
         index, u = project(record.design.X, band.beta), np.union1d(band.lower.knots, band.upper.knots)
         lower, upper = band.at(u)
     else:  # the rows' intervals, averaged in short stretches of the index, since their widths follow another one
         index, u = fit.terms[0].index, fit.model.indexes(record.sample.X)[0]
         stretch = np.rint(np.interp(u, (u.min(), u.max()), (0, _BAND_POINTS - 1)))
-        rows = pd.DataFrame(np.column_stack([u, *interval_at_sample(record, level)]))
+        rows = pd.DataFrame(np.column_stack([u, at_training_rows(record, record.sample).interval(level)]))
         u, lower, upper = rows.groupby(stretch).mean().to_numpy().T
     x, lower, upper = axis.curves(index, u, lower, upper)
     shade(ax, x, lower, upper, color, f"{100 * level:g}% prediction interval")

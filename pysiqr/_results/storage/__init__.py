@@ -1,1 +1,5 @@
-"""Saved fits. The manual's file-format page is their specification, and every later version must read them."""
+"""Saved fits.
+
+`saving` makes a fit ready, `table` turns it into JSON and back with the kinds of field in `fields`, and `files` writes
+and reads that. `format_1` and `legacy` convert what older versions wrote.
+"""

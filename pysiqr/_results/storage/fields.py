@@ -123,12 +123,12 @@ def record(make: Callable[..., Any], /, **members: Field) -> Field:
     attributes = {key: key if field.attribute is None else field.attribute for key, field in members.items()}
 
     def write(owner: Any) -> Json:
-        spelt: Json = {}
+        written: Json = {}
         for key, field in members.items():
             get = field.get or (itemgetter if isinstance(owner, dict) else attrgetter)(attributes[key])
             value = field.write(get(owner))
-            spelt |= value if field.is_inline else {key: value}
-        return spelt
+            written |= value if field.is_inline else {key: value}
+        return written
 
     def read(stored: Stored) -> Json:
         found: Json = {}
@@ -159,7 +159,7 @@ def under(key: str, field: Field) -> Field:
     return row(**{key: field}).via(lambda value: [value], itemgetter(0))
 
 
-def listed(item: Field, least: Size = 0, most: Size = _MOST, into: Callable[[Any], Any] = tuple) -> Field:
+def list_of(item: Field, least: Size = 0, most: Size = _MOST, into: Callable[[Any], Any] = tuple) -> Field:
     """Return the field of a list."""
 
     def read(stored: Stored) -> Any:
@@ -208,7 +208,7 @@ def choice(valid: Sequence[Any]) -> Field:
     return Field(TEXT.write, lambda stored: stored.require(stored.value in valid, expected))
 
 
-def whole(least: int = 0, most: int = _MOST) -> Field:
+def integer(least: int = 0, most: int = _MOST) -> Field:
     """Return the field of a whole number."""
     expected = f"a whole number, {least} to {most}"
     return Field(int, lambda x: x.require(type(x.value) is int and least <= x.value <= most, expected))
@@ -216,12 +216,12 @@ def whole(least: int = 0, most: int = _MOST) -> Field:
 
 def position(count: Size) -> Field:
     """Return the field of a position among `count` things."""
-    return Field(int, lambda stored: whole(0, stored.size(count) - 1).read(stored))
+    return Field(int, lambda stored: integer(0, stored.size(count) - 1).read(stored))
 
 
 def positions(count: Size, least: int = 0) -> Field:
     """Return the field of increasing positions."""
-    return listed(position(count), least).where(lambda found, _: list(found) == sorted(set(found)), "increasing")
+    return list_of(position(count), least).where(lambda found, _: list(found) == sorted(set(found)), "increasing")
 
 
 # Numbers.
@@ -232,9 +232,9 @@ def _write_numbers(values: Any) -> Any:
     array = np.asarray(values, dtype=np.float64)
     if np.isfinite(array).all():
         return array.tolist()
-    spelt = array.astype(object)
-    spelt[np.isnan(array)], spelt[array == np.inf], spelt[array == -np.inf] = "NaN", "Infinity", "-Infinity"
-    return spelt.tolist()
+    written = array.astype(object)
+    written[np.isnan(array)], written[array == np.inf], written[array == -np.inf] = "NaN", "Infinity", "-Infinity"
+    return written.tolist()
 
 
 def array(*sizes: Size | None, finite: bool = True) -> Field:
@@ -287,7 +287,7 @@ def _read_name(stored: Stored) -> Any:
 
 NAME = Field(_write_name, _read_name)
 _OTHER_NAME = by_member(
-    tuple=(tuple, under("tuple", listed(NAME))),
+    tuple=(tuple, under("tuple", list_of(NAME))),
     timestamp=(datetime.datetime, under("timestamp", TEXT.via(lambda x: x.isoformat(), lambda x: pd.Timestamp(x)))),
     date=(datetime.date, under("date", TEXT.via(datetime.date.isoformat, datetime.date.fromisoformat))),
     number=(object, under("number", NUMBER)),

@@ -1,4 +1,4 @@
-"""Saving and loading: strict JSON with a version and a checksum, read within a size limit and written atomically."""
+"""The file itself: strict JSON with a version and a checksum, read within a size limit and written atomically."""
 
 import hashlib
 import json
@@ -7,14 +7,14 @@ import secrets
 import shutil
 import stat
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
+from pysiqr._inference.tests import WaldTest
+from pysiqr._results.record import Fit
 from pysiqr._results.storage import format_1
-from pysiqr._results.storage.fields import Stored
-from pysiqr._results.storage.privacy import without_data
-from pysiqr._results.storage.table import SAVED_MODEL, SavedModel
+from pysiqr._results.storage.fields import Json, Stored
+from pysiqr._results.storage.table import SAVED_MODEL
 from pysiqr.exceptions import ModelFileError
 
 FORMAT, VERSION = "pysiqr", 3
@@ -29,45 +29,41 @@ def as_path(path: Any) -> Path:
     return Path(os.fsdecode(path))
 
 
-def save_model(path: Path, model: SavedModel) -> None:
-    """Write a model, once it is certain to load."""
-    spelt = SAVED_MODEL.write(replace(model, fits=[without_data(fit) for fit in model.fits]))
+def write_file(path: Path, fits: list[Fit], anova: WaldTest | str | None) -> None:
+    """Write some fits, once they are certain to load. Only a collection has `anova`."""
+    model = SAVED_MODEL.write({"fits": fits, "anova": anova})
     try:
-        _read_model(spelt, VERSION)
+        _read_model(model, VERSION)
     except ModelFileError as error:
         raise ModelFileError(f"This fit was not saved, since the file would not load: {error}.") from None
-    _write_document(path, spelt)
+    _write_document(path, model)
 
 
-def load_model(path: Path) -> SavedModel:
-    """Read a model."""
+def read_file(path: Path) -> tuple[list[Fit], WaldTest | str | None]:
+    """Return what `write_file` was given."""
     try:
-        return _read_model(*_read_document(path))
+        found = _read_model(*_read_document(path))
     except ModelFileError as error:
         raise ModelFileError(f"Cannot load {str(path)!r}: {error}.") from None
+    return found["fits"], found["anova"]
 
 
-def _read_model(spelt: Any, version: int) -> SavedModel:
+def _read_model(model: Any, version: int) -> Json:
     try:
-        return SAVED_MODEL.read(
-            Stored(format_1.upgraded(spelt) if version == 1 else spelt, "model", {"version": version})
-        )
+        model = format_1.upgraded(model) if version == 1 else model
+        return SAVED_MODEL.read(Stored(model, "model", {"version": version}))
     except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:  # also a formula's functions
         raise ModelFileError(str(error).rstrip(".")) from None
 
 
-def _spelt(model: Any) -> bytes:
+def _canonical_json(model: Any) -> bytes:
+    """Return the JSON that the checksum covers, so that a file's indentation and line endings do not count."""
     return json.dumps(model, sort_keys=True, separators=(",", ":"), allow_nan=False).encode("ascii")
-
-
-def checksum(model: Any) -> str:
-    """Hash the model in one fixed spelling, so that indentation and line endings do not count."""
-    return hashlib.sha256(_spelt(model)).hexdigest()
 
 
 def _write_document(path: Path, model: dict[str, Any]) -> None:
     """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
-    text = _spelt(model)  # once, since spelling the numbers takes most of the time
+    text = _canonical_json(model)  # only once, since writing the numbers takes most of the time
     heading = f'"format":"{FORMAT}","format_version":{VERSION},"sha256":"{hashlib.sha256(text).hexdigest()}"'
     data = b'{%s,"model":%s}' % (heading.encode("ascii"), text)
     if len(data) > MAX_BYTES:
@@ -111,7 +107,7 @@ def _sync_folder(folder: Path) -> None:
 
 def _read_document(path: Path) -> tuple[Any, int]:
     """Return the model and the format's version, of a file that is whole, unaltered and of a version that we know."""
-    document = _parsed(_contents(path))
+    document = _parse_json(_read_bytes(path))
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ModelFileError("it is JSON, but not a saved fit. Load a file that fit.save() wrote")
     version = document.get("format_version")
@@ -122,7 +118,7 @@ def _read_document(path: Path) -> tuple[Any, int]:
             f"it has the newer format version {version}, and this pysiqr reads up to {VERSION}. Upgrade pysiqr"
         )
     try:
-        intact = document.get("sha256") == checksum(document.get("model"))
+        intact = document.get("sha256") == hashlib.sha256(_canonical_json(document.get("model"))).hexdigest()
     except (ValueError, RecursionError):  # save writes nothing that cannot be hashed
         intact = False
     if not intact or len(document) != len(("format", "format_version", "sha256", "model")):
@@ -130,7 +126,7 @@ def _read_document(path: Path) -> tuple[Any, int]:
     return document["model"], version
 
 
-def _contents(path: Path) -> bytes:
+def _read_bytes(path: Path) -> bytes:
     status = path.stat()
     if not stat.S_ISREG(status.st_mode) and not path.is_dir():  # a pipe or a device might never end
         raise ModelFileError("it is not an ordinary file. Copy its contents to one first")
@@ -143,7 +139,7 @@ def _contents(path: Path) -> bytes:
         return file.read(status.st_size)
 
 
-def _parsed(data: bytes) -> Any:
+def _parse_json(data: bytes) -> Any:
     def refuse(word: str) -> NoReturn:
         raise ValueError(f"{word} is not JSON")
 

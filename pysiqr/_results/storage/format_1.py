@@ -1,4 +1,4 @@
-"""Files of format 1, respelt so that one table serves both. They give the numbers that they gave."""
+"""Files of format 1, converted so that one table reads every format. They give the numbers that they gave."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from pysiqr._engine.terms import Linear, Spline
 from pysiqr._inference.estimate import ParameterCovariance
 from pysiqr._numerics.links import Domain
 from pysiqr._results.storage import fields
-from pysiqr._results.storage.fields import Earlier, Json, Stored, array, listed, positions, record
+from pysiqr._results.storage.fields import Earlier, Json, Stored, array, list_of, positions, record
 from pysiqr._results.storage.table import BASIS, JOINT, LINEARITY, PRECISION
 from pysiqr.exceptions import ModelFileError
 
@@ -20,7 +20,7 @@ _NO_DISTRIBUTION = "A file of format 1 has prediction intervals, but no distribu
 
 
 def upgraded(model: Json) -> Json:
-    """Return a model of format 1 as format 2 spells it."""
+    """Return a model of format 1 in the layout of format 2."""
     try:
         return model | {"fits": [_fit(fit) for fit in model["fits"]]}
     except (LookupError, TypeError) as error:
@@ -42,7 +42,7 @@ def _fit(fit: Json) -> Json:
 
 def _effects(stored: Stored) -> Json:
     """Effects were the model's own, and only their errors were kept."""
-    rows = listed(fields.row(estimate=fields.NUMBER, se=fields.NUMBER)).read(stored)
+    rows = list_of(fields.row(estimate=fields.NUMBER, se=fields.NUMBER)).read(stored)
     return {
         "estimates": [estimate for estimate, _ in rows],
         "covariance": np.diag([se**2 for _, se in rows]).tolist(),
@@ -110,7 +110,7 @@ _JOINT = record(
     response_scale=fields.POSITIVE,
     linear_columns=positions(_with_ones, 1),
     linear=array("linear_columns"),
-    terms=listed(fields.row(curve=_CURVE.inline(), domain=fields.FINITE_LIMITS), 1),
+    terms=list_of(fields.row(curve=_CURVE.inline(), domain=fields.FINITE_LIMITS), 1),
     covariance=array(_n_parameters, _n_parameters, finite=False),
     band_bias=array(_n_parameters, None, finite=False).or_null(),
     linearity=LINEARITY,

@@ -7,7 +7,7 @@ only that and `legacy`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, NoReturn, get_args
@@ -74,13 +74,13 @@ from pysiqr._results.storage.fields import (
     by_member,
     choice,
     group,
-    listed,
+    integer,
+    list_of,
     position,
     positions,
     record,
     row,
     under,
-    whole,
 )  # fmt: skip
 
 
@@ -95,8 +95,8 @@ def _warning(category: str, message: str) -> exceptions.PysiqrWarning:
     return (kind if isinstance(kind, type) and issubclass(kind, base) else base)(message)
 
 
-_COUNT, _TEXTS, _REASON = whole(), listed(TEXT), (str, under("reason", TEXT))
-_WARNINGS = listed(record(_warning, category=TEXT.of(get=lambda x: type(x).__name__), message=TEXT.of(get=str)))
+_COUNT, _TEXTS, _REASON = integer(), list_of(TEXT), (str, under("reason", TEXT))
+_WARNINGS = list_of(record(_warning, category=TEXT.of(get=lambda x: type(x).__name__), message=TEXT.of(get=str)))
 
 # Inputs: how new rows become the columns of the design. Expressions are text, and go through our own parser again.
 
@@ -138,13 +138,13 @@ _VARIABLE = record(
     dict,
     expression=TEXT.of(get=lambda variable: variable.node.text),
     source=TEXT.or_null().of(get=lambda variable: variable.node.value if variable.node.kind == "name" else None),
-    levels=listed(TEXT, 2).or_null(),
-    suffixes=listed(TEXT, 1),
+    levels=list_of(TEXT, 2).or_null(),
+    suffixes=list_of(TEXT, 1),
 ).then(_variable)
 
 
-_FACTOR = listed(_COUNT, 2, 2).where(lambda x, earlier: x[0] in earlier["variables"] and x[1] < 2, "of its term")
-_FORMULA_TERM = record(dict, variables=positions("variables", 1), blocks=listed(listed(_FACTOR, 1, "variables")))
+_FACTOR = list_of(_COUNT, 2, 2).where(lambda x, earlier: x[0] in earlier["variables"] and x[1] < 2, "of its term")
+_FORMULA_TERM = record(dict, variables=positions("variables", 1), blocks=list_of(list_of(_FACTOR, 1, "variables")))
 
 
 def _call(text: str) -> Node:
@@ -159,13 +159,13 @@ def _call(text: str) -> Node:
 _PART = record(Part, role=choice(ROLES), terms=positions("terms", 1), call=TEXT.via(lambda x: x.text, _call).or_null())
 
 # What a call took from the training rows.
-_FLOATS, _LEVELS = array(None, finite=False).then(lambda x, _: x.tolist()), listed(TEXT, into=list)
-_RECURRENCES = listed(record(dict, a=_FLOATS, b=_FLOATS), into=list)
+_FLOATS, _LEVELS = array(None, finite=False).then(lambda x, _: x.tolist()), list_of(TEXT, into=list)
+_RECURRENCES = list_of(record(dict, a=_FLOATS, b=_FLOATS), into=list)
 _LEARNT = by_member(
     centres=(dict, record(dict, centres=_FLOATS.of("center"), scales=_FLOATS.of("scale"))),
     levels=(lambda state: all(isinstance(item, str) for item in state), under("levels", _LEVELS)),
     recurrences=(lambda state: isinstance(state[0], dict), under("recurrences", _RECURRENCES)),
-    level_sets=(lambda state: isinstance(state[0], list), under("level_sets", listed(_LEVELS, into=list))),
+    level_sets=(lambda state: isinstance(state[0], list), under("level_sets", list_of(_LEVELS, into=list))),
     numbers=(object, under("numbers", _FLOATS)),
 )
 
@@ -191,28 +191,28 @@ def _formula(found: Json, earlier: Earlier) -> Formula:
 _FORMULA = record(
     dict,
     text=TEXT,
-    sources=listed(_SOURCE, 1).via(dict.values, lambda columns: {str(column.name): column for column in columns}),
+    sources=list_of(_SOURCE, 1).via(dict.values, lambda columns: {str(column.name): column for column in columns}),
     response=_VARIABLE.of("lhs"),
-    variables=listed(_VARIABLE, 1),
-    terms=listed(_FORMULA_TERM.then(lambda found, earlier: FormulaTerm.of(earlier["variables"], **found)), 1),
+    variables=list_of(_VARIABLE, 1),
+    terms=list_of(_FORMULA_TERM.then(lambda found, earlier: FormulaTerm.of(earlier["variables"], **found)), 1),
     dropped=positions(MAX_COLUMNS).of("redundant"),
-    parts=listed(_PART, 1),
-    learnt=listed(row(call=TEXT, state=_LEARNT.inline())).via(dict.items, dict).of("state"),
+    parts=list_of(_PART, 1),
+    learnt=list_of(row(call=TEXT, state=_LEARNT.inline())).via(dict.items, dict).of("state"),
     in_utc=FLAG.of(get=legacy.is_in_utc).if_absent(lambda earlier: earlier["version"] < 3),
 ).then(_formula)
 
 
-_NAMES = listed(NAME, "p", "p", into=list).or_null()
+_NAMES = list_of(NAME, "p", "p", into=list).or_null()
 _HEADER = record(
     Header,
-    count=whole(1, MAX_COLUMNS).of("p"),
+    count=integer(1, MAX_COLUMNS).of("p"),
     names=_NAMES,
-    times=listed(row(name=NAME, clock=_CLOCK)).via(dict.items, dict).of("clocks"),
+    times=list_of(row(name=NAME, clock=_CLOCK)).via(dict.items, dict).of("clocks"),
 ).where(lambda x, _: x.names is None or set(x.clocks) <= set(x.names), "an array whose times are among its columns")
 _ARRAY = row(header=_HEADER.inline(), kept=positions(lambda earlier: earlier["header"].p).or_null()).or_null()
 
 
-def _array(k: int, coding: Coding) -> tuple[Header, list[int] | None] | None:
+def _array_to_store(k: int, coding: Coding) -> tuple[Header, list[int] | None] | None:
     """Return X or Z, with the positions that are kept unless all are."""
     if not isinstance(coding, ArrayCoding) or (header := (coding.X, coding.Z)[k]) is None:
         return None
@@ -232,14 +232,14 @@ def _coding(p: int, names: Any, formula: Formula | None, X: Any, Z: Any, outcome
 
 _INPUTS = record(
     _coding,
-    columns=whole(1, MAX_COLUMNS).of("p"),
+    columns=integer(1, MAX_COLUMNS).of("p"),
     names=_NAMES,
     response=TEXT,
     outcomes=_TEXTS.or_null().of(get=lambda coding: None if coding.formula else coding.outcomes).if_absent(None),
     omit_incomplete=FLAG.of("omit"),
     formula=_FORMULA.or_null(),
-    X=_ARRAY.of(get=partial(_array, 0)),
-    Z=_ARRAY.of(get=partial(_array, 1)),
+    X=_ARRAY.of(get=partial(_array_to_store, 0)),
+    Z=_ARRAY.of(get=partial(_array_to_store, 1)),
 )
 
 # The model.
@@ -284,11 +284,11 @@ _SUPPORT = record(
     lambda range_is_firm, **found: (Support if range_is_firm else legacy.RangeOfY)(**found),
     range=LIMITS.of("bounds"),
     range_is_firm=FLAG.of(get=lambda support: not isinstance(support, legacy.RangeOfY)),
-    masses=listed(_MASS.then(lambda x, _: Mass(*x.tolist()))),
+    masses=list_of(_MASS.then(lambda x, _: Mass(*x.tolist()))),
 )
 _FOLLOW_UP = record(
     FollowUp,
-    splits=listed(record(Split, direction=_DIRECTION, cuts=array(None), along_index=FLAG.of("is_index"))),
+    splits=list_of(record(Split, direction=_DIRECTION, cuts=array(None), along_index=FLAG.of("is_index"))),
     ends=array(lambda earlier: prod(len(split.cuts) + 1 for split in earlier["splits"]), finite=False).of("limits"),
     censored_rows=_COUNT.or_null().of("n_censored"),
 )
@@ -296,7 +296,7 @@ _SOME_NUMBERS = array(None, finite=False).where(lambda x, _: len(x), "not empty"
 _UNIT_EFFECTS = record(UnitEffects, column=position(_p), values=_SOME_NUMBERS)
 _MODEL = record(
     Model.of,
-    terms=listed(_TERM, 1),
+    terms=list_of(_TERM, 1),
     linear=array(_p).or_null(),
     constant=FINITE,
     support=_SUPPORT.inline(),
@@ -306,16 +306,16 @@ _MODEL = record(
 )
 _ROLES = record(
     Structure,
-    indices=listed(listed(position(_p), 1)),
-    smooth=listed(position(_p)).of("smooths"),
-    linear=listed(position(_p), lambda earlier: 0 if earlier["indices"] or earlier["smooths"] else 1),
-    offsets=listed(position(_p)),
+    indices=list_of(list_of(position(_p), 1)),
+    smooth=list_of(position(_p)).of("smooths"),
+    linear=list_of(position(_p), lambda earlier: 0 if earlier["indices"] or earlier["smooths"] else 1),
+    offsets=list_of(position(_p)),
     units=position(_p).or_null().if_absent(None),
     monotone=FLAG,
-).then(lambda structure, earlier: replace(structure, response=_fitted(earlier).response))
+).then(lambda structure, earlier: replace(structure, response=_fitted_model(earlier).response))
 
 
-def _fitted(earlier: Earlier) -> Model:
+def _fitted_model(earlier: Earlier) -> Model:
     return earlier["shared"]["model"]
 
 
@@ -323,7 +323,7 @@ def _fitted(earlier: Earlier) -> Model:
 
 
 def _n_terms(earlier: Earlier) -> int:
-    return len(_fitted(earlier).terms)
+    return len(_fitted_model(earlier).terms)
 
 
 def _n_parameters(earlier: Earlier) -> int:
@@ -342,7 +342,7 @@ def _joint_to_store(fit: Fit) -> Json:
     return vars(joint) | {"model": None if joint.model.terms is fit.estimate.model.terms else joint.model}
 
 
-_STAND_IN = _MODEL.or_null().then(lambda model, earlier: model or _fitted(earlier))
+_STAND_IN = _MODEL.or_null().then(lambda model, earlier: model or _fitted_model(earlier))
 PRECISION = {  # as in format 1
     "df": NUMBER.of("dof"),
     "clusters": _COUNT.or_null().of("n_clusters"),
@@ -355,7 +355,7 @@ JOINT = record(
     column_centres=array(_p).of("centre"),
     column_scales=array(_p).where(lambda x, _: (x > 0).all(), "positive").of("scale"),
     linear_columns=positions(lambda earlier: _p(earlier) + 1, 1).of("linear"),
-    turning_columns=listed(positions(lambda earlier: _p(earlier) + 1), 0, _n_terms).of("turning"),
+    turning_columns=list_of(positions(lambda earlier: _p(earlier) + 1), 0, _n_terms).of("turning"),
     covariance=array(_n_parameters, _n_parameters, finite=False).of("cov"),
     band_bias=array(_n_parameters, None, finite=False).or_null().of("more_bias"),
     linearity=LINEARITY,
@@ -379,20 +379,20 @@ _ESTIMATES = record(
     covariance=_COV.of("cov"),
     evidence=array("values", finite=False).of("effective_n"),
     shares=array("values").if_absent(lambda earlier: [1.0] * len(earlier["values"])),
-    one_way_covariances=listed(_COV, 0, 2).of("one_way").if_absent([]),
+    one_way_covariances=list_of(_COV, 0, 2).of("one_way").if_absent([]),
     dof=NUMBER.if_absent("Infinity"),
 )
 _PLACE = position(lambda earlier: len(earlier["estimates"].values))
 _SPECIFICATION = record(
     Specification,
-    specification=record(partial(with_p_value, HYPOTHESIS), statistic=NUMBER, df=whole(1)).or_null().of("test"),
-    additions=listed(record(Addition, columns=listed(position(_p), 1, 2), curve=FLAG.of("is_curve"))),
+    specification=record(partial(with_p_value, HYPOTHESIS), statistic=NUMBER, df=integer(1)).or_null().of("test"),
+    additions=list_of(record(Addition, columns=list_of(position(_p), 1, 2), curve=FLAG.of("is_curve"))),
 )
 _TESTS = record(
     Tests,
-    rows=whole(1).of("n_rows"),
-    columns=listed(listed(_PLACE), _p, _p),
-    smooths=listed(listed(_PLACE)),
+    rows=integer(1).of("n_rows"),
+    columns=list_of(list_of(_PLACE), _p, _p),
+    smooths=list_of(list_of(_PLACE)),
     specification=_SPECIFICATION.inline(),
 )
 
@@ -406,7 +406,7 @@ _EFFECT = row(name=NAME, place=_PLACE, reason=choice(get_args(Reason)).or_null()
 _EFFECTS = record(
     _effects,
     estimates=_ESTIMATES.inline(),
-    effects=listed(_EFFECT).of(get=lambda x: [(name, k, x.reasons.get(name)) for name, k in x.variables.items()]),
+    effects=list_of(_EFFECT).of(get=lambda x: [(name, k, x.reasons.get(name)) for name, k in x.variables.items()]),
     column_effects=array(_p, finite=False),
     tests=_TESTS.or_null(),
 )
@@ -416,7 +416,7 @@ _EFFECTS = record(
 _COUNTS = {
     "mean": _MODEL,
     "dispersion": FINITE.where(lambda x, _: x >= 0, "at least 0"),
-    "power": whole(1, 2),
+    "power": integer(1, 2),
     "nominal": INCREASING,
     "actual": array("nominal"),
 }
@@ -426,16 +426,16 @@ _THRESHOLDS = record(
 )
 _LOCATION_SCALE = record(
     LocationScale,
-    centres=listed(_MODEL, 1).of("locations"),
+    centres=list_of(_MODEL, 1).of("locations"),
     log_size=record(Scale, predictor=_MODEL, power=FINITE, limits=FINITE_LIMITS).of("scale"),
     residuals=_RESIDUALS.via(lambda residuals: residuals.values, ResidualQuantiles),
     steps=_THRESHOLDS.or_null().of("thresholds"),
     range=LIMITS.of("bounds"),
 )
-_REST = Field(lambda model: _DISTRIBUTION.write(model), lambda stored: _DISTRIBUTION.read(stored))
+_NESTED_DISTRIBUTION = Field(lambda model: _DISTRIBUTION.write(model), lambda stored: _DISTRIBUTION.read(stored))
 _TRUNCATED = record(partial(NegativeBinomial, is_truncated=True), **_COUNTS)
 _DISTRIBUTION: Field = by_kind(
-    mass=(PointMass, record(PointMass, value=FINITE, chance=_MODEL.of("probability"), rest=_REST)),
+    mass=(PointMass, record(PointMass, value=FINITE, chance=_MODEL.of("probability"), rest=_NESTED_DISTRIBUTION)),
     successes=(BetaBinomial, record(BetaBinomial, mean=_MODEL, precision=POSITIVE)),
     positive_counts=(lambda model: isinstance(model, NegativeBinomial) and model.is_truncated, _TRUNCATED),
     counts=(NegativeBinomial, record(NegativeBinomial, **_COUNTS)),
@@ -467,7 +467,7 @@ _SURVIVAL = record(
     shares=array("centres", "knots"),
     least=NUMBER,
 )
-_BANDS = listed(row(level=FRACTION, band=_BAND.inline())).via(  # only calibrated ones are saved
+_BANDS = list_of(row(level=FRACTION, band=_BAND.inline())).via(  # only calibrated ones are saved
     lambda bands: [(level, band) for (level, _), band in bands.items()],
     lambda saved: {(level, True): band for level, band in saved},
 )
@@ -482,11 +482,11 @@ _INTERVALS = group(
 
 _SELECTION = record(
     ColumnMap,
-    candidates=whole(1, MAX_COLUMNS).of("n_candidates"),
-    names=listed(NAME, "n_candidates", "n_candidates", into=list).or_null().of("candidate_names"),
+    candidates=integer(1, MAX_COLUMNS).of("n_candidates"),
+    names=list_of(NAME, "n_candidates", "n_candidates", into=list).or_null().of("candidate_names"),
     selected=positions("n_candidates"),
     fitted=positions("n_candidates").where(lambda x, earlier: len(x) <= _p(earlier), "among the model's columns"),
-    path=listed(row(term=NAME, added=FLAG, criterion=NUMBER)),
+    path=list_of(row(term=NAME, added=FLAG, criterion=NUMBER)),
     bootstrap=group(
         frequency=array("n_candidates", finite=False),
         columns=positions("n_candidates").of("resampled_columns"),
@@ -494,15 +494,15 @@ _SELECTION = record(
     ).or_null(lambda chosen: chosen.frequency is not None),
 )
 _LISTING = row(
-    places=listed(whole(0, MAX_COLUMNS)).where(lambda x, _: list(x) == sorted(x), "in increasing order"),
-    labels=listed(NAME, "places", "places"),
+    places=list_of(integer(0, MAX_COLUMNS)).where(lambda x, _: list(x) == sorted(x), "in increasing order"),
+    labels=list_of(NAME, "places", "places"),
 ).via(lambda entries: list(zip(*entries, strict=True)) or [(), ()], lambda x: list(zip(*x, strict=True)))
 _LEFT_OUT = record(dict, **dict.fromkeys(LISTINGS, _LISTING))
 
 # A whole fit.
 
 
-def _needs_rows(_: Rows) -> NoReturn:
+def _refuse_without_rows(_: Rows) -> NoReturn:
     raise exceptions.NotAvailableError(NO_ROWS)
 
 
@@ -510,11 +510,11 @@ def _estimate(make: type[Estimate], **details: Field) -> Field:
     """Return the field of a kind of estimate's details. It is read as the whole estimate, with the earlier parts."""
 
     def finish(found: Json, earlier: Earlier) -> Estimate:
-        tau, response = earlier["tau"], _fitted(earlier).response
+        tau, response = earlier["tau"], _fitted_model(earlier).response
         loss = Quantile.at(tau) if tau else SquaredError() if response == "identity" else Deviance(response)
         if "joint" in earlier:
             found |= {"joint": earlier["joint"], "direction_errors": DirectionErrors(earlier["cov"])}
-        return make(**earlier["shared"] | {"loss": loss, "smoother": _needs_rows} | found)
+        return make(**earlier["shared"] | {"loss": loss, "smoother": _refuse_without_rows} | found)
 
     return record(dict, **details).then(finish)
 
@@ -529,12 +529,12 @@ _LINE = _estimate(Estimate, linear_solve=array(_n_coefficients).of("coefficients
 _LINE_WITHOUT_INTERCEPT = _estimate(
     NoInterceptEstimate,
     linear_solve=array(_n_coefficients).of("coefficients"),
-    coefficient_names=listed(TEXT, 1).of("names"),
+    coefficient_names=list_of(TEXT, 1).of("names"),
     recoding=array("names", _n_coefficients),
 )
 _COMPOSITE = _estimate(
     CompositeEstimate,
-    levels=listed(FRACTION, 1).via(list, np.array),
+    levels=list_of(FRACTION, 1).via(list, np.array),
     loss_weights=array("levels").of("weights"),
     link_weights=array("levels"),
     equal_weights=FLAG.then(lambda x, earlier: Composite.at(earlier["levels"], x)).of("loss", lambda x: x.loss.equal),
@@ -554,7 +554,7 @@ _ESTIMATE = Field(
     lambda fit: _DETAILS.get(fit.function, _MEAN).write(fit.estimate),
     lambda stored: _DETAILS[stored.earlier["function"]].read(stored),
 )
-_SHARED = record(  # by all kinds of estimate
+_ESTIMATE_FIELDS = record(  # those that all kinds of estimate share
     dict,
     method=choice(("r", "paper", "profile", "average", "piecewise", "simplex")),
     predictor=_MODEL.of("model"),
@@ -589,7 +589,7 @@ _FIT = record(
     function=choice(tuple(_DETAILS)),
     tau=_TAU,
     inputs=_INPUTS.of("coding"),
-    shared=_SHARED.inline().of(get=lambda fit: fit.estimate),
+    shared=_ESTIMATE_FIELDS.inline().of(get=lambda fit: fit.estimate),
     roles=_ROLES.of("structure"),
     errors=_ERRORS,
     details=_ESTIMATE.of("estimate", lambda fit: fit),
@@ -602,7 +602,7 @@ _FIT = record(
         goodness_of_fit=_GOODNESS_OF_FIT.inline(),
     ),
     data=group(
-        rows=whole(1).of("n_obs"),
+        rows=integer(1).of("n_obs"),
         rows_omitted=_COUNT.of("n_omitted"),
         rows_idle=_COUNT.of("n_perfect_fit").if_absent(0),
         weight_type=choice((None, "sampling", "frequency")),
@@ -614,23 +614,15 @@ _FIT = record(
 )
 
 
-@dataclass(frozen=True)
-class SavedModel:
-    """Fits of one set of rows. A collection has `anova`: the test, or the reason why there is none."""
-
-    fits: list[Fit]
-    anova: WaldTest | str | None = None
-
-
-def _are_levels(fits: list[Fit], earlier: Earlier) -> bool:
+def _has_increasing_levels(fits: list[Fit], earlier: Earlier) -> bool:
     taus = [fit.tau for fit in fits if fit.tau is not None]
     return earlier["anova"] is None or (len(taus) == len(fits) and taus == sorted(set(taus)))
 
 
 _WALD_TEST = record(WaldTest, hypothesis=TEXT, statistic=NUMBER, df=_COUNT, p_value=NUMBER)
-_FITS = listed(_FIT, 1, lambda earlier: 1 if earlier["anova"] is None else MAX_TAUS, into=list)
-SAVED_MODEL = record(
-    SavedModel,
+_FITS = list_of(_FIT, 1, lambda earlier: 1 if earlier["anova"] is None else MAX_TAUS, into=list)
+SAVED_MODEL = record(  # a collection's `anova` is the test, or the reason why there is none
+    dict,
     collection=under("anova", by_member(reason=_REASON, hypothesis=(WaldTest, _WALD_TEST))).or_null().of("anova"),
-    fits=_FITS.where(_are_levels, "quantiles of increasing levels"),
+    fits=_FITS.where(_has_increasing_levels, "quantiles of increasing levels"),
 )
