@@ -17,7 +17,7 @@ from pysiqr._inputs.messages import listing
 from pysiqr._results import formatting, statistics
 from pysiqr._results.effects.answers import effect_table
 from pysiqr._results.effects.tables import row_labels, share_note
-from pysiqr._results.formatting import Row, Table, style_of
+from pysiqr._results.formatting import Row, Table, number_format
 from pysiqr._results.record import Fit
 from pysiqr._results.refitting import cv_loss
 from pysiqr._results.statistics import degrees_of_freedom, information_criterion, losses
@@ -25,7 +25,7 @@ from pysiqr.exceptions import NotAvailableError
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
 _STATISTICS = ["estimate", "se", "p_value"]
-_TABLE_FACTS = {"response": "Response", "subject": "Of", "scale": "Scale"}
+_TABLE_FOOTER = {"response": "Response", "subject": "Of", "scale": "Scale"}
 _LEVEL = 0.95  # any will do, as intervals are not shown
 
 
@@ -42,10 +42,10 @@ class _ComparedRow:
 
 @dataclass(frozen=True)
 class Column:
-    """One fit or table: its estimates, the labelled `facts` that are printed below them, and those as `numbers`."""
+    """One fit or table: its estimates, the (label, text) of each line of its `footer`, and their `numbers`."""
 
     rows: list[_ComparedRow]
-    facts: list[tuple[str, str]]
+    footer: list[tuple[str, str]]
     numbers: dict[str, Any]
 
 
@@ -71,8 +71,8 @@ class Comparison:
             for column in columns.values()
         ]
         self._labels = [label for label in labels if any(label in effects for effects in self._effects)]
-        facts = (zip(*fact, strict=True) for fact in zip(*(column.facts for column in columns.values()), strict=True))
-        self._facts = [[label[0], *cells] for label, cells in facts if any(cells)]
+        lines = zip(*(column.footer for column in columns.values()), strict=True)  # of (label, cell), for each column
+        self._footer = [[line[0][0], *cells] for line in lines if any(cells := [cell for _, cell in line])]
         self._notes = list(notes)
         if any(row.is_interaction and row.label in self._labels for row in rows):
             self._notes += ["An interaction's row is its linear coefficient."]
@@ -83,27 +83,27 @@ class Comparison:
         """Yield a row of estimates for each variable of any fit, and under it their errors."""
         for name in self._labels:
             found = [effects.get(name) for effects in self._effects]
-            styles = [style_of(cell[0], cell[1], self._digits) for cell in found if cell]
+            styles = [number_format(cell[0], cell[1], self._digits) for cell in found if cell]
             fixed = [style for style in styles if style.endswith("f")]
             style = max(fixed) if fixed else styles[0]  # the most decimals that any column needs
-            yield [name, *(f"{cell[0]:{style}}{self._mark(cell[2])}" if cell else "" for cell in found)]
+            yield [name, *(f"{cell[0]:{style}}{self._stars_for(cell[2])}" if cell else "" for cell in found)]
             errors = [f"({cell[1]:{style}})" if cell and not math.isnan(cell[1]) else "" for cell in found]
             if any(errors):
                 yield ["", *errors]
 
-    def _mark(self, p_value: float) -> str:
+    def _stars_for(self, p_value: float) -> str:
         return next((mark for mark, bound in _STARS.items() if self._stars and p_value < bound), "")
 
     @property
     def _table(self) -> Table:
-        return Table(self._header, [list(self._effect_rows()), self._facts])
+        return Table(self._header, [list(self._effect_rows()), self._footer])
 
     def __repr__(self) -> str:
         # Stars and closing parentheses hang to the right, so that the digits line up.
         room = max(map(len, _STARS)) if self._stars else len(")")
-        effects = [[row[0], *(_hanging(cell, room) for cell in row[1:])] for row in self._effect_rows()]
-        header, *facts = ([row[0], *(cell + " " * room for cell in row[1:])] for row in [self._header, *self._facts])
-        first, *lines = Table(header, [effects, facts]).lines(gap=2)
+        effects = [[row[0], *(_pad_right(cell, room) for cell in row[1:])] for row in self._effect_rows()]
+        header, *footer = ([row[0], *(cell + " " * room for cell in row[1:])] for row in [self._header, *self._footer])
+        first, *lines = Table(header, [effects, footer]).lines(gap=2)
         rule = "-" * max(map(len, [first, *lines]))
         return "\n".join([first, rule, *lines[: len(effects)], rule, *lines[len(effects) :], rule, *self._notes])
 
@@ -135,11 +135,13 @@ class Comparison:
         return self._frame.copy()
 
 
-def _hanging(cell: str, room: int) -> str:
+def _pad_right(cell: str, room: int) -> str:
+    """Pad a cell, so that its last digit is `room` characters from its end."""
     return cell + " " * (room - len(cell) + len(cell.rstrip("*)")))
 
 
 def _frame(columns: dict[str, Column], labels: list[str]) -> pd.DataFrame:
+    """Build `Comparison.to_frame`."""
     cells = [
         {(row.label, key): value for row in column.rows for key, value in zip(_STATISTICS, row.values, strict=True)}
         | {("", key): value for key, value in column.numbers.items()}
@@ -157,8 +159,10 @@ def columns_of_tables(tables: Sequence[pd.DataFrame]) -> tuple[list[Column], lis
         rows = zip(
             row_labels(table.index), table.index.get_level_values(-1), table[_STATISTICS].to_numpy(), strict=True
         )
-        facts = [(label, table.attrs.get(key, "")) for key, label in _TABLE_FACTS.items()]
-        columns.append(Column([_ComparedRow(label, {label, str(term)}, list(x)) for label, term, x in rows], facts, {}))
+        footer = [(label, table.attrs.get(key, "")) for key, label in _TABLE_FOOTER.items()]
+        columns.append(
+            Column([_ComparedRow(label, {label, str(term)}, list(x)) for label, term, x in rows], footer, {})
+        )
     return columns, list(dict.fromkeys(filter(None, map(share_note, tables))))
 
 
@@ -167,13 +171,13 @@ def columns_of_fits(fits: Sequence[Fit], digits: int, cv_folds: int | None) -> t
     baselines: dict[tuple[Any, ...], set[str]] = {}
     for variable in (factor for fit in fits for factor in _factors(fit)):
         baselines.setdefault(variable.columns, set()).update((variable.levels or ())[:1])
-    disputed = {columns for columns, levels in baselines.items() if len(levels) > 1}
-    unlisted, columns = [_unlisted_terms(fit) for fit in fits], []
-    for fit, of_fit in zip(fits, unlisted, strict=True):
+    differing_baselines = {columns for columns, levels in baselines.items() if len(levels) > 1}
+    yes_no, columns = [_yes_no_terms(fit) for fit in fits], []
+    for fit, of_fit in zip(fits, yes_no, strict=True):
         numbers = _numbers(fit, cv_folds)
-        terms = {term: "Yes" if term in of_fit else "No" for terms in unlisted for term in terms}
-        facts = _facts(fit, numbers, [each.loss_name for each in fits], digits + 1)
-        columns.append(Column(_rows(fit, disputed), [*terms.items(), *facts.items()], numbers))
+        terms = {term: "Yes" if term in of_fit else "No" for terms in yes_no for term in terms}
+        footer = _footer(fit, numbers, [each.loss_name for each in fits], digits + 1)
+        columns.append(Column(_rows(fit, differing_baselines), [*terms.items(), *footer.items()], numbers))
     notes = ["Average effects, in units of the response."]
     if len({(fit.coding.response, fit.loss_name, fit.tau, fit.n_obs) for fit in fits}) > 1:
         notes += ["AIC and BIC compare only fits of one response, loss and quantile, on the same rows."]
@@ -181,28 +185,22 @@ def columns_of_fits(fits: Sequence[Fit], digits: int, cv_folds: int | None) -> t
 
 
 def _numbers(fit: Fit, cv_folds: int | None) -> dict[str, Any]:
+    """Return the statistics below a fit's estimates, with None for those that it lacks."""
     numbers = {"tau": fit.tau, "n_obs": fit.n_obs, "n_clusters": fit.n_clusters, "lags": fit.lags}
-    numbers |= {
-        "loss": losses(fit)[0],
-        "linear_loss": losses(fit)[1],
-        "df": degrees_of_freedom(fit),
-        "aic": None,
-        "bic": None,
-    }
+    numbers["loss"], numbers["linear_loss"] = losses(fit)
+    numbers |= {"df": degrees_of_freedom(fit), "aic": None, "bic": None}
     with suppress(NotAvailableError):  # a file of format 1 kept no likelihood
-        numbers |= {
-            "aic": information_criterion(fit, is_bayesian=False),
-            "bic": information_criterion(fit, is_bayesian=True),
-        }
+        numbers["aic"] = information_criterion(fit, is_bayesian=False)
+        numbers["bic"] = information_criterion(fit, is_bayesian=True)
     return numbers if cv_folds is None else numbers | {"cv_loss": cv_loss(fit, cv_folds)}
 
 
-def _facts(fit: Fit, numbers: dict[str, Any], loss_names: list[str], digits: int) -> dict[str, str]:
+def _footer(fit: Fit, numbers: dict[str, Any], loss_names: list[str], digits: int) -> dict[str, str]:
     """Write what goes below a fit's estimates. Different losses do not share a row."""
 
     def text(key: str, style: str | None = None) -> str:
         value = numbers.get(key)
-        return "" if value is None else format(value, style or style_of(value, math.nan, digits))
+        return "" if value is None else format(value, style or number_format(value, math.nan, digits))
 
     return {
         "Response": str(fit.coding.response),
@@ -228,7 +226,7 @@ def _factors(fit: Fit) -> list[Variable]:
     return [variable for variable in formula.variables if variable.levels] if formula else []
 
 
-def _unlisted_terms(fit: Fit) -> list[str]:
+def _yes_no_terms(fit: Fit) -> list[str]:
     """Name the terms that get a Yes or a No: factors of very many levels, fixed effects, and products of variables."""
     if (formula := fit.coding.formula) is None:
         return []
@@ -237,16 +235,16 @@ def _unlisted_terms(fit: Fit) -> list[str]:
     return [*large, *(f"{name} fixed effects" for name in formula.fixed_effects), *products]
 
 
-def _rows(fit: Fit, disputed: Collection[tuple[Any, ...]]) -> list[_ComparedRow]:
-    """List a fit's rows. Labels name the baseline of a `disputed` factor, for which the fits have different ones."""
-    makers = {name: [variable] for variable in _factors(fit) for name in variable.names}
+def _rows(fit: Fit, differing_baselines: Collection[tuple[Any, ...]]) -> list[_ComparedRow]:
+    """List a fit's rows. A label names its baseline if the fits differ in that of its factor."""
+    variables_of = {name: [variable] for variable in _factors(fit) for name in variable.names}
     products, formula = dict[str, str](), fit.coding.formula
     if formula is not None:
         names = formula.names
         for term, group in zip(formula.terms, formula.groups, strict=True):
             if len(term.variables) > 1:
                 products |= {names[k]: term.label for k in group}
-                makers |= {names[k]: [formula.variables[j] for j in term.variables] for k in group}
+                variables_of |= {names[k]: [formula.variables[j] for j in term.variables] for k in group}
     table = effect_table(fit, _LEVEL)[_STATISTICS]
     if linear := [name for name in statistics.linear(fit).index if name in products and name not in table.index]:
         added = statistics.linear_table(fit, "estimate").loc[linear].reindex(columns=_STATISTICS)
@@ -255,13 +253,13 @@ def _rows(fit: Fit, disputed: Collection[tuple[Any, ...]]) -> list[_ComparedRow]
         table = pd.concat([table, added])
     listed, rows = fit.without_large_factors(table)[0].index, []
     for name, values in zip(table.index, table.to_numpy().tolist(), strict=True):
-        label, variables = fit.label(name), makers.get(name, [])
+        label, variables = fit.label(name), variables_of.get(name, [])
         known = {
             label,
             products.get(name, label),
-            *(str(key) for made in variables for key in (made.label, *made.columns)),
+            *(str(key) for each in variables for key in (each.label, *each.columns)),
         }
-        against = [made.levels[0] for made in variables if made.levels and made.columns in disputed]
+        against = [each.levels[0] for each in variables if each.levels and each.columns in differing_baselines]
         label += f" (vs {', '.join(against)})" if against else ""
         rows.append(_ComparedRow(label, {label, *known}, values, name in linear, name not in listed))
     return rows

@@ -52,19 +52,19 @@ def r_number(value: float, digits: int = 7) -> str:
     return r_format([value], digits)[0]
 
 
-def style_of(estimate: float, se: float, digits: int) -> str:
+def number_format(estimate: float, se: float, digits: int) -> str:
     """Return one format for an estimate, its error and its interval.
 
     Each variable has its own, since effects in one table can differ by many orders of magnitude.
     """
     largest = max((size for size in (abs(estimate), se) if 0 < size < math.inf), default=1.0)
-    decimals = max(digits - 1 - _power(largest), 0)
+    decimals = max(digits - 1 - _exponent(largest), 0)
     if 0 < se < math.inf:
-        decimals = max(decimals, _ERROR_DIGITS - 1 - _power(se))
+        decimals = max(decimals, _ERROR_DIGITS - 1 - _exponent(se))
     return f".{decimals}f" if decimals <= _MOST_DECIMALS and largest < _LARGEST_FIXED else f".{digits - 1}e"
 
 
-def _power(size: float) -> int:
+def _exponent(size: float) -> int:
     return math.floor(math.log10(size))
 
 
@@ -102,10 +102,10 @@ class Table:
     def lines(self, gap: int = 1) -> list[str]:
         """Lay out the header and the rows as R prints a matrix: labels to the left, cells to the right."""
         rows = [[one_line(cell) for cell in row] for row in [self.header, *self.rows]]
-        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+        widths = [max(map(_terminal_width, column)) for column in zip(*rows, strict=True)]
 
         def padded(k: int, cell: str) -> str:
-            padding = " " * (widths[k] - _width(cell))
+            padding = " " * (widths[k] - _terminal_width(cell))
             return padding + cell if k else cell + padding
 
         return [(" " * gap).join(padded(k, cell) for k, cell in enumerate(row)).rstrip() for row in rows]
@@ -116,7 +116,7 @@ def one_line(text: str) -> str:
     return "".join(" " if unicodedata.category(letter) in ("Cc", "Zl", "Zp") else letter for letter in text)
 
 
-def _width(text: str) -> int:
+def _terminal_width(text: str) -> int:
     """Return the columns that text takes in a terminal: none for an accent, two for a Chinese character."""
     letters = (letter for letter in text if not unicodedata.combining(letter))
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in letters)

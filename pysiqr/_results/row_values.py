@@ -1,4 +1,4 @@
-"""Values for rows: their labels, and a model evaluated on them."""
+"""Helpers for results that have a value for each row: labels, Dask partitions, extrapolation, and the rows to plot."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ForwardRef, TypeAlias
 import numpy as np
 
 from pysiqr._engine.model import Model
+from pysiqr._engine.rows import Responses
 from pysiqr._engine.terms import Term
 from pysiqr._inference.follow_up import beyond_follow_up, short_follow_up
 from pysiqr._inputs.coding import Coding
@@ -91,7 +92,7 @@ def checked_indexes(models: Sequence[Model], X: Floats) -> list[list[Floats]]:
 
 
 @dataclass(frozen=True)
-class PlottedRows:
+class PlottedRows(Responses):
     """The rows, or a sample of them, with the index of each link and smooth term.
 
     `covariate` holds the values of `transformed_covariate`, if there is one. `eta` is the sum of
@@ -122,7 +123,7 @@ class PlottedRows:
         return cls(indexes, rows.y, fitted, rows.weights, rows.frequency, covariate, eta, design.censored, by)
 
 
-def sources(term: Term, coding: Coding) -> list[Any]:
+def variables_behind(term: Term, coding: Coding) -> list[Any]:
     """Name the variables behind a link: columns of the data, or else of X."""
     columns = np.flatnonzero(term.beta).tolist()
     if coding.formula is None:
@@ -135,7 +136,7 @@ def sources(term: Term, coding: Coding) -> list[Any]:
 def transformed_covariate(model: Model, coding: Coding) -> Any:
     """Name the one variable behind a model's only link, as in ``y ~ poly(x, 2)``, unless it is the index itself."""
     first, *others = model.terms
-    if others or first.by or coding.formula is None or len(names := sources(first, coding)) != 1:
+    if others or first.by or coding.formula is None or len(names := variables_behind(first, coding)) != 1:
         return None
     if coding.formula.lags_of(names[0]):  # the link follows its earlier values
         return None

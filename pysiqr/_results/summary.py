@@ -24,7 +24,16 @@ from pysiqr._published.niwcqr import CompositeEstimate
 from pysiqr._results import statistics
 from pysiqr._results.effects.answers import brief_effects_of, effect_table, effects_of, is_flat
 from pysiqr._results.effects.tables import log_unit, share_text
-from pysiqr._results.formatting import Table, html, html_lines, p_value_text, r_format, r_number, style_of, without_math
+from pysiqr._results.formatting import (
+    Table,
+    html,
+    html_lines,
+    number_format,
+    p_value_text,
+    r_format,
+    r_number,
+    without_math,
+)
 from pysiqr._results.record import Fit
 from pysiqr._results.statistics import index_weights, losses
 
@@ -164,7 +173,7 @@ def _estimates_table(fit: Fit, title: str, table: pd.DataFrame, digits: int, lin
     table, counts = fit.without_large_factors(table)
     if len(listed := table.index.intersection(list(linear), sort=False)) > _MOST_LINEAR:
         table, counts["other linear terms"] = table.drop(listed[_FIRST_LINEAR:]), len(listed) - _FIRST_LINEAR
-    styles = [style_of(row["estimate"], row.get("se", np.nan), digits) for _, row in table.iterrows()]
+    styles = [number_format(row["estimate"], row.get("se", np.nan), digits) for _, row in table.iterrows()]
     columns = {_TITLES[name]: list(map(_format_cell, table[name], styles)) for name in table if name in _TITLES}
     if "p_value" in table:
         columns["p-value"] = list(map(p_value_text, table["p_value"]))
@@ -280,9 +289,7 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
         yield "The index coefficients' errors repeat the selection in each replicate; the effects' take it as given"
         shares = pd.Series(columns.frequency, columns.candidate_names)
         shares = shares.drop(shares.index[list(columns.selected)]).sort_values(ascending=False, kind="stable")
-        if often := [
-            f"{fit.candidate_label(name)} {share:.0%}" for name, share in shares[shares >= _OFTEN_CHOSEN].items()
-        ]:
+        if often := [f"{fit.candidate_label(name)} {p:.0%}" for name, p in shares[shares >= _OFTEN_CHOSEN].items()]:
             yield f"Left out, but often chosen in the replicates: {_name_list(often)}"
 
 
@@ -330,7 +337,8 @@ def _effect_notes(fit: Fit) -> Iterator[str]:
     if tests.n_rows < fit.n_obs:
         yield f"Effects and their errors rest on {tests.n_rows} rows from all over the data"
     if (test := tests.specification.test) and (additions := tests.specification.additions):
-        misses = f"The model misses something (specification test, {_p_clause(test.p_value)})"
+        p_value = f"p = {p_value_text(test.p_value)}".replace("= <", "< ")
+        misses = f"The model misses something (specification test, {p_value})"
         if not fit.structure.terms:
             yield f"{misses}. With an index, the effects would allow for that"
             return
@@ -353,11 +361,6 @@ def _unit_notes(fit: Fit) -> Iterator[str]:
         yield f'The effects are {", and ".join(units)}. For per cent changes, see effects(scale="elasticity")'
 
 
-def _p_clause(p_value: float) -> str:
-    text = p_value_text(p_value)
-    return text.replace("<", "p < ") if text.startswith("<") else f"p = {text}"
-
-
 def _suggested_formula(fit: Fit, additions: Sequence[Addition]) -> str:
     """Write the formula that adds each curve, line or product which the specification test found missing."""
     coding, structure = fit.coding, fit.coding.structure
@@ -368,14 +371,15 @@ def _suggested_formula(fit: Fit, additions: Sequence[Addition]) -> str:
         left, *texts = map(spell_name, [coding.response, *map(fit.label, labels_of(coding))])
         parts = [(INDEX, list(structure.index_columns), None), (LINEAR, list(structure.linear), None)]
     term_of = {column: k for k, group in enumerate(coding.groups) for column in group}
+    # The terms that become a curve or a line outside the index, and whether it is a curve.
     moved = {term_of[each.columns[0]]: each.is_curve for each in additions if len(each.columns) == 1}
+    outside_index = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
     pieces, (loss, linear_loss) = [], losses(fit)
-    has_own_term = moved.keys() | {k for role, terms, _ in parts if role != INDEX for k in terms}
     for role, terms, call in parts:
-        stays = role == INDEX and loss < _USEFUL_LINK * linear_loss
-        kept = [texts[k] for k in terms if stays or k not in moved or role not in (INDEX, LINEAR)]
-        if role == INDEX and len(alone := [k for k in terms if k not in has_own_term]) < 2:
-            pieces += [texts[k] for k in alone]  # the other terms leave the index nothing to do
+        keeps_all = role != LINEAR and (role != INDEX or loss < _USEFUL_LINK * linear_loss)
+        kept = [texts[k] for k in terms if keeps_all or k not in moved]
+        if role == INDEX and len(only_in_index := [k for k in terms if k not in outside_index]) < 2:
+            pieces += [texts[k] for k in only_in_index]  # the other terms leave the index nothing to do
         elif role == LINEAR:
             pieces += kept
         elif call is not None:

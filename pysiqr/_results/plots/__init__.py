@@ -1,4 +1,7 @@
-"""Plots. This file has only the names of their choices, since the others import matplotlib, which is slow."""
+"""Plots. Start at `draw.draw`, which calls one function for each kind. `data` has what they draw, and `canvas` how.
+
+This file has only the names of the choices, since the others import matplotlib, which is slow.
+"""
 
 from typing import Literal
 

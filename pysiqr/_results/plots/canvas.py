@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator, StrMethodF
 
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, thin
-from pysiqr._results.formatting import style_of
+from pysiqr._results.formatting import number_format
 
 REFERENCE_LINE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
 MOST_PANELS, MOST_FOREST_ROWS = 12, 30  # unless the user names more
@@ -30,7 +30,7 @@ _PANEL_TICKS, _DATE_TICKS = 5, (3, 7)  # the latter are the fewest and the most
 _MOST_IN_LEGEND, _MOST_KEY_TICKS = 7, 10  # more levels get a colour bar
 _MOST_NAMED_TICKS, _TICK_LETTERS, _LETTERS_ACROSS = 12, 16, 28  # that fit under a small panel
 _LAST_COLOR = 0.8  # the colour map ends in a yellow that is hard to see on white
-_BULK, _CRUSHED = (0.1, 0.9), 1 / 12  # the rows between these quantiles are crushed on this share of an axis, or less
+_BULK, _LEAST_FILLED = (0.1, 0.9), 1 / 12  # an axis is rescaled if the rows between these quantiles fill less of it
 _MOST_POWERS = 4  # of ten that are ticked, on each side of zero
 _SD_PER_MEDIAN_SIZE = 1.48  # of normal residuals
 _MARGIN = 0.04  # of the axis, at each end
@@ -94,7 +94,7 @@ class Canvas:
             ax.xaxis.set_major_locator(MaxNLocator(_PANEL_TICKS, steps=[1, 2, 5, 10]))
         return self.axes
 
-    def key(self, taus: Sequence[float | None], colors: Sequence[Any], outside: bool = False) -> None:
+    def level_key(self, taus: Sequence[float | None], colors: Sequence[Any], outside: bool = False) -> None:
         """Say which colour is which level: in a legend or, for many, in a colour bar."""
         if len(taus) <= _MOST_IN_LEGEND:
             self.legend(outside or len(self.axes) > 1)
@@ -135,12 +135,12 @@ class Canvas:
 # Axes
 
 
-def on_axis(days: Floats, clock: Clock | None) -> Floats:
-    """Return where values lie on an axis. For dates that is in matplotlib's days."""
+def to_axis(days: Floats, clock: Clock | None) -> Floats:
+    """Return where values lie on an axis: dates move from days since 1970 to matplotlib's epoch."""
     return days if clock is None or clock.is_duration else days + date2num(np.datetime64(0, "D"))
 
 
-def mark_axis(ax: Axes, label: str, clock: Clock | None) -> None:
+def label_x_axis(ax: Axes, label: str, clock: Clock | None) -> None:
     """Label a horizontal axis, and tick it in dates if it holds them."""
     ax.set_xlabel(f"{label} (days)" if clock is not None and clock.is_duration else label, parse_math=False)
     if clock is not None and not clock.is_duration:
@@ -151,7 +151,7 @@ def mark_axis(ax: Axes, label: str, clock: Clock | None) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
 
 
-def name_ticks(ax: Axes, names: Sequence[str]) -> None:
+def name_x_ticks(ax: Axes, names: Sequence[str]) -> None:
     """Name the positions 0, 1, 2, … of a horizontal axis, unless they are too many to read."""
     ax.set_xlim(-0.5, len(names) - 0.5)
     short = [name[:_TICK_LETTERS] for name in names] if len(names) <= _MOST_NAMED_TICKS else []
@@ -159,7 +159,7 @@ def name_ticks(ax: Axes, names: Sequence[str]) -> None:
     ax.set_xticks(range(len(short)), short, parse_math=False, **slant)
 
 
-def spread_out(ax: Axes, which: str, values: Floats) -> str:
+def use_asinh_if_needed(ax: Axes, which: str, values: Floats) -> str:
     """If the values need it, make the "x" or "y" axis linear near zero and logarithmic beyond.
 
     Call this before drawing. It returns a note for the axis's label.
@@ -168,7 +168,11 @@ def spread_out(ax: Axes, which: str, values: Floats) -> str:
     low, high, sample = finite.min(), finite.max(), thin(finite)
     bulk, sizes = np.quantile(sample, _BULK), np.abs(sample[sample != 0])
     # A logarithm does nothing for values that lie far from zero, beside their range.
-    if not len(sizes) or np.ptp(bulk) >= _CRUSHED * (high - low) or np.median(sizes) >= _CRUSHED * (high - low):
+    if (
+        not len(sizes)
+        or np.ptp(bulk) >= _LEAST_FILLED * (high - low)
+        or np.median(sizes) >= _LEAST_FILLED * (high - low)
+    ):
         return ""
     first, last = np.floor(np.log10([np.median(sizes), max(-low, high)]))
     width = 10.0**first / 2
@@ -209,16 +213,17 @@ def draw_estimates(
     table: pd.DataFrame,
     style: str,
     color: Any,
-    intervals: Literal["band", "bars"] | None,
+    has_intervals: bool,
     label: str | None = None,
     band_color: Any = None,
+    bars: bool = False,
 ) -> None:
-    """Draw a table's ``estimate`` in one of matplotlib's styles, such as "o-", and its ``lower`` and ``upper``."""
+    """Draw a table's ``estimate`` in one of matplotlib's styles, such as "o-", and intervals as a band or `bars`."""
     x, (estimate, lower, upper) = np.asarray(x), table[["estimate", "lower", "upper"]].to_numpy(np.float64).T
     (line,) = ax.plot(x, estimate, style, markersize=4, color=color, label=label)
-    if intervals == "band" and len(x) > 1:
+    if has_intervals and len(x) > 1 and not bars:
         shade(ax, x, lower, upper, band_color or line.get_color())
-    elif intervals:
+    elif has_intervals:
         ax.vlines(x, lower, upper, colors=[line.get_color()])
 
 
@@ -228,7 +233,7 @@ def draw_forest(canvas: Canvas, names: Sequence[str], table: pd.DataFrame, color
     (dots,) = ax.plot(table["estimate"].to_numpy(), range(len(names)), "o", markersize=4, color=color)
     if has_intervals:
         ax.hlines(range(len(names)), table["lower"], table["upper"], colors=[dots.get_color()])
-    name_lines(ax, names)
+    name_y_ticks(ax, names)
     for k, (estimate, lower, upper) in enumerate(table[["estimate", "lower", "upper"]].to_numpy()):
         text = estimate_text(estimate, lower, upper) if has_intervals else estimate_text(estimate)
         ax.annotate(text, (1, k), (6, 0), ("axes fraction", "data"), "offset points", va="center", fontsize="small")
@@ -239,7 +244,7 @@ def forest_inches(names: Sequence[str], lines_each: float = 1) -> tuple[float, f
     return _FOREST_WIDTH + _LETTER_WIDTH * max(map(len, names)), _FOREST_MARGIN + _ROW_HEIGHT * lines_each * len(names)
 
 
-def name_lines(ax: Axes, names: Sequence[str]) -> None:
+def name_y_ticks(ax: Axes, names: Sequence[str]) -> None:
     """Name the positions 0, 1, 2, … of a vertical axis from the top down, and mark zero on the other."""
     ax.axvline(0, **REFERENCE_LINE)
     ax.set_yticks(range(len(names)), names, parse_math=False)
@@ -248,7 +253,7 @@ def name_lines(ax: Axes, names: Sequence[str]) -> None:
 
 def estimate_text(estimate: float, lower: float = math.nan, upper: float = math.nan) -> str:
     """Write an estimate, and any interval."""
-    style = style_of(estimate, (upper - lower) / 2, _DIGITS)
+    style = number_format(estimate, (upper - lower) / 2, _DIGITS)
     interval = "" if math.isnan(lower) else f" [{lower:{style}}, {upper:{style}}]"
     return f"{estimate:{style}}{interval}".replace("-", "−")
 

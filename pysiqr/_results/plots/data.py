@@ -20,9 +20,9 @@ from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.links import Link
 from pysiqr._numerics.response import working_residuals
 from pysiqr._results.plots import BandKind, PlotKind
-from pysiqr._results.plots.canvas import MOST_PANELS, on_axis
+from pysiqr._results.plots.canvas import MOST_PANELS, to_axis
 from pysiqr._results.record import Fit
-from pysiqr._results.row_values import PlottedRows, even_positions, sources, transformed_covariate
+from pysiqr._results.row_values import PlottedRows, even_positions, transformed_covariate, variables_behind
 
 _MOST_BANDS = 5  # more would hide each other, so they are drawn only on request
 _SAME_INDEX = 1e-6  # in standard deviations: rounding alone
@@ -63,7 +63,7 @@ class PlotOptions:
         if self.variables == []:
             raise ValueError("variables is empty. Name at least one, or leave it out.")
 
-    def band_or(self, default: bool) -> BandKind | None:
+    def band_kind(self, default: bool) -> BandKind | None:
         """Return the kind of confidence band to draw, if any."""
         band = default if self.band is None else self.band
         return band if isinstance(band, str) else "pointwise" if band else None
@@ -76,16 +76,17 @@ class PlotOptions:
 
 @dataclass(frozen=True)
 class PlottedTerm:
-    """A link or smooth term, raised by the mean of the other terms so that it lies on the scale of their sum.
+    """A link or smooth term, with its partial residuals.
 
     Attributes
     ----------
     index, partial : ndarray
-        The rows' index values, and their residuals plus the raised term.
+        The rows' index values, and their residuals plus the term and its `shift`.
     shift : float
-        The mean of the other terms. A varying coefficient has its linear part instead.
+        The mean of the other terms, which puts the curve on the scale of their sum. For a varying coefficient, which
+        `is_coefficient`, it is the linear part.
     served : ndarray of bool or slice
-        The rows that the curve serves.
+        The rows in which the term's ``by`` is not zero.
     """
 
     link: Link
@@ -93,7 +94,7 @@ class PlottedTerm:
     index: Floats
     partial: Floats
     shift: float
-    served: np.ndarray | slice
+    applies_to: np.ndarray | slice
     is_coefficient: bool = False
 
 
@@ -107,21 +108,21 @@ class IndexAxis:
     clock: Clock | None = None
 
     def curves(self, index: Floats, u: Floats, *values: Floats) -> list[Floats]:
-        """Place curves given at the sorted points `u` of an index. Return their positions, then each of them."""
+        """Return the x and each y of some curves, whose `values` are given at the sorted points `u` of an index."""
         if not self.is_covariate:
-            return [aligned(u, index, self.x), *values]
+            return [rescale_to(u, index, self.x), *values]
         distinct = np.unique(self.x, return_index=True)[1]
         kept = distinct[even_positions(len(distinct), _CURVE_POINTS)]
         return [self.x[kept], *(np.interp(index[kept], u, curve) for curve in values)]
 
 
-class PlotData:
-    """One fit, as the plots see it. They draw the tables of its public `result`, whose class is above this module."""
+class PlottedFit:
+    """One fit, as the plots see it. Its `result` is the `SingleIndexFit`, which this layer cannot import."""
 
     def __init__(self, result: Any, record: Fit) -> None:
         self.result, self.record, self.model, self.tau = result, record, record.model, record.tau
         self.label = "fit" if self.tau is None else f"τ = {self.tau:g}"  # in a legend
-        self.like_r = record.estimate.method == "r"  # its plots keep R's axis and labels
+        self.is_r_method = record.estimate.method == "r"  # its plots keep R's axis and labels
         self.has_other_terms = not self.model.is_link_alone
 
     def smooth(self, k: int) -> SmoothTerm | None:
@@ -142,24 +143,24 @@ class PlotData:
             return [PlottedTerm(model.link, model.terms[0].is_index, rows.indexes[0], rows.y, 0.0, slice(None))]
         residuals = working_residuals(model.response, rows.y, rows.fitted)
         for term, u, by in zip(model.terms, rows.indexes, rows.multipliers, strict=False):
-            values, served = term.link.value(u), slice(None) if by is None or not by.any() else by != 0
+            values, applies_to = term.link.value(u), slice(None) if by is None or not by.any() else by != 0
             others = (rows.fitted if rows.eta is None else rows.eta) - values
-            shift = weighted.mean(others[served], None if rows.weights is None else rows.weights[served])
+            shift = weighted.mean(others[applies_to], None if rows.weights is None else rows.weights[applies_to])
             is_coefficient = term.by is not None and not term.by.is_level
             shift = model.constant_of(term) if is_coefficient else shift
             partial = residuals + values + shift
-            found.append(PlottedTerm(term.link, term.is_index, u, partial, shift, served, is_coefficient))
+            found.append(PlottedTerm(term.link, term.is_index, u, partial, shift, applies_to, is_coefficient))
         return found
 
     def axis(self, k: int) -> IndexAxis:
         """Return the axis of term k."""
         record, term, index = self.record, self.model.terms[k], self.rows.indexes[k]
-        if self.like_r:
+        if self.is_r_method:
             return IndexAxis(index, "Single Index")
         smooth = self.smooth(k)
         if (covariate := self.rows.covariate) is not None and not (smooth and smooth.options.ends):
             name = str(transformed_covariate(self.model, record.coding))
-            return IndexAxis(on_axis(covariate.data, covariate.clock), name, True, covariate.clock)
+            return IndexAxis(to_axis(covariate.data, covariate.clock), name, True, covariate.clock)
         columns = np.flatnonzero(term.beta).tolist()
         if not columns:
             raise ValueError(
@@ -168,19 +169,19 @@ class PlotData:
         if len(columns) == 1:
             clock = clock_of_column(self.record.sample, columns[0])
             label = smooth.variable if smooth else record.label(labels_of(record.coding)[columns[0]])
-            return IndexAxis(on_axis(index, clock), label, clock=clock)
+            return IndexAxis(to_axis(index, clock), label, clock=clock)
         name = f"Index {k + 1}" if sum(each.is_index for each in self.model.terms) > 1 else "Index"
-        variables = [record.label(source) for source in sources(term, record.coding)]
+        variables = [record.label(source) for source in variables_behind(term, record.coding)]
         label = f"{name} of {', '.join(variables)}"
         return IndexAxis(index, label if len(label) <= _LONGEST_LABEL else f"{name} of {len(variables)} variables")
 
-    def shares_axis(self, j: int, other: PlotData, k: int) -> bool:
+    def shares_axis(self, j: int, other: PlottedFit, k: int) -> bool:
         """Tell whether term j is a curve along the axis of another fit's term k."""
         if self.rows.covariate is not None and other.rows.covariate is not None:
             return np.array_equal(self.rows.covariate.data, other.rows.covariate.data)
         index, target = self.rows.indexes[j], other.rows.indexes[k]  # where nothing was selected, the first is all zero
         return not index.any() or bool(
-            np.abs(aligned(index, index, target) - target).max() <= _SAME_INDEX * target.std()
+            np.abs(rescale_to(index, index, target) - target).max() <= _SAME_INDEX * target.std()
         )
 
 
@@ -189,31 +190,31 @@ def orientation(index: Floats, target: Floats) -> float:
     return float(np.copysign(1.0, (index - index.mean()) @ (target - target.mean())))
 
 
-def aligned(u: Floats, index: Floats, target: Floats) -> Floats:
+def rescale_to(u: Floats, index: Floats, target: Floats) -> Floats:
     """Map values of one index of the rows to the mean, spread and sign of another, so that they share an axis."""
     if index is target:
         return u
     return target.mean() + orientation(index, target) * target.std() / (index.std() or 1.0) * (u - index.mean())
 
 
-def central_fit(fits: Sequence[PlotData]) -> PlotData:
+def central_fit(fits: Sequence[PlottedFit]) -> PlottedFit:
     """Return the fit whose level is nearest the median."""
     return min(fits, key=lambda fit: 0.0 if fit.tau is None else abs(fit.tau - 0.5))
 
 
-def shown_levels(fits: Sequence[PlotData]) -> tuple[list[int], str]:
+def shown_levels(fits: Sequence[PlottedFit]) -> tuple[list[int], str]:
     """Return the positions of the levels that get a panel each, and a note for the title if those are not all."""
     central, spread = fits.index(central_fit(fits)), even_positions(len(fits), MOST_PANELS)
     spread[np.abs(spread - central).argmin()] = central
     return spread.tolist(), "" if len(spread) == len(fits) else f" ({len(spread)} of {len(fits)} levels)"
 
 
-def suits_bands(fits: Sequence[PlotData]) -> bool:
+def has_room_for_bands(fits: Sequence[PlottedFit]) -> bool:
     """Tell whether every fit's curve can have a confidence band without crowding the plot."""
     return all(fit.record.has_errors for fit in fits) and len(fits) <= _MOST_BANDS
 
 
-def subject(fits: Sequence[PlotData], is_averaged: bool = False) -> str:
+def describe_estimand(fits: Sequence[PlottedFit], is_averaged: bool = False) -> str:
     """Say what was estimated, for a title. A quantile that `is_averaged` could pass for the population's."""
     response, quantile = fits[0].record.coding.response, "conditional quantile" if is_averaged else "quantile"
     if len(fits) > 1:
@@ -221,12 +222,12 @@ def subject(fits: Sequence[PlotData], is_averaged: bool = False) -> str:
     return f"mean of {response}" if fits[0].tau is None else f"{quantile} of {response} at {fits[0].label}"
 
 
-def sentence(text: str) -> str:
+def capitalise(text: str) -> str:
     """Capitalise the first letter alone, since a variable's name may follow."""
     return text[:1].upper() + text[1:]
 
 
-def select(record: Fit, importance: pd.Series, asked: Sequence[Any] | None, most: int) -> tuple[list[Any], str]:
+def choose_shown(record: Fit, importance: pd.Series, asked: Sequence[Any] | None, most: int) -> tuple[list[Any], str]:
     """Return the names to draw, and words for the title if some are left out.
 
     They are those `asked` for, where a factor stands for its levels. By default they are the `most`

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pysiqr._results.plots.canvas import Canvas
 from pysiqr._results.plots.coefficients import draw_coefficients, draw_path, draw_weights
-from pysiqr._results.plots.data import PlotData, PlotOptions, central_fit
+from pysiqr._results.plots.data import PlotOptions, PlottedFit, central_fit
 from pysiqr._results.plots.diagnostics import draw_calibration, draw_residuals
 from pysiqr._results.plots.effects import draw_effect_curves, draw_effects
 from pysiqr._results.plots.links import draw_centiles, draw_links
@@ -38,12 +38,13 @@ def draw(
     **keywords: Any,
 ) -> Axes:
     """Draw some results, given the record of each. The keywords are documented on ``pysiqr.plot``."""
-    fits, options, canvas = list(map(PlotData, results, records)), PlotOptions(**keywords), Canvas(ax)
+    fits, options, canvas = list(map(PlottedFit, results, records)), PlotOptions(**keywords), Canvas(ax)
     _refuse_mismatches(fits, options)
     return canvas.label(_KINDS[options.kind](canvas, fits, options), title, xlabel, ylabel)
 
 
-def _refuse_mismatches(fits: Sequence[PlotData], options: PlotOptions) -> None:
+def _refuse_mismatches(fits: Sequence[PlottedFit], options: PlotOptions) -> None:
+    """Raise if an option does not go with the kind of plot, or the kind with the fits."""
     fit, kind = central_fit(fits), options.kind
     has_terms = any(each.has_other_terms or each.record.estimate.beta.any() for each in fits)
     if kind == "calibration" and fit.tau is None:

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,17 +22,17 @@ from pysiqr._results.plots.canvas import (
     draw_estimates,
     draw_forest,
     estimate_text,
-    mark_axis,
-    name_ticks,
-    on_axis,
+    label_x_axis,
+    name_x_ticks,
+    to_axis,
 )
 from pysiqr._results.plots.data import (
-    PlotData,
     PlotOptions,
-    select,
-    sentence,
-    subject,
-    suits_bands,
+    PlottedFit,
+    capitalise,
+    choose_shown,
+    describe_estimand,
+    has_room_for_bands,
 )
 
 _TITLE_LETTERS = 30  # that fit over a small panel
@@ -41,7 +41,7 @@ _RUG_MARKS, _RUG_HEIGHT = 200, 0.03  # the height is a share of the panel's
 _OUTCOMES = ["before", "after"]
 
 
-def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+def draw_effects(canvas: Canvas, fits: Sequence[PlottedFit], options: PlotOptions) -> Captions:
     """Draw a forest plot, or a panel for each variable; of many, for those furthest from zero in standard errors."""
     record = fits[0].record
     if options.by is None and options.at is None:
@@ -55,52 +55,45 @@ def draw_effects(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions)
     table = pd.concat(tables, keys=range(len(fits))).reset_index(names=["fit", *range(len(conditions)), "term"])
     is_forest = len(fits) == 1 and not conditions
     z_scores = (table["estimate"] / table["se"]).abs().groupby(table["term"], sort=False).max()
-    shown, note = select(record, z_scores, options.variables, MOST_FOREST_ROWS if is_forest else MOST_PANELS)
+    shown, note = choose_shown(record, z_scores, options.variables, MOST_FOREST_ROWS if is_forest else MOST_PANELS)
     names = [record.label(term) for term in shown]
-    has_intervals = bool(options.band_or(any(fit.record.has_errors for fit in fits)))
+    has_intervals = bool(options.band_kind(any(fit.record.has_errors for fit in fits)))
     what = "Effects" if is_forest or len(shown) > 1 else f"Effect of {names[0]}"
     details = f"{options.percent} intervals" * has_intervals + note
-    title = f"{what} on the {subject(fits, is_averaged=True)}\n{details.strip()}".strip()
+    title = f"{what} on the {describe_estimand(fits, is_averaged=True)}\n{details.strip()}".strip()
     if is_forest:
         draw_forest(canvas, names, tables[0].loc[shown], curve_colors(options.color or "black", 1)[0], has_intervals)
         return Captions(title, f"Change in {record.coding.response}", "")
 
-    axis = _lay_out(table, fits, conditions, bool(options.at))
+    xlabel, clock, groups = _assign_positions(table, fits, conditions, bool(options.at))
     series = list(table.groupby("series", sort=False))
     colors = curve_colors(options.color or (None if conditions else "black"), len(series))
+    style = "o" if groups else "o-"
     for ax, term, name in zip(canvas.panels(len(shown)), shown, names, strict=True):
         for (label, rows), color in zip(series, colors, strict=True):
             rows = rows[rows["term"] == term].sort_values("x")
-            if axis.groups:
-                draw_estimates(ax, rows["x"], rows, "o", color, "bars" if has_intervals else None, label)
-            else:
-                draw_estimates(
-                    ax, rows["x"], rows, "o-", color, "band" if has_intervals else None, label, options.band_color
-                )
+            draw_estimates(ax, rows["x"], rows, style, color, has_intervals, label, options.band_color, bool(groups))
         ax.axhline(0, **REFERENCE_LINE)
         ax.set_title(textwrap.fill(name, _TITLE_LETTERS), fontsize="medium", parse_math=False)
         if conditions:
-            mark_axis(ax, axis.label, axis.clock)
-        if axis.groups:
-            name_ticks(ax, axis.groups)
+            label_x_axis(ax, xlabel, clock)
+        if groups:
+            name_x_ticks(ax, groups)
     if len(series) > 1:
         canvas.legend(outside=True)
-    return Captions(title, None if conditions else axis.label, "Effect")
+    return Captions(title, None if conditions else xlabel, "Effect")
 
 
-class _EffectAxis(NamedTuple):
-    """What effects are drawn against: numbers, dates, or else the positions of some `groups`."""
+def _assign_positions(
+    table: pd.DataFrame, fits: Sequence[PlottedFit], conditions: list[str], has_at: bool
+) -> tuple[str, Clock | None, list[str]]:
+    """Give each row its ``x`` and ``series``. Return the x axis's label, any clock, and the names of any groups.
 
-    label: str
-    clock: Clock | None = None
-    groups: Sequence[str] = ()
-
-
-def _lay_out(table: pd.DataFrame, fits: Sequence[PlotData], conditions: list[str], has_at: bool) -> _EffectAxis:
-    """Give each row its ``x`` and ``series``. Across go the values of the last of `at`, or the groups, or else τ."""
+    That axis has the values of the last variable of ``at``, or the groups, or else τ.
+    """
     if not conditions:
         table["x"], table["series"] = [fits[k].tau for k in table["fit"]], ""
-        return _EffectAxis("τ")
+        return "τ", None, []
     last = table[len(conditions) - 1]
     clock = Clock.of(last)
     is_curve = has_at and (clock is not None or last.dtype.kind in "iuf")
@@ -109,13 +102,13 @@ def _lay_out(table: pd.DataFrame, fits: Sequence[PlotData], conditions: list[str
     groups = [", ".join(map(str, row)) for row in table[keys].to_numpy()]
     levels = [fits[k].label * (len(fits) > 1) for k in table["fit"]]
     if is_curve:
-        table["x"] = on_axis(clock.days(last, "at"), clock) if clock else last
+        table["x"] = to_axis(clock.days(last, "at"), clock) if clock else last
         labels = [(level, group and f"{key_names} = {group}") for level, group in zip(levels, groups, strict=True)]
         table["series"] = [", ".join(filter(None, parts)) for parts in labels]
-        return _EffectAxis(conditions[-1], clock)
+        return conditions[-1], clock, []
     places, distinct = pd.factorize(np.array(groups, dtype=object))
     table["x"], table["series"] = places + _dodge(table["fit"], len(fits)), levels
-    return _EffectAxis(key_names, None, list(distinct))
+    return key_names, None, list(distinct)
 
 
 def _dodge(k: Any, count: int) -> Any:
@@ -123,7 +116,7 @@ def _dodge(k: Any, count: int) -> Any:
     return _DODGE * ((k + 0.5) / count - 0.5)
 
 
-def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+def draw_effect_curves(canvas: Canvas, fits: Sequence[PlottedFit], options: PlotOptions) -> Captions:
     """Draw every fit's ``effect_curve`` for the numeric variables; of many, for the first."""
     record, colors = fits[0].record, curve_colors(options.color, len(fits))
     continuous = [
@@ -132,24 +125,24 @@ def draw_effect_curves(canvas: Canvas, fits: Sequence[PlotData], options: PlotOp
     variables = {name: variable for of_level in continuous for name, variable in of_level.items()}
     if not variables:
         raise ValueError('An effect curve needs a numeric variable with over two values. Use kind="effects".')
-    shown, note = select(record, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
-    band = options.band_or(suits_bands(fits))
+    shown, note = choose_shown(record, pd.Series(0.0, list(variables)), options.variables, MOST_PANELS)
+    band = options.band_kind(has_room_for_bands(fits))
     for ax, name in zip(canvas.panels(len(shown), sharey=True), shown, strict=True):
         variable = variables[name]
-        mark_axis(ax, record.label(name), variable.clock)
+        label_x_axis(ax, record.label(name), variable.clock)
         for fit, of_level, color in zip(fits, continuous, colors, strict=True):
             if name not in of_level:  # a selection left it out at this level
                 continue
             curve = fit.result.effect_curve(name, level=options.level).rename(columns={"fit": "estimate"})
-            x = on_axis(variable.numbers(curve.index), variable.clock)
-            draw_estimates(ax, x, curve, "-", color, "band" if band else None, fit.label, options.band_color)
+            x = to_axis(variable.numbers(curve.index), variable.clock)
+            draw_estimates(ax, x, curve, "-", color, bool(band), fit.label, options.band_color)
         if options.data_points:  # a rug, within the range of the curve
-            values = on_axis(variable.observed, variable.clock)
+            values = to_axis(variable.observed, variable.clock)
             marks = thin(np.sort(values[(values >= x[0]) & (values <= x[-1])]), _RUG_MARKS)
             ax.vlines(marks, 0, _RUG_HEIGHT, [options.point_color], transform=ax.get_xaxis_transform(), linewidth=0.5)
     if len(fits) > 1:
-        canvas.key([fit.tau for fit in fits], colors)
-    title = f"{sentence(subject(fits, is_averaged=True))}, averaged over the rows{note}"
+        canvas.level_key([fit.tau for fit in fits], colors)
+    title = f"{capitalise(describe_estimand(fits, is_averaged=True))}, averaged over the rows{note}"
     return Captions(title + (f"\n{options.percent} pointwise band" if band else ""), None, record.coding.response)
 
 
@@ -169,17 +162,19 @@ def draw_contrast(canvas: Canvas, table: pd.DataFrame, color: Any) -> Captions:
     for k, ((name, rows), each) in enumerate(zip(groups, colors, strict=True)):
         if along:
             rows = rows.loc[[scale]].sort_values("x")
-            draw_estimates(ax, rows["x"], rows, "o-", each, "band", name)
+            draw_estimates(ax, rows["x"], rows, "o-", each, True, name)
         else:
             text = (
                 f"{name}: " * bool(name) + f"{scale} {estimate_text(*rows.loc[scale, ['estimate', 'lower', 'upper']])}"
             )
-            draw_estimates(ax, np.arange(2) + _dodge(k, len(groups)), rows.loc[_OUTCOMES], "o-", each, "bars", text)
+            draw_estimates(
+                ax, np.arange(2) + _dodge(k, len(groups)), rows.loc[_OUTCOMES], "o-", each, True, text, bars=True
+            )
     if has_groups or not along:
         canvas.legend(outside=False)
     title = f"{response}: {table.attrs['subject']}\n{100 * table.attrs['level']:g}% intervals. {share_note(table)}"
     if along:
         ax.axhline(float(scale != "difference"), **REFERENCE_LINE)
-        return Captions(title.rstrip(". "), "Quantile level", f"{sentence(scale)}, after against before")
-    name_ticks(ax, _OUTCOMES)
+        return Captions(title.rstrip(". "), "Quantile level", f"{capitalise(scale)}, after against before")
+    name_x_ticks(ax, _OUTCOMES)
     return Captions(title.rstrip(". "), "Scenario", response)

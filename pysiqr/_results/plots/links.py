@@ -20,22 +20,22 @@ from pysiqr._results.plots.canvas import (
     Captions,
     curve_colors,
     draw_rows,
-    mark_axis,
+    label_x_axis,
     point_area,
     shade,
-    spread_out,
+    use_asinh_if_needed,
 )
 from pysiqr._results.plots.data import (
     IndexAxis,
-    PlotData,
     PlotOptions,
+    PlottedFit,
     PlottedTerm,
-    aligned,
+    capitalise,
     central_fit,
-    sentence,
+    describe_estimand,
+    has_room_for_bands,
+    rescale_to,
     shown_levels,
-    subject,
-    suits_bands,
 )
 from pysiqr._results.response_models import paper_band
 from pysiqr._results.row_values import PlottedRows
@@ -50,14 +50,14 @@ _LABEL_OFFSET, _LABEL_MARGIN = (3, 0), 0.06  # in points; and the share of the a
 
 
 class _Panel(NamedTuple):
-    """One panel: the `leader` whose `term` gives its axis and points, and its `curves` as (position of fit, term)."""
+    """One panel: the `axis_fit` whose `term` gives its axis and points, and its `curves` as (position of fit, term)."""
 
-    leader: PlotData
+    axis_fit: PlottedFit
     term: int
     curves: list[tuple[int, int]]
 
 
-def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+def draw_links(canvas: Canvas, fits: Sequence[PlottedFit], options: PlotOptions) -> Captions:
     """Draw a panel for each term. Levels that share its index share the panel; otherwise each has its own."""
     central, colors = central_fit(fits), curve_colors(options.color, len(fits))
     count = len(central.terms)
@@ -69,22 +69,22 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
         for k in (range(count) if options.term is None else [options.term])
         for panel in _panels(fits, central, k, levels)
     ]
-    band = options.band_or(central.has_other_terms and suits_bands(fits))
-    on_one_scale = not any(panel.leader.terms[panel.term].is_coefficient for panel in panels)
+    band = options.band_kind(central.has_other_terms and has_room_for_bands(fits))
+    on_one_scale = not any(panel.axis_fit.terms[panel.term].is_coefficient for panel in panels)
     axes = canvas.panels(len(panels), sharey=on_one_scale)
-    may_rescale = options.data_points and on_one_scale and not central.like_r
-    scale = spread_out(axes[0], "y", central.terms[options.term or 0].partial) if may_rescale else ""
-    for ax, (leader, k, curves) in zip(axes, panels, strict=True):
-        axis = leader.axis(k)
-        mark_axis(ax, axis.label, axis.clock)
-        term, smooth = leader.terms[k], leader.smooth(k)
+    may_rescale = options.data_points and on_one_scale and not central.is_r_method
+    scale = use_asinh_if_needed(axes[0], "y", central.terms[options.term or 0].partial) if may_rescale else ""
+    for ax, (axis_fit, k, curves) in zip(axes, panels, strict=True):
+        axis = axis_fit.axis(k)
+        label_x_axis(ax, axis.label, axis.clock)
+        term, smooth = axis_fit.terms[k], axis_fit.smooth(k)
         if len(curves) == 1 < len(fits):
-            ax.set_title(leader.label, fontsize="medium")
+            ax.set_title(axis_fit.label, fontsize="medium")
         elif smooth and smooth.by and len(panels) > 1:
             ax.set_title("Coefficient of " * term.is_coefficient + smooth.by, fontsize="medium", parse_math=False)
         if options.data_points and not term.is_coefficient:
-            _draw_observed(ax, axis.x, term, leader.rows, options.point_color, len(panels) > 1)
-        if leader is central and k == 0 and options.prediction_interval is not None:
+            _draw_observed(ax, axis.x, term, axis_fit.rows, options.point_color, len(panels) > 1)
+        if axis_fit is central and k == 0 and options.prediction_interval is not None:
             _draw_prediction_band(ax, axis, central, options.prediction_interval, options.band_color or "tab:blue")
         for level, position in curves:
             _draw_term(ax, axis, fits[level], position, colors[level], band, options)
@@ -94,11 +94,11 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     marks_censoring = options.data_points and central.rows.censored is not None
     sizes = [len(panel.curves) for panel in panels]
     if max(sizes) > 1 or options.prediction_interval is not None or marks_censoring:
-        canvas.key([fit.tau for fit in fits], colors)
+        canvas.level_key([fit.tau for fit in fits], colors)
     note = note if min(sizes) == 1 else ""
-    if central.like_r:
+    if central.is_r_method:
         return Captions(f"Fitted Quantile Plot{note}", None, "Predicted Y")
-    title = sentence(subject(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
+    title = capitalise(describe_estimand(fits)) + note + (f"\n{options.percent} {band} band" if band else "")
     response = central.record.coding.response
     if len(panels) == 1 and (smooth := central.smooth(panels[0].term)) and smooth.by:
         label = f"{response} (partial), {smooth.by}" if on_one_scale else f"Coefficient of {smooth.by}"
@@ -107,7 +107,7 @@ def draw_links(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -
     return Captions(title, None, (partial if central.has_other_terms else response) + scale)
 
 
-def _panels(fits: Sequence[PlotData], central: PlotData, k: int, levels: list[int]) -> list[_Panel]:
+def _panels(fits: Sequence[PlottedFit], central: PlottedFit, k: int, levels: list[int]) -> list[_Panel]:
     """Lay out the counterparts of the central fit's term k. Only the given `levels` can have a panel of their own."""
     curves = [(level, j) for level, fit in enumerate(fits) if (j := _matching_term(fit, central, k)) is not None]
     shared = [(level, j) for level, j in curves if fits[level].shares_axis(j, central, k)]
@@ -118,7 +118,7 @@ def _panels(fits: Sequence[PlotData], central: PlotData, k: int, levels: list[in
     ]
 
 
-def _matching_term(fit: PlotData, central: PlotData, k: int) -> int | None:
+def _matching_term(fit: PlottedFit, central: PlottedFit, k: int) -> int | None:
     """Find a fit's counterpart of the central fit's term k. Each level orders its indices by its own importance."""
     if fit is central:
         return k
@@ -128,39 +128,40 @@ def _matching_term(fit: PlotData, central: PlotData, k: int) -> int | None:
 
     def closeness(j: int) -> float:
         index = fit.terms[j].index
-        return float(aligned(index, index, target.index) @ target.index)  # rises with the correlation's size
+        return float(rescale_to(index, index, target.index) @ target.index)  # rises with the correlation's size
 
     alike = [j for j, term in enumerate(fit.terms) if term.is_index]
     return max(alike, key=closeness, default=None)
 
 
 def _draw_term(
-    ax: Axes, axis: IndexAxis, fit: PlotData, k: int, color: Any, band: BandKind | None, options: PlotOptions
+    ax: Axes, axis: IndexAxis, fit: PlottedFit, k: int, color: Any, band: BandKind | None, options: PlotOptions
 ) -> None:
+    """Draw the curve of term k, with any confidence band."""
     term = fit.terms[k]
     grid = term.link.grid()
     if not term.index.any():  # nothing was selected at this level, so its fit is flat along the whole axis
         ax.axhline(term.link.value(grid)[0] + term.shift, color=color, label=fit.label, zorder=3)
         return
-    grid = grid if isinstance(term.served, slice) else grid[_among(grid, term.index[term.served])]
+    grid = grid if isinstance(term.applies_to, slice) else grid[_within_range(grid, term.index[term.applies_to])]
     curve = axis.curves(term.index, grid, term.link.value(grid) + term.shift)
     ax.plot(*curve, color=color, label=fit.label, zorder=3)
     if band:
         table = fit.result.link_band(options.level, band == "simultaneous", k)
-        table = table if isinstance(term.served, slice) else table[_among(table["index"].to_numpy(), grid)]
+        table = table if isinstance(term.applies_to, slice) else table[_within_range(table["index"].to_numpy(), grid)]
         u, lower, upper = table[["index", "lower", "upper"]].to_numpy().T
         shift = 0.0 if term.is_coefficient else term.shift  # a coefficient's band already has it
         x, lower, upper = axis.curves(term.index, u, lower + shift, upper + shift)
         shade(ax, x, lower, upper, options.band_color or color)
 
 
-def _among(points: Floats, values: Floats) -> np.ndarray:
+def _within_range(points: Floats, values: Floats) -> np.ndarray:
     """Mark the sorted points within the range of some values, and the next one at each end."""
     first, last = points.searchsorted(values.min(), "right") - 1, points.searchsorted(values.max())
     return (first <= np.arange(len(points))) & (np.arange(len(points)) <= last)
 
 
-def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, options: PlotOptions) -> None:
+def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlottedFit, color: Any, options: PlotOptions) -> None:
     term = fit.terms[0]
     table = fit.result.bootstrap_band(options.seed, options.n_boot).sort_values("index", kind="stable")
     band = np.column_stack([table["index"], table["upper"] - table["fit"]])
@@ -170,7 +171,7 @@ def _draw_bootstrap_band(ax: Axes, axis: IndexAxis, fit: PlotData, color: Any, o
     ax.plot(x, np.column_stack(ends), color=color, linestyle="--", linewidth=1, zorder=2)
 
 
-def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float, color: Any) -> None:
+def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlottedFit, level: float, color: Any) -> None:
     record = fit.record
     if record.function == "lqr_index":  # two links, along a direction of their own
         band = paper_band(record, level)
@@ -188,23 +189,26 @@ def _draw_prediction_band(ax: Axes, axis: IndexAxis, fit: PlotData, level: float
 
 def _draw_observed(ax: Axes, x: Floats, term: PlottedTerm, rows: PlottedRows, color: Any, small: bool) -> None:
     """Draw a term's rows. A censored one is an arrowhead, since its true value lies somewhere above."""
-    served = np.arange(len(x))[term.served]
-    seen = served if rows.censored is None else served[~rows.censored[served]]
+    applies_to = np.arange(len(x))[term.applies_to]
+    seen = applies_to if rows.censored is None else applies_to[~rows.censored[applies_to]]
     draw_rows(ax, x[seen], term.partial[seen], None if rows.weights is None else rows.weights[seen], color, small)
     if rows.censored is not None:
-        marked = served[rows.censored[served]]
-        marked, area = marked[spread_positions(len(marked), MAX_POINTS)], _ARROWHEAD * point_area(len(served), small)
+        marked = applies_to[rows.censored[applies_to]]
+        marked, area = (
+            marked[spread_positions(len(marked), MAX_POINTS)],
+            _ARROWHEAD * point_area(len(applies_to), small),
+        )
         y = term.partial[marked]
         ax.scatter(x[marked], y, area, "tab:blue", marker="2", alpha=POINT_ALPHA, linewidths=0.7, label="censored")
 
 
-def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions) -> Captions:
+def draw_centiles(canvas: Canvas, fits: Sequence[PlottedFit], options: PlotOptions) -> Captions:
     """Draw the curves as ``predict`` gives them, and shade between each and its opposite."""
     central = central_fit(fits)
     _require_one_axis(fits, central)
     ax, axis, term = canvas.single(), central.axis(0), central.terms[0]
-    mark_axis(ax, axis.label, axis.clock)
-    scale = spread_out(ax, "y", term.partial) if options.data_points else ""
+    label_x_axis(ax, axis.label, axis.clock)
+    scale = use_asinh_if_needed(ax, "y", term.partial) if options.data_points else ""
     if options.data_points:
         draw_rows(ax, axis.x, term.partial, central.rows.weights, options.point_color, small=True)
     grid = np.unique(np.concatenate([fit.terms[0].link.grid() for fit in fits]))
@@ -216,12 +220,12 @@ def draw_centiles(canvas: Canvas, fits: Sequence[PlotData], options: PlotOptions
     for fit, curve, color in zip(fits, curves, colors, strict=True):
         ax.plot(x, curve, color=color, linewidth=_THICK if fit is central else _THIN, label=fit.label, zorder=3)
     ax.margins(x=_LABEL_MARGIN)
-    _number(ax, float(x[-1]), np.array(curves)[:, -1], [fit.tau or 0.0 for fit in fits], central.tau or 0.0)
+    _label_centiles(ax, float(x[-1]), np.array(curves)[:, -1], [fit.tau or 0.0 for fit in fits], central.tau or 0.0)
     response = central.record.coding.response
     return Captions(f"Centiles of {response}", None, response + scale)
 
 
-def _require_one_axis(fits: Sequence[PlotData], central: PlotData) -> None:
+def _require_one_axis(fits: Sequence[PlottedFit], central: PlottedFit) -> None:
     if len(fits) < 2:
         raise ValueError('kind="centiles" needs several quantiles. Fit with a list of tau.')
     if any(fit.has_other_terms for fit in fits):
@@ -235,7 +239,7 @@ def _require_one_axis(fits: Sequence[PlotData], central: PlotData) -> None:
         )
 
 
-def _number(ax: Axes, x: float, heights: Floats, taus: list[float], centre: float) -> None:
+def _label_centiles(ax: Axes, x: float, heights: Floats, taus: list[float], centre: float) -> None:
     """Label the curves' right ends: the central one, then from the outside in, as long as there is room."""
     on_page = ax.yaxis.get_transform().transform
     gap, placed = _LABEL_GAP * np.ptp(on_page(np.array(ax.get_ylim()))), list[float]()
