@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 import pysiqr
 from parity_tests.random_formulas import LEVELS, random_problem
 from parity_tests.rsession import r
-from pysiqr._inputs.arguments import check_size
+from pysiqr._inputs.arguments import ColumnLimit, check_size
 from pysiqr._inputs.design import read_design
+from pysiqr._inputs.spec import Spec
 from pysiqr.tests.support import quietly
 
 FULL, QUICK = 2500, 60
@@ -72,7 +73,7 @@ def refusal_is_sound(message, theirs):
 def outcome(problem):
     """Return how a formula compares, its design and its difference from R's; raise if nothing explains it."""
     try:
-        design = read_design(problem.formula, problem.frame, None, "omit")
+        design = read_design(Spec(y=problem.formula, X=problem.frame), ColumnLimit(allows_constants=False))
         check_size(len(design.y), 1)
     except ValueError as error:
         if refusal_is_sound(str(error), r_design(problem, problem.learns, True)):

@@ -9,6 +9,7 @@ import pytest
 import pysiqr
 from parity_tests.rsession import r
 from pysiqr._inputs.design import read_design
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.linear_quantile import linear_quantile
 from pysiqr._numerics.rstream import RStream
 from pysiqr._published.dpill import PlugInFailure, dpill
@@ -126,7 +127,7 @@ def test_model_matrix(ledger, terms):
     numbers = {name: rng.uniform(0.1, 3, 60) - (name == "x") for name in ("y", "x", "Solar.R", "my col")}
     columns = {**numbers, "id": np.arange(1, 61), "month": rng.choice([5, 6, 10], 60), "g": rng.choice(list("abc"), 60)}
     formula = f"log(y) ~ {terms}"
-    design = read_design(formula, pd.DataFrame(columns), None, "fail")
+    design = read_design(Spec(y=formula, X=pd.DataFrame(columns), na_action="fail"))
     theirs = r(
         "frame <- model.frame(as.formula(formula), data.frame(columns, check.names = FALSE))\n"
         "M <- model.matrix(terms(frame), frame)[, -1]\n"

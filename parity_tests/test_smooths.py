@@ -13,6 +13,7 @@ from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.fitting.descent import descend, sum_batch
 from pysiqr._engine.losses import SquaredError
 from pysiqr._inputs.design import read_design
+from pysiqr._inputs.spec import Spec
 
 TOLERANCE = 1e-8
 
@@ -27,7 +28,7 @@ def sample(levels):
 
 def minimised(formula, data):
     """Let the engine choose knots and λ, and minimise to full precision. Return the curves, the rows and the fit."""
-    design = read_design(formula, data, None, "fail")
+    design = read_design(Spec(y=formula, X=data, na_action="fail"))
     rows = design.block()
     prepared = Data.of(rows, rows.moments(), design.coding.structure)
     solution = driver.solve(prepared, SquaredError())

@@ -1,11 +1,13 @@
 """From a `Spec` to its `Fit`: read the rows, check them, fit each loss, and add the standard errors.
 
-`fit_losses` is every function's ``method="profile"``. The published methods take parts of their errors from it.
+Start at `run`. `fit_losses` is every function's ``method="profile"``.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,12 +25,13 @@ from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import AnyEstimate, DirectionErrors, Estimate, ParameterCovariance
 from pysiqr._inference.follow_up import with_follow_up
 from pysiqr._inference.profile import fit_along, fit_profile, fit_regression, without_index
-from pysiqr._inputs.arguments import SAME_LEVEL
+from pysiqr._inputs.arguments import ANY_METHOD, SAME_LEVEL, ColumnLimit, check_choice
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.checks import check_source, read_source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.formula.terms import INDEX, LINEAR
 from pysiqr._inputs.messages import announce
+from pysiqr._inputs.sampling import EVENT, WEIGHT
 from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
@@ -37,18 +40,98 @@ from pysiqr._numerics.work import THREAD_ROWS, reporting, thread_map
 from pysiqr._results.record import Fit
 from pysiqr.exceptions import PysiqrWarning, Warnings
 
+ON_DASK = "dask"  # among the options that a method takes
+TRY_PROFILE = 'Use method="profile", or select or combine columns first.'
+_SELECTION_LIMIT = ColumnLimit(method="select=True", advice="Screen the columns first.")
 
-def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> list[Fit]:
-    """Return a fit for each loss, after raising the warnings about them.
 
-    Of many rows, X is copied only if the function `keeps_X`. `tail_level` is the most extreme quantile that
+@dataclass(frozen=True)
+class Method:
+    """A value of `method`. Its `fit` maps a checked source to an estimate for each loss.
+
+    Attributes
+    ----------
+    takes
+        The options that a published algorithm honours; it fits one index, to at most `most_rows` rows. None stands
+        for every option, and any number of rows.
+    name
+        What messages call it, if not ``method="..."``.
+    fallback
+        The method that runs where this one cannot, which makes it a function's ``"auto"``.
+    always_has_errors
+        Whether it has the sandwich even with ``se_method=None``.
+    """
+
+    fit: Callable[[Source, Spec], Sequence[Estimate]]
+    columns: ColumnLimit = ANY_METHOD
+    takes: Collection[str] | None = None
+    most_rows: float = math.inf
+    name: str | None = None
+    fallback: Method | None = None
+    always_has_errors: bool = False
+
+    @property
+    def works_on_dask(self) -> bool:
+        """Whether it can fit rows that are in partitions."""
+        return self.takes is None or ON_DASK in self.takes
+
+    def resolve(self, source: Source, spec: Spec) -> Method:
+        """Return this method if it can fit this call, or else its fallback. Without one, raise."""
+        refusal = self._refusal(source, spec)
+        if self.fallback and (refusal or source.coding.p > self.columns.most or source.design is None):
+            return self.fallback.resolve(source, spec)
+        if refusal:
+            raise ValueError(refusal)
+        return self
+
+    def _refusal(self, source: Source, spec: Spec) -> str | None:
+        """Return the message that says why it cannot fit this call, if it cannot."""
+        name, design = self.name or f'method="{spec.method}"', source.design
+        is_censored = design is not None and EVENT in design.extras
+        no_censoring = 'This method cannot honour a censored response. Use siqr(method="profile").'
+        if self.takes is None:
+            if spec.share_direction and (spec.select or is_censored):
+                return "share_direction cannot be combined with select or with a censored response. Leave it out."
+            return no_censoring if is_censored and spec.loss is not None else None
+        remedy = 'siqr(method="profile")' if self.name else 'method="profile"'
+        if spec.se_method == "sandwich" and "sandwich" not in self.takes:
+            return f'se_method="sandwich" needs {remedy}. With {name}, use se_method="bootstrap".'
+        options = (WEIGHT, "Z", "n_indices", "monotone", "select", EVENT, "family", "share_direction")
+        if lacking := spec.first_used(*(option for option in options if option not in self.takes)):
+            return f"{name} cannot honour {lacking}. Use {remedy}."
+        structure = source.coding.structure
+        if not (replace(structure, offsets=()) if "offset" in self.takes else structure).is_single_index:
+            terms = "s()" if "offset" in self.takes else "s(), offset()"
+            return f"This method fits one index and nothing beside it. For {terms} or other terms use {remedy}."
+        # A linear regression has a coefficient for each lag, so it needs no smooth weights.
+        if structure.signs or (structure.lags and "offset" not in self.takes):
+            return f"{name} cannot give weights a sign, or make those of many lags smooth. Use {remedy}."
+        if is_censored:
+            return no_censoring
+        if design and len(design.y) > self.most_rows:
+            return (
+                f"{name} takes time in proportion to n², and is limited to {self.most_rows:,} rows; got "
+                f"{len(design.y):,}. Use {remedy}."
+            )
+        return None
+
+
+def run(spec: Spec, methods: Mapping[str, Method], keeps_X: bool = True, tail_level: float | None = None) -> list[Fit]:
+    """Fit each loss by the one of the `methods` that the call names, and issue the warnings about the fits.
+
+    If the rows are many, a fit copies X only if `keeps_X`. `tail_level` is the most extreme quantile that
     ``spec.loss`` fits, if it fits any.
     """
-    source, spec = read_source(spec)
-    is_implied = spec.se_method is None and spec.methods[spec.method].always_has_errors
-    se_method = "sandwich" if is_implied else spec.se_method
+    spec.method = check_choice(spec.method, "method", tuple(methods))
+    method = methods[spec.method]
+    most_general = method.fallback or method
+    if spec.is_on_dask:
+        _check_dask_call(most_general, spec)
+    source, spec = read_source(spec, _SELECTION_LIMIT if spec.select else most_general.columns)
+    se_method = "sandwich" if spec.se_method is None and method.always_has_errors else spec.se_method
+    estimate_all = partial(_estimate_all, method)
     with reporting(spec.progress):
-        results = estimate_all(source, spec.changed(se_method=se_method) if is_implied else spec)
+        results = estimate_all(source, spec if se_method == spec.se_method else spec.changed(se_method=se_method))
 
     fits, row_warnings, level_warnings = [], Warnings(), []
     for (checked, estimate), level in zip(results, spec.taus, strict=True):
@@ -73,6 +156,18 @@ def run(spec: Spec, keeps_X: bool = True, tail_level: float | None = None) -> li
     return fits
 
 
+def _check_dask_call(method: Method, spec: Spec) -> None:
+    """Raise, before any partition is read, if the method or an option needs all rows in memory."""
+    refused = spec.first_used('se_method="bootstrap"', "lags", "strata without cluster", "select", EVENT)
+    if not method.works_on_dask:
+        refused = method.name or f'method="{spec.method}"'
+    if refused:
+        raise ValueError(
+            f'{refused} needs all rows in one place. On Dask data use method="profile" of siqr, niwcqr or idc_ls, '
+            "with its sandwich and without lags, select or event; or call .compute() first."
+        )
+
+
 def _merged_over_levels(taus: list[float], warnings: list[Warnings]) -> Warnings:
     """Merge the warnings of several levels, so that each comes once and names the levels that it concerns."""
     levels: dict[tuple[type[PysiqrWarning], str], list[str]] = {}
@@ -82,11 +177,11 @@ def _merged_over_levels(taus: list[float], warnings: list[Warnings]) -> Warnings
     return tuple(category(f"At tau = {', '.join(at)}: {text}") for (category, text), at in levels.items())
 
 
-def estimate_all(source: Source, spec: Spec) -> list[tuple[Source, Estimate]]:
+def _estimate_all(method: Method, source: Source, spec: Spec) -> list[tuple[Source, Estimate]]:
     """Return the estimate for each loss, with the checked rows that it was fitted to."""
-    method = spec.methods[spec.method].resolve(source, spec)
+    method = method.resolve(source, spec)
     if spec.select:
-        return select_and_fit(source.in_memory, spec, method)
+        return select_and_fit(source.in_memory, spec, method.fit)
     source = check_source(source, spec)
     return [(source, estimate) for estimate in method.fit(source, spec)]
 

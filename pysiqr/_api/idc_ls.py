@@ -6,16 +6,16 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysiqr._api.fitting import fit_loss, fit_losses, run, with_bootstrap_errors, with_link_errors
+from pysiqr._api.fitting import ON_DASK, Method, fit_loss, fit_losses, run, with_bootstrap_errors, with_link_errors
 from pysiqr._api.signatures import FamilyName, IdcMethod, SeMethod, TermKeywords, fitting_function
 from pysiqr._engine.losses import SquaredError
 from pysiqr._engine.losses.deviance import Deviance
 from pysiqr._engine.rows import WhitenedRows
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, least_rows
+from pysiqr._inputs.arguments import ColumnLimit, check_choice, least_rows
 from pysiqr._inputs.blocks import Source, check_block_count
-from pysiqr._inputs.spec import ON_PARTITIONS, Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.response import RESPONSES
 from pysiqr._published import idc
 from pysiqr._published.epanechnikov import HALF_WIDTH_IN_SDS
@@ -93,7 +93,6 @@ def idc_ls(
     response = RESPONSES[check_choice(family, "family", tuple(RESPONSES))]
     spec = Spec(
         function=idc_ls,
-        methods=_METHODS,
         loss=SquaredError() if response == "identity" else Deviance(response),
         y=y,
         X=X,
@@ -107,7 +106,7 @@ def idc_ls(
         family=family,
         **keywords,
     )
-    return IdcFit(run(spec, keeps_X=False)[0])
+    return IdcFit(run(spec, _METHODS, keeps_X=False)[0])
 
 
 def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
@@ -131,9 +130,9 @@ def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
     return [replace(with_bootstrap_errors(source, spec, estimate, h), method=spec.method)]
 
 
-_COLUMNS = COLUMN_LIMITS["idc_ls", None]
+_COLUMNS = ColumnLimit(500, "idc_ls")
 _METHODS = {
     "profile": Method(fit_losses, _COLUMNS, always_has_errors=True),
-    "paper": Method(_by_blocks, _COLUMNS, takes=("sandwich", ON_PARTITIONS), most_rows=idc.MAX_ROWS),
+    "paper": Method(_by_blocks, _COLUMNS, takes=("sandwich", ON_DASK), most_rows=idc.MAX_ROWS),
     "average": Method(_by_blocks, _COLUMNS, takes=("sandwich",)),
 }

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, Unpack, overload
 
-from pysiqr._api.fitting import bootstrap_direction, fit_loss, run, with_link_errors
+from pysiqr._api.fitting import Method, bootstrap_direction, fit_loss, run, with_link_errors
 from pysiqr._api.signatures import (
     BandwidthRule,
     Levels,
@@ -20,10 +20,10 @@ from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import DirectionErrors, Estimate
 from pysiqr._inference.profile import NearbyRefit
-from pysiqr._inputs.arguments import COLUMN_LIMITS
+from pysiqr._inputs.arguments import ColumnLimit
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.sampling import WEIGHT
-from pysiqr._inputs.spec import Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import two_step
 from pysiqr._published.copies import as_sampled, written_out
@@ -95,7 +95,6 @@ def lqr_index(
     """
     spec = Spec(
         function=lqr_index,
-        methods=_METHODS,
         more_se_methods=("residual_bootstrap",),
         y=y,
         X=X,
@@ -107,7 +106,7 @@ def lqr_index(
         share_direction=share_direction,
         **keywords,
     )
-    fits = [LqrIndexFit(fit) for fit in run(spec)]
+    fits = [LqrIndexFit(fit) for fit in run(spec, _METHODS)]
     return QuantileFits(fits) if spec.several_taus else fits[0]
 
 
@@ -174,6 +173,6 @@ def _errors(
 
 
 _TWO_STEPS = Method(
-    _two_steps, COLUMN_LIMITS["lqr_index", None], takes=("sandwich", WEIGHT, "share_direction"), function="lqr_index"
+    _two_steps, ColumnLimit(3000, "lqr_index"), takes=("sandwich", WEIGHT, "share_direction"), name="lqr_index"
 )
 _METHODS = dict.fromkeys(("auto", "paper", "profile"), _TWO_STEPS)

@@ -6,14 +6,23 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pysiqr._api.fitting import fit_loss, fit_losses, run, with_bootstrap_errors, with_errors, with_link_errors
+from pysiqr._api.fitting import (
+    TRY_PROFILE,
+    Method,
+    fit_loss,
+    fit_losses,
+    run,
+    with_bootstrap_errors,
+    with_errors,
+    with_link_errors,
+)
 from pysiqr._api.signatures import Copula, LevelWeights, NiwcqrMethod, SeMethod, TermKeywords, fitting_function
 from pysiqr._engine.losses import Composite
 from pysiqr._inference.errors import sandwich_errors
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import COLUMN_LIMITS, check_choice, check_count
+from pysiqr._inputs.arguments import ColumnLimit, check_choice, check_count
 from pysiqr._inputs.blocks import Source
-from pysiqr._inputs.spec import Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._published.copula import Pieces, vine_library
 from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, quantile_levels, with_levels
 from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
@@ -89,7 +98,6 @@ def niwcqr(
     equal = check_choice(weights, "weights", ("optimal", "equal")) == "equal" or count == 1
     spec = Spec(
         function=niwcqr,
-        methods=_METHODS,
         loss=Composite.at(quantile_levels(count), equal),
         y=y,
         X=X,
@@ -102,7 +110,7 @@ def niwcqr(
         check_link=check_link,
         **keywords,
     )
-    return NiwcqrFit(run(spec, tail_level=1 / (count + 1))[0])
+    return NiwcqrFit(run(spec, _METHODS, tail_level=1 / (count + 1))[0])
 
 
 def _profile(source: Source, spec: Spec) -> list[Estimate]:
@@ -144,6 +152,6 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
     return [replace(estimate, method="piecewise").with_note(note)]
 
 
-_PROFILE = Method(_profile, COLUMN_LIMITS["niwcqr", "profile"])
-_COPULA = Method(_by_copula, COLUMN_LIMITS["niwcqr", "paper"], takes=("sandwich",))
+_PROFILE = Method(_profile, ColumnLimit(method="niwcqr"))
+_COPULA = Method(_by_copula, ColumnLimit(3000, 'niwcqr(method="paper")', TRY_PROFILE), takes=("sandwich",))
 _METHODS = {"auto": replace(_COPULA, fallback=_PROFILE), "paper": _COPULA, "piecewise": _COPULA, "profile": _PROFILE}

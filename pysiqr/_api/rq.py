@@ -6,20 +6,20 @@ from typing import Any, Unpack, overload
 
 import numpy as np
 
-from pysiqr._api.fitting import run
+from pysiqr._api.fitting import Method, run
 from pysiqr._api.signatures import Levels, RqKeywords, RqSeMethod, SharedKeywords, fitting_function
 from pysiqr._engine.rows import Rows, WhitenedRows, response_order
 from pysiqr._inference.bootstrap import Bootstrap, covariance_of, drawn_weights
 from pysiqr._inference.dependence import Dependence
 from pysiqr._inference.estimate import Estimate, ParameterCovariance
 from pysiqr._inference.tests import critical_value
-from pysiqr._inputs.arguments import COLUMN_LIMITS
+from pysiqr._inputs.arguments import ColumnLimit
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.syntax import parse
 from pysiqr._inputs.formula.terms import blocks_without_intercept, has_intercept
 from pysiqr._inputs.sampling import WEIGHT
-from pysiqr._inputs.spec import Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import rq as linear
@@ -76,7 +76,6 @@ def rq(
     """
     spec = Spec(
         function=rq,
-        methods=_METHODS,
         more_se_methods=("nid", "iid", "ker"),
         method="simplex",
         y=y,
@@ -91,7 +90,7 @@ def rq(
             f'se_method="{spec.se_method}" is quantreg\'s, which takes each row as one independent observation. With '
             'cluster, strata, lags or frequency weights, use "sandwich" or "bootstrap".'
         )
-    fits = [LinearFit(fit) for fit in run(spec)]
+    fits = [LinearFit(fit) for fit in run(spec, _METHODS)]
     return LinearFits(fits) if spec.several_taus else fits[0]
 
 
@@ -260,6 +259,4 @@ def _reweighted(dependence: Dependence, rows: Rows, rng: np.random.Generator) ->
     return replace(rows, weights=weights + _UNDRAWN_WEIGHT * (1.0 if rows.weights is None else rows.weights))
 
 
-_METHODS = {
-    "simplex": Method(_fit_lines, COLUMN_LIMITS["rq", None], takes=("sandwich", "offset", WEIGHT), function="rq")
-}
+_METHODS = {"simplex": Method(_fit_lines, ColumnLimit(3000, "rq"), takes=("sandwich", "offset", WEIGHT), name="rq")}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -24,12 +24,14 @@ from pysiqr._inputs.checks import (
 )
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.spec import Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr.exceptions import Warnings, WeakIndexWarning
 
+FitFunction = Callable[[Source, Spec], Sequence[Estimate]]
 
-def select_and_fit(source: ArrayBlocks, spec: Spec, method: Method) -> list[tuple[Source, Estimate]]:
+
+def select_and_fit(source: ArrayBlocks, spec: Spec, fit: FitFunction) -> list[tuple[Source, Estimate]]:
     """Return the estimate for each loss, with the checked rows of the columns that were chosen for it."""
     # Leave out the redundant columns beside the index. Those in it are the selection's to pass over.
     coding = source.coding
@@ -39,10 +41,10 @@ def select_and_fit(source: ArrayBlocks, spec: Spec, method: Method) -> list[tupl
         moments = source.total(lambda rows: replace(rows, X=rows.X[:, outside]).moments())
         kept, warnings = nonredundant_columns(moments, coding, outside)
         source = source.recoded(leave_out_others(coding, kept), kept) if warnings else source
-    return [_fit_level(source, spec.changed(tau=tau), method, warnings) for tau in spec.taus]
+    return [_fit_level(source, spec.changed(tau=tau), fit, warnings) for tau in spec.taus]
 
 
-def _fit_level(whole: ArrayBlocks, spec: Spec, method: Method, warnings: Warnings) -> tuple[Source, Estimate]:
+def _fit_level(whole: ArrayBlocks, spec: Spec, fit: FitFunction, warnings: Warnings) -> tuple[Source, Estimate]:
     """Choose the columns for one loss, then fit them as if they had been given."""
     coding, structure = whole.coding, structure_of(whole.coding, spec)
     design, censoring = with_censoring(whole.design.with_lags(spec.lags, searchable=False)[0], None)
@@ -53,7 +55,7 @@ def _fit_level(whole: ArrayBlocks, spec: Spec, method: Method, warnings: Warning
     kept = sorted({*in_index, *structure.smooths, *structure.linear, *structure.offsets})
     source = check_source(whole.recoded(with_selection(coding, selection, kept, in_index), kept), spec)
     source.start, source.warnings = selection.beta if selection.columns else None, warnings + source.warnings
-    (estimate,) = method.fit(source, spec)
+    (estimate,) = fit(source, spec)
 
     warnings = estimate.warnings
     if not selection.columns:

@@ -7,15 +7,15 @@ from typing import Any, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from pysiqr._api.fitting import fit_loss, fit_losses, run, with_bootstrap_errors, with_errors
+from pysiqr._api.fitting import TRY_PROFILE, Method, fit_loss, fit_losses, run, with_bootstrap_errors, with_errors
 from pysiqr._api.signatures import Levels, SiqrKeywords, SiqrMethod, SiqrSeMethod, TermKeywords, fitting_function
 from pysiqr._engine.fitting.data import Data
 from pysiqr._engine.losses import Quantile
 from pysiqr._inference.estimate import Estimate
-from pysiqr._inputs.arguments import COLUMN_LIMITS
+from pysiqr._inputs.arguments import ColumnLimit
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.column_map import ColumnMap
-from pysiqr._inputs.spec import Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import verdict
@@ -129,7 +129,6 @@ def siqr(
     """
     spec = Spec(
         function=siqr,
-        methods=_METHODS,
         more_se_methods=("auto",),
         y=y,
         X=X,
@@ -144,7 +143,7 @@ def siqr(
         event=event,
         **keywords,
     )
-    fits = [QuantileFit(fit) for fit in run(spec)]
+    fits = [QuantileFit(fit) for fit in run(spec, _METHODS)]
     return QuantileFits(fits) if spec.several_taus else fits[0]
 
 
@@ -211,11 +210,13 @@ def _r_call(columns: ColumnMap, spec: Spec, tau: float, start: Floats) -> str:
     return f"siqr(y, {X}, tau = {tau!r}, beta.initial = c({numbers}), maxiter = {spec.maxiter}, tol = {spec.tol!r})"
 
 
-_PROFILE = Method(fit_losses, COLUMN_LIMITS["siqr", "profile"])
-_R = Method(_backfit, COLUMN_LIMITS["siqr", "r"], takes=(), most_rows=MAX_ROWS)
+_PROFILE = Method(fit_losses, ColumnLimit(method="siqr"))
+_R = Method(
+    _backfit, ColumnLimit(500, 'siqr(method="r")', TRY_PROFILE, allows_constants=False), takes=(), most_rows=MAX_ROWS
+)
 _METHODS = {
     "auto": replace(_R, fit=_auto, fallback=_PROFILE),
     "r": _R,
-    "paper": replace(_R, columns=COLUMN_LIMITS["siqr", "paper"]),
+    "paper": replace(_R, columns=ColumnLimit(500, 'siqr(method="paper")', TRY_PROFILE)),
     "profile": _PROFILE,
 }

@@ -60,7 +60,10 @@ _TRANSLATIONS = {
 
 @dataclass(frozen=True)
 class ColumnLimit:
-    """The most columns that a method takes, and what to do instead; and whether it passes over constant ones."""
+    """The most columns that a `method` takes, with `advice` for more; and whether it takes a factor of one level.
+
+    The time of a fit grows with the cube of its columns, or faster.
+    """
 
     most: int = MAX_COLUMNS
     method: str = "pysiqr"
@@ -73,21 +76,7 @@ class ColumnLimit:
             raise ValueError(f"{self.method} takes at most {self.most:,} columns; {source} {p:,}. {self.advice}")
 
 
-ANY_METHOD = ColumnLimit(allows_constants=False)
-SELECTING = ColumnLimit(method="select=True", advice="Screen the columns first.")
-
-_TRY_PROFILE = 'Use method="profile", or select or combine columns first.'
-# By function and method. The time of a fit grows with the cube of its columns, or faster.
-COLUMN_LIMITS = {
-    ("siqr", "r"): ColumnLimit(500, 'siqr(method="r")', _TRY_PROFILE, allows_constants=False),
-    ("siqr", "paper"): ColumnLimit(500, 'siqr(method="paper")', _TRY_PROFILE),
-    ("siqr", "profile"): ColumnLimit(MAX_COLUMNS, "siqr"),
-    ("niwcqr", "paper"): ColumnLimit(3000, 'niwcqr(method="paper")', _TRY_PROFILE),
-    ("niwcqr", "profile"): ColumnLimit(MAX_COLUMNS, "niwcqr"),
-    ("lqr_index", None): ColumnLimit(3000, "lqr_index"),
-    ("rq", None): ColumnLimit(3000, "rq"),
-    ("idc_ls", None): ColumnLimit(500, "idc_ls"),
-}
+ANY_METHOD = ColumnLimit()
 
 
 def least_rows(p: int) -> int:

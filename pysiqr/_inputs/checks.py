@@ -19,23 +19,23 @@ from pysiqr._inference.bootstrap import Bootstrap
 from pysiqr._inference.diagnostics import dummy_indices, few_clusters
 from pysiqr._inference.lags import ROWS_A_LAG
 from pysiqr._inputs import soundness
-from pysiqr._inputs.arguments import MAX_LEVELS, SELECTING, check_direction, check_size
+from pysiqr._inputs.arguments import ANY_METHOD, MAX_LEVELS, ColumnLimit, check_direction, check_size
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.blocks import DaskBlocks
-from pysiqr._inputs.design import Design, read_design, split_arguments
+from pysiqr._inputs.design import Design, read_design
 from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.fixed_effects import moments_within
 from pysiqr._inputs.formula.learning import MOST_DUMMIES
-from pysiqr._inputs.sampling import EVENT, WEIGHT, group_extras
+from pysiqr._inputs.sampling import EVENT
 from pysiqr._inputs.soundness import describe_columns
 from pysiqr._inputs.spec import Spec
-from pysiqr._inputs.tables import is_dask, times_in_index
+from pysiqr._inputs.tables import times_in_index
 from pysiqr._inputs.variables import columns_of, labels_of
 from pysiqr._numerics.arrays import Floats, tangent_basis
 from pysiqr._numerics.moments import SINGULAR, Moments
 from pysiqr._numerics.positive_definite import solve
-from pysiqr._numerics.response import RESPONSES, Response
+from pysiqr._numerics.response import Response
 from pysiqr._published.checks import start_search
 from pysiqr.exceptions import CollinearityWarning, Warnings
 
@@ -45,31 +45,24 @@ _EXACT_LOADING = 1e-5  # a column with a larger loading takes part in an exact d
 _LEAST_EVENTS = 10
 
 
-def read_source(spec: Spec) -> tuple[Source, Spec]:
-    """Read the rows from wherever they are. Return them, and the Spec as they settle it."""
-    method = spec.methods[spec.method].fallback or spec.methods[spec.method]
-    limit, response = SELECTING if spec.select else method.columns, RESPONSES[spec.family]
-    covariates, frequency = split_arguments(spec.y, spec.X, spec.data), spec.has_frequency_weights
-    extras = {WEIGHT: spec.sample_weight, **group_extras(spec.cluster, spec.strata), EVENT: spec.event}
-    na_action = spec.na_action or ("omit" if spec.has_formula else "fail")  # a formula drops rows, as in R
+def read_source(spec: Spec, limit: ColumnLimit = ANY_METHOD) -> tuple[Source, Spec]:
+    """Read the rows from wherever they are. Return them and the Spec, whose `weight_type` they can change."""
     source: Source
-    if is_dask(spec.y) or is_dask(covariates):
-        options = ('se_method="bootstrap"', "lags", "strata without cluster", "select", EVENT)
-        if refused := method.name(spec) if method.needs_one_place else spec.first_used(*options):
-            raise ValueError(
-                f'{refused} needs all rows in one place. On Dask data use method="profile" of siqr, niwcqr or idc_ls, '
-                "with its sandwich and without lags, select or event; or call .compute() first."
-            )
-        source = DaskBlocks(spec.y, covariates, na_action == "omit", extras, limit, spec.Z, response, frequency)
+    if spec.is_on_dask:
+        source = DaskBlocks(spec, limit)
     else:
-        design = read_design(spec.y, spec.X, spec.data, na_action, extras, limit, spec.Z, response, frequency)
+        design = read_design(spec, limit)
         _check_dependence(design, spec.lags)
         source = ArrayBlocks(design, spec.n_blocks or 1, spec.n_jobs)
     source = source.recoded(source.coding.linear()) if spec.n_indices == 0 else source
     # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
-    if response == "logit" and frequency and source.total(lambda rows: int(np.sum((rows.y > 0) & (rows.y < 1)))):
-        return read_source(spec.changed(weight_type="sampling"))
+    if spec.response == "logit" and spec.has_frequency_weights and source.total(_count_shares):
+        return read_source(spec.changed(weight_type="sampling"), limit)
     return source, spec
+
+
+def _count_shares(rows: Rows) -> int:
+    return int(np.sum((rows.y > 0) & (rows.y < 1)))
 
 
 def check_source(source: Source, spec: Spec) -> Source:
@@ -268,7 +261,7 @@ def check_selectable(design: Design, structure: Structure) -> None:
 def structure_of(coding: Coding, spec: Spec) -> Structure:
     """Apply the keywords to the terms, and refuse what no data could identify."""
     count, monotone = None if isinstance(spec.n_indices, str) else spec.n_indices, spec.monotone
-    structure = replace(coding.structure, monotone=monotone, response=RESPONSES[spec.family])
+    structure = replace(coding.structure, monotone=monotone, response=spec.response)
     refused = spec.first_used('se_method="bootstrap"', "lags", "select", "share_direction")
     if refused and structure.units is not None:
         raise ValueError(

@@ -22,10 +22,10 @@ from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.sampling import EVENT, WEIGHT
+from pysiqr._inputs.spec import Spec
 from pysiqr._inputs.tables import is_frame, is_series
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.matrices import compacted, is_compact, is_worth_compacting, stored_a_row
-from pysiqr._numerics.response import Response
 from pysiqr.exceptions import Warnings
 
 if TYPE_CHECKING:
@@ -164,73 +164,41 @@ class _MappedColumns:
         return np.asarray(self[:], dtype)
 
 
-def split_arguments(y: Any, X: Any, data: Any) -> Any:
-    """Return the covariates, or for a formula its data, from whichever argument holds them."""
-    if isinstance(y, str):
-        if (X is None) == (data is None):
-            raise TypeError("A formula needs one data frame: pass it as the second argument, or as data=.")
-        return data if X is None else X
-    if data is not None:
-        raise TypeError('data= goes with a formula, such as "y ~ x1 + x2". Otherwise pass y and X.')
-    if X is None:
-        raise TypeError("X is missing. Pass y and X, or a formula and a data frame.")
-    return X
+def read_design(spec: Spec, limit: ColumnLimit = ANY_METHOD) -> Design:
+    """Read y and X, or a formula and its data, from memory. Non-finite values are left to `Design.require_finite`.
 
-
-def read_design(
-    y: Any,
-    X: Any,
-    data: Any,
-    na_action: str,
-    extras: Mapping[str, Any] | None = None,
-    limit: ColumnLimit = ANY_METHOD,
-    Z: Any = None,
-    response: Response = "identity",
-    frequency: bool = False,
-) -> Design:
-    """Read y and X, or a formula and its data. Non-finite values are left to `Design.require_finite`.
-
-    Each of the `extras` is None, one value a row, or the name of a column, which X or ``.`` then leaves out.
-    The `response` of a logit may be spelt in any of the ways of R's ``glm``. With `frequency`, weights count rows.
+    A column that is named as an extra, such as the weights, is left out of X and of a formula's ``.``.
     """
-    source, omit, binomial = split_arguments(y, X, data), na_action == "omit", response == "logit"
-    named, given = sampling.split_extras(extras, source)
-    given |= {key: tables.select(source, [name])[name].array for key, name in named.items()}
-    if isinstance(y, str):
-        refuse_linear_columns(Z)
-        formula, event = read_formula(y, source, omit, named.values(), binomial)
-        table = tables.select(source, [column.name for column in formula.sources.values()])
-        _require_values({**table, **{name: pd.Series(given[key]) for key, name in named.items()}})
-        if event is not None:
-            if EVENT in given:
-                raise TypeError("The formula's Surv() already names the event. Leave out event=.")
-            given[EVENT] = _response_of(f"{event.text} ~ I(0 + ({formula.lhs.node.text}))", source)[0]
-        design = _learn_design(formula, table, source, given, limit, response, frequency)
-        return design if is_frame(source) else replace(design, labels=None)
+    X = spec.covariates
+    named, extras = sampling.split_extras(spec.extras, X)
+    extras |= {key: tables.select(X, [name])[name].array for key, name in named.items()}
+    if spec.has_formula:
+        design = _read_formula_design(spec, named, extras, limit)
+        return design if is_frame(X) else replace(design, labels=None)
     if named:
-        kept = tables.select(source, [name for name in tables.column_names(source) or () if name not in named.values()])
+        kept = tables.select(X, [name for name in tables.column_names(X) or () if name not in named.values()])
         # Only a pandas frame has row labels; a dict of arrays says that these columns have none.
-        source = kept if is_frame(source) else {name: kept[name].array for name in kept}
-    y, outcomes = _outcomes(y) if binomial else (y, ())
-    design = design_from_columns(y, source, omit, given, limit, Z, frequency)
+        X = kept if is_frame(X) else {name: kept[name].array for name in kept}
+    y, outcomes = _code_binomial_response(spec.y) if spec.response == "logit" else (spec.y, ())
+    design = design_from_columns(y, X, spec.omit, extras, limit, spec.Z, spec.has_frequency_weights)
     assert isinstance(design.coding, ArrayCoding)
-    return design.recoded(replace(design.coding, outcomes=outcomes))
+    return design.recoded(replace(design.coding, outcomes=outcomes)) if outcomes else design
 
 
-def _learn_design(
-    formula: Formula,
-    table: pd.DataFrame,
-    source: Any,
-    given: dict[str, Any],
-    limit: ColumnLimit,
-    response: Response,
-    frequency: bool,
-) -> Design:
-    """Learn a formula from a table of its columns, and code the rows; again, if fixed effects fit some exactly."""
-    extras, allowed = sampling.read_extras(given, len(table), tables.row_labels(source), formula.omit, whole=True)
+def _read_formula_design(spec: Spec, named: dict[str, Any], given: dict[str, Any], limit: ColumnLimit) -> Design:
+    """Learn a formula from its data, and code the rows. `given` holds all extras, and `named` any names of theirs."""
+    data, binomial, frequency = spec.covariates, spec.response == "logit", spec.has_frequency_weights
+    formula, event = read_formula(spec.y, data, spec.omit, named.values(), binomial)
+    table = tables.select(data, [column.name for column in formula.sources.values()])
+    _require_values({**table, **{name: pd.Series(given[key]) for key, name in named.items()}})
+    if event is not None:
+        if EVENT in given:
+            raise TypeError("The formula's Surv() already names the event. Leave out event=.")
+        given[EVENT] = _evaluate_response(f"{event.text} ~ I(0 + ({formula.lhs.node.text}))", data)[0]
+    extras, allowed = sampling.read_extras(given, len(table), tables.row_labels(data), spec.omit, whole=True)
     has_history = np.ones(len(table), dtype=bool)
     if formula.lags:
-        table, has_history, calendars = formula.with_history(table, source)
+        table, has_history, calendars = formula.with_history(table, data)
         formula = replace(formula, state=calendars)
     if has_history.sum() < LEAST_ROWS <= len(table):
         raise ValueError(
@@ -238,18 +206,20 @@ def _learn_design(
             "without a gap in the dates. Use fewer lags."
         )
 
-    def coded(allowed: np.ndarray) -> Design:
+    def code_rows(allowed: np.ndarray) -> Design:
         rows = allowed & has_history
-        learnt = learn(formula, table.iloc[:0], lambda function: [function(table, rows)], limit, response == "logit")
-        return design_from_formula(table, learnt, extras, allowed, frequency, source, has_history)
+        learnt = learn(formula, table.iloc[:0], lambda function: [function(table, rows)], limit, binomial)
+        return design_from_formula(table, learnt, extras, allowed, frequency, data, has_history)
 
-    design = coded(allowed)
+    design = code_rows(allowed)
     learnt, counts = design.coding.formula, design.weights if frequency else None
-    if not (learnt and learnt.fixed_effects and (dropped := perfectly_fitted(learnt, design, counts, response)).any()):
+    assert learnt is not None
+    if not (learnt.fixed_effects and (dropped := perfectly_fitted(learnt, design, counts, spec.response)).any()):
         return design
+    # Without the rows that their fixed effects fit exactly, the formula has other levels to learn.
     allowed[design.kept] = ~dropped
     return replace(
-        coded(allowed & design.kept),
+        code_rows(allowed & design.kept),
         n_omitted=design.n_omitted,
         n_without_history=design.n_without_history,
         gaps=design.gaps,
@@ -361,7 +331,7 @@ def design_from_columns(
     return _with_extras(design, beside, frequency, whole)
 
 
-def _response_of(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
+def _evaluate_response(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
     """Return a formula's response in every row, and any levels. Its right side is only there to make it a formula."""
     formula = read_formula(text, source, True, (), binomial)[0]
     table = tables.select(source, [column.name for column in formula.sources.values()])
@@ -370,20 +340,12 @@ def _response_of(text: str, source: Any, binomial: bool = False) -> tuple[Floats
     return formula.responses(table), formula.outcomes
 
 
-def _outcomes(y: Any) -> tuple[Any, tuple[str, ...]]:
+def _code_binomial_response(y: Any) -> tuple[Any, tuple[str, ...]]:
     """Code a binomial y of text or categories as a formula would, and list those. Leave any other as it is."""
     column = tables.as_pandas(y)
     if column is None and np.ndim(y) == 1 and (array := tables.as_array(y, "y")).dtype.kind in "OU":
         column = pd.Series(array)
     if not is_series(column) or tables.is_numeric(column := tables.plain_column(column)):
         return y, ()
-    values, levels = _response_of("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
+    values, levels = _evaluate_response("y ~ row", {"y": column.array, "row": np.arange(len(column))}, binomial=True)
     return pd.Series(values, column.index, name=column.name) if is_series(y) else values, levels
-
-
-def refuse_linear_columns(Z: Any) -> None:
-    """Raise if Z comes with a formula."""
-    if Z is not None:
-        raise TypeError(
-            'Z goes with arrays. In a formula, write linear terms beside the index: "y ~ index(a + b) + z".'
-        )

@@ -65,15 +65,14 @@ def group_kind(key: str) -> str | None:
     return "clusters" if key in (CLUSTER, SECOND_CLUSTER) else STRATA if key.startswith(STRATA) else None
 
 
-def split_extras(extras: Mapping[str, Any] | None, frame: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return, by keyword, the names of columns of `frame`, and the extras given as values."""
-    given = {key: value for key, value in (extras or {}).items() if value is not None}
-    named = {key: given.pop(key) for key in list(given) if np.isscalar(given[key])}
+def split_extras(extras: Mapping[str, Any], frame: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Separate the extras that name a column of `frame` from those that are given as values."""
+    named = {key: value for key, value in extras.items() if np.isscalar(value)}
     for key, name in named.items():
         if tables.column_names(frame) is None:
             raise TypeError(f"{key}={name!r} would name a column, but X has no column names. Pass one value a row.")
         tables.require_columns(frame, [name], f"For {key}, the data")
-    return named, given
+    return named, {key: value for key, value in extras.items() if key not in named}
 
 
 def read_extras(

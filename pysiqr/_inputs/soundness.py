@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -12,7 +14,7 @@ import numpy as np
 
 from pysiqr._engine.rows import Blocks, Rows, ways_of
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
-from pysiqr._inputs import misreading, tables
+from pysiqr._inputs import tables
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.learning import tested_texts
@@ -26,7 +28,9 @@ from pysiqr._numerics.response import SHARED_ROWS
 from pysiqr.exceptions import (
     CollinearityWarning,
     ExtremeQuantileWarning,
+    LevelSpellingWarning,
     MissingDataWarning,
+    MissingLabelWarning,
     OutlierWarning,
     StandardErrorWarning,
     Warnings,
@@ -39,14 +43,14 @@ _CODE_SPAN, _CODED_SHARE, _REST_SPAN = 0.03, 0.15, 0.25
 RARE_ROWS = 4  # a level with no more rows has no usable standard error
 _LEAST_TAIL_ROWS = 5  # expected beyond a quantile
 _NEAR_LOADING = 0.1  # a column takes part in a near dependence if its loading is over this share of the largest
-_NAMED_COLUMNS, _NAMED_LEVELS, _NAMED_OUTLIERS = 20, 10, 5  # the most that a message lists
+_NAMED_COLUMNS, _NAMED_LEVELS, _NAMED_FAULTS = 20, 10, 5  # the most that a message lists
 _EXAMINED_ROWS = 20_000
 _MOST_LOST = 0.1  # of the rows, without a warning
 # Clusters are too unequal if they count as fewer equal ones than this, and than their number over _UNEQUAL.
 _FEWEST_EFFECTIVE, _UNEQUAL = 10, 3
 _CONFINED = 3  # a dummy whose value occurs in no more clusters has no usable standard error
-_NAMED_DUMMIES = 5  # the most that a message lists
-
+# Single letters, and genotypes such as Aa, A/a and AaBb, are told apart by case on purpose.
+_CASE_MATTERS = re.compile(r"[a-z]|(?:([a-z])/?\1 ?)+", re.IGNORECASE)
 
 Texts = dict[tuple[str, str], set[str]]  # labels, under ("extra", its key) or ("column", its name)
 
@@ -61,7 +65,7 @@ def gaps_and_texts(design: Design) -> tuple[int, Counter[str], Texts]:
     if formula is not None and design.table is not None:
         for name, tested in _text_columns(formula).items():
             found = _texts(design.table[formula.sources[name].name])
-            texts["column", name] = {text for text in found if tested or text.strip() in misreading.MISSING_CODES}
+            texts["column", name] = {text for text in found if tested or text.strip() in tables.MISSING_CODES}
     return design.n_omitted - design.n_without_history, design.gaps, texts
 
 
@@ -81,23 +85,61 @@ def label_warnings(parts: Sequence[Texts], formula: Formula | None) -> Warnings:
     """Warn of labels that may be one label in several spellings, or a code for a missing value."""
     texts, found = {key: set[str]().union(*(part[key] for part in parts)) for key in parts[0]}, Warnings()
     for kind, labels in ((group_kind(key), labels) for (role, key), labels in texts.items() if role == "extra"):
-        groups = misreading.near_duplicate_labels(labels)
-        found += misreading.spelling_warnings(f"The {kind} have labels", groups, f"count as separate {kind}")
-        found += misreading.missing_code_warnings(f"The {kind} include", labels)
+        groups = _near_duplicate_labels(labels)
+        found += _spelling_warnings(f"The {kind} have labels", groups, f"count as separate {kind}")
+        found += _missing_code_warnings(f"The {kind} include", labels)
     if formula is None:
         return found
     for name, written in _text_columns(formula).items():
-        found += misreading.missing_code_warnings(f"Column {name!r} holds", texts["column", name] - written)
-        groups = misreading.near_duplicate_labels(texts["column", name] | written)
+        found += _missing_code_warnings(f"Column {name!r} holds", texts["column", name] - written)
+        groups = _near_duplicate_labels(texts["column", name] | written)
         missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
-        found += misreading.spelling_warnings(f"Column {name!r} and the formula have values", missed, "do not match")
+        found += _spelling_warnings(f"Column {name!r} and the formula have values", missed, "do not match")
     levels: dict[str, Sequence[str]] = {each.label: each.levels or () for each in (formula.lhs, *formula.variables)}
     for name in formula.fixed_effects:  # with the singletons that were dropped
         variable = formula.fixed_variable(name)
         levels |= {variable.label: (), name: formula.state[variable.node.text] if formula.is_text(variable) else ()}
-    for label, groups in ((label, misreading.near_duplicate_labels(each)) for label, each in levels.items() if each):
-        found += misreading.spelling_warnings(f"The factor {label} has levels", groups, "are fitted as separate levels")
+    for label, groups in ((label, _near_duplicate_labels(each)) for label, each in levels.items() if each):
+        found += _spelling_warnings(f"The factor {label} has levels", groups, "are fitted as separate levels")
     return found
+
+
+def _near_duplicate_labels(levels: Iterable[str]) -> list[list[str]]:
+    """Group the levels that differ only in case, spaces, Unicode form or a final stop or comma."""
+    spellings = {level: _standard_spelling(level) for level in levels}
+    counts, groups = Counter(spellings.values()), dict[str, list[str]]()
+    for level, spelling in spellings.items():
+        if counts[spelling] > 1:
+            groups.setdefault(spelling, []).append(level)
+    return sorted(map(sorted, groups.values()))
+
+
+def _standard_spelling(level: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", level).split())
+    text = text.rstrip(".,;: ") or text
+    folded = text.casefold()
+    return text if folded != text and _CASE_MATTERS.fullmatch(text) else folded
+
+
+def _missing_code_warnings(subject: str, labels: Iterable[str]) -> Warnings:
+    """Warn of labels such as NA, which may stand for missing values."""
+    codes = sorted(label for label in labels if label.strip() in tables.MISSING_CODES)
+    message = (
+        f"{subject} the text {listing(codes)} as a label. Some programs write that for a missing value, and Polars "
+        "reads it as text. If it is missing, say so when reading the file: null_values in Polars, na_values in "
+        "pandas. If it is not, rename the label."
+    )
+    return (MissingLabelWarning(message),) if codes else ()
+
+
+def _spelling_warnings(subject: str, groups: list[list[str]], consequence: str) -> Warnings:
+    """Warn of any groups from `_near_duplicate_labels`."""
+    quoted = "; ".join(" and ".join(map(ascii, group)) for group in groups[:_NAMED_FAULTS])
+    message = (
+        f"{subject} that differ only in case, spaces, final punctuation or Unicode form: {quoted}. They "
+        f"{consequence}. If they are one, spell them alike."
+    )
+    return (LevelSpellingWarning(message),) if groups else ()
 
 
 def _texts(column: pd.Series) -> set[str]:
@@ -141,7 +183,7 @@ def _outliers(moments: Moments, coding: Coding, find_row: Callable[[int, float],
     outlying = far & (contribution > OUTLIER_SHARE * squares) & ~moments.two_valued
     found = [
         f"row {listing([find_row(k, farthest[k])])} has {farthest[k]:.6g} in {coding.describe(k)}"
-        for k in np.flatnonzero(outlying)[:_NAMED_OUTLIERS]
+        for k in np.flatnonzero(outlying)[:_NAMED_FAULTS]
     ]
     message = f"Extreme values can steer the direction: {'; '.join(found)}. Check those rows, or transform the column."
     return (OutlierWarning(message),) if found else ()
@@ -165,7 +207,7 @@ def missing_value_codes(blocks: Blocks, moments: Moments, coding: Coding) -> War
     is_code = (between == 0) & (coded >= SHARED_ROWS) & (share <= _CODED_SHARE) & steers
     found = [
         f"{coding.describe(k)} has {count} rows at or near {far[k]:.6g}"
-        for k, count in zip(columns[is_code][:_NAMED_OUTLIERS], coded[is_code], strict=False)
+        for k, count in zip(columns[is_code][:_NAMED_FAULTS], coded[is_code], strict=False)
     ]
     message = (
         f"Extreme values can steer the fit: {'; '.join(found)}, far from all others. If that is a code for a missing "
@@ -231,7 +273,7 @@ def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnin
     terms = [group for group in coding.groups if dummies.issuperset(group) and not _are_fixed_effects(rows, group)]
     confined = [coding.describe(k) for group in terms for k in group if count > _CONFINED and _is_confined(rows, k)]
     if confined:
-        named = abridged(confined, _NAMED_DUMMIES)
+        named = abridged(confined, _NAMED_FAULTS)
         problems.append(
             f"Some dummies take one of their values in at most {_CONFINED} clusters: {named}. The noise of those "
             "cannot be told from their effects, which get no interval or p-value. Use them only as controls, or merge "

@@ -1,11 +1,10 @@
-"""What a call of a fitting function asks for, and whether its method can do that."""
+"""The arguments of a fitting function, checked once."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pysiqr._engine.losses import Loss, Quantile
@@ -13,9 +12,7 @@ from pysiqr._engine.losses.censoring import Censored, Censoring
 from pysiqr._engine.structure import MOST_INDICES
 from pysiqr._inference.bootstrap import replicate_seeds
 from pysiqr._inference.dependence import Clustered, Dependence, Independent, Serial, Stratified, TwoWay
-from pysiqr._inference.estimate import Estimate
 from pysiqr._inputs.arguments import (
-    ColumnLimit,
     check_choice,
     check_count,
     check_flag,
@@ -26,12 +23,11 @@ from pysiqr._inputs.arguments import (
     check_taus,
     refuse_paper_order,
 )
-from pysiqr._inputs.blocks import Source
-from pysiqr._inputs.sampling import EVENT, WEIGHT, cluster_ways
+from pysiqr._inputs.sampling import EVENT, WEIGHT, cluster_ways, group_extras
+from pysiqr._inputs.tables import is_dask
 from pysiqr._numerics.arrays import Ints
+from pysiqr._numerics.response import RESPONSES, Response
 from pysiqr._numerics.rstream import stream_for
-
-ON_PARTITIONS = "partitions"  # among what a method takes
 
 
 @dataclass(kw_only=True, eq=False)
@@ -42,14 +38,13 @@ class Spec:
 
     Attributes
     ----------
-    methods, more_se_methods
-        The function's values of `method`, and those of `se_method` beyond the ones that all functions have.
+    more_se_methods
+        The function's values of `se_method`, beyond those that all functions have.
     loss
         What the function minimises, unless that is the check loss at each `tau`.
     """
 
     function: Callable[..., Any] | None = None
-    methods: Mapping[str, Method] = field(default_factory=dict)
     more_se_methods: tuple[str, ...] = ()
     loss: Loss | None = None
     # The rows
@@ -124,8 +119,10 @@ class Spec:
         if self.select and self.beta_initial is not None:
             raise ValueError("select=True finds its own columns, so it cannot honour beta_initial. Leave it out.")
         self._check_sampling()
-        if self.methods:
-            self.method = check_choice(self.method, "method", tuple(self.methods))
+        if self.has_formula and self.Z is not None:
+            raise TypeError(
+                'Z goes with arrays. In a formula, write linear terms beside the index: "y ~ index(a + b) + z".'
+            )
 
     def _check_sampling(self) -> None:
         self.weight_type = check_choice(self.weight_type, "weight_type", ("sampling", "frequency"))
@@ -155,6 +152,40 @@ class Spec:
         spec = copy(self)
         vars(spec).update(options)
         return spec
+
+    @property
+    def covariates(self) -> Any:
+        """X, or for a formula its data frame, from whichever argument holds it."""
+        if self.has_formula:
+            if (self.X is None) == (self.data is None):
+                raise TypeError("A formula needs one data frame: pass it as the second argument, or as data=.")
+            return self.data if self.X is None else self.X
+        if self.data is not None:
+            raise TypeError('data= goes with a formula, such as "y ~ x1 + x2". Otherwise pass y and X.')
+        if self.X is None:
+            raise TypeError("X is missing. Pass y and X, or a formula and a data frame.")
+        return self.X
+
+    @property
+    def extras(self) -> dict[str, Any]:
+        """The weights, clusters, strata and events that were given. Each is a column's name, or one value a row."""
+        extras = {WEIGHT: self.sample_weight, **group_extras(self.cluster, self.strata), EVENT: self.event}
+        return {key: value for key, value in extras.items() if value is not None}
+
+    @property
+    def is_on_dask(self) -> bool:
+        """Whether the rows are Dask collections."""
+        return is_dask(self.covariates) or is_dask(self.y)
+
+    @property
+    def omit(self) -> bool:
+        """Whether incomplete rows are dropped. By default a formula drops them, as in R, and arrays refuse them."""
+        return self.has_formula if self.na_action is None else self.na_action == "omit"
+
+    @property
+    def response(self) -> Response:
+        """The family's link function: the identity, the logit or the logarithm."""
+        return RESPONSES[self.family]
 
     @property
     def is_clustered(self) -> bool:
@@ -224,79 +255,3 @@ class Spec:
     def without_data(self) -> Spec:
         """Return the options that a pickled fit still needs."""
         return Spec(h=self.h, bandwidth=self.bandwidth, share_direction=self.share_direction, progress=self.progress)
-
-
-@dataclass(frozen=True)
-class Method:
-    """A value of `method`. Its `fit` maps a checked source to an estimate for each loss.
-
-    Attributes
-    ----------
-    takes
-        None for a method that takes any rows and every option. A paper's algorithm, or R's, fits one index to at
-        most `most_rows` rows in one place, and lists the options that it takes.
-    function
-        Stands in messages for a function whose methods are all published ones.
-    fallback
-        The method that runs where this one cannot, which makes it a function's ``"auto"``.
-    always_has_errors
-        Whether it has the sandwich even with ``se_method=None``.
-    """
-
-    fit: Callable[[Source, Spec], Sequence[Estimate]]
-    columns: ColumnLimit = field(default_factory=ColumnLimit)
-    takes: Collection[str] | None = None
-    most_rows: float = math.inf
-    function: str | None = None
-    fallback: Method | None = None
-    always_has_errors: bool = False
-
-    def name(self, spec: Spec) -> str:
-        """Name the method for a message."""
-        return self.function or f'method="{spec.method}"'
-
-    @property
-    def needs_one_place(self) -> bool:
-        """Whether it cannot work on partitions."""
-        return self.takes is not None and ON_PARTITIONS not in self.takes
-
-    def resolve(self, source: Source, spec: Spec) -> Method:
-        """Return this method if it can fit this call, or else its fallback. Without one, raise."""
-        obstacle = self._obstacle(source, spec)
-        if self.fallback and (obstacle or source.coding.p > self.columns.most):
-            return self.fallback.resolve(source, spec)
-        if obstacle:
-            raise ValueError(obstacle)
-        return self
-
-    def _obstacle(self, source: Source, spec: Spec) -> str | None:
-        name, design = self.name(spec), source.design
-        is_censored = design is not None and EVENT in design.extras
-        no_censoring = 'This method cannot honour a censored response. Use siqr(method="profile").'
-        if self.takes is None:
-            if spec.share_direction and (spec.select or is_censored):
-                return "share_direction cannot be combined with select or with a censored response. Leave it out."
-            return no_censoring if is_censored and spec.loss is not None else None
-        remedy = 'siqr(method="profile")' if self.function else 'method="profile"'
-        if design is None and self.needs_one_place:
-            return f"{name} needs all rows in one place."
-        if spec.se_method == "sandwich" and "sandwich" not in self.takes:
-            return f'se_method="sandwich" needs {remedy}. With {name}, use se_method="bootstrap".'
-        options = (WEIGHT, "Z", "n_indices", "monotone", "select", EVENT, "family", "share_direction")
-        if lacking := spec.first_used(*(option for option in options if option not in self.takes)):
-            return f"{name} cannot honour {lacking}. Use {remedy}."
-        structure = source.coding.structure
-        if not (replace(structure, offsets=()) if "offset" in self.takes else structure).is_single_index:
-            terms = "s()" if "offset" in self.takes else "s(), offset()"
-            return f"This method fits one index and nothing beside it. For {terms} or other terms use {remedy}."
-        # A linear regression has a coefficient for each lag, so it needs no smooth weights.
-        if structure.signs or (structure.lags and "offset" not in self.takes):
-            return f"{name} cannot give weights a sign, or make those of many lags smooth. Use {remedy}."
-        if is_censored:
-            return no_censoring
-        if design and len(design.y) > self.most_rows:
-            return (
-                f"{name} takes time in proportion to n², and is limited to {self.most_rows:,} rows; got "
-                f"{len(design.y):,}. Use {remedy}."
-            )
-        return None

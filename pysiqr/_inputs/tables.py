@@ -12,17 +12,28 @@ from typing import Any, NoReturn, TypeGuard
 
 import numpy as np
 
-from pysiqr._inputs import misreading
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import abridged, listing
-from pysiqr._inputs.misreading import is_blank
-from pysiqr._inputs.times import Clock
+from pysiqr._inputs.times import ISO_DATE, PARSE_ADVICE, Clock
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import pieces
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _REAL = (int, float, Decimal, np.bool_, np.integer, np.floating)
-_NAMED_COLUMNS = 10  # the most that a message lists
+_NAMED_COLUMNS, _QUOTED = 10, 3  # the most columns and values that a message lists
+SAMPLE_SIZE = 2000  # values of a text column that are looked at
+
+# How R, Python, spreadsheets, databases, SAS and Stata write a missing value.
+MISSING_CODES = frozenset(["NA", "<NA>", "NaN", "nan", "N/A", "#N/A", "NULL", "null", ".", ".a"])
+
+# Three numbers, or two and a month's name, and then perhaps a time.
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_LOOKS_LIKE_DATE = re.compile(
+    rf"\s*(?:\d\d?([./-])\d\d?\1(?:\d\d){{1,2}}|\d{{4}}([./-])\d\d?\2\d\d?"
+    rf"|(?:\w+, )?(?:\d\d?\W*{_MONTH}\W*|{_MONTH}\W*\d\d?\W+)\d{{2,4}})(?:[T ,].*)?\s*",
+    re.IGNORECASE,
+)
+_LOOKS_NUMERIC = re.compile(r"[\s$€£(+\-−]*[.,]?\d[\d\s.,'’]*(?:[eE][+-]?\d+)?\s*[%$€£)-]?\s*")
 
 OMIT_ADVICE = 'Pass na_action="omit" to drop incomplete rows, or fill them'
 NEW_ROWS_ADVICE = 'Drop or fill such rows of {}; a fit with na_action="omit" predicts NaN for them'
@@ -238,7 +249,7 @@ def row_labels(value: Any) -> pd.Index | None:
 def times_in_index(labels: pd.Index | None) -> list[tuple[pd.Series, Clock]]:
     """Return the levels of the rows' labels that hold times, with their clocks."""
     levels = [] if labels is None else [pd.Series(labels.get_level_values(k)) for k in range(labels.nlevels)]
-    return [(level, clock) for level in levels if (clock := misreading.clock_of(level))]
+    return [(level, clock) for level in levels if (clock := clock_of(level))]
 
 
 def require_same_labels(first: pd.Index | None, second: pd.Index | None, both: str, culprit: str) -> None:
@@ -325,9 +336,9 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
         return clock.days(column, name)
     if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
         if is_text(column):
-            sample = misreading.sample_of(column)
-            misreading.refuse_misread_dates(sample, name, allow_iso=False)
-            misreading.refuse_misread_numbers(sample, name)
+            sample = sample_of(column).astype(object)
+            refuse_misread_dates(sample, name, allow_iso=False)
+            refuse_misread_numbers(sample, name)
         raise TypeError(
             f"{name} holds text or categories ({listing(column.dropna().unique(), 3)}), where numbers are needed. "
             'To use a covariate as a factor, give a formula such as "y ~ x + group".'
@@ -436,3 +447,76 @@ def _empty_rows(table: pd.DataFrame) -> np.ndarray:
 def gap_listing(gaps: Counter[str]) -> str:
     """Name the columns that lost rows, with how many each lacks, the worst first."""
     return abridged([f"{name} ({count:,})" for name, count in gaps.most_common()], _NAMED_COLUMNS, ", ")
+
+
+# Text that stands for numbers or dates.
+
+
+def is_blank(value: Any) -> bool:
+    """Tell whether a value is text that is empty, or only white space."""
+    return isinstance(value, str) and not value.strip()
+
+
+def _mostly_match(sample: pd.Series, pattern: re.Pattern[str]) -> bool:
+    """Tell whether at least half the values match, not counting those that may be missing."""
+    texts = [text for value in sample if (text := str(value).strip()) and text not in MISSING_CODES]
+    return 2 * sum(bool(pattern.fullmatch(text)) for text in texts) >= len(texts) > 0
+
+
+def _not_matching(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
+    return [value for value in sample.unique() if not pattern.fullmatch(str(value)) and not is_blank(value)]
+
+
+def sample_of(column: pd.Series, size: int = SAMPLE_SIZE) -> pd.Series:
+    """Return a column's first values. If they are numbers, add the first few that are not: those made it text."""
+    values = column.dropna()
+    sample = values.iloc[:size]
+    if len(values) > size and isinstance(sample.iloc[0], str) and _mostly_match(sample, _LOOKS_NUMERIC):
+        is_word = pd.to_numeric(values.astype(object), errors="coerce").isna()
+        sample = pd.concat([sample, values[is_word].iloc[:_QUOTED]])
+    return sample
+
+
+def holds_iso_dates(sample: pd.Series) -> bool:
+    """Tell whether most of a text column's values are dates with the year first."""
+    return _mostly_match(sample, ISO_DATE)
+
+
+def clock_of(column: pd.Series) -> Clock | None:
+    """Return the clock of a column of times or of ISO dates, and None for any other."""
+    clock = Clock.of(column)
+    if clock is None and column.dtype.kind == "O" and holds_iso_dates(sample := sample_of(column)):
+        return Clock.of_text(sample)
+    return clock
+
+
+def refuse_misread_dates(sample: pd.Series, name: str, allow_iso: bool = True) -> None:
+    """Raise if most values of a text column look like dates, unless they are all ISO dates and those are allowed."""
+    if not _mostly_match(sample, _LOOKS_LIKE_DATE) or (allow_iso and not _not_matching(sample, ISO_DATE)):
+        return
+    words = _not_matching(sample, _LOOKS_LIKE_DATE)
+    raise ValueError(
+        f"{name} holds dates as text ({listing(sample.unique(), _QUOTED)})"
+        + (f", and {listing(words, _QUOTED)} among them" if words else "")
+        + f". {PARSE_ADVICE}. If the values are categories, use factor() in a formula."
+    )
+
+
+def refuse_misread_numbers(sample: pd.Series, name: str) -> None:
+    """Raise if most values of a text column look like numbers, and quote those that made it text."""
+    if not _mostly_match(sample, _LOOKS_NUMERIC) or _mostly_match(sample, _LOOKS_LIKE_DATE):
+        return
+    unread = sample[pd.to_numeric(sample.astype(str), errors="coerce").isna()]
+    if len(words := unread[[not _LOOKS_NUMERIC.fullmatch(str(value)) for value in unread]].drop_duplicates()):
+        problem = (
+            f"most of its values look like numbers. These do not: {listing(words, _QUOTED)}, first at row "
+            f"{listing(words.index[:1])}. Correct them or, if they stand for missing values, list them as na_values in "
+            "pandas.read_csv, or null_values in Polars"
+        )
+    else:
+        problem = (
+            f"its values look like numbers ({listing((unread if len(unread) else sample).unique(), _QUOTED)}). Remove "
+            "any units and convert it with pandas.to_numeric; for a wrong separator or decimal mark, see decimal and "
+            "thousands in pandas.read_csv"
+        )
+    raise ValueError(f"{name} is text, but {problem}. If the values are categories, use factor() in a formula.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,14 +17,14 @@ from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import ArrayCoding, Coding, Header
 from pysiqr._inputs.dask.lineage import no_rows
 from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, shared, task
-from pysiqr._inputs.design import Design, design_from_columns, design_from_formula, refuse_linear_columns
+from pysiqr._inputs.design import Design, design_from_columns, design_from_formula
 from pysiqr._inputs.formula.learning import learn, read_formula
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.sampling import read_extras, split_extras
+from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats, Ints, frozen
 from pysiqr._numerics.moments import Moments
-from pysiqr._numerics.response import Response
 
 S = TypeVar("S")
 Pieces = dict[str, Any]  # one partition of each collection, by name
@@ -35,34 +35,24 @@ _DATA = "the data"
 
 
 class DaskBlocks(Source):
-    """The `Source` of Dask arrays or frames: their partitions, coded alike, on whichever scheduler is active.
-
-    The arguments are as in `read_design`.
-    """
+    """The `Source` of Dask arrays or frames: their partitions, coded alike, on whichever scheduler is active."""
 
     design, passes_are_slow = None, True
 
-    def __init__(
-        self,
-        y: Any,
-        X: Any,
-        omit: bool,
-        extras: Mapping[str, Any] | None = None,
-        limit: ColumnLimit = ANY_METHOD,
-        Z: Any = None,
-        response: Response = "identity",
-        frequency: bool = False,
-    ) -> None:
-        named, given = split_extras(extras, no_rows(X) if _is_frame(X) else None)
+    def __init__(self, spec: Spec, limit: ColumnLimit) -> None:
+        X, frequency = spec.covariates, spec.has_frequency_weights
+        named, given = split_extras(spec.extras, no_rows(X) if _is_frame(X) else None)
         self._read: Callable[[Pieces], Design]
-        if isinstance(y, str):
-            refuse_linear_columns(Z)
-            self._rows, formula = _learn_formula(y, X, named, given, omit, limit, response == "logit")
+        if spec.has_formula:
+            self._rows, formula = _learn_formula(spec, named, given, limit)
             self.coding, self._read = formula, partial(_read_formula, formula, named, frequency)
         else:
-            self._rows = PairedRows({"y": y, **given, **({} if Z is None else {"Z": Z}), "X": X})
-            self.coding = _coding_of_columns(y, X, Z, named, omit, limit)
-            self._read = partial(_read_columns, omit, named, frequency)
+            self._rows = PairedRows({"y": spec.y, **given, **({} if spec.Z is None else {"Z": spec.Z}), "X": X})
+            y, X, Z = (no_rows(value) if tables.is_dask(value) else value for value in (spec.y, X, spec.Z))
+            X = X.drop(columns=list(named.values())) if named else X
+            self.coding = ArrayCoding.of(X, Z, Header.of(y).names, spec.omit)
+            limit.check(self.coding.p, "X has" if Z is None else "X and Z have")
+            self._read = partial(_read_columns, spec.omit, named, frequency)
         self._tallies: list[_Tally] = []  # of each partition, from the first pass
         self._ranges: list[tuple[Floats, Floats]] = []  # of each partition's columns
         self._frequency, self.n_omitted, self.sampled_ids = frequency, 0, None
@@ -140,12 +130,13 @@ def _is_frame(value: Any) -> bool:
 
 
 def _learn_formula(
-    text: str, data: Any, named: dict[str, Any], given: dict[str, Any], omit: bool, limit: ColumnLimit, binomial: bool
+    spec: Spec, named: dict[str, Any], given: dict[str, Any], limit: ColumnLimit
 ) -> tuple[PairedRows, Formula]:
     """Return the partitions of the columns in use, and the coding that a few readings of them give."""
+    data, omit, binomial = spec.covariates, spec.omit, spec.response == "logit"
     if not _is_frame(data):
         raise TypeError("A formula needs a Dask DataFrame, not an array.")
-    formula, event = read_formula(text, no_rows(data), omit, named.values(), binomial)
+    formula, event = read_formula(spec.y, no_rows(data), omit, named.values(), binomial)
     if formula.lags:
         raise ValueError("lag() needs the rows in memory and in order. Call .compute() first, or make lagged columns.")
     if event is not None:
@@ -163,13 +154,6 @@ def _learn_formula(
             raise TypeError("With fixed effects of many levels, give weights and clusters on Dask as names of columns.")
         paired = PairedRows({_DATA: table.shuffle(on=list(learnt.terms[-1].columns)).persist()})
     return paired, learnt
-
-
-def _coding_of_columns(y: Any, X: Any, Z: Any, named: dict[str, Any], omit: bool, limit: ColumnLimit) -> ArrayCoding:
-    y, X, Z = (no_rows(value) if tables.is_dask(value) else value for value in (y, X, Z))
-    coding = ArrayCoding.of(X.drop(columns=list(named.values())) if named else X, Z, Header.of(y).names, omit)
-    limit.check(coding.p, "X has" if Z is None else "X and Z have")
-    return coding
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from pysiqr._inputs import misreading, tables
+from pysiqr._inputs import tables
 from pysiqr._inputs.formula import functions, numpy_functions, operators
 from pysiqr._inputs.formula.lags import Lag
 from pysiqr._inputs.formula.syntax import Node
@@ -29,9 +29,6 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import shortened
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats
-
-if TYPE_CHECKING:
-    from pandas import Index, Series
 
 Kind = Literal["number", "single", "logical", "text", "time", "factor", "ordered"]
 
@@ -130,52 +127,32 @@ def _times(column: pd.Series, clock: Clock, name: Any) -> Numbers:
     return Numbers(days, True, exact=exact, clock=clock, utc_offsets=offsets)
 
 
-@dataclass(frozen=True)
-class ColumnSummary:
-    """One partition's view of a column: its kind, its categories, and some of its values."""
-
-    kind: Kind
-    categories: Index | None
-    head: Series
-    clock: Clock | None
-
-    @classmethod
-    def of(cls, column: pd.Series, size: int) -> ColumnSummary:
-        """Summarise a column, keeping `size` values that are not missing."""
-        column = tables.plain_column(column)
-        categories = column.array.categories if isinstance(column.dtype, pd.CategoricalDtype) else None
-        return cls(_kind(column), categories, misreading.sample_of(column, size), Clock.of(column))
+def with_kind(column: Column, values: pd.Series) -> Column:
+    """Record the kind of a column's values, and the clock of any times."""
+    kind = _kind(values := tables.plain_column(values))
+    return replace(column, kind=kind, clock=Clock.of(values) if kind == "time" else None)
 
 
-def typed_column(column: Column, empty: pd.Series) -> Column | None:
-    """Describe a column from its type alone, or return None if that needs its values."""
-    if (empty := tables.plain_column(empty)).dtype.kind not in "biufmM":
-        return None
-    return replace(column, kind=(kind := _kind(empty)), clock=Clock.of(empty) if kind == "time" else None)
-
-
-def learn_column(column: Column, parts: Sequence[ColumnSummary]) -> Column:
-    """Describe a column from its partitions, refusing numbers and dates that were read as text.
+def learn_column(parts: Sequence[tuple[Column, pd.Series]]) -> Column:
+    """Describe a column from its kind and a sample in each partition. Refuse numbers and dates that were read as text.
 
     ISO dates held as text are dates, except that by their name alone they are a factor, as in R.
     """
-    parts = [part for part in parts if len(part.head)] or parts[:1]
-    kind = "text" if any(part.kind == "text" for part in parts) else parts[0].kind
-    categories = _all_categories([part.categories for part in parts if part.categories is not None])
+    columns, samples = zip(*([part for part in parts if len(part[1])] or parts[:1]), strict=True)
+    column = next((each for each in columns if each.kind == "text"), columns[0])
+    categories = _all_categories([sample.cat.categories for sample in samples if sample.dtype == "category"])
     # Stata's reader makes categories of numbers as soon as one of them has a label.
     mixed = 0 < sum(isinstance(category, str) for category in categories) < len(categories)
-    if kind == "text" or mixed:
-        sample, name = pd.concat([part.head for part in parts]), f"Column {column.name!r}"
+    if column.kind == "text" or mixed:
+        sample, name = pd.concat([sample.astype(object) for sample in samples]), f"Column {column.name!r}"
         if column.bare:
-            misreading.refuse_misread_dates(sample, name)
-        elif misreading.holds_iso_dates(sample):
+            tables.refuse_misread_dates(sample, name)
+        elif tables.holds_iso_dates(sample):
             return replace(column, kind="time", clock=Clock.of_text(sample))
         if not column.categorised:
-            misreading.refuse_misread_numbers(sample, name)
-    levels = tuple(
-        level for level in dict.fromkeys(map(level_label, categories)) if column.keeps_blanks or level.strip()
-    )
-    return replace(column, kind=kind, levels=levels, clock=parts[0].clock if kind == "time" else None)
+            tables.refuse_misread_numbers(sample, name)
+    labels = dict.fromkeys(map(level_label, categories))
+    return replace(column, levels=tuple(label for label in labels if column.keeps_blanks or label.strip()))
 
 
 def _all_categories(parts: list[pd.Index]) -> list[Any]:

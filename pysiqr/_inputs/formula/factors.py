@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, pairwise, product
+from itertools import pairwise, product
 from math import prod
 from typing import Any
 
@@ -19,16 +19,15 @@ from pysiqr._inputs.formula.values import (
     Value,
     as_labels,
     check_length,
-    collation_key,
     fixed,
     on_one_clock,
     option,
     refuse_unseen,
+    sorted_levels,
     strings,
     vector,
     whole_option,
 )
-from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats
 
@@ -41,16 +40,6 @@ def used_levels(x: Value, most: int = MAX_VALUES) -> list[str]:
     used = as_labels(x, most).used()
     check_length(len(used), most)
     return used
-
-
-def sorted_levels(x: Value, parts: Sequence[Sequence[str]]) -> list[str]:
-    """Join the levels found in each partition of `x`, in the order that its kind gives them."""
-    found = dict.fromkeys(chain(*parts))  # unlike a set, it keeps each part's order, which makes sorting quick
-    if isinstance(x, Numbers):
-        if x.clock is not None:
-            return sorted(found, key=pd.Timedelta if x.clock.is_duration else str)
-        return sorted(found) if x.logical else sorted(found, key=lambda level: (float(level), level))
-    return [level for level in x.levels if level in found] if x.is_factor else sorted(found, key=collation_key)
 
 
 def _with_levels(x: Value, finish: Any) -> Value | Learner:

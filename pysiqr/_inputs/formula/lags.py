@@ -16,7 +16,6 @@ from pysiqr._inputs.arguments import MAX_COLUMNS, MAX_VALUES
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.values import Value, vector
 from pysiqr._inputs.lazy_pandas import pd
-from pysiqr._inputs.misreading import clock_of
 from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints
 
@@ -97,7 +96,7 @@ def _dated_columns(data: Any) -> Iterator[tuple[str, pd.Series, Clock]]:
     yield from levels
     for name in () if levels else dict.fromkeys(tables.column_names(data) or ()):
         column = tables.select(data, [name]).iloc[:, 0]
-        if (clock := clock_of(column)) is not None and not clock.is_duration:
+        if (clock := tables.clock_of(column)) is not None and not clock.is_duration:
             yield f"column {name!r}", column, clock
 
 

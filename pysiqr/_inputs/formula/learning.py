@@ -14,22 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs import misreading, tables
+from pysiqr._inputs import tables
 from pysiqr._inputs.arguments import LEAST_ROWS, MAX_LEVELS, SPARE_ROWS, ColumnLimit
 from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.formula import functions
 from pysiqr._inputs.formula.evaluation import (
     CONSTANTS,
     Column,
-    ColumnSummary,
     Evaluation,
     Unlearnt,
     computing,
     learn_column,
     propagating_names,
-    typed_column,
+    with_kind,
 )
-from pysiqr._inputs.formula.factors import sorted_levels
 from pysiqr._inputs.formula.model import Formula
 from pysiqr._inputs.formula.syntax import Node, parse
 from pysiqr._inputs.formula.terms import (
@@ -47,7 +45,7 @@ from pysiqr._inputs.formula.terms import (
     fixed_effect,
     plan_blocks,
 )
-from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Learner, Value, as_labels, check_outcomes
+from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Learner, Value, as_labels, check_outcomes, sorted_levels
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
 
@@ -118,7 +116,7 @@ def _sources(variables: list[Node], by_text: dict[str, Any], bare: set[Node]) ->
         for name in node.names:
             categorised[name] = as_labels and categorised.get(name, True)
     # A formula that tests for blank text, as ifelse(g == "", "none", g) does, means it as a label.
-    with_blanks = {name for name, texts in tested_texts(variables).items() if any(map(misreading.is_blank, texts))}
+    with_blanks = {name for name, texts in tested_texts(variables).items() if any(map(tables.is_blank, texts))}
     return {
         name: Column(by_text[name], categorised=flag, bare=Node("name", name) in bare, keeps_blanks=name in with_blanks)
         for name, flag in categorised.items()
@@ -234,17 +232,22 @@ def _require_rows(n: int) -> None:
 
 
 def _learn_columns(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitions: int) -> dict[str, Column]:
-    typed = {name: found for name, each in formula.sources.items() if (found := typed_column(each, empty[each.name]))}
-    rest = {name: column for name, column in formula.sources.items() if name not in typed}
-    parts = sweep(partial(_summarise_columns, rest, misreading.SAMPLE_SIZE // (n_partitions or 1) + 1)) if rest else []
-    learnt = {name: learn_column(column, [part[name] for part in parts]) for name, column in rest.items()}
-    return formula.sources | typed | learnt
+    """Find each column's kind: from its dtype, or for text, categories and objects from its values."""
+    columns, untyped = dict(formula.sources), {}
+    for name, column in formula.sources.items():
+        if (values := tables.plain_column(empty[column.name])).dtype.kind in "biufmM":
+            columns[name] = with_kind(column, values)
+        else:
+            untyped[name] = column
+    parts = sweep(partial(_sample_columns, untyped, tables.SAMPLE_SIZE // (n_partitions or 1) + 1)) if untyped else []
+    return columns | {name: learn_column([part[name] for part in parts]) for name in untyped}
 
 
-def _summarise_columns(
+def _sample_columns(
     columns: dict[str, Column], size: int, table: pd.DataFrame, _: np.ndarray
-) -> dict[str, ColumnSummary]:
-    return {name: ColumnSummary.of(table[column.name], size) for name, column in columns.items()}
+) -> dict[str, tuple[Column, pd.Series]]:
+    values = {name: tables.plain_column(table[column.name]) for name, column in columns.items()}
+    return {name: (with_kind(columns[name], each), tables.sample_of(each, size)) for name, each in values.items()}
 
 
 def _learn_calls(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitions: int) -> Formula:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -124,6 +125,16 @@ def check_length(length: float, most: int = MAX_VALUES) -> None:
 def collation_key(level: str) -> tuple[str, str]:
     """Order text by its characters, ignoring case, and then lower case first."""
     return level.casefold(), level.swapcase()
+
+
+def sorted_levels(x: Value, parts: Sequence[Sequence[str]]) -> list[str]:
+    """Join the levels found in each partition of `x`, in the order that its kind gives them."""
+    found = dict.fromkeys(chain(*parts))  # unlike a set, it keeps each part's order, which makes sorting quick
+    if isinstance(x, Numbers):
+        if x.clock is not None:
+            return sorted(found, key=pd.Timedelta if x.clock.is_duration else str)
+        return sorted(found) if x.logical else sorted(found, key=lambda level: (float(level), level))
+    return [level for level in x.levels if level in found] if x.is_factor else sorted(found, key=collation_key)
 
 
 def level_label(value: Any) -> str:

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pysiqr
-from pysiqr._api.fitting import fit_losses, run
+from pysiqr._api.fitting import Method, fit_losses, run
 from pysiqr._engine.losses import Loss
-from pysiqr._inputs.spec import Method, Spec
+from pysiqr._inputs.spec import Spec
 from pysiqr._results.fit import SingleIndexFit
 from pysiqr.exceptions import ModelFileError
 from pysiqr.tests.support import TRUE, degrees, panel
@@ -33,7 +33,6 @@ class Expectile(Loss):
 def expectile(y, X, level, *, h=None, se_method="sandwich", sample_weight=None, cluster=None):
     spec = Spec(
         function=expectile,
-        methods={"profile": Method(fit_losses)},
         loss=Expectile(level),
         y=y,
         X=X,
@@ -44,7 +43,7 @@ def expectile(y, X, level, *, h=None, se_method="sandwich", sample_weight=None, 
         n_boot=40,
         seed=1,
     )
-    return SingleIndexFit(run(spec)[0])
+    return SingleIndexFit(run(spec, {"profile": Method(fit_losses)})[0])
 
 
 def linear_expectile(A, y, level):
