@@ -23,7 +23,7 @@ from pysiqr._numerics.rstream import RStream
 from pysiqr._numerics.work import track
 from pysiqr._published import checks
 from pysiqr._published.bandwidth import plug_in_bandwidth
-from pysiqr._published.curves import LocalCurve, distinct_places, local_curve, solvable_widths
+from pysiqr._published.curves import LocalCurve, distinct_values, local_curve, solvable_widths
 from pysiqr._published.local_quantile import kernel_mass, refit_resampled
 from pysiqr._published.pair_step import PairSolver, PairStep, count_repeats
 from pysiqr.exceptions import UnitsWarning, Warnings
@@ -42,7 +42,9 @@ _START_SHARPNESS = 4.0
 
 
 @dataclass(frozen=True)
-class _Path:
+class _LastIteration:
+    """Where the iteration stopped. `theta` is β before scaling, and `neighbours` is as in `PairStep`."""
+
     beta: Floats
     theta: Floats
     iterations: int
@@ -70,35 +72,36 @@ def fit_backfit(
     warnings: Warnings = ()
     if h is None and not as_published:
         h, warnings = plug_in_bandwidth(project(X, beta), y, tau)
-    path = _iterate(X, y, tau, beta, h, maxiter, tol, as_published)
-    u = project(X, path.beta)
+    last = _iterate(X, y, tau, beta, h, maxiter, tol, as_published)
+    u = project(X, last.beta)
     if h is None:
         h, warnings = plug_in_bandwidth(u, y, tau)
     link = local_curve(u, y, tau, h)
 
     # R reports failure whenever the last permitted iteration ran, even if it settled.
-    converged = path.settled if as_published else path.iterations < maxiter
-    warnings = (warnings or path.warnings) + checks.sparse_rows(link)
-    warnings += diagnostics.convergence(converged, path.iterations, 'Raise maxiter, or use method="profile".')
+    converged = last.settled if as_published else last.iterations < maxiter
+    warnings = (warnings or last.warnings) + checks.sparse_window_warnings(link)
+    warnings += diagnostics.convergence(converged, last.iterations, 'Raise maxiter, or use method="profile".')
     if check:
-        warnings += () if as_published or len(beta) == 1 else _degenerate_weights(path.neighbours, link)
-        warnings += checks.wrong_direction(rows, path.beta, tau, "The iteration ended in a poor direction")
-    warnings += checks.weak_quantile_index(link.knots, link.y, link.values, tau, h, len(beta))
-    nearby = NearbyRefit(rows, path.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
+        warnings += () if as_published or len(beta) == 1 else _units_warnings(last.neighbours, link)
+        warnings += checks.direction_warnings(rows, last.beta, tau, "The iteration ended in a poor direction")
+    warnings += checks.weak_quantile_warnings(link.knots, link.y, link.values, tau, h, len(beta))
+    nearby = NearbyRefit(rows, last.beta, replace(Quantile.at(tau), sharpness=_START_SHARPNESS))
     return Estimate(
-        model=Model.of_curve(path.beta, link, rows),
+        model=Model.of_curve(last.beta, link, rows),
         loss=Quantile.at(tau),
         h=h,
-        iterations=path.iterations,
+        iterations=last.iterations,
         converged=converged,
         smoother=partial(on_index, partial(local_curve, tau=tau, h=h)),
         refit=partial(_refit, nearby, tau, h, maxiter, tol, as_published),
         warnings=warnings,
-        coefficients=path.theta,
+        coefficients=last.theta,
     )
 
 
 def _linear_start(rows: WhitenedRows, tau: float) -> Floats:
+    """Return R's start: the linear quantile's slopes, with the first made positive."""
     slopes = regress_quantile(rows.X, rows.y, tau)[1:]
     if not slopes.any():  # heavily tied y: R divides by zero here
         return checks.start_search(rows).best().beta
@@ -108,7 +111,8 @@ def _linear_start(rows: WhitenedRows, tau: float) -> Floats:
 
 def _iterate(
     X: Floats, y: Floats, tau: float, beta: Floats, h: float | None, maxiter: int, tol: float, as_published: bool
-) -> _Path:
+) -> _LastIteration:
+    """Alternate between the local lines along Xβ, and the quantile regression over all pairs of rows for β."""
     centred = X - X.mean(axis=0)
     solver, repeats = PairSolver(y, len(beta), tau), count_repeats(X, y)
     warnings: Warnings = ()
@@ -133,17 +137,17 @@ def _iterate(
             repeats[:, link.order],
         )
         # On a singular step R stops with an error. Its minimiser rests on a pair or two, so keep β instead.
-        theta = beta if step.singular else _polished(X, beta, link, step)
+        theta = beta if step.singular else _refined_theta(X, beta, link, step)
         # A step to θ = 0, possible on tied y, has no direction.
         vanished = extent(centred @ theta) <= _VANISHED * (link.knots[-1] - link.knots[0])
         previous, beta = beta, beta if vanished else unit(theta)
         settled = bool(((beta - previous) ** 2).sum() <= tol)
         if settled:
             break
-    return _Path(beta, theta, iteration, settled, step.neighbours, warnings)
+    return _LastIteration(beta, theta, iteration, settled, step.neighbours, warnings)
 
 
-def _polished(X: Floats, beta: Floats, link: LocalCurve, step: PairStep) -> Floats:
+def _refined_theta(X: Floats, beta: Floats, link: LocalCurve, step: PairStep) -> Floats:
     """Return the step's θ, refined once in extended precision where the platform has it.
 
     An iteration that does not converge can amplify rounding a hundred million times. R's own rounding
@@ -162,10 +166,10 @@ def slopes_as_in_r(link: LocalCurve) -> Floats:
     """Zero the slope of a row whose neighbours all weigh less than quantreg's pivot tolerance."""
     if (link.knots[1:] - link.knots[:-1]).max() <= _ISOLATED * link.h:
         return link.slopes
-    _, gap = neighbour_distances(*distinct_places(link.knots), link.knots, 0)
+    _, gap = neighbour_distances(*distinct_values(link.knots), link.knots, 0)
     z = gap / link.h
-    unseen = (z > _ISOLATED) & (gap * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) < _QUANTREG_TOLERANCE)
-    return np.where(unseen, 0.0, link.slopes)
+    is_isolated = (z > _ISOLATED) & (gap * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) < _QUANTREG_TOLERANCE)
+    return np.where(is_isolated, 0.0, link.slopes)
 
 
 def may_stall(rows: WhitenedRows, estimate: Estimate) -> bool:
@@ -173,7 +177,7 @@ def may_stall(rows: WhitenedRows, estimate: Estimate) -> bool:
     return bool(np.median(np.abs(estimate.link.slope(project(rows.X, estimate.beta)))) > _STEEP)
 
 
-def _degenerate_weights(neighbours: float, link: LocalCurve) -> Warnings:
+def _units_warnings(neighbours: float, link: LocalCurve) -> Warnings:
     """Warn when R's weights φ(bⱼ(uᵢ − uⱼ)/h) leave a row next to no neighbours, or do not localise."""
     steepness = np.median(np.abs(link.slopes))
     if neighbours < _FEW_NEIGHBOURS and steepness > _STEEP:
@@ -194,8 +198,8 @@ def _refit(
     These uncentred steps stall near where they start: from β itself, the spread of the replicates
     was as little as a third of the true one. From the linear start, some land in another basin.
     """
-    path = _iterate(block.X, block.y, tau, unit(nearby(block)[0]), h, maxiter, tol, as_published)
-    return path.beta, path.settled
+    last = _iterate(block.X, block.y, tau, unit(nearby(block)[0]), h, maxiter, tol, as_published)
+    return last.beta, last.settled
 
 
 # The band that R's ``plot`` draws.

@@ -17,11 +17,11 @@ _MOST_ROWS = 100_000
 _OUTLIER_SPREADS = 5.0
 _CLEAR_FIT = 0.3  # a share of the loss that is no accident, however few the rows
 _KERNEL_DF = 1.5  # a margin on a kernel fit's degrees of freedom, whose statistic is only roughly χ²
-_RIVAL_LOSS = 0.8  # a rival direction must leave at most this share of the cross-validated loss
+_BETTER_LOSS = 0.8  # another direction must leave at most this share of the cross-validated loss
 _SAME_DIRECTION = 0.995  # a cosine, about 6°
 
 
-def sparse_rows(link: LocalCurve, harmless: float = 0.0) -> Warnings:
+def sparse_window_warnings(link: LocalCurve, harmless: float = 0.0) -> Warnings:
     """Warn if over a `harmless` share of the windows had to be widened to reach a second value of the index."""
     count = np.count_nonzero(link.widths > link.floor)
     message = (
@@ -31,13 +31,13 @@ def sparse_rows(link: LocalCurve, harmless: float = 0.0) -> Warnings:
     return (SparseDataWarning(message),) if count > harmless * len(link.knots) else ()
 
 
-def weak_kernel_index(explained: float, df: float, n: int) -> Warnings:
+def weak_index_warnings(explained: float, df: float, n: int) -> Warnings:
     """Apply `weak_index` to the share of the loss that a kernel fit explains."""
     return () if explained > _CLEAR_FIT else weak_index(explained, n * explained, _KERNEL_DF * df)
 
 
-def weak_quantile_index(u: Floats, y: Floats, fitted: Floats, tau: float, h: float, p: int) -> Warnings:
-    """Apply `weak_kernel_index` to the check loss."""
+def weak_quantile_warnings(u: Floats, y: Floats, fitted: Floats, tau: float, h: float, p: int) -> Warnings:
+    """Apply `weak_index_warnings` to the check loss."""
     n = len(y)
     u, y, fitted = (thin(values, _MOST_ROWS) for values in (u, y, fitted))
     rank = min(int(tau * len(y)), len(y) - 1)
@@ -49,7 +49,7 @@ def weak_quantile_index(u: Floats, y: Floats, fitted: Floats, tau: float, h: flo
     if explained > _CLEAR_FIT:
         return ()
     bins = Bins.of(u, y)
-    return weak_kernel_index(explained, p - 1 + bins.count @ bins.smooth(h).leverage, n)
+    return weak_index_warnings(explained, p - 1 + bins.count @ bins.smooth(h).leverage, n)
 
 
 def start_search(rows: WhitenedRows) -> StartSearch:
@@ -57,29 +57,29 @@ def start_search(rows: WhitenedRows) -> StartSearch:
     return StartSearch(rows.thinned(_MOST_ROWS))
 
 
-def wrong_direction(rows: WhitenedRows, beta: Floats, tau: float, cause: str, remedy: str = "siqr") -> Warnings:
+def direction_warnings(rows: WhitenedRows, beta: Floats, tau: float, cause: str, remedy: str = "siqr") -> Warnings:
     """Warn when the start search cuts the cross-validated loss by over 20%, in another direction."""
     if len(beta) == 1:
         return ()
     search = start_search(rows)
     if search.is_near_best(beta):
         return ()
-    ours = search.polish(beta, 0).unexplained
+    unexplained = search.polish(beta, 0).unexplained
     # A direction that explains most of the variance is in the right basin, if not at its bottom.
-    rival = search.polish(beta, 1) if ours < RIGHT_BASIN else search.best(beta)
-    cosine = abs(rows.direction_of(rival.beta) @ rows.direction_of(beta))
-    if rival.unexplained > _RIVAL_LOSS * ours or cosine > _SAME_DIRECTION:
+    other = search.polish(beta, 1) if unexplained < RIGHT_BASIN else search.best(beta)
+    cosine = abs(rows.direction_of(other.beta) @ rows.direction_of(beta))
+    if other.unexplained > _BETTER_LOSS * unexplained or cosine > _SAME_DIRECTION:
         return ()
     # The search follows the centre of y. This quantile may rightly have a direction of its own.
     pilot = search.pilot
     if np.ptp(project(pilot.X, beta)) > 0:
-        indexes = [pilot.index(pilot.direction_of(coefficients)) for coefficients in (rival.beta, beta)]
+        indexes = [pilot.index(pilot.direction_of(coefficients)) for coefficients in (other.beta, beta)]
         h = robust_bandwidth(indexes[0], pilot.y, tau)
         their_loss, our_loss = (check_loss(pilot.y - quantile_curve(u, pilot.y, tau, h).value(u), tau) for u in indexes)
         if their_loss > our_loss:
             return ()
     message = (
         f"{cause}: a direction {np.degrees(np.arccos(cosine)):.0f}° away has "
-        f'{1 - rival.unexplained / ours:.0%} less cross-validated loss. Use {remedy}(method="profile").'
+        f'{1 - other.unexplained / unexplained:.0%} less cross-validated loss. Use {remedy}(method="profile").'
     )
     return (DirectionWarning(message),)

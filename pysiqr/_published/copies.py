@@ -34,7 +34,7 @@ def without_copies(rows: WhitenedRows) -> WhitenedRows:
     return replace(sampled, weights=None, frequency=False) if sampled.frequency else rows
 
 
-def copies_a_row(rows: Rows) -> float:
+def mean_row_count(rows: Rows) -> float:
     """Return the mean count of a row, over all that are counted; one without counts."""
     return float(np.average(rows.weights, weights=rows.weights)) if rows.frequency and rows.weights is not None else 1.0
 
@@ -54,7 +54,7 @@ def written_out(rows: WhitenedRows) -> WhitenedRows:
 
 def _are_copies(distinct: WhitenedRows) -> bool:
     """Tell whether the rows that the engine takes for one observation are nearer a row's whole count than one."""
-    if (count := copies_a_row(distinct)) <= NOTABLE:
+    if (count := mean_row_count(distinct)) <= NOTABLE:
         return False
     data = Data.of(distinct, distinct.moments(), Structure.one_index(distinct.X.shape[1]))
     return solve(data, SquaredError()).fit.batch.repeats > max(np.sqrt(count), NOTABLE)

@@ -20,7 +20,7 @@ from pysiqr._published.bandwidth import SD_OVER_MAD
 _VINE_ROWS = 2000  # pair copulas have at most two parameters, and selecting them is slow
 # A piece's fitted values must vary by this many times the noise's variance, in their sum of squares. A wiggle
 # that a flat stretch of the link gets from noise has about 1.
-_LEAST_SIGNAL = 10.0
+_LEAST_EXPLAINED = 10.0
 _SPARE_ROWS = 10  # a piece's copula needs this many more rows than columns
 
 
@@ -133,20 +133,20 @@ class Pieces:
         """Cut at every turn of the pilot's link, then merge the pieces that are too slight or too small."""
         order = np.argsort(project(rows.X, pilot.beta), kind="stable")
         fitted = pilot.model.at(rows.X)[order]
-        least = _LEAST_SIGNAL * (SD_OVER_MAD * typical_size(rows.y[order] - fitted)) ** 2
+        least = _LEAST_EXPLAINED * (SD_OVER_MAD * typical_size(rows.y[order] - fitted)) ** 2
         moves = np.flatnonzero(np.diff(fitted))
         rises = np.diff(fitted)[moves] > 0
         edges = [0, *(moves[:-1][rises[1:] != rises[:-1]] + 1), len(rows)]
 
-        def signal(start: int, stop: int) -> float:
+        def explained(start: int, stop: int) -> float:
             enough = stop - start >= len(pilot.beta) + _SPARE_ROWS
             return float((stop - start) * fitted[start:stop].var()) if enough else -1.0
 
         while len(edges) > 2:
-            signals = [signal(*piece) for piece in pairwise(edges)]
-            if min(signals) > least:
+            sums = [explained(*piece) for piece in pairwise(edges)]
+            if min(sums) > least:
                 break
-            k = int(np.argmin(signals))  # its neighbours run the same way, so both its cuts go
+            k = int(np.argmin(sums))  # its neighbours run the same way, so both its cuts go
             edges = [edge for j, edge in enumerate(edges) if j not in (k, k + 1) or j in (0, len(edges) - 1)]
         return cls(pilot.beta, np.array(edges[1:-1]) / len(rows))
 

@@ -46,7 +46,7 @@ class LocalCurve(Curve):
     def _slope_within(self, u: Floats) -> Floats:
         return self._refine(u, super()._slope_within(u), 1)
 
-    def _refine(self, u: Floats, interpolated: Floats, part: int) -> Floats:
+    def _refine(self, u: Floats, interpolated: Floats, which: int) -> Floats:
         right = np.clip(np.searchsorted(self.knots, u), 1, len(self.knots) - 1)
         below, above = self.knots[right - 1], self.knots[right]
         between = np.flatnonzero((below < u) & (u < above) & (above - below <= _WIDE_GAP * self.h))
@@ -55,7 +55,7 @@ class LocalCurve(Curve):
             widths = np.maximum(
                 solvable_widths(self.knots, u[between], self.h), np.interp(u[between], self.knots, self.floor)
             )
-            interpolated[between] = local_quantiles(self.knots, self.y, self.tau, u[between], widths)[part]
+            interpolated[between] = local_quantiles(self.knots, self.y, self.tau, u[between], widths)[which]
         return interpolated
 
 
@@ -77,7 +77,7 @@ def quantile_curve(u: Floats, y: Floats, tau: float, h: float) -> Curve:
     order = np.argsort(u)
     u, y = u[order], y[order]
     knots, widths = knots_and_widths(u, h, fewest_rows(tau, len(u)))
-    return _held_near(y, knots, *local_quantiles(u, y, tau, knots, widths, SHORT_SUPPORT))
+    return _clipped_curve(y, knots, *local_quantiles(u, y, tau, knots, widths, SHORT_SUPPORT))
 
 
 def composite_link(
@@ -91,7 +91,7 @@ def composite_link(
     for k in track(range(len(knots)), len(knots), "link"):
         near = slice(*np.searchsorted(u, knots[k] + np.array([-1, 1]) * SHORT_SUPPORT * widths[k]))
         fits[k] = local_composite(u[near], y[near], levels, knots[k], widths[k], counts[near])
-    return _held_near(y, knots, fits[:, :-1] @ weights, fits[:, -1])
+    return _clipped_curve(y, knots, fits[:, :-1] @ weights, fits[:, -1])
 
 
 def local_composite(
@@ -104,19 +104,19 @@ def local_composite(
     return np.append(theta[:-1] + centre, theta[-1] / h)
 
 
-def _held_near(y: Floats, knots: Floats, values: Floats, slopes: Floats) -> Curve:
+def _clipped_curve(y: Floats, knots: Floats, values: Floats, slopes: Floats) -> Curve:
     """Return the curve, kept within the range of y and a tenth more.
 
     At an isolated end a wide window follows the dense rows, and its line can run far past the data.
     """
-    held = np.clip(values, *widened_range(y.min(), y.max()))
-    return Curve(knots, held, np.where(held == values, slopes, 0.0))
+    clipped = np.clip(values, *widened_range(y.min(), y.max()))
+    return Curve(knots, clipped, np.where(clipped == values, slopes, 0.0))
 
 
 # The widths of the windows.
 
 
-def distinct_places(u: Floats) -> tuple[Floats, Floats]:
+def distinct_values(u: Floats) -> tuple[Floats, Floats]:
     """Return the distinct values of the sorted `u` up to rounding, and their counts."""
     is_edge = np.ones(len(u) + 1, dtype=bool)
     np.greater(u[1:] - u[:-1], _TIED * (u[-1] - u[0]), out=is_edge[1:-1])
@@ -126,7 +126,7 @@ def distinct_places(u: Floats) -> tuple[Floats, Floats]:
 
 def solvable_widths(u: Floats, points: Floats, h: float) -> Floats:
     """Return h at each point, or as much more as a line through the sorted `u` needs."""
-    _, second = neighbour_distances(*distinct_places(u), points, 0)
+    _, second = neighbour_distances(*distinct_values(u), points, 0)
     return np.maximum(h, second / _LAST_NEIGHBOUR)
 
 
@@ -137,15 +137,15 @@ def _tail_widths(u: Floats, tau: float, h: float) -> Floats:
     if tail < _LEAST_TAIL_ROWS - 1e-9:  # otherwise the row itself is enough
         low, high = np.searchsorted(u, [u - _COUNTED_WINDOW * h, u + _COUNTED_WINDOW * h])
         sparse = (high - low) * tail < _LEAST_TAIL_ROWS - 1e-9
-        widths[sparse] = np.maximum(h, window_floor(*distinct_places(u), u[sparse], fewest_rows(tau, len(u))))
+        widths[sparse] = np.maximum(h, window_floor(*distinct_values(u), u[sparse], fewest_rows(tau, len(u))))
     return widths
 
 
 def knots_and_widths(u: Floats, h: float, k: int) -> tuple[Floats, Floats]:
     """Choose knots among the sorted `u`, closer than the link can bend, and a window for each."""
-    places, counts = distinct_places(u)
+    values, counts = distinct_values(u)
     # Even at a spacing of h, interpolation adds a quarter of the smoother's own bias at most.
     spacing = min(h * (_KNOT_SPACING if len(u) < _MANY_ROWS else 1.0), _WIDEST_SPACING * index_scale(u)[1])
-    cells = np.floor((places - places[0]) / spacing)
-    knots = np.append(places[:-1][np.diff(cells[:-1], prepend=-1.0) > 0], u[-1])
-    return knots, np.maximum(h, window_floor(places, counts, knots, k))
+    cells = np.floor((values - values[0]) / spacing)
+    knots = np.append(values[:-1][np.diff(cells[:-1], prepend=-1.0) > 0], u[-1])
+    return knots, np.maximum(h, window_floor(values, counts, knots, k))

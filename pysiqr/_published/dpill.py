@@ -12,7 +12,7 @@ INTERIOR = slice(20, GRID - 20)
 # Beyond this condition number a local fit is rounding noise, in R as here.
 MAX_CONDITION = 1e13
 # The documented defaults of KernSmooth's dpill: trim = 0.01, divisor = 20 and blockmax = 5.
-_ROWS_A_TRIMMED, _ROWS_A_BLOCK, _MOST_BLOCKS = 100, 20, 5
+_ROWS_PER_TRIMMED, _ROWS_PER_BLOCK, _MOST_BLOCKS = 100, 20, 5
 _KERNEL_SUPPORT = 4  # in bandwidths
 _QUARTIC = 4
 _WELL_CONDITIONED = 1e-5  # normal equations with a greater ratio of eigenvalues keep eleven digits
@@ -31,7 +31,7 @@ def dpill(x: Floats, y: Floats) -> float:
     PlugInFailure
         On gaps, heavy ties, noise-free data and tiny samples.
     """
-    cut = len(x) // _ROWS_A_TRIMMED
+    cut = len(x) // _ROWS_PER_TRIMMED
     kept = np.argsort(x, kind="stable")[cut : len(x) - cut]
     x, y = x[kept], y[kept]
     n, extent = len(x), x[-1] - x[0]
@@ -72,7 +72,7 @@ def _bin_linearly(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 def _blocked_quartics(x: Floats, y: Floats) -> tuple[float, float]:
     """Return the noise variance and the mean of m″m⁗, from the blocks that Mallows' Cp prefers."""
     n = len(x)
-    most = max(min(n // _ROWS_A_BLOCK, _MOST_BLOCKS), 1)
+    most = max(min(n // _ROWS_PER_BLOCK, _MOST_BLOCKS), 1)
     # Every way of cutting the rows gets its own copy of them, so that all blocks are fitted at once.
     starts = np.array([(k - 1) * n + block * (n // k) for k in range(1, most + 1) for block in range(k)])
     fits = _quartics(np.tile(x, most), np.tile(y, most), starts)

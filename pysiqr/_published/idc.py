@@ -33,7 +33,7 @@ from pysiqr._published.epanechnikov import (
     ichimura,
     kernel_sums,
     least_squares_direction,
-    lines_of,
+    lines_from_sums,
     local_linear,
 )
 from pysiqr.exceptions import ConvergenceWarning, DirectionWarning, MethodWarning, Warnings
@@ -47,8 +47,8 @@ _SLOPE_ROWS = 10  # a window with fewer takes its slope from its neighbours
 _BLOCK_ROWS_PER_COLUMN = 10
 _UNDERSMOOTHING = -0.05  # the paper's h₁ and h₂ turn ĥ's rate of n^(−1/5) into n^(−1/4)
 _ZERO_COEFFICIENT, _ZERO_SLOPE = 1e-8, 1e-10  # on standardised scales; anything smaller is rounding error
-_KNOTS_A_BANDWIDTH = 10
-_POINTS_A_BANDWIDTH, _MOST_POINTS = 32, 2_000_000
+_KNOTS_PER_BANDWIDTH = 10
+_POINTS_PER_BANDWIDTH, _MOST_POINTS = 32, 2_000_000
 
 # The iterated update.
 
@@ -67,16 +67,16 @@ def fit_idc_paper(
     start: Floats | None,
     h: float | None,
     rounds: int | None,
-    apart: Partitions | None = None,
+    partitions: Partitions | None = None,
 ) -> PaperEstimate:
     """Start on the first block, then apply update (6) for some `rounds`: by default the paper's least Q.
 
-    `h` is ĥ, along Xβ. If the blocks lie `apart`, the `rows` are a sample of them.
+    `h` is ĥ, along Xβ. Given the `partitions` of Dask data, the `rows` are a sample of them.
     """
     X, y, given = rows.X, rows.y, (start, h, rounds)
-    n = apart.moments.rows if apart else len(y)
+    n = partitions.moments.rows if partitions else len(y)
     block = first_block_rows(n, X.shape[1], n_blocks)
-    first = apart.first if apart else WhitenedRows.of(rows.take(slice(block)))
+    first = partitions.first if partitions else WhitenedRows.of(rows.take(slice(block)))
     if first.whitening.shape[1] == 0 or np.ptp(first.y) == 0:
         raise ValueError(
             'The first block is constant, so it gives no start. Shuffle the rows, or use method="profile".'
@@ -85,18 +85,18 @@ def fit_idc_paper(
     if start is None or start_h is None:
         start, block_h, converged = ichimura(first, start)
         start_h = h or block_h * (block / n) ** RATE
-    gamma = _first_at_one(X, start, "The start", "paper")
+    gamma = _scale_first_to_one(X, start, "The start", "paper")
     _check_bandwidth(h, project(X, unit(start)))
     pilot_h = start_h * float(np.linalg.norm(gamma))
     h1, h2 = pilot_h * n**_UNDERSMOOTHING / math.log(n), pilot_h * n**_UNDERSMOOTHING * math.log(n) ** 2
     rounds = rounds or math.ceil(1 + math.log2(math.log(n) / math.log(block)))
     for _ in track(range(rounds), rounds, "rounds"):
-        gamma = apart.update(gamma, h1, h2) if apart else update(X, y, gamma, h1, h2)
+        gamma = partitions.update(gamma, h1, h2) if partitions else update(X, y, gamma, h1, h2)
 
     warnings = diagnostics.convergence(converged, rounds, 'The start did not settle. Use method="profile".')
     h, cause = h or pilot_h / float(np.linalg.norm(gamma)), "The published update did not reach the optimum"
-    link = apart.curve(unit(gamma), h, _SLOPE_WINDOW * h) if apart else None
-    estimate = _with_link(rows, unit(gamma), _paper_link, h, warnings, cause, link)
+    link = partitions.curve(unit(gamma), h, _SLOPE_WINDOW * h) if partitions else None
+    estimate = _make_estimate(rows, unit(gamma), _paper_link, h, warnings, cause, link)
     estimate = replace(estimate, iterations=rounds, converged=converged, refit=partial(_refit_paper, n_blocks, *given))
     return PaperEstimate(**vars(estimate), h1=h1, h2=h2)
 
@@ -120,7 +120,7 @@ def update(X: Floats, y: Floats, gamma: Floats, h1: float, h2: float) -> Floats:
 
 
 def _paper_link(u: Floats, y: Floats, h: float) -> Curve:
-    knots, _ = knots_and_widths(np.sort(u), h / _KNOTS_A_BANDWIDTH, 0)
+    knots, _ = knots_and_widths(np.sort(u), h / _KNOTS_PER_BANDWIDTH, 0)
     # A slope needs a wider window than a value does, though not h₂, which spans the whole index.
     return Curve(knots, local_linear(u, y, knots, h)[0], local_linear(u, y, knots, _SLOPE_WINDOW * h)[1])
 
@@ -153,22 +153,22 @@ class Partitions:
         (grid, _), (slope_grid, _) = grids
         part, for_slopes = np.split(sums, [len(grid)], axis=1)
         near, slope_near = part[0] > 0, for_slopes[0] > 0  # in a gap between rows, nothing is fitted
-        slopes = np.interp(grid[near], slope_grid[slope_near], lines_of(for_slopes[:, slope_near], slope_h)[1])
-        return Curve(grid[near], level + lines_of(part[:, near], h)[0], slopes)
+        slopes = np.interp(grid[near], slope_grid[slope_near], lines_from_sums(for_slopes[:, slope_near], slope_h)[1])
+        return Curve(grid[near], level + lines_from_sums(part[:, near], h)[0], slopes)
 
     def update(self, gamma: Floats, h1: float, h2: float) -> Floats:
         """Apply equation (6) once."""
-        products = self.blocks.total(partial(_products, gamma, self.curve(gamma, h1, h2)))
+        products = self.blocks.total(partial(_cross_products, gamma, self.curve(gamma, h1, h2)))
         return gamma + np.append(0.0, solve(products[:-1, :-1], products[:-1, -1])) if len(gamma) > 1 else gamma
 
 
 def _grid(low: float, high: float, h: float) -> Floats:
-    if (count := _POINTS_A_BANDWIDTH * (high - low) / h) > _MOST_POINTS:
+    if (count := _POINTS_PER_BANDWIDTH * (high - low) / h) > _MOST_POINTS:
         raise ValueError(
             f'The index spans {(high - low) / h:.2g} bandwidths, too many for method="paper" on Dask data. Check the '
             'columns for extreme values, give a larger h, or use method="profile".'
         )
-    return np.linspace(low, high, max(int(count), _POINTS_A_BANDWIDTH))
+    return np.linspace(low, high, max(int(count), _POINTS_PER_BANDWIDTH))
 
 
 def _index_moments(gamma: Floats, block: Rows) -> Moments:
@@ -182,7 +182,7 @@ def _kernel_sums(gamma: Floats, level: float, grids: list[tuple[Floats, float]],
     )
 
 
-def _products(gamma: Floats, link: Curve, block: Rows) -> Floats:
+def _cross_products(gamma: Floats, link: Curve, block: Rows) -> Floats:
     """Return Cₘ, bordered by the block's products with its residuals."""
     u = project(block.X, gamma)
     columns = np.column_stack([block.X[:, 1:] * link.slope(u)[:, None], block.y - link.value(u)])
@@ -207,12 +207,12 @@ def fit_idc_average(
     width = h or float(np.median([fit.h for fit in fits]) / n_blocks**RATE)
     link = _average_link(u, rows.y, width)
     if np.mean((rows.y - link.value(u)) ** 2) > np.var(rows.y - project(rows.X, slopes)):
-        return _along_the_line(rows, unit(slopes), h, n_blocks)
-    warnings = _opposed_blocks(rows, gamma, fits)
+        return _fit_linear_direction(rows, unit(slopes), h, n_blocks)
+    warnings = _opposed_block_warnings(rows, gamma, fits)
     if unsettled := sum(not fit.converged for fit in fits):
         warnings += (ConvergenceWarning(f'{unsettled} of {n_blocks} blocks did not converge. Use method="profile".'),)
     cause = "The average of the blocks' directions is not the optimum"
-    estimate = _with_link(rows, unit(gamma), _average_link, width, warnings, cause, link)
+    estimate = _make_estimate(rows, unit(gamma), _average_link, width, warnings, cause, link)
     return replace(estimate, converged=not unsettled, refit=partial(_refit_average, n_blocks, start))
 
 
@@ -234,13 +234,13 @@ def _average(rows: WhitenedRows, n_blocks: int, start: Floats | None, n_jobs: in
                 'dependent. Shuffle the rows, use fewer blocks, or use method="profile".'
             )
         fit = least_squares_direction(block, start)
-        return fit._replace(coefficients=_first_at_one(block.X, fit.coefficients, name, "average"))
+        return fit._replace(coefficients=_scale_first_to_one(block.X, fit.coefficients, name, "average"))
 
     fits = list(thread_map(fit_block, range(n_blocks), n_jobs, "blocks"))
     return np.mean([fit.coefficients for fit in fits], axis=0), fits
 
 
-def _opposed_blocks(rows: WhitenedRows, gamma: Floats, fits: list[BlockFit]) -> Warnings:
+def _opposed_block_warnings(rows: WhitenedRows, gamma: Floats, fits: list[BlockFit]) -> Warnings:
     """Warn of blocks whose index falls as the average's rises, so that their γ cancel those of the others."""
     covariances = rows.covariance_with(gamma)
     count = sum(fit.coefficients @ covariances < 0 for fit in fits)
@@ -254,7 +254,7 @@ def _opposed_blocks(rows: WhitenedRows, gamma: Floats, fits: list[BlockFit]) -> 
 
 def _average_link(u: Floats, y: Floats, h: float) -> Curve:
     # Knots are placed from both ends, so that the sign of the index cannot matter.
-    up, down = (knots_and_widths(np.sort(sign * u), h / _KNOTS_A_BANDWIDTH, 0)[0] for sign in (1, -1))
+    up, down = (knots_and_widths(np.sort(sign * u), h / _KNOTS_PER_BANDWIDTH, 0)[0] for sign in (1, -1))
     knots = np.union1d(up, -down)
     values, slopes = local_linear(u, y, knots, h)
     # A line through a few close rows can have any slope, which would swamp the average effects.
@@ -273,7 +273,8 @@ def _linear_slopes(block: Rows) -> tuple[Floats, bool]:
     return rows.whitening @ np.linalg.lstsq(rows.whitened(), rows.y - rows.y.mean(), rcond=None)[0], True
 
 
-def _along_the_line(rows: WhitenedRows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
+def _fit_linear_direction(rows: WhitenedRows, beta: Floats, h: float | None, n_blocks: int) -> Estimate:
+    """Fit the link along the linear regression's direction, in place of an average that fitted worse."""
     u = project(rows.X, beta)
     h = h or HALF_WIDTH_IN_SDS * u.std() * Bins.of((u - u.mean()) / u.std(), rows.y / rows.y.std()).cross_validate()
     warning = MethodWarning(
@@ -281,7 +282,9 @@ def _along_the_line(rows: WhitenedRows, beta: Floats, h: float | None, n_blocks:
         "that regression's direction instead. Use fewer blocks, put a column with a clear effect first, or use "
         'method="profile".'
     )
-    estimate = _with_link(rows, beta, _average_link, float(h), (warning,), "The linear direction is not the optimum")
+    estimate = _make_estimate(
+        rows, beta, _average_link, float(h), (warning,), "The linear direction is not the optimum"
+    )
     return replace(estimate, refit=_linear_slopes)
 
 
@@ -292,7 +295,7 @@ def _default_blocks(n: int, p: int) -> int:
     return max(n // max(DEFAULT_BLOCK_ROWS, _BLOCK_ROWS_PER_COLUMN * p), 1)
 
 
-def _first_at_one(X: Floats, coefficients: Floats, whose: str, method: str) -> Floats:
+def _scale_first_to_one(X: Floats, coefficients: Floats, whose: str, method: str) -> Floats:
     if abs(coefficients[0]) * X[:, 0].std() <= _ZERO_COEFFICIENT * project(X, coefficients).std():
         raise ValueError(
             f'{whose}\'s first coefficient is zero, but method="{method}" fixes it at 1. Put another column first.'
@@ -309,7 +312,7 @@ def _check_bandwidth(h: float | None, u: Floats) -> None:
         )
 
 
-def _with_link(
+def _make_estimate(
     rows: WhitenedRows,
     beta: Floats,
     smooth: Callable[..., Curve],
@@ -318,12 +321,12 @@ def _with_link(
     cause: str,
     link: Curve | None = None,
 ) -> Estimate:
-    """Fit the link (3) unless it is given. `cause` is what to blame if another direction fits much better."""
+    """Fit the link (3) unless it is given, and check the fit. A warning of a better direction names this `cause`."""
     u = project(rows.X, beta)
     link = link or smooth(u, rows.y, h)
     explained = 1 - np.mean((rows.y - link.value(u)) ** 2) / rows.y.var()
-    warnings += checks.wrong_direction(rows, beta, 0.5, cause, "idc_ls")
-    warnings += checks.weak_kernel_index(explained, len(beta) + float(np.ptp(u)) / h, len(u))
+    warnings += checks.direction_warnings(rows, beta, 0.5, cause, "idc_ls")
+    warnings += checks.weak_index_warnings(explained, len(beta) + float(np.ptp(u)) / h, len(u))
     model, smoother = Model.of_curve(beta, link, rows), partial(on_index, partial(smooth, h=h))
     return Estimate(
         model=model, loss=SquaredError(), h=h, iterations=1, converged=True, smoother=smoother, warnings=warnings

@@ -15,17 +15,17 @@ from pysiqr._numerics.loops import FULL_SUPPORT, batches, bell, span, window
 from pysiqr._numerics.simplex import coarsely_nudged, crossing, nudge_sizes
 from pysiqr.exceptions import SolverError
 
-STUCK = "A local quantile fit did not finish. Use a larger bandwidth h."
+_STUCK = "A local quantile fit did not finish. Use a larger bandwidth h."
 # Among very many tied rows two nudges can coincide. Stronger ones separate them.
 _NUDGE_STRENGTHS = (1.0, 37.0, 1370.0)
 _MOST_ROTATIONS = 200  # a fit that takes more is cycling on ties
 _ROUNDING = 1e-13  # a rate of descent under this share of its terms is zero
-_NEARBY = 0.25  # in bandwidths: how far `_last_point_served` looks
+_NEARBY = 0.25  # in bandwidths: how far `_last_optimal_point` looks
 # The greatest |z|⁵ and z⁶ times exp(−z²/2 + _NEARBY·|z|), which bound a row's share of its remainder.
 _FIFTH_POWER, _SIXTH_POWER = 8.2, 20.2
 
 
-def ever_more_nudged(centred: Floats, nudge: Floats) -> Iterator[Floats]:
+def _perturbed_responses(centred: Floats, nudge: Floats) -> Iterator[Floats]:
     """Yield the response with ever stronger nudges, for as long as a fit cycles on ties."""
     for strength in _NUDGE_STRENGTHS:
         yield centred + strength * nudge
@@ -51,12 +51,12 @@ def best_pairs(u: Floats, y: Floats, tau: float, points: Floats, widths: Floats,
     pairs = np.empty((len(points), 2), dtype=np.int64)
     scratch, rows = np.empty((3, len(u))), np.empty(len(u), dtype=np.int64)
     for part in batches(len(points), len(u)):
-        for response in ever_more_nudged(centred, nudge):
+        for response in _perturbed_responses(centred, nudge):
             _sweep(u, response, tau, points[part], widths[part], support, pairs[part], scratch, rows)
             if pairs[part].min() >= 0:
                 break
         else:
-            raise SolverError(STUCK)
+            raise SolverError(_STUCK)
     return pairs
 
 
@@ -80,10 +80,11 @@ def _sweep(
     scratch: Floats,
     rows: Ints,
 ) -> None:
-    first, second, slope, turn = whole(-1), whole(-1), 0.0, 1.0
-    served = -1
+    """Fill in `pairs` point by point, each from the one before. It stops with −1 where a fit fails."""
+    first, second, slope, change = whole(-1), whole(-1), 0.0, 1.0
+    optimal_until = -1
     for j in range(len(points)):
-        if j <= served:
+        if j <= optimal_until:
             pairs[j, 0], pairs[j, 1] = first, second
             continue
         low, high = window(u, points[j], support * widths[j])
@@ -91,17 +92,17 @@ def _sweep(
             second = -1
         if not low <= first < high:
             first, second = (second if second >= 0 else (low + high) // 2), -1
-        weigh(u, points[j], widths[j], low, high, scratch[0])
-        first, second, slope, turn = best_line(u, y, tau, low, high, first, second, slope, turn, scratch, rows)
+        _fill_weights(u, points[j], widths[j], low, high, scratch[0])
+        first, second, slope, change = _best_line(u, y, tau, low, high, first, second, slope, change, scratch, rows)
         pairs[j, 0], pairs[j, 1] = first, second
         if second < 0:
             return
         if support >= FULL_SUPPORT:
-            served = _last_point_served(u, tau, points, widths, j, low, high, first, second, scratch)
+            optimal_until = _last_optimal_point(u, tau, points, widths, j, low, high, first, second, scratch)
 
 
 @vector_kernel
-def _last_point_served(
+def _last_optimal_point(
     u: Floats, tau: float, points: Floats, widths: Floats, j: int, low: int, high: int, a: int, b: int, scratch: Floats
 ) -> int:
     """Return how far the line through rows a and b, which is the best at point j, is provably the best.
@@ -133,7 +134,7 @@ def _last_point_served(
 
 
 @vector_kernel
-def weigh(u: Floats, point: float, width: float, low: int, high: int, weights: Floats) -> None:
+def _fill_weights(u: Floats, point: float, width: float, low: int, high: int, weights: Floats) -> None:
     """Fill in the Gaussian weights of a window."""
     inverse = 1 / width
     for i in span(low, high):
@@ -158,7 +159,7 @@ def _sum_weights(u: Floats, widths: Floats, mass: Floats) -> None:
 
 
 @vector_kernel
-def best_line(
+def _best_line(
     u: Floats,
     y: Floats,
     tau: float,
@@ -167,13 +168,13 @@ def best_line(
     first: int,
     second: int,
     slope: float,
-    turn: float,
+    change: float,
     scratch: Floats,
     rows: Ints,
 ) -> tuple[int, int, float, float]:
     """Rotate the line about one of its rows until neither rotation lowers the loss.
 
-    It starts through `first` with `slope`, and through `second` too unless that is −1. `turn` is
+    It starts through `first` with `slope`, and through `second` too unless that is −1. `change` is
     the last change of slope, a guess for the next. ``scratch[0]`` holds the weights. Returns the
     same four values, with `second` −1 on failure.
     """
@@ -199,7 +200,7 @@ def best_line(
         descent2 = abs(gradient2) - w1 * abs(u2 - u1) * (1 - tau if (gradient2 > 0) == (u1 > u2) else tau)
         falls1, falls2 = descent1 > _ROUNDING * size1, descent2 > _ROUNDING * size2
         if second >= 0 and not falls1 and not falls2:
-            return first, second, slope, turn
+            return first, second, slope, change
         if second >= 0 and falls2 and (not falls1 or descent2 * size1 > descent1 * size2):
             first, other, u1, gradient1, descent1 = second, first, u2, gradient2, descent2
 
@@ -210,12 +211,12 @@ def best_line(
             step[i] = step[i] / rate if crosses else np.inf
             gain[i] = weights[i] * abs(rate)
         step[other] = np.inf
-        second = crossing(step, gain, low, high, max(descent1, 1e-300), turn, rows)
+        second = crossing(step, gain, low, high, max(descent1, 1e-300), change, rows)
         if second < 0:
             break
-        turn = max(step[second], turn / 8)
+        change = max(step[second], change / 8)
         slope = (y[second] - y[first]) / (u[second] - u1)
-    return first, -1, slope, turn
+    return first, -1, slope, change
 
 
 # Local linear quantile fits, each to a resampled response of its own, as R's band needs them.
@@ -247,12 +248,12 @@ def refit_resampled(
     level, half = middle(fitted), _SPARSITY_SHARE * min(tau, 1 - tau)
     centred, sparsity = fitted - level, float(np.ptp(np.quantile(residuals, [tau - half, tau + half]))) / (2 * half)
     nudge = nudge_sizes(centred, float(np.abs(residuals).mean()) + typical_size(centred))
-    values, turns = np.empty(len(targets)), np.argsort(targets)  # fits at one point share their weights
-    for base in ever_more_nudged(centred, nudge):
-        _refit(u, order, base, residuals, tau, sparsity, widths, targets, turns, draws, values, scratch, rows)
+    values, by_point = np.empty(len(targets)), np.argsort(targets)  # fits at one point share their weights
+    for base in _perturbed_responses(centred, nudge):
+        _refit(u, order, base, residuals, tau, sparsity, widths, targets, by_point, draws, values, scratch, rows)
         if not np.isnan(values).any():
             return values + level
-    raise SolverError(STUCK)
+    raise SolverError(_STUCK)
 
 
 @kernel
@@ -265,21 +266,22 @@ def _refit(
     sparsity: float,
     widths: Floats,
     targets: Ints,
-    turns: Ints,
+    by_point: Ints,
     draws: NDArray[np.int32],
     values: Floats,
     scratch: Floats,
     rows: Ints,
 ) -> None:
+    """Fill in the `values` of `refit_resampled`, in the order `by_point`. It stops with NaN where a fit fails."""
     weights, y = scratch[0], scratch[3]
     j = low = high = left = right = whole(-1)
-    turn, line = 1.0, (0.0, 0.0, 0.0, 0.0, 0.0)
-    for k in turns:
+    change, line = 1.0, (0.0, 0.0, 0.0, 0.0, 0.0)
+    for k in by_point:
         if targets[k] != j:
             j = targets[k]
             low, high = window(u, u[j], FULL_SUPPORT * widths[j])
             left, right = window(u, u[j], widths[j])
-            weigh(u, u[j], widths[j], low, high, weights)
+            _fill_weights(u, u[j], widths[j], low, high, weights)
             line = _mean_line(u, base, weights, u[j], low, high)
         drawn = draws[k]
         for i in span(low, high):
@@ -290,7 +292,7 @@ def _refit(
             gap = abs(y[i] - value - slope * (u[i] - u[j]))
             if gap < least:
                 first, least = i, gap
-        first, second, slope, turn = best_line(u, y, tau, low, high, first, whole(-1), slope, turn, scratch, rows)
+        first, second, slope, change = _best_line(u, y, tau, low, high, first, whole(-1), slope, change, scratch, rows)
         values[k] = y[first] + slope * (u[j] - u[first]) if second >= 0 else np.nan
         if second < 0:
             return

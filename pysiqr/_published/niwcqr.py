@@ -87,7 +87,7 @@ def fit_by_copula(
         smoother=partial(on_index, smoother),
         refit=partial(_refit, levels, copula, weights, pieces, pilot),
         warnings=diagnostics.convergence(found.converged, found.iterations, advice)
-        + checks.weak_quantile_index(u, rows.y, median, 0.5, h, len(beta)),
+        + checks.weak_quantile_warnings(u, rows.y, median, 0.5, h, len(beta)),
         levels=levels,
         weights=found.weights,
         link_weights=v,
@@ -242,7 +242,7 @@ def link_test(rows: WhitenedRows, beta: Floats, profile: DirectionErrors) -> War
     assert profile.linear is not None
     direction, best = rows.direction_of(beta), rows.direction_of(profile.linear[0])
     degrees = float(np.degrees(np.arccos(np.minimum(abs(direction @ best), 1.0))))
-    if degrees < verdict.HARMLESS_DEGREES or not verdict.rejects(rows, beta, profile, degrees):
+    if degrees < verdict.HARMLESS_DEGREES or not verdict.wald_rejects(rows, beta, profile, degrees):
         return ()
     message = (
         f"The copula stage does not fit: its direction is {degrees:.0f}° from the one found without a copula, more "

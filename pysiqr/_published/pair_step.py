@@ -170,7 +170,7 @@ _NEXT_STEP = 0.95  # a step is guessed to be this share of the last
 _NEAR = 4  # Newton steps end once they move the index by fewer radii
 _MOST_DOUBLINGS, _MOST_NEWTON_STEPS, _MOST_REPAIRS = 40, 40, 6
 # The pairs kept for each row, and for each row and column; they grow as √n beyond _SMALL_ROWS.
-_PAIRS_A_ROW, _PAIRS_A_CELL, _SMALL_ROWS, _SPARE_PAIRS = 3, 0.75, 500, 1000
+_PAIRS_PER_ROW, _PAIRS_PER_CELL, _SMALL_ROWS, _SPARE_PAIRS = 3, 0.75, 500, 1000
 _RIDGE = 1e-10  # relative; it only keeps a singular system solvable
 _GROWTH = 1.15  # each pass first tries a slightly wider radius than the last one ended with
 _RANK_TOLERANCE = 1e-7  # that of R's qr
@@ -255,7 +255,9 @@ class PairSolver:
         n, self.tau, self.level = len(y), tau, middle(y)
         self.scale = typical_size(y - self.level)
         # Each local fit interpolates two pairs, so 2n residuals are zero at the start.
-        self.capacity = int(n * (_PAIRS_A_ROW + _PAIRS_A_CELL * p) * max(1.0, n / _SMALL_ROWS) ** 0.5) + _SPARE_PAIRS
+        self.capacity = (
+            int(n * (_PAIRS_PER_ROW + _PAIRS_PER_CELL * p) * max(1.0, n / _SMALL_ROWS) ** 0.5) + _SPARE_PAIRS
+        )
         self.radius = np.inf
         self.change: Floats = np.zeros(p)
 

@@ -32,7 +32,7 @@ from pysiqr._numerics.matrices import gram, project
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.smoother import local_spread
 from pysiqr._numerics.spline import SplineBasis
-from pysiqr._published.copies import copies_a_row
+from pysiqr._published.copies import mean_row_count
 from pysiqr.exceptions import StandardErrorWarning, Warnings
 
 _NORMAL = NormalDist()
@@ -100,7 +100,8 @@ def fit_line(rows: Rows, tau: float, intercept: bool, offsets: Floats) -> Estima
     )
 
 
-def _within_levels(tau: float, n: int) -> float:
+def _level_bandwidth(tau: float, n: int) -> float:
+    """Return Hall and Sheather's h, halved until τ ± h lies within 0 and 1."""
     h = hall_sheather(tau, n)
     while h > min(tau, 1 - tau):
         h /= 2
@@ -117,7 +118,7 @@ class WeightedRows:
     intercept: bool
 
     def residuals(self, coefficients: Floats) -> Floats:
-        """Return them, times the weights."""
+        """Return the residuals times the weights."""
         return self.weights * (self.y - coefficients[0] - self.X @ coefficients[1:])
 
     def line(self, tau: float) -> Floats:
@@ -139,14 +140,14 @@ def _iid(rows: WeightedRows, coefficients: Floats, tau: float) -> Floats:
 
 def _nid(rows: WeightedRows, coefficients: Floats, tau: float) -> Floats:
     """Each row's own density, from the gap between its quantiles at τ ± h (Hendricks and Koenker 1992)."""
-    h = _within_levels(tau, len(rows.y))
+    h = _level_bandwidth(tau, len(rows.y))
     change = rows.line(tau + h) - rows.line(tau - h)
     return np.maximum(2 * h / (rows.weights * (change[0] + rows.X @ change[1:]) - _ZERO), 0.0)
 
 
 def _ker(rows: WeightedRows, coefficients: Floats, tau: float) -> Floats:
     """Put a Gaussian kernel at each residual (Powell 1991)."""
-    residuals, h = rows.residuals(coefficients), _within_levels(tau, len(rows.y))
+    residuals, h = rows.residuals(coefficients), _level_bandwidth(tau, len(rows.y))
     spread = min(float(residuals.std(ddof=1)), float(np.ptp(np.quantile(residuals, [0.25, 0.75]))) / _IQR_OVER_SD)
     if not (width := (_NORMAL.inv_cdf(tau + h) - _NORMAL.inv_cdf(tau - h)) * spread):
         return np.zeros(len(residuals))
@@ -234,14 +235,14 @@ def line_sandwich(
         return LineSandwich(cov, diagnostics.sandwich_warnings(cov, p, effective, tau))
     scorer, batch = found
     sandwich = dependence.sandwich(scorer, replace(batch, cluster_ids=rows.cluster_ids), np.zeros(p + 1))
-    to, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
+    to_shown, inverse = block_diagonal([np.ones((1, 1)), of_slopes @ rows.whitening]), np.linalg.pinv(sandwich.bread)
     if intercept:
-        cov = to @ sandwich.covariance() @ to.T
+        cov = to_shown @ sandwich.covariance() @ to_shown.T
     else:  # the value at the mean row follows from the slopes
         free = np.linalg.qr(np.vstack([rows.mean @ rows.whitening, np.eye(p)]))[0]
         inverse = free @ np.linalg.pinv(free.T @ sandwich.bread @ free) @ free.T
-        cov = to @ inverse @ sandwich.meat @ inverse @ to.T
-    influence = partial(_influence, coefficients, tau, (rows.mean, rows.whitening), to[1:], inverse, dependence)
+        cov = to_shown @ inverse @ sandwich.meat @ inverse @ to_shown.T
+    influence = partial(_influence, coefficients, tau, rows.mean, rows.whitening, to_shown[1:], inverse, dependence)
     warnings = diagnostics.sandwich_warnings(cov, p, effective, tau)
     return LineSandwich(cov, warnings, influence, sandwich.dof, sandwich.n_clusters, sandwich.note)
 
@@ -250,7 +251,9 @@ def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Score
     """Write the linear fit as a model of its own residuals, and estimate their density along the index."""
     u = project(rows.X, coefficients[1:])
     residuals, columns = _exact_residuals(rows, coefficients), np.vstack([np.ones(len(u)), rows.whitened().T])
-    plain = Batch(columns, residuals, rows.weights, rows.frequency, clusters=rows.clusters, repeats=copies_a_row(rows))
+    plain = Batch(
+        columns, residuals, rows.weights, rows.frequency, clusters=rows.clusters, repeats=mean_row_count(rows)
+    )
     inverse = np.linalg.pinv(gram(columns, root(rows.weights)), hermitian=True)
     batch = replace(plain, spread=local_spread(u, residuals).value(u))
     scores = QuantileScores.of(tau, batch.standardise(residuals), leverages(columns, inverse, plain), batch)
@@ -261,13 +264,14 @@ def _scorer(rows: WhitenedRows, coefficients: Floats, tau: float) -> tuple[Score
 def _influence(
     coefficients: Floats,
     tau: float,
-    frame: tuple[Floats, Floats],
-    to: Floats,
+    mean: Floats,
+    whitening: Floats,
+    to_shown: Floats,
     inverse: Floats,
     dependence: Dependence,
     block: Rows,
 ) -> Floats:
-    """Return each row's effect on the combinations `to`, in the `frame` of the fit's mean and whitening."""
-    found = _scorer(replace(WhitenedRows.of(block), mean=frame[0], whitening=frame[1]), coefficients, tau)
+    """Return the influence function of some combinations of the slopes, given the fit's mean and whitening."""
+    found = _scorer(replace(WhitenedRows.of(block), mean=mean, whitening=whitening), coefficients, tau)
     assert found is not None
-    return dependence.influences(found[0], [found[1]], to @ inverse, inverse)
+    return dependence.influences(found[0], [found[1]], to_shown @ inverse, inverse)

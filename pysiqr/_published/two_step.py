@@ -54,7 +54,7 @@ class LinkRule:
         y, factor = rows.y, 1.0
         if rows.weights is not None:
             effective = replace(rows, frequency=False).effective_rows
-            drawn = _drawn_by_weight(rows.weights, round(effective))
+            drawn = _systematic_sample(rows.weights, round(effective))
             drawn = drawn if len(drawn) >= _FEWEST_DRAWN else np.arange(len(y))
             u, y, factor = _orientation(u, y) * u[drawn], y[drawn], (len(drawn) / effective) ** RATE
         if self.name == "robust":
@@ -63,8 +63,8 @@ class LinkRule:
         return h * factor, warnings
 
 
-def _drawn_by_weight(weights: Floats, size: int) -> Ints:
-    """Draw a systematic sample. No row comes twice, since cross-validation would then favour tiny bandwidths."""
+def _systematic_sample(weights: Floats, size: int) -> Ints:
+    """Draw rows by weight. No row comes twice, since cross-validation would then favour tiny bandwidths."""
     ends = np.cumsum(weights)
     return np.unique(ends.searchsorted((np.arange(size) + _FIRST_DRAW) * ends[-1] / size))
 
@@ -85,7 +85,7 @@ def linear_direction(rows: WhitenedRows, tau: float, check: bool = True) -> Firs
         beta = unit(checks.start_search(rows).best().beta)
         return FirstStep(tau, coefficients, beta, (DirectionWarning(message),))
     beta = unit(coefficients[1:])
-    warnings = checks.wrong_direction(rows, beta, tau, "The linear direction does not fit") if check else ()
+    warnings = checks.direction_warnings(rows, beta, tau, "The linear direction does not fit") if check else ()
     return FirstStep(tau, coefficients, beta, warnings)
 
 
@@ -114,13 +114,13 @@ def paper_link(rows: Rows, tau: float, h: float) -> Curve:
 def fit_two_step(
     rows: WhitenedRows, direction: FirstStep, tau: float, rule: LinkRule, harmless: float = 0.0
 ) -> Estimate:
-    """Fit the τ-quantile link along a direction, which may be another level's. `harmless` is as in `sparse_rows`."""
+    """Fit the τ-quantile link along a direction, perhaps another level's. A `harmless` share of rows may be sparse."""
     u = project(rows.X, direction.beta)
     h, warnings = rule.bandwidth(u, rows, tau)
     link = paper_link(rows.along(u), tau, h)
-    warnings += checks.sparse_rows(link, harmless) if isinstance(link, LocalCurve) else ()
+    warnings += checks.sparse_window_warnings(link, harmless) if isinstance(link, LocalCurve) else ()
     u, y = thin(u, 50_000), thin(rows.y, 50_000)
-    warnings += direction.warnings + checks.weak_quantile_index(u, y, link.value(u), tau, h, len(direction.beta))
+    warnings += direction.warnings + checks.weak_quantile_warnings(u, y, link.value(u), tau, h, len(direction.beta))
     return Estimate(
         model=Model.of_curve(direction.beta, link, rows),
         loss=Quantile.at(tau),
@@ -170,8 +170,8 @@ class Band:
         """Return the ends, which never cross."""
         within = u.clip(*self.lower.domain.ends)
         # Beyond the data both ends go on with their mean slope, since two lines could meet.
-        onward = sum(curve.value(u) - curve.value(within) for curve in (self.lower, self.upper)) / 2
-        low, high = np.sort([self.lower.value(within), self.upper.value(within)], axis=0) + onward
+        extrapolated = sum(curve.value(u) - curve.value(within) for curve in (self.lower, self.upper)) / 2
+        low, high = np.sort([self.lower.value(within), self.upper.value(within)], axis=0) + extrapolated
         margin = np.maximum(self.margin, (low - high) / 2)
         return (low - margin).clip(*self.bounds), np.maximum(high + margin, low - margin).clip(*self.bounds)
 
@@ -200,14 +200,15 @@ def prediction_band(
 
     n, folds, scores = len(rows), dependence.folds(rows), np.empty(len(rows))
     for fold in track(np.unique(folds), int(folds.max()) + 1, "folds"):
-        held = folds == fold
-        rest = rows.take(np.flatnonzero(~held))
+        is_held_out = folds == fold
+        rest = rows.take(np.flatnonzero(~is_held_out))
         slopes = refit(rest)[0]
         index = project(rows.X, unit(slopes)) if slopes.any() else u
         # The bandwidths are lengths along the full fit's index, so this one gets the same spread.
         index = index * (u.std() / index.std())
-        low, high = band(rest.along(index[~held]) if np.ptp(index[~held]) > 0 else rows.along(index)).at(index[held])
-        scores[held] = np.maximum(low - rows.y[held], rows.y[held] - high)
+        training = rest.along(index[~is_held_out]) if np.ptp(index[~is_held_out]) > 0 else rows.along(index)
+        low, high = band(training).at(index[is_held_out])
+        scores[is_held_out] = np.maximum(low - rows.y[is_held_out], rows.y[is_held_out] - high)
     margin = float(ranked_scores(scores, rows.weights, [math.ceil((n + 1) * level)], n)[0])
     fitted = band(rows.along(u))
     lower, upper = (curve.tabulated(u, rows.weights) for curve in (fitted.lower, fitted.upper))

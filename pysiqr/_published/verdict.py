@@ -26,19 +26,6 @@ R_DEGREES, STALLED_DEGREES = 18.0, 5.0
 _LOSS_RATIO = 1.1
 
 
-def plainly_wrong(
-    rows: WhitenedRows, beta: Floats, profile: Estimate, harmless: float, is_worse: Callable[[float], bool]
-) -> float | None:
-    """Return the degrees between β's index and the profile fit's if β is plainly wrong, and otherwise None.
-
-    ``is_worse(degrees)`` weighs the evidence, and is asked only if they are beyond the `harmless`.
-    """
-    if _weak(profile):  # it is no standard then
-        return None
-    degrees = degrees_between(rows, beta, profile.beta)
-    return degrees if degrees > harmless and is_worse(degrees) else None
-
-
 def wrong_by_loss(
     rows: WhitenedRows,
     estimate: Estimate,
@@ -47,7 +34,7 @@ def wrong_by_loss(
     tau: float,
     harmless: float,
 ) -> float | None:
-    """Apply `plainly_wrong` with the evidence of the check loss.
+    """Return the degrees from the profile fit, if they are beyond the `harmless` and the check loss is clearly worse.
 
     In a tail a kernel link follows its rows so closely that it can match the profile fit's loss along any direction.
     So the same algorithm's `restart` from the profile direction is a rival too.
@@ -56,48 +43,47 @@ def wrong_by_loss(
     def loss(fit: Estimate) -> float:
         return check_loss(rows.y - fit.model.at_rows.at(rows.X), tau)
 
-    def is_worse(_: float) -> bool:
-        limit = loss(estimate) / _LOSS_RATIO
-        return loss(profile) < limit or loss(restart()) < limit
-
-    return plainly_wrong(rows, estimate.beta, profile, harmless, is_worse)
+    if not (degrees := _degrees_from_profile(rows, estimate.beta, profile)) > harmless:
+        return None
+    limit = loss(estimate) / _LOSS_RATIO
+    return degrees if loss(profile) < limit or loss(restart()) < limit else None
 
 
 def wrong_by_test(
     rows: WhitenedRows, beta: Floats, profile: Estimate, errors: Callable[[], DirectionErrors]
 ) -> float | None:
-    """Apply `plainly_wrong` with the evidence of Wald's test.
+    """Return the degrees from the profile fit, if they matter and Wald's test with its `errors` rejects β.
 
     Skewed columns bias a linear or copula direction by too little for the loss to show, yet no interval covers.
     """
+    if not (degrees := _degrees_from_profile(rows, beta, profile)) > HARMLESS_DEGREES:
+        return None
     # Copies of a row shrink the errors, unless they share a cluster, but they are no evidence against β.
-    copies = profile.solution.fit.batch.repeats if rows.clusters is None else 1.0
-
-    def is_worse(degrees: float) -> bool:
-        return rejects(rows, beta, replace(found := errors(), cov=found.cov * copies), degrees)
-
-    return plainly_wrong(rows, beta, profile, HARMLESS_DEGREES, is_worse)
+    found, copies = errors(), profile.solution.fit.batch.repeats if rows.clusters is None else 1.0
+    return degrees if wald_rejects(rows, beta, replace(found, cov=found.cov * copies), degrees) else None
 
 
 def drop_refuted_warning(estimate: AnyEstimate, profile: Estimate) -> AnyEstimate:
-    """Let the profile fit say whether the index is weak. A kernel fit's own test of that is only rough."""
-    refuted = () if _weak(profile) else _weak(estimate)
+    """Drop a kernel fit's warning of a weak index, whose test is only rough, unless the profile fit has it too."""
+    refuted = () if _weak_index_warnings(profile) else _weak_index_warnings(estimate)
     return replace(estimate, warnings=tuple(warning for warning in estimate.warnings if warning not in refuted))
 
 
-def _weak(estimate: Estimate) -> Warnings:
+def _weak_index_warnings(estimate: Estimate) -> Warnings:
     return tuple(warning for warning in estimate.warnings if isinstance(warning, WeakIndexWarning))
 
 
-def degrees_between(rows: WhitenedRows, first: Floats, second: Floats) -> float:
+def _degrees_from_profile(rows: WhitenedRows, beta: Floats, profile: Estimate) -> float:
     """Return the angle whose cosine is the two indices' correlation. Neither units nor a far row can move it."""
+    if _weak_index_warnings(profile):  # it is no standard then
+        return 0.0
     X = start_search(rows).pilot.X
-    u, v = (project(X, beta, X.mean(axis=0)) for beta in (first, second))
+    u, v = (project(X, direction, X.mean(axis=0)) for direction in (beta, profile.beta))
     cosine = abs(u @ v) / (np.linalg.norm(u) * np.linalg.norm(v) or 1.0)
     return float(np.degrees(np.arccos(np.minimum(cosine, 1.0))))
 
 
-def rejects(rows: WhitenedRows, beta: Floats, profile: DirectionErrors, degrees: float) -> bool:
+def wald_rejects(rows: WhitenedRows, beta: Floats, profile: DirectionErrors, degrees: float) -> bool:
     """Tell whether β, which is so many degrees from the profile direction, is further than its errors allow."""
     assert profile.linear is not None
     if not np.isfinite(profile.cov).all():

@@ -11,7 +11,7 @@ import pandas as pd
 from joblib import effective_n_jobs
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from pysiqr._api.signatures import WeightType
 from pysiqr._inputs import tables
@@ -41,7 +41,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     n_jobs: int | None = None
 
     @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
+    def _restore_on_failure(self) -> Iterator[None]:
         """Leave the earlier model whole if a fit fails: checking the data already replaces the columns' names."""
         earlier = dict(vars(self))
         try:
@@ -64,8 +64,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return validate_data(self, X, *y, reset=reset, **checks)
 
     def _fit(self, X: np.ndarray, y: np.ndarray, sample_weight: Any) -> Self:
+        """Call the fitting function on checked rows, and set the fitted attributes."""
         options = self._options()
-        rows = _rows.weighted_rows(X, y, as_weights(sample_weight, len(y)), options.pop("weight_type"))
+        rows = _rows.weighted_rows(X, y, sample_weight, options.pop("weight_type"))
         self._linear = _rows.linear_positions(options.pop("linear", None), self._names(), X.shape[1])
         self._index = [k for k in range(X.shape[1]) if k not in self._linear]
         method = options.get("method", "profile")
@@ -75,15 +76,15 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self._components: _rows.PrincipalComponents | None = None
         warnings: Warnings = ()
         if not options.get("select") and _rows.too_few_rows(rows):
-            rows = _rows.merged(rows)
+            if rows.frequency:  # so that neither the rows' order nor whether they are counted can matter
+                rows = rows.take(np.lexsort((rows.y, *rows.X.T[::-1]))).with_copies_counted()
             self._components = _rows.PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
             warnings = (FewRowsWarning(_FEW_ROWS.format(*self._components.loadings.shape)),)
             announce(warnings)
         # Given weights, "auto" would choose another method than it does for the same rows written out.
-        if not (method == "profile" or self._always_takes_weights) and (
-            method != "auto" or _rows.repeats_are_few(rows)
-        ):
-            rows = _rows.repeated(rows, method)
+        takes_weights = method == "profile" or (method == "auto" and not _rows.repeats_are_few(rows))
+        if not (takes_weights or self._always_takes_weights):
+            rows = _rows.repeat_rows(rows, method)
         if rows.weights is not None:
             options |= {"sample_weight": rows.weights, "weight_type": "frequency" if rows.frequency else "sampling"}
         columns, linear = self._split(rows.X)
@@ -97,6 +98,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def _options(self) -> dict[str, Any]:
+        """Return the parameters as the fitting function's keywords."""
         # A subclass may have more parameters than the function, or fewer.
         declared = next(kind for kind in type(self).__mro__ if "_function" in vars(kind))
         options = {_FUNCTION_KEYWORDS.get(each.name, each.name): getattr(self, each.name) for each in fields(declared)}
@@ -135,14 +137,6 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         columns, linear = self._split(self._validated(X, reset=False))
         return np.array(self.result_.predict(columns, **linear))
-
-
-def as_weights(sample_weight: Any, n: int) -> Floats | None:
-    """Return None, or a weight for each of n rows. One number stands for all."""
-    if sample_weight is None:
-        return None
-    given = np.full(n, sample_weight) if isinstance(sample_weight, Real) else sample_weight
-    return check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
 
 
 def _seed(random_state: Any) -> Any:

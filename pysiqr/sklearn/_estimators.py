@@ -14,7 +14,7 @@ from pysiqr._api.lqr_index import lqr_index
 from pysiqr._api.niwcqr import niwcqr
 from pysiqr._api.siqr import siqr
 from pysiqr._numerics.arrays import Floats
-from pysiqr.sklearn._base import Estimator, as_weights
+from pysiqr.sklearn._base import Estimator
 from pysiqr.sklearn._rows import weighted_rows
 
 Class = TypeVar("Class", bound=type[Estimator])
@@ -81,7 +81,7 @@ class _Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         self
             With ``coef_``, which is zero for the linear columns, ``linear_coef_``, ``n_iter_`` and ``result_``.
         """
-        with self._all_or_nothing():
+        with self._restore_on_failure():
             X, y = self._validated(X, y, y_numeric=True, ensure_min_samples=2)
             return self._fit(X, y, sample_weight)
 
@@ -277,7 +277,7 @@ class IDCClassifier(ClassifierMixin, _WithTerms):  # type: ignore[misc]
         self
             With ``classes_``, and the regressors' attributes for the log odds of the second class.
         """
-        with self._all_or_nothing():
+        with self._restore_on_failure():
             X, y = self._validated(X, y, ensure_min_samples=2)
             check_classification_targets(y)
             self.classes_, codes = np.unique(y, return_inverse=True)
@@ -286,7 +286,7 @@ class IDCClassifier(ClassifierMixin, _WithTerms):  # type: ignore[misc]
                     f"Only binary classification is supported. y has {len(self.classes_)} classes: "
                     "wrap this in sklearn.multiclass.OneVsRestClassifier."
                 )
-            if np.ptp(weighted_rows(X, codes, as_weights(sample_weight, len(y)), self.weight_type).y) == 0:
+            if np.ptp(weighted_rows(X, codes, sample_weight, self.weight_type).y) == 0:
                 raise ValueError("The rows with any weight are all of one class. Supply rows of two classes.")
             return self._fit(X, codes.astype(np.float64), sample_weight)
 

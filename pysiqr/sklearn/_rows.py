@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_array
 
 from pysiqr._engine.rows import Rows
 from pysiqr._inputs.arguments import as_list, check_choice, least_rows
@@ -18,15 +19,17 @@ from pysiqr._numerics.matrices import row_groups
 
 _MOST_REPEATED_VALUES = 100_000_000  # 800 MB
 _FEW_COPIES = 10
-_ROWS_A_COMPONENT = 5  # distinct rows; with fewer, a link could pass through them all
+_ROWS_PER_COMPONENT = 5  # distinct rows; with fewer, a link could pass through them all
 _NEGLIGIBLE = 1e-8  # a spread below this share of the largest one, or of the mean, is only rounding error
 
 
-def weighted_rows(X: np.ndarray, y: np.ndarray, weights: Floats | None, weight_type: Any) -> Rows:
-    """Check the weights, settle their type, and drop the rows that have none."""
+def weighted_rows(X: np.ndarray, y: np.ndarray, sample_weight: Any, weight_type: Any) -> Rows:
+    """Check the weights, of which one number stands for all. Decide their type, and drop the rows of weight zero."""
     weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
-    if weights is None:
+    if sample_weight is None:
         return Rows(X, y, frequency=True)
+    given = np.full(len(y), sample_weight) if isinstance(sample_weight, Real) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     read_extras({WEIGHT: weights}, len(y), None, omit=True, whole=True)
     weights = weights.ravel()
     whole, kept = not (weights % 1).any(), weights > 0
@@ -40,19 +43,12 @@ def row_count(rows: Rows) -> int:
     return int(rows.weights.sum()) if rows.weights is not None and rows.frequency else len(rows)
 
 
-def merged(rows: Rows) -> Rows:
-    """Sort the rows and count the equal ones, so that neither their order nor their form can matter."""
-    if not rows.frequency:
-        return rows
-    return rows.take(np.lexsort((rows.y, *rows.X.T[::-1]))).with_copies_counted()
-
-
 def repeats_are_few(rows: Rows) -> bool:
     """Tell whether the weights count a few copies of each row, and are not those of a survey or a table."""
     return rows.frequency and row_count(rows) <= _FEW_COPIES * len(rows)
 
 
-def repeated(rows: Rows, method: str) -> Rows:
+def repeat_rows(rows: Rows, method: str) -> Rows:
     """Repeat the rows for a method that takes no weights."""
     if rows.weights is None:
         return rows
@@ -95,10 +91,10 @@ def too_few_rows(rows: Rows) -> bool:
         return False
     # The first rows nearly always settle it, which spares sorting them all.
     heads = (np.column_stack([rows.X[:n], rows.y[:n]]) for n in (2 * p, None))
-    return row_count(rows) < least_rows(p) or all(_distinct(head) <= p for head in heads)
+    return row_count(rows) < least_rows(p) or all(_count_distinct(head) <= p for head in heads)
 
 
-def _distinct(X: np.ndarray) -> int:
+def _count_distinct(X: np.ndarray) -> int:
     return int(row_groups(X).max()) + 1
 
 
@@ -117,7 +113,7 @@ class PrincipalComponents:
         spread = np.sqrt(shares @ (X - centre) ** 2)
         scale = np.where(spread > _NEGLIGIBLE * np.abs(centre), spread, np.inf)  # a constant column gets no loading
         _, sizes, axes = np.linalg.svd(np.sqrt(shares)[:, None] * (X - centre) / scale, full_matrices=False)
-        count = min(_distinct(X) // _ROWS_A_COMPONENT, np.count_nonzero(sizes > _NEGLIGIBLE * sizes[0]))
+        count = min(_count_distinct(X) // _ROWS_PER_COMPONENT, np.count_nonzero(sizes > _NEGLIGIBLE * sizes[0]))
         return cls(centre, axes[: max(count, 1)].T / scale[:, None])
 
     def scores(self, X: np.ndarray) -> Floats:

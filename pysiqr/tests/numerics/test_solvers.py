@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pysiqr
-from pysiqr._numerics.linear_quantile import linear_quantile, regress_quantile
+from pysiqr._numerics.linear_quantile import linear_quantile
 from pysiqr._numerics.simplex import solve_vertex
 from pysiqr._published.curves import local_composite, local_curve
 from pysiqr._published.gauss_transform import GaussTransform
-from pysiqr._published.niwcqr import quantile_levels
 from pysiqr._published.pair_step import PairSolver, count_repeats
 from pysiqr.exceptions import ExtrapolationWarning, SparseDataWarning
 from pysiqr.tests.support import lp_quantile, quietly, total_check_loss
@@ -79,13 +78,15 @@ def test_linear_exactly_singular(seed, tau, kind):
 def test_linear_with_screening(kind, tau):
     _, X, y = problem(1, 4000, 3, kind)
     X[:, 2] *= np.arange(4000) % 1000 == 1  # a rare column, which the first sample misses
-    assert_optimal(np.column_stack([np.ones(4000), X]), y, tau, regress_quantile(X, y, tau))
+    assert_optimal(
+        np.column_stack([np.ones(4000), X]), y, tau, quietly(pysiqr.rq, y, X, tau, se_method=None).coefficients
+    )
 
 
 def test_linear_on_many_rows_meets_the_optimality_conditions():
     _, X, y = problem(2, 200_000, 6, "cauchy")
     A = np.column_stack([np.ones(len(y)), X])
-    residuals = y - A @ regress_quantile(X, y, 0.8)
+    residuals = y - A @ quietly(pysiqr.rq, y, X, 0.8, se_method=None).coefficients
     basis = np.abs(residuals) < 1e-10
     duals = np.linalg.solve(A[basis].T, -(0.8 - (residuals[~basis] < 0)) @ A[~basis])
     assert np.all((duals >= -0.2) & (duals <= 0.8))
@@ -150,7 +151,7 @@ def test_step_keeps_few_pairs_when_rows_repeat(seed, monkeypatch):
 @given(seeds, kinds, st.sampled_from([1, 3, 9]))
 def test_local_composite(seed, kind, K):
     _, X, y = problem(seed, 30, 1, kind)
-    u, levels = X[:, 0], quantile_levels(K)
+    u, levels = X[:, 0], np.arange(1, K + 1) / (K + 1)
     A = np.column_stack([np.repeat(np.eye(K), 30, axis=0), np.tile(u - 0.1, K)])
     weights = np.tile(np.exp(-((u - 0.1) ** 2) / 2), K)
     assert_optimal(A, np.tile(y, K), np.repeat(levels, 30), local_composite(u, y, levels, 0.1, 1.0), weights)
