@@ -26,8 +26,8 @@ from pysiqr._inputs.sampling import WEIGHT
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import two_step
-from pysiqr._published.copies import as_sampled, written_out
-from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
+from pysiqr._published.copies import repeat_by_count, resolve_copies
+from pysiqr._published.verdict import degrees_if_rejected, drop_refuted_warning
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.kinds import LqrIndexFit
 
@@ -123,8 +123,8 @@ class _Direction:
 def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
     """Find the directions, and then the links. The methods differ only in the first step."""
     rule, taus, shared = two_step.LinkRule(spec.h, spec.bandwidth), spec.taus, spec.shares_direction
-    as_given = as_sampled(source.in_memory.rows, bool(source.lags))
-    rows, engine_data = two_step.in_order(as_given), cache(source.for_engine)
+    as_given = resolve_copies(source.in_memory.rows, bool(source.lags))
+    rows, engine_data = two_step.sort_rows(as_given), cache(source.for_engine)
 
     def first_step(tau: float) -> _Direction:
         linear = two_step.linear_direction(rows, tau, check=spec.method == "paper")
@@ -132,7 +132,9 @@ def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
             return _Direction(linear)
         profile, note = fit_loss(source, spec, engine_data(), Quantile.at(tau)), None
         if spec.method == "auto":
-            degrees = wrong_by_test(rows, linear.beta, profile, lambda: sandwich_errors(profile, source.dependence)[0])
+            degrees = degrees_if_rejected(
+                rows, linear.beta, profile, lambda: sandwich_errors(profile, source.dependence)[0]
+            )
             if degrees is None:
                 return _Direction(linear, "paper", profile)
             note = (
@@ -165,7 +167,7 @@ def _errors(
     if spec.se_method == "sandwich":
         return sandwich_errors(profile, dependence)[0] if profile else two_step.linear_sandwich(rows, step, dependence)
     if spec.se_method == "residual_bootstrap":
-        model, rows = two_step.fit_two_step(rows, step, step.tau, rule).model, written_out(rows)
+        model, rows = two_step.fit_two_step(rows, step, step.tau, rule).model, repeat_by_count(rows)
         resample = partial(two_step.resample_residuals, model.at_rows.at(rows.X))
         bootstrap = Bootstrap(bootstrap.seeds, spec.n_jobs, resample)
     refit = NearbyRefit(rows, step.beta, Quantile.at(step.tau)) if profile else partial(two_step.refit_linear, step.tau)

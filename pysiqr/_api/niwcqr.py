@@ -24,8 +24,8 @@ from pysiqr._inputs.arguments import ColumnLimit, check_choice, check_count
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.spec import Spec
 from pysiqr._published.copula import Pieces, vine_library
-from pysiqr._published.niwcqr import MAX_LEVELS, fit_by_copula, link_test, quantile_levels, with_levels
-from pysiqr._published.verdict import drop_refuted_warning, wrong_by_test
+from pysiqr._published.niwcqr import MAX_LEVELS, as_composite, copula_warnings, fit_by_copula, quantile_levels
+from pysiqr._published.verdict import degrees_if_rejected, drop_refuted_warning
 from pysiqr._results.kinds import NiwcqrFit
 
 _FOR_PAPER = 'For the published numbers, use method="paper".'
@@ -114,7 +114,7 @@ def niwcqr(
 
 
 def _profile(source: Source, spec: Spec) -> list[Estimate]:
-    return [with_levels(estimate) for estimate in fit_losses(source, spec)]
+    return [as_composite(estimate) for estimate in fit_losses(source, spec)]
 
 
 def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
@@ -134,11 +134,11 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
     sandwich = cache(lambda: sandwich_errors(profile(), source.dependence)[0])
 
     if spec.check_link and spec.method != "auto":
-        estimate = replace(estimate, warnings=link_test(rows, estimate.beta, sandwich()) + estimate.warnings)
-    elif spec.check_link and (degrees := wrong_by_test(rows, estimate.beta, profile(), sandwich)):
+        estimate = replace(estimate, warnings=copula_warnings(rows, estimate.beta, sandwich()) + estimate.warnings)
+    elif spec.check_link and (degrees := degrees_if_rejected(rows, estimate.beta, profile(), sandwich)):
         instead = profile() if spec.h is None else fit_loss(source, spec, source.for_engine(), loss, spec.h)
         note = f"The copula's direction is {degrees:.0f}° from the profile fit's, more than chance allows, so this is"
-        return [with_levels(with_errors(source, spec, instead)).with_note(f"{note} the profile fit. {_FOR_PAPER}")]
+        return [as_composite(with_errors(source, spec, instead)).with_note(f"{note} the profile fit. {_FOR_PAPER}")]
 
     estimate = drop_refuted_warning(estimate, profile()) if spec.method == "auto" else estimate
     if spec.se_method == "sandwich":

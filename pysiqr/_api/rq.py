@@ -23,7 +23,7 @@ from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import rq as linear
-from pysiqr._published.copies import as_sampled
+from pysiqr._published.copies import resolve_copies
 from pysiqr._published.rq import LineErrors, NoInterceptEstimate, line_sandwich
 from pysiqr._results.linear_fit import LinearFit, LinearFits
 from pysiqr.exceptions import CollinearityWarning, IdentificationWarning, Warnings
@@ -97,7 +97,7 @@ def rq(
 def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     """Fit each level by the simplex method, and add its errors or the means to work them out."""
     design, structure = source.in_memory.design, source.structure
-    rows = linear.net_of_offsets(design.block(), structure, source.moments)
+    rows = linear.subtract_offsets(design.block(), structure, source.moments)
     recoded, intercept = {}, True
     irrelevant: tuple[type, ...] = (IdentificationWarning,)  # dummies do not identify an index, but they do a line
     if spec.has_formula and not has_intercept(parse(spec.y)[1]):
@@ -114,7 +114,7 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     if spec.se_method is None:
         return lines
 
-    copy = linear.net_of_offsets(source.in_memory.copied_design.block(), structure, source.moments)
+    copy = linear.subtract_offsets(source.in_memory.copied_design.block(), structure, source.moments)
     weights, dependence, bootstrap = design.extras.get(WEIGHT), source.dependence, source.bootstrap
     if spec.se_method != "bootstrap":  # a sandwich that turns to resamples draws nothing from the user's stream
         bootstrap = Bootstrap(list(range(spec.n_boot)), spec.n_jobs, partial(_reweighted, dependence))
@@ -187,12 +187,12 @@ class _StandardErrors:
         )
 
     def _sandwich_or_bootstrap(self, coefficients: Floats) -> tuple[LineErrors, ParameterCovariance]:
-        rows = as_sampled(self.rows, self.dependence.in_time_order)
+        rows = resolve_copies(self.rows, self.dependence.in_time_order)
         found = line_sandwich(rows, coefficients, self.tau, self.dependence, np.eye(len(rows.mean)), self.intercept)
         # The sampling design sets the degrees of freedom, whichever way the covariance is found.
         joint = partial(self._joint, dof=found.dof, n_clusters=found.n_clusters, note=found.note)
         if self.kind == "sandwich":
-            if not linear.sits_on_ties(rows, coefficients, self.tau):
+            if not linear.has_many_ties(rows, coefficients, self.tau):
                 errors = LineErrors(found.cov[1:, 1:], influence=found.influence, warnings=found.warnings)
                 one_way = self._one_way(errors, rows)
                 return replace(errors, resample=self._resampled_slopes), joint(found.cov, one_way=one_way)

@@ -19,7 +19,7 @@ from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.work import thread_map
 from pysiqr._published import verdict
-from pysiqr._published.backfit import MAX_ROWS, fit_backfit, may_stall
+from pysiqr._published.backfit import MAX_ROWS, fit_backfit, has_steep_link
 from pysiqr._published.checks import start_search
 from pysiqr._results.collection import QuantileFits
 from pysiqr._results.kinds import QuantileFit
@@ -178,14 +178,14 @@ def _checked_r(source: Source, spec: Spec, engine_data: Callable[[], Data], tau:
 
     first = run_r(None)
     # Most sound fits are known for what they are without a profile fit, which takes as long as R's.
-    if source.coding.p == 1 or (not may_stall(rows, first) and start_search(rows).is_near_best(first.beta)):
+    if source.coding.p == 1 or (not has_steep_link(rows, first) and start_search(rows).is_near_best(first.beta)):
         return first
     profile = fit_loss(source, spec, engine_data(), Quantile.at(tau))
     restart = cache(partial(run_r, profile.beta))
 
     def degrees_wrong(estimate: Estimate) -> float | None:
-        harmless = verdict.STALLED_DEGREES if may_stall(rows, estimate) else verdict.R_DEGREES
-        return verdict.wrong_by_loss(rows, estimate, profile, restart, tau, harmless)
+        harmless = verdict.STALLED_DEGREES if has_steep_link(rows, estimate) else verdict.R_DEGREES
+        return verdict.degrees_if_worse(rows, estimate, profile, restart, tau, harmless)
 
     if (degrees := degrees_wrong(first)) is None:
         return verdict.drop_refuted_warning(first, profile)

@@ -172,7 +172,7 @@ def slopes_as_in_r(link: LocalCurve) -> Floats:
     return np.where(is_isolated, 0.0, link.slopes)
 
 
-def may_stall(rows: WhitenedRows, estimate: Estimate) -> bool:
+def has_steep_link(rows: WhitenedRows, estimate: Estimate) -> bool:
     """Tell whether the link is so steep, in the data's units, that R's weights leave a row few neighbours."""
     return bool(np.median(np.abs(estimate.link.slope(project(rows.X, estimate.beta)))) > _STEEP)
 

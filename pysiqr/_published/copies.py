@@ -18,19 +18,19 @@ from pysiqr._engine.structure import Structure
 MAX_WRITTEN_ROWS = 20_000_000
 
 
-def as_sampled(rows: WhitenedRows, in_time_order: bool) -> WhitenedRows:
-    """Return rows whose `frequency` weights, if any, count copies. Counts and repeated rows give the same."""
+def resolve_copies(rows: WhitenedRows, in_time_order: bool) -> WhitenedRows:
+    """Count equal rows if they are copies, and else write them out. Counts and repeated rows give the same result."""
     if rows.weights is not None and not rows.frequency:
         return rows if np.ptp(rows.weights) else replace(rows, weights=None)
     if in_time_order or (rows.weights is None and len(np.unique(rows.y)) == len(rows)):
         return rows
     distinct = rows.with_copies_counted()
-    return distinct if _are_copies(distinct) else written_out(rows)
+    return distinct if _are_copies(distinct) else repeat_by_count(rows)
 
 
 def without_copies(rows: WhitenedRows) -> WhitenedRows:
     """Return unweighted rows with each copied observation once, for choosing a bandwidth."""
-    sampled = as_sampled(rows, in_time_order=False) if rows.weights is None else rows
+    sampled = resolve_copies(rows, in_time_order=False) if rows.weights is None else rows
     return replace(sampled, weights=None, frequency=False) if sampled.frequency else rows
 
 
@@ -39,7 +39,7 @@ def mean_row_count(rows: Rows) -> float:
     return float(np.average(rows.weights, weights=rows.weights)) if rows.frequency and rows.weights is not None else 1.0
 
 
-def written_out(rows: WhitenedRows) -> WhitenedRows:
+def repeat_by_count(rows: WhitenedRows) -> WhitenedRows:
     """Repeat each row by its count."""
     if rows.weights is None:
         return rows
@@ -53,7 +53,7 @@ def written_out(rows: WhitenedRows) -> WhitenedRows:
 
 
 def _are_copies(distinct: WhitenedRows) -> bool:
-    """Tell whether the rows that the engine takes for one observation are nearer a row's whole count than one."""
+    """Tell whether a profile fit finds the repeats per observation nearer the mean count than one, on a log scale."""
     if (count := mean_row_count(distinct)) <= NOTABLE:
         return False
     data = Data.of(distinct, distinct.moments(), Structure.one_index(distinct.X.shape[1]))

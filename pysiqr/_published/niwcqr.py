@@ -228,8 +228,8 @@ def link_weights(residuals: Floats, levels: Floats, row_weights: Floats | None =
     return weights / weights.sum()
 
 
-def with_levels(profile: Estimate) -> CompositeEstimate:
-    """Describe the levels of ``method="profile"``."""
+def as_composite(profile: Estimate) -> CompositeEstimate:
+    """Add the levels and their weights to an estimate of ``method="profile"``."""
     fit = profile.solution.fit
     assert isinstance(fit.loss, Composite)
     levels, weights = fit.loss.levels, fit.loss.weights
@@ -237,8 +237,8 @@ def with_levels(profile: Estimate) -> CompositeEstimate:
     return CompositeEstimate(**vars(profile), levels=levels, weights=weights, link_weights=v, objective=None)
 
 
-def link_test(rows: WhitenedRows, beta: Floats, profile: DirectionErrors) -> Warnings:
-    """Test the copula direction against the profile one, by Wald's statistic."""
+def copula_warnings(rows: WhitenedRows, beta: Floats, profile: DirectionErrors) -> Warnings:
+    """Warn if Wald's test rejects the copula's direction, against the profile fit's."""
     assert profile.linear is not None
     direction, best = rows.direction_of(beta), rows.direction_of(profile.linear[0])
     degrees = float(np.degrees(np.arccos(np.minimum(abs(direction @ best), 1.0))))

@@ -62,7 +62,7 @@ class NoInterceptEstimate(Estimate):
     recoding: Floats
 
 
-def net_of_offsets(rows: Rows, structure: Structure, moments: Moments | None = None) -> WhitenedRows:
+def subtract_offsets(rows: Rows, structure: Structure, moments: Moments | None = None) -> WhitenedRows:
     """Move any offsets, whose columns come last, from X to y. The `moments` of the rows spare a pass over them."""
     if structure.offsets:
         X = np.ascontiguousarray(rows.X[:, structure.fitted_columns])
@@ -81,7 +81,7 @@ def solve_line(X: Floats, y: Floats, tau: float, weights: Floats | None, interce
 def fit_line(rows: Rows, tau: float, intercept: bool, offsets: Floats) -> Estimate:
     """Fit the τ-quantile. To the rest of the package it is the index of its slopes, with a link of slope one.
 
-    The rows are `net_of_offsets`. `offsets` has a one for each column of the design that is one, and else a zero.
+    The rows come from `subtract_offsets`. `offsets` is 1 for each column of the design that is an offset, and else 0.
     """
     coefficients = solve_line(rows.X, rows.y, tau, rows.weights, intercept)
     slopes = coefficients[1:]
@@ -188,7 +188,7 @@ def _exact_residuals(rows: Rows, coefficients: Floats) -> Floats:
     return np.where(np.abs(residuals) <= _ROUNDING * terms, 0.0, residuals)
 
 
-def sits_on_ties(rows: Rows, coefficients: Floats, tau: float) -> bool:
+def has_many_ties(rows: Rows, coefficients: Floats, tau: float) -> bool:
     """Tell whether so many rows lie on the line that it moves from sample to sample in jumps.
 
     A line passes through one row for each coefficient. Further ones are ties, and matter once they rival the

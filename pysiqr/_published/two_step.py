@@ -69,7 +69,7 @@ def _systematic_sample(weights: Floats, size: int) -> Ints:
     return np.unique(ends.searchsorted((np.arange(size) + _FIRST_DRAW) * ends[-1] / size))
 
 
-def in_order(rows: WhitenedRows) -> WhitenedRows:
+def sort_rows(rows: WhitenedRows) -> WhitenedRows:
     """Sort all but huge data, so that where solutions tie the order of rows cannot choose."""
     return rows.by_response() if len(rows) <= 10 * EXACT_ROWS else rows
 
@@ -184,7 +184,7 @@ def prediction_band(
     Calibration refits without each of five folds, scores the held-out rows by how far they fall
     outside, and widens by the ⌈(n + 1)·level⌉-th score (Romano, Patterson and Candès 2019).
     """
-    rows = replace(in_order(rows), frequency=False)  # copies of a row are held out together
+    rows = replace(sort_rows(rows), frequency=False)  # copies of a row are held out together
     refit = partial(refit_linear, 0.5) if near is None else NearbyRefit(rows, near, Quantile.at(0.5))
     beta = linear_direction(rows, 0.5, check=False).beta if near is None else unit(refit(rows)[0])
     u = project(rows.X, beta)

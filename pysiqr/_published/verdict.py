@@ -26,7 +26,7 @@ R_DEGREES, STALLED_DEGREES = 18.0, 5.0
 _LOSS_RATIO = 1.1
 
 
-def wrong_by_loss(
+def degrees_if_worse(
     rows: WhitenedRows,
     estimate: Estimate,
     profile: Estimate,
@@ -49,7 +49,7 @@ def wrong_by_loss(
     return degrees if loss(profile) < limit or loss(restart()) < limit else None
 
 
-def wrong_by_test(
+def degrees_if_rejected(
     rows: WhitenedRows, beta: Floats, profile: Estimate, errors: Callable[[], DirectionErrors]
 ) -> float | None:
     """Return the degrees from the profile fit, if they matter and Wald's test with its `errors` rejects β.

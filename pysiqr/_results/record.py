@@ -35,9 +35,9 @@ from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats, spread_positions
 from pysiqr._numerics.matrices import project
 from pysiqr._numerics.moments import Moments
-from pysiqr._published.copies import as_sampled
+from pysiqr._published.copies import resolve_copies
 from pysiqr._published.epanechnikov import HALF_WIDTH_IN_SDS
-from pysiqr._published.rq import net_of_offsets
+from pysiqr._published.rq import subtract_offsets
 from pysiqr._published.two_step import Band
 from pysiqr._results.effects.corrected import Corrected
 from pysiqr._results.effects.overall import Effects
@@ -341,8 +341,8 @@ class Fit:
     def rows_for_influences(self) -> WhitenedRows:
         """Return all rows in the form on which the standard errors' influence functions are defined."""
         block = self.design.block()
-        rows = net_of_offsets(block, self.structure) if self.function == "rq" else WhitenedRows.of(block)
-        return as_sampled(rows, bool(self.lags)) if self.function in ("rq", "lqr_index") else rows
+        rows = subtract_offsets(block, self.structure) if self.function == "rq" else WhitenedRows.of(block)
+        return resolve_copies(rows, bool(self.lags)) if self.function in ("rq", "lqr_index") else rows
 
     def plotted_rows(self) -> PlottedRows:
         """Return the rows to draw: all of those in memory, or some of those on Dask."""
