@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -14,7 +14,7 @@ import numpy as np
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats, spread_positions, thin
 from pysiqr._numerics.loops import SHORT_SUPPORT, neighbour_distances
-from pysiqr._numerics.spline import ORDER, SplineBasis, piecewise
+from pysiqr._numerics.spline import ORDER, Piecewise, SplineBasis, derivative_of
 from pysiqr._numerics.weighted import NORMAL_90_PERCENT_RANGE, Distribution, interpolated_quantiles
 
 # Points along an index that do not follow its rows.
@@ -198,12 +198,11 @@ class SplineLink(ContinuedLink):
         return np.append(np.linspace(knots[:-1], knots[1:], _GRID_STEPS, endpoint=False).T, knots[-1])
 
     def _value_within(self, u: Floats) -> Floats:
-        basis, scale = self._scaled
-        return piecewise(u, basis.knots, basis.cubics(self.coefficients), self.ends, scale)
+        return self._pieces.at(u, self._scaled[1])
 
     def _slope_within(self, u: Floats) -> Floats:
-        basis, scale = self._scaled
-        return basis.at(u.clip(*self.ends) * scale).curve(self.coefficients)[1] * scale
+        scale = self._scaled[1]
+        return replace(self._pieces, cubics=derivative_of(self._pieces.cubics)).at(u, scale) * scale
 
     def design(self, u: Floats) -> Floats:
         """Return the derivative of g(u) in each coefficient, with shape (coefficients, n)."""
@@ -214,7 +213,12 @@ class SplineLink(ContinuedLink):
 
         return within(u) + domain.chords(within) @ domain.overshoots(u)
 
-    @property
+    @cached_property
+    def _pieces(self) -> Piecewise:
+        basis, scale = self._scaled
+        return Piecewise.of(basis.knots, basis.cubics(self.coefficients), self.ends[0] * scale, self.ends[1] * scale)
+
+    @cached_property
     def _scaled(self) -> tuple[SplineBasis, float]:
         """The basis on knots of range near one, since a cubic's coefficients can overflow in the data's units."""
         scale = 2.0 ** -math.frexp(np.ptp(self.basis.knots))[1]  # a power of two, so that it adds no rounding
@@ -245,7 +249,7 @@ class Curve(ContinuedLink):
         lines, steps = np.zeros((len(self.knots) + 1, ORDER)), np.diff(self.knots)
         lines[1:, 0] = self.values
         np.divide(np.diff(self.values), steps, out=lines[1:-1, 1], where=steps > 0)
-        return piecewise(u, self.knots, lines, self.domain.ends)
+        return Piecewise.of(self.knots, lines, *self.domain.ends).at(u)
 
     def _slope_within(self, u: Floats) -> Floats:
         return np.interp(u, self.knots, self.slopes)

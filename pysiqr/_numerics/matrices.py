@@ -283,23 +283,23 @@ def _project(X: Floats, direction: Floats, centre: Floats, out: Floats) -> None:
         out[i] = total
 
 
-def standardised_columns(X: Floats, centre: Floats, scale: Floats) -> Floats:
-    """Return a row of ones above ((X − centre)/scale)ᵀ."""
+def standardised_columns(X: Floats, centre: Floats, scale: Floats, chosen: Ints | None = None) -> Floats:
+    """Return a row of ones above ((X − centre)/scale)ᵀ, for all columns of X or the `chosen` ones."""
     if isinstance(X, CompactMatrix):
-        return X.standardised(centre, scale)
-    columns = np.empty((X.shape[1] + 1, len(X)))
+        return X.standardised(centre, scale) if chosen is None else standardised_columns(X[:, chosen], centre, scale)
+    columns = np.empty((len(centre) + 1, len(X)))
     columns[0] = 1.0
-    _transpose(frozen(X), np.array(centre), 1 / scale, columns)
+    _transpose(frozen(X), np.arange(len(centre)) if chosen is None else chosen, np.array(centre), 1 / scale, columns)
     return columns
 
 
 @kernel
-def _transpose(X: Floats, centre: Floats, factor: Floats, columns: Floats) -> None:
+def _transpose(X: Floats, chosen: Ints, centre: Floats, factor: Floats, columns: Floats) -> None:
     for start in range(0, len(X), _TRANSPOSED_ROWS):
-        for c in range(X.shape[1]):
-            origin, multiple = centre[c], factor[c]
+        for k in range(len(chosen)):
+            c, origin, multiple = np.uint64(chosen[k]), centre[k], factor[k]
             for i in range(np.uint64(start), np.uint64(min(start + _TRANSPOSED_ROWS, len(X)))):
-                columns[c + 1, i] = (X[i, c] - origin) * multiple
+                columns[k + 1, i] = (X[i, c] - origin) * multiple
 
 
 def stacked(blocks: Sequence[Floats]) -> Any:

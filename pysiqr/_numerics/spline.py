@@ -14,6 +14,11 @@ from pysiqr._numerics.loops import TILE, span
 ORDER = 4  # a cubic has four coefficients, and four B-splines are non-zero at any point
 
 
+def derivative_of(cubics: Floats) -> Floats:
+    """Differentiate polynomials, whose coefficients lie along the last axis."""
+    return cubics @ np.diag(np.arange(1.0, ORDER), -1)
+
+
 @dataclass(frozen=True)
 class SplineBasis:
     """The ``len(knots) + 2`` B-splines on distinct, increasing knots, the two ends among them."""
@@ -87,9 +92,7 @@ class SplinePoints:
 
     def derivative(self) -> SplinePoints:
         """Return the same points on the B-splines' derivatives."""
-        pieces = np.zeros(self.pieces.shape)
-        pieces[..., :-1] = self.pieces[..., 1:] * np.arange(1, ORDER)
-        return SplinePoints(pieces, self.cells, self.offsets)
+        return SplinePoints(derivative_of(self.pieces), self.cells, self.offsets)
 
     def design(self, factors: Floats | None = None) -> Floats:
         """Return the B-splines at the points, each point times any factor, with shape (size, n)."""
@@ -221,28 +224,40 @@ def _sum_splines_by_row(
 
 # Evaluating a piecewise cubic at very many points, in one pass.
 
-_MOST_BUCKETS = 4096  # so many that few hold a knot, and so few that they stay in the cache
+_BUCKETS_A_KNOT, _MOST_BUCKETS = 100, 4096  # so many that few hold a knot, and so few that they stay in the cache
 _LEAST_SPAN = 1e-300  # dividing by less could overflow
 
 
 @dataclass(frozen=True)
-class Buckets:
-    """An even grid that says where to start the search among uneven knots.
+class Piecewise:
+    """A cubic in each cell between knots, with an even grid of *buckets* that says where to start the search.
 
-    `padded` is the first knot, all knots, and infinity; `density` is the number of buckets in a unit.
+    Row k of `cubics` serves the points with k knots at or below them, in powers of x less the last of those knots,
+    or less the first knot for row 0. `padded` is the first knot, all knots, and infinity. `density` is the number of
+    buckets in a unit, from the `low` end on.
     """
 
+    cubics: Floats
     padded: Floats
     starts: Ints
     density: float
+    low: float
+    high: float
 
     @classmethod
-    def over(cls, knots: Floats, low: float, high: float, points: int = _MOST_BUCKETS) -> Buckets:
-        """Lay buckets from `low` to `high`, no more than the number of `points` to be placed."""
-        count, span = min(max(points, 1), _MOST_BUCKETS), float(high - low)
+    def of(cls, knots: Floats, cubics: Floats, low: float, high: float) -> Piecewise:
+        """Lay the buckets from `low` to `high`."""
+        count, span = min(_BUCKETS_A_KNOT * len(knots), _MOST_BUCKETS), float(high - low)
         # Each bucket's search starts half a bucket early, so that rounding cannot carry it past a point.
         starts = knots.searchsorted(low + (np.arange(count + 1) - 0.5) * (span / count))
-        return cls(np.concatenate([knots[:1], knots, [np.inf]]), starts, count / span if span > _LEAST_SPAN else 0.0)
+        padded, density = np.concatenate([knots[:1], knots, [np.inf]]), count / span if span > _LEAST_SPAN else 0.0
+        return cls(np.ascontiguousarray(cubics), padded, starts, density, float(low), float(high))
+
+    def at(self, u: Floats, scale: float = 1.0) -> Floats:
+        """Evaluate at x = scale · u, which is held between the ends."""
+        out = np.empty(len(u))
+        _evaluate(frozen(u), scale, self.low, self.high, self.padded, self.starts, self.density, self.cubics, out)
+        return out
 
 
 @kernel
@@ -255,27 +270,24 @@ def cell_of(x: float, bucket: float, padded: Floats, starts: Ints) -> np.uint64:
     return k
 
 
-def piecewise(u: Floats, knots: Floats, cubics: Floats, ends: tuple[float, float], scale: float = 1.0) -> Floats:
-    """Evaluate at x = scale · u, with u held within `ends`.
-
-    Row k of `cubics` serves the points with k knots at or below them, in powers of x less the last of those
-    knots, or less the first knot for row 0.
-    """
-    buckets, out = Buckets.over(knots, ends[0] * scale, ends[1] * scale, len(u)), np.empty(len(u))
-    limits = np.array([*ends, scale, buckets.density], dtype=np.float64)
-    _evaluate(frozen(u), buckets.padded, np.ascontiguousarray(cubics), buckets.starts, limits, out)
-    return out
-
-
 @kernel
-def _evaluate(u: Floats, padded: Floats, cubics: Floats, starts: Ints, limits: Floats, out: Floats) -> None:
-    low, high, scale, density = limits[0], limits[1], limits[2], limits[3]
+def _evaluate(
+    u: Floats,
+    scale: float,
+    low: float,
+    high: float,
+    padded: Floats,
+    starts: Ints,
+    density: float,
+    cubics: Floats,
+    out: Floats,
+) -> None:
     for i in range(len(u)):
         if np.isnan(u[i]):
             out[i] = np.nan
             continue
-        x = min(max(u[i], low), high) * scale
-        k = cell_of(x, (x - low * scale) * density, padded, starts)
+        x = min(max(u[i] * scale, low), high)
+        k = cell_of(x, (x - low) * density, padded, starts)
         t = x - padded[k]
         out[i] = cubics[k, 0] + t * (cubics[k, 1] + t * (cubics[k, 2] + t * cubics[k, 3]))
 
@@ -296,8 +308,8 @@ class IndexSpline:
     @cached_property
     def _tables(self) -> tuple[Floats, Ints, float, Floats]:
         knots = self.basis.knots
-        buckets = Buckets.over(knots, knots[0], knots[-1])
-        return buckets.padded, buckets.starts, buckets.density, self.basis.cubics(self.coefficients)
+        table = Piecewise.of(knots, self.basis.cubics(self.coefficients), knots[0], knots[-1])
+        return table.padded, table.starts, table.density, table.cubics
 
     def subtract_from(self, values: Floats, X: Floats) -> tuple[SplinePoints, Floats, tuple[float, float]]:
         """Take g from each row's value. Return the rows' places among the knots, g′, and the range of the index."""

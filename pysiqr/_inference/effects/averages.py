@@ -137,7 +137,7 @@ class Means:
         evaluated = _evaluate([self.question], False, False, population.sample)[1][0]
         assert evaluated is not None
         batch, found = evaluated.rows.batch, []
-        noise = self.question.correction.regressions[0][1].derivatives(batch)[2] * (batch.row_weights > 0)
+        noise = evaluated.rows.regressions[0].derivatives[2] * (batch.row_weights > 0)
         for start in range(0, len(self.values), step := max(_SLICE_CELLS // len(batch), 1)):
             chosen = slice(start, start + step)
             parts = self.variance_parts(self.moves[0][chosen] @ evaluated.rows.design, noise, batch, chosen)
@@ -250,7 +250,7 @@ def _sum_influences(means: Sequence[Means], dependence: Dependence, chunk: Chunk
         if evaluated is not None:
             batch, design, correction = evaluated.rows.batch, evaluated.rows.design, each.question.correction
             if correction not in scores:
-                scores[correction] = [one.left_out_scores(batch, design) for _, one in correction.regressions]
+                scores[correction] = [one.left_out_scores(design) for one in evaluated.rows.regressions]
             unit = correction.scaling.weight_unit
             if each.keeps_scores:
                 influences = stacked([design * (score / unit) for score, _ in scores[correction]])

@@ -114,81 +114,10 @@ class Regression:
         hessian = self.hessian[size:, size:] - crossed.T @ projection
         return projection, hessian, self.score[size:] - self.score[:size] @ projection
 
-    def residuals(self, batch: Batch) -> Floats:
-        """Return what the regression leaves. Any units get new intercepts."""
-        left = batch.y - self.coefficients @ batch.columns
-        if batch.units is None:  # which spares the spread
-            return left
-        return self.loss.net_of_units(left, _with_spread(batch, self.spread, self.loss.power))
-
-    def derivatives(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
-        """Return each row's score and curvature, and what the variance of its score is proportional to."""
-        residuals, batch = self.residuals(batch), _with_spread(batch, self.spread, 0)
-        _, scores, curvatures = self.loss.evaluate(batch.standardise(residuals), batch)
-        spread = np.ones(len(batch)) if batch.spread is None else batch.spread
-        if isinstance(self.loss, SmoothedCheck) and len(self.lines):
-            curvatures = self._with_wider_kernels(self.loss, residuals / spread, batch)
-        scale = spread ** (self.loss.power - 1)
-        return scores * scale, curvatures * scale / spread, curvatures * scale**2
-
-    def _with_wider_kernels(self, loss: SmoothedCheck, residuals: Floats, batch: Batch) -> Floats:
-        """Give the rows of a rare level, or of a far tail, the curvature of the kernel that so few rows would have.
-
-        The kernel that suits all rows holds hardly any of them, and so says nothing of their density.
-        """
-        lines = np.asarray(batch.columns[self.lines])
-        rows_alike = self.n / np.maximum(np.einsum("ij,ij->j", lines, lines) - len(lines), 1.0)
-        widths = loss.for_rows(_SOME_ROWS, 1).width * (_SOME_ROWS / np.maximum(rows_alike, _FEWEST_ROWS)) ** WIDTH_RATE
-        factors = np.maximum(widths / loss.width, 1.0)
-        kernel = replace(loss, mixing=0.0).evaluate(residuals / factors, batch)[2] / factors
-        return (1 - loss.mixing) * kernel + loss.mixing * replace(loss, mixing=1.0).evaluate(residuals, batch)[2]
-
-    def hessian_of(self, batch: Batch, is_thinned: bool) -> Floats:
-        """Sum the Hessian over some rows.
-
-        On many rows the kernel of a check loss is narrow. Those outside it have little curvature, and can be `thinned`
-        in proportion to their squared length: to one in _THINNING, but keeping all of a rare level or a far tail.
-        """
-        design, curvatures = batch.columns, self.derivatives(batch)[1]
-        factors = batch.weigh(curvatures)
-        if is_thinned and batch.units is None and not is_compact(design):
-            chances = np.minimum(np.einsum("ij,ij->j", design, design) / (len(design) * _THINNING), 1.0)
-            chances[curvatures > self.curvature / 2] = 1.0
-            kept = np.flatnonzero(np.diff(np.round(np.cumsum(chances)), prepend=0.0) + (chances == 1))
-            design, factors = design[:, kept], factors[kept] / chances[kept]
-        return gram(batch.within(design, curvatures), np.sqrt(factors))
-
-    def within(self, batch: Batch) -> Floats:
-        """Return what the intercepts of any units leave of the features."""
-        is_constant = batch.units is None or isinstance(self.loss, SquaredError)
-        return batch.within(batch.columns, 1.0 if is_constant else self.derivatives(batch)[1])
-
     @cached_property
-    def _inverses(self) -> list[Floats]:
+    def inverses(self) -> list[Floats]:
+        """Those of the penalised Hessian, for each of the `leverage_sizes`."""
         return [self.solve(np.eye(size)) for size in dict.fromkeys(self.leverage_sizes)]
-
-    def left_out_scores(self, batch: Batch, design: Floats) -> tuple[Floats, Floats]:
-        """Return the scores, with the part put back that the regression absorbed, and the size of each one's variance.
-
-        The `design` is that of `within`. A cluster gets the first term of the jackknife (Bell and McCaffrey 2002),
-        which leaves its fixed effect out of account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the
-        linear terms, whose fixed effects would otherwise double the variance of a short panel.
-        """
-        scores, curvatures, noise = self.derivatives(batch)
-        scores = scores * unit_correction(batch)
-        if batch.clusters is None:
-            weights = curvatures if batch.frequency else batch.weigh(curvatures)
-            leverages = [weights * quadratic_forms(design[: len(inverse)], inverse) for inverse in self._inverses]
-            linear, whole = leverages[0].clip(max=MAX_LEVERAGE), leverages[-1].clip(max=MAX_LEVERAGE)
-            # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
-            typical = np.sqrt(self.dispersion * curvatures)
-            scores = np.where(whole == MAX_LEVERAGE, typical, scores * np.sqrt(1 - linear) / (1 - whole))
-        elif (moves := self.cluster_moves) is not None:
-            assert batch.cluster_ids is not None
-            places = moves.ids.searchsorted(batch.cluster_ids[batch.clusters])
-            scores = scores + curvatures * paired(design[: moves.sums.shape[1]], moves.sums, places)
-        is_free = batch.row_weights > 0
-        return scores * is_free, noise * is_free
 
     def with_prior(self, precisions: Floats) -> Regression:
         """Penalise the coefficients by one over their prior variances."""
@@ -204,6 +133,105 @@ class Regression:
         total = partial(sum_batch, loss=self.loss, batch=_with_spread(batch, self.spread, self.loss.power))
         model, cheap = Model(line=self.term), partial(total, with_hessian=False)
         return descend(cheap, model, total(model), _MOST_STEPS, _ROUGH).model.line.coefficients
+
+
+class RegressionAtRows:
+    """A regression at the rows of a `Correction.batch`.
+
+    Attributes
+    ----------
+    residuals : ndarray
+        What the regression leaves. Any units get new intercepts.
+    spread : ndarray or float
+        The relative size of each row's noise.
+    """
+
+    def __init__(self, regression: Regression, batch: Batch) -> None:
+        self.regression, self.batch, self.loss = regression, batch, regression.loss
+        self._weighted = _with_spread(batch, regression.spread, self.loss.power)
+        left = batch.y - regression.coefficients @ batch.columns if regression.coefficients.any() else batch.y
+        self.residuals = self.loss.net_of_units(left, self._weighted)
+        self.spread = 1.0 if self._weighted.spread is None else self._weighted.spread
+        self._values, self._scores, self._curvatures = self.loss.evaluate(self.residuals / self.spread, batch)
+
+    def sums(self, hessian: Floats | None = None) -> Sums:
+        """Return what `sum_batch` would."""
+        batch = self._weighted
+        gradient = batch.columns @ batch.standardise(batch.weigh(self._scores))
+        return Sums.of_rows(self.loss, batch, self._values, self._scores, self._curvatures, gradient, hessian, [])
+
+    @cached_property
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """Each row's score and curvature, and what the variance of its score is proportional to."""
+        curvatures: Floats = self._curvatures * np.ones(len(self.batch))
+        scale = self.spread ** (self.loss.power - 1)
+        if isinstance(self.loss, SmoothedCheck) and len(self.regression.lines):
+            curvatures = self._curvatures_of_wider_kernels(self.loss)
+        return self._scores * scale, curvatures * (scale / self.spread), curvatures * scale**2
+
+    def _curvatures_of_wider_kernels(self, loss: SmoothedCheck) -> Floats:
+        """Give the rows of a rare level, or of a far tail, the curvature of the kernel that so few rows would have.
+
+        The kernel that suits all rows holds hardly any of them, and so says nothing of their density.
+        """
+        lines, residuals = np.asarray(self.batch.columns[self.regression.lines]), self.residuals / self.spread
+        rows_alike = self.regression.n / np.maximum(np.einsum("ij,ij->j", lines, lines) - len(lines), 1.0)
+        widths = loss.for_rows(_SOME_ROWS, 1).width * (_SOME_ROWS / np.maximum(rows_alike, _FEWEST_ROWS)) ** WIDTH_RATE
+        factors = np.maximum(widths / loss.width, 1.0)
+        kernel = replace(loss, mixing=0.0).evaluate(residuals / factors, self.batch)[2] / factors
+        return (1 - loss.mixing) * kernel + loss.mixing * replace(loss, mixing=1.0).evaluate(residuals, self.batch)[2]
+
+    @cached_property
+    def within(self) -> Floats:
+        """What the intercepts of any units leave of the features."""
+        return self.batch.within(self.batch.columns, 1.0 if self.batch.units is None else self.derivatives[1])
+
+    def hessian(self, is_thinned: bool) -> Floats:
+        """Sum the Hessian.
+
+        On many rows the kernel of a check loss is narrow. Those outside it have little curvature, and can be thinned
+        in proportion to their squared length: to one in _THINNING, but keeping all of a rare level or a far tail.
+        """
+        design, curvatures = self.within, self.derivatives[1]
+        factors = self.batch.weigh(curvatures)
+        if is_thinned and self.batch.units is None and not is_compact(design):
+            chances = np.minimum(np.einsum("ij,ij->j", design, design) / (len(design) * _THINNING), 1.0)
+            chances[curvatures > self.regression.curvature / 2] = 1.0
+            kept = np.flatnonzero(np.diff(np.round(np.cumsum(chances)), prepend=0.0) + (chances == 1))
+            design, factors = design.take(kept, axis=1), factors[kept] / chances[kept]
+        return gram(design, 1.0 if (factors == 1).all() else np.sqrt(factors))
+
+    def left_out_scores(self, design: Floats) -> tuple[Floats, Floats]:
+        """Return the scores, with the part put back that the regression absorbed, and the size of each one's variance.
+
+        The `design` is `within`. A cluster gets the first term of the jackknife (Bell and McCaffrey 2002), which
+        leaves its fixed effect out of account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear
+        terms, whose fixed effects would otherwise double the variance of a short panel.
+        """
+        (scores, curvatures, noise), batch, regression = self.derivatives, self.batch, self.regression
+        scores = scores * unit_correction(batch)
+        if batch.clusters is None:
+            weights = curvatures if batch.frequency else batch.weigh(curvatures)
+            leverages = [weights * quadratic_forms(design[: len(inverse)], inverse) for inverse in regression.inverses]
+            linear, whole = leverages[0].clip(max=MAX_LEVERAGE), leverages[-1].clip(max=MAX_LEVERAGE)
+            # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
+            typical = np.sqrt(regression.dispersion * curvatures)
+            scores = np.where(whole == MAX_LEVERAGE, typical, scores * np.sqrt(1 - linear) / (1 - whole))
+        elif (moves := regression.cluster_moves) is not None:
+            assert batch.cluster_ids is not None
+            places = moves.ids.searchsorted(batch.cluster_ids[batch.clusters])
+            scores = scores + curvatures * paired(design[: moves.sums.shape[1]], moves.sums, places)
+        is_free = batch.row_weights > 0
+        return scores * is_free, noise * is_free
+
+    def unsmoothed(self) -> Floats:
+        """Return the weighted sum of what undoes the shift of smoothing, the weight, and the gain in the plain loss."""
+        loss, batch = self.loss, self.batch
+        if not batch.total_weight:
+            return np.zeros(3)
+        shift = loss.offset(self.residuals / self.spread, batch) * np.sum(batch.row_weights * self.spread)
+        before, after = (loss.plain_loss(each - loss.offset(each, batch), batch) for each in (batch.y, self.residuals))
+        return np.array([shift, batch.total_weight, before - after])
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,18 +305,6 @@ class Correction:
         weights = batch.weights if is_free.all() else batch.row_weights * is_free
         return replace(batch, columns=design, y=y / self.scaling.y_scale, weights=weights)
 
-    def within(self, batch: Batch) -> Floats:
-        """See `Regression.within`."""
-        return self.regressions[0][1].within(batch) if self.regressions else batch.within(batch.columns, 1.0)
-
-    def unit_shifts(self, batch: Batch, within: Floats) -> Floats | float:
-        """Return what any units' new intercepts add to η, beyond ``coefficients @ within``."""
-        if batch.units is None or not self.regressions:
-            return 0.0
-        regression, unit = self.regressions[0][1], self.scaling.y_scale
-        fitted = self.origin @ batch.columns + unit * (batch.y - regression.residuals(batch))
-        return fitted - (self.origin + unit * regression.coefficients) @ within
-
     def effective_rows(self, loss: Loss, population: Population, df: float) -> float:
         """Return how many independent rows of equal weight would say as much about a curve's shape; 0 if too few."""
         batch = self.batch(population.sample)
@@ -358,10 +374,10 @@ class _Fitting:
         return sums
 
     def unsmoothed(self, regression: Regression) -> Floats:
-        """Return the total of `_unsmoothed`."""
+        """Return the total of `RegressionAtRows.unsmoothed`."""
         if self._last_pass is not None and self._last_pass[0].coefficients is regression.coefficients:
             return self._last_pass[1]
-        return self.passes(lambda batch: _unsmoothed(regression, _with_spread(batch, regression.spread, 0), batch))
+        return self.passes(lambda batch: RegressionAtRows(regression, batch).unsmoothed())
 
     def sample(self, coefficients: Floats) -> Batch:
         """Return the sample with what some coefficients leave as its y, and with the features that tuning needs."""
@@ -392,7 +408,7 @@ class _Fitting:
         loss = loss.for_rows(self.n, size + sample.n_units * self.population.multiple)
         lines = self.dictionary.lines[: 0 if self.is_panel else None]
         regression = Regression(loss, spread, term, np.empty(0), np.empty(0), 0.0, 0.0, self.n, mean_weight, lines)
-        scores, curvatures, _ = regression.at(np.zeros(len(sample.columns))).derivatives(sample)
+        scores, curvatures, _ = RegressionAtRows(regression.at(np.zeros(size)), sample).derivatives
         curvature = weighted.mean(curvatures, sample.weights)
         dispersion = max(weighted.mean(scores**2, sample.weights) / curvature, 1e-300)
         regression = replace(regression, curvature=curvature, dispersion=dispersion)
@@ -418,7 +434,7 @@ class _Fitting:
         return regression.at(end.model.line.coefficients), end.sums
 
     def with_leverage(self, regression: Regression, size: int) -> Regression:
-        """Prepare for `Regression.left_out_scores`, as if the regression had only the first features.
+        """Prepare for `RegressionAtRows.left_out_scores`, as if the regression had only the first features.
 
         Among very many rows, only the linear terms give a row leverage.
         """
@@ -427,19 +443,21 @@ class _Fitting:
         regression = replace(regression, leverage_sizes=(linear, size if is_whole else linear))
         if clusters is None or (not is_whole and len(np.unique(clusters)) >= MANY_CLUSTERS):
             return regression
-        sums = self.passes(
-            lambda batch: ClusterSums.of(regression.within(batch)[:size] * regression.derivatives(batch)[0], batch)
-        )
+
+        def scores_by_cluster(batch: Batch) -> ClusterSums:
+            at = RegressionAtRows(regression, batch)
+            return ClusterSums.of(at.within[:size] * at.derivatives[0], batch)
+
+        sums = self.passes(scores_by_cluster)
         return replace(regression, cluster_moves=ClusterSums(sums.ids, regression.solve(sums.sums.T).T))
 
 
 def _sum(regression: Regression, with_hessian: bool, on_many_rows: bool, batch: Batch) -> Parts:
-    """Return the `Sums` of some rows; and for a score `on_many_rows` under a check loss, `_unsmoothed`."""
-    spread = _with_spread(batch, regression.spread, regression.loss.power)
-    sums = sum_batch(Model(line=regression.term), regression.loss, spread, with_hessian=False)
+    """Return the `Sums` of some rows; and for a score `on_many_rows` under a check loss, what is `unsmoothed`."""
+    at = RegressionAtRows(regression, batch)
     if with_hessian:
-        return Parts([replace(sums, hessian=regression.hessian_of(batch, on_many_rows)), None])
-    return Parts([sums, _unsmoothed(regression, spread, batch) if on_many_rows else None])
+        return Parts([at.sums(at.hessian(on_many_rows)), None])
+    return Parts([at.sums(), at.unsmoothed() if on_many_rows else None])
 
 
 def _of_quadratic(sums: Sums, origin: Floats, model: Model) -> Sums:
@@ -470,17 +488,6 @@ def _fit_spread(residuals: Floats, batch: Batch, places: Ints) -> Floats | None:
     chance, coefficients = len(design) / n * (shares @ logs**2), np.zeros(places[-1] + 1)
     coefficients[places] = slopes * (1 - chance / max(shares @ (slopes @ design) ** 2, chance, 1e-300))
     return coefficients
-
-
-def _unsmoothed(regression: Regression, with_spread: Batch, batch: Batch) -> Floats:
-    """Return the weighted sum of what undoes the shift of smoothing, the weight, and the gain in the plain loss."""
-    if not batch.total_weight:
-        return np.zeros(3)
-    loss, left = regression.loss, regression.residuals(batch)
-    shift = loss.offset(with_spread.standardise(left), batch)
-    shift *= 1.0 if with_spread.spread is None else weighted.mean(with_spread.spread, batch.weights)
-    before, after = (loss.plain_loss(each - loss.offset(each, batch), batch) for each in (batch.y, left))
-    return np.array([shift * batch.total_weight, batch.total_weight, before - after])
 
 
 def _precisions(start: Regression, dictionary: Dictionary) -> Floats:

@@ -16,12 +16,13 @@ import numpy as np
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.jit import vector_kernel
 from pysiqr._numerics.matrices import stacked, standardised_columns
-from pysiqr._numerics.spline import ORDER, locate
+from pysiqr._numerics.spline import derivative_of
 
 Group = tuple[int, ...]  # the columns of one term
 
 MOST_LEVELS = 20  # a factor with more is taken for fixed effects
 MOST_CURVES, MOST_KNOTS, MOST_PRODUCTS = 30, 8, 120
+_TILE = 1024  # so many points stay in the fastest cache
 
 
 def most_features(p: int) -> int:
@@ -37,10 +38,20 @@ class Line:
     beta: Floats
     shift: float = 0.0
 
+    @property
+    def index(self) -> Line:
+        """The line itself."""
+        return self
+
+    @property
+    def derivative(self) -> Line:
+        """Its slope in its index."""
+        return ONE
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A piecewise cubic of an index. All curves of one index have the same knots.
+    """A continuous piecewise cubic of an index. All curves of one index have the same knots.
 
     Attributes
     ----------
@@ -60,14 +71,14 @@ class Curve:
         """Those that it depends on."""
         return self.index.columns
 
+    @cached_property
+    def derivative(self) -> Curve:
+        """Its slope in its index."""
+        return replace(self, cubics=derivative_of(self.cubics) * (not self.is_step))
+
 
 Function = Line | Curve
 ONE = Line(np.empty(0, dtype=np.int64), np.empty(0), 1.0)
-
-
-def derivative_of(cubics: Floats) -> Floats:
-    """Differentiate polynomials, whose coefficients lie along the last axis."""
-    return cubics @ np.diag(np.arange(1.0, ORDER), -1)
 
 
 class Kind(IntEnum):
@@ -88,6 +99,11 @@ class Feature(NamedTuple):
     first: Function
     second: Function = ONE
     terms: tuple[Group, ...] = ()
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the second function is the constant one."""
+        return not len(self.second.columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +177,7 @@ class Dictionary:
     @cached_property
     def for_spread(self) -> Ints:
         """The places of the features on which the size of the noise may depend: the links' splines and the columns."""
-        is_single = [each.second is ONE and each.kind <= Kind.LINE for each in self.features]
+        is_single = [each.is_single and each.kind <= Kind.LINE for each in self.features]
         places = np.flatnonzero(is_single) + self._start
         is_linear = self.kinds[places] == Kind.LINEAR
         return np.append(0, places if is_linear.sum() < MOST_LEVELS else places[~is_linear])
@@ -169,15 +185,12 @@ class Dictionary:
     @cached_property
     def lines(self) -> Ints:
         """The places of the whitened columns."""
-        return (
-            np.flatnonzero([each.second is ONE and isinstance(each.first, Line) for each in self.features])
-            + self._start
-        )
+        return np.flatnonzero([each.is_single and isinstance(each.first, Line) for each in self.features]) + self._start
 
     @cached_property
     def bent(self) -> frozenset[int]:
         """The columns in which some feature is not linear."""
-        curved = (each for each in self.features if each.second is not ONE or isinstance(each.first, Curve))
+        curved = (each for each in self.features if not each.is_single or isinstance(each.first, Curve))
         functions = {function for each in curved for function in (each.first, each.second)}
         return frozenset(k for function in functions for k in function.columns.tolist())
 
@@ -195,7 +208,7 @@ class Dictionary:
         """Return fewer features, and coefficients for the same sum: the curves of each index are added up."""
         runs: dict[tuple[Line, Function], list[tuple[Feature, float]]] = {}
         for each, coefficient in zip(self.features, coefficients[self._start :], strict=True):
-            runs.setdefault((_index_of(each.first), each.second), []).append((each, coefficient))
+            runs.setdefault((each.first.index, each.second), []).append((each, coefficient))
         features, kept = [], [*coefficients[: self._start]]
         for run in runs.values():
             feature, coefficient = run[0]
@@ -209,167 +222,176 @@ class Dictionary:
     # Values and derivatives
 
     @cached_property
-    def _pairs(self) -> Ints:
-        """The numbers of the two `_functions` at each place, with shape (size, 2). Fixed effects have zeros."""
-        numbers = self._functions.numbers
-        pairs = [(numbers[each.first], numbers[each.second]) for each in self.features]
-        return np.array([(0, 0)] * self._start + pairs, dtype=np.int64)
+    def _products(self) -> tuple[_Functions, Ints]:
+        """The functions that the features need, and the triples of rows for `_multiply_rows`.
 
-    @cached_property
-    def _functions(self) -> _Functions:
-        return _Functions([f for each in self.features for f in (each.first, each.second)], self.centre)
-
-    def _moved(self, columns: Sequence[int] | Ints) -> np.ndarray:
-        """Mark those of the `_pairs` that depend on any of some columns."""
-        return np.count_nonzero(self._functions.index_slopes(columns), axis=1)[self._functions.indices[self._pairs]] > 0
-
-    def _values(self, X: Floats, places: Ints, with_fixed: bool) -> Floats:
-        """Return the features at some places; `with_fixed`, after the constant and the fixed effects."""
-        pairs, functions = self._pairs[places], self._functions
-        # A function that is a feature by itself is written straight to its place, and the others below.
-        is_single, is_hidden = pairs[:, 1] == 0, functions.marked(pairs, functions.indices[pairs])
-        is_hidden[pairs[is_single, 0]] = False
-        rows = _numbered(is_hidden, len(places))
-        rows[pairs[is_single, 0]] = np.flatnonzero(is_single)
-        out = np.empty((len(places) + is_hidden.sum(), len(X)))
-        functions.fill(X, rows, out)
-        _multiply_rows(np.column_stack([rows[pairs], np.arange(len(places))])[~is_single], out)
-        if not with_fixed:
-            return out[: len(places)]
-        fixed = standardised_columns(X[:, self.fixed], np.zeros(len(self.fixed)), self.fixed_scales)
-        return stacked([fixed, out[: len(places)]])
+        A function that is a feature by itself is evaluated straight into its row of the design.
+        """
+        features = self.features if len(self.fixed) else (Feature(Kind.LINEAR, ONE), *self.features)
+        in_place = {each.first: row for row, each in enumerate(features) if each.is_single}
+        products = {row: (each.first, each.second) for row, each in enumerate(features) if not each.is_single}
+        functions = _Functions([f for pair in products.values() for f in pair], self.centre, in_place, len(features))
+        triples = [(functions.rows[first], functions.rows[second], row) for row, (first, second) in products.items()]
+        return functions, np.array(triples, dtype=np.int64).reshape(-1, 3)
 
     def design(self, X: Floats) -> Floats:
         """Return all features, with shape (size, n)."""
-        return self._values(X, np.arange(self._start if len(self.fixed) else 0, len(self)), bool(len(self.fixed)))
+        functions, triples = self._products
+        _multiply_rows(triples, values := functions.at(X))
+        if not len(self.fixed):
+            return values[: len(self)]
+        fixed = standardised_columns(X, np.zeros(len(self.fixed)), self.fixed_scales, self.fixed)
+        return stacked([fixed, values[: len(self.features)]])
+
+    @cached_property
+    def _parts(self) -> dict[frozenset[int], tuple[Ints, Dictionary]]:
+        return {}
+
+    def depending_on(self, columns: Sequence[int] | Ints) -> tuple[Ints, Dictionary]:
+        """Return a part of the dictionary that has all features that depend on some columns, and its places."""
+        if (key := frozenset(np.asarray(columns).tolist())) not in self._parts:
+            indices = {f.index for each in self.features for f in (each.first, each.second)}
+            moved = {index for index in indices if not key.isdisjoint(index.columns.tolist())}
+            numbered = enumerate(self.features, self._start)
+            kept = {place: each for place, each in numbered if each.first.index in moved or each.second.index in moved}
+            fixed = slice(0 if key.isdisjoint(self.fixed.tolist()) else None)
+            part = Dictionary(self.centre, tuple(kept.values()), self.fixed[fixed], self.fixed_scales[fixed])
+            self._parts[key] = np.array([*range(part._start), *kept]), part
+        return self._parts[key]
 
     def changed(self, X: Floats, columns: Sequence[int]) -> tuple[Ints, Floats]:
-        """Return places that include all features that depend on some columns, and the features there."""
-        places, with_fixed = np.flatnonzero(self._moved(columns).any(axis=1)), np.isin(columns, self.fixed).any()
-        return np.r_[: self._start * with_fixed, places], self._values(X, places, bool(with_fixed))
+        """Return the places of the part `depending_on` some columns, and the features there."""
+        places, part = self.depending_on(columns)
+        return places, part.design(X)
 
     def fixed_slopes(self, columns: Sequence[int] | Ints) -> Floats:
         """Return the derivatives of the fixed effects in some columns, with shape (columns, size)."""
         slopes = np.zeros((len(columns), len(self)))
-        slopes[:, 1 : self._start] = np.equal.outer(columns, self.fixed) / self.fixed_scales
+        rows, places = np.nonzero(np.equal.outer(columns, self.fixed))
+        slopes[rows, 1 + places] = 1 / self.fixed_scales[places]
         return slopes
 
     def line_slopes(self, columns: Sequence[int] | Ints) -> Floats:
         """Return the features' derivatives in some columns that are not `bent`, with shape (columns, size)."""
-        functions = self._functions
-        return self.fixed_slopes(columns) + functions.index_slopes(columns)[functions.indices[self._pairs[:, 0]]].T
+        slopes, indices = self.fixed_slopes(columns), [each.first.index for each in self.features]
+        slopes[:, self._start :] = _betas(indices, len(self.centre))[:, columns].T
+        return slopes
+
+    @cached_property
+    def _product_rule(self) -> tuple[_Functions, Ints, Ints, Floats]:
+        """Split the features' derivatives into parts: one function's slope in its index, times the other function.
+
+        Return the functions, the triples for `_add_products`, each part's place, and the β of each index.
+        """
+        parts = [
+            (place, moved, other)
+            for place, each in enumerate(self.features, self._start)
+            for moved, other in ((each.first, each.second), (each.second, each.first))
+            if len(moved.columns)
+        ]
+        functions = _Functions([f for _, moved, other in parts for f in (moved.derivative, other)], self.centre)
+        indices = {index: k for k, index in enumerate(dict.fromkeys(moved.index for _, moved, _ in parts))}
+        triples = [(functions.rows[f.derivative], functions.rows[other], indices[f.index]) for _, f, other in parts]
+        places = np.array([place for place, _, _ in parts], dtype=np.int64)
+        return functions, np.array(triples, dtype=np.int64).reshape(-1, 3), places, _betas(indices, len(self.centre))
 
     def slopes(self, X: Floats, columns: Ints, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Differentiate in each of some columns.
 
         Return the derivatives of ``coefficients @ design`` in each row, and the weighted sums of the features' own.
         """
-        functions, gradients = self._functions, self.fixed_slopes(columns)
-        betas = functions.index_slopes(columns)
-        # By the product rule, a feature has a part for each of its two functions that moves.
-        places, sides = np.nonzero(self._moved(columns))
-        moved, others = self._pairs[places, sides], self._pairs[places, 1 - sides]
-        rows = _numbered(functions.marked(others, functions.indices[others], functions.indices[moved]))
-        rate_rows = _numbered(functions.marked(moved))
-        values, rates = (np.empty((each.max() + 1, len(X))) for each in (rows, rate_rows))
-        functions.fill(X, rows, values, (rate_rows, rates))
-        indices, targets = np.unique(functions.indices[moved], return_inverse=True)
-        by_index, sums = np.zeros((len(indices), len(X))), np.empty(len(places))
-        triples = np.column_stack([rate_rows[moved], rows[others], targets])
-        _add_products(rates, values, triples, coefficients[places], np.array(weights), by_index, sums)
-        slopes = betas[indices].T @ by_index
-        slopes += (gradients @ coefficients)[:, None]
+        kept, part = self.depending_on(columns)
+        functions, triples, places, betas = part._product_rule
+        places, betas, gradients = kept[places], betas[:, columns], self.fixed_slopes(columns)
+        is_moved = betas[triples[:, 2]].any(axis=1)
+        triples, places = triples[is_moved], places[is_moved]
+        by_index, sums = np.zeros((len(betas), len(X))), np.empty(len(places))
+        _add_products(functions.at(X), triples, coefficients[places], np.array(weights), by_index, sums)
+        slopes = np.empty((len(columns), len(X)))
+        _combine_rows(by_index, np.column_stack([gradients @ coefficients, betas.T]), np.arange(len(columns)), slopes)
         gradients *= weights.sum()
-        np.add.at(gradients.T, places, betas[functions.indices[moved]] * sums[:, None])
+        np.add.at(gradients.T, places, betas[triples[:, 2]] * sums[:, None])
         return slopes, gradients
 
 
 class _Functions:
-    """Evaluates some functions together. They are `listed` from the constant on: the lines, then the curves by index.
+    """Evaluates some functions and their indices, each into one of the `rows` of an array.
 
-    `indices` has the number of each one's index; a line is its own.
+    Those `in_place` have their rows already. The others get theirs from `start` on.
     """
 
-    def __init__(self, functions: Sequence[Function], centre: Floats) -> None:
-        lines = dict.fromkeys([ONE, *map(_index_of, functions)])
-        curves: dict[Line, list[Curve]] = {}
-        for each in dict.fromkeys(functions):
-            if isinstance(each, Curve):
-                curves.setdefault(each.index, []).append(each)
-        self.listed: list[Function] = [*lines, *(each for same in curves.values() for each in same)]
-        self.numbers = {function: k for k, function in enumerate(self.listed)}
-        self.indices = np.array([self.numbers[_index_of(each)] for each in self.listed])
-        self._curves = [(same[0], np.stack([each.cubics for each in same], axis=1)) for same in curves.values()]
-        self._columns = np.unique(np.concatenate([line.columns for line in lines]))
+    def __init__(
+        self, functions: Sequence[Function], centre: Floats, in_place: Mapping[Function, int] = {}, start: int = 0
+    ) -> None:
+        wanted = dict.fromkeys([*in_place, *functions])
+        others = [each for each in wanted | dict.fromkeys(f.index for f in wanted) if each not in in_place]
+        self.rows = {**in_place, **{each: row for row, each in enumerate(others, start)}}
+        self._size = start + len(others)
+        lines = [each for each in self.rows if isinstance(each, Line)]
+        betas = _betas(lines, len(centre))
+        self._columns = np.flatnonzero(betas.any(axis=0))
         self._centre = centre[self._columns]
-        self._betas = np.zeros((len(lines), 1 + len(self._columns)))  # on a constant, and those columns
-        for row, line in zip(self._betas, lines, strict=True):
-            row[0], row[1 + self._columns.searchsorted(line.columns)] = line.shift, line.beta
+        self._lines = np.column_stack([[each.shift for each in lines], betas[:, self._columns]]), self._rows_of(lines)
+        by_index: dict[Line, list[Curve]] = {}
+        for each in wanted:
+            if isinstance(each, Curve):
+                by_index.setdefault(each.index, []).append(each)
+        self._curves = [
+            (self.rows[index], same[0].knots, np.array([each.cubics for each in same]), self._rows_of(same))
+            for index, same in by_index.items()
+        ]
 
-    def index_slopes(self, columns: Sequence[int] | Ints) -> Floats:
-        """Return the derivative of each index in some columns of X."""
-        places = self._columns.searchsorted(columns)
-        is_read = np.append(self._columns, -1)[places] == np.asarray(columns)
-        return self._betas[:, (1 + places) * is_read] * is_read
+    def _rows_of(self, functions: Sequence[Function]) -> Ints:
+        return np.array([self.rows[each] for each in functions], dtype=np.int64)
 
-    def marked(self, *numbers: Ints) -> np.ndarray:
-        """Mark the functions with these numbers."""
-        marks = np.zeros(len(self.listed), dtype=bool)
-        marks[np.concatenate([each.ravel() for each in numbers])] = True
-        return marks
-
-    def fill(self, X: Floats, rows: Ints, values: Floats, rates: tuple[Ints, Floats] | None = None) -> None:
-        """Write the functions to their `rows` of `values`, and their slopes in their indices to any `rates`.
-
-        One whose row is −1 is not wanted. The index of a wanted one must be wanted too.
-        """
-        read = X if len(self._columns) == X.shape[1] else X[:, self._columns]
-        columns = standardised_columns(np.asarray(read), self._centre, np.ones(len(self._centre)))
-        _combine_rows(columns, self._betas, rows, values)
-        if rates is not None:
-            rates[1][: np.count_nonzero(rates[0][: len(self._betas)] >= 0)] = 1.0
-        cells, offsets = np.empty(len(X), dtype=np.int64), np.empty(len(X))
-        for first, cubics in self._curves:
-            if (index := rows[self.numbers[first.index]]) >= 0:
-                numbers = slice(self.numbers[first], self.numbers[first] + cubics.shape[1])
-                locate(values[index], first.knots, cells, offsets)
-                _fill_cubics(cubics, cells, offsets, rows[numbers], values)
-                if rates is not None:
-                    derivatives = derivative_of(cubics) * (not first.is_step)
-                    _fill_cubics(derivatives, cells, offsets, rates[0][numbers], rates[1])
+    def at(self, X: Floats) -> Floats:
+        """Return the array, with a column for each row of X."""
+        values = np.empty((self._size, len(X)))
+        columns = standardised_columns(X, self._centre, np.ones(len(self._centre)), self._columns)
+        _combine_rows(np.ascontiguousarray(columns)[1:], *self._lines, values)
+        for index, knots, cubics, rows in self._curves:
+            _fill_curves(values[index], knots, cubics, rows, values)
+        return values
 
 
-def _numbered(marks: np.ndarray, start: int = 0) -> Ints:
-    """Count the marked entries from `start`, and give the others −1."""
-    return np.where(marks, np.cumsum(marks) - 1 + start, -1)
-
-
-def _index_of(function: Function) -> Line:
-    return function.index if isinstance(function, Curve) else function
+def _betas(lines: Collection[Line], p: int) -> Floats:
+    """Return the coefficients of some lines on all p columns, with a row for each line."""
+    betas = np.zeros((len(lines), p))
+    for row, line in zip(betas, lines, strict=True):
+        row[line.columns] = line.beta
+    return betas
 
 
 @vector_kernel
 def _combine_rows(columns: Floats, betas: Floats, rows: Ints, out: Floats) -> None:
-    """Write ``betas @ columns`` to some `rows`. Most betas are zero."""
+    """Write ``betas[:, 0] + betas[:, 1:] @ columns`` to some `rows`. Most betas are zero."""
     for k in range(len(betas)):
-        if rows[k] >= 0:
-            target = out[rows[k]]
-            for i in range(len(target)):
-                target[i] = betas[k, 0]
-            for j in range(1, len(columns)):
-                beta = betas[k, j]
-                for i in range(len(target) if beta else 0):
-                    target[i] += beta * columns[j, i]
+        target = out[rows[k]]
+        for i in range(len(target)):
+            target[i] = betas[k, 0]
+        for j in range(len(columns)):
+            beta = betas[k, j + 1]
+            for i in range(len(target) if beta else 0):
+                target[i] += beta * columns[j, i]
 
 
 @vector_kernel
-def _fill_cubics(cubics: Floats, cells: Ints, offsets: Floats, rows: Ints, out: Floats) -> None:
-    for k in range(len(rows)):
-        if rows[k] >= 0:
-            target = out[rows[k]]
-            for i in range(len(cells)):
-                c, t = np.uint64(cells[i]), offsets[i]
-                target[i] = cubics[c, k, 0] + t * (cubics[c, k, 1] + t * (cubics[c, k, 2] + t * cubics[c, k, 3]))
+def _fill_curves(u: Floats, knots: Floats, cubics: Floats, rows: Ints, out: Floats) -> None:
+    """Write each curve to its row, as the sum of its rises over the cells. Unlike a search, that vectorises."""
+    first, last = knots[0], knots[-1]
+    for start in range(0, len(u), _TILE):
+        points = u[start : start + _TILE]
+        for k in range(len(rows)):
+            target = out[rows[k], start : start + _TILE]
+            height, left, right = cubics[k, 0, 0], cubics[k, 0, 1], cubics[k, -1, 1]
+            for i in range(len(points)):
+                target[i] = height + left * min(points[i] - first, 0.0) + right * max(points[i] - last, 0.0)
+            for cell in range(1, len(knots)):
+                low, high = knots[cell - 1], knots[cell]
+                a, b, c = cubics[k, cell, 1], cubics[k, cell, 2], cubics[k, cell, 3]
+                for i in range(len(points)):
+                    t = min(max(points[i], low), high) - low
+                    target[i] += t * (a + t * (b + t * c))
 
 
 @vector_kernel
@@ -382,14 +404,13 @@ def _multiply_rows(triples: Ints, out: Floats) -> None:
 
 
 @vector_kernel
-def _add_products(
-    left: Floats, right: Floats, triples: Ints, factors: Floats, weights: Floats, out: Floats, sums: Floats
-) -> None:
-    """For each (a, b, c), add its factor times ``left[a] * right[b]`` to ``out[c]``, and take its weighted sum."""
+def _add_products(values: Floats, triples: Ints, factors: Floats, weights: Floats, out: Floats, sums: Floats) -> None:
+    """For each (a, b, c), add its factor times ``values[a] * values[b]`` to ``out[c]``, and take its weighted sum."""
     for k in range(len(triples)):
-        first, second, target = left[triples[k, 0]], right[triples[k, 1]], out[triples[k, 2]]
+        first, second, target = values[triples[k, 0]], values[triples[k, 1]], out[triples[k, 2]]
         factor, total = factors[k], 0.0
         for i in range(len(weights)):
-            target[i] += factor * first[i] * second[i]
-            total += weights[i] * first[i] * second[i]
+            product = first[i] * second[i]
+            target[i] += factor * product
+            total += weights[i] * product
         sums[k] = total

@@ -24,7 +24,6 @@ from pysiqr._inference.effects.dictionary import (
     Group,
     Kind,
     Line,
-    derivative_of,
 )
 from pysiqr._numerics.arrays import Floats, Ints, midranks
 from pysiqr._numerics.matrices import gram, project, ranges
@@ -239,8 +238,7 @@ def _derivatives_of(
     steepness = float(scipy.linalg.norm(np.sqrt(shares) * link.slope(X @ term.beta)))  # which cannot overflow
     if len(index.columns) > 1 and steepness > 0:
         (curve,) = replace(link, heights=link.heights / steepness / link.span).curves(index)
-        slope = replace(curve, cubics=derivative_of(curve.cubics))
-        features += [Feature(kind, line, slope) for line in lines]
+        features += [Feature(kind, line, curve.derivative) for line in lines]
     return features, steepness
 
 

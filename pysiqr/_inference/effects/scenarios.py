@@ -11,7 +11,7 @@ import numpy as np
 
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Rows
-from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.correction import Correction, RegressionAtRows
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import project, with_values
 from pysiqr._numerics.response import Support, mean_of, mean_slope
@@ -81,6 +81,8 @@ class CorrectedRows:
 
     Attributes
     ----------
+    regressions
+        Those of the correction, at the batch.
     within : ndarray of shape (features, n)
         The batch's features, less the means of any units.
     features : ndarray of shape (features, n)
@@ -96,6 +98,7 @@ class CorrectedRows:
     correction: Correction
     rows: Rows
     batch: Batch
+    regressions: Sequence[RegressionAtRows]
     within: Floats
     features: Floats
     members: Floats | float = 1.0
@@ -106,7 +109,9 @@ class CorrectedRows:
     def of(cls, correction: Correction, rows: Rows, has_gradients: bool = True) -> CorrectedRows:
         """Evaluate the correction."""
         batch = correction.batch(rows)
-        return cls(correction, rows, batch, correction.within(batch), batch.columns, has_gradients=has_gradients)
+        regressions = [RegressionAtRows(each, batch) for _, each in correction.regressions]
+        within = regressions[0].within if regressions else batch.within(batch.columns, 1.0)
+        return cls(correction, rows, batch, regressions, within, batch.columns, has_gradients=has_gradients)
 
     def at(self, rows: Rows) -> CorrectedRows:
         """Give the same rows other values. Any units keep their intercepts."""
@@ -123,8 +128,14 @@ class CorrectedRows:
 
     @cached_property
     def _shift(self) -> Floats:
-        """What the correction adds to η."""
-        return self.correction.coefficients @ self.design + self.correction.unit_shifts(self.batch, self.within)
+        """What the correction adds to η, with the new intercepts of any units."""
+        correction, batch = self.correction, self.batch
+        shift = correction.coefficients @ self.design
+        if batch.units is None or not self.regressions:
+            return shift
+        first, unit = self.regressions[0], correction.scaling.y_scale
+        fitted = correction.origin @ batch.columns + unit * (batch.y - first.residuals)
+        return shift + fitted - (correction.origin + unit * first.regression.coefficients) @ self.within
 
     @property
     def X(self) -> Floats:

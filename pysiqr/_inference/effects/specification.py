@@ -11,7 +11,7 @@ import scipy
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.rows import Parts
 from pysiqr._inference.dependence import Dependence
-from pysiqr._inference.effects.correction import Correction
+from pysiqr._inference.effects.correction import Correction, RegressionAtRows
 from pysiqr._inference.effects.dictionary import Dictionary, Kind
 from pysiqr._inference.effects.population import Population
 from pysiqr._inference.tests import WaldTest, with_p_value
@@ -54,11 +54,12 @@ def specification(correction: Correction, population: Population, dependence: De
     information = information + np.eye(len(score)) * start.hessian[0, 0] / start.n
 
     def sums(batch: Batch) -> Parts:
-        design = correction.within(batch)
+        at = RegressionAtRows(start, batch)
+        design = at.within
         # Centring the influences would make a test on few clusters reject far too often.
         beyond = np.asarray(design[size:]) - projection.T @ design[:size]
         sizes = np.array([batch.row_weights @ np.abs(batch.y), batch.total_weight])
-        return Parts([dependence.influence_sums(beyond * start.left_out_scores(batch, design)[0], batch), sizes])
+        return Parts([dependence.influence_sums(beyond * at.left_out_scores(design)[0], batch), sizes])
 
     # The score is that of all rows. The sample may show its variance well enough for a test.
     rows, multiple = (
