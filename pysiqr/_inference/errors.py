@@ -45,11 +45,13 @@ def _influences(
     scaling: Scaling,
     spread: Spread | None,
     dependence: Dependence,
-    of_design: Floats,
-    inverse: Floats,
+    bread: Floats,
     rows: Rows,
 ) -> Floats:
-    """Return each row's effect on some function of the parameters, with a column for each row."""
+    """Return each row's effect on the first β, with a column for each row."""
+    term, _, _, turn = scorer.model.places[0]
+    moves = solve(bread, scorer.model.to_parameters.T)
+    of_design, inverse = term.turning_jacobian() @ moves[turn], scorer.model.in_design(moves)
     if scaling.units is None:
         batches = list(batches_of(rows, scaling, spread))
     else:  # parts of whole units could change the order of the rows
@@ -69,14 +71,13 @@ def sandwich_errors_in_passes(
     solution, data = estimate.solution, estimate.solution.data
     fit, turn = solution.fit, solution.fit.model.places[0].turn
     scorer, sandwich, tied = yield from _sandwich(solution, dependence)
-    cov = sandwich.covariance(_prior(solution)) * (np.nan if tied else 1.0)
+    cov = sandwich.covariance(_prior(solution))
+    cov *= np.nan if tied else 1.0
     beta, to_beta = estimate.beta, fit.model.splines[0].turning_jacobian()
     beta_cov = to_beta @ cov[turn, turn] @ to_beta.T
 
-    moves = solve(sandwich.bread, fit.model.to_parameters.T)
     p, n = len(data.structure.fitted_columns), fit.batch.effective_rows * data.multiple
-    of_design, inverse = to_beta @ moves[turn], fit.model.in_design(moves)
-    influence = partial(_influences, scorer, data.scaling, fit.spread, dependence, of_design, inverse)
+    influence = partial(_influences, scorer, data.scaling, fit.spread, dependence, sandwich.bread)
     warnings = diagnostics.sandwich_warnings(cov, p, n, fit.loss.level)
     direction = DirectionErrors(beta_cov, (beta, beta_cov), None, influence, warnings)
     return _spanning_rivals(direction, estimate), _joint(estimate.model, solution, sandwich, cov)

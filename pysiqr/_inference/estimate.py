@@ -142,9 +142,11 @@ class ParameterCovariance:
         to_curves, linear = block_diagonal(blocks), model.line.columns
 
         def to_user_units(moves: Floats) -> Floats:
-            head = scaling.y_scale * moves[: len(linear)]
+            moved = np.empty_like(moves, shape=(len(linear) + len(to_curves), moves.shape[1]))
+            head = np.multiply(scaling.y_scale, moves[: len(linear)], out=moved[: len(linear)])
             head[0] = scaling.column_means[linear] @ head  # the intercept becomes that of centred columns
-            return np.concatenate([head, to_curves @ moves[len(linear) :]])
+            moved[len(linear) :] = to_curves @ moves[len(linear) :]
+            return moved
 
         cov, bias = to_user_units(to_user_units(cov).T), None if more_bias is None else to_user_units(more_bias)
         return cls(

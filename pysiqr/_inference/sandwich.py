@@ -13,7 +13,7 @@ import scipy
 from pysiqr._engine.batch import Batch
 from pysiqr._engine.losses import RowScores
 from pysiqr._engine.model import Model
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, plus_diagonal
 from pysiqr._numerics.matrices import quadratic_forms
 from pysiqr._numerics.positive_definite import is_positive_definite, solve, solver
 
@@ -141,11 +141,11 @@ class Sandwich:
     @property
     def is_regular(self) -> bool:
         """Whether the data determine every parameter."""
-        return is_positive_definite(self.bread - np.diag(_SINGULAR * self.bread.diagonal()))
+        return is_positive_definite(plus_diagonal(self.bread, -_SINGULAR * self.bread.diagonal()))
 
     def covariance(self, prior: Floats | None = None) -> Floats:
         """Return bread⁻¹ · (meat + diag(prior)) · bread⁻¹; all NaN if the data leave a parameter undetermined."""
         if not self.is_regular:
             return np.full(self.bread.shape, np.nan)
         divide = solver(self.bread)
-        return divide(divide(self.meat if prior is None else self.meat + np.diag(prior)).T)
+        return divide(divide(self.meat if prior is None else plus_diagonal(self.meat, prior)).T)

@@ -50,6 +50,13 @@ def block_diagonal(blocks: list[Floats]) -> Floats:
     return matrix
 
 
+def plus_diagonal(matrix: Floats, diagonal: Floats) -> Floats:
+    """Return ``matrix + np.diag(diagonal)``, without building the second."""
+    total = matrix.copy()
+    total.flat[:: len(total) + 1] += diagonal
+    return total
+
+
 def extent(values: Floats) -> float:
     """Return the range, at half the cost of ``np.ptp`` on few values."""
     return float(values[values.argmax()] - values[values.argmin()])

@@ -109,8 +109,8 @@ class Moments:
         k = list(columns)
         if not (self.two_valued[k].all() and not self.low[k].any() and (self.high[k] == 1).all()):
             return False
-        both = self.scatter[np.ix_(k, k)] + self.n * np.outer(self.mean[k], self.mean[k])
-        return bool(np.abs(np.triu(both, 1)).max() < 0.5)
+        share = self.mean[k].sum()  # their sum has the variance of a dummy only if it is one
+        return bool(self.scatter[k][:, k].sum() - self.n * share * (1 - share) < 0.5)
 
     def _correlations(self) -> Floats:
         varies = (self.high > self.low)[:-1]

@@ -1,6 +1,7 @@
 """Symmetric positive definite systems. For small ones, calling LAPACK directly saves most of the time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy
@@ -18,8 +19,8 @@ _WELL_CONDITIONED = 1e-8  # a least eigenvalue that keeps half the digits
 
 def solver(matrix: Floats, ridge: float = RIDGE) -> Solver:
     """Factor a positive semi-definite matrix whose rows differ greatly in size, to solve with it often."""
-    if len(matrix) > _SMALL and (apart := _diagonal_block(matrix)).sum() > _SMALL / 2:
-        return _solver_by_blocks(matrix, apart, ridge)
+    if (blocks := _eliminated(matrix, ridge)) is not None:
+        return partial(_solve_by_blocks, *blocks[:2], solver(blocks[2], ridge))
     size, ridged = len(matrix), matrix.copy()
     diagonal = ridged.reshape(-1)[:: size + 1]
     diagonal[:] = np.maximum(diagonal, LEAST_DIAGONAL) * (1 + ridge)
@@ -30,29 +31,30 @@ def solver(matrix: Floats, ridge: float = RIDGE) -> Solver:
     return lambda right: (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T
 
 
-def _diagonal_block(matrix: Floats) -> np.ndarray:
-    """Mark variables that have no products with each other: the levels of the largest factor."""
+def _eliminated(matrix: Floats, ridge: float) -> tuple[Floats, Floats, Floats] | None:
+    """Eliminate any large diagonal block, such as that of a factor's levels.
+
+    Return d, T and the Schur complement S, such that the matrix's inverse is diag(d) + TᵀS⁻¹T.
+    """
+    if len(matrix) <= _SMALL:
+        return None
     is_filled = matrix != 0
     counts = is_filled.sum(axis=1, dtype=np.int32)
     is_sparse = counts < min(len(matrix) / 2, 2 * np.median(counts))
-    return is_sparse & (counts - is_filled[~is_sparse].sum(axis=0, dtype=np.int32) <= 1)
+    in_block = is_sparse & (counts - is_filled[~is_sparse].sum(axis=0, dtype=np.int32) <= 1)
+    if in_block.sum() <= _SMALL / 2:
+        return None
+    others, reciprocals = np.flatnonzero(~in_block), in_block / np.maximum(matrix.diagonal(), LEAST_DIAGONAL)
+    reciprocals /= 1 + ridge
+    elimination = -matrix[others] * reciprocals
+    elimination[np.arange(len(others)), others] = 1.0
+    return reciprocals, elimination, elimination @ matrix[others].T + np.diag(ridge * matrix.diagonal()[others])
 
 
-def _solver_by_blocks(matrix: Floats, apart: np.ndarray, ridge: float) -> Solver:
-    """Eliminate a diagonal block, and factor only its Schur complement."""
-    others = matrix[~apart]
-    diagonal = np.maximum(matrix.diagonal()[apart], LEAST_DIAGONAL) * (1 + ridge)
-    shares, rest = others[:, apart] / diagonal, others[:, ~apart]
-    rest[np.diag_indices_from(rest)] *= 1 + ridge
-    divide = solver(rest - shares @ others[:, apart].T, ridge)
-
-    def solve_by_blocks(right: Floats) -> Floats:
-        solution = np.empty(right.shape)
-        solution[~apart] = divide(right[~apart] - shares @ right[apart])
-        solution[apart] = (right[apart].T / diagonal).T - shares.T @ solution[~apart]
-        return solution
-
-    return solve_by_blocks
+def _solve_by_blocks(reciprocals: Floats, elimination: Floats, divide: Solver, right: Floats) -> Floats:
+    solution = elimination.T @ divide(elimination @ right)
+    solution += (right.T * reciprocals).T
+    return solution
 
 
 def solve(matrix: Floats, right: Floats, ridge: float = RIDGE) -> Floats:
@@ -72,6 +74,8 @@ def symmetric_axes(matrix: Floats) -> tuple[Floats, Floats]:
 
 def is_positive_definite(matrix: Floats) -> bool:
     """Tell whether a symmetric matrix has a Cholesky root."""
+    if (blocks := _eliminated(matrix, 0.0)) is not None:
+        return bool(matrix.diagonal().min() > 0) and is_positive_definite(blocks[2])
     return _upper_root(matrix) is not None
 
 

@@ -15,7 +15,7 @@ from pysiqr._engine.losses import Loss
 from pysiqr._engine.model import Model
 from pysiqr._engine.rows import Passes, run_passes, without_pass
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, plus_diagonal
 from pysiqr._numerics.matrices import gram
 from pysiqr._numerics.positive_definite import Solver, solve, solver
 from pysiqr._numerics.work import checkpoint
@@ -160,9 +160,7 @@ def damped_hessian(model: Model, sums: Sums) -> Floats:
     diagonal = model.penalty()[1]
     for place in model.places:
         diagonal[place.turn] += sums.dispersion
-    hessian = sums.hessian.copy()
-    hessian.flat[:: len(diagonal) + 1] += diagonal
-    return hessian
+    return plus_diagonal(sums.hessian, diagonal)
 
 
 def with_last_step(end: Descent) -> tuple[Model, Sums]:

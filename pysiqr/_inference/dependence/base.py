@@ -14,7 +14,7 @@ import numpy as np
 from pysiqr._engine.batch import Batch, root
 from pysiqr._engine.rows import Parts, Responses, Rows, response_order
 from pysiqr._inference.sandwich import Sandwich, ScoredRows, Scorer
-from pysiqr._numerics.arrays import Floats, Ints
+from pysiqr._numerics.arrays import Floats, Ints, plus_diagonal
 from pysiqr._numerics.matrices import gram, row_groups
 
 FOLDS = 5
@@ -77,7 +77,7 @@ class Dependence(ABC):
         curvature, sums = totals or self.sum_bread_and_meat(scorer, drawn)
         if totals is None and multiple > 1:
             curvature, sums = multiple * curvature, multiple * sums
-        bread = scorer.model.in_parameters(curvature) + np.diag(penalty)
+        bread = plus_diagonal(scorer.model.in_parameters(curvature), penalty)
         found = self.meat(sums, scorer, drawn, multiple, bread, by_cluster)
         return replace(found, meat=scorer.model.in_parameters(found.meat), bread=bread)
 
