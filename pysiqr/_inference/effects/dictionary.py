@@ -308,7 +308,8 @@ class Dictionary:
         by_index, sums = np.zeros((len(betas), len(X))), np.empty(len(places))
         _add_products(functions.at(X), triples, coefficients[places], np.array(weights), by_index, sums)
         slopes = np.empty((len(columns), len(X)))
-        _combine_rows(by_index, np.column_stack([gradients @ coefficients, betas.T]), np.arange(len(columns)), slopes)
+        lines = np.ascontiguousarray(np.column_stack([gradients @ coefficients, betas.T]))
+        _combine_rows(by_index, lines, np.arange(len(columns)), slopes)
         gradients *= weights.sum()
         np.add.at(gradients.T, places, betas[triples[:, 2]] * sums[:, None])
         return slopes, gradients
@@ -331,7 +332,8 @@ class _Functions:
         betas = _betas(lines, len(centre))
         self._columns = np.flatnonzero(betas.any(axis=0))
         self._centre = centre[self._columns]
-        self._lines = np.column_stack([[each.shift for each in lines], betas[:, self._columns]]), self._rows_of(lines)
+        shifts = [each.shift for each in lines]
+        self._lines = np.ascontiguousarray(np.column_stack([shifts, betas[:, self._columns]])), self._rows_of(lines)
         by_index: dict[Line, list[Curve]] = {}
         for each in wanted:
             if isinstance(each, Curve):
