@@ -245,13 +245,18 @@ class Model:
 
     def sum_in_parameters(self, sums: Floats) -> Floats:
         """Map derivatives from the rows of the design to the parameters, along the last axis."""
+        return np.concatenate([sums[..., : self.line.size], *self._in_spline_parameters(sums)], axis=-1)
+
+    def _in_spline_parameters(self, sums: Floats) -> list[Floats]:
         parts = zip(self.splines, pairwise(self.design_starts), strict=True)
-        mapped = (term.in_parameters(sums[..., start:stop]) for term, (start, stop) in parts)
-        return np.concatenate([sums[..., : self.line.size], *mapped], axis=-1)
+        return [term.in_parameters(sums[..., start:stop]) for term, (start, stop) in parts]
 
     def in_parameters(self, squares: Floats) -> Floats:
         """Map symmetric `squares` of the design along both axes. A line's parameters are its design's."""
-        return self.sum_in_parameters(self.sum_in_parameters(squares).T) if self.splines else squares
+        if not self.splines:
+            return squares
+        half = self.sum_in_parameters(squares)
+        return np.concatenate([half[: self.line.size], *(rows.T for rows in self._in_spline_parameters(half.T))])
 
     @cached_property
     def to_parameters(self) -> Floats:

@@ -74,9 +74,13 @@ class Units:
         """Return each row's share of its unit's weight."""
         return weights / np.maximum(self.sums(weights), _LEAST_WEIGHT)[self.places]
 
+    def demeaned(self, values: Floats, weights: Floats) -> Floats:
+        """Take each unit's weighted mean from values of shape (k, n)."""
+        return less_group_means(np.asarray(values), self.leverages(weights), self.places, len(self.present))
+
     def within(self, design: Floats, weights: Floats) -> Floats:
-        """Take each unit's weighted mean from all rows of a design but the first, which holds the ones."""
-        centred = less_group_means(np.asarray(design), self.leverages(weights), self.places, len(self.present))
+        """Demean all rows of a design but the first, which holds the ones."""
+        centred = self.demeaned(design, weights)
         centred[0] = design[0]
         return centred
 
@@ -130,5 +134,8 @@ class UnitEffects:
 
     def at(self, X: Floats) -> Floats:
         """Return each row's, or NaN for a row of no known unit."""
-        codes = np.nan_to_num(np.asarray(X[:, self.column]), nan=len(self.values)).astype(np.int64)
-        return np.where(codes < len(self.values), self.values.take(codes, mode="clip"), np.nan)
+        return self._padded.take(np.fmin(np.asarray(X[:, self.column]), len(self.values)).astype(np.int64), mode="clip")
+
+    @cached_property
+    def _padded(self) -> Floats:
+        return np.append(self.values, np.nan)

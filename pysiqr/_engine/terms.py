@@ -18,7 +18,7 @@ from pysiqr._engine.structure import PLAIN_SMOOTH, Multiplier, SmoothOptions
 from pysiqr._numerics.arrays import Floats, Ints, tangent_basis, unit, unit_jacobian
 from pysiqr._numerics.links import UNBOUNDED, Domain, Lattice, Link, SplineLink
 from pysiqr._numerics.matrices import add_by_group
-from pysiqr._numerics.spline import SplineBasis, SplinePoints
+from pysiqr._numerics.spline import Piecewise, SplineBasis, SplinePoints, subtract_spline
 from pysiqr._numerics.weighted import Distribution
 
 _FLAT_ENDS = (-1.0, 1.0)
@@ -390,6 +390,16 @@ class Spline(Term):
         index = self.alpha @ columns
         points = self.basis.at(index)
         return SplineAtRows(self, columns, index, points, *points.curve(self.coefficients), self.multiplier(columns))
+
+    def subtract_from(self, values: Floats, X: Floats) -> tuple[SplinePoints, Floats, tuple[float, float]]:
+        """Apply `subtract_spline`. On very many rows that is quicker than standardising X for `linearise`."""
+        beta = self.alpha[1:] / self.scaling.scale
+        return subtract_spline(values, X, self.alpha[0], beta, self.scaling.centre, self.basis, self._piecewise)
+
+    @cached_property
+    def _piecewise(self) -> Piecewise:
+        knots = self.basis.knots
+        return Piecewise.of(knots, self.basis.cubics(self.coefficients), knots[0], knots[-1])
 
     def penalty(self) -> tuple[Floats, Floats]:
         """See `Linear.penalty`."""

@@ -366,12 +366,13 @@ def paired(design: Floats, vectors: Floats, groups: Ints) -> Floats:
 def add_by_group(columns: Floats, factors: Floats, groups: Ints, out: Floats, start: int) -> None:
     """Add ``factors[i] * columns[:, i]`` to ``out[groups[i], start:]``."""
     if not isinstance(columns, CompactMatrix):
-        _add_by_group(np.ascontiguousarray(columns), np.array(factors), np.array(groups, dtype=np.int64), out, start)
+        _add_by_group(frozen(columns), np.array(factors), np.array(groups, dtype=np.int64), out, start)
         return
     present, places = np.unique(groups, return_inverse=True)
     sums = np.zeros((len(present), len(columns.dense)))
     add_by_group(columns.dense, factors, places, sums, 0)
-    out[present, start : start + len(columns)] += sums @ columns.loadings.T
+    loaded = np.flatnonzero(columns.loadings.any(axis=1))
+    out[np.ix_(present, start + loaded)] += sums @ columns.loadings[loaded].T
     np.add.at(out, (groups, start + columns.codes), columns.values * factors)
 
 
@@ -385,17 +386,14 @@ def _add_by_group(columns: Floats, factors: Floats, groups: Ints, out: Floats, s
 
 def less_group_means(design: Floats, shares: Floats, groups: Ints, count: int) -> Floats:
     """Take from each column of `design` the mean of its group, in which it has this share. There are `count` groups."""
-    out = np.empty(design.shape)
-    _less_group_means(frozen(design), np.array(shares), np.array(groups, dtype=np.int64), np.empty(count), out)
+    out, means = np.empty(design.shape), np.zeros((count, len(design)))
+    add_by_group(design, shares, groups, means, 0)
+    _subtract_by_group(frozen(design), means, np.array(groups, dtype=np.int64), out)
     return out
 
 
 @kernel
-def _less_group_means(design: Floats, shares: Floats, groups: Ints, means: Floats, out: Floats) -> None:
+def _subtract_by_group(design: Floats, means: Floats, groups: Ints, out: Floats) -> None:
     for c in range(len(design)):
-        for group in range(len(means)):
-            means[group] = 0.0
         for i in range(len(groups)):
-            means[np.uint64(groups[i])] += shares[i] * design[c, i]
-        for i in range(len(groups)):
-            out[c, i] = design[c, i] - means[np.uint64(groups[i])]
+            out[c, i] = design[c, i] - means[np.uint64(groups[i]), c]

@@ -295,28 +295,17 @@ def _evaluate(
 # A spline along an index of the rows of X, evaluated while each row is read from memory.
 
 
-@dataclass(frozen=True)
-class IndexSpline:
-    """g(constant + (x − centre) @ beta)."""
+def subtract_spline(
+    values: Floats, X: Floats, constant: float, beta: Floats, centre: Floats, basis: SplineBasis, g: Piecewise
+) -> tuple[SplinePoints, Floats, tuple[float, float]]:
+    """Take g(constant + (x − centre) @ beta) from each row's value.
 
-    basis: SplineBasis
-    coefficients: Floats
-    constant: float
-    beta: Floats
-    centre: Floats
-
-    @cached_property
-    def _tables(self) -> tuple[Floats, Ints, float, Floats]:
-        knots = self.basis.knots
-        table = Piecewise.of(knots, self.basis.cubics(self.coefficients), knots[0], knots[-1])
-        return table.padded, table.starts, table.density, table.cubics
-
-    def subtract_from(self, values: Floats, X: Floats) -> tuple[SplinePoints, Floats, tuple[float, float]]:
-        """Take g from each row's value. Return the rows' places among the knots, g′, and the range of the index."""
-        cells, offsets, slopes = np.empty(len(X), dtype=np.int64), np.empty(len(X)), np.empty(len(X))
-        constant, centre = float(self.constant), np.array(self.centre)
-        ends = _subtract(frozen(X), constant, self.beta, centre, *self._tables, values, cells, offsets, slopes)
-        return SplinePoints(self.basis.pieces, cells, offsets), slopes, ends
+    Return the rows' places among the knots of g's `basis`, g′, and the range of the index.
+    """
+    cells, offsets, slopes = np.empty(len(X), dtype=np.int64), np.empty(len(X)), np.empty(len(X))
+    tables = g.padded, g.starts, g.density, g.cubics
+    ends = _subtract(frozen(X), float(constant), beta, np.array(centre), *tables, values, cells, offsets, slopes)
+    return SplinePoints(basis.pieces, cells, offsets), slopes, ends
 
 
 @vector_kernel

@@ -25,14 +25,13 @@ from pysiqr._numerics.arrays import Floats, Ints, thin
 from pysiqr._numerics.links import Domain, Lattice, widened_range
 from pysiqr._numerics.matrices import is_compact, project, row_groups, rows_of
 from pysiqr._numerics.response import Support, bounds_of, mass_points, with_masses
-from pysiqr._numerics.spline import IndexSpline
 from pysiqr._numerics.weighted import Distribution
 from pysiqr._numerics.work import checkpoint
 
 # A pass over very many rows, which sums the loss and its gradient straight from the unstandardised X.
 
-_TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw cannot supply
-_CELLS = 500_000  # so much of X stays in the cache between its two readings, and long calls let other threads run
+_TAIL = 0.01  # the share of rows at each end of an index whose Hessian the draw cannot supply
+_CELLS = 250_000  # so much of X stays in the cache between its two readings, and long calls let other threads run
 
 
 def inner_cells(model: Model, batch: Batch) -> list[Ints]:
@@ -51,10 +50,6 @@ def sum_scores(
     """
     if is_compact(block.X) or not all(term.is_plain for term in model.splines):
         return total_of_block(partial(sum_batch, model, loss, with_hessian=inner is not None), scaling, spread, block)
-    splines = [
-        IndexSpline(term.basis, term.coefficients, term.alpha[0], term.alpha[1:] / scaling.scale, scaling.centre)
-        for term in model.splines
-    ]
     has_linear, linear = model.line.size > 1, model.line.on_all(len(scaling.scale) + 1)
     outer = np.zeros(len(block), dtype=bool)
 
@@ -65,7 +60,7 @@ def sum_scores(
         if spread is not None:
             batch = replace(batch, spread=spread.along(_combination(spread.alpha, scaling, rows.X)))
         residuals = batch.y - (_combination(linear, scaling, rows.X) if has_linear else linear[0])
-        points = [spline.subtract_from(residuals, rows.X) for spline in splines]
+        points = [term.subtract_from(residuals, rows.X) for term in model.splines]
         values, score, curvature = loss.evaluate(batch.standardise(loss.net_of_units(residuals, batch)), batch)
         factors = batch.standardise(batch.weigh(score))
         parts = [_column_sums(factors, scaling, rows.X)[model.line.columns] if has_linear else [factors.sum()]]

@@ -248,16 +248,16 @@ def _sum_influences(means: Sequence[Means], dependence: Dependence, chunk: Chunk
         size = sum(moves.shape[1] for moves in each.moves) if each.keeps_scores else len(each.values)
         influences, part = np.zeros((size, 0)), None
         if evaluated is not None:
-            batch, design, correction = evaluated.rows.batch, evaluated.rows.design, each.question.correction
+            batch, correction = evaluated.rows.batch, each.question.correction
             if correction not in scores:
-                scores[correction] = [one.left_out_scores(design) for one in evaluated.rows.regressions]
+                scores[correction] = [one.left_out_scores() for one in evaluated.rows.regressions]
             unit = correction.scaling.weight_unit
             if each.keeps_scores:
-                influences = stacked([design * (score / unit) for score, _ in scores[correction]])
+                influences = stacked([evaluated.rows.design * (score / unit) for score, _ in scores[correction]])
             else:
                 influences = each.direct_influences(evaluated.quantities, len(batch))
                 for k, (moves, (score, noise)) in enumerate(zip(each.moves, scores[correction], strict=True)):
-                    pulls = moves @ design
+                    pulls = evaluated.rows.times_design(moves)
                     part = part if k else each.variance_parts(pulls, noise, batch)
                     pulls *= score / unit
                     influences += pulls

@@ -201,17 +201,17 @@ class RegressionAtRows:
             design, factors = design.take(kept, axis=1), factors[kept] / chances[kept]
         return gram(design, 1.0 if (factors == 1).all() else np.sqrt(factors))
 
-    def left_out_scores(self, design: Floats) -> tuple[Floats, Floats]:
+    def left_out_scores(self) -> tuple[Floats, Floats]:
         """Return the scores, with the part put back that the regression absorbed, and the size of each one's variance.
 
-        The `design` is `within`. A cluster gets the first term of the jackknife (Bell and McCaffrey 2002), which
-        leaves its fixed effect out of account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear
-        terms, whose fixed effects would otherwise double the variance of a short panel.
+        A cluster gets the first term of the jackknife (Bell and McCaffrey 2002), which leaves its fixed effect out of
+        account. A row gets MacKinnon and White's (1985) HC3; but HC2 for the linear terms, whose fixed effects would
+        otherwise double the variance of a short panel.
         """
         (scores, curvatures, noise), batch, regression = self.derivatives, self.batch, self.regression
         scores = scores * unit_correction(batch)
         if batch.clusters is None:
-            weights = curvatures if batch.frequency else batch.weigh(curvatures)
+            design, weights = self.within, curvatures if batch.frequency else batch.weigh(curvatures)
             leverages = [weights * quadratic_forms(design[: len(inverse)], inverse) for inverse in regression.inverses]
             linear, whole = leverages[0].clip(max=MAX_LEVERAGE), leverages[-1].clip(max=MAX_LEVERAGE)
             # A row that is fitted all but exactly says nothing of its noise, so the typical row's stands in.
@@ -220,7 +220,7 @@ class RegressionAtRows:
         elif (moves := regression.cluster_moves) is not None:
             assert batch.cluster_ids is not None
             places = moves.ids.searchsorted(batch.cluster_ids[batch.clusters])
-            scores = scores + curvatures * paired(design[: moves.sums.shape[1]], moves.sums, places)
+            scores = scores + curvatures * paired(self.within[: moves.sums.shape[1]], moves.sums, places)
         is_free = batch.row_weights > 0
         return scores * is_free, noise * is_free
 

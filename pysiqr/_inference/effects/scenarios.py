@@ -83,8 +83,6 @@ class CorrectedRows:
     ----------
     regressions
         Those of the correction, at the batch.
-    within : ndarray of shape (features, n)
-        The batch's features, less the means of any units.
     features : ndarray of shape (features, n)
         Those of the rows.
     members : ndarray or float
@@ -99,7 +97,6 @@ class CorrectedRows:
     rows: Rows
     batch: Batch
     regressions: Sequence[RegressionAtRows]
-    within: Floats
     features: Floats
     members: Floats | float = 1.0
     multiples: Floats | float = 1.0
@@ -110,8 +107,7 @@ class CorrectedRows:
         """Evaluate the correction."""
         batch = correction.batch(rows)
         regressions = [RegressionAtRows(each, batch) for _, each in correction.regressions]
-        within = regressions[0].within if regressions else batch.within(batch.columns, 1.0)
-        return cls(correction, rows, batch, regressions, within, batch.columns, has_gradients=has_gradients)
+        return cls(correction, rows, batch, regressions, batch.columns, has_gradients=has_gradients)
 
     def at(self, rows: Rows) -> CorrectedRows:
         """Give the same rows other values. Any units keep their intercepts."""
@@ -120,22 +116,32 @@ class CorrectedRows:
     @cached_property
     def design(self) -> Floats:
         """The `features`, less the observed means of any units: the derivative of η in the coefficients."""
-        if self.features is self.batch.columns:
-            return self.within
         if self.batch.units is None:
             return self.features
-        return self.within + np.asarray(self.features) - np.asarray(self.batch.columns)
+        within = self.regressions[0].within if self.regressions else self.batch.within(self.batch.columns, 1.0)
+        is_observed = self.features is self.batch.columns
+        return within if is_observed else within + np.asarray(self.features) - np.asarray(self.batch.columns)
+
+    def times_design(self, coefficients: Floats) -> Floats:
+        """Return ``coefficients @ design``. Demeaning the product is quicker than demeaning every feature."""
+        values, batch = coefficients @ self.features, self.batch
+        if batch.units is None:
+            return values
+        observed = values if self.features is batch.columns else coefficients @ batch.columns
+        weights = batch.weigh(self.regressions[0].derivatives[1]) if self.regressions else batch.row_weights
+        demeaned = batch.units.demeaned(np.atleast_2d(observed), weights).reshape(values.shape) + coefficients[..., :1]
+        return demeaned if values is observed else demeaned + values - observed
 
     @cached_property
     def _shift(self) -> Floats:
         """What the correction adds to η, with the new intercepts of any units."""
         correction, batch = self.correction, self.batch
-        shift = correction.coefficients @ self.design
         if batch.units is None or not self.regressions:
-            return shift
+            return self.times_design(correction.coefficients)
         first, unit = self.regressions[0], correction.scaling.y_scale
-        fitted = correction.origin @ batch.columns + unit * (batch.y - first.residuals)
-        return shift + fitted - (correction.origin + unit * first.regression.coefficients) @ self.within
+        coefficients = correction.origin + unit * first.regression.coefficients
+        intercepts = unit * (batch.y - first.regression.coefficients @ batch.columns - first.residuals)
+        return coefficients @ self.features + intercepts + self.times_design(correction.coefficients - coefficients)
 
     @property
     def X(self) -> Floats:
@@ -176,8 +182,8 @@ class CorrectedRows:
         if overlap is None or steps is None or not overlap[list(columns)].any():
             return counted
         if steps.ndim == 1:
-            return counted * (steps @ overlap[list(columns)] @ self.design) ** 2
-        return counted * np.einsum("ij,ji->i", steps, overlap[list(columns)] @ self.design) ** 2
+            return counted * self.times_design(steps @ overlap[list(columns)]) ** 2
+        return counted * np.einsum("ij,ji->i", steps, self.times_design(overlap[list(columns)])) ** 2
 
     def is_followed(self, change: Change = OBSERVED) -> Floats | float:
         """Return 1 for the rows whose quantile, after a change, lies well inside any follow-up; else 0."""
@@ -198,9 +204,9 @@ class CorrectedRows:
         """Return the predictions after a change, times any `factors`."""
         correction, X = self.correction, change.applied(self.X)
         moved, features = correction.dictionary.changed(X, change.columns)
-        coefficients = np.bincount(moved, correction.coefficients[moved], len(self.design))
+        coefficients = np.bincount(moved, correction.coefficients[moved], len(self.features))
         eta, free = self._eta(X, self._shift + coefficients[moved] @ features - coefficients @ self.features)
-        response, factors, gradient = correction.model.response, factors * self.multiples, np.zeros(len(self.design))
+        response, factors, gradient = correction.model.response, factors * self.multiples, np.zeros(len(self.features))
         loads = self.rows.weigh(counted * factors * free * mean_slope(response, eta))
         if self.has_gradients:
             gradient = self.design @ loads

@@ -59,7 +59,7 @@ def specification(correction: Correction, population: Population, dependence: De
         # Centring the influences would make a test on few clusters reject far too often.
         beyond = np.asarray(design[size:]) - projection.T @ design[:size]
         sizes = np.array([batch.row_weights @ np.abs(batch.y), batch.total_weight])
-        return Parts([dependence.influence_sums(beyond * at.left_out_scores(design)[0], batch), sizes])
+        return Parts([dependence.influence_sums(beyond * at.left_out_scores()[0], batch), sizes])
 
     # The score is that of all rows. The sample may show its variance well enough for a test.
     rows, multiple = (

@@ -406,11 +406,13 @@ def _contrasts_of(moments: Moments, groups: Sequence[Group]) -> dict[int, tuple[
     """See `Corrected.contrasts`. Dummies of one term that exclude each other are a factor's levels."""
     found = {}
     for group in groups:
-        is_factor = moments.are_levels(group)
-        for place, k in enumerate(group):
+        if moments.are_levels(group):
+            baseline = Change(group, np.zeros(len(group)))
+            found |= {k: (baseline, Change(group, row)) for k, row in zip(group, np.eye(len(group)), strict=True)}
+            continue
+        for k in group:
             if moments.two_valued[k] and moments.high[k] > moments.low[k]:
-                columns, is_changed = (group, np.arange(len(group)) == place) if is_factor else ((k,), np.ones(1))
-                found[k] = Change(columns, is_changed * moments.low[k]), Change(columns, is_changed * moments.high[k])
+                found[k] = Change((k,), moments.low[[k]]), Change((k,), moments.high[[k]])
     return found
 
 
