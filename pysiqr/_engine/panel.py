@@ -68,7 +68,7 @@ class Units:
         """Give all rows of a unit the values of one of them."""
         one = np.empty(len(self.present), dtype=np.int64)
         one[self.places] = np.arange(len(values))
-        return values[one[self.places]]
+        return values.take(one[self.places], axis=0)
 
     def leverages(self, weights: Floats) -> Floats:
         """Return each row's share of its unit's weight."""

@@ -91,8 +91,9 @@ class Design(Rows):
 
     def take(self, positions: Ints | slice) -> Design:
         """Select some rows, without their labels and extras."""
-        # pandas does not copy when all rows are taken, and the caller may own the array under the table.
-        table = None if self.table is None else self.table.iloc[positions].copy(deep=True)
+        table = None if self.table is None else self.table.iloc[positions]
+        if table is not None and len(table) == len(self):  # pandas has not copied, and the caller may own the array
+            table = table.copy(deep=True)
         group = None if self.group is None else self.group[positions]
         rows = vars(self.rows(positions))
         return Design(**rows, coding=self.coding, table=table, sampled_ids=self.sampled_ids, group=group)

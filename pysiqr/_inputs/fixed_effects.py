@@ -83,5 +83,8 @@ def within_units(X: Floats, column: int) -> Floats:
 def moments_within(column: int, rows: Rows) -> Moments:
     """Return the moments of X and y `within_units`."""
     parts = (rows.take(part) for part in split_rows(rows.X, column, _CHUNK_ROWS))
-    within = (within_units(np.column_stack([np.asarray(part.X), part.y]), column) for part in parts)
-    return reduce(add, (Moments.of(np.ascontiguousarray(each[:, :-1]), each[:, -1].copy(), None) for each in within))
+    return reduce(add, (_moments_within(column, part) for part in parts))
+
+
+def _moments_within(column: int, rows: Rows) -> Moments:
+    return Moments.of(within_units(rows.X, column), rows.y - Units.of(rows.X, column).of_one_row(rows.y))

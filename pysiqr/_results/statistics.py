@@ -234,7 +234,8 @@ def losses(fit: Fit) -> tuple[float, float]:
         fit.losses = (goodness_of_fit(fit).mean_error / 2,) * 2
     if fit.losses is None:
         blocks, estimate = fit.all_rows or fit.sample.rows(), fit.estimate
-        moments = fit.moments if fit.moments and not isinstance(blocks, Rows) else blocks.total(Rows.moments)
+        is_subsample = isinstance(blocks, Rows) and len(blocks) < fit.n_obs
+        moments = blocks.total(Rows.moments) if is_subsample or fit.moments is None else fit.moments
         with reporting(fit.spec.progress):
             models = estimate.model.at_rows, linear_regression(blocks, moments, fit.structure, estimate.loss)
             fit_loss, linear_loss, weight = blocks.total(partial(_sum_losses, estimate.loss, models)).tolist()
