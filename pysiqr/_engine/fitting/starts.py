@@ -267,7 +267,7 @@ def explained_by_steps(directions: Floats, columns: Floats, response: Floats, st
     room = np.empty(len(response), dtype=np.int32), np.empty((steps, 2))
     for start in range(0, len(directions), _AT_A_TIME):
         part = slice(start, start + _AT_A_TIME)
-        _score(scaled[part] @ columns, response, *room, scores[part])
+        _score(np.ascontiguousarray(scaled[part] @ columns), response, *room, scores[part])
     return scores
 
 

@@ -404,7 +404,7 @@ def _with_factors_joined(moments: Moments, groups: Sequence[Group]) -> list[Grou
 
 def _contrasts_of(moments: Moments, groups: Sequence[Group]) -> dict[int, tuple[Change, Change]]:
     """See `Corrected.contrasts`. Dummies of one term that exclude each other are a factor's levels."""
-    found = {}
+    found: dict[int, tuple[Change, Change]] = {}
     for group in groups:
         if moments.are_levels(group):
             baseline = Change(group, np.zeros(len(group)))
