@@ -29,7 +29,7 @@ def sample(levels):
 def minimised(formula, data):
     """Let the engine choose knots and λ, and minimise to full precision. Return the curves, the rows and the fit."""
     design = read_design(Spec(y=formula, X=data, na_action="fail"))
-    rows = design.block()
+    rows = design.dense_rows()
     prepared = Data.of(rows, rows.moments(), design.coding.structure)
     solution = driver.solve(prepared, SquaredError())
     fit = solution.fit

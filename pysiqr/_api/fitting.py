@@ -29,10 +29,10 @@ from pysiqr._inputs.arguments import ANY_METHOD, SAME_LEVEL, ColumnLimit, check_
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.checks import check_source, read_source
 from pysiqr._inputs.coding import Coding
+from pysiqr._inputs.data_warnings import tail_warnings
 from pysiqr._inputs.formula.terms import INDEX, LINEAR
 from pysiqr._inputs.messages import announce
 from pysiqr._inputs.sampling import EVENT, WEIGHT
-from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import project
@@ -151,7 +151,7 @@ def run(spec: Spec, methods: Mapping[str, Method], keeps_X: bool = True, tail_le
     for fit in () if spec.select else fits:  # after a selection each level has other columns
         fit.interval_source = None if fit is central else central
     announce(
-        row_warnings + (_merged_over_levels(spec.taus, level_warnings) if spec.several_taus else level_warnings[0])
+        row_warnings + (_merge_level_warnings(spec.taus, level_warnings) if spec.several_taus else level_warnings[0])
     )
     return fits
 
@@ -168,7 +168,7 @@ def _check_dask_call(method: Method, spec: Spec) -> None:
         )
 
 
-def _merged_over_levels(taus: list[float], warnings: list[Warnings]) -> Warnings:
+def _merge_level_warnings(taus: list[float], warnings: list[Warnings]) -> Warnings:
     """Merge the warnings of several levels, so that each comes once and names the levels that it concerns."""
     levels: dict[tuple[type[PysiqrWarning], str], list[str]] = {}
     for tau, of_level in zip(taus, warnings, strict=True):
@@ -188,7 +188,7 @@ def _estimate_all(method: Method, source: Source, spec: Spec) -> list[tuple[Sour
 
 def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
     """Run ``method="profile"`` for each loss, which is for each τ, with the standard errors that were asked for."""
-    losses, data = spec.losses(source.censoring), source.for_engine(source.start)
+    losses, data = spec.losses(source.censoring), source.solver_data(source.start)
     if spec.share_direction:
         estimates = _fit_with_shared_direction(source, spec, data)
     elif not source.structure.terms:  # n_indices=0
@@ -205,7 +205,7 @@ def fit_losses(source: Source, spec: Spec) -> list[Estimate]:
 
 
 def fit_loss(source: Source, spec: Spec, data: Data, loss: Loss, h: float | None = None) -> Estimate:
-    """Fit one loss, without errors, to the `data` that ``source.for_engine`` has prepared."""
+    """Fit one loss, without errors, to the `data` that ``source.solver_data`` has prepared."""
     return run_passes(data.blocks, _fit_in_passes(source, spec, data, loss, h))
 
 
@@ -215,13 +215,13 @@ def _fit_in_passes(source: Source, spec: Spec, data: Data, loss: Loss, h: float 
 
 
 def _with_errors_of_levels(source: Source, spec: Spec, estimates: list[Estimate], n_jobs: int) -> list[Estimate]:
-    """Apply `with_errors` to each. Where passes are slow, the sandwiches share them."""
+    """Add each estimate's standard errors. On a disk or a cluster, the sandwiches share their passes over the rows."""
     if source.passes_are_slow and spec.se_method not in (None, "bootstrap"):
         sandwiches = [errors.sandwich_errors_in_passes(each, source.dependence) for each in estimates]
         found = share_passes(source, sandwiches, n_jobs, "standard errors")
         return [each.with_errors(*pair) for each, pair in zip(estimates, found, strict=True)]
-    # A bootstrap runs its replicates in threads, and errors that wait share one copy of the rows.
-    n_jobs = 1 if spec.se_method == "bootstrap" or _errors_can_wait(source, spec) else n_jobs
+    # A bootstrap runs its replicates in threads, and deferred errors share one copy of the rows.
+    n_jobs = 1 if spec.se_method == "bootstrap" or _can_defer_errors(source, spec) else n_jobs
     return list(thread_map(partial(with_errors, source, spec), estimates, n_jobs, "standard errors"))
 
 
@@ -233,7 +233,7 @@ def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
         rows = source.in_memory.rows
         found = errors.bootstrap_errors(estimate, source.dependence, rows, source.bootstrap, spec.maxiter)
         return estimate.with_errors(*found)
-    if not _errors_can_wait(source, spec):
+    if not _can_defer_errors(source, spec):
         return estimate.with_errors(*errors.sandwich_errors(estimate, source.dependence))
     data = replace(estimate.solution.data, blocks=source.in_memory.with_design(source.in_memory.copied_design))
     on_copy = replace(estimate, solved=replace(estimate.solution, data=data))
@@ -242,8 +242,8 @@ def with_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
     )
 
 
-def _errors_can_wait(source: Source, spec: Spec) -> bool:
-    """Tell whether the sandwich can wait until it is needed: nobody asked for it, and the fit keeps its rows."""
+def _can_defer_errors(source: Source, spec: Spec) -> bool:
+    """Tell whether the sandwich can be deferred until first use: it was not asked for, and the fit keeps its rows."""
     independent = not spec.is_clustered and spec.lags is None
     return spec.se_method == "auto" and independent and not (spec.share_direction or source.passes_are_slow)
 
@@ -256,10 +256,10 @@ def _deferred_sandwich(
 
 
 def _with_linear_errors(source: Source, spec: Spec, estimate: Estimate) -> Estimate:
-    """Add the errors of a fit without any curve."""
+    """Add the standard errors of a model whose terms are all linear."""
     if spec.se_method is None:
         return estimate
-    resampling = (source.bootstrap, source.in_memory.design.block()) if spec.se_method == "bootstrap" else None
+    resampling = (source.bootstrap, source.in_memory.design.dense_rows()) if spec.se_method == "bootstrap" else None
     joint, warnings = errors.linear_errors(estimate, source.dependence, resampling)
     return estimate.with_errors(DirectionErrors(np.zeros((len(estimate.beta),) * 2), warnings=warnings), joint)
 
@@ -270,22 +270,22 @@ def _fit_with_shared_direction(source: Source, spec: Spec, data: Data) -> list[E
     centre = float(np.clip(0.5, taus[0], taus[-1]))
     at_centre = [tau for tau in taus if abs(tau - centre) < SAME_LEVEL][:1]  # np.arange gives 0.5 only up to rounding
     centre = at_centre[0] if at_centre else centre
-    leader = fit_loss(source, spec, data, Quantile.at(centre), spec.h)
+    central = fit_loss(source, spec, data, Quantile.at(centre), spec.h)
     # Each level starts from its neighbour, so both sides are fitted outwards.
-    below = fit_along(leader, [Quantile.at(tau) for tau in reversed(taus) if tau < centre], spec.h, spec.maxiter)[::-1]
-    above = fit_along(leader, [Quantile.at(tau) for tau in taus if tau > centre], spec.h, spec.maxiter)
-    leader = with_errors(source, spec, leader)
+    below = fit_along(central, [Quantile.at(tau) for tau in reversed(taus) if tau < centre], spec.h, spec.maxiter)[::-1]
+    above = fit_along(central, [Quantile.at(tau) for tau in taus if tau > centre], spec.h, spec.maxiter)
+    central = with_errors(source, spec, central)
 
-    def follow_errors(estimate: Estimate) -> Estimate:
-        if (direction := leader.direction_errors) is None:
+    def with_conditional_errors(estimate: Estimate) -> Estimate:
+        if (direction := central.direction_errors) is None:
             return estimate
-        joint = errors.joint_following(estimate, leader, source.dependence)
+        joint = errors.joint_following(estimate, central, source.dependence)
         n = estimate.solution.fit.batch.effective_rows * estimate.solution.data.multiple
-        warnings = diagnostics.sandwich_warnings(joint.cov, len(leader.beta), n, estimate.loss.level)
+        warnings = diagnostics.sandwich_warnings(joint.cov, len(central.beta), n, estimate.loss.level)
         return estimate.with_errors(replace(direction, warnings=warnings or direction.warnings), joint)
 
-    others = list(thread_map(follow_errors, below + above, spec.n_jobs, "standard errors"))
-    return others[: len(below)] + [leader] * len(at_centre) + others[len(below) :]
+    others = list(thread_map(with_conditional_errors, below + above, spec.n_jobs, "standard errors"))
+    return others[: len(below)] + [central] * len(at_centre) + others[len(below) :]
 
 
 def bootstrap_direction(rows: WhitenedRows, beta: Floats, refit: Refit | None, bootstrap: Bootstrap) -> DirectionErrors:
@@ -297,16 +297,16 @@ def bootstrap_direction(rows: WhitenedRows, beta: Floats, refit: Refit | None, b
 def with_link_errors(
     source: Source, estimate: AnyEstimate, direction: DirectionErrors, h: float | None = None, data: Data | None = None
 ) -> AnyEstimate:
-    """Add a published method's errors of the direction, and those of a spline link that is as smooth as its link.
+    """Add a published method's errors of the direction, and as its link's those of an equally smooth spline.
 
     `h` is the link's bandwidth as a Gaussian kernel's standard deviation, if `estimate.h` is not. `data` spares
     preparing the rows for the engine again.
     """
-    data = data or source.for_given_direction
+    data = data or source.solver_data_without_search
     u = project(data.draw.X, estimate.beta)
     span = float(np.ptp(u.clip(*(np.median(u) + FENCE * u.std() * np.array([-1, 1])))))
-    held = solve_near(data, estimate.loss, estimate.beta, df_of_bandwidth(h or estimate.h, span))
-    return estimate.with_errors(direction, errors.joint_around(held, direction, source.dependence))
+    link_fit = solve_near(data, estimate.loss, estimate.beta, df_of_bandwidth(h or estimate.h, span))
+    return estimate.with_errors(direction, errors.joint_around(link_fit, direction, source.dependence))
 
 
 def with_bootstrap_errors(source: Source, spec: Spec, estimate: AnyEstimate, h: float | None = None) -> AnyEstimate:

@@ -109,7 +109,7 @@ def idc_ls(
     return IdcFit(run(spec, _METHODS, keeps_X=False)[0])
 
 
-def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
+def _fit_by_blocks(source: Source, spec: Spec) -> list[Estimate]:
     """Fit ``"paper"`` or ``"average"``. Their sandwich is the profile fit's, widened by the distance from it."""
     n, p = source.moments.rows, source.coding.p
     check_block_count(spec.n_blocks or 1, n, least_rows(p))
@@ -117,7 +117,7 @@ def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
         rows, partitions = source.in_memory.rows, None
     else:  # fetch the first block, and then the sample that the result keeps
         first = WhitenedRows.of(source.take(np.arange(idc.first_block_rows(n, p, spec.n_blocks))))
-        partitions, rows = Partitions(source, source.moments, first), source.for_given_direction.draw
+        partitions, rows = Partitions(source, source.moments, first), source.solver_data_without_search.draw
     estimate: Estimate
     if spec.method == "paper":
         estimate = idc.fit_idc_paper(rows, spec.n_blocks, source.start, spec.h, spec.rounds, partitions)
@@ -125,7 +125,7 @@ def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
         estimate = idc.fit_idc_average(rows, spec.n_blocks, source.start, spec.h, spec.n_jobs)
     h = estimate.h / HALF_WIDTH_IN_SDS
     if spec.se_method == "sandwich":
-        efficient = sandwich_errors(fit_loss(source, spec, source.for_engine(), SquaredError()), source.dependence)[0]
+        efficient = sandwich_errors(fit_loss(source, spec, source.solver_data(), SquaredError()), source.dependence)[0]
         estimate = with_link_errors(source, estimate, efficient.around(rows, estimate.beta), h)
     return [replace(with_bootstrap_errors(source, spec, estimate, h), method=spec.method)]
 
@@ -133,6 +133,6 @@ def _by_blocks(source: Source, spec: Spec) -> list[Estimate]:
 _COLUMNS = ColumnLimit(500, "idc_ls")
 _METHODS = {
     "profile": Method(fit_losses, _COLUMNS, always_has_errors=True),
-    "paper": Method(_by_blocks, _COLUMNS, takes=("sandwich", ON_DASK), most_rows=idc.MAX_ROWS),
-    "average": Method(_by_blocks, _COLUMNS, takes=("sandwich",)),
+    "paper": Method(_fit_by_blocks, _COLUMNS, takes=("sandwich", ON_DASK), most_rows=idc.MAX_ROWS),
+    "average": Method(_fit_by_blocks, _COLUMNS, takes=("sandwich",)),
 }

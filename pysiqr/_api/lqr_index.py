@@ -112,7 +112,7 @@ def lqr_index(
 
 @dataclass(frozen=True)
 class _Direction:
-    """A first step, the method that it belongs to, any `profile` fit that gave or checked it, and any `note` on why."""
+    """The first step and its `method`, with any `profile` fit that gave or checked it, and a `note` for the user."""
 
     step: two_step.FirstStep
     method: str = "paper"
@@ -120,17 +120,17 @@ class _Direction:
     note: str | None = None
 
 
-def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
+def _fit_two_steps(source: Source, spec: Spec) -> list[Estimate]:
     """Find the directions, and then the links. The methods differ only in the first step."""
     rule, taus, shared = two_step.LinkRule(spec.h, spec.bandwidth), spec.taus, spec.shares_direction
     as_given = resolve_copies(source.in_memory.rows, bool(source.lags))
-    rows, engine_data = two_step.sort_rows(as_given), cache(source.for_engine)
+    rows, solver_data = two_step.sort_rows(as_given), cache(source.solver_data)
 
     def first_step(tau: float) -> _Direction:
         linear = two_step.linear_direction(rows, tau, check=spec.method == "paper")
         if spec.method == "paper" or (spec.method == "auto" and source.coding.p == 1):
             return _Direction(linear)
-        profile, note = fit_loss(source, spec, engine_data(), Quantile.at(tau)), None
+        profile, note = fit_loss(source, spec, solver_data(), Quantile.at(tau)), None
         if spec.method == "auto":
             degrees = degrees_if_rejected(
                 rows, linear.beta, profile, lambda: sandwich_errors(profile, source.dependence)[0]
@@ -144,7 +144,7 @@ def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
         return _Direction(replace(linear, beta=profile.beta, warnings=profile.warnings), "profile", profile, note)
 
     directions = list(thread_map(first_step, [0.5] if shared else taus, spec.n_jobs, "directions"))
-    all_errors = [_errors(source, spec, as_given if source.lags else rows, each, rule) for each in directions]
+    all_errors = [_direction_errors(source, spec, as_given if source.lags else rows, each, rule) for each in directions]
 
     def second_step(k: int) -> Estimate:
         direction, errors = directions[0 if shared else k], all_errors[0 if shared else k]
@@ -157,7 +157,7 @@ def _two_steps(source: Source, spec: Spec) -> list[Estimate]:
     return list(thread_map(second_step, range(len(taus)), spec.n_jobs, "quantiles"))
 
 
-def _errors(
+def _direction_errors(
     source: Source, spec: Spec, rows: WhitenedRows, direction: _Direction, rule: two_step.LinkRule
 ) -> DirectionErrors | None:
     step, dependence, bootstrap = direction.step, source.dependence, source.bootstrap
@@ -175,6 +175,6 @@ def _errors(
 
 
 _TWO_STEPS = Method(
-    _two_steps, ColumnLimit(3000, "lqr_index"), takes=("sandwich", WEIGHT, "share_direction"), name="lqr_index"
+    _fit_two_steps, ColumnLimit(3000, "lqr_index"), takes=("sandwich", WEIGHT, "share_direction"), name="lqr_index"
 )
 _METHODS = dict.fromkeys(("auto", "paper", "profile"), _TWO_STEPS)

@@ -113,11 +113,11 @@ def niwcqr(
     return NiwcqrFit(run(spec, _METHODS, tail_level=1 / (count + 1))[0])
 
 
-def _profile(source: Source, spec: Spec) -> list[Estimate]:
+def _fit_profile(source: Source, spec: Spec) -> list[Estimate]:
     return [as_composite(estimate) for estimate in fit_losses(source, spec)]
 
 
-def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
+def _fit_by_copula(source: Source, spec: Spec) -> list[Estimate]:
     """Run the copula stage. The profile fit gives it its pieces, its sandwich, and the test of its direction."""
     if spec.copula == "dvine":
         vine_library()  # raises if it is not installed
@@ -125,9 +125,9 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
     assert isinstance(loss, Composite)
     if spec.method == "paper":
         estimate, count = fit_by_copula(rows, loss.levels, spec.copula, loss.equal, spec.h), 1
-        profile = cache(lambda: fit_loss(source, spec, source.for_engine(estimate.beta), loss))
+        profile = cache(lambda: fit_loss(source, spec, source.solver_data(estimate.beta), loss))
     else:
-        profile = cache(lambda: fit_loss(source, spec, source.for_engine(), loss))
+        profile = cache(lambda: fit_loss(source, spec, source.solver_data(), loss))
         pieces = Pieces.of(rows, profile())
         count = len(pieces) if source.coding.p > 1 else 1  # one column leaves no direction to find
         estimate = fit_by_copula(rows, loss.levels, spec.copula, loss.equal, spec.h, pieces if count > 1 else None)
@@ -136,7 +136,7 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
     if spec.check_link and spec.method != "auto":
         estimate = replace(estimate, warnings=copula_warnings(rows, estimate.beta, sandwich()) + estimate.warnings)
     elif spec.check_link and (degrees := degrees_if_rejected(rows, estimate.beta, profile(), sandwich)):
-        instead = profile() if spec.h is None else fit_loss(source, spec, source.for_engine(), loss, spec.h)
+        instead = profile() if spec.h is None else fit_loss(source, spec, source.solver_data(), loss, spec.h)
         note = f"The copula's direction is {degrees:.0f}° from the profile fit's, more than chance allows, so this is"
         return [as_composite(with_errors(source, spec, instead)).with_note(f"{note} the profile fit. {_FOR_PAPER}")]
 
@@ -152,6 +152,6 @@ def _by_copula(source: Source, spec: Spec) -> list[Estimate]:
     return [replace(estimate, method="piecewise").with_note(note)]
 
 
-_PROFILE = Method(_profile, ColumnLimit(method="niwcqr"))
-_COPULA = Method(_by_copula, ColumnLimit(3000, 'niwcqr(method="paper")', TRY_PROFILE), takes=("sandwich",))
+_PROFILE = Method(_fit_profile, ColumnLimit(method="niwcqr"))
+_COPULA = Method(_fit_by_copula, ColumnLimit(3000, 'niwcqr(method="paper")', TRY_PROFILE), takes=("sandwich",))
 _METHODS = {"auto": replace(_COPULA, fallback=_PROFILE), "paper": _COPULA, "piecewise": _COPULA, "profile": _PROFILE}

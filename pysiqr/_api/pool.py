@@ -42,7 +42,7 @@ def pool(tables: Iterable[Any], level: float = 0.95) -> pd.DataFrame:
     >>> list(pysiqr.pool([pysiqr.idc_ls("medv ~ rm + lstat", data) for data in imputed]).index)
     ['rm', 'lstat']
     """
-    level, tables = check_fraction(level, "level"), _checked(tables)
+    level, tables = check_fraction(level, "level"), _check_tables(tables)
     first, m = tables[0], len(tables)
     estimates, errors = (np.array([table[name] for table in tables], dtype=np.float64) for name in ("estimate", "se"))
     names = first.index.get_level_values(-1)
@@ -74,7 +74,7 @@ def pool(tables: Iterable[Any], level: float = 0.95) -> pd.DataFrame:
     return pooled
 
 
-def _checked(given: Any) -> list[pd.DataFrame]:
+def _check_tables(given: Any) -> list[pd.DataFrame]:
     is_list = isinstance(given, Iterable) and not is_frame(given) and not hasattr(given, "effects")
     tables = [each.effects() if callable(getattr(each, "effects", None)) else each for each in given] if is_list else []
     if len(tables) < 2 or not all(is_frame(table) and {"estimate", "se"} <= set(table) for table in tables):

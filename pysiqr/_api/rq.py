@@ -95,14 +95,14 @@ def rq(
 
 
 def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
-    """Fit each level by the simplex method, and add its errors or the means to work them out."""
+    """Fit each level by the simplex method, and add its standard errors, which may be deferred until first use."""
     design, structure = source.in_memory.design, source.structure
-    rows = linear.subtract_offsets(design.block(), structure, source.moments)
+    rows = linear.subtract_offsets(design.dense_rows(), structure, source.moments)
     recoded, intercept = {}, True
     irrelevant: tuple[type, ...] = (IdentificationWarning,)  # dummies do not identify an index, but they do a line
     if spec.has_formula and not has_intercept(parse(spec.y)[1]):
-        assert source.as_read is not None
-        recoded = _without_intercept(source.as_read, rows.X)
+        assert source.original_design is not None
+        recoded = _recode_without_intercept(source.original_design, rows.X)
         intercept = bool(recoded["recoding"][:, 0].any())
         irrelevant += (CollinearityWarning,) * bool(source.columns.left_out)  # that column takes the intercept's place
     source.warnings = tuple(warning for warning in source.warnings if not isinstance(warning, irrelevant))
@@ -114,11 +114,11 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     if spec.se_method is None:
         return lines
 
-    copy = linear.subtract_offsets(source.in_memory.copied_design.block(), structure, source.moments)
+    copy = linear.subtract_offsets(source.in_memory.copied_design.dense_rows(), structure, source.moments)
     weights, dependence, bootstrap = design.extras.get(WEIGHT), source.dependence, source.bootstrap
     if spec.se_method != "bootstrap":  # a sandwich that turns to resamples draws nothing from the user's stream
-        bootstrap = Bootstrap(list(range(spec.n_boot)), spec.n_jobs, partial(_reweighted, dependence))
-    # What is wrong with clusters or replicates should be heard at once. Other errors wait until they are needed.
+        bootstrap = Bootstrap(list(range(spec.n_boot)), spec.n_jobs, partial(_resample_as_weights, dependence))
+    # Errors from clusters or replicates can warn, so they are computed at once. The others are deferred.
     at_once, estimates = spec.is_clustered or spec.lags is not None or spec.se_method == "bootstrap", []
     for line, tau in zip(lines, spec.taus, strict=True):
         errors = _StandardErrors(copy, weights, line, tau, intercept, spec.se_method, dependence, bootstrap)
@@ -127,7 +127,7 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     return estimates
 
 
-def _without_intercept(design: Design, fitted: Floats) -> dict[str, Any]:
+def _recode_without_intercept(design: Design, fitted: Floats) -> dict[str, Any]:
     """Return the `names` of R's columns for a formula with ``- 1``, and the `recoding` of our coefficients as theirs.
 
     Where R's columns add up to a constant, as all levels of a factor do, the model is still that of an intercept and
@@ -142,8 +142,8 @@ def _without_intercept(design: Design, fitted: Floats) -> dict[str, Any]:
     columns = formula.structure.fitted_columns
     theirs, ours = formula.matrix(design.table)[:, columns], np.column_stack([np.ones(len(fitted)), fitted])
     their_sizes, our_sizes = (np.maximum(np.linalg.norm(X, axis=0), 1e-300) for X in (theirs, ours))
-    recoding, misses, rank, _ = np.linalg.lstsq(theirs / their_sizes, ours / our_sizes, rcond=_ROUNDING)
-    spans_constant = rank == len(columns) and misses[0] < _ROUNDING**2
+    recoding, residuals, rank, _ = np.linalg.lstsq(theirs / their_sizes, ours / our_sizes, rcond=_ROUNDING)
+    spans_constant = rank == len(columns) and residuals[0] < _ROUNDING**2
     if len(columns) != fitted.shape[1] + spans_constant or rank < len(columns):
         raise ValueError(
             "Some columns are linearly dependent, and without an intercept rq cannot leave them out. Remove them; a "
@@ -201,11 +201,11 @@ class _StandardErrors:
         replicates, warnings = self._replicates()
         cov, count = covariance_of(replicates), int(np.isfinite(replicates[:, 0]).sum())
         if self.kind == "sandwich" and count > 1:
-            cov = _widened(cov, replicates - self._centred(coefficients))
+            cov = _widen_to_cover(cov, replicates - self._centred(coefficients))
         return LineErrors(cov[1:, 1:], replicates=replicates[:, 1:], warnings=warnings), joint(cov, n_replicates=count)
 
     def _one_way(self, errors: LineErrors, rows: WhitenedRows) -> tuple[Floats, ...]:
-        """Return `ParameterCovariance.one_way`."""
+        """With two-way clusters, return the covariance under each way alone."""
         if errors.influence is None or len(rows.ways) < 2:
             return ()
         one_way = self.dependence.variances(self.dependence.influence_sums(errors.influence(rows), rows))[1:]
@@ -228,24 +228,24 @@ class _StandardErrors:
         if self.kind == "bootstrap":
             return self.bootstrap.run(rows, refit, p + 1, range(p))
         return self.bootstrap.run(
-            rows if self.dependence.in_time_order else _sorted_and_counted(rows), refit, p + 1, ()
+            rows if self.dependence.in_time_order else _sort_and_count_copies(rows), refit, p + 1, ()
         )
 
     def _resampled_slopes(self) -> Floats:
         return self._replicates()[0][:, 1:]
 
 
-def _widened(cov: Floats, moves: Floats) -> Floats:
+def _widen_to_cover(cov: Floats, deviations: Floats) -> Floats:
     """Widen each error until its 95% interval holds that share of the replicates.
 
     A coefficient that jumps between a few values is far from normal, so its standard deviation covers too little.
     """
-    errors, needed = np.sqrt(cov.diagonal()), np.nanquantile(np.abs(moves), _LEVEL, axis=0)
+    errors, needed = np.sqrt(cov.diagonal()), np.nanquantile(np.abs(deviations), _LEVEL, axis=0)
     factors = np.maximum(needed / critical_value(_LEVEL, np.inf) / np.where(errors > 0, errors, np.inf), 1.0)
     return cov * np.outer(factors, factors)
 
 
-def _sorted_and_counted(rows: WhitenedRows) -> WhitenedRows:
+def _sort_and_count_copies(rows: WhitenedRows) -> WhitenedRows:
     """Sort the rows, so that their order cannot matter. Count equal ones if they are independent and unweighted."""
     rows = rows.take(response_order(rows.X, rows.y))
     if rows.clusters is not None or not (rows.weights is None or rows.frequency):
@@ -253,8 +253,8 @@ def _sorted_and_counted(rows: WhitenedRows) -> WhitenedRows:
     return rows.with_copies_counted()
 
 
-def _reweighted(dependence: Dependence, rows: Rows, rng: np.random.Generator) -> Rows:
-    """Draw a resample as weights. The rows that it misses keep a trace, so that no level of a factor is lost."""
+def _resample_as_weights(dependence: Dependence, rows: Rows, rng: np.random.Generator) -> Rows:
+    """Draw a resample as weights. The rows that it misses keep a small one, so that no level of a factor is lost."""
     weights = drawn_weights(dependence.resample, rows, rng)
     return replace(rows, weights=weights + _UNDRAWN_WEIGHT * (1.0 if rows.weights is None else rows.weights))
 

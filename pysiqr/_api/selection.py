@@ -16,7 +16,7 @@ from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.checks import (
     check_selectable,
     check_source,
-    leave_out_others,
+    keep_columns,
     nonredundant_columns,
     structure_of,
     with_censoring,
@@ -33,14 +33,14 @@ FitFunction = Callable[[Source, Spec], Sequence[Estimate]]
 
 def select_and_fit(source: ArrayBlocks, spec: Spec, fit: FitFunction) -> list[tuple[Source, Estimate]]:
     """Return the estimate for each loss, with the checked rows of the columns that were chosen for it."""
-    # Leave out the redundant columns beside the index. Those in it are the selection's to pass over.
+    # Leave out the redundant columns outside the index. The selection itself skips those inside it.
     coding = source.coding
     check_selectable(source.design, structure_of(coding, spec))
     warnings = Warnings()
     if outside := sorted({*coding.structure.smooths, *coding.structure.linear}):
         moments = source.total(lambda rows: replace(rows, X=rows.X[:, outside]).moments())
         kept, warnings = nonredundant_columns(moments, coding, outside)
-        source = source.recoded(leave_out_others(coding, kept), kept) if warnings else source
+        source = source.recoded(keep_columns(coding, kept), kept) if warnings else source
     return [_fit_level(source, spec.changed(tau=tau), fit, warnings) for tau in spec.taus]
 
 
@@ -49,9 +49,9 @@ def _fit_level(whole: ArrayBlocks, spec: Spec, fit: FitFunction, warnings: Warni
     coding, structure = whole.coding, structure_of(whole.coding, spec)
     design, censoring = with_censoring(whole.design.with_lags(spec.lags, searchable=False)[0], None)
     select = partial(select_columns, structure=structure, groups=coding.groups, loss=spec.losses(censoring)[0])
-    selection = select(design.block())
+    selection = select(rows := design.dense_rows())
 
-    in_index = selection.columns if selection.columns or structure.smooths else (stand_in(design.block(), structure),)
+    in_index = selection.columns if selection.columns or structure.smooths else (stand_in(rows, structure),)
     kept = sorted({*in_index, *structure.smooths, *structure.linear, *structure.offsets})
     source = check_source(whole.recoded(with_selection(coding, selection, kept, in_index), kept), spec)
     source.start, source.warnings = selection.beta if selection.columns else None, warnings + source.warnings
@@ -85,7 +85,7 @@ def _bootstrap_selection(
         vector[[p + column for group in found.groups for column in groups[group]]] = 1.0
         return vector, True
 
-    vectors, warnings = bootstrap.run(design.block(), replicate, 2 * p, ())
+    vectors, warnings = bootstrap.run(design.dense_rows(), replicate, 2 * p, ())
     vectors = vectors[np.isfinite(vectors[:, 0])]
     # Each replicate's direction gets the sign under which its index rises with the fit's.
     ever = np.flatnonzero(vectors[:, :p].any(axis=0))

@@ -147,7 +147,7 @@ def siqr(
     return QuantileFits(fits) if spec.several_taus else fits[0]
 
 
-def _backfit(source: Source, spec: Spec) -> list[Estimate]:
+def _fit_published(source: Source, spec: Spec) -> list[Estimate]:
     """Run R's algorithm, or its paper's."""
     rows, method = source.in_memory.rows, "paper" if spec.method == "paper" else "r"
 
@@ -158,18 +158,18 @@ def _backfit(source: Source, spec: Spec) -> list[Estimate]:
     return [with_bootstrap_errors(source, spec, replace(estimate, method=method)) for estimate in estimates]
 
 
-def _auto(source: Source, spec: Spec) -> list[Estimate]:
-    """Fit a call that R could make. With arrays that is R's algorithm, checked unless the user took its controls."""
+def _fit_auto(source: Source, spec: Spec) -> list[Estimate]:
+    """Fit a formula by the profile method, and arrays by R's algorithm: checked, unless given a start or `h`."""
     if spec.has_formula:
         return [each.with_note('For the numbers of R\'s siqr, use method="r".') for each in fit_losses(source, spec)]
     if spec.beta_initial is not None or spec.h is not None:
-        return _backfit(source, spec)
-    fit_level = partial(_checked_r, source, spec, cache(source.for_engine))
+        return _fit_published(source, spec)
+    fit_level = partial(_fit_r_with_restart, source, spec, cache(source.solver_data))
     estimates = list(thread_map(fit_level, spec.taus, spec.n_jobs, "quantiles"))
     return [(with_bootstrap_errors if each.method == "r" else with_errors)(source, spec, each) for each in estimates]
 
 
-def _checked_r(source: Source, spec: Spec, engine_data: Callable[[], Data], tau: float) -> Estimate:
+def _fit_r_with_restart(source: Source, spec: Spec, solver_data: Callable[[], Data], tau: float) -> Estimate:
     """Run R's algorithm. Where it is plainly wrong, run it from the profile fit's direction, or return that fit."""
     rows = source.in_memory.rows
 
@@ -177,10 +177,10 @@ def _checked_r(source: Source, spec: Spec, engine_data: Callable[[], Data], tau:
         return replace(fit_backfit(rows, tau, start, None, spec.maxiter, spec.tol, check=False), method="r")
 
     first = run_r(None)
-    # Most sound fits are known for what they are without a profile fit, which takes as long as R's.
+    # Most good fits are recognised without a profile fit, which would take as long again.
     if source.coding.p == 1 or (not has_steep_link(rows, first) and start_search(rows).is_near_best(first.beta)):
         return first
-    profile = fit_loss(source, spec, engine_data(), Quantile.at(tau))
+    profile = fit_loss(source, spec, solver_data(), Quantile.at(tau))
     restart = cache(partial(run_r, profile.beta))
 
     def degrees_wrong(estimate: Estimate) -> float | None:
@@ -212,10 +212,13 @@ def _r_call(columns: ColumnMap, spec: Spec, tau: float, start: Floats) -> str:
 
 _PROFILE = Method(fit_losses, ColumnLimit(method="siqr"))
 _R = Method(
-    _backfit, ColumnLimit(500, 'siqr(method="r")', TRY_PROFILE, allows_constants=False), takes=(), most_rows=MAX_ROWS
+    _fit_published,
+    ColumnLimit(500, 'siqr(method="r")', TRY_PROFILE, allows_constants=False),
+    takes=(),
+    most_rows=MAX_ROWS,
 )
 _METHODS = {
-    "auto": replace(_R, fit=_auto, fallback=_PROFILE),
+    "auto": replace(_R, fit=_fit_auto, fallback=_PROFILE),
     "r": _R,
     "paper": replace(_R, columns=ColumnLimit(500, 'siqr(method="paper")', TRY_PROFILE)),
     "profile": _PROFILE,

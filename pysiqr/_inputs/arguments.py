@@ -41,7 +41,7 @@ T = TypeVar("T")
 SEED_LIMIT = 2**31  # R's integers lie below this
 F = TypeVar("F", bound=Callable[..., Any])
 
-_TRANSLATIONS = {
+_ADVICE_FOR_R_KEYWORDS = {
     "weights": "Row weights are sample_weight=.",
     "newdata": "Fit first, then pass new rows as the first argument of fit.predict.",
     "subset": "Select the rows first, as in data[data.age > 30].",
@@ -102,13 +102,13 @@ def plain_level(tau: Any) -> Any:
     return short if abs(short - tau) < _ROUNDING_ERROR * abs(tau) else tau
 
 
-def _real(value: Any) -> float | None:
+def _as_real(value: Any) -> float | None:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
 
 
-def _refusal(value: Any, message: str) -> Exception:
+def _bad_value(value: Any, message: str) -> Exception:
     is_text = isinstance(value, str | bytes) or value is None
     return (TypeError if is_text else ValueError)(f"{message}; got {value!r}.")
 
@@ -129,15 +129,15 @@ def check_choice(value: Any, name: str, valid: Sequence[T]) -> T:
 def check_flag(value: Any, name: str) -> bool:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise _refusal(value, f"{name} must be True or False")
+        raise _bad_value(value, f"{name} must be True or False")
     return bool(value)
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
     """Require a whole number; 30.0 will do, as it does in R."""
-    number = _real(value)
+    number = _as_real(value)
     if number is None or not number.is_integer() or number < least:
-        raise _refusal(value, f"{name} must be a whole number, at least {least}")
+        raise _bad_value(value, f"{name} must be a whole number, at least {least}")
     return int(number)
 
 
@@ -151,17 +151,17 @@ def check_replicates(n_boot: Any) -> int:
 
 def check_number(value: Any, name: str, allow_zero: bool = False) -> float:
     """Require one positive finite number."""
-    number = _real(value)
+    number = _as_real(value)
     if number is None or not math.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
-        raise _refusal(value, f"{name} must be one {'non-negative' if allow_zero else 'positive'} finite number")
+        raise _bad_value(value, f"{name} must be one {'non-negative' if allow_zero else 'positive'} finite number")
     return number
 
 
 def check_fraction(value: Any, name: str) -> float:
     """Require one number strictly between 0 and 1."""
-    number = _real(value)
+    number = _as_real(value)
     if number is None or not 0 < number < 1:
-        raise _refusal(value, f"{name} must lie strictly between 0 and 1 (write 0.9 for 90%)")
+        raise _bad_value(value, f"{name} must lie strictly between 0 and 1 (write 0.9 for 90%)")
     return number
 
 
@@ -180,9 +180,9 @@ def check_taus(tau: Any) -> tuple[list[float], bool]:
 
 def check_seed(seed: Any) -> int | None:
     """Require None, or an integer that R's ``set.seed`` accepts."""
-    number = _real(seed)
+    number = _as_real(seed)
     if seed is not None and (number is None or not number.is_integer() or abs(number) >= SEED_LIMIT):
-        raise _refusal(seed, "seed must be None, or a whole number within ±2,147,483,647 as in R")
+        raise _bad_value(seed, "seed must be None, or a whole number within ±2,147,483,647 as in R")
     return None if number is None else int(number)
 
 
@@ -190,7 +190,7 @@ def check_jobs(n_jobs: Any) -> int:
     """Return the number of threads: None is one, and −1 is every core."""
     if n_jobs is None:
         return 1
-    if _real(n_jobs) == -1:
+    if _as_real(n_jobs) == -1:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return check_count(n_jobs, "n_jobs (or -1 for every core)")
 
@@ -230,7 +230,7 @@ def explaining_r_habits(function: F) -> F:
     def explained(*arguments: Any, **keywords: Any) -> Any:
         for name in (name for name in keywords if name not in known):
             plain = name.replace(".", "_")
-            advice = f"Dots become underscores: {plain}." if plain in known else _TRANSLATIONS.get(plain)
+            advice = f"Dots become underscores: {plain}." if plain in known else _ADVICE_FOR_R_KEYWORDS.get(plain)
             if advice is not None:
                 raise TypeError(f"{function.__name__}() has no argument {name!r}. {advice}")
             hint = "".join(f". Did you mean {close!r}?" for close in difflib.get_close_matches(name, known, 1))

@@ -1,4 +1,4 @@
-"""Where the rows are. Arrays, memory maps and Dask collections differ only in their `Source`."""
+"""`Source`, through which a fit reads its rows. Arrays, memory maps and Dask collections differ only in that."""
 
 from __future__ import annotations
 
@@ -36,41 +36,41 @@ from pysiqr.exceptions import Warnings
 S = TypeVar("S")
 
 BLOCK_ROWS = 1 << 17  # bounds the memory of a converted block, and the wait for Ctrl-C
-_BLOCK_COLUMNS = 32  # each further this many columns divide the rows of a block, which bounds its memory
-# A fit's sample has at most _SAMPLE_ROWS rows, and as many as fill _SAMPLE_CELLS of the correction's design; but
-# _ROWS_PER_COLUMN, if that is more.
+_BLOCK_COLUMNS = 32  # with k times this many columns, a block has 1/k of those rows
+# A fit's sample has as many rows as fill _SAMPLE_CELLS of the effects' features, or _ROWS_PER_COLUMN for each column
+# if that is more; but never over _SAMPLE_ROWS.
 _SAMPLE_ROWS, _SAMPLE_CELLS, _ROWS_PER_COLUMN = 100_000, 10_000_000, 20
-_CHECKED_CELLS = 100_000  # of X, in order, in a checksum
+_CHECKED_CELLS = 100_000  # of X, whose order the checksum notices
 
 
 class Source(ABC):
-    """Coded rows, reached through sums over their blocks and through samples.
+    """The rows of a design, read in blocks: as sums over all blocks, or as samples.
 
     Attributes
     ----------
-    design, at_hand
-        All rows, if they are in one place; and those, or else the rows last fetched.
+    design, rows_in_memory
+        All rows, or None on Dask; and the same, or on Dask the rows last fetched.
     passes_are_slow
         Whether a pass reads a disk or a cluster, so that several fits should share it.
     n_omitted, sampled_ids
         The incomplete rows that were dropped, and the ids of all of a survey's clusters, even those left without rows.
     start, lags, censoring, bootstrap
-        `beta_initial`, the number of lags, the model of any censoring and any bootstrap, settled for these rows.
+        The checked `beta_initial`, the number of lags, the model of any censoring, and any bootstrap's seeds.
     warnings, error_warnings
-        Those about the rows; and those that matter only to standard errors.
+        Warnings about the rows; and those that are issued only if there are standard errors.
     """
 
     coding: Coding
     design: Design | None
-    at_hand: Design
+    rows_in_memory: Design
     passes_are_slow: bool
     n_omitted: int
     sampled_ids: Ints | None
     n_perfect_fit = 0
-    # What `check_source` finds, for every method to read
+    # Set by `check_source`
     moments: Moments
     structure: Structure
-    as_read: Design | None  # before any columns were left out
+    original_design: Design | None  # before any columns were left out
     aliases: Aliases | None
     start: Floats | None
     lags: int | None
@@ -101,12 +101,12 @@ class Source(ABC):
         return self.take(self.positions_of_units(column, share))
 
     def positions_of_units(self, column: int, share: float, others: Ints | tuple[()] = ()) -> Ints:
-        """Return the positions of the rows of about this share of the units, and of some `others`."""
+        """Return the rows' positions for about this share of a panel's units, and for the `others` with these codes."""
         return positions_where(self.total_of_designs, partial(_rows_of_units, column, share, others))
 
     @abstractmethod
     def inspect(self, describe: Callable[[Design], S]) -> tuple[Moments, list[S]]:
-        """Return the moments of all rows, and a description of each part as it was read. Refuse NaN and Inf."""
+        """Return the moments of all rows, and ``describe(design)`` of each partition. Refuse NaN and Inf."""
 
     @abstractmethod
     def label_of(self, column: int, value: float) -> Any:
@@ -123,7 +123,7 @@ class Source(ABC):
 
     @property
     def in_memory(self) -> ArrayBlocks:
-        """The source itself. Whatever needs the rows in one place was refused on reading, if they are not."""
+        """The source itself, for code that needs all rows in memory. On Dask, `run` refuses such calls beforehand."""
         assert isinstance(self, ArrayBlocks)
         return self
 
@@ -139,21 +139,21 @@ class Source(ABC):
     @cached_property
     def sample(self) -> Design:
         """A copy of all rows or, of very many, of some from all over the data."""
-        rows, size, units = self.at_hand, sample_size(self.coding.p), self.coding.structure.units
+        rows, size, units = self.rows_in_memory, sample_size(self.coding.p), self.coding.structure.units
         if units is None:
             return rows.take(spread_positions(len(rows), size))
         return rows.take(
             _rows_of_units(units, size / (self.moments.rows if self.design is None else len(rows)), (), rows)
         )
 
-    def for_engine(self, *starts: Floats | None) -> Data:
-        """Prepare a profile fit, with the given coefficients of the first columns among its starts."""
+    def solver_data(self, *starts: Floats | None) -> Data:
+        """Standardise and sample the rows for the profile solver, which tries these directions among its `starts`."""
         padded = (np.pad(start, (0, self.coding.p - len(start))) for start in starts if start is not None)
         return Data.of(self, self.moments, self.structure, *padded)
 
     @cached_property
-    def for_given_direction(self) -> Data:
-        """The same without the search for a start, to fit a link along another method's direction."""
+    def solver_data_without_search(self) -> Data:
+        """The `solver_data` without a search for starts, to fit a link along a published method's direction."""
         return Data.of(self, self.moments, self.structure, search=False)
 
 
@@ -164,7 +164,7 @@ class ArrayBlocks(Source):
 
     def __init__(self, design: Design, n_blocks: int, n_jobs: int) -> None:
         self.design, self.coding, self.n_jobs = design, design.coding, n_jobs
-        self.at_hand, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
+        self.rows_in_memory, self.n_omitted, self.passes_are_slow = design, design.n_omitted, design.is_memory_map
         self.sampled_ids, self.n_perfect_fit = design.sampled_ids, design.n_perfect_fit
         self._n_blocks, n = n_blocks, len(design)
         check_block_count(n_blocks, n, 1)
@@ -234,13 +234,13 @@ class ArrayBlocks(Source):
         return ArrayBlocks(design, self._n_blocks, self.n_jobs)
 
     def current_checksum(self) -> int:
-        """Sum up y, X, the weights and all labels."""
+        """Return a checksum of y, X, the weights, the events and the clusters."""
         design, total = self.design, 0
         X: Any = design.X
         # A sum of X's bits costs far less than its CRC, and a sample of the rows notices a new order.
         stored = [X.dense, X.values, X.codes] if is_compact(X) else [X if isinstance(X, np.ndarray) else X.base]
         sums = [part.view(f"u{part.itemsize}").sum(dtype=np.uint64) for part in stored if part.itemsize <= 8]
-        sample = design.block(spread_positions(len(design), _CHECKED_CELLS // self.coding.p + 1)).X
+        sample = design.dense_rows(spread_positions(len(design), _CHECKED_CELLS // self.coding.p + 1)).X
         beside = [design.extras.get(WEIGHT), design.extras.get(EVENT), design.clusters, design.cluster_ids]
         for values in (design.y, sample, sums, design.sampled_ids, *beside):
             total = total if values is None else zlib.crc32(np.ascontiguousarray(values).data, total)
@@ -249,7 +249,7 @@ class ArrayBlocks(Source):
     @cached_property
     def rows(self) -> WhitenedRows:
         """All rows at once, with their whitening."""
-        return WhitenedRows.of(self.design.block(), self.moments)
+        return WhitenedRows.of(self.design.dense_rows(), self.moments)
 
     @property
     def is_small(self) -> bool:
@@ -259,11 +259,11 @@ class ArrayBlocks(Source):
     @cached_property
     def copied_design(self) -> Design:
         """All rows, safe from later changes to the caller's data."""
-        return replace(self.sample, labels=self.design.labels) if self.is_small else self.design.detached()
+        return replace(self.sample, labels=self.design.labels) if self.is_small else self.design.copied()
 
 
 def sample_size(p: int) -> int:
-    """Return how many rows a fit keeps, to draw them and to tune the correction of its effects."""
+    """Return how many rows a fit keeps, to plot them and to tune the correction of its effects."""
     return min(_SAMPLE_ROWS, max(_SAMPLE_CELLS // most_features(p), _ROWS_PER_COLUMN * p))
 
 

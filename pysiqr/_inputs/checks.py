@@ -16,19 +16,19 @@ from pysiqr._engine.losses.censoring import Censoring, candidate_splits
 from pysiqr._engine.rows import Rows, WhitenedRows, fewest_clusters, parts_of
 from pysiqr._engine.structure import Multiplier, Structure
 from pysiqr._inference.bootstrap import Bootstrap
-from pysiqr._inference.diagnostics import dummy_indices, few_clusters
+from pysiqr._inference.diagnostics import few_clusters
 from pysiqr._inference.lags import ROWS_A_LAG
-from pysiqr._inputs import soundness
+from pysiqr._inputs import data_warnings
 from pysiqr._inputs.arguments import ANY_METHOD, MAX_LEVELS, ColumnLimit, check_direction, check_size
 from pysiqr._inputs.blocks import ArrayBlocks, Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.dask.blocks import DaskBlocks
+from pysiqr._inputs.data_warnings import describe_columns
 from pysiqr._inputs.design import Design, read_design
 from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.fixed_effects import moments_within
 from pysiqr._inputs.formula.learning import MOST_DUMMIES
 from pysiqr._inputs.sampling import EVENT
-from pysiqr._inputs.soundness import describe_columns
 from pysiqr._inputs.spec import Spec
 from pysiqr._inputs.tables import times_in_index
 from pysiqr._inputs.variables import columns_of, labels_of
@@ -52,7 +52,7 @@ def read_source(spec: Spec, limit: ColumnLimit = ANY_METHOD) -> tuple[Source, Sp
         source = DaskBlocks(spec, limit)
     else:
         design = read_design(spec, limit)
-        _check_dependence(design, spec.lags)
+        _check_clusters_and_lags(design, spec.lags)
         source = ArrayBlocks(design, spec.n_blocks or 1, spec.n_jobs)
     source = source.recoded(source.coding.linear()) if spec.n_indices == 0 else source
     # The count beside a binomial share is its trials. They make it precise, but they are not copies of the row.
@@ -66,32 +66,33 @@ def _count_shares(rows: Rows) -> int:
 
 
 def check_source(source: Source, spec: Spec) -> Source:
-    """Refuse rows that cannot be fitted, leave out constant and dependent columns, and note what the methods need."""
-    coding, as_read = source.coding, source.design
+    """Refuse rows that cannot be fitted, leave out constant and collinear columns, and fill in the `Source`."""
+    coding, original_design = source.coding, source.design
     start = check_direction(spec.beta_initial, "beta_initial", len(coding.structure.index_columns), coding.index_names)
     structure = structure_of(coding, spec)  # its refusals need no pass over the rows
-    moments, parts = source.inspect(soundness.gaps_and_texts)
-    omitted, gaps, texts = zip(*parts, strict=True)
-    warnings = soundness.label_warnings(texts, coding.formula) + (as_read.warnings if as_read else ())
-    if spec.na_action != "omit":  # whoever asks for that knows of the gaps
-        warnings = soundness.gap_warnings(moments.rows, sum(omitted), sum(gaps, Counter())) + warnings
+
+    moments, partitions = source.inspect(data_warnings.summarise_partition)
+    omitted, n_missing, texts = zip(*partitions, strict=True)
+    warnings = data_warnings.label_warnings(texts, coding.formula)
+    warnings += original_design.warnings if original_design else ()
+    if spec.na_action != "omit":  # whoever asks for that knows that rows are dropped
+        warnings = data_warnings.dropped_row_warnings(moments.rows, sum(omitted), sum(n_missing, Counter())) + warnings
 
     fitted, aliases = coding.structure.fitted_columns, None  # offsets may be anything
     varying = moments if structure.units is None else source.total(partial(moments_within, structure.units))
     kept, collinearity = nonredundant_columns(varying.select(fitted), coding, fitted, refuse=spec.method == "r")
     if collinearity:
-        aliases, start = Aliases.of(coding, varying, kept), None if start is None else _same_index(start, moments, kept)
-        coding = leave_out_others(coding, kept)
+        aliases = Aliases.of(coding, varying, kept)
+        start = None if start is None else _start_in_kept_columns(start, moments, kept)
+        coding = keep_columns(coding, kept)
         source, moments, structure = source.recoded(coding, kept), moments.select(kept), structure_of(coding, spec)
 
-    warnings += collinearity + soundness.soundness_warnings(moments, coding, source.label_of)
-    warnings += dummy_indices(source, moments, coding.structure)
-    warnings += soundness.missing_value_codes(source, moments, coding)
-    _check_range(float(moments.low[-1]), float(moments.high[-1]), structure.response)
+    warnings += collinearity + data_warnings.column_warnings(source, moments)
+    _check_response_range(float(moments.low[-1]), float(moments.high[-1]), structure.response)
     _refuse_flat_smooths(source, moments)
-    error_warnings = soundness.rare_levels(moments, coding) if spec.se_method else ()
+    error_warnings = data_warnings.rare_level_warnings(moments, coding) if spec.se_method else ()
     if spec.se_method and spec.cluster is not None:
-        error_warnings += soundness.cluster_warnings(source, moments, coding)
+        error_warnings += data_warnings.cluster_warnings(source, moments)
 
     lags, censoring = None, None
     if source.design is not None:
@@ -99,7 +100,7 @@ def check_source(source: Source, spec: Spec) -> Source:
         design, censoring = with_censoring(design, moments)
         source = source if design is source.design else source.in_memory.with_design(design)
     source.moments, source.structure, source.aliases = moments, structure, aliases
-    source.as_read, source.start, source.lags, source.censoring = as_read, start, lags, censoring
+    source.original_design, source.start, source.lags, source.censoring = original_design, start, lags, censoring
     source.warnings, source.error_warnings = warnings, error_warnings
     source.dependence = spec.dependence(lags, source.sampled_ids)
     source.bootstrap = Bootstrap(spec.draw_seeds(), spec.n_jobs, source.dependence.resample)
@@ -110,10 +111,9 @@ def check_source(source: Source, spec: Spec) -> Source:
 
 
 def _redundant_columns(moments: Moments, coding: Coding, candidates: Sequence[int]) -> tuple[list[int], list[int]]:
-    """Return the `candidates` that are constant, and those that depend on earlier ones. Raise if none can be fitted.
+    """Return the `candidates` that are constant, and those that are linear combinations of earlier ones.
 
-    A smooth term's column counts as earlier than all others, since its curve is more than they could replace.
-    Fixed effects are earlier still.
+    Fixed effects count as the earliest, and then the columns of smooth terms, whose curves no line could replace.
     """
     check_size(moments.n, len(candidates))
     magnitude, span = np.maximum(np.abs(moments.low), np.abs(moments.high)), moments.high - moments.low
@@ -143,13 +143,13 @@ def nonredundant_columns(
 ) -> tuple[list[int], Warnings]:
     """List all columns but the constant and dependent `candidates`, with a warning if there are any of those.
 
-    Raise instead if told to, or if an index has no other columns. The `moments` are those of the `candidates` alone.
+    With `refuse`, or if an index would lose all its columns, raise instead. The `moments` are the candidates' alone.
     """
     constant, dependent = _redundant_columns(moments, coding, candidates)
     kept = np.delete(np.arange(coding.p), constant + dependent).tolist()
     if not (constant or dependent):
         return kept, ()
-    causes = {f"constant{_within(coding)}": constant, "linearly dependent on other columns (collinear)": dependent}
+    causes = {f"constant{_in_levels(coding)}": constant, "linearly dependent on other columns (collinear)": dependent}
     found = "; and as ".join(f"{cause}: {describe_columns(each, coding)}" for cause, each in causes.items() if each)
     if any(set(index) <= {*constant, *dependent} for index in coding.structure.indices or coding.structure.terms[:1]):
         raise ValueError(f"An index has no column left once these are removed as {found}. Check the columns.")
@@ -164,19 +164,19 @@ def nonredundant_columns(
 
 def _refuse_constant_response(coding: Coding) -> NoReturn:
     raise ValueError(
-        f"There is nothing to fit: {coding.describe(coding.p)} is constant{_within(coding)}. Check the response."
+        f"There is nothing to fit: {coding.describe(coding.p)} is constant{_in_levels(coding)}. Check the response."
     )
 
 
-def _within(coding: Coding) -> str:
-    """Name any absorbed factor, within whose levels the columns were compared."""
+def _in_levels(coding: Coding) -> str:
+    """Return ``" within each level of g"`` for a message, if the fixed effects of g are absorbed."""
     formula, units = coding.formula, coding.structure.units
     names = [name for name, term in formula.fixed_effects.items() if units in formula.groups[term]] if formula else []
     return "".join(f" within each level of {name}" for name in names)
 
 
-def leave_out_others(coding: Coding, kept: list[int]) -> Coding:
-    """Keep some columns, and note where results must list the others. A selection's results list its candidates."""
+def keep_columns(coding: Coding, kept: list[int]) -> Coding:
+    """Keep some columns, and record in the column map where results list the others. A selection has its own list."""
     if coding.column_map.has_selection:
         return coding.subset(kept)
     labels, formula, structure = labels_of(coding), coding.formula, coding.structure
@@ -189,20 +189,20 @@ def leave_out_others(coding: Coding, kept: list[int]) -> Coding:
             if set(entered := columns_of(coding, name)) <= others:
                 effects[name] = entered[0]
 
-    def lacking(listed: Sequence[int], names: Sequence[Any] | None = None) -> list[tuple[int, Any]]:
+    def left_out_of(listed: Sequence[int], names: Sequence[Any] | None = None) -> list[tuple[int, Any]]:
         return [(place, names[place] if names else labels[k]) for place, k in enumerate(listed) if k in others]
 
     left_out = {
-        "columns": lacking(range(coding.p)),
-        "index": lacking(structure.index_columns),
-        "linear": lacking(structure.linear, coding.linear_names),
+        "columns": left_out_of(range(coding.p)),
+        "index": left_out_of(structure.index_columns),
+        "linear": left_out_of(structure.linear, coding.linear_names),
         "effects": [(effects[label], label) for label in sorted(effects, key=effects.__getitem__)],
     }
     return replace(coding, column_map=replace(coding.column_map, left_out=left_out)).subset(kept)
 
 
 def with_selection(coding: Coding, selection: Selection, kept: list[int], in_index: Collection[int]) -> Coding:
-    """Keep the columns that a selection leaves, of which some stay `in_index`, and note what it chose."""
+    """Keep the columns that a selection leaves, of which some stay `in_index`, and record its choice in the map."""
     p, names = len(coding.structure.index_columns), coding.index_names
     labels = [term.label for term in coding.formula.terms] if coding.formula else names or range(p)
     column_map = replace(
@@ -216,8 +216,8 @@ def with_selection(coding: Coding, selection: Selection, kept: list[int], in_ind
     return replace(coding, column_map=column_map).subset(kept, in_index)
 
 
-def _same_index(start: Floats, moments: Moments, kept: list[int]) -> Floats | None:
-    """Return the coefficients of the `kept` columns whose index is that of `start`; None if it is constant."""
+def _start_in_kept_columns(start: Floats, moments: Moments, kept: list[int]) -> Floats | None:
+    """Return the coefficients of the `kept` columns that give the same index as `start`; None if that is constant."""
     given = [k for k in kept if k < len(start)]
     beta = solve(moments.scatter[np.ix_(given, given)], moments.scatter[given, : len(start)] @ start)
     return beta if start[moments.high[: len(start)] > moments.low[: len(start)]].any() and beta.any() else None
@@ -226,7 +226,7 @@ def _same_index(start: Floats, moments: Moments, kept: list[int]) -> Floats | No
 # The model's terms and its response.
 
 
-def _check_range(low: float, high: float, response: Response) -> None:
+def _check_response_range(low: float, high: float, response: Response) -> None:
     """Raise if y is outside its family's range."""
     if response == "logit" and (low < 0 or high > 1):
         raise ValueError(
@@ -240,7 +240,7 @@ def _check_range(low: float, high: float, response: Response) -> None:
 
 
 def check_selectable(design: Design, structure: Structure) -> None:
-    """Refuse what selection cannot start from. Its columns may be constant, dependent or more than the rows."""
+    """Refuse a model that selection cannot fit. Its columns may be constant, collinear or more than the rows."""
     if len(structure.indices) != 1:
         raise ValueError(
             f"select=True chooses the columns of one index, but the model has {len(structure.indices)}. "
@@ -255,11 +255,11 @@ def check_selectable(design: Design, structure: Structure) -> None:
     candidates = sorted(set(structure.indices[0]) - set(structure.linear))
     if not np.ptp(np.asarray(design.X), axis=0)[candidates].any():
         raise ValueError("Every column of the index is constant, so there is nothing to select. Check the columns.")
-    _check_range(float(design.y.min()), float(design.y.max()), structure.response)
+    _check_response_range(float(design.y.min()), float(design.y.max()), structure.response)
 
 
 def structure_of(coding: Coding, spec: Spec) -> Structure:
-    """Apply the keywords to the terms, and refuse what no data could identify."""
+    """Apply `n_indices`, `monotone` and `family` to the terms, and refuse a model that no data could identify."""
     count, monotone = None if isinstance(spec.n_indices, str) else spec.n_indices, spec.monotone
     structure = replace(coding.structure, monotone=monotone, response=spec.response)
     refused = spec.first_used('se_method="bootstrap"', "lags", "select", "share_direction")
@@ -347,7 +347,7 @@ def with_censoring(design: Design, moments: Moments | None) -> tuple[Design, Cen
         )
     if event.all():
         return design, None
-    rows = design.block()
+    rows = design.dense_rows()
     beta = None if moments is None else start_search(WhitenedRows.of(rows, moments)).best().beta
     censoring, outcome = Censoring.of(rows, event, candidate_splits(rows, _factor_columns(design), beta))
     return replace(design, outcome=outcome), censoring
@@ -370,7 +370,7 @@ def _factor_columns(design: Design) -> list[list[int]]:
 # Clusters and lags.
 
 
-def _check_dependence(design: Design, lags: int | str | None) -> None:
+def _check_clusters_and_lags(design: Design, lags: int | str | None) -> None:
     """Refuse clusters that leave nothing to estimate errors from, and `lags` that do not suit the rows."""
     sampled = design.sampled_ids
     if sampled is not None and len(sampled) > 1 and parts_of(sampled)[0].max() + 1 == len(sampled):
@@ -386,7 +386,7 @@ def _check_dependence(design: Design, lags: int | str | None) -> None:
         raise ValueError(f'lags={lags} is too many for {len(design)} rows. Use at most {most}, or "auto".')
 
 
-def _times_of(design: Design) -> dict[str, Floats]:
+def _row_times(design: Design) -> dict[str, Floats]:
     """Return the times that label the rows, or else the model's columns of dates, in days."""
     if in_index := times_in_index(design.labels):
         level, clock = in_index[-1]
@@ -401,7 +401,7 @@ def _times_of(design: Design) -> dict[str, Floats]:
 
 def _require_time_order(design: Design) -> None:
     """Raise if the rows have times, and follow none of them forwards or backwards."""
-    times = _times_of(design)
+    times = _row_times(design)
     steps = [np.diff(days[~np.isnan(days)]) for days in times.values()]
     if steps and not any((step >= 0).all() or (step <= 0).all() for step in steps):
         raise ValueError(

@@ -22,7 +22,7 @@ from pysiqr._numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Header:
-    """The p columns of X or of Z as they were given: any names, and by name the clocks of those that hold times."""
+    """The p columns of X or of Z as they were given: their names if any, and the `Clock` of each that holds times."""
 
     p: int
     names: list[Any] | None
@@ -78,7 +78,7 @@ class ArrayCoding:
 
     @classmethod
     def of(cls, X: Any, Z: Any, y_names: list[Any] | None, omit: bool) -> ArrayCoding:
-        """Describe a design of all columns of X and any Z, which `Header.of` must take."""
+        """Describe a design of all columns of X and any Z. Each is an array, or a pandas frame or Series."""
         index, linear = Header.of(X), None if Z is None else Header.of(Z)
         column_map = ColumnMap(tuple(range(index.p + (linear.p if linear else 0))))
         return cls(index, linear, str(y_names[0]) if y_names else "y", omit, column_map)
@@ -127,7 +127,7 @@ class ArrayCoding:
 
     @property
     def clocks(self) -> dict[Any, Clock]:
-        """Those of the columns that hold times."""
+        """The clock of each column that holds times."""
         return self.X.clocks | (self.Z.clocks if self.Z else {})
 
     @cached_property
@@ -147,7 +147,7 @@ class ArrayCoding:
         return replace(self, is_linear=True)
 
     def subset(self, kept: Sequence[int], in_index: Collection[int] | None = None) -> ArrayCoding:
-        """Keep some columns. No column is both in the index and beside it, so `in_index` adds nothing."""
+        """Keep some columns. `in_index` is ignored, since no column is both in the index and linear."""
         return replace(self, column_map=self.column_map.subset(kept))
 
     def label(self, name: Any) -> str:
@@ -191,9 +191,9 @@ def require_same_rows(X: np.ndarray, labels: pd.Index | None, Z: np.ndarray, Z_l
 
 def new_responses(coding: Coding, X_new: Any, y: Any, n: int, labels: pd.Index | None) -> Floats:
     """Return y for n rows: as it is given, or else by the formula. A single row may have any number of values."""
-    values = _by_formula(coding, X_new) if y is None else _as_given(y, n, labels)
-    if not coding.omit and (gaps := np.flatnonzero(np.isnan(values))).size:
-        rows = gaps if labels is None or len(labels) != len(values) else labels[gaps]
+    values = _response_by_formula(coding, X_new) if y is None else _response_as_given(y, n, labels)
+    if not coding.omit and (missing := np.flatnonzero(np.isnan(values))).size:
+        rows = missing if labels is None or len(labels) != len(values) else labels[missing]
         raise ValueError(
             f"Missing values (NaN) in {coding.describe(coding.p)}, at row {listing(rows, 3)}. Drop or fill such rows; "
             'a fit with na_action="omit" gives NaN for them.'
@@ -201,7 +201,7 @@ def new_responses(coding: Coding, X_new: Any, y: Any, n: int, labels: pd.Index |
     return values
 
 
-def _by_formula(coding: Coding, X_new: Any) -> Floats:
+def _response_by_formula(coding: Coding, X_new: Any) -> Floats:
     if coding.formula is None:
         raise TypeError("This fit has no formula that names its response, so pass the new responses as y.")
     table = tables.as_one_row(X_new) if is_series(X_new) else X_new
@@ -210,7 +210,7 @@ def _by_formula(coding: Coding, X_new: Any) -> Floats:
     return coding.formula.responses(tables.select(table, wanted))
 
 
-def _as_given(y: Any, n: int, labels: pd.Index | None) -> Floats:
+def _response_as_given(y: Any, n: int, labels: pd.Index | None) -> Floats:
     matrix, y_labels = tables.as_matrix([y] if np.ndim(y) == 0 else y, "y")[0], tables.row_labels(y)
     if matrix.shape[1] != 1 or (n != 1 and len(matrix) != n and np.ndim(y) > 0):
         raise ValueError(f"y must be one value, or one for each of the {n} rows; got shape {np.shape(y)}.")

@@ -23,13 +23,13 @@ class ColumnMap:
     Attributes
     ----------
     positions
-        Those of the model's columns, among the columns that were read.
+        The position of each of the model's columns, among those that were read.
     left_out
-        For each of the `LISTINGS`, the increasing places and the labels of the entries that the model lacks.
+        For each of the `LISTINGS`, the position and the label of each entry that the model lacks, in order.
     n_candidates, candidate_names
         The columns among which a selection chose; none without one.
     selected, fitted
-        The candidates of the chosen terms; and of those, the ones that do not depend on others, which the model has.
+        The candidates in the chosen terms; and those of them that are not collinear, which the model has.
     path
         Each step's term, whether it was added, and the criterion after it.
     frequency, resampled_columns, resampled_cov

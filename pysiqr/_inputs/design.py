@@ -1,4 +1,4 @@
-"""The one input path: whatever the user passes becomes X, y and a way to code new rows."""
+"""From the user's data in memory, or one partition of them, to a `Design`. Start at `read_design`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pysiqr._inference.lags import EXAMINED_ROWS, automatic_lags
 from pysiqr._inputs import sampling, tables
 from pysiqr._inputs.arguments import ANY_METHOD, LEAST_ROWS, ColumnLimit
 from pysiqr._inputs.coding import ArrayCoding, Coding, require_same_rows
-from pysiqr._inputs.fixed_effects import lone_level_warnings, perfectly_fitted
+from pysiqr._inputs.fixed_effects import perfectly_fitted_rows, singleton_warnings
 from pysiqr._inputs.formula.functions import is_counts
 from pysiqr._inputs.formula.learning import learn, read_formula
 from pysiqr._inputs.formula.model import Formula
@@ -36,12 +36,22 @@ _FEWEST_STRETCHES = 10  # of time, where they stand in for clusters
 
 @dataclass(frozen=True, kw_only=True)
 class Design(Rows):
-    """All rows to fit, with where they came from. The engine reads them through `rows`.
+    """The design matrix and the response, with their `coding` and an account of the rows that were dropped.
 
-    X may still be the caller's array, of any real type, or a `CompactMatrix`; it is only read. `extras` holds other
-    values of these rows by keyword, such as weights. With a formula, `table` holds the columns of the data that it
-    uses, on these rows. `kept` marks them among the rows given, and `gaps` counts the omitted rows that each column
-    lacked. In a survey, `sampled_ids` are the ids of all clusters, with or without rows here.
+    X may still be the caller's array, of any real type, or a `CompactMatrix`. The solver reads it through `rows`.
+
+    Attributes
+    ----------
+    extras, table
+        On these rows: the weights, clusters, strata and events, by keyword; and the data's columns in a formula.
+    kept
+        A mask of these rows among those given.
+    n_omitted, n_without_history, n_missing
+        The incomplete rows; those of them that lack only the earlier rows for a lag; and how many each column lacks.
+    n_perfect_fit, warnings
+        The rows that were dropped because their fixed effects would fit them exactly, and the warnings about them.
+    sampled_ids
+        In a survey, the ids of all clusters, with or without rows here.
     """
 
     coding: Coding
@@ -50,10 +60,10 @@ class Design(Rows):
     table: DataFrame | None = None
     kept: np.ndarray | None = None
     n_omitted: int = 0
-    n_without_history: int = 0  # of the omitted rows, those that lack only the earlier rows for a lag
-    n_perfect_fit: int = 0  # rows that were dropped, since their fixed effects would fit them exactly
-    warnings: Warnings = ()  # about those
-    gaps: Counter[str] = field(default_factory=Counter)
+    n_without_history: int = 0
+    n_perfect_fit: int = 0
+    warnings: Warnings = ()
+    n_missing: Counter[str] = field(default_factory=Counter)
     sampled_ids: Ints | None = None
     group: Ints | None = None  # each row's group, while effects are taken by groups
 
@@ -84,7 +94,7 @@ class Design(Rows):
         is_kept = is_compact(rows.X) and is_worth_compacting(rows.X.shape, stored_a_row(rows.X))
         return rows if is_kept else replace(rows, X=compacted(frozen(rows.X)))
 
-    def block(self, positions: Ints | slice = slice(None)) -> Rows:
+    def dense_rows(self, positions: Ints | slice = slice(None)) -> Rows:
         """Return some rows with an array as their X."""
         rows = self._as_stored(positions)
         return replace(rows, X=frozen(rows.X))
@@ -114,13 +124,13 @@ class Design(Rows):
         return replace(self, clusters=places.astype(np.int64), cluster_ids=distinct)
 
     def with_lags(self, lags: int | str | None, searchable: bool = True) -> tuple[Design, int | None]:
-        """Settle the number of lags. Stretches of time then stand in for clusters, in tuning and in folds.
+        """Return the rows with stretches of time as their clusters, for tuning and folds; and the number of lags.
 
-        "auto" looks at the residuals of a quick fit. If the columns are too many to be `searchable`, it looks at y.
+        "auto" takes that from the residuals of a quick fit; or from y, if the columns are too many to be `searchable`.
         """
         n = len(self)
         if isinstance(lags, str):
-            first = self.block(slice(EXAMINED_ROWS))
+            first = self.dense_rows(slice(EXAMINED_ROWS))
             lags = automatic_lags(first if searchable else first.along(np.zeros(len(first))), n)
         if not lags:
             return self, lags
@@ -136,7 +146,7 @@ class Design(Rows):
         position = np.argmax(self.X[:, column] == value)
         return position if self.labels is None else self.labels[position]
 
-    def detached(self) -> Design:
+    def copied(self) -> Design:
         """Copy X and the table, so that later changes to the caller's data cannot reach a fit."""
         table = None if self.table is None else self.table.copy(deep=True)
         X = self.X if is_compact(self.X) else frozen(np.array(self.X, dtype=np.float64, order="C"))
@@ -215,7 +225,7 @@ def _read_formula_design(spec: Spec, named: dict[str, Any], given: dict[str, Any
     design = code_rows(allowed)
     learnt, counts = design.coding.formula, design.weights if frequency else None
     assert learnt is not None
-    if not (learnt.fixed_effects and (dropped := perfectly_fitted(learnt, design, counts, spec.response)).any()):
+    if not (learnt.fixed_effects and (dropped := perfectly_fitted_rows(learnt, design, counts, spec.response)).any()):
         return design
     # Without the rows that their fixed effects fit exactly, the formula has other levels to learn.
     allowed[design.kept] = ~dropped
@@ -223,9 +233,9 @@ def _read_formula_design(spec: Spec, named: dict[str, Any], given: dict[str, Any
         code_rows(allowed & design.kept),
         n_omitted=design.n_omitted,
         n_without_history=design.n_without_history,
-        gaps=design.gaps,
+        n_missing=design.n_missing,
         n_perfect_fit=int(dropped.sum()),
-        warnings=lone_level_warnings(learnt, design, counts),
+        warnings=singleton_warnings(learnt, design, counts),
     )
 
 
@@ -239,10 +249,10 @@ def _require_values(columns: dict[Any, pd.Series]) -> None:
 def _with_extras(design: Design, extras: Mapping[str, pd.Series], frequency: bool, whole: bool) -> Design:
     """Give the kept rows their extras, weights and clusters. Unless the design is `whole`, it is one partition."""
     assert design.kept is not None
-    if whole and design.gaps and len(design) < LEAST_ROWS <= len(design) + design.n_omitted:
+    if whole and design.n_missing and len(design) < LEAST_ROWS <= len(design) + design.n_omitted:
         raise ValueError(
-            f"Too few rows: only {len(design)} are complete. Values are missing in {tables.gap_listing(design.gaps)}. "
-            "Fill the gaps, or leave out those columns."
+            f"Too few rows: only {len(design)} are complete. Values are missing in "
+            f"{tables.list_missing(design.n_missing)}. Fill the gaps, or leave out those columns."
         )
     copies = {key: np.array(column[design.kept].infer_objects().to_numpy()) for key, column in extras.items()}
     weights = sampling.row_weights(copies, frequency, whole)
@@ -259,7 +269,7 @@ def design_from_formula(
     source: Any = None,
     has_history: np.ndarray | np.bool_ = np.True_,
 ) -> Design:
-    """Code a table's `allowed` rows by a learnt formula. It is some columns of the `source`, or a partition."""
+    """Code a table's `allowed` rows by a learnt formula. The table is some columns of the `source`, or a partition."""
     used = tables.plain_table(table[formula.all_columns])
     if is_counts(formula.lhs.node):
         if frequency:
@@ -270,16 +280,16 @@ def design_from_formula(
         # Trials act as weights. Where they are missing, so is the response, and that drops the row.
         trials = pd.Series(np.nan_to_num(formula.trials(used), nan=1.0))
         extras = extras | {WEIGHT: trials * extras[WEIGHT].to_numpy() if WEIGHT in extras else trials}
-    weightless = sampling.has_zero_weight(extras, len(used))
-    X, y, keep = formula.complete(used, allowed & has_history & ~weightless)
-    lost, gaps = ~keep & has_history & ~weightless, Counter[str]()
-    n_without_history = int(np.sum(~has_history & ~weightless))
-    if lost.any():
-        lost &= ~tables.blank_rows(used, lost, source)
-        gaps = formula.gaps(used[lost]) + sampling.count_missing(extras, lost)
+    zero_weight = sampling.has_zero_weight(extras, len(used))
+    X, y, keep = formula.training_matrix(used, allowed & has_history & ~zero_weight)
+    dropped, n_missing = ~keep & has_history & ~zero_weight, Counter[str]()
+    n_without_history = int(np.sum(~has_history & ~zero_weight))
+    if dropped.any():
+        dropped &= ~tables.blank_rows(used, dropped, source)
+        n_missing = formula.count_missing(used[dropped]) + sampling.count_missing(extras, dropped)
     used = used if keep.all() else used[keep]
-    design = Design(X, y, coding=formula, labels=used.index.copy(deep=True), table=used, kept=keep, gaps=gaps)
-    design = replace(design, n_omitted=int(lost.sum()) + n_without_history, n_without_history=n_without_history)
+    design = Design(X, y, coding=formula, labels=used.index.copy(deep=True), table=used, kept=keep, n_missing=n_missing)
+    design = replace(design, n_omitted=int(dropped.sum()) + n_without_history, n_without_history=n_without_history)
     return _with_extras(design, extras, frequency, whole=source is not None)
 
 
@@ -317,23 +327,25 @@ def design_from_columns(
         limit.check(matrix.shape[1] + linear.shape[1], "X and Z have")
         matrix = np.hstack([matrix, linear])
     coding = ArrayCoding.of(X, Z, y_names, omit)
-    beside, keep = sampling.read_extras(extras or {}, len(matrix), labels, omit, whole)
+    columns, keep = sampling.read_extras(extras or {}, len(matrix), labels, omit, whole)
     if omit:
         keep &= tables.rows_without_nan(matrix, response)
-    lost, gaps = ~keep & ~sampling.has_zero_weight(beside, len(keep)), Counter[str]()
-    if lost.any():
-        absent = np.isnan(np.column_stack([matrix[lost], response[lost]]))
-        lost[lost] = ~absent.all(axis=1)  # a blank row loses nothing
+    dropped, n_missing = ~keep & ~sampling.has_zero_weight(columns, len(keep)), Counter[str]()
+    if dropped.any():
+        absent = np.isnan(np.column_stack([matrix[dropped], response[dropped]]))
+        dropped[dropped] = ~absent.all(axis=1)  # a blank row loses nothing
         counts = absent[~absent.all(axis=1)].sum(axis=0).tolist()
-        gaps = sampling.count_missing(beside, lost) + Counter({coding.describe(k): n for k, n in enumerate(counts)})
+        n_missing = sampling.count_missing(columns, dropped)
+        n_missing += Counter({coding.describe(k): n for k, n in enumerate(counts)})
     if not keep.all():
         matrix, response, labels = matrix[keep], response[keep], None if labels is None else labels[keep]
-    design = Design(matrix, response, coding=coding, labels=labels, kept=keep, n_omitted=int(lost.sum()), gaps=gaps)
-    return _with_extras(design, beside, frequency, whole)
+    n_omitted = int(dropped.sum())
+    design = Design(matrix, response, coding=coding, labels=labels, kept=keep, n_omitted=n_omitted, n_missing=n_missing)
+    return _with_extras(design, columns, frequency, whole)
 
 
 def _evaluate_response(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
-    """Return a formula's response in every row, and any levels. Its right side is only there to make it a formula."""
+    """Return a formula's response in every row, and any levels of it. The right side is only a placeholder."""
     formula = read_formula(text, source, True, (), binomial)[0]
     table = tables.select(source, [column.name for column in formula.sources.values()])
     rows = np.ones(len(table), dtype=bool)

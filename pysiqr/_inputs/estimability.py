@@ -1,4 +1,4 @@
-"""Which comparisons the data identify, when columns of a model were left out for depending on others.
+"""Which effects are estimable, when aliased (collinear) columns were left out of a model.
 
 An empty cell of an interaction is one cause, and a variable that is constant within the levels of a factor another.
 A comparison is estimable in a row if its change in the design keeps each of those dependences (Searle 1971).
@@ -22,14 +22,14 @@ from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.positive_definite import solve
 
 # 1 where a comparison is estimable and 0 where not: for each row, or for all.
-Known = Callable[[Any], Floats | float] | float
+Estimable = Callable[[Any], Floats | float] | float
 
 _ROUNDING = 1e-5  # of a column's standard deviation
 
 
 @dataclass(frozen=True)
 class Aliases:
-    """A model's `coding` with the left-out columns that its variables make, and the dependences that they are in.
+    """A model's `coding` with its aliased columns put back, and the linear dependences that made them so.
 
     X @ `dependences` is constant in the data. A variable that was left out whole is no part of the model, as in R.
     """
@@ -62,32 +62,34 @@ class Aliases:
         columns = sorted(kept + aliased)
         return cls(coding.subset(columns), dependences[columns])
 
-    def known_rows(self, sample: Design) -> dict[Any, Known]:
-        """Say where each effect is estimable, by its label. One that is so everywhere may be left out."""
+    def estimable_rows(self, sample: Design) -> dict[Any, Estimable]:
+        """Return, by label, the rows in which each effect is estimable. Effects that always are have no entry."""
         variables = list(variables_of(replace(sample, coding=self.coding)))
-        exclusive, labels, found = exclusive_variables(variables), labels_of(self.coding), dict[Any, Known]()
+        exclusive, labels, found = exclusive_variables(variables), labels_of(self.coding), dict[Any, Estimable]()
         for variable in variables:
             dependences = self.dependences[variable.columns]
             if not isinstance(variable, Discrete):
                 size = np.nanstd(variable.observed)
-                found[variable.name] = partial(_keeps, dependences * size, variable.derivative, None)
+                found[variable.name] = partial(_is_estimable, dependences * size, variable.derivative, None)
             elif variable.names[0] in exclusive and variable.names == [labels[k] for k in variable.columns]:
                 found |= dict(zip(variable.names, 1.0 * (np.abs(dependences).max(axis=1) < _ROUNDING), strict=True))
             else:
-                checks = (partial(_keeps, dependences, value, variable.baseline) for value in variable.values)
+                checks = (partial(_is_estimable, dependences, value, variable.baseline) for value in variable.values)
                 found |= dict(zip(variable.names, checks, strict=True))
         return {
-            label: known for label, known in found.items() if not np.all(known(sample) if callable(known) else known)
+            label: estimable
+            for label, estimable in found.items()
+            if not np.all(estimable(sample) if callable(estimable) else estimable)
         }
 
-    def keeps(self, before: Scenario, after: Scenario, rows: Design) -> Floats | float:
+    def is_estimable(self, before: Scenario, after: Scenario, rows: Design) -> Floats | float:
         """Return 1 for the rows in which the change between two scenarios is estimable, and 0 for the others."""
         columns = sorted({k for name in (*before.given, *after.given) for k in columns_of(self.coding, name)})
         new, old = (partial(scenario.values, columns=columns) for scenario in (after, before))
-        return _keeps(self.dependences[columns], new, old, replace(rows, coding=self.coding)) if columns else 1.0
+        return _is_estimable(self.dependences[columns], new, old, replace(rows, coding=self.coding)) if columns else 1.0
 
 
-def _keeps(
+def _is_estimable(
     dependences: Floats, after: Callable[[Design], Floats], before: Callable[[Design], Floats] | None, rows: Design
 ) -> Floats:
     steps = after(rows) if before is None else after(rows) - before(rows)

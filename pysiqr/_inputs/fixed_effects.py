@@ -22,27 +22,27 @@ _CHUNK_ROWS = 10_000
 _LEAST_LOGIT_ROWS = 20  # a unit, on average; the slopes' bias is about one over that
 
 
-def levels_of(formula: Formula, X: Floats) -> dict[str, Ints]:
+def _level_codes(formula: Formula, X: Floats) -> dict[str, Ints]:
     """Return each row's level of each fixed effect, by its number."""
     return {name: level_codes(X, formula.groups[term]) for name, term in formula.fixed_effects.items()}
 
 
-def perfectly_fitted(formula: Formula, rows: Rows, counts: Floats | None, response: Response) -> np.ndarray:
+def perfectly_fitted_rows(formula: Formula, rows: Rows, counts: Floats | None, response: Response) -> np.ndarray:
     """Mark the rows that their fixed effects would fit exactly, and refuse a logit that they would bias.
 
     Those are the singletons, and the rows of a level whose counts or outcomes are all zero, or whose outcomes are all
     one. Dropping some can make more singletons. `counts` are any frequency weights.
     """
-    levels, y = levels_of(formula, rows.X), rows.y
+    levels, y = _level_codes(formula, rows.X), rows.y
     counts = np.ones(len(y)) if counts is None else counts
     needed = {"identity": [], "log": [y > 0], "logit": [y > 0, y < 1]}[response]
     kept, before = np.ones(len(y), dtype=bool), -1
     while before != (before := kept.sum()):
         for codes in levels.values():
-            is_useful = np.bincount(codes, counts * kept) > 1
+            is_informative = np.bincount(codes, counts * kept) > 1
             for marks in needed:
-                is_useful &= np.bincount(codes, marks & kept) > 0
-            kept &= is_useful[codes]
+                is_informative &= np.bincount(codes, marks & kept) > 0
+            kept &= is_informative[codes]
     if not kept.any():
         raise ValueError(
             f"The fixed effects of {listing(levels)} fit every row exactly: each level has one row, or one outcome. "
@@ -53,10 +53,10 @@ def perfectly_fitted(formula: Formula, rows: Rows, counts: Floats | None, respon
     return ~kept
 
 
-def lone_level_warnings(formula: Formula, rows: Rows, counts: Floats | None) -> Warnings:
-    """Name the singletons among a few levels of text, which may be misspelt. A factor's rare levels are named too."""
+def singleton_warnings(formula: Formula, rows: Rows, counts: Floats | None) -> Warnings:
+    """Warn of singletons in a fixed effect with few levels of text, since they may be misspellings."""
     found = []
-    for name, codes in levels_of(formula, rows.X).items():
+    for name, codes in _level_codes(formula, rows.X).items():
         levels, sizes = formula.fixed_levels(name), np.bincount(codes, counts)
         if formula.is_text(formula.fixed_variable(name)) and len(levels) <= MOST_LEVELS and (sizes == 1).any():
             found.append(

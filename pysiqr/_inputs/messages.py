@@ -33,7 +33,7 @@ def describe_response(name: str) -> str:
 
 
 def announce(found: Warnings) -> None:
-    """Warn once of each kind and text."""
+    """Issue each distinct warning once, attributed to the first frame outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("pysiqr._", "pysiqr.sklearn")):

@@ -1,4 +1,4 @@
-"""The *extras*: weights, clusters, strata and events, which come with the rows but are not covariates."""
+"""Weights, clusters, strata and events: the *extras*, as R's ``model.frame`` calls what is not a covariate."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def _label_columns(labels: Any) -> list[Any]:
 
 
 def cluster_ways(cluster: Any) -> list[Any]:
-    """Split `cluster` into its ways."""
+    """Return the labels of each way of clustering: none, one or two."""
     if len(ways := _label_columns(cluster)) > 2:
         raise ValueError(
             f"cluster takes one way or two; got {len(ways)}. For nested clusters give only the largest, and for labels "
@@ -89,18 +89,18 @@ def read_extras(
             raise ValueError(f"{key} has {len(column)} values for {n} rows. Give one value a row.")
         tables.require_same_labels(value_labels, labels, f"{key} and the data", key)
         extras[key] = (
-            _as_groups(column, key) if group_kind(key) else (_as_events if key == EVENT else _as_weights)(column)
+            _as_labels(column, key) if group_kind(key) else (_as_events if key == EVENT else _as_weights)(column)
         )
         labels = value_labels if labels is None else labels
     if whole and WEIGHT in extras and n and not (extras[WEIGHT] > 0).any():
         raise ValueError("Every weight in sample_weight is zero or missing, so no row is left. Check the weights.")
-    keep, weightless = np.ones(n, dtype=bool), has_zero_weight(extras, n)
+    keep, zero_weight = np.ones(n, dtype=bool), has_zero_weight(extras, n)
     for key, column in extras.items():
-        keep &= column.notna().to_numpy() | weightless
+        keep &= column.notna().to_numpy() | zero_weight
         if not omit and not keep.all():
             rows = np.flatnonzero(~keep) if labels is None else labels[~keep]
             raise ValueError(f"Missing values (NaN) in {key}, at row {listing(rows, 3)}. {tables.OMIT_ADVICE}.")
-    return extras, keep & ~weightless
+    return extras, keep & ~zero_weight
 
 
 def has_zero_weight(extras: Mapping[str, pd.Series], n: int) -> np.ndarray:
@@ -136,7 +136,7 @@ def _as_events(column: pd.Series) -> pd.Series:
     return pd.Series(values - (2 in codes), column.index)
 
 
-def _as_groups(column: pd.Series, key: str) -> pd.Series:
+def _as_labels(column: pd.Series, key: str) -> pd.Series:
     """Read labels. Unless all are numbers or times they become text, so that 7, 7.0 and "7" are one; blanks are NaN."""
     if column.dtype.kind == "f" and (np.abs(tables.as_numbers(column, key)) >= _EXACT_FLOATS).any():
         raise ValueError(
@@ -195,7 +195,7 @@ def cluster_ids(extras: Mapping[str, pd.Series], keep: np.ndarray, whole: bool) 
     if STRATA in groups:
         is_labelled = np.all([column.notna() for column in groups.values()], axis=0)
         rows = np.append(rows, np.flatnonzero(is_labelled & ~keep))
-    code = _numbered if whole else _hashed_codes
+    code = _sequential_codes if whole else _hashed_codes
     codes = {key: code(column.iloc[rows].infer_objects().to_numpy()) for key, column in groups.items()}
     if STRATA not in groups:
         return crossed_ids(codes[CLUSTER], codes[SECOND_CLUSTER]) if SECOND_CLUSTER in codes else codes[CLUSTER], None
@@ -205,21 +205,21 @@ def cluster_ids(extras: Mapping[str, pd.Series], keep: np.ndarray, whole: bool) 
     return ids[: keep.sum()], np.unique(ids)
 
 
-def _numbered(labels: np.ndarray) -> Ints:
+def _sequential_codes(labels: np.ndarray) -> Ints:
     return pd.factorize(labels)[0].astype(np.int64)
 
 
 def _hashed_codes(labels: np.ndarray) -> Ints:
     codes, distinct = pd.factorize(labels)
-    return (_hashed(np.asarray(distinct)) & np.iinfo(np.int64).max)[codes]
+    return (_hash_labels(np.asarray(distinct)) & np.iinfo(np.int64).max)[codes]
 
 
-def _hashed(labels: np.ndarray) -> Ints:
+def _hash_labels(labels: np.ndarray) -> Ints:
     """Hash labels by value. One partition may hold whole numbers as integers, and others as floats or as text."""
     if labels.dtype.kind in "iu" or (labels.dtype.kind == "f" and not (labels % 1).any()):
         return pd.util.hash_array(labels.astype(np.int64)).view(np.int64)
     texts = np.array([_label_text(label) for label in labels], dtype=object)
     whole = np.array([bool(_WHOLE_NUMBER.fullmatch(text)) and abs(int(text)) < 2**63 for text in texts], dtype=bool)
     hashes = pd.util.hash_array(texts).view(np.int64)
-    hashes[whole] = _hashed(texts[whole].astype(np.int64))
+    hashes[whole] = _hash_labels(texts[whole].astype(np.int64))
     return hashes

@@ -1,4 +1,4 @@
-"""The rows as they would be if some variables had other values."""
+"""Counterfactual rows: the data as they would be if some variables had other values."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ _ROUNDING = 1e-9
 class Scenario:
     """New values for some variables, as they were `given` and as they are `set` in the rows.
 
-    Each is a value, or a function of the variable's array. Each reaches some columns of the design.
+    Each is a value, or a function of the variable's array. `columns_by_name` lists the design's columns that each
+    enters, and `argument` is the keyword that passed them.
     """
 
     given: dict[Any, Any]
@@ -83,7 +84,7 @@ class Scenario:
         assert design.coding.formula is not None
         table: pd.DataFrame = design.table
         for name in self.set:
-            for column in design.coding.formula.with_earlier(name):
+            for column in design.coding.formula.with_lagged_columns(name):
                 table = tables.with_column(table, column, self._new(name, table[column]))
         return table
 

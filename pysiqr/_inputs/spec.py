@@ -34,7 +34,7 @@ from pysiqr._numerics.rstream import stream_for
 class Spec:
     """The arguments of a fitting `function`, under their names there. Those that it lacks keep these defaults.
 
-    Making a Spec checks all that can be checked without the data, and leaves each value in one form.
+    Making a Spec checks all that can be checked without the data, and normalises each value.
 
     Attributes
     ----------
@@ -148,7 +148,7 @@ class Spec:
             )
 
     def changed(self, **options: Any) -> Spec:
-        """Return the call with other values, in their checked form. Unlike `replace`, it checks nothing again."""
+        """Return a copy with other values, which must be normalised already: unlike `replace`, it checks nothing."""
         spec = copy(self)
         vars(spec).update(options)
         return spec
@@ -198,7 +198,7 @@ class Spec:
         return self.sample_weight is not None and self.weight_type == "frequency"
 
     def dependence(self, lags: int | None, sampled_ids: Ints | None) -> Dependence:
-        """Say how the rows depend on each other, once the number of `lags` and any survey's clusters are known."""
+        """Return how the rows depend on each other, given the number of `lags` and any survey's clusters."""
         if lags:
             return Serial(lags)
         if sampled_ids is not None:
@@ -206,7 +206,7 @@ class Spec:
         return (Independent, Clustered, TwoWay)[len(cluster_ways(self.cluster))]()
 
     def first_used(self, *options: str) -> str | None:
-        """Return the first of these options that the call uses, if any."""
+        """Return the first of these options that the call uses, if any, for a message that refuses it."""
         used = {
             'se_method="bootstrap"': self.se_method == "bootstrap",
             "strata without cluster": self.strata is not None and self.cluster is None,
@@ -248,7 +248,7 @@ class Spec:
         return replicate_seeds(stream_for(self.seed), self.n_boot) if "bootstrap" in (self.se_method or "") else []
 
     def for_level(self, tau: float | None) -> Spec:
-        """Return the call that gives one level's fit. Levels that share a direction are one model, so it keeps all."""
+        """Return the call that refits one level of τ. If the levels share a direction, it keeps them all."""
         is_alone = self.several_taus and not self.shares_direction
         return self.changed(tau=tau if is_alone else self.tau, share_direction=self.shares_direction)
 

@@ -1,4 +1,4 @@
-"""From what users hold (lists, arrays, pandas, Polars or Arrow) to columns of real numbers, and their gaps."""
+"""From what users hold (lists, arrays, pandas, Polars or Arrow) to columns of real numbers, or to a refusal."""
 
 from __future__ import annotations
 
@@ -40,17 +40,17 @@ NEW_ROWS_ADVICE = 'Drop or fill such rows of {}; a fit with na_action="omit" pre
 
 
 def is_frame(value: Any) -> TypeGuard[pd.DataFrame]:
-    """Tell a pandas DataFrame, without importing pandas."""
+    """Tell whether it is a pandas DataFrame, without importing pandas."""
     return "pandas" in sys.modules and isinstance(value, pd.DataFrame)
 
 
 def is_series(value: Any) -> TypeGuard[pd.Series]:
-    """Tell a pandas Series, without importing pandas."""
+    """Tell whether it is a pandas Series, without importing pandas."""
     return "pandas" in sys.modules and isinstance(value, pd.Series)
 
 
 def is_dask(value: Any) -> bool:
-    """Tell a Dask collection, without importing Dask."""
+    """Tell whether it is a Dask collection, without importing Dask."""
     return hasattr(type(value), "__dask_graph__") and hasattr(value, "to_delayed")
 
 
@@ -65,7 +65,7 @@ def _is_arrow(value: Any, *classes: str) -> bool:
 
 
 def _through_narwhals(value: Any) -> Any:
-    """Wrap another library's frame or series, and return None for anything else."""
+    """Wrap a Polars or other frame or series in Narwhals, and return None for anything else."""
     if is_dask(value):
         raise TypeError(
             "This needs the rows in memory. Call .compute() first; or fit Dask collections, with y and X from one "
@@ -167,14 +167,14 @@ def _from_arrow(column: Any) -> pd.Series:
         ]
         return pd.Series(pd.Categorical.from_codes(np.concatenate([codes[:0], *places]), distinct, kind.ordered))
     if pa.types.is_integer(kind) and column.null_count:
-        return _with_gaps(column.fill_null(0).to_numpy(), np.asarray(column.is_null()))
+        return _nullable_integers(column.fill_null(0).to_numpy(), np.asarray(column.is_null()))
     if kind == "string_view":  # pandas cannot select its rows
         column = column.cast(pa.large_string())
     return column.to_pandas(date_as_object=False).rename(None)
 
 
-def _with_gaps(integers: np.ndarray, missing: np.ndarray) -> pd.Series:
-    """Keep integers as they are: as floats, long identifiers would merge."""
+def _nullable_integers(integers: np.ndarray, missing: np.ndarray) -> pd.Series:
+    """Return integers with missing values as pandas' nullable type. As floats, long identifiers would merge."""
     return pd.Series(pd.arrays.IntegerArray(integers, missing, copy=True))
 
 
@@ -185,7 +185,7 @@ def _from_narwhals(column: Any) -> pd.Series:
     if dtype.is_nested() or dtype in (nw.Int128, nw.UInt128, nw.Time):  # NumPy has no such types
         values = pd.Series(column.to_list(), dtype=object)
     elif dtype.is_integer() and column.null_count():
-        values = _with_gaps(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+        values = _nullable_integers(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     elif dtype == nw.Datetime and dtype.time_zone is not None:
         in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         values = pd.Series(in_utc).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
@@ -216,7 +216,7 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def without_blanks(column: pd.Series) -> pd.Series:
-    """Make a column's empty and blank texts missing. Stata and SPSS have no other way to say that a label is."""
+    """Make a column's empty and blank texts missing, since Stata and SPSS store a missing label that way."""
     column = plain_column(column)
     if column.dtype.kind not in "OU":
         return column
@@ -425,13 +425,13 @@ def rows_without_nan(X: np.ndarray, y: Floats) -> np.ndarray:
     return keep
 
 
-def blank_rows(table: pd.DataFrame, lost: np.ndarray, source: Any = None) -> np.ndarray:
-    """Mark the `lost` rows that hold nothing at all, as the empty lines of a file do. Dropping them loses nothing.
+def blank_rows(table: pd.DataFrame, dropped: np.ndarray, source: Any = None) -> np.ndarray:
+    """Mark the `dropped` rows that hold nothing at all, as the empty lines of a file do. Dropping them loses nothing.
 
     The `table` has some columns of the `source`. Without that, as on Dask, only its last rows can be taken as blank.
     """
-    blank = lost.copy()
-    blank[lost] = _empty_rows(table[lost])
+    blank = dropped.copy()
+    blank[dropped] = _empty_rows(table[dropped])
     if source is None:
         return np.logical_and.accumulate(blank[::-1])[::-1]
     for name in column_names(source) or ():
@@ -444,9 +444,9 @@ def _empty_rows(table: pd.DataFrame) -> np.ndarray:
     return missing_cells(table).all(axis=1).to_numpy()
 
 
-def gap_listing(gaps: Counter[str]) -> str:
-    """Name the columns that lost rows, with how many each lacks, the worst first."""
-    return abridged([f"{name} ({count:,})" for name, count in gaps.most_common()], _NAMED_COLUMNS, ", ")
+def list_missing(counts: Counter[str]) -> str:
+    """Name the columns that have missing values, each with its count, the largest first."""
+    return abridged([f"{name} ({count:,})" for name, count in counts.most_common()], _NAMED_COLUMNS, ", ")
 
 
 # Text that stands for numbers or dates.
@@ -468,7 +468,7 @@ def _not_matching(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
 
 
 def sample_of(column: pd.Series, size: int = SAMPLE_SIZE) -> pd.Series:
-    """Return a column's first values. If they are numbers, add the first few that are not: those made it text."""
+    """Return a column's first values. If they look like numbers, add the first few of the column that do not."""
     values = column.dropna()
     sample = values.iloc[:size]
     if len(values) > size and isinstance(sample.iloc[0], str) and _mostly_match(sample, _LOOKS_NUMERIC):

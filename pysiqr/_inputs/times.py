@@ -26,7 +26,7 @@ _DURATIONS = {"timedelta", "timedelta64", "time"}
 
 @dataclass(frozen=True)
 class Clock:
-    """How a column tells time: by dates, in a time `zone` or in none; or by durations, which include times of day.
+    """The type of a column of times: dates, with or without a time `zone`; or durations, including times of day.
 
     If `as_written`, a time with an offset from UTC keeps the date and hour that it shows. The `zone` then serves only
     for times that show no local hour. Otherwise every time is converted to the `zone`.
@@ -52,7 +52,7 @@ class Clock:
 
     @classmethod
     def of_text(cls, values: pd.Series) -> Clock:
-        """Return the clock of ISO dates. Its zone is their least offset from UTC, which is that of winter."""
+        """Return the clock of ISO dates. Its zone is their least offset from UTC, which is standard time."""
         text = values.astype(str).str.strip()
         offsets = written_offsets(text[text.str.contains(_OFFSET)])
         return cls(zone=str(datetime.timezone(offsets.min())) if len(offsets) else None)
@@ -71,7 +71,7 @@ class Clock:
         found = Clock.of(column)
         if found is not None and found.is_duration != self.is_duration:
             raise TypeError(f"{name} must hold {self.holds}, but holds {found.holds}.")
-        times, offsets = self._parsed(column, name) if found is None else _native(column, found)
+        times, offsets = self._parse_text(column, name) if found is None else _to_pandas_times(column, found)
         if self.is_duration:
             return _as_days(times), None
         if self.zone is None:
@@ -95,7 +95,7 @@ class Clock:
         dates = pd.DatetimeIndex(np.datetime64(0, "us") + ticks)
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
 
-    def _parsed(self, column: pd.Series, name: str) -> tuple[pd.Series, pd.Series | None]:
+    def _parse_text(self, column: pd.Series, name: str) -> tuple[pd.Series, pd.Series | None]:
         """Read durations such as ``12:30`` and ``3 days``, or ISO dates: those with offsets as UTC and the offsets."""
         codes, distinct = pd.factorize(column)
         text = pd.Series([str(value).strip() for value in distinct], dtype=object)
@@ -133,7 +133,7 @@ def _as_days(times: pd.Series) -> Floats:
     return np.where(np.isnat(ticks), np.nan, whole + rest / ticks_a_day)
 
 
-def _native(column: pd.Series, clock: Clock) -> tuple[pd.Series, pd.Series | None]:
+def _to_pandas_times(column: pd.Series, clock: Clock) -> tuple[pd.Series, pd.Series | None]:
     """Convert Python's objects, and periods to their starts. Times in several zones give UTC and their offsets."""
     if column.dtype == object:
         column = column.infer_objects()

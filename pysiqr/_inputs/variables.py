@@ -105,10 +105,10 @@ def variables_of(design: Design) -> Iterator[Variable]:
     """Yield each numeric variable, each factor and each jump within a numeric term, in the order of the design."""
     coding, formula, table = design.coding, design.coding.formula, design.table
     if formula is None or table is None:
-        yield from (_of_column(design, k, name) for k, name in enumerate(labels_of(coding)))
+        yield from (_from_array(design, k, name) for k, name in enumerate(labels_of(coding)))
         return
-    (of_variable, of_source), readers = _entered_columns(formula), _time_readers(formula)
-    factors = {k: _factor(formula, table, k) for k in of_variable if formula.variables[k].levels is not None}
+    (of_variable, of_source), conversions = _entered_columns(formula), _date_conversions(formula)
+    factors = {k: _as_factor(formula, table, k) for k in of_variable if formula.variables[k].levels is not None}
     fitted, seen = set(coding.structure.fitted_columns), {source for _, source in factors.values()}
     continuous: dict[Any, tuple[Node, ...]] = {}
     for k, entered in of_variable.items():
@@ -120,21 +120,21 @@ def variables_of(design: Design) -> Iterator[Variable]:
             if name in seen or fitted.isdisjoint(columns := of_source[name]):
                 continue
             seen.add(name)
-            nodes = _nodes_of(formula, name, readers)
-            if (numbers := _numbers(formula, nodes, table)) is not None:
-                yield (variable := _numeric(formula.only(columns), name, columns, nodes, numbers))
+            nodes = _nodes_of_column(formula, name, conversions)
+            if (numbers := _evaluate_numbers(formula, nodes, table)) is not None:
+                yield (variable := _as_numeric(formula.only(columns), name, columns, nodes, numbers))
                 continuous |= {name: nodes} if isinstance(variable, Continuous) else {}
             elif not any(each.levels and each.columns == (name,) for each in formula.variables):
                 levels = list(table[name].dropna().drop_duplicates().sort_values())  # as in I(x * (g == "a"))
-                yield _by_value(formula, name, levels, [f"{name}{level}" for level in levels], levels)
+                yield _as_discrete(formula, name, levels, [f"{name}{level}" for level in levels], levels)
         if node.args and fitted & set(entered) and not node.calls("lag"):
-            for jump in _jumps(formula, node, [continuous[name] for name in names if name in continuous], table):
-                beside = partial(_beside, formula.only(entered), jump)
+            for jump in _find_jumps(formula, node, [continuous[name] for name in names if name in continuous], table):
+                beside = partial(_columns_beside_jump, formula.only(entered), jump)
                 yield Discrete([jump.label], entered, partial(beside, 0), [partial(beside, 1)])
 
 
 def observed_values(design: Design) -> dict[Any, tuple[Floats, Sequence[str] | None, Clock | None]]:
-    """Return each variable's values in the rows, with any levels that they number and any clock."""
+    """Return each variable's values in the rows, with the levels of a factor and the clock of times."""
     formula, table = design.coding.formula, design.table
     if formula is None or table is None:
         names = enumerate(labels_of(design.coding))
@@ -154,10 +154,10 @@ def numbers_of(design: Design, name: Any) -> Numbers | None:
     """Return a column of a formula's data as the numbers or days that the formula makes of it; None for labels."""
     formula = design.coding.formula
     assert formula is not None
-    return _numbers(formula, _nodes_of(formula, name, _time_readers(formula)), design.table)
+    return _evaluate_numbers(formula, _nodes_of_column(formula, name, _date_conversions(formula)), design.table)
 
 
-def _numbers(formula: Formula, nodes: tuple[Node, ...], table: pd.DataFrame) -> Numbers | None:
+def _evaluate_numbers(formula: Formula, nodes: tuple[Node, ...], table: pd.DataFrame) -> Numbers | None:
     value = formula.value(nodes[0], table) if nodes else None
     return value if isinstance(value, Numbers) else None
 
@@ -171,19 +171,19 @@ def clock_of_column(design: Design, column: int) -> Clock | None:
     return next((getattr(coding.formula.value(node, design.table.iloc[:1]), "clock", None) for node in alone), None)
 
 
-def _time_readers(formula: Formula) -> list[Node]:
+def _date_conversions(formula: Formula) -> list[Node]:
     calls = (node for variable in formula.variables for node in variable.node.walk() if node.kind == "call")
     return [node for node in calls if function_name(node) in READ_TIMES]
 
 
-def _nodes_of(formula: Formula, name: Any, readers: list[Node]) -> tuple[Node, ...]:
-    """Return the nodes that stand for a column as numbers: its name, and calls that only read it as times.
+def _nodes_of_column(formula: Formula, name: Any, conversions: list[Node]) -> tuple[Node, ...]:
+    """Return the nodes that give a column as numbers: its name, and conversions such as ``as.Date(name)``.
 
-    They are followed by the same at each lag, so that its effect is that of a lasting change.
+    The same nodes at each lag follow, so that the column's effect is that of a permanent change.
     """
     column = Node("name", str(name))
     is_text = formula.sources[str(name)].holds_labels
-    converted = [node for node in readers if node.args[:1] == (column,)]
+    converted = [node for node in conversions if node.args[:1] == (column,)]
     nodes = converted + ([] if is_text else [column])
     earlier = [lag.earlier(node, step, formula.sources) for lag, step in formula.lags_of(name) for node in nodes]
     return tuple(dict.fromkeys(nodes + earlier))
@@ -228,17 +228,17 @@ def _entered_columns(formula: Formula) -> tuple[dict[int, list[int]], dict[Any, 
     return of_variable, of_source
 
 
-def _of_column(design: Design, k: int, name: Any) -> Variable:
+def _from_array(design: Design, k: int, name: Any) -> Variable:
     """Describe a column of an array."""
 
     def at(value: Setting, rows: Design) -> Floats:
         return value(rows.X[:, [k]]) if callable(value) else np.array([value])
 
-    clock = design.coding.clocks.get(name)
-    return _unless_binary(Continuous(name, [k], design.X[:, k], lambda _: np.ones(1), at, lambda x: x.X[:, k], clock))
+    values, clock = design.X[:, k], design.coding.clocks.get(name)
+    return _discrete_if_binary(Continuous(name, [k], values, lambda _: np.ones(1), at, lambda x: x.X[:, k], clock))
 
 
-def _numeric(terms: Formula, name: Any, columns: list[int], nodes: tuple[Node, ...], numbers: Numbers) -> Variable:
+def _as_numeric(terms: Formula, name: Any, columns: list[int], nodes: tuple[Node, ...], numbers: Numbers) -> Variable:
     """Describe a column of the data, which stands in some `terms` as these `nodes`."""
 
     def values(rows: Design, node: Node = nodes[0]) -> Floats:
@@ -249,10 +249,10 @@ def _numeric(terms: Formula, name: Any, columns: list[int], nodes: tuple[Node, .
         return terms.matrix(rows.table, held=held)
 
     derivative = partial(_derivative, terms, nodes, float(np.nanstd(numbers.data)) or 1.0)
-    return _unless_binary(Continuous(name, columns, numbers.data, derivative, at, values, numbers.clock))
+    return _discrete_if_binary(Continuous(name, columns, numbers.data, derivative, at, values, numbers.clock))
 
 
-def _unless_binary(x: Continuous) -> Variable:
+def _discrete_if_binary(x: Continuous) -> Variable:
     """Make a variable discrete if it has two values. A time's effect is always per day."""
     low, high = float(np.nanmin(x.observed)), float(np.nanmax(x.observed))
     if x.clock is None and np.isin(x.observed[~np.isnan(x.observed)], (low, high)).all():
@@ -260,7 +260,7 @@ def _unless_binary(x: Continuous) -> Variable:
     return x
 
 
-def _factor(formula: Formula, table: pd.DataFrame, k: int) -> tuple[Discrete, Any]:
+def _as_factor(formula: Formula, table: pd.DataFrame, k: int) -> tuple[Discrete, Any]:
     """Describe factor k, and return the column of the data that is set to change its level, if any.
 
     Setting the column moves the other terms that use it too. That needs one value of the column for each level.
@@ -272,9 +272,8 @@ def _factor(formula: Formula, table: pd.DataFrame, k: int) -> tuple[Discrete, An
     if source is not None and not is_alone and not formula.lags_of(source):
         distinct = table.drop_duplicates(source)
         if sorted(codes := formula.level_codes(distinct, k)) == list(range(len(levels))):
-            return _by_value(
-                formula, source, list(distinct[source].iloc[np.argsort(codes)]), variable.names, levels
-            ), source
+            values = list(distinct[source].iloc[np.argsort(codes)])
+            return _as_discrete(formula, source, values, variable.names, levels), source
     terms = formula.only(columns)
 
     def at(level: str, rows: Design) -> Floats:
@@ -284,13 +283,13 @@ def _factor(formula: Formula, table: pd.DataFrame, k: int) -> tuple[Discrete, An
     return Discrete(variable.names[1:], columns, baseline, others, source if is_alone else variable.label, levels), None
 
 
-def _by_value(formula: Formula, name: Any, values: list[Any], names: list[str], levels: Sequence[Any]) -> Discrete:
+def _as_discrete(formula: Formula, name: Any, values: list[Any], names: list[str], levels: Sequence[Any]) -> Discrete:
     """Describe a column of the data by some of its values, the baseline first, with their `names` and `levels`."""
     terms = formula.only(columns := columns_of(formula, name))
 
     def at(value: Any, rows: Design) -> Floats:
         table: pd.DataFrame = rows.table
-        for column in terms.with_earlier(name):
+        for column in terms.with_lagged_columns(name):
             table = tables.with_column(table, column, pd.Series(value, table.index, table[name].dtype).array)
         return terms.matrix(table)
 
@@ -298,8 +297,8 @@ def _by_value(formula: Formula, name: Any, values: list[Any], names: list[str], 
     return Discrete(names[1:], columns, baseline, others, name, tuple(levels))
 
 
-def _beside(terms: Formula, jump: Jump, side: int, design: Design) -> Floats:
-    return terms.moved_matrix(design.table, {jump.variable: jump.sides(design.table)[side]})
+def _columns_beside_jump(terms: Formula, jump: Jump, side: int, design: Design) -> Floats:
+    return terms.perturbed_matrix(design.table, {jump.variable: jump.sides(design.table)[side]})
 
 
 def _derivative(terms: Formula, nodes: tuple[Node, ...], spread: float, design: Design) -> Floats:
@@ -311,7 +310,7 @@ def _derivative(terms: Formula, nodes: tuple[Node, ...], spread: float, design: 
         x = np.where(np.isnan(x) | (np.abs(other) < np.abs(x)), other, x)
     step = np.where(x == 0, _STEP * spread, np.maximum(_STEP * np.minimum(np.abs(x), spread), _LEAST_STEP * spread))
     ahead, behind = (
-        (terms.moved_matrix(table, {node: values[node] + move for node in nodes}) - X) / (x + move - x)[:, None]
+        (terms.perturbed_matrix(table, {node: values[node] + move for node in nodes}) - X) / (x + move - x)[:, None]
         for move in (step, -step)
     )
     smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
@@ -326,7 +325,7 @@ def _derivative(terms: Formula, nodes: tuple[Node, ...], spread: float, design: 
 class Jump:
     """A `variable` that jumps with a `step` in it, as a column moves. The column stands in the formula as `nodes`.
 
-    The column is known to cross a threshold of the step between some of the `probes`. If the variable is itself a
+    The `probes` are values of the column that bracket a step's threshold. If the variable is itself a
     step with two `values`, those are the two sides in every row, as they would be for a logical variable.
     """
 
@@ -347,7 +346,7 @@ class Jump:
         if self.values is not None:
             return np.full(len(table), self.values[0]), np.full(len(table), self.values[1])
         step_at, variable_at = (
-            partial(_at, self.formula, node, self.nodes, table) for node in (self.step, self.variable)
+            partial(_value_at, self.formula, node, self.nodes, table) for node in (self.step, self.variable)
         )
         near = far = x = vector(self.formula.value(self.nodes[0], table))
         height = step_at(x)
@@ -365,17 +364,17 @@ class Jump:
         return low, high
 
 
-def _jumps(
+def _find_jumps(
     formula: Formula, variable: Node, columns: Sequence[tuple[Node, ...]], table: pd.DataFrame
 ) -> Iterator[Jump]:
     """Yield the jumps of a variable as each of some columns moves. A column is given as the nodes that stand for it."""
     sample = table.iloc[spread_positions(len(table), _SAMPLE_ROWS)]
-    for step in dict.fromkeys(_steps(formula, variable, columns, sample)):
+    for step in dict.fromkeys(_find_steps(formula, variable, columns, sample)):
         heights = vector(formula.value(step, table))
         low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
         least = _LEAST_JUMP * np.ptp(formula.value(variable, table).data, axis=0)
         is_dummy = step == variable and np.isin(heights, (low, high)).all()
-        for nodes in _columns_in(step, columns) if low < high else ():
+        for nodes in _columns_used_by(step, columns) if low < high else ():
             x = vector(formula.value(nodes[0], table))
             probes = x[[np.nanargmin(heights), np.nanargmax(heights), np.nanargmin(x), np.nanargmax(x)]]
             jump = Jump(formula, variable, step, nodes, tuple(probes))
@@ -385,17 +384,19 @@ def _jumps(
                 break
 
 
-def _columns_in(node: Node, columns: Sequence[tuple[Node, ...]]) -> list[tuple[Node, ...]]:
+def _columns_used_by(node: Node, columns: Sequence[tuple[Node, ...]]) -> list[tuple[Node, ...]]:
     return [nodes for nodes in columns if not set(nodes).isdisjoint(node.walk())]
 
 
-def _at(formula: Formula, node: Node, nodes: tuple[Node, ...], table: pd.DataFrame, x: Floats) -> Floats:
+def _value_at(formula: Formula, node: Node, nodes: tuple[Node, ...], table: pd.DataFrame, x: Floats) -> Floats:
     return np.array(formula.value(node, table, dict.fromkeys(nodes, x)).data, dtype=np.float64)
 
 
-def _steps(formula: Formula, node: Node, columns: Sequence[tuple[Node, ...]], sample: pd.DataFrame) -> Iterator[Node]:
+def _find_steps(
+    formula: Formula, node: Node, columns: Sequence[tuple[Node, ...]], sample: pd.DataFrame
+) -> Iterator[Node]:
     """Yield the largest pieces of a node that are steps."""
-    used = _columns_in(node, columns)
+    used = _columns_used_by(node, columns)
     if not used or node in used[0]:
         return
     try:
@@ -406,13 +407,13 @@ def _steps(formula: Formula, node: Node, columns: Sequence[tuple[Node, ...]], sa
     if is_vector and all(_is_constant_nearby(formula, node, nodes, sample) for nodes in used):
         yield node
         return
-    for part in (*node.args, *_quotients(formula, node)):
-        yield from _steps(formula, part, columns, sample)
+    for part in (*node.args, *_hidden_quotients(formula, node)):
+        yield from _find_steps(formula, part, columns, sample)
 
 
-def _quotients(formula: Formula, node: Node) -> Iterator[Node]:
+def _hidden_quotients(formula: Formula, node: Node) -> Iterator[Node]:
     """Yield the steps that a node's remainders hide: ``x %% 7`` jumps with ``x %/% 7``."""
-    # The ends of a cyclic term join, so its variable is no sawtooth.
+    # A cyclic term is continuous where its variable wraps around.
     cycles = (formula.first_variable(part.terms[0]).node for part in formula.parts if part.call is not None)
     is_cycle = node.is_call("wrap") and node in cycles
     is_call = node.is_call(*_REMAINDERS) and len(node.args) == 2 and not is_cycle
@@ -428,5 +429,5 @@ def _is_constant_nearby(formula: Formula, node: Node, nodes: tuple[Node, ...], s
     """Tell whether a node stays as it is in every row, on at least one side, as a column moves a little."""
     x = vector(formula.value(nodes[0], sample))
     delta = _PERTURBATION * (np.nanmax(x) - np.nanmin(x))
-    here, ahead, behind = (_at(formula, node, nodes, sample, x + move) for move in (0, delta, -delta))
+    here, ahead, behind = (_value_at(formula, node, nodes, sample, x + move) for move in (0, delta, -delta))
     return bool(((ahead == here) | (behind == here) | np.isnan(here)).all())

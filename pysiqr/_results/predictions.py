@@ -18,9 +18,9 @@ from pysiqr._inference.centiles import interpolate_cdf
 from pysiqr._inference.tests import critical_value
 from pysiqr._inputs.arguments import check_choice, check_count, check_flag, check_fraction, check_replicates, check_seed
 from pysiqr._inputs.coding import Coding, new_responses
+from pysiqr._inputs.data_warnings import tail_warnings
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
-from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._inputs.tables import is_dask, is_series
 from pysiqr._inputs.variables import labels_of
 from pysiqr._numerics.arrays import Floats
@@ -265,7 +265,7 @@ def _bootstrap_sd(fit: Fit, stream: RStream, n_boot: int) -> Floats:
         raise NotAvailableError("The bootstrap band is for a link without by. For this fit, use link_band().")
     if not estimate.beta.any():
         raise NotAvailableError("Nothing was selected, so there is no link to resample. Use link_band().")
-    rows = fit.rows.block()
+    rows = fit.rows.dense_rows()
     if not model.is_link_alone:  # take the other terms off y
         rows = replace(rows, y=rows.y - fit.fitted + estimate.link.value(fit.index))
     return pairs_band_sd(estimate, rows, fit.dependence, replicate_seeds(stream, n_boot))

@@ -340,7 +340,7 @@ class Fit:
 
     def rows_for_influences(self) -> WhitenedRows:
         """Return all rows in the form on which the standard errors' influence functions are defined."""
-        block = self.design.block()
+        block = self.design.dense_rows()
         rows = subtract_offsets(block, self.structure) if self.function == "rq" else WhitenedRows.of(block)
         return resolve_copies(rows, bool(self.lags)) if self.function in ("rq", "lqr_index") else rows
 

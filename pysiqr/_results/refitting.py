@@ -86,7 +86,7 @@ def _predict_held_out(fit: Fit, count: int) -> tuple[Rows, Floats]:
         raise NotAvailableError("Cross-validation needs the rows in memory. Fit a sample, after .compute().")
     assert fit.estimate_all is not None
     design, lags = design.with_lags(spec.lags, searchable=not spec.select)
-    spec, rows = spec.changed(se_method=None, n_blocks=None, lags=lags), design.block()
+    spec, rows = spec.changed(se_method=None, n_blocks=None, lags=lags), design.dense_rows()
     folds, eta = spec.dependence(lags, design.sampled_ids).folds(rows, count), np.empty(len(rows))
     with reporting(spec.progress):
         for fold in track(np.unique(folds), count, "folds"):

@@ -113,7 +113,7 @@ class PlottedRows(Responses):
     @classmethod
     def of(cls, model: Model, design: Design) -> PlottedRows:
         """Evaluate a model on some rows."""
-        rows, name = design.block(), transformed_covariate(model, design.coding)
+        rows, name = design.dense_rows(), transformed_covariate(model, design.coding)
         covariate = None if name is None else numbers_of(design, name)
         covariate = covariate if covariate is not None and np.isfinite(covariate.data).all() else None
         indexes = model.indexes(rows.X)

@@ -16,7 +16,7 @@ from pysiqr._inputs.arguments import ANY_METHOD, ColumnLimit
 from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import ArrayCoding, Coding, Header
 from pysiqr._inputs.dask.lineage import no_rows
-from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, shared, task
+from pysiqr._inputs.dask.pairing import PairedRows, add_up, compute, delayed_once, task
 from pysiqr._inputs.design import Design, design_from_columns, design_from_formula
 from pysiqr._inputs.formula.learning import learn, read_formula
 from pysiqr._inputs.formula.model import Formula
@@ -45,20 +45,20 @@ class DaskBlocks(Source):
         self._read: Callable[[Pieces], Design]
         if spec.has_formula:
             self._rows, formula = _learn_formula(spec, named, given, limit)
-            self.coding, self._read = formula, partial(_read_formula, formula, named, frequency)
+            self.coding, self._read = formula, partial(_read_formula_partition, formula, named, frequency)
         else:
             self._rows = PairedRows({"y": spec.y, **given, **({} if spec.Z is None else {"Z": spec.Z}), "X": X})
             y, X, Z = (no_rows(value) if tables.is_dask(value) else value for value in (spec.y, X, spec.Z))
             X = X.drop(columns=list(named.values())) if named else X
             self.coding = ArrayCoding.of(X, Z, Header.of(y).names, spec.omit)
             limit.check(self.coding.p, "X has" if Z is None else "X and Z have")
-            self._read = partial(_read_columns, spec.omit, named, frequency)
+            self._read = partial(_read_array_partition, spec.omit, named, frequency)
         self._tallies: list[_Tally] = []  # of each partition, from the first pass
         self._ranges: list[tuple[Floats, Floats]] = []  # of each partition's columns
         self._frequency, self.n_omitted, self.sampled_ids = frequency, 0, None
 
     def _tasks(self, function: Callable[[Design], Any]) -> list[Any]:
-        work = shared(partial(_on_design, self._read, function))
+        work = delayed_once(partial(_on_design, self._read, function))
         return [task(work, piece) for piece in self._rows.pieces]
 
     def total(self, function: Callable[[Rows], S]) -> S:
@@ -92,12 +92,14 @@ class DaskBlocks(Source):
         weights, ids = (None if each[0] is None else np.concatenate(each) for each in optional)
         table = None if frames[0] is None else pd.concat(frames)
         rows = frozen(np.concatenate(X)), np.concatenate(y), weights, self._frequency
-        self.at_hand = Design(*rows, coding=self.coding, table=table).in_clusters(ids)
-        return self.at_hand
+        self.rows_in_memory = Design(*rows, coding=self.coding, table=table).in_clusters(ids)
+        return self.rows_in_memory
 
     def inspect(self, describe: Callable[[Design], S]) -> tuple[Moments, list[S]]:
         """See `Source.inspect`."""
-        tallies, omitted, sampled, found = zip(*compute(self._tasks(partial(_inspect, describe))), strict=True)
+        tallies, omitted, sampled, found = zip(
+            *compute(self._tasks(partial(_inspect_partition, describe))), strict=True
+        )
         self.sampled_ids = None if sampled[0] is None else np.unique(np.concatenate(sampled))
         self.n_omitted, self._tallies = sum(omitted), [replace(tally, value=0) for tally in tallies]
         self._ranges = [(tally.value.low, tally.value.high) for tally in tallies]
@@ -122,7 +124,7 @@ class DaskBlocks(Source):
             work = partial(_on_design, self._read, partial(_on_block, function))
             return self._rows.array(work, [tally.n for tally in self._tallies])
         meta = pd.Series([], no_rows(self._rows.leader).index, np.float64, name)
-        return self._rows.frame(partial(_labelled, self._read, function, name), meta)
+        return self._rows.frame(partial(_as_series, self._read, function, name), meta)
 
 
 def _is_frame(value: Any) -> bool:
@@ -144,11 +146,11 @@ def _learn_formula(
     table = data[list(dict.fromkeys([*formula.all_columns, *named.values()]))]
     paired = PairedRows({**given, _DATA: table})
 
-    def sweep(function: Callable[[pd.DataFrame, np.ndarray], Any]) -> tuple[Any, ...]:
-        work = shared(partial(_on_table, function, named, omit))
+    def map_blocks(function: Callable[[pd.DataFrame, np.ndarray], Any]) -> tuple[Any, ...]:
+        work = delayed_once(partial(_on_table, function, named, omit))
         return compute([task(work, piece) for piece in paired.pieces])
 
-    learnt = learn(formula, no_rows(table), sweep, limit, binomial, len(paired.pieces))
+    learnt = learn(formula, no_rows(table), map_blocks, limit, binomial, len(paired.pieces))
     if learnt.structure.units is not None:  # each unit's rows must be in one partition
         if given:
             raise TypeError("With fixed effects of many levels, give weights and clusters on Dask as names of columns.")
@@ -180,7 +182,7 @@ class _Tally:
             )
 
 
-def _extras(pieces: Pieces, named: dict[str, Any], frame: str) -> dict[str, Any]:
+def _partition_extras(pieces: Pieces, named: dict[str, Any], frame: str) -> dict[str, Any]:
     given = {key: piece for key, piece in pieces.items() if key not in ("y", "Z", frame)}
     return given | {key: pieces[frame][name] for key, name in named.items()}
 
@@ -189,19 +191,19 @@ def _on_table(
     function: Callable[[pd.DataFrame, np.ndarray], S], named: dict[str, Any], omit: bool, pieces: Pieces
 ) -> S:
     table = pieces[_DATA]
-    return function(table, read_extras(_extras(pieces, named, _DATA), len(table), table.index, omit)[1])
+    return function(table, read_extras(_partition_extras(pieces, named, _DATA), len(table), table.index, omit)[1])
 
 
-def _read_formula(formula: Formula, named: dict[str, Any], frequency: bool, pieces: Pieces) -> Design:
+def _read_formula_partition(formula: Formula, named: dict[str, Any], frequency: bool, pieces: Pieces) -> Design:
     table = pieces[_DATA]
-    extras, allowed = read_extras(_extras(pieces, named, _DATA), len(table), table.index, formula.omit)
+    extras, allowed = read_extras(_partition_extras(pieces, named, _DATA), len(table), table.index, formula.omit)
     return design_from_formula(table, formula, extras, allowed, frequency)
 
 
-def _read_columns(omit: bool, named: dict[str, Any], frequency: bool, pieces: Pieces) -> Design:
+def _read_array_partition(omit: bool, named: dict[str, Any], frequency: bool, pieces: Pieces) -> Design:
     X = pieces["X"].drop(columns=list(named.values())) if named else pieces["X"]
     return design_from_columns(
-        pieces["y"], X, omit, _extras(pieces, named, "X"), ANY_METHOD, pieces.get("Z"), frequency, whole=False
+        pieces["y"], X, omit, _partition_extras(pieces, named, "X"), ANY_METHOD, pieces.get("Z"), frequency, whole=False
     )
 
 
@@ -213,7 +215,7 @@ def _on_block(function: Callable[[Rows], S], design: Design) -> S:
     return function(design.rows())
 
 
-def _labelled(
+def _as_series(
     read: Callable[[Pieces], Design], function: Callable[[Rows], Floats], name: str, pieces: Pieces
 ) -> pd.Series:
     design, given = read(pieces), pieces[_DATA if _DATA in pieces else "X"].index
@@ -236,7 +238,7 @@ def _rows_at(positions: Ints, first: _Tally, design: Design) -> tuple[Any, ...]:
     return tally, table, design.X[positions], design.y[positions], weights, ids
 
 
-def _inspect(describe: Callable[[Design], S], design: Design) -> tuple[_Tally, int, Ints | None, S]:
+def _inspect_partition(describe: Callable[[Design], S], design: Design) -> tuple[_Tally, int, Ints | None, S]:
     tally = _Tally.of(partial(_on_block, Rows.moments), design)
     if not np.isfinite(tally.value.mean).all():
         design.require_finite()

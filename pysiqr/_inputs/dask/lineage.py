@@ -13,7 +13,7 @@ import numpy as np
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.tables import is_dask_array
 
-# Shuffles that leave rows in their order of arrival, on disk or between workers; and rows whose past is hidden.
+# Shuffles that leave rows in their order of arrival, on disk or between workers; and steps that hide their inputs.
 _UNORDERED_TASKS = ("zpartd", "shuffle-transfer", "hash-join-transfer")
 _UNORDERED_STEPS = ("Shuffle", "P2P", "FromGraph", "FromDelayed")
 
@@ -48,7 +48,7 @@ def ordering_tasks(collection: Any, piece: Any) -> frozenset[str]:
 
 
 def no_rows(collection: Any) -> Any:
-    """Return a collection's columns, and a frame's index, as NumPy or pandas has them, without reading any rows."""
+    """Return a collection's meta: an empty array or frame with its columns and index. No rows are read."""
     return np.empty((0, *collection.shape[1:])) if is_dask_array(collection) else collection._meta
 
 

@@ -21,7 +21,6 @@ from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.tables import as_array, is_dask, is_dask_array
 
 S = TypeVar("S")
-_MORE = ("the argument",)
 
 
 def task(function: Callable[..., Any], *parts: Any) -> Any:
@@ -35,8 +34,8 @@ def _call(function: Callable[..., Any], *parts: Any) -> Any:
     return function(*parts)
 
 
-def shared(function: Callable[..., Any]) -> Any:
-    """Put a function, with the tables bound to it, in the graph once instead of once a task."""
+def delayed_once(function: Callable[..., Any]) -> Any:
+    """Put a function and its bound arguments in the graph once, instead of once a task."""
     import dask
 
     return dask.delayed(function, traverse=False, pure=False)
@@ -95,7 +94,7 @@ class PairedRows:
         import dask.array as da
 
         pairs = zip(self.pieces, rows, strict=True)
-        work = shared(function)
+        work = delayed_once(function)
         return da.concatenate([da.from_delayed(task(work, piece), (n, *shape), np.float64) for piece, n in pairs])
 
     def frame(self, function: Callable[[dict[str, Any]], Any], meta: pd.Series | pd.DataFrame) -> Any:
@@ -161,7 +160,7 @@ def map_lazily(function: Callable[..., Any], X: Any, Z: Any, columns: list[Any] 
     If X is alone, only a frame's `columns` are read. The function is tried on no rows first, so that wrong columns
     fail now.
     """
-    others = ({} if Z is None else {"Z": Z}) | dict(zip(_MORE, more, strict=False))
+    others = ({} if Z is None else {"Z": Z}) | dict(zip(["the argument"], more, strict=False))
     for name, other in others.items():
         if not (is_dask(other) and is_dask_array(other) == is_dask_array(X)):
             raise TypeError(f"X_new and {name} must both be Dask arrays, or both be taken from one Dask frame.")
@@ -183,4 +182,5 @@ def _of_X(function: Callable[[Any, Any], Any], X: Any) -> Any:
 
 
 def _of_pair(function: Callable[..., Any], pieces: dict[str, Any]) -> Any:
-    return function(pieces["X_new"], pieces.get("Z"), *(pieces[name] for name in _MORE if name in pieces))
+    more = (piece for name, piece in pieces.items() if name not in ("X_new", "Z"))
+    return function(pieces["X_new"], pieces.get("Z"), *more)

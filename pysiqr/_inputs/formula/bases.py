@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from pysiqr._inputs.arguments import ANY_METHOD, MAX_DEGREE, MAX_LEVELS
-from pysiqr._inputs.formula.summaries import present, sample_quantiles, training_values
+from pysiqr._inputs.formula.summaries import drop_missing, sample_quantiles, training_values
 from pysiqr._inputs.formula.values import (
     Learner,
     Numbers,
     Value,
-    fixed,
+    check_constant,
+    integer_option,
     local_days,
     numbers,
     option,
     vector,
-    whole_option,
 )
 from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats
@@ -41,10 +41,10 @@ def scale(x: Value, center: Any = True, scale: Any = True, ddof: Any = 1) -> Lea
     def chosen(value: Any, name: str, learnt: Floats, neutral: float) -> Floats:
         if isinstance(value, bool) or (isinstance(value, Numbers) and value.logical):
             return learnt if option(value, name) else np.full(len(columns), neutral)
-        return np.broadcast_to(vector(fixed(value, name)), len(columns))
+        return np.broadcast_to(vector(check_constant(value, name)), len(columns))
 
     def summarise(complete: np.ndarray) -> Floats:
-        seen = [present(column[complete]) for column in columns]
+        seen = [drop_missing(column[complete]) for column in columns]
         return np.array([(len(v), v.mean(), v.var()) if len(v) else (0, 0, 0) for v in seen])
 
     def combine(parts: list[Floats]) -> dict[str, list[float]]:
@@ -112,7 +112,7 @@ def poly(*values: Value, x: Value | None = None, degree: Any = None, raw: Any = 
     if len(constants) == len(values) or len(constants) > (2 if degree is None else 0):
         raise ValueError("write it as poly(x, 2), or poly(x, z, degree = 2, raw = TRUE)")
     degree, raw = constants[0] if constants else degree, constants[1] if len(constants) == 2 else raw
-    order = whole_option(1 if degree is None else degree, "degree", 1, MAX_DEGREE)
+    order = integer_option(1 if degree is None else degree, "degree", 1, MAX_DEGREE)
     columns = [column for value in values if value.per_row for column in _columns(value)]
     ANY_METHOD.check(comb(len(columns) + order, order) - 1, "it makes")
 
@@ -136,7 +136,7 @@ def poly(*values: Value, x: Value | None = None, degree: Any = None, raw: Any = 
         return state
 
     return Learner(
-        lambda complete: [_quadrature(present(column[complete]), order + 1) for column in columns],
+        lambda complete: [_quadrature(drop_missing(column[complete]), order + 1) for column in columns],
         lambda state: products(
             [_orthonormal(column, **recurrence) for column, recurrence in zip(columns, state, strict=True)]
         ),
@@ -153,7 +153,7 @@ def bs(
     boundary_knots: Value | None = None,
 ) -> Value | Learner:
     """B-splines. Beyond the boundary knots, the outer polynomials go on."""
-    power, first = whole_option(degree, "degree", 0, MAX_DEGREE), int(not option(intercept, "intercept"))
+    power, first = integer_option(degree, "degree", 0, MAX_DEGREE), int(not option(intercept, "intercept"))
 
     def basis(points: list[float]) -> Floats:
         return _b_splines(points, power)(vector(x))[:, first:]
@@ -191,7 +191,7 @@ def wrap(x: Value, period: Value | None = None) -> Value | Learner:
         return Numbers(vector(x) % length, x.per_row)
 
     def ends(complete: np.ndarray) -> Floats:
-        seen = present(vector(x)[complete])
+        seen = drop_missing(vector(x)[complete])
         return np.array([seen.min(initial=np.inf), seen.max(initial=-np.inf)])
 
     def apply(learnt: list[float]) -> Numbers:
@@ -217,9 +217,9 @@ def _with_knots(
     basis: Callable[[list[float]], Floats],
 ) -> Value | Learner:
     """Take the knots that are not given from the training values: their range, and their quantiles."""
-    inner = np.empty(0) if knots is None else np.sort(vector(fixed(knots, "knots")))
-    ends = None if boundary is None else np.sort(vector(fixed(boundary, "Boundary.knots")))
-    count = 0 if df is None or knots is not None else whole_option(df, "df", least_df, MAX_LEVELS) - least_df
+    inner = np.empty(0) if knots is None else np.sort(vector(check_constant(knots, "knots")))
+    ends = None if boundary is None else np.sort(vector(check_constant(boundary, "Boundary.knots")))
+    count = 0 if df is None or knots is not None else integer_option(df, "df", least_df, MAX_LEVELS) - least_df
     if len(inner) > MAX_LEVELS:
         raise ValueError(f"{len(inner):,} knots are beyond the limit of {MAX_LEVELS:,}")
     if ends is not None and len(ends) != 2:

@@ -17,7 +17,7 @@ _UNITS_A_DAY = {"secs": 86_400, "mins": 1440, "hours": 24, "days": 1, "weeks": 1
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}  # in pandas' names
 
 
-def _one_of(value: Value, name: str, table: dict[str, Any]) -> Any:
+def _look_up(value: Value, name: str, table: dict[str, Any]) -> Any:
     """Look up an option, which may be singular or plural."""
     found = [entry for key, entry in table.items() if strings(value, name) in ([key], [key + "s"], [key.rstrip("s")])]
     if not found:
@@ -73,7 +73,7 @@ def subtract(left: Value, right: Value) -> Numbers:
 
 def in_units(x: Numbers, units: Value | None) -> Numbers:
     """Return a duration as plain numbers."""
-    return Numbers(x.data * (1 if units is None else _one_of(units, "units", _UNITS_A_DAY)), x.per_row)
+    return Numbers(x.data * (1 if units is None else _look_up(units, "units", _UNITS_A_DAY)), x.per_row)
 
 
 def difftime(time1: Value, time2: Value, *, units: Value | None = None) -> Numbers:
@@ -82,20 +82,20 @@ def difftime(time1: Value, time2: Value, *, units: Value | None = None) -> Numbe
     return duration if units is None else in_units(duration, units)
 
 
-def formatted(x: Value, format: Value) -> Labels:
+def format_dates(x: Value, format: Value) -> Labels:
     """R's ``format`` of a date, by the codes of ``strftime``."""
-    return _named(x, lambda dates: dates.strftime("".join(strings(format, "format"))))
+    return _label_dates(x, lambda dates: dates.strftime("".join(strings(format, "format"))))
 
 
-def _named(x: Value, names: Any) -> Labels:
+def _label_dates(x: Value, names: Any) -> Labels:
     codes, distinct = pd.factorize(local_times(as_time(x)))
     return Labels(codes, (), x.per_row).renamed(names(distinct))
 
 
 def by_period(x: Value, unit: Value) -> Labels:
     """Label each date by the start of its week, month or other period, as R's ``cut`` does. Weeks start on Monday."""
-    period = _one_of(unit, "breaks", _PERIODS)
-    return _named(x, lambda dates: date_names(dates.to_period(period).start_time))
+    period = _look_up(unit, "breaks", _PERIODS)
+    return _label_dates(x, lambda dates: date_names(dates.to_period(period).start_time))
 
 
 def date_names(dates: Sequence[Any]) -> list[str]:
@@ -107,9 +107,9 @@ FUNCTIONS: dict[str, Any] = {
     "as.Date": as_date,
     "as.POSIXct": as_time,
     "difftime": difftime,
-    "format": formatted,
+    "format": format_dates,
     # In English whatever the locale, so that a saved fit finds its levels anywhere.
-    "weekdays": lambda x: _named(x, lambda dates: dates.day_name()),
-    "months": lambda x: _named(x, lambda dates: dates.month_name()),
-    "quarters": lambda x: _named(x, lambda dates: (f"Q{quarter}" for quarter in dates.quarter)),
+    "weekdays": lambda x: _label_dates(x, lambda dates: dates.day_name()),
+    "months": lambda x: _label_dates(x, lambda dates: dates.month_name()),
+    "quarters": lambda x: _label_dates(x, lambda dates: (f"Q{quarter}" for quarter in dates.quarter)),
 }

@@ -72,8 +72,8 @@ class Column:
         """Return this column of a table, as the kind of value that it was in training."""
         column = tables.plain_column(table[self.name])
         if self.clock is not None:
-            return _times(column, self.clock, self.name)
-        value = _read(column, self.name)
+            return _read_times(column, self.clock, self.name)
+        value = _read_column(column, self.name)
         if isinstance(value, Labels) and not self.keeps_blanks:
             labels = [level for level in value.levels if level.strip()]
             value = Labels(value.codes_in(labels), labels, True)
@@ -98,21 +98,21 @@ def _kind(column: pd.Series) -> Kind:
         return "ordered" if column.dtype.ordered else "factor"
     if column.dtype.kind in "iuf":
         return "single" if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 0) == 4 else "number"
+    if tables.is_text(column):
+        return "text"
     if pd.api.types.infer_dtype(column) == "boolean":
         return "logical"
-    if Clock.of(column) is not None:
-        return "time"
-    return "text" if tables.is_text(column) else "number"
+    return "number" if Clock.of(column) is None else "time"
 
 
-def _read(column: pd.Series, name: Any) -> Value:
+def _read_column(column: pd.Series, name: Any) -> Value:
     kind = _kind(column)
     if kind in ("factor", "ordered"):
         codes, distinct = column.array.codes, column.array.categories
     elif kind == "text":
         codes, distinct = pd.factorize(column)
     elif kind == "time" and (clock := Clock.of(column)):
-        return _times(column, clock, name)
+        return _read_times(column, clock, name)
     else:
         data = tables.as_numbers(column, f"Column {name!r}")
         large = column.dtype.kind in "iuO" and bool((np.abs(data) >= _EXACT_INTEGERS).any())
@@ -120,7 +120,7 @@ def _read(column: pd.Series, name: Any) -> Value:
     return Labels(codes, (), True).renamed(map(level_label, distinct.tolist()))
 
 
-def _times(column: pd.Series, clock: Clock, name: Any) -> Numbers:
+def _read_times(column: pd.Series, clock: Clock, name: Any) -> Numbers:
     # A period or a time of day names a level in another way than a date does.
     exact = column if clock.zone is None and Clock.of(column) == clock else None
     days, offsets = clock.read(column, f"Column {name!r}")
@@ -211,13 +211,13 @@ class Evaluation:
 
     def value(self, node: Node) -> Value | None:
         """Return the value of any node whose columns have been read; None for NULL."""
-        value = self._computed(node)
+        value = self._compute(node)
         if self.held and node in self.held and isinstance(value, Numbers):
             offsets = offsets_at(value, self.held[node])
             return replace(value, data=self.held[node], single=False, exact=None, utc_offsets=offsets)
         return value
 
-    def _computed(self, node: Node) -> Value | None:
+    def _compute(self, node: Node) -> Value | None:
         if node.kind == "number":
             return constant(float(node.value))
         if node.kind == "string":
@@ -227,7 +227,7 @@ class Evaluation:
         if node.kind == "unary":
             return operators.UNARY[node.value](_operand(self.value(node.args[0])))
         if node.kind == "chain":
-            operands = map(_operand, self._each(node.args))
+            operands = map(_operand, self._values(node.args))
             value = next(operands)
             for operator, right in zip(node.tags, operands, strict=True):
                 if self.training and operator in operators.ORDERINGS:
@@ -235,11 +235,11 @@ class Evaluation:
                 value = operators.BINARY[operator](value, right)
             return value
         if node.is_call("lag"):
-            return self._lagged(Lag.of(node, constant_of))
+            return self._lagged_value(Lag.of(node, constant_of))
         if functions.is_counts(node):
-            return successes_and_failures(*map(_operand, self._each(node.args)))
+            return successes_and_failures(*map(_operand, self._values(node.args)))
         name = functions.function_name(node)
-        values = list(self._each(node.args, lists=name in numpy_functions.TAKE_LISTS))
+        values = list(self._values(node.args, lists=name in numpy_functions.TAKE_LISTS))
         result = functions.call(name, node.tags, values)
         if not isinstance(result, Learner):
             return result
@@ -248,7 +248,7 @@ class Evaluation:
             raise Unlearnt
         return result.apply(self.state[node.text])
 
-    def _lagged(self, lag: Lag) -> Value:
+    def _lagged_value(self, lag: Lag) -> Value:
         """Evaluate a variable on the columns of earlier values. A table without rows needs none."""
         for name in self.columns.keys() & lag.variable.names:
             for earlier in (lag.column(name, step) for step in lag.steps if step):
@@ -261,18 +261,18 @@ class Evaluation:
             raise TypeError("a factor takes one lag at a time, as in lag(g, 1) + lag(g, 2)")
         return Numbers(np.column_stack([*map(vector, values)]), True, suffixes=tuple(map(str, lag.steps)))
 
-    def _each(self, nodes: Sequence[Node], lists: bool = False) -> Iterator[Value | None]:
+    def _values(self, nodes: Sequence[Node], lists: bool = False) -> Iterator[Value | None]:
         """Evaluate in turn. With `lists`, a list such as ``[a, b]`` may hold columns."""
         for k, node in enumerate(nodes):
             try:
                 if lists and node.is_call("c"):
-                    yield numpy_functions.as_list([_operand(item) for item in self._each(node.args)])
+                    yield numpy_functions.as_list([_operand(item) for item in self._values(node.args)])
                 else:
                     yield self.value(node)
             except Unlearnt:
-                for later in nodes[k + 1 :]:  # so that calls side by side learn in the same sweep
+                for later in nodes[k + 1 :]:  # so that calls side by side learn in the same pass
                     with suppress(Unlearnt):
-                        list(self._each([later], lists))
+                        list(self._values([later], lists))
                 raise
 
 

@@ -18,15 +18,15 @@ from pysiqr._inputs.formula.values import (
     Numbers,
     Value,
     as_labels,
+    check_constant,
     check_length,
-    fixed,
+    integer_option,
     on_one_clock,
     option,
     refuse_unseen,
     sorted_levels,
     strings,
     vector,
-    whole_option,
 )
 from pysiqr._inputs.messages import listing
 from pysiqr._numerics.arrays import Floats
@@ -153,7 +153,7 @@ def cut(
     data, calendar = vector(x), None if clock is None or clock.is_duration else clock
     closed = bool(option(include_lowest, "include.lowest"))
     on_right = calendar is None if right is None else bool(option(right, "right"))
-    digits = whole_option(dig_lab, "dig.lab", 1, MAX_DIGITS)
+    digits = integer_option(dig_lab, "dig.lab", 1, MAX_DIGITS)
 
     def finish(points: Sequence[float]) -> Value:
         edges = np.sort(points)
@@ -177,9 +177,9 @@ def cut(
         coded = Labels(codes, (), x.per_row, "factor").renamed(names)
         return replace(coded, kind="ordered") if option(ordered_result, "ordered_result") else coded
 
-    if len(vector(fixed(breaks, "breaks"))) != 1:
+    if len(vector(check_constant(breaks, "breaks"))) != 1:
         return finish(vector(breaks).tolist())
-    count = whole_option(breaks, "the number of intervals", 2, MAX_LEVELS)
+    count = integer_option(breaks, "the number of intervals", 2, MAX_LEVELS)
 
     def equal_intervals(complete: np.ndarray) -> list[float]:
         seen = training_values(x, complete)

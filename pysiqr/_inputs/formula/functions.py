@@ -20,14 +20,14 @@ from pysiqr._inputs.formula.values import (
     Numbers,
     Value,
     as_labels,
+    check_constant,
     check_length,
     constant,
     elementwise,
-    fixed,
+    integer_option,
     on_one_clock,
     option,
     vector,
-    whole_option,
     with_clock,
 )
 from pysiqr._inputs.messages import shortened
@@ -38,7 +38,7 @@ _ALL_WHOLE = 2.0**53  # from here on, every float64 is a whole number
 
 
 def _concatenate(*values: Value | None) -> Value:
-    parts = [fixed(value, "each value of c() or [...]") for value in values if value is not None]
+    parts = [check_constant(value, "each value of c() or [...]") for value in values if value is not None]
     check_length(sum(len(part.data) for part in parts))
     if all(isinstance(part, Numbers) for part in parts):
         data = np.concatenate([np.empty(0), *(part.data for part in parts)])
@@ -55,7 +55,7 @@ def _concatenate(*values: Value | None) -> Value:
 def _seq(from_: Value, to: Value, by: Value | None = None, length_out: Value | None = None) -> Numbers:
     start, end = option(from_, "from"), option(to, "to")
     if length_out is not None and by is None:
-        return constant(np.linspace(start, end, whole_option(length_out, "length.out", 1, MAX_VALUES)))
+        return constant(np.linspace(start, end, integer_option(length_out, "length.out", 1, MAX_VALUES)))
     if length_out is not None:
         raise ValueError("give by or length.out, not both")
     steps = sequence(start, end, (1.0 if end >= start else -1.0) if by is None else option(by, "by"))
@@ -63,7 +63,7 @@ def _seq(from_: Value, to: Value, by: Value | None = None, length_out: Value | N
 
 
 def _unique(x: Value) -> Numbers:
-    return constant(list(dict.fromkeys(vector(fixed(x, "the argument of unique()")))))
+    return constant(list(dict.fromkeys(vector(check_constant(x, "the argument of unique()")))))
 
 
 def _log(x: Value, base: Value | None = None) -> Numbers:
@@ -76,7 +76,7 @@ def _log(x: Value, base: Value | None = None) -> Numbers:
 
 def _round(x: Value, digits: Any = 0, decimals: Any = None) -> Numbers:
     """Take the nearer of the two neighbours as float64 holds them, and on a tie the even one (``?Round``)."""
-    places = whole_option(digits if decimals is None else decimals, "digits", -_MOST_DIGITS, _MOST_DIGITS)
+    places = integer_option(digits if decimals is None else decimals, "digits", -_MOST_DIGITS, _MOST_DIGITS)
     unit = 10.0 ** abs(places)
     grow, shrink = (np.multiply, np.divide) if places >= 0 else (np.divide, np.multiply)
 

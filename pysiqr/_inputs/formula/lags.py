@@ -101,7 +101,7 @@ def _dated_columns(data: Any) -> Iterator[tuple[str, pd.Series, Clock]]:
 
 
 def _dates(data: Any, order: Ints, follows: np.ndarray, lag: Lag) -> tuple[Floats, Clock] | None:
-    """Return in this `order` the dates that rise within each group. Those that never change there are no such dates."""
+    """Return, in this `order`, the first dates that rise within each group. Dates constant in groups are skipped."""
     refused = []
     for name, column, clock in _dated_columns(data):
         days = clock.days(column, name)[order]
@@ -123,7 +123,7 @@ def _dates(data: Any, order: Ints, follows: np.ndarray, lag: Lag) -> tuple[Float
 def _without_gaps(
     days: Floats, clock: Clock, follows: np.ndarray, calendar: list[float] | None
 ) -> tuple[np.ndarray, list[float]]:
-    """Mark the rows that follow the one before by the usual step, and return the calendar."""
+    """Mark the rows that follow the one before by the usual time step, and return the calendar."""
     steps, weekdays = np.diff(days), np.zeros(len(days))
     if not clock.is_duration:
         weekdays = clock.at(np.nan_to_num(days)).day_of_week.to_numpy()

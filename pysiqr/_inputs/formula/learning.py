@@ -1,7 +1,7 @@
 """From a formula's text and the training rows, in memory or in partitions, to a `Formula`.
 
-`read_formula` finds the terms and their columns. `learn` then sweeps the rows a few times: for the kinds of the
-columns, for what calls such as ``poly`` remember, from the innermost outwards, and for the levels of the factors.
+`read_formula` finds the terms and their columns. `learn` then reads the rows a few times: for the kinds of the
+columns, for the state of calls such as ``poly``, from the innermost outwards, and for the levels of the factors.
 """
 
 from __future__ import annotations
@@ -49,9 +49,9 @@ from pysiqr._inputs.formula.values import CHECK_TYPES, Labels, Learner, Value, a
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing, shortened
 
-# ``sweep(function)`` lists ``function(table, allowed)`` for each partition. The mask `allowed` is false for rows that
-# are dropped for a reason outside the formula.
-Sweep = Callable[[Callable[[Any, np.ndarray], Any]], Sequence[Any]]
+# Lists ``function(table, allowed)`` for each partition. The mask `allowed` is false for rows that are dropped for a
+# reason outside the formula.
+MapBlocks = Callable[[Callable[[Any, np.ndarray], Any]], Sequence[Any]]
 
 MOST_DUMMIES = 100  # a fixed effect with more levels is absorbed
 _ROWS_TO_LEARN = 3  # too few to find levels from; the fit itself needs more
@@ -75,7 +75,7 @@ def read_formula(
     left_out = {*response.names, *map(str, reserved)}
     if response.calls("lag"):
         raise ValueError(f"lag() goes on the right of the ~. Make {shortened(response.text)} a column first.")
-    response, event = _time_and_event(response)
+    response, event = _split_surv(response)
     if not text.rstrip().endswith(right.text):  # in brackets, a bar asks for a random effect, which is refused here
         expand_terms(right, ())
     mentioned, terms, parts = expand_parts(right, [name for name in by_text if name not in left_out])
@@ -97,7 +97,7 @@ def read_formula(
             f"The response {shortened(response.text)} is also a term of {shortened(text)!r}. Remove it on the right."
         )
     bare = {mentioned[k] for part in parts if part.role in (INDEX, LINEAR) for term in part.terms for k in terms[term]}
-    sources = _sources([response, *used], by_text, bare)
+    sources = _describe_sources([response, *used], by_text, bare)
     typed = {*response.names, *right.names}
     tables.refuse_unnamed(name for name in sources if name not in typed)
     lhs, *variables = (
@@ -108,7 +108,7 @@ def read_formula(
     return Formula(text, lhs, tuple(variables), products, tuple(parts), sources, omit).without_unused(), event
 
 
-def _sources(variables: list[Node], by_text: dict[str, Any], bare: set[Node]) -> dict[str, Column]:
+def _describe_sources(variables: list[Node], by_text: dict[str, Any], bare: set[Node]) -> dict[str, Column]:
     """Describe how some variables use each column of the data."""
     categorised: dict[str, bool] = {}
     for node in variables:
@@ -135,7 +135,7 @@ def tested_texts(variables: Iterable[Node]) -> dict[str, set[str]]:
     return found
 
 
-def _time_and_event(response: Node) -> tuple[Node, Node | None]:
+def _split_surv(response: Node) -> tuple[Node, Node | None]:
     """Take ``Surv(time, event)`` apart."""
     if not response.is_call("Surv"):
         return response, None
@@ -152,14 +152,19 @@ def _time_and_event(response: Node) -> tuple[Node, Node | None]:
 
 
 def learn(
-    formula: Formula, empty: pd.DataFrame, sweep: Sweep, limit: ColumnLimit, binomial: bool, n_partitions: int = 0
+    formula: Formula,
+    empty: pd.DataFrame,
+    map_blocks: MapBlocks,
+    limit: ColumnLimit,
+    binomial: bool,
+    n_partitions: int = 0,
 ) -> Formula:
-    """Fix a formula's coding, and count its columns without building them.
+    """Return the formula with its columns' kinds, its calls' state and its factors' levels, without building X.
 
     `empty` is the table without rows. Rows in memory have no partitions. Only a `binomial` response may be a factor.
     """
-    formula = replace(formula, sources=_learn_columns(formula, empty, sweep, n_partitions))
-    formula = _with_fixed_effects(_learn_calls(formula, empty, sweep, n_partitions))
+    formula = replace(formula, sources=_learn_columns(formula, empty, map_blocks, n_partitions))
+    formula = _with_fixed_effects(_learn_calls(formula, empty, map_blocks, n_partitions))
     evaluation = Evaluation(empty, formula.sources, formula.state)
     *values, outcome = (evaluation.variable(variable.node) for variable in (*formula.variables, formula.lhs))
     lhs, variables = formula.lhs, list(map(_with_suffixes, formula.variables, values))
@@ -174,7 +179,7 @@ def learn(
             )
     factors = [k for k, value in enumerate(values) if isinstance(value, Labels) or value.logical]
     if labelled := [k + 1 for k in factors] + ([0] if binomial and isinstance(outcome, Labels) else []):
-        counts, found = zip(*sweep(partial(_used_levels, formula, labelled)), strict=True)
+        counts, found = zip(*map_blocks(partial(_used_levels, formula, labelled)), strict=True)
         _require_rows(sum(counts))
         if binomial and isinstance(outcome, Labels):
             lhs = replace(lhs, levels=tuple(sorted_levels(outcome, [part[-1] for part in found])))
@@ -184,11 +189,11 @@ def learn(
 
     sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(variables)}
     # The limits of the methods come from the search for an index, in which a linear factor has no part.
-    curved = {term for part in formula.parts if part.role != LINEAR for term in part.terms}
-    exempt = {k for k, term in enumerate(terms) if k not in curved and set(term) <= set(factors)}
+    nonlinear = {term for part in formula.parts if part.role != LINEAR for term in part.terms}
+    exempt = {k for k, term in enumerate(terms) if k not in nonlinear and set(term) <= set(factors)}
     blocks = plan_blocks(terms, sizes, set(factors), limit, exempt)
     planned = tuple(replace(term, blocks=each) for term, each in zip(formula.terms, blocks, strict=True))
-    formula = _sorted_by_role(replace(formula, lhs=lhs, variables=tuple(variables), terms=planned))
+    formula = _sort_terms_by_role(replace(formula, lhs=lhs, variables=tuple(variables), terms=planned))
     tables.refuse_duplicates(formula.names, "The design matrix")
     return replace(formula, column_map=ColumnMap(tuple(range(formula.p))))
 
@@ -215,7 +220,7 @@ def _with_fixed_effects(formula: Formula) -> Formula:
     ).without_unused()
 
 
-def _sorted_by_role(formula: Formula) -> Formula:
+def _sort_terms_by_role(formula: Formula) -> Formula:
     """Put the indices' terms first, then the smooth ones, the linear ones and the offsets."""
     ordered = sorted(formula.parts, key=lambda part: ROLES.index(part.role))
     places = {k: place for place, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
@@ -231,7 +236,9 @@ def _require_rows(n: int) -> None:
         )
 
 
-def _learn_columns(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitions: int) -> dict[str, Column]:
+def _learn_columns(
+    formula: Formula, empty: pd.DataFrame, map_blocks: MapBlocks, n_partitions: int
+) -> dict[str, Column]:
     """Find each column's kind: from its dtype, or for text, categories and objects from its values."""
     columns, untyped = dict(formula.sources), {}
     for name, column in formula.sources.items():
@@ -239,7 +246,8 @@ def _learn_columns(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partit
             columns[name] = with_kind(column, values)
         else:
             untyped[name] = column
-    parts = sweep(partial(_sample_columns, untyped, tables.SAMPLE_SIZE // (n_partitions or 1) + 1)) if untyped else []
+    size = tables.SAMPLE_SIZE // (n_partitions or 1) + 1
+    parts = map_blocks(partial(_sample_columns, untyped, size)) if untyped else []
     return columns | {name: learn_column([part[name] for part in parts]) for name in untyped}
 
 
@@ -250,8 +258,8 @@ def _sample_columns(
     return {name: (with_kind(columns[name], each), tables.sample_of(each, size)) for name, each in values.items()}
 
 
-def _learn_calls(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitions: int) -> Formula:
-    """Add to the `state` what each call learns. Those that wait for no other learn in the same sweep."""
+def _learn_calls(formula: Formula, empty: pd.DataFrame, map_blocks: MapBlocks, n_partitions: int) -> Formula:
+    """Add to the `state` what each call learns. Those that wait for no other learn in the same pass."""
     nodes = [variable.node for variable in (formula.lhs, *formula.variables)]
     propagating = set().union(*map(propagating_names, nodes))
     needed = [each.name for name, each in formula.sources.items() if name in propagating and not each.keeps_blanks]
@@ -264,7 +272,7 @@ def _learn_calls(formula: Formula, empty: pd.DataFrame, sweep: Sweep, n_partitio
                     "column first."
                 )
         calls, learnt = [node for node, _ in pending.values()], {}
-        counts, parts = zip(*sweep(partial(_summarise_calls, formula, calls, needed)), strict=True)
+        counts, parts = zip(*map_blocks(partial(_summarise_calls, formula, calls, needed)), strict=True)
         _require_rows(sum(counts))
         for text, (node, learner) in pending.items():
             with computing(node):

@@ -1,4 +1,4 @@
-"""A formula's design matrix for any rows, with the levels, knots and centres of the training rows."""
+"""`Formula`: builds the design matrix of any rows, with the levels, knots and centres of the training rows."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ from pysiqr._inputs.times import Clock
 from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import CompactMatrix, is_worth_compacting
 
-_MOST_FREE_LAGS = 4  # the weights of more are smooth in the lag
+_MOST_FREE_LAGS = 4  # with more lags than this, their coefficients are smoothed along the lag
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Formula:
     state
         What each call such as ``scale(x)`` learnt from the training rows, by its text.
     redundant
-        Among all columns of the terms, those that the design lacks.
+        The terms' columns that the design lacks, because they were collinear or not selected.
     """
 
     text: str
@@ -78,7 +78,7 @@ class Formula:
 
     @property
     def formula(self) -> Formula:
-        """Itself, where the `Coding` of arrays has None."""
+        """The formula itself. An `ArrayCoding` has None here."""
         return self
 
     @property
@@ -93,7 +93,7 @@ class Formula:
 
     @property
     def clocks(self) -> dict[Any, Clock]:
-        """Those of the columns that hold times."""
+        """The clock of each column that holds times."""
         return {column.name: column.clock for column in self.sources.values() if column.clock is not None}
 
     @cached_property
@@ -103,8 +103,8 @@ class Formula:
 
     @property
     def all_columns(self) -> list[Any]:
-        """The source columns of both sides, and those of their earlier values."""
-        return [each for column in self.sources.values() for each in self.with_earlier(column.name)]
+        """The source columns of both sides, with their lagged columns."""
+        return [each for column in self.sources.values() for each in self.with_lagged_columns(column.name)]
 
     @cached_property
     def lags(self) -> list[Lag]:
@@ -119,8 +119,8 @@ class Formula:
         """List the calls and the steps by which a source column is lagged."""
         return [(lag, step) for lag in self.lags if str(name) in lag.variable.names for step in lag.steps if step]
 
-    def with_earlier(self, name: Any) -> list[Any]:
-        """List a source column and those of its earlier values, all of which a lasting change sets."""
+    def with_lagged_columns(self, name: Any) -> list[Any]:
+        """List a source column and its lagged columns, all of which a permanent change sets."""
         return [name, *dict.fromkeys(lag.column(str(name), step) for lag, step in self.lags_of(name))]
 
     def with_history(self, table: pd.DataFrame, data: Any) -> tuple[pd.DataFrame, np.ndarray, dict[str, list[float]]]:
@@ -147,24 +147,24 @@ class Formula:
         return np.repeat(np.arange(len(self.terms)), [len(names) for names in self._all_names])
 
     @cached_property
-    def _kept(self) -> Ints:
+    def _kept_columns(self) -> Ints:
         return np.delete(np.arange(len(self._term_of)), self.redundant)
 
     @property
     def p(self) -> int:
         """The number of the design's columns."""
-        return len(self._kept)
+        return len(self._kept_columns)
 
     @cached_property
     def names(self) -> list[str]:
         """The names of the design's columns."""
         every = [name for names in self._all_names for name in names]
-        return [every[k] for k in self._kept]
+        return [every[k] for k in self._kept_columns]
 
     @cached_property
     def groups(self) -> tuple[tuple[int, ...], ...]:
         """The positions of each term's columns in the design."""
-        starts = np.searchsorted(self._term_of[self._kept], np.arange(len(self.terms) + 1))
+        starts = np.searchsorted(self._term_of[self._kept_columns], np.arange(len(self.terms) + 1))
         return tuple(tuple(range(start, end)) for start, end in pairwise(starts))
 
     @property
@@ -186,8 +186,8 @@ class Formula:
         return describe_response(self.response) if column == self.p else f"column {self.names[column]!r}"
 
     def only(self, columns: Sequence[int]) -> Formula:
-        """Return the formula of these increasing columns. It keeps all variables, and so the same complete rows."""
-        wanted = self._kept[list(columns)]
+        """Return a formula that builds only these sorted columns. It keeps all variables, so it drops the same rows."""
+        wanted = self._kept_columns[list(columns)]
         places = {term: place for place, term in enumerate(np.unique(self._term_of[wanted]).tolist())}
         parts = (replace(part, terms=tuple(places[k] for k in part.terms if k in places)) for part in self.parts)
         made = np.flatnonzero(np.isin(self._term_of, list(places)))
@@ -264,11 +264,11 @@ class Formula:
             sum(self._columns_in(OFFSET), ()),
             smooth_options=tuple(smooth.options for smooth in self.smooths),
             units=next((columns[0] for columns in self._columns_in(ABSORBED)), None),
-            signs=self._signs(),
+            signs=self._sign_constraints(),
             lags=tuple(tuple(steps.items()) for steps in lags if len(steps) > _MOST_FREE_LAGS),
         )
 
-    def _signs(self) -> tuple[tuple[int, int], ...]:
+    def _sign_constraints(self) -> tuple[tuple[int, int], ...]:
         signs: dict[int, int] = {}
         for part in (part for part in self.parts if part.role == INDEX):
             terms = [frozenset(self.variables[k].node for k in self.terms[term].variables) for term in part.terms]
@@ -297,15 +297,15 @@ class Formula:
         return found
 
     @cached_property
-    def _after_bar(self) -> list[Node]:
+    def _fixed_effect_factors(self) -> list[Node]:
         return split_fixed_effects(parse(self.text)[1])[1]
 
     @cached_property
     def fixed_effects(self) -> dict[str, int]:
-        """The terms that follow a bar, by the names of their factors."""
+        """The position of each term after ``|``, by the name of its factor."""
         return {
             factor.label: self._main_effects[node]
-            for factor in self._after_bar
+            for factor in self._fixed_effect_factors
             for node in (fixed_effect(factor, True), fixed_effect(factor, False))
             if node in self._main_effects
         }
@@ -337,8 +337,8 @@ class Formula:
         return ":".join(spell_name(node.value) if node.kind == "name" else node.text for node in nodes)
 
     def with_terms(self, right: str) -> str:
-        """Write the formula with other terms before any bar."""
-        factors = " + ".join(factor.text for factor in self._after_bar)
+        """Write the formula with other terms, and the same response and fixed effects."""
+        factors = " + ".join(factor.text for factor in self._fixed_effect_factors)
         return f"{self.text.partition('~')[0].strip()} ~ {right}" + f" | {factors}" * bool(factors)
 
     # Values in some rows
@@ -367,20 +367,20 @@ class Formula:
     @cached_property
     def _all_sources(self) -> dict[str, Column]:
         columns = self.sources.values()
-        return {str(name): replace(each, name=name) for each in columns for name in self.with_earlier(each.name)}
+        return {str(name): replace(each, name=name) for each in columns for name in self.with_lagged_columns(each.name)}
 
     def level_codes(self, table: pd.DataFrame, k: int) -> np.ndarray:
         """Return each row's level of factor variable k, by position."""
         return as_labels(self.value(self.variables[k].node, table)).codes_in(self.variables[k].levels or ())
 
-    def moved_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
-        """Return X with some nodes `held`, but the factors as they are. It is NaN where undefined."""
+    def perturbed_matrix(self, table: pd.DataFrame, held: Mapping[Node, Floats]) -> Floats:
+        """Return X with some nodes `held` at other numbers, but the factors unchanged. It is NaN where undefined."""
         evaluations = [Evaluation(table, self.sources, self.state, numbers) for numbers in (held, None)]
         values = [evaluations[variable.levels is not None].variable(variable.node) for variable in self.variables]
         for k, value in enumerate(values):
             if isinstance(value, Numbers) and self.variables[k].levels is None:
                 values[k] = replace(value, data=np.where(np.isinf(value.data), np.nan, value.data))
-        return self._expand(values, np.ones(len(table), dtype=bool), table.index, compact=False)
+        return self._build_matrix(values, np.ones(len(table), dtype=bool), table.index, compact=False)
 
     def matrix(
         self,
@@ -400,7 +400,7 @@ class Formula:
         for k, level in (forced or {}).items():
             values[k] = Labels(np.zeros(len(table), dtype=np.int64), [level], True)
         keep = _complete_rows(table, self.variables, values, refusal)
-        return self._expand(values, keep, table.index, compact, padded=True)
+        return self._build_matrix(values, keep, table.index, compact, padded=True)
 
     def responses(self, table: pd.DataFrame) -> Floats:
         """Return y, with NaN where it is missing."""
@@ -416,64 +416,65 @@ class Formula:
         values = [evaluation.variable(variable.node) for variable in variables]
         return values, _complete_rows(table, variables, values, None if self.omit else tables.OMIT_ADVICE, allowed)
 
-    def complete(self, table: pd.DataFrame, allowed: np.ndarray) -> tuple[Floats, Floats, np.ndarray]:
+    def training_matrix(self, table: pd.DataFrame, allowed: np.ndarray) -> tuple[Floats, Floats, np.ndarray]:
         """Return X, perhaps compact, and y on the `allowed` rows that are complete, and a mask of those rows."""
         values, keep = self.training_values(table, allowed)
         y = response_values(self.lhs.label, self.lhs.levels, values[0])
-        return self._expand(values[1:], keep, table.index, compact=True), y[keep], keep
+        return self._build_matrix(values[1:], keep, table.index, compact=True), y[keep], keep
 
-    def gaps(self, lost: pd.DataFrame) -> Counter[str]:
+    def count_missing(self, dropped: pd.DataFrame) -> Counter[str]:
         """Count the dropped rows that each column lacks, or else in which a variable is undefined."""
         rows_by_cause: dict[str, np.ndarray] = {}
-        absent = tables.missing_cells(lost[self.all_columns])
+        absent = tables.missing_cells(dropped[self.all_columns])
         for variable in (self.lhs, *self.variables):
-            missing = self.value(variable.node, lost).missing
+            missing = self.value(variable.node, dropped).missing
             causes = {
-                repr(name): missing & absent[self.with_earlier(name)].to_numpy().any(axis=1)
+                repr(name): missing & absent[self.with_lagged_columns(name)].to_numpy().any(axis=1)
                 for name in variable.columns
             }
             causes[variable.label] = missing & ~np.any(list(causes.values()), axis=0)
             rows_by_cause |= {name: rows_by_cause.get(name, False) | rows for name, rows in causes.items()}
         return +Counter({name: int(rows.sum()) for name, rows in rows_by_cause.items()})
 
-    def _expand(
+    def _build_matrix(
         self, values: Sequence[Value], keep: np.ndarray, labels: pd.Index, compact: bool, padded: bool = False
     ) -> Any:
         """Return X on the rows to `keep`; or if `padded` on all rows, with NaN in the others."""
         rows, n = (slice(None) if keep.all() else keep), int(keep.sum())
-        coded = [_coded(variable, value, rows, labels) for variable, value in zip(self.variables, values, strict=True)]
+        coded = [_encode(variable, value, rows, labels) for variable, value in zip(self.variables, values, strict=True)]
         shape = len(keep) if padded else n, len(self._term_of)
         places, absent = (np.flatnonzero(keep), np.flatnonzero(~keep)) if padded else (np.arange(n), np.arange(0))
-        if compact and n and is_worth_compacting(shape, self._cells_a_row):
-            whole = self._compact(coded, places, shape)
+        if compact and n and is_worth_compacting(shape, self._row_nonzeros):
+            whole = self._build_compact(coded, places, shape)
             whole.dense[:, absent] = whole.values[:, absent] = np.nan
-            return whole[:, self._kept] if self.redundant else whole
+            return whole[:, self._kept_columns] if self.redundant else whole
         X = np.zeros(shape)
         X[absent] = np.nan
-        for products, shown, columns in self._cells(coded, n):
+        for products, nonzero_rows, columns in self._nonzero_cells(coded, n):
             if columns.ndim == 1 and not len(absent):  # a slice is much faster
                 X[:, columns[0] : columns[-1] + 1] = products
             else:
-                X[places[shown, None], columns] = products
-        return X[:, self._kept] if self.redundant else X
+                X[places[nonzero_rows, None], columns] = products
+        return X[:, self._kept_columns] if self.redundant else X
 
-    def _compact(self, coded: list[np.ndarray], places: Ints, shape: tuple[int, int]) -> CompactMatrix:
-        """Return the output of `_cells` as a compact matrix, in the rows at `places`."""
-        values, codes = np.zeros((self._cells_a_row, shape[0])), np.zeros((self._cells_a_row, shape[0]), dtype=np.int64)
+    def _build_compact(self, coded: list[np.ndarray], places: Ints, shape: tuple[int, int]) -> CompactMatrix:
+        """Return the output of `_nonzero_cells` as a compact matrix, in the rows at `places`."""
+        values = np.zeros((self._row_nonzeros, shape[0]))
+        codes = np.zeros(values.shape, dtype=np.int64)
         is_dense, start = np.zeros(len(codes), dtype=bool), 0
-        for products, shown, columns in self._cells(coded, len(places)):
+        for products, nonzero_rows, columns in self._nonzero_cells(coded, len(places)):
             cells = slice(start, start := start + products.shape[1])
-            values[cells, places[shown]], is_dense[cells] = products.T, columns.ndim == 1
-            codes[cells, slice(None) if columns.ndim == 1 else places[shown]] = np.atleast_2d(columns).T
+            values[cells, places[nonzero_rows]], is_dense[cells] = products.T, columns.ndim == 1
+            codes[cells, slice(None) if columns.ndim == 1 else places[nonzero_rows]] = np.atleast_2d(columns).T
         return CompactMatrix.of(shape[1], codes[is_dense, 0], values[is_dense], codes[~is_dense], values[~is_dense])
 
     @property
-    def _cells_a_row(self) -> int:
+    def _row_nonzeros(self) -> int:
         """The most cells of a row that are not zero."""
         blocks = (block for term in self.terms for block in term.blocks)
         return sum(prod(len(self.variables[k].suffixes) for k, _ in block) for block in blocks)
 
-    def _cells(self, coded: list[np.ndarray], n: int) -> Iterator[tuple[Floats, Any, np.ndarray]]:
+    def _nonzero_cells(self, coded: list[np.ndarray], n: int) -> Iterator[tuple[Floats, Any, np.ndarray]]:
         """Yield the non-zero cells of each block of a term: their values, rows and columns.
 
         A factor only selects the columns, so no dummies are built. Without one, all rows have the same columns.
@@ -481,24 +482,24 @@ class Formula:
         start = 0
         for block in (block for term in self.terms for block in term.blocks):
             products, offsets, width = np.ones((n, 1)), np.zeros(1, dtype=np.int64), 1
-            cell, shown = np.zeros(n, dtype=np.int64), np.ones(n, dtype=bool)
+            cell, nonzero_rows = np.zeros(n, dtype=np.int64), np.ones(n, dtype=bool)
             for k, first in block:
                 size = len(self.variables[k].levels or self.variables[k].suffixes) - first
                 if self.variables[k].levels:
                     cell += width * (coded[k] - first)
-                    shown &= coded[k] >= first
+                    nonzero_rows &= coded[k] >= first
                 else:
                     products = (coded[k][:, :, None] * products[:, None, :]).reshape(n, size * len(offsets))
                     offsets = (width * np.arange(size)[:, None] + offsets).ravel()
                 width *= size
             if any(self.variables[k].levels for k, _ in block):
-                yield products[shown], shown, start + cell[shown, None] + offsets
+                yield products[nonzero_rows], nonzero_rows, start + cell[nonzero_rows, None] + offsets
             else:
                 yield products, slice(None), start + np.arange(width)
             start += width
 
 
-def _coded(variable: Variable, value: Value, rows: np.ndarray | slice, labels: pd.Index) -> np.ndarray:
+def _encode(variable: Variable, value: Value, rows: np.ndarray | slice, labels: pd.Index) -> np.ndarray:
     """Return a factor's codes or a matrix of numbers, requiring the kind and levels seen in training."""
     if variable.levels is not None:
         text = as_labels(value)

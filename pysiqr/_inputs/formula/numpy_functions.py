@@ -15,11 +15,11 @@ from pysiqr._inputs.formula.values import (
     Learner,
     Numbers,
     Value,
-    aligned,
+    broadcast,
+    check_constant,
     check_length,
     constant,
     elementwise,
-    fixed,
     numbers,
     option,
     vector,
@@ -64,11 +64,11 @@ _SUMMARIES = {
 }
 
 
-def _plain(value: Value | None, name: str) -> Any:
+def _as_python_value(value: Value | None, name: str) -> Any:
     """Return a constant as Python would have written it."""
     if value is None:
         return None
-    fixed(value, name)
+    check_constant(value, name)
     if not isinstance(value, Numbers):
         return value.levels[value.data[0]]
     if len(value.data) != 1 or name in ("a", "bins", "xp", "fp", "p"):
@@ -106,12 +106,12 @@ def _bind(name: str, parameters: list[str], args: tuple[Any, ...], named: dict[s
     return given | named
 
 
-def _listed(name: str, /, *args: Value | None, **named: Value | None) -> Numbers:
+def _listed_function(name: str, /, *args: Value | None, **named: Value | None) -> Numbers:
     marked = _ROW_BY_ROW[name].split()
     parameters = [parameter.lstrip("*") for parameter in marked]
     given = _bind(name, parameters, args, named)
     columns = {key: value for key, value in given.items() if f"*{key}" in marked and value is not None}
-    options = {key: _plain(value, key) for key, value in given.items() if key not in columns}
+    options = {key: _as_python_value(value, key) for key, value in given.items() if key not in columns}
 
     def call(*arrays: np.ndarray) -> Any:
         every = options | {key: array.copy() for key, array in zip(columns, arrays, strict=True)}
@@ -127,7 +127,7 @@ def _summary(name: str, /, *args: Value, **named: Value) -> Value | Learner:
     if "a" not in given or given.keys() & {"dtype", "out", "overwrite_input"}:
         raise TypeError(f"in a formula, np.{name} takes a column, and no dtype, out or overwrite_input")
     x = given.pop("a")
-    options = {key: _plain(value, key) for key, value in given.items()}
+    options = {key: _as_python_value(value, key) for key, value in given.items()}
     axis = options.pop("axis", None)
     if axis is None or (axis == 0 and x.data.ndim == 1):
         return summary(partial(getattr(np, plain), **options), x, na_rm=name != plain)
@@ -160,7 +160,7 @@ def as_list(items: list[Value]) -> Numbers:
     """Evaluate a list of numbers, or of columns."""
     if not any(item.per_row for item in items):
         return constant(np.concatenate([np.empty(0), *map(vector, items)]))
-    arrays, _ = aligned(items, [vector(item) for item in items])
+    arrays, _ = broadcast(items, [vector(item) for item in items])
     return _ColumnList(np.column_stack(arrays), True)
 
 
@@ -195,7 +195,7 @@ _SUMMARY_FUNCTIONS = {
 }
 FUNCTIONS: dict[str, Callable[..., Value | Learner]] = {
     **{f"np.{name}": partial(_ufunc, name) for name in _UFUNCS},
-    **{f"np.{name}": partial(_listed, name) for name in _ROW_BY_ROW},
+    **{f"np.{name}": partial(_listed_function, name) for name in _ROW_BY_ROW},
     **_REDUCTIONS,
     **_SUMMARY_FUNCTIONS,
     "np.where": if_else,

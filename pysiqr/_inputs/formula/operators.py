@@ -12,13 +12,13 @@ from pysiqr._inputs.formula.values import (
     Labels,
     Numbers,
     Value,
-    aligned,
     as_labels,
+    broadcast,
+    check_constant,
     check_length,
     collation_key,
     constant,
     elementwise,
-    fixed,
     numbers,
     on_one_clock,
     option,
@@ -120,7 +120,7 @@ def _or(a: Floats, b: Floats) -> Floats:
 
 def is_in(x: Value, choices: Value) -> Numbers:
     """R's ``%in%``, which is never missing: a missing value matches only NA."""
-    (x, choices), _ = on_one_clock(x, fixed(choices, "the right side of %in%"))
+    (x, choices), _ = on_one_clock(x, check_constant(choices, "the right side of %in%"))
     if isinstance(x, Numbers) and isinstance(choices, Numbers):
         found = np.isin(at_precision((x,), x.data), at_precision((x,), choices.data))
         missing = np.isnan(x.data)
@@ -153,7 +153,7 @@ def if_else(test: Value, yes: Value, no: Value) -> Value:
         return with_clock(replace(chosen, logical=yes.logical and no.logical), clock, (yes, no))
     sides = as_labels(yes), as_labels(no)
     levels = list(dict.fromkeys([*sides[0].levels, *sides[1].levels]))
-    (t, a, b), per_row = aligned([test, *sides], [numbers(test), *(side.codes_in(levels) for side in sides)])
+    (t, a, b), per_row = broadcast([test, *sides], [numbers(test), *(side.codes_in(levels) for side in sides)])
     if t.ndim != 1:
         raise ValueError("it uses several columns where one is needed")
     return Labels(np.where(np.isnan(t), -1, np.where(t, a, b)), levels, per_row)

@@ -10,7 +10,7 @@ from pysiqr._inputs.arguments import MAX_LEVELS
 from pysiqr._inputs.formula.evaluation import computing, constant_of
 from pysiqr._inputs.formula.syntax import Node
 from pysiqr._inputs.formula.terms import CYCLIC_BASES, SMOOTH, Variable
-from pysiqr._inputs.formula.values import strings, whole_option
+from pysiqr._inputs.formula.values import integer_option, strings
 from pysiqr._inputs.messages import listing
 
 MainEffects = Mapping[Variable, tuple[int, ...]]  # the columns of each term that is a single variable
@@ -23,7 +23,7 @@ _MOST_CURVES = 50  # of one factor
 class SmoothTerm:
     """One curve, along a `column` of the design. `variable` and `by` are as typed; `by` includes a factor's level.
 
-    Such a level has its factor's `baseline`. It `is_difference` from that if the baseline has no curve.
+    A level's curve knows its factor's `baseline`, and `is_difference` from it if the baseline has no curve.
     """
 
     column: int
@@ -46,7 +46,7 @@ def smooth_terms(
 
     If a column has curves for all rows already, a factor's curves are differences from those.
     """
-    by_call = [list(_curves(call, variable, main_effects, state)) for call, variable in calls]
+    by_call = [list(_curves_of_call(call, variable, main_effects, state)) for call, variable in calls]
     smoothed: set[int] = set()
     for curves in sorted(by_call, key=lambda curves: curves[0].by is not None):
         column, by = curves[0].column, curves[0].options.by
@@ -62,7 +62,7 @@ def smooth_terms(
     return tuple(curve for curves in by_call for curve in curves)
 
 
-def _curves(
+def _curves_of_call(
     call: Node | None, variable: Variable, main_effects: MainEffects, state: Mapping[str, Any]
 ) -> Iterator[SmoothTerm]:
     (column,) = main_effects[variable]
@@ -72,7 +72,7 @@ def _curves(
     given, arguments = call.args[0], call.named
     with computing(call):
         constants = {name: constant_of(node, name) for name, node in arguments.items() if name != "by"}
-        options = _options(constants, state.get(variable.node.text) if variable.node != given else None)
+        options = _read_options(constants, state.get(variable.node.text) if variable.node != given else None)
     term = SmoothTerm(column, options, given.label)
     if "by" not in arguments:
         yield term
@@ -83,12 +83,12 @@ def _curves(
         yield replace(term, options=replace(options, by=by), by=label, baseline=baseline)
 
 
-def _options(constants: dict[str, Any], learnt_ends: list[float] | None) -> SmoothOptions:
+def _read_options(constants: dict[str, Any], learnt_ends: list[float] | None) -> SmoothOptions:
     kind = "".join(strings(constants["bs"], "bs")) if "bs" in constants else "cc" if "period" in constants else "ps"
     valid = CYCLIC_BASES if "period" in constants else SMOOTHS
     if kind not in valid:
         raise ValueError(f"bs must be one of {listing(valid, len(valid))}")
-    size = max(whole_option(constants["k"], "k", 3, MAX_LEVELS), _CUBIC_SIZE) if "k" in constants else None
+    size = max(integer_option(constants["k"], "k", 3, MAX_LEVELS), _CUBIC_SIZE) if "k" in constants else None
     ends = [0.0, float(constants["period"].data[0])] if "period" in constants else learnt_ends
     return SmoothOptions(kind, size, None if ends is None else (ends[0], ends[1]), has_line=SMOOTHS[kind].has_line)
 

@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pysiqr._inputs.formula.values import Learner, Value, constant, fixed, numbers, option, vector, whole_option
+from pysiqr._inputs.formula.values import (
+    Learner,
+    Value,
+    check_constant,
+    constant,
+    integer_option,
+    numbers,
+    option,
+    vector,
+)
 from pysiqr._numerics.arrays import Floats
 
 # R's quantile types 1 to 9, in NumPy's names (Hyndman and Fan 1996).
@@ -23,7 +32,7 @@ _QUANTILE_TYPES = (
 _MAD_CONSTANT = 1.4826  # makes it the standard deviation of a normal sample
 
 
-def present(data: Floats) -> Floats:
+def drop_missing(data: Floats) -> Floats:
     """Drop missing values, and refuse infinite ones."""
     if np.isinf(data).any():
         raise ValueError("it meets an infinite value (Inf). Drop or correct such rows; log(0) is a common cause")
@@ -34,7 +43,7 @@ def training_values(x: Value, complete: np.ndarray) -> Floats:
     """Return a column's values on the complete rows, of which there must be some."""
     if not x.per_row:
         raise ValueError("its first argument must be a column")
-    seen = present(vector(x)[complete])
+    seen = drop_missing(vector(x)[complete])
     if len(seen) == 0:
         raise ValueError("all its values are missing")
     return seen
@@ -70,10 +79,10 @@ def quantile(
 ) -> Value | Learner:
     """R's ``quantile``."""
     option(names, "names")
-    levels = np.linspace(0, 1, 5) if probs is None else vector(fixed(probs, "probs"))
+    levels = np.linspace(0, 1, 5) if probs is None else vector(check_constant(probs, "probs"))
     if not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError("probs must lie between 0 and 1")
-    method: Any = _QUANTILE_TYPES[whole_option(type, "type", 1, len(_QUANTILE_TYPES)) - 1]
+    method: Any = _QUANTILE_TYPES[integer_option(type, "type", 1, len(_QUANTILE_TYPES)) - 1]
     if method == "linear":
         return summary(lambda data: sample_quantiles(data, levels), x, na_rm=na_rm)
     return summary(lambda data: np.quantile(data, levels, method=method), x, na_rm=na_rm)

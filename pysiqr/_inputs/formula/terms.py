@@ -3,7 +3,7 @@
 A *variable* is a column or a call, such as ``log(tax)``. A *term* is a set of variables, whose
 product it stands for. While they are worked on, terms are bit masks over the variables.
 
-Each term then gets its part of the model, by ``index()``, ``s()`` and ``offset()``, and its columns.
+``index()``, ``s()`` and ``offset()`` assign each term to a *part* of the model.
 
 A term's cells split into orthogonal *effects*, one for each subset of its factors: ``g:h`` holds
 the constant, g, h and their interaction. A term gets the effects that no earlier term has. Two
@@ -148,9 +148,9 @@ class _Expansion:
         if node.kind == "unary" and node.value != "!":
             return self.join({}, node.value, node.args[0])
         if node.kind != "chain":
-            _refuse(node.value if node.kind == "unary" else node.text)
+            _refuse_operator(node.value if node.kind == "unary" else node.text)
         if node.tags[0] not in _OPERATORS:
-            _refuse(node.tags[0])
+            _refuse_operator(node.tags[0])
         terms = self.terms(node.args[0]) if node.tags[0] in "+-" else self.operand(node.args[0])
         for operator, right in zip(node.tags, node.args[1:], strict=True):
             terms = self.join(terms, operator, right)
@@ -164,7 +164,7 @@ class _Expansion:
     def operand(self, node: Node) -> _Terms:
         """Expand one side of a product, where a number or a sign can only be meant as arithmetic."""
         if node.kind in ("number", "unary"):
-            _refuse(node.text)
+            _refuse_operator(node.text)
         return self.terms(node)
 
     def join(self, left: _Terms, operator: str, node: Node) -> _Terms:
@@ -179,7 +179,7 @@ class _Expansion:
         if operator == "^":
             return self.power(left, node)
         if operator not in _OPERATORS:
-            _refuse(operator)
+            _refuse_operator(operator)
         right = self.operand(node)
         if operator == ":":
             return self.product(left, right)
@@ -192,7 +192,7 @@ class _Expansion:
 
     def power(self, base: _Terms, node: Node) -> _Terms:
         if node.kind != "number" or not float(node.value).is_integer() or float(node.value) < 1:
-            _refuse(f"^{node.text}")
+            _refuse_operator(f"^{node.text}")
         terms = base
         for _ in range(min(int(float(node.value)), len(base)) - 1):  # higher powers add nothing
             terms = self.product(base, terms)
@@ -216,7 +216,7 @@ def _refuse_size() -> NoReturn:
     )
 
 
-def _refuse(piece: str) -> NoReturn:
+def _refuse_operator(piece: str) -> NoReturn:
     advice = "Put arithmetic inside I(), and `backquotes` around unusual column names."
     if piece == "|":
         advice = (
@@ -226,8 +226,8 @@ def _refuse(piece: str) -> NoReturn:
     raise ValueError(f"Cannot use {shortened(piece)!r} between the terms of a formula. {advice}")
 
 
-def _smoothed(call: Node) -> Node:
-    """Return the variable of ``s()``. That of a cyclic one is wrapped into its cycle, in new rows too."""
+def _smooth_variable(call: Node) -> Node:
+    """Return the variable of ``s()``. For a cyclic basis it is wrapped into one period, in new rows too."""
     arguments, variable = call.named, call.args[0]
     if "period" in arguments:
         return parse_side(f"wrap({variable.text}, {arguments['period'].text})")
@@ -288,14 +288,14 @@ def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tup
     found: list[tuple[str, list[frozenset[Node]], Node | None]] = []
     plain, mentioned = [], [node for node in outer if not node.is_call(*_CALLS)]
     smooths = [outer[k] for term in terms for k in term if outer[k].is_call(SMOOTH)]
-    smoothed = {_smoothed(_checked(call, 1)) for call in smooths if "by" not in call.tags}
+    smoothed = {_smooth_variable(_check_part_call(call, 1)) for call in smooths if "by" not in call.tags}
     for term in terms:
         calls = [outer[k] for k in term if outer[k].is_call(*_CALLS)]
         if not calls:
             plain.append(frozenset(outer[k] for k in term))
             continue
-        call = _checked(calls[0], len(term))
-        inner, members = expand_terms(call.args[0], rest) if call.value == INDEX else ([_smoothed(call)], [(0,)])
+        call = _check_part_call(calls[0], len(term))
+        inner, members = expand_terms(call.args[0], rest) if call.value == INDEX else ([_smooth_variable(call)], [(0,)])
         if not members:
             raise ValueError(f"{shortened(call.text)} holds no terms. Name at least one in it.")
         mentioned += inner
@@ -322,7 +322,7 @@ def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tup
     return variables, [tuple(sorted(place[node] for node in term)) for term in distinct], parts
 
 
-def _checked(call: Node, factors: int) -> Node:
+def _check_part_call(call: Node, factors: int) -> Node:
     text = shortened(call.text)
     if factors > 1:
         raise ValueError(f"{text} cannot be in an interaction. Add it with +, and put interactions inside index().")
@@ -362,13 +362,13 @@ def plan_blocks(
         p, counted = p + width, counted + width * (position not in exempt)
         limit.check(counted, source)
         ANY_METHOD.check(p, source)
-    return [_merged(term) for term in effects]
+    return [_merge_effects(term) for term in effects]
 
 
 def blocks_without_intercept(terms: Sequence[tuple[int, ...]], factors: set[int]) -> list[tuple[TermBlock, ...]]:
     """Return each term's blocks where no intercept spans the constant, so that the first factor keeps its baseline."""
     spanned: set[TermBlock] = set()
-    return [_merged(_new_effects(tuple((k, int(k in factors)) for k in term), spanned)) for term in terms]
+    return [_merge_effects(_new_effects(tuple((k, int(k in factors)) for k in term), spanned)) for term in terms]
 
 
 def _without_one_factor(block: TermBlock) -> list[tuple[int, TermBlock]]:
@@ -387,7 +387,7 @@ def _new_effects(whole: TermBlock, spanned: set[TermBlock]) -> list[TermBlock]:
     return sorted(found, key=lambda effect: (len(effect), effect))
 
 
-def _merged(effects: list[TermBlock]) -> tuple[TermBlock, ...]:
+def _merge_effects(effects: list[TermBlock]) -> tuple[TermBlock, ...]:
     blocks: dict[TermBlock, int] = {}  # with the order of their making
     for made, block in enumerate(effects):
         while partners := [(blocks[rest], at, rest) for at, rest in _without_one_factor(block) if rest in blocks]:

@@ -26,7 +26,7 @@ def updated_formula(old: str, change: str) -> str:
         left_out = "".join(f" - {spell_name(name)}" for name in former if name not in right.names)
         return f"{response} ~ {with_dots_as(right, old_right)}{left_out}"
 
-    removed = _removed(right)
+    removed = _removed_terms(right)
     calls = {term: call for term in _terms(old_right) for call in term if call.is_call(INDEX) and call.args}
     indices = {term: _terms(call.args[0]) for term, call in calls.items()}
     known = {term for inner in (_terms(old_right), *indices.values()) for term in inner}
@@ -54,7 +54,7 @@ def _terms(right: Node) -> _Terms:
     return {frozenset(variables[k] for k in term): ":".join(variables[k].text for k in term) for term in terms}
 
 
-def _removed(right: Node) -> _Terms:
+def _removed_terms(right: Node) -> _Terms:
     """Return the terms that follow a minus."""
     pairs = zip(right.tags, right.args[1:], strict=True) if right.kind == "chain" else ()
     return {term: text for sign, node in pairs if sign == "-" for term, text in _terms(node).items()}

@@ -44,8 +44,8 @@ class Numbers:
     @property
     def missing(self) -> np.ndarray:
         """Mark the rows with a missing value."""
-        gaps = np.isnan(self.data)
-        return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+        is_nan = np.isnan(self.data)
+        return is_nan if is_nan.ndim == 1 else np.asarray(is_nan.any(axis=1))
 
 
 @dataclass(frozen=True)
@@ -99,11 +99,11 @@ Value = Numbers | Labels
 
 @dataclass(frozen=True)
 class Learner:
-    """The result of a call that depends on the training rows, such as ``scale(x)``.
+    """A stateful transform: the result of a call that depends on the training rows, such as ``scale(x)``.
 
     ``summarise(complete)`` reduces one partition, given a mask of its complete rows. `combine`
-    turns the partitions' summaries into plain data, from which `apply` codes any rows.
-    Without `combine`, the summary is that plain data, and needs all rows at once.
+    turns the partitions' summaries into the state, from which `apply` codes any rows. The state must suit JSON.
+    Without `combine`, the summary is the state, and needs all rows at once.
     """
 
     summarise: Callable[[np.ndarray], Any]
@@ -191,7 +191,7 @@ def local_days(x: Numbers) -> Numbers:
 
 
 def offsets_at(x: Numbers, days: Floats) -> Floats | None:
-    """Return each row's offset from UTC if its time were `days`. The row nearest to that tells if it is summer time."""
+    """Return each row's offset from UTC if its time were `days`, with the summer time of the nearest observed row."""
     if x.utc_offsets is None or x.missing.all():
         return x.utc_offsets
     order = np.argsort(x.data)[: np.count_nonzero(~x.missing)]
@@ -240,8 +240,8 @@ def vector(value: Value | None) -> Floats:
     return data.ravel()
 
 
-def fixed(value: Any, name: str) -> Any:
-    """Return an argument that must be the same for all rows."""
+def check_constant(value: Any, name: str) -> Any:
+    """Return an argument, unless it differs between rows or is NULL."""
     if value is None or value.per_row:
         raise ValueError(f"{name} must be a constant, not a column or NULL")
     return value
@@ -251,13 +251,13 @@ def option(value: Any, name: str) -> float:
     """Return an argument that must be one number. A Python default passes as it is."""
     if isinstance(value, int | float):
         return value
-    data = numbers(fixed(value, name))
+    data = numbers(check_constant(value, name))
     if len(data) != 1 or np.isnan(data[0]):
         raise ValueError(f"{name} must be one number")
     return float(data[0])
 
 
-def whole_option(value: Any, name: str, least: int, most: int) -> int:
+def integer_option(value: Any, name: str, least: int, most: int) -> int:
     """Return an argument that must be a whole number within limits."""
     number = float(option(value, name))
     if not (number.is_integer() and least <= number <= most):
@@ -267,11 +267,11 @@ def whole_option(value: Any, name: str, least: int, most: int) -> int:
 
 def strings(value: Value, name: str) -> list[str]:
     """Return a constant as text, less its missing values."""
-    labels = as_labels(fixed(value, name))
+    labels = as_labels(check_constant(value, name))
     return [labels.levels[code] for code in labels.data if code >= 0]
 
 
-def aligned(values: Sequence[Value], arrays: Sequence[np.ndarray]) -> tuple[list[np.ndarray], bool]:
+def broadcast(values: Sequence[Value], arrays: Sequence[np.ndarray]) -> tuple[list[np.ndarray], bool]:
     """Broadcast the values' arrays to one shape, and tell whether the result has one value a row."""
     per_row = any(value.per_row for value in values)
     if per_row and any(not value.per_row and len(value.data) != 1 for value in values):
@@ -283,7 +283,7 @@ def aligned(values: Sequence[Value], arrays: Sequence[np.ndarray]) -> tuple[list
 
 def elementwise(function: Callable[..., Any], *values: Value, logical: bool = False) -> Numbers:
     """Apply a function of numbers row by row."""
-    arrays, per_row = aligned(values, [numbers(value) for value in values])
+    arrays, per_row = broadcast(values, [numbers(value) for value in values])
     suffixes = next((value.suffixes for value in values if isinstance(value, Numbers) and value.suffixes), None)
     return Numbers(np.asarray(function(*arrays), dtype=np.float64), per_row, logical, suffixes)
 
@@ -299,7 +299,7 @@ def refuse_unseen(name: str, unseen: Sequence[str], known: Sequence[str]) -> Non
 
 def successes_and_failures(successes: Value, failures: Value) -> Numbers:
     """Evaluate ``cbind(successes, failures)`` as the share of successes. No trials give 0."""
-    (k, rest), per_row = aligned([successes, failures], [vector(successes), vector(failures)])
+    (k, rest), per_row = broadcast([successes, failures], [vector(successes), vector(failures)])
     if (bad := (k < 0) | (rest < 0) | np.isinf(k + rest)).any():
         raise ValueError(
             f"successes and failures must be finite and not negative; got {k[bad][0]:g} and {rest[bad][0]:g}. "

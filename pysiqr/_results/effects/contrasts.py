@@ -17,7 +17,7 @@ from pysiqr._inference.effects.quantiles import PopulationQuantile
 from pysiqr._inference.effects.scenarios import OBSERVED, Change, CorrectedRows, Quantities, with_difference
 from pysiqr._inference.follow_up import NOTABLE_SHARE
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.estimability import Aliases, Known
+from pysiqr._inputs.estimability import Aliases, Estimable
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import listing
 from pysiqr._inputs.scenarios import Scenario
@@ -41,7 +41,7 @@ class Levels:
 
     columns: Sequence[int]
     values: Sequence[Callable[[Design], Floats]]
-    known: Sequence[Known] = ()
+    known: Sequence[Estimable] = ()
     direction: Floats | None = None
     share_follow_up: bool = True
 
@@ -68,7 +68,7 @@ def _levels_of(
     values = [partial(_values_of, scenario, columns) for scenario in scenarios]
     corrected.warn_beyond_the_data(scenario.applied(sample).X for scenario in scenarios)
     steps = shares_of(sample) @ (values[-1](sample) - values[0](sample))
-    known = [partial(aliases.keeps, scenarios[0], other) for other in scenarios[1:]] if aliases else []
+    known = [partial(aliases.is_estimable, scenarios[0], other) for other in scenarios[1:]] if aliases else []
     moved = [
         v
         for v in corrected.variables

@@ -25,7 +25,7 @@ from pysiqr._inference.estimate import Estimate
 from pysiqr._inference.lags import lags_for_averages
 from pysiqr._inputs.blocks import Source, with_rare_rows
 from pysiqr._inputs.design import Design
-from pysiqr._inputs.estimability import Aliases, Known
+from pysiqr._inputs.estimability import Aliases, Estimable
 from pysiqr._inputs.formula.smooths import SmoothTerm
 from pysiqr._inputs.lazy_pandas import pd
 from pysiqr._inputs.messages import announce
@@ -102,7 +102,7 @@ class Corrected:
     columns: list[int]
     contrasts: dict[int, tuple[Change, Change]]
     variables: list[Variable]
-    aliases: dict[Any, Known]
+    aliases: dict[Any, Estimable]
     dependence: Dependence
     bootstrap: Bootstrap | None
     source: Source | None
@@ -149,7 +149,7 @@ class Corrected:
             dependence = Serial(lags_for_averages(max(lag.steps[-1] for lag in coding.formula.lags), moments.rows))
         listed = fitted - coding.fixed_columns
         variables = [variable for variable in variables_of(sample) if not listed.isdisjoint(variable.columns)]
-        known = aliases.known_rows(sample) if aliases else {}
+        known = aliases.estimable_rows(sample) if aliases else {}
         known |= {name: 0.0 for each in variables if _is_absorbed(each, sample) for name in each.names}
         return cls(
             CorrectedModels(estimate.model, estimate.h, estimate.loss, population, layout, units),
@@ -426,7 +426,7 @@ def _is_absorbed(variable: Variable, sample: Design) -> bool:
     return all([(each == Units.of(sample.X, column).of_one_row(each)).all() for each in codes] or [False])
 
 
-def known_in(known: Known, rows: CorrectedRows) -> Floats | float:
+def known_in(known: Estimable, rows: CorrectedRows) -> Floats | float:
     """Return 1 for the rows in which a comparison is estimable, and 0 for the others."""
     return known(rows.rows) if callable(known) else known
 
@@ -436,7 +436,7 @@ def _against_baseline(
     columns: Sequence[int],
     baseline: Callable[[Any], Floats],
     values: Sequence[Callable[[Any], Floats]],
-    known: Sequence[Known],
+    known: Sequence[Estimable],
     rows: CorrectedRows,
 ) -> list[Quantities]:
     before, found = Change(columns, baseline(rows.rows)), []
@@ -449,7 +449,7 @@ def _log_slope(
     columns: Sequence[int],
     derivative: Callable[[Any], Floats],
     values: Callable[[Any], Floats],
-    known: Known,
+    known: Estimable,
     rows: CorrectedRows,
 ) -> list[Quantities]:
     (slope,) = _slope(columns, derivative, known, replace(rows, multiples=np.nan_to_num(values(rows.rows))))
@@ -472,7 +472,7 @@ def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> lis
 
 
 def _slope(
-    columns: Sequence[int], derivative: Callable[[Any], Floats], known: Known, rows: CorrectedRows
+    columns: Sequence[int], derivative: Callable[[Any], Floats], known: Estimable, rows: CorrectedRows
 ) -> list[Quantities]:
     return [rows.slope(columns, derivative(rows.rows), known_in(known, rows))]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pysiqr._inputs.data_warnings import tail_warnings
 from pysiqr._inputs.messages import announce
-from pysiqr._inputs.soundness import tail_warnings
 from pysiqr._numerics.arrays import Floats, spread_positions, thin
 from pysiqr._numerics.matrices import project
 from pysiqr._results.distribution import at_training_rows

@@ -1,4 +1,4 @@
-"""Warnings about the rows: their gaps and labels, and their columns, outliers and clusters."""
+"""Warnings about the data: dropped rows, doubtful labels, collinearity, outliers, rare levels and few clusters."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from pysiqr._engine.rows import Blocks, Rows, ways_of
+from pysiqr._engine.rows import Rows, ways_of
+from pysiqr._inference.diagnostics import dummy_indices
 from pysiqr._inference.effects.dictionary import MOST_LEVELS
 from pysiqr._inputs import tables
+from pysiqr._inputs.blocks import Source
 from pysiqr._inputs.coding import Coding
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.formula.learning import tested_texts
@@ -37,45 +38,47 @@ from pysiqr.exceptions import (
 )
 
 # A value is an outlier when it lies this many sd from the other rows, and holds this share of the variance.
-OUTLIER_SDS, OUTLIER_SHARE = 7.0, 1 / 3
+_OUTLIER_SDS, _OUTLIER_SHARE = 7.0, 1 / 3
 # Codes such as 997 to 999 take at most 3% of a column's range and 15% of its rows. The rest span a quarter of it.
 _CODE_SPAN, _CODED_SHARE, _REST_SPAN = 0.03, 0.15, 0.25
-RARE_ROWS = 4  # a level with no more rows has no usable standard error
+_RARE_ROWS = 4  # a level with no more rows has no usable standard error
 _LEAST_TAIL_ROWS = 5  # expected beyond a quantile
 _NEAR_LOADING = 0.1  # a column takes part in a near dependence if its loading is over this share of the largest
 _NAMED_COLUMNS, _NAMED_LEVELS, _NAMED_FAULTS = 20, 10, 5  # the most that a message lists
 _EXAMINED_ROWS = 20_000
-_MOST_LOST = 0.1  # of the rows, without a warning
-# Clusters are too unequal if they count as fewer equal ones than this, and than their number over _UNEQUAL.
+_MOST_LOST = 0.1  # the share of the rows that may be dropped without a warning
+# Clusters are too unequal if their effective number is below _FEWEST_EFFECTIVE, and below 1 / _UNEQUAL of their count.
 _FEWEST_EFFECTIVE, _UNEQUAL = 10, 3
-_CONFINED = 3  # a dummy whose value occurs in no more clusters has no usable standard error
+_FEW_CLUSTERS = 3  # a dummy whose value occurs in no more clusters has no usable standard error
 # Single letters, and genotypes such as Aa, A/a and AaBb, are told apart by case on purpose.
 _CASE_MATTERS = re.compile(r"[a-z]|(?:([a-z])/?\1 ?)+", re.IGNORECASE)
 
 Texts = dict[tuple[str, str], set[str]]  # labels, under ("extra", its key) or ("column", its name)
 
 
-def gaps_and_texts(design: Design) -> tuple[int, Counter[str], Texts]:
-    """Count the incomplete rows and each column's gaps, and collect the texts that could be misspelt or mean NA.
+def summarise_partition(design: Design) -> tuple[int, Counter[str], Texts]:
+    """Count the incomplete rows and each column's missing values, and collect labels that may be misspelt or mean NA.
 
-    Of a formula's column all texts are kept if the formula tests it for one, and otherwise only codes such as NA.
+    Of a formula's column all labels are kept if the formula tests it for one, and otherwise only codes such as NA.
     """
     formula, groups = design.coding.formula, {key: values for key, values in design.extras.items() if group_kind(key)}
-    texts = {("extra", key): _texts(pd.Series(x)) if x.dtype.kind in "OU" else set() for key, x in groups.items()}
+    texts = {
+        ("extra", key): _distinct_labels(pd.Series(x)) if x.dtype.kind in "OU" else set() for key, x in groups.items()
+    }
     if formula is not None and design.table is not None:
         for name, tested in _text_columns(formula).items():
-            found = _texts(design.table[formula.sources[name].name])
+            found = _distinct_labels(design.table[formula.sources[name].name])
             texts["column", name] = {text for text in found if tested or text.strip() in tables.MISSING_CODES}
-    return design.n_omitted - design.n_without_history, design.gaps, texts
+    return design.n_omitted - design.n_without_history, design.n_missing, texts
 
 
-def gap_warnings(n: int, omitted: int, gaps: Counter[str]) -> Warnings:
+def dropped_row_warnings(n: int, omitted: int, n_missing: Counter[str]) -> Warnings:
     """Warn if many rows were `omitted` beside the n that are left."""
     if omitted <= _MOST_LOST * (given := n + omitted):
         return ()
     message = (
         f"{omitted:,} of {given:,} rows ({omitted / given:.0%}) were dropped for missing values, in "
-        f"{tables.gap_listing(gaps)}. The rest may not be typical. Fill the gaps, leave out those columns, "
+        f"{tables.list_missing(n_missing)}. The rest may not be typical. Fill the gaps, leave out those columns, "
         'or accept the loss with na_action="omit".'
     )
     return (MissingDataWarning(message),)
@@ -87,11 +90,11 @@ def label_warnings(parts: Sequence[Texts], formula: Formula | None) -> Warnings:
     for kind, labels in ((group_kind(key), labels) for (role, key), labels in texts.items() if role == "extra"):
         groups = _near_duplicate_labels(labels)
         found += _spelling_warnings(f"The {kind} have labels", groups, f"count as separate {kind}")
-        found += _missing_code_warnings(f"The {kind} include", labels)
+        found += _missing_label_warnings(f"The {kind} include", labels)
     if formula is None:
         return found
     for name, written in _text_columns(formula).items():
-        found += _missing_code_warnings(f"Column {name!r} holds", texts["column", name] - written)
+        found += _missing_label_warnings(f"Column {name!r} holds", texts["column", name] - written)
         groups = _near_duplicate_labels(texts["column", name] | written)
         missed = [group for group in groups if not written.isdisjoint(group) and not written.issuperset(group)]
         found += _spelling_warnings(f"Column {name!r} and the formula have values", missed, "do not match")
@@ -121,7 +124,7 @@ def _standard_spelling(level: str) -> str:
     return text if folded != text and _CASE_MATTERS.fullmatch(text) else folded
 
 
-def _missing_code_warnings(subject: str, labels: Iterable[str]) -> Warnings:
+def _missing_label_warnings(subject: str, labels: Iterable[str]) -> Warnings:
     """Warn of labels such as NA, which may stand for missing values."""
     codes = sorted(label for label in labels if label.strip() in tables.MISSING_CODES)
     message = (
@@ -142,7 +145,7 @@ def _spelling_warnings(subject: str, groups: list[list[str]], consequence: str) 
     return (LevelSpellingWarning(message),) if groups else ()
 
 
-def _texts(column: pd.Series) -> set[str]:
+def _distinct_labels(column: pd.Series) -> set[str]:
     return set(map(str, tables.plain_column(column).dropna().unique().tolist()))
 
 
@@ -152,21 +155,24 @@ def _text_columns(formula: Formula) -> dict[str, set[str]]:
     return {name: tested.get(name, set()) for name, column in formula.sources.items() if column.holds_labels}
 
 
-def soundness_warnings(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
-    """Warn of near dependence, and of outliers.
+def column_warnings(source: Source, moments: Moments) -> Warnings:
+    """Warn of nearly collinear columns, of outliers, of an index of dummies alone, and of codes such as 999."""
+    coding, fitted = source.coding, source.coding.structure.fitted_columns
+    of_fitted = moments.select(fitted) if len(fitted) < coding.p else moments  # offsets come last, and may be anything
+    return (
+        _collinearity_warnings(of_fitted, coding)
+        + _outlier_warnings(source, of_fitted)
+        + dummy_indices(source, moments, coding.structure)
+        + _numeric_code_warnings(source, moments)
+    )
 
-    ``find_row(column, value)`` returns the label of the first row that holds the value.
-    """
-    if len(fitted := coding.structure.fitted_columns) < coding.p:  # offsets come last, and may be anything
-        moments = moments.select(fitted)
-    vectors = moments.dependences(NEARLY_SINGULAR)
-    warnings: Warnings = ()
-    if vectors.size:
-        involved = np.flatnonzero(np.abs(vectors[:, 0]) > _NEAR_LOADING * np.abs(vectors[:, 0]).max())
-        named = describe_columns(involved, coding)
-        message = f"Nearly dependent columns: {named}. Their coefficients are unstable; remove one."
-        warnings += (CollinearityWarning(message),)
-    return warnings + _outliers(moments, coding, find_row)
+
+def _collinearity_warnings(moments: Moments, coding: Coding) -> Warnings:
+    if not (vectors := moments.dependences(NEARLY_SINGULAR)).size:
+        return ()
+    involved = np.flatnonzero(np.abs(vectors[:, 0]) > _NEAR_LOADING * np.abs(vectors[:, 0]).max())
+    named = describe_columns(involved, coding)
+    return (CollinearityWarning(f"Nearly dependent columns: {named}. Their coefficients are unstable; remove one."),)
 
 
 def describe_columns(positions: Iterable[int], coding: Coding) -> str:
@@ -174,36 +180,36 @@ def describe_columns(positions: Iterable[int], coding: Coding) -> str:
     return abridged([coding.describe(k) for k in positions], _NAMED_COLUMNS, ", ")
 
 
-def _outliers(moments: Moments, coding: Coding, find_row: Callable[[int, float], Any]) -> Warnings:
+def _outlier_warnings(source: Source, moments: Moments) -> Warnings:
     n, mean, low, high = moments.n, moments.mean[:-1], moments.low[:-1], moments.high[:-1]
     squares = np.diag(moments.scatter)[:-1]
     farthest = np.where(high - mean > mean - low, high, low)
     contribution = (farthest - mean) ** 2 * n / (n - 1)
-    far = contribution > OUTLIER_SDS**2 * (squares - contribution) / (n - 2)
-    outlying = far & (contribution > OUTLIER_SHARE * squares) & ~moments.two_valued
+    far = contribution > _OUTLIER_SDS**2 * (squares - contribution) / (n - 2)
+    outlying = far & (contribution > _OUTLIER_SHARE * squares) & ~moments.two_valued
     found = [
-        f"row {listing([find_row(k, farthest[k])])} has {farthest[k]:.6g} in {coding.describe(k)}"
+        f"row {listing([source.label_of(k, farthest[k])])} has {farthest[k]:.6g} in {source.coding.describe(k)}"
         for k in np.flatnonzero(outlying)[:_NAMED_FAULTS]
     ]
     message = f"Extreme values can steer the direction: {'; '.join(found)}. Check those rows, or transform the column."
     return (OutlierWarning(message),) if found else ()
 
 
-def missing_value_codes(blocks: Blocks, moments: Moments, coding: Coding) -> Warnings:
+def _numeric_code_warnings(source: Source, moments: Moments) -> Warnings:
     """Warn of a few rows that share an extreme far from all others, as a code such as 999 for "unknown" does.
 
-    That takes a pass over the rows, but only if some column's mean is so far from an extreme.
+    That takes a pass over the rows, which is made only if some column's mean lies near one end of its range.
     """
-    low, high, mean = moments.low[:-1], moments.high[:-1], moments.mean[:-1]
+    coding, low, high, mean = source.coding, moments.low[:-1], moments.high[:-1], moments.mean[:-1]
     far, near = np.where(high - mean > mean - low, [high, low], [low, high])
     is_lopsided = np.abs(mean - near) < (_REST_SPAN + _CODED_SHARE) * (high - low)
     is_dummy = moments.two_valued | ((near == 0) & (far == 1))  # the second may have some imputed values
     columns = np.intersect1d(np.flatnonzero(is_lopsided & ~is_dummy), coding.structure.fitted_columns)
     if not len(columns):
         return ()
-    coded, between = blocks.total(partial(_count_far_rows, columns, near[columns], far[columns]))
+    coded, between = source.total(partial(_count_far_rows, columns, near[columns], far[columns]))
     share = coded / moments.rows
-    steers = share * (far - mean)[columns] ** 2 > OUTLIER_SHARE * moments.sd[columns] ** 2
+    steers = share * (far - mean)[columns] ** 2 > _OUTLIER_SHARE * moments.sd[columns] ** 2
     is_code = (between == 0) & (coded >= SHARED_ROWS) & (share <= _CODED_SHARE) & steers
     found = [
         f"{coding.describe(k)} has {count} rows at or near {far[k]:.6g}"
@@ -217,19 +223,19 @@ def missing_value_codes(blocks: Blocks, moments: Moments, coding: Coding) -> War
 
 
 def _count_far_rows(columns: Ints, near: Floats, far: Floats, block: Rows) -> Ints:
-    """Count, for each column, the rows at its `far` end and those in the gap before them."""
+    """Count, for each column, the rows at its `far` end, and those between them and the bulk of the rows."""
     places = (np.asarray(block.X[:, columns]) - near) / (far - near)
     coded = np.count_nonzero(places > 1 - _CODE_SPAN, axis=0)
     return np.array([coded, np.count_nonzero(places > _REST_SPAN, axis=0) - coded])
 
 
-def rare_levels(moments: Moments, coding: Coding) -> Warnings:
+def rare_level_warnings(moments: Moments, coding: Coding) -> Warnings:
     """Warn of a dummy's value, or a factor's baseline, that has too few rows for a standard error."""
     n, span = moments.n, moments.high - moments.low
     high_rows = np.round(n * (moments.mean - moments.low) / np.where(span > 0, span, 1.0))
     dummies = np.intersect1d(np.flatnonzero(moments.two_valued), coding.structure.fitted_columns)
     linear = set(coding.structure.linear)
-    # Nobody reads fixed effects, and β does not depend on their errors.
+    # Fixed effects are only controls, and β does not depend on their errors.
     absorbed = {k for group in coding.groups if len(group) >= MOST_LEVELS and linear.issuperset(group) for k in group}
     counts = {coding.describe(int(k)): min(high_rows[k], n - high_rows[k]) for k in dummies if k not in absorbed}
     for group in coding.groups:
@@ -237,7 +243,7 @@ def rare_levels(moments: Moments, coding: Coding) -> Warnings:
             counts[f"the baseline level of {describe_columns(np.array(group), coding)}"] = (
                 n - high_rows[list(group)].sum()
             )
-    rare = [f"{name} ({count:.0f})" for name, count in counts.items() if count <= RARE_ROWS]
+    rare = [f"{name} ({count:.0f})" for name, count in counts.items() if count <= _RARE_ROWS]
     message = (
         f"Some levels have very few rows: {abridged(rare, _NAMED_LEVELS)}. Their standard "
         "errors, and any that depend on them, are unreliable. Merge rare levels."
@@ -256,9 +262,9 @@ def tail_warnings(tau: float, n: int) -> Warnings:
     return (ExtremeQuantileWarning(message),) if too_few else ()
 
 
-def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnings:
-    """Warn where a few clusters carry the whole fit, or a dummy. The fit absorbs their noise, so no score shows it."""
-    rows = blocks.take(spread_positions(moments.rows, _EXAMINED_ROWS))
+def cluster_warnings(source: Source, moments: Moments) -> Warnings:
+    """Warn if a few clusters dominate the fit, or a dummy. Their residuals are then too small to show their noise."""
+    coding, rows = source.coding, source.take(spread_positions(moments.rows, _EXAMINED_ROWS))
     assert rows.clusters is not None
     sizes = np.bincount(rows.clusters, rows.weights)
     shares = sizes / sizes.sum()
@@ -271,11 +277,13 @@ def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnin
         )
     dummies = set(np.flatnonzero(moments.two_valued).tolist()) & set(coding.structure.fitted_columns)
     terms = [group for group in coding.groups if dummies.issuperset(group) and not _are_fixed_effects(rows, group)]
-    confined = [coding.describe(k) for group in terms for k in group if count > _CONFINED and _is_confined(rows, k)]
+    confined = [
+        coding.describe(k) for group in terms for k in group if count > _FEW_CLUSTERS and _is_in_few_clusters(rows, k)
+    ]
     if confined:
         named = abridged(confined, _NAMED_FAULTS)
         problems.append(
-            f"Some dummies take one of their values in at most {_CONFINED} clusters: {named}. The noise of those "
+            f"Some dummies take one of their values in at most {_FEW_CLUSTERS} clusters: {named}. The noise of those "
             "cannot be told from their effects, which get no interval or p-value. Use them only as controls, or merge "
             "levels."
         )
@@ -283,16 +291,16 @@ def cluster_warnings(blocks: Blocks, moments: Moments, coding: Coding) -> Warnin
 
 
 def _are_fixed_effects(rows: Rows, dummies: tuple[int, ...]) -> bool:
-    """Tell whether some dummies give most clusters a level of their own. Nobody reads their effects."""
+    """Tell whether some dummies give most clusters a level of their own, and so are only controls."""
     assert rows.clusters is not None
-    if len(dummies) <= _CONFINED:
+    if len(dummies) <= _FEW_CLUSTERS:
         return False
     levels = rows.X[:, dummies] @ np.arange(1, len(dummies) + 1)
     return any(len(np.unique(levels)) > len(np.unique(way)) / 2 for way in ways_of(rows.clusters, rows.cluster_ids))
 
 
-def _is_confined(rows: Rows, column: int) -> bool:
+def _is_in_few_clusters(rows: Rows, column: int) -> bool:
     assert rows.clusters is not None
     first = rows.X[:, column] == rows.X[0, column]
     sides = rows.clusters[first], rows.clusters[~first]
-    return any(len(side) > RARE_ROWS and np.count_nonzero(np.bincount(side)) <= _CONFINED for side in sides)
+    return any(len(side) > _RARE_ROWS and np.count_nonzero(np.bincount(side)) <= _FEW_CLUSTERS for side in sides)
