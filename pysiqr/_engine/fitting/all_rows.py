@@ -30,7 +30,7 @@ from pysiqr._numerics.work import checkpoint
 
 # A pass over very many rows, which sums the loss and its gradient straight from the unstandardised X.
 
-_TAIL = 0.01  # the share of rows at each end of an index whose Hessian the draw cannot supply
+_TAIL = 0.02  # the share of rows at each end of an index whose Hessian the draw cannot supply
 _CELLS = 250_000  # so much of X stays in the cache between its two readings, and long calls let other threads run
 
 
