@@ -12,7 +12,7 @@ from pysiqr._inputs.design import read_design
 from pysiqr._inputs.spec import Spec
 from pysiqr._numerics.linear_quantile import linear_quantile
 from pysiqr._numerics.rstream import RStream
-from pysiqr._published.dpill import PlugInFailure, dpill
+from pysiqr._published.bandwidth import PlugInFailure, dpill
 from pysiqr._results.formatting import r_format
 from pysiqr.tests.support import quietly, total_check_loss
 

@@ -1,6 +1,6 @@
 """From scikit-learn's conventions to a fitting function's, and back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -11,16 +11,18 @@ import pandas as pd
 from joblib import effective_n_jobs
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from pysiqr._api.signatures import WeightType
+from pysiqr._engine.rows import Rows
 from pysiqr._inputs import tables
-from pysiqr._inputs.arguments import SEED_LIMIT, check_fraction
+from pysiqr._inputs.arguments import SEED_LIMIT, as_list, check_choice, check_fraction, least_rows
 from pysiqr._inputs.coding import Header
-from pysiqr._inputs.messages import announce
-from pysiqr._numerics.arrays import Floats
+from pysiqr._inputs.messages import announce, listing
+from pysiqr._inputs.sampling import WEIGHT, read_extras
+from pysiqr._numerics.arrays import Floats, unit
+from pysiqr._numerics.matrices import row_groups
 from pysiqr.exceptions import FewRowsWarning, Warnings
-from pysiqr.sklearn import _rows
 
 _FUNCTION_KEYWORDS = {"quantile": "tau", "max_iter": "maxiter", "random_state": "seed"}
 _FEW_ROWS = (
@@ -66,25 +68,25 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     def _fit(self, X: np.ndarray, y: np.ndarray, sample_weight: Any) -> Self:
         """Call the fitting function on checked rows, and set the fitted attributes."""
         options = self._options()
-        rows = _rows.weighted_rows(X, y, sample_weight, options.pop("weight_type"))
-        self._linear = _rows.linear_positions(options.pop("linear", None), self._names(), X.shape[1])
+        rows = weighted_rows(X, y, sample_weight, options.pop("weight_type"))
+        self._linear = _linear_positions(options.pop("linear", None), self._names(), X.shape[1])
         self._index = [k for k in range(X.shape[1]) if k not in self._linear]
         method = options.get("method", "profile")
         if self._linear and method not in ("profile", "auto"):
             raise ValueError(f'method="{method}" cannot honour linear. Use method="profile".')
 
-        self._components: _rows.PrincipalComponents | None = None
+        self._components: _PrincipalComponents | None = None
         warnings: Warnings = ()
-        if not options.get("select") and _rows.too_few_rows(rows):
+        if not options.get("select") and _too_few_rows(rows):
             if rows.frequency:  # so that neither the rows' order nor whether they are counted can matter
                 rows = rows.take(np.lexsort((rows.y, *rows.X.T[::-1]))).with_copies_counted()
-            self._components = _rows.PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
+            self._components = _PrincipalComponents.leading(rows.X[:, self._index], rows.weights)
             warnings = (FewRowsWarning(_FEW_ROWS.format(*self._components.loadings.shape)),)
             announce(warnings)
         # Given weights, "auto" would choose another method than it does for the same rows written out.
-        takes_weights = method == "profile" or (method == "auto" and not _rows.repeats_are_few(rows))
+        takes_weights = method == "profile" or (method == "auto" and not _repeats_are_few(rows))
         if not (takes_weights or self._always_takes_weights):
-            rows = _rows.repeat_rows(rows, method)
+            rows = _repeat_rows(rows, method)
         if rows.weights is not None:
             options |= {"sample_weight": rows.weights, "weight_type": "frequency" if rows.frequency else "sampling"}
         columns, linear = self._split(rows.X)
@@ -149,3 +151,113 @@ def _seed(random_state: Any) -> Any:
         raise ValueError(
             f"random_state must be None, a whole number below 2**32 or a RandomState; got {random_state!r}."
         ) from None
+
+
+# From X, y and weights to rows that a fitting function accepts, if need be as principal components.
+
+_MOST_REPEATED_VALUES = 100_000_000  # 800 MB
+_FEW_COPIES = 10
+_ROWS_PER_COMPONENT = 5  # distinct rows; with fewer, a link could pass through them all
+_NEGLIGIBLE = 1e-8  # a spread below this share of the largest one, or of the mean, is only rounding error
+
+
+def weighted_rows(X: np.ndarray, y: np.ndarray, sample_weight: Any, weight_type: Any) -> Rows:
+    """Check the weights, of which one number stands for all. Decide their type, and drop the rows of weight zero."""
+    weight_type = check_choice(weight_type, "weight_type", ("auto", "sampling", "frequency"))
+    if sample_weight is None:
+        return Rows(X, y, frequency=True)
+    given = np.full(len(y), sample_weight) if isinstance(sample_weight, Real) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    read_extras({WEIGHT: weights}, len(y), None, omit=True, whole=True)
+    weights = weights.ravel()
+    whole, kept = not (weights % 1).any(), weights > 0
+    if weight_type == "frequency" and not whole:
+        raise ValueError('With weight_type="frequency", sample_weight must hold whole numbers. Use "sampling".')
+    return Rows(X[kept], y[kept], weights[kept], whole and weight_type != "sampling")
+
+
+def _row_count(rows: Rows) -> int:
+    """Return the number of rows, with their repeats."""
+    return int(rows.weights.sum()) if rows.weights is not None and rows.frequency else len(rows)
+
+
+def _repeats_are_few(rows: Rows) -> bool:
+    """Tell whether the weights count a few copies of each row, and are not those of a survey or a table."""
+    return rows.frequency and _row_count(rows) <= _FEW_COPIES * len(rows)
+
+
+def _repeat_rows(rows: Rows, method: str) -> Rows:
+    """Repeat the rows for a method that takes no weights."""
+    if rows.weights is None:
+        return rows
+    if not rows.frequency:
+        raise ValueError(
+            f'method="{method}" takes sample_weight only as whole numbers that count repeated rows. '
+            'For sampling weights use method="profile".'
+        )
+    if _row_count(rows) * rows.X.shape[1] > _MOST_REPEATED_VALUES:
+        raise ValueError(
+            f'method="{method}" repeats each row by its sample_weight, and {_row_count(rows):,} rows are too many. '
+            'Use method="profile".'
+        )
+    counts = rows.weights.astype(np.int64)
+    return Rows(rows.X.repeat(counts, axis=0), rows.y.repeat(counts))
+
+
+def _linear_positions(linear: Any, names: Sequence[str] | None, p: int) -> list[int]:
+    """Find the linear columns, given by name or position."""
+    if linear is None:
+        return []
+    positions = []
+    for column in as_list(linear):
+        if isinstance(column, str) and column in (names or ()):
+            positions.append(list(names or ()).index(column))
+        elif isinstance(column, Integral) and not isinstance(column, bool) and -p <= int(column) < p:
+            positions.append(int(column) % p)
+        else:
+            named = f"names among {listing(names, 12)}" if names else "with a data frame as X, names"
+            raise ValueError(f"linear must hold positions below {p} or {named}; got {listing([column])}.")
+    if len(set(positions)) < len(positions) or len(positions) == p:
+        raise ValueError(f"linear must name no column twice, and leave one for the index; got {linear!r}.")
+    return positions
+
+
+def _too_few_rows(rows: Rows) -> bool:
+    """Tell whether the rows could determine a fit of fewer columns, but not of them all."""
+    p = rows.X.shape[1]
+    if _row_count(rows) < least_rows(1) or p == 1:
+        return False
+    # The first rows nearly always settle it, which spares sorting them all.
+    heads = (np.column_stack([rows.X[:n], rows.y[:n]]) for n in (2 * p, None))
+    return _row_count(rows) < least_rows(p) or all(_count_distinct(head) <= p for head in heads)
+
+
+def _count_distinct(X: np.ndarray) -> int:
+    return int(row_groups(X).max()) + 1
+
+
+@dataclass(frozen=True)
+class _PrincipalComponents:
+    """The scores (X − centre) @ loadings. Columns are standardised first, so their units do not matter."""
+
+    centre: Floats
+    loadings: Floats
+
+    @classmethod
+    def leading(cls, X: np.ndarray, weights: Floats | None) -> Self:
+        """Find as many components as the distinct rows can support."""
+        shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
+        centre = shares @ X
+        spread = np.sqrt(shares @ (X - centre) ** 2)
+        scale = np.where(spread > _NEGLIGIBLE * np.abs(centre), spread, np.inf)  # a constant column gets no loading
+        _, sizes, axes = np.linalg.svd(np.sqrt(shares)[:, None] * (X - centre) / scale, full_matrices=False)
+        count = min(_count_distinct(X) // _ROWS_PER_COMPONENT, np.count_nonzero(sizes > _NEGLIGIBLE * sizes[0]))
+        return cls(centre, axes[: max(count, 1)].T / scale[:, None])
+
+    def scores(self, X: np.ndarray) -> Floats:
+        """Return the components of some rows."""
+        return (X - self.centre) @ self.loadings
+
+    def direction(self, beta: Floats) -> Floats:
+        """Express a direction of the components in the columns: of length one, the first non-zero entry positive."""
+        return unit(self.loadings @ beta)

@@ -14,8 +14,7 @@ from pysiqr._api.lqr_index import lqr_index
 from pysiqr._api.niwcqr import niwcqr
 from pysiqr._api.siqr import siqr
 from pysiqr._numerics.arrays import Floats
-from pysiqr.sklearn._base import Estimator
-from pysiqr.sklearn._rows import weighted_rows
+from pysiqr.sklearn._base import Estimator, weighted_rows
 
 Class = TypeVar("Class", bound=type[Estimator])
 Seed = int | np.random.RandomState | None

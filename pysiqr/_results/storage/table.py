@@ -26,8 +26,13 @@ from pysiqr._engine.terms import FittedCurve
 from pysiqr._inference.centiles import SurvivalCurves
 from pysiqr._inference.distribution.counts import BetaBinomial, NegativeBinomial
 from pysiqr._inference.distribution.fitting import PointMass
-from pysiqr._inference.distribution.location_scale import LocationScale, Thresholds
-from pysiqr._inference.distribution.residuals import NORMAL_SCORES, ResidualQuantiles, Scale
+from pysiqr._inference.distribution.location_scale import (
+    NORMAL_SCORES,
+    LocationScale,
+    ResidualQuantiles,
+    Scale,
+    Thresholds,
+)
 from pysiqr._inference.effects.estimates import Estimates
 from pysiqr._inference.effects.specification import HYPOTHESIS, Addition, Specification
 from pysiqr._inference.estimate import DirectionErrors, Estimate, ParameterCovariance
