@@ -70,11 +70,6 @@ class Method:
     fallback: Method | None = None
     always_has_errors: bool = False
 
-    @property
-    def works_on_dask(self) -> bool:
-        """Whether it can fit rows that are in partitions."""
-        return self.takes is None or ON_DASK in self.takes
-
     def resolve(self, source: Source, spec: Spec) -> Method:
         """Return this method if it can fit this call, or else its fallback. Without one, raise."""
         refusal = self._refusal(source, spec)
@@ -147,19 +142,20 @@ def run(spec: Spec, methods: Mapping[str, Method], keeps_X: bool = True, tail_le
         if spec.select and fit.bootstrap:  # the effects take the selection as given, and draw new resamples
             fit.bootstrap = replace(fit.bootstrap, seeds=spec.draw_seeds())
         fits.append(fit)
-    central = min(fits, key=lambda fit: abs((fit.tau or 0.5) - 0.5))
-    for fit in () if spec.select else fits:  # after a selection each level has other columns
-        fit.interval_source = None if fit is central else central
-    announce(
-        row_warnings + (_merge_level_warnings(spec.taus, level_warnings) if spec.several_taus else level_warnings[0])
-    )
+
+    if not spec.select:  # levels with the same columns share the prediction intervals of the one nearest the median
+        central = min(fits, key=lambda fit: abs((fit.tau or 0.5) - 0.5))
+        for fit in fits:
+            fit.interval_source = None if fit is central else central
+    of_levels = _merge_level_warnings(spec.taus, level_warnings) if spec.several_taus else level_warnings[0]
+    announce(row_warnings + of_levels)
     return fits
 
 
 def _check_dask_call(method: Method, spec: Spec) -> None:
     """Raise, before any partition is read, if the method or an option needs all rows in memory."""
     refused = spec.first_used('se_method="bootstrap"', "lags", "strata without cluster", "select", EVENT)
-    if not method.works_on_dask:
+    if method.takes is not None and ON_DASK not in method.takes:
         refused = method.name or f'method="{spec.method}"'
     if refused:
         raise ValueError(

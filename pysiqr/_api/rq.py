@@ -99,7 +99,7 @@ def _fit_lines(source: Source, spec: Spec) -> list[Estimate]:
     design, structure = source.in_memory.design, source.structure
     rows = linear.subtract_offsets(design.dense_rows(), structure, source.moments)
     recoded, intercept = {}, True
-    irrelevant: tuple[type, ...] = (IdentificationWarning,)  # dummies do not identify an index, but they do a line
+    irrelevant: tuple[type, ...] = (IdentificationWarning,)  # dummies identify a line, though not an index
     if spec.has_formula and not has_intercept(parse(spec.y)[1]):
         assert source.original_design is not None
         recoded = _recode_without_intercept(source.original_design, rows.X)

@@ -27,7 +27,7 @@ from pysiqr._inputs.column_map import ColumnMap
 from pysiqr._inputs.design import Design
 from pysiqr._inputs.estimability import Aliases
 from pysiqr._inputs.sampling import EVENT, WEIGHT
-from pysiqr._numerics.arrays import Floats, Ints, spread_positions
+from pysiqr._numerics.arrays import Floats, Ints, frozen, spread_positions
 from pysiqr._numerics.matrices import is_compact, ranges, stored_a_row
 from pysiqr._numerics.moments import Moments
 from pysiqr._numerics.work import checkpoint, thread_map
@@ -259,7 +259,11 @@ class ArrayBlocks(Source):
     @cached_property
     def copied_design(self) -> Design:
         """All rows, safe from later changes to the caller's data."""
-        return replace(self.sample, labels=self.design.labels) if self.is_small else self.design.copied()
+        design = self.design
+        if self.is_small:
+            return replace(self.sample, labels=design.labels)
+        X = design.X if is_compact(design.X) else frozen(np.array(design.X, dtype=np.float64, order="C"))
+        return replace(design, X=X, table=None if design.table is None else design.table.copy(deep=True), extras={})
 
 
 def sample_size(p: int) -> int:

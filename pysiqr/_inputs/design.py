@@ -146,12 +146,6 @@ class Design(Rows):
         position = np.argmax(self.X[:, column] == value)
         return position if self.labels is None else self.labels[position]
 
-    def copied(self) -> Design:
-        """Copy X and the table, so that later changes to the caller's data cannot reach a fit."""
-        table = None if self.table is None else self.table.copy(deep=True)
-        X = self.X if is_compact(self.X) else frozen(np.array(self.X, dtype=np.float64, order="C"))
-        return replace(self, X=X, table=table, extras={})
-
 
 @dataclass(frozen=True)
 class _MappedColumns:
@@ -266,10 +260,10 @@ def design_from_formula(
     extras: dict[str, pd.Series],
     allowed: np.ndarray,
     frequency: bool,
-    source: Any = None,
+    data: Any = None,
     has_history: np.ndarray | np.bool_ = np.True_,
 ) -> Design:
-    """Code a table's `allowed` rows by a learnt formula. The table is some columns of the `source`, or a partition."""
+    """Code a table's `allowed` rows by a learnt formula. The table is some columns of the `data`, or a partition."""
     used = tables.plain_table(table[formula.all_columns])
     if is_counts(formula.lhs.node):
         if frequency:
@@ -280,17 +274,18 @@ def design_from_formula(
         # Trials act as weights. Where they are missing, so is the response, and that drops the row.
         trials = pd.Series(np.nan_to_num(formula.trials(used), nan=1.0))
         extras = extras | {WEIGHT: trials * extras[WEIGHT].to_numpy() if WEIGHT in extras else trials}
+
     zero_weight = sampling.has_zero_weight(extras, len(used))
     X, y, keep = formula.training_matrix(used, allowed & has_history & ~zero_weight)
     dropped, n_missing = ~keep & has_history & ~zero_weight, Counter[str]()
     n_without_history = int(np.sum(~has_history & ~zero_weight))
     if dropped.any():
-        dropped &= ~tables.blank_rows(used, dropped, source)
+        dropped &= ~tables.blank_rows(used, dropped, data)
         n_missing = formula.count_missing(used[dropped]) + sampling.count_missing(extras, dropped)
     used = used if keep.all() else used[keep]
     design = Design(X, y, coding=formula, labels=used.index.copy(deep=True), table=used, kept=keep, n_missing=n_missing)
     design = replace(design, n_omitted=int(dropped.sum()) + n_without_history, n_without_history=n_without_history)
-    return _with_extras(design, extras, frequency, whole=source is not None)
+    return _with_extras(design, extras, frequency, whole=data is not None)
 
 
 def design_from_columns(
@@ -327,6 +322,7 @@ def design_from_columns(
         limit.check(matrix.shape[1] + linear.shape[1], "X and Z have")
         matrix = np.hstack([matrix, linear])
     coding = ArrayCoding.of(X, Z, y_names, omit)
+
     columns, keep = sampling.read_extras(extras or {}, len(matrix), labels, omit, whole)
     if omit:
         keep &= tables.rows_without_nan(matrix, response)
@@ -344,10 +340,10 @@ def design_from_columns(
     return _with_extras(design, columns, frequency, whole)
 
 
-def _evaluate_response(text: str, source: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
+def _evaluate_response(text: str, data: Any, binomial: bool = False) -> tuple[Floats, tuple[str, ...]]:
     """Return a formula's response in every row, and any levels of it. The right side is only a placeholder."""
-    formula = read_formula(text, source, True, (), binomial)[0]
-    table = tables.select(source, [column.name for column in formula.sources.values()])
+    formula = read_formula(text, data, True, (), binomial)[0]
+    table = tables.select(data, [column.name for column in formula.sources.values()])
     rows = np.ones(len(table), dtype=bool)
     formula = learn(formula, table.iloc[:0], lambda function: [function(table, rows)], ANY_METHOD, binomial)
     return formula.responses(table), formula.outcomes

@@ -425,17 +425,17 @@ def rows_without_nan(X: np.ndarray, y: Floats) -> np.ndarray:
     return keep
 
 
-def blank_rows(table: pd.DataFrame, dropped: np.ndarray, source: Any = None) -> np.ndarray:
+def blank_rows(table: pd.DataFrame, dropped: np.ndarray, data: Any = None) -> np.ndarray:
     """Mark the `dropped` rows that hold nothing at all, as the empty lines of a file do. Dropping them loses nothing.
 
-    The `table` has some columns of the `source`. Without that, as on Dask, only its last rows can be taken as blank.
+    The `table` has some columns of the `data`. Without that, as on Dask, only its last rows can be taken as blank.
     """
     blank = dropped.copy()
     blank[dropped] = _empty_rows(table[dropped])
-    if source is None:
+    if data is None:
         return np.logical_and.accumulate(blank[::-1])[::-1]
-    for name in column_names(source) or ():
-        if blank.any() and name not in table.columns and len(other := select(source, [name])) == len(table):
+    for name in column_names(data) or ():
+        if blank.any() and name not in table.columns and len(other := select(data, [name])) == len(table):
             blank[blank] = _empty_rows(other[blank])
     return blank
 

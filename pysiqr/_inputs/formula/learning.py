@@ -76,7 +76,7 @@ def read_formula(
     if response.calls("lag"):
         raise ValueError(f"lag() goes on the right of the ~. Make {shortened(response.text)} a column first.")
     response, event = _split_surv(response)
-    if not text.rstrip().endswith(right.text):  # in brackets, a bar asks for a random effect, which is refused here
+    if not text.rstrip().endswith(right.text):  # the right side is in brackets, so refuse a bar: it is a random effect
         expand_terms(right, ())
     mentioned, terms, parts = expand_parts(right, [name for name in by_text if name not in left_out])
     if not terms:
@@ -96,6 +96,7 @@ def read_formula(
         raise ValueError(
             f"The response {shortened(response.text)} is also a term of {shortened(text)!r}. Remove it on the right."
         )
+
     bare = {mentioned[k] for part in parts if part.role in (INDEX, LINEAR) for term in part.terms for k in terms[term]}
     sources = _describe_sources([response, *used], by_text, bare)
     typed = {*response.names, *right.names}
@@ -165,67 +166,10 @@ def learn(
     """
     formula = replace(formula, sources=_learn_columns(formula, empty, map_blocks, n_partitions))
     formula = _with_fixed_effects(_learn_calls(formula, empty, map_blocks, n_partitions))
-    evaluation = Evaluation(empty, formula.sources, formula.state)
-    *values, outcome = (evaluation.variable(variable.node) for variable in (*formula.variables, formula.lhs))
-    lhs, variables = formula.lhs, list(map(_with_suffixes, formula.variables, values))
-    limit.check(sum(len(variable.suffixes) for variable in variables), "the formula makes at least")
-
-    terms = [term.variables for term in formula.terms]
-    for part in formula.parts:
-        if part.role in (SMOOTH, OFFSET) and isinstance(values[k := terms[part.terms[0]][0]], Labels):
-            raise TypeError(
-                f"{part.role}({variables[k].label}) needs one column of numbers or dates, not text or a factor. Write "
-                f"a factor by itself. {CHECK_TYPES}."
-            )
-    factors = [k for k, value in enumerate(values) if isinstance(value, Labels) or value.logical]
-    if labelled := [k + 1 for k in factors] + ([0] if binomial and isinstance(outcome, Labels) else []):
-        counts, found = zip(*map_blocks(partial(_used_levels, formula, labelled)), strict=True)
-        _require_rows(sum(counts))
-        if binomial and isinstance(outcome, Labels):
-            lhs = replace(lhs, levels=tuple(sorted_levels(outcome, [part[-1] for part in found])))
-            check_outcomes(lhs.label, outcome, lhs.levels or ())
-        for k, parts in zip(factors, zip(*found, strict=True), strict=False):
-            variables[k] = _with_levels(variables[k], sorted_levels(values[k], parts), sum(counts), limit)
-
-    sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(variables)}
-    # The limits of the methods come from the search for an index, in which a linear factor has no part.
-    nonlinear = {term for part in formula.parts if part.role != LINEAR for term in part.terms}
-    exempt = {k for k, term in enumerate(terms) if k not in nonlinear and set(term) <= set(factors)}
-    blocks = plan_blocks(terms, sizes, set(factors), limit, exempt)
-    planned = tuple(replace(term, blocks=each) for term, each in zip(formula.terms, blocks, strict=True))
-    formula = _sort_terms_by_role(replace(formula, lhs=lhs, variables=tuple(variables), terms=planned))
+    formula = _learn_variables(formula, empty, map_blocks, limit, binomial)
+    formula = _sort_terms_by_role(_plan_columns(formula, limit))
     tables.refuse_duplicates(formula.names, "The design matrix")
     return replace(formula, column_map=ColumnMap(tuple(range(formula.p))))
-
-
-def _with_fixed_effects(formula: Formula) -> Formula:
-    """Absorb the fixed effect with the most levels, if it has many. The others become linear factors."""
-    fixed = {part.terms[0]: formula.first_variable(part.terms[0]) for part in formula.parts if part.role == ABSORBED}
-    if not fixed:
-        return formula
-    counts = {term: len(formula.state[variable.node.text]) for term, variable in fixed.items()}
-    absorbed = [term for term in [max(counts, key=counts.__getitem__)] if counts[term] > MOST_DUMMIES]
-    variables, terms, state = list(formula.variables), list(formula.terms), dict(formula.state)
-    dummies = [term for term in fixed if term not in absorbed]
-    for term in dummies:
-        factor = replace(fixed[term], node=fixed_effect(fixed[term].node.args[0], False))
-        state[factor.node.text] = state.pop(fixed[term].node.text)
-        variables[terms[term].variables[0]] = factor
-        terms[term] = FormulaTerm.of(variables, (variables.index(factor),))  # it may be in a product already
-    linear = [term for part in formula.parts if part.role == LINEAR for term in part.terms] + dummies
-    parts = [part for part in formula.parts if part.role not in (LINEAR, ABSORBED)]
-    parts += [Part(role, tuple(found)) for role, found in ((LINEAR, linear), (ABSORBED, absorbed)) if found]
-    return replace(
-        formula, variables=tuple(variables), terms=tuple(terms), parts=tuple(parts), state=state
-    ).without_unused()
-
-
-def _sort_terms_by_role(formula: Formula) -> Formula:
-    """Put the indices' terms first, then the smooth ones, the linear ones and the offsets."""
-    ordered = sorted(formula.parts, key=lambda part: ROLES.index(part.role))
-    places = {k: place for place, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
-    parts = tuple(replace(part, terms=tuple(sorted(places[k] for k in part.terms))) for part in ordered)
-    return replace(formula, terms=tuple(formula.terms[k] for k in places), parts=parts)
 
 
 def _require_rows(n: int) -> None:
@@ -304,6 +248,54 @@ def _summarise_calls(
     return int(complete.sum()), summaries
 
 
+def _with_fixed_effects(formula: Formula) -> Formula:
+    """Absorb the fixed effect with the most levels, if it has many. The others become linear factors."""
+    fixed = {part.terms[0]: formula.first_variable(part.terms[0]) for part in formula.parts if part.role == ABSORBED}
+    if not fixed:
+        return formula
+    counts = {term: len(formula.state[variable.node.text]) for term, variable in fixed.items()}
+    absorbed = [term for term in [max(counts, key=counts.__getitem__)] if counts[term] > MOST_DUMMIES]
+    variables, terms, state = list(formula.variables), list(formula.terms), dict(formula.state)
+    dummies = [term for term in fixed if term not in absorbed]
+    for term in dummies:
+        factor = replace(fixed[term], node=fixed_effect(fixed[term].node.args[0], False))
+        state[factor.node.text] = state.pop(fixed[term].node.text)
+        variables[terms[term].variables[0]] = factor
+        terms[term] = FormulaTerm.of(variables, (variables.index(factor),))  # it may be in a product already
+    linear = [term for part in formula.parts if part.role == LINEAR for term in part.terms] + dummies
+    parts = [part for part in formula.parts if part.role not in (LINEAR, ABSORBED)]
+    parts += [Part(role, tuple(found)) for role, found in ((LINEAR, linear), (ABSORBED, absorbed)) if found]
+    return replace(
+        formula, variables=tuple(variables), terms=tuple(terms), parts=tuple(parts), state=state
+    ).without_unused()
+
+
+def _learn_variables(
+    formula: Formula, empty: pd.DataFrame, map_blocks: MapBlocks, limit: ColumnLimit, binomial: bool
+) -> Formula:
+    """Find the levels of each factor, in the complete rows, and the columns of each numeric variable."""
+    evaluation = Evaluation(empty, formula.sources, formula.state)
+    *values, outcome = (evaluation.variable(variable.node) for variable in (*formula.variables, formula.lhs))
+    lhs, variables = formula.lhs, list(map(_with_suffixes, formula.variables, values))
+    limit.check(sum(len(variable.suffixes) for variable in variables), "the formula makes at least")
+    for part in (part for part in formula.parts if part.role in (SMOOTH, OFFSET)):
+        if isinstance(values[k := formula.terms[part.terms[0]].variables[0]], Labels):
+            raise TypeError(
+                f"{part.role}({variables[k].label}) needs one column of numbers or dates, not text or a factor. Write "
+                f"a factor by itself. {CHECK_TYPES}."
+            )
+    factors = [k for k, value in enumerate(values) if isinstance(value, Labels) or value.logical]
+    if labelled := [k + 1 for k in factors] + ([0] if binomial and isinstance(outcome, Labels) else []):
+        counts, found = zip(*map_blocks(partial(_used_levels, formula, labelled)), strict=True)
+        _require_rows(sum(counts))
+        if binomial and isinstance(outcome, Labels):
+            lhs = replace(lhs, levels=tuple(sorted_levels(outcome, [part[-1] for part in found])))
+            check_outcomes(lhs.label, outcome, lhs.levels or ())
+        for k, parts in zip(factors, zip(*found, strict=True), strict=False):
+            variables[k] = _with_levels(variables[k], sorted_levels(values[k], parts), sum(counts), limit)
+    return replace(formula, lhs=lhs, variables=tuple(variables))
+
+
 def _with_suffixes(variable: Variable, value: Value) -> Variable:
     if isinstance(value, Labels) or value.data.ndim == 1 or (width := value.data.shape[1]) == 1:
         return variable
@@ -340,3 +332,23 @@ def _with_levels(variable: Variable, levels: list[str], n: int, limit: ColumnLim
         )
     _check_levels(variable, len(levels), min(MAX_LEVELS, max(n - SPARE_ROWS, LEAST_ROWS)))
     return replace(variable, levels=tuple(levels))
+
+
+def _plan_columns(formula: Formula, limit: ColumnLimit) -> Formula:
+    """Choose each term's contrasts, so that no term repeats the columns of an earlier one."""
+    terms = [term.variables for term in formula.terms]
+    sizes = {k: len(variable.levels or variable.suffixes) for k, variable in enumerate(formula.variables)}
+    factors = {k for k, variable in enumerate(formula.variables) if variable.levels}
+    # The limits of the methods come from the search for an index, in which a linear factor has no part.
+    nonlinear = {term for part in formula.parts if part.role != LINEAR for term in part.terms}
+    exempt = {k for k, term in enumerate(terms) if k not in nonlinear and set(term) <= factors}
+    blocks = zip(formula.terms, plan_blocks(terms, sizes, factors, limit, exempt), strict=True)
+    return replace(formula, terms=tuple(replace(term, blocks=each) for term, each in blocks))
+
+
+def _sort_terms_by_role(formula: Formula) -> Formula:
+    """Put the indices' terms first, then the smooth ones, the linear ones and the offsets."""
+    ordered = sorted(formula.parts, key=lambda part: ROLES.index(part.role))
+    places = {k: place for place, k in enumerate(dict.fromkeys(k for part in ordered for k in part.terms))}
+    parts = tuple(replace(part, terms=tuple(sorted(places[k] for k in part.terms))) for part in ordered)
+    return replace(formula, terms=tuple(formula.terms[k] for k in places), parts=parts)

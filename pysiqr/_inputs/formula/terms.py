@@ -277,6 +277,7 @@ def expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tupl
 
 
 def _expand_parts(right: Node, dot: Sequence[str]) -> tuple[list[Node], list[tuple[int, ...]], list[Part]]:
+    """Expand the side before any bar. Terms outside ``index()`` and ``s()`` are linear; without those, the index."""
     variables, terms = expand_terms(right, dot)
     if not any(node.is_call(*_CALLS) for node in variables):
         return variables, terms, [Part(INDEX, tuple(range(len(terms))))]
