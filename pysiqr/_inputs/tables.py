@@ -459,8 +459,9 @@ def is_blank(value: Any) -> bool:
 
 def _mostly_match(sample: pd.Series, pattern: re.Pattern[str]) -> bool:
     """Tell whether at least half the values match, not counting those that may be missing."""
-    texts = [text for value in sample if (text := str(value).strip()) and text not in MISSING_CODES]
-    return 2 * sum(bool(pattern.fullmatch(text)) for text in texts) >= len(texts) > 0
+    counts = Counter(map(str.strip, map(str, sample.tolist())))
+    counts = Counter({text: n for text, n in counts.items() if text and text not in MISSING_CODES})
+    return 2 * sum(n for text, n in counts.items() if pattern.fullmatch(text)) >= counts.total() > 0
 
 
 def _not_matching(sample: pd.Series, pattern: re.Pattern[str]) -> list[Any]:
