@@ -129,7 +129,7 @@ def panels():
         f"{PANEL_RUNS} samples of 100 units. The noise's standard deviation is 1 + {SPREAD}a, so a's true effect is "
         f"1 + {SPREAD}Φ⁻¹(τ), which is {1 + SPREAD * NormalDist().inv_cdf(0.9):.2f} at τ = 0.9."
     )
-    columns = "idle column significant", "bias of a's slope in the model", "of its effect", "its intervals that cover"
+    columns = "null column significant", "bias of a's slope in the model", "of its effect", "its intervals that cover"
     table = Table("designs_panels", "rows a unit", "τ", *columns, note=note)
     for rows, tau in ((4, 0.5), (5, 0.9), (10, 0.1)):
         size, before, after, held = replicate(on_panel, PANEL_RUNS, rows, tau).mean(axis=0)

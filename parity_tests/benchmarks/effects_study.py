@@ -24,11 +24,11 @@ def seed_of(tau, run):
 
 
 def on_population(name, tau, run):
-    """Return which intervals hold the truth; and in odd runs, whether the idle column is found each way."""
-    truth, idle = population(name, KNOTS[tau]), run % 2
-    fit = fit_at(tau, *truth.sample(ROWS, seed_of(tau, run), idle))
+    """Return which intervals hold the truth; and in odd runs, whether the null column is found each way."""
+    truth, null = population(name, KNOTS[tau]), run % 2
+    fit = fit_at(tau, *truth.sample(ROWS, seed_of(tau, run), null))
     table, p = quietly(fit.effects), len(truth.effects)
-    return holds(table[:p], truth.effects), [table.p_value[p] < 0.05, fit.wald_test(p).p_value < 0.05] if idle else None
+    return holds(table[:p], truth.effects), [table.p_value[p] < 0.05, fit.wald_test(p).p_value < 0.05] if null else None
 
 
 def coverage():
@@ -38,7 +38,7 @@ def coverage():
         f"There are {RUNS} samples of {ROWS:,} rows from each. Half of them have a further column, with no effect "
         "but a correlation of 0.7 with what a line misses of the truth. Intervals are of 95%, and tests at 5%."
     )
-    columns = "intervals that cover", f"effects covered under {POOR:.0%}", "idle column: by effect", "by `wald_test`"
+    columns = "intervals that cover", f"effects covered under {POOR:.0%}", "null column: by effect", "by `wald_test`"
     table = Table("effects_coverage", "fit", *columns, note=note)
     for tau in LEVELS:
         runs = [in_parallel(partial(on_population, name, tau), range(RUNS)) for name in REAL]

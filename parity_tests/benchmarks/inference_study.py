@@ -8,7 +8,7 @@ import pysiqr
 from parity_tests.benchmarks.measuring import Table, covered, replicate
 from pysiqr.datasets import simulate
 from pysiqr.tests.response_designs import DIRECTION, censored, discrete
-from pysiqr.tests.sampling_designs import IDLE, Population
+from pysiqr.tests.sampling_designs import NULL, Population
 
 TAUS = [0.25, 0.5, 0.9]
 DESIGNS = {"informative sampling": "informative", "100 clusters": 100, "AR(0.6)": "series", "20 clusters": 20}
@@ -45,7 +45,7 @@ def one_sample(design, seed):
                 holds(fit.effects(), POPULATION.effects).mean(),
                 holds(fit.predict(NEW_ROWS, interval="confidence"), at_new_rows).mean(),
                 holds(band, POPULATION.link(band["index"] * np.sign(fit.beta @ POPULATION.beta), tau)).all(),
-                fit.wald_test(IDLE).p_value < 0.05,
+                fit.wald_test(NULL).p_value < 0.05,
             ]
         )
     return *np.mean(found, axis=0), fits.anova().p_value < 0.05

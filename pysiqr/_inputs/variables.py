@@ -277,7 +277,7 @@ def _as_factor(formula: Formula, table: pd.DataFrame, k: int) -> tuple[Discrete,
     terms = formula.only(columns)
 
     def at(level: str, rows: Design) -> Floats:
-        return terms.matrix(rows.table, forced={k: level})
+        return terms.matrix(rows.table, forced={variable.node: level})
 
     baseline, *others = (partial(at, level) for level in levels)
     return Discrete(variable.names[1:], columns, baseline, others, source if is_alone else variable.label, levels), None

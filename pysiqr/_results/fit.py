@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pysiqr._inference import tests
@@ -185,7 +186,7 @@ class SingleIndexFit:
         """The design matrix of the indices' columns: of those that were fitted, if some were left out."""
         record = self._record
         shown = slice(len(record.columns.fitted)) if record.columns.has_selection else record.beta_columns
-        X, names = record.design.X[:, shown], record.beta_names and record.names_of(shown)
+        X, names = np.asarray(record.design.X[:, shown]), record.beta_names and record.names_of(shown)
         return X.copy() if names is None else pd.DataFrame(X, record.rows.labels, names, copy=True)
 
     @overload

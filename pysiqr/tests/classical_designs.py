@@ -82,7 +82,7 @@ def staggered(seed, units=50, years=10):
 
 
 def short_panel(seed, rows, tau=0.5, unequal=0.0, units=100):
-    """Return a panel in which z is idle; and a's effect on a quantile, which moves the spread if that is `unequal`."""
+    """Return a panel in which z is null; and a's effect on a quantile, which moves the spread if that is `unequal`."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(units * rows, 2)), columns=["b", "z"])
     unit, level = np.repeat(np.arange(units), rows), rng.normal(size=units)

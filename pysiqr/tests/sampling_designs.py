@@ -8,23 +8,23 @@ from scipy import signal, special, stats
 
 NOISE = 0.5
 WITHIN_CLUSTERS, OVER_TIME = 0.5, 0.6  # the correlations, of each covariate and of the noise
-DUMMY, IDLE = 3, 4
+DUMMY, NULL = 3, 4
 
 
 @dataclass(frozen=True)
 class Population:
-    """y = u + bend·sin(u) + noise, for an index u of three normal columns, a dummy, and a column of size `idle`.
+    """y = u + bend·sin(u) + noise, for an index u of three normal columns, a dummy, and a column of size `null`.
 
     With `fan`, the noise grows with the first column, so that the quantiles have different directions.
     """
 
     bend: float = 1.0
-    idle: float = 0.0
+    null: float = 0.0
     fan: float = 0.0
 
     @cached_property
     def beta(self):
-        beta = np.array([1, 2, 2, 1.5, self.idle])
+        beta = np.array([1, 2, 2, 1.5, self.null])
         return beta / np.linalg.norm(beta)
 
     def link(self, u, tau=None):

@@ -12,7 +12,7 @@ from pysiqr._engine.batch import Batch, Scaling
 from pysiqr._engine.fitting.candidate import Candidate, Spread, with_spread
 from pysiqr._engine.fitting.data import Data, total_of_block
 from pysiqr._engine.fitting.descent import Sums, descend_in_passes, sum_batch, tolerances_for_many_rows, with_last_step
-from pysiqr._engine.fitting.model_choice import straight_links
+from pysiqr._engine.fitting.model_choice import SAME_BASIN, correlation, straight_links
 from pysiqr._engine.fitting.tuning import MANY_COLUMNS, choose_smoothing, margin_for, scaled_up, tuned
 from pysiqr._engine.losses import Loss
 from pysiqr._engine.losses.quantile import SmoothedCheck
@@ -35,9 +35,12 @@ _CELLS = 250_000  # so much of X stays in the cache between its two readings, an
 
 
 def inner_cells(model: Model, batch: Batch) -> list[Ints]:
-    """Return for each term the first and the last cell between its knots that is not in a tail of the index."""
-    shares = [_TAIL, 1 - _TAIL]
-    return [t.basis.at(np.quantile(thin(t.alpha @ batch.columns), shares)).cells for t in model.splines]
+    """Return for each term the first and the last cell between its knots that is not in a tail of the index.
+
+    The outermost cells are tails however many rows they hold, since their last B-splines rest on very few of those.
+    """
+    cells = (t.basis.at(np.quantile(thin(t.alpha @ batch.columns), [_TAIL, 1 - _TAIL])).cells for t in model.splines)
+    return [ends.clip(2, len(term.basis.knots) - 2) for ends, term in zip(cells, model.splines, strict=True)]
 
 
 def sum_scores(
@@ -181,6 +184,7 @@ def _near_responses(term: Spline, data: Data, support: Support) -> Spline:
 # Few of the draw's residuals fall within the narrow kernel of a large fit. Its Hessian is less noisy with the kernel
 # for this many rows.
 _SMOOTH_HESSIAN_ROWS = 2000
+_MOST_ROUNDS = 4  # of tuning and descent, on the draw and again on all rows
 _SATURATED = 1e-4, np.inf  # in pooled standard errors, of which a quiet cell's may be a small part
 
 
@@ -193,44 +197,53 @@ def finish_on_all_rows(data: Data, fit: Candidate, maxiter: int) -> Passes[Solut
     fit = fit.released().on(replace(data.drawn, repeats=repeats, design_effect=effect))
     # One Hessian serves all steps if the rows fitted so far are typical. If they miss a rare level, it will not.
     is_typical = data.draw_is_typical if data.multiple > 1 else data.sample_is_typical
-    # The draw gives a kinked loss's Hessian only roughly: too roughly within units, or for a step that no pass checks.
-    is_rough = isinstance(fit.loss, SmoothedCheck)
-    is_typical &= not (is_rough and sample.n_units)
-    inner, inner_hessian = _inner_hessian(data, fit) if is_typical else (None, None)
-
-    def descend_on(rows: int) -> Passes[tuple[Candidate, Sums]]:
-        repeats, effect = scaled_up(sample, rows / len(sample))
-        count = sample.effective_rows * sample.repeats * rows / len(sample)
-        loss = fit.loss.for_rows(count / repeats, fit.model.df + sample.n_units * rows / len(sample))
-
-        def sum_at(model: Model, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
-            if is_typical:
-                sums = yield partial(sum_scores, model, loss, data.scaling, fit.spread, cells)
-            elif rows == len(fit.batch):
-                sums = sum_batch(model, loss, fit.batch, with_hessian)
-            else:
-                sums = yield from data.total(partial(sum_batch, model, loss, with_hessian=with_hessian), fit.spread)
-            return replace(sums, design_effect=effect)
-
-        sums = yield from sum_at(fit.model, True, inner)
-        if inner_hessian is not None:
-            sums = replace(sums, hessian=sums.hessian + inner_hessian * sums.curvature)
-        model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
-        tolerances = _SATURATED if data.is_saturated else tolerances_for_many_rows(model)
-        end = yield from descend_in_passes(sum_at, model, sums, maxiter, *tolerances, model.size > MANY_COLUMNS)
-        model, sums = with_last_step(end) if end.converged and not is_rough else (end.model, end.sums)
-        return Candidate(
-            model, loss, fit.batch, fit.spread, sums.dispersion, end.steps + 1, end.converged, rivals=fit.rivals
-        ), sums
-
-    if len(data.draw) > len(sample):
-        fit, sums = run_passes(data.draw, descend_on(len(data.draw)))
+    is_typical &= not (isinstance(fit.loss, SmoothedCheck) and sample.n_units)  # within units, a kernel holds few rows
+    inner = _inner_hessian(data, fit) if is_typical else None
+    for rows in sorted({len(data.draw), data.moments.rows} - {len(sample)}):
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            start, work = fit.model, _descend_on(rows, data, fit, sample, inner, maxiter)
+            fit, sums = run_passes(data.draw, work) if rows == len(data.draw) else (yield from work)
+            pairs = zip(start.splines, fit.model.splines, strict=True)
+            if not rounds_left or all(correlation(sample, old.alpha, new.alpha) > SAME_BASIN for old, new in pairs):
+                break
+            # An index that fewer rows hardly showed has turned far, and left its knots and its λ behind.
+            fit = fit.place_knots()
+            inner = inner and _inner_hessian(data, fit)
     if data.multiple == 1:
         return Solution(data, fit, sums)
-    fit, sums = yield from descend_on(data.moments.rows)
     _, score, curvature = fit.loss.evaluate(fit.scaled_residuals, fit.batch)
     weights = fit.batch.row_weights
     return Solution(data, fit, sums, float(weights @ score / np.sum(weights * curvature)))
+
+
+def _descend_on(
+    rows: int, data: Data, fit: Candidate, sample: Batch, inner: tuple[list[Ints], Floats] | None, maxiter: int
+) -> Passes[tuple[Candidate, Sums]]:
+    """Tune the loss and λ to so many rows, and descend. Without an `_inner_hessian`, each step sums its own."""
+    repeats, effect = scaled_up(sample, rows / len(sample))
+    count = sample.effective_rows * sample.repeats * rows / len(sample)
+    loss = fit.loss.for_rows(count / repeats, fit.model.df + sample.n_units * rows / len(sample))
+
+    def sum_at(model: Model, with_hessian: bool, cells: list[Ints] | None = None) -> Passes[Sums]:
+        if inner:
+            sums = yield partial(sum_scores, model, loss, data.scaling, fit.spread, cells)
+        elif rows == len(fit.batch):
+            sums = sum_batch(model, loss, fit.batch, with_hessian)
+        else:
+            sums = yield from data.total(partial(sum_batch, model, loss, with_hessian=with_hessian), fit.spread)
+        return replace(sums, design_effect=effect)
+
+    sums = yield from sum_at(fit.model, True, inner[0] if inner else None)
+    if inner:
+        sums = replace(sums, hessian=sums.hessian + inner[1] * sums.curvature)
+    model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
+    tolerances = _SATURATED if data.is_saturated else tolerances_for_many_rows(model)
+    end = yield from descend_in_passes(sum_at, model, sums, maxiter, *tolerances, model.size > MANY_COLUMNS)
+    # The draw gives a kinked loss's Hessian too roughly for a step that no pass checks.
+    is_exact = end.converged and not isinstance(loss, SmoothedCheck)
+    model, sums = with_last_step(end) if is_exact else (end.model, end.sums)
+    steps, converged = end.steps + 1, end.converged
+    return Candidate(model, loss, fit.batch, fit.spread, sums.dispersion, steps, converged, rivals=fit.rivals), sums
 
 
 def with_unit_effects(solution: Solution) -> Passes[Solution]:

@@ -172,13 +172,13 @@ class CorrectedRows:
     def _quantities(self, values: Floats, gradients: Floats, loads: Floats, counted: Floats) -> Quantities:
         return Quantities(values, gradients, loads, counted, float(self.rows.row_weights @ self._members))
 
-    def counted(self, known: Floats | float, columns: Sequence[int] = (), steps: Floats | None = None) -> Floats:
-        """Return `Quantities.counted`, for a quantity that is `known` in some rows and moves some columns by `steps`.
+    def counted(self, estimable: Floats | float, columns: Sequence[int] = (), steps: Floats | None = None) -> Floats:
+        """Return `Quantities.counted`, for a quantity that is `estimable` in some rows and moves columns by `steps`.
 
         A partially linear model weights a row by its squared residual in the direction of the step, as least squares
         does (Aronow and Samii 2016). Those are the rows that have others to be compared with.
         """
-        counted, overlap = self._members if np.all(known) else self._members * known, self.correction.overlap
+        counted, overlap = self._members if np.all(estimable) else self._members * estimable, self.correction.overlap
         if overlap is None or steps is None or not overlap[list(columns)].any():
             return counted
         if steps.ndim == 1:
@@ -215,23 +215,24 @@ class CorrectedRows:
             )
         return self._quantities((mean_of(response, eta) * factors)[None], gradient[None], loads, counted)
 
-    def _counted_in_both(self, before: Change, after: Change, known: Floats | float) -> Floats:
-        known = known * self.is_followed(before) * self.is_followed(after)
-        return self.counted(known, after.columns, after.values - before.values)
+    def _counted_in_both(self, before: Change, after: Change, estimable: Floats | float) -> Floats:
+        estimable = estimable * self.is_followed(before) * self.is_followed(after)
+        return self.counted(estimable, after.columns, after.values - before.values)
 
-    def levels(self, before: Change, after: Change, known: Floats | float = 1.0) -> list[Quantities]:
+    def levels(self, before: Change, after: Change, estimable: Floats | float = 1.0) -> list[Quantities]:
         """Return the predictions before and after a change of the same columns, and their difference."""
-        counted = self._counted_in_both(before, after, known)
+        counted = self._counted_in_both(before, after, estimable)
         return with_difference(self.level(before, counted), self.level(after, counted))
 
-    def difference(self, before: Change, after: Change, known: Floats | float = 1.0) -> list[Quantities]:
+    def difference(self, before: Change, after: Change, estimable: Floats | float = 1.0) -> list[Quantities]:
         """Return the last of `levels`."""
         correction, columns, steps = self.correction, np.asarray(after.columns), after.values - before.values
         model = correction.model
         if model.response != "identity" or model.support != Support():
-            return self.levels(before, after, known)[2:]
+            return self.levels(before, after, estimable)[2:]
         # Then the unchanged features and terms cancel.
-        counted, ends = self._counted_in_both(before, after, known), [end.applied(self.X) for end in (before, after)]
+        counted = self._counted_in_both(before, after, estimable)
+        ends = [end.applied(self.X) for end in (before, after)]
         (moved, old), (_, new) = (correction.dictionary.changed(X, after.columns) for X in ends)
         values = correction.coefficients[moved] @ new - correction.coefficients[moved] @ old
         if any(term.beta[columns].any() or term.by for term in model.terms):
@@ -253,9 +254,9 @@ class CorrectedRows:
 
     # Slopes
 
-    def slope(self, columns: Sequence[int], steps: Floats, known: Floats | float = 1.0) -> Quantities:
+    def slope(self, columns: Sequence[int], steps: Floats, estimable: Floats | float = 1.0) -> Quantities:
         """Return the predictions' derivative, as the columns move at rates of shape (columns,) or (n, columns)."""
-        counted = self.counted(known * self.is_followed(), columns, steps)
+        counted = self.counted(estimable * self.is_followed(), columns, steps)
         first, *others = (self.slopes(np.array([k]), counted, rate) for k, rate in zip(columns, steps.T, strict=True))
         return sum(others, first)
 

@@ -186,7 +186,7 @@ class Formula:
         return describe_response(self.response) if column == self.p else f"column {self.names[column]!r}"
 
     def only(self, columns: Sequence[int]) -> Formula:
-        """Return a formula that builds only these sorted columns. It keeps all variables, so it drops the same rows."""
+        """Return a formula that builds only these sorted columns, and evaluates only their variables."""
         wanted = self._kept_columns[list(columns)]
         places = {term: place for place, term in enumerate(np.unique(self._term_of[wanted]).tolist())}
         parts = (replace(part, terms=tuple(places[k] for k in part.terms if k in places)) for part in self.parts)
@@ -196,7 +196,7 @@ class Formula:
             terms=tuple(self.terms[k] for k in places),
             parts=tuple(part for part in parts if part.terms),
             redundant=tuple(np.flatnonzero(~np.isin(made, wanted)).tolist()),
-        )
+        ).without_unused()
 
     def subset(self, kept: Sequence[int], in_index: Collection[int] | None = None) -> Formula:
         """Keep some columns. Of those that are in an index, only the ones `in_index` stay there."""
@@ -205,7 +205,7 @@ class Formula:
             replace(part, terms=tuple(k for k in part.terms if part.role != INDEX or stays & {*self.groups[k]}))
             for part in self.parts
         )
-        return replace(self, parts=tuple(parts), column_map=self.column_map.subset(kept)).only(kept).without_unused()
+        return replace(self, parts=tuple(parts), column_map=self.column_map.subset(kept)).only(kept)
 
     def without_unused(self) -> Formula:
         """Drop the variables that no term has, and the columns of the data that only they read."""
@@ -385,20 +385,20 @@ class Formula:
     def matrix(
         self,
         table: pd.DataFrame,
-        forced: Mapping[int, str] | None = None,
+        forced: Mapping[Node, str] | None = None,
         refusal: str | None = None,
         held: Mapping[Node, Floats] | None = None,
         compact: bool = False,
     ) -> Floats:
         """Return X, with NaN in incomplete rows; or given `refusal`, raise on those with that advice.
 
-        `forced` holds factor variables, by position, at one of their levels in every row. If `compact`, a large X
-        of mostly zeros is a `CompactMatrix`.
+        `forced` holds factor variables at one of their levels in every row. If `compact`, a large X of
+        mostly zeros is a `CompactMatrix`.
         """
         evaluation = Evaluation(table, self.sources, self.state, held)
-        values = [evaluation.variable(variable.node) for variable in self.variables]
-        for k, level in (forced or {}).items():
-            values[k] = Labels(np.zeros(len(table), dtype=np.int64), [level], True)
+        zeros = np.zeros(len(table), dtype=np.int64)
+        levels = {node: Labels(zeros, [level], True) for node, level in (forced or {}).items()}
+        values = [levels[v.node] if v.node in levels else evaluation.variable(v.node) for v in self.variables]
         keep = _complete_rows(table, self.variables, values, refusal)
         return self._build_matrix(values, keep, table.index, compact, padded=True)
 

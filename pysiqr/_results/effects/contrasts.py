@@ -25,7 +25,7 @@ from pysiqr._inputs.variables import Continuous, Discrete, Variable
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.weighted import Distribution
 from pysiqr._results.effects.conditional import Groups, varies_in
-from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows, known_in
+from pysiqr._results.effects.corrected import Corrected, Questions, View, all_rows, estimable_in
 
 _CURVE_POINTS, _CURVE_TAIL = 41, 0.01  # the default grid leaves out this share of the rows at each end
 _JOINT_LEVELS = np.arange(1, 20) / 20
@@ -35,13 +35,13 @@ _JOINT_LEVELS = np.arange(1, 20) / 20
 class Levels:
     """Gives the predictions under several scenarios, each of which gives `values` to the same `columns`.
 
-    All count the same rows: those where the comparison is `known`, and by their overlap along any `direction`. But each
-    may count the rows that follow-up shows by itself.
+    All count the same rows: those where the comparison is `estimable`, and by their overlap along any `direction`.
+    But each may count the rows that follow-up shows by itself.
     """
 
     columns: Sequence[int]
     values: Sequence[Callable[[Design], Floats]]
-    known: Sequence[Estimable] = ()
+    estimable: Sequence[Estimable] = ()
     direction: Floats | None = None
     share_follow_up: bool = True
 
@@ -49,10 +49,10 @@ class Levels:
         """Evaluate them at some rows."""
         assert isinstance(rows.rows, Design)
         changes = [Change(self.columns, values(rows.rows)) for values in self.values]
-        followed, known = [rows.is_followed(change) for change in changes], np.ones(len(rows.X))
-        for each in (*(known_in(each, rows) for each in self.known), *(followed if self.share_follow_up else ())):
-            known = known * each
-        counted = rows.counted(known, self.columns, self.direction)
+        followed, estimable = [rows.is_followed(change) for change in changes], np.ones(len(rows.X))
+        for each in [estimable_in(each, rows) for each in self.estimable] + (followed if self.share_follow_up else []):
+            estimable = estimable * each
+        counted = rows.counted(estimable, self.columns, self.direction)
         return [rows.level(change, counted * flags) for change, flags in zip(changes, followed, strict=True)]
 
 
@@ -68,13 +68,13 @@ def _levels_of(
     values = [partial(_values_of, scenario, columns) for scenario in scenarios]
     corrected.warn_beyond_the_data(scenario.applied(sample).X for scenario in scenarios)
     steps = shares_of(sample) @ (values[-1](sample) - values[0](sample))
-    known = [partial(aliases.is_estimable, scenarios[0], other) for other in scenarios[1:]] if aliases else []
+    estimable = [partial(aliases.is_estimable, scenarios[0], other) for other in scenarios[1:]] if aliases else []
     moved = [
         v
         for v in corrected.variables
         if any(set(v.columns) <= set(each) for s in scenarios for each in s.columns_by_name)
     ]
-    return Levels(columns, values, known, steps if steps.any() else np.ones(len(columns))), moved
+    return Levels(columns, values, estimable, steps if steps.any() else np.ones(len(columns))), moved
 
 
 def _correction(corrected: Corrected, moved: Sequence[Variable], levels: Levels, view: View) -> Correction:
@@ -185,8 +185,8 @@ def _over_levels(corrected: Corrected, variable: Discrete, at: Any) -> tuple[pd.
     wanted = list(codes) if at is None else [level if level in codes else str(level) for level in np.ravel(at).tolist()]
     if not wanted or not codes.keys() >= set(wanted):
         raise ValueError(f"at must hold values of {variable.name}, which are {listing(codes, 12)}; got {at!r}.")
-    known = [corrected.aliases[name] for name in variable.names if name in corrected.aliases]
-    return pd.Index(wanted, name=variable.name), Levels(variable.columns, [codes[level] for level in wanted], known)
+    estimable = [corrected.aliases[name] for name in variable.names if name in corrected.aliases]
+    return pd.Index(wanted, name=variable.name), Levels(variable.columns, [codes[level] for level in wanted], estimable)
 
 
 def _through_quantiles(corrected: Corrected, variables: Sequence[Variable], at: Any) -> tuple[pd.Index, list[Scenario]]:

@@ -149,14 +149,14 @@ class Corrected:
             dependence = Serial(lags_for_averages(max(lag.steps[-1] for lag in coding.formula.lags), moments.rows))
         listed = fitted - coding.fixed_columns
         variables = [variable for variable in variables_of(sample) if not listed.isdisjoint(variable.columns)]
-        known = aliases.estimable_rows(sample) if aliases else {}
-        known |= {name: 0.0 for each in variables if _is_absorbed(each, sample) for name in each.names}
+        estimable = aliases.estimable_rows(sample) if aliases else {}
+        estimable |= {name: 0.0 for each in variables if _is_absorbed(each, sample) for name in each.names}
         return cls(
             CorrectedModels(estimate.model, estimate.h, estimate.loss, population, layout, units),
             [k for k in columns if k in listed],
             _contrasts_of(moments, groups),
             variables,
-            known,
+            estimable,
             dependence,
             bootstrap and replace(bootstrap, resample=dependence.resample) if source is None else None,
             source,
@@ -291,60 +291,56 @@ class Corrected:
         """Return the function that gives a variable's effects in each row."""
         if self.is_its_columns(variable):
             return self._of_columns(variable.columns)
-        known = [self.aliases.get(name, 1.0) for name in variable.names]
+        estimable = [self.aliases.get(name, 1.0) for name in variable.names]
+        differences = partial(_against_baseline, CorrectedRows.difference, variable.columns)
         if isinstance(variable, Discrete):
-            return partial(
-                _against_baseline, CorrectedRows.difference, variable.columns, variable.baseline, variable.values, known
-            )
+            return partial(differences, variable.baseline, variable.values, estimable)
         if variable.derivative(self.sample).any():
-            return partial(_slope, variable.columns, variable.derivative, known[0])
+            return partial(_slope, variable.columns, variable.derivative, estimable[0])
         distribution = self.distribution(variable)  # it enters only through steps: take the change between quartiles
         low, high = distribution.quantiles([0.25, 0.75])
         if np.array_equal(variable.at(low, self.sample), variable.at(high, self.sample)):  # no step lies between them
             low, high = distribution.values[[0, -1]]
         ends = partial(variable.at, low), [partial(variable.at, high)]
-        return partial(
-            _per_unit, high - low, partial(_against_baseline, CorrectedRows.difference, variable.columns, *ends, known)
-        )
+        return partial(_per_unit, high - low, partial(differences, *ends, estimable))
 
     def pairs(self, variable: Variable, by_slope: bool) -> Evaluation:
         """Return the function that gives `CorrectedRows.levels` for each of a variable's changes.
 
         A numeric variable goes up by one. But `by_slope`, the change is the derivative in its logarithm.
         """
-        known = [self.aliases.get(name, 1.0) for name in variable.names]
+        estimable = [self.aliases.get(name, 1.0) for name in variable.names]
         if isinstance(variable, Discrete):
             return partial(
-                _against_baseline, CorrectedRows.levels, variable.columns, variable.baseline, variable.values, known
+                _against_baseline, CorrectedRows.levels, variable.columns, variable.baseline, variable.values, estimable
             )
         formula = self.sample.coding.formula
         if by_slope and formula and formula.lags_of(variable.name):  # each lag moves in proportion to its value
-            return partial(_log_slope, variable.columns, partial(_proportional, variable.at), _one, known[0])
-        if by_slope:  # a time has no logarithm
-            return partial(
-                _log_slope, variable.columns, variable.derivative, variable.values, 0.0 if variable.clock else known[0]
-            )
+            return partial(_log_slope, variable.columns, partial(_proportional, variable.at), _one, estimable[0])
+        if by_slope:
+            has_logarithm = 0.0 if variable.clock else estimable[0]  # a time has none
+            return partial(_log_slope, variable.columns, variable.derivative, variable.values, has_logarithm)
         observed, one_more = (partial(variable.at, partial(np.add, step)) for step in (0.0, 1.0))
         if not np.isfinite(values := one_more(self.sample)).all():
             raise ValueError(
                 f"A term of the model is undefined at {variable.name} + 1. Use contrast, with a smaller step."
             )
         self.warn_beyond_the_data([Change(variable.columns, values).applied(self.sample.X)])
-        return partial(_against_baseline, CorrectedRows.levels, variable.columns, observed, [one_more], known)
+        return partial(_against_baseline, CorrectedRows.levels, variable.columns, observed, [one_more], estimable)
 
     def _of_columns(self, columns: Sequence[int]) -> Evaluation:
         """Return the function that gives each column's slope, or the change over its contrast."""
         evaluations: list[Evaluation] = []
-        for (is_contrast, known), run in groupby(columns, lambda k: (k in self.contrasts, self._is_known(k))):
+        for (is_contrast, estimable), run in groupby(columns, lambda k: (k in self.contrasts, self._is_estimable(k))):
             same = list(run)
             evaluations.append(
-                partial(_column_changes, same, [self.contrasts[k] for k in same], known)
+                partial(_column_changes, same, [self.contrasts[k] for k in same], estimable)
                 if is_contrast
-                else partial(_column_slopes, same, known)
+                else partial(_column_slopes, same, estimable)
             )
         return partial(_evaluate_all, all_rows, evaluations)
 
-    def _is_known(self, column: int) -> float:
+    def _is_estimable(self, column: int) -> float:
         return 0.0 if self.aliases.get(self._labels[column]) == 0.0 else 1.0
 
     def ask_columns(self, questions: Questions, columns: Sequence[int], view: View = all_rows) -> list[int]:
@@ -426,9 +422,9 @@ def _is_absorbed(variable: Variable, sample: Design) -> bool:
     return all([(each == Units.of(sample.X, column).of_one_row(each)).all() for each in codes] or [False])
 
 
-def known_in(known: Estimable, rows: CorrectedRows) -> Floats | float:
+def estimable_in(estimable: Estimable, rows: CorrectedRows) -> Floats | float:
     """Return 1 for the rows in which a comparison is estimable, and 0 for the others."""
-    return known(rows.rows) if callable(known) else known
+    return estimable(rows.rows) if callable(estimable) else estimable
 
 
 def _against_baseline(
@@ -436,12 +432,12 @@ def _against_baseline(
     columns: Sequence[int],
     baseline: Callable[[Any], Floats],
     values: Sequence[Callable[[Any], Floats]],
-    known: Sequence[Estimable],
+    estimable: Sequence[Estimable],
     rows: CorrectedRows,
 ) -> list[Quantities]:
     before, found = Change(columns, baseline(rows.rows)), []
-    for value, each in zip(values, known, strict=True):
-        found += compare(rows, before, Change(columns, value(rows.rows)), known_in(each, rows))
+    for value, each in zip(values, estimable, strict=True):
+        found += compare(rows, before, Change(columns, value(rows.rows)), estimable_in(each, rows))
     return found
 
 
@@ -449,10 +445,10 @@ def _log_slope(
     columns: Sequence[int],
     derivative: Callable[[Any], Floats],
     values: Callable[[Any], Floats],
-    known: Estimable,
+    estimable: Estimable,
     rows: CorrectedRows,
 ) -> list[Quantities]:
-    (slope,) = _slope(columns, derivative, known, replace(rows, multiples=np.nan_to_num(values(rows.rows))))
+    (slope,) = _slope(columns, derivative, estimable, replace(rows, multiples=np.nan_to_num(values(rows.rows))))
     return [rows.level(OBSERVED, slope.counted), slope, slope]
 
 
@@ -472,22 +468,22 @@ def _per_unit(length: float, evaluation: Evaluation, rows: CorrectedRows) -> lis
 
 
 def _slope(
-    columns: Sequence[int], derivative: Callable[[Any], Floats], known: Estimable, rows: CorrectedRows
+    columns: Sequence[int], derivative: Callable[[Any], Floats], estimable: Estimable, rows: CorrectedRows
 ) -> list[Quantities]:
-    return [rows.slope(columns, derivative(rows.rows), known_in(known, rows))]
+    return [rows.slope(columns, derivative(rows.rows), estimable_in(estimable, rows))]
 
 
-def _column_slopes(columns: Sequence[int], known: float, rows: CorrectedRows) -> list[Quantities]:
+def _column_slopes(columns: Sequence[int], estimable: float, rows: CorrectedRows) -> list[Quantities]:
     if rows.correction.overlap is None:  # then all count the same rows
-        return [rows.slopes(np.array(columns), rows.counted(known * rows.is_followed()))]
-    return [rows.slope([k], np.ones(1), known) for k in columns]
+        return [rows.slopes(np.array(columns), rows.counted(estimable * rows.is_followed()))]
+    return [rows.slope([k], np.ones(1), estimable) for k in columns]
 
 
 def _column_changes(
-    columns: Sequence[int], contrasts: Sequence[tuple[Change, Change]], known: float, rows: CorrectedRows
+    columns: Sequence[int], contrasts: Sequence[tuple[Change, Change]], estimable: float, rows: CorrectedRows
 ) -> list[Quantities]:
     correction, moved = rows.correction, set().union(*{tuple(after.columns) for _, after in contrasts})
     if correction.overlap is None and correction.follow_up is None and rows.is_linear_in([*moved]):
         steps = np.array([(after.values - before.values).sum() for before, after in contrasts])
-        return [rows.linear_changes(np.array(columns), steps, rows.counted(known))]
-    return [each for contrast in contrasts for each in rows.difference(*contrast, known)]
+        return [rows.linear_changes(np.array(columns), steps, rows.counted(estimable))]
+    return [each for contrast in contrasts for each in rows.difference(*contrast, estimable)]

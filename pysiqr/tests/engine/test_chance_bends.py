@@ -47,6 +47,13 @@ def test_all_rows_may_show_bends_that_could_be_chance_in_the_sample():
     assert ours < 0.7 * line
 
 
+@pytest.mark.parametrize("seed", [4, 7])  # of twelve, the two whose sample misleads
+def test_an_index_that_only_all_rows_show_is_tuned_on_them(seed):
+    y, X, new, truth = draw(lambda u: u / 12 + u**2 / 25, "normal", 600_000, 30, seed)
+    fit = pysiqr.idc_ls(y, X, sample_weight=np.exp(1.3 * np.random.default_rng(seed).normal(size=len(y))))
+    assert np.abs(quietly(fit.predict, new) - truth).mean() < 0.017  # the other ten have 0.010 to 0.016
+
+
 def test_the_bends_that_show_along_the_linear_direction_stay():
     mean = partial(quietly, pysiqr.idc_ls)
     assert error_over_the_line(mean, lambda u: 1.5 * np.tanh(2 * u), "normal", 1000, 200, samples=3) < 0.75

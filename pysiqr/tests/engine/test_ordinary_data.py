@@ -85,13 +85,13 @@ def test_the_baseline_of_a_factor(estimator, model):
     assert_allclose(last.yhat, first.yhat, rtol=0, atol=real_scores.MAX_MOVEMENT * frame.y.std())
 
 
-def with_idle_factor(rng, n):
+def with_null_factor(rng, n):
     data = pd.DataFrame({"x": rng.normal(size=n), "w": rng.normal(size=n), "g": rng.choice(list("abc"), n)})
     return data.assign(y=np.exp(0.3 * data.x + 0.15 * data.w) + 0.4 * rng.normal(size=n))
 
 
 def test_a_factor_with_no_effect_gets_no_weight():
-    betas = [idc_ls("y ~ x + w + g", with_idle_factor(np.random.default_rng(seed), 1000)).beta for seed in range(30)]
+    betas = [idc_ls("y ~ x + w + g", with_null_factor(np.random.default_rng(seed), 1000)).beta for seed in range(30)]
     truth = np.array([2, 1, 0, 0]) / np.sqrt(5)
     assert np.abs(np.array(betas) - truth).max() < 0.35  # four standard errors of a level's coefficient
 
@@ -122,7 +122,7 @@ def test_claims_that_are_mostly_zero():
 @pytest.mark.parametrize("estimator", ["idc_ls-profile", "niwcqr-paper", "niwcqr-profile"], indirect=True)
 @pytest.mark.parametrize(("rows", "warns"), [(1, True), (2, True), (3, True), (60, False)])
 def test_a_rare_level_is_named(estimator, rows, warns):
-    data = with_idle_factor(np.random.default_rng(0), 400)
+    data = with_null_factor(np.random.default_rng(0), 400)
     data.loc[: rows - 1, "g"] = "zebra"
     assert ("zebra" in said(estimator("y ~ x + w + g", data), exceptions.StandardErrorWarning)) == warns
 

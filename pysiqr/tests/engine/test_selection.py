@@ -15,7 +15,7 @@ from pysiqr.tests.response_designs import censored, sparse
 from pysiqr.tests.support import ESTIMATORS, degrees, quietly, said
 
 PROFILES = ["siqr-profile", "idc_ls-profile", "niwcqr-profile"]
-IDLE = "c + d + e + f"
+NULL = "c + d + e + f"
 
 
 @pytest.fixture(scope="module")
@@ -83,9 +83,17 @@ def test_a_wild_row_does_not_choose_its_dummy_for_a_median(data):
     assert quietly(median, data.y.to_numpy() + 8 * X[:, 7], X).selected == [0, 1]
 
 
+@pytest.mark.parametrize("terms", ["g + same", "same + g", "t + scaled", "scaled + t"])
+def test_of_two_terms_that_are_the_same_the_first_is_selected(data, terms):
+    data = data.assign(y=data.y + 2 * (data.g == "q") + data.t / 3, same=data.g, scaled=data.t / 7)
+    selected = mean(f"y ~ a + b + {terms}", data).selected[2:]
+    assert selected
+    assert all(name.startswith(terms.split()[0]) for name in selected)
+
+
 def test_a_factor_goes_in_whole_even_with_a_redundant_level(data):
     data = data.assign(y=data.y + 2 * (data.g == "q"), same=data.g.map({"p": "x", "q": "y", "r": "z", "s": "z"}))
-    assert mean(f"y ~ a + h + g + b + {IDLE}", data).selected == ["a", "gq", "gr", "gs", "b"]
+    assert mean(f"y ~ a + h + g + b + {NULL}", data).selected == ["a", "gq", "gr", "gs", "b"]
     nested = mean("y ~ index(a + b + g) + I(g == 's')", data)
     assert nested.selected == ["a", "b", "gq", "gr", "gs"]
     assert nested.beta["gs"] == 0
@@ -94,7 +102,7 @@ def test_a_factor_goes_in_whole_even_with_a_redundant_level(data):
 
 def test_linear_smooth_and_offset_terms_are_kept(data):
     data = data.assign(y=data.y + np.sin(data.t) + data.w)
-    fit = mean(f"y ~ index({IDLE} + a + b) + s(t) + noise + h + offset(w)", data)
+    fit = mean(f"y ~ index({NULL} + a + b) + s(t) + noise + h + offset(w)", data)
     assert fit.selected == ["a", "b"]
     assert list(fit.linear.index) == ["noise", "hv", "hw"]
     assert fit.residuals.std() < 0.33
@@ -160,7 +168,7 @@ def test_with_nothing_selected_the_linear_terms_are_those_of_least_squares(data)
 
 
 def test_with_nothing_selected_a_smooth_term_stays(data):
-    fit = quietly(mean, f"I(noise + 2 * sin(t)) ~ index({IDLE}) + s(t)", data)
+    fit = quietly(mean, f"I(noise + 2 * sin(t)) ~ index({NULL}) + s(t)", data)
     assert fit.selected == []
     assert np.corrcoef(fit.yhat, np.sin(data.t))[0, 1] > 0.98
     assert "Selected 0 of 4 columns" in repr(fit.summary())
@@ -168,7 +176,7 @@ def test_with_nothing_selected_a_smooth_term_stays(data):
 
 
 def test_frequency_weights_are_repeated_rows_and_sampling_weights_have_no_scale(data):
-    formula = f"y ~ a + b + {IDLE}"
+    formula = f"y ~ a + b + {NULL}"
     counted = mean(formula, data, sample_weight="w", weight_type="frequency")
     repeated = mean(formula, data.loc[data.index.repeat(data.w)])
     assert_allclose(counted.beta, repeated.beta, atol=1e-3)
@@ -180,7 +188,7 @@ def test_frequency_weights_are_repeated_rows_and_sampling_weights_have_no_scale(
 
 def test_clusters_keep_copies_of_rows_from_choosing_noise(data):
     copies = data.head(80).loc[np.repeat(np.arange(80), 8)].rename_axis("unit").reset_index()
-    formula = f"y ~ a + b + {IDLE} + noise + t"
+    formula = f"y ~ a + b + {NULL} + noise + t"
     assert mean(formula, copies).selected == ["a", "b"]
     copies["a"] += 1e-6 * np.arange(len(copies))  # only exact copies are found without being told
     assert len(quietly(mean, formula, copies).selected) > 2
@@ -188,7 +196,7 @@ def test_clusters_keep_copies_of_rows_from_choosing_noise(data):
 
 
 def test_monotone(data):
-    fit = mean(f"y ~ a + b + {IDLE}", data, monotone=True)
+    fit = mean(f"y ~ a + b + {NULL}", data, monotone=True)
     assert fit.selected == ["a", "b"]
     assert (np.diff(fit.yhat.to_numpy()[np.argsort(fit.index.to_numpy())]) >= -1e-12).all()
 
@@ -197,13 +205,13 @@ def test_families_and_censoring(data):
     rng, u = np.random.default_rng(2), data.a - data.b
     data = data.assign(binary=2 * u > rng.logistic(size=300), count=rng.poisson(np.exp(0.5 * u)))
     for name, family in (("binary", "binomial"), ("count", "poisson")):
-        assert mean(f"{name} ~ {IDLE} + a + b + g", data, family=family).selected == ["a", "b"]
+        assert mean(f"{name} ~ {NULL} + a + b + g", data, family=family).selected == ["a", "b"]
     times = censored(300, 0.3, 3, "g").join(data[list("cdef")])
-    assert median(f"Surv(time, event) ~ {IDLE} + a + b + g", times).selected == ["a", "b", "g"]
+    assert median(f"Surv(time, event) ~ {NULL} + a + b + g", times).selected == ["a", "b", "g"]
 
 
 def test_the_summary_and_the_path(data):
-    fit = mean(f"y ~ {IDLE} + a + b", data)
+    fit = mean(f"y ~ {NULL} + a + b", data)
     text, path = repr(fit.summary()), fit.selection_path
     assert "Selected 2 of 6 columns: a, b\nStandard errors take the selection as given" in text
     assert "\nc " not in text

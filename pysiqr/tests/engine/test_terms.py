@@ -66,7 +66,7 @@ def test_each_kind_of_term(fitter, data):
     assert fit.linearity_test().p_value < 1e-6
 
 
-def test_idle_terms_test_as_idle(data):
+def test_null_terms_test_as_null(data):
     noise = np.random.default_rng(1).normal(size=(2, len(data)))
     fit = pysiqr.idc_ls(FORMULA + " + s(v) + w", data.assign(v=noise[0], w=noise[1]))
     assert min(fit.wald_test("v").p_value, fit.wald_test("w").p_value) > 0.01

@@ -56,12 +56,12 @@ class Population:
     effects: np.ndarray
     bend: np.ndarray  # the standardised part of the truth that a line misses
 
-    def sample(self, n, seed, idle=False):
-        """Return y and X. An `idle` last column has no effect, but is correlated with the bend."""
+    def sample(self, n, seed, null=False):
+        """Return y and X. A `null` last column has no effect, but is correlated with the bend."""
         rng = np.random.default_rng(seed)
         rows = rng.integers(len(self.X), size=n)
         y = self.truth[rows] + rng.choice(self.noise, n)
-        return y, np.column_stack([self.X[rows], self.bend[rows] + rng.normal(size=n)]) if idle else self.X[rows]
+        return y, np.column_stack([self.X[rows], self.bend[rows] + rng.normal(size=n)]) if null else self.X[rows]
 
 
 @cache

@@ -17,10 +17,10 @@ from pysiqr.tests.support import quietly
 
 
 def bent(n=1500, seed=0):
-    """Return columns, and a sum of terms that is no single index. The mean slopes are 0.5 in a and 0 in b and idle."""
+    """Return columns, and a sum of terms that is no single index. The mean slopes are 0.5 in a and 0 in b and null."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["a", "b"])
-    data["idle"] = 0.5 * data.b**2 + rng.normal(size=n)
+    data["null"] = 0.5 * data.b**2 + rng.normal(size=n)
     return data, 0.5 * data.a + 0.4 * (data.b**2 - 1), rng
 
 
@@ -51,7 +51,7 @@ def test_intervals_cover_on_real_rows(tau):
     held, rejected = [], []
     for name in ("CPS1988", "ames", "k401ksubs"):
         for seed in range(5):
-            fit = fit_at(tau, *population(name).sample(1000, seed, idle=True))
+            fit = fit_at(tau, *population(name).sample(1000, seed, null=True))
             held += [*holds(fit.effects()[:-1], population(name).effects)]
             rejected.append(fit.wald_test(len(fit.beta) - 1).p_value < 0.05)
     assert np.mean(held) > 0.87  # three standard errors under 95%
@@ -68,12 +68,12 @@ def test_intervals_cover_under_uneven_noise():
 @pytest.mark.parametrize(
     "fitter",
     [
-        lambda data: pysiqr.niwcqr("y ~ a + b + idle", data, method="profile", se_method="sandwich"),
-        lambda data: pysiqr.siqr("y ~ a + b + idle", data, 0.25, lags=3),
-        lambda data: pysiqr.siqr("y ~ index(a + b) + idle", data, cluster=np.arange(len(data)) // 10),
-        lambda data: pysiqr.idc_ls("y ~ a + b + idle", data, sample_weight=1 + (data.idle > 0)),
-        lambda data: pysiqr.idc_ls("y ~ a + b + idle", data, se_method="bootstrap", n_boot=3, seed=1),
-        lambda data: pysiqr.siqr("Surv(pmin(y, end), y <= end) ~ a + b + idle", data),
+        lambda data: pysiqr.niwcqr("y ~ a + b + null", data, method="profile", se_method="sandwich"),
+        lambda data: pysiqr.siqr("y ~ a + b + null", data, 0.25, lags=3),
+        lambda data: pysiqr.siqr("y ~ index(a + b) + null", data, cluster=np.arange(len(data)) // 10),
+        lambda data: pysiqr.idc_ls("y ~ a + b + null", data, sample_weight=1 + (data.null > 0)),
+        lambda data: pysiqr.idc_ls("y ~ a + b + null", data, se_method="bootstrap", n_boot=3, seed=1),
+        lambda data: pysiqr.siqr("Surv(pmin(y, end), y <= end) ~ a + b + null", data),
     ],
     ids=["composite", "lags", "clusters", "weights", "bootstrap", "censored"],
 )
@@ -93,14 +93,14 @@ def test_families_are_corrected_on_the_scale_of_y(family):
     data, eta = data[data.b.abs() < 2.5], eta[data.b.abs() < 2.5]
     mean = special.expit(eta) if family == "binomial" else np.exp(eta)
     y, slope = (rng.binomial(1, mean), mean * (1 - mean)) if family == "binomial" else (rng.poisson(mean), mean)
-    effects = quietly(pysiqr.idc_ls, "y ~ a + b + idle", data.assign(y=y), family=family).effects()
+    effects = quietly(pysiqr.idc_ls, "y ~ a + b + null", data.assign(y=y), family=family).effects()
     assert_near(effects, [0.5 * slope.mean(), 0, 0])
 
 
 def test_the_tests_agree_with_the_effects():
     data, eta, rng = bent()
     fit = quietly(
-        pysiqr.idc_ls, "y ~ a + b + log(exp(idle) + 1)", data.assign(y=3 * data.a + eta + rng.normal(size=1500))
+        pysiqr.idc_ls, "y ~ a + b + log(exp(null) + 1)", data.assign(y=3 * data.a + eta + rng.normal(size=1500))
     )
     effects = fit.effects()
     assert_allclose([fit.wald_test(name).p_value for name in effects.index], effects.p_value)
@@ -110,10 +110,10 @@ def test_the_tests_agree_with_the_effects():
 
 def test_effects_that_cancel_are_still_found():
     data, _, rng = bent()
-    fit = pysiqr.idc_ls("y ~ a + b + idle", data.assign(y=(data.a + data.b) ** 2 + rng.normal(size=len(data))))
+    fit = pysiqr.idc_ls("y ~ a + b + null", data.assign(y=(data.a + data.b) ** 2 + rng.normal(size=len(data))))
     assert_near(fit.effects(), 0)
     assert fit.wald_test("a").p_value < 1e-10
-    assert fit.wald_test("idle").p_value > 0.01
+    assert fit.wald_test("null").p_value > 0.01
 
 
 def test_a_square_among_the_columns_keeps_its_own_effect():
@@ -130,10 +130,10 @@ def test_the_specification_test_has_its_size_and_the_summary_its_cure():
         y = np.sin(data.a + data.b) + missed * data.b**2 + 0.3 * rng.normal(size=len(data))
         return quietly(pysiqr.idc_ls, terms, data.assign(y=y))
 
-    sound = [fit_to(seed, "y ~ a + b + idle", 0) for seed in range(30)]
+    sound = [fit_to(seed, "y ~ a + b + null", 0) for seed in range(30)]
     assert stats.kstest([fit.specification_test().p_value for fit in sound], "uniform").pvalue > 0.001
     assert "misses" not in str(sound[0].summary())
-    wrong = fit_to(0, "y ~ a + b + idle", 0.3)
+    wrong = fit_to(0, "y ~ a + b + null", 0.3)
     better = fit_to(0, re.search("try: (.*)", str(wrong.summary()))[1], 0.3)
     assert better.loss < 0.8 * wrong.loss
 
@@ -189,13 +189,13 @@ def test_the_summary_tests_each_smooth_term():
 
 def test_saved_and_pickled_fits_keep_their_effects_and_tests(tmp_path):
     data, eta, rng = bent()
-    fit = quietly(pysiqr.siqr, "y ~ a + b + I(b^2) + idle", data.assign(y=eta + data.a**2 + rng.normal(size=1500)))
+    fit = quietly(pysiqr.siqr, "y ~ a + b + I(b^2) + null", data.assign(y=eta + data.a**2 + rng.normal(size=1500)))
     copy = pickle.loads(pickle.dumps(fit))
     fit.save(tmp_path / "fit.json", interval_levels=[])
     loaded = pysiqr.load(tmp_path / "fit.json")
     for other in (copy, loaded):
         pd.testing.assert_frame_equal(other.effects(), fit.effects())
-        for terms in ("b", ["a", "I(b^2)"], "a = idle"):
+        for terms in ("b", ["a", "I(b^2)"], "a = null"):
             assert other.wald_test(terms) == fit.wald_test(terms)
         assert other.specification_test() == fit.specification_test()
         assert str(other.summary()) == str(fit.summary())

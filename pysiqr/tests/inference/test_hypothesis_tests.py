@@ -10,7 +10,7 @@ from scipy import stats
 
 import pysiqr
 from pysiqr.exceptions import ExtrapolationWarning, NotAvailableError
-from pysiqr.tests.sampling_designs import IDLE, Population
+from pysiqr.tests.sampling_designs import NULL, Population
 from pysiqr.tests.support import ESTIMATORS, quietly
 from pysiqr.tests.survey_frames import FORMULA, assert_same_inference, assert_same_test, middle_rows, survey
 
@@ -61,7 +61,7 @@ def test_the_whole_index_and_a_smooth_term_can_be_tested():
 def p_values(population, design, seed):
     y, X, keywords = population.sample(design, seed, 500)
     fits = quietly(pysiqr.siqr, y, X, [0.3, 0.7], method="profile", se_method="sandwich", **keywords)
-    return [test.p_value for test in (fits[0.3].wald_test(IDLE), fits[0.3].linearity_test(), fits.anova())]
+    return [test.p_value for test in (fits[0.3].wald_test(NULL), fits[0.3].linearity_test(), fits.anova())]
 
 
 @pytest.mark.parametrize("design", ["informative", 60, "series"])
@@ -69,7 +69,7 @@ def test_tests_tell_true_hypotheses_from_false(design):
     true = np.array([p_values(Population(bend=0), design, seed) for seed in range(12)])
     assert (np.sum(true < 0.05, axis=0) <= 3).all()
     assert_allclose(true.mean(axis=0), 0.5, atol=0.25)  # three standard errors
-    assert max(p_values(Population(bend=2, idle=1, fan=0.8), design, 0)) < 0.01
+    assert max(p_values(Population(bend=2, null=1, fan=0.8), design, 0)) < 0.01
 
 
 @pytest.mark.parametrize(

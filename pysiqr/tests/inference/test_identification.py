@@ -129,7 +129,7 @@ def test_one_index_is_not_enough(fitter):
     assert not fitter(*surface("x₁ + sin 2x₁", 1000, 0)).warnings
 
 
-def test_an_idle_index(fitter, data):
+def test_a_null_index(fitter, data):
     data = data.assign(y=np.sin(data.a + data.b) + 0.3 * data.e)
     message = said(fitter("y ~ index(c + z) + index(a + b)", data), WeakIndexWarning)
     assert message.startswith("Index 2, of column 'c', column 'z', adds")
@@ -137,7 +137,7 @@ def test_an_idle_index(fitter, data):
     assert "The index, of column 'c'" in said(fitter("y ~ index(c + z) + a + b", data), WeakIndexWarning)
 
 
-def test_idle_fixed_effects_do_not_make_an_index_weak(data):
+def test_null_fixed_effects_do_not_make_an_index_weak(data):
     data = data.assign(y=0.25 * (data.a + data.b) + data.e, unit=np.arange(500) % 100)
     assert not pysiqr.idc_ls("y ~ index(a + b) + factor(unit)", data).warnings
 

@@ -35,8 +35,7 @@ def test_compact_and_dense_designs_are_equal(monkeypatch, right):
     monkeypatch.setattr(matrices, "DENSE_CELLS", 10_000)
     fit = fit_line(f"y ~ {right}", data)
     assert is_compact(fit)
-    for columns in (slice(None), 5, slice(1, None)):
-        assert_array_equal(np.asarray(fit._record.design.X[:, columns]), dense.X.iloc[:, columns])
+    assert_array_equal(fit.X, dense.X)
     assert_coded_as(fit, data, dense.X.reindex(data.index))
 
 
