@@ -79,7 +79,7 @@ def test_a_dependence_among_many_columns_is_found():
 def test_a_factors_block_is_eliminated():
     X = np.column_stack([np.ones(900), dummies(rng := np.random.default_rng(3), 900, 250)])
     matrix, right = X.T @ X, rng.normal(size=(X.shape[1], 3))
-    assert positive_definite._diagonal_block(matrix).sum() == 249
+    assert np.count_nonzero(positive_definite._eliminated(matrix, 0.0)[0]) == 249
     for each in (right, right[:, 0]):
         assert_allclose(positive_definite.solve(matrix, each), np.linalg.solve(matrix, each), atol=1e-7)
 
