@@ -29,7 +29,7 @@ from pysiqr._inference.sandwich import MAX_LEVERAGE, Sandwich, Scorer, leverages
 from pysiqr._numerics import weighted
 from pysiqr._numerics.arrays import Floats
 from pysiqr._numerics.matrices import gram
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.positive_definite import solve, solver
 from pysiqr.exceptions import Warnings
 
 _TYPICAL_SCORES = 0.04  # the draw stands in for all rows if its scores' variance is within this share of theirs
@@ -252,7 +252,7 @@ def _leverages(solution: Solution, penalty: Floats) -> tuple[Floats, Floats]:
     else:
         factors = drawn.standardise(np.sqrt(variance) * root(drawn.weights))
         information = fit.model.in_parameters(gram(design(drawn), factors))
-    inverse = fit.model.in_design(solve(information + np.diag(penalty) / mean_curvature, to.T))
+    inverse = fit.model.in_design(solver(information, penalty=penalty / mean_curvature)(to.T))
     hats = (leverages(design(chunk), inverse, chunk) for chunk in drawn.chunks())
     return inverse, np.minimum(variance * np.concatenate(list(hats)), MAX_LEVERAGE)
 

@@ -110,7 +110,7 @@ class Moments:
         if not (self.two_valued[k].all() and not self.low[k].any() and (self.high[k] == 1).all()):
             return False
         share = self.mean[k].sum()  # their sum has the variance of a dummy only if it is one
-        return bool(self.scatter[k][:, k].sum() - self.n * share * (1 - share) < 0.5)
+        return bool(self.scatter[k].sum(axis=0)[k].sum() - self.n * share * (1 - share) < 0.5)
 
     def _correlations(self) -> Floats:
         varies = (self.high > self.low)[:-1]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy
 
-from pysiqr._numerics.arrays import Floats
+from pysiqr._numerics.arrays import Floats, middle
 
 Solver = Callable[[Floats], Floats]
 
@@ -17,13 +17,16 @@ _SMALL, _SMALL_FOR_AXES = 200, 32
 _WELL_CONDITIONED = 1e-8  # a least eigenvalue that keeps half the digits
 
 
-def solver(matrix: Floats, ridge: float = RIDGE) -> Solver:
-    """Factor a positive semi-definite matrix whose rows differ greatly in size, to solve with it often."""
-    if (blocks := _eliminated(matrix, ridge)) is not None:
+def solver(matrix: Floats, ridge: float = RIDGE, penalty: Floats | float = 0.0) -> Solver:
+    """Factor a positive semi-definite matrix, plus any diagonal `penalty`, to solve with it often.
+
+    Its rows may differ greatly in size.
+    """
+    if (blocks := _eliminated(matrix, ridge, penalty)) is not None:
         return partial(_solve_by_blocks, *blocks[:2], solver(blocks[2], ridge))
     size, ridged = len(matrix), matrix.copy()
     diagonal = ridged.reshape(-1)[:: size + 1]
-    diagonal[:] = np.maximum(diagonal, LEAST_DIAGONAL) * (1 + ridge)
+    diagonal[:] = np.maximum(diagonal + penalty, LEAST_DIAGONAL) * (1 + ridge)
     if (root := _upper_root(ridged)) is not None:
         return lambda right: scipy.linalg.lapack.dpotrs(root, right)[0] if right.size else right
     scale = diagonal**-0.5  # unlike Cholesky's method, pivoting depends on the rows' sizes
@@ -31,29 +34,30 @@ def solver(matrix: Floats, ridge: float = RIDGE) -> Solver:
     return lambda right: (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T
 
 
-def _eliminated(matrix: Floats, ridge: float) -> tuple[Floats, Floats, Floats] | None:
+def _eliminated(matrix: Floats, ridge: float, penalty: Floats | float = 0.0) -> tuple[Floats, Floats, Floats] | None:
     """Eliminate any large diagonal block, such as that of a factor's levels.
 
     Return d, T and the Schur complement S, such that the matrix's inverse is diag(d) + TᵀS⁻¹T.
     """
     if len(matrix) <= _SMALL:
         return None
-    is_filled = matrix != 0
-    counts = is_filled.sum(axis=1, dtype=np.int32)
-    is_sparse = counts < min(len(matrix) / 2, 2 * np.median(counts))
+    diagonal, is_filled = matrix.diagonal() + penalty, matrix != 0
+    counts = is_filled.view(np.uint8).sum(axis=0, dtype=np.uint16)
+    is_sparse = counts < min(len(matrix) / 2, 2 * middle(counts))
     in_block = is_sparse & (counts - is_filled[~is_sparse].sum(axis=0, dtype=np.int32) <= 1)
     if in_block.sum() <= _SMALL / 2:
         return None
-    others, reciprocals = np.flatnonzero(~in_block), in_block / np.maximum(matrix.diagonal(), LEAST_DIAGONAL)
-    reciprocals /= 1 + ridge
-    elimination = -matrix[others] * reciprocals
-    elimination[np.arange(len(others)), others] = 1.0
-    return reciprocals, elimination, elimination @ matrix[others].T + np.diag(ridge * matrix.diagonal()[others])
+    others, reciprocals = np.flatnonzero(~in_block), in_block / np.maximum(diagonal, LEAST_DIAGONAL) / (1 + ridge)
+    rows, on_diagonal = matrix[others], (np.arange(len(others)), others)
+    rows[on_diagonal] = diagonal[others] * (1 + ridge)
+    elimination = -rows * reciprocals
+    elimination[on_diagonal] = 1.0
+    return reciprocals, elimination, elimination @ rows.T
 
 
 def _solve_by_blocks(reciprocals: Floats, elimination: Floats, divide: Solver, right: Floats) -> Floats:
-    solution = elimination.T @ divide(elimination @ right)
-    solution += (right.T * reciprocals).T
+    solution = np.matmul(elimination.T, divide(elimination @ right), out=np.empty_like(right, np.float64))
+    solution += (right.T * reciprocals).T  # quick, since both have the layout of `right`
     return solution
 
 

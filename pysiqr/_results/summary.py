@@ -153,7 +153,7 @@ def _repeats_an_effect(fit: Fit, linear: pd.Series, table: pd.DataFrame) -> np.n
     same = [labels[k] for k in outside_index if effects.tests.columns[k] == (effects.variables.get(labels[k]),)]
     listed = fit.without_large_factors(table)[0].reindex(table.index)
     differs = ((linear - listed["estimate"]).abs() > _SAME_EFFECT * listed["se"]).to_numpy()
-    return linear.index.isin([*same, *fit.columns.undefined_effects]) & ~differs
+    return linear.index.astype(object).isin([*same, *fit.columns.undefined_effects]) & ~differs
 
 
 def _smooth_p_values(fit: Fit) -> dict[str, list[str]]:

@@ -24,19 +24,21 @@ from pysiqr._numerics.positive_definite import solve
 
 def record_descents(monkeypatch):
     """Return a list that gains, for each descent, the objective at every point that it accepts."""
-    paths, descend, hessian = [], descent.descend_in_passes, descent.damped_hessian
+    paths, descend, damping = [], descent.descend_in_passes, descent.damping
+    under_way = []
 
     def at_each_point(model, sums):
-        paths[-1].append(descent.objective(model, sums))
-        return hessian(model, sums)
+        for path in under_way:
+            path.append(descent.objective(model, sums))
+        return damping(model, sums)
 
     def recorded(*arguments, **options):
-        paths.append([])
+        under_way.append([])
         end = yield from descend(*arguments, **options)
-        paths[-1].append(descent.objective(end.model, end.sums))
+        paths.append([*under_way.pop(), descent.objective(end.model, end.sums)])
         return end
 
-    monkeypatch.setattr(descent, "damped_hessian", at_each_point)
+    monkeypatch.setattr(descent, "damping", at_each_point)
     for module in (descent, all_rows):
         monkeypatch.setattr(module, "descend_in_passes", recorded)
     return paths

@@ -155,12 +155,17 @@ def objective(model: Model, sums: Sums) -> float:
     return sums.value + model.roughness()
 
 
-def damped_hessian(model: Model, sums: Sums) -> Floats:
-    """Return the objective's Hessian, damped so that a direction that the data leave open stays put."""
+def damping(model: Model, sums: Sums) -> Floats:
+    """Return the diagonal that the penalty adds to the Hessian, with enough more to hold an unidentified direction."""
     diagonal = model.penalty()[1]
     for place in model.places:
         diagonal[place.turn] += sums.dispersion
-    return plus_diagonal(sums.hessian, diagonal)
+    return diagonal
+
+
+def damped_hessian(model: Model, sums: Sums) -> Floats:
+    """Return the objective's Hessian, with its `damping`."""
+    return plus_diagonal(sums.hessian, damping(model, sums))
 
 
 def with_last_step(end: Descent) -> tuple[Model, Sums]:
@@ -250,7 +255,8 @@ def descend_in_passes(
     ``sum_at(model, with_hessian)`` gives the sums. With `skips_hessians`, short steps, halved ones and the last ask for
     no Hessian. Where the sums have none, the one before is updated by BFGS. Any `divide` solves with the first Hessian.
     """
-    turns, inverse = [place.turn for place in model.places], _Inverse(divide or solver(damped_hessian(model, sums)))
+    turns = [place.turn for place in model.places]
+    inverse = _Inverse(divide or solver(sums.hessian, penalty=damping(model, sums)))
     score, before = sums.score - model.penalty()[0], objective(model, sums)
     for steps in range(max_steps + 1):
         step = _constrained_step(model, inverse, score)
@@ -281,7 +287,7 @@ def descend_in_passes(
             return Descent(model, sums, steps + 1, True)
         last, score, before = score, sums.score - model.penalty()[0], after
         if is_fresh:
-            inverse = _Inverse(solver(damped_hessian(model, sums)))
+            inverse = _Inverse(solver(sums.hessian, penalty=damping(model, sums)))
         else:
             inverse.correct(share * step, last - score, share**2 * newton_decrement)
     return Descent(model, sums, steps, bool(settled))

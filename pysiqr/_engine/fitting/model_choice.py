@@ -275,18 +275,20 @@ def without_chance_bends(data: Data, linear: Candidate, fit: Candidate, stop: St
     regression was not chosen to suit any bends. If even the stiffer links lead far from it, they are made straight.
     """
     df = sum(term.df for term in fit.model.splines if term.n_turns)
-    if df <= LINE_DF + _HARMLESS_DF:
+    structure = data.structure
+    n_lines = len(set(structure.indices)) + len(structure.smooths)
+    if df <= LINE_DF + _HARMLESS_DF or (len(fit.model.splines) > n_lines and not structure.choose_count):
+        return fit  # further indices were judged by `with_all_indices`
+    is_plain = structure.contains_line and not structure.smooths
+    if is_plain and bends_beat_chance(fit, linear):
         return fit
     line = straight_links(data, linear)
     straight = {term.origin: LINE_DF for term in line.model.splines if term.n_turns}
-    if len(fit.model.splines) > len(line.model.splines) and not data.structure.choose_count:
-        return fit  # `with_all_indices` has judged them
-    # Bends must not be credited with the gain of smooth terms, nor charged with the cost of signs or smooth lags.
-    if data.structure.smooths or not data.structure.contains_line:
+    if not is_plain:  # bends are not credited with the gain of smooth terms, nor charged for signs or smooth lags
         linear = refine(with_df(line, straight, provisional=True), _ROUGHLY)
+        if bends_beat_chance(fit, linear):
+            return fit
         line = linear.released()
-    if bends_beat_chance(fit, linear):
-        return fit
     held = tuned(line.place_knots(hold_directions=True))[0]
     shown = {term.origin: term.df for term in held.model.splines if term.n_turns}
     if df <= sum(shown.values()) + _HARMLESS_DF:

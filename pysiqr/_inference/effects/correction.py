@@ -25,9 +25,9 @@ from pysiqr._inference.effects.dictionary import Dictionary, Kind
 from pysiqr._inference.effects.population import Members, Population
 from pysiqr._inference.sandwich import MAX_LEVERAGE, unit_correction
 from pysiqr._numerics import weighted
-from pysiqr._numerics.arrays import Floats, Ints, plus_diagonal
+from pysiqr._numerics.arrays import Floats, Ints
 from pysiqr._numerics.matrices import gram, is_compact, paired, quadratic_forms, rows_of
-from pysiqr._numerics.positive_definite import solve
+from pysiqr._numerics.positive_definite import solve, solver
 from pysiqr._numerics.response import on_eta_scale
 
 # Each kind of feature beyond the model's is taken to explain _UNDERSMOOTHING times the share of the residuals'
@@ -105,7 +105,7 @@ class Regression:
     def solve(self, sums: Floats) -> Floats:
         """Divide by the penalised Hessian; of the first features alone, if there are sums for only those."""
         size = len(sums)
-        return solve(plus_diagonal(self.hessian[:size, :size], self.term.weights[:size]), sums)
+        return solver(self.hessian[:size, :size], penalty=self.term.weights[:size])(sums)
 
     def beyond(self, size: int) -> tuple[Floats, Floats, Floats]:
         """Project the later features on the first. Return the coefficients, and the Hessian and score of the rest."""

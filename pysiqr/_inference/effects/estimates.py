@@ -67,8 +67,8 @@ class Estimates:
 
     def take(self, places: Sequence[int]) -> Estimates:
         """Select some."""
-        kept = list(places)
-        cov, *one_way = (each[np.ix_(kept, kept)] for each in (self.cov, *self.one_way))
+        kept = np.array(places, dtype=np.int64)
+        cov, *one_way = (each.take(kept, axis=0).take(kept, axis=1) for each in (self.cov, *self.one_way))
         return Estimates(self.values[kept], cov, self.effective_n[kept], self.shares[kept], tuple(one_way), self.dof)
 
     def combined(self, gradients: Floats, values: Floats | None = None) -> Estimates:

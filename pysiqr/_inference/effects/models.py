@@ -194,7 +194,7 @@ class CorrectedModels:
         return replace(self, fitted=self.fitted.unbounded())
 
     def _solver(self, squares: Floats) -> Solver:
-        return solver(squares + np.eye(len(squares)) * _PRIOR_ROWS / self.n)
+        return solver(squares, penalty=_PRIOR_ROWS / self.n)
 
     @cached_property
     def _designs(self) -> tuple[Correction, Solver, np.ndarray, Solver]:
