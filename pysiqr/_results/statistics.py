@@ -74,7 +74,8 @@ def linear(fit: Fit) -> pd.Series:
 
 def linear_se(fit: Fit) -> pd.Series:
     """Return the standard errors of the linear terms."""
-    errors = np.where(confined_columns(fit)[list(fit.structure.linear)], np.nan, fit.joint.linear_errors())
+    columns = list(fit.structure.linear)  # `rq` has none, since its slopes are its `beta`
+    errors = np.where(confined_columns(fit)[columns], np.nan, fit.joint.linear_errors()[: len(columns)])
     return _by_linear_column(fit, errors, "linear_se")
 
 

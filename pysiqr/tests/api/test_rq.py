@@ -210,6 +210,11 @@ def test_an_offset_is_taken_from_y(tmp_path, right, se_method):
         assert_allclose(each.anova().statistic, expected.anova().statistic)
 
 
+def test_the_slopes_are_beta_and_not_linear_terms():
+    fit = pysiqr.rq("medv ~ rm + lstat", pysiqr.datasets.load_boston())
+    assert (len(fit.se), len(fit.linear), len(fit.linear_se)) == (3, 0, 0)
+
+
 def test_the_summary_says_where_errors_are_chosen():
     fit, fits = pysiqr.rq("y ~ a", DATA), pysiqr.rq("y ~ a", DATA, [0.25, 0.5])
     for summary in fit.summary, fits.summary, lambda **options: pysiqr.summary(fit, **options):
