@@ -149,6 +149,7 @@ def growth():
     plain = "y ~ index(a + b + c + d + e) + z"
     for label, measure in {
         "rows: 300,000": lambda k: costs(plain, 30_000 * k, 2),
+        "rows and clusters: 300,000 and 50,000": lambda k: costs(plain, 30_000 * k, 5000 * k, cluster="g"),
         "rows and absorbed units: 200,000 and 20,000, clustered": lambda k: costs(
             f"{plain} | g", 20_000 * k, 2000 * k, cluster="g"
         ),

@@ -307,7 +307,7 @@ def parts_of(ids: Ints) -> list[Ints]:
 
 def ways_of(clusters: Ints, ids: Ints | None) -> list[Ints]:
     """Return each row's cluster in each way of clustering, from its place among the `ids`."""
-    return [clusters] if ids is None or ids[0] >= 0 else [way[clusters] for way in parts_of(ids)]
+    return [clusters] if ids is None or ids[0] >= 0 else parts_of(ids[clusters])
 
 
 def fewest_clusters(ids: Ints) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -106,12 +106,15 @@ def _count(rows: Rows) -> int:
     return int(rows.clusters.max()) + 1
 
 
-@dataclass(frozen=True)
 class ClusterSums:
-    """The scores summed by cluster: a row for each of the sorted `ids`."""
+    """The scores summed by cluster: a row of `sums` for each of the sorted `ids`.
 
-    ids: Ints
-    sums: Floats
+    Merging each chunk's table into the total would take chunks × clusters steps. So tables wait until they have as
+    many rows as the total.
+    """
+
+    def __init__(self, *tables: tuple[Ints, Floats]) -> None:
+        self._tables = tables
 
     @classmethod
     def of(cls, values: Floats, batch: Responses) -> ClusterSums:
@@ -120,18 +123,32 @@ class ClusterSums:
         present, places = np.unique(batch.clusters, return_inverse=True)
         sums = np.zeros((len(present), len(values)))
         add_by_group(values, batch.row_weights, places, sums, 0)
-        return cls(present if batch.cluster_ids is None else batch.cluster_ids[present], sums)
+        return cls((present if batch.cluster_ids is None else batch.cluster_ids[present], sums))
+
+    @property
+    def ids(self) -> Ints:
+        """Those of the clusters that have rows."""
+        return self._merged[0]
+
+    @property
+    def sums(self) -> Floats:
+        """A row for each cluster."""
+        return self._merged[1]
+
+    @cached_property
+    def _merged(self) -> tuple[Ints, Floats]:
+        if len(self._tables) == 1:
+            return self._tables[0]
+        ids, places = np.unique(np.concatenate([each for each, _ in self._tables]), return_inverse=True)
+        total, start = np.zeros((len(ids), self._tables[0][1].shape[1])), 0
+        for _, sums in self._tables:
+            total[places[start : (start := start + len(sums))]] += sums
+        return ids, total
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
-        if self.ids is other.ids:
-            return ClusterSums(self.ids, self.sums + other.sums)
-        if len(self.ids) and len(other.ids) and self.ids[-1] < other.ids[0]:  # as in a panel that is sorted by unit
-            return ClusterSums(np.append(self.ids, other.ids), np.concatenate([self.sums, other.sums]))
-        ids = np.union1d(self.ids, other.ids)
-        sums = np.zeros((len(ids), self.sums.shape[1]))
-        for part in (self, other):
-            sums[ids.searchsorted(part.ids)] += part.sums
-        return ClusterSums(ids, sums)
+        both = ClusterSums(*self._tables, *other._tables)
+        first, *waiting = (len(ids) for ids, _ in both._tables)
+        return both if sum(waiting) < first else ClusterSums(both._merged)
 
 
 def sum_all_rows_by_cluster(scorer: Scorer, data: Data, spread: Spread | None) -> Passes[ClusterSums]:
@@ -161,7 +178,7 @@ def sum_by_cluster(scorer: Scorer, batches: Iterable[Batch], ids: Ints) -> Clust
             add_by_group(scorer.rows(batch).design, scores * unit_correction(batch), batch.clusters, sums, 0)
         else:  # a unit's scores add up to zero, so its design needs no centring
             at.add_by_group(scores, batch.clusters, sums)
-    return ClusterSums(ids, sums)
+    return ClusterSums((ids, sums))
 
 
 def _taken(scorer: Scorer, batch: Batch, moves: Floats, places: Ints | None = None) -> tuple[Floats, Floats]:

@@ -449,7 +449,7 @@ class _Fitting:
             return ClusterSums.of(at.within[:size] * at.derivatives[0], batch)
 
         sums = self.passes(scores_by_cluster)
-        return replace(regression, cluster_moves=ClusterSums(sums.ids, regression.solve(sums.sums.T).T))
+        return replace(regression, cluster_moves=ClusterSums((sums.ids, regression.solve(sums.sums.T).T)))
 
 
 def _sum(regression: Regression, with_hessian: bool, on_many_rows: bool, batch: Batch) -> Parts:
