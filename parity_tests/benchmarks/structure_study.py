@@ -33,7 +33,7 @@ def _lags(shape, noise, loss, seed):
     return direction_error(fit.beta, truth), direction_error(free.beta, truth), band, holds(fit.effects(), lasting)[0]
 
 
-def lags(runs=100):
+def lags(runs=300):
     note = (
         f"{runs} samples each of y = u + 0.3u² + noise, with n = 3,000. The index u has variance one, and is made of "
         "lags 0 to 21 of an AR(0.8) series. Its weights decay, or rise to a hump at lag 2, or fall below zero around "
