@@ -103,7 +103,7 @@ class Data:
 
     def search(self, origin: int, response: Floats) -> Floats:
         """Search a term's columns for the index that best explains the response."""
-        if self.searched is not None:
+        if self.searched is not None and origin < len(self.structure.indices):
             return self.searched
         columns = self.columns_of(origin)
         search = StartSearch(_rows_of(self.sample, columns, response))

@@ -188,3 +188,13 @@ def test_absorbed_levels_refuse_counts_and_a_sample_of_the_units(monkeypatch):
     monkeypatch.setattr(blocks, "_SAMPLE_ROWS", 1000)
     with pytest.raises(NotAvailableError, match="need the rows of every unit"):
         quietly(idc_ls, "y ~ a + b | unit", dd.from_pandas(train, npartitions=2)).predict_interval(train)
+
+
+@pytest.mark.parametrize("terms", ["s(day, period = 12)", "index(a + b) + s(day, period = 12)"])
+def test_the_spread_follows_a_cycle(terms):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.normal(size=3000), "b": rng.normal(size=3000), "day": rng.uniform(0, 12, 3000)})
+    sd = np.exp(0.6 * np.cos(data.day * np.pi / 6))
+    data["y"] = np.sin(data.day * np.pi / 6) + ("index" in terms) * (data.a + data.b) + sd * rng.normal(size=3000)
+    forecast = pysiqr.siqr(f"y ~ {terms}", data).distribution(data)
+    assert np.abs(np.log(forecast.spread / (1.349 * sd))).mean() < 0.1  # a constant spread gives 0.38
