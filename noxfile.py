@@ -68,7 +68,8 @@ def oldest(session: nox.Session) -> None:
     """Run the tests with every dependency at its lower bound."""
     extras = PROJECT["project"]["optional-dependencies"]
     bounds = [*PROJECT["project"]["dependencies"], *extras["dask"], *extras["vine"], *extras["sklearn"]]
-    session.install("-e", ".", *(bound.replace(">=", "==") for bound in bounds), *group("test"))
+    pins = [bound.replace(">=", "==") for bound in bounds]
+    session.install("-e", ".", *pins, "python-dateutil<3", *group("test"))  # pandas 2 reads its private attributes
     run_tests(session, *session.posargs)
 
 
