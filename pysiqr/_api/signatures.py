@@ -138,6 +138,7 @@ def fitting_function(function: Function) -> Function:
     types = get_type_hints(get_args(keywords.annotation)[0])
     shared = [with_defaults[name].replace(annotation=kind) for name, kind in types.items()]
     function.__signature__ = signature.replace(parameters=[*named, *shared])  # type: ignore[attr-defined]
-    del function.__annotations__[keywords.name]
-    function.__annotations__ |= types
-    return explaining_r_habits(with_docs(function, _DOCS))  # which refuses any other keyword
+    wrapped = explaining_r_habits(with_docs(function, _DOCS))  # which refuses any other keyword
+    wrapped.__annotations__ = {name: kind for name, kind in function.__annotations__.items() if name != keywords.name}
+    wrapped.__annotations__ |= types
+    return wrapped
