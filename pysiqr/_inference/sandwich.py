@@ -133,7 +133,7 @@ class Sandwich:
         scale, bread = np.outer(size, size), self.bread.copy()
         curvature = (bread[curves, curves] - crossed.T @ solve(bread[linear, linear], crossed, 0.0)) / scale
         terms = multiple * reduce(add, map(of_chunk, drawn.chunks())) / scale
-        losses, axes = scipy.linalg.eigh(terms, curvature, check_finite=False)
+        losses, axes = scipy.linalg.eigh(terms, curvature)
         duals = curvature @ axes
         bread[curves, curves] -= scale * (duals * losses.clip(0.0, 1 - _FLATTEST) @ duals.T)
         return replace(self, bread=bread)

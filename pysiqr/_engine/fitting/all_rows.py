@@ -233,15 +233,16 @@ def _descend_on(
             sums = yield from data.total(partial(sum_batch, model, loss, with_hessian=with_hessian), fit.spread)
         return replace(sums, design_effect=effect)
 
-    sums = yield from sum_at(fit.model, True, inner[0] if inner else None)
-    if inner:
-        sums = replace(sums, hessian=sums.hessian + inner[1] * sums.curvature)
+    cells, inner_hessian = inner or (None, None)
+    sums = yield from sum_at(fit.model, True, cells)
+    if inner_hessian is not None:
+        sums = replace(sums, hessian=sums.hessian + inner_hessian * sums.curvature)
     model = choose_smoothing(fit.model, sums, margin_for(fit.model, loss, count / effect) * sums.dispersion)
     tolerances = _SATURATED if data.is_saturated else tolerances_for_many_rows(model)
     end = yield from descend_in_passes(sum_at, model, sums, maxiter, *tolerances, model.size > MANY_COLUMNS)
     # The draw gives a kinked loss's Hessian too roughly for a step that no pass checks.
-    is_exact = end.converged and not isinstance(loss, SmoothedCheck)
-    model, sums = with_last_step(end) if is_exact else (end.model, end.sums)
+    takes_last_step = end.converged and not isinstance(loss, SmoothedCheck)
+    model, sums = with_last_step(end) if takes_last_step else (end.model, end.sums)
     steps, converged = end.steps + 1, end.converged
     return Candidate(model, loss, fit.batch, fit.spread, sums.dispersion, steps, converged, rivals=fit.rivals), sums
 

@@ -14,7 +14,7 @@ from pysiqr._engine.fitting.candidate import Spread, with_spread
 from pysiqr._engine.fitting.descent import (
     LEAST_CURVATURE,
     MAX_TURN,
-    damped_hessian,
+    damping,
     descend,
     sum_batch,
     tolerances_for_many_rows,
@@ -60,7 +60,7 @@ class Replicates:
         model, sums = solution.fit.model, solution.sums
         self._model, self._loss, self._weight_unit = model, solution.fit.loss, solution.data.scaling.weight_unit
         self._chunks = list(with_spread(solution.data.scaling.batch(rows), solution.fit.spread).chunks())
-        self._solve = solver(damped_hessian(model, sums))
+        self._solve = solver(sums.hessian, penalty=damping(model, sums))
         self._least_decrement = _SETTLED**2 * model.size * sums.dispersion / sums.design_effect
 
     def step(self, weights: Floats) -> tuple[Floats, np.ndarray]:

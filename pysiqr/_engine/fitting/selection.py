@@ -359,7 +359,8 @@ class _Search:
         taken = {member.group for member in subset.members}
         scores = {k: test.statistic(group) for k, group in self._groups.items() if k not in taken}
         margins = {k: value - self._column_cost * df for k, (value, df) in scores.items() if value > -np.inf}
-        for k in sorted(margins, key=lambda k: -np.float32(margins[k])):  # of terms that tie, the first is taken
+        # In single precision, terms that differ only by rounding tie, and the first is taken.
+        for k in sorted(margins, key=lambda k: -np.float32(margins[k])):
             places = self._independent(subset, self._groups[k])
             if places and len(subset.places) + len(places) <= self._most_columns:
                 return _Member(k, places, test.design_effect(np.array(places)))

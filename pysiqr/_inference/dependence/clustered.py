@@ -139,10 +139,11 @@ class ClusterSums:
     def _merged(self) -> tuple[Ints, Floats]:
         if len(self._tables) == 1:
             return self._tables[0]
-        ids, places = np.unique(np.concatenate([each for each, _ in self._tables]), return_inverse=True)
-        total, start = np.zeros((len(ids), self._tables[0][1].shape[1])), 0
-        for _, sums in self._tables:
-            total[places[start : (start := start + len(sums))]] += sums
+        all_ids, all_sums = zip(*self._tables, strict=True)
+        ids, places = np.unique(np.concatenate(all_ids), return_inverse=True)
+        total, ends = np.zeros((len(ids), all_sums[0].shape[1])), np.cumsum([len(each) for each in all_ids])
+        for rows, sums in zip(np.split(places, ends[:-1]), all_sums, strict=True):
+            total[rows] += sums
         return ids, total
 
     def __add__(self, other: ClusterSums) -> ClusterSums:

@@ -42,7 +42,7 @@ _EACH_FEATURE = 0.03  # on many rows, the same for the typical feature
 _SLIGHT_GAIN = 0.002  # of the loss
 _LOG_FLOOR = 0.02  # of the typical residual: keeps the logarithm of a residual near zero finite
 _WIDEST_SPREAD = 30.0  # times the typical one, in either direction
-_THINNING = 16  # see `Regression.hessian_of`
+_THINNING = 16  # see `RegressionAtRows.hessian`
 _SOME_ROWS, _FEWEST_ROWS = 100, 10  # the width of a kernel is carried on from the first number, as far as the second
 
 
